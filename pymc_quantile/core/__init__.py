@@ -1,0 +1,1 @@
+"""Arrays only: the tree of levels, counts, interpolation and input checks. No PyMC."""

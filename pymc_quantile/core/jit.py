@@ -1,0 +1,23 @@
+"""Numba settings for every kernel."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+
+# Infinities and NaN reject proposals, so the flags that assume them away stay off.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "arcp"}}
+
+
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
+    """Compile on first use, and cache on disk if any cache folder is writable."""
+    options = _OPTIONS | options
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:
+        return numba.njit(**options)(function)
+
+
+def inner_kernel(function: Callable[..., Any]) -> Any:
+    """A kernel that allocates nothing. Counting references would cost more than its arithmetic."""
+    return kernel(function, _nrt=False)

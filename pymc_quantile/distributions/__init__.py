@@ -1,0 +1,1 @@
+"""PyMC distributions, with their transform and Ops."""

@@ -1,0 +1,1 @@
+"""The one-call fits and the defaults that they choose."""

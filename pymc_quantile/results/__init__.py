@@ -1,0 +1,1 @@
+"""Posterior objects, their functionals, and saving."""

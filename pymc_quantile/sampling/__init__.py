@@ -1,0 +1,1 @@
+"""Compiled moves, reading the graph of a model, and the step method."""
