@@ -1,0 +1,4 @@
+from pymc_quantile.distributions.copula import copula_pyramid
+from pymc_quantile.distributions.likelihood import PyramidLikelihood, SubstituteLikelihood
+from pymc_quantile.distributions.pyramid import QuantilePyramid
+from pymc_quantile.sampling.step import PyramidStep

@@ -14,12 +14,13 @@ from numba.extending import intrinsic
 
 from pymc_quantile.core import median_dirichlet
 from pymc_quantile.core.counts import count_below, mean_density, rank
-from pymc_quantile.core.jit import inner_kernel
+from pymc_quantile.core.jit import inner_kernel, kernel
 from pymc_quantile.core.types import Array
 
 KNOT, EXACT_RANK, SUBSTITUTE_RANK, CELL_TERM = range(4)
 LEFT, RIGHT, ORDER = range(3)
 LEVEL, LOG_MASS, CONCENTRATION, CENTER = range(4)
+MIN_WIDTH = 1e-14  # narrower cells would not survive the round trip through the transform
 
 
 class Target(NamedTuple):
@@ -62,24 +63,51 @@ def log_factorial(count: float) -> float:
 
 
 @inner_kernel
-def log_prior(target: Target, knots: Array, knot: int) -> float:
-    """One factor of eq. (15), up to a constant."""
-    below = knots[knot] - knots[target.tree[LEFT, knot]]
-    above = knots[target.tree[RIGHT, knot]] - knots[knot]
+def _log_factor(
+    below: float, above: float, a: float, center: float, is_median_dirichlet: bool, constant: bool
+) -> float:
     width = below + above
-    a, center = target.nodes[CONCENTRATION, knot], target.nodes[CENTER, knot]
-    if target.adaptive:
-        a /= width
-    if target.median_dirichlet:
+    if is_median_dirichlet:
         tilt = math.exp(center)
         total = below + tilt * above
         jacobian = math.log(tilt * width / (total * total))
         return median_dirichlet.log_density(below / total, a) + jacobian
     alpha, beta = a * center, a * (1 - center)
     value = (alpha - 1) * math.log(below) + (beta - 1) * math.log(above) + (1 - a) * math.log(width)
-    if target.adaptive:
+    if constant:
         value += math.lgamma(a) - math.lgamma(alpha) - math.lgamma(beta)
     return value
+
+
+@inner_kernel
+def log_prior(target: Target, knots: Array, knot: int) -> float:
+    """One factor of eq. (15), up to a constant."""
+    below = knots[knot] - knots[target.tree[LEFT, knot]]
+    above = knots[target.tree[RIGHT, knot]] - knots[knot]
+    a, center = target.nodes[CONCENTRATION, knot], target.nodes[CENTER, knot]
+    if target.adaptive:
+        a /= below + above
+    return _log_factor(below, above, a, center, target.median_dirichlet, target.adaptive)
+
+
+@kernel
+def total_log_prior(
+    tree: Array, knots: Array, a: Array, center: Array, is_median_dirichlet: bool, adaptive: bool
+) -> float:
+    """Eq. (15) with its constants, summed over a table of padded pyramids."""
+    total = 0.0
+    for row in range(len(knots)):
+        for knot in range(1, knots.shape[1]):
+            if not knots[row, knot] - knots[row, knot - 1] > MIN_WIDTH * knots[row, knot]:
+                return -np.inf
+        for knot in range(1, knots.shape[1] - 1):
+            below = knots[row, knot] - knots[row, tree[LEFT, knot]]
+            above = knots[row, tree[RIGHT, knot]] - knots[row, knot]
+            own = a[row, knot - 1] / (below + above) if adaptive else a[row, knot - 1]
+            if not own > 0:
+                return -np.inf
+            total += _log_factor(below, above, own, center[row, knot - 1], is_median_dirichlet, True)
+    return total
 
 
 @inner_kernel
@@ -89,8 +117,7 @@ def score_cells(target: Target, state: Array, left: int, right: int) -> float:
     for knot in range(left + 1, right + 1):
         x = state[KNOT, knot]
         width = x - state[KNOT, knot - 1]
-        # Narrower cells would not survive the round trip through the transform.
-        if not width > 1e-14 * x:
+        if not width > MIN_WIDTH * x:
             return -np.inf
         term, log_mass = 0.0, target.nodes[LOG_MASS, knot]
         if target.points.size:

@@ -1,0 +1,58 @@
+"""Every difference between PyMC 5 (ArviZ 0) and PyMC 6 (ArviZ 1), and every use of their internals."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import arviz as az
+import nutpie
+import pymc as pm
+import xarray as xr
+from pymc.stats.log_density import compute_log_density
+
+from pymc_quantile.core.types import Tensor
+
+PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
+
+
+class Pullback:
+    """Lets an Op define `pullback` alone. PyTensor 2 calls the same method `L_op`."""
+
+    if not PYMC_6:
+
+        def L_op(self: Any, inputs: list[Tensor], outputs: list[Tensor], grads: list[Tensor]) -> Any:
+            return self.pullback(inputs, outputs, grads)
+
+
+def draw(op: Callable[..., Tensor], *parameters: Tensor, size: Tensor, rng: Tensor) -> Any:
+    """The next generator and the draws of a PyTensor random variable."""
+    if PYMC_6:
+        return op(*parameters, size=size, rng=rng, return_next_rng=True)
+    return op(*parameters, size=size, rng=rng).owner.outputs
+
+
+def computing_log_likelihood() -> bool:
+    """Whether `pm.compute_log_likelihood` is the caller. PyMC gives a logp no other way to tell."""
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code is not compute_log_density.__code__:
+        frame = frame.f_back
+    return frame is not None
+
+
+def groups_of(idata: Any) -> dict[str, xr.Dataset]:
+    """The groups of an InferenceData or a DataTree."""
+    if isinstance(idata, xr.DataTree):
+        return {name: node.to_dataset() for name, node in idata.children.items()}
+    return {name: idata[name] for name in idata.groups()}
+
+
+def make_idata(groups: Mapping[str, xr.Dataset]) -> Any:
+    """What `pm.sample` returns in this environment, from its groups."""
+    return xr.DataTree.from_dict(dict(groups)) if PYMC_6 else az.InferenceData(**groups)
+
+
+def low_rank_adaptation() -> dict[str, Any]:
+    """The argument that turns on nutpie's low-rank mass matrix."""
+    if "adaptation" in inspect.signature(nutpie.sample).parameters:
+        return {"adaptation": "low_rank"}
+    return {"low_rank_modified_mass_matrix": True}

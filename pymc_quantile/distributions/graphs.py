@@ -1,0 +1,85 @@
+"""Small questions about PyTensor graphs, and graph pieces that several distributions share."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.pytensorf import constant_fold
+from pytensor.compile.mode import Mode
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_quantile.core.types import Array, Tensor
+
+INTERPRETED = Mode(linker="py", optimizer="fast_compile")
+"""For graphs that run once, where compiling would take far longer than running."""
+
+
+def is_distribution(variable: Any) -> bool:
+    """Whether this is a model's random variable or the result of `.dist()`."""
+    op = getattr(getattr(variable, "owner", None), "op", None)
+    return isinstance(op, RandomVariable | SymbolicRandomVariable)
+
+
+def random_ancestors(tensors: Iterable[Tensor]) -> list[Tensor]:
+    """The random variables among these tensors and all that they are computed from."""
+    return [variable for variable in ancestors(tensors) if is_distribution(variable)]
+
+
+def depends_on(tensors: Iterable[Tensor], variables: Iterable[Tensor]) -> bool:
+    """Whether any of the tensors is computed from any of the variables."""
+    return not set(variables).isdisjoint(ancestors(tensors))
+
+
+def evaluate(tensors: Sequence[Tensor]) -> list[Array]:
+    """The present values of tensors with no free inputs."""
+    with np.errstate(all="ignore"):
+        return pytensor.function([], list(tensors), mode=INTERPRETED)()
+
+
+def fixed_value(tensor: Tensor) -> Array | None:
+    """The present value, or None if it is random or has a symbolic input."""
+    if isinstance(tensor, pt.TensorConstant):
+        return np.asarray(tensor.data)
+    symbolic = any(pytensor.graph.traversal.explicit_graph_inputs([tensor]))
+    return None if symbolic or random_ancestors([tensor]) else evaluate([tensor])[0]
+
+
+def shape_of(tensor: Tensor) -> tuple[Tensor, ...]:
+    """The shape, in terms of constants and data alone."""
+    return tuple(constant_fold(tuple(tensor.shape), raise_not_constant=False))
+
+
+def current_shape(tensor: Tensor) -> tuple[int | None, ...]:
+    """The shape for the data as they are now, with None where it cannot be known."""
+    lengths = [fixed_value(pt.as_tensor(length)) for length in shape_of(tensor)]
+    return tuple(None if length is None else int(length) for length in lengths)
+
+
+def as_float(value: Any) -> Tensor:
+    """A float64 tensor. Knots a hair apart need the precision, whatever PyTensor's floatX."""
+    if isinstance(value, pytensor.graph.basic.Variable):
+        return value.astype("float64")
+    return pt.constant(np.asarray(value, dtype=np.float64))
+
+
+def pad_with(tensor: Tensor, before: float | None, after: float | None) -> Tensor:
+    """Put constants at the ends of the last axis."""
+    end = pt.zeros((*(tensor.shape[axis] for axis in range(tensor.ndim - 1)), 1), "float64")
+    first = [] if before is None else [end + before]
+    last = [] if after is None else [end + after]
+    return pt.concatenate([*first, tensor, *last], axis=-1)
+
+
+def bisect(is_below: Callable[[Tensor], Tensor], like: Tensor, bound: float, steps: int) -> Tensor:
+    """Elementwise, the t in (-bound, bound) at which `is_below(t)` turns false."""
+
+    def halve(step: Tensor, t: Tensor) -> Tensor:
+        return pt.specify_shape(t + pt.switch(is_below(t), step, -step), t.type.shape)
+
+    jumps = pt.constant(bound / 2.0 ** np.arange(1, steps + 1))
+    start = pt.zeros_like(like, dtype="float64")
+    return pytensor.scan(halve, sequences=[jumps], outputs_info=[start], return_updates=False)[-1]

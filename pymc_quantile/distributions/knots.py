@@ -1,0 +1,89 @@
+"""Trace a likelihood's `q` back to the pyramids and levels behind it."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.compile.ops import ViewOp
+from pytensor.scalar import Identity
+from pytensor.tensor.basic import Join
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.subtensor import indices_from_subtensor
+
+from pymc_quantile.core.checks import as_knot_levels
+from pymc_quantile.core.types import Array, Tensor
+from pymc_quantile.distributions.copula import CopulaKnots
+from pymc_quantile.distributions.graphs import as_float, current_shape, fixed_value, shape_of
+from pymc_quantile.distributions.pyramid import PyramidRV
+
+
+def locate(q: Any, levels: Any) -> tuple[Tensor, Tensor, Array]:
+    """A batch of pyramids, the flat position in it of each pyramid in `q`, and the levels.
+
+    For `q[group]` the batch is `q` itself, so that the knots are never copied out for each row.
+    """
+    knots, rows = _peel(as_float(q))
+    found = _levels_behind(knots)
+    if levels is None and found is None:
+        raise ValueError(
+            "Cannot tell which levels the knots in `q` stand for. Pass `levels=`, or give a "
+            "QuantilePyramid or copula_pyramid, indexed on its batch axes only."
+        )
+    levels = found if levels is None else as_knot_levels(levels)
+    if found is not None and not (len(found) == len(levels) and np.allclose(found, levels, 1e-9, 0)):
+        raise ValueError("`levels` differ from those of the pyramid `q`. Leave `levels` out.")
+    if current_shape(knots)[-1] not in (None, len(levels)):
+        raise ValueError(f"`q` must have {len(levels)} knots on its last axis, one for each level.")
+    value = fixed_value(knots)
+    if value is not None and not np.all(np.diff(value, prepend=0, append=1) > 0):
+        raise ValueError("`q` must increase strictly inside (0, 1). Put the units into `base`.")
+    return knots, rows, levels
+
+
+def _peel(q: Tensor) -> tuple[Tensor, Tensor]:
+    if q.ndim == 0:
+        raise ValueError("`q` is a single number. It must hold all the knots on its last axis.")
+    op = q.owner.op if q.owner else None
+    if isinstance(op, ViewOp) or (isinstance(op, Elemwise) and isinstance(op.scalar_op, Identity)):
+        return _peel(q.owner.inputs[0])
+    if (index := _batch_index(q)) is not None:
+        knots, rows = _peel(q.owner.inputs[0])
+        return knots, rows[index] if index else rows
+    if isinstance(op, DimShuffle) and op.new_order[-1] == q.owner.inputs[0].ndim - 1:
+        knots, rows = _peel(q.owner.inputs[0])
+        return knots, rows.dimshuffle(op.new_order[:-1])
+    if q.ndim == 1:
+        return q, pt.constant(np.int64(0))
+    batch = shape_of(q)[:-1]
+    return q, pt.arange(pt.prod(pt.stack(batch)), dtype="int64").reshape(batch)
+
+
+def _batch_index(q: Tensor) -> tuple[Any, ...] | None:
+    """The index, if `q` comes from indexing that leaves the last axis whole and last."""
+    name = type(q.owner.op).__name__ if q.owner else ""
+    if name not in ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"):
+        return None
+    source, *inputs = q.owner.inputs
+    if name == "AdvancedSubtensor1":
+        index = list(inputs)
+    else:
+        index = list(indices_from_subtensor(inputs, q.owner.op.idx_list))
+    while index and isinstance(index[-1], slice) and index[-1] == slice(None):
+        index.pop()
+    axes = sum(i.ndim if getattr(i, "dtype", None) == "bool" else 1 for i in index)
+    return tuple(index) if axes < source.ndim else None
+
+
+def _levels_behind(knots: Tensor) -> Array | None:
+    op = knots.owner.op if knots.owner else None
+    if isinstance(op, PyramidRV):
+        return op.form.tree.levels
+    if isinstance(op, CopulaKnots):
+        return op.tree.levels
+    if isinstance(op, Join):
+        parts = [part for part in knots.owner.inputs if part.ndim == knots.ndim]
+        first, *rest = (_levels_behind(_peel(part)[0]) for part in parts)
+        whole = first is not None and current_shape(knots)[-1] == len(first)
+        if whole and all(other is not None and np.array_equal(first, other) for other in rest):
+            return first
+    return None

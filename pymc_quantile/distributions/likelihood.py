@@ -1,0 +1,264 @@
+"""The exact and the substitute likelihood."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_icdf_value
+from pymc.distributions.distribution import Continuous, SymbolicRandomVariable, _support_point
+from pymc.distributions.shape_utils import rv_size_is_none
+from pymc.logprob.abstract import _icdf, _logccdf, _logcdf, _logprob
+from pymc.pytensorf import normalize_rng_param
+from pytensor.tensor.random.utils import normalize_size_param
+
+from pymc_quantile import compat
+from pymc_quantile.core.checks import require_choice
+from pymc_quantile.core.interpolation import INTERPOLATIONS
+from pymc_quantile.core.types import Tensor
+from pymc_quantile.distributions import observations
+from pymc_quantile.distributions.base import BaseRecipe, check_base
+from pymc_quantile.distributions.graphs import current_shape, random_ancestors, shape_of
+from pymc_quantile.distributions.knots import locate
+from pymc_quantile.distributions.law import Law, LikelihoodForm
+from pymc_quantile.distributions.ops import count_logp
+
+
+class LikelihoodRV(SymbolicRandomVariable):
+    """Draws by inversion. The parameters are the inputs of `Law`."""
+
+    ndim_supp = 0
+
+    def __init__(self, *args: Any, form: LikelihoodForm, **kwargs: Any) -> None:
+        self.form = form
+        super().__init__(*args, **kwargs)
+
+    @classmethod
+    def rv_op(
+        cls, *parameters: Tensor, form: LikelihoodForm, size: Tensor = None, rng: Tensor = None
+    ) -> Tensor:
+        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        inputs = [parameter.type() for parameter in parameters]
+        law = Law(form, *inputs)
+        next_rng, level = compat.draw(pt.random.uniform, size=size, rng=rng)
+        value = law.icdf(level)
+        if form.rounded:
+            value = round_to(value, law.resolution)
+        op = cls(
+            inputs=[rng, size, *inputs],
+            outputs=[next_rng, pt.specify_shape(value, tuple(size))],
+            extended_signature="[rng],[size],(k)" + ",()" * (len(inputs) - 1) + "->[rng],()",
+            form=form,
+        )
+        return op(rng, size, *parameters)
+
+    def rebuild_rv(self, *args: Any, **kwargs: Any) -> Tensor:
+        return self.rv_op(*args, form=self.form, **kwargs)
+
+
+class ExactRV(LikelihoodRV):
+    name = "pyramid_likelihood"
+    _print_name = ("PyramidLikelihood", "\\operatorname{PyramidLikelihood}")
+
+
+class SubstituteRV(LikelihoodRV):
+    name = "substitute_likelihood"
+    _print_name = ("SubstituteLikelihood", "\\operatorname{SubstituteLikelihood}")
+
+
+def round_to(value: Tensor, resolution: Tensor) -> Tensor:
+    """The nearest multiple of the resolution, where there is one."""
+    return pt.switch(resolution > 0, pt.floor(value / resolution + 0.5) * resolution, value)
+
+
+def law_of(rv: Tensor) -> Law:
+    """The law of a likelihood's random variable."""
+    return Law(rv.owner.op.form, *rv.owner.inputs[2:])
+
+
+class _Likelihood(Continuous):
+    """What the two likelihoods share: reading arguments, and checking observed data."""
+
+    def __new__(cls, name: str, q: Any, *, observed: Any = None, **kwargs: Any) -> Tensor:
+        values = None if observed is None else observations.observed_values(observed)
+        if values is not None:
+            own = ("base", "levels", "interpolation", "resolution", "weights")
+            dist = cls.dist(q, **{key: kwargs[key] for key in own if key in kwargs})
+            substitute = cls.rv_type is SubstituteRV
+            if substitute and np.isnan(values).any():
+                raise ValueError("`observed` has NaN, which counts cannot impute. Drop those rows.")
+            observations.check_against(law_of(dist), values, substitute=substitute)
+            observed = observations.as_observed(observed, values)
+            unsized = all(kwargs.get(key) is None for key in ("shape", "size", "dims"))
+            if unsized and values.ndim and current_shape(dist) == values.shape:
+                # Follow the covariates, so that `pm.set_data` need not resize the response too.
+                kwargs["shape"] = tuple(dist.owner.inputs[1])
+        return super().__new__(cls, name, q, observed=observed, **kwargs)
+
+    @classmethod
+    def _dist(
+        cls, q: Any, base: Any, levels: Any, resolution: Any, weights: Any, smooth: bool, kwargs: Any
+    ) -> Tensor:
+        knots, rows, levels = locate(q, levels)
+        base = check_base(base)
+        recipe, base_inputs = BaseRecipe.split(base)
+        form = LikelihoodForm(levels, recipe, smooth, resolution is not None, weights is not None)
+        resolution = observations.nonnegative(resolution, "resolution", 0.0)
+        weights = observations.nonnegative(weights, "weights", 1.0)
+        parameters = [knots, rows, resolution, weights, *base_inputs]
+        if not smooth:
+            for variable in random_ancestors(parameters):
+                # A step's `competence` sees one variable and no model, so it is told here.
+                variable.tag.enters_count_likelihood = True
+        if kwargs.get("shape") is None and rv_size_is_none(kwargs.get("size")):
+            kwargs["size"] = shape_of(base + rows)
+        return super().dist(parameters, form=form, **kwargs)
+
+
+class PyramidLikelihood(_Likelihood):
+    """The distribution with quantile function `base.icdf(Q(u))`, where Q joins the knots `q`.
+
+    Its density is the base's, times the pyramid's at the base's CDF (eq. 9 and §9.2). With the
+    knots at their levels it is the base itself. The base's location is not the median: read
+    quantiles from `pq.posterior`.
+
+    Parameters
+    ----------
+    q : tensor, shape (..., knots)
+        A `QuantilePyramid`, `q[group]`, a `copula_pyramid`, or any ordered knots in (0, 1).
+    base : distribution, optional
+        A continuous `.dist()` with a CDF; uniform on [0, 1] by default. Its parameters may be
+        random, and may vary by observation.
+    levels : array_like, optional
+        The knots' levels, where they cannot be traced from `q`.
+    interpolation : {"linear", "smooth"}
+        "linear" is the paper's random histogram, sampled by `PyramidStep`. "smooth" passes through
+        the same knots with a continuous density, and has gradients for NUTS.
+    resolution : float or array_like, optional
+        The width that the values were rounded to. Each scores the probability of its interval,
+        and random draws are rounded too. Tied data need it.
+    weights : array_like, optional
+        How many times each row was seen.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     mu, sigma = pm.Normal("mu"), pm.HalfNormal("sigma")
+    ...     q = pq.QuantilePyramid("q")
+    ...     pq.PyramidLikelihood("y", q, base=pm.Normal.dist(mu, sigma), observed=y)
+    ...     idata = pm.sample()
+    """
+
+    rv_type = ExactRV
+    rv_op = ExactRV.rv_op
+
+    @classmethod
+    def dist(
+        cls,
+        q: Any,
+        *,
+        base: Any = None,
+        levels: Any = None,
+        interpolation: str = "linear",
+        resolution: Any = None,
+        weights: Any = None,
+        **kwargs: Any,
+    ) -> Tensor:
+        require_choice(interpolation, "interpolation", INTERPOLATIONS)
+        return cls._dist(q, base, levels, resolution, weights, interpolation == "smooth", kwargs)
+
+
+class SubstituteLikelihood(_Likelihood):
+    """Jeffreys's multinomial pseudo-likelihood for the counts between the knots (eq. 11).
+
+    It assumes nothing about the density inside a cell, so the knots converge to the true
+    quantiles. It has no pointwise terms, hence no LOO, and it cannot identify a slope.
+
+    Parameters
+    ----------
+    q, base, levels, weights
+        As for `PyramidLikelihood`. Random parameters of the base must not vary by observation.
+    resolution : float or array_like, optional
+        The width that the values were rounded to. Each count is spread over its interval.
+    """
+
+    rv_type = SubstituteRV
+    rv_op = SubstituteRV.rv_op
+
+    @classmethod
+    def dist(
+        cls,
+        q: Any,
+        *,
+        base: Any = None,
+        levels: Any = None,
+        resolution: Any = None,
+        weights: Any = None,
+        **kwargs: Any,
+    ) -> Tensor:
+        rv = cls._dist(q, base, levels, resolution, weights, False, kwargs)
+        law = law_of(rv)
+        varying = [tensor for tensor in law.base_inputs if not all(tensor.type.broadcastable)]
+        if not all(law.base.type.broadcastable) and random_ancestors(varying):
+            raise ValueError(
+                "`base` has random parameters that vary by observation. The substitute likelihood "
+                "sees only pooled counts, which cannot identify a slope: for any slope, some knots "
+                "fit equally well. Use PyramidLikelihood for covariates."
+            )
+        return rv
+
+
+@_logprob.register(ExactRV)
+def _exact_logp(op: ExactRV, values: Any, rng: Any, size: Any, *inputs: Tensor, **_: Any) -> Tensor:
+    return Law(op.form, *inputs).logp(values[0])
+
+
+@_logprob.register(SubstituteRV)
+def _substitute_logp(op: Any, values: Any, rng: Any, size: Any, *inputs: Tensor, **_: Any) -> Tensor:
+    if compat.computing_log_likelihood():
+        raise ValueError(
+            "SubstituteLikelihood scores all the counts at once. It has no pointwise terms, so "
+            "there is no log-likelihood for LOO or WAIC. Compare PyramidLikelihood models instead."
+        )
+    law = Law(op.form, *inputs)
+    lower, upper, base_logp = law.unit_interval(values[0])
+    logp = count_logp(law.knots, op.form.levels, law.rows, lower, upper, law.weights)
+    return logp + support_penalty(law, base_logp)
+
+
+def support_penalty(law: Law, base_logp: Tensor) -> Tensor:
+    """Zero, or minus infinity if the base rules out an observation."""
+    return pt.switch(pt.any(pt.isneginf(law.weigh(base_logp))), -np.inf, 0.0)
+
+
+def refuse_weighted_tail(weighted: bool) -> None:
+    """PyMC's censoring and truncation would leave the weights off their CDF terms."""
+    if weighted:
+        raise ValueError(
+            "`weights` cannot be combined with a CDF, pm.Censored or pm.Truncated. Leave them out "
+            "and write pm.Potential(name, weights * pm.logp(dist, y))."
+        )
+
+
+def _log_tail(op: ExactRV, value: Tensor, inputs: Any, *, upper: bool) -> Tensor:
+    refuse_weighted_tail(op.form.weighted)
+    return Law(op.form, *inputs[2:]).log_tail(value, upper=upper)
+
+
+@_logcdf.register(ExactRV)
+def _exact_logcdf(op: ExactRV, value: Tensor, *inputs: Tensor, **_: Any) -> Tensor:
+    return _log_tail(op, value, inputs, upper=False)
+
+
+@_logccdf.register(ExactRV)
+def _exact_logccdf(op: ExactRV, value: Tensor, *inputs: Tensor, **_: Any) -> Tensor:
+    return _log_tail(op, value, inputs, upper=True)
+
+
+@_icdf.register(ExactRV)
+def _exact_icdf(op: ExactRV, level: Tensor, rng: Any, size: Any, *inputs: Tensor, **_: Any) -> Tensor:
+    return check_icdf_value(Law(op.form, *inputs).icdf(level), level)
+
+
+@_support_point.register(LikelihoodRV)
+def _median(op: LikelihoodRV, rv: Tensor, rng: Any, size: Tensor, *inputs: Tensor) -> Tensor:
+    return pt.full(tuple(size), Law(op.form, *inputs).icdf(pt.constant(np.float64(0.5))))

@@ -1,0 +1,89 @@
+"""Checks on the data that a likelihood is given."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.pytensorf import convert_observed_data
+
+from pymc_quantile.core.checks import as_numbers, warn
+from pymc_quantile.core.families import POSITIVE_FAMILIES
+from pymc_quantile.core.types import Array, Tensor
+from pymc_quantile.distributions import base as bases
+from pymc_quantile.distributions.graphs import as_float, evaluate, fixed_value, random_ancestors
+from pymc_quantile.distributions.law import Law
+
+
+def nonnegative(value: Any, name: str, default: float) -> Tensor:
+    """`weights` or `resolution` as a tensor."""
+    tensor = as_float(default if value is None else value)
+    known = fixed_value(tensor)
+    if known is not None and not np.all(np.isfinite(known) & (known >= 0)):
+        raise ValueError(f"`{name}` must be finite and not negative. Correct or drop those rows.")
+    return tensor
+
+
+def observed_values(observed: Any) -> Array | None:
+    """The data as floats, with NaN where they are missing; None if they are symbolic."""
+    if isinstance(observed, pt.TensorVariable):
+        values = fixed_value(observed)
+        if values is None:
+            return None
+    else:
+        values = observed
+    shape = np.shape(values)
+    flat = values if len(shape) == 1 else np.ravel(values)
+    array = as_numbers(flat, "observed", finite=False).reshape(shape)
+    if np.isinf(array).any():
+        raise ValueError("`observed` has infinite values. Drop them, or use pm.Censored.")
+    return array
+
+
+def as_observed(observed: Any, values: Array | None) -> Any:
+    """What to hand to PyMC: the user's tensor, or the clean array with its gaps masked."""
+    return observed if isinstance(observed, pt.TensorVariable) else convert_observed_data(values)
+
+
+def check_against(law: Law, values: Array, *, substitute: bool) -> None:
+    """Refuse data that the likelihood cannot have produced, and warn of ties."""
+    rows, weights, resolution = (fixed_value(t) for t in (law.rows, law.weights, law.resolution))
+    for name, column in (("weights", weights), ("resolution", resolution), ("q", rows)):
+        try:
+            np.broadcast_to(0 if column is None else column, values.shape)
+        except ValueError:
+            raise ValueError(
+                f"`{name}` has batch shape {np.shape(column)}, but `observed` has {values.shape}. "
+                "Give one entry a row" + (", as in q[group]." if name == "q" else ".")
+            ) from None
+    seen = ~np.isnan(values) & (True if weights is None else weights > 0)
+    _check_support(law, values, seen)
+    if not all(law.base.type.broadcastable) or resolution is None or np.all(resolution > 0):
+        return
+    sample = values[seen]
+    if len(sample) > 1 and sample.min() == sample.max():
+        raise ValueError("`observed` is constant. If it was rounded, give the `resolution`.")
+    if substitute:
+        return
+    keys = sample + 1j * np.broadcast_to(rows, values.shape)[seen] if np.ndim(rows) else sample
+    if len(np.unique(keys)) < len(keys) or (weights is not None and weights.max() > 1):
+        warn(
+            "`observed` has tied values. A cell can shrink onto a tie, which makes the posterior "
+            "improper. Pass `resolution=`, the width that the values were rounded to."
+        )
+
+
+def _check_support(law: Law, values: Array, seen: Array) -> None:
+    if not random_ancestors([*law.base_inputs, law.resolution]):
+        if any(fixed_value(tensor) is None for tensor in law.base_inputs):
+            return
+        outside = np.isneginf(evaluate([law.unit_interval(as_float(values))[2]])[0])
+    elif bases.family_of(law.base) in POSITIVE_FAMILIES:
+        outside = values < 0
+    else:
+        return
+    if np.any(outside & seen):
+        raise ValueError(
+            f"`observed` has {np.sum(outside & seen)} values outside the support of `base`, such as "
+            f"{values[outside & seen][0]:g}. The default base is uniform on [0, 1]; pass one that "
+            "covers the data, such as base=pm.Normal.dist(mu, sigma)."
+        )

@@ -1,0 +1,39 @@
+"""The transform between ordered knots and the logits of their stick-breaking weights."""
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
+
+from pymc_quantile.core.tree import Tree
+from pymc_quantile.core.types import Tensor
+from pymc_quantile.distributions.graphs import pad_with
+
+
+def break_sticks(tree: Tree, log_fraction: Tensor, log_remainder: Tensor) -> Tensor:
+    """Eq. (3): knots from log V and log(1 - V)."""
+    factors = pad_with(pt.concatenate([log_fraction, log_remainder], axis=-1), None, 0.0)
+    widths = pt.exp(factors[..., tree.paths[:-1]].sum(axis=-1))
+    return pt.cumsum(widths, axis=-1)
+
+
+class StickBreaking(Transform):
+    """Knots to logit V, one for one."""
+
+    name = "stickbreaking"
+    ndim_supp = 1
+
+    def __init__(self, tree: Tree) -> None:
+        self.tree = tree
+
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        below, above = self.tree.gaps(pad_with(pt.as_tensor(value), 0.0, 1.0))
+        return pt.log(below) - pt.log(above)
+
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return break_sticks(self.tree, -pt.softplus(-value), -pt.softplus(value))
+
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        # V scales its own knot and every knot of the left subtree; 1 - V does so on the right.
+        position = np.arange(1.0, self.tree.size + 1)
+        on_left, on_right = position - self.tree.left, self.tree.right - position
+        return -(on_left * pt.softplus(-value) + on_right * pt.softplus(value)).sum(axis=-1)
