@@ -1,4 +1,59 @@
+"""Bayesian inference on quantiles for PyMC, by Hjort and Walker's quantile pyramids."""
+
+from importlib.metadata import version
+
+from pymc_quantile import datasets
+from pymc_quantile.core.checks import ConvergenceWarning
 from pymc_quantile.distributions.copula import copula_pyramid
 from pymc_quantile.distributions.likelihood import PyramidLikelihood, SubstituteLikelihood
 from pymc_quantile.distributions.pyramid import QuantilePyramid
+from pymc_quantile.distributions.regression import PyramidRegression, curve_priors
+from pymc_quantile.models.priors import (
+    default_depth,
+    elicit,
+    limit_properties,
+    max_density_bound,
+    prior,
+)
+from pymc_quantile.models.quantiles import bernstein_von_mises, fit_quantiles
+from pymc_quantile.models.regression import fit_regression
+from pymc_quantile.results.comparison import (
+    comparison_distribution,
+    plot_comparison,
+    plot_shift,
+    shift_function,
+)
+from pymc_quantile.results.extraction import posterior
+from pymc_quantile.results.loading import load
+from pymc_quantile.results.posterior import QuantilePosterior
+from pymc_quantile.results.regression import QuantileRegression
 from pymc_quantile.sampling.step import PyramidStep
+
+__version__ = version("pymc-quantile")
+__all__ = [
+    "ConvergenceWarning",
+    "PyramidLikelihood",
+    "PyramidRegression",
+    "PyramidStep",
+    "QuantilePosterior",
+    "QuantilePyramid",
+    "QuantileRegression",
+    "SubstituteLikelihood",
+    "bernstein_von_mises",
+    "comparison_distribution",
+    "copula_pyramid",
+    "curve_priors",
+    "datasets",
+    "default_depth",
+    "elicit",
+    "fit_quantiles",
+    "fit_regression",
+    "limit_properties",
+    "load",
+    "max_density_bound",
+    "plot_comparison",
+    "plot_shift",
+    "posterior",
+    "prior",
+    "shift_function",
+]

@@ -20,7 +20,9 @@ class Pullback:
 
     if not PYMC_6:
 
-        def L_op(self: Any, inputs: list[Tensor], outputs: list[Tensor], grads: list[Tensor]) -> Any:
+        def L_op(
+            self: Any, inputs: list[Tensor], outputs: list[Tensor], grads: list[Tensor]
+        ) -> Any:
             return self.pullback(inputs, outputs, grads)
 
 

@@ -63,6 +63,10 @@ class Tree:
             paths[knot + 1 : self.right[knot], column] = self.size + knot
         return paths
 
+    def as_argument(self, by_knot: Array) -> Array:
+        """Values by knot as a `concentration`, which reads `depth` values as one a generation."""
+        return by_knot[self.order] if self.size == self.depth else by_knot
+
     def gaps(self, padded: Tensor) -> tuple[Tensor, Tensor]:
         """Each knot's distance to its left parent and to its right parent."""
         knots = padded[..., 1:-1]

@@ -30,7 +30,9 @@ def locate(q: Any, levels: Any) -> tuple[Tensor, Tensor, Array]:
             "QuantilePyramid or copula_pyramid, indexed on its batch axes only."
         )
     levels = found if levels is None else as_knot_levels(levels)
-    if found is not None and not (len(found) == len(levels) and np.allclose(found, levels, 1e-9, 0)):
+    if found is not None and not (
+        len(found) == len(levels) and np.allclose(found, levels, 1e-9, 0)
+    ):
         raise ValueError("`levels` differ from those of the pyramid `q`. Leave `levels` out.")
     if current_shape(knots)[-1] not in (None, len(levels)):
         raise ValueError(f"`q` must have {len(levels)} knots on its last axis, one for each level.")

@@ -96,7 +96,14 @@ class _Likelihood(Continuous):
 
     @classmethod
     def _dist(
-        cls, q: Any, base: Any, levels: Any, resolution: Any, weights: Any, smooth: bool, kwargs: Any
+        cls,
+        q: Any,
+        base: Any,
+        levels: Any,
+        resolution: Any,
+        weights: Any,
+        smooth: bool,
+        kwargs: Any,
     ) -> Tensor:
         knots, rows, levels = locate(q, levels)
         base = check_base(base)
@@ -110,7 +117,7 @@ class _Likelihood(Continuous):
                 # A step's `competence` sees one variable and no model, so it is told here.
                 variable.tag.enters_count_likelihood = True
         if kwargs.get("shape") is None and rv_size_is_none(kwargs.get("size")):
-            kwargs["size"] = shape_of(base + rows)
+            kwargs["size"] = shape_of(base + rows + resolution)
         return super().dist(parameters, form=form, **kwargs)
 
 
@@ -213,7 +220,9 @@ def _exact_logp(op: ExactRV, values: Any, rng: Any, size: Any, *inputs: Tensor, 
 
 
 @_logprob.register(SubstituteRV)
-def _substitute_logp(op: Any, values: Any, rng: Any, size: Any, *inputs: Tensor, **_: Any) -> Tensor:
+def _substitute_logp(
+    op: Any, values: Any, rng: Any, size: Any, *inputs: Tensor, **_: Any
+) -> Tensor:
     if compat.computing_log_likelihood():
         raise ValueError(
             "SubstituteLikelihood scores all the counts at once. It has no pointwise terms, so "
@@ -255,7 +264,9 @@ def _exact_logccdf(op: ExactRV, value: Tensor, *inputs: Tensor, **_: Any) -> Ten
 
 
 @_icdf.register(ExactRV)
-def _exact_icdf(op: ExactRV, level: Tensor, rng: Any, size: Any, *inputs: Tensor, **_: Any) -> Tensor:
+def _exact_icdf(
+    op: ExactRV, level: Tensor, rng: Any, size: Any, *inputs: Tensor, **_: Any
+) -> Tensor:
     return check_icdf_value(Law(op.form, *inputs).icdf(level), level)
 
 

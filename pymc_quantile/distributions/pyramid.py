@@ -71,7 +71,9 @@ def _draw_knots(
         low = padded[..., tree.left[born]]
         width = padded[..., tree.right[born]] - low
         size = (*batch, len(born))
-        rng, fraction = weights.draw(form.family, a[..., born] / width, center[..., born], size, rng)
+        rng, fraction = weights.draw(
+            form.family, a[..., born] / width, center[..., born], size, rng
+        )
         padded = pt.set_subtensor(padded[..., born + 1], low + width * fraction)
     return rng, padded[..., 1:-1]
 

@@ -49,7 +49,9 @@ def _median_dirichlet_logp(x: Tensor, a: Tensor) -> Tensor:
     return pt.log(a * scale * total) - a * np.log(2.0) - log_beta
 
 
-def draw(family: str, a: Tensor, center: Tensor, size: Tensor, rng: Tensor) -> tuple[Tensor, Tensor]:
+def draw(
+    family: str, a: Tensor, center: Tensor, size: Tensor, rng: Tensor
+) -> tuple[Tensor, Tensor]:
     """The next generator, and draws of V."""
     if family == "beta":
         return compat.draw(pt.random.beta, a * center, a * (1 - center), size=size, rng=rng)

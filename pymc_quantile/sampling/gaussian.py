@@ -59,7 +59,9 @@ class GaussianProbe:
         size, origin = self._zero.size, self._probe(point, [])
         links = [np.flatnonzero(self._probe(point, [i]) != origin) for i in range(size)]
         sources = size + np.repeat(np.arange(size), [len(link) for link in links])
-        graph = coo_array((np.ones(len(sources)), (sources, np.concatenate(links))), (2 * size,) * 2)
+        graph = coo_array(
+            (np.ones(len(sources)), (sources, np.concatenate(links))), (2 * size,) * 2
+        )
         count, labels = connected_components(graph, directed=False)
         by_side = labels.reshape(2, size)
         if any(np.any(np.bincount(side, minlength=count) * count != size) for side in by_side):

@@ -29,10 +29,14 @@ class HoldDataScale:
         parameters = [values[slot] for slot in self._slots]
         if size == 1:
             return [parameter.sum() / parameter.size for parameter in parameters]
-        rows, *parameters = (a.ravel() for a in np.broadcast_arrays(values[self._row_slot], *parameters))
+        rows, *parameters = (
+            a.ravel() for a in np.broadcast_arrays(values[self._row_slot], *parameters)
+        )
         # One extra observation at the overall mean gives a pyramid with no data a base too.
         sizes = np.bincount(rows, minlength=size) + 1e-9
-        return [((np.bincount(rows, p, size) + 1e-9 * p.mean()) / sizes)[:, None] for p in parameters]
+        return [
+            ((np.bincount(rows, p, size) + 1e-9 * p.mean()) / sizes)[:, None] for p in parameters
+        ]
 
     def __call__(self, knots: Array, old: list[Array], new: list[Array]) -> tuple[Array, float]:
         before, after = self._parameters(old, len(knots)), self._parameters(new, len(knots))
@@ -62,7 +66,9 @@ class HoldStandardised:
         (location, scale), (new_location, new_scale) = map(self._location_and_scale, (old, new))
         logits = new_location + (tree.logits(knots[:, 1:-1]) - location) * new_scale / scale
         moved = pad(tree.knots(logits))
-        jacobian = np.log(new_scale / scale).sum() + _log_volume(tree, moved) - _log_volume(tree, knots)
+        jacobian = (
+            np.log(new_scale / scale).sum() + _log_volume(tree, moved) - _log_volume(tree, knots)
+        )
         return moved, jacobian
 
 

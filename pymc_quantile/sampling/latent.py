@@ -36,7 +36,9 @@ def find_copulas(
         shapes = [fixed_value(shape) for shape in knots.owner.inputs[1:]]
         size = np.prod(current_shape(knots))  # type: ignore[arg-type]
         (normals,) = model.replace_rvs_by_values(knots.owner.inputs[:1])
-        drivers = [v for v in variables if depends_on([normals], [v]) and point[v.name].size == size]
+        drivers = [
+            v for v in variables if depends_on([normals], [v]) and point[v.name].size == size
+        ]
         if not drivers or any(shape is None or shape.ndim != 1 for shape in shapes):
             continue
         if depends_on([tensor for count in counts for tensor in count.tensors], drivers[:1]):
@@ -66,13 +68,17 @@ class CopulaSampler:
         self.name, self.tree = driver.name, counts[0].knots.owner.op.tree
         terms = model_terms(model)
         observed = [rv for count in counts for rv in count.variables]
-        prior = pt.sum([t for rv, t in terms.items() if rv not in observed and depends_on([t], [driver])])
+        prior = pt.sum(
+            [t for rv, t in terms.items() if rv not in observed and depends_on([t], [driver])]
+        )
         probed = [normals.ravel(), pytensor.grad(prior, driver).ravel()]
         evaluator = Evaluator(probed, model, options)
         self.probe = GaussianProbe(evaluator, [evaluator.slot(t) for t in probed], self.name, point)
         self._logp = Evaluator([pt.sum(list(terms.values()))], model, options)
         samples = [(count.substitute, sample) for count in counts for sample in count.samples]
-        self._data = Evaluator([column for _, sample in samples for column in sample], model, options)
+        self._data = Evaluator(
+            [column for _, sample in samples for column in sample], model, options
+        )
         self._slots = [(kind, [self._data.slot(c) for c in sample]) for kind, sample in samples]
 
         grid = np.linspace(-NORMAL_RANGE, NORMAL_RANGE, 1025)
@@ -81,7 +87,9 @@ class CopulaSampler:
         remainder = special.betaincinv(beta, alpha, special.ndtr(-grid))
         self._logits = np.where(grid < 0, special.logit(fraction), -special.logit(remainder))
 
-        hyper = [v for v in model.continuous_value_vars if v is not driver and v.name in evaluator.names]
+        hyper = [
+            v for v in model.continuous_value_vars if v is not driver and v.name in evaluator.names
+        ]
         self.variables = [driver, *hyper]
         # The data fix the first generations and say little of the last. So each walk holds the
         # normals down to some generation, and holds the white noise behind those below it.
@@ -103,14 +111,20 @@ class CopulaSampler:
         if self._data.refresh() or self._data.names or self._layer is None:
             values = self._data(point)
             exact, counted = (
-                [flatten(Observations(*(values[s] for s in at))) for kind, at in self._slots if kind == wanted]
+                [
+                    flatten(Observations(*(values[s] for s in at)))
+                    for kind, at in self._slots
+                    if kind == wanted
+                ]
                 for wanted in (False, True)
             )
             rows = self.probe.normal_index.size // self.tree.size
             parts = [table.ravel() for own in build_tables(exact, counted, rows) for table in own]
             offsets = np.cumsum([0, *map(len, parts)])
             index = np.ascontiguousarray(self.probe.normal_index)
-            self._layer = Layer(*tree_arrays(self.tree), np.concatenate(parts), offsets, self._logits, index)
+            self._layer = Layer(
+                *tree_arrays(self.tree), np.concatenate(parts), offsets, self._logits, index
+            )
         return self._layer
 
     def _with_normals(self, point: Point, law: Gaussian, normals: Array) -> Point:
@@ -122,7 +136,9 @@ class CopulaSampler:
         """The normals at a point, by block."""
         return law.normals(point[self.name].ravel()[self.probe.driver_index])
 
-    def run(self, point: Point, rounds: int, gain: float, rng: np.random.Generator) -> tuple[Point, float]:
+    def run(
+        self, point: Point, rounds: int, gain: float, rng: np.random.Generator
+    ) -> tuple[Point, float]:
         """The point after these rounds, and the acceptance rate of the moves on the normals."""
         law, current, accepted = self.probe(point), float(self._logp(point)[0]), 0
         if law is None:

@@ -191,7 +191,9 @@ def _sum_upwards(target: Target, pools: Array, sides: Array, powers: Array, work
                 for j in range(size):
                     unused = (left == 0 and i > 0) or (right == last and j > 0)
                     table[i, j] = (
-                        _NEVER if unused else _interval_term(target, pools, left, i, right, j, power)
+                        _NEVER
+                        if unused
+                        else _interval_term(target, pools, left, i, right, j, power)
                     )
             if child:
                 _log_matmul(sides[child, 0], sides[child, 1], table, work)

@@ -105,7 +105,9 @@ class PyramidBatch:
         self._scales = np.full((self.rows, self.shape[-1] + 2), 0.5)
         self._lattices = np.ones((self.rows, 2, self.shape[-1] + 2))
         self._lattices[:, 0, 1:-1] = logit(self.form.tree.levels)
-        self._repeats = np.array([n * (move in self._moves) for move, n in zip(KNOT_MOVES, _REPEATS)])
+        self._repeats = np.array(
+            [n * (move in self._moves) for move, n in zip(KNOT_MOVES, _REPEATS)]
+        )
         self._sorted_from: list[Any] | None = None
         self._history: list[Array] = []
         self._window_tally = np.zeros((2, 4))
@@ -125,7 +127,9 @@ class PyramidBatch:
 
     def prior_parameters(self, values: list[Array]) -> list[Array]:
         """Concentrations and centres, shape (rows, knots)."""
-        return [np.full(self.shape, values[slot]).reshape(self.rows, -1) for slot in self._prior_slots]
+        return [
+            np.full(self.shape, values[slot]).reshape(self.rows, -1) for slot in self._prior_slots
+        ]
 
     def samples(self, values: list[Array]) -> list[tuple[bool, Observations]]:
         """Whether each sample has the substitute likelihood, and its flat columns."""
@@ -136,7 +140,9 @@ class PyramidBatch:
 
     def log_density(self, knots: Array, values: list[Array]) -> float:
         """The compiled terms, as a density of the knots."""
-        total = compiled.total_log_prior(self.links, knots, *self.prior_parameters(values), *self._flags)
+        total = compiled.total_log_prior(
+            self.links, knots, *self.prior_parameters(values), *self._flags
+        )
         if not total > -np.inf:
             return -np.inf
         levels = self.nodes[compiled.LEVEL]
@@ -151,7 +157,9 @@ class PyramidBatch:
         columns = [values[slot] for _, slots in self._sample_slots for slot in slots]
         if self._sorted_from is None or any(a is not b for a, b in zip(columns, self._sorted_from)):
             samples = self.samples(values)
-            exact, counted = ([s for kind, s in samples if kind == wanted] for wanted in (False, True))
+            exact, counted = (
+                [s for kind, s in samples if kind == wanted] for wanted in (False, True)
+            )
             self._tables = build_tables(exact, counted, self.rows)
             self._spread = [spread_table(tables) for tables in self._tables]
             self._sorted_from = columns
@@ -178,11 +186,21 @@ class PyramidBatch:
         for row in range(self.rows):
             self.nodes[compiled.CONCENTRATION :, 1:-1] = concentration[row], center[row]
             address = callback.address if callback and callback.address else 0
-            target = compiled.Target(self.links, self.nodes, *self._flags, *self._tables[row], address)
+            target = compiled.Target(
+                self.links, self.nodes, *self._flags, *self._tables[row], address
+            )
             state[compiled.KNOT] = trial[compiled.KNOT] = knots[row]
             tuning = self._scales[row], self._lattices[row], self._repeats, self.tally
             _run_rounds(
-                target, self._spread[row], state, trial, *tuning, rounds.start, len(rounds), gain, rng
+                target,
+                self._spread[row],
+                state,
+                trial,
+                *tuning,
+                rounds.start,
+                len(rounds),
+                gain,
+                rng,
             )
             knots[row] = state[compiled.KNOT]
             if callback:

@@ -149,7 +149,11 @@ def _read_count(model: pm.Model, rv: Tensor) -> CountTerm | None:
     lower, upper, logp = law.unit_interval(value)
     samples = []
     if isinstance(rv.owner.op, pm.Censored.rv_type):
-        left, right, at = pt.eq(value, bounds[0]), pt.eq(value, bounds[1]), bases.cdf(law.base, value)
+        left, right, at = (
+            pt.eq(value, bounds[0]),
+            pt.eq(value, bounds[1]),
+            bases.cdf(law.base, value),
+        )
         lower = pt.switch(left, 0.0, pt.switch(right, at, lower))
         upper = pt.switch(left, at, pt.switch(right, 1.0, upper))
         logp = pt.switch(right, bases.logccdf(law.base, value), logp)

@@ -65,7 +65,9 @@ class Sampler:
         knot_free = pt.sum([t for t in reading.knot_free if depends_on([t], parameters + hyper)])
         self._evaluator = Evaluator([knot_free, *tensors], model, options)
         self._knot_free_slot = self._evaluator.slot(knot_free)
-        self._others = Evaluator([pt.sum(reading.others)], model, options) if reading.others else None
+        self._others = (
+            Evaluator([pt.sum(reading.others)], model, options) if reading.others else None
+        )
         self.batches = [PyramidBatch(terms, self._evaluator, point, moves) for terms in pyramids]
 
         self.moves: list[ParameterMove] = []
@@ -126,7 +128,9 @@ class Sampler:
             total += batch.log_density(knots, state.values)
         return total + self._score_others(state) if total > -np.inf else -np.inf
 
-    def move_knots(self, state: State, rounds: range, gain: float, rng: np.random.Generator) -> None:
+    def move_knots(
+        self, state: State, rounds: range, gain: float, rng: np.random.Generator
+    ) -> None:
         """Run these rounds of the compiled moves."""
         others = None if self._others is None else partial(self._score_others, state)
         for batch, knots in zip(self.batches, state.knots):
@@ -140,7 +144,9 @@ class Sampler:
                 point = move.walk.propose(state.point, rng)
                 trial, jacobian = State(point, self._evaluator(point), list(state.knots)), 0.0
                 for index, carry in move.carries.items():
-                    trial.knots[index], change = carry(state.knots[index], state.values, trial.values)
+                    trial.knots[index], change = carry(
+                        state.knots[index], state.values, trial.values
+                    )
                     jacobian += change
                 proposed = self._log_density(trial)
                 accepted = move.walk.decide(proposed - current + jacobian, tune, rng)

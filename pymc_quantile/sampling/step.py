@@ -81,7 +81,9 @@ class PyramidStep(BlockedStep):
             vars = [rv for rv in model.free_RVs if _is_ours(rv)]
         self.vars = get_value_vars_from_user_vars(vars, model)
         if discrete := [value.name for value in self.vars if value in model.discrete_value_vars]:
-            raise ValueError(f"`vars` holds discrete variables {discrete}. Leave them to pm.sample.")
+            raise ValueError(
+                f"`vars` holds discrete variables {discrete}. Leave them to pm.sample."
+            )
         if rounds is not None and rounds < 1:
             raise ValueError(f"`rounds` must be at least 1, not {rounds}.")
         moves = _check_moves(moves)
@@ -159,7 +161,9 @@ class PyramidStep(BlockedStep):
         for batch in batches:
             batch.retune(settled=self._tuned_draws >= 100)
         if self._tuned_draws >= 100 and self._fixed_rounds is None:
-            rounds = adaptation.retuned_rounds(self.rounds, np.array(self._window), self._most_rounds)
+            rounds = adaptation.retuned_rounds(
+                self.rounds, np.array(self._window), self._most_rounds
+            )
             if 0.8 < rounds / self.rounds < 1.25:
                 return  # Near enough. A longer window will give a steadier estimate.
             self.rounds = rounds
@@ -174,7 +178,9 @@ class PyramidStep(BlockedStep):
     def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, Any]]:
         columns = [
             TextColumn("{task.fields[rounds]}", table_column=Column("Rounds", ratio=1)),
-            TextColumn("{task.fields[accept_rate]:0.2f}", table_column=Column("Accept Rate", ratio=1)),
+            TextColumn(
+                "{task.fields[accept_rate]:0.2f}", table_column=Column("Accept Rate", ratio=1)
+            ),
         ]
         return columns, {"rounds": [0] * n_chains, "accept_rate": [0.0] * n_chains}
 

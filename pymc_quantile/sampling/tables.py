@@ -43,12 +43,16 @@ def flatten(sample: Observations) -> Observations:
     )
 
 
-def build_tables(exact: list[Observations], substitute: list[Observations], size: int) -> list[Tables]:
+def build_tables(
+    exact: list[Observations], substitute: list[Observations], size: int
+) -> list[Tables]:
     """The tables of each of `size` pyramids, from flat observations."""
     tables = []
     for own, counted in zip(_by_row(exact, size), _by_row(substitute, size)):
         is_point = own[0] == own[1]
-        points, intervals = (own, _EMPTY) if is_point.all() else (own[:, is_point], own[:, ~is_point])
+        points, intervals = (
+            (own, _EMPTY) if is_point.all() else (own[:, is_point], own[:, ~is_point])
+        )
         by_lower = by_upper = _EMPTY
         if intervals.size:
             by_lower = _merge_repeats(intervals[:, np.lexsort(intervals[1::-1])])

@@ -106,7 +106,9 @@ def total_log_prior(
             own = a[row, knot - 1] / (below + above) if adaptive else a[row, knot - 1]
             if not own > 0:
                 return -np.inf
-            total += _log_factor(below, above, own, center[row, knot - 1], is_median_dirichlet, True)
+            total += _log_factor(
+                below, above, own, center[row, knot - 1], is_median_dirichlet, True
+            )
     return total
 
 

@@ -1,0 +1,49 @@
+"""The default prior of the regression curves, for standardised covariates.
+
+log(spacing) and each term's variation are built down the pyramid by midpoint displacement: an
+overall level, a tilt between the end knots, then one displacement a knot, shrinking by generation.
+Each curve has a learned scale, so the data decide how far the law is from the normal, and which
+terms change it.
+"""
+
+import numpy as np
+from scipy import special, stats
+
+from pymc_quantile.core.tree import Tree
+from pymc_quantile.core.types import Array
+
+MEDIAN_SD = 10.0
+LOG_TAIL_MEAN, LOG_TAIL_SD = -2.5, 1.0
+SHAPE_SCALE, VARIATION_SCALE, GROUP_SCALE = 0.6, 0.25, 1.0  # of the half-normal scales
+
+# Standard deviations, in units of the curve's scale: level, tilt, and generations 1, 2, 3, later.
+_SPACING_SD = np.array([2.0, 1.0, 1.0, 0.35, 0.15, 0.07])
+_VARIATION_SD = np.array([1.0, 0.5, 2.0, 0.7, 0.3, 0.15])
+
+
+def default_levels(rows: float, terms: int) -> Array:
+    """The knots: closer near the median, and more of them once the data can resolve more."""
+    count, reach, bend = (9, 4.0, 1.2) if rows < 1000 or terms > 50 else (17, 5.0, 1.8)
+    return special.expit(reach * np.sinh(bend * np.linspace(-1, 1, count)) / np.sinh(bend))
+
+
+def normal_log_spacing(knots: Array) -> Array:
+    """log dQ/dz of the standard normal, on which log(spacing) is centred."""
+    return stats.logistic.logpdf(knots) - stats.norm.logpdf(special.ndtri(special.expit(knots)))
+
+
+def displacement_bases(size: int) -> tuple[Array, Array]:
+    """Matrices (knot, effect) from standard normal effects to log(spacing) and to a variation.
+
+    All effects are multiplied by their curve's scale, except the first of log(spacing): that one
+    sets the overall spread.
+    """
+    tree = Tree(np.arange(1, size - 1) / (size - 1))
+    shapes = [np.ones(size), np.linspace(-1, 1, size)]
+    for knot in tree.order:
+        corners = [tree.left[knot], knot + 1, tree.right[knot]]
+        shapes.append(np.interp(np.arange(size), corners, [0, 1, 0]))
+    kind = np.concatenate([[0, 1], np.minimum(tree.generation[tree.order] + 1, 5)])
+    return np.column_stack(shapes) * _SPACING_SD[kind], np.column_stack(shapes) * _VARIATION_SD[
+        kind
+    ]

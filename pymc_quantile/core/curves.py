@@ -1,0 +1,79 @@
+"""Quantile curves that cannot cross, for NumPy arrays and PyTensor tensors alike.
+
+With z = logit(level), the curve for covariates x passes through the median at z = 0 and has slope
+
+    dQ/dz = spacing[r] * link(1 + x . variation[r])
+
+at knot r. The slope is linear in z between knots, and grows as exp(tail * distance) beyond the
+end knots, which gives generalised Pareto tails. The link is positive, so Q increases at every x.
+It is the identity except where the spread would nearly vanish, so Q is otherwise linear in x.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import logit
+
+from pymc_quantile.core.checks import as_knot_levels
+from pymc_quantile.core.types import Array, Tensor
+
+DEFAULT_FLOOR = 0.2
+
+
+def knot_logits(levels: Any) -> Array:
+    """z at the knots, which must include the median."""
+    logits = logit(as_knot_levels(levels))
+    middle = np.argmin(np.abs(logits))
+    if abs(logits[middle]) > 1e-9 or middle in (0, len(logits) - 1):
+        raise ValueError("`levels` must include 0.5, and at least one level on each side of it.")
+    logits[middle] = 0.0
+    return logits
+
+
+def link(xp: Any, v: Tensor, floor: float) -> Tensor:
+    """The identity down to 2 * floor. Below that it bends smoothly, and tends to the floor."""
+    return xp.maximum(v, 2 * floor) - floor + floor**2 / (3 * floor - xp.minimum(v, 2 * floor))
+
+
+def slopes(xp: Any, x: Tensor, spacing: Tensor, variation: Tensor, floor: float) -> Tensor:
+    """dQ/dz, shape (..., row, knot), from x (row, term) and variation (..., knot, term)."""
+    return spacing[..., None, :] * link(xp, 1 + x @ variation.swapaxes(-1, -2), floor)
+
+
+def integration_weights(xp: Any, knots: Array, z: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """W with Q(z) = median + sum of W * slopes, on a new last axis. `xp` is numpy or pytensor.tensor."""
+    widths, size = np.diff(knots), len(knots)
+    below_median = (knots[:-1] < 0).astype(float)
+    t = xp.clip((z[..., None] - knots[:-1]) / widths, 0, 1)
+    on_right = widths * (t * t - below_median) / 2
+    on_left = widths * (t - below_median) - on_right
+    unit = np.eye(size)
+    beneath = xp.expm1(lower * xp.maximum(knots[0] - z, 0)) / lower
+    beyond = xp.expm1(upper * xp.maximum(z - knots[-1], 0)) / upper
+    inside = on_left @ unit[:-1] + on_right @ unit[1:]
+    return inside - beneath[..., None] * unit[0] + beyond[..., None] * unit[-1]
+
+
+def invert(knots: Array, slope: Array, tails: Array, excess: Array) -> tuple[Array, Array]:
+    """The z at which Q - median reaches `excess`, and dQ/dz there.
+
+    `slope` (..., knot) and `tails` (..., 2) broadcast against `excess` (...).
+    """
+    widths = np.diff(knots)
+    steps = (slope[..., 1:] + slope[..., :-1]) * widths / 2
+    heights = np.concatenate([np.zeros_like(steps[..., :1]), steps.cumsum(axis=-1)], axis=-1)
+    heights = heights - heights[..., np.searchsorted(knots, 0.0), None]
+    cell = np.clip((excess[..., None] >= heights).sum(axis=-1) - 1, 0, len(widths) - 1)
+
+    def at(values: Array, index: Array) -> Array:
+        values = np.broadcast_to(values, (*index.shape, len(knots)))
+        return np.take_along_axis(values, index[..., None], axis=-1)[..., 0]
+
+    inner = np.clip(excess, heights[..., 0], heights[..., -1])
+    first, rise, outside = at(slope, cell), inner - at(heights, cell), excess - inner
+    here = np.sqrt(
+        np.maximum(first**2 + 2 * (at(slope, cell + 1) - first) * rise / widths[cell], 0)
+    )
+    shape = np.where(outside < 0, tails[..., 0], tails[..., 1])
+    further = np.sign(outside) * np.log1p(shape * np.abs(outside) / here) / shape
+    return knots[cell] + 2 * rise / (first + here) + further, here + shape * np.abs(outside)

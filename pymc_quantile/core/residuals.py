@@ -1,0 +1,132 @@
+"""Draws of a regression's law around its median, on standardised data.
+
+Both classes have the same methods. `x` has shape (row, term), and other arrays (draw, row, point),
+where any axis may have length one.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from pymc_quantile.core import curves
+from pymc_quantile.core.draws import PyramidDraws
+from pymc_quantile.core.jit import kernel
+from pymc_quantile.core.types import Array
+
+
+def row_blocks(rows: int, cost: int) -> Iterator[slice]:
+    """Slices of rows, each small enough for arrays of `cost` numbers a row to stay near the cache."""
+    step = max(1, 2**19 // max(cost, 1))
+    return (slice(start, start + step) for start in range(0, rows, step))
+
+
+@kernel
+def _replace_by_bend(shifts: Array, floor: float) -> None:
+    """link(v) - v for v = 1 + shift, in place."""
+    for i in range(len(shifts)):
+        low = min(1 + shifts[i], 2 * floor)
+        shifts[i] = (2 * floor - low) ** 2 / (3 * floor - low)
+
+
+@dataclass(frozen=True)
+class VaryingSlopes:
+    """The curves of `core.curves`. Each array has a first axis of draws."""
+
+    knots: Array
+    floor: float
+    spacing: Array
+    variation: Array
+    tails: Array
+
+    def _weights(self, levels: Array) -> Array:
+        tails = self.tails[:, None, None]
+        return curves.integration_weights(
+            np, self.knots, special.logit(levels), tails[..., 0], tails[..., 1]
+        )
+
+    def _slopes(self, x: Array) -> Array:
+        return curves.slopes(np, x, self.spacing, self.variation, self.floor)
+
+    def quantile(self, levels: Array, x: Array) -> Array:
+        if levels.ndim == 1:
+            return self._slopes(x) @ self._weights(levels)[:, 0].swapaxes(1, 2)
+        return (self._weights(levels) @ self._slopes(x)[..., None])[..., 0]
+
+    def logit_and_log_density(self, excess: Array, x: Array) -> tuple[Array, Array]:
+        """logit(CDF) and the log-density."""
+        z, slope = curves.invert(
+            self.knots, self._slopes(x)[:, :, None], self.tails[:, None, None], excess
+        )
+        return z, special.log_expit(z) + special.log_expit(-z) - np.log(slope)
+
+    def _bends(self, x: Array) -> Iterator[tuple[int, Array, Array]]:
+        """(knot, rows, link(v) - v by row and draw), skipping rows where no draw can bend."""
+        for knot in range(len(self.knots)):
+            variation = self.variation[:, knot]
+            mean = variation.mean(axis=0)
+            white, spread, axes = np.linalg.svd(variation - mean, full_matrices=False)
+            reach = (
+                np.linalg.norm(x @ axes.T * spread, axis=1) * np.linalg.norm(white, axis=1).max()
+            )
+            rows = np.flatnonzero(1 + x @ mean - reach < 2 * self.floor)
+            by_draw = np.ascontiguousarray(variation.T)
+            for block in row_blocks(len(rows), 4 * len(variation)):
+                bend = x[rows[block]] @ by_draw
+                _replace_by_bend(bend.ravel(), self.floor)
+                yield knot, rows[block], bend
+
+    def _linear_planes(self) -> Array:
+        return np.concatenate([np.ones((*self.spacing.shape, 1)), self.variation], axis=-1)
+
+    def planes(self, projector: Array, x: Array) -> Array:
+        """The least-squares plane of each knot's link, (draw, knot, 1 + term). For `coefficients`."""
+        planes = self._linear_planes()
+        for knot, rows, bend in self._bends(x):
+            planes[:, knot] += bend.T @ projector[rows]
+        return planes
+
+    def coefficients(self, levels: Array, planes: Array) -> Array:
+        """The least-squares plane of each quantile, (draw, level, 1 + term)."""
+        return self._weights(levels)[:, 0] * self.spacing[:, None] @ planes
+
+    def mean_quantile(self, levels: Array, x: Array) -> Array:
+        """The mean of `quantile` over draws, (row, level), without forming the draws."""
+        plane = self.coefficients(levels, self._linear_planes()).mean(axis=0)
+        total = x @ plane[:, 1:].T + plane[:, 0]
+        weights = self._weights(levels)[:, 0] * self.spacing[:, None] / len(self.spacing)
+        by_knot = np.ascontiguousarray(np.moveaxis(weights, -1, 0))
+        for knot, rows, bend in self._bends(x):
+            total[rows] += bend @ by_knot[knot]
+        return total
+
+
+@dataclass(frozen=True)
+class ConstantSlopes:
+    """The paper's §9.2: one pyramid around a normal, the same for every row."""
+
+    draws: PyramidDraws
+
+    def quantile(self, levels: Array, x: Array) -> Array:
+        return self.draws.quantile(levels)
+
+    def logit_and_log_density(self, excess: Array, x: Array) -> tuple[Array, Array]:
+        """logit(CDF) and the log-density, from the nearer tail of the normal."""
+        center, sigma = self.draws.base.parameters  # type: ignore[attr-defined]
+        t = (excess - center) / sigma
+        cdf, density = self.draws.unit_cdf_and_pdf(special.ndtr(t))
+        with np.errstate(divide="ignore"):
+            far_out = np.sign(t) * -(special.log_ndtr(-np.abs(t)) + np.log(density))
+            z = np.where(np.abs(t) > 7, far_out, special.logit(cdf))
+        return z, np.log(density / (sigma * np.sqrt(2 * np.pi))) - t**2 / 2
+
+    def planes(self, projector: Array, x: Array) -> Array:
+        """Only the intercept changes with the level."""
+        return np.eye(1 + x.shape[1])[0]
+
+    def coefficients(self, levels: Array, planes: Array) -> Array:
+        return self.draws.quantile(levels)[:, 0, :, None] * planes
+
+    def mean_quantile(self, levels: Array, x: Array) -> Array:
+        return np.repeat(self.draws.quantile(levels).mean(axis=0), len(x), axis=0)

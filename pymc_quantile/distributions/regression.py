@@ -1,0 +1,247 @@
+"""Quantile regression whose slopes vary with the level, as a PyMC distribution."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_icdf_value, check_parameters
+from pymc.distributions.distribution import Continuous, SymbolicRandomVariable, _support_point
+from pymc.distributions.shape_utils import rv_size_is_none
+from pymc.logprob.abstract import _icdf, _logccdf, _logcdf, _logprob
+from pymc.pytensorf import normalize_rng_param
+from pytensor.tensor.random.utils import normalize_size_param
+
+from pymc_quantile import compat
+from pymc_quantile.core import curve_prior, curves
+from pymc_quantile.core.types import Array, Tensor
+from pymc_quantile.distributions import observations
+from pymc_quantile.distributions.graphs import as_float, current_shape, shape_of
+from pymc_quantile.distributions.likelihood import refuse_weighted_tail, round_to
+from pymc_quantile.distributions.regression_op import CurveLogp
+
+
+@dataclass(frozen=True)
+class CurveForm:
+    """The parts of the regression that are not tensors."""
+
+    knots: Array
+    floor: float
+    rounded: bool
+    weighted: bool
+
+
+class RegressionRV(SymbolicRandomVariable):
+    """Draws by inversion. Parameters: median, x, spacing, variation, tails, resolution, weights."""
+
+    name = "pyramid_regression"
+    extended_signature = "[rng],[size],(),(p),(k),(k,p),(t),(),()->[rng],()"
+    _print_name = ("PyramidRegression", "\\operatorname{PyramidRegression}")
+
+    def __init__(self, *args: Any, form: CurveForm, **kwargs: Any) -> None:
+        self.form = form
+        super().__init__(*args, **kwargs)
+
+    @classmethod
+    def rv_op(
+        cls, *parameters: Tensor, form: CurveForm, size: Tensor = None, rng: Tensor = None
+    ) -> Tensor:
+        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        inputs = [parameter.type() for parameter in parameters]
+        next_rng, z = compat.draw(pt.random.logistic, 0.0, 1.0, size=size, rng=rng)
+        value = _quantile(form, z, *inputs)
+        value = pt.specify_shape(round_to(value, inputs[5]) if form.rounded else value, tuple(size))
+        return cls(inputs=[rng, size, *inputs], outputs=[next_rng, value], form=form)(
+            rng, size, *parameters
+        )
+
+    def rebuild_rv(self, *args: Any, **kwargs: Any) -> Tensor:
+        return self.rv_op(*args, form=self.form, **kwargs)
+
+
+class PyramidRegression(Continuous):
+    """A response whose conditional quantiles are all linear in `x`, and never cross.
+
+    With z = logit(level), the quantile function passes through `median` at z = 0, and its slope at
+    knot r is `spacing[r] * link(1 + x @ variation[r])`. The slope is linear in z between knots, and
+    the tails beyond them are generalised Pareto. The density is continuous, so NUTS can sample it.
+
+    Parameters
+    ----------
+    median : tensor, shape (rows,)
+        Any expression.
+    x : array or tensor, shape (rows, terms)
+        The covariates that change the spread and shape. Centre and scale them; no intercept.
+    spacing : tensor, shape (knots,)
+        Positive slopes dQ/dz at x = 0.
+    variation : tensor, shape (knots, terms)
+        Zero gives the same slopes at every level.
+    tails : tensor, shape (2,)
+        Positive Pareto shapes, lower tail first. Near zero is exponential; from 1 there is no mean.
+    levels : array_like
+        The knots' levels, 0.5 among them.
+    floor : float, default 0.2
+        The link is the identity down to `2 * floor`, then bends to stay above `floor`. Lower it if
+        the spread shrinks below about 40% of that at x = 0; sampling gets slower.
+    resolution, weights : float or array_like, optional
+        As for `PyramidLikelihood`.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     median = pm.Normal("a") + x @ pm.Normal("b", shape=2)
+    ...     pq.PyramidRegression("y", median, x, **pq.curve_priors("y", terms=2), observed=y)
+    ...     idata = pm.sample()
+    """
+
+    rv_type = RegressionRV
+    rv_op = RegressionRV.rv_op
+
+    def __new__(
+        cls, name: str, median: Any, x: Any, *, observed: Any = None, **kwargs: Any
+    ) -> Tensor:
+        values = None if observed is None else observations.observed_values(observed)
+        if values is not None:
+            observed, x = observations.as_observed(observed, values), as_float(x)
+            if current_shape(x)[:1] not in ((None,), values.shape[-1:]):
+                raise ValueError(
+                    f"`x` must have a row for each of the {values.size} observed values."
+                )
+            if values.ndim == 1 and all(
+                kwargs.get(key) is None for key in ("shape", "size", "dims")
+            ):
+                kwargs["shape"] = shape_of(x)[:1]
+        return super().__new__(cls, name, median, x, observed=observed, **kwargs)
+
+    @classmethod
+    def dist(
+        cls,
+        median: Any,
+        x: Any,
+        *,
+        spacing: Any,
+        variation: Any,
+        tails: Any,
+        levels: Any,
+        floor: float = curves.DEFAULT_FLOOR,
+        resolution: Any = None,
+        weights: Any = None,
+        **kwargs: Any,
+    ) -> Tensor:
+        if not 0 < floor < 0.5:
+            raise ValueError(
+                f"`floor` must lie between 0 and 0.5, not {floor}. The default is 0.2."
+            )
+        knots = curves.knot_logits(levels)
+        median, x, spacing, variation, tails = map(as_float, (median, x, spacing, variation, tails))
+        if x.ndim != 2 or median.ndim > 1:
+            raise ValueError(
+                "`x` must be a (rows, terms) matrix and `median` a vector. Use x[:, None]?"
+            )
+        expected = {
+            "spacing": (len(knots),),
+            "variation": (len(knots), current_shape(x)[1]),
+            "tails": (2,),
+        }
+        for (name, shape), tensor in zip(expected.items(), (spacing, variation, tails)):
+            actual = current_shape(tensor)
+            if len(actual) != len(shape) or any(a and b and a != b for a, b in zip(actual, shape)):
+                raise ValueError(f"`{name}` must have shape {shape}, not {actual}.")
+        form = CurveForm(knots, float(floor), resolution is not None, weights is not None)
+        resolution = observations.nonnegative(resolution, "resolution", 0.0)
+        weights = observations.nonnegative(weights, "weights", 1.0)
+        if kwargs.get("shape") is None and rv_size_is_none(kwargs.get("size")):
+            kwargs["size"] = shape_of(median + x.sum(axis=1))
+        parameters = [median, x, spacing, variation, tails, resolution, weights]
+        return super().dist(parameters, form=form, **kwargs)
+
+
+def curve_priors(name: str, terms: int, *, scale: Any = 1.0, levels: Any = None) -> dict[str, Any]:
+    """Add the priors of `fit_regression` to the model; return them as `PyramidRegression` arguments.
+
+    Parameters
+    ----------
+    name : str
+        A prefix for the new variables. `spacing`, `variation` and `tails` are recorded under it.
+    terms : int
+        The number of columns of `x`, which should be centred and scaled.
+    scale : float, default 1
+        A guess at the residual standard deviation, good to a factor of ten.
+    levels : array_like, optional
+        The knots' levels; nine by default.
+    """
+    levels = curve_prior.default_levels(0, terms) if levels is None else levels
+    knots = curves.knot_logits(levels)
+    of_spacing, of_variation = curve_prior.displacement_bases(len(knots))
+    sds = [curve_prior.SHAPE_SCALE, *[curve_prior.VARIATION_SCALE] * terms]
+    scales = pm.HalfNormal(f"{name}_scales", np.array(sds))
+    effects = pm.Normal(f"{name}_effects", shape=(len(knots), 1 + terms))
+    scaled = (effects * scales)[0, 0].set(effects[0, 0])
+    spacing = scale * pt.exp(curve_prior.normal_log_spacing(knots) + of_spacing @ scaled[:, 0])
+    return {
+        "spacing": pm.Deterministic(f"{name}_spacing", spacing),
+        "variation": pm.Deterministic(f"{name}_variation", of_variation @ scaled[:, 1:]),
+        "tails": pm.LogNormal(
+            f"{name}_tails", curve_prior.LOG_TAIL_MEAN, curve_prior.LOG_TAIL_SD, shape=2
+        ),
+        "levels": levels,
+    }
+
+
+def _quantile(form: CurveForm, z: Tensor, median: Tensor, x: Tensor, *curve: Tensor) -> Tensor:
+    spacing, variation, tails = curve[:3]
+    weights = curves.integration_weights(pt, form.knots, z, tails[0], tails[1])
+    return median + (weights * curves.slopes(pt, x, spacing, variation, form.floor)).sum(axis=-1)
+
+
+def interval_logp(
+    form: CurveForm, value: Tensor, below: Any, above: Any, *parameters: Tensor
+) -> Tensor:
+    """log P(value - below < Y <= value + above), or the log-density where both are zero."""
+    median, x, spacing, variation, tails = parameters[:5]
+    rows = pt.specify_shape(pt.arange(x.shape[0]), x.type.shape[:1])
+    *columns, rows = pt.broadcast_arrays(value, as_float(below), as_float(above), median, rows)
+    if rows.ndim > 1 or x.type.broadcastable[0]:
+        x = x[rows.ravel()]
+    flat = [column.ravel() for column in columns]
+    logp = CurveLogp()(form.knots, np.float64(form.floor), *flat, x, spacing, variation, tails)[0]
+    logp = logp.reshape(rows.shape, ndim=rows.ndim)
+    return check_parameters(logp, spacing > 0, tails > 0, msg="spacing > 0, tails > 0")
+
+
+@_logprob.register(RegressionRV)
+def _logp(op: RegressionRV, values: Any, rng: Any, size: Any, *inputs: Tensor, **_: Any) -> Tensor:
+    resolution, weights = inputs[5:]
+    logp = interval_logp(op.form, values[0], resolution / 2, resolution / 2, *inputs)
+    return weights * logp if op.form.weighted else logp
+
+
+@_logcdf.register(RegressionRV)
+def _log_cdf(
+    op: RegressionRV, value: Tensor, rng: Any, size: Any, *inputs: Tensor, **_: Any
+) -> Tensor:
+    refuse_weighted_tail(op.form.weighted)
+    return interval_logp(op.form, value, np.inf, 0.0, *inputs)
+
+
+@_logccdf.register(RegressionRV)
+def _log_ccdf(
+    op: RegressionRV, value: Tensor, rng: Any, size: Any, *inputs: Tensor, **_: Any
+) -> Tensor:
+    refuse_weighted_tail(op.form.weighted)
+    return interval_logp(op.form, value, 0.0, np.inf, *inputs)
+
+
+@_icdf.register(RegressionRV)
+def _inverse(
+    op: RegressionRV, level: Tensor, rng: Any, size: Any, *inputs: Tensor, **_: Any
+) -> Tensor:
+    return check_icdf_value(_quantile(op.form, pt.log(level) - pt.log1p(-level), *inputs), level)
+
+
+@_support_point.register(RegressionRV)
+def _median(
+    op: RegressionRV, rv: Tensor, rng: Any, size: Tensor, median: Tensor, *_: Tensor
+) -> Tensor:
+    return pt.full(tuple(size), median)

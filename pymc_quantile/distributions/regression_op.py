@@ -1,0 +1,80 @@
+"""The fused log-density and gradient of the regression curves, as an Op."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
+
+from pymc_quantile.compat import Pullback
+from pymc_quantile.core import curve_density
+from pymc_quantile.core.types import Tensor
+from pymc_quantile.distributions.ops import source_version
+
+
+class CurveLogp(Pullback, Op):
+    """`curve_density`: each row's logp, then the derivatives that the gradient is made of.
+
+    Inputs: knots, floor, the response, how far its interval reaches below and above it, median,
+    x, spacing, variation and tails.
+    """
+
+    __props__ = ()
+
+    def make_node(self, *inputs: Tensor) -> Apply:
+        tensors = [pt.as_tensor(value).astype("float64") for value in inputs]
+        rows = tensors[2].type.shape
+        shapes = [rows, rows, *[(*rows, None)] * 3]
+        return Apply(self, tensors, [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
+
+    def perform(self, node: Apply, inputs: list[Any], outputs: list[Any]) -> None:
+        knots, floor, *arrays = inputs
+        results = curve_density.curve_density(
+            knots, float(floor), *map(np.ascontiguousarray, arrays)
+        )
+        for output, result in zip(outputs, results):
+            output[0] = result
+
+    def pullback(
+        self, inputs: list[Tensor], outputs: list[Tensor], cotangents: Any
+    ) -> list[Tensor]:
+        if not all(isinstance(other.type, DisconnectedType) for other in cotangents[1:]):
+            raise NotImplementedError("PyramidRegression has first derivatives only.")
+        weight, x, variation = cotangents[0], inputs[6], inputs[8]
+        by_median, by_spacing, by_argument, by_tails = outputs[1:]
+        by_argument = by_argument * weight[:, None]
+        fixed = [grad_not_implemented(self, i, value) for i, value in enumerate(inputs[:5])]
+        return [
+            *fixed[:2],
+            -weight * by_median,
+            *fixed[3:],
+            weight * by_median,
+            by_argument @ variation,
+            weight @ by_spacing,
+            by_argument.T @ x,
+            weight @ by_tails,
+        ]
+
+
+@register_funcify_default_op_cache_key(CurveLogp)
+def _curve_logp_in_numba(op: CurveLogp, **_: Any) -> tuple[Any, int]:
+    density = curve_density.curve_density
+
+    def curve_logp(
+        knots: Any,
+        floor: Any,
+        y: Any,
+        below: Any,
+        above: Any,
+        median: Any,
+        x: Any,
+        spacing: Any,
+        variation: Any,
+        tails: Any,
+    ) -> Any:
+        return density(knots, floor.item(), y, below, above, median, x, spacing, variation, tails)
+
+    return numba_njit(curve_logp), source_version(curve_density)

@@ -1,0 +1,166 @@
+"""Quantile regression in one call."""
+
+import sys
+import time
+from collections import ChainMap
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_quantile import compat
+from pymc_quantile.core import curve_prior, curves
+from pymc_quantile.core.checks import DEFAULT_LEVELS, require_choice
+from pymc_quantile.core.tree import dyadic_levels
+from pymc_quantile.core.types import Array
+from pymc_quantile.models import regression_graphs as graphs
+from pymc_quantile.models.priors import default_depth
+from pymc_quantile.models.regression_data import Prepared, prepare
+from pymc_quantile.results import labels
+from pymc_quantile.results.conditional import Conditional
+from pymc_quantile.results.regression import QuantileRegression
+from pymc_quantile.sampling import regression_nuts
+from pymc_quantile.sampling.regression_start import find_start, plain_geometry
+
+_DIMS = {
+    "location": ["term"],
+    "spacing": ["knot"],
+    "variation": ["knot", "slope"],
+    "tails": ["tail"],
+    "scales": ["curve"],
+    "q": ["knot"],
+    "center": [],
+    "sigma": [],
+}
+
+
+def fit_regression(
+    formula: str,
+    data: Any,
+    *,
+    slopes: str = "varying",
+    weights: Any = None,
+    resolution: Any = None,
+    censored: Any = None,
+    **sample_kwargs: Any,
+) -> QuantileRegression:
+    """Every conditional quantile from one fit, never crossing. Print the result to see the model.
+
+    Parameters
+    ----------
+    formula : str
+        Such as `"np.log(wage) ~ education * region + bs(age, df=5) + (1 | firm)"`.
+    data : DataFrame or dict
+        pandas or Polars. Rows with missing values are dropped, with a warning that counts them.
+    slopes : {"varying", "constant"}
+        Whether slopes change with the level. "constant" is the paper's §9.2.
+    weights : array_like or column name, optional
+        How many times each row was seen.
+    resolution : float, array_like or column name, optional
+        The width that the response was rounded to; detected by default.
+    censored : array_like or column name, optional
+        Booleans (true: right-censored), or "left", "none" and "right".
+    **sample_kwargs
+        As for `pm.sample`; 4 chains of 1,000 draws by default. `draws`, `tune`, `chains`, `cores`,
+        `random_seed`, `progressbar` and `target_accept` keep the precompiled path. Any other
+        option sends the same model through `pm.sample`, which must compile it first.
+
+    Examples
+    --------
+    >>> fit = pq.fit_regression("foodexp ~ income", pq.datasets.engel())
+    >>> fit.summary([0.1, 0.5, 0.9])
+    """
+    require_choice(slopes, "slopes", ("varying", "constant"))
+    caller = sys._getframe(1)
+    prepared = prepare(
+        formula, data, weights, resolution, censored, ChainMap(caller.f_locals, caller.f_globals)
+    )
+    rows, sizes = prepared.rows, [len(known) for known in prepared.training.design.factors.values()]
+    size, terms, began = rows.weights.sum(), rows.x.shape[1], time.perf_counter()
+    sample_kwargs.pop("compute_convergence_checks", None)  # The checks below always run.
+
+    if slopes == "constant":
+        depth = min(default_depth(size), 5)
+        levels, floor = dyadic_levels(depth), None
+        named, stats = graphs.sample(graphs.constant_model(rows, sizes, depth), sample_kwargs)
+        model = f"constant slopes; a smooth pyramid of depth {depth} around a normal"
+        priors = "spread ~ LogNormal(0, 1.5), concentration 2.5 m^3"
+    else:
+        levels = curve_prior.default_levels(size, terms)
+        start = find_start(rows, plain_geometry(curves.knot_logits(levels), terms, sizes))
+        floor = start.geometry.floor
+        if set(sample_kwargs) <= set(regression_nuts.OPTIONS):
+            named, stats = regression_nuts.sample(rows, start, **sample_kwargs)
+        else:
+            named, stats = graphs.sample(
+                graphs.varying_model(rows, sizes, levels, floor), sample_kwargs
+            )
+        model = (
+            f"slopes vary with the level; {len(levels)} knots, Pareto tails, link floor {floor:g}"
+        )
+        priors = (
+            f"distance from the normal ~ HalfNormal({curve_prior.SHAPE_SCALE:g}), each term's variation ~ "
+            f"HalfNormal({curve_prior.VARIATION_SCALE:g}), tail shapes ~ "
+            f"LogNormal({curve_prior.LOG_TAIL_MEAN:g}, {curve_prior.LOG_TAIL_SD:g})"
+        )
+    priors += f", random intercepts' sd ~ HalfNormal({curve_prior.GROUP_SCALE:g})" if sizes else ""
+
+    posterior = _label_posterior(named, prepared, levels, floor)
+    posterior.attrs["sampling_time"] = time.perf_counter() - began
+    design = prepared.training.design
+    observed = xr.Dataset(
+        {design.response.replace("/", " over "): ("obs", design.y)}, {"obs": prepared.index}
+    )
+    checked = [
+        posterior[name] for name in ("coefficient", *(f"1|{factor}" for factor in design.factors))
+    ]
+    description = prepared.description | {
+        "model": model,
+        "priors (standardised)": f"location ~ Normal(0, {curve_prior.MEDIAN_SD:g}), {priors}",
+        "sampling": labels.check_convergence(checked, stats),
+    }
+    idata = compat.make_idata(
+        {"posterior": posterior, "sample_stats": stats, "observed_data": observed}
+    )
+    return QuantileRegression(idata, prepared.training, floor, description)
+
+
+def _label_posterior(
+    named: dict[str, Array], prepared: Prepared, levels: Array, floor: float | None
+) -> xr.Dataset:
+    design, spread = prepared.training.design, prepared.training.scaling.spread
+    chains, draws = named["location"].shape[:2]
+    coords: dict[str, Any] = {
+        "chain": np.arange(chains),
+        "draw": np.arange(draws),
+        "term": design.terms,
+    }
+    coords |= {"knot": levels, "level": list(DEFAULT_LEVELS)}
+    if floor is not None:
+        coords |= {
+            "slope": np.array(design.terms[1:], dtype=str),
+            "tail": ["lower", "upper"],
+            "curve": ["shape", *design.terms[1:]],
+        }
+    variables = {
+        name: ([*labels.SAMPLE_DIMS, *dims], named[name])
+        for name, dims in _DIMS.items()
+        if name in named
+    }
+    start = 0
+    for k, (name, known) in enumerate(design.factors.items()):
+        coords[f"{name}_group"] = np.array(known.tolist())
+        own = named["intercepts"][..., start : (start := start + len(known))]
+        variables[f"1|{name}"] = ([*labels.SAMPLE_DIMS, f"{name}_group"], spread * own)
+        variables[f"1|{name}_sigma"] = (
+            [*labels.SAMPLE_DIMS],
+            spread * named["group_scales"][..., k],
+        )
+    posterior = xr.Dataset(variables, coords)
+    coefficients = Conditional(prepared.training, posterior, floor).coefficients(
+        np.array(DEFAULT_LEVELS)
+    )
+    dims = (*labels.SAMPLE_DIMS, "level", "term")
+    return posterior.assign(
+        coefficient=(dims, coefficients.reshape(chains, draws, *coefficients.shape[1:]))
+    )

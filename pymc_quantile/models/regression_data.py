@@ -1,0 +1,127 @@
+"""From the arguments of `fit_regression` to standardised rows."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_quantile.core import checks, frames
+from pymc_quantile.core.design import Design
+from pymc_quantile.core.formula import Formula
+from pymc_quantile.core.sample import SortedSample
+from pymc_quantile.core.scaling import Scaling
+from pymc_quantile.core.types import Array
+from pymc_quantile.results.conditional import Training
+from pymc_quantile.sampling.regression_density import Rows
+
+_FINE_ROUNDING = 0.02  # of the residual spread; finer detected rounding is scored by the density
+
+
+class Prepared(NamedTuple):
+    """`rows` has repeated rows merged. `index` holds the user's labels of the rows kept."""
+
+    training: Training
+    rows: Rows
+    index: Array
+    description: dict[str, str]
+
+
+def prepare(
+    text: str, data: Any, weights: Any, resolution: Any, censored: Any, scope: Mapping[str, Any]
+) -> Prepared:
+    """Check, clean and standardise."""
+    formula = Formula(text)
+    captured = formula.capture(frames.column_names(data), scope)
+    names = [
+        name
+        for name in dict.fromkeys(formula.response_columns + formula.variables)
+        if name not in captured
+    ]
+    if formula.model.response.term.name in names:
+        name = formula.model.response.term.name
+        checks.as_numbers(frames.get_column(data, name), name, finite=False)
+    frame = frames.clean_frame(data, names, formula.labels)
+    weights, resolution, censored = (
+        frames.get_column(data, value) if isinstance(value, str) else value
+        for value in (weights, resolution, censored)
+    )
+    size = len(frame)
+    weights = np.ones(size) if weights is None else checks.as_weights(weights, size)
+    sides = np.zeros(size, dtype=int) if censored is None else checks.as_censoring(censored, size)
+    widths = None if resolution is None else checks.as_nonnegative(resolution, size, "resolution")
+
+    missing = frame.isna()
+    dropped = missing.any(axis=1).to_numpy()
+    keep = ~dropped & (weights > 0)
+    where = [name for name in names if missing[name].any()]
+    if not keep.any():
+        raise ValueError(
+            f"Every row has a missing value in one of {where}. Fill or drop those columns."
+        )
+    if dropped.any():
+        checks.warn(
+            f"Dropped {dropped.sum()} of {size} rows, which have missing values in {where}."
+        )
+    design = Design(text, frames.clean_frame(frame[keep], names, set()), captured)
+    weights, sides, y = weights[keep], sides[keep], design.y
+
+    # Merging first makes integer weights and repeated rows the very same computation.
+    columns = [
+        y,
+        sides,
+        np.zeros(len(y)) if widths is None else widths[keep],
+        design.groups,
+        design.x,
+    ]
+    _, first, inverse = np.unique(
+        np.column_stack(columns), axis=0, return_index=True, return_inverse=True
+    )
+    counts = np.bincount(inverse.ravel(), weights)
+    scaling = Scaling.fit(design.x[first], y[first], counts, design.terms[1:])
+
+    description = {"formula": text, "rows": f"{weights.sum():,.10g}"}
+    description["rows"] += (
+        f", after dropping {dropped.sum()} with missing values" if dropped.any() else ""
+    )
+    description["rows"] += f", {weights[sides != 0].sum():,.10g} censored" if sides.any() else ""
+    events = SortedSample(y[sides == 0], weights[sides == 0])
+    if widths is None:
+        width = events.resolution()
+        half = np.full(len(y), width / 2 if width > _FINE_ROUNDING * scaling.spread else 0.0)
+        if half.any():
+            description["ties"] = (
+                f"response taken as rounded to a resolution of {width:g} (detected)"
+            )
+    else:
+        half = widths[keep] / 2
+        description["ties"] = (
+            f"response rounded to a resolution of {np.median(2 * half):g} (as given)"
+        )
+    _warn_of_heap(events, design.response, 2 * half.max() / scaling.spread)
+    lower = np.where(sides < 0, -np.inf, np.where(sides > 0, y, y - half))
+    upper = np.where(sides > 0, np.inf, np.where(sides < 0, y, y + half))
+
+    x = scaling.covariates(design.x[first])
+    ends = [(end[first] - scaling.baseline(x)) / scaling.spread for end in (lower, upper)]
+    # Rounding off the last digits gives the same chains whatever the units were.
+    rows = Rows(
+        *np.round(ends, 8), counts, np.ascontiguousarray(np.round(x, 8)), design.groups[first]
+    )
+    index = data.index if isinstance(data, pd.DataFrame) else frame.index
+    is_plain = index.is_unique and index.inferred_type in ("integer", "floating", "string")
+    labels = np.array(index.tolist()) if is_plain else np.arange(size)
+    return Prepared(
+        Training(design, scaling, lower, upper, weights), rows, labels[keep], description
+    )
+
+
+def _warn_of_heap(events: SortedSample, name: str, relative_width: float) -> None:
+    bins = events.bins()
+    top = np.argmax(bins.weight)
+    share = bins.weight[top] / events.size
+    if bins.weight[top] >= 10 and share > 0.15 + relative_width:
+        checks.warn(
+            f"{share:.0%} of `{name}` equals {bins.low[top]:g}, which a continuous model cannot fit. "
+            "Mark those rows as `censored` if that value is a limit, or give the `resolution`."
+        )

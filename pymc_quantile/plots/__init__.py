@@ -1,0 +1,1 @@
+"""Plots with bands. Matplotlib is imported only when one is drawn."""

@@ -1,0 +1,92 @@
+"""Compare two distributions along their whole length (§9.6)."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_quantile.core.checks import as_levels, as_numbers
+from pymc_quantile.core.types import Array
+from pymc_quantile.plots import bands
+from pymc_quantile.results import labels
+from pymc_quantile.results.posterior import QuantilePosterior
+
+
+def _pair(
+    first: QuantilePosterior, second: QuantilePosterior
+) -> tuple[Array, Array, dict[str, Any]]:
+    """Which flat draws of each go together, and their chain and draw coordinates."""
+    for name, fit in (("first", first), ("second", second)):
+        if not isinstance(fit, QuantilePosterior) or len(fit.draws.rows) > 1:
+            raise TypeError(
+                f"`{name}` must be a QuantilePosterior of one distribution. Fit each group with "
+                "fit_quantiles, or give each a likelihood of its own."
+            )
+    shapes = [tuple(len(fit.axes[dim]) for dim in labels.SAMPLE_DIMS) for fit in (first, second)]
+    chains, draws = np.min(shapes, axis=0)
+    one, other = (np.arange(c * d).reshape(c, d)[:chains, :draws] for c, d in shapes)
+    if first.idata is not second.idata:
+        # Two fits with one seed move in step, which would hide their uncertainty in a difference.
+        other = np.roll(other, draws // 2, axis=1)
+    axes = {"chain": first.axes["chain"][:chains], "draw": first.axes["draw"][:draws]}
+    return one.ravel(), other.ravel(), axes
+
+
+def _as_draws_of(fit: QuantilePosterior, index: Array, values: Array) -> Array:
+    placed = np.repeat(values[:1], len(fit.draws.knots), axis=0)
+    placed[index] = values
+    return placed
+
+
+def shift_function(first: QuantilePosterior, second: QuantilePosterior, x: Any) -> xr.DataArray:
+    """Doksum's shift, `Q2(F1(x)) - x`: what must be added at x to turn the first into the second.
+
+    It has dims (chain, draw, x). Two posteriors from one `idata` keep their joint draws; others
+    are taken as independent.
+    """
+    x = as_numbers(np.atleast_1d(x), "x")
+    one, other, axes = _pair(first, second)
+    levels = first.draws.cdf(x)[one].clip(1e-12, 1 - 1e-12)
+    for fit in (first, second):
+        labels.warn_beyond(levels.mean(axis=(0, 1)), fit.reach)
+    shifted = second.draws.quantile(_as_draws_of(second, other, levels))[other]
+    return labels.label(shifted - x, "shift", axes | {"x": x})
+
+
+def comparison_distribution(
+    first: QuantilePosterior, second: QuantilePosterior, levels: Any
+) -> xr.DataArray:
+    """Parzen's `F2(Q1(level))`: the share of the second below each quantile of the first.
+
+    It has dims (chain, draw, level), and equals the level where the two are alike.
+    """
+    levels = as_levels(levels)
+    one, other, axes = _pair(first, second)
+    labels.warn_beyond(levels, first.reach)
+    x = _as_draws_of(second, other, first.draws.quantile(levels)[one])
+    return labels.label(second.draws.cdf(x)[other], "comparison", axes | {"level": levels})
+
+
+def plot_shift(
+    first: QuantilePosterior, second: QuantilePosterior, x: Any = None, **style: Any
+) -> Any:
+    """Plot `shift_function`. Takes `ax`, `ci_prob`, `simultaneous` and line styles; returns `ax`."""
+    if x is None:
+        x = np.linspace(*first.draws.quantile(np.array([0.03, 0.97])).mean(axis=(0, 1)), 100)
+    ax = bands.plot_band(
+        shift_function(first, second, x), "Value in the first group", "Shift", **style
+    )
+    ax.axhline(0, **bands.REFERENCE)
+    return ax
+
+
+def plot_comparison(
+    first: QuantilePosterior, second: QuantilePosterior, levels: Any = None, **style: Any
+) -> Any:
+    """Plot `comparison_distribution`. Takes the options of `plot_shift`; returns `ax`."""
+    draws = comparison_distribution(
+        first, second, bands.level_grid(first) if levels is None else levels
+    )
+    ax = bands.plot_band(draws, "Level in the first group", "Level in the second group", **style)
+    ax.plot([0, 1], [0, 1], **bands.REFERENCE)
+    return ax

@@ -1,0 +1,163 @@
+"""A fitted regression on plain arrays: the response's law at given rows, in the user's units."""
+
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pymc_quantile.core import curves
+from pymc_quantile.core.design import Design
+from pymc_quantile.core.draws import FamilyBase, PyramidDraws
+from pymc_quantile.core.residuals import ConstantSlopes, VaryingSlopes, row_blocks
+from pymc_quantile.core.scaling import Scaling
+from pymc_quantile.core.types import Array
+from pymc_quantile.results import labels
+
+_PREDICT_ROWS = 50_000
+
+
+@dataclass(frozen=True)
+class Training:
+    """The training rows. Each response is an interval: a point, a rounding cell or a half-line."""
+
+    design: Design
+    scaling: Scaling
+    lower: Array
+    upper: Array
+    weights: Array
+
+
+@dataclass(frozen=True)
+class Conditional:
+    """`posterior` is the fit's posterior group. A `floor` marks varying slopes."""
+
+    training: Training
+    posterior: Any
+    floor: float | None
+
+    def _draws(self, name: str) -> Array:
+        return labels.flat(self.posterior[name])
+
+    @cached_property
+    def residuals(self) -> VaryingSlopes | ConstantSlopes:
+        levels = self.posterior["knot"].values
+        if self.floor is not None:
+            parameters = map(self._draws, ("spacing", "variation", "tails"))
+            return VaryingSlopes(curves.knot_logits(levels), self.floor, *parameters)
+        base = FamilyBase(
+            "normal", [self._draws(name)[:, None, None] for name in ("center", "sigma")]
+        )
+        return ConstantSlopes(
+            PyramidDraws(levels, self._draws("q")[:, None], np.zeros(1, int), True, base)
+        )
+
+    @cached_property
+    def _intercepts(self) -> Array:
+        """(draw, group), in the user's units. The last column, of zeros, is for new groups."""
+        columns = [self._draws(f"1|{name}") for name in self.training.design.factors]
+        return np.concatenate([*columns, np.zeros((len(self._draws("location")), 1))], axis=1)
+
+    @cached_property
+    def _planes(self) -> Array:
+        x, weights = self.training.scaling.covariates(self.training.design.x), self.training.weights
+        # The whitened design is orthonormal under the weights, so it is its own projector.
+        projector = np.column_stack([np.ones(len(x)), x]) * (weights / weights.sum())[:, None]
+        return self.residuals.planes(projector, x)
+
+    def coefficients(self, levels: Array) -> Array:
+        """Shape (draw, level, term)."""
+        offsets = self.residuals.coefficients(levels, self._planes)
+        return self.training.scaling.coefficients(self._draws("location")[:, None] + offsets)
+
+    def _new_intercept(self, factor: str, group: str) -> Array:
+        """Drawn from the groups' law, and the same whenever this group is asked for."""
+        sigma = self._draws(f"1|{factor}_sigma")
+        draws = sigma * np.random.default_rng(
+            zlib.crc32(f"{factor}|{group}".encode())
+        ).standard_normal(len(sigma))
+        return draws - draws.mean()
+
+    def _by_block(self, frame: pd.DataFrame, points: int, function: Callable[..., Array]) -> Array:
+        """Fill (draw, row, point) from function(rows, whitened x, location), a block at a time."""
+        design, scaling, location = (
+            self.training.design,
+            self.training.scaling,
+            self._draws("location"),
+        )
+        x, codes = scaling.covariates(design.matrix(frame)), design.group_codes(frame)
+        names, groups = list(design.factors), design.group_labels(frame)
+        result = np.empty((len(location), len(x), points))
+        for rows in row_blocks(len(x), len(location) * max(points, 8)):
+            center = scaling.baseline(x[rows]) + scaling.spread * (
+                location[:, :1] + location[:, 1:] @ x[rows].T
+            )
+            center += self._intercepts[:, codes[rows]].sum(axis=-1)
+            for row, k in zip(*np.nonzero(codes[rows] < 0)):
+                center[:, row] += self._new_intercept(names[k], groups[k][rows.start + row])
+            result[:, rows] = function(rows, x[rows], center[..., None])
+        return result
+
+    def quantile(self, frame: pd.DataFrame, levels: Array) -> Array:
+        """`levels` is a vector, or has shape (draw, row, point)."""
+
+        def block(rows: slice, x: Array, center: Array) -> Array:
+            own = levels if levels.ndim == 1 else levels[:, rows]
+            return center + self.training.scaling.spread * self.residuals.quantile(own, x)
+
+        return self._by_block(frame, levels.shape[-1], block)
+
+    def _locate(self, y: Array, x: Array, center: Array) -> tuple[Array, Array]:
+        spread, finite = self.training.scaling.spread, np.isfinite(y)
+        z, log_density = self.residuals.logit_and_log_density(
+            (np.where(finite, y, 0) - center) / spread, x
+        )
+        return np.where(finite, z, y), log_density - np.log(spread)
+
+    def evaluate(
+        self, frame: pd.DataFrame, y: Array, combine: Callable[[Array, Array], Array]
+    ) -> Array:
+        """combine(logit CDF, log-density) at y, which has shape (point,) or (row, point)."""
+        y = np.broadcast_to(y, (len(frame), y.shape[-1]))
+        return self._by_block(
+            frame, y.shape[1], lambda rows, *at: combine(*self._locate(y[rows], *at))
+        )
+
+    def log_likelihood(self) -> Array:
+        """Shape (draw, training row), times the row's weight."""
+        data = self.training
+
+        def block(rows: slice, x: Array, center: Array) -> Array:
+            lower, upper = data.lower[rows, None], data.upper[rows, None]
+            low, logp = self._locate(lower, x, center)
+            if np.any(lower < upper):
+                high, _ = self._locate(upper, x, center)
+                with np.errstate(divide="ignore"):
+                    mass = (
+                        special.log_expit(high)
+                        + special.log_expit(-low)
+                        + np.log(-np.expm1(low - high))
+                    )
+                logp = np.where(lower < upper, mass, logp)
+            return logp * data.weights[rows, None]
+
+        return self._by_block(data.design.frame, 1, block)[..., 0]
+
+    def mean_quantile(self, frame: pd.DataFrame, levels: Array) -> Array:
+        """The mean of `quantile` over draws, shape (row, level), in bounded memory."""
+        design, scaling = self.training.design, self.training.scaling
+        location, intercepts = self._draws("location").mean(axis=0), self._intercepts.mean(axis=0)
+        result = np.empty((len(frame), len(levels)))
+        for start in range(0, len(frame), _PREDICT_ROWS):
+            rows = frame.iloc[start : start + _PREDICT_ROWS]
+            x = scaling.covariates(design.matrix(rows))
+            offsets = (
+                self.residuals.mean_quantile(levels, x) + (location[0] + x @ location[1:])[:, None]
+            )
+            center = scaling.baseline(x) + intercepts[design.group_codes(rows)].sum(axis=-1)
+            result[start : start + _PREDICT_ROWS] = center[:, None] + scaling.spread * offsets
+        return result

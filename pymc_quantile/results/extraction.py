@@ -1,0 +1,188 @@
+"""Build a `QuantilePosterior` from a user's own model."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.distribution import PartialObservedRV
+from pymc.pytensorf import compile as compile_graph
+from pytensor.graph.traversal import ancestors
+
+from pymc_quantile import compat
+from pymc_quantile.core.draws import FamilyBase, PyramidDraws
+from pymc_quantile.core.types import Array, Tensor
+from pymc_quantile.distributions import base as bases
+from pymc_quantile.distributions.graphs import INTERPRETED, evaluate, random_ancestors
+from pymc_quantile.distributions.law import Law
+from pymc_quantile.distributions.likelihood import LikelihoodRV, SubstituteRV
+from pymc_quantile.results import labels
+from pymc_quantile.results.posterior import QuantilePosterior
+from pymc_quantile.sampling.reading import unwrap
+
+
+@dataclass
+class GraphBase:
+    """A base with no SciPy twin, evaluated a draw at a time through its PyMC graph."""
+
+    recipe: bases.BaseRecipe
+    types: list[Any]
+    inputs: list[Array]  # each with a first axis of draws, or of length one
+    shape: tuple[int, ...]  # of the observations
+    functions: dict[str, Any] = field(default_factory=dict)
+
+    def _evaluate(self, name: str, x: Array) -> Array:
+        if name not in self.functions:
+            inputs, points = [kind() for kind in self.types], pt.tensor(shape=(None, *self.shape))
+            output = getattr(bases, name)(self.recipe.build(inputs), points)
+            self.functions[name] = compile_graph(
+                [points, *inputs], output, on_unused_input="ignore"
+            )
+        x = x.reshape((1,) * (3 - x.ndim) + x.shape)
+        draws = max(map(len, [x, *self.inputs]))
+        x = np.broadcast_to(x, (draws, math.prod(self.shape), x.shape[-1]))
+        values = [
+            self.functions[name](
+                x[s].T.reshape(-1, *self.shape), *(v[s % len(v)] for v in self.inputs)
+            )
+            for s in range(draws)
+        ]
+        return np.reshape(values, (draws, x.shape[-1], -1)).swapaxes(1, 2)
+
+    def cdf(self, x: Array) -> Array:
+        return self._evaluate("cdf", x)
+
+    def pdf(self, x: Array) -> Array:
+        return np.exp(self._evaluate("logp", x))
+
+    def ppf(self, u: Array) -> Array:
+        return self._evaluate("icdf", u)
+
+
+def posterior(
+    idata: Any, name: str, *, model: pm.Model | None = None, group: str = "posterior"
+) -> QuantilePosterior:
+    """The distribution behind a `PyramidLikelihood` or `SubstituteLikelihood`, in the data's units.
+
+    The base's location is not the median: the pyramid moves every quantile away from the base's.
+    For the median use `pq.posterior(idata, "y").quantile(0.5)`.
+
+    Where the base or the pyramid differs between observations, there is a distribution for each,
+    at the model's present data. Inside `pm.Censored` or `pm.Truncated`, it is the distribution
+    before censoring or truncation.
+
+    Parameters
+    ----------
+    idata
+        The result of `pm.sample`.
+    name : str
+        The likelihood's name in the model.
+    model : pm.Model, optional
+        By default, the model of the enclosing `with` block.
+    group : str, default "posterior"
+        Use "prior" for the result of `pm.sample_prior_predictive`.
+    """
+    model = pm.modelcontext(model)
+    op, inputs = _find_likelihood(model, name)
+    groups = compat.groups_of(idata)
+    if group not in groups:
+        raise ValueError(f"`idata` has no {group} group, only {list(groups)}. Sample it first.")
+    dataset, law = groups[group], Law(op.form, *inputs[2:])
+    family = bases.family_of(law.base)
+    parameters = bases.parameters_of(law.base) if family else law.base_inputs
+
+    needed = [
+        v
+        for v in ancestors([law.knots, law.rows, *parameters], model.basic_RVs)
+        if v in model.basic_RVs
+    ]
+    if missing := [rv.name for rv in needed if rv in model.free_RVs and rv.name not in dataset]:
+        raise ValueError(
+            f"`idata` has no draws of {missing}. Pass the result of sampling this model."
+        )
+    if random_ancestors([law.rows]):
+        raise ValueError(
+            f"The pyramid of each row of {name!r} is random, so it has no one posterior."
+        )
+    sources = {
+        rv: labels.flat(dataset[rv.name])
+        if rv in model.free_RVs
+        else evaluate([model.rvs_to_values[rv]])[0][None]
+        for rv in needed
+    }
+    axes = labels.sample_axes(dataset)
+    count = math.prod(map(len, axes.values()))
+    knots, *values = (_over_draws(tensor, sources, count) for tensor in [law.knots, *parameters])
+    (rows,) = evaluate([law.rows])
+
+    base: FamilyBase | GraphBase
+    if family:
+        shape = np.broadcast_shapes(rows.shape, *(value.shape[1:] for value in values))
+        base = FamilyBase(family, [_by_row(value, shape) for value in values])
+    else:
+        first = {rv: draws[:1] for rv, draws in sources.items()}
+        own = _over_draws(bases.logp(law.base, pt.constant(0.5)), first, 1).shape[1:]
+        shape = np.broadcast_shapes(rows.shape, own)
+        base = GraphBase(op.form.base, [p.type for p in parameters], values, shape)
+    knots = np.broadcast_to(knots, (count, *knots.shape[1:])).reshape(count, -1, knots.shape[-1])
+    draws = PyramidDraws(
+        op.form.levels, knots, np.broadcast_to(rows, shape).ravel(), op.form.smooth, base
+    )
+
+    kind = "substitute" if isinstance(op, SubstituteRV) else "smooth" if op.form.smooth else "exact"
+    description = {"likelihood": f"{name}, {kind}", "base": str(law.base.owner.op.name)}
+    description["knots"] = str(len(op.form.levels))
+    if group == "posterior" and (
+        sampled := [dataset[rv.name] for rv in needed if rv in model.free_RVs]
+    ):
+        description["sampling"] = labels.check_convergence(sampled, groups.get("sample_stats"))
+    return QuantilePosterior(
+        idata, draws, axes | _observation_axes(model, name, shape), description
+    )
+
+
+def _find_likelihood(model: pm.Model, name: str) -> tuple[Any, list[Tensor]]:
+    found = {}
+    for rv in model.basic_RVs:
+        partial = isinstance(rv.owner.op, PartialObservedRV)
+        op, inputs, _ = unwrap(rv.owner.inputs[0] if partial else rv)
+        if isinstance(op, LikelihoodRV) and not (partial and rv.index):
+            found[rv.name.removesuffix("_observed") if partial else rv.name] = op, inputs
+    if name not in found:
+        raise ValueError(
+            f"{name!r} is not a pyramid likelihood of this model. Choose from {list(found)}."
+        )
+    return found[name]
+
+
+def _over_draws(tensor: Tensor, sources: dict[Tensor, Array], count: int) -> Array:
+    """A tensor's value in each draw; with a first axis of length one if it is not random."""
+    if tensor in sources:
+        return sources[tensor]
+    used = [v for v in ancestors([tensor], list(sources)) if v in sources]
+    function = pytensor.function(used, tensor, mode=INTERPRETED, allow_input_downcast=True)
+    draws = range(count if used else 1)
+    return np.array([function(*(sources[rv][s % len(sources[rv])] for rv in used)) for s in draws])
+
+
+def _by_row(value: Array, shape: tuple[int, ...]) -> Array:
+    if value[0].size > 1:
+        value = np.moveaxis(np.broadcast_to(np.moveaxis(value, 0, -1), (*shape, len(value))), -1, 0)
+    return value.reshape(len(value), -1, 1).astype(np.float64)
+
+
+def _observation_axes(model: pm.Model, name: str, shape: tuple[int, ...]) -> dict[str, Array]:
+    dims = model.named_vars_to_dims.get(name, ())[::-1]
+    axes = {}
+    for axis, length in enumerate(shape):
+        from_end = len(shape) - 1 - axis
+        dim = dims[from_end] if from_end < len(dims) else None
+        values = model.coords.get(dim)
+        known = values is not None and len(values) == length
+        axes[dim or ("obs" if len(shape) == 1 else f"obs_{axis}")] = np.array(
+            values if known else range(length)
+        )
+    return axes

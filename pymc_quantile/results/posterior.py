@@ -1,0 +1,177 @@
+"""The posterior of one quantile function."""
+
+import os
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_quantile.core import integrals
+from pymc_quantile.core.checks import DEFAULT_LEVELS, as_levels, as_numbers, warn
+from pymc_quantile.core.draws import FamilyBase, PyramidDraws
+from pymc_quantile.core.empirical import EmpiricalBase
+from pymc_quantile.core.tree import pad
+from pymc_quantile.core.types import Array
+from pymc_quantile.plots import distribution as plots
+from pymc_quantile.results import labels, storage
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class QuantilePosterior:
+    """Draws of a whole distribution, from `fit_quantiles` or `posterior`.
+
+    Methods return DataArrays in the data's units, with dims (chain, draw, ...). Where the
+    distribution differs between observations, their dims come next.
+
+    Attributes
+    ----------
+    idata
+        What `pm.sample` returned.
+    """
+
+    idata: Any
+    draws: PyramidDraws
+    axes: dict[str, Any]  # chain, draw, and any dims of the observations
+    description: dict[str, str] = field(default_factory=dict)
+    default_levels: tuple[float, ...] = DEFAULT_LEVELS
+    reach: tuple[float, float] = (0.0, 1.0)
+
+    def __repr__(self) -> str:
+        return "\n".join(
+            ["QuantilePosterior", *(f"  {k}: {v}" for k, v in self.description.items())]
+        )
+
+    @property
+    def levels(self) -> Array:
+        """The levels of the knots. Any other level can be asked for too."""
+        return self.draws.levels
+
+    def _label(self, values: Array, name: str, **last: Array) -> xr.DataArray:
+        return labels.label(values, name, self.axes | last)
+
+    def quantile(self, levels: Any = None) -> xr.DataArray:
+        """Quantiles, with a last dim `level`."""
+        levels = as_levels(self.default_levels if levels is None else levels)
+        labels.warn_beyond(levels, self.reach)
+        return self._label(self.draws.quantile(levels), "quantile", level=levels)
+
+    def cdf(self, x: Any) -> xr.DataArray:
+        """P(Y <= x), with a last dim `x`."""
+        x = as_numbers(np.atleast_1d(x), "x")
+        return self._label(self.draws.cdf(x), "cdf", x=x)
+
+    def pdf(self, x: Any) -> xr.DataArray:
+        """The density, with a last dim `x`. It leaves out any point masses."""
+        x = as_numbers(np.atleast_1d(x), "x")
+        return self._label(self.draws.pdf(x), "pdf", x=x)
+
+    def summary(self, levels: Any = None, *, ci_prob: float = 0.9) -> pd.DataFrame:
+        """For each level: mean, sd, the equal-tailed interval (`lower`, `upper`), ESS and R-hat."""
+        return labels.summarize(self.quantile(levels), ci_prob)
+
+    def mean(self) -> xr.DataArray:
+        """The distribution's mean, tails included. Raises if a tail is too heavy for one."""
+        return self._label(self._partial_means(np.ones(0)), "mean")
+
+    def lorenz(self, levels: Any) -> xr.DataArray:
+        """The share of the total held by the poorest `level`, for values that are not negative."""
+        levels = as_levels(levels, closed=True)
+        self._require_nonnegative()
+        totals = self._partial_means(levels)
+        with np.errstate(invalid="ignore"):
+            return self._label(totals[..., :-1] / totals[..., -1:], "lorenz", level=levels)
+
+    def gini(self) -> xr.DataArray:
+        """The Gini index, 1 - 2 * (integral of the Lorenz curve)."""
+        self._require_nonnegative()
+        mean = self._partial_means(np.ones(0))
+        with np.errstate(invalid="ignore"):
+            return self._label(integrals.gini_numerator(self.draws) / mean, "gini")
+
+    def _partial_means(self, levels: Array) -> Array:
+        totals = integrals.partial_means(self.draws, np.append(levels, 1.0))
+        infinite = np.mean(~np.isfinite(totals[..., -1]))
+        if infinite == 1:
+            raise ValueError(
+                "The mean is infinite or undefined: a tail is too heavy. Use quantiles instead."
+            )
+        if infinite:
+            warn(f"The mean is infinite or undefined in {infinite:.1%} of the draws.")
+        base = self.draws.base
+        if isinstance(base, EmpiricalBase):
+            if any(
+                scale > 0 and shape > 0.7 and np.isinf(room) for scale, shape, room in base.tails
+            ):
+                warn("A tail is so heavy that the mean may be infinite. Quantiles are safer.")
+            if self.reach[0] + 1 - self.reach[1] > 0.1:
+                warn(
+                    "The data leave over 10% of the distribution to an assumed tail. So is the mean."
+                )
+        return totals
+
+    def _require_nonnegative(self) -> None:
+        if (negative := self.draws.cdf(np.array([-1e-300])).mean()) > 1e-6:
+            raise ValueError(
+                f"The distribution puts {negative:.2g} of its mass on negative values, and a Lorenz "
+                "curve needs none. Fit values that are not negative, or use a positive `base`."
+            )
+
+    def quantile_density_range(self) -> xr.DataArray:
+        """The least and the greatest slope of Q on the unit interval (§4.1), on a dim `extreme`."""
+        slopes = np.diff(pad(self.draws.knots)) / np.diff(pad(self.levels))
+        extremes = np.stack([slopes.min(axis=-1), slopes.max(axis=-1)], axis=-1)[:, self.draws.rows]
+        return self._label(extremes, "quantile_density", extreme=np.array(["min", "max"]))
+
+    plot_quantiles = plots.plot_quantiles
+    plot_density = plots.plot_density
+    plot_cdf = plots.plot_cdf
+    plot_lorenz = plots.plot_lorenz
+    plot_draws = plots.plot_draws
+    plot_calibration = plots.plot_calibration
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one netCDF file, for `pq.load`."""
+        draws, base = self.draws, self.draws.base
+        arrays = {"levels": draws.levels, "knots": draws.knots, "rows": draws.rows}
+        if isinstance(base, EmpiricalBase):
+            family, arrays = "empirical", arrays | asdict(base)
+        elif isinstance(base, FamilyBase):
+            family = base.family
+            arrays |= {f"parameter_{i}": value for i, value in enumerate(base.parameters)}
+        else:
+            raise ValueError(
+                "This posterior's `base` is not one of the families that can be saved without code. "
+                "Save `.idata` instead, and call pq.posterior on it again with the model."
+            )
+        arrays |= {f"axis_{i}": np.asarray(values) for i, values in enumerate(self.axes.values())}
+        settings = {
+            "family": family,
+            "smooth": draws.smooth,
+            "dims": list(self.axes),
+            "description": self.description,
+            "default_levels": self.default_levels,
+            "reach": self.reach,
+        }
+        storage.write(path, storage.Record("QuantilePosterior", self.idata, settings, arrays))
+
+    @classmethod
+    def _restore(cls, record: storage.Record) -> "QuantilePosterior":
+        settings, arrays = record.settings, record.arrays
+        base: EmpiricalBase | FamilyBase
+        if settings["family"] == "empirical":
+            base = EmpiricalBase(arrays["u"], arrays["x"], arrays["tails"])
+        else:
+            names = sorted(name for name in arrays if name.startswith("parameter_"))
+            base = FamilyBase(settings["family"], [arrays[name] for name in names])
+        return cls(
+            record.idata,
+            PyramidDraws(
+                arrays["levels"], arrays["knots"], arrays["rows"], settings["smooth"], base
+            ),
+            {dim: arrays[f"axis_{i}"] for i, dim in enumerate(settings["dims"])},
+            settings["description"],
+            tuple(settings["default_levels"]),
+            tuple(settings["reach"]),
+        )

@@ -1,0 +1,163 @@
+"""The whole posterior of `fit_regression`, compiled once for all data sets.
+
+The parameter vector holds, in order: the coefficients of an anchor plane, the curve effects, the
+log tail shapes, the random intercepts, and the log scales. Two changes of variable flatten the
+geometry and leave the posterior as it is:
+
+- The anchor is a weighted mean of the knots' planes, where the data pin the location best. At a
+  hard edge that is far from the median, and the median would lie along a curved ridge.
+- An effect of prior sd s is sampled in units of its likely posterior sd, s / sqrt(1 + s^2 I),
+  where I is the data's information on it. This is non-centred where the data are weak and centred
+  where they are strong.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_quantile.core.curve_density import accumulate
+from pymc_quantile.core.curve_prior import LOG_TAIL_MEAN, LOG_TAIL_SD, MEDIAN_SD
+from pymc_quantile.core.jit import kernel
+from pymc_quantile.core.types import Array
+
+
+class Rows(NamedTuple):
+    """Standardised data. `groups` (row, factor) indexes the random intercepts."""
+
+    lower: Array
+    upper: Array
+    weights: Array
+    x: Array
+    groups: Array
+
+
+class Geometry(NamedTuple):
+    """The prior and the changes of variable. Effects are flat: curves first, then intercepts."""
+
+    knots: Array
+    basis: Array  # (effect, knot, curve), where curve 0 is log(spacing) and the rest are variations
+    log_spacing: Array
+    anchor: Array  # the anchor plane is the median plus anchor . slopes
+    scale_index: Array  # each effect's prior sd is this scale; scale 0 is fixed at one
+    scale_sd: Array  # of the half-normal priors of scales 1, 2, ...
+    information: Array
+    floor: float
+
+
+@kernel
+def unpack(position: Array, geometry: Geometry, terms: int) -> tuple[Array, ...]:
+    """Median coefficients, spacing, variation, tails, effects, their units and their prior sds."""
+    size, count = len(geometry.knots), len(geometry.scale_index)
+    scales = np.ones(1 + len(geometry.scale_sd))
+    for k in range(1, len(scales)):
+        scales[k] = math.exp(position[terms + 2 + count + k])
+    effects, units, sds = np.empty(count), np.empty(count), np.empty(count)
+    for e in range(count):
+        sds[e] = scales[geometry.scale_index[e]]
+        units[e] = sds[e] / math.sqrt(1 + sds[e] ** 2 * geometry.information[e])
+        effects[e] = units[e] * position[terms + 3 + e]
+
+    spacing, variation = geometry.log_spacing.copy(), np.zeros((size, terms))
+    coefficients = position[: terms + 1].copy()
+    for knot in range(size):
+        for shape in range(size):
+            first = shape * (terms + 1)
+            spacing[knot] += geometry.basis[shape, knot, 0] * effects[first]
+            for j in range(terms):
+                variation[knot, j] += geometry.basis[shape, knot, 1 + j] * effects[first + 1 + j]
+        spacing[knot] = math.exp(spacing[knot])
+        coefficients[0] -= geometry.anchor[knot] * spacing[knot]
+        for j in range(terms):
+            coefficients[1 + j] -= geometry.anchor[knot] * spacing[knot] * variation[knot, j]
+    tails = np.exp(position[terms + 1 : terms + 3])
+    return coefficients, spacing, variation, tails, effects, units, sds
+
+
+@kernel
+def log_posterior(
+    position: Array, rows: Rows, geometry: Geometry, prior: float
+) -> tuple[float, Array]:
+    """The log-likelihood plus `prior` times the log-prior, up to a constant, and its gradient."""
+    (count, terms), size = rows.x.shape, len(geometry.knots)
+    coefficients, spacing, variation, tails, effects, units, sds = unpack(position, geometry, terms)
+    first_intercept = size * (terms + 1)
+
+    median = np.full(count, coefficients[0])
+    for i in range(count):
+        for j in range(terms):
+            median[i] += rows.x[i, j] * coefficients[1 + j]
+        for k in range(rows.groups.shape[1]):
+            median[i] += effects[first_intercept + rows.groups[i, k]]
+    logp, by_median = np.empty(count), np.empty(count)
+    by_spacing, by_variation, by_tails = (
+        np.zeros((1, size)),
+        np.zeros((size, terms)),
+        np.zeros((1, 2)),
+    )
+    accumulate(
+        geometry.knots,
+        geometry.floor,
+        (rows.lower, rows.upper, rows.weights, median, rows.x),
+        (spacing, variation, tails),
+        (logp, by_median, by_spacing, by_variation, by_tails),
+        False,
+        np.empty((2, size)),
+    )
+
+    total, gradient, by_effect = logp.sum(), np.zeros(len(position)), np.zeros(len(effects))
+    for i in range(count):
+        gradient[0] += by_median[i]
+        for j in range(terms):
+            gradient[1 + j] += by_median[i] * rows.x[i, j]
+        for k in range(rows.groups.shape[1]):
+            by_effect[first_intercept + rows.groups[i, k]] += by_median[i]
+    for j in range(terms + 1):
+        total -= prior * (coefficients[j] / MEDIAN_SD) ** 2 / 2
+        gradient[j] -= prior * coefficients[j] / MEDIAN_SD**2
+    for side in range(2):
+        z = (position[terms + 1 + side] - LOG_TAIL_MEAN) / LOG_TAIL_SD
+        total -= prior * z * z / 2
+        gradient[terms + 1 + side] = by_tails[0, side] * tails[side] - prior * z / LOG_TAIL_SD
+
+    for knot in range(size):
+        shift = geometry.anchor[knot] * spacing[knot]
+        by_log_spacing = by_spacing[0, knot] * spacing[knot] - shift * gradient[0]
+        for j in range(terms):
+            by_log_spacing -= shift * variation[knot, j] * gradient[1 + j]
+            by_variation[knot, j] -= shift * gradient[1 + j]
+        for shape in range(size):
+            first = shape * (terms + 1)
+            by_effect[first] += geometry.basis[shape, knot, 0] * by_log_spacing
+            for j in range(terms):
+                by_effect[first + 1 + j] += (
+                    geometry.basis[shape, knot, 1 + j] * by_variation[knot, j]
+                )
+
+    scales_start = terms + 3 + len(effects)
+    for e in range(len(effects)):
+        z, kept = effects[e] / sds[e], (units[e] / sds[e]) ** 2  # kept = d log(unit) / d log(sd)
+        total += prior * (math.log(kept) - z * z) / 2
+        gradient[terms + 3 + e] = units[e] * (by_effect[e] - prior * z / sds[e])
+        if geometry.scale_index[e]:
+            by_log_sd = by_effect[e] * effects[e] * kept + prior * (1 - kept) * (z * z - 1)
+            gradient[scales_start + geometry.scale_index[e] - 1] += by_log_sd
+    for k in range(len(geometry.scale_sd)):
+        log_scale = position[scales_start + k]
+        z = math.exp(log_scale) / geometry.scale_sd[k]
+        total += prior * (log_scale - z * z / 2)
+        gradient[scales_start + k] += prior * (1 - z * z)
+    return total, gradient
+
+
+@kernel
+def whitened_log_posterior(
+    white: Array, mode: Array, root: Array, rows: Rows, geometry: Geometry
+) -> tuple[float, Array]:
+    """`log_posterior` at mode + root @ white. Entries past the size of `root` are only shifted."""
+    dense = len(root)
+    position = mode + white
+    position[:dense] = mode[:dense] + root @ white[:dense]
+    total, gradient = log_posterior(position, rows, geometry, 1.0)
+    gradient[:dense] = gradient[:dense] @ root
+    return total, gradient

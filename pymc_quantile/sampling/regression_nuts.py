@@ -1,0 +1,78 @@
+"""Run nutpie on the compiled posterior of `fit_regression`."""
+
+from typing import Any
+
+import numpy as np
+import nutpie
+import xarray as xr
+from nutpie.compiled_pyfunc import from_pyfunc
+
+from pymc_quantile import compat
+from pymc_quantile.core.types import Array
+from pymc_quantile.sampling.regression_density import Rows, unpack, whitened_log_posterior
+from pymc_quantile.sampling.regression_start import Start
+
+OPTIONS = ("draws", "tune", "chains", "cores", "random_seed", "progressbar", "target_accept")
+_ROWS_FOR_THREADS = 500  # with fewer, threads spend longer passing Python's lock than computing
+
+
+def sample(
+    rows: Rows,
+    start: Start,
+    *,
+    draws: int = 1000,
+    tune: int = 400,
+    chains: int = 4,
+    cores: int | None = None,
+    random_seed: Any = None,
+    progressbar: Any = True,
+    target_accept: float = 0.85,
+) -> tuple[dict[str, Array], xr.Dataset]:
+    """The parameters by name, each of shape (chain, draw, ...), and the sampler's stats."""
+    size, terms, arguments = (
+        len(start.mode),
+        rows.x.shape[1],
+        (start.mode, start.root, rows, start.geometry),
+    )
+
+    def log_density(white: Array) -> tuple[float, Array]:
+        return whitened_log_posterior(white, *arguments)
+
+    log_density(np.zeros(size))  # Compile here, where Ctrl-C and errors can reach the user.
+    model = from_pyfunc(
+        size,
+        lambda: log_density,
+        lambda *_: lambda white: {"white": white},
+        [np.dtype(np.float64)],
+        [(size,)],
+        ["white"],
+        make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-1, 1, size),
+    )
+    trace = nutpie.sample(
+        model,
+        draws=draws,
+        tune=max(tune, 1),
+        chains=chains,
+        cores=1 if cores is None and len(rows.x) < _ROWS_FOR_THREADS else cores,
+        seed=int(np.random.default_rng(random_seed).integers(2**30)),
+        progress_bar=bool(progressbar),
+        save_warmup=False,
+        target_accept=target_accept,
+        # Random intercepts are left out of the dense whitening, so their links are learned here.
+        **(compat.low_rank_adaptation() if rows.groups.shape[1] else {}),
+    )
+    positions = trace.posterior["white"].values.copy()
+    if positions.shape[:2] != (chains, draws) or np.isnan(positions).any():
+        raise KeyboardInterrupt  # nutpie swallows it, and returns ragged chains.
+    positions[..., : len(start.root)] = positions[..., : len(start.root)] @ start.root.T
+    positions += start.mode
+    unpacked = zip(*(unpack(p, start.geometry, terms)[:5] for p in positions.reshape(-1, size)))
+    names = ("location", "spacing", "variation", "tails", "effects")
+    named = {name: np.reshape(v, (chains, draws, *v[0].shape)) for name, v in zip(names, unpacked)}
+    named["intercepts"] = named.pop("effects")[..., len(start.root) - terms - 3 :]
+    scales = np.exp(positions[..., size - len(start.geometry.scale_sd) :])
+    named["scales"], named["group_scales"] = np.split(scales, [1 + terms], axis=-1)
+    stats = compat.groups_of(trace)["sample_stats"]
+    return named, stats[
+        ["diverging", "energy", "depth", "n_steps", "step_size", "mean_tree_accept"]
+    ]
