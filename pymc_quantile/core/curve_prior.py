@@ -2,8 +2,7 @@
 
 log(spacing) and each term's variation are built down the pyramid by midpoint displacement: an
 overall level, a tilt between the end knots, then one displacement a knot, shrinking by generation.
-Each curve has a learned scale, so the data decide how far the law is from the normal, and which
-terms change it.
+Learned scales let the data decide how far the law is from the normal, and which terms change it.
 """
 
 import numpy as np
@@ -14,7 +13,7 @@ from pymc_quantile.core.types import Array
 
 MEDIAN_SD = 10.0
 LOG_TAIL_MEAN, LOG_TAIL_SD = -2.5, 1.0
-SHAPE_SCALE, VARIATION_SCALE, GROUP_SCALE = 0.6, 0.25, 1.0  # of the half-normal scales
+SHAPE_SCALE, VARIATION_SCALE, GROUP_SCALE = 0.6, 0.25, 1.0
 
 # Standard deviations, in units of the curve's scale: level, tilt, and generations 1, 2, 3, later.
 _SPACING_SD = np.array([2.0, 1.0, 1.0, 0.35, 0.15, 0.07])
@@ -32,18 +31,25 @@ def normal_log_spacing(knots: Array) -> Array:
     return stats.logistic.logpdf(knots) - stats.norm.logpdf(special.ndtri(special.expit(knots)))
 
 
-def displacement_bases(size: int) -> tuple[Array, Array]:
-    """Matrices (knot, effect) from standard normal effects to log(spacing) and to a variation.
-
-    All effects are multiplied by their curve's scale, except the first of log(spacing): that one
-    sets the overall spread.
-    """
+def displacement_bases(size: int, terms: int) -> tuple[Array, Array]:
+    """Matrices (knot, effect) from scaled effects to log(spacing) and to a term's variation."""
     tree = Tree(np.arange(1, size - 1) / (size - 1))
     shapes = [np.ones(size), np.linspace(-1, 1, size)]
     for knot in tree.order:
         corners = [tree.left[knot], knot + 1, tree.right[knot]]
         shapes.append(np.interp(np.arange(size), corners, [0, 1, 0]))
     kind = np.concatenate([[0, 1], np.minimum(tree.generation[tree.order] + 1, 5)])
-    return np.column_stack(shapes) * _SPACING_SD[kind], np.column_stack(shapes) * _VARIATION_SD[
-        kind
-    ]
+    # The terms share one budget for changes of shape, or with many of them the prior would be wild.
+    share = np.where(kind > 0, max(terms, 1) ** -0.5, 1.0)
+    basis = np.column_stack(shapes)
+    return basis * _SPACING_SD[kind], basis * _VARIATION_SD[kind] * share
+
+
+def scale_layout(size: int, terms: int) -> tuple[Array, Array]:
+    """Each effect's scale, shape (effect, curve), and the half-normal sds of scales 1, 2, ...
+
+    Curve 0 is log(spacing), and curve j is term j's variation. Scale 0 is fixed at one.
+    """
+    index = np.tile(np.arange(1, terms + 2), (size, 1))
+    index[0, 0] = 0
+    return index, np.array([SHAPE_SCALE, *[VARIATION_SCALE] * terms])

@@ -57,15 +57,16 @@ def check_against(law: Law, values: Array, *, substitute: bool) -> None:
             ) from None
     seen = ~np.isnan(values) & (True if weights is None else weights > 0)
     _check_support(law, values, seen)
-    if not all(law.base.type.broadcastable) or resolution is None or np.all(resolution > 0):
+    if not all(law.base.type.broadcastable) or resolution is None:
         return
-    sample = values[seen]
-    if len(sample) > 1 and sample.min() == sample.max():
+    exact = seen & (resolution == 0)
+    sample = values[exact]
+    if len(sample) > 1 and np.ptp(values[seen]) == 0:
         raise ValueError("`observed` is constant. If it was rounded, give the `resolution`.")
     if substitute:
         return
-    keys = sample + 1j * np.broadcast_to(rows, values.shape)[seen] if np.ndim(rows) else sample
-    if len(np.unique(keys)) < len(keys) or (weights is not None and weights.max() > 1):
+    keys = sample + 1j * np.broadcast_to(0 if rows is None else rows, values.shape)[exact]
+    if len(np.unique(keys)) < len(keys) or (weights is not None and np.any(exact & (weights > 1))):
         warn(
             "`observed` has tied values. A cell can shrink onto a tie, which makes the posterior "
             "improper. Pass `resolution=`, the width that the values were rounded to."

@@ -17,7 +17,7 @@ from pymc_quantile import compat
 from pymc_quantile.core import curve_prior, curves
 from pymc_quantile.core.types import Array, Tensor
 from pymc_quantile.distributions import observations
-from pymc_quantile.distributions.graphs import as_float, current_shape, shape_of
+from pymc_quantile.distributions.graphs import as_float, current_shape, pad_with, shape_of
 from pymc_quantile.distributions.likelihood import refuse_weighted_tail, round_to
 from pymc_quantile.distributions.regression_op import CurveLogp
 
@@ -173,11 +173,10 @@ def curve_priors(name: str, terms: int, *, scale: Any = 1.0, levels: Any = None)
     """
     levels = curve_prior.default_levels(0, terms) if levels is None else levels
     knots = curves.knot_logits(levels)
-    of_spacing, of_variation = curve_prior.displacement_bases(len(knots))
-    sds = [curve_prior.SHAPE_SCALE, *[curve_prior.VARIATION_SCALE] * terms]
-    scales = pm.HalfNormal(f"{name}_scales", np.array(sds))
-    effects = pm.Normal(f"{name}_effects", shape=(len(knots), 1 + terms))
-    scaled = (effects * scales)[0, 0].set(effects[0, 0])
+    of_spacing, of_variation = curve_prior.displacement_bases(len(knots), terms)
+    index, sds = curve_prior.scale_layout(len(knots), terms)
+    scales = pad_with(pm.HalfNormal(f"{name}_scales", sds), 1.0, None)
+    scaled = pm.Normal(f"{name}_effects", shape=index.shape) * scales[index]
     spacing = scale * pt.exp(curve_prior.normal_log_spacing(knots) + of_spacing @ scaled[:, 0])
     return {
         "spacing": pm.Deterministic(f"{name}_spacing", spacing),

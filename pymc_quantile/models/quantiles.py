@@ -1,6 +1,7 @@
 """All the quantiles of one sample, in one call."""
 
 import threading
+import warnings
 from typing import Any
 
 import numpy as np
@@ -73,7 +74,8 @@ def fit_quantiles(
 
     # The moves are compiled already, and the rest of the graph runs too seldom to repay compiling.
     with _CONFIG_LOCK, pytensor.config.change_flags(mode="FAST_COMPILE", floatX="float64"):
-        with pm.Model(model=None):
+        with pm.Model(model=None), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "`observed` has tied")  # `prepare` dealt with them
             q = QuantilePyramid(
                 "q",
                 levels=tree.levels,
@@ -95,7 +97,7 @@ def fit_quantiles(
     description = {
         "prior": "a Beta pyramid that is flat on the ordered knots",
         "likelihood": "exact, for the censoring" if sample.censored else "substitute",
-        "sampling": labels.check_convergence([idata.posterior["q"]]),
+        "sampling": labels.Diagnostics.of([idata.posterior["q"]]).report(),
     }
     return _result(idata, sample, tree.levels, asked, description)
 

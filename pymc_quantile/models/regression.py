@@ -3,6 +3,8 @@
 import sys
 import time
 from collections import ChainMap
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +24,7 @@ from pymc_quantile.results.regression import QuantileRegression
 from pymc_quantile.sampling import regression_nuts
 from pymc_quantile.sampling.regression_start import find_start, plain_geometry
 
+_RERUN_THIN = 4
 _DIMS = {
     "location": ["term"],
     "spacing": ["knot"],
@@ -63,7 +66,8 @@ def fit_regression(
     **sample_kwargs
         As for `pm.sample`; 4 chains of 1,000 draws by default. `draws`, `tune`, `chains`, `cores`,
         `random_seed`, `progressbar` and `target_accept` keep the precompiled path. Any other
-        option sends the same model through `pm.sample`, which must compile it first.
+        option sends the same model through `pm.sample`, which must compile it first. If the
+        default run falls short of the convergence checks, a longer, thinned one replaces it.
 
     Examples
     --------
@@ -75,54 +79,61 @@ def fit_regression(
     prepared = prepare(
         formula, data, weights, resolution, censored, ChainMap(caller.f_locals, caller.f_globals)
     )
-    rows, sizes = prepared.rows, [len(known) for known in prepared.training.design.factors.values()]
+    rows, design = prepared.rows, prepared.training.design
+    sizes = [len(known) for known in design.factors.values()]
     size, terms, began = rows.weights.sum(), rows.x.shape[1], time.perf_counter()
     sample_kwargs.pop("compute_convergence_checks", None)  # The checks below always run.
 
+    sample: Callable[..., tuple[dict[str, Array], xr.Dataset]]
     if slopes == "constant":
         depth = min(default_depth(size), 5)
         levels, floor = dyadic_levels(depth), None
-        named, stats = graphs.sample(graphs.constant_model(rows, sizes, depth), sample_kwargs)
-        model = f"constant slopes; a smooth pyramid of depth {depth} around a normal"
-        priors = "spread ~ LogNormal(0, 1.5), concentration 2.5 m^3"
+        sample = partial(graphs.sample, graphs.constant_model(rows, sizes, depth))
     else:
         levels = curve_prior.default_levels(size, terms)
         start = find_start(rows, plain_geometry(curves.knot_logits(levels), terms, sizes))
         floor = start.geometry.floor
         if set(sample_kwargs) <= set(regression_nuts.OPTIONS):
-            named, stats = regression_nuts.sample(rows, start, **sample_kwargs)
+            sample = partial(regression_nuts.sample, rows, start)
         else:
-            named, stats = graphs.sample(
-                graphs.varying_model(rows, sizes, levels, floor), sample_kwargs
-            )
-        model = (
-            f"slopes vary with the level; {len(levels)} knots, Pareto tails, link floor {floor:g}"
-        )
-        priors = (
-            f"distance from the normal ~ HalfNormal({curve_prior.SHAPE_SCALE:g}), each term's variation ~ "
-            f"HalfNormal({curve_prior.VARIATION_SCALE:g}), tail shapes ~ "
-            f"LogNormal({curve_prior.LOG_TAIL_MEAN:g}, {curve_prior.LOG_TAIL_SD:g})"
-        )
-    priors += f", random intercepts' sd ~ HalfNormal({curve_prior.GROUP_SCALE:g})" if sizes else ""
+            sample = partial(graphs.sample, graphs.varying_model(rows, sizes, levels, floor))
 
-    posterior = _label_posterior(named, prepared, levels, floor)
+    def attempt(**options: Any) -> tuple[xr.Dataset, xr.Dataset, labels.Diagnostics]:
+        named, stats = sample(**(options | sample_kwargs))
+        posterior = _label_posterior(named, prepared, levels, floor)
+        checked = [values for values in posterior.data_vars.values() if values.size]
+        return posterior, stats, labels.Diagnostics.of(checked, stats)
+
+    posterior, stats, diagnostics = attempt()
+    rerun = not diagnostics.is_good and not {"draws", "tune", "chains"} & set(sample_kwargs)
+    if rerun:
+        posterior, stats, diagnostics = attempt(
+            thin=_RERUN_THIN if diagnostics.ess < 1000 else 1,
+            target_accept=0.97 if diagnostics.diverges else 0.9,
+        )
     posterior.attrs["sampling_time"] = time.perf_counter() - began
-    design = prepared.training.design
-    observed = xr.Dataset(
-        {design.response.replace("/", " over "): ("obs", design.y)}, {"obs": prepared.index}
-    )
-    checked = [
-        posterior[name] for name in ("coefficient", *(f"1|{factor}" for factor in design.factors))
-    ]
-    description = prepared.description | {
-        "model": model,
-        "priors (standardised)": f"location ~ Normal(0, {curve_prior.MEDIAN_SD:g}), {priors}",
-        "sampling": labels.check_convergence(checked, stats),
-    }
-    idata = compat.make_idata(
-        {"posterior": posterior, "sample_stats": stats, "observed_data": observed}
-    )
+    name = design.response.replace("/", " over ")  # netCDF reads a slash as a path
+    observed = xr.Dataset({name: ("obs", design.y)}, {"obs": prepared.index})
+    idata = compat.make_idata({"posterior": posterior, "sample_stats": stats, "observed_data": observed})
+    description = prepared.description | _describe(levels, floor, terms, bool(sizes))
+    description["sampling"] = diagnostics.report() + " (in a second, more careful run)" * rerun
     return QuantileRegression(idata, prepared.training, floor, description)
+
+
+def _describe(levels: Array, floor: float | None, terms: int, has_groups: bool) -> dict[str, str]:
+    priors = [f"location ~ Normal(0, {curve_prior.MEDIAN_SD:g})"]
+    if floor is None:
+        model = f"constant slopes; a smooth pyramid of {len(levels)} knots around a normal"
+        priors += [f"spread ~ LogNormal(0, {graphs.LOG_SPREAD_SD:g})", "concentration 2.5 m^3"]
+    else:
+        model = f"slopes vary with the level; {len(levels)} knots, link floor {floor:g}"
+        names = ("departure from the normal", "each term's change of spread and shape")
+        sds = curve_prior.scale_layout(len(levels), terms)[1]
+        priors += [f"{name} ~ HalfNormal({sd:.2g})" for name, sd in zip(names, sds)]
+        priors.append(f"Pareto tails ~ LogNormal({curve_prior.LOG_TAIL_MEAN:g}, {curve_prior.LOG_TAIL_SD:g})")
+    if has_groups:
+        priors.append(f"sd of random intercepts ~ HalfNormal({curve_prior.GROUP_SCALE:g})")
+    return {"model": model, "priors, on standardised data": "".join(f"\n    {p}" for p in priors)}
 
 
 def _label_posterior(
@@ -140,7 +151,7 @@ def _label_posterior(
         coords |= {
             "slope": np.array(design.terms[1:], dtype=str),
             "tail": ["lower", "upper"],
-            "curve": ["shape", *design.terms[1:]],
+            "curve": ["(shape)", *design.terms[1:]],
         }
     variables = {
         name: ([*labels.SAMPLE_DIMS, *dims], named[name])

@@ -14,7 +14,9 @@ from pymc_quantile.distributions.likelihood import PyramidLikelihood
 from pymc_quantile.distributions.pyramid import QuantilePyramid
 from pymc_quantile.distributions.regression import PyramidRegression, curve_priors
 from pymc_quantile.sampling.regression_density import Rows
+from pymc_quantile.sampling.regression_nuts import thin_stats
 
+LOG_SPREAD_SD = 1.5
 DEFAULTS = {
     "chains": 4,
     "target_accept": 0.9,
@@ -84,7 +86,7 @@ def constant_model(rows: Rows, group_sizes: list[int], depth: int) -> pm.Model:
         location = _location(rows, group_sizes)
         q = QuantilePyramid("q", depth)
         scores = np.sqrt(2) * pt.erfinv(2 * q - 1)
-        sigma = pm.Deterministic("sigma", pm.LogNormal("spread", 0, 1.5) / scores.std())
+        sigma = pm.Deterministic("sigma", pm.LogNormal("spread", 0, LOG_SPREAD_SD) / scores.std())
         center = pm.Deterministic("center", -sigma * scores.mean())
 
         def law(index: Any, width: Any) -> Tensor:
@@ -95,11 +97,12 @@ def constant_model(rows: Rows, group_sizes: list[int], depth: int) -> pm.Model:
     return model
 
 
-def sample(model: pm.Model, options: dict[str, Any]) -> tuple[dict[str, Array], xr.Dataset]:
+def sample(model: pm.Model, thin: int = 1, **options: Any) -> tuple[dict[str, Array], xr.Dataset]:
     """The parameters by name, as `sampling.regression_nuts.sample` gives them, and the stats."""
-    groups = compat.groups_of(pm.sample(model=model, **(DEFAULTS | options)))
+    options = DEFAULTS | ({"draws": 1000 * thin, "tune": 1000} if thin > 1 else {}) | options
+    groups = compat.groups_of(pm.sample(model=model, **options))
     named = {
-        str(name).removeprefix("curve_"): value.values
+        str(name).removeprefix("curve_"): value.values[:, ::thin]
         for name, value in groups["posterior"].items()
     }
-    return named, groups["sample_stats"]
+    return named, thin_stats(groups["sample_stats"], thin)

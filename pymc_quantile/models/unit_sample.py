@@ -146,7 +146,7 @@ def _event_intervals(base: EmpiricalBase, cells: Bins, size: float, exact: bool)
         middle, half = (lower + upper) / 2, np.maximum(upper - lower, (cells.weight - 1) / size) / 2
         half[(cells.weight < size / 1000) & (size > 5000)] = 0
         lower, upper = np.maximum(middle - half, 0), np.minimum(middle + half, 1)
-    return np.stack([lower, upper, cells.weight])
+    return np.stack([lower, np.where(upper - lower > 1e-11, upper, lower), cells.weight])
 
 
 def _censored_intervals(base: EmpiricalBase, bins: Bins, side: int, width: float) -> Array:

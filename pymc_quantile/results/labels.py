@@ -1,7 +1,7 @@
 """Name the axes of draws, summarise them, and check that they can be trusted."""
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import arviz as az
 import numpy as np
@@ -12,7 +12,7 @@ from pymc_quantile.core.checks import ConvergenceWarning, as_probability, warn
 from pymc_quantile.core.types import Array
 
 SAMPLE_DIMS = ("chain", "draw")
-MAX_R_HAT, MIN_ESS = 1.01, 400
+MAX_R_HAT, MIN_ESS, MAX_DIVERGED = 1.01, 400, 0.001
 
 
 def label(values: Array, name: str, axes: dict[str, Any]) -> xr.DataArray:
@@ -55,23 +55,45 @@ def summarize(draws: xr.DataArray, ci_prob: float) -> pd.DataFrame:
     return pd.DataFrame(columns | {"ess_bulk": ess, "r_hat": r_hat}, index=index)
 
 
-def check_convergence(draws: list[xr.DataArray], sample_stats: Any = None) -> str:
-    """One line of diagnostics. It also warns if they fall short."""
-    ess, r_hat = (np.concatenate(parts) for parts in zip(*map(diagnose, draws)))
-    # NaN means too few draws, or a chain that never moved.
-    least, most = np.nan_to_num(ess, nan=0).min(), np.nan_to_num(r_hat, nan=np.inf).max()
-    line, diverged = f"R-hat at most {most:.3f}, bulk ESS at least {least:.0f}", 0.0
-    if sample_stats is not None and "diverging" in sample_stats:
-        diverged = float(sample_stats["diverging"].mean())
-        line += f", {diverged:.2%} divergences"
-    if most > MAX_R_HAT or least < MIN_ESS or diverged > 0.001:
-        cure = "`target_accept`" if diverged > 0.001 else "`draws` and `tune`"
-        warn(
-            f"The chains may not have converged: {line}. Aim for R-hat up to {MAX_R_HAT}, ESS from "
-            f"{MIN_ESS} and under 0.1% divergences. Raise {cure} before trusting the intervals.",
-            ConvergenceWarning,
+class Diagnostics(NamedTuple):
+    """The worst over all the quantities checked. `diverged` is None for samplers that cannot."""
+
+    r_hat: float
+    ess: float
+    diverged: float | None
+
+    @classmethod
+    def of(cls, draws: list[xr.DataArray], sample_stats: Any = None) -> "Diagnostics":
+        ess, r_hat = (np.concatenate(parts) for parts in zip(*map(diagnose, draws)))
+        can_diverge = sample_stats is not None and "diverging" in sample_stats
+        # NaN means too few draws, or a chain that never moved.
+        return cls(
+            np.where(np.isnan(r_hat), np.inf, r_hat).max(),
+            np.nan_to_num(ess, nan=0).min(),
+            float(sample_stats["diverging"].mean()) if can_diverge else None,
         )
-    return line
+
+    @property
+    def diverges(self) -> bool:
+        return (self.diverged or 0) >= MAX_DIVERGED
+
+    @property
+    def is_good(self) -> bool:
+        return self.r_hat <= MAX_R_HAT and self.ess >= MIN_ESS and not self.diverges
+
+    def report(self) -> str:
+        """One line. It also warns if the diagnostics fall short."""
+        line = f"R-hat at most {self.r_hat:.3f}, bulk ESS at least {self.ess:.0f}"
+        line += "" if self.diverged is None else f", {self.diverged:.2%} divergences"
+        if not self.is_good:
+            cure = "`target_accept`" if self.diverges else "`draws` and `tune`"
+            warn(
+                f"The chains may not have converged: {line}. Aim for R-hat up to {MAX_R_HAT}, ESS "
+                f"from {MIN_ESS} and under {MAX_DIVERGED:.1%} divergences. Raise {cure} before "
+                "trusting the intervals.",
+                ConvergenceWarning,
+            )
+        return line
 
 
 def warn_beyond(levels: Array, reach: tuple[float, float]) -> None:

@@ -27,6 +27,7 @@ def sample(
     random_seed: Any = None,
     progressbar: Any = True,
     target_accept: float = 0.85,
+    thin: int = 1,
 ) -> tuple[dict[str, Array], xr.Dataset]:
     """The parameters by name, each of shape (chain, draw, ...), and the sampler's stats."""
     size, terms, arguments = (
@@ -50,8 +51,8 @@ def sample(
     )
     trace = nutpie.sample(
         model,
-        draws=draws,
-        tune=max(tune, 1),
+        draws=draws * thin,
+        tune=max(tune * thin, 1),
         chains=chains,
         cores=1 if cores is None and len(rows.x) < _ROWS_FOR_THREADS else cores,
         seed=int(np.random.default_rng(random_seed).integers(2**30)),
@@ -61,9 +62,10 @@ def sample(
         # Random intercepts are left out of the dense whitening, so their links are learned here.
         **(compat.low_rank_adaptation() if rows.groups.shape[1] else {}),
     )
-    positions = trace.posterior["white"].values.copy()
-    if positions.shape[:2] != (chains, draws) or np.isnan(positions).any():
+    positions = trace.posterior["white"].values
+    if positions.shape[:2] != (chains, draws * thin) or np.isnan(positions).any():
         raise KeyboardInterrupt  # nutpie swallows it, and returns ragged chains.
+    positions = positions[:, ::thin].copy()
     positions[..., : len(start.root)] = positions[..., : len(start.root)] @ start.root.T
     positions += start.mode
     unpacked = zip(*(unpack(p, start.geometry, terms)[:5] for p in positions.reshape(-1, size)))
@@ -72,7 +74,14 @@ def sample(
     named["intercepts"] = named.pop("effects")[..., len(start.root) - terms - 3 :]
     scales = np.exp(positions[..., size - len(start.geometry.scale_sd) :])
     named["scales"], named["group_scales"] = np.split(scales, [1 + terms], axis=-1)
-    stats = compat.groups_of(trace)["sample_stats"]
-    return named, stats[
-        ["diverging", "energy", "depth", "n_steps", "step_size", "mean_tree_accept"]
-    ]
+    kept = ["diverging", "energy", "depth", "n_steps", "step_size", "mean_tree_accept"]
+    return named, thin_stats(compat.groups_of(trace)["sample_stats"][kept], thin)
+
+
+def thin_stats(stats: xr.Dataset, thin: int) -> xr.Dataset:
+    """Every `thin`-th draw, which answers for the divergences and the work of those dropped."""
+    kept = stats.isel(draw=slice(None, None, thin)).copy()
+    for name in {"diverging", "n_steps"}.intersection(map(str, stats)):
+        totals = stats[name].values.reshape(*kept[name].shape, thin).sum(axis=-1)
+        kept[name] = kept[name].copy(data=totals.astype(kept[name].dtype))
+    return kept.assign_coords(draw=np.arange(kept.sizes["draw"]))

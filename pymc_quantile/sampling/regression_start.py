@@ -10,9 +10,8 @@ from pymc_quantile.core import curves
 from pymc_quantile.core.types import Array
 from pymc_quantile.sampling.regression_density import Geometry, Rows, log_posterior, unpack
 
-_MOST_CHUNKS = 3000
+_CHUNKS = 2000
 _LOWER_FLOORS = (0.07, 0.02)
-_GAIN_FOR_LOWER_FLOOR = 8.0  # in log-posterior; chance clusters alone can earn about half of it
 
 
 @dataclass(frozen=True)
@@ -26,21 +25,17 @@ class Start:
 
 def plain_geometry(knots: Array, terms: int, group_sizes: list[int]) -> Geometry:
     """The prior, non-centred and anchored at the median."""
-    of_spacing, of_variation = prior.displacement_bases(len(knots))
-    curve_scales = np.tile(np.arange(1, terms + 2), len(knots))
-    curve_scales[0] = 0
-    group_scales = terms + 2 + np.repeat(np.arange(len(group_sizes)), group_sizes)
+    of_spacing, of_variation = prior.displacement_bases(len(knots), terms)
+    curve_scales, scale_sd = prior.scale_layout(len(knots), terms)
+    group_scales = 1 + len(scale_sd) + np.repeat(np.arange(len(group_sizes)), group_sizes)
     return Geometry(
         knots=knots,
         basis=np.ascontiguousarray(np.stack([of_spacing.T, *[of_variation.T] * terms], axis=-1)),
         log_spacing=prior.normal_log_spacing(knots),
         anchor=np.zeros(len(knots)),
-        scale_index=np.concatenate([curve_scales, group_scales]).astype(np.int64),
-        scale_sd=np.repeat(
-            [prior.SHAPE_SCALE, prior.VARIATION_SCALE, prior.GROUP_SCALE],
-            [1, terms, len(group_sizes)],
-        ),
-        information=np.zeros(len(curve_scales) + len(group_scales)),
+        scale_index=np.append(curve_scales, group_scales).astype(np.int64),
+        scale_sd=np.append(scale_sd, [prior.GROUP_SCALE] * len(group_sizes)),
+        information=np.zeros(curve_scales.size + len(group_scales)),
         floor=curves.DEFAULT_FLOOR,
     )
 
@@ -66,10 +61,11 @@ def find_start(rows: Rows, geometry: Geometry) -> Start:
     position, best = _climb(position, rows, geometry, root, free)
 
     # A low floor lets the density spike on single points, which NUTS crosses only in tiny steps.
-    # So it is lowered only for data whose spread really does shrink that far.
+    # So it is lowered only for data whose spread really does shrink that far: it must gain more
+    # than all the effects could gain by chance.
     for floor in _LOWER_FLOORS:
         other, logp = _climb(position, rows, geometry._replace(floor=floor), root, free)
-        if logp < best + _GAIN_FOR_LOWER_FLOOR:
+        if logp < best + (dense - first) / 2:
             break
         position, best, geometry = other, logp, geometry._replace(floor=floor)
 
@@ -82,10 +78,11 @@ def find_start(rows: Rows, geometry: Geometry) -> Start:
     # The effects under one scale are exchangeable, so they can be rotated until the data inform
     # each separately. Only then can each be centred to the right degree.
     basis = geometry.basis.copy()
-    for curve in range(terms + 1):
-        own = np.flatnonzero(geometry.scale_index == curve + 1)
+    scales = geometry.scale_index[: dense - first].reshape(-1, terms + 1)
+    for curve, scale in sorted({pair for row in scales for pair in enumerate(row)}):
+        shapes = np.flatnonzero(scales[:, curve] == scale)
+        own = shapes * (terms + 1) + curve
         rotation = linalg.eigh(root[first + own] @ root[first + own].T)[1].T
-        shapes = own // (terms + 1)
         basis[shapes, :, curve] = rotation @ basis[shapes, :, curve]
         position[first + own] = rotation @ position[first + own]
         root[first + own] = rotation @ root[first + own]
@@ -126,12 +123,26 @@ def _climb(
 def _information(
     position: Array, rows: Rows, geometry: Geometry, dense: int
 ) -> tuple[Array, Array]:
-    """The covariance of the score, from chunks of rows: the leading block, and the diagonal."""
-    count = len(rows.x)
-    chunks = np.array_split(np.random.default_rng(0).permutation(count), min(count, _MOST_CHUNKS))
-    rows = rows._replace(weights=np.sqrt(rows.weights))
-    scores, diagonal = np.empty((len(chunks), dense)), np.zeros(len(position))
-    for i, chunk in enumerate(chunks):
+    """The covariance of the score, from chunks of rows: the leading block, and the diagonal.
+
+    Observed responses are redrawn from the model, several times over if they are few. Their own
+    scores would be too few, and too small, at a mode that was fitted to them.
+    """
+    rng = np.random.default_rng(0)
+    copies = -(-_CHUNKS // len(rows.x))
+    rows = Rows(*(np.repeat(column, copies, axis=0) for column in rows))
+    plane, spacing, variation, tails, effects, _, _ = unpack(position, geometry, rows.x.shape[1])
+    weights = curves.integration_weights(np, geometry.knots, rng.logistic(size=len(rows.x)), *tails)
+    y = (weights * curves.slopes(np, rows.x, spacing, variation, geometry.floor)).sum(axis=1)
+    y += plane[0] + rows.x @ plane[1:] + effects[spacing.size * len(plane) :][rows.groups].sum(axis=1)
+    half = (rows.upper - rows.lower) / 2
+    rows = rows._replace(
+        lower=np.where(np.isfinite(half), y - half, rows.lower),
+        upper=np.where(np.isfinite(half), y + half, rows.upper),
+        weights=np.sqrt(rows.weights / copies),
+    )
+    scores, diagonal = np.empty((_CHUNKS, dense)), np.zeros(len(position))
+    for i, chunk in enumerate(np.array_split(rng.permutation(len(y)), _CHUNKS)):
         score = log_posterior(position, Rows(*(column[chunk] for column in rows)), geometry, 0.0)[1]
         scores[i] = score[:dense]
         diagonal += score**2

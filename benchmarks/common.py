@@ -1,0 +1,61 @@
+"""What the benchmark scripts share."""
+
+import argparse
+import logging
+import multiprocessing
+import os
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+
+import arviz as az
+import pandas as pd
+import xarray as xr
+
+QUIET = {"progressbar": False}
+logging.getLogger("pymc").setLevel(logging.ERROR)
+
+
+def arguments(description, replicates):
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--replicates", type=int, default=replicates)
+    parser.add_argument("--first", type=int, default=0, help="the first replicate's number")
+    parser.add_argument("--only", nargs="*", help="names of the cases to run")
+    options = parser.parse_args()
+    options.numbers = range(options.first, options.first + options.replicates)
+    return options
+
+
+def in_parallel(function, cases):
+    """One process a core. Studies with short chains measure error themselves, so warnings are off."""
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    with ProcessPoolExecutor(
+        int(os.environ.get("WORKERS", os.cpu_count())),
+        multiprocessing.get_context("spawn"),
+        initializer=warnings.simplefilter,
+        initargs=("ignore",),
+    ) as pool:
+        return pd.DataFrame(pool.map(function, *zip(*cases)))
+
+
+def timed(function, *args, **kwargs):
+    start = time.perf_counter()
+    result = function(*args, **kwargs)
+    return result, time.perf_counter() - start
+
+
+def worst(*draws):
+    """The least bulk ESS and the greatest R-hat of DataArrays with dims (chain, draw, ...)."""
+    datasets = [xr.Dataset({"x": values}) for values in draws]
+    ess = min(float(az.ess(dataset)["x"].min()) for dataset in datasets)
+    return {"ess": ess, "r_hat": max(float(az.rhat(dataset)["x"].max()) for dataset in datasets)}
+
+
+def covers(draws, truth):
+    """Whether the equal-tailed 90% intervals hold the truth."""
+    lower, upper = draws.quantile([0.05, 0.95], ("chain", "draw")).values
+    return (lower <= truth) & (truth <= upper)
+
+
+def show(title, table):
+    print(f"\n{title}\n{pd.DataFrame(table).round(3).to_string()}", flush=True)
