@@ -28,11 +28,15 @@ def score(case, replicate):
 if __name__ == "__main__":
     options = arguments(__doc__, 50)
     cases = options.only or [*DESIGNS, *OTHER_DESIGNS]
-    runs = in_parallel(score, [(c, r) for c in cases for r in options.numbers]).groupby("case", sort=False)
+    runs = in_parallel(score, [(c, r) for c in cases for r in options.numbers]).groupby(
+        "case", sort=False
+    )
     table = pd.DataFrame({"rmse": runs["squared error"].mean() ** 0.5})
     for peer, scores in PEER_RMSE.items():
         table[f"over {peer}"] = table["rmse"] / pd.Series(scores)
     table["coverage"], table["its MC error"] = runs["coverage"].mean(), runs["coverage"].sem()
-    table = table.join(runs.agg({"ess": "min", "r_hat": "max", "% divergent": "max", "rerun": "mean"}))
+    table = table.join(
+        runs.agg({"ess": "min", "r_hat": "max", "% divergent": "max", "rerun": "mean"})
+    )
     show("Accuracy, and the worst diagnostics of any replicate", table)
     print(f"Mean RMSE over qrjoint's: {table['over qrjoint'].mean():.3f}")

@@ -16,8 +16,10 @@ LOG_TAIL_MEAN, LOG_TAIL_SD = -2.5, 1.0
 SHAPE_SCALE, VARIATION_SCALE, GROUP_SCALE = 0.6, 0.25, 1.0
 
 # Standard deviations, in units of the curve's scale: level, tilt, and generations 1, 2, 3, later.
-_SPACING_SD = np.array([2.0, 1.0, 1.0, 0.35, 0.15, 0.07])
-_VARIATION_SD = np.array([1.0, 0.5, 2.0, 0.7, 0.3, 0.15])
+# They stop shrinking: later generations exist only for large samples, where smoothing over a kink
+# would leave the intervals too narrow.
+_SPACING_SD = np.array([2.0, 1.0, 1.0, 0.35, 0.2, 0.2])
+_VARIATION_SD = np.array([1.0, 0.5, 2.0, 0.7, 0.5, 0.6])
 
 
 def default_levels(rows: float, terms: int) -> Array:

@@ -83,6 +83,7 @@ def fit_quantiles(
                 center=np.arange(1, tree.size + 1) / (tree.size + 1),
                 dims="level",
                 initval=tree.levels,
+                default_transform=None,  # The step works on the knots themselves.
             )
             likelihood(
                 "base_cdf",
@@ -91,7 +92,7 @@ def fit_quantiles(
                 weights=sample.weights,
                 observed=(sample.lower + sample.upper) / 2,
             )
-            step = PyramidStep(moves=["subtree"], **sample_kwargs.pop("pyramid", {}))
+            step = PyramidStep(moves=None if sample.censored else ["subtree"])
             idata = pm.sample(**({"step": step} | options | sample_kwargs))
 
     description = {

@@ -114,7 +114,9 @@ def fit_regression(
     posterior.attrs["sampling_time"] = time.perf_counter() - began
     name = design.response.replace("/", " over ")  # netCDF reads a slash as a path
     observed = xr.Dataset({name: ("obs", design.y)}, {"obs": prepared.index})
-    idata = compat.make_idata({"posterior": posterior, "sample_stats": stats, "observed_data": observed})
+    idata = compat.make_idata(
+        {"posterior": posterior, "sample_stats": stats, "observed_data": observed}
+    )
     description = prepared.description | _describe(levels, floor, terms, bool(sizes))
     description["sampling"] = diagnostics.report() + " (in a second, more careful run)" * rerun
     return QuantileRegression(idata, prepared.training, floor, description)
@@ -130,7 +132,9 @@ def _describe(levels: Array, floor: float | None, terms: int, has_groups: bool) 
         names = ("departure from the normal", "each term's change of spread and shape")
         sds = curve_prior.scale_layout(len(levels), terms)[1]
         priors += [f"{name} ~ HalfNormal({sd:.2g})" for name, sd in zip(names, sds)]
-        priors.append(f"Pareto tails ~ LogNormal({curve_prior.LOG_TAIL_MEAN:g}, {curve_prior.LOG_TAIL_SD:g})")
+        priors.append(
+            f"Pareto tails ~ LogNormal({curve_prior.LOG_TAIL_MEAN:g}, {curve_prior.LOG_TAIL_SD:g})"
+        )
     if has_groups:
         priors.append(f"sd of random intercepts ~ HalfNormal({curve_prior.GROUP_SCALE:g})")
     return {"model": model, "priors, on standardised data": "".join(f"\n    {p}" for p in priors)}

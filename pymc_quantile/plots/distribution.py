@@ -47,9 +47,10 @@ def plot_lorenz(self: Any, levels: Any = None, **style: Any) -> Any:
     return ax
 
 
-def plot_draws(self: Any, count: int = 20, **style: Any) -> Any:
+def plot_draws(self: Any, count: int = 20, *, levels: Any = None, **style: Any) -> Any:
     """`count` single draws of the quantile function, over `plot_quantiles`. Useful for a prior."""
-    ax, levels = plot_quantiles(self, **style), bands.level_grid(self)
+    levels = bands.level_grid(self) if levels is None else levels
+    ax = plot_quantiles(self, levels, **style)
     curves = bands.curves_of(self.quantile(levels), style.get("obs"))
     chosen = curves[np.linspace(0, len(curves) - 1, count).astype(int)]
     ax.plot(levels, chosen.T, color=ax.lines[-1].get_color(), linewidth=0.6, alpha=0.6)

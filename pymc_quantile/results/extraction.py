@@ -138,7 +138,9 @@ def posterior(
     if group == "posterior" and (
         sampled := [dataset[rv.name] for rv in needed if rv in model.free_RVs]
     ):
-        description["sampling"] = labels.Diagnostics.of(sampled, groups.get("sample_stats")).report()
+        description["sampling"] = labels.Diagnostics.of(
+            sampled, groups.get("sample_stats")
+        ).report()
     return QuantilePosterior(
         idata, draws, axes | _observation_axes(model, name, shape), description
     )

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
+from pymc_quantile.core.jit import kernel
 from pymc_quantile.core.types import Array, Tensor
 from pymc_quantile.sampling.evaluator import Point
 
-FIRST_ROUNDS = 4
-_TARGET_AUTOCORRELATION_TIME = 1.8
+_TARGET_AUTOCORRELATION = 0.35
 
 
 def is_window_end(draw: int) -> bool:
@@ -16,24 +16,30 @@ def is_window_end(draw: int) -> bool:
     return draw in (10, 25, 50) or draw % 100 == 0
 
 
-def autocorrelation_time(draws: Array) -> float:
-    """Of the slowest column, by the decay of its first lags. Cheap, and steady on 100 draws."""
+def thinning_needed(draws: Array) -> float:
+    """How many of these draws must pass before the slowest column is nearly independent."""
     centred = draws - draws.mean(axis=0)
     variance = (centred**2).sum(axis=0)
     if not variance.all():
         return np.inf
-    rates = [
-        np.clip((centred[lag:] * centred[:-lag]).sum(axis=0) / variance - noise, 0, 1) ** (1 / lag)
-        for lag, noise in ((1, 0.0), (3, 2.5 / math.sqrt(len(draws))))
-    ]
-    rate = min(np.max(rates), 0.99)
-    return (1 + rate) / (1 - rate)
+    # A slow mode under fast noise shows only at longer lags, which count if they are beyond chance.
+    rate = 1e-9
+    for lag, chance in ((1, 0.0), (3, 2.0), (9, 3.0)):
+        correlation = ((centred[lag:] * centred[:-lag]).sum(axis=0) / variance).max()
+        rate = max(rate, max(correlation - chance / math.sqrt(len(draws)), 0) ** (1 / lag))
+    return math.log(_TARGET_AUTOCORRELATION) / math.log(min(rate, 0.999))
 
 
-def retuned_rounds(rounds: int, draws: Array, limit: int) -> int:
-    """The number of rounds a draw that would make successive draws nearly independent."""
-    factor = autocorrelation_time(draws) / _TARGET_AUTOCORRELATION_TIME
-    return int(np.clip(round(rounds * min(factor, 3.0)), FIRST_ROUNDS, limit))
+@kernel
+def _jump(root: Array, noise: Array, direction: Array) -> Array:
+    """Set `direction` from all but the last normal; that one varies the length around one."""
+    direction[:] = noise[:-1] / math.sqrt((noise[:-1] ** 2).sum())
+    return root @ direction * (1 + 0.3 * noise[-1])
+
+
+@kernel
+def _stretch(root: Array, direction: Array, factor: float) -> None:
+    root += (factor - 1) * np.outer(root @ direction, direction)
 
 
 class BlockWalk:
@@ -55,15 +61,9 @@ class BlockWalk:
         self.updates = 0
         self.direction = np.zeros(self.size)
 
-    def position(self, point: Point) -> Array:
-        """The variables as one vector."""
-        return np.concatenate([point[name].ravel() for name in self.shapes])
-
     def propose(self, point: Point, rng: np.random.Generator) -> Point:
         """A copy of the point with the variables moved. Jumps keep clear of zero length."""
-        normal = rng.standard_normal(self.size)
-        self.direction = normal / math.sqrt(normal @ normal)
-        jump = self.root @ self.direction * (1 + 0.3 * rng.standard_normal())
+        jump = _jump(self.root, rng.standard_normal(self.size + 1), self.direction)
         proposal = dict(point)
         for (name, shape), part in zip(self.shapes.items(), self.slices):
             value = point[name]
@@ -76,6 +76,5 @@ class BlockWalk:
         if tune:
             self.updates += 1
             gain = min(1.0, 2 * (self.updates / self.size) ** -0.55)
-            stretch = math.sqrt(1 + gain * (chance - 0.27)) - 1
-            self.root += stretch * np.outer(self.root @ self.direction, self.direction)
+            _stretch(self.root, self.direction, math.sqrt(1 + gain * (chance - 0.27)))
         return rng.random() < chance

@@ -27,6 +27,7 @@ class Evaluator:
         varying = [tensor for tensor in unique if depends_on([tensor], model.value_vars)]
         fixed = [tensor for tensor in unique if tensor not in varying]
         self._slots = {tensor: slot for slot, tensor in enumerate(fixed + varying)}
+        self._fixed_count = len(fixed)
         inputs = [value for value in model.value_vars if depends_on(varying, [value])]
         self.names = [value.name for value in inputs]
         self._fixed = compile_graph([], fixed, mode=INTERPRETED)
@@ -41,6 +42,10 @@ class Evaluator:
     def slot(self, tensor: Tensor) -> int:
         """The position of this tensor's value."""
         return self._slots[tensor]
+
+    def varies(self, slot: int) -> bool:
+        """Whether the value at this position depends on the point."""
+        return slot >= self._fixed_count
 
     def refresh(self) -> bool:
         """Take up any change made by `pm.set_data`, and say whether there was one."""

@@ -79,7 +79,8 @@ class CopulaSampler:
         self._data = Evaluator(
             [column for _, sample in samples for column in sample], model, options
         )
-        self._slots = [(kind, [self._data.slot(c) for c in sample]) for kind, sample in samples]
+        self._slots = [[self._data.slot(column) for column in sample] for _, sample in samples]
+        self._is_substitute = [kind for kind, _ in samples]
 
         grid = np.linspace(-NORMAL_RANGE, NORMAL_RANGE, 1025)
         alpha, beta = (shape[:, None] for shape in shapes)
@@ -110,16 +111,13 @@ class CopulaSampler:
     def _current_layer(self, point: Point) -> Layer:
         if self._data.refresh() or self._data.names or self._layer is None:
             values = self._data(point)
-            exact, counted = (
-                [
-                    flatten(Observations(*(values[s] for s in at)))
-                    for kind, at in self._slots
-                    if kind == wanted
-                ]
-                for wanted in (False, True)
-            )
+            samples = [flatten(Observations(*(values[s] for s in at))) for at in self._slots]
             rows = self.probe.normal_index.size // self.tree.size
-            parts = [table.ravel() for own in build_tables(exact, counted, rows) for table in own]
+            parts = [
+                table.ravel()
+                for own in build_tables(samples, self._is_substitute, rows)
+                for table in own
+            ]
             offsets = np.cumsum([0, *map(len, parts)])
             index = np.ascontiguousarray(self.probe.normal_index)
             self._layer = Layer(

@@ -2,6 +2,7 @@
 
 import ctypes
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -17,11 +18,12 @@ from pymc_quantile.sampling.evaluator import Evaluator, Point
 from pymc_quantile.sampling.moves import coordinate_sweep, relocate_sweep, subtree_sweep
 from pymc_quantile.sampling.pool import pool_move
 from pymc_quantile.sampling.reading import Observations, PyramidTerms
-from pymc_quantile.sampling.tables import build_tables, flatten, spread_table, tree_arrays
+from pymc_quantile.sampling.tables import Tables, build_tables, flatten, spread_table, tree_arrays
 
 KNOT_MOVES = ("coordinate", "subtree", "relocate", "pool")
 COORDINATE, SUBTREE, RELOCATE, POOL = range(4)
-_REPEATS = (1, 2, 4, 1)  # in each round; the pool move costs more, and runs every fourth round
+_REPEATS = (1, 3, 4, 1)  # in each round
+POOL_PERIOD = 4  # The pool move costs more, so it runs once in this many rounds.
 _POOL_SIZE = 16
 _WORTHWHILE = (0.0, 0.0, 0.02, 0.1)  # moves accepted less often are dropped while tuning
 
@@ -45,7 +47,7 @@ def _run_rounds(
     state[compiled.CELL_TERM, 0] = compiled.other_terms(target)
     for index in range(first, first + rounds):
         for move in range(4):
-            for _ in range(repeats[move] if move != POOL or index % 4 == 0 else 0):
+            for _ in range(repeats[move] if move != POOL or index % POOL_PERIOD == 0 else 0):
                 if move == COORDINATE:
                     rate = coordinate_sweep(target, state, trial, rng)
                 elif move == SUBTREE:
@@ -92,11 +94,12 @@ class PyramidBatch:
         self.links, self.nodes = tree_arrays(self.form.tree)
         self._flags = (self.form.family == "median_dirichlet", self.form.adaptive)
         self._prior_slots = [evaluator.slot(terms.concentration), evaluator.slot(terms.center)]
-        self._sample_slots = [
-            (count.substitute, [evaluator.slot(column) for column in sample])
-            for count in terms.counts
-            for sample in count.samples
-        ]
+        samples = [(count, sample) for count in terms.counts for sample in count.samples]
+        self._is_substitute = [count.substitute for count, _ in samples]
+        self._sample_slots = [evaluator.slot(column) for _, sample in samples for column in sample]
+        if any(map(evaluator.varies, self._sample_slots)) and "subtree" in moves:
+            # The pool's lattices are fixed, and would seldom be where a moving base puts the knots.
+            moves = tuple(move for move in moves if move != "pool")
         self._moves = moves
         self.reset()
 
@@ -108,7 +111,7 @@ class PyramidBatch:
         self._repeats = np.array(
             [n * (move in self._moves) for move, n in zip(KNOT_MOVES, _REPEATS)]
         )
-        self._sorted_from: list[Any] | None = None
+        self._cache: dict[Any, Any] = {}
         self._history: list[Array] = []
         self._window_tally = np.zeros((2, 4))
         self.tally = np.zeros((2, 4))
@@ -125,18 +128,27 @@ class PyramidBatch:
         below, above = self.form.tree.gaps(knots)
         return np.log(below / above).reshape(self.shape)
 
+    def _derived(self, slots: list[int], values: list[Array], build: Callable[..., Any]) -> Any:
+        """build(the values at these slots), kept for as long as they are the same objects."""
+        key, sources = (build, *slots), [values[slot] for slot in slots]
+        known = self._cache.get(key)
+        if known is None or not all(map(operator.is_, sources, known[0])):
+            known = self._cache[key] = sources, build(*sources)
+        return known[1]
+
+    def _by_row(self, *parameters: Array) -> list[Array]:
+        return [np.full(self.shape, values).reshape(self.rows, -1) for values in parameters]
+
     def prior_parameters(self, values: list[Array]) -> list[Array]:
         """Concentrations and centres, shape (rows, knots)."""
-        return [
-            np.full(self.shape, values[slot]).reshape(self.rows, -1) for slot in self._prior_slots
-        ]
+        return self._derived(self._prior_slots, values, self._by_row)
 
-    def samples(self, values: list[Array]) -> list[tuple[bool, Observations]]:
-        """Whether each sample has the substitute likelihood, and its flat columns."""
-        return [
-            (substitute, flatten(Observations(*(values[slot] for slot in slots))))
-            for substitute, slots in self._sample_slots
-        ]
+    def _flatten(self, *columns: Array) -> list[Observations]:
+        return [flatten(Observations(*columns[i : i + 4])) for i in range(0, len(columns), 4)]
+
+    def _sort(self, *columns: Array) -> list[tuple[Tables, Array]]:
+        tables = build_tables(self._flatten(*columns), self._is_substitute, self.rows)
+        return [(own, spread_table(own) if self._repeats[POOL] else own.points) for own in tables]
 
     def log_density(self, knots: Array, values: list[Array]) -> float:
         """The compiled terms, as a density of the knots."""
@@ -146,23 +158,13 @@ class PyramidBatch:
         if not total > -np.inf:
             return -np.inf
         levels = self.nodes[compiled.LEVEL]
-        for substitute, sample in self.samples(values):
+        samples = self._derived(self._sample_slots, values, self._flatten)
+        for substitute, sample in zip(self._is_substitute, samples):
             if substitute:
                 total += counts.substitute_total(knots, levels, *sample)
             else:
                 total += counts.exact_terms(knots, levels, *sample[:3]) @ sample.weights
         return total
-
-    def _sort_data(self, values: list[Array]) -> None:
-        columns = [values[slot] for _, slots in self._sample_slots for slot in slots]
-        if self._sorted_from is None or any(a is not b for a, b in zip(columns, self._sorted_from)):
-            samples = self.samples(values)
-            exact, counted = (
-                [s for kind, s in samples if kind == wanted] for wanted in (False, True)
-            )
-            self._tables = build_tables(exact, counted, self.rows)
-            self._spread = [spread_table(tables) for tables in self._tables]
-            self._sorted_from = columns
 
     def sweep(
         self,
@@ -174,7 +176,7 @@ class PyramidBatch:
         rng: np.random.Generator,
     ) -> None:
         """Update the knots in place. `others` scores them on the terms that are not compiled."""
-        self._sort_data(values)
+        tables = self._derived(self._sample_slots, values, self._sort)
         concentration, center = self.prior_parameters(values)
         state, trial = np.zeros((2, 4, knots.shape[1]))
 
@@ -183,17 +185,15 @@ class PyramidBatch:
             return others()  # type: ignore[misc]
 
         callback = Callback(score_trial) if others else None
-        for row in range(self.rows):
+        for row, (own, spread) in enumerate(tables):
             self.nodes[compiled.CONCENTRATION :, 1:-1] = concentration[row], center[row]
             address = callback.address if callback and callback.address else 0
-            target = compiled.Target(
-                self.links, self.nodes, *self._flags, *self._tables[row], address
-            )
+            target = compiled.Target(self.links, self.nodes, *self._flags, *own, address)
             state[compiled.KNOT] = trial[compiled.KNOT] = knots[row]
             tuning = self._scales[row], self._lattices[row], self._repeats, self.tally
             _run_rounds(
                 target,
-                self._spread[row],
+                spread,
                 state,
                 trial,
                 *tuning,

@@ -12,6 +12,7 @@ from pymc_quantile.sampling.regression_density import Geometry, Rows, log_poster
 
 _CHUNKS = 2000
 _LOWER_FLOORS = (0.07, 0.02)
+_ROWS_FOR_LOW_FLOOR = 40  # for each effect
 
 
 @dataclass(frozen=True)
@@ -61,11 +62,12 @@ def find_start(rows: Rows, geometry: Geometry) -> Start:
     position, best = _climb(position, rows, geometry, root, free)
 
     # A low floor lets the density spike on single points, which NUTS crosses only in tiny steps.
-    # So it is lowered only for data whose spread really does shrink that far: it must gain more
-    # than all the effects could gain by chance.
+    # So it is lowered only when no single point matters, or when it gains more than all the
+    # effects could gain by chance.
     for floor in _LOWER_FLOORS:
         other, logp = _climb(position, rows, geometry._replace(floor=floor), root, free)
-        if logp < best + (dense - first) / 2:
+        is_safe = floor == _LOWER_FLOORS[0] and len(rows.x) > _ROWS_FOR_LOW_FLOOR * (dense - first)
+        if not is_safe and logp < best + (dense - first) / 2:
             break
         position, best, geometry = other, logp, geometry._replace(floor=floor)
 
@@ -134,7 +136,11 @@ def _information(
     plane, spacing, variation, tails, effects, _, _ = unpack(position, geometry, rows.x.shape[1])
     weights = curves.integration_weights(np, geometry.knots, rng.logistic(size=len(rows.x)), *tails)
     y = (weights * curves.slopes(np, rows.x, spacing, variation, geometry.floor)).sum(axis=1)
-    y += plane[0] + rows.x @ plane[1:] + effects[spacing.size * len(plane) :][rows.groups].sum(axis=1)
+    y += (
+        plane[0]
+        + rows.x @ plane[1:]
+        + effects[spacing.size * len(plane) :][rows.groups].sum(axis=1)
+    )
     half = (rows.upper - rows.lower) / 2
     rows = rows._replace(
         lower=np.where(np.isfinite(half), y - half, rows.lower),

@@ -120,7 +120,8 @@ class Sampler:
             return 0.0
         return float(self._others(self._point_with(state.point, state.knots))[0])
 
-    def _log_density(self, state: State) -> float:
+    def log_density(self, state: State) -> float:
+        """The terms that the moves change, as a density of the knots themselves."""
         total = float(state.values[self._knot_free_slot])
         for batch, knots in zip(self.batches, state.knots):
             if not total > -np.inf:
@@ -138,7 +139,7 @@ class Sampler:
 
     def move_parameters(self, state: State, tune: bool, rng: np.random.Generator) -> State:
         """One round of the block moves. Larger blocks take smaller steps, so they take more."""
-        current = self._log_density(state)
+        current = self.log_density(state)
         for move in self.moves:
             for _ in range(min(move.walk.size, 1 + 2 * math.isqrt(move.walk.size))):
                 point = move.walk.propose(state.point, rng)
@@ -148,7 +149,7 @@ class Sampler:
                         state.knots[index], state.values, trial.values
                     )
                     jacobian += change
-                proposed = self._log_density(trial)
+                proposed = self.log_density(trial)
                 accepted = move.walk.decide(proposed - current + jacobian, tune, rng)
                 if accepted:
                     state, current = trial, proposed

@@ -16,7 +16,7 @@ from pymc_quantile.distributions.pyramid import PyramidRV
 from pymc_quantile.sampling import adaptation
 from pymc_quantile.sampling.evaluator import Point
 from pymc_quantile.sampling.latent import find_copulas
-from pymc_quantile.sampling.pyramids import KNOT_MOVES
+from pymc_quantile.sampling.pyramids import KNOT_MOVES, POOL_PERIOD
 from pymc_quantile.sampling.sampler import Sampler
 
 MOVES = (*KNOT_MOVES, "interweave")
@@ -101,7 +101,8 @@ class PyramidStep(BlockedStep):
             )
         knots = sum(batch.rows * batch.shape[-1] for batch in self._sampler.batches)
         in_python = self._copulas or not self.is_compiled
-        self._most_rounds = 16 if in_python else int(np.clip(4096 // max(knots, 1), 16, 64))
+        most = 32 if in_python else int(np.clip(8192 // max(knots, 1), 32, 128))
+        self._round_limits = (POOL_PERIOD if "pool" in moves else 2, most)
         self._fixed_rounds = rounds
         self.rng = get_random_generator(rng)
         self.reset_tuning()
@@ -114,7 +115,7 @@ class PyramidStep(BlockedStep):
     def reset_tuning(self) -> None:
         """Forget all tuning. PyMC calls this before each chain that shares the step."""
         self.tune = True
-        self.rounds = self._fixed_rounds or adaptation.FIRST_ROUNDS
+        self.rounds = self._fixed_rounds or self._round_limits[0]
         self._tuned_draws = self._rounds_run = 0
         self._window: list[Array] = []
         for part in [self._sampler, *self._copulas]:
@@ -160,14 +161,13 @@ class PyramidStep(BlockedStep):
             return
         for batch in batches:
             batch.retune(settled=self._tuned_draws >= 100)
-        if self._tuned_draws >= 100 and self._fixed_rounds is None:
-            rounds = adaptation.retuned_rounds(
-                self.rounds, np.array(self._window), self._most_rounds
-            )
-            if 0.8 < rounds / self.rounds < 1.25:
-                return  # Near enough. A longer window will give a steadier estimate.
-            self.rounds = rounds
-        self._window = []
+
+    def stop_tuning(self) -> None:
+        """Freeze the moves, and choose the rounds from how fast the last tuning draws mixed."""
+        if self.tune and self._fixed_rounds is None and len(self._window) >= 30:
+            needed = adaptation.thinning_needed(np.array(self._window[len(self._window) // 3 :]))
+            self.rounds = round(float(np.clip(self.rounds * needed, *self._round_limits)))
+        self.tune, self._window = False, []
 
     @staticmethod
     def competence(var: Tensor, has_grad: bool) -> Competence:

@@ -43,10 +43,10 @@ def flatten(sample: Observations) -> Observations:
     )
 
 
-def build_tables(
-    exact: list[Observations], substitute: list[Observations], size: int
-) -> list[Tables]:
+def build_tables(samples: list[Observations], is_substitute: list[bool], size: int) -> list[Tables]:
     """The tables of each of `size` pyramids, from flat observations."""
+    exact = [sample for sample, kind in zip(samples, is_substitute) if not kind]
+    substitute = [sample for sample, kind in zip(samples, is_substitute) if kind]
     tables = []
     for own, counted in zip(_by_row(exact, size), _by_row(substitute, size)):
         is_point = own[0] == own[1]

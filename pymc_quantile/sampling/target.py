@@ -21,6 +21,7 @@ KNOT, EXACT_RANK, SUBSTITUTE_RANK, CELL_TERM = range(4)
 LEFT, RIGHT, ORDER = range(3)
 LEVEL, LOG_MASS, CONCENTRATION, CENTER = range(4)
 MIN_WIDTH = 1e-14  # narrower cells would not survive the round trip through the transform
+_LOG_FACTORIALS = np.array([math.lgamma(count + 1) for count in range(1024)])
 
 
 class Target(NamedTuple):
@@ -54,7 +55,9 @@ def other_terms(target: Target) -> float:
 
 @inner_kernel
 def log_factorial(count: float) -> float:
-    """Stirling's series where it is exact to rounding, since it is quicker than lgamma."""
+    """From a table, or Stirling's series where it is exact to rounding: both beat lgamma."""
+    if 0 <= count < len(_LOG_FACTORIALS) and count == int(count):
+        return _LOG_FACTORIALS[int(count)]
     if count < 30:
         return math.lgamma(max(count, 0.0) + 1)
     y = 1 / (count * count)

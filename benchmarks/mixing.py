@@ -1,0 +1,78 @@
+"""R-hat and bulk ESS from plain pm.sample(chains=4), on the models that are hardest to mix."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from common import QUIET, arguments, in_parallel, show, timed, worst
+
+import pymc_quantile as pq
+
+
+def one_sample(likelihood, concentration, n):
+    y = np.random.default_rng(n).beta(2, 5, n)
+    likelihood("y", pq.QuantilePyramid("q", concentration=concentration), observed=y)
+    return ["q"]
+
+
+def skewed_regression(interpolation, n):
+    rng = np.random.default_rng(n)
+    x = rng.normal(size=n)
+    a, b, sigma = pm.Normal("a", 0, 10), pm.Normal("b", 0, 10), pm.HalfNormal("sigma", 5)
+    q = pq.QuantilePyramid("q")
+    pm.Deterministic("knots", a + sigma * np.sqrt(2) * pt.erfinv(2 * q - 1))
+    base = pm.Normal.dist(a + b * x, sigma)
+    y = 1 + 2 * x + rng.gamma(3, size=n)
+    pq.PyramidLikelihood("y", q, base=base, interpolation=interpolation, observed=y)
+    return ["a", "b", "sigma", "knots"]
+
+
+def dependent(periods):
+    period = np.repeat(np.arange(periods), 100)
+    y = np.random.default_rng(periods).beta(2 + period / 8, 5)
+    rho = pm.Beta("rho", 8, 2)
+    lags = np.abs(np.subtract.outer(np.arange(periods), np.arange(periods)))
+    normals = pt.linalg.cholesky(rho**lags) @ pm.Normal("z", shape=(periods, 15))
+    pq.PyramidLikelihood("y", pm.Deterministic("q", pq.copula_pyramid(normals))[period], observed=y)
+    return ["q", "rho"]
+
+
+CASES = {
+    f"{name}, {prior} prior, n={n}": (one_sample, (likelihood, concentration, n), {})
+    for name, likelihood in (
+        ("substitute", pq.SubstituteLikelihood),
+        ("exact", pq.PyramidLikelihood),
+    )
+    for prior, concentration in (("default", None), ("uniform", 2))
+    for n in (100, 10**4, 10**6)
+}
+for n in (200, 2000):
+    CASES[f"regression, linear, n={n}"] = (skewed_regression, ("linear", n), {})
+    CASES[f"regression, smooth, n={n}"] = (skewed_regression, ("smooth", n), {})
+    CASES[f"regression, smooth, PyMC's NUTS, n={n}"] = (
+        skewed_regression,
+        ("smooth", n),
+        {"nuts_sampler": "pymc"},
+    )
+for periods in (2, 20):
+    CASES[f"copula, {periods} periods"] = (dependent, (periods,), {})
+
+
+def run(case, seed):
+    build, settings, options = CASES[case]
+    with pm.Model():
+        names = build(*settings)
+        idata, seconds = timed(pm.sample, chains=4, cores=1, random_seed=seed, **options, **QUIET)
+    stats = idata["sample_stats"]
+    rounds = float(stats["rounds"].mean()) if "rounds" in stats else np.nan
+    row = {"case": case, **worst(*(idata["posterior"][name] for name in names))}
+    print(row := row | {"rounds": rounds, "seconds": seconds}, flush=True)
+    return row
+
+
+if __name__ == "__main__":
+    options = arguments(__doc__, 1)
+    cases = [
+        case for case in CASES if not options.only or any(part in case for part in options.only)
+    ]
+    table = in_parallel(run, [(case, seed) for case in cases for seed in options.numbers])
+    show(f"PyMC {pm.__version__}, one core, compiling included", table.set_index("case"))

@@ -1,0 +1,198 @@
+"""Speed and memory, as ratios within this run. Name sections to run only those.
+
+ESS is the least bulk ESS of the reported quantities. Times include tuning and, but for the
+start-up section, leave out compiling.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import tracemalloc
+import warnings
+
+import numpy as np
+import nutpie
+import pandas as pd
+import pymc as pm
+from common import QUIET, show, timed, worst
+from designs import DESIGNS, LEVELS, simulate_case
+
+import pymc_quantile as pq
+
+
+def steps():
+    """Depth 5, n = 10^4: ESS a second."""
+    y, rows = np.random.default_rng(0).beta(2, 5, 10**4), {}
+    samplers = {
+        "ours": pq.PyramidStep,
+        "paper's sweep": lambda: pq.PyramidStep(moves=["coordinate"]),
+        "pm.Metropolis": pm.Metropolis,
+    }
+    for likelihood in (pq.SubstituteLikelihood, pq.PyramidLikelihood):
+        rates = {}
+        for name, make in samplers.items():
+            with pm.Model():
+                likelihood("y", pq.QuantilePyramid("q"), observed=y)
+                options = {
+                    "step": make(),
+                    "chains": 2,
+                    "cores": 1,
+                    "random_seed": 0,
+                    "compute_convergence_checks": False,
+                    **QUIET,
+                }
+                pm.sample(5, tune=5, **options)
+                posterior = pm.sample(**options)["posterior"]
+            rates[name] = worst(posterior["q"])["ess"] / posterior.attrs["sampling_time"]
+        rows[likelihood.__name__] = {"ESS/s": rates["ours"]} | {
+            f"over {name}": rates["ours"] / rates[name] for name in list(rates)[1:]
+        }
+    show("Step method", pd.DataFrame(rows).T)
+
+
+def peak_bytes(function, *args, **kwargs):
+    tracemalloc.start()
+    function(*args, **kwargs)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def one_sample():
+    """fit_quantiles as n grows."""
+    rng, cost = np.random.default_rng(0), {}
+    pq.fit_quantiles(rng.lognormal(size=100), **QUIET)
+    for n in (10**3, 10**6, 10**7):
+        y = rng.lognormal(size=n)
+        fit, seconds = timed(pq.fit_quantiles, y, random_seed=0, **QUIET)
+        cost[n] = seconds / fit.summary()["ess_bulk"].min()
+    show(
+        "fit_quantiles",
+        {
+            "ms an effective draw": pd.Series(cost) * 1e3,
+            "over n = 1000": pd.Series(cost) / cost[10**3],
+        },
+    )
+    print(
+        f"Peak memory at n = 10^7, over the data's: {peak_bytes(pq.fit_quantiles, y, **QUIET) / y.nbytes:.2f}"
+    )
+
+
+def laplace_rate(data):
+    """Seven asymmetric-Laplace fits under nutpie, one chain of 400 + 1,000 draws each."""
+    x = np.column_stack([np.ones(len(data)), data.drop(columns="y")])
+    with pm.Model() as model:
+        level = pm.Data("level", 0.5)
+        center = pm.math.dot(x, pm.Normal("beta", 0, 10, shape=x.shape[1]))
+        pm.AsymmetricLaplace(
+            "y", mu=center, b=1 / pm.HalfNormal("scale", 5), q=level, observed=data["y"]
+        )
+    compiled = nutpie.compile_pymc_model(model)
+    options = {
+        "chains": 1,
+        "tune": 400,
+        "draws": 1000,
+        "seed": 0,
+        "progress_bar": False,
+        "save_warmup": False,
+    }
+    fits = [timed(nutpie.sample, compiled.with_data(level=level), **options) for level in LEVELS]
+    return worst(*(fit["posterior"]["beta"] for fit, _ in fits))["ess"] / sum(
+        seconds for _, seconds in fits
+    )
+
+
+def regression_rate(formula, data, **options):
+    fit, seconds = timed(
+        pq.fit_regression, formula, data, chains=1, random_seed=0, **options, **QUIET
+    )
+    return fit.summary(LEVELS)["ess_bulk"].min() / seconds, fit
+
+
+def regression():
+    """ESS a second for all seven levels, on the first replicate of each design."""
+    rows = {}
+    regression_rate("foodexp ~ income", pq.datasets.engel())
+    for design in DESIGNS:
+        data, formula, _ = simulate_case(design, 0)
+        rows[design] = {
+            "ours": regression_rate(formula, data)[0],
+            "asymmetric Laplace": laplace_rate(data),
+        }
+    table = pd.DataFrame(rows).T
+    table["ratio"] = table["ours"] / table["asymmetric Laplace"]
+    show("Regression, ESS a second", table)
+    print(f"Geometric mean of the ratios: {np.exp(np.log(table['ratio']).mean()):.2f}")
+
+
+def regression_scaling():
+    """Ten covariates, one short chain."""
+
+    def simulate(n):
+        rng = np.random.default_rng(n)
+        x = rng.uniform(-1, 1, (n, 10))
+        return (
+            pd.DataFrame(x)
+            .add_prefix("x")
+            .assign(y=x.sum(axis=1) + (1 + x[:, 0] / 2) * rng.gamma(4, size=n))
+        )
+
+    formula, rows = "y ~ " + " + ".join(f"x{j}" for j in range(10)), {}
+    regression_rate(formula, simulate(300), draws=10, tune=10)
+    for n in (10**4, 10**5):
+        data = simulate(n)
+        rate, fit = regression_rate(formula, data, draws=400, tune=150)
+        memory = peak_bytes(regression_rate, formula, data, draws=10, tune=10)
+        rows[n] = {"ms an effective draw": 1e3 / rate, "peak MB": memory / 1e6}
+    rows["ratio"] = {key: rows[10**5][key] / rows[10**4][key] for key in rows[n]}
+    show("Regression as n grows", pd.DataFrame(rows).T)
+    peak, seconds = timed(peak_bytes, fit.predict, simulate(10**6), LEVELS)
+    print(f"predict on 10^6 rows: {peak / 1e6:.0f} MB at the peak, {seconds:.1f} s")
+
+
+SCRIPTS = {
+    "one AsymmetricLaplace fit": """
+import pandas as pd, pymc as pm
+data = pd.read_csv(ENGEL) / 1000
+with pm.Model():
+    center = pm.Normal("a") + pm.Normal("b") * data["income"].to_numpy()
+    pm.AsymmetricLaplace("y", mu=center, b=1 / pm.HalfNormal("s"), q=0.5, observed=data["foodexp"])
+    pm.sample(chains=4, progressbar=False)
+""",
+    "fit_quantiles": """
+import numpy as np, pymc_quantile as pq
+pq.fit_quantiles(np.random.default_rng().normal(size=1000), progressbar=False).summary()
+""",
+    "fit_regression": """
+import pymc_quantile as pq
+pq.fit_regression("foodexp ~ income", pq.datasets.engel(), progressbar=False).summary()
+""",
+}
+
+
+def start_up():
+    """Whole scripts in new processes, first with empty caches."""
+    engel, rows = os.path.join(os.path.dirname(pq.__file__), "data", "engel.csv"), {}
+    for name, script in SCRIPTS.items():
+        with tempfile.TemporaryDirectory() as cache:
+            env = os.environ | {
+                "NUMBA_CACHE_DIR": cache,
+                "PYTENSOR_FLAGS": f"base_compiledir={cache}",
+            }
+            command = [sys.executable, "-c", script.replace("ENGEL", repr(engel))]
+            times = [
+                timed(subprocess.run, command, env=env, check=True, capture_output=True)[1]
+                for _ in range(3)
+            ]
+        rows[name] = {"cold s": times[0], "warm s": min(times[1:])}
+    table = pd.DataFrame(rows).T
+    show("Start-up", table.join((table / table.iloc[0]).add_suffix(", ratio")))
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    print(f"PyMC {pm.__version__}")
+    for section in (steps, one_sample, regression, regression_scaling, start_up):
+        if section.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            section()

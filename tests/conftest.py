@@ -1,0 +1,59 @@
+import os
+
+# Tests run a process a core, so more BLAS threads would only compete.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import settings
+
+import pymc_quantile as pq
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(20090201)
+
+
+@pytest.fixture(scope="session")
+def lognormal_sample():
+    return np.random.default_rng(1).lognormal(0, 0.5, 2000)
+
+
+@pytest.fixture(scope="session")
+def lognormal_fit(lognormal_sample):
+    return pq.fit_quantiles(lognormal_sample, random_seed=1, progressbar=False)
+
+
+@pytest.fixture(scope="session")
+def engel_fit():
+    return pq.fit_regression(
+        "foodexp ~ income", pq.datasets.engel(), random_seed=1, progressbar=False
+    )
+
+
+@pytest.fixture(scope="session")
+def shops():
+    rng = np.random.default_rng(2)
+    data = pd.DataFrame(
+        {
+            "x": rng.uniform(1, 5, 300),
+            "kind": rng.choice(["a", "b", "c"], 300),
+            "shop": rng.integers(12, size=300),
+        }
+    )
+    effect = (
+        data["kind"].map({"a": 0.0, "b": 2.0, "c": -2.0}) + rng.normal(0, 1.5, 12)[data["shop"]]
+    )
+    return data.assign(y=3 * np.log(data["x"]) + effect + rng.normal(0, 0.5, 300))
+
+
+@pytest.fixture(scope="session")
+def shops_fit(shops):
+    formula = "y ~ bs(np.log(x), df=4) + kind + (1 | shop)"
+    return pq.fit_regression(formula, shops, chains=2, draws=300, random_seed=1, progressbar=False)

@@ -1,0 +1,226 @@
+import arviz as az
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from scipy import integrate, stats
+from sklearn.model_selection import cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import pymc_quantile as pq
+from pymc_quantile.sampling.regression_density import whitened_log_posterior
+from pymc_quantile.sklearn import PyramidRegressor
+from tests.support import SHORT, assert_mean, assert_same_posterior
+
+LEVELS = np.array([0.1, 0.5, 0.9])
+ENGEL = pq.datasets.engel()
+pytestmark = pytest.mark.filterwarnings("ignore::pymc_quantile.ConvergenceWarning")
+
+
+def coefficients(formula, data, **options):
+    return pq.fit_regression(formula, data, **(SHORT | options)).coefficients(LEVELS).values
+
+
+def assert_recovers(draws, truth):
+    np.testing.assert_array_less(
+        np.abs(draws.mean(axis=(0, 1)) - truth), 4 * draws.std(axis=(0, 1))
+    )
+    assert draws.std(axis=(0, 1)).max() < 0.3
+
+
+def test_engel(engel_fit):
+    summary = engel_fit.summary(LEVELS)
+    # quantreg's 90% intervals, by rank inversion.
+    slopes = summary["mean"].xs("income", level="term")
+    assert np.all(([0.342, 0.487, 0.649] < slopes) & (slopes < [0.451, 0.602, 0.742]))
+    assert summary["r_hat"].max() <= 1.01 and summary["ess_bulk"].min() >= 400
+    assert engel_fit.idata["sample_stats"]["diverging"].mean() < 0.001
+    assert engel_fit.slope_difference(0.1, 0.9).sel(term="income").min() > 0
+    assert engel_fit.coefficients(0.3).dims == ("chain", "draw", "level", "term")
+    assert all(word in repr(engel_fit) for word in ("foodexp ~ income", "HalfNormal", "R-hat"))
+
+
+def test_no_draw_crosses_at_the_data_or_far_outside(engel_fit):
+    data = {"income": [-1e7, -100, 0, 400, 5000, 1e7]}
+    assert engel_fit.quantile(np.linspace(0.01, 0.99, 60), data).diff("level").min() > 0
+
+
+def test_coefficients_are_the_least_squares_planes_of_the_quantiles(engel_fit):
+    projector = np.linalg.pinv(np.column_stack([np.ones(235), ENGEL["income"]]))
+    expected = (projector @ engel_fit.quantile(LEVELS).values).swapaxes(2, 3)
+    np.testing.assert_allclose(engel_fit.coefficients(LEVELS), expected, rtol=1e-8, atol=1e-8)
+
+
+def test_predict_cdf_density_and_draws_agree_with_the_quantiles(engel_fit):
+    data = pd.DataFrame({"income": [100.0, 900.0]}, index=["poor", "rich"])
+    quantiles, predicted = engel_fit.quantile(LEVELS, data), engel_fit.predict(data, LEVELS)
+    np.testing.assert_allclose(predicted, quantiles.mean(("chain", "draw")))
+    assert list(predicted.index) == ["poor", "rich"] and list(predicted.columns) == list(LEVELS)
+    np.testing.assert_allclose(engel_fit.cdf(quantiles[0, 0, 1], data)[0, 0, 1], LEVELS)
+    np.testing.assert_allclose(engel_fit.exceedance(quantiles[0, 0, 1], data)[0, 0, 1], 1 - LEVELS)
+    y = np.linspace(*quantiles[0, 0, 1, ::2], 200)
+    assert integrate.trapezoid(engel_fit.pdf(y, data[1:])[0, 0, 0], y) == pytest.approx(
+        0.8, abs=1e-3
+    )
+    assert_mean(1.0 * (engel_fit.sample_predictive(data, random_seed=0) < quantiles).values, LEVELS)
+
+
+def test_loo_is_in_the_datas_units(engel_fit):
+    first = engel_fit.pdf(ENGEL["foodexp"][0], ENGEL[:1])[..., 0, 0]
+    np.testing.assert_allclose(engel_fit.idata["log_likelihood"]["foodexp"][..., 0], np.log(first))
+    assert str(az.loo(engel_fit.idata)) == str(engel_fit.loo())
+
+
+def test_integer_weights_equal_repeated_rows(rng):
+    data = ENGEL.assign(count=rng.integers(0, 4, 235))
+    repeated = data.loc[data.index.repeat(data["count"])]
+    np.testing.assert_allclose(
+        coefficients("foodexp ~ income", data, weights="count"),
+        coefficients("foodexp ~ income", repeated),
+    )
+
+
+def test_containers_and_units_do_not_matter_and_nothing_is_compiled_again():
+    data = ENGEL.round()
+    expected, compiled = (
+        coefficients("foodexp ~ income", data),
+        len(whitened_log_posterior.signatures),
+    )
+    for same in (
+        data.astype("Int64").set_axis(list("ab" * 117 + "c")),
+        data.astype("f4"),
+        data.to_dict("list"),
+        pl.DataFrame(data.to_dict("list")),
+    ):
+        np.testing.assert_array_equal(coefficients("foodexp ~ income", same), expected)
+    for scale in (1e-9, 1e9):
+        np.testing.assert_allclose(
+            coefficients("foodexp ~ income", data * [1, scale]) / scale, expected, rtol=1e-6
+        )
+    stamped = coefficients("foodexp ~ income", data + np.array([1.7e9, 0]))
+    assert_same_posterior(stamped[..., 1], expected[..., 1])
+    assert len(whitened_log_posterior.signatures) == compiled
+
+
+@pytest.mark.parametrize("slopes", ["varying", "constant"])
+def test_censored_and_rounded_responses(slopes, rng):
+    x = rng.uniform(-1, 1, 500)
+    y = np.round(1 + 2 * x + rng.normal(size=500))
+    side = np.select([y > 2.5, y < -1.5], ["right", "left"], "none")
+    fit = pq.fit_regression(
+        "y ~ x",
+        {"x": x, "y": y.clip(-1.5, 2.5)},
+        slopes=slopes,
+        censored=side,
+        resolution=1,
+        **SHORT,
+    )
+    draws = fit.coefficients(LEVELS).values
+    assert_recovers(draws, np.column_stack([1 + stats.norm.ppf(LEVELS), [2] * 3]))
+    assert (np.ptp(draws[..., 1], axis=-1).max() < 1e-12) == (slopes == "constant")
+    row = np.argmax(side == "right")
+    np.testing.assert_allclose(
+        np.exp(fit.idata["log_likelihood"]["y"][..., row]),
+        fit.exceedance(2.5, {"x": [x[row]]})[..., 0, 0],
+    )
+
+
+def test_intercept_only(rng):
+    assert_recovers(
+        coefficients("y ~ 1", {"y": rng.normal(size=300)}), stats.norm.ppf(LEVELS)[:, None]
+    )
+
+
+def test_prediction_on_one_row_reordered_categories_and_a_new_group(shops, shops_fit):
+    expected = shops_fit.predict(shops, LEVELS)
+    assert (
+        abs(np.mean(shops["y"] < expected[0.9]) - 0.9) < 0.06
+        and np.std(shops["y"] - expected[0.5]) < 0.55
+    )
+    pd.testing.assert_frame_equal(shops_fit.predict(shops[7:8], LEVELS), expected[7:8])
+    reordered = shops.assign(
+        kind=pd.Categorical(shops["kind"], ["c", "z", "a", "b"]), shop=shops["shop"] * 1.0
+    )
+    pd.testing.assert_frame_equal(shops_fit.predict(reordered[::-1], LEVELS), expected[::-1])
+    both = pd.DataFrame({"x": 2.0, "kind": "a", "shop": [3, 99]})
+    known, new = shops_fit.quantile(0.5, both).std(("chain", "draw")).values[:, 0]
+    assert new > float(shops_fit.idata["posterior"]["1|shop_sigma"].mean()) * 0.9 > 3 * known
+    np.testing.assert_allclose(
+        shops_fit.predict(both, LEVELS), shops_fit.quantile(LEVELS, both).mean(("chain", "draw"))
+    )
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"kind": "z"}, "`kind` has categories.*'z'"),
+        ({"x": np.nan}, "`x` is missing"),
+        ({"x": "high"}, "`x` holds text"),
+        ({"x": -1.0}, "np.log"),
+    ],
+)
+def test_bad_new_rows(change, message, shops, shops_fit):
+    with pytest.raises(ValueError, match=message):
+        shops_fit.predict(shops.assign(**change))
+    with pytest.raises(ValueError, match="no column 'shop'"):
+        shops_fit.predict(shops.drop(columns="shop"))
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("y ~ x + twice", r"`twice` is collinear with \['x'\]"),
+        ("y ~ x + one", "`one` is constant"),
+        ("y ~ absent", "no column 'absent'"),
+        ("y ~ text", "`text` holds numbers stored as text"),
+        ("y ~ day", "`day` holds dates"),
+        ("flag ~ x", "`flag` holds booleans"),
+        ("kind ~ x", "`kind` holds text"),
+        ("one ~ x", "constant"),
+        ("twice ~ x", "exactly"),
+        ("y ~ np.log(x - 3)", r"`np.log\(x - 3\)` is NaN"),
+        ("y ~ C(text)", "limit is 200"),
+        ("y ~ 0 + x", "intercept"),
+        ("y ~ (x | shop)", "Only random intercepts"),
+        ("y ~ unknown(x)", "not defined"),
+        ("y ~ x +", "Cannot read"),
+        ("x", "no response"),
+    ],
+)
+def test_bad_input(formula, message, shops):
+    data = shops.assign(
+        twice=2 * shops["x"],
+        one=1,
+        text=shops["x"].astype(str),
+        day=pd.date_range("2020", periods=300),
+        flag=shops["x"] > 2,
+    )
+    with pytest.raises(ValueError, match=message):
+        pq.fit_regression(formula, data)
+
+
+def test_warnings(shops, engel_fit):
+    with pytest.raises(ValueError, match="too few"):
+        pq.fit_regression("y ~ x", shops[:3])
+    with pytest.warns(UserWarning, match="12 rows are few"):
+        pq.fit_regression("y ~ x", shops[:12], **SHORT)
+    with pytest.warns(UserWarning, match=r"Dropped 2 of 300 rows.*'x'"):
+        fit = pq.fit_regression("y ~ x", shops.assign(x=shops["x"][2:]), **SHORT)
+    assert list(fit.predict().index[:2]) == [2, 3]
+    with pytest.warns(UserWarning, match="extrapolated"):
+        assert np.isfinite(engel_fit.coefficients(1e-9)).all()
+    with pytest.warns(pq.ConvergenceWarning), pytest.warns(UserWarning, match="equals 0"):
+        pq.fit_regression(
+            "y ~ x", shops.assign(y=shops["y"].clip(3) - 3), **SHORT | {"draws": 10, "tune": 10}
+        )
+
+
+def test_estimator_in_a_pipeline_and_cross_validation():
+    x, y = ENGEL[["income"]], ENGEL["foodexp"]
+    pipeline = make_pipeline(
+        StandardScaler(), PyramidRegressor(0.9, draws=100, tune=100, chains=1, random_state=0)
+    )
+    assert np.mean(y < pipeline.fit(x, y).predict(x)) == pytest.approx(0.9, abs=0.04)
+    no_covariate = np.mean(np.maximum(0.9 * (y - y.quantile(0.9)), -0.1 * (y - y.quantile(0.9))))
+    assert 0 < -cross_val_score(pipeline, x, y, cv=3).mean() < no_covariate / 2

@@ -1,0 +1,71 @@
+import numpy as np
+import pytest
+
+from pymc_quantile.core import curve_prior, curves
+from pymc_quantile.distributions.graphs import INTERPRETED
+from pymc_quantile.models.regression_graphs import varying_model
+from pymc_quantile.sampling.regression_density import (
+    Rows,
+    log_posterior,
+    unpack,
+    whitened_log_posterior,
+)
+from pymc_quantile.sampling.regression_start import find_start, plain_geometry
+
+LEVELS = curve_prior.default_levels(0, 2)
+
+
+@pytest.fixture
+def rows(rng):
+    """Points, rounded values and both kinds of censoring, in three groups."""
+    y, kind = rng.standard_t(3, 40), np.arange(40) % 4
+    lower, upper = y - np.array([0, 0.2, np.inf, 0])[kind], y + np.array([0, 0.2, 0, np.inf])[kind]
+    return Rows(
+        lower,
+        upper,
+        rng.uniform(0.5, 2, 40),
+        rng.normal(size=(40, 2)),
+        rng.integers(3, size=(40, 1)),
+    )
+
+
+def test_gradient_matches_finite_differences(rows, rng):
+    start = find_start(rows, plain_geometry(curves.knot_logits(LEVELS), 2, [3]))
+
+    def at(white):
+        return whitened_log_posterior(white, start.mode, start.root, rows, start.geometry)
+
+    white = rng.normal(size=len(start.mode))
+    numerical = [(at(white + h)[0] - at(white - h)[0]) / 2e-6 for h in 1e-6 * np.eye(len(white))]
+    np.testing.assert_allclose(at(white)[1], numerical, rtol=1e-4, atol=1e-6)
+
+
+def test_it_is_the_pymc_model_after_the_changes_of_variable(rows, rng):
+    plain = plain_geometry(curves.knot_logits(LEVELS), 2, [3])
+    start = find_start(rows, plain)
+    model = varying_model(rows, [3], LEVELS, start.geometry.floor)
+    logp = model.compile_fn(model.logp(), mode=INTERPRETED)
+    differences = []
+    for _ in range(4):
+        position = start.mode + rng.normal(0, 0.3, len(start.mode))
+        location, spacing, variation, tails, effects, units, sds = unpack(
+            position, start.geometry, 2
+        )
+        curve = np.column_stack([np.log(spacing) - plain.log_spacing, variation])
+        white = np.column_stack(
+            [np.linalg.solve(plain.basis[:, :, j].T, curve[:, j]) for j in range(3)]
+        )
+        point = {
+            "location": location,
+            "curve_effects": white / sds[:27].reshape(9, 3),
+            "curve_tails_log__": np.log(tails),
+            "curve_scales_log__": position[-4:-1],
+            "group_effects": effects[27:] / sds[27:],
+            "group_scales_log__": position[-1:],
+        }
+        differences.append(
+            log_posterior(position, rows, start.geometry, 1.0)[0]
+            - np.log(units / sds).sum()
+            - logp(point)
+        )
+    np.testing.assert_allclose(differences, differences[0], atol=1e-6)
