@@ -7,8 +7,11 @@ from typing import Any
 import arviz as az
 import nutpie
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 from pymc.stats.log_density import compute_log_density
+from pytensor.tensor.subtensor import indices_from_subtensor
+from pytensor.tensor.type_other import NoneTypeT
 
 from pymc_quantile.core.types import Tensor
 
@@ -31,6 +34,25 @@ def draw(op: Callable[..., Tensor], *parameters: Tensor, size: Tensor, rng: Tens
     if PYMC_6:
         return op(*parameters, size=size, rng=rng, return_next_rng=True)
     return op(*parameters, size=size, rng=rng).owner.outputs
+
+
+def index_of(indexed: Tensor) -> list[Any] | None:
+    """The slices and tensors in `source[index]`, or None for any other graph."""
+    op: Any = indexed.owner.op if indexed.owner else None
+    if type(op).__name__ not in ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"):
+        return None
+    inputs = indexed.owner.inputs[1:]
+    if hasattr(op, "idx_list"):
+        return list(indices_from_subtensor(inputs, op.idx_list))
+    # PyTensor 2 keeps an advanced index's slices as symbolic inputs.
+    index = [slice(None) if _is_whole_slice(value) else value for value in inputs]
+    return index if all(isinstance(i, slice | pt.TensorVariable) for i in index) else None
+
+
+def _is_whole_slice(value: Tensor) -> bool:
+    if type(getattr(value.owner, "op", None)).__name__ == "MakeSlice":
+        return all(isinstance(part.type, NoneTypeT) for part in value.owner.inputs)
+    return isinstance(getattr(value, "data", None), slice) and value.data == slice(None)
 
 
 def computing_log_likelihood() -> bool:

@@ -6,6 +6,7 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 import numpy as np
 import pandas as pd
+import pytensor
 import pytest
 from hypothesis import settings
 
@@ -13,6 +14,13 @@ import pymc_quantile as pq
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def interpreted():
+    """For graphs that run once, which take far longer to compile than to run."""
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        yield
 
 
 @pytest.fixture

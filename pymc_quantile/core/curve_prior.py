@@ -24,7 +24,7 @@ _VARIATION_SD = np.array([1.0, 0.5, 2.0, 0.7, 0.5, 0.6])
 
 def default_levels(rows: float, terms: int) -> Array:
     """The knots: closer near the median, and more of them once the data can resolve more."""
-    count, reach, bend = (9, 4.0, 1.2) if rows < 1000 or terms > 50 else (17, 5.0, 1.8)
+    count, reach, bend = (9, 4.0, 1.2) if rows < 1000 or terms > 50 else (17, 6.5, 2.4)
     return special.expit(reach * np.sinh(bend * np.linspace(-1, 1, count)) / np.sinh(bend))
 
 

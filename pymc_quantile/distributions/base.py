@@ -156,6 +156,9 @@ def icdf(base: Tensor, u: Tensor) -> Tensor:
     try:
         return pm.icdf(base, u, warn_rvs=False)
     except NotImplementedError:
-        target = pt.log(u)
-        like = logcdf(base, u)
-        return pt.sinh(bisect(lambda t: logcdf(base, pt.sinh(t)) < target, like, 100.0, 90))
+        recipe, tensors = BaseRecipe.split(base)
+
+        def is_below(t: Tensor, target: Tensor, *inner: Tensor) -> Tensor:
+            return logcdf(recipe.build(inner), pt.sinh(t)) < target
+
+        return pt.sinh(bisect(is_below, [pt.log(u), *tensors], logcdf(base, u), 100.0, 70))

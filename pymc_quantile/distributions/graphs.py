@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.pytensorf import constant_fold
 from pytensor.compile.mode import Mode
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, explicit_graph_inputs
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_quantile.core.types import Array, Tensor
@@ -44,7 +44,7 @@ def fixed_value(tensor: Tensor) -> Array | None:
     """The present value, or None if it is random or has a symbolic input."""
     if isinstance(tensor, pt.TensorConstant):
         return np.asarray(tensor.data)
-    symbolic = any(pytensor.graph.traversal.explicit_graph_inputs([tensor]))
+    symbolic = list(explicit_graph_inputs([tensor]))
     return None if symbolic or random_ancestors([tensor]) else evaluate([tensor])[0]
 
 
@@ -74,12 +74,17 @@ def pad_with(tensor: Tensor, before: float | None, after: float | None) -> Tenso
     return pt.concatenate([*first, tensor, *last], axis=-1)
 
 
-def bisect(is_below: Callable[[Tensor], Tensor], like: Tensor, bound: float, steps: int) -> Tensor:
-    """Elementwise, the t in (-bound, bound) at which `is_below(t)` turns false."""
+def bisect(
+    is_below: Callable[..., Tensor], inputs: list[Tensor], like: Tensor, bound: float, steps: int
+) -> Tensor:
+    """Elementwise, the t in (-bound, bound) at which `is_below(t, *inputs)` turns false.
 
-    def halve(step: Tensor, t: Tensor) -> Tensor:
-        return pt.specify_shape(t + pt.switch(is_below(t), step, -step), t.type.shape)
+    It must use no other tensors, or the loop would draw their random ancestors anew.
+    """
+
+    def halve(step: Tensor, t: Tensor, *inner: Tensor) -> Tensor:
+        return pt.specify_shape(t + pt.switch(is_below(t, *inner), step, -step), t.type.shape)
 
     jumps = pt.constant(bound / 2.0 ** np.arange(1, steps + 1))
     start = pt.zeros_like(like, dtype="float64")
-    return pytensor.scan(halve, sequences=[jumps], outputs_info=[start], return_updates=False)[-1]
+    return pytensor.scan(halve, [jumps], [start], inputs, return_updates=False)[-1]

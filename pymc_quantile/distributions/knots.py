@@ -8,8 +8,8 @@ from pytensor.compile.ops import ViewOp
 from pytensor.scalar import Identity
 from pytensor.tensor.basic import Join
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.subtensor import indices_from_subtensor
 
+from pymc_quantile import compat
 from pymc_quantile.core.checks import as_knot_levels
 from pymc_quantile.core.types import Array, Tensor
 from pymc_quantile.distributions.copula import CopulaKnots
@@ -62,18 +62,13 @@ def _peel(q: Tensor) -> tuple[Tensor, Tensor]:
 
 def _batch_index(q: Tensor) -> tuple[Any, ...] | None:
     """The index, if `q` comes from indexing that leaves the last axis whole and last."""
-    name = type(q.owner.op).__name__ if q.owner else ""
-    if name not in ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"):
+    index = compat.index_of(q)
+    if index is None:
         return None
-    source, *inputs = q.owner.inputs
-    if name == "AdvancedSubtensor1":
-        index = list(inputs)
-    else:
-        index = list(indices_from_subtensor(inputs, q.owner.op.idx_list))
     while index and isinstance(index[-1], slice) and index[-1] == slice(None):
         index.pop()
     axes = sum(i.ndim if getattr(i, "dtype", None) == "bool" else 1 for i in index)
-    return tuple(index) if axes < source.ndim else None
+    return tuple(index) if axes < q.owner.inputs[0].ndim else None
 
 
 def _levels_behind(knots: Tensor) -> Array | None:

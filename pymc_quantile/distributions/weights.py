@@ -57,10 +57,10 @@ def draw(
         return compat.draw(pt.random.beta, a * center, a * (1 - center), size=size, rng=rng)
     rng, uniform = compat.draw(pt.random.uniform, size=size, rng=rng)
 
-    def is_below(logit: Tensor) -> Tensor:
+    def is_below(logit: Tensor, a: Tensor, uniform: Tensor) -> Tensor:
         return pt.betainc(a * pt.sigmoid(-logit), a * pt.sigmoid(logit), 0.5) < uniform
 
-    return rng, pt.sigmoid(bisect(is_below, uniform, 32.0, 44) + center)
+    return rng, pt.sigmoid(bisect(is_below, [a, uniform], uniform, 32.0, 44) + center)
 
 
 def concentration_by_knot(tree: Tree, concentration: Any) -> Tensor:

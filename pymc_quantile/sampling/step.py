@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
+from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from rich.progress import TextColumn
@@ -203,4 +204,4 @@ def _check_moves(moves: Sequence[str] | None) -> tuple[str, ...]:
     return moves
 
 
-pm.STEP_METHODS.append(PyramidStep)
+STEP_METHODS.append(PyramidStep)

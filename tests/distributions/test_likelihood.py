@@ -20,7 +20,7 @@ BASES = {
     "Gamma": (lambda: pm.Gamma.dist(3.0, 2.0), stats.gamma(3, 0, 0.5)),
     "Weibull": (lambda: pm.Weibull.dist(2.0, 3.0), stats.weibull_min(2, 0, 3)),
     "ExGaussian, which has no icdf": (
-        lambda: pm.ExGaussian.dist(0.0, 1.0, 2.0),
+        lambda: pm.ExGaussian.dist(0.0, 1.0, nu=2.0),
         stats.exponnorm(2),
     ),
 }
@@ -33,6 +33,7 @@ def law(knots=KNOTS, **options):
 
 @both
 @pytest.mark.parametrize("name", BASES)
+@pytest.mark.usefixtures("interpreted")
 def test_knots_at_their_levels_give_the_base(name, interpolation):
     make, twin = BASES[name]
     dist, p = (
@@ -91,6 +92,7 @@ def test_resolution_and_weights(interpolation):
     np.testing.assert_allclose(weighted, [0, 2, 3] * value(pm.logp(law(**options), y[15:18])))
 
 
+@pytest.mark.usefixtures("interpreted")
 def test_mixture_base():
     base = pm.Mixture.dist([0.3, 0.7], [pm.Normal.dist(-2.0, 1.0), pm.Normal.dist(2.0, 1.0)])
     quantiles = value(pm.icdf(law(base=base), LEVELS))

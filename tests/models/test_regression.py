@@ -59,7 +59,7 @@ def test_predict_cdf_density_and_draws_agree_with_the_quantiles(engel_fit):
     assert list(predicted.index) == ["poor", "rich"] and list(predicted.columns) == list(LEVELS)
     np.testing.assert_allclose(engel_fit.cdf(quantiles[0, 0, 1], data)[0, 0, 1], LEVELS)
     np.testing.assert_allclose(engel_fit.exceedance(quantiles[0, 0, 1], data)[0, 0, 1], 1 - LEVELS)
-    y = np.linspace(*quantiles[0, 0, 1, ::2], 200)
+    y = np.linspace(*quantiles.values[0, 0, 1, ::2], 200)
     assert integrate.trapezoid(engel_fit.pdf(y, data[1:])[0, 0, 0], y) == pytest.approx(
         0.8, abs=1e-3
     )

@@ -65,6 +65,7 @@ def test_predictions_after_set_data_have_the_right_values(fitted, rows):
     assert_mean(below.mean(axis=2), [0.25, 0.5, 0.75])
 
 
+@pytest.mark.usefixtures("interpreted")
 def test_log_likelihood_loo_compare_and_graph(fitted):
     model, idata = fitted
     pm.compute_log_likelihood(idata, model=model, progressbar=False)
@@ -95,9 +96,10 @@ def test_prior_predictive_follows_the_prior_draws():
     assert_uniform(fit.draws.cdf(idata["prior_predictive"]["y"].values[0, :, :, None]))
 
 
+@pytest.mark.usefixtures("interpreted")
 def test_a_base_with_no_scipy_twin():
     with pm.Model():
-        base = pm.ExGaussian.dist(pm.Normal("mu") + np.array([0.0, 5.0]), 1.0, 2.0)
+        base = pm.ExGaussian.dist(pm.Normal("mu") + np.array([0.0, 5.0]), 1.0, nu=2.0)
         pq.PyramidLikelihood("y", pq.QuantilePyramid("q", 1), base=base)
         idata = pm.sample_prior_predictive(20, var_names=["mu", "q"], random_seed=0)
         fit = pq.posterior(idata, "y", group="prior")
