@@ -27,7 +27,7 @@ def arguments(description, replicates):
 
 
 def in_parallel(function, cases):
-    """One process a core. Studies with short chains measure error themselves, so warnings are off."""
+    """One process a core. Warnings are off, as the studies measure convergence themselves."""
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     with ProcessPoolExecutor(
         int(os.environ.get("WORKERS", os.cpu_count())),

@@ -74,6 +74,4 @@ if __name__ == "__main__":
     show("fit_quantiles", table)
     if "gini" in results:
         gini = results["gini"].dropna().astype(float)
-        print(
-            f"Gini index, lognormal, n = 500: coverage {gini.mean():.3f} (MC error {gini.sem():.3f})"
-        )
+        print(f"Gini, lognormal, n = 500: coverage {gini.mean():.3f} (MC error {gini.sem():.3f})")

@@ -19,7 +19,9 @@ def score(case, replicate, at_defaults):
         "coverage": covers(draws, truth).mean(),
         "ess": np.nan if short else summary["ess_bulk"].min(),
         "r_hat": np.nan if short else summary["r_hat"].max(),
-        "% divergent": np.nan if short else 100 * float(fit.idata["sample_stats"]["diverging"].mean()),
+        "% divergent": np.nan
+        if short
+        else 100 * float(fit.idata["sample_stats"]["diverging"].mean()),
         "rerun": "second" in fit.description["sampling"],
     }
 

@@ -74,9 +74,8 @@ def one_sample():
             "over n = 1000": pd.Series(cost) / cost[10**3],
         },
     )
-    print(
-        f"Peak memory at n = 10^7, over the data's: {peak_bytes(pq.fit_quantiles, y, **QUIET) / y.nbytes:.2f}"
-    )
+    peak = peak_bytes(pq.fit_quantiles, y, **QUIET)
+    print(f"Peak memory at n = 10^7, over the data's: {peak / y.nbytes:.2f}")
 
 
 def laplace_rate(data):

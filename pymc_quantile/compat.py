@@ -1,4 +1,4 @@
-"""Every difference between PyMC 5 (ArviZ 0) and PyMC 6 (ArviZ 1), and every use of their internals."""
+"""The differences between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1)."""
 
 import inspect
 from collections.abc import Callable, Mapping

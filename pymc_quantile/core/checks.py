@@ -65,7 +65,7 @@ def as_probability(value: float, name: str = "ci_prob") -> float:
 def as_numbers(values: Any, name: str, *, finite: bool = True) -> Array:
     """A non-empty float64 vector from a list, NumPy, pandas or Polars column."""
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         values = values.to_numpy()
     array = np.asarray(values)

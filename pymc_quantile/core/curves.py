@@ -1,5 +1,7 @@
 """Quantile curves that cannot cross, for NumPy arrays and PyTensor tensors alike.
 
+`xp` is the module to compute with: `numpy` or `pytensor.tensor`.
+
 With z = logit(level), the curve for covariates x passes through the median at z = 0 and has slope
 
     dQ/dz = spacing[r] * link(1 + x . variation[r])
@@ -41,7 +43,7 @@ def slopes(xp: Any, x: Tensor, spacing: Tensor, variation: Tensor, floor: float)
 
 
 def integration_weights(xp: Any, knots: Array, z: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    """W with Q(z) = median + sum of W * slopes, on a new last axis. `xp` is numpy or pytensor.tensor."""
+    """W on a new last axis, such that Q(z) = median + sum of W * slopes."""
     widths, size = np.diff(knots), len(knots)
     below_median = (knots[:-1] < 0).astype(float)
     t = xp.clip((z[..., None] - knots[:-1]) / widths, 0, 1)

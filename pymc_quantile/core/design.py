@@ -67,8 +67,8 @@ class Design:
         x = np.asarray(matrix, dtype=np.float64)[:, self._slopes]
         if len(bad := np.flatnonzero(~np.isfinite(x).all(axis=0))):
             raise ValueError(
-                f"`{self.terms[1 + bad[0]]}` is NaN or infinite in {np.sum(~np.isfinite(x[:, bad[0]]))} "
-                "rows. Drop those rows, or change the transform."
+                f"`{self.terms[1 + bad[0]]}` is NaN or infinite in some rows. "
+                "Drop those rows, or change the transform."
             )
         return x
 
@@ -88,7 +88,8 @@ class Design:
                 known = self.frame[name].cat.categories.tolist()
                 if unseen := [value for value in column.unique().tolist() if value not in known]:
                     raise ValueError(
-                        f"`{name}` has categories {unseen[:5]} that the fit never saw. It knows {known}."
+                        f"`{name}` has categories {unseen[:5]} that the fit never saw. "
+                        f"Use one of {known}."
                     )
             elif name not in coded:
                 frame[name] = as_numbers(column, str(name), finite=False)

@@ -6,6 +6,7 @@ more than half a standard error, so reading a level between two knots adds no bi
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy.special import digamma, expit, logit
@@ -86,7 +87,7 @@ def _corners(u: Array, x: Array, size: float) -> Array:
     keep = np.zeros(len(u), dtype=bool)
     keep[[0, -1]] = keep[ties] = keep[ties + 1] = True
     corners = np.flatnonzero(keep)
-    spans = list(zip(corners, corners[1:]))
+    spans = list(pairwise(corners))
     for first, last in spans:
         if last - first < 2 or x[first] == x[last]:
             continue

@@ -40,7 +40,7 @@ def get_column(data: Any, name: str) -> pd.Series:
 
 
 def clean_frame(data: Any, names: Iterable[str], labels: set[str]) -> pd.DataFrame:
-    """Numbers and booleans become float64, and the rest categoricals. `labels` are never numbers."""
+    """Numbers and booleans become float64, and text categoricals. So do whole-number `labels`."""
     columns = {name: _clean(get_column(data, name), name in labels) for name in names}
     if len({len(column) for column in columns.values()}) > 1:
         raise ValueError(

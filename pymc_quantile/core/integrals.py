@@ -1,4 +1,4 @@
-"""Integrals of a quantile function, tails included: the mean, Lorenz curve and Gini index (§9.6)."""
+"""Integrals of a quantile function with its tails, for the mean and inequality (§9.6)."""
 
 from collections.abc import Callable
 

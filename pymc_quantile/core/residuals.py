@@ -17,7 +17,7 @@ from pymc_quantile.core.types import Array
 
 
 def row_blocks(rows: int, cost: int) -> Iterator[slice]:
-    """Slices of rows, each small enough for arrays of `cost` numbers a row to stay near the cache."""
+    """Slices of rows, small enough that `cost` numbers a row stay near the cache."""
     step = max(1, 2**19 // max(cost, 1))
     return (slice(start, start + step) for start in range(0, rows, step))
 
@@ -81,7 +81,7 @@ class VaryingSlopes:
         return np.concatenate([np.ones((*self.spacing.shape, 1)), self.variation], axis=-1)
 
     def planes(self, projector: Array, x: Array) -> Array:
-        """The least-squares plane of each knot's link, (draw, knot, 1 + term). For `coefficients`."""
+        """The least-squares plane of each knot's link, (draw, knot, 1 + term)."""
         planes = self._linear_planes()
         for knot, rows, bend in self._bends(x):
             planes[:, knot] += bend.T @ projector[rows]

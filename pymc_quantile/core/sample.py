@@ -40,7 +40,7 @@ class SortedSample:
         return position.astype(float) if self._cumulative is None else self._cumulative[position]
 
     def bins(self) -> Bins:
-        """One bin a distinct value. In a large sample, runs of under half a standard error merge."""
+        """One bin a distinct value. In a large sample, runs under half a standard error merge."""
         marks = self.values
         if self.size > _MERGE_ABOVE:
             angles = np.linspace(0, np.pi / 2, int(8 * np.sqrt(min(self.size, 1e8))))

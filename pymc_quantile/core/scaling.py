@@ -10,7 +10,7 @@ from pymc_quantile.core.types import Array
 
 @dataclass(frozen=True)
 class Scaling:
-    """Covariates are whitened. The response loses a rough median plane, and is divided by `spread`."""
+    """Covariates are whitened. The response, less a rough median plane, is divided by `spread`."""
 
     center: Array
     whiten: Array
@@ -36,8 +36,8 @@ class Scaling:
         size = weights.sum()
         if min(size, len(y)) < len(terms) + 3:
             raise ValueError(
-                f"{min(size, len(y)):g} rows are too few for {len(terms) + 1} terms. Add rows or drop terms. "
-                "Any `weights` are counts, so they should add up to the number of observations."
+                f"{min(size, len(y)):g} rows are too few for {len(terms) + 1} terms. "
+                "Add rows or drop terms. Any `weights` are counts, not shares."
             )
         center = weights @ x / size
         whiten = _whitening((x - center) * np.sqrt(weights / size)[:, None], np.abs(center), terms)
@@ -45,7 +45,8 @@ class Scaling:
             raise ValueError("The response is constant, so it has no quantiles to model.")
         if size < 10 * (len(terms) + 1):
             warn(
-                f"{size:g} rows are few for {len(terms) + 1} terms. The priors will shape the outer quantiles."
+                f"{size:g} rows are few for {len(terms) + 1} terms. "
+                "The priors will shape the outer quantiles."
             )
         design = np.column_stack([np.ones(len(y)), (x - center) @ whiten])
         middle = _quantiles(y, weights)[1]

@@ -80,7 +80,8 @@ def _levels_behind(knots: Tensor) -> Array | None:
     if isinstance(op, Join):
         parts = [part for part in knots.owner.inputs if part.ndim == knots.ndim]
         first, *rest = (_levels_behind(_peel(part)[0]) for part in parts)
-        whole = first is not None and current_shape(knots)[-1] == len(first)
-        if whole and all(other is not None and np.array_equal(first, other) for other in rest):
+        if first is None or current_shape(knots)[-1] != len(first):
+            return None
+        if all(other is not None and np.array_equal(first, other) for other in rest):
             return first
     return None

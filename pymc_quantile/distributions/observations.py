@@ -26,13 +26,11 @@ def nonnegative(value: Any, name: str, default: float) -> Tensor:
 def observed_values(observed: Any) -> Array | None:
     """The data as floats, with NaN where they are missing; None if they are symbolic."""
     if isinstance(observed, pt.TensorVariable):
-        values = fixed_value(observed)
-        if values is None:
+        observed = fixed_value(observed)
+        if observed is None:
             return None
-    else:
-        values = observed
-    shape = np.shape(values)
-    flat = values if len(shape) == 1 else np.ravel(values)
+    shape = np.shape(observed)
+    flat = observed if len(shape) == 1 else np.ravel(observed)
     array = as_numbers(flat, "observed", finite=False).reshape(shape)
     if np.isinf(array).any():
         raise ValueError("`observed` has infinite values. Drop them, or use pm.Censored.")
@@ -52,7 +50,7 @@ def check_against(law: Law, values: Array, *, substitute: bool) -> None:
             np.broadcast_to(0 if column is None else column, values.shape)
         except ValueError:
             raise ValueError(
-                f"`{name}` has batch shape {np.shape(column)}, but `observed` has {values.shape}. "
+                f"`{name}` does not match the shape {values.shape} of `observed`. "
                 "Give one entry a row" + (", as in q[group]." if name == "q" else ".")
             ) from None
     seen = ~np.isnan(values) & (True if weights is None else weights > 0)
@@ -84,7 +82,7 @@ def _check_support(law: Law, values: Array, seen: Array) -> None:
         return
     if np.any(outside & seen):
         raise ValueError(
-            f"`observed` has {np.sum(outside & seen)} values outside the support of `base`, such as "
-            f"{values[outside & seen][0]:g}. The default base is uniform on [0, 1]; pass one that "
-            "covers the data, such as base=pm.Normal.dist(mu, sigma)."
+            f"`observed` has {np.sum(outside & seen)} values outside the support of `base`, "
+            f"such as {values[outside & seen][0]:g}. The default base is uniform on [0, 1]; "
+            "pass one that covers the data, such as base=pm.Normal.dist(mu, sigma)."
         )

@@ -158,7 +158,7 @@ class PyramidRegression(Continuous):
 
 
 def curve_priors(name: str, terms: int, *, scale: Any = 1.0, levels: Any = None) -> dict[str, Any]:
-    """Add the priors of `fit_regression` to the model; return them as `PyramidRegression` arguments.
+    """Add the priors of `fit_regression` to the model, as arguments for `PyramidRegression`.
 
     Parameters
     ----------

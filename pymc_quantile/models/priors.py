@@ -42,7 +42,7 @@ def prior(
 
 @dataclass(frozen=True)
 class ElicitedPrior:
-    """Use as `q = QuantilePyramid("q", **guess.pyramid)`, with `base=guess.base` in the likelihood."""
+    """For `QuantilePyramid("q", **guess.pyramid)`, with `base=guess.base` in the likelihood."""
 
     pyramid: dict[str, Array]
     base: Any

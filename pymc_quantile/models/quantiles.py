@@ -65,35 +65,15 @@ def fit_quantiles(
     sample = prepare(y, weights, resolution, lower, upper, censored)
     # A cell that is often empty would make the prior count as data, and the intervals too narrow.
     tree = Tree(choose_levels(asked, (6.0 if sample.censored else 2.0) / sample.size))
-    # One pseudo-observation a cell: the flat prior on ordered knots.
-    concentration = tree.as_argument(tree.right - tree.left)
-    likelihood = PyramidLikelihood if sample.censored else SubstituteLikelihood
     options = {"chains": 4, "tune": 300, "cores": 1, "compute_convergence_checks": False}
     if "quiet" not in sample_kwargs and not sample_kwargs.get("progressbar", True):
         options["quiet"] = True
 
     # The moves are compiled already, and the rest of the graph runs too seldom to repay compiling.
     with _CONFIG_LOCK, pytensor.config.change_flags(mode="FAST_COMPILE", floatX="float64"):
-        with pm.Model(model=None), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "`observed` has tied")  # `prepare` dealt with them
-            q = QuantilePyramid(
-                "q",
-                levels=tree.levels,
-                concentration=concentration,
-                center=np.arange(1, tree.size + 1) / (tree.size + 1),
-                dims="level",
-                initval=tree.levels,
-                default_transform=None,  # The step works on the knots themselves.
-            )
-            likelihood(
-                "base_cdf",
-                q,
-                resolution=sample.upper - sample.lower,
-                weights=sample.weights,
-                observed=(sample.lower + sample.upper) / 2,
-            )
-            step = PyramidStep(moves=None if sample.censored else ["subtree"])
-            idata = pm.sample(**({"step": step} | options | sample_kwargs))
+        model = _build_model(sample, tree)
+        step = PyramidStep(model=model, moves=None if sample.censored else ["subtree"])
+        idata = pm.sample(model=model, **({"step": step} | options | sample_kwargs))
 
     description = {
         "prior": "a Beta pyramid that is flat on the ordered knots",
@@ -101,6 +81,29 @@ def fit_quantiles(
         "sampling": labels.Diagnostics.of([idata.posterior["q"]]).report(),
     }
     return _result(idata, sample, tree.levels, asked, description)
+
+
+def _build_model(sample: UnitSample, tree: Tree) -> pm.Model:
+    with pm.Model(model=None) as model, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "`observed` has tied")  # `prepare` dealt with them
+        # One pseudo-observation a cell makes the prior flat on the ordered knots.
+        q = QuantilePyramid(
+            "q",
+            levels=tree.levels,
+            concentration=tree.as_argument(tree.right - tree.left),
+            center=np.arange(1, tree.size + 1) / (tree.size + 1),
+            dims="level",
+            initval=tree.levels,
+            default_transform=None,  # The step works on the knots themselves.
+        )
+        (PyramidLikelihood if sample.censored else SubstituteLikelihood)(
+            "base_cdf",
+            q,
+            resolution=sample.upper - sample.lower,
+            weights=sample.weights,
+            observed=(sample.lower + sample.upper) / 2,
+        )
+    return model
 
 
 def bernstein_von_mises(

@@ -113,7 +113,7 @@ def fit_regression(
         )
     posterior.attrs["sampling_time"] = time.perf_counter() - began
     name = design.response.replace("/", " over ")  # netCDF reads a slash as a path
-    observed = xr.Dataset({name: ("obs", design.y)}, {"obs": prepared.index})
+    observed = xr.Dataset({name: ("obs", design.y)}, {"obs": prepared.row_labels})
     idata = compat.make_idata(
         {"posterior": posterior, "sample_stats": stats, "observed_data": observed}
     )

@@ -19,11 +19,11 @@ _FINE_ROUNDING = 0.02  # of the residual spread; finer detected rounding is scor
 
 
 class Prepared(NamedTuple):
-    """`rows` has repeated rows merged. `index` holds the user's labels of the rows kept."""
+    """`rows` has repeated rows merged. `row_labels` are the user's labels of the rows kept."""
 
     training: Training
     rows: Rows
-    index: Array
+    row_labels: Array
     description: dict[str, str]
 
 
@@ -105,9 +105,8 @@ def prepare(
     x = scaling.covariates(design.x[first])
     ends = [(end[first] - scaling.baseline(x)) / scaling.spread for end in (lower, upper)]
     # Rounding off the last digits gives the same chains whatever the units were.
-    rows = Rows(
-        *np.round(ends, 8), counts, np.ascontiguousarray(np.round(x, 8)), design.groups[first]
-    )
+    low, high = np.round(ends, 8)
+    rows = Rows(low, high, counts, np.ascontiguousarray(np.round(x, 8)), design.groups[first])
     index = data.index if isinstance(data, pd.DataFrame) else frame.index
     is_plain = index.is_unique and index.inferred_type in ("integer", "floating", "string")
     labels = np.array(index.tolist()) if is_plain else np.arange(size)
@@ -122,6 +121,6 @@ def _warn_of_heap(events: SortedSample, name: str, relative_width: float) -> Non
     share = bins.weight[top] / events.size
     if bins.weight[top] >= 10 and share > 0.15 + relative_width:
         checks.warn(
-            f"{share:.0%} of `{name}` equals {bins.low[top]:g}, which a continuous model cannot fit. "
+            f"{share:.0%} of `{name}` equals {bins.low[top]:g}, which no density can fit. "
             "Mark those rows as `censored` if that value is a limit, or give the `resolution`."
         )

@@ -78,9 +78,10 @@ def prepare(
         "ties": _describe_ties(bins, half, width, detected),
         "support": f"{bounds[0]:g} to {bounds[1]:g}"
         + (", as no value is negative" if lower is None and bounds[0] == 0 else ""),
-        "base": f"the empirical quantile function, thinned to {len(base.u)} points, with Pareto tails",
+        "base": f"the sample's own quantile function at {len(base.u)} points, with Pareto tails",
     }
-    return UnitSample(base, *np.concatenate(columns, axis=1), bool(lost), description)  # type: ignore[call-arg]
+    low, high, counts = np.concatenate(columns, axis=1)
+    return UnitSample(base, low, high, counts, bool(lost), description)
 
 
 def _bounds(values: Array, lower: Any, upper: Any) -> tuple[float, float]:
@@ -127,7 +128,7 @@ def _heaps(bins: Bins, width: float, bounds: tuple[float, float]) -> Array:
 
 
 def _order_statistics(bins: Bins, cells: Bins, mass: Array) -> tuple[Array, Array]:
-    """The first and last value of each bin, at rank / (n + 1). Rounded ties fill their cell evenly."""
+    """Each bin's first and last value, at rank / (n + 1). Rounded ties fill their cell evenly."""
     fill = np.maximum(bins.weight - 1, 0) / bins.weight
     ranks = (mass.cumsum() - mass / 2 + 0.5)[1:-1, None] + np.outer(fill * mass[1:-1], [-0.5, 0.5])
     low, high = (
@@ -150,7 +151,7 @@ def _event_intervals(base: EmpiricalBase, cells: Bins, size: float, exact: bool)
 
 
 def _censored_intervals(base: EmpiricalBase, bins: Bins, side: int, width: float) -> Array:
-    """Censoring points that are close on the unit interval are merged, to bound the cost of a move."""
+    """Nearby censoring points are merged, to bound the cost of a move."""
     u = base.cdf((bins.low + bins.high + width) / 2).clip(1e-9, 1 - 1e-9)
     group = np.unique(
         (np.arcsin(np.sqrt(u)) * 2 / np.pi * _CENSORING_BINS).astype(int), return_inverse=True

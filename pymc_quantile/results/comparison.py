@@ -70,9 +70,10 @@ def comparison_distribution(
 def plot_shift(
     first: QuantilePosterior, second: QuantilePosterior, x: Any = None, **style: Any
 ) -> Any:
-    """Plot `shift_function`. Takes `ax`, `ci_prob`, `simultaneous` and line styles; returns `ax`."""
+    """Plot `shift_function`. Takes `ax`, `ci_prob`, `simultaneous` and styles; returns `ax`."""
     if x is None:
-        x = np.linspace(*first.draws.quantile(np.array([0.03, 0.97])).mean(axis=(0, 1)), 100)
+        low, high = first.draws.quantile(np.array([0.03, 0.97])).mean(axis=(0, 1))
+        x = np.linspace(low, high, 100)
     ax = bands.plot_band(
         shift_function(first, second, x), "Value in the first group", "Shift", **style
     )

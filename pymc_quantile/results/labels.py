@@ -101,5 +101,5 @@ def warn_beyond(levels: Array, reach: tuple[float, float]) -> None:
     if len(beyond := levels[(levels < reach[0]) | (levels > reach[1])]):
         warn(
             f"The data can tell levels from {reach[0]:.3g} to {reach[1]:.3g} at best. The quantile "
-            f"at {beyond[0]:g} is extrapolated from an assumed tail, so its interval may be far off."
+            f"at {beyond[0]:g} is extrapolated from an assumed tail, and may be far off."
         )

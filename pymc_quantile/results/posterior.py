@@ -106,16 +106,14 @@ class QuantilePosterior:
             ):
                 warn("A tail is so heavy that the mean may be infinite. Quantiles are safer.")
             if self.reach[0] + 1 - self.reach[1] > 0.1:
-                warn(
-                    "The data leave over 10% of the distribution to an assumed tail. So is the mean."
-                )
+                warn("Over 10% of the distribution is an assumed tail, and the mean rests on it.")
         return totals
 
     def _require_nonnegative(self) -> None:
         if (negative := self.draws.cdf(np.array([-1e-300])).mean()) > 1e-6:
             raise ValueError(
-                f"The distribution puts {negative:.2g} of its mass on negative values, and a Lorenz "
-                "curve needs none. Fit values that are not negative, or use a positive `base`."
+                f"The distribution puts {negative:.2g} of its mass on negative values. A "
+                "Lorenz curve needs none: fit values that are not negative, or use such a `base`."
             )
 
     def quantile_density_range(self) -> xr.DataArray:
@@ -142,7 +140,7 @@ class QuantilePosterior:
             arrays |= {f"parameter_{i}": value for i, value in enumerate(base.parameters)}
         else:
             raise ValueError(
-                "This posterior's `base` is not one of the families that can be saved without code. "
+                "This posterior's `base` is not among the families that are saved without code. "
                 "Save `.idata` instead, and call pq.posterior on it again with the model."
             )
         arrays |= {f"axis_{i}": np.asarray(values) for i, values in enumerate(self.axes.values())}

@@ -166,7 +166,7 @@ class QuantileRegression:
     plot_calibration = plots.plot_calibration
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one netCDF file, for `pq.load`. It holds the training columns that the formula uses."""
+        """Write one netCDF file, for `pq.load`. It includes the formula's training columns."""
         data = self.training
         settings, arrays = data.design.to_plain()
         settings |= {"floor": self._fit.floor, "description": self.description}
@@ -186,7 +186,7 @@ class QuantileRegression:
             design.x[:100], saved, 1e-7, 1e-9
         ):
             raise ValueError(
-                "This version of formulae builds the saved formula differently. Install formulae 0.9."
+                "This formulae builds the saved formula differently. Install formulae 0.9."
             )
         scaling = Scaling(*(arrays[field.name] for field in fields(Scaling)))
         training = Training(design, scaling, arrays["lower"], arrays["upper"], arrays["weights"])

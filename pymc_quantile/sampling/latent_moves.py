@@ -25,7 +25,7 @@ class Layer(NamedTuple):
     tables: Array  # the fields of every pyramid's `Tables`, flattened and joined
     offsets: Array  # where each starts
     logits: Array  # (knot, grid): logit V at normals equally spaced over +-NORMAL_RANGE
-    index: Array  # (block, member): the flat position in (pyramid, knot)
+    places: Array  # (block, member): the flat position in (pyramid, knot)
 
 
 @inner_kernel
@@ -114,7 +114,7 @@ def move_normals(
             for j in range(members):
                 middle = (old[j] + proposal[j]) / 2 if first <= j < stop else old[j]
                 prior -= (proposal[i] - old[i]) * precision[block, i, j] * (middle - mean[block, j])
-            row, knot = divmod(layer.index[block, i], size)
+            row, knot = divmod(layer.places[block, i], size)
             likelihood += _set_normal(
                 targets[row], layer.logits, states[row], trials[row], knot + 1, proposal[i]
             )
@@ -123,7 +123,7 @@ def move_normals(
             if accepted:
                 old[i] = proposal[i]
             else:
-                row, knot = divmod(layer.index[block, i], size)
+                row, knot = divmod(layer.places[block, i], size)
                 _set_normal(targets[row], layer.logits, states[row], trials[row], knot + 1, old[i])
         total += prior + likelihood if accepted else 0.0
         if gain > 0:
@@ -136,6 +136,6 @@ def logits_of(layer: Layer, normals: Array) -> Array:
     """logit V, shape (pyramid, knot), of normals that are arranged by block."""
     size = len(layer.logits)
     logits = np.empty(normals.size)
-    for position, normal in zip(layer.index.flat, normals.flat):
+    for position, normal in zip(layer.places.flat, normals.flat):
         logits[position] = _logit(layer.logits[position % size], normal)
     return logits.reshape(-1, size)

@@ -92,7 +92,7 @@ class PyramidBatch:
         self.shape = point[self.name].shape
         self.rows = math.prod(self.shape[:-1])
         self.links, self.nodes = tree_arrays(self.form.tree)
-        self._flags = (self.form.family == "median_dirichlet", self.form.adaptive)
+        self._flags: tuple[bool, bool] = (self.form.family != "beta", self.form.adaptive)
         self._prior_slots = [evaluator.slot(terms.concentration), evaluator.slot(terms.center)]
         samples = [(count, sample) for count in terms.counts for sample in count.samples]
         self._is_substitute = [count.substitute for count, _ in samples]
@@ -176,7 +176,7 @@ class PyramidBatch:
         rng: np.random.Generator,
     ) -> None:
         """Update the knots in place. `others` scores them on the terms that are not compiled."""
-        tables = self._derived(self._sample_slots, values, self._sort)
+        tables: list[tuple[Tables, Array]] = self._derived(self._sample_slots, values, self._sort)
         concentration, center = self.prior_parameters(values)
         state, trial = np.zeros((2, 4, knots.shape[1]))
 

@@ -33,7 +33,7 @@ class Observations(NamedTuple):
 
 @dataclass
 class CountTerm:
-    """A count likelihood, split into the part that involves the knots and the part that does not."""
+    """A count likelihood, split into the part that involves the knots and the rest."""
 
     variables: list[Tensor]  # the model's variables whose logp this is
     knots: Tensor  # as in the model, before random variables are replaced by their values
@@ -160,11 +160,11 @@ def _read_count(model: pm.Model, rv: Tensor) -> CountTerm | None:
         logp = pt.switch(left, bases.logcdf(law.base, value), logp)
     elif bounds:
         # Dividing by the mass between the bounds is one more observation, of weight -1.
-        ends = [
+        low, high = [
             pt.switch(pt.isinf(bound), limit, bases.cdf(law.base, bound))
             for bound, limit in zip(bounds, (0.0, 1.0))
         ]
-        samples.append(Observations(law.rows, *ends, -pt.ones_like(value)))
+        samples.append(Observations(law.rows, low, high, -pt.ones_like(value)))
         below, above = bases.logcdf(law.base, bounds[1]), bases.logccdf(law.base, bounds[0])
         between = pt.switch(pt.isinf(bounds[1]), above, bases.log_probability(law.base, *bounds))
         logp -= pt.switch(pt.isinf(bounds[0]), below, between)

@@ -1,4 +1,4 @@
-"""Locate the regression's posterior and measure its shape, so that NUTS starts on a round target."""
+"""Locate the regression's posterior and measure its shape, so that NUTS gets a round target."""
 
 from dataclasses import dataclass
 
@@ -156,7 +156,7 @@ def _information(
 
 
 def _best_anchor(knots: Array, spacing: Array) -> Array:
-    """The mean of the knots' planes that sample quantiles would estimate best, as weights on slopes."""
+    """The mean of the knots' planes that sample quantiles estimate best, as weights on slopes."""
     levels = special.expit(knots)
     sparsity = spacing / (levels * (1 - levels))
     bridge = np.minimum.outer(levels, levels) - np.outer(levels, levels)

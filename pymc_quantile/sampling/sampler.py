@@ -93,8 +93,10 @@ class Sampler:
 
     def reset(self) -> None:
         """Forget all tuning."""
-        for part in [*self.batches, *(move.walk for move in self.moves)]:
-            part.reset()
+        for batch in self.batches:
+            batch.reset()
+        for move in self.moves:
+            move.walk.reset()
 
     def begin(self, point: Point) -> State:
         """Start a draw."""

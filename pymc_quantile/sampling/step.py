@@ -119,8 +119,9 @@ class PyramidStep(BlockedStep):
         self.rounds = self._fixed_rounds or self._round_limits[0]
         self._tuned_draws = self._rounds_run = 0
         self._window: list[Array] = []
-        for part in [self._sampler, *self._copulas]:
-            part.reset()
+        self._sampler.reset()
+        for copula in self._copulas:
+            copula.reset()
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """One draw."""

@@ -33,7 +33,7 @@ def test_engel(engel_fit):
     summary = engel_fit.summary(LEVELS)
     # quantreg's 90% intervals, by rank inversion.
     slopes = summary["mean"].xs("income", level="term")
-    assert np.all(([0.342, 0.487, 0.649] < slopes) & (slopes < [0.451, 0.602, 0.742]))
+    assert np.all((slopes > [0.342, 0.487, 0.649]) & (slopes < [0.451, 0.602, 0.742]))
     assert summary["r_hat"].max() <= 1.01 and summary["ess_bulk"].min() >= 400
     assert engel_fit.idata["sample_stats"]["diverging"].mean() < 0.001
     assert engel_fit.slope_difference(0.1, 0.9).sel(term="income").min() > 0
