@@ -142,6 +142,10 @@ def pool_move(
     """
     last = state.shape[1] - 1
     pools = np.empty((4, last + 1, size))
+    # With a fixed CDF the knots could never leave the lattices that they started on.
+    lattice = lattice.copy()
+    lattice[0] += 0.2 * rng.standard_normal() * lattice[1]
+    lattice[1] *= math.exp(0.2 * rng.standard_normal())
     _fill_pools(target, spread, state[KNOT], lattice, pools)
     sides = np.empty((last + 1, 2, size, size))
     powers = np.empty((last + 1, 2))

@@ -15,6 +15,7 @@ from tests.support import assert_mean, assert_moments, run_steps, sample, value
 
 REFERENCE = json.loads(Path(__file__).with_name("reference_posteriors.json").read_text())
 LIKELIHOODS = {"exact": pq.PyramidLikelihood, "substitute": pq.SubstituteLikelihood}
+QUADRATURES = {}
 FIVE_POINTS = np.array([0.09, 0.26, 0.3, 0.6, 0.81])
 
 
@@ -45,7 +46,7 @@ def test_each_move_alone_matches_quadrature(move, likelihood, rng):
         LIKELIHOODS[likelihood](
             "y", pq.QuantilePyramid("q", 3, concentration=[4, 4, 4]), observed=FIVE_POINTS
         )
-        step = pq.PyramidStep(moves=[move], rounds=4 if move == "pool" else 20)
+        step = pq.PyramidStep(moves=[move], rounds=8)
     draws = chain(model, step, Tree(dyadic_levels(3)), 4000, rng)
     assert_moments(draws, *knot_moments(FIVE_POINTS, [4, 4, 4], likelihood, cells=600))
 
@@ -61,28 +62,29 @@ def test_each_move_alone_matches_quadrature(move, likelihood, rng):
     ],
     ids=["centred", "tilted MD", "adaptive Beta", "adaptive MD"],
 )
+@pytest.mark.usefixtures("interpreted")
 def test_each_move_with_other_priors_rounding_and_weights(move, prior, rng):
     data = {"resolution": [0.1, 0.0, 0.3, 0.1, 0.2], "weights": [2, 1, 3, 0.5, 1]}
     with pm.Model() as model:
         q = pq.QuantilePyramid("q", concentration=8, **prior)
         pq.PyramidLikelihood("y", q, observed=FIVE_POINTS, **data)
-        step = pq.PyramidStep(moves=[move], rounds=4 if move == "pool" else 20)
+        step = pq.PyramidStep(moves=[move], rounds=8)
     tree = Tree(prior["levels"])
     assert_moments(chain(model, step, tree, 2500, rng), *by_quadrature(tree, prior, data))
 
 
-def by_quadrature(tree, prior, data, cache={}):  # noqa: B006
+def by_quadrature(tree, prior, data):
     """Moments on a quasi-random grid of the knots, from the distributions' own logp."""
-    if str(prior) not in cache:
-        knots = np.sort(qmc.Sobol(3, rng=0).random(2**14))
+    if str(prior) not in QUADRATURES:
+        knots = np.sort(qmc.Sobol(3, rng=0).random(2**13))
         likelihood = pq.PyramidLikelihood.dist(knots[:, None], levels=tree.levels, **data)
         logp = pm.logp(pq.QuantilePyramid.dist(concentration=8, **prior), knots) + pm.logp(
             likelihood, FIVE_POINTS
         ).sum(axis=1)
         weights = np.exp(value(logp))
         mean = np.average(knots, axis=0, weights=weights)
-        cache[str(prior)] = mean, np.average((knots - mean) ** 2, axis=0, weights=weights) ** 0.5
-    return cache[str(prior)]
+        QUADRATURES[str(prior)] = mean, np.average((knots - mean) ** 2, axis=0, weights=weights) ** 0.5
+    return QUADRATURES[str(prior)]
 
 
 def test_substitute_covariance_reaches_the_brownian_bridge(rng):
