@@ -11,9 +11,10 @@ from scipy import special, stats
 from pymc_quantile.core.tree import Tree
 from pymc_quantile.core.types import Array
 
+_REACH = 4.0  # the z at which the tilt and the tail weight are about one
 MEDIAN_SD = 10.0
 LOG_TAIL_MEAN, LOG_TAIL_SD = -2.5, 1.0
-SHAPE_SCALE, VARIATION_SCALE, GROUP_SCALE = 0.6, 0.25, 1.0
+SHAPE_SCALE, VARIATION_SCALE, GROUP_SCALE = 0.5, 0.17, 0.8  # prior means
 
 # Standard deviations, in units of the curve's scale: level, tilt, and generations 1, 2, 3, later.
 # They stop shrinking: later generations exist only for large samples, where smoothing over a kink
@@ -24,7 +25,7 @@ _VARIATION_SD = np.array([1.0, 0.5, 2.0, 0.7, 0.5, 0.6])
 
 def default_levels(rows: float, terms: int) -> Array:
     """The knots: closer near the median, and more of them once the data can resolve more."""
-    count, reach, bend = (9, 4.0, 1.2) if rows < 1000 or terms > 50 else (17, 6.5, 2.4)
+    count, reach, bend = (9, _REACH, 1.2) if rows < 1000 or terms > 50 else (17, 6.5, 2.4)
     return special.expit(reach * np.sinh(bend * np.linspace(-1, 1, count)) / np.sinh(bend))
 
 
@@ -33,22 +34,25 @@ def normal_log_spacing(knots: Array) -> Array:
     return stats.logistic.logpdf(knots) - stats.norm.logpdf(special.ndtri(special.expit(knots)))
 
 
-def displacement_bases(size: int, terms: int) -> tuple[Array, Array]:
+def displacement_bases(knots: Array, terms: int) -> tuple[Array, Array]:
     """Matrices (knot, effect) from scaled effects to log(spacing) and to a term's variation."""
+    size = len(knots)
     tree = Tree(np.arange(1, size - 1) / (size - 1))
-    shapes = [np.ones(size), np.linspace(-1, 1, size)]
+    shapes = [np.ones(size), knots / _REACH]
     for knot in tree.order:
-        corners = [tree.left[knot], knot + 1, tree.right[knot]]
-        shapes.append(np.interp(np.arange(size), corners, [0, 1, 0]))
+        corners = knots[[tree.left[knot], knot + 1, tree.right[knot]]]
+        shapes.append(np.interp(knots, corners, [0, 1, 0]))
+    of_spacing, of_variation = np.column_stack(shapes), np.column_stack(shapes)
+    # Tail weight: smooth at the median, and linear in z far out, as for Pareto tails.
+    of_spacing[:, 2] = (np.sqrt(1 + knots**2) - 1.5) / (_REACH - 1)
     kind = np.concatenate([[0, 1], np.minimum(tree.generation[tree.order] + 1, 5)])
     # The terms share one budget for changes of shape, or with many of them the prior would be wild.
     share = np.where(kind > 0, max(terms, 1) ** -0.5, 1.0)
-    basis = np.column_stack(shapes)
-    return basis * _SPACING_SD[kind], basis * _VARIATION_SD[kind] * share
+    return of_spacing * _SPACING_SD[kind], of_variation * _VARIATION_SD[kind] * share
 
 
 def scale_layout(size: int, terms: int) -> tuple[Array, Array]:
-    """Each effect's scale, shape (effect, curve), and the half-normal sds of scales 1, 2, ...
+    """Each effect's scale, shape (effect, curve), and the exponential means of scales 1, 2, ...
 
     Curve 0 is log(spacing), and curve j is term j's variation. Scale 0 is fixed at one.
     """

@@ -173,9 +173,9 @@ def curve_priors(name: str, terms: int, *, scale: Any = 1.0, levels: Any = None)
     """
     levels = curve_prior.default_levels(0, terms) if levels is None else levels
     knots = curves.knot_logits(levels)
-    of_spacing, of_variation = curve_prior.displacement_bases(len(knots), terms)
-    index, sds = curve_prior.scale_layout(len(knots), terms)
-    scales = pad_with(pm.HalfNormal(f"{name}_scales", sds), 1.0, None)
+    of_spacing, of_variation = curve_prior.displacement_bases(knots, terms)
+    index, means = curve_prior.scale_layout(len(knots), terms)
+    scales = pad_with(pm.Exponential(f"{name}_scales", scale=means), 1.0, None)
     scaled = pm.Normal(f"{name}_effects", shape=index.shape) * scales[index]
     spacing = scale * pt.exp(curve_prior.normal_log_spacing(knots) + of_spacing @ scaled[:, 0])
     return {

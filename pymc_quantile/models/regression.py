@@ -130,13 +130,13 @@ def _describe(levels: Array, floor: float | None, terms: int, has_groups: bool) 
     else:
         model = f"slopes vary with the level; {len(levels)} knots, link floor {floor:g}"
         names = ("departure from the normal", "each term's change of spread and shape")
-        sds = curve_prior.scale_layout(len(levels), terms)[1]
-        priors += [f"{name} ~ HalfNormal({sd:.2g})" for name, sd in zip(names, sds)]
+        means = curve_prior.scale_layout(len(levels), terms)[1]
+        priors += [f"{name} ~ Exponential(mean {mean:g})" for name, mean in zip(names, means)]
         priors.append(
             f"Pareto tails ~ LogNormal({curve_prior.LOG_TAIL_MEAN:g}, {curve_prior.LOG_TAIL_SD:g})"
         )
     if has_groups:
-        priors.append(f"sd of random intercepts ~ HalfNormal({curve_prior.GROUP_SCALE:g})")
+        priors.append(f"sd of random intercepts ~ Exponential(mean {curve_prior.GROUP_SCALE:g})")
     return {"model": model, "priors, on standardised data": "".join(f"\n    {p}" for p in priors)}
 
 

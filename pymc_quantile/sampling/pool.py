@@ -145,7 +145,8 @@ def pool_move(
     # With a fixed CDF the knots could never leave the lattices that they started on.
     lattice = lattice.copy()
     lattice[0] += 0.2 * rng.standard_normal() * lattice[1]
-    lattice[1] *= math.exp(0.2 * rng.standard_normal())
+    # Now and then a wide one, to reach and to leave modes that tuning did not see.
+    lattice[1] *= math.exp(0.2 * rng.standard_normal()) * (3.0 if rng.random() < 0.3 else 1.0)
     _fill_pools(target, spread, state[KNOT], lattice, pools)
     sides = np.empty((last + 1, 2, size, size))
     powers = np.empty((last + 1, 2))

@@ -40,7 +40,7 @@ class Geometry(NamedTuple):
     log_spacing: Array
     anchor: Array  # the anchor plane is the median plus anchor . slopes
     scale_index: Array  # each effect's prior sd is this scale; scale 0 is fixed at one
-    scale_sd: Array  # of the half-normal priors of scales 1, 2, ...
+    scale_mean: Array  # of the exponential priors of scales 1, 2, ...
     information: Array
     floor: float
 
@@ -49,7 +49,7 @@ class Geometry(NamedTuple):
 def unpack(position: Array, geometry: Geometry, terms: int) -> tuple[Array, ...]:
     """Median coefficients, spacing, variation, tails, effects, their units and their prior sds."""
     size, count = len(geometry.knots), len(geometry.scale_index)
-    scales = np.ones(1 + len(geometry.scale_sd))
+    scales = np.ones(1 + len(geometry.scale_mean))
     for k in range(1, len(scales)):
         scales[k] = math.exp(position[terms + 2 + count + k])
     effects, units, sds = np.empty(count), np.empty(count), np.empty(count)
@@ -142,11 +142,11 @@ def log_posterior(
         if geometry.scale_index[e]:
             by_log_sd = by_effect[e] * effects[e] * kept + prior * (1 - kept) * (z * z - 1)
             gradient[scales_start + geometry.scale_index[e] - 1] += by_log_sd
-    for k in range(len(geometry.scale_sd)):
+    for k in range(len(geometry.scale_mean)):
         log_scale = position[scales_start + k]
-        z = math.exp(log_scale) / geometry.scale_sd[k]
-        total += prior * (log_scale - z * z / 2)
-        gradient[scales_start + k] += prior * (1 - z * z)
+        z = math.exp(log_scale) / geometry.scale_mean[k]
+        total += prior * (log_scale - z)
+        gradient[scales_start + k] += prior * (1 - z)
     return total, gradient
 
 

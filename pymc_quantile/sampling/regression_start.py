@@ -26,16 +26,16 @@ class Start:
 
 def plain_geometry(knots: Array, terms: int, group_sizes: list[int]) -> Geometry:
     """The prior, non-centred and anchored at the median."""
-    of_spacing, of_variation = prior.displacement_bases(len(knots), terms)
-    curve_scales, scale_sd = prior.scale_layout(len(knots), terms)
-    group_scales = 1 + len(scale_sd) + np.repeat(np.arange(len(group_sizes)), group_sizes)
+    of_spacing, of_variation = prior.displacement_bases(knots, terms)
+    curve_scales, scale_mean = prior.scale_layout(len(knots), terms)
+    group_scales = 1 + len(scale_mean) + np.repeat(np.arange(len(group_sizes)), group_sizes)
     return Geometry(
         knots=knots,
         basis=np.ascontiguousarray(np.stack([of_spacing.T, *[of_variation.T] * terms], axis=-1)),
         log_spacing=prior.normal_log_spacing(knots),
         anchor=np.zeros(len(knots)),
         scale_index=np.append(curve_scales, group_scales).astype(np.int64),
-        scale_sd=np.append(scale_sd, [prior.GROUP_SCALE] * len(group_sizes)),
+        scale_mean=np.append(scale_mean, [prior.GROUP_SCALE] * len(group_sizes)),
         information=np.zeros(curve_scales.size + len(group_scales)),
         floor=curves.DEFAULT_FLOOR,
     )
@@ -46,7 +46,7 @@ def find_start(rows: Rows, geometry: Geometry) -> Start:
     terms = rows.x.shape[1]
     first = terms + 3
     dense, free = first + len(geometry.knots) * (terms + 1), first + len(geometry.scale_index)
-    position = np.concatenate([np.zeros(free), np.log(geometry.scale_sd * 0.7)])
+    position = np.concatenate([np.zeros(free), np.log(geometry.scale_mean)])
     position[terms + 1 : first] = prior.LOG_TAIL_MEAN
     precision = np.ones(dense)
     precision[:first] = [*[prior.MEDIAN_SD**-2] * (terms + 1), *[prior.LOG_TAIL_SD**-2] * 2]

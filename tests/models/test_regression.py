@@ -38,7 +38,7 @@ def test_engel(engel_fit):
     assert engel_fit.idata["sample_stats"]["diverging"].mean() < 0.001
     assert engel_fit.slope_difference(0.1, 0.9).sel(term="income").min() > 0
     assert engel_fit.coefficients(0.3).dims == ("chain", "draw", "level", "term")
-    assert all(word in repr(engel_fit) for word in ("foodexp ~ income", "HalfNormal", "R-hat"))
+    assert all(word in repr(engel_fit) for word in ("foodexp ~ income", "Exponential", "R-hat"))
 
 
 def test_no_draw_crosses_at_the_data_or_far_outside(engel_fit):

@@ -94,7 +94,7 @@ def test_joint_regression(rng):
     geometry, ranks = plain_geometry(knots, 1, []), []
     for _ in range(REPLICATES):
         tails = rng.normal(curve_prior.LOG_TAIL_MEAN, curve_prior.LOG_TAIL_SD, 2)
-        scales = np.abs(rng.normal(0, geometry.scale_sd))
+        scales = rng.exponential(geometry.scale_mean)
         position = np.concatenate(
             [rng.normal(0, curve_prior.MEDIAN_SD, 2), tails, rng.normal(size=18), np.log(scales)]
         )
