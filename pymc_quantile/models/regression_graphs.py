@@ -29,7 +29,9 @@ def _location(rows: Rows, group_sizes: list[int]) -> Tensor:
     location = pm.Normal("location", 0, curve_prior.MEDIAN_SD, shape=1 + rows.x.shape[1])
     center = location[0] + pt.dot(pm.Data("x", rows.x), location[1:])
     if group_sizes:
-        scales = pm.Exponential("group_scales", scale=curve_prior.GROUP_SCALE, shape=len(group_sizes))
+        scales = pm.Exponential(
+            "group_scales", scale=curve_prior.GROUP_SCALE, shape=len(group_sizes)
+        )
         white = pm.Normal("group_effects", shape=sum(group_sizes))
         factor = np.repeat(np.arange(len(group_sizes)), group_sizes)
         center += pm.Deterministic("intercepts", scales[factor] * white)[rows.groups].sum(axis=1)

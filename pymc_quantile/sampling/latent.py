@@ -20,7 +20,7 @@ from pymc_quantile.sampling.latent_moves import NORMAL_RANGE, Layer, logits_of, 
 from pymc_quantile.sampling.reading import CountTerm, Observations, model_terms, read_counts
 from pymc_quantile.sampling.tables import build_tables, flatten, tree_arrays
 
-_SWEEPS = 4
+_SWEEPS = 2
 
 
 def find_copulas(
@@ -144,13 +144,16 @@ class CopulaSampler:
         layer = self._current_layer(point)
         for _ in range(rounds):
             normals = self.normals(point, law)
+            precision = law.whiten.mT @ law.whiten
+            eigenvalues, axes = np.linalg.eigh(precision)
             expected = move_normals(
                 layer,
                 _states(layer, self.tree, normals),
                 normals,
                 law.mean,
-                law.whiten.mT @ law.whiten,
-                law.root,
+                precision,
+                np.ascontiguousarray(axes.mT),
+                np.abs(eigenvalues) ** -0.5,
                 self._scales,
                 _SWEEPS,
                 gain,

@@ -75,7 +75,8 @@ def move_normals(
     normals: Array,
     mean: Array,
     precision: Array,
-    root: Array,
+    axes: Array,
+    sds: Array,
     scales: Array,
     sweeps: int,
     gain: float,
@@ -83,29 +84,34 @@ def move_normals(
 ) -> float:
     """Update `normals` (block, member) in place; return the gain in log-posterior.
 
-    `root` is a square root of each block's covariance. The last column of `scales` is for the
-    move on a whole block, which leaves its prior invariant (Neal's 1998 autoregressive proposal).
+    The rows of `axes` are each block's principal axes, and `sds` their standard deviations. The
+    last column of `scales` is for the move on a whole block: an autoregressive step along each
+    axis (Neal, 1998), which leaves the prior invariant and redraws the short axes outright.
     """
     blocks, members = normals.shape
+    choices = members + 1 + members // 5  # those past `members` move the whole block
     size = states.shape[2] - 2
     targets = [_target(layer, row) for row in range(len(states))]
     trials = states.copy()
     for row in range(len(states)):
         compiled.start(targets[row], states[row], trials[row])
-    total, proposal, noise = 0.0, np.empty(members), np.empty(members)
+    total, proposal = 0.0, np.empty(members)
 
-    for _ in range(sweeps * blocks * (members + 1)):
-        block, chosen = int(blocks * rng.random()), int((members + 1) * rng.random())
+    for _ in range(sweeps * blocks * choices):
+        block, chosen = int(blocks * rng.random()), min(int(choices * rng.random()), members)
         whole, scale, old = chosen == members, scales[block, chosen], normals[block]
         first, stop = (0, members) if whole else (chosen, chosen + 1)
         if whole:
-            scale = min(scale, 1.0)
-            for i in range(members):
-                noise[i] = scale * rng.standard_normal()
-            for i in range(members):
-                proposal[i] = mean[block, i] + math.sqrt(1 - scale**2) * (old[i] - mean[block, i])
-                for j in range(members):
-                    proposal[i] += root[block, i, j] * noise[j]
+            scale = min(scale, sds[block].max())
+            proposal[:] = old
+            for k in range(members):
+                along, share = 0.0, min(scale / sds[block, k], 1.0)
+                for i in range(members):
+                    along += axes[block, k, i] * (old[i] - mean[block, i])
+                jump = (math.sqrt(1 - share**2) - 1) * along
+                jump += share * sds[block, k] * rng.standard_normal()
+                for i in range(members):
+                    proposal[i] += jump * axes[block, k, i]
         else:
             proposal[chosen] = old[chosen] + scale * two_humped(rng.standard_normal(), rng.random())
 

@@ -102,7 +102,7 @@ class PyramidStep(BlockedStep):
             )
         knots = sum(batch.rows * batch.shape[-1] for batch in self._sampler.batches)
         in_python = self._copulas or not self.is_compiled
-        most = 32 if in_python else int(np.clip(8192 // max(knots, 1), 32, 128))
+        most = 16 if in_python else int(np.clip(8192 // max(knots, 1), 32, 128))
         self._round_limits = (POOL_PERIOD if "pool" in moves else 2, most)
         self._fixed_rounds = rounds
         self.rng = get_random_generator(rng)

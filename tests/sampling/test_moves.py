@@ -83,7 +83,10 @@ def by_quadrature(tree, prior, data):
         ).sum(axis=1)
         weights = np.exp(value(logp))
         mean = np.average(knots, axis=0, weights=weights)
-        QUADRATURES[str(prior)] = mean, np.average((knots - mean) ** 2, axis=0, weights=weights) ** 0.5
+        QUADRATURES[str(prior)] = (
+            mean,
+            np.average((knots - mean) ** 2, axis=0, weights=weights) ** 0.5,
+        )
     return QUADRATURES[str(prior)]
 
 
