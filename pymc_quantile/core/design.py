@@ -14,7 +14,7 @@ from formulae.matrices import DesignMatrices
 
 from pymc_quantile.core import frames
 from pymc_quantile.core.checks import as_numbers
-from pymc_quantile.core.formula import NAMESPACE, SAVEABLE, Formula
+from pymc_quantile.core.formula import NAMESPACE, SAVEABLE, SPLINE_ALIAS, Formula
 from pymc_quantile.core.types import Array
 
 MAX_TERMS = 200
@@ -48,6 +48,7 @@ class Design:
             )
         self.y = as_numbers(matrices.response.design_matrix, self.response)
         names = [label for term in self._common.terms.values() for label in term.labels]
+        names = [name.replace(SPLINE_ALIAS, "") for name in names]
         self._slopes = [i for i, name in enumerate(names) if name != "Intercept"]
         self.terms = ["Intercept", *(re.sub(r"\.0\]", "]", names[i]) for i in self._slopes)]
         _require_few_terms(len(self._slopes), "The formula")

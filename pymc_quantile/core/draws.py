@@ -3,7 +3,8 @@
 Arrays have shape (draw, row, point); any axis may have length one. A row is an observation.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -14,12 +15,19 @@ from pymc_quantile.core.tree import pad
 from pymc_quantile.core.types import Array
 
 
+def blocks(length: int, cost: int) -> Iterator[slice]:
+    """Slices of an axis, small enough that `cost` numbers an entry stay near the cache."""
+    step = max(1, 2**19 // max(cost, 1))
+    return (slice(start, start + step) for start in range(0, length, step))
+
+
 class Base(Protocol):
     """A base distribution for each draw and row."""
 
     def cdf(self, x: Array) -> Array: ...
     def pdf(self, x: Array) -> Array: ...
     def ppf(self, u: Array) -> Array: ...
+    def of_row(self, row: int) -> "Base": ...
 
 
 @dataclass(frozen=True)
@@ -37,6 +45,9 @@ class FamilyBase:
 
     def ppf(self, u: Array) -> Array:
         return families.evaluate(self.family, "ppf", u, self.parameters)
+
+    def of_row(self, row: int) -> "FamilyBase":
+        return replace(self, parameters=[p[:, [row % p.shape[1]]] for p in self.parameters])
 
 
 @dataclass(frozen=True)
@@ -76,7 +87,7 @@ class PyramidDraws:
         )
 
     def quantile(self, levels: Array) -> Array:
-        return self.base.ppf(self.unit_quantile(levels))
+        return self._in_blocks(lambda levels: self.base.ppf(self.unit_quantile(levels)), levels)
 
     def unit_cdf_and_pdf(self, u: Array) -> tuple[Array, Array]:
         """The inverse of `unit_quantile`, and its derivative."""
@@ -87,7 +98,20 @@ class PyramidDraws:
         return cdf, mass / width * interpolation.density(t, start, end)
 
     def cdf(self, x: Array) -> Array:
-        return self.unit_cdf_and_pdf(self.base.cdf(x))[0]
+        return self._in_blocks(lambda x: self.unit_cdf_and_pdf(self.base.cdf(x))[0], x)
 
     def pdf(self, x: Array) -> Array:
-        return self.base.pdf(x) * self.unit_cdf_and_pdf(self.base.cdf(x))[1]
+        return self._in_blocks(
+            lambda x: self.base.pdf(x) * self.unit_cdf_and_pdf(self.base.cdf(x))[1], x
+        )
+
+    def _in_blocks(self, function: Callable[[Array], Array], points: Array) -> Array:
+        """A few points at a time, since each needs a dozen working arrays of draws by rows."""
+        result = np.empty((len(self.knots), len(self.rows), points.shape[-1]))
+        for block in blocks(points.shape[-1], result[..., 0].size):
+            result[..., block] = function(points[..., block])
+        return result
+
+    def of_row(self, row: int) -> "PyramidDraws":
+        """One row's distribution alone."""
+        return replace(self, rows=self.rows[[row]], base=self.base.of_row(row))

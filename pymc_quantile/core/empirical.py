@@ -66,6 +66,10 @@ class EmpiricalBase:
         """The density of the continuous part."""
         return self._cdf_and_pdf(x, "right")[1]
 
+    def of_row(self, row: int) -> "EmpiricalBase":
+        """All rows share this base."""
+        return self
+
     @classmethod
     def through(
         cls, u: Array, x: Array, size: float, bounds: tuple[float, float]

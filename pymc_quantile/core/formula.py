@@ -5,6 +5,7 @@ namespace allows. The names in `SAVEABLE` are all that a saved formula may call.
 """
 
 import numbers
+import re
 from collections.abc import Iterator, Mapping
 from types import SimpleNamespace
 from typing import Any
@@ -13,6 +14,7 @@ import numpy as np
 from formulae import model_description
 from formulae.terms import Intercept
 from formulae.terms.call_resolver import LazyCall, LazyVariable
+from formulae.transforms import TRANSFORMS
 
 _NUMPY = {
     name: getattr(np, name)
@@ -41,6 +43,12 @@ SAVEABLE = frozenset(
 )
 NAMESPACE = _NUMPY | {"np": SimpleNamespace(**_NUMPY), "numpy": SimpleNamespace(**_NUMPY)}
 
+# formulae refuses its splines in interactions by name, as Bambi may penalise them. Ours are plain
+# columns, so they go under another name.
+SPLINE_ALIAS = "unpenalised_"
+_SPLINE_CALL = re.compile(r"(?<![\w.`])((?:bs|cc|cr)\s*\()")
+NAMESPACE |= {SPLINE_ALIAS + name: TRANSFORMS[name] for name in ("bs", "cc", "cr")}
+
 
 def _walk(node: Any, in_option: bool = False) -> Iterator[tuple[Any, bool]]:
     yield node, in_option
@@ -56,7 +64,7 @@ class Formula:
     def __init__(self, text: str) -> None:
         self.text = text
         try:
-            self.model = model_description(text)
+            self.model = model_description(_SPLINE_CALL.sub(rf"{SPLINE_ALIAS}\1", text))
         except Exception as error:  # formulae's parser errors share no base class
             raise ValueError(
                 f'Cannot read the `formula` {text!r}: {error} Write it like "y ~ x".'
@@ -80,7 +88,7 @@ class Formula:
             for node, _ in self._nodes([self.model.response.term, *terms])
             if isinstance(node, LazyCall)
         ]
-        self.functions = {call.callee for call in calls}
+        self.functions = {call.callee.removeprefix(SPLINE_ALIAS) for call in calls}
         coded = [call.args[0] for call in calls if call.callee in _CATEGORICAL and call.args]
         self.labels = {getattr(node, "name", "") for node in coded}.union(*self.factors)
         if refused := self.functions.intersection(_UNSUPPORTED):

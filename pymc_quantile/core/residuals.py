@@ -11,15 +11,9 @@ import numpy as np
 from scipy import special
 
 from pymc_quantile.core import curves
-from pymc_quantile.core.draws import PyramidDraws
+from pymc_quantile.core.draws import PyramidDraws, blocks
 from pymc_quantile.core.jit import kernel
 from pymc_quantile.core.types import Array
-
-
-def row_blocks(rows: int, cost: int) -> Iterator[slice]:
-    """Slices of rows, small enough that `cost` numbers a row stay near the cache."""
-    step = max(1, 2**19 // max(cost, 1))
-    return (slice(start, start + step) for start in range(0, rows, step))
 
 
 @kernel
@@ -72,7 +66,7 @@ class VaryingSlopes:
             )
             rows = np.flatnonzero(1 + x @ mean - reach < 2 * self.floor)
             by_draw = np.ascontiguousarray(variation.T)
-            for block in row_blocks(len(rows), 4 * len(variation)):
+            for block in blocks(len(rows), 4 * len(variation)):
                 bend = x[rows[block]] @ by_draw
                 _replace_by_bend(bend.ravel(), self.floor)
                 yield knot, rows[block], bend

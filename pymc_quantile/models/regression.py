@@ -1,5 +1,6 @@
 """Quantile regression in one call."""
 
+import inspect
 import sys
 import time
 from collections import ChainMap
@@ -8,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 from pymc_quantile import compat
@@ -75,6 +77,9 @@ def fit_regression(
     >>> fit.summary([0.1, 0.5, 0.9])
     """
     require_choice(slopes, "slopes", ("varying", "constant"))
+    known = {*inspect.signature(pm.sample).parameters, *regression_nuts.OPTIONS, "nuts"}
+    if unknown := set(sample_kwargs) - known:
+        raise TypeError(f"fit_regression got {sorted(unknown)}, which pm.sample does not take.")
     caller = sys._getframe(1)
     prepared = prepare(
         formula, data, weights, resolution, censored, ChainMap(caller.f_locals, caller.f_globals)

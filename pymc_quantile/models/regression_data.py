@@ -38,10 +38,12 @@ def prepare(
         for name in dict.fromkeys(formula.response_columns + formula.variables)
         if name not in captured
     ]
-    if formula.model.response.term.name in names:
-        name = formula.model.response.term.name
-        checks.as_numbers(frames.get_column(data, name), name, finite=False)
-    frame = frames.clean_frame(data, names, formula.labels)
+    response = formula.model.response.term.name
+    frame = frames.clean_frame(data, [name for name in names if name != response], formula.labels)
+    if response in names:
+        frame[response] = checks.as_numbers(
+            frames.get_column(data, response), response, finite=False
+        )
     weights, resolution, censored = (
         frames.get_column(data, value) if isinstance(value, str) else value
         for value in (weights, resolution, censored)

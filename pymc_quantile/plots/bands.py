@@ -42,12 +42,9 @@ def band(curves: Array, ci_prob: float, simultaneous: bool) -> tuple[Array, Arra
     return ordered[rank - 1], ordered[-rank]
 
 
-def curves_of(draws: xr.DataArray, obs: int | None = None) -> Array:
-    """Shape (draw, point), for the observation at flat position `obs` if there are several."""
-    curves = draws.values.reshape(draws.shape[0] * draws.shape[1], -1, draws.shape[-1])
-    if curves.shape[1] > 1 and obs is None:
-        raise ValueError("Each observation has its own distribution. Choose one, as in `obs=0`.")
-    return curves[:, obs or 0]
+def curves_of(draws: xr.DataArray) -> Array:
+    """Shape (draw, point)."""
+    return draws.values.reshape(draws.shape[0] * draws.shape[1], draws.shape[-1])
 
 
 def plot_band(
@@ -58,12 +55,11 @@ def plot_band(
     ax: Any = None,
     ci_prob: float = 0.9,
     simultaneous: bool = False,
-    obs: int | None = None,
     **line: Any,
 ) -> Any:
     """Draw the mean curve along the last dim, with its band."""
     x = draws[draws.dims[-1]].values
-    curves, x = curves_of(draws, obs)[:, np.argsort(x)], np.sort(x)
+    curves, x = curves_of(draws)[:, np.argsort(x)], np.sort(x)
     limits = band(curves, ci_prob, simultaneous)
     ax = get_axes(ax)
     (drawn,) = ax.plot(x, curves.mean(axis=0), **line)

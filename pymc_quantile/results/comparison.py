@@ -19,8 +19,8 @@ def _pair(
     for name, fit in (("first", first), ("second", second)):
         if not isinstance(fit, QuantilePosterior) or len(fit.draws.rows) > 1:
             raise TypeError(
-                f"`{name}` must be a QuantilePosterior of one distribution. Fit each group with "
-                "fit_quantiles, or give each a likelihood of its own."
+                f"`{name}` must be a QuantilePosterior of one distribution. Where rows differ, "
+                "choose one with `.observation(position)`."
             )
     shapes = [tuple(len(fit.axes[dim]) for dim in labels.SAMPLE_DIMS) for fit in (first, second)]
     chains, draws = np.min(shapes, axis=0)

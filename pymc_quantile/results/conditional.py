@@ -12,8 +12,8 @@ from scipy import special
 
 from pymc_quantile.core import curves
 from pymc_quantile.core.design import Design
-from pymc_quantile.core.draws import FamilyBase, PyramidDraws
-from pymc_quantile.core.residuals import ConstantSlopes, VaryingSlopes, row_blocks
+from pymc_quantile.core.draws import FamilyBase, PyramidDraws, blocks
+from pymc_quantile.core.residuals import ConstantSlopes, VaryingSlopes
 from pymc_quantile.core.scaling import Scaling
 from pymc_quantile.core.types import Array
 from pymc_quantile.results import labels
@@ -92,7 +92,7 @@ class Conditional:
         x, codes = scaling.covariates(design.matrix(frame)), design.group_codes(frame)
         names, groups = list(design.factors), design.group_labels(frame)
         result = np.empty((len(location), len(x), points))
-        for rows in row_blocks(len(x), len(location) * max(points, 8)):
+        for rows in blocks(len(x), len(location) * max(points, 8)):
             center = scaling.baseline(x[rows]) + scaling.spread * (
                 location[:, :1] + location[:, 1:] @ x[rows].T
             )

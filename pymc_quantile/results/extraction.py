@@ -1,7 +1,7 @@
 """Build a `QuantilePosterior` from a user's own model."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,7 @@ class GraphBase:
     inputs: list[Array]  # each with a first axis of draws, or of length one
     shape: tuple[int, ...]  # of the observations
     functions: dict[str, Any] = field(default_factory=dict)
+    kept: slice = field(default_factory=lambda: slice(None))  # the rows to return
 
     def _evaluate(self, name: str, x: Array) -> Array:
         if name not in self.functions:
@@ -50,7 +51,7 @@ class GraphBase:
             )
             for s in range(draws)
         ]
-        return np.reshape(values, (draws, x.shape[-1], -1)).swapaxes(1, 2)
+        return np.reshape(values, (draws, x.shape[-1], -1)).swapaxes(1, 2)[:, self.kept]
 
     def cdf(self, x: Array) -> Array:
         return self._evaluate("cdf", x)
@@ -60,6 +61,9 @@ class GraphBase:
 
     def ppf(self, u: Array) -> Array:
         return self._evaluate("icdf", u)
+
+    def of_row(self, row: int) -> "GraphBase":
+        return replace(self, kept=slice(row, row + 1))
 
 
 def posterior(

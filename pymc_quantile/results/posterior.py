@@ -1,7 +1,7 @@
 """The posterior of one quantile function."""
 
 import os
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -50,6 +50,13 @@ class QuantilePosterior:
 
     def _label(self, values: Array, name: str, **last: Array) -> xr.DataArray:
         return labels.label(values, name, self.axes | last)
+
+    def observation(self, position: int) -> "QuantilePosterior":
+        """The distribution of one observation, by its flat position."""
+        axes = {dim: self.axes[dim] for dim in labels.SAMPLE_DIMS}
+        return replace(
+            self, draws=self.draws.of_row(range(len(self.draws.rows))[position]), axes=axes
+        )
 
     def quantile(self, levels: Any = None) -> xr.DataArray:
         """Quantiles, with a last dim `level`."""

@@ -132,6 +132,25 @@ def test_intercept_only(rng):
     )
 
 
+def test_a_spline_interacts_with_categories(rng):
+    data = pd.DataFrame({"x": rng.uniform(-1, 1, 300), "kind": rng.choice(["up", "down"], 300)})
+    truth = np.where(data["kind"] == "up", 1, -1) * data["x"] ** 2
+    fit = pq.fit_regression(
+        "y ~ bs(x, df=3) * kind", data.assign(y=rng.normal(truth, 0.2)), **SHORT
+    )
+    assert fit.terms[-1] == "bs(x, df=3)[2]:kind[up]"
+    assert_recovers(fit.quantile(0.5, data[:5]).values[..., 0], truth[:5])
+
+
+def test_other_options_go_through_pymc_and_typos_are_refused(engel_fit):
+    with pytest.raises(TypeError, match="seed"):
+        pq.fit_regression("foodexp ~ income", ENGEL, seed=1)
+    through_pymc = coefficients(
+        "foodexp ~ income", ENGEL, nuts_sampler="nutpie", draws=600, tune=300
+    )
+    assert_same_posterior(through_pymc, engel_fit.coefficients(LEVELS).values)
+
+
 def test_prediction_on_one_row_reordered_categories_and_a_new_group(shops, shops_fit):
     expected = shops_fit.predict(shops, LEVELS)
     assert (

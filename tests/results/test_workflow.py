@@ -61,6 +61,7 @@ def test_predictions_after_set_data_have_the_right_values(fitted, rows):
     knots = by_hand(idata, x, group)
     assert fit.quantile(0.5).dims == ("chain", "draw", "obs", "level")
     np.testing.assert_allclose(fit.quantile([0.25, 0.5, 0.75]), knots)
+    np.testing.assert_allclose(fit.observation(-1).quantile(0.5), knots[:, :, -1, 1:2])
     below = draws["predictions"]["y"].values[..., None] < knots
     assert_mean(below.mean(axis=2), [0.25, 0.5, 0.75])
 
