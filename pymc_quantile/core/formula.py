@@ -88,6 +88,10 @@ class Formula:
             for node, _ in self._nodes([self.model.response.term, *terms])
             if isinstance(node, LazyCall)
         ]
+        parts = [part for call in calls for part in call.args]
+        self._arguments = {
+            n.name for part in parts for n, _ in _walk(part) if isinstance(n, LazyVariable)
+        }
         self.functions = {call.callee.removeprefix(SPLINE_ALIAS) for call in calls}
         coded = [call.args[0] for call in calls if call.callee in _CATEGORICAL and call.args]
         self.labels = {getattr(node, "name", "") for node in coded}.union(*self.factors)
@@ -126,7 +130,7 @@ class Formula:
     def capture(self, columns: list[Any], scope: Mapping[str, Any]) -> dict[str, Any]:
         """The caller's functions, options and numbers that the formula names."""
         captured = {name: scope[name] for name in self.options if name in scope}
-        for name in {*self.variables, *self.response_columns}.difference(columns):
+        for name in self._arguments.difference(columns):
             if isinstance(scope.get(name), numbers.Real):
                 captured[name] = scope[name]
         for function in self.functions.difference(_FORMULAE):

@@ -72,18 +72,19 @@ class Law:
         return pt.switch(self.weights > 0, self.weights * logp, 0.0) if self.form.weighted else logp
 
     def _smooth_log_density(self, lower: Tensor, upper: Tensor) -> Tensor:
-        middle = (lower + upper) / 2 if self.form.rounded else lower
-        cell, t = self._find(middle)
+        ends = (
+            pt.stack(pt.broadcast_arrays(lower, upper, self.rows)[:2])
+            if self.form.rounded
+            else lower
+        )
+        cell, t = self._find(ends)
         density = cell.mass / cell.width * interpolation.density(t, cell.start, cell.end)
-        if self.form.rounded:
-            wide = upper - lower > 1e-7
-            mass = self._unit_cdf(upper) - self._unit_cdf(lower)
-            density = pt.switch(wide, mass / pt.switch(wide, upper - lower, 1.0), density)
-        return pt.log(density)
-
-    def _unit_cdf(self, u: Tensor) -> Tensor:
-        cell, t = self._find(u)
-        return cell.level + cell.mass * t * interpolation.chord(t, cell.start, cell.end)
+        if not self.form.rounded:
+            return pt.log(density)
+        cdf = cell.level + cell.mass * t * interpolation.chord(t, cell.start, cell.end)
+        wide = upper - lower > 1e-7  # Across less, the difference of the CDFs would be noise.
+        mean = (cdf[1] - cdf[0]) / pt.switch(wide, upper - lower, 1.0)
+        return pt.log(pt.switch(wide, mean, density.mean(axis=0)))
 
     def log_tail(self, value: Tensor, *, upper: bool) -> Tensor:
         """The log CDF or log survival function. In the end cell it keeps the base's precision."""

@@ -12,11 +12,12 @@ from pymc_quantile.core import curve_prior
 from pymc_quantile.core.types import Array, Tensor
 from pymc_quantile.distributions.likelihood import PyramidLikelihood
 from pymc_quantile.distributions.pyramid import QuantilePyramid
-from pymc_quantile.distributions.regression import PyramidRegression, curve_priors
+from pymc_quantile.distributions.regression import PyramidRegression, curve_priors, interval_logp
 from pymc_quantile.sampling.regression_density import Rows
 from pymc_quantile.sampling.regression_nuts import thin_stats
 
 LOG_SPREAD_SD = 1.5
+_FAR = 1e4  # in residual spreads
 DEFAULTS = {
     "chains": 4,
     "target_accept": 0.9,
@@ -38,43 +39,17 @@ def _location(rows: Rows, group_sizes: list[int]) -> Tensor:
     return center
 
 
-def _add_likelihood(rows: Rows, law: Any) -> None:
-    """`law(rows, resolution)` is the `.dist()` of some rows. Censored ones score a tail of it."""
-    left, right = np.isinf(rows.lower), np.isinf(rows.upper)
-    for name, own in (("seen", ~left & ~right), ("left", left), ("right", right)):
-        if not own.any():
-            continue
-        lower, upper, index = (
-            rows.lower[own],
-            rows.upper[own],
-            slice(None) if own.all() else np.flatnonzero(own),
-        )
-        if name == "seen":
-            logp = pm.logp(
-                law(index, upper - lower if np.any(upper > lower) else None), (lower + upper) / 2
-            )
-        else:
-            logp = (
-                pm.logcdf(law(index, None), upper)
-                if name == "left"
-                else pm.logccdf(law(index, None), lower)
-            )
-        pm.Potential(name, pt.dot(rows.weights[own], logp))
-
-
 def varying_model(rows: Rows, group_sizes: list[int], levels: Array, floor: float) -> pm.Model:
-    """The posterior of `sampling.regression_density`, from the public building blocks."""
+    """The posterior of `sampling.regression_density`, built from `PyramidRegression`."""
     with pm.Model(model=None) as model:
         median, curve = (
             _location(rows, group_sizes),
             curve_priors("curve", rows.x.shape[1], levels=levels),
         )
-        _add_likelihood(
-            rows,
-            lambda i, width: PyramidRegression.dist(
-                median[i], rows.x[i], **curve, floor=floor, resolution=width
-            ),
-        )
+        law = PyramidRegression.dist(median, rows.x, **curve, floor=floor).owner
+        value = np.where(np.isfinite(rows.lower), rows.lower, rows.upper)
+        reach = value - rows.lower, rows.upper - value
+        pm.Potential("y", interval_logp(law.op.form, value, *reach, *law.inputs[2:]) @ rows.weights)
     return model
 
 
@@ -90,12 +65,16 @@ def constant_model(rows: Rows, group_sizes: list[int], depth: int) -> pm.Model:
         scores = np.sqrt(2) * pt.erfinv(2 * q - 1)
         sigma = pm.Deterministic("sigma", pm.LogNormal("spread", 0, LOG_SPREAD_SD) / scores.std())
         center = pm.Deterministic("center", -sigma * scores.mean())
-
-        def law(index: Any, width: Any) -> Tensor:
-            base = pm.Normal.dist(location[index] + center, sigma)
-            return PyramidLikelihood.dist(q, base=base, interpolation="smooth", resolution=width)
-
-        _add_likelihood(rows, law)
+        # Censored rows are very long intervals, so that one graph, compiled once, serves all.
+        lower = np.where(np.isinf(rows.lower), rows.upper - _FAR, rows.lower)
+        upper = np.where(np.isinf(rows.upper), rows.lower + _FAR, rows.upper)
+        law = PyramidLikelihood.dist(
+            q,
+            base=pm.Normal.dist(location + center, sigma),
+            interpolation="smooth",
+            resolution=upper - lower if np.any(upper > lower) else None,
+        )
+        pm.Potential("y", pm.logp(law, (lower + upper) / 2) @ rows.weights)
     return model
 
 

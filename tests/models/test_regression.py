@@ -208,6 +208,7 @@ def test_bad_new_rows(change, message, shops, shops_fit):
     ],
 )
 def test_bad_input(formula, message, shops):
+    absent = 3  # noqa: F841 (a variable of the caller's must not stand in for a column)
     data = shops.assign(
         twice=2 * shops["x"],
         one=1,

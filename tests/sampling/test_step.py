@@ -8,7 +8,9 @@ from scipy import stats
 
 import pymc_quantile as pq
 from pymc_quantile.distributions.graphs import INTERPRETED
+from pymc_quantile.sampling.latent import find_copulas
 from pymc_quantile.sampling.sampler import Sampler
+from pymc_quantile.sampling.step import MOVES
 from tests.support import assert_moments, assert_same_posterior, sample
 
 Y = np.random.default_rng(0).beta(2, 4, 12)
@@ -87,6 +89,48 @@ def test_the_sampler_scores_exactly_the_models_density(kind, rng):
             assert sampler.log_density(sampler.begin(point)) == pytest.approx(
                 logp(point) - jacobian(point)
             )
+
+
+@pytest.mark.usefixtures("interpreted")
+@pytest.mark.parametrize(
+    "base",
+    [
+        lambda m, s: pm.StudentT.dist(4, mu=m, sigma=s),
+        lambda m, s: pm.Logistic.dist(m, s),
+        lambda m, s: pm.LogNormal.dist(m, s),
+        lambda m, s: pm.Gamma.dist(2 * s, pt.exp(-m)),
+        lambda m, s: pm.Weibull.dist(2 * s, pt.exp(m)),
+    ],
+    ids=["StudentT", "Logistic", "LogNormal", "Gamma", "Weibull"],
+)
+def test_interweaving_holds_the_quantiles_of_other_bases(base):
+    with pm.Model() as model:
+        dist = base(pm.Normal("m"), pm.LogNormal("s"))
+        pq.PyramidLikelihood("y", pq.QuantilePyramid("q", 2), base=dist, observed=Y)
+    old = model.initial_point() | {"s_log__": np.array(0.0)}
+    new = old | {"m": np.array(-0.3), "s_log__": np.array(0.2)}
+    sampler = Sampler(model, model.value_vars, old, MOVES, True, {})
+    before, after, carry = sampler.begin(old), sampler.begin(new), sampler.moves[1].carries[0]
+    knots, jacobian = carry(before.knots[0], before.values, after.values)
+    quantiles = pm.icdf(base(0.0, 1.0), before.knots[0][0, 1:-1]).eval()
+    np.testing.assert_allclose(
+        pm.icdf(base(-0.3, np.exp(0.2)), knots[0, 1:-1]).eval(), quantiles, atol=1e-6
+    )
+    ahead, behind = (
+        carry(before.knots[0] + h, before.values, after.values)[0] for h in (1e-4, -1e-4)
+    )
+    assert jacobian == pytest.approx(np.log((ahead - behind)[0, 1:-1] / 2e-4).sum(), abs=1e-4)
+
+
+@pytest.mark.usefixtures("interpreted")
+def test_the_law_of_autoregressive_normals_is_read_from_the_graph():
+    with pm.Model() as model:
+        z = pm.AR("z", [0.8], sigma=0.6, init_dist=pm.Normal.dist(), ar_order=1, shape=(7, 3))
+        pq.PyramidLikelihood("y", pq.copula_pyramid(z.T)[GROUP], observed=Y)
+    point = model.initial_point()
+    (copula,) = find_copulas(model, model.value_vars, point, {})
+    root, lags = copula.probe(point).root, np.abs(np.subtract.outer(range(3), range(3)))
+    np.testing.assert_allclose(root @ root.mT, [0.8**lags] * 7, atol=1e-6)
 
 
 def initial(model):
