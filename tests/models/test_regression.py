@@ -103,27 +103,32 @@ def test_containers_and_units_do_not_matter_and_nothing_is_compiled_again():
     assert len(whitened_log_posterior.signatures) == compiled
 
 
-@pytest.mark.parametrize("slopes", ["varying", "constant"])
-def test_censored_and_rounded_responses(slopes, rng):
+def test_censored_and_rounded_responses(rng):
     x = rng.uniform(-1, 1, 500)
     y = np.round(1 + 2 * x + rng.normal(size=500))
     side = np.select([y > 2.5, y < -1.5], ["right", "left"], "none")
     fit = pq.fit_regression(
         "y ~ x",
         {"x": x, "y": y.clip(-1.5, 2.5)},
-        slopes=slopes,
         censored=side,
         resolution=1,
         **SHORT,
     )
     draws = fit.coefficients(LEVELS).values
     assert_recovers(draws, np.column_stack([1 + stats.norm.ppf(LEVELS), [2] * 3]))
-    assert (np.ptp(draws[..., 1], axis=-1).max() < 1e-12) == (slopes == "constant")
     row = np.argmax(side == "right")
     np.testing.assert_allclose(
         np.exp(fit.idata["log_likelihood"]["y"][..., row]),
         fit.exceedance(2.5, {"x": [x[row]]})[..., 0, 0],
     )
+
+
+def test_constant_slopes(rng):
+    x = rng.uniform(-1, 1, 300)
+    data = {"x": x, "y": 2 * x + rng.gamma(3, 0.5, 300)}
+    draws = coefficients("y ~ x", data, slopes="constant")
+    assert_recovers(draws, np.column_stack([stats.gamma.ppf(LEVELS, 3, scale=0.5), [2] * 3]))
+    assert np.ptp(draws[..., 1], axis=-1).max() < 1e-12
 
 
 def test_intercept_only(rng):

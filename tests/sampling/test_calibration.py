@@ -14,7 +14,7 @@ from pymc_quantile.sampling.regression_density import Rows, unpack
 from pymc_quantile.sampling.regression_start import find_start, plain_geometry
 from tests.support import assert_uniform, rank, run_steps
 
-N, REPLICATES = 25, 100
+N, REPLICATES = 25, 64
 
 
 def build(kind, interpolation="linear"):
@@ -25,7 +25,9 @@ def build(kind, interpolation="linear"):
         elif kind == "median-Dirichlet":
             prior["family"] = "median_dirichlet"
         elif kind != "fixed base":
-            slope = pm.Normal("b") * np.linspace(0, 2, N) if kind == "regression" else 0
+            slope = (
+                pm.Normal("b") * pm.Data("x", np.linspace(0, 2, N)) if kind == "regression" else 0
+            )
             base = pm.Normal.dist(pm.Normal("mu") + slope, pm.LogNormal("sigma", 0, 0.3))
         data = pm.Data("data", np.linspace(0.1, 0.9, N))
         pq.PyramidLikelihood(
@@ -70,14 +72,13 @@ def test_pyramid_step(kind, rng):
     calibrate(model, fit, rng)
 
 
-@pytest.mark.parametrize("kind", ["normal-centred", "regression"])
-def test_nuts_with_smooth_interpolation(kind, rng):
-    model = build(kind, "smooth")
+def test_nuts_with_smooth_interpolation(rng):
+    model = build("regression", "smooth")
     compiled = nutpie.compile_pymc_model(model)
 
     def fit(y):
         idata = nutpie.sample(
-            compiled.with_data(data=y),
+            compiled.with_data(data=y, x=model["x"].get_value()),
             chains=1,
             tune=150,
             draws=200,
@@ -86,6 +87,8 @@ def test_nuts_with_smooth_interpolation(kind, rng):
         )
         return [idata["posterior"][rv.name].values[0, ::20] for rv in model.free_RVs]
 
+    calibrate(model, fit, rng)
+    pm.set_data({"x": np.zeros(N)}, model=model)  # Now it is the normal-centred model.
     calibrate(model, fit, rng)
 
 

@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 from pymc_quantile.core import curve_prior, curves
 from pymc_quantile.distributions.graphs import INTERPRETED
-from pymc_quantile.models.regression_graphs import varying_model
+from pymc_quantile.models.regression_graphs import constant_model, varying_model
 from pymc_quantile.sampling.regression_density import (
     Rows,
     log_posterior,
@@ -69,3 +70,17 @@ def test_it_is_the_pymc_model_after_the_changes_of_variable(rows, rng):
             - logp(point)
         )
     np.testing.assert_allclose(differences, differences[0], atol=1e-6)
+
+
+@pytest.mark.usefixtures("interpreted")
+def test_constant_slopes_score_points_intervals_and_censoring(rows):
+    model = constant_model(rows, [], depth=2)
+    # The initial knots are at their levels, where the law is the normal itself.
+    point = model.initial_point() | {"spread_log__": np.array(0.0)}
+    law = stats.norm(0, 1 / stats.norm.ppf([0.25, 0.5, 0.75]).std())
+    terms = np.where(
+        rows.lower == rows.upper, law.pdf(rows.lower), law.cdf(rows.upper) - law.cdf(rows.lower)
+    )
+    logp = model.compile_fn(model.potentiallogp, inputs=model.value_vars, on_unused_input="ignore")
+    assert logp(point) == pytest.approx(rows.weights @ np.log(terms))
+    assert np.isfinite(model.compile_dlogp()(point)).all()
