@@ -32,12 +32,23 @@ def knot_logits(levels: Any) -> Array:
     return logits
 
 
-def link(xp: Any, v: Tensor, floor: float) -> Tensor:
+def knot_floors(floor: Any, size: int) -> Array:
+    """The link's floor at each of `size` knots."""
+    values = np.asarray(floor, dtype=float)
+    if values.shape not in ((), (size,)) or not np.all((values > 0) & (values < 0.5)):
+        raise ValueError(
+            f"`floor` must be one number, or one for each of the {size} knots, between 0 and 0.5, "
+            f"not {floor}. The default is {DEFAULT_FLOOR}."
+        )
+    return np.full(size, values)
+
+
+def link(xp: Any, v: Tensor, floor: Array | float) -> Tensor:
     """The identity down to 2 * floor. Below that it bends smoothly, and tends to the floor."""
     return xp.maximum(v, 2 * floor) - floor + floor**2 / (3 * floor - xp.minimum(v, 2 * floor))
 
 
-def slopes(xp: Any, x: Tensor, spacing: Tensor, variation: Tensor, floor: float) -> Tensor:
+def slopes(xp: Any, x: Tensor, spacing: Tensor, variation: Tensor, floor: Array | float) -> Tensor:
     """dQ/dz, shape (..., row, knot), from x (row, term) and variation (..., knot, term)."""
     return spacing[..., None, :] * link(xp, 1 + x @ variation.swapaxes(-1, -2), floor)
 

@@ -21,3 +21,8 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
 def inner_kernel(function: Callable[..., Any]) -> Any:
     """A kernel that allocates nothing. Counting references would cost more than its arithmetic."""
     return kernel(function, _nrt=False)
+
+
+def summing_kernel(function: Callable[..., Any]) -> Any:
+    """An inner kernel that may add in any order, which vector instructions need."""
+    return kernel(function, _nrt=False, fastmath={"contract", "reassoc"})

@@ -29,7 +29,7 @@ class VaryingSlopes:
     """The curves of `core.curves`. Each array has a first axis of draws."""
 
     knots: Array
-    floor: float
+    floor: Array
     spacing: Array
     variation: Array
     tails: Array
@@ -64,11 +64,11 @@ class VaryingSlopes:
             reach = (
                 np.linalg.norm(x @ axes.T * spread, axis=1) * np.linalg.norm(white, axis=1).max()
             )
-            rows = np.flatnonzero(1 + x @ mean - reach < 2 * self.floor)
+            rows = np.flatnonzero(1 + x @ mean - reach < 2 * self.floor[knot])
             by_draw = np.ascontiguousarray(variation.T)
             for block in blocks(len(rows), 4 * len(variation)):
                 bend = x[rows[block]] @ by_draw
-                _replace_by_bend(bend.ravel(), self.floor)
+                _replace_by_bend(bend.ravel(), self.floor[knot])
                 yield knot, rows[block], bend
 
     def _linear_planes(self) -> Array:

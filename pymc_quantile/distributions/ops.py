@@ -17,9 +17,10 @@ from pymc_quantile.core.types import Tensor
 from pymc_quantile.distributions.graphs import pad_with
 
 
-def source_version(module: Any) -> int:
-    """A key for PyTensor's Numba cache that changes whenever the kernels in `module` do."""
-    return int(hashlib.sha256(inspect.getsource(module).encode()).hexdigest()[:12], 16)
+def source_version(*modules: Any) -> int:
+    """A key for PyTensor's Numba cache that changes whenever the kernels in these modules do."""
+    source = "".join(map(inspect.getsource, modules))
+    return int(hashlib.sha256(source.encode()).hexdigest()[:12], 16)
 
 
 class CountLogp(Pullback, Op):

@@ -27,7 +27,7 @@ class CurveForm:
     """The parts of the regression that are not tensors."""
 
     knots: Array
-    floor: float
+    floor: Array
     rounded: bool
     weighted: bool
 
@@ -81,7 +81,7 @@ class PyramidRegression(Continuous):
         Positive Pareto shapes, lower tail first. Near zero is exponential; from 1 there is no mean.
     levels : array_like
         The knots' levels, 0.5 among them.
-    floor : float, default 0.2
+    floor : float or one value a knot, default 0.2
         The link is the identity down to `2 * floor`, then bends to stay above `floor`. Lower it if
         the spread shrinks below about 40% of that at x = 0; sampling gets slower.
     resolution, weights : float or array_like, optional
@@ -124,16 +124,13 @@ class PyramidRegression(Continuous):
         variation: Any,
         tails: Any,
         levels: Any,
-        floor: float = curves.DEFAULT_FLOOR,
+        floor: Any = curves.DEFAULT_FLOOR,
         resolution: Any = None,
         weights: Any = None,
         **kwargs: Any,
     ) -> Tensor:
-        if not 0 < floor < 0.5:
-            raise ValueError(
-                f"`floor` must lie between 0 and 0.5, not {floor}. The default is 0.2."
-            )
         knots = curves.knot_logits(levels)
+        floor = curves.knot_floors(floor, len(knots))
         median, x, spacing, variation, tails = map(as_float, (median, x, spacing, variation, tails))
         if x.ndim != 2 or median.ndim > 1:
             raise ValueError(
@@ -148,7 +145,7 @@ class PyramidRegression(Continuous):
             actual = current_shape(tensor)
             if len(actual) != len(shape) or any(a and b and a != b for a, b in zip(actual, shape)):
                 raise ValueError(f"`{name}` must have shape {shape}, not {actual}.")
-        form = CurveForm(knots, float(floor), resolution is not None, weights is not None)
+        form = CurveForm(knots, floor, resolution is not None, weights is not None)
         resolution = observations.nonnegative(resolution, "resolution", 0.0)
         weights = observations.nonnegative(weights, "weights", 1.0)
         if kwargs.get("shape") is None and rv_size_is_none(kwargs.get("size")):
@@ -204,7 +201,7 @@ def interval_logp(
     if rows.ndim > 1 or x.type.broadcastable[0]:
         x = x[rows.ravel()]
     flat = [column.ravel() for column in columns]
-    logp = CurveLogp()(form.knots, np.float64(form.floor), *flat, x, spacing, variation, tails)[0]
+    logp = CurveLogp()(form.knots, form.floor, *flat, x, spacing, variation, tails)[0]
     logp = logp.reshape(rows.shape, ndim=rows.ndim)
     return check_parameters(logp, spacing > 0, tails > 0, msg="spacing > 0, tails > 0")
 

@@ -10,7 +10,7 @@ from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
 from pymc_quantile.compat import Pullback
-from pymc_quantile.core import curve_density
+from pymc_quantile.core import curve_density, curve_walk, vector_math
 from pymc_quantile.core.types import Tensor
 from pymc_quantile.distributions.ops import source_version
 
@@ -31,10 +31,7 @@ class CurveLogp(Pullback, Op):
         return Apply(self, tensors, [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
 
     def perform(self, node: Apply, inputs: list[Any], outputs: list[Any]) -> None:
-        knots, floor, *arrays = inputs
-        results = curve_density.curve_density(
-            knots, float(floor), *map(np.ascontiguousarray, arrays)
-        )
+        results = curve_density.curve_density(*map(np.ascontiguousarray, inputs))
         for output, result in zip(outputs, results):
             output[0] = result
 
@@ -63,18 +60,7 @@ class CurveLogp(Pullback, Op):
 def _curve_logp_in_numba(op: CurveLogp, **_: Any) -> tuple[Any, int]:
     density = curve_density.curve_density
 
-    def curve_logp(
-        knots: Any,
-        floor: Any,
-        y: Any,
-        below: Any,
-        above: Any,
-        median: Any,
-        x: Any,
-        spacing: Any,
-        variation: Any,
-        tails: Any,
-    ) -> Any:
-        return density(knots, floor.item(), y, below, above, median, x, spacing, variation, tails)
+    def curve_logp(*inputs: Any) -> Any:
+        return density(*inputs)
 
-    return numba_njit(curve_logp), source_version(curve_density)
+    return numba_njit(curve_logp), source_version(curve_density, curve_walk, vector_math)

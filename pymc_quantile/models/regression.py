@@ -99,7 +99,7 @@ def fit_regression(
         start = find_start(rows, plain_geometry(curves.knot_logits(levels), terms, sizes))
         floor = start.geometry.floor
         if set(sample_kwargs) <= set(regression_nuts.OPTIONS):
-            sample = partial(regression_nuts.sample, rows, start)
+            sample = partial(regression_nuts.sample, start)
         else:
             sample = partial(graphs.sample, graphs.varying_model(rows, sizes, levels, floor))
 
@@ -127,13 +127,14 @@ def fit_regression(
     return QuantileRegression(idata, prepared.training, floor, description)
 
 
-def _describe(levels: Array, floor: float | None, terms: int, has_groups: bool) -> dict[str, str]:
+def _describe(levels: Array, floor: Array | None, terms: int, has_groups: bool) -> dict[str, str]:
     priors = [f"location ~ Normal(0, {curve_prior.MEDIAN_SD:g})"]
     if floor is None:
         model = f"constant slopes; a smooth pyramid of {len(levels)} knots around a normal"
         priors += [f"spread ~ LogNormal(0, {graphs.LOG_SPREAD_SD:g})", "concentration 2.5 m^3"]
     else:
-        model = f"slopes vary with the level; {len(levels)} knots, link floor {floor:g}"
+        floors = " to ".join(f"{value:g}" for value in np.unique(floor))
+        model = f"slopes vary with the level; {len(levels)} knots, link floor {floors}"
         names = ("departure from the normal", "each term's change of spread and shape")
         means = curve_prior.scale_layout(len(levels), terms)[1]
         priors += [f"{name} ~ Exponential(mean {mean:g})" for name, mean in zip(names, means)]
@@ -146,7 +147,7 @@ def _describe(levels: Array, floor: float | None, terms: int, has_groups: bool) 
 
 
 def _label_posterior(
-    named: dict[str, Array], prepared: Prepared, levels: Array, floor: float | None
+    named: dict[str, Array], prepared: Prepared, levels: Array, floor: Array | None
 ) -> xr.Dataset:
     design, spread = prepared.training.design, prepared.training.scaling.spread
     chains, draws = named["location"].shape[:2]

@@ -13,7 +13,7 @@ from pymc_quantile.core.sample import SortedSample
 from pymc_quantile.core.scaling import Scaling
 from pymc_quantile.core.types import Array
 from pymc_quantile.results.conditional import Training
-from pymc_quantile.sampling.regression_density import Rows
+from pymc_quantile.sampling.regression_likelihood import Rows
 
 _FINE_ROUNDING = 0.02  # of the residual spread; finer detected rounding is scored by the density
 

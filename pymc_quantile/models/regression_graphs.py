@@ -13,7 +13,7 @@ from pymc_quantile.core.types import Array, Tensor
 from pymc_quantile.distributions.likelihood import PyramidLikelihood
 from pymc_quantile.distributions.pyramid import QuantilePyramid
 from pymc_quantile.distributions.regression import PyramidRegression, curve_priors, interval_logp
-from pymc_quantile.sampling.regression_density import Rows
+from pymc_quantile.sampling.regression_likelihood import Rows
 from pymc_quantile.sampling.regression_nuts import thin_stats
 
 LOG_SPREAD_SD = 1.5
@@ -39,7 +39,7 @@ def _location(rows: Rows, group_sizes: list[int]) -> Tensor:
     return center
 
 
-def varying_model(rows: Rows, group_sizes: list[int], levels: Array, floor: float) -> pm.Model:
+def varying_model(rows: Rows, group_sizes: list[int], levels: Array, floor: Array) -> pm.Model:
     """The posterior of `sampling.regression_density`, built from `PyramidRegression`."""
     with pm.Model(model=None) as model:
         median, curve = (

@@ -38,7 +38,7 @@ class Conditional:
 
     training: Training
     posterior: Any
-    floor: float | None
+    floor: Array | None
 
     def _draws(self, name: str) -> Array:
         return labels.flat(self.posterior[name])

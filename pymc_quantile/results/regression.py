@@ -11,6 +11,7 @@ import xarray as xr
 from scipy.special import expit
 
 from pymc_quantile import compat
+from pymc_quantile.core import curves
 from pymc_quantile.core.checks import DEFAULT_LEVELS, as_levels, as_numbers
 from pymc_quantile.core.design import Design
 from pymc_quantile.core.scaling import Scaling
@@ -36,7 +37,7 @@ class QuantileRegression:
     """
 
     def __init__(
-        self, idata: Any, training: Training, floor: float | None, description: dict[str, str]
+        self, idata: Any, training: Training, floor: Array | None, description: dict[str, str]
     ) -> None:
         self._idata, self.description = idata, description
         self._fit = Conditional(training, compat.groups_of(idata)["posterior"], floor)
@@ -169,7 +170,8 @@ class QuantileRegression:
         """Write one netCDF file, for `pq.load`. It includes the formula's training columns."""
         data = self.training
         settings, arrays = data.design.to_plain()
-        settings |= {"floor": self._fit.floor, "description": self.description}
+        floor = None if self._fit.floor is None else self._fit.floor.tolist()
+        settings |= {"floor": floor, "description": self.description}
         arrays |= asdict(data.scaling) | {
             "lower": data.lower,
             "upper": data.upper,
@@ -190,4 +192,7 @@ class QuantileRegression:
             )
         scaling = Scaling(*(arrays[field.name] for field in fields(Scaling)))
         training = Training(design, scaling, arrays["lower"], arrays["upper"], arrays["weights"])
-        return cls(record.idata, training, settings["floor"], settings["description"])
+        floor = settings["floor"]
+        if floor is not None:
+            floor = curves.knot_floors(floor, record.idata["posterior"].sizes["knot"])
+        return cls(record.idata, training, floor, settings["description"])

@@ -16,20 +16,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_quantile.core.curve_density import accumulate
 from pymc_quantile.core.curve_prior import LOG_TAIL_MEAN, LOG_TAIL_SD, MEDIAN_SD
+from pymc_quantile.core.curve_walk import Curve
 from pymc_quantile.core.jit import kernel
 from pymc_quantile.core.types import Array
-
-
-class Rows(NamedTuple):
-    """Standardised data. `groups` (row, factor) indexes the random intercepts."""
-
-    lower: Array
-    upper: Array
-    weights: Array
-    x: Array
-    groups: Array
+from pymc_quantile.sampling.regression_likelihood import Rows, log_likelihood
 
 
 class Geometry(NamedTuple):
@@ -42,7 +33,7 @@ class Geometry(NamedTuple):
     scale_index: Array  # each effect's prior sd is this scale; scale 0 is fixed at one
     scale_mean: Array  # of the exponential priors of scales 1, 2, ...
     information: Array
-    floor: float
+    floor: Array
 
 
 @kernel
@@ -79,59 +70,35 @@ def log_posterior(
     position: Array, rows: Rows, geometry: Geometry, prior: float
 ) -> tuple[float, Array]:
     """The log-likelihood plus `prior` times the log-prior, up to a constant, and its gradient."""
-    (count, terms), size = rows.x.shape, len(geometry.knots)
+    terms, size = rows.x.shape[1], len(geometry.knots)
     coefficients, spacing, variation, tails, effects, units, sds = unpack(position, geometry, terms)
     first_intercept = size * (terms + 1)
+    curve = Curve(geometry.knots, geometry.floor, spacing, variation, tails)
+    total, by = log_likelihood(rows, curve, coefficients, effects[first_intercept:])
 
-    median = np.full(count, coefficients[0])
-    for i in range(count):
-        for j in range(terms):
-            median[i] += rows.x[i, j] * coefficients[1 + j]
-        for k in range(rows.groups.shape[1]):
-            median[i] += effects[first_intercept + rows.groups[i, k]]
-    logp, by_median = np.empty(count), np.empty(count)
-    by_spacing, by_variation, by_tails = (
-        np.zeros((1, size)),
-        np.zeros((size, terms)),
-        np.zeros((1, 2)),
-    )
-    accumulate(
-        geometry.knots,
-        geometry.floor,
-        (rows.lower, rows.upper, rows.weights, median, rows.x),
-        (spacing, variation, tails),
-        (logp, by_median, by_spacing, by_variation, by_tails),
-        False,
-        np.empty((2, size)),
-    )
-
-    total, gradient, by_effect = logp.sum(), np.zeros(len(position)), np.zeros(len(effects))
-    for i in range(count):
-        gradient[0] += by_median[i]
-        for j in range(terms):
-            gradient[1 + j] += by_median[i] * rows.x[i, j]
-        for k in range(rows.groups.shape[1]):
-            by_effect[first_intercept + rows.groups[i, k]] += by_median[i]
+    gradient, by_effect = np.zeros(len(position)), np.zeros(len(effects))
+    for e in range(len(by.intercepts)):
+        by_effect[first_intercept + e] = by.intercepts[e]
     for j in range(terms + 1):
         total -= prior * (coefficients[j] / MEDIAN_SD) ** 2 / 2
-        gradient[j] -= prior * coefficients[j] / MEDIAN_SD**2
+        gradient[j] = by.coefficients[j] - prior * coefficients[j] / MEDIAN_SD**2
     for side in range(2):
         z = (position[terms + 1 + side] - LOG_TAIL_MEAN) / LOG_TAIL_SD
         total -= prior * z * z / 2
-        gradient[terms + 1 + side] = by_tails[0, side] * tails[side] - prior * z / LOG_TAIL_SD
+        gradient[terms + 1 + side] = by.tails[side] * tails[side] - prior * z / LOG_TAIL_SD
 
     for knot in range(size):
         shift = geometry.anchor[knot] * spacing[knot]
-        by_log_spacing = by_spacing[0, knot] * spacing[knot] - shift * gradient[0]
+        by_log_spacing = by.spacing[knot] * spacing[knot] - shift * gradient[0]
         for j in range(terms):
             by_log_spacing -= shift * variation[knot, j] * gradient[1 + j]
-            by_variation[knot, j] -= shift * gradient[1 + j]
+            by.variation[knot, j] -= shift * gradient[1 + j]
         for shape in range(size):
             first = shape * (terms + 1)
             by_effect[first] += geometry.basis[shape, knot, 0] * by_log_spacing
             for j in range(terms):
                 by_effect[first + 1 + j] += (
-                    geometry.basis[shape, knot, 1 + j] * by_variation[knot, j]
+                    geometry.basis[shape, knot, 1 + j] * by.variation[knot, j]
                 )
 
     scales_start = terms + 3 + len(effects)

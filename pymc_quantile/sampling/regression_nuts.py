@@ -9,15 +9,14 @@ from nutpie.compiled_pyfunc import from_pyfunc
 
 from pymc_quantile import compat
 from pymc_quantile.core.types import Array
-from pymc_quantile.sampling.regression_density import Rows, unpack, whitened_log_posterior
+from pymc_quantile.sampling.regression_density import unpack, whitened_log_posterior
 from pymc_quantile.sampling.regression_start import Start
 
 OPTIONS = ("draws", "tune", "chains", "cores", "random_seed", "progressbar", "target_accept")
-_ROWS_FOR_THREADS = 500  # with fewer, threads spend longer passing Python's lock than computing
+_MANY_ROWS = 2000  # with fewer, threads spend longer passing Python's lock than computing
 
 
 def sample(
-    rows: Rows,
     start: Start,
     *,
     draws: int = 1000,
@@ -30,14 +29,10 @@ def sample(
     thin: int = 1,
 ) -> tuple[dict[str, Array], xr.Dataset]:
     """The parameters by name, each of shape (chain, draw, ...), and the sampler's stats."""
-    size, terms, arguments = (
-        len(start.mode),
-        rows.x.shape[1],
-        (start.mode, start.root, rows, start.geometry),
-    )
+    rows, size, terms = start.rows, len(start.mode), start.rows.x.shape[1]
 
     def log_density(white: Array) -> tuple[float, Array]:
-        return whitened_log_posterior(white, *arguments)
+        return whitened_log_posterior(white, start.mode, start.root, rows, start.geometry)
 
     log_density(np.zeros(size))  # Compile here, where Ctrl-C and errors can reach the user.
     model = from_pyfunc(
@@ -49,18 +44,20 @@ def sample(
         ["white"],
         make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-1, 1, size),
     )
+    # The whitening leaves out random intercepts, and it takes the model to be true, which many rows
+    # can belie in a few directions.
+    learns_links = rows.groups.shape[1] or len(rows.x) >= _MANY_ROWS
     trace = nutpie.sample(
         model,
         draws=draws * thin,
         tune=max(tune * thin, 1),
         chains=chains,
-        cores=1 if cores is None and len(rows.x) < _ROWS_FOR_THREADS else cores,
+        cores=1 if cores is None and len(rows.x) < _MANY_ROWS else cores,
         seed=int(np.random.default_rng(random_seed).integers(2**30)),
         progress_bar=bool(progressbar),
         save_warmup=False,
         target_accept=target_accept,
-        # Random intercepts are left out of the dense whitening, so their links are learned here.
-        **(compat.low_rank_adaptation() if rows.groups.shape[1] else {}),
+        **(compat.low_rank_adaptation() if learns_links else {}),
     )
     positions = trace.posterior["white"].values
     if positions.shape[:2] != (chains, draws * thin) or np.isnan(positions).any():

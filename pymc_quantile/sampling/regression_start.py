@@ -8,17 +8,19 @@ from scipy import linalg, optimize, special
 from pymc_quantile.core import curve_prior as prior
 from pymc_quantile.core import curves
 from pymc_quantile.core.types import Array
-from pymc_quantile.sampling.regression_density import Geometry, Rows, log_posterior, unpack
+from pymc_quantile.sampling.regression_density import Geometry, log_posterior, unpack
+from pymc_quantile.sampling.regression_likelihood import Rows
 
 _CHUNKS = 2000
 _LOWER_FLOORS = (0.07, 0.02)
-_ROWS_FOR_LOW_FLOOR = 40  # for each effect
+_ROWS_FOR_LOW_FLOOR = 100  # beyond a knot, for each coefficient
 
 
 @dataclass(frozen=True)
 class Start:
     """position = mode + root @ white on the leading entries, and mode + white on the others."""
 
+    rows: Rows  # in the order of their levels at the mode, which the kernels walk fastest
     geometry: Geometry
     mode: Array
     root: Array
@@ -37,7 +39,7 @@ def plain_geometry(knots: Array, terms: int, group_sizes: list[int]) -> Geometry
         scale_index=np.append(curve_scales, group_scales).astype(np.int64),
         scale_mean=np.append(scale_mean, [prior.GROUP_SCALE] * len(group_sizes)),
         information=np.zeros(curve_scales.size + len(group_scales)),
-        floor=curves.DEFAULT_FLOOR,
+        floor=np.full(len(knots), curves.DEFAULT_FLOOR),
     )
 
 
@@ -57,19 +59,20 @@ def find_start(rows: Rows, geometry: Geometry) -> Start:
 
     # The first climb has no mode at which to measure the information, so it guesses a diagonal.
     root = np.diag((precision + rows.weights.sum() / 10) ** -0.5)
+    geometry = geometry._replace(floor=_safe_floor(geometry.knots, *rows.x.shape))
     position, _ = _climb(position, rows, geometry, root, free)
+    rows = _order_by_level(position, rows, geometry)
     root, _ = shape_at(position, geometry)
     position, best = _climb(position, rows, geometry, root, free)
 
     # A low floor lets the density spike on single points, which NUTS crosses only in tiny steps.
-    # So it is lowered only when no single point matters, or when it gains more than all the
-    # effects could gain by chance.
+    # So it is lowered at every knot only if that gains more than all the effects could by chance.
     for floor in _LOWER_FLOORS:
-        other, logp = _climb(position, rows, geometry._replace(floor=floor), root, free)
-        is_safe = floor == _LOWER_FLOORS[0] and len(rows.x) > _ROWS_FOR_LOW_FLOOR * (dense - first)
-        if not is_safe and logp < best + (dense - first) / 2:
+        lowered = geometry._replace(floor=np.full(len(geometry.knots), floor))
+        other, logp = _climb(position, rows, lowered, root, free)
+        if logp < best + (dense - first) / 2:
             break
-        position, best, geometry = other, logp, geometry._replace(floor=floor)
+        position, best, geometry = other, logp, lowered
 
     _, spacing, variation, _, _, _, sds = unpack(position, geometry, terms)
     geometry = geometry._replace(anchor=_best_anchor(geometry.knots, spacing))
@@ -93,7 +96,29 @@ def find_start(rows: Rows, geometry: Geometry) -> Start:
     geometry = geometry._replace(basis=basis, information=(gain - 1) / sds**2)
     position[first:free] *= np.sqrt(gain)
     root[first:] *= np.sqrt(gain[: dense - first, None])
-    return Start(geometry, position, np.ascontiguousarray(_inverse_root(linalg.inv(root @ root.T))))
+    root = _inverse_root(linalg.inv(root @ root.T))
+    return Start(rows, geometry, position, np.ascontiguousarray(root))
+
+
+def _safe_floor(knots: Array, rows: int, terms: int) -> Array:
+    """Lower at the knots with so many rows beyond them that no single row matters."""
+    is_safe = rows * special.expit(-np.abs(knots)) > _ROWS_FOR_LOW_FLOOR * (terms + 1)
+    return np.where(is_safe, _LOWER_FLOORS[0], curves.DEFAULT_FLOOR)
+
+
+def _median(position: Array, rows: Rows, geometry: Geometry) -> Array:
+    plane, spacing, _, _, effects, _, _ = unpack(position, geometry, rows.x.shape[1])
+    intercepts = effects[spacing.size * len(plane) :]
+    return plane[0] + rows.x @ plane[1:] + intercepts[rows.groups].sum(axis=1)
+
+
+def _order_by_level(position: Array, rows: Rows, geometry: Geometry) -> Rows:
+    """Points first, as they are cheaper than intervals in a block of their own."""
+    _, spacing, variation, tails, _, _, _ = unpack(position, geometry, rows.x.shape[1])
+    slopes = curves.slopes(np, rows.x, spacing, variation, geometry.floor)
+    y = np.where(np.isfinite(rows.lower), rows.lower, rows.upper)
+    z, _ = curves.invert(geometry.knots, slopes, tails, y - _median(position, rows, geometry))
+    return rows.take(np.lexsort([z, rows.lower < rows.upper]))
 
 
 def _inverse_root(precision: Array) -> Array:
@@ -133,14 +158,10 @@ def _information(
     rng = np.random.default_rng(0)
     copies = -(-_CHUNKS // len(rows.x))
     rows = Rows(*(np.repeat(column, copies, axis=0) for column in rows))
-    plane, spacing, variation, tails, effects, _, _ = unpack(position, geometry, rows.x.shape[1])
+    _, spacing, variation, tails, _, _, _ = unpack(position, geometry, rows.x.shape[1])
     weights = curves.integration_weights(np, geometry.knots, rng.logistic(size=len(rows.x)), *tails)
     y = (weights * curves.slopes(np, rows.x, spacing, variation, geometry.floor)).sum(axis=1)
-    y += (
-        plane[0]
-        + rows.x @ plane[1:]
-        + effects[spacing.size * len(plane) :][rows.groups].sum(axis=1)
-    )
+    y += _median(position, rows, geometry)
     half = (rows.upper - rows.lower) / 2
     rows = rows._replace(
         lower=np.where(np.isfinite(half), y - half, rows.lower),
@@ -149,7 +170,7 @@ def _information(
     )
     scores, diagonal = np.empty((_CHUNKS, dense)), np.zeros(len(position))
     for i, chunk in enumerate(np.array_split(rng.permutation(len(y)), _CHUNKS)):
-        score = log_posterior(position, Rows(*(column[chunk] for column in rows)), geometry, 0.0)[1]
+        score = log_posterior(position, rows.take(chunk), geometry, 0.0)[1]
         scores[i] = score[:dense]
         diagonal += score**2
     return scores.T @ scores, diagonal

@@ -10,7 +10,8 @@ import pytest
 import pymc_quantile as pq
 from pymc_quantile.core import curve_prior, curves
 from pymc_quantile.sampling import regression_nuts
-from pymc_quantile.sampling.regression_density import Rows, unpack
+from pymc_quantile.sampling.regression_density import unpack
+from pymc_quantile.sampling.regression_likelihood import Rows
 from pymc_quantile.sampling.regression_start import find_start, plain_geometry
 from tests.support import assert_uniform, rank, run_steps
 
@@ -113,7 +114,7 @@ def test_joint_regression(rng):
         start = find_start(rows, geometry)
         start = dataclasses.replace(start, geometry=start.geometry._replace(floor=geometry.floor))
         named, _ = regression_nuts.sample(
-            rows, start, chains=1, tune=100, draws=100, random_seed=rng, progressbar=False
+            start, chains=1, tune=100, draws=100, random_seed=rng, progressbar=False
         )
         truths = {
             "location": location,

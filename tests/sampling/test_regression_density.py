@@ -3,14 +3,16 @@ import pytest
 from scipy import stats
 
 from pymc_quantile.core import curve_prior, curves
+from pymc_quantile.core.curve_density import curve_density
+from pymc_quantile.core.curve_walk import BLOCK, Curve
 from pymc_quantile.distributions.graphs import INTERPRETED
 from pymc_quantile.models.regression_graphs import constant_model, varying_model
 from pymc_quantile.sampling.regression_density import (
-    Rows,
     log_posterior,
     unpack,
     whitened_log_posterior,
 )
+from pymc_quantile.sampling.regression_likelihood import Rows, log_likelihood
 from pymc_quantile.sampling.regression_start import find_start, plain_geometry
 
 LEVELS = curve_prior.default_levels(0, 2)
@@ -84,3 +86,33 @@ def test_constant_slopes_score_points_intervals_and_censoring(rows):
     logp = model.compile_fn(model.potentiallogp, inputs=model.value_vars, on_unused_input="ignore")
     assert logp(point) == pytest.approx(rows.weights @ np.log(terms))
     assert np.isfinite(model.compile_dlogp()(point)).all()
+
+
+@pytest.mark.parametrize("ordered", [False, True])
+def test_blocks_of_rows_add_up_to_the_plain_likelihood(ordered, rng):
+    """Several blocks and a part of one, with a floor for each knot and rows in both tails."""
+    size, knots = 3 * BLOCK + 7, curves.knot_logits(LEVELS)
+    x, y = rng.normal(size=(size, 2)), rng.standard_t(2, size)
+    y = np.sort(y) if ordered else y
+    half = np.where(np.arange(size) > 1.5 * BLOCK, rng.choice([0, 0.1], size), 0)
+    rows = Rows(y - half, y + half, rng.uniform(0.5, 2, size), x, np.zeros((size, 0), dtype=int))
+    spacing, variation = rng.lognormal(-0.5, 0.3, 9), rng.normal(0, 0.4, (9, 2))
+    curve = Curve(knots, rng.uniform(0.05, 0.3, 9), spacing, variation, np.array([0.1, 0.4]))
+
+    slopes = curves.slopes(np, x, spacing, variation, curve.floor)
+    (low, slope), (high, _) = (curves.invert(knots, slopes, curve.tails, end) for end in rows[:2])
+    law = stats.logistic
+    terms = np.where(half > 0, law.cdf(high) - law.cdf(low), law.pdf(low) / slope)
+    total, _ = log_likelihood(rows, curve, np.zeros(3), np.zeros(0))
+    assert total == pytest.approx(rows.weights @ np.log(terms), rel=1e-10)
+    by_row = curve_density(knots, curve.floor, y, half, half, 0 * y, x, *curve[2:])[0]
+    np.testing.assert_allclose(by_row, np.log(terms), rtol=1e-7)
+
+
+def test_knots_with_few_rows_beyond_them_keep_the_high_floor(rng):
+    x = rng.normal(size=(3000, 1))
+    y = rng.normal(size=3000)
+    rows = Rows(y, y.copy(), np.ones(3000), x, np.zeros((3000, 0), dtype=int))
+    knots = curves.knot_logits(curve_prior.default_levels(3000, 1))
+    floor = find_start(rows, plain_geometry(knots, 1, [])).geometry.floor
+    assert floor[0] == floor[-1] == curves.DEFAULT_FLOOR > floor[len(knots) // 2]

@@ -1,0 +1,185 @@
+"""Invert the curves of `core.curves` at a block of rows, and pass derivatives back.
+
+The rows walk out from the median together, one knot at a time, in loops without branches that the
+compiler turns into vector instructions. A block stops at its furthest row, so rows in the order
+of their levels touch few knots.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_quantile.core.jit import inner_kernel, kernel
+from pymc_quantile.core.types import Array
+
+BLOCK = 256
+
+# The rows of a walk's table. EXCESS starts as y - median, and ends as what is left beyond the last
+# knot passed. DISTANCE is |z| at y, SLOPE is dQ/dz there, and BY_... are derivatives by them.
+EXCESS, DISTANCE, SLOPE, BY_DISTANCE, BY_SLOPE = range(5)
+_STOP, _NEAR, _FAR, _WIDTH, _GROWTH, _BEYOND, _BY_HEIGHT, _BY_NEAR, _BY_FAR = range(5, 14)
+
+
+class Curve(NamedTuple):
+    """The parameters that all rows share, as in `core.curves`."""
+
+    knots: Array
+    floor: Array
+    spacing: Array
+    variation: Array
+    tails: Array
+
+
+class Block(NamedTuple):
+    """Scratch space. Every array but `reach` has the block's rows on its last axis."""
+
+    x: Array  # (term, row)
+    link: Array  # (knot, row), like the next two
+    link_derivative: Array
+    by_slope: Array
+    by_median: Array
+    by_tails: Array
+    walks: Array  # a table for each end of an interval
+    reach: Array  # the lowest knot touched, the median's, and the highest
+
+
+@kernel
+def new_block(size: int, terms: int) -> Block:
+    """Scratch space for curves of `size` knots."""
+    by_knot = np.empty((3, size, BLOCK))
+    return Block(
+        np.empty((terms, BLOCK)),
+        by_knot[0],
+        by_knot[1],
+        by_knot[2],
+        np.empty(BLOCK),
+        np.empty((2, BLOCK)),
+        np.empty((2, _BY_FAR + 1, BLOCK)),
+        np.zeros(3, dtype=np.int64),
+    )
+
+
+@inner_kernel
+def load_block(curve: Curve, block: Block, x: Array) -> None:
+    """Start on the rows with covariates x (row, term)."""
+    for j in range(x.shape[1]):
+        for i in range(len(x)):
+            block.x[j, i] = x[i, j]
+    for i in range(len(x)):
+        block.by_median[i] = block.by_tails[0, i] = block.by_tails[1, i] = 0.0
+    middle = 0
+    while curve.knots[middle] < 0:
+        middle += 1
+    block.reach[0] = block.reach[1] = block.reach[2] = middle
+    _open_knot(curve, block, middle, len(x))
+
+
+@inner_kernel
+def _open_knot(curve: Curve, block: Block, knot: int, rows: int) -> None:
+    link, derivative, by_slope = block.link[knot], block.link_derivative[knot], block.by_slope[knot]
+    for i in range(rows):
+        link[i], by_slope[i] = 1.0, 0.0
+    for j in range(len(block.x)):
+        column, variation = block.x[j], curve.variation[knot, j]
+        for i in range(rows):
+            link[i] += variation * column[i]
+    floor = curve.floor[knot]
+    for i in range(rows):
+        bent = link[i] < 2 * floor
+        ratio = floor / (3 * floor - link[i])
+        link[i] = floor * (1 + ratio) if bent else link[i]
+        derivative[i] = ratio * ratio if bent else 1.0
+
+
+@inner_kernel
+def walk_out(curve: Curve, block: Block, walk: Array, rows: int) -> None:
+    """From the EXCESS of each row, find its DISTANCE and SLOPE."""
+    knots, middle, last = curve.knots, block.reach[1], len(curve.knots) - 1
+    excess, stop = walk[EXCESS], walk[_STOP]
+    near, far, width = walk[_NEAR], walk[_FAR], walk[_WIDTH]
+    distance, slope, growth, beyond = walk[DISTANCE], walk[SLOPE], walk[_GROWTH], walk[_BEYOND]
+    for i in range(rows):
+        stop[i] = middle
+    for step in (-1, 1):
+        knot, walking = middle, 0
+        for i in range(rows):
+            walking += (excess[i] < 0) == (step < 0)
+        while walking and 0 < knot < last:
+            if step * (knot + step - block.reach[1 + step]) > 0:
+                _open_knot(curve, block, knot + step, rows)
+                block.reach[1 + step] = knot + step
+            half, walking = (knots[knot + step] - knots[knot]) / 2, 0
+            inner, outer = block.link[knot], block.link[knot + step]
+            of_inner, of_outer = half * curve.spacing[knot], half * curve.spacing[knot + step]
+            for i in range(rows):
+                left = excess[i] - of_inner * inner[i] - of_outer * outer[i]
+                passes = (stop[i] == knot) & (step * left > 0)
+                excess[i] = left if passes else excess[i]
+                stop[i] += step * passes
+                walking += passes
+            knot += step
+
+    for i in range(rows):
+        at = np.uint64(stop[i])
+        after = np.uint64(min(max(stop[i] + (-1 if excess[i] < 0 else 1), 0), last))
+        near[i] = curve.spacing[at] * block.link[at, i]
+        far[i] = curve.spacing[after] * block.link[after, i]
+        distance[i], width[i] = abs(knots[at]), abs(knots[after] - knots[at])
+    for i in range(rows):
+        growth[i] = (far[i] - near[i]) / width[i]
+    for i in range(rows):
+        slope[i] = math.sqrt(near[i] * near[i] + 2 * growth[i] * abs(excess[i]))
+    for i in range(rows):
+        beyond[i] = 2 * abs(excess[i]) / (near[i] + slope[i])
+    for i in range(rows if _may_reach_tails(curve, block) else 0):
+        if width[i] == 0:
+            shape = curve.tails[int(excess[i] > 0)]
+            slope[i] = near[i] + shape * abs(excess[i])
+            growth[i] = shape * slope[i]
+            beyond[i] = math.log1p(shape * abs(excess[i]) / near[i]) / shape
+    for i in range(rows):
+        distance[i] += beyond[i]
+
+
+@inner_kernel
+def _may_reach_tails(curve: Curve, block: Block) -> bool:
+    return block.reach[0] == 0 or block.reach[2] == len(curve.knots) - 1
+
+
+@inner_kernel
+def walk_back(curve: Curve, block: Block, walk: Array, rows: int) -> None:
+    """Add what BY_DISTANCE and BY_SLOPE imply to the block's derivatives."""
+    knots, middle, last = curve.knots, block.reach[1], len(curve.knots) - 1
+    excess, stop, near, width = walk[EXCESS], walk[_STOP], walk[_NEAR], walk[_WIDTH]
+    slope, growth, beyond = walk[SLOPE], walk[_GROWTH], walk[_BEYOND]
+    by_distance, by_slope = walk[BY_DISTANCE], walk[BY_SLOPE]
+    by_height, by_near, by_far = walk[_BY_HEIGHT], walk[_BY_NEAR], walk[_BY_FAR]
+    for i in range(rows):  # The height is that of the curve, away from the median.
+        by_height[i] = -(by_distance[i] + by_slope[i] * growth[i]) / slope[i]
+    for i in range(rows):
+        block.by_median[i] += -by_height[i] if excess[i] < 0 else by_height[i]
+    for i in range(rows):
+        by_far[i] = (by_height[i] * beyond[i] / 2 + by_slope[i]) * beyond[i] / width[i]
+    for i in range(rows):
+        by_near[i] = by_height[i] * beyond[i] + by_slope[i] - by_far[i]
+    for i in range(rows if _may_reach_tails(curve, block) else 0):
+        if width[i] == 0:
+            side, t, left = int(excess[i] > 0), beyond[i], abs(excess[i])
+            by_near[i], by_far[i] = (by_height[i] * left + by_slope[i] * slope[i]) / near[i], 0.0
+            shape = curve.tails[side]
+            by_shape = (t * slope[i] - left) / shape if shape * t > 1e-5 else near[i] * t * t / 2
+            block.by_tails[side, i] += by_height[i] * by_shape + by_slope[i] * t * slope[i]
+
+    for i in range(rows):
+        after = np.uint64(min(max(stop[i] + (-1 if excess[i] < 0 else 1), 0), last))
+        block.by_slope[np.uint64(stop[i]), i] += by_near[i]
+        block.by_slope[after, i] += by_far[i]
+    for step in (-1, 1):
+        for knot in range(middle, block.reach[1 + step], step):
+            half = abs(knots[knot + step] - knots[knot]) / 2
+            inner, outer = block.by_slope[knot], block.by_slope[knot + step]
+            for i in range(rows):
+                share = half * by_height[i] * (step * (stop[i] - knot) > 0)
+                inner[i] += share
+                outer[i] += share

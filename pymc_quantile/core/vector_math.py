@@ -1,0 +1,47 @@
+"""exp, log and dot as loops that compile to vector instructions, which calls to libm prevent."""
+
+import math
+
+import numpy as np
+
+from pymc_quantile.core.jit import inner_kernel, summing_kernel
+from pymc_quantile.core.types import Array
+
+_EXP_SERIES = tuple(1 / math.factorial(power) for power in range(15, -1, -1))
+_ATANH_SERIES = tuple(2 / power for power in range(21, 0, -2))
+_BITS_OF_ROOT_HALF = int(np.float64(0.5**0.5).view(np.int64))
+
+
+@inner_kernel
+def decay(values: Array, out: Array) -> None:
+    """exp(-value) for values of at least 0, to an absolute error of 1e-13."""
+    for i in range(len(values)):
+        reduced, total = -min(values[i], 40.0) / 64, 0.0
+        for coefficient in _EXP_SERIES:
+            total = total * reduced + coefficient
+        for _ in range(6):
+            total *= total
+        out[i] = total
+
+
+@inner_kernel
+def log_in_place(values: Array) -> None:
+    """The logarithm of positive, finite values, and NaN for any others."""
+    for i in range(len(values)):
+        bits = np.float64(values[i]).view(np.int64)
+        power = (bits - _BITS_OF_ROOT_HALF) >> 52
+        near_one = np.int64(bits - (power << 52)).view(np.float64)
+        ratio, total = (near_one - 1) / (near_one + 1), 0.0
+        for coefficient in _ATANH_SERIES:
+            total = total * ratio * ratio + coefficient
+        is_valid = (values[i] > 1e-300) & (values[i] < np.inf)
+        values[i] = total * ratio + power * math.log(2) if is_valid else np.nan
+
+
+@summing_kernel
+def dot(first: Array, second: Array, size: int) -> float:
+    """The dot product of the first `size` entries."""
+    total = 0.0
+    for i in range(size):
+        total += first[i] * second[i]
+    return total
