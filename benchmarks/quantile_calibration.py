@@ -1,4 +1,4 @@
-"""Coverage and width of the 90% intervals of fit_quantiles, and of its Gini index."""
+"""Coverage and width of the 90% intervals of fit_quantiles."""
 
 import numpy as np
 from common import QUIET, arguments, covers, in_parallel, show
@@ -55,8 +55,6 @@ def score(name, n, replicate):
         )
         ours = np.ptp(draws.quantile([0.05, 0.95], ("chain", "draw")).values, axis=0)
         row["our width"], row["their width"] = ours[np.isfinite(theirs)].mean(), np.nanmean(theirs)
-    if name == "lognormal" and n == 500:
-        row["gini"] = covers(fit.gini(), 2 * stats.norm.cdf(0.5**0.5) - 1)
     return row
 
 
@@ -72,6 +70,3 @@ if __name__ == "__main__":
     if "our width" in results:
         table["width over quantile_test"] = runs["our width"].mean() / runs["their width"].mean()
     show("fit_quantiles", table)
-    if "gini" in results:
-        gini = results["gini"].dropna().astype(float)
-        print(f"Gini, lognormal, n = 500: coverage {gini.mean():.3f} (MC error {gini.sem():.3f})")

@@ -11,6 +11,7 @@ from pymc_quantile.core.types import Array
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(7)
 _EDGES = np.arange(-27.0, 27.1, 1.0)  # of the panels, in logit(level)
+_RESOLVED = 1 - 1e-12  # closer to one, the base's quantiles are rounding noise
 
 # The integral of the base's quantile function from 0 to u.
 _PARTIAL_MEANS: dict[str, Callable[..., Array]] = {
@@ -55,18 +56,29 @@ def quadrature(draws: PyramidDraws, levels: Array, weight: Callable[[Array], Arr
         factor = _WEIGHTS * (stop - start) / 2 * level * (1 - level) * weight(level)
         return draws.quantile(level) @ factor
 
-    total = _beyond(panel(1), panel(0))
+    def is_resolved(index: int) -> Array:
+        return draws.unit_quantile(special.expit(edges[[index + 1]]))[..., 0] < _RESOLVED
+
+    before, last = panel(0), panel(1)
+    total = _beyond(last, before)
     result = np.zeros((*total.shape, len(levels)))
-    for index in range(len(edges) - 1):
-        total = total + panel(index)
-        result[..., stops >= edges[index + 1]] = total[..., None]
     with np.errstate(invalid="ignore"):
-        result[..., levels == 1] += _beyond(panel(-2), panel(-1))[..., None]
+        for index in range(len(edges) - 1):
+            value = panel(index)
+            if edges[index] > _EDGES[-12]:
+                value = np.where(is_resolved(index), value, last * _ratio(before, last))
+            total, before, last = total + value, last, value
+            result[..., stops >= edges[index + 1]] = total[..., None]
+        result[..., levels == 1] += _beyond(before, last)[..., None]
     return result
+
+
+def _ratio(inner: Array, outer: Array) -> Array:
+    return np.divide(outer, inner, out=np.zeros_like(outer), where=inner * outer > 0)
 
 
 def _beyond(inner: Array, outer: Array) -> Array:
     """Far out, panels of equal width shrink geometrically, or else the integral diverges."""
-    ratio = np.divide(outer, inner, out=np.zeros_like(outer), where=inner * outer > 0)
+    ratio = _ratio(inner, outer)
     with np.errstate(divide="ignore"):
         return np.where(ratio < 0.99, outer * ratio / (1 - ratio), np.copysign(np.inf, outer))

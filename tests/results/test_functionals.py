@@ -7,6 +7,7 @@ from scipy import integrate, stats
 import pymc_quantile as pq
 from pymc_quantile.core import integrals
 from pymc_quantile.core.draws import FamilyBase, PyramidDraws
+from pymc_quantile.core.integrals import partial_means
 
 LEVELS = np.array([0.25, 0.5, 0.75])
 
@@ -84,3 +85,14 @@ def test_mean_and_gini_of_a_fit_match_the_sample_and_its_bootstrap(
     ):
         assert abs(draws.mean() - bootstrap.mean()) < 0.5 * bootstrap.std()
         assert float(draws.std()) == pytest.approx(bootstrap.std(), rel=0.2)
+
+
+def test_a_last_knot_close_to_one_leaves_a_light_tail_finite():
+    base = FamilyBase("pareto", [np.full((1, 1, 1), 4.0), np.ones((1, 1, 1))])
+    gaps = np.geomspace(1e-8, 1e-4, 40)
+    knots = np.column_stack([np.full(40, 0.5), 1 - gaps])[:, None]
+    draws = PyramidDraws(np.array([0.5, 0.998]), knots, np.zeros(1, int), False, base)
+    # The mean of u ** (-1 / 4) over each cell, with u the distance from one.
+    edges = np.column_stack([np.ones(40), np.full(40, 0.5), gaps, np.zeros(40)])
+    expected = (4 / 3 * np.diff(edges**0.75) / np.diff(edges)) @ [0.5, 0.498, 0.002]
+    np.testing.assert_allclose(partial_means(draws, np.ones(1)).ravel(), expected, rtol=1e-3)
