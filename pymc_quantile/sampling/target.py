@@ -146,8 +146,18 @@ def score_intervals(target: Target, knots: Array, left: int, right: int) -> floa
     start, stop = knots[left], knots[right] if knots[right] < 1 else np.inf
     levels, total = target.nodes[LEVEL], 0.0
     table = target.by_lower
-    for i in range(count_below(table[0], start), count_below(table[0], stop)):
-        total += table[2, i] * math.log(mean_density(knots, levels, table[0, i], table[1, i]))
+    first = count_below(table[0], start)
+    for knot in range(left + 1, right + 1):
+        last, inside = count_below(table[0], knots[knot] if knot < right else stop), 0.0
+        for i in range(first, last):
+            if table[1, i] <= knots[knot]:
+                inside += table[2, i]  # These share one logarithm.
+            else:
+                total += table[2, i] * math.log(
+                    mean_density(knots, levels, table[0, i], table[1, i])
+                )
+        total += inside * (target.nodes[LOG_MASS, knot] - math.log(knots[knot] - knots[knot - 1]))
+        first = last
     table = target.by_upper
     for i in range(count_below(table[1], start), count_below(table[1], min(stop, 1.0))):
         if table[0, i] < start:
