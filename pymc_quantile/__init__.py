@@ -8,14 +8,15 @@ from pymc_quantile.distributions.copula import copula_pyramid
 from pymc_quantile.distributions.likelihood import PyramidLikelihood, SubstituteLikelihood
 from pymc_quantile.distributions.pyramid import QuantilePyramid
 from pymc_quantile.distributions.regression import PyramidRegression, curve_priors
+from pymc_quantile.models.elicitation import elicit
+from pymc_quantile.models.large_sample import bernstein_von_mises
 from pymc_quantile.models.priors import (
     default_depth,
-    elicit,
     limit_properties,
     max_density_bound,
     prior,
 )
-from pymc_quantile.models.quantiles import bernstein_von_mises, fit_quantiles
+from pymc_quantile.models.quantiles import fit_quantiles
 from pymc_quantile.models.regression import fit_regression
 from pymc_quantile.results.comparison import (
     comparison_distribution,

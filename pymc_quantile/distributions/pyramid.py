@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.distribution import Continuous, SymbolicRandomVariable, _support_point
+from pymc.distributions.distribution import Continuous, _support_point
 from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import _logprob
@@ -18,6 +18,7 @@ from pymc_quantile.core.checks import require_choice
 from pymc_quantile.core.tree import Tree, dyadic_levels
 from pymc_quantile.core.types import Tensor
 from pymc_quantile.distributions import weights
+from pymc_quantile.distributions.form import FormRV
 from pymc_quantile.distributions.graphs import fixed_value, pad_with
 from pymc_quantile.distributions.transform import StickBreaking, break_sticks
 
@@ -31,16 +32,13 @@ class PriorForm:
     adaptive: bool
 
 
-class PyramidRV(SymbolicRandomVariable):
+class PyramidRV(FormRV):
     """Eq. (3), from one concentration and one centre a knot."""
 
     name = "quantile_pyramid"
     extended_signature = "[rng],[size],(k),(k)->[rng],(k)"
     _print_name = ("QuantilePyramid", "\\operatorname{QuantilePyramid}")
-
-    def __init__(self, *args: Any, form: PriorForm, **kwargs: Any) -> None:
-        self.form = form
-        super().__init__(*args, **kwargs)
+    form: PriorForm
 
     @classmethod
     def rv_op(
@@ -53,9 +51,6 @@ class PyramidRV(SymbolicRandomVariable):
         next_rng, knots = _draw_knots(form, rng, tuple(size), *inputs[2:])
         knots = pt.specify_shape(knots, (*knots.type.shape[:-1], form.tree.size))
         return cls(inputs=inputs, outputs=[next_rng, knots], form=form)(rng, size, a, center)
-
-    def rebuild_rv(self, *args: Any, **kwargs: Any) -> Tensor:
-        return self.rv_op(*args, form=self.form, **kwargs)
 
 
 def _draw_knots(

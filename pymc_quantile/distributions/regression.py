@@ -1,63 +1,17 @@
 """Quantile regression whose slopes vary with the level, as a PyMC distribution."""
 
-from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.dist_math import check_icdf_value, check_parameters
-from pymc.distributions.distribution import Continuous, SymbolicRandomVariable, _support_point
+from pymc.distributions.distribution import Continuous
 from pymc.distributions.shape_utils import rv_size_is_none
-from pymc.logprob.abstract import _icdf, _logccdf, _logcdf, _logprob
-from pymc.pytensorf import normalize_rng_param
-from pytensor.tensor.random.utils import normalize_size_param
 
-from pymc_quantile import compat
 from pymc_quantile.core import curve_prior, curves
-from pymc_quantile.core.types import Array, Tensor
+from pymc_quantile.core.types import Tensor
 from pymc_quantile.distributions import observations
 from pymc_quantile.distributions.graphs import as_float, current_shape, pad_with, shape_of
-from pymc_quantile.distributions.likelihood import refuse_weighted_tail, round_to
-from pymc_quantile.distributions.regression_op import CurveLogp
-
-
-@dataclass(frozen=True)
-class CurveForm:
-    """The parts of the regression that are not tensors."""
-
-    knots: Array
-    floor: Array
-    rounded: bool
-    weighted: bool
-
-
-class RegressionRV(SymbolicRandomVariable):
-    """Draws by inversion. Parameters: median, x, spacing, variation, tails, resolution, weights."""
-
-    name = "pyramid_regression"
-    extended_signature = "[rng],[size],(),(p),(k),(k,p),(t),(),()->[rng],()"
-    _print_name = ("PyramidRegression", "\\operatorname{PyramidRegression}")
-
-    def __init__(self, *args: Any, form: CurveForm, **kwargs: Any) -> None:
-        self.form = form
-        super().__init__(*args, **kwargs)
-
-    @classmethod
-    def rv_op(
-        cls, *parameters: Tensor, form: CurveForm, size: Tensor = None, rng: Tensor = None
-    ) -> Tensor:
-        rng, size = normalize_rng_param(rng), normalize_size_param(size)
-        inputs = [parameter.type() for parameter in parameters]
-        next_rng, z = compat.draw(pt.random.logistic, 0.0, 1.0, size=size, rng=rng)
-        value = _quantile(form, z, *inputs)
-        value = pt.specify_shape(round_to(value, inputs[5]) if form.rounded else value, tuple(size))
-        return cls(inputs=[rng, size, *inputs], outputs=[next_rng, value], form=form)(
-            rng, size, *parameters
-        )
-
-    def rebuild_rv(self, *args: Any, **kwargs: Any) -> Tensor:
-        return self.rv_op(*args, form=self.form, **kwargs)
+from pymc_quantile.distributions.regression_rv import CurveForm, RegressionRV
 
 
 class PyramidRegression(Continuous):
@@ -183,61 +137,3 @@ def curve_priors(name: str, terms: int, *, scale: Any = 1.0, levels: Any = None)
         ),
         "levels": levels,
     }
-
-
-def _quantile(form: CurveForm, z: Tensor, median: Tensor, x: Tensor, *curve: Tensor) -> Tensor:
-    spacing, variation, tails = curve[:3]
-    weights = curves.integration_weights(pt, form.knots, z, tails[0], tails[1])
-    return median + (weights * curves.slopes(pt, x, spacing, variation, form.floor)).sum(axis=-1)
-
-
-def interval_logp(
-    form: CurveForm, value: Tensor, below: Any, above: Any, *parameters: Tensor
-) -> Tensor:
-    """log P(value - below < Y <= value + above), or the log-density where both are zero."""
-    median, x, spacing, variation, tails = parameters[:5]
-    rows = pt.specify_shape(pt.arange(x.shape[0]), x.type.shape[:1])
-    *columns, rows = pt.broadcast_arrays(value, as_float(below), as_float(above), median, rows)
-    if rows.ndim > 1 or x.type.broadcastable[0]:
-        x = x[rows.ravel()]
-    flat = [column.ravel() for column in columns]
-    logp = CurveLogp()(form.knots, form.floor, *flat, x, spacing, variation, tails)[0]
-    logp = logp.reshape(rows.shape, ndim=rows.ndim)
-    return check_parameters(logp, spacing > 0, tails > 0, msg="spacing > 0, tails > 0")
-
-
-@_logprob.register(RegressionRV)
-def _logp(op: RegressionRV, values: Any, rng: Any, size: Any, *inputs: Tensor, **_: Any) -> Tensor:
-    resolution, weights = inputs[5:]
-    logp = interval_logp(op.form, values[0], resolution / 2, resolution / 2, *inputs)
-    return weights * logp if op.form.weighted else logp
-
-
-@_logcdf.register(RegressionRV)
-def _log_cdf(
-    op: RegressionRV, value: Tensor, rng: Any, size: Any, *inputs: Tensor, **_: Any
-) -> Tensor:
-    refuse_weighted_tail(op.form.weighted)
-    return interval_logp(op.form, value, np.inf, 0.0, *inputs)
-
-
-@_logccdf.register(RegressionRV)
-def _log_ccdf(
-    op: RegressionRV, value: Tensor, rng: Any, size: Any, *inputs: Tensor, **_: Any
-) -> Tensor:
-    refuse_weighted_tail(op.form.weighted)
-    return interval_logp(op.form, value, 0.0, np.inf, *inputs)
-
-
-@_icdf.register(RegressionRV)
-def _inverse(
-    op: RegressionRV, level: Tensor, rng: Any, size: Any, *inputs: Tensor, **_: Any
-) -> Tensor:
-    return check_icdf_value(_quantile(op.form, pt.log(level) - pt.log1p(-level), *inputs), level)
-
-
-@_support_point.register(RegressionRV)
-def _median(
-    op: RegressionRV, rv: Tensor, rng: Any, size: Tensor, median: Tensor, *_: Tensor
-) -> Tensor:
-    return pt.full(tuple(size), median)

@@ -7,17 +7,14 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
-import xarray as xr
-from scipy.special import expit, logit
 
-from pymc_quantile import compat
 from pymc_quantile.core import checks
-from pymc_quantile.core.counts import rank_table
 from pymc_quantile.core.draws import PyramidDraws
-from pymc_quantile.core.tree import Tree, pad
+from pymc_quantile.core.tree import Tree
 from pymc_quantile.core.types import Array
 from pymc_quantile.distributions.likelihood import PyramidLikelihood, SubstituteLikelihood
 from pymc_quantile.distributions.pyramid import QuantilePyramid
+from pymc_quantile.models.knot_levels import asked_levels, choose_levels
 from pymc_quantile.models.unit_sample import UnitSample, prepare
 from pymc_quantile.results import labels
 from pymc_quantile.results.posterior import QuantilePosterior
@@ -61,7 +58,7 @@ def fit_quantiles(
     --------
     >>> pq.fit_quantiles(pq.datasets.old_faithful()["waiting"]).summary([0.1, 0.5, 0.9])
     """
-    asked = None if levels is None else checks.as_knot_levels(np.unique(checks.as_levels(levels)))
+    asked = asked_levels(levels)
     sample = prepare(y, weights, resolution, lower, upper, censored)
     # A cell that is often empty would make the prior count as data, and the intervals too narrow.
     tree = Tree(choose_levels(asked, (6.0 if sample.censored else 2.0) / sample.size))
@@ -80,7 +77,7 @@ def fit_quantiles(
         "likelihood": "exact, for the censoring" if sample.censored else "substitute",
         "sampling": labels.Diagnostics.of([idata.posterior["q"]]).report(),
     }
-    return _result(idata, sample, tree.levels, asked, description)
+    return make_result(idata, sample, tree.levels, asked, description)
 
 
 def _build_model(sample: UnitSample, tree: Tree) -> pm.Model:
@@ -106,72 +103,7 @@ def _build_model(sample: UnitSample, tree: Tree) -> pm.Model:
     return model
 
 
-def bernstein_von_mises(
-    y: Any,
-    *,
-    levels: Any = None,
-    weights: Any = None,
-    resolution: float | None = None,
-    lower: float | None = None,
-    upper: float | None = None,
-    draws: int = 4000,
-    random_seed: Any = None,
-) -> QuantilePosterior:
-    """`fit_quantiles` without sampling, by the large-sample limit of Proposition 8.1.
-
-    The knots are the sample quantiles plus a Brownian bridge over sqrt(n), on the scale of the
-    base's CDF, which supplies the density. It is good at levels with some 50 values beyond them.
-    The arguments are those of `fit_quantiles`.
-    """
-    asked = None if levels is None else checks.as_knot_levels(np.unique(checks.as_levels(levels)))
-    sample = prepare(y, weights, resolution, lower, upper, None)
-    if sample.size < 500:
-        checks.warn(f"{sample.size:g} values are few for a large-sample limit. Use fit_quantiles.")
-    least = min(20 / sample.size, 0.25)
-    knot_levels = choose_levels(asked, least)
-    knot_levels = knot_levels[np.minimum(knot_levels, 1 - knot_levels) >= least]
-    edges, ranks, _ = rank_table(sample.lower, sample.upper, sample.weights)
-    masses = np.diff(pad(knot_levels))
-    noise = np.random.default_rng(random_seed).standard_normal((1, draws, len(masses)))
-    walk = (noise * np.sqrt(masses / sample.size)).cumsum(axis=-1)
-    bridge = walk[..., :-1] - knot_levels * walk[..., -1:]
-    knots = np.sort(np.abs(np.interp(knot_levels * sample.size, ranks, edges) + bridge)).clip(
-        0, 1 - 1e-12
-    )
-    axes = {"chain": [0], "draw": np.arange(draws), "level": knot_levels}
-    idata = compat.make_idata({"posterior": xr.Dataset({"q": labels.label(knots, "q", axes)})})
-    description = {"sampling": "none; independent draws from the Bernstein-von Mises limit"}
-    return _result(idata, sample, knot_levels, asked, description, (least, 1 - least))
-
-
-def choose_levels(asked: Array | None, least_gap: float) -> Array:
-    """Knots at the levels asked for, the usual levels, and between; no two within `least_gap`."""
-    chosen: list[float] = []
-
-    def add(level: float, gap: float) -> bool:
-        is_free = len(chosen) < checks.MAX_LEVELS and all(
-            abs(level - c) > 0.999 * gap for c in chosen
-        )
-        chosen.extend([level] * is_free)
-        return is_free
-
-    for level in [] if asked is None else asked:
-        add(level, least_gap)
-    tails = [factor * 10.0**-power for power in range(2, 10) for factor in (1, 0.5, 0.2)]
-    for tail in (0.5, 0.25, 0.05, 0.1, *tails):
-        for level in (tail, 1 - tail):
-            if tail >= min(least_gap / 2, 0.25):
-                add(level, least_gap if tail >= 0.05 else 1.5 * least_gap)
-    for _ in range(3):
-        # Between two knots a quantile misses up to width / (4 p (1 - p)) of its variance.
-        knots = np.sort(chosen)
-        for middle, width in zip(expit((logit(knots[1:]) + logit(knots[:-1])) / 2), np.diff(knots)):
-            if 0.01 < middle < 0.99 and width > 0.45 * middle * (1 - middle):
-                add(middle, 1.5 * least_gap)
-    return np.sort(chosen)
-
-
-def _result(
+def make_result(
     idata: Any,
     sample: UnitSample,
     levels: Array,
@@ -179,6 +111,7 @@ def _result(
     description: dict[str, str],
     reach: tuple[float, float] | None = None,
 ) -> QuantilePosterior:
+    """The posterior from draws of the knots `q`, described and checked against the levels asked."""
     knots = idata.posterior["q"]
     draws = PyramidDraws(
         levels, labels.flat(knots)[:, None], np.zeros(1, dtype=int), False, sample.base

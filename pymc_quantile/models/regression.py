@@ -1,6 +1,7 @@
 """Quantile regression in one call."""
 
 import inspect
+import logging
 import sys
 import time
 from collections import ChainMap
@@ -8,35 +9,24 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pymc as pm
 import xarray as xr
 
 from pymc_quantile import compat
 from pymc_quantile.core import curve_prior, curves
-from pymc_quantile.core.checks import DEFAULT_LEVELS, require_choice
+from pymc_quantile.core.checks import require_choice
 from pymc_quantile.core.tree import dyadic_levels
 from pymc_quantile.core.types import Array
 from pymc_quantile.models import regression_graphs as graphs
 from pymc_quantile.models.priors import default_depth
-from pymc_quantile.models.regression_data import Prepared, prepare
+from pymc_quantile.models.regression_data import prepare
+from pymc_quantile.models.regression_report import describe_model, label_posterior
 from pymc_quantile.results import labels
-from pymc_quantile.results.conditional import Conditional
 from pymc_quantile.results.regression import QuantileRegression
 from pymc_quantile.sampling import regression_nuts
 from pymc_quantile.sampling.regression_start import find_start, plain_geometry
 
 _RERUN_THIN = 4
-_DIMS = {
-    "location": ["term"],
-    "spacing": ["knot"],
-    "variation": ["knot", "slope"],
-    "tails": ["tail"],
-    "scales": ["curve"],
-    "q": ["knot"],
-    "center": [],
-    "sigma": [],
-}
 
 
 def fit_regression(
@@ -105,13 +95,14 @@ def fit_regression(
 
     def attempt(**options: Any) -> tuple[xr.Dataset, xr.Dataset, labels.Diagnostics]:
         named, stats = sample(**(options | sample_kwargs))
-        posterior = _label_posterior(named, prepared, levels, floor)
+        posterior = label_posterior(named, prepared, levels, floor)
         checked = [values for values in posterior.data_vars.values() if values.size]
         return posterior, stats, labels.Diagnostics.of(checked, stats)
 
     posterior, stats, diagnostics = attempt()
     rerun = not diagnostics.is_good and not {"draws", "tune", "chains"} & set(sample_kwargs)
     if rerun:
+        logging.getLogger("pymc").info("The chains fell short of the checks. Sampling again.")
         posterior, stats, diagnostics = attempt(
             thin=_RERUN_THIN if diagnostics.ess < 1000 else 1,
             target_accept=0.97 if diagnostics.diverges else 0.9,
@@ -122,66 +113,6 @@ def fit_regression(
     idata = compat.make_idata(
         {"posterior": posterior, "sample_stats": stats, "observed_data": observed}
     )
-    description = prepared.description | _describe(levels, floor, terms, bool(sizes))
+    description = prepared.description | describe_model(levels, floor, terms, bool(sizes))
     description["sampling"] = diagnostics.report() + " (in a second, more careful run)" * rerun
     return QuantileRegression(idata, prepared.training, floor, description)
-
-
-def _describe(levels: Array, floor: Array | None, terms: int, has_groups: bool) -> dict[str, str]:
-    priors = [f"location ~ Normal(0, {curve_prior.MEDIAN_SD:g})"]
-    if floor is None:
-        model = f"constant slopes; a smooth pyramid of {len(levels)} knots around a normal"
-        priors += [f"spread ~ LogNormal(0, {graphs.LOG_SPREAD_SD:g})", "concentration 2.5 m^3"]
-    else:
-        floors = " to ".join(f"{value:g}" for value in np.unique(floor))
-        model = f"slopes vary with the level; {len(levels)} knots, link floor {floors}"
-        names = ("departure from the normal", "each term's change of spread and shape")
-        means = curve_prior.scale_layout(len(levels), terms)[1]
-        priors += [f"{name} ~ Exponential(mean {mean:g})" for name, mean in zip(names, means)]
-        priors.append(
-            f"Pareto tails ~ LogNormal({curve_prior.LOG_TAIL_MEAN:g}, {curve_prior.LOG_TAIL_SD:g})"
-        )
-    if has_groups:
-        priors.append(f"sd of random intercepts ~ Exponential(mean {curve_prior.GROUP_SCALE:g})")
-    return {"model": model, "priors, on standardised data": "".join(f"\n    {p}" for p in priors)}
-
-
-def _label_posterior(
-    named: dict[str, Array], prepared: Prepared, levels: Array, floor: Array | None
-) -> xr.Dataset:
-    design, spread = prepared.training.design, prepared.training.scaling.spread
-    chains, draws = named["location"].shape[:2]
-    coords: dict[str, Any] = {
-        "chain": np.arange(chains),
-        "draw": np.arange(draws),
-        "term": design.terms,
-    }
-    coords |= {"knot": levels, "level": list(DEFAULT_LEVELS)}
-    if floor is not None:
-        coords |= {
-            "slope": np.array(design.terms[1:], dtype=str),
-            "tail": ["lower", "upper"],
-            "curve": ["(shape)", *design.terms[1:]],
-        }
-    variables = {
-        name: ([*labels.SAMPLE_DIMS, *dims], named[name])
-        for name, dims in _DIMS.items()
-        if name in named
-    }
-    start = 0
-    for k, (name, known) in enumerate(design.factors.items()):
-        coords[f"{name}_group"] = np.array(known.tolist())
-        own = named["intercepts"][..., start : (start := start + len(known))]
-        variables[f"1|{name}"] = ([*labels.SAMPLE_DIMS, f"{name}_group"], spread * own)
-        variables[f"1|{name}_sigma"] = (
-            [*labels.SAMPLE_DIMS],
-            spread * named["group_scales"][..., k],
-        )
-    posterior = xr.Dataset(variables, coords)
-    coefficients = Conditional(prepared.training, posterior, floor).coefficients(
-        np.array(DEFAULT_LEVELS)
-    )
-    dims = (*labels.SAMPLE_DIMS, "level", "term")
-    return posterior.assign(
-        coefficient=(dims, coefficients.reshape(chains, draws, *coefficients.shape[1:]))
-    )

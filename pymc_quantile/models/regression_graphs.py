@@ -12,7 +12,8 @@ from pymc_quantile.core import curve_prior
 from pymc_quantile.core.types import Array, Tensor
 from pymc_quantile.distributions.likelihood import PyramidLikelihood
 from pymc_quantile.distributions.pyramid import QuantilePyramid
-from pymc_quantile.distributions.regression import PyramidRegression, curve_priors, interval_logp
+from pymc_quantile.distributions.regression import PyramidRegression, curve_priors
+from pymc_quantile.distributions.regression_rv import interval_logp
 from pymc_quantile.sampling.regression_likelihood import Rows
 from pymc_quantile.sampling.regression_nuts import thin_stats
 

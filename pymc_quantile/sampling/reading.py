@@ -17,7 +17,7 @@ from pymc_quantile.core.types import Tensor
 from pymc_quantile.distributions import base as bases
 from pymc_quantile.distributions.graphs import depends_on
 from pymc_quantile.distributions.law import Law
-from pymc_quantile.distributions.likelihood import LikelihoodRV, SubstituteRV, support_penalty
+from pymc_quantile.distributions.likelihood_rv import LikelihoodRV, SubstituteRV, support_penalty
 from pymc_quantile.distributions.pyramid import PriorForm, PyramidRV
 from pymc_quantile.distributions.transform import StickBreaking
 
