@@ -27,6 +27,7 @@ from pymc_quantile.sampling import regression_nuts
 from pymc_quantile.sampling.regression_start import find_start, plain_geometry
 
 _RERUN_THIN = 4
+_HOPELESS_R_HAT = 1.3  # Chains so far apart would not meet in a longer run either.
 
 
 def fit_regression(
@@ -100,7 +101,8 @@ def fit_regression(
         return posterior, stats, labels.Diagnostics.of(checked, stats)
 
     posterior, stats, diagnostics = attempt()
-    rerun = not diagnostics.is_good and not {"draws", "tune", "chains"} & set(sample_kwargs)
+    at_defaults = not {"draws", "tune", "chains"} & set(sample_kwargs)
+    rerun = at_defaults and not diagnostics.is_good and diagnostics.r_hat < _HOPELESS_R_HAT
     if rerun:
         logging.getLogger("pymc").info("The chains fell short of the checks. Sampling again.")
         posterior, stats, diagnostics = attempt(
@@ -114,5 +116,7 @@ def fit_regression(
         {"posterior": posterior, "sample_stats": stats, "observed_data": observed}
     )
     description = prepared.description | describe_model(levels, floor, terms, bool(sizes))
-    description["sampling"] = diagnostics.report() + " (in a second, more careful run)" * rerun
+    description["sampling"] = diagnostics.report()
+    if rerun:
+        description["sampling"] += " (in a second, more careful run)"
     return QuantileRegression(idata, prepared.training, floor, description)

@@ -15,7 +15,7 @@ from pymc_quantile.core.types import Array
 from pymc_quantile.results.conditional import Training
 from pymc_quantile.sampling.regression_likelihood import Rows
 
-_FINE_ROUNDING = 0.02  # of the residual spread; finer detected rounding is scored by the density
+_FINE_ROUNDING = 0.02  # of the residual spread
 
 
 class Prepared(NamedTuple):
@@ -90,7 +90,7 @@ def prepare(
     events = SortedSample(y[sides == 0], weights[sides == 0])
     if widths is None:
         width = events.resolution()
-        half = np.full(len(y), width / 2 if width > _FINE_ROUNDING * scaling.spread else 0.0)
+        half = _half_widths(y, weights, width, float(scaling.spread))
         if half.any():
             description["ties"] = (
                 f"response taken as rounded to a resolution of {width:g} (detected)"
@@ -117,12 +117,30 @@ def prepare(
     )
 
 
+def _half_widths(y: Array, weights: Array, width: float, spread: float) -> Array:
+    """Half of a detected resolution for each row, or zero where the density will do.
+
+    It will for fine rounding, and costs less. Ties among the outermost values are the exception:
+    an end cell holds so little mass that it could collapse onto one.
+    """
+    if width > _FINE_ROUNDING * spread:
+        return np.full(len(y), width / 2)
+    low, high = np.quantile(y, [0.01, 0.99], weights=weights, method="inverted_cdf")
+    value = np.unique(y, return_inverse=True)[1]
+    is_tied = np.bincount(value, weights)[value] > 2
+    return np.where(is_tied & ((y <= low) | (y >= high)), width / 2, 0.0)
+
+
 def _warn_of_heap(events: SortedSample, name: str, relative_width: float) -> None:
     bins = events.bins()
-    top = np.argmax(bins.weight)
-    share = bins.weight[top] / events.size
-    if bins.weight[top] >= 10 and share > 0.15 + relative_width:
+    is_heap = bins.weight / events.size > 0.15 + relative_width
+    for end, neighbour in ((0, 1), (-1, -2)) if len(bins.weight) > 1 else ():
+        # A limit or a top code: even a small heap can make an end cell collapse.
+        is_heap[end] |= bins.weight[end] > 5 * bins.weight[neighbour]
+    heaps = np.where(is_heap & (bins.low == bins.high), bins.weight, 0)
+    if heaps.max() >= 10:
         checks.warn(
-            f"{share:.0%} of `{name}` equals {bins.low[top]:g}, which no density can fit. "
-            "Mark those rows as `censored` if that value is a limit, or give the `resolution`."
+            f"{heaps.max() / events.size:.1%} of `{name}` equals {bins.low[heaps.argmax()]:g}, "
+            "which no density can fit. Mark those rows as `censored` if that value is a limit, "
+            "or give the `resolution`."
         )

@@ -96,7 +96,7 @@ def find_start(rows: Rows, geometry: Geometry) -> Start:
     geometry = geometry._replace(basis=basis, information=(gain - 1) / sds**2)
     position[first:free] *= np.sqrt(gain)
     root[first:] *= np.sqrt(gain[: dense - first, None])
-    root = _inverse_root(linalg.inv(root @ root.T))
+    root = _inverse_root(np.linalg.inv(root @ root.T))
     return Start(rows, geometry, position, np.ascontiguousarray(root))
 
 

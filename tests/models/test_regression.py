@@ -9,6 +9,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import pymc_quantile as pq
+from pymc_quantile.models.regression_data import prepare
+from pymc_quantile.results import labels
 from pymc_quantile.sampling.regression_density import whitened_log_posterior
 from pymc_quantile.sklearn import PyramidRegressor
 from tests.support import SHORT, assert_mean, assert_same_posterior
@@ -239,6 +241,27 @@ def test_warnings(shops, engel_fit):
         pq.fit_regression(
             "y ~ x", shops.assign(y=shops["y"].clip(3) - 3), **SHORT | {"draws": 10, "tune": 10}
         )
+
+
+def test_a_small_heap_at_a_limit_is_named(rng):
+    data = {"x": rng.normal(size=400), "y": np.minimum(rng.normal(size=400), 1.5)}
+    with pytest.warns(UserWarning, match="of `y` equals 1.5"):
+        prepare("y ~ x", data, None, None, None, {})
+
+
+def test_fine_rounding_is_kept_for_ties_at_the_edge(rng):
+    y = np.round(rng.exponential(150, 2000)) + 40
+    rows = prepare("y ~ 1", {"y": y}, None, None, None, {}).training
+    np.testing.assert_array_equal((rows.upper - rows.lower)[y == 40], 1)
+    np.testing.assert_array_equal((rows.upper - rows.lower)[(y > 60) & (y < 400)], 0)
+
+
+def test_a_default_run_that_falls_short_is_repeated(monkeypatch):
+    monkeypatch.setattr(labels, "MIN_ESS", 10**6)
+    with pytest.warns(pq.ConvergenceWarning):
+        fit = pq.fit_regression("foodexp ~ income", ENGEL, progressbar=False, random_seed=1)
+        own = pq.fit_regression("foodexp ~ income", ENGEL, **SHORT)
+    assert "second" in fit.description["sampling"] and "second" not in own.description["sampling"]
 
 
 def test_estimator_in_a_pipeline_and_cross_validation():
