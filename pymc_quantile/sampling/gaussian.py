@@ -5,7 +5,8 @@ be quadratic. Both are read off at zero and at unit vectors. Where the model is 
 result is only a poorer proposal, since every move is corrected on the model's own log-density.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -15,7 +16,8 @@ from pymc_quantile.core.types import Array
 from pymc_quantile.sampling.evaluator import Evaluator, Point
 
 
-class Gaussian(NamedTuple):
+@dataclass(frozen=True)
+class Gaussian:
     """By block: normals = offset + slope @ driver, and whiten @ (normals - mean) is white noise."""
 
     offset: Array
@@ -24,6 +26,13 @@ class Gaussian(NamedTuple):
     mean: Array
     whiten: Array
     root: Array
+
+    @cached_property
+    def precision_axes_and_sds(self) -> tuple[Array, Array, Array]:
+        """Each block's precision matrix, its principal axes by row, and their sds."""
+        precision = self.whiten.mT @ self.whiten
+        eigenvalues, axes = np.linalg.eigh(precision)
+        return precision, np.ascontiguousarray(axes.mT), np.abs(eigenvalues) ** -0.5
 
     def normals(self, driver: Array) -> Array:
         return self.offset + times(self.slope, driver)

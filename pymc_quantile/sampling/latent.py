@@ -144,16 +144,12 @@ class CopulaSampler:
         layer = self._current_layer(point)
         for _ in range(rounds):
             normals = self.normals(point, law)
-            precision = law.whiten.mT @ law.whiten
-            eigenvalues, axes = np.linalg.eigh(precision)
             expected = move_normals(
                 layer,
                 _states(layer, self.tree, normals),
                 normals,
                 law.mean,
-                precision,
-                np.ascontiguousarray(axes.mT),
-                np.abs(eigenvalues) ** -0.5,
+                *law.precision_axes_and_sds,
                 self._scales,
                 _SWEEPS,
                 gain,
