@@ -15,10 +15,8 @@ import xarray as xr
 from pymc_quantile import compat
 from pymc_quantile.core import curve_prior, curves
 from pymc_quantile.core.checks import require_choice
-from pymc_quantile.core.tree import dyadic_levels
 from pymc_quantile.core.types import Array
 from pymc_quantile.models import regression_graphs as graphs
-from pymc_quantile.models.priors import default_depth
 from pymc_quantile.models.regression_data import prepare
 from pymc_quantile.models.regression_report import describe_model, label_posterior
 from pymc_quantile.results import labels
@@ -49,7 +47,8 @@ def fit_regression(
     data : DataFrame or dict
         pandas or Polars. Rows with missing values are dropped, with a warning that counts them.
     slopes : {"varying", "constant"}
-        Whether slopes change with the level. "constant" is the paper's §9.2.
+        Whether slopes change with the level. "constant" is the paper's §9.2: one plane, and errors
+        from one pyramid centred on the normal.
     weights : array_like or column name, optional
         How many times each row was seen.
     resolution : float, array_like or column name, optional
@@ -80,23 +79,19 @@ def fit_regression(
     size, terms, began = rows.weights.sum(), rows.x.shape[1], time.perf_counter()
     sample_kwargs.pop("compute_convergence_checks", None)  # The checks below always run.
 
+    varying = terms if slopes == "varying" else 0
+    levels = curve_prior.default_levels(size, varying)
+    start = find_start(rows, plain_geometry(curves.knot_logits(levels), varying, sizes))
+    floor = start.geometry.floor
     sample: Callable[..., tuple[dict[str, Array], xr.Dataset]]
-    if slopes == "constant":
-        depth = min(default_depth(size), 5)
-        levels, floor = dyadic_levels(depth), None
-        sample = partial(graphs.sample, graphs.constant_model(rows, sizes, depth))
+    if set(sample_kwargs) <= set(regression_nuts.OPTIONS):
+        sample = partial(regression_nuts.sample, start)
     else:
-        levels = curve_prior.default_levels(size, terms)
-        start = find_start(rows, plain_geometry(curves.knot_logits(levels), terms, sizes))
-        floor = start.geometry.floor
-        if set(sample_kwargs) <= set(regression_nuts.OPTIONS):
-            sample = partial(regression_nuts.sample, start)
-        else:
-            sample = partial(graphs.sample, graphs.varying_model(rows, sizes, levels, floor))
+        sample = partial(graphs.sample, graphs.build_model(rows, varying, sizes, levels, floor))
 
     def attempt(**options: Any) -> tuple[xr.Dataset, xr.Dataset, labels.Diagnostics]:
         named, stats = sample(**(options | sample_kwargs))
-        posterior = label_posterior(named, prepared, levels, floor)
+        posterior = label_posterior(named, prepared, levels, floor, varying)
         checked = [values for values in posterior.data_vars.values() if values.size]
         return posterior, stats, labels.Diagnostics.of(checked, stats)
 
@@ -115,7 +110,7 @@ def fit_regression(
     idata = compat.make_idata(
         {"posterior": posterior, "sample_stats": stats, "observed_data": observed}
     )
-    description = prepared.description | describe_model(levels, floor, terms, bool(sizes))
+    description = prepared.description | describe_model(levels, floor, varying, bool(sizes))
     description["sampling"] = diagnostics.report()
     if rerun:
         description["sampling"] += " (in a second, more careful run)"

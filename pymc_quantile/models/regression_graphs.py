@@ -1,4 +1,4 @@
-"""The models of `fit_regression` as PyMC graphs, on standardised rows."""
+"""The model of `fit_regression` as a PyMC graph, on standardised rows."""
 
 from typing import Any
 
@@ -10,15 +10,11 @@ import xarray as xr
 from pymc_quantile import compat
 from pymc_quantile.core import curve_prior
 from pymc_quantile.core.types import Array, Tensor
-from pymc_quantile.distributions.likelihood import PyramidLikelihood
-from pymc_quantile.distributions.pyramid import QuantilePyramid
 from pymc_quantile.distributions.regression import PyramidRegression, curve_priors
 from pymc_quantile.distributions.regression_rv import interval_logp
 from pymc_quantile.sampling.regression_likelihood import Rows
 from pymc_quantile.sampling.regression_nuts import thin_stats
 
-LOG_SPREAD_SD = 1.5
-_FAR = 1e4  # in residual spreads
 DEFAULTS = {
     "chains": 4,
     "target_accept": 0.9,
@@ -40,42 +36,16 @@ def _location(rows: Rows, group_sizes: list[int]) -> Tensor:
     return center
 
 
-def varying_model(rows: Rows, group_sizes: list[int], levels: Array, floor: Array) -> pm.Model:
+def build_model(
+    rows: Rows, varying: int, group_sizes: list[int], levels: Array, floor: Array
+) -> pm.Model:
     """The posterior of `sampling.regression_density`, built from `PyramidRegression`."""
     with pm.Model(model=None) as model:
-        median, curve = (
-            _location(rows, group_sizes),
-            curve_priors("curve", rows.x.shape[1], levels=levels),
-        )
-        law = PyramidRegression.dist(median, rows.x, **curve, floor=floor).owner
+        median, curve = _location(rows, group_sizes), curve_priors("curve", varying, levels=levels)
+        law = PyramidRegression.dist(median, rows.x[:, :varying], **curve, floor=floor).owner
         value = np.where(np.isfinite(rows.lower), rows.lower, rows.upper)
         reach = value - rows.lower, rows.upper - value
         pm.Potential("y", interval_logp(law.op.form, value, *reach, *law.inputs[2:]) @ rows.weights)
-    return model
-
-
-def constant_model(rows: Rows, group_sizes: list[int], depth: int) -> pm.Model:
-    """§9.2, with the priors on the mean and spread of the knots in the data's scale.
-
-    The data pin those two down, while the normal's own location and scale trade off against the
-    pyramid along a curved ridge.
-    """
-    with pm.Model(model=None) as model:
-        location = _location(rows, group_sizes)
-        q = QuantilePyramid("q", depth)
-        scores = np.sqrt(2) * pt.erfinv(2 * q - 1)
-        sigma = pm.Deterministic("sigma", pm.LogNormal("spread", 0, LOG_SPREAD_SD) / scores.std())
-        center = pm.Deterministic("center", -sigma * scores.mean())
-        # Censored rows are very long intervals, so that one graph, compiled once, serves all.
-        lower = np.where(np.isinf(rows.lower), rows.upper - _FAR, rows.lower)
-        upper = np.where(np.isinf(rows.upper), rows.lower + _FAR, rows.upper)
-        law = PyramidLikelihood.dist(
-            q,
-            base=pm.Normal.dist(location + center, sigma),
-            interpolation="smooth",
-            resolution=upper - lower if np.any(upper > lower) else None,
-        )
-        pm.Potential("y", pm.logp(law, (lower + upper) / 2) @ rows.weights)
     return model
 
 

@@ -8,47 +8,33 @@ import xarray as xr
 from pymc_quantile.core import curve_prior
 from pymc_quantile.core.checks import DEFAULT_LEVELS
 from pymc_quantile.core.types import Array
-from pymc_quantile.models import regression_graphs as graphs
 from pymc_quantile.models.regression_data import Prepared
 from pymc_quantile.results import labels
 from pymc_quantile.results.conditional import Conditional
 
-_DIMS = {
-    "location": ["term"],
-    "spacing": ["knot"],
-    "variation": ["knot", "slope"],
-    "tails": ["tail"],
-    "scales": ["curve"],
-    "q": ["knot"],
-    "center": [],
-    "sigma": [],
-}
+_DIMS = {"location": ["term"], "spacing": ["knot"], "tails": ["tail"], "scales": ["curve"]}
 
 
-def describe_model(
-    levels: Array, floor: Array | None, terms: int, has_groups: bool
-) -> dict[str, str]:
+def describe_model(levels: Array, floor: Array, varying: int, has_groups: bool) -> dict[str, str]:
     """The lines on the model and its priors that printing a fit shows."""
-    priors = [f"location ~ Normal(0, {curve_prior.MEDIAN_SD:g})"]
-    if floor is None:
-        model = f"constant slopes; a smooth pyramid of {len(levels)} knots around a normal"
-        priors += [f"spread ~ LogNormal(0, {graphs.LOG_SPREAD_SD:g})", "concentration 2.5 m^3"]
-    else:
+    model = f"constant slopes; {len(levels)} knots"
+    if varying:
         floors = " to ".join(f"{value:g}" for value in np.unique(floor))
         model = f"slopes vary with the level; {len(levels)} knots, link floor {floors}"
-        names = ("departure from the normal", "each term's change of spread and shape")
-        means = curve_prior.scale_layout(len(levels), terms)[1]
-        priors += [f"{name} ~ Exponential(mean {mean:g})" for name, mean in zip(names, means)]
-        priors.append(
-            f"Pareto tails ~ LogNormal({curve_prior.LOG_TAIL_MEAN:g}, {curve_prior.LOG_TAIL_SD:g})"
-        )
+    names = ("departure from the normal", "each term's change of spread and shape")
+    means = curve_prior.scale_layout(len(levels), varying)[1]
+    priors = [
+        f"location ~ Normal(0, {curve_prior.MEDIAN_SD:g})",
+        *(f"{name} ~ Exponential(mean {mean:g})" for name, mean in zip(names, means)),
+        f"Pareto tails ~ LogNormal({curve_prior.LOG_TAIL_MEAN:g}, {curve_prior.LOG_TAIL_SD:g})",
+    ]
     if has_groups:
         priors.append(f"sd of random intercepts ~ Exponential(mean {curve_prior.GROUP_SCALE:g})")
     return {"model": model, "priors, on standardised data": "".join(f"\n    {p}" for p in priors)}
 
 
 def label_posterior(
-    named: dict[str, Array], prepared: Prepared, levels: Array, floor: Array | None
+    named: dict[str, Array], prepared: Prepared, levels: Array, floor: Array, varying: int
 ) -> xr.Dataset:
     """The posterior group, from a sampler's parameters by name."""
     design, spread = prepared.training.design, prepared.training.scaling.spread
@@ -57,19 +43,15 @@ def label_posterior(
         "chain": np.arange(chains),
         "draw": np.arange(draws),
         "term": design.terms,
+        "knot": levels,
+        "level": list(DEFAULT_LEVELS),
+        "tail": ["lower", "upper"],
+        "curve": ["(shape)", *design.terms[1 : 1 + varying]],
     }
-    coords |= {"knot": levels, "level": list(DEFAULT_LEVELS)}
-    if floor is not None:
-        coords |= {
-            "slope": np.array(design.terms[1:], dtype=str),
-            "tail": ["lower", "upper"],
-            "curve": ["(shape)", *design.terms[1:]],
-        }
-    variables = {
-        name: ([*labels.SAMPLE_DIMS, *dims], named[name])
-        for name, dims in _DIMS.items()
-        if name in named
-    }
+    variables = {name: ([*labels.SAMPLE_DIMS, *dims], named[name]) for name, dims in _DIMS.items()}
+    if varying:
+        coords["slope"] = design.terms[1:]
+        variables["variation"] = ([*labels.SAMPLE_DIMS, "knot", "slope"], named["variation"])
     start = 0
     for k, (name, known) in enumerate(design.factors.items()):
         coords[f"{name}_group"] = np.array(known.tolist())

@@ -11,9 +11,9 @@ import pandas as pd
 from scipy import special
 
 from pymc_quantile.core import curves
+from pymc_quantile.core.curve_draws import CurveDraws
 from pymc_quantile.core.design import Design
-from pymc_quantile.core.draws import FamilyBase, PyramidDraws, blocks
-from pymc_quantile.core.residuals import ConstantSlopes, VaryingSlopes
+from pymc_quantile.core.draws import blocks
 from pymc_quantile.core.scaling import Scaling
 from pymc_quantile.core.types import Array
 from pymc_quantile.results import labels
@@ -34,27 +34,23 @@ class Training:
 
 @dataclass(frozen=True)
 class Conditional:
-    """`posterior` is the fit's posterior group. A `floor` marks varying slopes."""
+    """`posterior` is the fit's posterior group. It has no `variation` if slopes are constant."""
 
     training: Training
     posterior: Any
-    floor: Array | None
+    floor: Array
 
     def _draws(self, name: str) -> Array:
         return labels.flat(self.posterior[name])
 
     @cached_property
-    def residuals(self) -> VaryingSlopes | ConstantSlopes:
-        levels = self.posterior["knot"].values
-        if self.floor is not None:
-            parameters = map(self._draws, ("spacing", "variation", "tails"))
-            return VaryingSlopes(curves.knot_logits(levels), self.floor, *parameters)
-        base = FamilyBase(
-            "normal", [self._draws(name)[:, None, None] for name in ("center", "sigma")]
-        )
-        return ConstantSlopes(
-            PyramidDraws(levels, self._draws("q")[:, None], np.zeros(1, int), True, base)
-        )
+    def residuals(self) -> CurveDraws:
+        knots, spacing = curves.knot_logits(self.posterior["knot"].values), self._draws("spacing")
+        if "variation" in self.posterior:
+            variation = self._draws("variation")
+        else:
+            variation = np.zeros((*spacing.shape, self.posterior.sizes["term"] - 1))
+        return CurveDraws(knots, self.floor, spacing, variation, self._draws("tails"))
 
     @cached_property
     def _intercepts(self) -> Array:

@@ -37,7 +37,7 @@ class QuantileRegression:
     """
 
     def __init__(
-        self, idata: Any, training: Training, floor: Array | None, description: dict[str, str]
+        self, idata: Any, training: Training, floor: Array, description: dict[str, str]
     ) -> None:
         self._idata, self.description = idata, description
         self._fit = Conditional(training, compat.groups_of(idata)["posterior"], floor)
@@ -170,8 +170,7 @@ class QuantileRegression:
         """Write one netCDF file, for `pq.load`. It includes the formula's training columns."""
         data = self.training
         settings, arrays = data.design.to_plain()
-        floor = None if self._fit.floor is None else self._fit.floor.tolist()
-        settings |= {"floor": floor, "description": self.description}
+        settings |= {"floor": self._fit.floor.tolist(), "description": self.description}
         arrays |= asdict(data.scaling) | {
             "lower": data.lower,
             "upper": data.upper,
@@ -192,7 +191,5 @@ class QuantileRegression:
             )
         scaling = Scaling(*(arrays[field.name] for field in fields(Scaling)))
         training = Training(design, scaling, arrays["lower"], arrays["upper"], arrays["weights"])
-        floor = settings["floor"]
-        if floor is not None:
-            floor = curves.knot_floors(floor, record.idata["posterior"].sizes["knot"])
+        floor = curves.knot_floors(settings["floor"], record.idata["posterior"].sizes["knot"])
         return cls(record.idata, training, floor, settings["description"])

@@ -27,7 +27,7 @@ class Geometry(NamedTuple):
     """The prior and the changes of variable. Effects are flat: curves first, then intercepts."""
 
     knots: Array
-    basis: Array  # (effect, knot, curve), where curve 0 is log(spacing) and the rest are variations
+    basis: Array  # (effect, knot, curve): log(spacing), then the variations if slopes vary
     log_spacing: Array
     anchor: Array  # the anchor plane is the median plus anchor . slopes
     scale_index: Array  # each effect's prior sd is this scale; scale 0 is fixed at one
@@ -39,7 +39,7 @@ class Geometry(NamedTuple):
 @kernel
 def unpack(position: Array, geometry: Geometry, terms: int) -> tuple[Array, ...]:
     """Median coefficients, spacing, variation, tails, effects, their units and their prior sds."""
-    size, count = len(geometry.knots), len(geometry.scale_index)
+    (size, _, curves), count = geometry.basis.shape, len(geometry.scale_index)
     scales = np.ones(1 + len(geometry.scale_mean))
     for k in range(1, len(scales)):
         scales[k] = math.exp(position[terms + 2 + count + k])
@@ -53,9 +53,9 @@ def unpack(position: Array, geometry: Geometry, terms: int) -> tuple[Array, ...]
     coefficients = position[: terms + 1].copy()
     for knot in range(size):
         for shape in range(size):
-            first = shape * (terms + 1)
+            first = shape * curves
             spacing[knot] += geometry.basis[shape, knot, 0] * effects[first]
-            for j in range(terms):
+            for j in range(curves - 1):
                 variation[knot, j] += geometry.basis[shape, knot, 1 + j] * effects[first + 1 + j]
         spacing[knot] = math.exp(spacing[knot])
         coefficients[0] -= geometry.anchor[knot] * spacing[knot]
@@ -70,9 +70,9 @@ def log_posterior(
     position: Array, rows: Rows, geometry: Geometry, prior: float
 ) -> tuple[float, Array]:
     """The log-likelihood plus `prior` times the log-prior, up to a constant, and its gradient."""
-    terms, size = rows.x.shape[1], len(geometry.knots)
+    terms, (size, _, curves) = rows.x.shape[1], geometry.basis.shape
     coefficients, spacing, variation, tails, effects, units, sds = unpack(position, geometry, terms)
-    first_intercept = size * (terms + 1)
+    first_intercept = size * curves
     curve = Curve(geometry.knots, geometry.floor, spacing, variation, tails)
     total, by = log_likelihood(rows, curve, coefficients, effects[first_intercept:])
 
@@ -94,9 +94,9 @@ def log_posterior(
             by_log_spacing -= shift * variation[knot, j] * gradient[1 + j]
             by.variation[knot, j] -= shift * gradient[1 + j]
         for shape in range(size):
-            first = shape * (terms + 1)
+            first = shape * curves
             by_effect[first] += geometry.basis[shape, knot, 0] * by_log_spacing
-            for j in range(terms):
+            for j in range(curves - 1):
                 by_effect[first + 1 + j] += (
                     geometry.basis[shape, knot, 1 + j] * by.variation[knot, j]
                 )

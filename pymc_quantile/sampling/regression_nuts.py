@@ -69,8 +69,9 @@ def sample(
     names = ("location", "spacing", "variation", "tails", "effects")
     named = {name: np.reshape(v, (chains, draws, *v[0].shape)) for name, v in zip(names, unpacked)}
     named["intercepts"] = named.pop("effects")[..., len(start.root) - terms - 3 :]
+    curves = start.geometry.basis.shape[2]
     scales = np.exp(positions[..., size - len(start.geometry.scale_mean) :])
-    named["scales"], named["group_scales"] = np.split(scales, [1 + terms], axis=-1)
+    named["scales"], named["group_scales"] = np.split(scales, [curves], axis=-1)
     kept = ["diverging", "energy", "depth", "n_steps", "step_size", "mean_tree_accept"]
     return named, thin_stats(compat.groups_of(trace)["sample_stats"][kept], thin)
 

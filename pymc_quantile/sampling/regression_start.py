@@ -26,14 +26,14 @@ class Start:
     root: Array
 
 
-def plain_geometry(knots: Array, terms: int, group_sizes: list[int]) -> Geometry:
-    """The prior, non-centred and anchored at the median."""
-    of_spacing, of_variation = prior.displacement_bases(knots, terms)
-    curve_scales, scale_mean = prior.scale_layout(len(knots), terms)
+def plain_geometry(knots: Array, varying: int, group_sizes: list[int]) -> Geometry:
+    """The prior for `varying` slopes (all or none), non-centred and anchored at the median."""
+    of_spacing, of_variation = prior.displacement_bases(knots, varying)
+    curve_scales, scale_mean = prior.scale_layout(len(knots), varying)
     group_scales = 1 + len(scale_mean) + np.repeat(np.arange(len(group_sizes)), group_sizes)
     return Geometry(
         knots=knots,
-        basis=np.ascontiguousarray(np.stack([of_spacing.T, *[of_variation.T] * terms], axis=-1)),
+        basis=np.ascontiguousarray(np.stack([of_spacing.T, *[of_variation.T] * varying], axis=-1)),
         log_spacing=prior.normal_log_spacing(knots),
         anchor=np.zeros(len(knots)),
         scale_index=np.append(curve_scales, group_scales).astype(np.int64),
@@ -45,9 +45,9 @@ def plain_geometry(knots: Array, terms: int, group_sizes: list[int]) -> Geometry
 
 def find_start(rows: Rows, geometry: Geometry) -> Start:
     """From a `plain_geometry`: the mode with the scales at typical values, and the shape there."""
-    terms = rows.x.shape[1]
+    terms, (size, _, count) = rows.x.shape[1], geometry.basis.shape
     first = terms + 3
-    dense, free = first + len(geometry.knots) * (terms + 1), first + len(geometry.scale_index)
+    dense, free = first + size * count, first + len(geometry.scale_index)
     position = np.concatenate([np.zeros(free), np.log(geometry.scale_mean)])
     position[terms + 1 : first] = prior.LOG_TAIL_MEAN
     precision = np.ones(dense)
@@ -68,7 +68,7 @@ def find_start(rows: Rows, geometry: Geometry) -> Start:
     # A low floor lets the density spike on single points, which NUTS crosses only in tiny steps.
     # So it is lowered at every knot only if that gains more than all the effects could by chance.
     for floor in _LOWER_FLOORS:
-        lowered = geometry._replace(floor=np.full(len(geometry.knots), floor))
+        lowered = geometry._replace(floor=np.full(size, floor))
         other, logp = _climb(position, rows, lowered, root, free)
         if logp < best + (dense - first) / 2:
             break
@@ -83,10 +83,10 @@ def find_start(rows: Rows, geometry: Geometry) -> Start:
     # The effects under one scale are exchangeable, so they can be rotated until the data inform
     # each separately. Only then can each be centred to the right degree.
     basis = geometry.basis.copy()
-    scales = geometry.scale_index[: dense - first].reshape(-1, terms + 1)
+    scales = geometry.scale_index[: dense - first].reshape(size, count)
     for curve, scale in sorted({pair for row in scales for pair in enumerate(row)}):
         shapes = np.flatnonzero(scales[:, curve] == scale)
-        own = shapes * (terms + 1) + curve
+        own = shapes * count + curve
         rotation = linalg.eigh(root[first + own] @ root[first + own].T)[1].T
         basis[shapes, :, curve] = rotation @ basis[shapes, :, curve]
         position[first + own] = rotation @ position[first + own]
@@ -107,8 +107,8 @@ def _safe_floor(knots: Array, rows: int, terms: int) -> Array:
 
 
 def _median(position: Array, rows: Rows, geometry: Geometry) -> Array:
-    plane, spacing, _, _, effects, _, _ = unpack(position, geometry, rows.x.shape[1])
-    intercepts = effects[spacing.size * len(plane) :]
+    plane, _, _, _, effects, _, _ = unpack(position, geometry, rows.x.shape[1])
+    intercepts = effects[geometry.basis[0].size :]
     return plane[0] + rows.x @ plane[1:] + intercepts[rows.groups].sum(axis=1)
 
 

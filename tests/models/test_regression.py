@@ -125,11 +125,12 @@ def test_censored_and_rounded_responses(rng):
     )
 
 
-def test_constant_slopes(rng):
+@pytest.mark.parametrize("errors", [stats.gamma(3, scale=0.5), stats.t(2, scale=0.5)])
+def test_constant_slopes(errors, rng):
     x = rng.uniform(-1, 1, 300)
-    data = {"x": x, "y": 2 * x + rng.gamma(3, 0.5, 300)}
+    data = {"x": x, "y": 2 * x + errors.rvs(300, random_state=rng)}
     draws = coefficients("y ~ x", data, slopes="constant")
-    assert_recovers(draws, np.column_stack([stats.gamma.ppf(LEVELS, 3, scale=0.5), [2] * 3]))
+    assert_recovers(draws, np.column_stack([errors.ppf(LEVELS), [2] * 3]))
     assert np.ptp(draws[..., 1], axis=-1).max() < 1e-12
 
 

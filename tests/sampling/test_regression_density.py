@@ -6,7 +6,7 @@ from pymc_quantile.core import curve_prior, curves
 from pymc_quantile.core.curve_density import curve_density
 from pymc_quantile.core.curve_walk import BLOCK, Curve
 from pymc_quantile.distributions.graphs import INTERPRETED
-from pymc_quantile.models.regression_graphs import constant_model, varying_model
+from pymc_quantile.models.regression_graphs import build_model
 from pymc_quantile.sampling.regression_density import (
     log_posterior,
     unpack,
@@ -32,8 +32,9 @@ def rows(rng):
     )
 
 
-def test_gradient_matches_finite_differences(rows, rng):
-    start = find_start(rows, plain_geometry(curves.knot_logits(LEVELS), 2, [3]))
+@pytest.mark.parametrize("varying", [0, 2])
+def test_gradient_matches_finite_differences(varying, rows, rng):
+    start = find_start(rows, plain_geometry(curves.knot_logits(LEVELS), varying, [3]))
 
     def at(white):
         return whitened_log_posterior(white, start.mode, start.root, rows, start.geometry)
@@ -43,10 +44,11 @@ def test_gradient_matches_finite_differences(rows, rng):
     np.testing.assert_allclose(at(white)[1], numerical, rtol=1e-4, atol=1e-6)
 
 
-def test_it_is_the_pymc_model_after_the_changes_of_variable(rows, rng):
-    plain = plain_geometry(curves.knot_logits(LEVELS), 2, [3])
+@pytest.mark.parametrize("varying", [0, 2])
+def test_it_is_the_pymc_model_after_the_changes_of_variable(varying, rows, rng):
+    plain = plain_geometry(curves.knot_logits(LEVELS), varying, [3])
     start = find_start(rows, plain)
-    model = varying_model(rows, [3], LEVELS, start.geometry.floor)
+    model = build_model(rows, varying, [3], LEVELS, start.geometry.floor)
     logp = model.compile_fn(model.logp(), mode=INTERPRETED)
     differences = []
     for _ in range(4):
@@ -56,14 +58,14 @@ def test_it_is_the_pymc_model_after_the_changes_of_variable(rows, rng):
         )
         curve = np.column_stack([np.log(spacing) - plain.log_spacing, variation])
         white = np.column_stack(
-            [np.linalg.solve(plain.basis[:, :, j].T, curve[:, j]) for j in range(3)]
+            [np.linalg.solve(plain.basis[:, :, j].T, curve[:, j]) for j in range(1 + varying)]
         )
         point = {
             "location": location,
-            "curve_effects": white / sds[:27].reshape(9, 3),
+            "curve_effects": white / sds[:-3].reshape(9, -1),
             "curve_tails_log__": np.log(tails),
-            "curve_scales_log__": position[-4:-1],
-            "group_effects": effects[27:] / sds[27:],
+            "curve_scales_log__": position[-2 - varying : -1],
+            "group_effects": effects[-3:] / sds[-3:],
             "group_scales_log__": position[-1:],
         }
         differences.append(
@@ -72,20 +74,6 @@ def test_it_is_the_pymc_model_after_the_changes_of_variable(rows, rng):
             - logp(point)
         )
     np.testing.assert_allclose(differences, differences[0], atol=1e-6)
-
-
-@pytest.mark.usefixtures("interpreted")
-def test_constant_slopes_score_points_intervals_and_censoring(rows):
-    model = constant_model(rows, [], depth=2)
-    # The initial knots are at their levels, where the law is the normal itself.
-    point = model.initial_point() | {"spread_log__": np.array(0.0)}
-    law = stats.norm(0, 1 / stats.norm.ppf([0.25, 0.5, 0.75]).std())
-    terms = np.where(
-        rows.lower == rows.upper, law.pdf(rows.lower), law.cdf(rows.upper) - law.cdf(rows.lower)
-    )
-    logp = model.compile_fn(model.potentiallogp, inputs=model.value_vars, on_unused_input="ignore")
-    assert logp(point) == pytest.approx(rows.weights @ np.log(terms))
-    assert np.isfinite(model.compile_dlogp()(point)).all()
 
 
 @pytest.mark.parametrize("ordered", [False, True])

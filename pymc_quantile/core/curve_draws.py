@@ -1,7 +1,6 @@
 """Draws of a regression's law around its median, on standardised data.
 
-Both classes have the same methods. `x` has shape (row, term), and other arrays (draw, row, point),
-where any axis may have length one.
+`x` has shape (row, term), and other arrays (draw, row, point), where any axis may have length one.
 """
 
 from collections.abc import Iterator
@@ -11,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from pymc_quantile.core import curves
-from pymc_quantile.core.draws import PyramidDraws, blocks
+from pymc_quantile.core.draws import blocks
 from pymc_quantile.core.jit import kernel
 from pymc_quantile.core.types import Array
 
@@ -25,7 +24,7 @@ def _replace_by_bend(shifts: Array, floor: float) -> None:
 
 
 @dataclass(frozen=True)
-class VaryingSlopes:
+class CurveDraws:
     """The curves of `core.curves`. Each array has a first axis of draws."""
 
     knots: Array
@@ -94,33 +93,3 @@ class VaryingSlopes:
         for knot, rows, bend in self._bends(x):
             total[rows] += bend @ by_knot[knot]
         return total
-
-
-@dataclass(frozen=True)
-class ConstantSlopes:
-    """The paper's §9.2: one pyramid around a normal, the same for every row."""
-
-    draws: PyramidDraws
-
-    def quantile(self, levels: Array, x: Array) -> Array:
-        return self.draws.quantile(levels)
-
-    def logit_and_log_density(self, excess: Array, x: Array) -> tuple[Array, Array]:
-        """logit(CDF) and the log-density, from the nearer tail of the normal."""
-        center, sigma = self.draws.base.parameters  # type: ignore[attr-defined]
-        t = (excess - center) / sigma
-        cdf, density = self.draws.unit_cdf_and_pdf(special.ndtr(t))
-        with np.errstate(divide="ignore"):
-            far_out = np.sign(t) * -(special.log_ndtr(-np.abs(t)) + np.log(density))
-            z = np.where(np.abs(t) > 7, far_out, special.logit(cdf))
-        return z, np.log(density / (sigma * np.sqrt(2 * np.pi))) - t**2 / 2
-
-    def planes(self, projector: Array, x: Array) -> Array:
-        """Only the intercept changes with the level."""
-        return np.eye(1 + x.shape[1])[0]
-
-    def coefficients(self, levels: Array, planes: Array) -> Array:
-        return self.draws.quantile(levels)[:, 0, :, None] * planes
-
-    def mean_quantile(self, levels: Array, x: Array) -> Array:
-        return np.repeat(self.draws.quantile(levels).mean(axis=0), len(x), axis=0)
