@@ -13,6 +13,8 @@ import pandas as pd
 import xarray as xr
 
 QUIET = {"progressbar": False}
+# The pyramid that docs/composing.md advises for a regression's errors.
+FIVE_KNOTS = {"levels": [0.01, 0.1, 0.5, 0.9, 0.99], "concentration": 20}
 logging.getLogger("pymc").setLevel(logging.ERROR)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from common import QUIET, arguments, in_parallel, show, timed, worst
+from common import FIVE_KNOTS, QUIET, arguments, in_parallel, show, timed, worst
 
 import pymc_quantile as pq
 
@@ -14,11 +14,11 @@ def one_sample(likelihood, concentration, n):
     return ["q"]
 
 
-def skewed_regression(interpolation, n):
+def skewed_regression(interpolation, n, pyramid):
     rng = np.random.default_rng(n)
     x = rng.normal(size=n)
     a, b, sigma = pm.Normal("a", 0, 10), pm.Normal("b", 0, 10), pm.HalfNormal("sigma", 5)
-    q = pq.QuantilePyramid("q")
+    q = pq.QuantilePyramid("q", **pyramid)
     pm.Deterministic("knots", a + sigma * np.sqrt(2) * pt.erfinv(2 * q - 1))
     base = pm.Normal.dist(a + b * x, sigma)
     y = 1 + 2 * x + rng.gamma(3, size=n)
@@ -46,11 +46,12 @@ CASES = {
     for n in (100, 10**4, 10**6)
 }
 for n in (200, 2000):
-    CASES[f"regression, linear, n={n}"] = (skewed_regression, ("linear", n), {})
-    CASES[f"regression, smooth, n={n}"] = (skewed_regression, ("smooth", n), {})
+    for kind in ("linear", "smooth"):
+        CASES[f"regression, {kind}, n={n}"] = (skewed_regression, (kind, n, {}), {})
+        CASES[f"five knots, {kind}, n={n}"] = (skewed_regression, (kind, n, FIVE_KNOTS), {})
     CASES[f"regression, smooth, PyMC's NUTS, n={n}"] = (
         skewed_regression,
-        ("smooth", n),
+        ("smooth", n, {}),
         {"nuts_sampler": "pymc"},
     )
 for periods in (2, 20):

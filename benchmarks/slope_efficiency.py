@@ -5,78 +5,69 @@ import functools
 import numpy as np
 import nutpie
 import pymc as pm
-from common import QUIET, arguments, covers, in_parallel, show
+from common import FIVE_KNOTS, QUIET, arguments, covers, in_parallel, show
 
 import pymc_quantile as pq
 from pymc_quantile.compat import low_rank_adaptation
 
 N, SLOPE = 500, 2.0
 ERRORS = {"gamma(3)": lambda rng: rng.gamma(3, size=N), "normal": lambda rng: rng.normal(size=N)}
+PYRAMIDS = {"five knots": FIVE_KNOTS, "default": {}}
+CASES = [
+    "fit_regression",
+    *(f"{pyramid}, {kind}" for pyramid in PYRAMIDS for kind in ("smooth", "linear")),
+]
+SHORT = {"draws": 600, "tune": 200, "chains": 1}
 
 
 @functools.cache
-def prepared(interpolation):
+def prepared(pyramid, interpolation):
     with pm.Model() as model:
-        x, y = pm.Data("x", np.zeros(N)), pm.Data("response", np.zeros(N))
+        x, y = pm.Data("x", np.zeros(N)), pm.Data("y", np.zeros(N))
         a, b, sigma = pm.Normal("a", 0, 10), pm.Normal("b", 0, 10), pm.HalfNormal("sigma", 5)
-        base = pm.Normal.dist(a + b * x, sigma)
-        pq.PyramidLikelihood(
-            "y", pq.QuantilePyramid("q"), base=base, interpolation=interpolation, observed=y
-        )
-        return model, pq.PyramidStep(
-            rounds=4
-        ) if interpolation == "linear" else nutpie.compile_pymc_model(model)
+        q, base = pq.QuantilePyramid("q", **PYRAMIDS[pyramid]), pm.Normal.dist(a + b * x, sigma)
+        pq.PyramidLikelihood("response", q, base=base, interpolation=interpolation, observed=y)
+        if interpolation == "linear":
+            return model, pq.PyramidStep(rounds=4)
+    return model, nutpie.compile_pymc_model(model)
 
 
-def score(interpolation, errors, replicate):
+def slope_draws(case, data, seed):
+    options = SHORT | QUIET | {"random_seed": seed, "compute_convergence_checks": False}
+    if case == "fit_regression":
+        fit = pq.fit_regression("y ~ x", data, slopes="constant", **options)
+        return fit.coefficients([0.5]).sel(term="x", level=0.5)
+    model, sampler = prepared(*case.split(", "))
+    if isinstance(sampler, pq.PyramidStep):
+        pm.set_data(data, model=model)
+        return pm.sample(model=model, step=sampler, **options)["posterior"]["b"]
+    idata = nutpie.sample(
+        sampler.with_data(**data), seed=seed, progress_bar=False, **SHORT, **low_rank_adaptation()
+    )
+    return idata["posterior"]["b"]
+
+
+def score(case, errors, replicate):
     rng = np.random.default_rng([list(ERRORS).index(errors), replicate])
     x = rng.normal(size=N)
-    data = {"x": x, "response": 1 + SLOPE * x + ERRORS[errors](rng)}
-    model, sampler = prepared(interpolation)
-    short = {"draws": 600, "tune": 200, "chains": 1}
-    if interpolation == "linear":
-        pm.set_data(data, model=model)
-        idata = pm.sample(
-            model=model,
-            step=sampler,
-            random_seed=replicate,
-            compute_convergence_checks=False,
-            **short,
-            **QUIET,
-        )
-    else:
-        idata = nutpie.sample(
-            sampler.with_data(**data),
-            seed=replicate,
-            progress_bar=False,
-            **short,
-            **low_rank_adaptation(),
-        )
-    draws = idata["posterior"]["b"]
+    y = 1 + SLOPE * x + ERRORS[errors](rng)
+    draws = slope_draws(case, {"x": x, "y": y}, replicate)
     return {
-        "interpolation": interpolation,
+        "case": case,
         "errors": errors,
         "ours": (float(draws.mean()) - SLOPE) ** 2,
-        "least squares": (np.polyfit(x, data["response"], 1)[0] - SLOPE) ** 2,
+        "least squares": (np.polyfit(x, y, 1)[0] - SLOPE) ** 2,
         "coverage": float(covers(draws, SLOPE)),
     }
 
 
 if __name__ == "__main__":
     options = arguments(__doc__, 100)
-    cases = [
-        (i, e, r)
-        for i in options.only or ("linear", "smooth")
-        for e in ERRORS
-        for r in options.numbers
-    ]
-    runs = in_parallel(score, cases).groupby(["interpolation", "errors"])
-    ratio = (runs["ours"].mean() / runs["least squares"].mean()) ** 0.5
-    show(
-        "Slope",
-        {
-            "RMSE over least squares": ratio,
-            "coverage": runs["coverage"].mean(),
-            "its MC error": runs["coverage"].sem(),
-        },
-    )
+    jobs = [(c, e, r) for c in options.only or CASES for e in ERRORS for r in options.numbers]
+    runs = in_parallel(score, jobs).groupby(["case", "errors"], sort=False)
+    table = {
+        "RMSE over least squares": (runs["ours"].mean() / runs["least squares"].mean()) ** 0.5,
+        "coverage": runs["coverage"].mean(),
+        "its MC error": runs["coverage"].sem(),
+    }
+    show("Slope", table)
