@@ -1,11 +1,13 @@
 """The whole posterior of `fit_regression`, compiled once for all data sets.
 
 The parameter vector holds, in order: the coefficients of an anchor plane, the curve effects, the
-log tail shapes, the random intercepts, and the log scales. Two changes of variable flatten the
-geometry and leave the posterior as it is:
+log tail shapes, the random intercepts, and the log scales. Three changes of variable flatten
+the geometry and leave the posterior as it is:
 
 - The anchor is a weighted mean of the knots' planes, where the data pin the location best. At a
   hard edge that is far from the median, and the median would lie along a curved ridge.
+- The first effect, which scales every spacing, is shifted so that it alone sets a weighted sum of
+  them. Between two hard edges the data pin that sum, and the spacings would lie on a thin shell.
 - An effect of prior sd s is sampled in units of its likely posterior sd, s / sqrt(1 + s^2 I),
   where I is the data's information on it. This is non-centred where the data are weak and centred
   where they are strong.
@@ -18,7 +20,7 @@ import numpy as np
 
 from pymc_quantile.core.curve_prior import LOG_TAIL_MEAN, LOG_TAIL_SD, MEDIAN_SD
 from pymc_quantile.core.curve_walk import Curve
-from pymc_quantile.core.jit import kernel
+from pymc_quantile.core.jit import inner_kernel, kernel
 from pymc_quantile.core.types import Array
 from pymc_quantile.sampling.regression_likelihood import Rows, log_likelihood
 
@@ -30,10 +32,19 @@ class Geometry(NamedTuple):
     basis: Array  # (effect, knot, curve): log(spacing), then the variations if slopes vary
     log_spacing: Array
     anchor: Array  # the anchor plane is the median plus anchor . slopes
+    span: Array  # the first entry for the effects sets span . spacing
     scale_index: Array  # each effect's prior sd is this scale; scale 0 is fixed at one
     scale_mean: Array  # of the exponential priors of scales 1, 2, ...
     information: Array
     floor: Array
+
+
+@inner_kernel
+def _spanned(span: Array, spacing: Array) -> float:
+    total = 0.0
+    for knot in range(len(span)):
+        total += span[knot] * spacing[knot]
+    return total
 
 
 @kernel
@@ -58,6 +69,12 @@ def unpack(position: Array, geometry: Geometry, terms: int) -> tuple[Array, ...]
             for j in range(curves - 1):
                 variation[knot, j] += geometry.basis[shape, knot, 1 + j] * effects[first + 1 + j]
         spacing[knot] = math.exp(spacing[knot])
+
+    overall = geometry.basis[0, 0, 0]
+    excess = _spanned(geometry.span, spacing) / math.exp(overall * effects[0])
+    effects[0] -= math.log(excess) / overall
+    for knot in range(size):
+        spacing[knot] /= excess
         coefficients[0] -= geometry.anchor[knot] * spacing[knot]
         for j in range(terms):
             coefficients[1 + j] -= geometry.anchor[knot] * spacing[knot] * variation[knot, j]
@@ -100,6 +117,14 @@ def log_posterior(
                 by_effect[first + 1 + j] += (
                     geometry.basis[shape, knot, 1 + j] * by.variation[knot, j]
                 )
+
+    # The other effects on the spacings also shift the first, whose prior sd is one.
+    by_excess = (by_effect[0] - prior * effects[0]) / geometry.basis[0, 0, 0]
+    by_excess /= _spanned(geometry.span, spacing)
+    for knot in range(size):
+        pull = by_excess * geometry.span[knot] * spacing[knot]
+        for shape in range(1, size):
+            by_effect[shape * curves] -= geometry.basis[shape, knot, 0] * pull
 
     scales_start = terms + 3 + len(effects)
     for e in range(len(effects)):

@@ -31,11 +31,13 @@ def plain_geometry(knots: Array, varying: int, group_sizes: list[int]) -> Geomet
     of_spacing, of_variation = prior.displacement_bases(knots, varying)
     curve_scales, scale_mean = prior.scale_layout(len(knots), varying)
     group_scales = 1 + len(scale_mean) + np.repeat(np.arange(len(group_sizes)), group_sizes)
+    log_spacing = prior.normal_log_spacing(knots)
     return Geometry(
         knots=knots,
         basis=np.ascontiguousarray(np.stack([of_spacing.T, *[of_variation.T] * varying], axis=-1)),
-        log_spacing=prior.normal_log_spacing(knots),
+        log_spacing=log_spacing,
         anchor=np.zeros(len(knots)),
+        span=np.exp(-log_spacing) / len(knots),
         scale_index=np.append(curve_scales, group_scales).astype(np.int64),
         scale_mean=np.append(scale_mean, [prior.GROUP_SCALE] * len(group_sizes)),
         information=np.zeros(curve_scales.size + len(group_scales)),
@@ -74,8 +76,10 @@ def find_start(rows: Rows, geometry: Geometry) -> Start:
             break
         position, best, geometry = other, logp, lowered
 
-    _, spacing, variation, _, _, _, sds = unpack(position, geometry, terms)
-    geometry = geometry._replace(anchor=_best_anchor(geometry.knots, spacing))
+    _, spacing, variation, _, effects, _, sds = unpack(position, geometry, terms)
+    anchor, span = _best_location_and_scale(geometry.knots, spacing)
+    span *= np.exp(geometry.basis[0, 0, 0] * effects[0]) / (span @ spacing)
+    geometry, position[first] = geometry._replace(anchor=anchor, span=span), effects[0]
     planes = np.column_stack([np.ones(len(spacing)), variation])
     position[: terms + 1] += (geometry.anchor * spacing) @ planes
     root, of_intercepts = shape_at(position, geometry)
@@ -176,11 +180,14 @@ def _information(
     return scores.T @ scores, diagonal
 
 
-def _best_anchor(knots: Array, spacing: Array) -> Array:
-    """The mean of the knots' planes that sample quantiles estimate best, as weights on slopes."""
-    levels = special.expit(knots)
+def _best_location_and_scale(knots: Array, spacing: Array) -> tuple[Array, Array]:
+    """The mean and the contrast of the knots that sample quantiles estimate best, on the slopes."""
+    levels, one = special.expit(knots), np.ones(len(knots))
     sparsity = spacing / (levels * (1 - levels))
     bridge = np.minimum.outer(levels, levels) - np.outer(levels, levels)
-    weights = np.linalg.solve(bridge * np.outer(sparsity, sparsity), np.ones(len(knots))).clip(0)
-    one = np.ones(len(knots))
-    return weights / weights.sum() @ curves.integration_weights(np, knots, knots, one, one)
+    to_heights = curves.integration_weights(np, knots, knots, one, one)
+    design = np.column_stack([one, to_heights @ spacing])
+    mean, contrast = np.linalg.solve(bridge * np.outer(sparsity, sparsity), design).T
+    contrast = contrast - mean * contrast.sum() / mean.sum()
+    mean = mean.clip(0)
+    return mean / mean.sum() @ to_heights, (contrast @ to_heights).clip(0)
