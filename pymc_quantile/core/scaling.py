@@ -48,6 +48,7 @@ class Scaling:
                 f"{size:g} rows are few for {len(terms) + 1} terms. "
                 "The priors will shape the outer quantiles."
             )
+        _warn_of_leverage(x, center, weights, terms)
         design = np.column_stack([np.ones(len(y)), (x - center) @ whiten])
         middle = _quantiles(y, weights)[1]
         plane, residuals = _median_plane(design, y - middle, weights)
@@ -62,6 +63,18 @@ class Scaling:
 
 def _quantiles(values: Array, weights: Array) -> Array:
     return np.quantile(values, [0.25, 0.5, 0.75], weights=weights, method="inverted_cdf")
+
+
+def _warn_of_leverage(x: Array, center: Array, weights: Array, terms: list[str]) -> None:
+    """Such a row also sets the term's unit, and so the width of its prior."""
+    for term, column, mean in zip(terms, x.T, center):
+        squares = weights * (column - mean) ** 2
+        row = squares.argmax()
+        if squares[row] > 0.95 * squares.sum() and np.ptp(np.delete(column, row)) > 0:
+            warn(
+                f"One row, where `{term}` is {column[row]:g}, holds over 95% of that term's "
+                "variance and may decide its slope alone. Check the value, or transform the term."
+            )
 
 
 def _whitening(centred: Array, sizes: Array, terms: list[str]) -> Array:

@@ -134,6 +134,15 @@ def test_constant_slopes(errors, rng):
     assert np.ptp(draws[..., 1], axis=-1).max() < 1e-12
 
 
+def test_errors_between_two_hard_edges_converge(rng):
+    x = rng.uniform(0, 2, 400)
+    data = {"x": x, "y": x + rng.random(400)}
+    fit = pq.fit_regression("y ~ x", data, draws=1000, random_seed=1, progressbar=False)
+    summary = fit.summary(LEVELS)
+    assert summary["r_hat"].max() <= 1.01 and summary["ess_bulk"].min() >= 400
+    assert_recovers(fit.coefficients(LEVELS).values, np.column_stack([LEVELS, np.ones(3)]))
+
+
 def test_intercept_only(rng):
     assert_recovers(
         coefficients("y ~ 1", {"y": rng.normal(size=300)}), stats.norm.ppf(LEVELS)[:, None]
@@ -247,6 +256,12 @@ def test_warnings(shops, engel_fit):
 def test_a_small_heap_at_a_limit_is_named(rng):
     data = {"x": rng.normal(size=400), "y": np.minimum(rng.normal(size=400), 1.5)}
     with pytest.warns(UserWarning, match="of `y` equals 1.5"):
+        prepare("y ~ x", data, None, None, None, {})
+
+
+def test_a_row_that_dominates_a_term_is_named(rng):
+    data = {"x": np.append(rng.normal(size=99), 999), "y": rng.normal(size=100)}
+    with pytest.warns(UserWarning, match="where `x` is 999"):
         prepare("y ~ x", data, None, None, None, {})
 
 
