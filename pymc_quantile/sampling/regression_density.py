@@ -146,10 +146,11 @@ def log_posterior(
 def whitened_log_posterior(
     white: Array, mode: Array, root: Array, rows: Rows, geometry: Geometry
 ) -> tuple[float, Array]:
-    """`log_posterior` at mode + root @ white. Entries past the size of `root` are only shifted."""
-    dense = len(root)
+    """`log_posterior` at mode + root @ white, where `root` is completed by an identity block."""
+    leading = root.shape[1]
     position = mode + white
-    position[:dense] = mode[:dense] + root @ white[:dense]
+    position[:leading] = mode[:leading]
+    position[: len(root)] += root @ white[:leading]
     total, gradient = log_posterior(position, rows, geometry, 1.0)
-    gradient[:dense] = gradient[:dense] @ root
+    gradient[:leading] = gradient[: len(root)] @ root
     return total, gradient

@@ -13,6 +13,7 @@ from pymc_quantile.sampling.regression_density import unpack, whitened_log_poste
 from pymc_quantile.sampling.regression_start import Start
 
 OPTIONS = ("draws", "tune", "chains", "cores", "random_seed", "progressbar", "target_accept")
+_LOW_RANK_SIZE = 100
 _MANY_ROWS = 2000  # with fewer, threads spend longer passing Python's lock than computing
 
 
@@ -44,9 +45,9 @@ def sample(
         ["white"],
         make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-1, 1, size),
     )
-    # The whitening leaves out random intercepts, and it takes the model to be true, which many rows
-    # can belie in a few directions.
-    learns_links = rows.groups.shape[1] or len(rows.x) >= _MANY_ROWS
+    # The whitening takes the model to be true, which many rows can belie in a few directions, and
+    # it is rough for random intercepts. With many of those, the low-rank metric costs too much.
+    learns_links = size <= _LOW_RANK_SIZE if rows.groups.shape[1] else len(rows.x) >= _MANY_ROWS
     trace = nutpie.sample(
         model,
         draws=draws * thin,
@@ -62,13 +63,11 @@ def sample(
     positions = trace.posterior["white"].values
     if positions.shape[:2] != (chains, draws * thin) or np.isnan(positions).any():
         raise KeyboardInterrupt  # nutpie swallows it, and returns ragged chains.
-    positions = positions[:, ::thin].copy()
-    positions[..., : len(start.root)] = positions[..., : len(start.root)] @ start.root.T
-    positions += start.mode
+    positions = start.positions(positions[:, ::thin])
     unpacked = zip(*(unpack(p, start.geometry, terms)[:5] for p in positions.reshape(-1, size)))
     names = ("location", "spacing", "variation", "tails", "effects")
     named = {name: np.reshape(v, (chains, draws, *v[0].shape)) for name, v in zip(names, unpacked)}
-    named["intercepts"] = named.pop("effects")[..., len(start.root) - terms - 3 :]
+    named["intercepts"] = named.pop("effects")[..., start.geometry.basis[0].size :]
     curves = start.geometry.basis.shape[2]
     scales = np.exp(positions[..., size - len(start.geometry.scale_mean) :])
     named["scales"], named["group_scales"] = np.split(scales, [curves], axis=-1)

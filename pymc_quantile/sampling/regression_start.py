@@ -9,21 +9,35 @@ from pymc_quantile.core import curve_prior as prior
 from pymc_quantile.core import curves
 from pymc_quantile.core.types import Array
 from pymc_quantile.sampling.regression_density import Geometry, log_posterior, unpack
+from pymc_quantile.sampling.regression_information import (
+    best_location_and_scale,
+    expected_information,
+    intercept_coupling,
+    inverse_root,
+    median_at,
+)
 from pymc_quantile.sampling.regression_likelihood import Rows
 
-_CHUNKS = 2000
 _LOWER_FLOORS = (0.07, 0.02)
 _ROWS_FOR_LOW_FLOOR = 100  # beyond a knot, for each coefficient
 
 
 @dataclass(frozen=True)
 class Start:
-    """position = mode + root @ white on the leading entries, and mode + white on the others."""
+    """The mode, and a linear map around it under which the posterior is about a standard normal."""
 
     rows: Rows  # in the order of their levels at the mode, which the kernels walk fastest
     geometry: Geometry
     mode: Array
-    root: Array
+    root: Array  # the map's leading columns; it has further rows for the random intercepts
+
+    def positions(self, white: Array) -> Array:
+        """The map itself, on the last axis."""
+        rows, leading = self.root.shape
+        steps = white.copy()
+        steps[..., :leading] = 0
+        steps[..., :rows] += white[..., :leading] @ self.root.T
+        return self.mode + steps
 
 
 def plain_geometry(knots: Array, varying: int, group_sizes: list[int]) -> Geometry:
@@ -55,34 +69,47 @@ def find_start(rows: Rows, geometry: Geometry) -> Start:
     precision = np.ones(dense)
     precision[:first] = [*[prior.MEDIAN_SD**-2] * (terms + 1), *[prior.LOG_TAIL_SD**-2] * 2]
 
+    coupling = np.zeros((free - dense, dense))
+
     def shape_at(position: Array, geometry: Geometry) -> tuple[Array, Array]:
-        information, diagonal = _information(position, rows, geometry, dense)
-        return _inverse_root(information + np.diag(precision)), diagonal[dense:free]
+        information, of_intercepts = expected_information(position, rows, geometry, coupling)
+        information += np.diag(precision) + coupling.T @ coupling
+        return inverse_root(information), of_intercepts
 
     # The first climb has no mode at which to measure the information, so it guesses a diagonal.
     root = np.diag((precision + rows.weights.sum() / 10) ** -0.5)
     geometry = geometry._replace(floor=_safe_floor(geometry.knots, *rows.x.shape))
-    position, _ = _climb(position, rows, geometry, root, free)
+    if free > dense:
+        # At a joint mode, small groups would line their rows up on spikes of the density. So the
+        # intercepts are drawn from their posterior under normal errors, and then held.
+        is_plain = np.arange(dense) < first + count
+        position, _ = _climb(position, rows, geometry, root * is_plain, free)
+        sds = (1 + shape_at(position, geometry)[1]) ** -0.5
+        position[dense:free] += np.random.default_rng(0).normal(0, sds)
+    position, _ = _climb(position, rows, geometry, root, dense)
     rows = _order_by_level(position, rows, geometry)
     root, _ = shape_at(position, geometry)
-    position, best = _climb(position, rows, geometry, root, free)
+    position, best = _climb(position, rows, geometry, root, dense)
 
     # A low floor lets the density spike on single points, which NUTS crosses only in tiny steps.
     # So it is lowered at every knot only if that gains more than all the effects could by chance.
     for floor in _LOWER_FLOORS:
         lowered = geometry._replace(floor=np.full(size, floor))
-        other, logp = _climb(position, rows, lowered, root, free)
+        other, logp = _climb(position, rows, lowered, root, dense)
         if logp < best + (dense - first) / 2:
             break
         position, best, geometry = other, logp, lowered
 
     _, spacing, variation, _, effects, _, sds = unpack(position, geometry, terms)
-    anchor, span = _best_location_and_scale(geometry.knots, spacing)
+    anchor, span = best_location_and_scale(geometry.knots, spacing)
     span *= np.exp(geometry.basis[0, 0, 0] * effects[0]) / (span @ spacing)
     geometry, position[first] = geometry._replace(anchor=anchor, span=span), effects[0]
     planes = np.column_stack([np.ones(len(spacing)), variation])
     position[: terms + 1] += (geometry.anchor * spacing) @ planes
     root, of_intercepts = shape_at(position, geometry)
+    if free > dense:
+        coupling[:, : terms + 1] = intercept_coupling(rows, of_intercepts)
+        root, _ = shape_at(position, geometry)
 
     # The effects under one scale are exchangeable, so they can be rotated until the data inform
     # each separately. Only then can each be centred to the right degree.
@@ -100,7 +127,8 @@ def find_start(rows: Rows, geometry: Geometry) -> Start:
     geometry = geometry._replace(basis=basis, information=(gain - 1) / sds**2)
     position[first:free] *= np.sqrt(gain)
     root[first:] *= np.sqrt(gain[: dense - first, None])
-    root = _inverse_root(np.linalg.inv(root @ root.T))
+    root = inverse_root(np.linalg.inv(root @ root.T))
+    root = np.vstack([root, np.sqrt(gain[dense - first :, None]) * coupling @ root])
     return Start(rows, geometry, position, np.ascontiguousarray(root))
 
 
@@ -110,31 +138,19 @@ def _safe_floor(knots: Array, rows: int, terms: int) -> Array:
     return np.where(is_safe, _LOWER_FLOORS[0], curves.DEFAULT_FLOOR)
 
 
-def _median(position: Array, rows: Rows, geometry: Geometry) -> Array:
-    plane, _, _, _, effects, _, _ = unpack(position, geometry, rows.x.shape[1])
-    intercepts = effects[geometry.basis[0].size :]
-    return plane[0] + rows.x @ plane[1:] + intercepts[rows.groups].sum(axis=1)
-
-
 def _order_by_level(position: Array, rows: Rows, geometry: Geometry) -> Rows:
     """Points first, as they are cheaper than intervals in a block of their own."""
     _, spacing, variation, tails, _, _, _ = unpack(position, geometry, rows.x.shape[1])
     slopes = curves.slopes(np, rows.x, spacing, variation, geometry.floor)
     y = np.where(np.isfinite(rows.lower), rows.lower, rows.upper)
-    z, _ = curves.invert(geometry.knots, slopes, tails, y - _median(position, rows, geometry))
+    z, _ = curves.invert(geometry.knots, slopes, tails, y - median_at(position, rows, geometry))
     return rows.take(np.lexsort([z, rows.lower < rows.upper]))
-
-
-def _inverse_root(precision: Array) -> Array:
-    """A square root of the covariance that keeps each coordinate close to its own parameter."""
-    scale = np.diag(precision) ** -0.5
-    values, vectors = linalg.eigh(precision * np.outer(scale, scale))
-    return scale[:, None] * (vectors * values.clip(1e-12) ** -0.5) @ vectors.T
 
 
 def _climb(
     position: Array, rows: Rows, geometry: Geometry, root: Array, free: int
 ) -> tuple[Array, float]:
+    """Maximise over the first `free` entries, with `root` to precondition the leading ones."""
     dense = len(root)
 
     def moved(step: Array) -> Array:
@@ -149,45 +165,3 @@ def _climb(
     options = {"maxiter": 150, "gtol": 0.05}
     top = optimize.minimize(loss, np.zeros(free), jac=True, method="L-BFGS-B", options=options)
     return moved(top.x), -top.fun
-
-
-def _information(
-    position: Array, rows: Rows, geometry: Geometry, dense: int
-) -> tuple[Array, Array]:
-    """The covariance of the score, from chunks of rows: the leading block, and the diagonal.
-
-    Observed responses are redrawn from the model, several times over if they are few. Their own
-    scores would be too few, and too small, at a mode that was fitted to them.
-    """
-    rng = np.random.default_rng(0)
-    copies = -(-_CHUNKS // len(rows.x))
-    rows = Rows(*(np.repeat(column, copies, axis=0) for column in rows))
-    _, spacing, variation, tails, _, _, _ = unpack(position, geometry, rows.x.shape[1])
-    weights = curves.integration_weights(np, geometry.knots, rng.logistic(size=len(rows.x)), *tails)
-    y = (weights * curves.slopes(np, rows.x, spacing, variation, geometry.floor)).sum(axis=1)
-    y += _median(position, rows, geometry)
-    half = (rows.upper - rows.lower) / 2
-    rows = rows._replace(
-        lower=np.where(np.isfinite(half), y - half, rows.lower),
-        upper=np.where(np.isfinite(half), y + half, rows.upper),
-        weights=np.sqrt(rows.weights / copies),
-    )
-    scores, diagonal = np.empty((_CHUNKS, dense)), np.zeros(len(position))
-    for i, chunk in enumerate(np.array_split(rng.permutation(len(y)), _CHUNKS)):
-        score = log_posterior(position, rows.take(chunk), geometry, 0.0)[1]
-        scores[i] = score[:dense]
-        diagonal += score**2
-    return scores.T @ scores, diagonal
-
-
-def _best_location_and_scale(knots: Array, spacing: Array) -> tuple[Array, Array]:
-    """The mean and the contrast of the knots that sample quantiles estimate best, on the slopes."""
-    levels, one = special.expit(knots), np.ones(len(knots))
-    sparsity = spacing / (levels * (1 - levels))
-    bridge = np.minimum.outer(levels, levels) - np.outer(levels, levels)
-    to_heights = curves.integration_weights(np, knots, knots, one, one)
-    design = np.column_stack([one, to_heights @ spacing])
-    mean, contrast = np.linalg.solve(bridge * np.outer(sparsity, sparsity), design).T
-    contrast = contrast - mean * contrast.sum() / mean.sum()
-    mean = mean.clip(0)
-    return mean / mean.sum() @ to_heights, (contrast @ to_heights).clip(0)

@@ -143,6 +143,23 @@ def test_errors_between_two_hard_edges_converge(rng):
     assert_recovers(fit.coefficients(LEVELS).values, np.column_stack([LEVELS, np.ones(3)]))
 
 
+@pytest.mark.parametrize(("groups", "rows", "sd"), [(300, 1000, 1.0), (120, 1200, 5.0)])
+def test_many_random_intercepts_match_generalised_least_squares(groups, rows, sd, rng):
+    group = rng.integers(groups, size=rows)
+    x = np.column_stack([np.ones(rows), rng.normal(size=groups)[group]])
+    y = x.sum(axis=1) + rng.normal(0, sd, groups)[group] + rng.normal(size=rows)
+    data = {"x": x[:, 1], "group": group, "y": y}
+    fit = pq.fit_regression("y ~ x + (1 | group)", data, **(SHORT | {"draws": 1000, "tune": 400}))
+    slope = fit.summary([0.5]).loc[0.5, "x"]
+    weighted = np.linalg.solve(np.eye(rows) + sd**2 * np.equal.outer(group, group), x).T
+    covariance = np.linalg.inv(weighted @ x)
+    estimate, error = (covariance @ weighted @ y)[1], covariance[1, 1] ** 0.5
+    assert slope["ess_bulk"] > 400
+    # Four errors each: the mean's is Monte Carlo, and the sd's adds that of the groups' sd.
+    assert abs(slope["mean"] - estimate) < 4 * error / 400**0.5
+    assert slope["sd"] == pytest.approx(error, rel=4 * (1 / 800 + 1 / (2 * groups)) ** 0.5)
+
+
 def test_intercept_only(rng):
     assert_recovers(
         coefficients("y ~ 1", {"y": rng.normal(size=300)}), stats.norm.ppf(LEVELS)[:, None]

@@ -42,6 +42,8 @@ def test_gradient_matches_finite_differences(varying, rows, rng):
     white = rng.normal(size=len(start.mode))
     numerical = [(at(white + h)[0] - at(white - h)[0]) / 2e-6 for h in 1e-6 * np.eye(len(white))]
     np.testing.assert_allclose(at(white)[1], numerical, rtol=1e-4, atol=1e-6)
+    expected = log_posterior(start.positions(white), rows, start.geometry, 1.0)[0]
+    assert at(white)[0] == pytest.approx(expected, rel=1e-12)
 
 
 @pytest.mark.parametrize("varying", [0, 2])
