@@ -70,6 +70,10 @@ class PyramidLikelihood(_Likelihood):
     knots at their levels it is the base itself. The base's location is not the median: read
     quantiles from `pq.posterior`.
 
+    When the base has covariates, use `interpolation="smooth"` and few knots, such as
+    `levels=[0.01, 0.1, 0.5, 0.9, 0.99]` with `concentration=20`. Bumps and jumps in the density
+    make slopes too certain.
+
     Parameters
     ----------
     q : tensor, shape (..., knots)
