@@ -102,7 +102,7 @@ def fit_regression(
         logging.getLogger("pymc").info("The chains fell short of the checks. Sampling again.")
         posterior, stats, diagnostics = attempt(
             thin=_RERUN_THIN if diagnostics.ess < 1000 else 1,
-            target_accept=0.97 if diagnostics.diverges else 0.9,
+            target_accept=0.97 if diagnostics.diverges else 0.92,
         )
     posterior.attrs["sampling_time"] = time.perf_counter() - began
     name = design.response.replace("/", " over ")  # netCDF reads a slash as a path

@@ -26,7 +26,7 @@ def sample(
     cores: int | None = None,
     random_seed: Any = None,
     progressbar: Any = True,
-    target_accept: float = 0.85,
+    target_accept: float | None = None,
     thin: int = 1,
 ) -> tuple[dict[str, Array], xr.Dataset]:
     """The parameters by name, each of shape (chain, draw, ...), and the sampler's stats."""
@@ -48,6 +48,9 @@ def sample(
     # The whitening takes the model to be true, which many rows can belie in a few directions, and
     # it is rough for random intercepts. With many of those, the low-rank metric costs too much.
     learns_links = size <= _LOW_RANK_SIZE if rows.groups.shape[1] else len(rows.x) >= _MANY_ROWS
+    if target_accept is None:
+        # A group's intercept lies in a funnel with the spread of its rows, where long steps stick.
+        target_accept = 0.92 if rows.groups.shape[1] else 0.85
     trace = nutpie.sample(
         model,
         draws=draws * thin,
