@@ -1,7 +1,7 @@
 """The whole posterior of `fit_regression`, compiled once for all data sets.
 
-The parameter vector holds, in order: the coefficients of an anchor plane, the curve effects, the
-log tail shapes, the random intercepts, and the log scales. Three changes of variable flatten
+The parameter vector holds, in order: the coefficients of an anchor plane, the log tail shapes,
+the curve effects, the random intercepts, and the log scales. Three changes of variable flatten
 the geometry and leave the posterior as it is:
 
 - The anchor is a weighted mean of the knots' planes, where the data pin the location best. At a
@@ -20,8 +20,9 @@ import numpy as np
 
 from pymc_quantile.core.curve_prior import LOG_TAIL_MEAN, LOG_TAIL_SD, MEDIAN_SD
 from pymc_quantile.core.curve_walk import Curve
-from pymc_quantile.core.jit import inner_kernel, kernel
+from pymc_quantile.core.jit import kernel
 from pymc_quantile.core.types import Array
+from pymc_quantile.core.vector_math import dot
 from pymc_quantile.sampling.regression_likelihood import Rows, log_likelihood
 
 
@@ -37,14 +38,6 @@ class Geometry(NamedTuple):
     scale_mean: Array  # of the exponential priors of scales 1, 2, ...
     information: Array
     floor: Array
-
-
-@inner_kernel
-def _spanned(span: Array, spacing: Array) -> float:
-    total = 0.0
-    for knot in range(len(span)):
-        total += span[knot] * spacing[knot]
-    return total
 
 
 @kernel
@@ -71,7 +64,7 @@ def unpack(position: Array, geometry: Geometry, terms: int) -> tuple[Array, ...]
         spacing[knot] = math.exp(spacing[knot])
 
     overall = geometry.basis[0, 0, 0]
-    excess = _spanned(geometry.span, spacing) / math.exp(overall * effects[0])
+    excess = dot(geometry.span, spacing, size) / math.exp(overall * effects[0])
     effects[0] -= math.log(excess) / overall
     for knot in range(size):
         spacing[knot] /= excess
@@ -120,7 +113,7 @@ def log_posterior(
 
     # The other effects on the spacings also shift the first, whose prior sd is one.
     by_excess = (by_effect[0] - prior * effects[0]) / geometry.basis[0, 0, 0]
-    by_excess /= _spanned(geometry.span, spacing)
+    by_excess /= dot(geometry.span, spacing, size)
     for knot in range(size):
         pull = by_excess * geometry.span[knot] * spacing[knot]
         for shape in range(1, size):
