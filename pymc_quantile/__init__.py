@@ -7,7 +7,6 @@ from pymc_quantile.core.checks import ConvergenceWarning
 from pymc_quantile.distributions.copula import copula_pyramid
 from pymc_quantile.distributions.likelihood import PyramidLikelihood, SubstituteLikelihood
 from pymc_quantile.distributions.pyramid import QuantilePyramid
-from pymc_quantile.distributions.regression import PyramidRegression, curve_priors
 from pymc_quantile.models.elicitation import elicit
 from pymc_quantile.models.large_sample import bernstein_von_mises
 from pymc_quantile.models.priors import (
@@ -17,7 +16,9 @@ from pymc_quantile.models.priors import (
     prior,
 )
 from pymc_quantile.models.quantiles import fit_quantiles
-from pymc_quantile.models.regression import fit_regression
+from pymc_quantile.regression.fit import fit_regression
+from pymc_quantile.regression.joint.distribution import PyramidRegression, curve_priors
+from pymc_quantile.regression.result import QuantileRegression
 from pymc_quantile.results.comparison import (
     comparison_distribution,
     plot_comparison,
@@ -27,7 +28,6 @@ from pymc_quantile.results.comparison import (
 from pymc_quantile.results.extraction import posterior
 from pymc_quantile.results.loading import load
 from pymc_quantile.results.posterior import QuantilePosterior
-from pymc_quantile.results.regression import QuantileRegression
 from pymc_quantile.sampling.step import PyramidStep
 
 __version__ = version("pymc-quantile")

@@ -14,7 +14,7 @@ except ImportError as error:
 
 from pymc_quantile.core.checks import as_levels
 from pymc_quantile.core.types import Array
-from pymc_quantile.models.regression import fit_regression
+from pymc_quantile.regression.fit import fit_regression
 
 
 class PyramidRegressor(RegressorMixin, BaseEstimator):

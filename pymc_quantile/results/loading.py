@@ -2,9 +2,9 @@
 
 import os
 
+from pymc_quantile.regression.result import QuantileRegression
 from pymc_quantile.results import storage
 from pymc_quantile.results.posterior import QuantilePosterior
-from pymc_quantile.results.regression import QuantileRegression
 
 
 def load(path: str | os.PathLike[str]) -> QuantilePosterior | QuantileRegression:

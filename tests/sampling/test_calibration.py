@@ -8,11 +8,11 @@ import pymc as pm
 import pytest
 
 import pymc_quantile as pq
-from pymc_quantile.core import curve_prior, curves
-from pymc_quantile.sampling import regression_nuts
-from pymc_quantile.sampling.regression_density import unpack
-from pymc_quantile.sampling.regression_likelihood import Rows
-from pymc_quantile.sampling.regression_start import find_start, plain_geometry
+from pymc_quantile.regression.joint import curve_prior, curves
+from pymc_quantile.regression.joint import nuts as regression_nuts
+from pymc_quantile.regression.joint.density import unpack
+from pymc_quantile.regression.joint.likelihood import Rows
+from pymc_quantile.regression.joint.start import find_start, plain_geometry
 from tests.support import assert_uniform, rank, run_steps
 
 N, REPLICATES = 25, 64

@@ -18,12 +18,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_quantile.core.curve_prior import LOG_TAIL_MEAN, LOG_TAIL_SD, MEDIAN_SD
-from pymc_quantile.core.curve_walk import Curve
 from pymc_quantile.core.jit import kernel
 from pymc_quantile.core.types import Array
-from pymc_quantile.core.vector_math import dot
-from pymc_quantile.sampling.regression_likelihood import Rows, log_likelihood
+from pymc_quantile.regression.joint.curve_prior import LOG_TAIL_MEAN, LOG_TAIL_SD, MEDIAN_SD
+from pymc_quantile.regression.joint.curve_walk import Curve
+from pymc_quantile.regression.joint.likelihood import Rows, log_likelihood
+from pymc_quantile.regression.joint.vector_math import dot
 
 
 class Geometry(NamedTuple):

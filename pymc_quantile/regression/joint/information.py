@@ -4,11 +4,11 @@ import numpy as np
 from scipy import linalg, sparse, special
 from scipy.sparse.linalg import splu
 
-from pymc_quantile.core import curve_prior as prior
-from pymc_quantile.core import curves
 from pymc_quantile.core.types import Array
-from pymc_quantile.sampling.regression_density import Geometry, log_posterior, unpack
-from pymc_quantile.sampling.regression_likelihood import Rows
+from pymc_quantile.regression.joint import curve_prior as prior
+from pymc_quantile.regression.joint import curves
+from pymc_quantile.regression.joint.density import Geometry, log_posterior, unpack
+from pymc_quantile.regression.joint.likelihood import Rows
 
 _CHUNKS = 2000
 

@@ -1,4 +1,4 @@
-"""The log-likelihood of the curves in `core.curves` and its gradient, in one compiled pass.
+"""The log-likelihood of the curves in `regression.joint.curves` and its gradient, in one compiled pass.
 
 A row is an interval (lower, upper): equal ends score the density, and an infinite end is
 censoring.
@@ -8,7 +8,9 @@ import math
 
 import numpy as np
 
-from pymc_quantile.core.curve_walk import (
+from pymc_quantile.core.jit import inner_kernel, kernel
+from pymc_quantile.core.types import Array
+from pymc_quantile.regression.joint.curve_walk import (
     BLOCK,
     BY_DISTANCE,
     BY_SLOPE,
@@ -22,9 +24,7 @@ from pymc_quantile.core.curve_walk import (
     walk_back,
     walk_out,
 )
-from pymc_quantile.core.jit import inner_kernel, kernel
-from pymc_quantile.core.types import Array
-from pymc_quantile.core.vector_math import decay, log_in_place
+from pymc_quantile.regression.joint.vector_math import decay, log_in_place
 
 
 @kernel

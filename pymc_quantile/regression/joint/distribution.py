@@ -7,11 +7,11 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
 from pymc.distributions.shape_utils import rv_size_is_none
 
-from pymc_quantile.core import curve_prior, curves
 from pymc_quantile.core.types import Tensor
 from pymc_quantile.distributions import observations
 from pymc_quantile.distributions.graphs import as_float, current_shape, pad_with, shape_of
-from pymc_quantile.distributions.regression_rv import CurveForm, RegressionRV
+from pymc_quantile.regression.joint import curve_prior, curves
+from pymc_quantile.regression.joint.rv import CurveForm, RegressionRV
 
 
 class PyramidRegression(Continuous):

@@ -6,8 +6,8 @@ import pytest
 from scipy import integrate, optimize, special
 
 import pymc_quantile as pq
-from pymc_quantile.core import curves
 from pymc_quantile.distributions.graphs import INTERPRETED
+from pymc_quantile.regression.joint import curves
 from tests.support import assert_uniform, value
 
 LEVELS = np.array([0.05, 0.3, 0.5, 0.8, 0.9])

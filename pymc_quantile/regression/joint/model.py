@@ -8,12 +8,12 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from pymc_quantile import compat
-from pymc_quantile.core import curve_prior
 from pymc_quantile.core.types import Array, Tensor
-from pymc_quantile.distributions.regression import PyramidRegression, curve_priors
-from pymc_quantile.distributions.regression_rv import interval_logp
-from pymc_quantile.sampling.regression_likelihood import Rows
-from pymc_quantile.sampling.regression_nuts import thin_stats
+from pymc_quantile.regression.joint import curve_prior
+from pymc_quantile.regression.joint.distribution import PyramidRegression, curve_priors
+from pymc_quantile.regression.joint.likelihood import Rows
+from pymc_quantile.regression.joint.nuts import thin_stats
+from pymc_quantile.regression.joint.rv import interval_logp
 
 DEFAULTS = {
     "chains": 4,
@@ -39,7 +39,7 @@ def _location(rows: Rows, group_sizes: list[int]) -> Tensor:
 def build_model(
     rows: Rows, varying: int, group_sizes: list[int], levels: Array, floor: Array
 ) -> pm.Model:
-    """The posterior of `sampling.regression_density`, built from `PyramidRegression`."""
+    """The posterior of `regression.joint.density`, built from `PyramidRegression`."""
     with pm.Model(model=None) as model:
         median, curve = _location(rows, group_sizes), curve_priors("curve", varying, levels=levels)
         law = PyramidRegression.dist(median, rows.x[:, :varying], **curve, floor=floor).owner

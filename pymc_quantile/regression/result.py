@@ -11,14 +11,14 @@ import xarray as xr
 from scipy.special import expit
 
 from pymc_quantile import compat
-from pymc_quantile.core import curves
 from pymc_quantile.core.checks import DEFAULT_LEVELS, as_levels, as_numbers
-from pymc_quantile.core.design import Design
-from pymc_quantile.core.scaling import Scaling
 from pymc_quantile.core.types import Array
-from pymc_quantile.plots import regression as plots
+from pymc_quantile.regression import plots
+from pymc_quantile.regression.data.design import Design
+from pymc_quantile.regression.data.scaling import Scaling
+from pymc_quantile.regression.joint import curves
+from pymc_quantile.regression.joint.conditional import Conditional, Training
 from pymc_quantile.results import labels, storage
-from pymc_quantile.results.conditional import Conditional, Training
 
 _MOST_LOG_LIKELIHOODS = 10**7  # 80 MB
 

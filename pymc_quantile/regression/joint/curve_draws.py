@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from pymc_quantile.core import curves
 from pymc_quantile.core.draws import blocks
 from pymc_quantile.core.jit import kernel
 from pymc_quantile.core.types import Array
+from pymc_quantile.regression.joint import curves
 
 
 @kernel
@@ -25,7 +25,7 @@ def _replace_by_bend(shifts: Array, floor: float) -> None:
 
 @dataclass(frozen=True)
 class CurveDraws:
-    """The curves of `core.curves`. Each array has a first axis of draws."""
+    """The curves of `regression.joint.curves`. Each array has a first axis of draws."""
 
     knots: Array
     floor: Array

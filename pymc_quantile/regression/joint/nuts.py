@@ -9,8 +9,8 @@ from nutpie.compiled_pyfunc import from_pyfunc
 
 from pymc_quantile import compat
 from pymc_quantile.core.types import Array
-from pymc_quantile.sampling.regression_density import unpack, whitened_log_posterior
-from pymc_quantile.sampling.regression_start import Start
+from pymc_quantile.regression.joint.density import unpack, whitened_log_posterior
+from pymc_quantile.regression.joint.start import Start
 
 OPTIONS = ("draws", "tune", "chains", "cores", "random_seed", "progressbar", "target_accept")
 _LOW_RANK_SIZE = 100

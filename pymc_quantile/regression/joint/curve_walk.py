@@ -1,4 +1,4 @@
-"""Invert the curves of `core.curves` at a block of rows, and pass derivatives back.
+"""Invert the curves of `regression.joint.curves` at a block of rows, and pass derivatives back.
 
 The rows walk out from the median together, one knot at a time, in loops without branches that the
 compiler turns into vector instructions. A block stops at its furthest row, so rows in the order
@@ -22,7 +22,7 @@ _STOP, _NEAR, _FAR, _WIDTH, _GROWTH, _BEYOND, _BY_HEIGHT, _BY_NEAR, _BY_FAR = ra
 
 
 class Curve(NamedTuple):
-    """The parameters that all rows share, as in `core.curves`."""
+    """The parameters that all rows share, as in `regression.joint.curves`."""
 
     knots: Array
     floor: Array

@@ -5,18 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, optimize, special
 
-from pymc_quantile.core import curve_prior as prior
-from pymc_quantile.core import curves
 from pymc_quantile.core.types import Array
-from pymc_quantile.sampling.regression_density import Geometry, log_posterior, unpack
-from pymc_quantile.sampling.regression_information import (
+from pymc_quantile.regression.joint import curve_prior as prior
+from pymc_quantile.regression.joint import curves
+from pymc_quantile.regression.joint.density import Geometry, log_posterior, unpack
+from pymc_quantile.regression.joint.information import (
     best_location_and_scale,
     expected_information,
     intercept_coupling,
     inverse_root,
     median_at,
 )
-from pymc_quantile.sampling.regression_likelihood import Rows
+from pymc_quantile.regression.joint.likelihood import Rows
 
 _LOWER_FLOORS = (0.07, 0.02)
 _ROWS_FOR_LOW_FLOOR = 100  # beyond a knot, for each coefficient

@@ -12,12 +12,12 @@ from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_quantile import compat
-from pymc_quantile.core import curves
 from pymc_quantile.core.types import Array, Tensor
 from pymc_quantile.distributions.form import FormRV
 from pymc_quantile.distributions.graphs import as_float
 from pymc_quantile.distributions.likelihood_rv import refuse_weighted_tail, round_to
-from pymc_quantile.distributions.regression_op import CurveLogp
+from pymc_quantile.regression.joint import curves
+from pymc_quantile.regression.joint.op import CurveLogp
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 import numpy as np
 
-from pymc_quantile.core.vector_math import decay, log_in_place
+from pymc_quantile.regression.joint.vector_math import decay, log_in_place
 
 
 def test_decay_matches_numpy():

@@ -2,18 +2,18 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_quantile.core import curve_prior, curves
-from pymc_quantile.core.curve_density import curve_density
-from pymc_quantile.core.curve_walk import BLOCK, Curve
 from pymc_quantile.distributions.graphs import INTERPRETED
-from pymc_quantile.models.regression_graphs import build_model
-from pymc_quantile.sampling.regression_density import (
+from pymc_quantile.regression.joint import curve_prior, curves
+from pymc_quantile.regression.joint.curve_density import curve_density
+from pymc_quantile.regression.joint.curve_walk import BLOCK, Curve
+from pymc_quantile.regression.joint.density import (
     log_posterior,
     unpack,
     whitened_log_posterior,
 )
-from pymc_quantile.sampling.regression_likelihood import Rows, log_likelihood
-from pymc_quantile.sampling.regression_start import find_start, plain_geometry
+from pymc_quantile.regression.joint.likelihood import Rows, log_likelihood
+from pymc_quantile.regression.joint.model import build_model
+from pymc_quantile.regression.joint.start import find_start, plain_geometry
 
 LEVELS = curve_prior.default_levels(0, 2)
 

@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_quantile.core import checks, frames
-from pymc_quantile.core.design import Design
-from pymc_quantile.core.formula import Formula
+from pymc_quantile.core import checks
 from pymc_quantile.core.sample import SortedSample
-from pymc_quantile.core.scaling import Scaling
 from pymc_quantile.core.types import Array
-from pymc_quantile.results.conditional import Training
-from pymc_quantile.sampling.regression_likelihood import Rows
+from pymc_quantile.regression.data import frames
+from pymc_quantile.regression.data.design import Design
+from pymc_quantile.regression.data.formula import Formula
+from pymc_quantile.regression.data.scaling import Scaling
+from pymc_quantile.regression.joint.conditional import Training
+from pymc_quantile.regression.joint.likelihood import Rows
 
 _FINE_ROUNDING = 0.02  # of the residual spread
 

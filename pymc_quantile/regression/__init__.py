@@ -1,0 +1,1 @@
+"""Quantile regression: `fit_regression`, its result and its plots."""
