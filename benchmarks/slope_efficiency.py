@@ -8,7 +8,7 @@ import pymc as pm
 from common import FIVE_KNOTS, QUIET, arguments, covers, in_parallel, show
 
 import pymc_quantile as pq
-from pymc_quantile.compat import low_rank_adaptation
+from pymc_quantile.common.compat import low_rank_adaptation
 
 N, SLOPE = 500, 2.0
 ERRORS = {"gamma(3)": lambda rng: rng.gamma(3, size=N), "normal": lambda rng: rng.normal(size=N)}

@@ -3,19 +3,20 @@
 from importlib.metadata import version
 
 from pymc_quantile import datasets
-from pymc_quantile.core.checks import ConvergenceWarning
+from pymc_quantile.common.checks import ConvergenceWarning
 from pymc_quantile.distributions.copula import copula_pyramid
 from pymc_quantile.distributions.likelihood import PyramidLikelihood, SubstituteLikelihood
 from pymc_quantile.distributions.pyramid import QuantilePyramid
-from pymc_quantile.models.elicitation import elicit
-from pymc_quantile.models.large_sample import bernstein_von_mises
-from pymc_quantile.models.priors import (
+from pymc_quantile.loading import load
+from pymc_quantile.one_sample.elicitation import elicit
+from pymc_quantile.one_sample.fit import fit_quantiles
+from pymc_quantile.one_sample.large_sample import bernstein_von_mises
+from pymc_quantile.one_sample.priors import (
     default_depth,
     limit_properties,
     max_density_bound,
     prior,
 )
-from pymc_quantile.models.quantiles import fit_quantiles
 from pymc_quantile.regression.fit import fit_regression
 from pymc_quantile.regression.joint.distribution import PyramidRegression, curve_priors
 from pymc_quantile.regression.result import QuantileRegression
@@ -26,9 +27,8 @@ from pymc_quantile.results.comparison import (
     shift_function,
 )
 from pymc_quantile.results.extraction import posterior
-from pymc_quantile.results.loading import load
 from pymc_quantile.results.posterior import QuantilePosterior
-from pymc_quantile.sampling.step import PyramidStep
+from pymc_quantile.step.method import PyramidStep
 
 __version__ = version("pymc-quantile")
 __all__ = [

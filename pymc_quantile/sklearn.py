@@ -12,8 +12,8 @@ try:
 except ImportError as error:
     raise ImportError("PyramidRegressor needs scikit-learn 1.6 or later. Install it.") from error
 
-from pymc_quantile.core.checks import as_levels
-from pymc_quantile.core.types import Array
+from pymc_quantile.common.checks import as_levels
+from pymc_quantile.common.types import Array
 from pymc_quantile.regression.fit import fit_regression
 
 

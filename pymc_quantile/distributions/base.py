@@ -12,9 +12,9 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.type_other import NoneConst, NoneTypeT
 
-from pymc_quantile.core.families import FAMILIES
-from pymc_quantile.core.types import Tensor
+from pymc_quantile.common.types import Tensor
 from pymc_quantile.distributions.graphs import bisect, is_distribution
+from pymc_quantile.pyramid.families import FAMILIES
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ def check_base(base: Any) -> Tensor:
 
 
 def family_of(base: Tensor) -> str | None:
-    """The name of the base in `core.families`, if it is there."""
+    """The name of the base in `pyramid.families`, if it is there."""
     op = base.owner.op
     built_in = type(op).__module__.startswith(("pytensor.", "pymc.distributions.continuous"))
     return op.name if built_in and op.name in FAMILIES else None

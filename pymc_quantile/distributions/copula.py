@@ -6,11 +6,11 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 
-from pymc_quantile.core.tree import Tree, dyadic_levels
-from pymc_quantile.core.types import Tensor
+from pymc_quantile.common.types import Tensor
 from pymc_quantile.distributions import weights
 from pymc_quantile.distributions.graphs import as_float, current_shape
 from pymc_quantile.distributions.transform import break_sticks
+from pymc_quantile.pyramid.tree import Tree, dyadic_levels
 
 
 class CopulaKnots(OpFromGraph):

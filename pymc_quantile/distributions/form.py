@@ -4,7 +4,7 @@ from typing import Any
 
 from pymc.distributions.distribution import SymbolicRandomVariable
 
-from pymc_quantile.core.types import Tensor
+from pymc_quantile.common.types import Tensor
 
 
 class FormRV(SymbolicRandomVariable):

@@ -12,7 +12,7 @@ from pytensor.compile.mode import Mode
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_quantile.core.types import Array, Tensor
+from pymc_quantile.common.types import Array, Tensor
 
 INTERPRETED = Mode(linker="py", optimizer="fast_compile")
 """For graphs that run once, where compiling would take far longer than running."""

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_quantile.core import interpolation
-from pymc_quantile.core.tree import pad
-from pymc_quantile.core.types import Array, Tensor
+from pymc_quantile.common.types import Array, Tensor
 from pymc_quantile.distributions import base as bases
 from pymc_quantile.distributions.graphs import pad_with
 from pymc_quantile.distributions.ops import count_logp, knot_table
+from pymc_quantile.pyramid import interpolation
+from pymc_quantile.pyramid.tree import pad
 
 
 @dataclass(frozen=True)

@@ -6,15 +6,15 @@ import numpy as np
 from pymc.distributions.distribution import Continuous
 from pymc.distributions.shape_utils import rv_size_is_none
 
-from pymc_quantile.core.checks import require_choice
-from pymc_quantile.core.interpolation import INTERPOLATIONS
-from pymc_quantile.core.types import Tensor
+from pymc_quantile.common.checks import require_choice
+from pymc_quantile.common.types import Tensor
 from pymc_quantile.distributions import observations
 from pymc_quantile.distributions.base import BaseRecipe, check_base
 from pymc_quantile.distributions.graphs import current_shape, random_ancestors, shape_of
 from pymc_quantile.distributions.knots import locate
 from pymc_quantile.distributions.law import LikelihoodForm
 from pymc_quantile.distributions.likelihood_rv import ExactRV, SubstituteRV, law_of
+from pymc_quantile.pyramid.interpolation import INTERPOLATIONS
 
 
 class _Likelihood(Continuous):

@@ -6,12 +6,12 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.pytensorf import convert_observed_data
 
-from pymc_quantile.core.checks import as_numbers, warn
-from pymc_quantile.core.families import POSITIVE_FAMILIES
-from pymc_quantile.core.types import Array, Tensor
+from pymc_quantile.common.checks import as_numbers, warn
+from pymc_quantile.common.types import Array, Tensor
 from pymc_quantile.distributions import base as bases
 from pymc_quantile.distributions.graphs import as_float, evaluate, fixed_value, random_ancestors
 from pymc_quantile.distributions.law import Law
+from pymc_quantile.pyramid.families import POSITIVE_FAMILIES
 
 
 def nonnegative(value: Any, name: str, default: float) -> Tensor:

@@ -11,10 +11,10 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
-from pymc_quantile.compat import Pullback
-from pymc_quantile.core import counts
-from pymc_quantile.core.types import Tensor
+from pymc_quantile.common.compat import Pullback
+from pymc_quantile.common.types import Tensor
 from pymc_quantile.distributions.graphs import pad_with
+from pymc_quantile.pyramid import counts
 
 
 def source_version(*modules: Any) -> int:

@@ -14,13 +14,13 @@ from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor.random.utils import normalize_size_param
 
-from pymc_quantile.core.checks import require_choice
-from pymc_quantile.core.tree import Tree, dyadic_levels
-from pymc_quantile.core.types import Tensor
+from pymc_quantile.common.checks import require_choice
+from pymc_quantile.common.types import Tensor
 from pymc_quantile.distributions import weights
 from pymc_quantile.distributions.form import FormRV
 from pymc_quantile.distributions.graphs import fixed_value, pad_with
 from pymc_quantile.distributions.transform import StickBreaking, break_sticks
+from pymc_quantile.pyramid.tree import Tree, dyadic_levels
 
 
 @dataclass(frozen=True)

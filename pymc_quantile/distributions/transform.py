@@ -4,9 +4,9 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
-from pymc_quantile.core.tree import Tree
-from pymc_quantile.core.types import Tensor
+from pymc_quantile.common.types import Tensor
 from pymc_quantile.distributions.graphs import pad_with
+from pymc_quantile.pyramid.tree import Tree
 
 
 def break_sticks(tree: Tree, log_fraction: Tensor, log_remainder: Tensor) -> Tensor:

@@ -5,10 +5,8 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_quantile import compat
-from pymc_quantile.core import median_dirichlet
-from pymc_quantile.core.tree import Tree, default_concentration
-from pymc_quantile.core.types import Tensor
+from pymc_quantile.common import compat
+from pymc_quantile.common.types import Tensor
 from pymc_quantile.distributions import base as base_functions
 from pymc_quantile.distributions.graphs import (
     as_float,
@@ -18,6 +16,8 @@ from pymc_quantile.distributions.graphs import (
     is_distribution,
     pad_with,
 )
+from pymc_quantile.pyramid import median_dirichlet
+from pymc_quantile.pyramid.tree import Tree, default_concentration
 
 FAMILIES = ("beta", "median_dirichlet")
 
@@ -38,7 +38,7 @@ def log_factor(family: str, below: Tensor, above: Tensor, a: Tensor, center: Ten
 
 
 def _median_dirichlet_logp(x: Tensor, a: Tensor) -> Tensor:
-    """The integral in `core.median_dirichlet` as a graph, which has gradients. Needs x <= 1/2."""
+    """The integral in `pyramid.median_dirichlet` as a graph, which has gradients. Needs x <= 1/2."""
     alpha, beta = a * x, a * (1 - x)
     mean = pt.psi(alpha) - pt.psi(beta)
     scale = 1 / (a * (0.5 - x) + a / (2 * pt.sqrt(1 + a)))

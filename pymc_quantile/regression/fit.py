@@ -12,9 +12,9 @@ from typing import Any
 import pymc as pm
 import xarray as xr
 
-from pymc_quantile import compat
-from pymc_quantile.core.checks import require_choice
-from pymc_quantile.core.types import Array
+from pymc_quantile.common import compat, labels
+from pymc_quantile.common.checks import require_choice
+from pymc_quantile.common.types import Array
 from pymc_quantile.regression.data.preparation import prepare
 from pymc_quantile.regression.joint import curve_prior, curves
 from pymc_quantile.regression.joint import model as graphs
@@ -22,7 +22,6 @@ from pymc_quantile.regression.joint import nuts as regression_nuts
 from pymc_quantile.regression.joint.report import describe_model, label_posterior
 from pymc_quantile.regression.joint.start import find_start, plain_geometry
 from pymc_quantile.regression.result import QuantileRegression
-from pymc_quantile.results import labels
 
 _RERUN_THIN = 4
 _HOPELESS_R_HAT = 1.3  # Chains so far apart would not meet in a longer run either.

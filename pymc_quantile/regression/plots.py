@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from pymc_quantile.core.checks import require_choice
-from pymc_quantile.plots import bands
+from pymc_quantile.common import bands
+from pymc_quantile.common.checks import require_choice
 
 
 def plot_coefficients(

@@ -10,15 +10,14 @@ import pandas as pd
 import xarray as xr
 from scipy.special import expit
 
-from pymc_quantile import compat
-from pymc_quantile.core.checks import DEFAULT_LEVELS, as_levels, as_numbers
-from pymc_quantile.core.types import Array
+from pymc_quantile.common import compat, labels, storage
+from pymc_quantile.common.checks import DEFAULT_LEVELS, as_levels, as_numbers
+from pymc_quantile.common.types import Array
 from pymc_quantile.regression import plots
 from pymc_quantile.regression.data.design import Design
 from pymc_quantile.regression.data.scaling import Scaling
 from pymc_quantile.regression.joint import curves
 from pymc_quantile.regression.joint.conditional import Conditional, Training
-from pymc_quantile.results import labels, storage
 
 _MOST_LOG_LIKELIHOODS = 10**7  # 80 MB
 

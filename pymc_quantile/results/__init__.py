@@ -1,1 +1,1 @@
-"""Posterior objects, their functionals, and saving."""
+"""The posterior of one distribution: its functionals, comparisons and plots."""

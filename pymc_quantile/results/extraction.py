@@ -10,17 +10,16 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph.traversal import ancestors
 
-from pymc_quantile import compat
-from pymc_quantile.core.draws import FamilyBase, PyramidDraws
-from pymc_quantile.core.types import Array, Tensor
+from pymc_quantile.common import compat, labels
+from pymc_quantile.common.types import Array, Tensor
 from pymc_quantile.distributions import base as bases
 from pymc_quantile.distributions.graphs import INTERPRETED, evaluate, random_ancestors
 from pymc_quantile.distributions.law import Law
 from pymc_quantile.distributions.likelihood_rv import LikelihoodRV, SubstituteRV
-from pymc_quantile.results import labels
+from pymc_quantile.pyramid.draws import FamilyBase, PyramidDraws
 from pymc_quantile.results.graph_base import GraphBase
 from pymc_quantile.results.posterior import QuantilePosterior
-from pymc_quantile.sampling.reading import unwrap
+from pymc_quantile.step.reading import unwrap
 
 
 def posterior(

@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
 
-from pymc_quantile.core.types import Array
+from pymc_quantile.common.types import Array
 from pymc_quantile.distributions import base as bases
 
 

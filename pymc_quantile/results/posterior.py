@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_quantile.core import integrals
-from pymc_quantile.core.checks import DEFAULT_LEVELS, as_levels, as_numbers, warn
-from pymc_quantile.core.draws import FamilyBase, PyramidDraws
-from pymc_quantile.core.empirical import EmpiricalBase
-from pymc_quantile.core.tree import pad
-from pymc_quantile.core.types import Array
-from pymc_quantile.plots import distribution as plots
-from pymc_quantile.results import labels, storage
+from pymc_quantile.common import labels, storage
+from pymc_quantile.common.checks import DEFAULT_LEVELS, as_levels, as_numbers, warn
+from pymc_quantile.common.types import Array
+from pymc_quantile.pyramid import integrals
+from pymc_quantile.pyramid.draws import FamilyBase, PyramidDraws
+from pymc_quantile.pyramid.empirical import EmpiricalBase
+from pymc_quantile.pyramid.tree import pad
+from pymc_quantile.results import plots
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -6,10 +6,10 @@ import pytest
 from scipy import stats
 
 import pymc_quantile as pq
-from pymc_quantile.core import median_dirichlet
-from pymc_quantile.core.tree import Tree, dyadic_levels, pad
 from pymc_quantile.distributions.graphs import INTERPRETED
 from pymc_quantile.distributions.transform import StickBreaking
+from pymc_quantile.pyramid import median_dirichlet
+from pymc_quantile.pyramid.tree import Tree, dyadic_levels, pad
 from tests.support import assert_mean, assert_uniform, value
 
 UNEVEN = [0.05, 0.2, 0.5, 0.6, 0.9]

@@ -9,9 +9,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import pymc_quantile as pq
+from pymc_quantile.common import labels
 from pymc_quantile.regression.data.preparation import prepare
 from pymc_quantile.regression.joint.density import whitened_log_posterior
-from pymc_quantile.results import labels
 from pymc_quantile.sklearn import PyramidRegressor
 from tests.support import SHORT, assert_mean, assert_same_posterior
 

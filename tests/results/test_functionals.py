@@ -5,9 +5,9 @@ import pytest
 from scipy import integrate, stats
 
 import pymc_quantile as pq
-from pymc_quantile.core import integrals
-from pymc_quantile.core.draws import FamilyBase, PyramidDraws
-from pymc_quantile.core.integrals import partial_means
+from pymc_quantile.pyramid import integrals
+from pymc_quantile.pyramid.draws import FamilyBase, PyramidDraws
+from pymc_quantile.pyramid.integrals import partial_means
 
 LEVELS = np.array([0.25, 0.5, 0.75])
 

@@ -12,8 +12,8 @@ import pandas as pd
 from formulae.environment import Environment
 from formulae.matrices import DesignMatrices
 
-from pymc_quantile.core.checks import as_numbers
-from pymc_quantile.core.types import Array
+from pymc_quantile.common.checks import as_numbers
+from pymc_quantile.common.types import Array
 from pymc_quantile.regression.data import frames
 from pymc_quantile.regression.data.formula import NAMESPACE, SAVEABLE, SPLINE_ALIAS, Formula
 

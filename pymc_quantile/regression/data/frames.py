@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_quantile.core.checks import as_numbers
-from pymc_quantile.core.types import Array
+from pymc_quantile.common.checks import as_numbers
+from pymc_quantile.common.types import Array
 
 
 def column_names(data: Any) -> list[Any]:

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_quantile.core import checks
-from pymc_quantile.core.sample import SortedSample
-from pymc_quantile.core.types import Array
+from pymc_quantile.common import checks
+from pymc_quantile.common.sample import SortedSample
+from pymc_quantile.common.types import Array
 from pymc_quantile.regression.data import frames
 from pymc_quantile.regression.data.design import Design
 from pymc_quantile.regression.data.formula import Formula

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_quantile.core.checks import warn
-from pymc_quantile.core.types import Array
+from pymc_quantile.common.checks import warn
+from pymc_quantile.common.types import Array
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_quantile.core.draws import blocks
-from pymc_quantile.core.types import Array
+from pymc_quantile.common import labels
+from pymc_quantile.common.types import Array
+from pymc_quantile.pyramid.draws import blocks
 from pymc_quantile.regression.data.design import Design
 from pymc_quantile.regression.data.scaling import Scaling
 from pymc_quantile.regression.joint import curves
 from pymc_quantile.regression.joint.curve_draws import CurveDraws
-from pymc_quantile.results import labels
 
 _PREDICT_ROWS = 50_000
 

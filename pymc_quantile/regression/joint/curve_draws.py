@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from pymc_quantile.core.draws import blocks
-from pymc_quantile.core.jit import kernel
-from pymc_quantile.core.types import Array
+from pymc_quantile.common.jit import kernel
+from pymc_quantile.common.types import Array
+from pymc_quantile.pyramid.draws import blocks
 from pymc_quantile.regression.joint import curves
 
 

@@ -8,8 +8,8 @@ Learned scales let the data decide how far the law is from the normal, and which
 import numpy as np
 from scipy import special, stats
 
-from pymc_quantile.core.tree import Tree
-from pymc_quantile.core.types import Array
+from pymc_quantile.common.types import Array
+from pymc_quantile.pyramid.tree import Tree
 
 _REACH = 4.0  # the z at which the tilt and the tail weight are about one
 MEDIAN_SD = 10.0

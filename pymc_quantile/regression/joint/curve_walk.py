@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_quantile.core.jit import inner_kernel, kernel
-from pymc_quantile.core.types import Array
+from pymc_quantile.common.jit import inner_kernel, kernel
+from pymc_quantile.common.types import Array
 
 BLOCK = 256
 

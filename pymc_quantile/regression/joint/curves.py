@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 from scipy.special import logit
 
-from pymc_quantile.core.checks import as_knot_levels
-from pymc_quantile.core.types import Array, Tensor
+from pymc_quantile.common.checks import as_knot_levels
+from pymc_quantile.common.types import Array, Tensor
 
 DEFAULT_FLOOR = 0.2
 

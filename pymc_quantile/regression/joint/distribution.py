@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
 from pymc.distributions.shape_utils import rv_size_is_none
 
-from pymc_quantile.core.types import Tensor
+from pymc_quantile.common.types import Tensor
 from pymc_quantile.distributions import observations
 from pymc_quantile.distributions.graphs import as_float, current_shape, pad_with, shape_of
 from pymc_quantile.regression.joint import curve_prior, curves

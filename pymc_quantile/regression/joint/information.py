@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg, sparse, special
 from scipy.sparse.linalg import splu
 
-from pymc_quantile.core.types import Array
+from pymc_quantile.common.types import Array
 from pymc_quantile.regression.joint import curve_prior as prior
 from pymc_quantile.regression.joint import curves
 from pymc_quantile.regression.joint.density import Geometry, log_posterior, unpack

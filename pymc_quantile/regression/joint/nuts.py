@@ -7,8 +7,8 @@ import nutpie
 import xarray as xr
 from nutpie.compiled_pyfunc import from_pyfunc
 
-from pymc_quantile import compat
-from pymc_quantile.core.types import Array
+from pymc_quantile.common import compat
+from pymc_quantile.common.types import Array
 from pymc_quantile.regression.joint.density import unpack, whitened_log_posterior
 from pymc_quantile.regression.joint.start import Start
 

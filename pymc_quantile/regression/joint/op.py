@@ -9,8 +9,8 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
-from pymc_quantile.compat import Pullback
-from pymc_quantile.core.types import Tensor
+from pymc_quantile.common.compat import Pullback
+from pymc_quantile.common.types import Tensor
 from pymc_quantile.distributions.ops import source_version
 from pymc_quantile.regression.joint import curve_density, curve_walk, vector_math
 

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_quantile.core.checks import DEFAULT_LEVELS
-from pymc_quantile.core.types import Array
+from pymc_quantile.common import labels
+from pymc_quantile.common.checks import DEFAULT_LEVELS
+from pymc_quantile.common.types import Array
 from pymc_quantile.regression.data.preparation import Prepared
 from pymc_quantile.regression.joint import curve_prior
 from pymc_quantile.regression.joint.conditional import Conditional
-from pymc_quantile.results import labels
 
 _DIMS = {"location": ["term"], "spacing": ["knot"], "tails": ["tail"], "scales": ["curve"]}
 

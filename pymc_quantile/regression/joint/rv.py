@@ -11,8 +11,8 @@ from pymc.logprob.abstract import _icdf, _logccdf, _logcdf, _logprob
 from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor.random.utils import normalize_size_param
 
-from pymc_quantile import compat
-from pymc_quantile.core.types import Array, Tensor
+from pymc_quantile.common import compat
+from pymc_quantile.common.types import Array, Tensor
 from pymc_quantile.distributions.form import FormRV
 from pymc_quantile.distributions.graphs import as_float
 from pymc_quantile.distributions.likelihood_rv import refuse_weighted_tail, round_to

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, optimize, special
 
-from pymc_quantile.core.types import Array
+from pymc_quantile.common.types import Array
 from pymc_quantile.regression.joint import curve_prior as prior
 from pymc_quantile.regression.joint import curves
 from pymc_quantile.regression.joint.density import Geometry, log_posterior, unpack

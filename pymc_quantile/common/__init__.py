@@ -1,0 +1,1 @@
+"""What every subject shares: input checks, labelled draws, bands, saving and PyMC's two series."""

@@ -1,0 +1,144 @@
+"""Turn user input into clean arrays, or say what is wrong with it."""
+
+import inspect
+import numbers
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_quantile.common.types import Array
+
+MAX_DEPTH = 10
+MAX_LEVELS = 2**MAX_DEPTH - 1
+DEFAULT_LEVELS = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)
+_NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
+
+
+class ConvergenceWarning(UserWarning):
+    """The chains disagree, are too short or diverged, so the draws may not be the posterior."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the first caller outside this package."""
+    package = str(Path(__file__).parent.parent)
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def as_levels(levels: Any, name: str = "levels", *, closed: bool = False) -> Array:
+    """Probabilities in any order, as a vector. `closed` admits 0 and 1."""
+    values = as_numbers(np.atleast_1d(levels), name)
+    inside = (values >= 0) & (values <= 1) if closed else (values > 0) & (values < 1)
+    if not inside.all():
+        percent = values.min() >= 0 and 1 < values.max() <= 100
+        cure = "These look like percentages: divide them by 100." if percent else "Use e.g. 0.5."
+        raise ValueError(
+            f"`{name}` must be probabilities in {'[0, 1]' if closed else '(0, 1)'}, "
+            f"but holds {values[~inside][0]:g}. {cure}"
+        )
+    return values
+
+
+def as_knot_levels(levels: Any) -> Array:
+    """Levels that can carry the knots of a pyramid."""
+    values = as_levels(levels)
+    if len(values) > MAX_LEVELS:
+        raise ValueError(
+            f"`levels` has {len(values)} entries and the limit is {MAX_LEVELS}. Use fewer: "
+            "any level can still be read from the posterior afterwards."
+        )
+    if np.any(np.diff(values) <= 0):
+        raise ValueError("`levels` must be strictly increasing. Sort them and drop repeats.")
+    return values
+
+
+def as_probability(value: float, name: str = "ci_prob") -> float:
+    """One number in (0, 1)."""
+    return float(as_levels(value, name).item())
+
+
+def as_numbers(values: Any, name: str, *, finite: bool = True) -> Array:
+    """A non-empty float64 vector from a list, NumPy, pandas or Polars column."""
+    if isinstance(values, np.ma.MaskedArray):
+        values = np.ma.filled(values.astype(float), np.nan)
+    if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        values = values.to_numpy()
+    array = np.asarray(values)
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != 1:
+        raise ValueError(f"`{name}` must be one column of numbers, but has shape {array.shape}.")
+    if array.size == 0:
+        raise ValueError(f"`{name}` is empty. Pass at least one value.")
+    if array.dtype.kind not in "iuf":
+        _require_numeric(array, name)
+        array = np.where(pd.isna(array), np.nan, array)
+    array = array.astype(np.float64, copy=False)
+    if finite and not np.isfinite(array).all():
+        raise ValueError(
+            f"`{name}` has {np.isnan(array).sum()} missing (NaN) and {np.isinf(array).sum()} "
+            "infinite values. Drop or replace them first."
+        )
+    return array
+
+
+def _require_numeric(array: Array, name: str) -> None:
+    kind = pd.api.types.infer_dtype(array, skipna=True)
+    if kind in _NUMERIC:
+        return
+    if kind == "boolean":
+        problem = "booleans, which have no useful quantiles. Use a Bernoulli model for yes/no data"
+    elif kind.startswith(("date", "time", "period")):
+        problem = "dates or durations. Convert them to a number, such as days since a start date"
+    else:
+        problem = "text or other objects, not numbers. Convert it, for example with pd.to_numeric"
+    raise ValueError(f"`{name}` holds {problem}.")
+
+
+def as_nonnegative(values: Any, size: int, name: str) -> Array:
+    """One value a row, from one number or a column."""
+    if isinstance(values, numbers.Real):
+        values = np.full(size, values)
+    array = as_numbers(values, name)
+    if len(array) != size:
+        raise ValueError(f"`{name}` has {len(array)} values for {size} rows. Give one a row.")
+    if array.min() < 0:
+        raise ValueError(f"`{name}` must not be negative, but holds {array.min():g}.")
+    return array
+
+
+def as_weights(weights: Any, size: int) -> Array:
+    """Frequency weights: how many times each row was seen."""
+    array = as_nonnegative(weights, size, "weights")
+    if not array.any():
+        raise ValueError("`weights` are all zero. They count how often each row was seen.")
+    return array
+
+
+def as_censoring(censored: Any, size: int) -> Array:
+    """-1 for a left-censored row, 0 for an observed one and 1 for a right-censored one."""
+    flags = pd.Series(np.asarray(censored, dtype=object).ravel())
+    if len(flags) != size:
+        raise ValueError(f"`censored` has {len(flags)} values for {size} rows. Give one a row.")
+    codes: dict[Any, int] = {"left": -1, "none": 0, "right": 1, False: 0, True: 1}
+    unknown = [flag for flag in flags.unique() if pd.isna(flag) or flag not in codes]
+    if unknown:
+        raise ValueError(
+            f"`censored` holds {unknown[0]!r}. Use booleans (true: right-censored), "
+            'or "left", "none" and "right".'
+        )
+    sides = np.array([codes[flag] for flag in flags])
+    if sides.all():
+        raise ValueError("`censored` marks every row. True means censored, not observed: flip it?")
+    return sides
+
+
+def require_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
+    """Refuse anything but one of the named options."""
+    if value not in choices:
+        raise ValueError(f"`{name}` must be one of {', '.join(map(repr, choices))}, not {value!r}.")

@@ -1,0 +1,82 @@
+"""The differences between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1)."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import arviz as az
+import nutpie
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from pymc.stats.log_density import compute_log_density
+from pytensor.tensor.subtensor import indices_from_subtensor
+from pytensor.tensor.type_other import NoneTypeT
+
+from pymc_quantile.common.types import Tensor
+
+PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
+
+
+class Pullback:
+    """Lets an Op define `pullback` alone. PyTensor 2 calls the same method `L_op`."""
+
+    if not PYMC_6:
+
+        def L_op(
+            self: Any, inputs: list[Tensor], outputs: list[Tensor], grads: list[Tensor]
+        ) -> Any:
+            return self.pullback(inputs, outputs, grads)
+
+
+def draw(op: Callable[..., Tensor], *parameters: Tensor, size: Tensor, rng: Tensor) -> Any:
+    """The next generator and the draws of a PyTensor random variable."""
+    if PYMC_6:
+        return op(*parameters, size=size, rng=rng, return_next_rng=True)
+    return op(*parameters, size=size, rng=rng).owner.outputs
+
+
+def index_of(indexed: Tensor) -> list[Any] | None:
+    """The slices and tensors in `source[index]`, or None for any other graph."""
+    op: Any = indexed.owner.op if indexed.owner else None
+    if type(op).__name__ not in ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"):
+        return None
+    inputs = indexed.owner.inputs[1:]
+    if hasattr(op, "idx_list"):
+        return list(indices_from_subtensor(inputs, op.idx_list))
+    # PyTensor 2 keeps an advanced index's slices as symbolic inputs.
+    index = [slice(None) if _is_whole_slice(value) else value for value in inputs]
+    return index if all(isinstance(i, slice | pt.TensorVariable) for i in index) else None
+
+
+def _is_whole_slice(value: Tensor) -> bool:
+    if type(getattr(value.owner, "op", None)).__name__ == "MakeSlice":
+        return all(isinstance(part.type, NoneTypeT) for part in value.owner.inputs)
+    return isinstance(getattr(value, "data", None), slice) and value.data == slice(None)
+
+
+def computing_log_likelihood() -> bool:
+    """Whether `pm.compute_log_likelihood` is the caller. PyMC gives a logp no other way to tell."""
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code is not compute_log_density.__code__:
+        frame = frame.f_back
+    return frame is not None
+
+
+def groups_of(idata: Any) -> dict[str, xr.Dataset]:
+    """The groups of an InferenceData or a DataTree."""
+    if isinstance(idata, xr.DataTree):
+        return {name: node.to_dataset() for name, node in idata.children.items()}
+    return {name: idata[name] for name in idata.groups()}
+
+
+def make_idata(groups: Mapping[str, xr.Dataset]) -> Any:
+    """What `pm.sample` returns in this environment, from its groups."""
+    return xr.DataTree.from_dict(dict(groups)) if PYMC_6 else az.InferenceData(**groups)
+
+
+def low_rank_adaptation() -> dict[str, Any]:
+    """The argument that turns on nutpie's low-rank mass matrix."""
+    if "adaptation" in inspect.signature(nutpie.sample).parameters:
+        return {"adaptation": "low_rank"}
+    return {"low_rank_modified_mass_matrix": True}

@@ -1,0 +1,105 @@
+"""Name the axes of draws, summarise them, and check that they can be trusted."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_quantile.common.checks import ConvergenceWarning, as_probability, warn
+from pymc_quantile.common.types import Array
+
+SAMPLE_DIMS = ("chain", "draw")
+MAX_R_HAT, MIN_ESS, MAX_DIVERGED = 1.01, 400, 0.001
+
+
+def label(values: Array, name: str, axes: dict[str, Any]) -> xr.DataArray:
+    """Reshape flat draws to these axes, each given by its coordinate."""
+    shape = [len(coordinate) for coordinate in axes.values()]
+    return xr.DataArray(values.reshape(shape), coords=axes, dims=list(axes), name=name)
+
+
+def sample_axes(dataset: Any) -> dict[str, Array]:
+    """The chain and draw coordinates of a group."""
+    return {dim: dataset[dim].values for dim in SAMPLE_DIMS}
+
+
+def flat(variable: xr.DataArray) -> Array:
+    """The values, with chains and draws on one first axis."""
+    values = variable.transpose(*SAMPLE_DIMS, ...).values
+    return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
+
+
+def diagnose(draws: xr.DataArray) -> tuple[Array, Array]:
+    """Bulk ESS and R-hat of each entry. One chain is split in two. A constant has no R-hat."""
+    values = draws.transpose(*SAMPLE_DIMS, ...).values
+    values = values.reshape(*values.shape[:2], -1)
+    if len(values) == 1:
+        values = values[0, : values.shape[1] // 2 * 2].reshape(2, -1, values.shape[2])
+    dataset = xr.Dataset({"x": ((*SAMPLE_DIMS, "entry"), values)})
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        return az.ess(dataset)["x"].values, az.rhat(dataset)["x"].values
+
+
+def summarize(draws: xr.DataArray, ci_prob: float) -> pd.DataFrame:
+    """A row for each entry: mean, sd, the equal-tailed interval, and diagnostics."""
+    tail = (1 - as_probability(ci_prob)) / 2
+    values = flat(draws).reshape(-1, draws[0, 0].size)
+    lower, upper = np.quantile(values, [tail, 1 - tail], axis=0)
+    ess, r_hat = diagnose(draws)
+    columns = {"mean": values.mean(0), "sd": values.std(0), "lower": lower, "upper": upper}
+    index = draws[0, 0].to_series().index
+    return pd.DataFrame(columns | {"ess_bulk": ess, "r_hat": r_hat}, index=index)
+
+
+class Diagnostics(NamedTuple):
+    """The worst over all the quantities checked. `diverged` is None for samplers that cannot."""
+
+    r_hat: float
+    ess: float
+    diverged: float | None
+
+    @classmethod
+    def of(cls, draws: list[xr.DataArray], sample_stats: Any = None) -> "Diagnostics":
+        ess, r_hat = (np.concatenate(parts) for parts in zip(*map(diagnose, draws)))
+        can_diverge = sample_stats is not None and "diverging" in sample_stats
+        # NaN means too few draws, or a chain that never moved.
+        return cls(
+            np.where(np.isnan(r_hat), np.inf, r_hat).max(),
+            np.nan_to_num(ess, nan=0).min(),
+            float(sample_stats["diverging"].mean()) if can_diverge else None,
+        )
+
+    @property
+    def diverges(self) -> bool:
+        return (self.diverged or 0) >= MAX_DIVERGED
+
+    @property
+    def is_good(self) -> bool:
+        return self.r_hat <= MAX_R_HAT and self.ess >= MIN_ESS and not self.diverges
+
+    def report(self) -> str:
+        """One line. It also warns if the diagnostics fall short."""
+        line = f"R-hat at most {self.r_hat:.3f}, bulk ESS at least {self.ess:.0f}"
+        line += "" if self.diverged is None else f", {self.diverged:.2%} divergences"
+        if not self.is_good:
+            cure = "`target_accept`" if self.diverges else "`draws` and `tune`"
+            warn(
+                f"The chains may not have converged: {line}. Aim for R-hat up to {MAX_R_HAT}, ESS "
+                f"from {MIN_ESS} and under {MAX_DIVERGED:.1%} divergences. Raise {cure} before "
+                "trusting the intervals.",
+                ConvergenceWarning,
+            )
+        return line
+
+
+def warn_beyond(levels: Array, reach: tuple[float, float]) -> None:
+    """Say when levels lie where the data have run out."""
+    if len(beyond := levels[(levels < reach[0]) | (levels > reach[1])]):
+        warn(
+            f"The data can tell levels from {reach[0]:.3g} to {reach[1]:.3g} at best. The quantile "
+            f"at {beyond[0]:g} is extrapolated from an assumed tail, and may be far off."
+        )

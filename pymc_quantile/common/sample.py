@@ -1,0 +1,88 @@
+"""Reduce a sample to sorted bins, and find out how it was rounded.
+
+Everything here depends on the values and their total weights alone, so a table of (value, count)
+gives the same bins as the raw rows.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_quantile.common.types import Array
+
+_MERGE_ABOVE = 5000
+_FEWEST_ROUNDED_VALUES = 6
+
+
+class Bins(NamedTuple):
+    """Runs of sorted values: the least, the greatest, and the total weight."""
+
+    low: Array
+    high: Array
+    weight: Array
+
+
+class SortedSample:
+    """Sorted values of positive weight. Without weights it keeps one array of the sample's size."""
+
+    def __init__(self, values: Array, weights: Array | None) -> None:
+        self._cumulative = None
+        if weights is None:
+            self.values, self.size = np.sort(values), float(len(values))
+        else:
+            order = np.argsort(values)
+            order = order[weights[order] > 0]
+            self.values = values[order]
+            self._cumulative = np.concatenate([[0], weights[order].cumsum()])
+            self.size = float(self._cumulative[-1])
+
+    def _weight_before(self, position: Array) -> Array:
+        return position.astype(float) if self._cumulative is None else self._cumulative[position]
+
+    def bins(self) -> Bins:
+        """One bin a distinct value. In a large sample, runs under half a standard error merge."""
+        marks = self.values
+        if self.size > _MERGE_ABOVE:
+            angles = np.linspace(0, np.pi / 2, int(8 * np.sqrt(min(self.size, 1e8))))
+            ranks = np.floor(np.sin(angles) ** 2 * self.size)
+            if self._cumulative is not None:
+                ranks = np.searchsorted(self._cumulative, ranks, side="right") - 1
+            marks = marks[np.minimum(ranks.astype(np.int64), len(marks) - 1)]
+        marks = np.unique(marks)
+        sides = [np.searchsorted(self.values, marks, side) for side in ("left", "right")]  # type: ignore[call-overload]
+        edges = np.unique(np.concatenate([[0, len(self.values)], *sides]))
+        weights = np.diff(self._weight_before(edges))
+        return Bins(self.values[edges[:-1]], self.values[edges[1:] - 1], weights)
+
+    def resolution(self) -> float:
+        """The spacing of the grid that tied values lie on, or 0 if they do not look rounded."""
+        is_new = self.values[1:] != self.values[:-1]
+        count = 1 + np.count_nonzero(is_new)
+        if count > 0.95 * self.size or count < _FEWEST_ROUNDED_VALUES:
+            return 0.0
+        # The middle of the distinct values is enough, and bounds the memory.
+        middle = self.values[1:][is_new][max(0, count // 2 - 50_000) :][:100_000]
+        gaps = np.diff(middle if count > 100_000 else np.append(self.values[0], middle))
+        steps = gaps / gaps.min()
+        if np.abs(steps - steps.round()).max() > 0.02:
+            return 0.0
+        width = gaps.sum() / steps.round().sum()
+        return float(f"{width:.6g}")
+
+
+def redistribute_censored(events: Bins, left: Bins, right: Bins) -> Array:
+    """Turnbull's self-consistent weights: below all events, at each event, and above them all."""
+    own = np.concatenate([[0], events.weight, [0]])
+    last_below = np.searchsorted(events.low, left.high, side="right")
+    first_above = np.searchsorted(events.high, right.low, side="right") + 1
+    mass = own + 0.0
+    mass[0], mass[-1] = np.any(last_below == 0), np.any(first_above == len(own) - 1)
+    for _ in range(1000):
+        down = np.bincount(last_below, left.weight / mass.cumsum()[last_below], len(own))
+        up = np.bincount(
+            first_above, right.weight / mass[::-1].cumsum()[::-1][first_above], len(own)
+        )
+        mass, previous = own + mass * (down[::-1].cumsum()[::-1] + up.cumsum()), mass
+        if np.abs((mass - previous).cumsum()).max() < 1e-4:
+            break
+    return mass

@@ -1,1 +1,0 @@
-"""The one-call fits and the defaults that they choose."""

@@ -1,0 +1,1 @@
+"""`fit_quantiles`, and what a prior for one sample implies."""

@@ -1,0 +1,171 @@
+"""Fit the base of `fit_quantiles`, and carry the sample over to its unit interval."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_quantile.common import checks
+from pymc_quantile.common.sample import Bins, SortedSample, redistribute_censored
+from pymc_quantile.common.types import Array
+from pymc_quantile.pyramid.empirical import EmpiricalBase
+
+_CENSORING_BINS = 200
+
+
+@dataclass(frozen=True)
+class UnitSample:
+    """Each observation is an interval of the base's CDF, with a weight."""
+
+    base: EmpiricalBase
+    lower: Array
+    upper: Array
+    weights: Array
+    censored: bool
+    description: dict[str, str]
+
+    @property
+    def size(self) -> float:
+        return float(self.weights.sum())
+
+    @property
+    def reach(self) -> tuple[float, float]:
+        """The levels between the smallest and the largest observed value."""
+        return float(self.base.u[0]), float(self.base.u[-1])
+
+
+def prepare(
+    y: Any, weights: Any, resolution: Any, lower: Any, upper: Any, censored: Any
+) -> UnitSample:
+    """Check the arguments of `fit_quantiles`, and reduce them to a `UnitSample`."""
+    values = checks.as_numbers(y, getattr(y, "name", None) or "y")
+    weights = None if weights is None else checks.as_weights(weights, len(values))
+    bounds = _bounds(values, lower, upper)
+    sides = None if censored is None else checks.as_censoring(censored, len(values))
+
+    def part(side: int) -> SortedSample:
+        own = slice(None) if sides is None else sides == side
+        return SortedSample(values[own], None if weights is None else weights[own])
+
+    events = part(0)
+    _require_spread(events)
+    detected = resolution is None
+    if np.ndim(resolution):
+        raise ValueError("`resolution` must be one number. For mixed rounding, give the finest.")
+    width = (
+        events.resolution() if detected else checks.as_nonnegative(resolution, 1, "resolution")[0]
+    )
+    bins, size = events.bins(), events.size
+    half = np.where(_heaps(bins, width, bounds), 0.0, width / 2)
+    middles = (bins.high[:-1] + bins.low[1:]) / 2
+    cells = Bins(
+        np.maximum(bins.low - half, np.append(bounds[0], middles)),
+        np.minimum(bins.high + half, np.append(middles, bounds[1])),
+        bins.weight,
+    )
+    mass, lost = np.concatenate([[0], bins.weight, [0]]), []
+    if sides is not None and sides.any():
+        lost = [part(side).bins() for side in (-1, 1)]
+        mass = redistribute_censored(bins, *lost)
+        size = mass.sum()
+
+    base = EmpiricalBase.through(*_order_statistics(bins, cells, mass), size, bounds)
+    columns = [_event_intervals(base, cells, size, bool(lost))]
+    columns += [_censored_intervals(base, own, side, width) for own, side in zip(lost, (-1, 1))]
+    description = {
+        "sample": f"{size:,.10g} values"
+        + (f", {size - events.size:,.10g} censored" if lost else ""),
+        "ties": _describe_ties(bins, half, width, detected),
+        "support": f"{bounds[0]:g} to {bounds[1]:g}"
+        + (", as no value is negative" if lower is None and bounds[0] == 0 else ""),
+        "base": f"the sample's own quantile function at {len(base.u)} points, with Pareto tails",
+    }
+    low, high, counts = np.concatenate(columns, axis=1)
+    return UnitSample(base, low, high, counts, bool(lost), description)
+
+
+def _bounds(values: Array, lower: Any, upper: Any) -> tuple[float, float]:
+    least, most = values.min(), values.max()
+    low = (0.0 if least >= 0 else -np.inf) if lower is None else float(lower)
+    high = np.inf if upper is None else float(upper)
+    if not (low <= least and most <= high):
+        raise ValueError(
+            f"`y` runs from {least:g} to {most:g}, outside `lower`={low:g} and `upper`={high:g}. "
+            "Widen the bounds, or correct the data."
+        )
+    return low, high
+
+
+def _require_spread(events: SortedSample) -> None:
+    if not len(events.values) or events.values[0] == events.values[-1]:
+        raise ValueError(
+            "`y` is constant, or has one value, so it shows nothing of the spread. "
+            "It needs at least two different uncensored values."
+        )
+    if events.size < 2 - 1e-9:
+        raise ValueError(
+            f"`weights` add up to {events.size:g}. They are counts, not shares: scale them to "
+            "add up to the number of observations."
+        )
+    if events.size < 10:
+        checks.warn(
+            f"With only {events.size:g} values, the intervals rest mostly on assumed tails."
+        )
+
+
+def _heaps(bins: Bins, width: float, bounds: tuple[float, float]) -> Array:
+    """Values far more common than their neighbours on the grid. Rounding cannot explain them."""
+    adjacent = bins.low[1:] - bins.high[:-1] < 1.5 * width
+    before = np.append(0, bins.weight[:-1] * adjacent)
+    after = np.append(bins.weight[1:] * adjacent, 0)
+    # A value on a bound has half an interval to round from, so any excess there is a heap.
+    factor = np.where(
+        np.isin(bins.low, (*bounds, 0.0)), np.where(np.isin(bins.low, bounds), 1, 3), 5
+    )
+    return (bins.low == bins.high) & (
+        bins.weight > factor * np.maximum(np.maximum(before, after), 2)
+    )
+
+
+def _order_statistics(bins: Bins, cells: Bins, mass: Array) -> tuple[Array, Array]:
+    """Each bin's first and last value, at rank / (n + 1). Rounded ties fill their cell evenly."""
+    fill = np.maximum(bins.weight - 1, 0) / bins.weight
+    ranks = (mass.cumsum() - mass / 2 + 0.5)[1:-1, None] + np.outer(fill * mass[1:-1], [-0.5, 0.5])
+    low, high = (
+        bins.low + fill * (cells.low - bins.low),
+        bins.high + fill * (cells.high - bins.high),
+    )
+    u, first = np.unique(ranks / (mass.sum() + 1), return_index=True)
+    return u, np.column_stack([low, high]).ravel()[first]
+
+
+def _event_intervals(base: EmpiricalBase, cells: Bins, size: float, exact: bool) -> Array:
+    lower, upper = base.cdf(cells.low, strict=True), base.cdf(cells.high)
+    if exact:
+        # The exact likelihood lets a cell collapse onto a tie, so ties keep the width of their
+        # ranks. A bin that is tiny beside the sample cannot do that, and a point is far cheaper.
+        middle, half = (lower + upper) / 2, np.maximum(upper - lower, (cells.weight - 1) / size) / 2
+        half[(cells.weight < size / 1000) & (size > 5000)] = 0
+        lower, upper = np.maximum(middle - half, 0), np.minimum(middle + half, 1)
+    return np.stack([lower, np.where(upper - lower > 1e-11, upper, lower), cells.weight])
+
+
+def _censored_intervals(base: EmpiricalBase, bins: Bins, side: int, width: float) -> Array:
+    """Nearby censoring points are merged, to bound the cost of a move."""
+    u = base.cdf((bins.low + bins.high + width) / 2).clip(1e-9, 1 - 1e-9)
+    group = np.unique(
+        (np.arcsin(np.sqrt(u)) * 2 / np.pi * _CENSORING_BINS).astype(int), return_inverse=True
+    )[1]
+    weights = np.bincount(group, bins.weight)
+    u = np.bincount(group, bins.weight * u) / weights
+    return np.stack([u, np.ones_like(u), weights] if side > 0 else [np.zeros_like(u), u, weights])
+
+
+def _describe_ties(bins: Bins, half: Array, width: float, detected: bool) -> str:
+    tied = (bins.low == bins.high) & (bins.weight > 1)
+    if not width:
+        return "kept as point masses" if tied.any() else "none"
+    source = "detected; pass resolution=0 if they are exact" if detected else "as given"
+    heaps = np.count_nonzero(half == 0)
+    note = f"; {heaps} heaped values kept as point masses" if heaps else ""
+    return f"values taken as rounded to a resolution of {width:g} ({source}){note}"

@@ -1,1 +1,0 @@
-"""Plots with bands. Matplotlib is imported only when one is drawn."""

@@ -1,0 +1,1 @@
+"""The mathematics of a quantile pyramid, on plain arrays and without PyMC."""

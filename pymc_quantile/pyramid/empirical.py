@@ -1,0 +1,127 @@
+"""A base distribution that follows the sample, for `fit_quantiles`.
+
+Its quantile function is linear in logit(u) between a few of the order statistics, flat across
+heavy ties, and generalised Pareto beyond the extremes. It never strays from the empirical CDF by
+more than half a standard error, so reading a level between two knots adds no bias to speak of.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy.special import digamma, expit, logit
+
+from pymc_quantile.common.types import Array
+
+_TOLERANCE = 0.5  # in standard errors of the empirical CDF
+_TAIL_SHAPE_SD = 0.6
+
+
+@dataclass(frozen=True)
+class EmpiricalBase:
+    """`tails` has a row for each side, lower first: scale, shape, and the distance to the bound."""
+
+    u: Array
+    x: Array
+    tails: Array
+
+    def ppf(self, u: Array) -> Array:
+        """The quantile function."""
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+            x = np.interp(logit(u), logit(self.u), self.x)
+            for side, share in enumerate((u / self.u[0], (1 - u) / (1 - self.u[-1]))):
+                scale, shape, room = self.tails[side]
+                if scale > 0 and room > 0:
+                    free = scale * np.expm1(-shape * np.log(share[share < 1])) / shape
+                    # Halfway to a bound, the tail starts to bend so as never to reach it.
+                    bent = room * (1 - np.exp(1 - 2 * free / room) / 2)
+                    x[share < 1] += (2 * side - 1) * np.where(free > room / 2, bent, free)
+        return x
+
+    def _cdf_and_pdf(self, x: Array, side: str) -> tuple[Array, Array]:
+        z = logit(self.u)
+        after = np.searchsorted(self.x, x, side)  # type: ignore[call-overload]
+        i = np.clip(after - 1, 0, len(z) - 2)
+        with np.errstate(all="ignore"):
+            rate = (z[i + 1] - z[i]) / (self.x[i + 1] - self.x[i])
+            cdf = expit(z[i] + (x - self.x[i]) * rate)
+            pdf = cdf * (1 - cdf) * rate
+            for end, outside in enumerate((after == 0, after == len(z))):
+                scale, shape, room = self.tails[end]
+                excess = np.abs(x[outside] - self.x[-end])
+                bent = excess > room / 2
+                free = np.where(bent, room / 2 * (1 - np.log(2 * (1 - excess / room))), excess)
+                possible = (excess < room) & (scale > 0)
+                mass = abs(end - self.u[-end]) * np.exp(-np.log1p(shape * free / scale) / shape)
+                density = mass / (scale + shape * free) / np.where(bent, 2 * (1 - excess / room), 1)
+                cdf[outside] = np.abs(end - np.where(possible, mass, 0))
+                pdf[outside] = np.where(possible, density, 0)
+        return cdf, pdf
+
+    def cdf(self, x: Array, *, strict: bool = False) -> Array:
+        """P(X <= x), or P(X < x) if `strict`."""
+        return self._cdf_and_pdf(x, "left" if strict else "right")[0]
+
+    def pdf(self, x: Array) -> Array:
+        """The density of the continuous part."""
+        return self._cdf_and_pdf(x, "right")[1]
+
+    def of_row(self, row: int) -> "EmpiricalBase":
+        """All rows share this base."""
+        return self
+
+    @classmethod
+    def through(
+        cls, u: Array, x: Array, size: float, bounds: tuple[float, float]
+    ) -> "EmpiricalBase":
+        """The base along these points of an empirical quantile function."""
+        tails = [
+            [*_fit_tail(u, -x, size), x[0] - bounds[0]],
+            [*_fit_tail(1 - u[::-1], x[::-1], size), bounds[1] - x[-1]],
+        ]
+        keep = _corners(u, x, size)
+        return cls(u[keep], x[keep], np.array(tails))
+
+
+def _corners(u: Array, x: Array, size: float) -> Array:
+    """Douglas and Peucker's thinning, keeping both ends of any tie wider than the tolerance."""
+    tolerance = np.maximum(_TOLERANCE * np.sqrt(u * (1 - u) / size), 0.5 / size)
+    z = logit(u)
+    ties = np.flatnonzero((np.diff(x) == 0) & (np.diff(u) > tolerance[1:]))
+    keep = np.zeros(len(u), dtype=bool)
+    keep[[0, -1]] = keep[ties] = keep[ties + 1] = True
+    corners = np.flatnonzero(keep)
+    spans = list(pairwise(corners))
+    for first, last in spans:
+        if last - first < 2 or x[first] == x[last]:
+            continue
+        inner = slice(first + 1, last)
+        line = expit(z[first] + (z[last] - z[first]) * (x[inner] - x[first]) / (x[last] - x[first]))
+        error = np.round(np.abs(line - u[inner]) / tolerance[inner], 6)
+        if error.max() > 1:
+            worst = first + 1 + error.argmax()
+            keep[worst] = True
+            spans += [(first, worst), (worst, last)]
+    return keep
+
+
+def _fit_tail(mass: Array, x: Array, size: float) -> tuple[float, float]:
+    """Scale and shape beyond x[0], where x falls as the tail's `mass` grows.
+
+    Each halving of a Pareto tail's mass is 2**shape times as long as the last, so the shape is
+    the slope of the log lengths. It is shrunk towards an exponential tail, and kept above it.
+    """
+    if x[1] == x[0] and (mass[1] - mass[0]) * size > 2:
+        return 0.0, 1.0  # A heap at the very end is a bound.
+    most = max(min(0.25, 6 / np.sqrt(size)), min(2 * mass[0], mass[-1]))
+    edges = np.geomspace(mass[0], most, 1 + max(1, round(np.log2(most / mass[0]))))
+    lengths = -np.diff(np.interp(np.log(edges), np.log(mass), x)) / np.diff(np.log(edges))
+    counts = np.maximum(np.diff(edges) * size, 1.0)[lengths > 0]
+    if not len(counts):
+        return (x[0] - x[-1]) / size, 1e-9
+    depth = np.log(mass[0] / np.sqrt(edges[1:] * edges[:-1]))[lengths > 0]
+    logs = np.log(lengths[lengths > 0]) - digamma(counts) + np.log(counts)
+    centred = depth - np.average(depth, weights=counts)
+    shape = (counts * centred) @ logs / (counts @ centred**2 + _TAIL_SHAPE_SD**-2)
+    scale = np.exp(np.average(logs - shape * depth, weights=counts))
+    return float(scale), float(np.clip(shape, 1e-9, 2))

@@ -1,1 +1,0 @@
-"""Compiled moves, reading the graph of a model, and the step method."""

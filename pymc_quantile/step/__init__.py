@@ -1,0 +1,1 @@
+"""`PyramidStep`: reading a model's graph, and the compiled moves."""
