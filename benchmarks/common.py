@@ -9,8 +9,10 @@ import warnings
 from concurrent.futures import ProcessPoolExecutor
 
 import arviz as az
+import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import optimize
 
 QUIET = {"progressbar": False}
 # The pyramid that docs/composing.md advises for a regression's errors.
@@ -57,6 +59,15 @@ def covers(draws, truth):
     """Whether the equal-tailed 90% intervals hold the truth."""
     lower, upper = draws.quantile([0.05, 0.95], ("chain", "draw")).values
     return (lower <= truth) & (truth <= upper)
+
+
+def exact_planes(x, y, levels):
+    """Shape (level, term), from the dual linear programme, by SciPy and not by our own solver."""
+    programmes = (
+        optimize.linprog(-y, A_eq=x.T, b_eq=np.zeros(x.shape[1]), bounds=(level - 1, level))
+        for level in levels
+    )
+    return np.array([-programme.eqlin.marginals for programme in programmes])
 
 
 def show(title, table):

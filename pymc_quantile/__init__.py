@@ -2,7 +2,7 @@
 
 from importlib.metadata import version
 
-from pymc_quantile import datasets
+from pymc_quantile import datasets, moved
 from pymc_quantile.common.checks import ConvergenceWarning
 from pymc_quantile.distributions.copula import copula_pyramid
 from pymc_quantile.distributions.likelihood import PyramidLikelihood, SubstituteLikelihood
@@ -29,6 +29,8 @@ from pymc_quantile.results.comparison import (
 from pymc_quantile.results.extraction import posterior
 from pymc_quantile.results.posterior import QuantilePosterior
 from pymc_quantile.step.method import PyramidStep
+
+moved.register()
 
 __version__ = version("pymc-quantile")
 __all__ = [

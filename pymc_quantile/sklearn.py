@@ -1,20 +1,26 @@
 """A scikit-learn estimator. It needs the extra: `pip install ".[sklearn]"`."""
 
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
     from sklearn.metrics import mean_pinball_loss
+    from sklearn.utils import Tags
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError("PyramidRegressor needs scikit-learn 1.6 or later. Install it.") from error
 
-from pymc_quantile.common.checks import as_levels
-from pymc_quantile.common.types import Array
+from pymc_quantile.common.checks import as_levels, as_weights, warn
+from pymc_quantile.common.labels import SAMPLE_DIMS
+from pymc_quantile.common.types import Array, Levels, Seed
 from pymc_quantile.regression.fit import fit_regression
+from pymc_quantile.regression.result import QuantileRegression
+
+_DEPENDENT = 1e-6  # of a column's length: less than this is left after the earlier columns
 
 
 class PyramidRegressor(RegressorMixin, BaseEstimator):
@@ -24,7 +30,7 @@ class PyramidRegressor(RegressorMixin, BaseEstimator):
     ----------
     quantile : float or sequence of floats, default 0.5
         What `predict` returns: a vector for one level, or a column for each of several.
-    slopes, draws, tune, chains
+    method, slopes, draws, tune, chains
         As for `fit_regression`.
     random_state : int, optional
         The seed.
@@ -32,62 +38,103 @@ class PyramidRegressor(RegressorMixin, BaseEstimator):
     Attributes
     ----------
     result_ : QuantileRegression
-        The whole fit. Its columns are named x0, x1, ...
+        The whole fit. Its columns are named x0, x1, ... It is None if they fit `y` exactly.
     coef_, intercept_ : ndarray
-        Posterior means at `quantile`.
+        Posterior means at `quantile`. A column that adds nothing to the earlier ones gets zero.
+
+    Examples
+    --------
+    >>> from pymc_quantile.sklearn import PyramidRegressor
+    >>> engel = pq.datasets.engel()
+    >>> model = PyramidRegressor(quantile=0.9).fit(engel[["income"]], engel["foodexp"])
     """
 
     def __init__(
         self,
-        quantile: Any = 0.5,
+        quantile: Levels = 0.5,
         *,
-        slopes: str = "varying",
+        method: Literal["auto", "robust", "joint"] = "auto",
+        slopes: Literal["varying", "constant"] = "varying",
         draws: int = 1000,
         tune: int = 400,
         chains: int = 4,
-        random_state: Any = None,
+        random_state: Seed = None,
     ) -> None:
         self.quantile = quantile
+        self.method = method
         self.slopes = slopes
         self.draws = draws
         self.tune = tune
         self.chains = chains
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "PyramidRegressor":
+    def fit(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> "PyramidRegressor":
         """Fit every level at once. `sample_weight` counts how often each row was seen."""
         levels = as_levels(self.quantile, "quantile")
-        X, y = validate_data(self, X, y, y_numeric=True)
-        frame = pd.DataFrame(X).add_prefix("x")
-        seed = self.random_state
-        self.result_ = fit_regression(
-            "y ~ " + " + ".join(frame),
-            frame.assign(y=y),
-            slopes=self.slopes,
-            weights=sample_weight,
-            draws=self.draws,
-            tune=self.tune,
-            chains=self.chains,
-            random_seed=seed.randint(2**30) if isinstance(seed, np.random.RandomState) else seed,
-            progressbar=False,
-        )
-        means = self.result_.coefficients(levels).values.mean(axis=(0, 1))
+        x, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=3, dtype=np.float64)
+        weights = np.ones(len(x)) if sample_weight is None else as_weights(sample_weight, len(x))
+        frame = pd.DataFrame(x).add_prefix("x")
+        kept = _independent_columns(np.column_stack([x, y])[weights > 0])
+        is_noisy = x.shape[1] in kept
+        kept = kept[: len(kept) - is_noisy]
+        if dropped := list(frame.columns.delete(kept)):
+            warn(f"Columns {dropped} add nothing to the others, so their coefficients are zero.")
+        means, terms = np.zeros((len(levels), 1 + x.shape[1])), [0, *(1 + k for k in kept)]
+        self.result_: QuantileRegression | None = None
+        if is_noisy:
+            self.result_ = fit_regression(
+                "y ~ " + " + ".join(frame.columns[kept] if kept else ["1"]),
+                frame.assign(y=y),
+                method=self.method,
+                slopes=self.slopes,
+                weights=weights,
+                draws=self.draws,
+                tune=self.tune,
+                chains=self.chains,
+                random_seed=self.random_state,
+                progressbar=False,
+            )
+            means[:, terms] = self.result_.coefficients(levels).mean(SAMPLE_DIMS)
+        else:
+            warn("The columns fit `y` exactly, so every level has that plane. Is `y` among them?")
+            design = np.column_stack([np.ones(len(x)), x[:, kept]])
+            means[:, terms] = np.linalg.lstsq(design[weights > 0], np.asarray(y)[weights > 0])[0]
         means = means if np.ndim(self.quantile) else means[0]
         self.intercept_, self.coef_ = means[..., 0], means[..., 1:]
         return self
 
-    def predict(self, X: Any) -> Array:
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.regressor_tags.poor_score = True  # `score` is minus a loss, so it is never positive.
+        return tags
+
+    def predict(self, X: ArrayLike) -> Array:
         """Posterior mean quantiles."""
         check_is_fitted(self)
-        frame = pd.DataFrame(validate_data(self, X, reset=False)).add_prefix("x")
+        x = validate_data(self, X, reset=False, dtype=np.float64)
+        if self.result_ is None:
+            return self.intercept_ + x @ self.coef_.T
+        frame = pd.DataFrame(x).add_prefix("x")
         values = self.result_.predict(frame, self.quantile).to_numpy()
         return values if np.ndim(self.quantile) else values[:, 0]
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Minus the mean pinball loss over the levels. R^2 would reward the mean instead."""
-        columns = self.predict(X).reshape(len(y), -1).T
+        columns = self.predict(X).reshape(np.shape(y)[0], -1).T
         losses = [
             mean_pinball_loss(y, column, alpha=level, sample_weight=sample_weight)
             for level, column in zip(as_levels(self.quantile), columns)
         ]
         return -float(np.mean(losses))
+
+
+def _independent_columns(x: Array) -> list[int]:
+    """Pipelines often give a full set of dummies, or a constant, which a formula would refuse."""
+    root = np.linalg.qr(np.column_stack([np.ones(len(x)), x - x[0]]), mode="r")
+    kept = [0]
+    for k in range(1, root.shape[1]):
+        left = np.linalg.qr(root[:, [*kept, k]], mode="r")[len(kept) :, -1]
+        kept += [k] * bool(np.linalg.norm(left) > _DEPENDENT * np.linalg.norm(root[:, k]))
+    return [k - 1 for k in kept[1:]]

@@ -39,10 +39,12 @@ def lognormal_fit(lognormal_sample):
 
 
 @pytest.fixture(scope="session")
-def engel_fit():
-    return pq.fit_regression(
-        "foodexp ~ income", pq.datasets.engel(), random_seed=1, progressbar=False
-    )
+def engel_fits():
+    options = {"random_seed": 1, "progressbar": False}
+    return {
+        method: pq.fit_regression("foodexp ~ income", pq.datasets.engel(), method=method, **options)
+        for method in ("robust", "joint")
+    }
 
 
 @pytest.fixture(scope="session")

@@ -3,17 +3,20 @@
 import inspect
 import numbers
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_quantile.common.types import Array
+from pymc_quantile.common.types import Array, Seed
 
 MAX_DEPTH = 10
 MAX_LEVELS = 2**MAX_DEPTH - 1
 DEFAULT_LEVELS = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)
+INDEPENDENT_OPTIONS = ("draws", "tune", "chains", "cores", "random_seed", "progressbar", "quiet")
+"""The options of `pm.sample` that fits with independent draws accept."""
 _NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 
 
@@ -142,3 +145,20 @@ def require_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
     """Refuse anything but one of the named options."""
     if value not in choices:
         raise ValueError(f"`{name}` must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def as_generator(seed: Seed) -> np.random.Generator:
+    """From anything that PyMC takes as a seed."""
+    if isinstance(seed, np.random.RandomState):
+        return np.random.default_rng(seed.randint(2**30))
+    return np.random.default_rng(seed)
+
+
+def as_count(options: Mapping[str, object], name: str, default: int) -> int:
+    """An option such as `draws`."""
+    value = options.get(name)
+    if value is None:
+        return default
+    if not isinstance(value, int | np.integer) or value < 1:
+        raise ValueError(f"`{name}` must be a whole number from 1, not {value!r}.")
+    return int(value)

@@ -9,11 +9,10 @@ import nutpie
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from pymc.stats.log_density import compute_log_density
 from pytensor.tensor.subtensor import indices_from_subtensor
 from pytensor.tensor.type_other import NoneTypeT
 
-from pymc_quantile.common.types import Tensor
+from pymc_quantile.common.types import Tensor, Trace
 
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 
@@ -55,22 +54,14 @@ def _is_whole_slice(value: Tensor) -> bool:
     return isinstance(getattr(value, "data", None), slice) and value.data == slice(None)
 
 
-def computing_log_likelihood() -> bool:
-    """Whether `pm.compute_log_likelihood` is the caller. PyMC gives a logp no other way to tell."""
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_code is not compute_log_density.__code__:
-        frame = frame.f_back
-    return frame is not None
-
-
-def groups_of(idata: Any) -> dict[str, xr.Dataset]:
+def groups_of(idata: Trace) -> dict[str, xr.Dataset]:
     """The groups of an InferenceData or a DataTree."""
     if isinstance(idata, xr.DataTree):
         return {name: node.to_dataset() for name, node in idata.children.items()}
     return {name: idata[name] for name in idata.groups()}
 
 
-def make_idata(groups: Mapping[str, xr.Dataset]) -> Any:
+def make_idata(groups: Mapping[str, xr.Dataset]) -> Trace:
     """What `pm.sample` returns in this environment, from its groups."""
     return xr.DataTree.from_dict(dict(groups)) if PYMC_6 else az.InferenceData(**groups)
 
@@ -80,3 +71,16 @@ def low_rank_adaptation() -> dict[str, Any]:
     if "adaptation" in inspect.signature(nutpie.sample).parameters:
         return {"adaptation": "low_rank"}
     return {"low_rank_modified_mass_matrix": True}
+
+
+def with_tree_depth(options: dict[str, Any], depth: int) -> dict[str, Any]:
+    """Options for `pm.sample` that limit NUTS's trees, unless they set NUTS up themselves."""
+    if {"nuts", "nuts_sampler_kwargs", "step"} & set(options):
+        return options
+    if options["nuts_sampler"] == "nutpie":
+        return options | {"nuts" if PYMC_6 else "nuts_sampler_kwargs": {"maxdepth": depth}}
+    return (
+        options | {"nuts": {"max_treedepth": depth}}
+        if options["nuts_sampler"] == "pymc"
+        else options
+    )

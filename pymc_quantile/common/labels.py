@@ -44,12 +44,12 @@ def diagnose(draws: xr.DataArray) -> tuple[Array, Array]:
         return az.ess(dataset)["x"].values, az.rhat(dataset)["x"].values
 
 
-def summarize(draws: xr.DataArray, ci_prob: float) -> pd.DataFrame:
+def summarize(draws: xr.DataArray, ci_prob: float, independent: bool = False) -> pd.DataFrame:
     """A row for each entry: mean, sd, the equal-tailed interval, and diagnostics."""
     tail = (1 - as_probability(ci_prob)) / 2
     values = flat(draws).reshape(-1, draws[0, 0].size)
     lower, upper = np.quantile(values, [tail, 1 - tail], axis=0)
-    ess, r_hat = diagnose(draws)
+    ess, r_hat = (float(len(values)), 1.0) if independent else diagnose(draws)
     columns = {"mean": values.mean(0), "sd": values.std(0), "lower": lower, "upper": upper}
     index = draws[0, 0].to_series().index
     return pd.DataFrame(columns | {"ess_bulk": ess, "r_hat": r_hat}, index=index)

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_quantile.common import rounding
 from pymc_quantile.common.types import Array
 
-_MERGE_ABOVE = 5000
-_FEWEST_ROUNDED_VALUES = 6
+_MERGE_ABOVE = 5000  # values; merging fewer would save little
 
 
 class Bins(NamedTuple):
@@ -35,6 +35,7 @@ class SortedSample:
             self.values = values[order]
             self._cumulative = np.concatenate([[0], weights[order].cumsum()])
             self.size = float(self._cumulative[-1])
+        rounding.merge_noise(self.values)
 
     def _weight_before(self, position: Array) -> Array:
         return position.astype(float) if self._cumulative is None else self._cumulative[position]
@@ -56,18 +57,7 @@ class SortedSample:
 
     def resolution(self) -> float:
         """The spacing of the grid that tied values lie on, or 0 if they do not look rounded."""
-        is_new = self.values[1:] != self.values[:-1]
-        count = 1 + np.count_nonzero(is_new)
-        if count > 0.95 * self.size or count < _FEWEST_ROUNDED_VALUES:
-            return 0.0
-        # The middle of the distinct values is enough, and bounds the memory.
-        middle = self.values[1:][is_new][max(0, count // 2 - 50_000) :][:100_000]
-        gaps = np.diff(middle if count > 100_000 else np.append(self.values[0], middle))
-        steps = gaps / gaps.min()
-        if np.abs(steps - steps.round()).max() > 0.02:
-            return 0.0
-        width = gaps.sum() / steps.round().sum()
-        return float(f"{width:.6g}")
+        return rounding.resolution(self.values, self.size)
 
 
 def redistribute_censored(events: Bins, left: Bins, right: Bins) -> Array:

@@ -10,23 +10,26 @@ import uuid
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import h5py
 import numpy as np
 import xarray as xr
 
 from pymc_quantile.common import compat
-from pymc_quantile.common.types import Array
+from pymc_quantile.common.types import Array, Trace
 
 FORMAT = "pymc-quantile"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_MOST_EXPANSION = 50  # Arrays are saved uncompressed, so none needs many times its file's size.
 
 
 class Record(NamedTuple):
     """All that is saved of a result."""
 
     kind: str
-    idata: Any
+    idata: Trace
     settings: dict[str, Any]
     arrays: dict[str, Array]
+    version: int = FORMAT_VERSION
 
 
 def write(path: str | os.PathLike[str], record: Record) -> None:
@@ -72,22 +75,61 @@ def read(path: str | os.PathLike[str]) -> Record:
     source = Path(path).expanduser()
     if not source.is_file():
         raise FileNotFoundError(f"There is no file at {source}.")
+    damaged = f"{source} is truncated, damaged or not a netCDF file. Copy or save it again."
     try:
+        _require_self_contained(source)
         with xr.open_datatree(source, engine="h5netcdf") as tree:
             tree.load()
-    except (OSError, ValueError, KeyError, RuntimeError) as error:
-        raise ValueError(
-            f"{source} is truncated, damaged or not a netCDF file. Copy or save it again."
-        ) from error
-    if tree.attrs.get("format") != FORMAT:
+    except Exception as error:  # HDF5's errors share no base class.
+        raise ValueError(damaged) from error
+    if str(tree.attrs.get("format")) != FORMAT:
         raise ValueError(f"{source} was not saved by pymc-quantile. For a plain trace, use ArviZ.")
-    if (version := tree.attrs["format_version"]) > FORMAT_VERSION:
+    version = tree.attrs.get("format_version")
+    if not isinstance(version, int | np.integer) or version < 1:
+        raise ValueError(damaged)
+    if version > FORMAT_VERSION:
         raise ValueError(
             f"{source} has the newer format version {version}, and this release reads up to "
             f"{FORMAT_VERSION}. Upgrade pymc-quantile."
         )
-    idata = compat.make_idata(
-        {name: node.to_dataset() for name, node in tree["idata"].children.items()}
-    )
-    arrays = {str(name): variable.values for name, variable in tree["arrays"].data_vars.items()}
-    return Record(tree.attrs["kind"], idata, json.loads(tree.attrs["settings"]), arrays)
+    try:
+        groups = {name: node.to_dataset() for name, node in tree["idata"].children.items()}
+        arrays = {str(name): array.values for name, array in tree["arrays"].data_vars.items()}
+        kind, settings = str(tree.attrs["kind"]), dict(json.loads(tree.attrs["settings"]))
+        return Record(kind, compat.make_idata(groups), settings, arrays, int(version))
+    except (AttributeError, KeyError, TypeError, ValueError, RecursionError) as error:
+        raise ValueError(damaged) from error
+
+
+def _require_self_contained(source: Path) -> None:
+    """HDF5 lets a small file point to other files, or declare arrays that would fill the memory."""
+    with h5py.File(source) as file:
+        groups, total = [file], 0
+        for group in groups:
+            for name in group:
+                if not isinstance(group.get(name, getlink=True), h5py.HardLink):
+                    raise ValueError(f"{name} is a link.")
+                item = group[name]
+                if (
+                    item in groups
+                    or getattr(item, "external", None)
+                    or getattr(item, "is_virtual", 0)
+                ):
+                    raise ValueError(f"{name} is stored elsewhere.")
+                groups += [item] if isinstance(item, h5py.Group) else []
+                total += getattr(item, "nbytes", 0)
+    if total > _MOST_EXPANSION * source.stat().st_size:
+        raise ValueError("It declares more data than it holds.")
+
+
+def require_shape(values: Array, shape: tuple[int, ...], name: str, *, finite: bool = True) -> None:
+    """Refuse an array that a result could not have saved."""
+    if values.shape != shape or (finite and not np.isfinite(values).all()):
+        raise ValueError(f"`{name}` is not a {'finite ' * finite}array of shape {shape}")
+
+
+def require_levels(levels: Array) -> Array:
+    """Refuse levels that do not rise inside (0, 1)."""
+    if levels.ndim != 1 or not np.all(np.diff(levels, prepend=0, append=1) > 0):
+        raise ValueError("its levels do not increase inside (0, 1)")
+    return levels

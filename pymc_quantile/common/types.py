@@ -1,9 +1,28 @@
 """Type aliases shared by the package."""
 
-from typing import Any, TypeAlias
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-from numpy.typing import NDArray
+import numpy as np
+import pandas as pd
+from narwhals.typing import IntoFrame
+from numpy.typing import ArrayLike, NDArray
+
+if TYPE_CHECKING:
+    import arviz as az
+    import matplotlib.axes
+    import xarray as xr
 
 Array: TypeAlias = NDArray[Any]
 Tensor: TypeAlias = Any
 """A PyTensor variable, or an array where a formula serves both."""
+Column: TypeAlias = ArrayLike | pd.Series
+"""One value a row. Where there is a table, text is the name of one of its columns."""
+Table: TypeAlias = pd.DataFrame | Mapping[str, Column] | IntoFrame
+"""A pandas, Polars or PyArrow table, or a dict of columns."""
+Levels: TypeAlias = float | Sequence[float] | Array
+"""One probability, or several."""
+Seed: TypeAlias = int | Sequence[int] | np.random.Generator | np.random.RandomState | None
+Trace: TypeAlias = "az.InferenceData | xr.DataTree"
+"""What `pm.sample` returns: the first under PyMC 5, and the second under PyMC 6."""
+Axes: TypeAlias = "matplotlib.axes.Axes"

@@ -10,7 +10,7 @@ from pymc.logprob.abstract import _icdf, _logccdf, _logcdf, _logprob
 from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor.random.utils import normalize_size_param
 
-from pymc_quantile.common import compat
+from pymc_quantile.common import compat, internals
 from pymc_quantile.common.types import Tensor
 from pymc_quantile.distributions.form import FormRV
 from pymc_quantile.distributions.law import Law, LikelihoodForm
@@ -72,7 +72,7 @@ def _exact_logp(op: ExactRV, values: Any, rng: Any, size: Any, *inputs: Tensor, 
 def _substitute_logp(
     op: Any, values: Any, rng: Any, size: Any, *inputs: Tensor, **_: Any
 ) -> Tensor:
-    if compat.computing_log_likelihood():
+    if internals.computing_log_likelihood():
         raise ValueError(
             "SubstituteLikelihood scores all the counts at once. It has no pointwise terms, so "
             "there is no log-likelihood for LOO or WAIC. Compare PyramidLikelihood models instead."

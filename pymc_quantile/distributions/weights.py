@@ -38,7 +38,7 @@ def log_factor(family: str, below: Tensor, above: Tensor, a: Tensor, center: Ten
 
 
 def _median_dirichlet_logp(x: Tensor, a: Tensor) -> Tensor:
-    """The integral in `pyramid.median_dirichlet` as a graph, which has gradients. Needs x <= 1/2."""
+    """The integral in `pyramid.median_dirichlet` as a graph, with gradients. Needs x <= 1/2."""
     alpha, beta = a * x, a * (1 - x)
     mean = pt.psi(alpha) - pt.psi(beta)
     scale = 1 / (a * (0.5 - x) + a / (2 * pt.sqrt(1 + a)))

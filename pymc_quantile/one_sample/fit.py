@@ -1,48 +1,55 @@
 """All the quantiles of one sample, in one call."""
 
-import threading
+import math
 import warnings
 from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
+import xarray as xr
 
-from pymc_quantile.common import checks, labels
-from pymc_quantile.common.types import Array
+from pymc_quantile.common import checks, compat, internals, labels, partitioned
+from pymc_quantile.common.checks import INDEPENDENT_OPTIONS
+from pymc_quantile.common.types import Array, Column, Levels, Trace
 from pymc_quantile.distributions.likelihood import PyramidLikelihood, SubstituteLikelihood
 from pymc_quantile.distributions.pyramid import QuantilePyramid
-from pymc_quantile.one_sample.knot_levels import asked_levels, choose_levels
-from pymc_quantile.one_sample.unit_sample import UnitSample, prepare
+from pymc_quantile.one_sample.bootstrap import bootstrap_knots
+from pymc_quantile.one_sample.knot_levels import asked_levels, bridge, choose_levels, finer_levels
+from pymc_quantile.one_sample.tally import Tally, tally
+from pymc_quantile.one_sample.unit_sample import UnitSample, from_tally, prepare
 from pymc_quantile.pyramid.draws import PyramidDraws
 from pymc_quantile.pyramid.tree import Tree
 from pymc_quantile.results.posterior import QuantilePosterior
 from pymc_quantile.step.method import PyramidStep
 
-_CONFIG_LOCK = threading.Lock()  # PyTensor's settings are shared by all threads
-
 
 def fit_quantiles(
-    y: Any,
+    y: Column,
     *,
-    levels: Any = None,
-    weights: Any = None,
+    levels: Levels | None = None,
+    weights: Column | None = None,
+    sampling_weights: Column | None = None,
+    clusters: Column | None = None,
     resolution: float | None = None,
     lower: float | None = None,
     upper: float | None = None,
-    censored: Any = None,
+    censored: Column | None = None,
     **sample_kwargs: Any,
 ) -> QuantilePosterior:
     """The posterior of every quantile of a sample. Print the result to see what was assumed.
 
     Parameters
     ----------
-    y : array_like
+    y : array_like or Dask Series
         Real values in any units.
     levels : array_like, optional
         The levels of most interest. They get knots, and are the default for `.summary()`.
     weights : array_like, optional
         How many times each value was seen, such as the counts of a GROUP BY.
+    sampling_weights : array_like, optional
+        Inverse probabilities of being sampled, on any scale.
+    clusters : array_like, optional
+        The label of each value's independent unit, such as its school.
     resolution : float, optional
         The width that the values were rounded to; detected by default. The quantiles are then
         those of the values before rounding. Pass 0 for values that are exact, such as counts.
@@ -52,13 +59,54 @@ def fit_quantiles(
         Booleans (true: right-censored), or "left", "none" and "right".
     **sample_kwargs
         For `pm.sample`. The defaults are 4 chains of 1,000 draws after 300 of tuning, on one core.
+        With `sampling_weights` or `clusters` the draws are independent, and need no tuning.
 
     Examples
     --------
-    >>> pq.fit_quantiles(pq.datasets.old_faithful()["waiting"]).summary([0.1, 0.5, 0.9])
+    >>> fit = pq.fit_quantiles(pq.datasets.old_faithful()["waiting"], random_seed=1)
+    >>> table = fit.summary([0.1, 0.5, 0.9])
     """
     asked = asked_levels(levels)
-    sample = prepare(y, weights, resolution, lower, upper, censored)
+    is_surveyed = sampling_weights is not None or clusters is not None
+    if not is_surveyed and not partitioned.is_dask(y):
+        sample = prepare(y, weights, resolution, lower, upper, censored)
+        return _by_sampling(sample, asked, sample_kwargs)
+    if censored is not None:
+        raise ValueError(
+            "`censored` cannot be combined with `sampling_weights`, `clusters` or a Dask Series: "
+            "its likelihood needs independent values, in memory. Drop one of them."
+        )
+    counted = tally(y, weights, sampling_weights, clusters)
+    sample = from_tally(counted, resolution, lower, upper)
+    if is_surveyed:
+        return _by_bootstrap(sample, counted, asked, sample_kwargs)
+    return _by_sampling(sample, asked, sample_kwargs)
+
+
+def _by_bootstrap(
+    sample: UnitSample, counted: Tally, asked: Array | None, options: dict[str, Any]
+) -> QuantilePosterior:
+    if unknown := sorted(set(options) - {*INDEPENDENT_OPTIONS, "compute_convergence_checks"}):
+        raise TypeError(
+            f"Independent draws do not go through pm.sample, so they take no {unknown}."
+        )
+    shape = checks.as_count(options, "chains", 4), checks.as_count(options, "draws", 1000)
+    description, rng = counted.size.check(), checks.as_generator(options.get("random_seed"))
+    levels = finer_levels(choose_levels(asked, 2 / sample.size), sample.size)
+    knots = bootstrap_knots(counted, levels, math.prod(shape), rng)
+    description["sampling"] = f"{len(knots):,} independent draws of the Bayesian bootstrap"
+    return make_result(knots_idata(knots, levels, shape), sample, levels, asked, description, rng)
+
+
+def knots_idata(knots: Array, levels: Array, shape: tuple[int, int]) -> Trace:
+    """What `pm.sample` would return for independent draws of `q`, in this (chain, draw) shape."""
+    axes = dict(zip(labels.SAMPLE_DIMS, map(np.arange, shape))) | {"level": levels}
+    return compat.make_idata({"posterior": xr.Dataset({"q": labels.label(knots, "q", axes)})})
+
+
+def _by_sampling(
+    sample: UnitSample, asked: Array | None, sample_kwargs: dict[str, Any]
+) -> QuantilePosterior:
     # A cell that is often empty would make the prior count as data, and the intervals too narrow.
     tree = Tree(choose_levels(asked, (6.0 if sample.censored else 2.0) / sample.size))
     options = {"chains": 4, "tune": 300, "cores": 1, "compute_convergence_checks": False}
@@ -66,7 +114,7 @@ def fit_quantiles(
         options["quiet"] = True
 
     # The moves are compiled already, and the rest of the graph runs too seldom to repay compiling.
-    with _CONFIG_LOCK, pytensor.config.change_flags(mode="FAST_COMPILE", floatX="float64"):
+    with internals.interpreted():
         model = _build_model(sample, tree)
         step = PyramidStep(model=model, moves=None if sample.censored else ["subtree"])
         idata = pm.sample(model=model, **({"step": step} | options | sample_kwargs))
@@ -76,7 +124,9 @@ def fit_quantiles(
         "likelihood": "exact, for the censoring" if sample.censored else "substitute",
         "sampling": labels.Diagnostics.of([idata.posterior["q"]]).report(),
     }
-    return make_result(idata, sample, tree.levels, asked, description)
+    # The seed fixed the chains, so they can seed what is drawn beside them.
+    rng = np.random.default_rng(idata.posterior["q"].values[0, :3].round(6).view(np.uint64))
+    return make_result(idata, sample, tree.levels, asked, description, rng)
 
 
 def _build_model(sample: UnitSample, tree: Tree) -> pm.Model:
@@ -103,18 +153,20 @@ def _build_model(sample: UnitSample, tree: Tree) -> pm.Model:
 
 
 def make_result(
-    idata: Any,
+    idata: Trace,
     sample: UnitSample,
     levels: Array,
     asked: Array | None,
     description: dict[str, str],
+    rng: np.random.Generator,
     reach: tuple[float, float] | None = None,
 ) -> QuantilePosterior:
     """The posterior from draws of the knots `q`, described and checked against the levels asked."""
     knots = idata.posterior["q"]
-    draws = PyramidDraws(
-        levels, labels.flat(knots)[:, None], np.zeros(1, dtype=int), False, sample.base
-    )
+    finer = finer_levels(levels, sample.events)
+    flat = bridge(levels, labels.flat(knots), finer, sample.events, rng)
+    base = sample.base.with_uncertain_tails(len(flat), rng)
+    draws = PyramidDraws(finer, flat[:, None], np.zeros(1, dtype=int), False, base)
     described = sample.description | {
         "levels": f"{len(levels)} knots, {levels[0]:.3g} to {levels[-1]:.6g}"
     }
@@ -123,5 +175,5 @@ def make_result(
         labels.warn_beyond(asked, reach or sample.reach)
     axes = labels.sample_axes(knots)
     return QuantilePosterior(
-        idata, draws, axes, described | description, default, reach or sample.reach
+        idata, draws, axes, described | description, default, reach or sample.reach, levels
     )

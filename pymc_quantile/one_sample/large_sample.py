@@ -1,12 +1,10 @@
 """The large-sample limit of `fit_quantiles`."""
 
-from typing import Any
-
 import numpy as np
-import xarray as xr
 
-from pymc_quantile.common import checks, compat, labels
-from pymc_quantile.one_sample.fit import make_result
+from pymc_quantile.common import checks
+from pymc_quantile.common.types import Column, Levels, Seed
+from pymc_quantile.one_sample.fit import knots_idata, make_result
 from pymc_quantile.one_sample.knot_levels import asked_levels, choose_levels
 from pymc_quantile.one_sample.unit_sample import prepare
 from pymc_quantile.pyramid.counts import rank_table
@@ -15,21 +13,26 @@ from pymc_quantile.results.posterior import QuantilePosterior
 
 
 def bernstein_von_mises(
-    y: Any,
+    y: Column,
     *,
-    levels: Any = None,
-    weights: Any = None,
+    levels: Levels | None = None,
+    weights: Column | None = None,
     resolution: float | None = None,
     lower: float | None = None,
     upper: float | None = None,
     draws: int = 4000,
-    random_seed: Any = None,
+    random_seed: Seed = None,
 ) -> QuantilePosterior:
     """`fit_quantiles` without sampling, by the large-sample limit of Proposition 8.1.
 
     The knots are the sample quantiles plus a Brownian bridge over sqrt(n), on the scale of the
     base's CDF, which supplies the density. It is good at levels with some 50 values beyond them.
     The arguments are those of `fit_quantiles`.
+
+    Examples
+    --------
+    >>> y = np.random.default_rng(1).lognormal(size=100_000)
+    >>> table = pq.bernstein_von_mises(y, random_seed=1).summary([0.5, 0.99])
     """
     asked = asked_levels(levels)
     sample = prepare(y, weights, resolution, lower, upper, None)
@@ -40,13 +43,13 @@ def bernstein_von_mises(
     knot_levels = knot_levels[np.minimum(knot_levels, 1 - knot_levels) >= least]
     edges, ranks, _ = rank_table(sample.lower, sample.upper, sample.weights)
     masses = np.diff(pad(knot_levels))
-    noise = np.random.default_rng(random_seed).standard_normal((1, draws, len(masses)))
+    rng = checks.as_generator(random_seed)
+    noise = rng.standard_normal((1, draws, len(masses)))
     walk = (noise * np.sqrt(masses / sample.size)).cumsum(axis=-1)
     bridge = walk[..., :-1] - knot_levels * walk[..., -1:]
     knots = np.sort(np.abs(np.interp(knot_levels * sample.size, ranks, edges) + bridge)).clip(
         0, 1 - 1e-12
     )
-    axes = {"chain": [0], "draw": np.arange(draws), "level": knot_levels}
-    idata = compat.make_idata({"posterior": xr.Dataset({"q": labels.label(knots, "q", axes)})})
+    idata = knots_idata(knots, knot_levels, (1, draws))
     description = {"sampling": "none; independent draws from the Bernstein-von Mises limit"}
-    return make_result(idata, sample, knot_levels, asked, description, (least, 1 - least))
+    return make_result(idata, sample, knot_levels, asked, description, rng, (least, 1 - least))

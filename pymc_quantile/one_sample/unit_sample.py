@@ -1,16 +1,17 @@
 """Fit the base of `fit_quantiles`, and carry the sample over to its unit interval."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from pymc_quantile.common import checks
 from pymc_quantile.common.sample import Bins, SortedSample, redistribute_censored
-from pymc_quantile.common.types import Array
+from pymc_quantile.common.types import Array, Column
+from pymc_quantile.common.units import Units
+from pymc_quantile.one_sample.tally import Tally
 from pymc_quantile.pyramid.empirical import EmpiricalBase
 
-_CENSORING_BINS = 200
+_CENSORING_BINS = 200  # Censoring points in one of these are merged.
 
 
 @dataclass(frozen=True)
@@ -21,12 +22,16 @@ class UnitSample:
     lower: Array
     upper: Array
     weights: Array
-    censored: bool
+    events: float  # the weight that is not censored
     description: dict[str, str]
 
     @property
     def size(self) -> float:
         return float(self.weights.sum())
+
+    @property
+    def censored(self) -> bool:
+        return self.events < self.size * (1 - 1e-9)
 
     @property
     def reach(self) -> tuple[float, float]:
@@ -35,19 +40,49 @@ class UnitSample:
 
 
 def prepare(
-    y: Any, weights: Any, resolution: Any, lower: Any, upper: Any, censored: Any
+    y: Column,
+    weights: Column | None,
+    resolution: float | None,
+    lower: float | None,
+    upper: float | None,
+    censored: Column | None,
 ) -> UnitSample:
     """Check the arguments of `fit_quantiles`, and reduce them to a `UnitSample`."""
     values = checks.as_numbers(y, getattr(y, "name", None) or "y")
-    weights = None if weights is None else checks.as_weights(weights, len(values))
-    bounds = _bounds(values, lower, upper)
+    counts = None if weights is None else Units.read(len(values), weights, None, None).counts
     sides = None if censored is None else checks.as_censoring(censored, len(values))
+    bounds = _bounds(values, lower, upper)
 
     def part(side: int) -> SortedSample:
         own = slice(None) if sides is None else sides == side
-        return SortedSample(values[own], None if weights is None else weights[own])
+        return SortedSample(values[own], None if counts is None else counts[own])
 
     events = part(0)
+    bins = events.bins()
+    lost = [part(side).bins() for side in (-1, 1)] if sides is not None and sides.any() else []
+    return _reduce(events, bins, bins.weight, lost, resolution, bounds, lower is None)
+
+
+def from_tally(
+    tally: Tally, resolution: float | None, lower: float | None, upper: float | None
+) -> UnitSample:
+    """The same from bins, whose ends stand in for the values when looking for rounding."""
+    bins, counts = tally.bins, tally.counts
+    ends = SortedSample(np.append(bins.low, bins.high), np.tile(counts / 2, 2))
+    bounds = _bounds(ends.values, lower, upper)
+    return _reduce(ends, bins, counts, [], resolution, bounds, lower is None)
+
+
+def _reduce(
+    events: SortedSample,
+    bins: Bins,
+    counts: Array,
+    lost: list[Bins],
+    resolution: float | None,
+    bounds: tuple[float, float],
+    is_lower_guessed: bool,
+) -> UnitSample:
+    """`counts` are the bins' numbers of values, and `lost` the left- and right-censored bins."""
     _require_spread(events)
     detected = resolution is None
     if np.ndim(resolution):
@@ -55,36 +90,35 @@ def prepare(
     width = (
         events.resolution() if detected else checks.as_nonnegative(resolution, 1, "resolution")[0]
     )
-    bins, size = events.bins(), events.size
-    half = np.where(_heaps(bins, width, bounds), 0.0, width / 2)
+    size, counted = bins.weight.sum(), bins._replace(weight=counts)
+    half = np.where(_heaps(counted, width, bounds), 0.0, width / 2)
     middles = (bins.high[:-1] + bins.low[1:]) / 2
     cells = Bins(
         np.maximum(bins.low - half, np.append(bounds[0], middles)),
         np.minimum(bins.high + half, np.append(middles, bounds[1])),
         bins.weight,
     )
-    mass, lost = np.concatenate([[0], bins.weight, [0]]), []
-    if sides is not None and sides.any():
-        lost = [part(side).bins() for side in (-1, 1)]
+    mass = np.concatenate([[0], bins.weight, [0]])
+    if lost:
         mass = redistribute_censored(bins, *lost)
         size = mass.sum()
 
-    base = EmpiricalBase.through(*_order_statistics(bins, cells, mass), size, bounds)
+    base = EmpiricalBase.through(*_order_statistics(counted, cells, mass), size, bounds)
     columns = [_event_intervals(base, cells, size, bool(lost))]
     columns += [_censored_intervals(base, own, side, width) for own, side in zip(lost, (-1, 1))]
     description = {
-        "sample": f"{size:,.10g} values"
+        "sample": f"{size if lost else events.size:,.10g} values"
         + (f", {size - events.size:,.10g} censored" if lost else ""),
-        "ties": _describe_ties(bins, half, width, detected),
+        "ties": _describe_ties(counted, half, width, detected),
         "support": f"{bounds[0]:g} to {bounds[1]:g}"
-        + (", as no value is negative" if lower is None and bounds[0] == 0 else ""),
+        + (", as no value is negative" if is_lower_guessed and bounds[0] == 0 else ""),
         "base": f"the sample's own quantile function at {len(base.u)} points, with Pareto tails",
     }
-    low, high, counts = np.concatenate(columns, axis=1)
-    return UnitSample(base, low, high, counts, bool(lost), description)
+    low, high, weights = np.concatenate(columns, axis=1)
+    return UnitSample(base, low, high, weights, bins.weight.sum(), description)
 
 
-def _bounds(values: Array, lower: Any, upper: Any) -> tuple[float, float]:
+def _bounds(values: Array, lower: float | None, upper: float | None) -> tuple[float, float]:
     least, most = values.min(), values.max()
     low = (0.0 if least >= 0 else -np.inf) if lower is None else float(lower)
     high = np.inf if upper is None else float(upper)

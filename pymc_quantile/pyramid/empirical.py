@@ -5,32 +5,57 @@ heavy ties, and generalised Pareto beyond the extremes. It never strays from the
 more than half a standard error, so reading a level between two knots adds no bias to speak of.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
-from scipy.special import digamma, expit, logit
+from scipy.special import digamma, expit, logit, ndtr, ndtri
 
 from pymc_quantile.common.types import Array
 
 _TOLERANCE = 0.5  # in standard errors of the empirical CDF
-_TAIL_SHAPE_SD = 0.6
+_TAIL_SHAPE_SD = 0.6  # of the prior that shrinks a fitted shape towards the exponential's zero
+_SHAPE_DOUBT = 0.25  # about the standard error of a shape that was fitted to a few dozen values
+_HEAVIEST_DOUBT = 0.85  # Doubt alone must not take away the mean, which ends at a shape of one.
+_LIGHTEST = 1e-9  # the exponential tail
 
 
 @dataclass(frozen=True)
 class EmpiricalBase:
-    """`tails` has a row for each side, lower first: scale, shape, and the distance to the bound."""
+    """`tails` has a row for each side, lower first: scale, shape, and the distance to the bound.
+
+    With `shapes` (draw, side) in place of those shapes, arguments must be (draw, row, point).
+    """
 
     u: Array
     x: Array
     tails: Array
+    shapes: Array | None = None
+
+    def with_uncertain_tails(self, draws: int, rng: np.random.Generator) -> "EmpiricalBase":
+        """A shape for each draw. The few values that show a tail leave its shape in doubt."""
+        fitted = self.tails[:, 1]
+        room = np.maximum(_HEAVIEST_DOUBT - fitted, 1e-9) / _SHAPE_DOUBT
+        normals = ndtri(rng.random((draws, 2)) * ndtr(room))
+        return replace(self, shapes=np.maximum(fitted + _SHAPE_DOUBT * normals, _LIGHTEST))
+
+    def _tail(self, side: int, where: Array) -> tuple[float, Array | float, float]:
+        """Scale, shape and room, with a shape for each entry that `where` selects."""
+        scale, shape, room = self.tails[side]
+        if self.shapes is not None:
+            shape = np.broadcast_to(self.shapes[:, side, None, None], where.shape)[where]
+        return scale, shape, room
+
+    def _by_draw(self, values: Array) -> Array:
+        return values if self.shapes is None else values + np.zeros((len(self.shapes), 1, 1))
 
     def ppf(self, u: Array) -> Array:
         """The quantile function."""
+        u = self._by_draw(u)
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
             x = np.interp(logit(u), logit(self.u), self.x)
             for side, share in enumerate((u / self.u[0], (1 - u) / (1 - self.u[-1]))):
-                scale, shape, room = self.tails[side]
+                scale, shape, room = self._tail(side, share < 1)
                 if scale > 0 and room > 0:
                     free = scale * np.expm1(-shape * np.log(share[share < 1])) / shape
                     # Halfway to a bound, the tail starts to bend so as never to reach it.
@@ -39,7 +64,7 @@ class EmpiricalBase:
         return x
 
     def _cdf_and_pdf(self, x: Array, side: str) -> tuple[Array, Array]:
-        z = logit(self.u)
+        x, z = self._by_draw(x), logit(self.u)
         after = np.searchsorted(self.x, x, side)  # type: ignore[call-overload]
         i = np.clip(after - 1, 0, len(z) - 2)
         with np.errstate(all="ignore"):
@@ -47,7 +72,7 @@ class EmpiricalBase:
             cdf = expit(z[i] + (x - self.x[i]) * rate)
             pdf = cdf * (1 - cdf) * rate
             for end, outside in enumerate((after == 0, after == len(z))):
-                scale, shape, room = self.tails[end]
+                scale, shape, room = self._tail(end, outside)
                 excess = np.abs(x[outside] - self.x[-end])
                 bent = excess > room / 2
                 free = np.where(bent, room / 2 * (1 - np.log(2 * (1 - excess / room))), excess)
@@ -118,10 +143,10 @@ def _fit_tail(mass: Array, x: Array, size: float) -> tuple[float, float]:
     lengths = -np.diff(np.interp(np.log(edges), np.log(mass), x)) / np.diff(np.log(edges))
     counts = np.maximum(np.diff(edges) * size, 1.0)[lengths > 0]
     if not len(counts):
-        return (x[0] - x[-1]) / size, 1e-9
+        return (x[0] - x[-1]) / size, _LIGHTEST
     depth = np.log(mass[0] / np.sqrt(edges[1:] * edges[:-1]))[lengths > 0]
     logs = np.log(lengths[lengths > 0]) - digamma(counts) + np.log(counts)
     centred = depth - np.average(depth, weights=counts)
     shape = (counts * centred) @ logs / (counts @ centred**2 + _TAIL_SHAPE_SD**-2)
     scale = np.exp(np.average(logs - shape * depth, weights=counts))
-    return float(scale), float(np.clip(shape, 1e-9, 2))
+    return float(scale), float(np.clip(shape, _LIGHTEST, 2))

@@ -1,40 +1,39 @@
-"""Quantile regression in one call."""
+"""Quantile regression in one call: which method runs, and why."""
 
 import inspect
-import logging
 import sys
 import time
 from collections import ChainMap
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+from typing import Any, Literal
 
+import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_quantile.common import compat, labels
-from pymc_quantile.common.checks import require_choice
-from pymc_quantile.common.types import Array
-from pymc_quantile.regression.data.preparation import prepare
-from pymc_quantile.regression.joint import curve_prior, curves
-from pymc_quantile.regression.joint import model as graphs
-from pymc_quantile.regression.joint import nuts as regression_nuts
-from pymc_quantile.regression.joint.report import describe_model, label_posterior
-from pymc_quantile.regression.joint.start import find_start, plain_geometry
+from pymc_quantile.common import checks, compat, partitioned
+from pymc_quantile.common.types import Column, Table
+from pymc_quantile.regression import report
+from pymc_quantile.regression.data.formula import Formula
+from pymc_quantile.regression.data.preparation import COARSE_ROUNDING, Prepared, RowOptions, prepare
+from pymc_quantile.regression.fit_check import check_fit
+from pymc_quantile.regression.joint import nuts
+from pymc_quantile.regression.joint.fit import fit_joint
 from pymc_quantile.regression.result import QuantileRegression
-
-_RERUN_THIN = 4
-_HOPELESS_R_HAT = 1.3  # Chains so far apart would not meet in a longer run either.
+from pymc_quantile.regression.robust import fit as robust
+from pymc_quantile.regression.robust.partitions import DaskSource
 
 
 def fit_regression(
     formula: str,
-    data: Any,
+    data: Table,
     *,
-    slopes: str = "varying",
-    weights: Any = None,
-    resolution: Any = None,
-    censored: Any = None,
+    method: Literal["auto", "robust", "joint"] = "auto",
+    slopes: Literal["varying", "constant"] = "varying",
+    weights: Column | None = None,
+    sampling_weights: Column | None = None,
+    clusters: Column | None = None,
+    resolution: Column | None = None,
+    censored: Column | None = None,
     **sample_kwargs: Any,
 ) -> QuantileRegression:
     """Every conditional quantile from one fit, never crossing. Print the result to see the model.
@@ -42,75 +41,111 @@ def fit_regression(
     Parameters
     ----------
     formula : str
-        Such as `"np.log(wage) ~ education * region + bs(age, df=5) + (1 | firm)"`.
-    data : DataFrame or dict
-        pandas or Polars. Rows with missing values are dropped, with a warning that counts them.
+        Such as `"np.log(wage) ~ education * region + bs(age, df=5)"`.
+    data : table
+        pandas, Polars, PyArrow, Dask or a dict of columns. Rows with missing values are dropped,
+        with a warning that counts them.
+    method : {"auto", "robust", "joint"}
+        "robust" aims at each level's own plane, and assumes nothing about the density. "joint" is
+        one likelihood for the whole density: more precise if the formula is exactly true, and
+        wrong otherwise. "auto" takes the robust method unless the call needs the joint model:
+        for random intercepts, censoring, constant slopes, a coarse `resolution` or an option of
+        NUTS.
     slopes : {"varying", "constant"}
         Whether slopes change with the level. "constant" is the paper's §9.2: one plane, and errors
         from one pyramid centred on the normal.
     weights : array_like or column name, optional
         How many times each row was seen.
+    sampling_weights : array_like or column name, optional
+        Inverse probabilities of being sampled, on any scale.
+    clusters : array_like or column name, optional
+        The label of each row's independent unit, such as its school.
     resolution : float, array_like or column name, optional
         The width that the response was rounded to; detected by default.
     censored : array_like or column name, optional
         Booleans (true: right-censored), or "left", "none" and "right".
     **sample_kwargs
-        As for `pm.sample`; 4 chains of 1,000 draws by default. `draws`, `tune`, `chains`, `cores`,
-        `random_seed`, `progressbar` and `target_accept` keep the precompiled path. Any other
-        option sends the same model through `pm.sample`, which must compile it first. If the
-        default run falls short of the convergence checks, a longer, thinned one replaces it.
+        As for `pm.sample`: `draws`, `tune`, `chains`, `cores`, `random_seed` and `progressbar`.
+        The default is 4 chains of 1,000 draws. Robust draws are independent, so they ignore
+        `tune`, and by default there are fewer of them where each is costly. `target_accept`
+        selects the joint model. Any other option also sends it through `pm.sample`, which must
+        compile it first.
 
     Examples
     --------
-    >>> fit = pq.fit_regression("foodexp ~ income", pq.datasets.engel())
-    >>> fit.summary([0.1, 0.5, 0.9])
+    >>> fit = pq.fit_regression("foodexp ~ income", pq.datasets.engel(), random_seed=1)
+    >>> table = fit.summary([0.1, 0.5, 0.9])
     """
-    require_choice(slopes, "slopes", ("varying", "constant"))
-    known = {*inspect.signature(pm.sample).parameters, *regression_nuts.OPTIONS, "nuts"}
+    checks.require_choice(method, "method", ("auto", "robust", "joint"))
+    checks.require_choice(slopes, "slopes", ("varying", "constant"))
+    known = {*inspect.signature(pm.sample).parameters, *nuts.OPTIONS, "nuts"}
     if unknown := set(sample_kwargs) - known:
         raise TypeError(f"fit_regression got {sorted(unknown)}, which pm.sample does not take.")
-    caller = sys._getframe(1)
-    prepared = prepare(
-        formula, data, weights, resolution, censored, ChainMap(caller.f_locals, caller.f_globals)
-    )
-    rows, design = prepared.rows, prepared.training.design
-    sizes = [len(known) for known in design.factors.values()]
-    size, terms, began = rows.weights.sum(), rows.x.shape[1], time.perf_counter()
-    sample_kwargs.pop("compute_convergence_checks", None)  # The checks below always run.
+    sample_kwargs.pop("compute_convergence_checks", None)  # Our own checks always run.
+    caller, began = sys._getframe(1), time.perf_counter()
+    scope = ChainMap(caller.f_locals, caller.f_globals)
+    options = RowOptions(weights, resolution, censored, sampling_weights, clusters)
 
-    varying = terms if slopes == "varying" else 0
-    levels = curve_prior.default_levels(size, varying)
-    start = find_start(rows, plain_geometry(curves.knot_logits(levels), varying, sizes))
-    floor = start.geometry.floor
-    sample: Callable[..., tuple[dict[str, Array], xr.Dataset]]
-    if set(sample_kwargs) <= set(regression_nuts.OPTIONS):
-        sample = partial(regression_nuts.sample, start)
-    else:
-        sample = partial(graphs.sample, graphs.build_model(rows, varying, sizes, levels, floor))
-
-    def attempt(**options: Any) -> tuple[xr.Dataset, xr.Dataset, labels.Diagnostics]:
-        named, stats = sample(**(options | sample_kwargs))
-        posterior = label_posterior(named, prepared, levels, floor, varying)
-        checked = [values for values in posterior.data_vars.values() if values.size]
-        return posterior, stats, labels.Diagnostics.of(checked, stats)
-
-    posterior, stats, diagnostics = attempt()
-    at_defaults = not {"draws", "tune", "chains"} & set(sample_kwargs)
-    rerun = at_defaults and not diagnostics.is_good and diagnostics.r_hat < _HOPELESS_R_HAT
-    if rerun:
-        logging.getLogger("pymc").info("The chains fell short of the checks. Sampling again.")
-        posterior, stats, diagnostics = attempt(
-            thin=_RERUN_THIN if diagnostics.ess < 1000 else 1,
-            target_accept=0.97 if diagnostics.diverges else 0.92,
+    nuts_options = sorted(set(sample_kwargs) - set(checks.INDEPENDENT_OPTIONS))
+    only_joint = ['slopes="constant"'] * (slopes == "constant") + [f"`{o}`" for o in nuts_options]
+    only_robust = [
+        f"`{o}`" for o in ("sampling_weights", "clusters") if getattr(options, o) is not None
+    ]
+    source = None
+    if partitioned.is_dask(data):
+        only_joint += ["`censored`"] * (censored is not None)
+        only_joint += ["`resolution` by row"] * (not isinstance(resolution, float | int | None))
+        only_joint += ["random intercepts"] * bool(
+            Formula(formula, list(map(str, data.columns))).groups
         )
+        only_robust.append("a Dask DataFrame")
+        _choose(method, only_joint, only_robust)
+        seed = int(checks.as_generator(sample_kwargs.get("random_seed")).integers(2**30))
+        source = DaskSource(formula, data, options, scope, seed)
+    prepared = source.prepared if source else prepare(formula, data, options, scope)
+    training = prepared.training
+    only_joint += ["random intercepts"] * bool(training.design.factors)
+    only_joint += ["`censored` rows"] * bool(np.isinf(training.upper - training.lower).any())
+    only_robust += ["a formula without an intercept"] * (not training.design.intercept)
+    if prepared.given_resolution > COARSE_ROUNDING * training.scaling.spread:
+        only_joint.append("a coarse `resolution`")
+    chosen, reason = _choose(method, only_joint, only_robust)
+
+    description = {"formula": formula, "method": f"{chosen}, {reason}"} | prepared.description
+    if chosen == "robust":
+        law, pivots, lines = robust.fit_robust(prepared, sample_kwargs, source)
+        if "ties" in description:
+            description["ties"] += "; the planes are those of the values as recorded"
+        idata = _idata(*report.robust_groups(law, pivots), prepared, began)
+        return QuantileRegression(idata, law.training, law.surface, description | lines)
+    joint, stats, lines = fit_joint(prepared, slopes == "varying", sample_kwargs)
+    lines["fit check"] = check_fit(joint, prepared)
+    idata = _idata(joint.posterior, stats, prepared, began)
+    return QuantileRegression(idata, training, joint.floor, description | lines)
+
+
+def _choose(method: str, only_joint: list[str], only_robust: list[str]) -> tuple[str, str]:
+    """The method and the reason for it, given what each alone can do."""
+    if only_joint and only_robust:
+        raise ValueError(
+            f"Only the robust method can take {only_robust[0]}, and only the joint model can take "
+            f"{only_joint[0]}. Drop one of the two."
+        )
+    needed, needs = ("joint", only_joint) if only_joint else ("robust", only_robust)
+    if method == "auto":
+        return needed, f"the only one for {needs[0]}" if needs else "the default"
+    if needs and method != needed:
+        raise ValueError(f'method="{method}" cannot take {needs[0]}. Use method="{needed}".')
+    return method, "as asked"
+
+
+def _idata(posterior: xr.Dataset, stats: xr.Dataset, prepared: Prepared, began: float) -> Any:
+    design = prepared.training.design
     posterior.attrs["sampling_time"] = time.perf_counter() - began
-    name = design.response.replace("/", " over ")  # netCDF reads a slash as a path
-    observed = xr.Dataset({name: ("obs", design.y)}, {"obs": prepared.row_labels})
-    idata = compat.make_idata(
-        {"posterior": posterior, "sample_stats": stats, "observed_data": observed}
-    )
-    description = prepared.description | describe_model(levels, floor, varying, bool(sizes))
-    description["sampling"] = diagnostics.report()
-    if rerun:
-        description["sampling"] += " (in a second, more careful run)"
-    return QuantileRegression(idata, prepared.training, floor, description)
+    groups = {"posterior": posterior, "sample_stats": stats}
+    if prepared.training.whole is None:
+        name = design.response.replace("/", " over ")  # netCDF reads a slash as a path
+        groups["observed_data"] = xr.Dataset(
+            {name: ("obs", design.y)}, {"obs": prepared.row_labels}
+        )
+    return compat.make_idata(groups)

@@ -1,56 +1,97 @@
 """The plot methods of `QuantileRegression`."""
 
 import math
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
 
-from pymc_quantile.common import bands
+from pymc_quantile.common import bands, calibration
 from pymc_quantile.common.checks import require_choice
+from pymc_quantile.common.types import Array, Axes, Levels
+from pymc_quantile.regression import reach
+
+if TYPE_CHECKING:
+    from pymc_quantile.regression.result import QuantileRegression
+
+
+def chosen_terms(
+    fit: "QuantileRegression", terms: str | Sequence[str] | None, default: list[str]
+) -> list[str]:
+    """The user's `terms`, checked."""
+    chosen = default if terms is None else [terms] if isinstance(terms, str) else list(terms)
+    for term in chosen:
+        require_choice(term, "terms", tuple(fit.terms))
+    return chosen
 
 
 def plot_coefficients(
-    self: Any, levels: Any = None, *, terms: Any = None, ax: Any = None, **style: Any
+    self: "QuantileRegression",
+    levels: Levels | None = None,
+    *,
+    terms: str | Sequence[str] | None = None,
+    least_squares: bool = False,
+    simultaneous: bool | Literal["both"] = False,
+    ax: "Axes | Sequence[Axes] | Array | None" = None,
+    **style: Any,
 ) -> Any:
-    """beta(level) with a band, one panel a term. Options: `ci_prob`, `simultaneous`, line styles.
+    """beta(level) with a band, one panel a term. `ax` holds one Axes a term, and is returned.
 
-    `ax` holds one Axes a term, and the Axes are returned.
+    `least_squares=True` adds the coefficient of the mean's regression as a line. The band holds
+    each level's coefficient, or with `simultaneous=True` whole curves; "both" draws the two.
+    `ci_prob` and Matplotlib's line options pass through.
     """
     import matplotlib.pyplot as plt
 
-    terms = self.terms if terms is None else list(np.atleast_1d(terms))
-    for term in terms:
-        require_choice(term, "terms", tuple(self.terms))
+    chosen = chosen_terms(self, terms, self.terms)
+    of_mean = _least_squares(self) if least_squares else None
     if ax is None:
-        columns = min(len(terms), 3)
-        rows = math.ceil(len(terms) / columns)
+        columns = min(len(chosen), 3)
+        rows = math.ceil(len(chosen) / columns)
         figure = plt.figure(figsize=(3.8 * columns, 3 * rows), layout="constrained")
-        ax = np.array([figure.add_subplot(rows, columns, i + 1) for i in range(len(terms))])
-    if np.size(ax) < len(terms):
+        ax = np.array([figure.add_subplot(rows, columns, i + 1) for i in range(len(chosen))])
+    panels = np.ravel(np.array(ax))
+    if len(panels) < len(chosen):
         raise ValueError(
-            f"`ax` has {np.size(ax)} Axes for {len(terms)} terms. Give one each, or choose `terms`."
+            f"`ax` has {len(panels)} Axes for {len(chosen)} terms. Add Axes, or choose `terms`."
         )
-    draws = self.coefficients(bands.level_grid(self).clip(0.02, 0.98) if levels is None else levels)
-    for panel, term in zip(np.ravel(ax), terms):
-        bands.plot_band(draws.sel(term=term), "Level", "Coefficient", ax=panel, **style).set_title(
-            term
-        )
+    if levels is None:
+        least = max(0.02, min(reach.least_level(self.training), 0.25) * (self.method == "robust"))
+        levels = np.unique(bands.level_grid(self.reach).clip(1.001 * least, 1 - 1.001 * least))
+    draws = self.coefficients(levels)
+    for panel, term in zip(panels, chosen):
+        own = draws.sel(term=term)
+        bands.plot_band(own, "Level", "Coefficient", ax=panel, simultaneous=simultaneous, **style)
+        panel.set_title(term)
+        if of_mean is not None:
+            panel.axhline(of_mean[self.terms.index(term)], color="C3", label="least squares")
         if term != "Intercept" and panel.get_ylim()[0] < 0 < panel.get_ylim()[1]:
             panel.axhline(0, **bands.REFERENCE)
+    if least_squares:
+        panels[0].legend(frameon=False)
     return ax
 
 
+def _least_squares(fit: "QuantileRegression") -> Array:
+    data = fit.training
+    data.require_rows("The least-squares line")
+    if np.isinf(data.upper - data.lower).any():
+        raise ValueError("Least squares would take censored rows as seen. Drop `least_squares`.")
+    weights = data.units.weights / data.units.weights.sum()
+    # The basis is orthonormal under the weights, so it is its own projector.
+    return data.scaling.in_user_terms((weights * data.design.y) @ data.scaling.basis(data.design.x))
+
+
 def plot_quantiles(
-    self: Any,
+    self: "QuantileRegression",
     x: str | None = None,
-    levels: Any = None,
+    levels: Levels | None = None,
     *,
-    at: Any = None,
-    ax: Any = None,
+    at: Mapping[str, object] | None = None,
+    ax: "Axes | None" = None,
     **style: Any,
-) -> Any:
+) -> Axes:
     """Fitted quantile curves with bands, over the data, along the numeric column `x`.
 
     Other columns are held at their median or commonest value, or as given in the dict `at`.
@@ -60,48 +101,35 @@ def plot_quantiles(
 
     design = self.training.design
     numeric = [name for name in design.columns if design.frame[name].dtype.kind == "f"]
+    numeric = [name for name in numeric if name not in design.only_groups]
     x = numeric[0] if x is None and numeric else x
     require_choice(x, "x", tuple(numeric))
     held = {
         name: column.quantile(0.5, interpolation="nearest") if name in numeric else column.mode()[0]
         for name, column in design.frame[design.columns].items()
     }
-    held |= {
-        name: "(new group)"
-        for factor in design.formula.factors
-        for name in factor
-        if name not in numeric
-    }
+    held |= dict.fromkeys(design.only_groups, "(new group)")
     grid = np.linspace(design.frame[x].min(), design.frame[x].max(), 100)
-    draws = self.quantile(levels, pd.DataFrame(held | dict(at or {}) | {x: grid})).assign_coords(
-        obs=grid
-    )
-    ax = bands.get_axes(ax)
-    ax.scatter(
-        design.frame[x],
-        design.y,
-        s=8,
-        color="0.55",
-        linewidth=0,
-        alpha=min(1, 30 / len(design.y) ** 0.5),
-    )
+    draws = self.quantile(levels, pd.DataFrame(held | dict(at or {}) | {x: grid}))
+    draws, panel = draws.assign_coords(obs=grid), bands.get_axes(ax)
+    alpha = min(1, 30 / len(design.y) ** 0.5)
+    panel.scatter(design.frame[x], design.y, s=8, color="0.55", linewidth=0, alpha=alpha)
     for level in np.sort(draws["level"].values)[::-1]:
         line = {"color": colormaps["viridis"](0.9 * level), "label": f"{level:g}"} | style
-        bands.plot_band(draws.sel(level=level), str(x), design.response, ax=ax, **line)
-    ax.legend(title="Level", frameon=False)
-    return ax
+        bands.plot_band(draws.sel(level=level), str(x), design.response, ax=panel, **line)
+    panel.legend(title="Level", frameon=False)
+    return panel
 
 
-def plot_calibration(self: Any, **style: Any) -> Any:
-    """How often the training responses fall below each fitted quantile, against chance."""
+def plot_calibration(self: "QuantileRegression", **style: Any) -> Axes:
+    """How often the training responses fall below each fitted quantile, against chance.
+
+    With censored rows the share is Kaplan and Meier's, and the plot ends where the data do.
+    """
     data = self.training
-    ends = np.column_stack([data.lower, data.upper])
-    levels = np.concatenate(
-        [
-            self._fit.evaluate(
-                data.design.frame.iloc[rows], ends[rows], lambda z, _: expit(z)
-            ).mean(axis=0)
-            for rows in np.array_split(np.arange(len(ends)), 1 + len(ends) // 2000)
-        ]
-    )
-    return bands.plot_coverage(levels[:, 0], levels[:, 1], data.weights, **style)
+    data.require_rows("The calibration plot")
+    lower, upper = reach.row_levels(self._fit).T
+    sides = np.isinf(data.upper) * 1 - np.isinf(data.lower)
+    if sides.any():
+        return calibration.plot_censored(lower, upper, sides, data.weights, self.reach, **style)
+    return calibration.plot_coverage(lower, upper, data.units, **style)

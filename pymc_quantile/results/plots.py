@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from pymc_quantile.common import bands
+from pymc_quantile.common import bands, calibration
 from pymc_quantile.common.checks import as_numbers
 from pymc_quantile.common.types import Array
+from pymc_quantile.common.units import Units
 
 
 def _chosen(fit: Any, style: dict[str, Any]) -> Any:
@@ -28,7 +29,9 @@ def _value_grid(fit: Any) -> Array:
 
 def plot_quantiles(self: Any, levels: Any = None, **style: Any) -> Any:
     """The quantile function with a band. Options: `ax`, `ci_prob`, `simultaneous`, `obs`."""
-    draws = _chosen(self, style).quantile(bands.level_grid(self) if levels is None else levels)
+    draws = _chosen(self, style).quantile(
+        bands.level_grid(self.reach) if levels is None else levels
+    )
     return bands.plot_band(draws, "Level", "Quantile", **style)
 
 
@@ -57,7 +60,7 @@ def plot_lorenz(self: Any, levels: Any = None, **style: Any) -> Any:
 
 def plot_draws(self: Any, count: int = 20, *, levels: Any = None, **style: Any) -> Any:
     """`count` single draws of the quantile function, over `plot_quantiles`. Useful for a prior."""
-    fit, levels = _chosen(self, style), bands.level_grid(self) if levels is None else levels
+    fit, levels = _chosen(self, style), bands.level_grid(self.reach) if levels is None else levels
     ax, curves = plot_quantiles(fit, levels, **style), bands.curves_of(fit.quantile(levels))
     chosen = curves[np.linspace(0, len(curves) - 1, count).astype(int)]
     ax.plot(levels, chosen.T, color=ax.lines[-1].get_color(), linewidth=0.6, alpha=0.6)
@@ -76,4 +79,4 @@ def plot_calibration(self: Any, y: Any, **style: Any) -> Any:
         )
         for side in (-np.inf, np.inf)
     )
-    return bands.plot_coverage(lower, upper, np.ones(len(y)), **style)
+    return calibration.plot_coverage(lower, upper, Units(np.ones(len(y))), **style)

@@ -1,16 +1,16 @@
 """The posterior of one quantile function."""
 
+import math
 import os
-from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_quantile.common import labels, storage
+from pymc_quantile.common import display, labels, storage
 from pymc_quantile.common.checks import DEFAULT_LEVELS, as_levels, as_numbers, warn
-from pymc_quantile.common.types import Array
+from pymc_quantile.common.types import Array, Column, Levels, Trace
 from pymc_quantile.pyramid import integrals
 from pymc_quantile.pyramid.draws import FamilyBase, PyramidDraws
 from pymc_quantile.pyramid.empirical import EmpiricalBase
@@ -29,24 +29,32 @@ class QuantilePosterior:
     ----------
     idata
         What `pm.sample` returned.
+
+    Examples
+    --------
+    >>> fit = pq.fit_quantiles(pq.datasets.engel()["income"], random_seed=1)
+    >>> interval = fit.gini().quantile([0.05, 0.95])
     """
 
-    idata: Any
+    idata: Trace
     draws: PyramidDraws
-    axes: dict[str, Any]  # chain, draw, and any dims of the observations
+    axes: dict[str, Array]  # chain, draw, and any dims of the observations
     description: dict[str, str] = field(default_factory=dict)
     default_levels: tuple[float, ...] = DEFAULT_LEVELS
     reach: tuple[float, float] = (0.0, 1.0)
+    sampled_levels: Array | None = None  # if `draws` has more knots than were sampled
 
     def __repr__(self) -> str:
-        return "\n".join(
-            ["QuantilePosterior", *(f"  {k}: {v}" for k, v in self.description.items())]
-        )
+        return display.as_text("QuantilePosterior", self.description)
+
+    def _repr_html_(self) -> str:
+        summary = self.summary if len(self.draws.rows) == 1 else None
+        return display.as_html("QuantilePosterior", self.description, summary)
 
     @property
     def levels(self) -> Array:
         """The levels of the knots. Any other level can be asked for too."""
-        return self.draws.levels
+        return self.draws.levels if self.sampled_levels is None else self.sampled_levels
 
     def _label(self, values: Array, name: str, **last: Array) -> xr.DataArray:
         return labels.label(values, name, self.axes | last)
@@ -58,23 +66,23 @@ class QuantilePosterior:
             self, draws=self.draws.of_row(range(len(self.draws.rows))[position]), axes=axes
         )
 
-    def quantile(self, levels: Any = None) -> xr.DataArray:
+    def quantile(self, levels: Levels | None = None) -> xr.DataArray:
         """Quantiles, with a last dim `level`."""
         levels = as_levels(self.default_levels if levels is None else levels)
         labels.warn_beyond(levels, self.reach)
         return self._label(self.draws.quantile(levels), "quantile", level=levels)
 
-    def cdf(self, x: Any) -> xr.DataArray:
+    def cdf(self, x: Column) -> xr.DataArray:
         """P(Y <= x), with a last dim `x`."""
         x = as_numbers(np.atleast_1d(x), "x")
         return self._label(self.draws.cdf(x), "cdf", x=x)
 
-    def pdf(self, x: Any) -> xr.DataArray:
+    def pdf(self, x: Column) -> xr.DataArray:
         """The density, with a last dim `x`. It leaves out any point masses."""
         x = as_numbers(np.atleast_1d(x), "x")
         return self._label(self.draws.pdf(x), "pdf", x=x)
 
-    def summary(self, levels: Any = None, *, ci_prob: float = 0.9) -> pd.DataFrame:
+    def summary(self, levels: Levels | None = None, *, ci_prob: float = 0.9) -> pd.DataFrame:
         """For each level: mean, sd, the equal-tailed interval (`lower`, `upper`), ESS and R-hat."""
         return labels.summarize(self.quantile(levels), ci_prob)
 
@@ -82,7 +90,7 @@ class QuantilePosterior:
         """The distribution's mean, tails included. Raises if a tail is too heavy for one."""
         return self._label(self._partial_means(np.ones(0)), "mean")
 
-    def lorenz(self, levels: Any) -> xr.DataArray:
+    def lorenz(self, levels: Levels) -> xr.DataArray:
         """The share of the total held by the poorest `level`, for values that are not negative."""
         levels = as_levels(levels, closed=True)
         self._require_nonnegative()
@@ -125,7 +133,7 @@ class QuantilePosterior:
 
     def quantile_density_range(self) -> xr.DataArray:
         """The least and the greatest slope of Q on the unit interval (§4.1), on a dim `extreme`."""
-        slopes = np.diff(pad(self.draws.knots)) / np.diff(pad(self.levels))
+        slopes = np.diff(pad(self.draws.knots)) / np.diff(pad(self.draws.levels))
         extremes = np.stack([slopes.min(axis=-1), slopes.max(axis=-1)], axis=-1)[:, self.draws.rows]
         return self._label(extremes, "quantile_density", extreme=np.array(["min", "max"]))
 
@@ -141,7 +149,10 @@ class QuantilePosterior:
         draws, base = self.draws, self.draws.base
         arrays = {"levels": draws.levels, "knots": draws.knots, "rows": draws.rows}
         if isinstance(base, EmpiricalBase):
-            family, arrays = "empirical", arrays | asdict(base)
+            family, arrays = (
+                "empirical",
+                arrays | {k: v for k, v in vars(base).items() if v is not None},
+            )
         elif isinstance(base, FamilyBase):
             family = base.family
             arrays |= {f"parameter_{i}": value for i, value in enumerate(base.parameters)}
@@ -150,6 +161,7 @@ class QuantilePosterior:
                 "This posterior's `base` is not among the families that are saved without code. "
                 "Save `.idata` instead, and call pq.posterior on it again with the model."
             )
+        arrays["sampled_levels"] = self.levels
         arrays |= {f"axis_{i}": np.asarray(values) for i, values in enumerate(self.axes.values())}
         settings = {
             "family": family,
@@ -166,17 +178,33 @@ class QuantilePosterior:
         settings, arrays = record.settings, record.arrays
         base: EmpiricalBase | FamilyBase
         if settings["family"] == "empirical":
-            base = EmpiricalBase(arrays["u"], arrays["x"], arrays["tails"])
+            base = EmpiricalBase(arrays["u"], arrays["x"], arrays["tails"], arrays.get("shapes"))
+            storage.require_shape(base.x, storage.require_levels(base.u).shape, "x")
         else:
             names = sorted(name for name in arrays if name.startswith("parameter_"))
             base = FamilyBase(settings["family"], [arrays[name] for name in names])
-        return cls(
-            record.idata,
-            PyramidDraws(
-                arrays["levels"], arrays["knots"], arrays["rows"], settings["smooth"], base
-            ),
-            {dim: arrays[f"axis_{i}"] for i, dim in enumerate(settings["dims"])},
-            settings["description"],
-            tuple(settings["default_levels"]),
-            tuple(settings["reach"]),
+        levels, knots, rows = (
+            storage.require_levels(arrays["levels"]),
+            arrays["knots"],
+            arrays["rows"],
         )
+        axes = {dim: arrays[f"axis_{i}"] for i, dim in enumerate(settings["dims"])}
+        chains, draws, *others = map(len, axes.values())
+        storage.require_shape(knots, (chains * draws, knots.shape[1], len(levels)), "knots")
+        storage.require_shape(rows, (math.prod(others),), "rows")
+        if np.diff(pad(knots)).min() < -1e-12 or not 0 <= rows.min() <= rows.max() < knots.shape[1]:
+            raise ValueError("its knots are not in order")
+        low, high = map(float, settings["reach"])
+        result = cls(
+            record.idata,
+            PyramidDraws(levels, knots, rows, bool(settings["smooth"]), base),
+            axes,
+            {str(key): str(value) for key, value in settings["description"].items()},
+            tuple(as_levels(settings["default_levels"]).tolist()),
+            (low, high),
+            storage.require_levels(arrays.get("sampled_levels", levels)),
+        )
+        quantiles = result.draws.quantile(np.array([1e-3, 0.5, 1 - 1e-3]))
+        if not np.all(np.diff(quantiles) >= 0):
+            raise ValueError("its quantiles are not in order")
+        return result

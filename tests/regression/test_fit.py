@@ -1,18 +1,16 @@
+from functools import partial
+
 import arviz as az
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
 from scipy import integrate, stats
-from sklearn.model_selection import cross_val_score
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
 
 import pymc_quantile as pq
 from pymc_quantile.common import labels
-from pymc_quantile.regression.data.preparation import prepare
+from pymc_quantile.regression.data.preparation import RowOptions, prepare
 from pymc_quantile.regression.joint.density import whitened_log_posterior
-from pymc_quantile.sklearn import PyramidRegressor
 from tests.support import SHORT, assert_mean, assert_same_posterior
 
 LEVELS = np.array([0.1, 0.5, 0.9])
@@ -31,7 +29,17 @@ def assert_recovers(draws, truth):
     assert draws.std(axis=(0, 1)).max() < 0.3
 
 
-def test_engel(engel_fit):
+@pytest.fixture(params=["robust", "joint"])
+def method(request):
+    return request.param
+
+
+@pytest.fixture
+def engel_fit(method, engel_fits):
+    return engel_fits[method]
+
+
+def test_engel(engel_fit, method):
     summary = engel_fit.summary(LEVELS)
     # quantreg's 90% intervals, by rank inversion.
     slopes = summary["mean"].xs("income", level="term")
@@ -40,7 +48,13 @@ def test_engel(engel_fit):
     assert engel_fit.idata["sample_stats"]["diverging"].mean() < 0.001
     assert engel_fit.slope_difference(0.1, 0.9).sel(term="income").min() > 0
     assert engel_fit.coefficients(0.3).dims == ("chain", "draw", "level", "term")
-    assert all(word in repr(engel_fit) for word in ("foodexp ~ income", "Exponential", "R-hat"))
+    words = {"joint": ["Exponential", "R-hat", "check: passed"], "robust": ["independent draws"]}
+    for word in ("foodexp ~ income", f"method: {method}", "assumes", *words[method]):
+        assert word in repr(engel_fit)
+    assert set(engel_fit.idata["posterior"]) == {
+        *("coefficient", "location", "scales", "spacing", "tails", "variation")
+    }
+    assert "<td>0.5" in engel_fit._repr_html_()  # the median's slope
 
 
 def test_no_draw_crosses_at_the_data_or_far_outside(engel_fit):
@@ -48,7 +62,8 @@ def test_no_draw_crosses_at_the_data_or_far_outside(engel_fit):
     assert engel_fit.quantile(np.linspace(0.01, 0.99, 60), data).diff("level").min() > 0
 
 
-def test_coefficients_are_the_least_squares_planes_of_the_quantiles(engel_fit):
+def test_joint_coefficients_are_the_least_squares_planes_of_the_quantiles(engel_fits):
+    engel_fit = engel_fits["joint"]
     projector = np.linalg.pinv(np.column_stack([np.ones(235), ENGEL["income"]]))
     expected = (projector @ engel_fit.quantile(LEVELS).values).swapaxes(2, 3)
     np.testing.assert_allclose(engel_fit.coefficients(LEVELS), expected, rtol=1e-8, atol=1e-8)
@@ -69,24 +84,27 @@ def test_predict_cdf_density_and_draws_agree_with_the_quantiles(engel_fit):
 
 
 def test_loo_is_in_the_datas_units(engel_fit):
-    first = engel_fit.pdf(ENGEL["foodexp"][0], ENGEL[:1])[..., 0, 0]
-    np.testing.assert_allclose(engel_fit.idata["log_likelihood"]["foodexp"][..., 0], np.log(first))
+    for row in (0, 1):
+        density = engel_fit.pdf(ENGEL["foodexp"][row], ENGEL[row : row + 1])[..., 0, 0]
+        terms = engel_fit.idata["log_likelihood"]["foodexp"]
+        np.testing.assert_allclose(terms[..., row], np.log(density))
     assert str(az.loo(engel_fit.idata)) == str(engel_fit.loo())
 
 
-def test_integer_weights_equal_repeated_rows(rng):
+def test_integer_weights_equal_repeated_rows(rng, method):
     data = ENGEL.assign(count=rng.integers(0, 4, 235))
     repeated = data.loc[data.index.repeat(data["count"])]
     np.testing.assert_allclose(
-        coefficients("foodexp ~ income", data, weights="count"),
-        coefficients("foodexp ~ income", repeated),
+        coefficients("foodexp ~ income", data, weights="count", method=method),
+        coefficients("foodexp ~ income", repeated, method=method),
     )
 
 
-def test_containers_and_units_do_not_matter_and_nothing_is_compiled_again():
+def test_containers_and_units_do_not_matter_and_nothing_is_compiled_again(method):
+    fit = partial(coefficients, "foodexp ~ income", method=method)
     data = ENGEL.round()
     expected, compiled = (
-        coefficients("foodexp ~ income", data),
+        fit(data),
         len(whitened_log_posterior.signatures),
     )
     for same in (
@@ -95,12 +113,10 @@ def test_containers_and_units_do_not_matter_and_nothing_is_compiled_again():
         data.to_dict("list"),
         pl.DataFrame(data.to_dict("list")),
     ):
-        np.testing.assert_array_equal(coefficients("foodexp ~ income", same), expected)
+        np.testing.assert_array_equal(fit(same), expected)
     for scale in (1e-9, 1e9):
-        np.testing.assert_allclose(
-            coefficients("foodexp ~ income", data * [1, scale]) / scale, expected, rtol=1e-6
-        )
-    stamped = coefficients("foodexp ~ income", data + np.array([1.7e9, 0]))
+        np.testing.assert_allclose(fit(data * [1, scale]) / scale, expected, rtol=1e-6)
+    stamped = fit(data + np.array([1.7e9, 0]))
     assert_same_posterior(stamped[..., 1], expected[..., 1])
     assert len(whitened_log_posterior.signatures) == compiled
 
@@ -137,7 +153,9 @@ def test_constant_slopes(errors, rng):
 def test_errors_between_two_hard_edges_converge(rng):
     x = rng.uniform(0, 2, 400)
     data = {"x": x, "y": x + rng.random(400)}
-    fit = pq.fit_regression("y ~ x", data, draws=2500, random_seed=1, progressbar=False)
+    fit = pq.fit_regression(
+        "y ~ x", data, method="joint", draws=2500, random_seed=1, progressbar=False
+    )
     summary = fit.summary(LEVELS)
     assert summary["r_hat"].max() <= 1.01 and summary["ess_bulk"].min() >= 400
     # Crawling along the shell of equal ranges takes thousands of gradients an effective draw.
@@ -162,9 +180,10 @@ def test_many_random_intercepts_match_generalised_least_squares(groups, rows, sd
     assert slope["sd"] == pytest.approx(error, rel=4 * (1 / 800 + 1 / (2 * groups)) ** 0.5)
 
 
-def test_intercept_only(rng):
+def test_intercept_only(rng, method):
     assert_recovers(
-        coefficients("y ~ 1", {"y": rng.normal(size=300)}), stats.norm.ppf(LEVELS)[:, None]
+        coefficients("y ~ 1", {"y": rng.normal(size=300)}, method=method),
+        stats.norm.ppf(LEVELS)[:, None],
     )
 
 
@@ -178,7 +197,8 @@ def test_a_spline_interacts_with_categories(rng):
     assert_recovers(fit.quantile(0.5, data[:5]).values[..., 0], truth[:5])
 
 
-def test_other_options_go_through_pymc_and_typos_are_refused(engel_fit):
+def test_other_options_go_through_pymc_and_typos_are_refused(engel_fits):
+    engel_fit = engel_fits["joint"]
     with pytest.raises(TypeError, match="seed"):
         pq.fit_regression("foodexp ~ income", ENGEL, seed=1)
     through_pymc = coefficients(
@@ -236,7 +256,7 @@ def test_bad_new_rows(change, message, shops, shops_fit):
         ("twice ~ x", "exactly"),
         ("y ~ np.log(x - 3)", r"`np.log\(x - 3\)` is NaN"),
         ("y ~ C(text)", "limit is 200"),
-        ("y ~ 0 + x", "intercept"),
+        ("y ~ 0 + x + (1 | shop)", "without an intercept.*random intercepts"),
         ("y ~ (x | shop)", "Only random intercepts"),
         ("y ~ unknown(x)", "not defined"),
         ("y ~ x +", "Cannot read"),
@@ -256,11 +276,11 @@ def test_bad_input(formula, message, shops):
         pq.fit_regression(formula, data)
 
 
-def test_warnings(shops, engel_fit):
+def test_warnings(shops, engel_fit, method):
     with pytest.raises(ValueError, match="too few"):
         pq.fit_regression("y ~ x", shops[:3])
     with pytest.warns(UserWarning, match="12 rows are few"):
-        pq.fit_regression("y ~ x", shops[:12], **SHORT)
+        pq.fit_regression("y ~ x", shops[:12], method=method, **SHORT).summary([0.1])
     with pytest.warns(UserWarning, match=r"Dropped 2 of 300 rows.*'x'"):
         fit = pq.fit_regression("y ~ x", shops.assign(x=shops["x"][2:]), **SHORT)
     assert list(fit.predict().index[:2]) == [2, 3]
@@ -268,25 +288,28 @@ def test_warnings(shops, engel_fit):
         assert np.isfinite(engel_fit.coefficients(1e-9)).all()
     with pytest.warns(pq.ConvergenceWarning), pytest.warns(UserWarning, match="equals 0"):
         pq.fit_regression(
-            "y ~ x", shops.assign(y=shops["y"].clip(3) - 3), **SHORT | {"draws": 10, "tune": 10}
+            "y ~ x",
+            shops.assign(y=shops["y"].clip(3) - 3),
+            method="joint",
+            **SHORT | {"draws": 10, "tune": 10},
         )
 
 
 def test_a_small_heap_at_a_limit_is_named(rng):
     data = {"x": rng.normal(size=400), "y": np.minimum(rng.normal(size=400), 1.5)}
     with pytest.warns(UserWarning, match="of `y` equals 1.5"):
-        prepare("y ~ x", data, None, None, None, {})
+        pq.fit_regression("y ~ x", data, method="joint", **SHORT | {"draws": 10, "tune": 10})
 
 
 def test_a_row_that_dominates_a_term_is_named(rng):
     data = {"x": np.append(rng.normal(size=99), 999), "y": rng.normal(size=100)}
     with pytest.warns(UserWarning, match="where `x` is 999"):
-        prepare("y ~ x", data, None, None, None, {})
+        prepare("y ~ x", data, RowOptions(), {})
 
 
 def test_fine_rounding_is_kept_for_ties_at_the_edge(rng):
     y = np.round(rng.exponential(150, 2000)) + 40
-    rows = prepare("y ~ 1", {"y": y}, None, None, None, {}).training
+    rows = prepare("y ~ 1", {"y": y}, RowOptions(), {}).training
     np.testing.assert_array_equal((rows.upper - rows.lower)[y == 40], 1)
     np.testing.assert_array_equal((rows.upper - rows.lower)[(y > 60) & (y < 400)], 0)
 
@@ -294,16 +317,100 @@ def test_fine_rounding_is_kept_for_ties_at_the_edge(rng):
 def test_a_default_run_that_falls_short_is_repeated(monkeypatch):
     monkeypatch.setattr(labels, "MIN_ESS", 10**6)
     with pytest.warns(pq.ConvergenceWarning):
-        fit = pq.fit_regression("foodexp ~ income", ENGEL, progressbar=False, random_seed=1)
-        own = pq.fit_regression("foodexp ~ income", ENGEL, **SHORT)
+        fit = pq.fit_regression("foodexp ~ income", ENGEL, method="joint", random_seed=1)
+        own = pq.fit_regression("foodexp ~ income", ENGEL, method="joint", **SHORT)
     assert "second" in fit.description["sampling"] and "second" not in own.description["sampling"]
 
 
-def test_estimator_in_a_pipeline_and_cross_validation():
-    x, y = ENGEL[["income"]], ENGEL["foodexp"]
-    pipeline = make_pipeline(
-        StandardScaler(), PyramidRegressor(0.9, draws=100, tune=100, chains=1, random_state=0)
+@pytest.mark.parametrize(
+    ("formula", "options", "expected"),
+    [
+        ("y ~ x", {"tune": 5}, "robust, the default"),
+        ("y ~ x", {"resolution": 0.001}, "robust, the default"),
+        ("y ~ 0 + x", {}, "robust, the only one for a formula without an intercept"),
+        ("y ~ x + (1 | shop)", {}, "joint, the only one for random intercepts"),
+        ("y ~ x", {"target_accept": 0.9}, "joint, the only one for `target_accept`"),
+        ("y ~ x", {"resolution": 2}, "joint, the only one for a coarse `resolution`"),
+    ],
+)
+def test_auto_says_which_method_ran_and_why(formula, options, expected, shops):
+    fit = pq.fit_regression(formula, shops, **SHORT | {"draws": 10, "tune": 10} | options)
+    assert fit.description["method"] == expected
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"method": "robust", "slopes": "constant"}, 'cannot take slopes="constant"'),
+        ({"method": "joint", "clusters": "shop"}, "cannot take `clusters`"),
+        (
+            {"sampling_weights": "x", "censored": np.arange(300) < 9},
+            "`sampling_weights`.*`censored`",
+        ),
+        ({"method": "exact"}, "`method` must be one of"),
+        ({"draws": 0}, "`draws` must be"),
+    ],
+)
+def test_what_no_method_can_do_is_refused_by_name(options, message, shops):
+    with pytest.raises(ValueError, match=message):
+        pq.fit_regression("y ~ x", shops, **options)
+
+
+def test_swapped_arguments_are_named(engel_fit):
+    for call in (lambda: engel_fit.quantile(ENGEL, [0.5]), lambda: engel_fit.predict([0.5], ENGEL)):
+        with pytest.raises(TypeError, match="swapped"):
+            call()
+
+
+def test_equal_slopes_tells_the_term_that_changes(rng, method):
+    x = rng.uniform(0, 2, (1500, 2))
+    data = {"a": x[:, 0], "b": x[:, 1], "y": x.sum(axis=1) + (1 + x[:, 0]) * rng.normal(size=1500)}
+    fit = pq.fit_regression("y ~ a + b", data, method=method, **SHORT)
+    p_values = fit.equal_slopes()["p_value"]
+    assert p_values["a"] < 1e-4 and p_values["(all)"] < 1e-4 and p_values["b"] > 0.01
+    # For one difference the statistic is the squared z-score.
+    difference = fit.slope_difference(0.25, 0.75).sel(term="b")
+    assert fit.equal_slopes([0.25, 0.75], terms="b")["statistic"].item() == pytest.approx(
+        float(difference.mean() ** 2 / difference.var())
     )
-    assert np.mean(y < pipeline.fit(x, y).predict(x)) == pytest.approx(0.9, abs=0.04)
-    no_covariate = np.mean(np.maximum(0.9 * (y - y.quantile(0.9)), -0.1 * (y - y.quantile(0.9))))
-    assert 0 < -cross_val_score(pipeline, x, y, cv=3).mean() < no_covariate / 2
+
+
+def test_loo_compares_fits_whatever_rounding_each_took(rng, method):
+    x = rng.normal(size=600)
+    data = {"x": x, "y": (0.8 * x + 0.4 * rng.normal(size=600)).round(2)}
+    for resolution in (None, 0, 0.01):
+        fit = pq.fit_regression("y ~ x", data, method=method, resolution=resolution, **SHORT)
+        mean = float(fit.idata["log_likelihood"]["y"].mean())
+        # The entropy of the errors, within four standard errors of a mean of 600 log-densities.
+        assert mean == pytest.approx(-stats.norm(0, 0.4).entropy(), abs=4 * (0.5 / 600) ** 0.5)
+
+
+def test_what_censoring_hides_is_beyond_reach(rng):
+    x, noise = rng.normal(size=(2, 300))
+    flat = {"x": x, "y": noise.clip(None, -0.25)}
+    fit = pq.fit_regression("y ~ x", flat, censored=noise > -0.25, **SHORT)
+    assert fit.reach[1] == pytest.approx(stats.norm.cdf(-0.25), abs=0.12)
+    with pytest.warns(UserWarning, match="extrapolated"):
+        fit.coefficients(0.95)
+    assert fit.plot_calibration().lines[-1].get_xdata().max() < fit.reach[1]
+    steep = {"x": x, "y": (3 * x + noise).clip(None, 1)}
+    fit = pq.fit_regression("y ~ x", steep, censored=steep["y"] == 1, **SHORT)
+    with pytest.warns(UserWarning, match="censoring hid"):
+        fit.predict({"x": [2.0]}, 0.5)
+
+
+@pytest.mark.parametrize("kind", ["plain", "censored", "grouped"])
+def test_the_joint_model_warns_when_its_planes_are_off(kind, rng):
+    x = rng.lognormal(0, 0.5, 600)
+    data = {"x": x, "y": x**3 * rng.lognormal(0, 0.15, 600), "g": np.arange(600) % 5}
+    options = {"censored": np.arange(600) < 20} if kind == "censored" else {}
+    formula = "y ~ x + (1 | g)" if kind == "grouped" else "y ~ x"
+    with pytest.warns(UserWarning, match='does not fit.*` at level 0.*method="robust"'):
+        pq.fit_regression(formula, data, method="joint", **SHORT | {"draws": 60} | options)
+
+
+def test_the_joint_model_stops_at_its_budget(monkeypatch):
+    monkeypatch.setattr("pymc_quantile.regression.joint.fit.tree_depth", lambda rows: 1)
+    with pytest.warns(pq.ConvergenceWarning, match="budget of 1 gradient.*robust"):
+        fit = pq.fit_regression("foodexp ~ income", ENGEL, method="joint", **SHORT)
+    assert fit.idata["sample_stats"]["n_steps"].max() == 1

@@ -51,7 +51,8 @@ def test_calibration_shows_a_shifted_sample(ax, lognormal_fit, lognormal_sample)
     assert np.abs(ax.lines[1].get_ydata()).max() < 0.07 and ax.lines[3].get_ydata().min() < -0.15
 
 
-def test_regression_plots(ax, engel_fit, shops_fit):
+def test_regression_plots(ax, engel_fits, shops_fit):
+    engel_fit = engel_fits["joint"]
     panels = engel_fit.plot_coefficients(LEVELS)
     assert [panel.get_title() for panel in panels] == ["Intercept", "income"]
     np.testing.assert_allclose(

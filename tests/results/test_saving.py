@@ -12,6 +12,7 @@ import pytest
 import xarray as xr
 
 import pymc_quantile as pq
+from pymc_quantile.common.storage import FORMAT_VERSION
 from tests.results.make_saved import answers
 from tests.support import SHORT
 
@@ -99,5 +100,5 @@ def test_bad_files(tmp_path):
         file.attrs["settings"] = json.dumps(settings | {"formula": "y ~ np.load(x)"})
     refused("runs no such code")
     with h5netcdf.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = FORMAT_VERSION + 1
     refused("newer")

@@ -1,23 +1,21 @@
 """A formula applied to its training rows, and to new ones."""
 
-import contextlib
 import functools
 import importlib
-import io
-import re
+import itertools
+import math
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulae.environment import Environment
-from formulae.matrices import DesignMatrices
 
 from pymc_quantile.common.checks import as_numbers
-from pymc_quantile.common.types import Array
-from pymc_quantile.regression.data import frames
-from pymc_quantile.regression.data.formula import NAMESPACE, SAVEABLE, SPLINE_ALIAS, Formula
-
-MAX_TERMS = 200
+from pymc_quantile.common.types import Array, Table
+from pymc_quantile.regression.data import frames, vocabulary
+from pymc_quantile.regression.data.evaluation import Evaluation
+from pymc_quantile.regression.data.factors import Factor, full_rank_products, is_coded
+from pymc_quantile.regression.data.formula import Formula, require_few_terms
 
 
 class Design:
@@ -28,82 +26,113 @@ class Design:
     """
 
     def __init__(self, text: str, frame: pd.DataFrame, captured: dict[str, Any]) -> None:
-        self.formula, self.frame, self.captured = Formula(text), frame, captured
-        self.columns = [name for name in self.formula.variables if name not in captured]
-        for name in set(self.columns).difference(*self.formula.factors):
-            if isinstance(frame[name].dtype, pd.CategoricalDtype):
-                count = frame[name].nunique()
-                if count == 1:
-                    raise ValueError(
-                        f"`{name}` is constant, so it has no slope. Drop it from the formula."
-                    )
-                _require_few_terms(count - 1, f"`{name}` alone")
-        # formulae prints a line before it raises, and NaN from a transform is named below.
-        with np.errstate(all="ignore"), contextlib.redirect_stdout(io.StringIO()):
-            matrices = DesignMatrices(self.formula.model, frame, Environment([captured, NAMESPACE]))
-        self._common, self.response = matrices.common, matrices.response.name
-        if matrices.response.kind != "numeric":
+        formula = Formula(text, list(frame.columns))
+        self.text, self.frame, self.captured, self._codes = text, frame, captured, formula.codes
+        self.columns, self.intercept = formula.covariates, formula.intercept
+        self.response, self.grouping = formula.response.name, formula.groups
+        self._response = Evaluation(formula.response, captured)
+        self.y = self.response_of(frame)
+
+        own = {code: Factor(code, frame, captured) for code in formula.factors}
+        terms = [tuple(own[code] for code in term) for term in formula.terms]
+        self._factors, self._products, self.slopes = list(own.values()), [], []
+        for product in full_rank_products(terms, self.intercept):
+            contrasts, labels = zip(*(factor.coding(full) for factor, full in product.items()))
+            require_few_terms(len(self.slopes) + math.prod(map(len, labels)), "The formula")
+            self._products.append(list(zip(product, contrasts)))
+            self.slopes += map(":".join, itertools.product(*labels))
+        if repeated := pd.Index(self.terms)[pd.Index(self.terms).duplicated()].tolist():
+            raise ValueError(f"Two terms are called `{repeated[0]}`. Rename the column.")
+        self.x = self._multiply({f: f.__dict__.pop("training") for f in self._factors}, len(frame))
+        self._find_groups()
+
+    def _find_groups(self) -> None:
+        self.factors = {}
+        for columns, labels in zip(self.grouping, self.group_labels(self.frame)):
+            self.factors[":".join(columns)] = known = labels.unique().sort_values()
+            if len(columns) > 1 and len(known) < len(self.frame[columns].drop_duplicates()):
+                raise ValueError(f"Two groups of {columns} have one label. Remove their colons.")
+        self.groups = self.group_codes(self.frame)
+
+    @property
+    def terms(self) -> list[str]:
+        """The coefficients' names, with any intercept first."""
+        return ["Intercept"] * self.intercept + self.slopes
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        modules = {k: v.__name__ for k, v in self.captured.items() if isinstance(v, ModuleType)}
+        others = {name: v for name, v in self.captured.items() if name not in modules}
+        return rebuild, (self.text, self.frame, others, modules, type(self))
+
+    def response_of(self, frame: pd.DataFrame) -> Array:
+        """The left side's values."""
+        value = self._response(frame)
+        if is_coded(value):
             raise ValueError(
                 f"The response `{self.response}` is not numeric. Convert it with pd.to_numeric."
             )
-        self.y = as_numbers(matrices.response.design_matrix, self.response)
-        names = [label for term in self._common.terms.values() for label in term.labels]
-        names = [name.replace(SPLINE_ALIAS, "") for name in names]
-        self._slopes = [i for i, name in enumerate(names) if name != "Intercept"]
-        self.terms = ["Intercept", *(re.sub(r"\.0\]", "]", names[i]) for i in self._slopes)]
-        _require_few_terms(len(self._slopes), "The formula")
-        self.x = self._checked(self._common.design_matrix)
-        self.factors = {
-            ":".join(columns): _group_labels(frame, columns).unique().sort_values()
-            for columns in self.formula.factors
-        }
-        self.groups = self.group_codes(frame)
+        return as_numbers(value, self.response)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        modules = {name: v.__name__ for name, v in self.captured.items() if isinstance(v, type(np))}
-        others = {name: v for name, v in self.captured.items() if name not in modules}
-        return _unpickle, (self.formula.text, self.frame, others, modules)
+    def _multiply(self, values: dict[Factor, Array], size: int) -> Array:
+        x, column = np.empty((size, len(self.slopes)), order="F"), 0
+        for product in self._products:
+            parts = [values[f] if code is None else code[values[f]] for f, code in product]
+            for own in itertools.product(*(part.T for part in parts)):
+                x[:, column] = functools.reduce(np.multiply, own)
+                column += 1
+        return self._finite(x)
 
-    def _checked(self, matrix: Array) -> Array:
-        x = np.asarray(matrix, dtype=np.float64)[:, self._slopes]
+    def _finite(self, x: Array) -> Array:
         if len(bad := np.flatnonzero(~np.isfinite(x).all(axis=0))):
             raise ValueError(
-                f"`{self.terms[1 + bad[0]]}` is NaN or infinite in some rows. "
+                f"`{self.slopes[bad[0]]}` is NaN or infinite in some rows. "
                 "Drop those rows, or change the transform."
             )
         return x
 
-    def read(self, data: Any) -> pd.DataFrame:
+    def conform(self, data: Table, names: list[str]) -> pd.DataFrame:
+        """These columns of new rows, in the types and categories of the training rows."""
+        return frames.frame_like(data, self.frame, names, self.only_groups)
+
+    @property
+    def only_groups(self) -> set[str]:
+        """The columns that label groups and enter no term."""
+        return set().union(*self.grouping) - {n for code in self._codes for n in code.columns}
+
+    def learning_terms(self) -> list[str]:
+        """The factors, and the response, whose value for a row depends on the other rows."""
+        learns = [f.name for f in self._factors if f.evaluate.has_learned or not f.is_row_wise]
+        return learns + [self.response] * self._response.has_learned
+
+    def read(self, data: Table) -> pd.DataFrame:
         """The covariates of new rows, checked against those of the training rows."""
-        coded = {
-            name for name in self.columns if isinstance(self.frame[name].dtype, pd.CategoricalDtype)
-        }
-        frame = frames.clean_frame(data, self.columns, coded | self.formula.labels)
-        grouping = set().union(*self.formula.factors)
+        frame = self.conform(data, self.columns)
         for name, column in frame.items():
             if column.isna().any():
                 raise ValueError(
                     f"`{name}` is missing in {column.isna().sum()} rows. Drop or fill them."
                 )
-            if name in coded and name not in grouping:
-                known = self.frame[name].cat.categories.tolist()
-                if unseen := [value for value in column.unique().tolist() if value not in known]:
-                    raise ValueError(
-                        f"`{name}` has categories {unseen[:5]} that the fit never saw. "
-                        f"Use one of {known}."
-                    )
-            elif name not in coded:
-                frame[name] = as_numbers(column, str(name), finite=False)
         return frame
 
-    def matrix(self, frame: pd.DataFrame) -> Array:
-        """`x` for rows from `read`."""
-        with np.errstate(all="ignore"):
-            return self._checked(self._common.evaluate_new_data(frame).design_matrix)
+    def matrix(self, frame: pd.DataFrame, rows: slice = slice(None)) -> Array:
+        """`x` for these `rows` of a frame from `read`."""
+        if frame is self.frame:
+            return self.x[rows]
+        for factor in self._factors:
+            if factor.is_row_wise:
+                continue
+            if frame[self.columns].equals(self.frame[self.columns]):
+                return self.x[rows]
+            raise ValueError(
+                f"`{factor.name}` depends on which other rows come with a row, so it cannot be "
+                "computed for new rows. Compute it as a column of the data, and fit again."
+            )
+        frame = frame.iloc[rows].reset_index(drop=True)
+        return self._multiply({f: f.values(frame) for f in self._factors}, len(frame))
 
     def group_labels(self, frame: pd.DataFrame) -> list[pd.Index]:
         """Each row's group under each factor."""
-        return [_group_labels(frame, columns) for columns in self.formula.factors]
+        return [_group_labels(frame, columns) for columns in self.grouping]
 
     def group_codes(self, frame: pd.DataFrame) -> Array:
         """Positions among all the random intercepts, shape (row, factor); -1 for a new group."""
@@ -115,42 +144,26 @@ class Design:
 
     def to_plain(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """JSON-ready settings and arrays, unless the formula needs the user's own code."""
-        unsafe = self.formula.functions - SAVEABLE
-        values = {name: np.asarray(value) for name, value in self.captured.items()}
-        unsafe |= {name for name, value in values.items() if value.dtype.kind not in "biufU"}
-        if unsafe:
+        if unsafe := vocabulary.unsaveable(self._codes, self.captured):
             raise ValueError(
-                f"The formula uses {sorted(unsafe)}, which cannot be saved because loading runs no "
+                f"The formula uses {unsafe}, which cannot be saved because loading runs no "
                 "code. Compute it as a column of the data and fit again, or use pickle."
             )
         categories, arrays = frames.frame_to_plain(self.frame)
-        captured = {name: value.tolist() for name, value in values.items()}
-        return {
-            "formula": self.formula.text,
-            "categories": categories,
-            "captured": captured,
-        }, arrays
-
-    @classmethod
-    def from_plain(cls, settings: dict[str, Any], arrays: dict[str, Array]) -> "Design":
-        """The inverse of `to_plain`. The text is checked before any of it is applied."""
-        if unsafe := Formula(settings["formula"]).functions - SAVEABLE:
-            raise ValueError(
-                f"The file's formula calls {sorted(unsafe)}. Loading runs no such code."
-            )
-        return cls(
-            settings["formula"],
-            frames.frame_from_plain(settings["categories"], arrays),
-            settings["captured"],
-        )
+        captured = {name: np.asarray(value).tolist() for name, value in self.captured.items()}
+        return {"formula": self.text, "categories": categories, "captured": captured}, arrays
 
 
-def _unpickle(
-    text: str, frame: pd.DataFrame, captured: dict[str, Any], modules: dict[str, str]
+def rebuild(
+    text: str,
+    frame: pd.DataFrame,
+    captured: dict[str, Any],
+    modules: dict[str, str],
+    kind: type[Design],
 ) -> Design:
-    return Design(
-        text, frame, captured | {name: importlib.import_module(m) for name, m in modules.items()}
-    )
+    """Unpickle a design."""
+    imported = {name: importlib.import_module(module) for name, module in modules.items()}
+    return kind(text, frame, captured | imported)
 
 
 def _group_labels(frame: pd.DataFrame, columns: list[str]) -> pd.Index:
@@ -158,17 +171,6 @@ def _group_labels(frame: pd.DataFrame, columns: list[str]) -> pd.Index:
     parts = []
     for name in columns:
         codes, values = pd.factorize(frame[name])
-        texts = [
-            str(int(v)) if isinstance(v, float) and v.is_integer() else str(v)
-            for v in values.tolist()
-        ]
+        texts = [frames.text_of(v) if isinstance(v, float) else str(v) for v in values.tolist()]
         parts.append(np.array(texts, dtype=object)[codes])
     return pd.Index(functools.reduce(lambda left, right: left + ":" + right, parts), dtype=object)
-
-
-def _require_few_terms(count: int, subject: str) -> None:
-    if count > MAX_TERMS:
-        raise ValueError(
-            f"{subject} gives {count} terms, and the limit is {MAX_TERMS}. "
-            "For a column with many categories, use a random intercept: (1 | column)."
-        )

@@ -1,149 +1,217 @@
-"""What a formula asks for: its columns, groups and functions.
+"""Read a formula: every character is used, or the formula is refused.
 
-formulae looks functions up by name and never evaluates text, so a formula can do only what its
-namespace allows. The names in `SAVEABLE` are all that a saved formula may call.
+The right side has the operators of R and patsy. From the loosest to the tightest they are
+`+ -`, `* /`, `%in%`, `:`, and `**` or `^`. The left side, and any call, is Python: see `code`.
 """
 
-import numbers
 import re
-from collections.abc import Iterator, Mapping
-from types import SimpleNamespace
-from typing import Any
+from collections.abc import Collection, Iterable, Iterator
+from itertools import product
+from typing import NamedTuple, TypeAlias
 
-import numpy as np
-from formulae import model_description
-from formulae.terms import Intercept
-from formulae.terms.call_resolver import LazyCall, LazyVariable
-from formulae.transforms import TRANSFORMS
+from pymc_quantile.common.checks import warn
+from pymc_quantile.regression.data.code import QUOTED, Code
 
-_NUMPY = {
-    name: getattr(np, name)
-    for name in (
-        *("abs", "ceil", "clip", "cos", "exp", "expm1", "floor", "log", "log10", "log1p", "log2"),
-        *("maximum", "minimum", "power", "sin", "sqrt", "square", "tanh"),
-    )
-}
-_CATEGORICAL = ("C", "S", "T")
-_FORMULAE = (
-    *_CATEGORICAL,
-    "I",
-    "Sum",
-    "Treatment",
-    "bs",
-    "cc",
-    "center",
-    "cr",
-    "poly",
-    "scale",
-    "standardize",
-)
-_UNSUPPORTED = ("B", "binary", "offset", "p", "prop", "proportion")
-SAVEABLE = frozenset(
-    [*_FORMULAE, *(prefix + name for name in _NUMPY for prefix in ("", "np.", "numpy."))]
-)
-NAMESPACE = _NUMPY | {"np": SimpleNamespace(**_NUMPY), "numpy": SimpleNamespace(**_NUMPY)}
+MAX_TERMS = 200  # A fit's cost grows as the cube of the terms.
+_MAX_LENGTH = 100_000
+_PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, "%in%": 3, ":": 4, "**": 5, "^": 5}
+_OPERATOR = re.compile(r"\*\*|%in%|[-+*/:^|()~]")
+_NAME = re.compile(r"(?:[\w.]|`[^`]*`)+")
 
-# formulae refuses its splines in interactions by name, as Bambi may penalise them. Ours are plain
-# columns, so they go under another name.
-SPLINE_ALIAS = "unpenalised_"
-_SPLINE_CALL = re.compile(r"(?<![\w.`])((?:bs|cc|cr)\s*\()")
-NAMESPACE |= {SPLINE_ALIAS + name: TRANSFORMS[name] for name in ("bs", "cc", "cr")}
+Term: TypeAlias = tuple[Code, ...]
+"""A product of factors. The intercept is the empty product."""
 
 
-def _walk(node: Any, in_option: bool = False) -> Iterator[tuple[Any, bool]]:
-    yield node, in_option
-    for argument in getattr(node, "args", ()):
-        yield from _walk(argument, in_option)
-    for argument in getattr(node, "kwargs", {}).values():
-        yield from _walk(argument, True)
+class _Sum(NamedTuple):
+    """What a part of the right side stands for."""
+
+    terms: tuple[Term, ...] = ()
+    intercept: bool | None = None  # None if the part says nothing of it
+    groups: tuple[Term, ...] = ()
 
 
 class Formula:
-    """A parsed formula. `model` is formulae's description of it, less the random intercepts."""
+    """The `response`, the `terms` in their order, and the `groups` that have random intercepts.
 
-    def __init__(self, text: str) -> None:
-        self.text = text
+    `columns` are the table's, which win over any other meaning of a name.
+    """
+
+    def __init__(self, text: str, columns: Collection[str]) -> None:
+        if not isinstance(text, str):
+            raise TypeError(f'`formula` must be text such as "y ~ x", not {type(text).__name__}.')
+        self.text, self._columns = text, columns
         try:
-            self.model = model_description(_SPLINE_CALL.sub(rf"{SPLINE_ALIAS}\1", text))
-        except Exception as error:  # formulae's parser errors share no base class
+            if len(text) > _MAX_LENGTH:
+                raise SyntaxError("it is too long")
+            left, *right = _split_at_tildes(text)
+            if not right or not left.strip():
+                raise ValueError(f'`formula` has no response. Write it like "y ~ {text}".')
+            self.response = Code(left, columns)
+            self._tokens = list(_tokens("~".join(right)))[::-1]
+            whole = self._expression(1)
+            if self._tokens:
+                raise SyntaxError(f"an operator is missing before {self._tokens[-1]!r}")
+        except (SyntaxError, RecursionError, MemoryError) as error:
+            problem = getattr(error, "msg", "it is nested too deeply")
             raise ValueError(
-                f'Cannot read the `formula` {text!r}: {error} Write it like "y ~ x".'
-            ) from error
-        if self.model.response is None:
-            raise ValueError(f'`formula` has no response. Write it like "y ~ {text}".')
-        if not any(isinstance(term, Intercept) for term in self.model.common_terms):
-            raise ValueError(
-                "`formula` needs its intercept, which carries the law's shape. Drop the 0 or -1."
-            )
-        self.factors = [self._factor(term) for term in self.model.group_terms]
-        self.model.group_terms = []
-        self.response_columns = self._variables([self.model.response.term])[0]
-        terms = [term for term in self.model.common_terms if not isinstance(term, Intercept)]
-        variables, self.options = self._variables(terms)
-        self.variables = list(
-            dict.fromkeys([*variables, *(n for factor in self.factors for n in factor)])
-        )
-        calls = [
-            node
-            for node, _ in self._nodes([self.model.response.term, *terms])
-            if isinstance(node, LazyCall)
-        ]
-        parts = [part for call in calls for part in call.args]
-        self._arguments = {
-            n.name for part in parts for n, _ in _walk(part) if isinstance(n, LazyVariable)
-        }
-        self.functions = {call.callee.removeprefix(SPLINE_ALIAS) for call in calls}
-        coded = [call.args[0] for call in calls if call.callee in _CATEGORICAL and call.args]
-        self.labels = {getattr(node, "name", "") for node in coded}.union(*self.factors)
-        if refused := self.functions.intersection(_UNSUPPORTED):
-            raise ValueError(
-                f"`formula` uses {sorted(refused)}, which is not supported. Make it a column."
-            )
-
-    @staticmethod
-    def _factor(term: Any) -> list[str]:
-        components = term.factor.components
-        if not isinstance(term.expr, Intercept) or any(
-            hasattr(part, "call") for part in components
-        ):
-            raise ValueError(
-                f"`formula` has ({term.name}). Only random intercepts (1 | column) are supported."
-            )
-        return [part.name for part in components]
-
-    @staticmethod
-    def _nodes(terms: list[Any]) -> Iterator[tuple[Any, bool]]:
-        for part in (part for term in terms for part in term.components):
-            yield from _walk(part.call if hasattr(part, "call") else LazyVariable(part.name))
-
-    def _variables(self, terms: list[Any]) -> tuple[list[str], list[str]]:
-        """Names used as data, and names used as the options of a function."""
-        found = [
-            (n.name, option)
-            for n, option in self._nodes(terms)
-            if isinstance(n, LazyVariable) and n.name not in ("Sum", "Treatment")
-        ]
-        return [name for name, option in found if not option], [
-            name for name, option in found if option
-        ]
-
-    def capture(self, columns: list[Any], scope: Mapping[str, Any]) -> dict[str, Any]:
-        """The caller's functions, options and numbers that the formula names."""
-        captured = {name: scope[name] for name in self.options if name in scope}
-        for name in self._arguments.difference(columns):
-            if isinstance(scope.get(name), numbers.Real):
-                captured[name] = scope[name]
-        for function in self.functions.difference(_FORMULAE):
-            root = function.split(".")[0]
-            own = scope.get(root, np if root in ("np", "numpy") else None)
-            is_standard = (
-                own is None or own is np or getattr(own, "__module__", "numpy") in ("numpy", "math")
-            )
-            if function in SAVEABLE and is_standard:
-                continue
-            if own is None:
+                f'Cannot read the `formula` {text[:200]!r}: {problem}. Write it like "y ~ x + z", '
+                "with arithmetic inside I(...) and unusual column names inside backticks."
+            ) from None
+        self.terms, self.intercept = whole.terms, whole.intercept is not False
+        if not self.terms and not self.intercept:
+            raise ValueError("`formula` has neither an intercept nor a term. Add one.")
+        for code in (self.response, *(f for term in whole.terms + whole.groups for f in term)):
+            if code.missing is not None:
                 raise ValueError(
-                    f"`formula` calls {function}, which is not defined. Import or define it."
+                    f"`data` has no column {code.missing!r}. Its columns are {list(columns)[:30]}."
                 )
-            captured[root] = own
-        return captured
+        self.groups = [[factor.columns[0] for factor in term] for term in whole.groups]
+        self.factors = list(dict.fromkeys(factor for term in self.terms for factor in term))
+        names = [factor.name for factor in self.factors]
+        for factor in self.factors:
+            if names.count(factor.name) > 1:
+                factor.name = factor.bracketed_name
+        used = [factor.columns for factor in self.factors] + self.groups
+        self.covariates = list(dict.fromkeys(name for own in used for name in own))
+        self.columns = list(dict.fromkeys(self.response.columns + self.covariates))
+        self.codes = [self.response, *self.factors]
+        coded = [name for factor in self.factors for name in factor.label_columns]
+        self.labels = set(coded).union(*self.groups)
+
+    def _next(self) -> str:
+        if not self._tokens:
+            raise SyntaxError("it ends too soon")
+        return self._tokens.pop()
+
+    def _expression(self, least: int) -> _Sum:
+        result = self._operand()
+        while self._tokens and _PRECEDENCE.get(self._tokens[-1], 0) >= least:
+            operator = self._next()
+            if operator in ("**", "^"):
+                result = _power(result, self._next())
+            else:
+                result = _combine(operator, result, self._expression(_PRECEDENCE[operator] + 1))
+        return result
+
+    def _operand(self) -> _Sum:
+        token = self._next()
+        if token in ("+", "-"):
+            inner = self._expression(2)
+            if token == "-" and (inner.terms or inner.groups):
+                raise SyntaxError("a minus removes a term, and there is none before it")
+            return inner if token == "+" else _Sum(intercept=not inner.intercept)
+        if token == "(":
+            inner, token = self._expression(1), self._next()
+            if token == "|":
+                inner, token = _random_intercepts(inner, self._expression(1)), self._next()
+            if token != ")":
+                raise SyntaxError(f"an operator is missing before {token!r}")
+            return inner
+        if token in ("0", "1"):
+            return _Sum(intercept=token == "1")
+        if token == ".":
+            raise SyntaxError("a dot for all other columns is not supported, so name them")
+        if _OPERATOR.fullmatch(token) or token[0].isdigit():
+            raise SyntaxError(f"{token!r} is not a term")
+        return _Sum(((Code(f"I({token[1:-1]})" if token[0] == "{" else token, self._columns),),))
+
+
+def _closing(text: str, start: int) -> int:
+    """The position after the bracket that closes the one at `start`."""
+    depth = 0
+    for found in re.compile(rf"{QUOTED}|[][(){{}}]").finditer(text, start):
+        depth += (found[0] in "([{") - (found[0] in ")]}")
+        if depth == 0:
+            return found.end()
+    raise SyntaxError("a bracket is never closed")
+
+
+def _split_at_tildes(text: str) -> list[str]:
+    depth = 0
+    for found in re.finditer(rf"{QUOTED}|[][(){{}}~]", text):
+        depth += (found[0] in "([{") - (found[0] in ")]}")
+        if found[0] == "~" and depth == 0:
+            return [text[: found.start()], text[found.end() :]]
+    return [text]
+
+
+def _tokens(text: str) -> Iterator[str]:
+    """Operators, and whole factors with their calls and subscripts."""
+    while text := text.lstrip():
+        if found := _OPERATOR.match(text):
+            end = found.end()
+        elif text[0] == "{":
+            end = _closing(text, 0)
+        elif found := _NAME.match(text):
+            end = found.end()
+            while more := re.compile(r"\s*[(\[]|\.\w+").match(text, end):
+                end = more.end() if more[0][0] == "." else _closing(text, more.end() - 1)
+        else:
+            raise SyntaxError(f"{text[0]!r} has no meaning here")
+        yield text[:end]
+        text = text[end:]
+
+
+def _distinct(terms: Iterable[Iterable[Code]]) -> tuple[Term, ...]:
+    """a:b is b:a, and a:a is a."""
+    found: dict[frozenset[Code], Term] = {}
+    for term in (tuple(dict.fromkeys(factors)) for factors in terms):
+        found.setdefault(frozenset(term), term)
+        require_few_terms(len(found) - 1, "The formula")
+    return tuple(found.values())
+
+
+def _combine(operator: str, left: _Sum, right: _Sum) -> _Sum:
+    if operator == "+":
+        intercept = left.intercept if right.intercept is None else right.intercept
+        terms = _distinct(left.terms + right.terms)
+        return _Sum(terms, intercept, _distinct(left.groups + right.groups))
+    if operator == "-":
+        intercept = left.intercept if right.intercept is None else not right.intercept
+        terms = _without(left.terms, right.terms)
+        if right.terms and terms == left.terms:
+            warn("A minus in `formula` removes no term. For a difference, write I(a - b).")
+        return _Sum(terms, intercept, _without(left.groups, right.groups))
+    if any(side.groups or side.intercept is not None for side in (left, right)):
+        raise SyntaxError(f"{operator!r} joins terms, and not 0, 1 or (1 | group)")
+    whole = (tuple(factor for term in left.terms for factor in term),)
+    if operator == "%in%":
+        return _combine(":", left, _Sum((tuple(f for term in right.terms for f in term),)))
+    products = [a + b for a, b in product(whole if operator == "/" else left.terms, right.terms)]
+    kept = {":": (), "/": left.terms, "*": left.terms + right.terms}[operator]
+    return _Sum(_distinct([*kept, *products]))
+
+
+def _without(terms: tuple[Term, ...], removed: tuple[Term, ...]) -> tuple[Term, ...]:
+    return tuple(term for term in terms if set(term) not in map(set, removed))
+
+
+def _power(base: _Sum, exponent: str) -> _Sum:
+    """All interactions of up to `exponent` terms."""
+    if not exponent.isdecimal() or int(exponent) < 1:
+        raise SyntaxError("a power of terms must be a whole number from 1")
+    if len(base.terms) == 1:
+        warn("A power of one term in `formula` is that term. For its square, write I(x ** 2).")
+    result = base
+    for _ in range(min(int(exponent), len(base.terms)) - 1):
+        result = _combine("*", result, base)
+    return result
+
+
+def _random_intercepts(effect: _Sum, group: _Sum) -> _Sum:
+    is_plain = all(f.is_column or f.missing for term in group.terms for f in term)
+    if effect != _Sum(intercept=True) or group != _Sum(group.terms) or not is_plain:
+        raise ValueError(
+            "Only random intercepts, as in (1 | column), are supported in `formula`. "
+            "For random slopes, write a PyMC model with pq.PyramidRegression."
+        )
+    return _Sum(groups=group.terms)
+
+
+def require_few_terms(count: int, subject: str) -> None:
+    """Refuse a design matrix that is too wide, before it is built."""
+    if count > MAX_TERMS:
+        raise ValueError(
+            f"{subject} gives {count} terms or more, and the limit is {MAX_TERMS}. "
+            "For a column with many categories, use a random intercept: (1 | column)."
+        )

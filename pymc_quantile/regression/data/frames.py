@@ -1,77 +1,161 @@
-"""Read the columns of a pandas or Polars frame, or a dict, into one clean form."""
+"""Read the columns of any table into one clean form: float64, or ordered categories."""
 
-from collections.abc import Iterable, Mapping
+import datetime
+import numbers
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
 from pymc_quantile.common.checks import as_numbers
-from pymc_quantile.common.types import Array
+from pymc_quantile.common.types import Array, Table
+
+_EXACT_INTEGERS = 2**53  # float64 holds every whole number up to here
 
 
-def column_names(data: Any) -> list[Any]:
-    """The names that a table has."""
-    if isinstance(data, Mapping):
+def _native_names(data: Table) -> list[Any]:
+    if isinstance(data, Mapping | pd.DataFrame):
         return list(data)
-    if not hasattr(data, "columns"):
+    frame = nw.from_native(data, pass_through=True)
+    if isinstance(frame, nw.LazyFrame):
+        raise TypeError("`data` is a lazy table. Collect it first, or pass a Dask DataFrame.")
+    if not hasattr(frame, "columns"):
         raise TypeError(
-            f"`data` must be a pandas or Polars DataFrame or a dict, not {type(data).__name__}."
+            "`data` must be a pandas, Polars or PyArrow table, or a dict of columns, "
+            f"not {type(data).__name__}."
         )
-    return list(data.columns)
+    return list(frame.columns)
 
 
-def get_column(data: Any, name: str) -> pd.Series:
-    """One column, on a plain index."""
+def column_names(data: Table) -> list[str]:
+    """The names that a table has, as text."""
+    return [str(name) for name in _native_names(data)]
+
+
+def get_column(data: Table, name: str) -> pd.Series:
+    """One column, on a plain index and without Arrow types."""
     names = column_names(data)
     if names.count(name) != 1:
         problem = "no column" if name not in names else "several columns called"
         raise ValueError(f"`data` has {problem} {name!r}. Its columns are {names[:30]}.")
-    column = data[name]
-    if type(column).__module__.startswith("polars"):
-        categories = (
-            getattr(column.dtype, "categories", None) if "Enum" in str(column.dtype) else None
-        )
-        is_categorical = categories is not None or "Categorical" in str(column.dtype)
-        column = column.to_numpy()
-        if is_categorical:
-            column = pd.Categorical(column, None if categories is None else list(categories))
-    return pd.Series(column if np.ndim(column) else [column], name=name).reset_index(drop=True)
+    column = data[_native_names(data)[names.index(name)]]
+    if isinstance(getattr(column, "dtype", None), pd.ArrowDtype):
+        import pyarrow
+
+        column = pyarrow.chunked_array(pyarrow.array(column))
+    if not isinstance(column, pd.Series):
+        column = _from_other_library(nw.from_native(column, series_only=True, pass_through=True))
+    if isinstance(column, np.ma.MaskedArray):
+        column = np.where(np.ma.getmaskarray(column), None, column.data)
+    is_single = np.isscalar(column) or getattr(column, "ndim", 1) == 0
+    column = pd.Series([column] if is_single else column, name=name, copy=False)
+    return column.reset_index(drop=True)
 
 
-def clean_frame(data: Any, names: Iterable[str], labels: set[str]) -> pd.DataFrame:
-    """Numbers and booleans become float64, and text categoricals. So do whole-number `labels`."""
-    columns = {name: _clean(get_column(data, name), name in labels) for name in names}
+def _from_other_library(column: Any) -> Any:
+    if not isinstance(column, nw.Series):
+        return column
+    if column.dtype in (nw.Categorical, nw.Enum):
+        is_ordered = nw.is_ordered_categorical(column)
+        order = column.cat.get_categories().to_list() if is_ordered else None
+        return pd.Categorical(column.to_list(), order)
+    is_plain = column.dtype.is_float() or (column.dtype.is_integer() and not column.null_count())
+    return column.to_numpy() if is_plain else pd.Series(column.to_list(), dtype=object)
+
+
+def clean_frame(data: Table, names: Iterable[str], labels: Collection[str]) -> pd.DataFrame:
+    """Numbers and booleans become float64, and text categories. `labels` may be of any type."""
+    return _frame({name: _clean(get_column(data, name), name in labels) for name in names}, data)
+
+
+def _frame(columns: dict[str, Any], data: Table) -> pd.DataFrame:
     if len({len(column) for column in columns.values()}) > 1:
         raise ValueError(
             f"The columns {list(columns)} differ in length. Give each one value a row."
         )
     if not columns:
-        return pd.DataFrame(index=range(len(get_column(data, column_names(data)[0]))))
-    return pd.DataFrame(columns)
+        is_frame = isinstance(data, pd.DataFrame)
+        return pd.DataFrame(
+            index=range(len(data if is_frame else get_column(data, column_names(data)[0])))
+        )
+    return pd.DataFrame(columns, copy=False)
 
 
 def _clean(column: pd.Series, is_label: bool) -> Array | pd.Categorical:
     if isinstance(column.dtype, pd.CategoricalDtype):
         values = column.cat.remove_unused_categories().cat.as_ordered()
         is_plain = all(isinstance(c, str | int | float) for c in values.cat.categories.tolist())
-        return (values if is_plain else values.cat.rename_categories(str)).array
+        return (values if is_plain else values.cat.rename_categories(text_of)).array
     kind = pd.api.types.infer_dtype(column, skipna=True)
-    if kind == "boolean":
-        return column.to_numpy(dtype=float, na_value=np.nan)
     if kind == "string":
-        values = pd.Categorical(column, ordered=True)
-        if not is_label and pd.to_numeric(values.categories, errors="coerce").notna().mean() > 0.8:
-            raise ValueError(
-                f"`{column.name}` holds numbers stored as text. Convert it with pd.to_numeric, or "
-                f"write C({column.name}) to treat it as categories."
-            )
-        return values
-    if is_label and (kind == "integer" or kind.startswith(("date", "period"))):
-        return pd.Categorical(
-            column if kind == "integer" else column.astype("string"), ordered=True
-        )
+        return pd.Categorical(column, ordered=True)
+    if is_label and kind == "integer" and column.dropna().abs().max() > _EXACT_INTEGERS:
+        return pd.Categorical(column, ordered=True)
+    if is_label and kind not in (
+        "boolean",
+        "integer",
+        "floating",
+        "mixed-integer-float",
+        "decimal",
+    ):
+        codes, values = pd.factorize(column)
+        texts = np.array([*map(text_of, values), None], dtype=object)
+        return pd.Categorical(texts[codes], ordered=True)
+    return _as_floats(column)
+
+
+def _as_floats(column: pd.Series) -> Array:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    if pd.api.types.infer_dtype(column, skipna=True) == "boolean":
+        return column.to_numpy(dtype=float, na_value=np.nan)
     return as_numbers(column, str(column.name), finite=False)
+
+
+def text_of(value: Any) -> str:
+    """A label as text, which equal values share whatever their type: 1, 1.0 and True give "1"."""
+    if isinstance(value, datetime.date | np.datetime64):
+        stamp = pd.Timestamp(value)
+        value = stamp.tz_convert("UTC") if stamp.tzinfo else stamp
+    elif isinstance(value, numbers.Number | np.bool_):
+        number: Any = value
+        is_whole = np.isfinite(float(number)) and int(number) == number
+        return str(int(number) if is_whole else float(number))
+    return str(value).removesuffix(" 00:00:00")
+
+
+def as_known(column: pd.Series, known: list[Any], *, extend: bool) -> pd.Categorical:
+    """The column in the `known` categories. Others are added at the end, or else refused."""
+    codes, values = pd.factorize(column)
+    position = {text_of(value): k for k, value in enumerate(known)}
+    # Categories such as "01" and "1", or "1" and 1, must stay apart where both are known.
+    exact = {value: k for k, value in enumerate(known)}
+    unseen = list(dict.fromkeys(t for t in map(text_of, values) if t not in position))
+    if unseen and not extend:
+        raise ValueError(
+            f"`{column.name}` has categories {unseen[:5]} that the fit never saw. "
+            f"Use one of {known}."
+        )
+    position |= {text: len(known) + k for k, text in enumerate(unseen)}
+    found = np.array([*(exact.get(v, position[text_of(v)]) for v in values), -1])
+    return pd.Categorical.from_codes(found[codes], [*known, *unseen], ordered=True)
+
+
+def frame_like(
+    data: Table, training: pd.DataFrame, names: Iterable[str], groups: Collection[str]
+) -> pd.DataFrame:
+    """New rows in the training columns' types. Only `groups` may have values never seen."""
+    columns = {}
+    for name in names:
+        column = get_column(data, name)
+        if isinstance(training[name].dtype, pd.CategoricalDtype):
+            known = training[name].cat.categories.tolist()
+            columns[name] = as_known(column, known, extend=name in groups)
+        else:
+            columns[name] = _clean(column, True) if name in groups else _as_floats(column)
+    return _frame(columns, data)
 
 
 def frame_to_plain(frame: pd.DataFrame) -> tuple[dict[str, Any], dict[str, Array]]:

@@ -7,53 +7,85 @@ import numpy as np
 from pymc_quantile.common.checks import warn
 from pymc_quantile.common.types import Array
 
+_PLANE_ROWS = 10_000  # More would not make the rough median plane any more useful.
+_BLOCK_ROWS = 10_000  # factorised at a time, so that the design matrix is never copied
+
 
 @dataclass(frozen=True)
 class Scaling:
-    """Covariates are whitened. The response, less a rough median plane, is divided by `spread`."""
+    """Covariates are whitened. The response, less a rough median plane, is divided by `spread`.
+
+    Without an intercept nothing is centred, and the first whitened column holds all of the mean.
+    """
 
     center: Array
     whiten: Array
     plane: Array
     spread: Array
 
+    @property
+    def intercept(self) -> bool:
+        return len(self.plane) > len(self.center)
+
     def covariates(self, x: Array) -> Array:
         return (x - self.center) @ self.whiten
+
+    def basis(self, x: Array) -> Array:
+        """Orthonormal columns for the terms. The first gives the height at the mean covariates."""
+        basis = np.ones((len(x), len(self.plane)))
+        basis[:, int(self.intercept) :] = self.covariates(x)
+        return basis
 
     def baseline(self, white: Array) -> Array:
         """The rough median at whitened covariates."""
         return self.plane[0] + white @ self.plane[1:]
 
+    def in_user_terms(self, planes: Array) -> Array:
+        """Coefficients of the terms, from those of the `basis` on the last axis."""
+        if not self.intercept:
+            return planes @ self.whiten.T
+        slopes = planes[..., 1:] @ self.whiten.T
+        return np.concatenate([planes[..., :1] - slopes @ self.center[:, None], slopes], axis=-1)
+
     def coefficients(self, standardised: Array) -> Array:
-        """In the user's units, on a last axis with the intercept first."""
-        white = self.plane + self.spread * standardised
-        slopes = white[..., 1:] @ self.whiten.T
-        return np.concatenate([white[..., :1] - slopes @ self.center[:, None], slopes], axis=-1)
+        """Coefficients of the terms, from those of the standardised response."""
+        return self.in_user_terms(self.plane + self.spread * standardised)
 
     @classmethod
-    def fit(cls, x: Array, y: Array, weights: Array, terms: list[str]) -> "Scaling":
-        """`terms` names the columns of x, for errors."""
-        size = weights.sum()
-        if min(size, len(y)) < len(terms) + 3:
+    def fit(
+        cls, x: Array, y: Array, weights: Array, slopes: list[str], *, intercept: bool = True
+    ) -> "Scaling":
+        """`slopes` names the columns of x, for errors."""
+        size, terms = weights.sum(), len(slopes) + intercept
+        if size < terms + 2:
             raise ValueError(
-                f"{min(size, len(y)):g} rows are too few for {len(terms) + 1} terms. "
+                f"{size:g} rows are too few for {terms} terms. "
                 "Add rows or drop terms. Any `weights` are counts, not shares."
             )
-        center = weights @ x / size
-        whiten = _whitening((x - center) * np.sqrt(weights / size)[:, None], np.abs(center), terms)
+        mean = weights @ x / size
+        center = mean * intercept
+        triangle = np.zeros((len(slopes), len(slopes)))
+        for start in range(0, len(x), _BLOCK_ROWS):
+            rows = slice(start, start + _BLOCK_ROWS)
+            block = (x[rows] - center) * np.sqrt(weights[rows] / size)[:, None]
+            triangle = np.linalg.qr(np.vstack([triangle, block]), mode="r")
+        whiten = _whitening(triangle, np.abs(center), slopes)
+        if not intercept:
+            turn = np.linalg.qr(np.column_stack([mean @ whiten, np.eye(terms)]))[0]
+            whiten = whiten @ turn * np.copysign(1, mean @ whiten @ turn[:, 0])
         if np.ptp(y) == 0:
             raise ValueError("The response is constant, so it has no quantiles to model.")
-        if size < 10 * (len(terms) + 1):
-            warn(
-                f"{size:g} rows are few for {len(terms) + 1} terms. "
-                "The priors will shape the outer quantiles."
-            )
-        _warn_of_leverage(x, center, weights, terms)
-        design = np.column_stack([np.ones(len(y)), (x - center) @ whiten])
-        middle = _quantiles(y, weights)[1]
+        _warn_of_leverage(x, mean, weights, slopes)
+
+        if len(y) > _PLANE_ROWS:
+            some = np.random.default_rng(0).integers(len(y), size=_PLANE_ROWS)
+            some[:2] = y.argmin(), y.argmax()
+            x, y, weights = x[some], y[some], weights[some]
+        design = cls(center, whiten, np.zeros(terms), np.ones(())).basis(x)
+        middle = _quantiles(y, weights)[1] * intercept
         plane, residuals = _median_plane(design, y - middle, weights)
         low, _, high = _quantiles(residuals, weights)
-        typical = weights @ np.abs(residuals) / size
+        typical = np.average(np.abs(residuals), weights=weights)
         if typical < 1e-12 * np.abs(y - middle).max():
             raise ValueError("The covariates fit the response exactly. Is it among the terms too?")
         plane[0] += middle
@@ -77,16 +109,16 @@ def _warn_of_leverage(x: Array, center: Array, weights: Array, terms: list[str])
             )
 
 
-def _whitening(centred: Array, sizes: Array, terms: list[str]) -> Array:
-    """The whitening that keeps each column closest to its own term."""
-    sds = np.linalg.norm(centred, axis=0)
+def _whitening(root: Array, sizes: Array, terms: list[str]) -> Array:
+    """The whitening that keeps each column closest to its own term, from a covariance's root."""
+    sds = np.linalg.norm(root, axis=0)
     if len(constant := np.flatnonzero(sds <= 1e-13 * sizes)):
         raise ValueError(
             f"`{terms[constant[0]]}` is constant, so it has no slope. Drop it from the formula."
         )
     if not terms:
         return np.zeros((0, 0))
-    triangle = np.linalg.qr(centred / sds, mode="r")
+    triangle = root / sds
     if len(dependent := np.flatnonzero(np.abs(np.diag(triangle)) < 1e-7)):
         last = dependent[0]
         shares = np.linalg.solve(triangle[:last, :last], triangle[:last, last])

@@ -1,35 +1,21 @@
-"""A fitted regression on plain arrays: the response's law at given rows, in the user's units."""
+"""A fitted joint model on plain arrays: the response's law at given rows, in the user's units."""
 
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
+import xarray as xr
 
 from pymc_quantile.common import labels
 from pymc_quantile.common.types import Array
-from pymc_quantile.pyramid.draws import blocks
-from pymc_quantile.regression.data.design import Design
-from pymc_quantile.regression.data.scaling import Scaling
+from pymc_quantile.regression.data.training import Combine, Training, by_blocks_of_rows
 from pymc_quantile.regression.joint import curves
 from pymc_quantile.regression.joint.curve_draws import CurveDraws
 
-_PREDICT_ROWS = 50_000
-
-
-@dataclass(frozen=True)
-class Training:
-    """The training rows. Each response is an interval: a point, a rounding cell or a half-line."""
-
-    design: Design
-    scaling: Scaling
-    lower: Array
-    upper: Array
-    weights: Array
+_PREDICT_ROWS = 50_000  # at a time
 
 
 @dataclass(frozen=True)
@@ -37,7 +23,7 @@ class Conditional:
     """`posterior` is the fit's posterior group. It has no `variation` if slopes are constant."""
 
     training: Training
-    posterior: Any
+    posterior: xr.Dataset
     floor: Array
 
     def _draws(self, name: str) -> Array:
@@ -87,16 +73,17 @@ class Conditional:
         )
         x, codes = scaling.covariates(design.matrix(frame)), design.group_codes(frame)
         names, groups = list(design.factors), design.group_labels(frame)
-        result = np.empty((len(location), len(x), points))
-        for rows in blocks(len(x), len(location) * max(points, 8)):
+
+        def block(rows: slice) -> Array:
             center = scaling.baseline(x[rows]) + scaling.spread * (
                 location[:, :1] + location[:, 1:] @ x[rows].T
             )
             center += self._intercepts[:, codes[rows]].sum(axis=-1)
             for row, k in zip(*np.nonzero(codes[rows] < 0)):
                 center[:, row] += self._new_intercept(names[k], groups[k][rows.start + row])
-            result[:, rows] = function(rows, x[rows], center[..., None])
-        return result
+            return function(rows, x[rows], center[..., None])
+
+        return by_blocks_of_rows(block, len(x), len(location) * max(points, 8))
 
     def quantile(self, frame: pd.DataFrame, levels: Array) -> Array:
         """`levels` is a vector, or has shape (draw, row, point)."""
@@ -114,34 +101,12 @@ class Conditional:
         )
         return np.where(finite, z, y), log_density - np.log(spread)
 
-    def evaluate(
-        self, frame: pd.DataFrame, y: Array, combine: Callable[[Array, Array], Array]
-    ) -> Array:
-        """combine(logit CDF, log-density) at y, which has shape (point,) or (row, point)."""
+    def evaluate(self, frame: pd.DataFrame, y: Array, combine: Combine) -> Array:
+        """combine(logit CDF, log-density, rows) at y, of shape (point,) or (row, point)."""
         y = np.broadcast_to(y, (len(frame), y.shape[-1]))
         return self._by_block(
-            frame, y.shape[1], lambda rows, *at: combine(*self._locate(y[rows], *at))
+            frame, y.shape[1], lambda rows, *at: combine(*self._locate(y[rows], *at), rows)
         )
-
-    def log_likelihood(self) -> Array:
-        """Shape (draw, training row), times the row's weight."""
-        data = self.training
-
-        def block(rows: slice, x: Array, center: Array) -> Array:
-            lower, upper = data.lower[rows, None], data.upper[rows, None]
-            low, logp = self._locate(lower, x, center)
-            if np.any(lower < upper):
-                high, _ = self._locate(upper, x, center)
-                with np.errstate(divide="ignore"):
-                    mass = (
-                        special.log_expit(high)
-                        + special.log_expit(-low)
-                        + np.log(-np.expm1(low - high))
-                    )
-                logp = np.where(lower < upper, mass, logp)
-            return logp * data.weights[rows, None]
-
-        return self._by_block(data.design.frame, 1, block)[..., 0]
 
     def mean_quantile(self, frame: pd.DataFrame, levels: Array) -> Array:
         """The mean of `quantile` over draws, shape (row, level), in bounded memory."""
@@ -149,11 +114,11 @@ class Conditional:
         location, intercepts = self._draws("location").mean(axis=0), self._intercepts.mean(axis=0)
         result = np.empty((len(frame), len(levels)))
         for start in range(0, len(frame), _PREDICT_ROWS):
-            rows = frame.iloc[start : start + _PREDICT_ROWS]
-            x = scaling.covariates(design.matrix(rows))
+            own = slice(start, start + _PREDICT_ROWS)
+            rows, x = frame.iloc[own], scaling.covariates(design.matrix(frame, own))
             offsets = (
                 self.residuals.mean_quantile(levels, x) + (location[0] + x @ location[1:])[:, None]
             )
             center = scaling.baseline(x) + intercepts[design.group_codes(rows)].sum(axis=-1)
-            result[start : start + _PREDICT_ROWS] = center[:, None] + scaling.spread * offsets
+            result[own] = center[:, None] + scaling.spread * offsets
         return result

@@ -1,4 +1,4 @@
-"""The log-likelihood of the curves in `regression.joint.curves` and its gradient, in one compiled pass.
+"""The log-likelihood of the `curves` and its gradient, in one compiled pass.
 
 A row is an interval (lower, upper): equal ends score the density, and an infinite end is
 censoring.

@@ -49,10 +49,12 @@ def build_model(
     return model
 
 
-def sample(model: pm.Model, thin: int = 1, **options: Any) -> tuple[dict[str, Array], xr.Dataset]:
+def sample(
+    model: pm.Model, thin: int = 1, depth: int = 10, **options: Any
+) -> tuple[dict[str, Array], xr.Dataset]:
     """The parameters by name, as `sampling.regression_nuts.sample` gives them, and the stats."""
     options = DEFAULTS | ({"draws": 1000 * thin, "tune": 1000} if thin > 1 else {}) | options
-    groups = compat.groups_of(pm.sample(model=model, **options))
+    groups = compat.groups_of(pm.sample(model=model, **compat.with_tree_depth(options, depth)))
     named = {
         str(name).removeprefix("curve_"): value.values[:, ::thin]
         for name, value in groups["posterior"].items()

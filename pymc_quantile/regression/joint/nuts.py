@@ -1,14 +1,13 @@
 """Run nutpie on the compiled posterior of `fit_regression`."""
 
-from typing import Any
-
 import numpy as np
 import nutpie
 import xarray as xr
 from nutpie.compiled_pyfunc import from_pyfunc
 
 from pymc_quantile.common import compat
-from pymc_quantile.common.types import Array
+from pymc_quantile.common.checks import as_generator
+from pymc_quantile.common.types import Array, Seed
 from pymc_quantile.regression.joint.density import unpack, whitened_log_posterior
 from pymc_quantile.regression.joint.start import Start
 
@@ -24,10 +23,11 @@ def sample(
     tune: int = 400,
     chains: int = 4,
     cores: int | None = None,
-    random_seed: Any = None,
-    progressbar: Any = True,
+    random_seed: Seed = None,
+    progressbar: bool = True,
     target_accept: float | None = None,
     thin: int = 1,
+    depth: int = 10,
 ) -> tuple[dict[str, Array], xr.Dataset]:
     """The parameters by name, each of shape (chain, draw, ...), and the sampler's stats."""
     rows, size, terms = start.rows, len(start.mode), start.rows.x.shape[1]
@@ -51,22 +51,26 @@ def sample(
     if target_accept is None:
         # A group's intercept lies in a funnel with the spread of its rows, where long steps stick.
         target_accept = 0.92 if rows.groups.shape[1] else 0.85
-    trace = nutpie.sample(
+    sampler = nutpie.sample(
         model,
+        blocking=False,
         draws=draws * thin,
         tune=max(tune * thin, 1),
         chains=chains,
         cores=1 if cores is None and len(rows.x) < _MANY_ROWS else cores,
-        seed=int(np.random.default_rng(random_seed).integers(2**30)),
+        seed=int(as_generator(random_seed).integers(2**30)),
         progress_bar=bool(progressbar),
         save_warmup=False,
+        maxdepth=depth,
         target_accept=target_accept,
         **(compat.low_rank_adaptation() if learns_links else {}),
     )
-    positions = trace.posterior["white"].values
-    if positions.shape[:2] != (chains, draws * thin) or np.isnan(positions).any():
-        raise KeyboardInterrupt  # nutpie swallows it, and returns ragged chains.
-    positions = start.positions(positions[:, ::thin])
+    try:
+        trace = sampler.wait()  # A blocking call would swallow Ctrl-C, and return ragged chains.
+    except BaseException:
+        sampler.cancel()
+        raise
+    positions = start.positions(trace.posterior["white"].values[:, ::thin])
     unpacked = zip(*(unpack(p, start.geometry, terms)[:5] for p in positions.reshape(-1, size)))
     names = ("location", "spacing", "variation", "tails", "effects")
     named = {name: np.reshape(v, (chains, draws, *v[0].shape)) for name, v in zip(names, unpacked)}

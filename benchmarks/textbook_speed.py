@@ -1,0 +1,68 @@
+"""Time and pinball loss of the default fit on textbook regressions, beside QuantReg."""
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+import textbook
+from common import QUIET, arguments, exact_planes, in_parallel, show, timed
+from populations import LEVELS
+
+import pymc_quantile as pq
+
+FOLDS, BOOTSTRAP, TIMED = 5, 100, 10
+CASES = {f"{item}: {formula}": (package, item) for package, item, formula in textbook.REGRESSIONS}
+CASES["rain: mm ~ humidity + pressure"] = ()
+
+
+def load(case):
+    if CASES[case]:
+        return textbook.rows(*CASES[case])
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(1000, 2)), columns=["humidity", "pressure"])
+    amount = rng.gamma(0.8, 8 * np.exp(0.3 * data["humidity"]))
+    return data.assign(mm=amount * (rng.random(1000) > 0.6))
+
+
+def pinball(y, quantiles):
+    error = y[:, None] - quantiles
+    return np.maximum(error * LEVELS, error * np.subtract(LEVELS, 1)).mean()
+
+
+def bootstrap_seconds(x, y):
+    """`TIMED` of the resamples are run, and their time is scaled up."""
+    rng = np.random.default_rng(0)
+    resamples = rng.integers(len(y), size=(TIMED, len(y)))
+    _, seconds = timed(lambda: [sm.QuantReg(y[r], x[r]).fit(q) for r in resamples for q in LEVELS])
+    return seconds * BOOTSTRAP / TIMED
+
+
+def run(case):
+    formula, options = case.split(": ")[1], {"cores": 1, "random_seed": 0, **QUIET}
+    pq.fit_regression("foodexp ~ income", pq.datasets.engel(), draws=10, **options)
+    fit, seconds = timed(pq.fit_regression, formula, load(case), **options)
+    design = fit.training.design
+    x, y = np.column_stack([np.ones(len(design.y)), design.x]), design.y
+    # Both methods get the very same columns in every fold.
+    data = pd.DataFrame(design.x).add_prefix("x")
+    plain, losses = "y ~ " + " + ".join(data), np.zeros(2)
+    folds = np.random.default_rng(0).permutation(len(y)) % FOLDS
+    for out in (folds == fold for fold in range(FOLDS)):
+        own = pq.fit_regression(plain, data.assign(y=y)[~out], draws=100, **options)
+        theirs = x[out] @ exact_planes(x[~out], y[~out], LEVELS).T
+        losses += pinball(y[out], own.predict(data[out], LEVELS).values), pinball(y[out], theirs)
+    in_sample = pinball(y, fit.predict(levels=LEVELS).values)
+    return {
+        "case": case[:36],
+        "rows a term": len(y) / x.shape[1],
+        "seconds": seconds,
+        "over bootstrap": seconds / bootstrap_seconds(x, y),
+        "in sample": in_sample / pinball(y, x @ exact_planes(x, y, LEVELS).T),
+        "held out": losses[0] / losses[1],
+    }
+
+
+if __name__ == "__main__":
+    only = arguments(__doc__, 1).only
+    table = in_parallel(run, [(c,) for c in CASES if not only or c.split(":")[0] in only])
+    show("Time, and pinball loss over the exact planes'", table.set_index("case"))
+    print(np.exp(np.log(table[["over bootstrap", "held out"]]).mean()).round(3).to_string())

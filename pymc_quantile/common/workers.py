@@ -1,0 +1,44 @@
+"""Run jobs on threads, in order, under a progress bar."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import TypeVar
+
+from rich.console import Console
+from rich.progress import Progress
+
+Job = TypeVar("Job")
+Result = TypeVar("Result")
+_MOST_CORES = 4  # by default, as in pm.sample
+
+
+@dataclass(frozen=True)
+class Workers:
+    """Results come in the jobs' order, so they do not depend on `cores`."""
+
+    cores: int | None = None
+    progressbar: bool = False
+
+    def map(
+        self, function: Callable[[Job], Result], jobs: Sequence[Job], title: str
+    ) -> Iterator[Result]:
+        """Jobs should be short: Ctrl-C waits for those that have begun, and drops the others."""
+        cores = self.cores or min(os.cpu_count() or 1, _MOST_CORES)
+        bar = Progress(console=Console(stderr=True), transient=True, disable=not self.progressbar)
+        with ThreadPoolExecutor(cores) as pool:
+            try:
+                if self.progressbar:
+                    bar.start()
+                task = bar.add_task(title, total=len(jobs))
+                # Only a few results wait at a time, which bounds the memory.
+                running = [pool.submit(function, job) for job in jobs[:cores]]
+                for position in range(cores, len(jobs) + cores):
+                    result = running.pop(0).result()
+                    running += [pool.submit(function, job) for job in jobs[position : position + 1]]
+                    bar.advance(task)
+                    yield result
+            finally:
+                if self.progressbar:
+                    bar.stop()

@@ -1,0 +1,101 @@
+"""Sort a sample into bins a partition at a time, for weighted, clustered or Dask data."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pymc_quantile.common import checks, partitioned
+from pymc_quantile.common.sample import Bins, SortedSample
+from pymc_quantile.common.types import Array
+from pymc_quantile.common.units import Size, Units, warn_of_survey_weights
+
+_GROUPS = 4096  # More clusters than this are merged at random, which keeps the groups independent.
+
+
+class Tally(NamedTuple):
+    """`bins` are weighted, and add up to the effective number of rows.
+
+    For each bin, `counts` is the number of observations and `squares` the sum of their squared
+    weights. `by_cluster` has shape (cluster, bin).
+    """
+
+    bins: Bins
+    counts: Array
+    squares: Array
+    by_cluster: sparse.csr_array | None
+    size: Size
+
+
+def tally(y: Any, weights: Any, sampling_weights: Any, clusters: Any) -> Tally:
+    """Two passes: one places the bins, and one fills them. Only their summaries are gathered."""
+    over_parts = (_on_workers if partitioned.is_dask(y) else _here)(
+        y, weights, sampling_weights, clusters
+    )
+    sketches, totals = zip(*over_parts(_sketch))
+    whole = partitioned.Totals.join(list(totals))
+    if not whole.weights > 0:
+        raise ValueError("`y` has no value with a positive weight. Pass at least two.")
+    if partitioned.is_dask(y):
+        warn_of_survey_weights(whole.counts, whole.rows, whole.is_fractional)
+    low, high, weight = map(np.concatenate, zip(*sketches))
+    outline = SortedSample(np.append(low, high), np.tile(weight / 2, 2)).bins()
+    marks = outline.low[outline.low == outline.high]
+
+    lows, highs, sums, by_cluster = zip(*over_parts(_fill, marks))
+    counts, weight, squares = sum(sums)
+    used, scale = weight > 0, whole.size.effective_rows / whole.weights
+    bins = Bins(np.min(lows, axis=0)[used], np.max(highs, axis=0)[used], scale * weight[used])
+    groups = None if clusters is None else sum(by_cluster)[:, used]
+    if groups is not None:
+        groups = groups[groups.sum(axis=1) > 0]
+    return Tally(bins, counts[used], scale**2 * squares[used], groups, whole.size)
+
+
+def _here(y: Any, *others: Any) -> Callable[..., list[Any]]:
+    values = checks.as_numbers(y, getattr(y, "name", None) or "y")
+    units = Units.read(len(values), *others)
+    kept = units.weights > 0
+    part = values[kept], units.take(kept)
+    return lambda function, *arguments: [function(*part, *arguments)]
+
+
+def _on_workers(y: Any, *others: Any) -> Callable[..., list[Any]]:
+    import dask
+
+    if y.ndim != 1:
+        raise ValueError("`y` is a Dask DataFrame. Pass one of its columns.")
+    given = {name: own for name, own in zip(partitioned.ARGUMENTS, others) if own is not None}
+    if others := tuple(name for name, own in given.items() if not partitioned.is_dask(own)):
+        raise ValueError(f"With a Dask Series, `{others[0]}` must be a column of the same table.")
+    parts = y.to_frame("y").assign(**given).to_delayed()
+    names = [name if name in given else None for name in partitioned.ARGUMENTS]
+
+    def apply(part: pd.DataFrame, function: Callable[..., Any], *arguments: Any) -> Any:
+        values = checks.as_numbers(part["y"], "y") if len(part) else np.zeros(0)
+        units = partitioned.units_of(part, *names)
+        kept = units.weights > 0
+        return function(values[kept], partitioned.take(units, kept), *arguments)
+
+    return lambda *job: list(dask.compute(*(dask.delayed(apply)(part, *job) for part in parts)))
+
+
+def _sketch(values: Array, units: Units) -> tuple[Bins, partitioned.Totals]:
+    counts = None if np.all(units.counts == 1) else units.counts
+    return SortedSample(values, counts).bins(), partitioned.Totals.of(units)
+
+
+def _fill(values: Array, units: Units, marks: Array) -> tuple[Any, ...]:
+    """Each mark has a bin of its own, and so has each gap beside one."""
+    size, weights = 2 * len(marks) + 1, units.weights
+    own = np.searchsorted(marks, values, "left") + np.searchsorted(marks, values, "right")
+    low, high = np.full(size, np.inf), np.full(size, -np.inf)
+    np.minimum.at(low, own, values)
+    np.maximum.at(high, own, values)
+    parts = units.counts, weights, weights**2 / units.counts
+    by_cluster = None
+    if units.clusters is not None:
+        by_cluster = sparse.csr_array((weights, (units.clusters % _GROUPS, own)), (_GROUPS, size))
+    return low, high, np.array([np.bincount(own, part, size) for part in parts]), by_cluster

@@ -1,0 +1,49 @@
+"""Notice text that is really numbers or dates, before each value becomes a term of its own."""
+
+import re
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+
+from pymc_quantile.common.checks import warn
+
+_MONTH_OR_DAY = re.compile(
+    r"(?<![a-z])(jan|feb|m[aä]r|apr|ma[iy]|ju[nl]|aug|sep|o[ck]t|nov|de[cz]|mon|tue|wed|thu|fri|sat"
+    r"|sun)(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember|s?day|nesday|rsday|urday)?(?![a-z])"
+    r"|(?<=\d)(st|nd|rd|th)(?=[ ,]+\w*\s*\d)|(?<=\d)(t|z|\s?[ap]m)(?![a-z])|\butc\b"
+)
+_CURRENCY = re.compile(
+    r"^\W*(usd|eur|gbp|chf|jpy|cny|inr|cad|aud|sek|nok|kr|rs|r\$|us\$|q(?=\d\W))"
+)
+_BAND = re.compile(r"\s*\d{1,3}\s*(-|\u2013|to)\s*\d{1,3}\s*[a-z/ ]*")  # such as ages "18-24"
+
+
+def _unit(text: str) -> str | None:
+    """The letters after a leading number, or None if the text does not start with one."""
+    text = _CURRENCY.sub("", _MONTH_OR_DAY.sub("", text.lower()))
+    if not re.match(r"\W*\d", text) or _BAND.fullmatch(text) or re.match(r"[(\[].*, .*[)\]]", text):
+        return None
+    letters = "".join(filter(str.isalpha, re.sub(r"(?<=\d)e(?=[-+]?\d)", "", text)))
+    return "" if letters in ("k", "m", "bn") else letters
+
+
+def check_text(column: pd.Series) -> None:
+    """Refuse plain numbers. Warn of other spellings, as those may be meant as categories."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return  # Its owner has said that it holds categories.
+    counts = column.value_counts().head(1000)
+    values = counts.index.astype(str)
+    cure = f"or write C({column.name}) to treat it as categories."
+    if pd.to_numeric(values, errors="coerce").notna().mean() > 0.8:
+        raise ValueError(
+            f"`{column.name}` holds numbers stored as text. Convert it with pd.to_numeric, {cure}"
+        )
+    units = [_unit(value) for value in values]
+    commonest = Counter(unit for unit in units if unit is not None).most_common(1)
+    alike = np.array([bool(commonest) and unit == commonest[0][0] for unit in units])
+    if alike.sum() >= 2 and max(alike.mean(), counts[alike].sum() / counts.sum()) > 0.5:
+        warn(
+            f"`{column.name}` holds text that looks like numbers or dates, such as "
+            f"{values[alike][0]!r}, and each value becomes a term. Convert it to numbers, {cure}"
+        )

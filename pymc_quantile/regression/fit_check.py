@@ -1,0 +1,91 @@
+"""Check a joint fit against its data.
+
+A likelihood for the whole density goes to least-false planes when the formula is not exactly true
+(§9.4), and its intervals shrink round them. Two estimates that agree when the model is true, of
+which the joint one is the more precise, differ with the difference of their variances (Hausman).
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from pymc_quantile.common import checks
+from pymc_quantile.common.types import Array
+from pymc_quantile.common.workers import Workers
+from pymc_quantile.regression.data.preparation import COARSE_ROUNDING, Prepared
+from pymc_quantile.regression.joint.conditional import Conditional
+from pymc_quantile.regression.reach import least_level
+from pymc_quantile.regression.robust.fit import draw_planes
+
+LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
+_FALSE_ALARMS = 0.05  # over all levels and terms, by Bonferroni's bound
+_LEAST_VARIANCE = 0.4  # The difference of two estimated variances is kept above this share.
+_DRAWS = 200
+
+
+def check_fit(law: Conditional, prepared: Prepared) -> str:
+    """Warn if the fit is further from the data than chance allows. Return a line for printing."""
+    training = law.training
+    terms, least = training.design.terms, least_level(training)
+    levels = LEVELS[np.minimum(LEVELS, 1 - LEVELS) >= least]
+    if not len(levels) or len(law.coefficients(levels)) < 2:
+        return "none, as the rows or draws are too few"
+    widest = (training.upper - training.lower).max()
+    is_plain = not training.design.factors and widest < COARSE_ROUNDING * training.scaling.spread
+    z = _beside_planes(law, prepared, levels) if is_plain else _beside_rows(law, levels)
+    level, term = np.unravel_index(np.abs(z).argmax(), z.shape)
+    where = f"`{terms[term % len(terms)]}` at level {levels[level]:g}"
+    distance = f"{abs(z[level, term]):.1f} standard errors"
+    if abs(z[level, term]) < -special.ndtri(_FALSE_ALARMS / 2 / z.size):
+        return f"passed; the furthest from the data is {where}, by {distance}"
+    if is_plain:
+        finding = f"the coefficient of {where} is {distance} from the exact plane's"
+        cure = 'Use method="robust", whose intervals hold whether or not the formula is true.'
+    else:
+        finding = f"the share of rows below the quantile is {distance} off, for {where}"
+        cure = (
+            'Transform the response or add terms. Without censoring, method="robust" assumes less, '
+            "and `clusters=` can take the place of random intercepts."
+        )
+    checks.warn(f"The joint model does not fit these data: {finding}. {cure}")
+    return f"FAILED; {finding}"
+
+
+def _hausman(difference: Array, variance: Array, joint_variance: Array) -> Array:
+    return difference / np.sqrt(np.maximum(variance - joint_variance, _LEAST_VARIANCE * variance))
+
+
+def _beside_planes(law: Conditional, prepared: Prepared, levels: Array) -> Array:
+    """z-scores (level, term), and a last one for the height at the mean, as the intercept's."""
+    scaling, rng = law.training.scaling, np.random.default_rng(0)
+    exact = draw_planes(prepared, LEVELS, _DRAWS, rng, Workers(1)).planes[
+        :, np.isin(LEVELS, levels)
+    ]
+    exact, joint = (
+        np.concatenate([planes, planes @ np.append(1, scaling.center)[:, None]], axis=-1)
+        for planes in (scaling.in_user_terms(exact), law.coefficients(levels))
+    )
+    # On a heap the exact planes do not vary at all.
+    variance = np.maximum(exact.var(axis=0), joint.var(axis=0))
+    return _hausman(joint.mean(axis=0) - exact.mean(axis=0), variance, joint.var(axis=0))
+
+
+def _beside_rows(law: Conditional, levels: Array) -> Array:
+    """z-scores of the sum of x (level - 1[below]), which is zero at an exact plane.
+
+    A censored or rounded row counts by its chance of being below, given its interval.
+    """
+    training, count = law.training, law.posterior.sizes["chain"] * law.posterior.sizes["draw"]
+    law = replace(law, posterior=law.posterior.isel(draw=slice(None, None, -(-count // _DRAWS))))
+    x, weights = training.scaling.basis(training.design.x), training.weights
+
+    def excess(z: Array, _: Array, rows: slice) -> Array:
+        low, high = special.expit(z[..., :1]), special.expit(z[..., 1:])
+        return levels - np.clip((levels - low) / np.maximum(high - low, 1e-12), 0, 1)
+
+    ends = np.column_stack([training.lower, training.upper])
+    sides = law.evaluate(training.design.frame, ends, excess)
+    scores = sides.swapaxes(1, 2) @ (x * weights[:, None])
+    variance = (sides**2).mean(axis=0).T @ (x**2 * weights[:, None])
+    return _hausman(scores.mean(axis=0), variance + 1e-12, scores.var(axis=0))

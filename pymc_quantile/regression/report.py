@@ -1,0 +1,93 @@
+"""Label the draws of either method, as the posterior group of `.idata`."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from pymc_quantile.common.checks import DEFAULT_LEVELS
+from pymc_quantile.common.labels import SAMPLE_DIMS
+from pymc_quantile.common.types import Array
+from pymc_quantile.regression.data.training import ConditionalLaw, Training
+from pymc_quantile.regression.joint import curve_prior
+from pymc_quantile.regression.robust.conditional import RobustLaw
+
+_DIMS = {"location": ["term"], "spacing": ["knot"], "tails": ["tail"], "scales": ["curve"]}
+_STEP = 0.1  # in logit(level), for the derivatives of the planes
+
+
+def label_posterior(named: dict[str, Array], training: Training, knots: Array) -> xr.Dataset:
+    """From parameters of shape (chain, draw, ...), by their names in the joint model."""
+    design, spread = training.design, training.scaling.spread
+    chains, draws = named["location"].shape[:2]
+    varying = named["scales"].shape[-1] - 1
+    coords: dict[str, Any] = {
+        "chain": np.arange(chains),
+        "draw": np.arange(draws),
+        "term": design.terms,
+        "knot": knots,
+        "level": list(DEFAULT_LEVELS),
+        "tail": ["lower", "upper"],
+        "curve": ["(shape)", *design.terms[1 : 1 + varying]],
+    }
+    variables = {name: ([*SAMPLE_DIMS, *dims], named[name]) for name, dims in _DIMS.items()}
+    if varying:
+        coords["slope"] = design.terms[1:]
+        variables["variation"] = ([*SAMPLE_DIMS, "knot", "slope"], named["variation"])
+    start = 0
+    for k, (name, known) in enumerate(design.factors.items()):
+        coords[f"{name}_group"] = np.array(known.tolist())
+        own = named["intercepts"][..., start : (start := start + len(known))]
+        variables[f"1|{name}"] = ([*SAMPLE_DIMS, f"{name}_group"], spread * own)
+        variables[f"1|{name}_sigma"] = ([*SAMPLE_DIMS], spread * named["group_scales"][..., k])
+    return xr.Dataset(variables, coords)
+
+
+def with_coefficients(posterior: xr.Dataset, law: ConditionalLaw) -> xr.Dataset:
+    """Add `coefficient`, at the usual levels and in the user's units."""
+    values = law.coefficients(np.array(DEFAULT_LEVELS))
+    shape = (*(posterior.sizes[dim] for dim in SAMPLE_DIMS), *values.shape[1:])
+    return posterior.assign(coefficient=((*SAMPLE_DIMS, "level", "term"), values.reshape(shape)))
+
+
+def robust_groups(law: RobustLaw, pivots: Array) -> tuple[xr.Dataset, xr.Dataset]:
+    """The posterior and the sample stats of a robust fit, under the joint model's names.
+
+    Those parameters describe any quantile surface, so they are derived from each draw: `spacing` is
+    dQ/dz at the mean covariates, `variation` its relative change with each whitened covariate, and
+    `scales` the root mean square of each one's departure from a normal law with constant slopes.
+    """
+    surface, scaling = law.surface, law.training.scaling
+    knots = curve_prior.default_levels(0, 0)
+    z = special.logit(knots)
+    rates = surface.coefficients(special.expit(z + _STEP))
+    rates -= surface.coefficients(special.expit(z - _STEP))
+    spacing = np.maximum(rates[..., 0], 0) / (2 * _STEP * scaling.spread)
+    is_flat = spacing < 1e-9
+    variation = rates[..., 1:] / np.where(is_flat, np.inf, rates[..., 0])[..., None]
+    departure = np.log(np.maximum(spacing, 1e-9)) - curve_prior.normal_log_spacing(z)
+    location = (surface.coefficients(np.array([0.5]))[:, 0] - scaling.plane) / scaling.spread
+    named = {
+        "location": location,
+        "spacing": spacing,
+        "variation": variation,
+        "tails": surface.tails,
+        "scales": np.column_stack([departure.std(axis=1), np.sqrt((variation**2).mean(axis=1))]),
+    }
+    named = {name: v.reshape(*pivots.shape, *v.shape[1:]) for name, v in named.items()}
+    posterior = with_coefficients(label_posterior(named, law.training, knots), law)
+
+    # A draw is always accepted, and takes simplex pivots where NUTS would take gradients. Its
+    # energy is half its squared distance from the mean, as for a normal posterior.
+    squares = (location - location.mean(axis=0)) ** 2 / (location.var(axis=0) + 1e-300)
+    stats = {
+        "diverging": np.zeros(pivots.shape, dtype=bool),
+        "energy": squares.sum(axis=1).reshape(pivots.shape) / 2,
+        "depth": np.zeros(pivots.shape, dtype=np.int64),
+        "n_steps": pivots,
+        "step_size": np.zeros(pivots.shape),
+        "mean_tree_accept": np.ones(pivots.shape),
+    }
+    coords = {dim: posterior[dim] for dim in SAMPLE_DIMS}
+    return posterior, xr.Dataset({name: (SAMPLE_DIMS, v) for name, v in stats.items()}, coords)

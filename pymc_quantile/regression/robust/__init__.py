@@ -1,0 +1,1 @@
+"""The robust posterior: exact planes under Dirichlet weights, pooled across levels."""

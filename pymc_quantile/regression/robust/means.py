@@ -1,0 +1,184 @@
+"""The posterior mean of a `Surface`'s quantiles at many rows, without forming every draw.
+
+Where no plane crosses another and no cubic is limited, a quantile is linear in x, and its mean
+follows from the mean planes. A bound shows that for all draws at once. Where it cannot, only the
+planes that might cross are sorted.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+from scipy import special
+
+from pymc_quantile.common.jit import inner_kernel, kernel, summing_kernel
+from pymc_quantile.common.types import Array
+from pymc_quantile.pyramid.draws import blocks
+from pymc_quantile.regression.robust.surface import STEEPEST, Surface, hermite_weights
+
+_RARE_SDS = 3.2
+_ABREAST = 250  # draws, whose planes stay in the cache
+_FEW_ROWS = 200  # Forming every draw for these takes less time than compiling the kernel.
+
+
+def mean_quantile(surface: Surface, levels: Array, x: Array, *, exact: bool = True) -> Array:
+    """Shape (row, level).
+
+    Unless it is `exact`, a crossing that is rarer than `_RARE_SDS` is ignored, which moves a mean
+    by under a hundredth of its Monte Carlo error. Large fits have many such near misses.
+    """
+    result = np.empty((len(x), len(levels)))
+    is_direct = (
+        (levels < surface.levels[0])
+        | (levels > surface.levels[-1])
+        | (exact and len(x) <= _FEW_ROWS)
+    )
+    for rows in blocks(len(x) * is_direct.any(), surface.planes[..., 0].size):
+        result[rows, is_direct] = surface.quantile(levels[is_direct], x[rows]).mean(axis=0)
+    if not is_direct.all():
+        result[:, ~is_direct] = _screened(surface, levels[~is_direct], x, exact)
+    return result
+
+
+def _screened(surface: Surface, levels: Array, x: Array, exact: bool) -> Array:
+    cell, t = surface.cell(special.logit(levels))
+    knots, widths = surface.stencil(cell)
+    is_between = (t > 1e-12) & (t < 1 - 1e-12)
+    knots[~is_between] = (cell + t.round().astype(int))[~is_between, None]
+    # A cell's end slopes, and the chords beside it, as weights on its three gaps.
+    beside = np.divide(
+        widths[:, [1]], widths[:, ::2], out=np.zeros((len(t), 2)), where=widths[:, ::2] > 0
+    )
+    own = widths[:, ::2] / (widths[:, ::2] + widths[:, [1]])
+    own[widths[:, ::2] == 0] = 1
+    cubics = np.column_stack([*hermite_weights(t), beside, own])
+
+    planes = surface.planes.transpose(1, 2, 0)
+    of_planes = np.array([_reach(plane, exact) for plane in planes])
+    of_gaps = np.array([_reach(upper - lower, exact) for lower, upper in pairwise(planes)])
+    mean_planes = planes.mean(axis=2)
+    result, scratch = np.empty((len(x), len(levels))), np.empty((len(planes) + 1, _ABREAST))
+    batches = [planes[..., k : k + _ABREAST].copy() for k in range(0, planes.shape[2], _ABREAST)]
+    for rows in blocks(len(x), 8 * len(planes)):
+        means, length = x[rows] @ mean_planes.T, np.linalg.norm(x[rows], axis=1)[:, None]
+        least, most = np.diff(means) - length * of_gaps, np.diff(means) + length * of_gaps
+        first, last = _blocks_of_levels(least, knots)
+        is_open = last - first > knots[:, 3] - knots[:, 0]
+        is_open |= _may_be_limited(least, most, knots, cubics) & is_between
+        is_open |= (means - length * of_planes)[:, knots[:, 0]] < surface.bounds[0]
+        is_open |= (means + length * of_planes)[:, knots[:, 3]] > surface.bounds[1]
+        is_open = np.ascontiguousarray(is_open)
+        rest = knots, cubics, surface.bounds, scratch
+        result[rows] = _average(
+            x[rows], batches[0], means, first, last, np.zeros_like(is_open), *rest
+        )
+        own = np.flatnonzero(is_open.any(axis=1))
+        part, spans = x[rows][own], (means[own], first[own], last[own], is_open[own])
+        sums = sum(_average(part, batch, *spans, *rest) * batch.shape[2] for batch in batches)
+        result[rows][own] = sums / planes.shape[2]
+    return result
+
+
+def _reach(draws: Array, exact: bool) -> float:
+    """The greatest distance from their mean, of draws on the last axis."""
+    centred = draws - draws.mean(axis=1, keepdims=True)
+    if exact:
+        return np.linalg.norm(centred, axis=0).max()
+    return _RARE_SDS * np.sqrt(np.linalg.eigvalsh(centred @ centred.T)[-1] / draws.shape[1])
+
+
+def _blocks_of_levels(least: Array, knots: Array) -> tuple[Array, Array]:
+    """For each row and stencil, the first and last level whose plane could be sorted into it.
+
+    No plane crosses a gap if, with every gap at its `least`, all that is above it stays above.
+    """
+    heights = np.pad(least.cumsum(axis=1), [(0, 0), (1, 0)])
+    below = np.maximum.accumulate(heights, axis=1)[:, :-1]
+    above = np.minimum.accumulate(heights[:, ::-1], axis=1)[:, ::-1][:, 1:]
+    is_cut, index = above >= below, np.arange(heights.shape[1])
+    starts = np.where(np.pad(is_cut, [(0, 0), (1, 0)]), index, 0)
+    ends = np.where(np.pad(is_cut, [(0, 0), (0, 1)]), index, index[-1])
+    first = np.maximum.accumulate(starts, axis=1)[:, knots[:, 0]]
+    last = np.minimum.accumulate(ends[:, ::-1], axis=1)[:, ::-1][:, knots[:, 3]]
+    return np.ascontiguousarray(first), np.ascontiguousarray(last)
+
+
+def _may_be_limited(least: Array, most: Array, knots: Array, cubics: Array) -> Array:
+    """Whether a stencil's chords could differ so much that a slope is cut to `STEEPEST`."""
+    gaps = np.minimum(knots[:, :3], least.shape[1] - 1)
+    scale = np.column_stack([cubics[:, 3], np.ones(len(knots)), cubics[:, 4]])
+    gaps, scale = np.where(scale > 0, gaps, gaps[:, [1]]), np.where(scale > 0, scale, 1)
+    return (most[:, gaps] * scale).max(axis=-1) > STEEPEST * (least[:, gaps] * scale).min(axis=-1)
+
+
+@kernel
+def _average(
+    x: Array,
+    planes: Array,
+    means: Array,
+    first: Array,
+    last: Array,
+    is_open: Array,
+    knots: Array,
+    cubics: Array,
+    bounds: Array,
+    values: Array,
+) -> Array:
+    """Where `is_open`, sort and join every draw, all draws abreast; elsewhere join the means."""
+    draws, result = planes.shape[2], np.empty(is_open.shape)
+    for row in range(len(x)):
+        done = -1
+        for k in range(len(knots)):
+            count = draws if is_open[row, k] else 1
+            if not is_open[row, k]:
+                done = -1
+                for level in knots[k]:
+                    values[level, 0] = means[row, level]
+            elif done < 0 or first[row, k] < first[row, done] or last[row, k] > last[row, done]:
+                _sort_planes(
+                    x[row], planes[first[row, k] : last[row, k] + 1], values[first[row, k] :]
+                )
+                done = k
+            a, b = values[knots[k, 0]], values[knots[k, 1]]
+            c, d = values[knots[k, 2]], values[knots[k, 3]]
+            of_rise, of_start, of_end, before, after, own_start, own_end = cubics[k]
+            joined, low, high = values[-1], bounds[0], bounds[1]
+            for s in range(count):
+                rise = c[s] - b[s]
+                left = (b[s] - a[s]) * before if before > 0 else rise
+                right = (d[s] - c[s]) * after if after > 0 else rise
+                start = min(own_start * rise + (1 - own_start) * left, STEEPEST * min(rise, left))
+                end = min(own_end * rise + (1 - own_end) * right, STEEPEST * min(rise, right))
+                joined[s] = min(
+                    max(b[s] + of_rise * rise + of_start * start + of_end * end, low), high
+                )
+            result[row, k] = _total(joined, count) / count
+    return result
+
+
+@summing_kernel
+def _total(values: Array, count: int) -> float:
+    total = 0.0
+    for s in range(count):
+        total += values[s]
+    return total
+
+
+@inner_kernel
+def _sort_planes(x: Array, planes: Array, values: Array) -> None:
+    """Each draw's sorted values at one row, by an insertion sort that runs all draws abreast."""
+    for level in range(len(planes)):
+        own = values[level]
+        for s in range(planes.shape[2]):
+            own[s] = 0.0
+        for term in range(len(x)):
+            plane, along = planes[level, term], x[term]
+            for s in range(planes.shape[2]):
+                own[s] += along * plane[s]
+        for upper in range(level, 0, -1):
+            low, high, swaps = values[upper - 1], values[upper], 0
+            for s in range(planes.shape[2]):
+                a, b = low[s], high[s]
+                swaps += b < a
+                low[s], high[s] = (b if b < a else a), (a if b < a else b)
+            if swaps == 0:
+                break

@@ -1,0 +1,157 @@
+"""Draws of a whole conditional distribution, from draws of planes at a grid of levels.
+
+Real planes cross, so at each x their values are sorted, which never moves them further from the
+truth (Chernozhukov, Fernández-Val and Galichon, 2010). A monotone cubic in z = logit(level) joins
+the sorted values. Beyond the grid, dQ/dz grows as exp(tail * distance): generalised Pareto tails.
+
+`x` (row, term) has orthonormal columns, of which the first gives the height at the mean covariates.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from pymc_quantile.common.types import Array
+
+STEEPEST = 2.5  # A cubic whose end slopes are below 3 times its chord's is increasing.
+_LEAST_TAIL_SCALE = 0.5  # of that at the mean covariates, so that crossing planes leave a tail
+_TAIL_SHAPES = (0.1, 0.6)  # A lighter tail would make one outlier all but impossible.
+
+
+def hermite_weights(t: Array) -> tuple[Array, Array, Array]:
+    """How much of the chord, and of the slopes at its ends, a cubic has risen by at t in (0, 1)."""
+    return t * t * (3 - 2 * t), t * (1 - t) ** 2, t * t * (t - 1)
+
+
+@dataclass(frozen=True)
+class Surface:
+    """`planes` has shape (draw, level, term). No quantile passes `bounds`, where heaps lie."""
+
+    levels: Array
+    planes: Array
+    bounds: Array
+
+    @cached_property
+    def z(self) -> Array:
+        return special.logit(self.levels)
+
+    @cached_property
+    def _heights(self) -> Array:
+        return np.sort(self.planes[..., 0], axis=1)
+
+    def _chord(self, values: Array, first: int, last: int) -> Array:
+        return (values[..., last] - values[..., first]) / (self.z[last] - self.z[first])
+
+    @cached_property
+    def tails(self) -> Array:
+        """Pareto shapes (draw, side): half of the growth of dQ/dz over the grid's outer thirds."""
+        z, shapes, third = self.z, [], len(self.z) // 6
+        for a, b, c in ((0, third, 2 * third), (-1, -1 - third, -1 - 2 * third)):
+            outer, inner = self._chord(self._heights, a, b), self._chord(self._heights, b, c)
+            ratio = np.divide(outer, inner, out=np.ones(len(inner)), where=inner * outer > 0)
+            shapes.append(np.log(ratio) / abs(z[a] - z[c]))
+        return np.clip(np.column_stack(shapes) + _TAIL_SHAPES[0], *_TAIL_SHAPES)
+
+    @cached_property
+    def _least_tail_scales(self) -> Array:
+        ends = self._end_slopes(self._heights)
+        whole = self._chord(self._heights, 0, -1)[:, None]
+        return np.maximum(_LEAST_TAIL_SCALE * ends, 0.01 * whole) + 1e-300
+
+    def cell(self, z: Array) -> tuple[Array, Array]:
+        """The cell of the grid that holds z, and the share of it that lies below."""
+        cell = np.clip(np.searchsorted(self.z, z, side="right") - 1, 0, len(self.z) - 2)
+        return cell, np.clip((z - self.z[cell]) / np.diff(self.z)[cell], 0, 1)
+
+    def stencil(self, cell: Array) -> tuple[Array, Array]:
+        """The four levels that shape a cell's cubic, and the widths between them."""
+        knots = np.clip(cell[..., None] + np.arange(-1, 3), 0, len(self.z) - 1)
+        return knots, np.diff(self.z[knots])
+
+    def _cubic(self, values: Array, cell: Array, *, limit: bool = True) -> tuple[Array, ...]:
+        """A cell's first value, its rise, and the rises that the slopes at its ends would give."""
+        knots, widths = self.stencil(cell)
+        if cell.size == cell.shape[-1]:
+            a, b, c, d = (values[..., own] for own in knots[0, 0].T)
+        else:
+            a, b, c, d = (np.take_along_axis(values, knots[..., k], -1) for k in range(4))
+        width, chord, slopes = widths[..., 1], (c - b) / widths[..., 1], []
+        for rise, other in ((b - a, widths[..., 0]), (d - c, widths[..., 2])):
+            beside = np.where(other > 0, rise / np.where(other > 0, other, 1), chord)
+            slope = (other * chord + width * beside) / (other + width)
+            if limit:
+                slope = np.minimum(slope, STEEPEST * np.minimum(chord, beside))
+            else:
+                slope = np.where(beside * chord == 0, 0.0, slope)  # A plane on a heap stays there.
+            slopes.append(slope * width)
+        return b, c - b, *slopes
+
+    def _join(self, values: Array, z: Array, scales: Array, *, limit: bool = True) -> Array:
+        """`values` is (draw, row, level), `scales` (draw, row, side), and z has three axes too."""
+        cell, t = self.cell(z)
+        first, *rises = self._cubic(values, cell, limit=limit)
+        result = first + sum(weight * rise for weight, rise in zip(hermite_weights(t), rises))
+        for side, beyond in enumerate((self.z[0] - z, z - self.z[-1])):
+            if np.any(beyond > 0):
+                shape = self.tails[:, None, [side]]
+                growth = np.expm1(shape * np.maximum(beyond, 0)) / shape
+                result = result + (2 * side - 1) * scales[..., [side]] * growth
+        return result
+
+    def _end_slopes(self, values: Array) -> Array:
+        return np.stack([self._chord(values, 0, 2), self._chord(values, -3, -1)], axis=-1)
+
+    def coefficients(self, levels: Array) -> Array:
+        """The planes themselves, joined by the same cubics: shape (draw, level, term)."""
+        by_term, z = self.planes.swapaxes(1, 2), special.logit(levels)
+        scales = self._end_slopes(by_term)
+        scales[:, 0] = np.maximum(scales[:, 0], self._least_tail_scales)
+        scales *= np.isinf(self.bounds)
+        result = np.empty((len(by_term), len(z), by_term.shape[1]))
+        for k, own in enumerate(z[:, None, None, None]):
+            result[:, k] = self._join(by_term, own, scales, limit=False)[..., 0]
+        return result
+
+    def _sorted(self, x: Array) -> tuple[Array, Array]:
+        values = np.sort(x @ self.planes.swapaxes(1, 2), axis=-1)
+        return values, np.maximum(self._end_slopes(values), self._least_tail_scales[:, None])
+
+    def quantile(self, levels: Array, x: Array) -> Array:
+        """Shape (draw, row, point). `levels` is a vector, or has that shape."""
+        values, scales = self._sorted(x)
+        z = special.logit(levels if levels.ndim == 3 else levels[None, None])
+        return self._join(values, z, scales).clip(*self.bounds)
+
+    def logit_and_log_density(self, y: Array, x: Array) -> tuple[Array, Array]:
+        """logit(CDF) and the log-density of the continuous part, at y of shape (row, point)."""
+        values, scales = self._sorted(x)
+        passed = np.stack([(values <= own[:, None]).sum(axis=-1) for own in y.T], axis=-1)
+        cell = np.clip(passed - 1, 0, len(self.z) - 2)
+        first, rise, start, end = self._cubic(values, cell)
+        width = np.diff(self.z)[cell]
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            t, speed = _invert_cubic(((y - first) / rise).clip(0, 1), start / rise, end / rise)
+            z, slope = self.z[cell] + width * t, speed * rise / width
+            for side, is_out in enumerate((passed == 0, passed == len(self.z))):
+                shape, scale = self.tails[:, None, [side]], scales[..., [side]]
+                excess = np.abs(y - values[..., [-side]])
+                further = (2 * side - 1) * np.log1p(shape * excess / scale) / shape
+                z = np.where(is_out, self.z[-side] + further, z)
+                slope = np.where(is_out, scale + shape * excess, slope)
+            z = np.where(y < self.bounds[0], -np.inf, np.where(y >= self.bounds[1], np.inf, z))
+            return z, special.log_expit(z) + special.log_expit(-z) - np.log(slope)
+
+
+def _invert_cubic(share: Array, start: Array, end: Array) -> tuple[Array, Array]:
+    """The t at which a cubic from (0, 0) to (1, 1) reaches `share`, and its slope there."""
+    square, cube = 3 - 2 * start - end, start + end - 2
+    t = share.copy()
+    for _ in range(30):
+        speed = np.maximum(start + t * (2 * square + 3 * t * cube), 1e-12)
+        step = ((t * (start + t * (square + t * cube)) - share) / speed).clip(-0.25, 0.25)
+        t = (t - step).clip(t / 4, (3 + t) / 4)
+        if not np.any(np.abs(step) > 1e-11):
+            break
+    return t, speed
