@@ -13,7 +13,7 @@ TRUTH = 2 * stats.norm.cdf(0.5**0.5) - 1
 
 def score(replicate):
     y = stats.lognorm(1).rvs(N, random_state=np.random.default_rng([1, N, replicate]))
-    fit = pq.fit_quantiles(y, chains=1, draws=600, tune=100, random_seed=replicate, **QUIET)
+    fit = pq.fit_quantiles(y, chains=1, draws=400, tune=100, random_seed=replicate, **QUIET)
     return {"covered": float(covers(fit.gini(), TRUTH))}
 
 

@@ -1,13 +1,14 @@
 """Coverage and width of the 90% intervals of fit_quantiles."""
 
 import numpy as np
+import populations
 from common import QUIET, arguments, covers, in_parallel, show
 from scipy import optimize, stats
 
 import pymc_quantile as pq
 
 LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
-SHORT = {"chains": 1, "draws": 2000, "tune": 100, **QUIET}
+SHORT = {"chains": 1, "draws": 1000, "tune": 100, **QUIET}
 
 
 class TwoHumps:
@@ -27,11 +28,31 @@ class TwoHumps:
         return np.array([optimize.brentq(excess, -10, 10, (level,)) for level in levels])
 
 
+class Population:
+    """A real column, drawn from with replacement."""
+
+    def __init__(self, *source):
+        self.source = source
+
+    @property
+    def values(self):
+        return populations.table(*self.source)["y"].to_numpy()
+
+    def rvs(self, n, random_state):
+        return random_state.choice(self.values, n)
+
+    def ppf(self, levels):
+        return np.quantile(self.values, levels, method="inverted_cdf")
+
+
 LAWS = {
     "normal": stats.norm(),
     "lognormal": stats.lognorm(1),
     "t2": stats.t(2),
     "two humps": TwoHumps(),
+    "wages": Population("AER", "CPS1988", "wage"),
+    "diamond prices": Population("ggplot2", "diamonds", "price"),
+    "wealth": Population("wooldridge", "k401ksubs", "nettfa"),
 }
 OFF_KNOTS = np.array([0.03, 0.17, 0.43, 0.62, 0.93])
 
@@ -45,6 +66,8 @@ def score(name, n, replicate):
         y, options = np.minimum(y, limit), {"censored": y > limit}
     elif treatment == "rounded":
         y = np.round(y * 4) / 4
+    if isinstance(LAWS[law], Population):
+        options = {"resolution": 0}  # The target is the quantile of the values as recorded.
     fit = pq.fit_quantiles(y, random_seed=replicate, **options, **SHORT)
     draws = fit.quantile(LEVELS)
     row = {"law": name, "n": n, "coverage": covers(draws, LAWS[law].ppf(LEVELS)).mean()}

@@ -8,6 +8,7 @@ from pymc_quantile.distributions.copula import copula_pyramid
 from pymc_quantile.distributions.likelihood import PyramidLikelihood, SubstituteLikelihood
 from pymc_quantile.distributions.pyramid import QuantilePyramid
 from pymc_quantile.loading import load
+from pymc_quantile.normal_centred.distribution import PyramidNormal
 from pymc_quantile.one_sample.elicitation import elicit
 from pymc_quantile.one_sample.fit import fit_quantiles
 from pymc_quantile.one_sample.large_sample import bernstein_von_mises
@@ -36,6 +37,7 @@ __version__ = version("pymc-quantile")
 __all__ = [
     "ConvergenceWarning",
     "PyramidLikelihood",
+    "PyramidNormal",
     "PyramidRegression",
     "PyramidStep",
     "QuantilePosterior",

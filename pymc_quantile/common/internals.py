@@ -6,12 +6,23 @@
 import contextlib
 import inspect
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from types import CodeType, FrameType
 
+import pymc as pm
 import pytensor
+from pymc.distributions.mixture import mixture_logprob
+from pymc.sampling.mcmc import assign_step_methods
 from pymc.stats.log_density import compute_log_density
 
 _SETTINGS_LOCK = threading.RLock()
+
+
+def _caller(is_wanted: Callable[[CodeType], bool]) -> FrameType | None:
+    frame = inspect.currentframe()
+    while frame is not None and not is_wanted(frame.f_code):
+        frame = frame.f_back
+    return frame
 
 
 def computing_log_likelihood() -> bool:
@@ -20,10 +31,22 @@ def computing_log_likelihood() -> bool:
     It asks for the very logp that a sampler does, with no argument or hook to tell them apart. A
     likelihood with no pointwise terms would then give LOO a plausible, meaningless number.
     """
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_code is not compute_log_density.__code__:
-        frame = frame.f_back
-    return frame is not None
+    return _caller(lambda code: code is compute_log_density.__code__) is not None
+
+
+def inside_mixture() -> bool:
+    """Whether a mixture is asking for the logp of a component, which it does like anyone else."""
+    return _caller(lambda code: code is mixture_logprob.__code__) is not None
+
+
+def model_being_assigned() -> pm.Model | None:
+    """The model that a step's `competence` is being asked about.
+
+    PyMC passes one variable alone, outside any model context. A mark on the variable would not do,
+    as `pm.do` and the other model transforms make new variables without it.
+    """
+    frame = _caller(lambda code: code is assign_step_methods.__code__)
+    return frame.f_locals["model"] if frame else pm.Model.get_context(error_if_none=False)
 
 
 @contextlib.contextmanager

@@ -1,14 +1,25 @@
-"""A base for random variables that have settings as well as tensor inputs."""
+"""What our random variables share: settings beside their tensors, rounding and weights."""
 
+from collections.abc import Callable
 from typing import Any
 
+import pymc as pm
+import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.truncated import _truncated
+from pymc.logprob.abstract import _logccdf, _logcdf
 
+from pymc_quantile.common import internals
 from pymc_quantile.common.types import Tensor
+
+_ON_GRID = 1e-7  # of a step; 0.3 / 0.1 is not 3 in binary
+_AT_AN_EDGE = "lower edge"
 
 
 class FormRV(SymbolicRandomVariable):
     """Keeps its `form`, a frozen record of the settings, whenever PyMC rebuilds the variable."""
+
+    resolution_position: int  # among the parameters
 
     def __init__(self, *args: Any, form: Any, **kwargs: Any) -> None:
         self.form = form
@@ -16,3 +27,72 @@ class FormRV(SymbolicRandomVariable):
 
     def rebuild_rv(self, *args: Any, **kwargs: Any) -> Tensor:
         return self.rv_op(*args, form=self.form, **kwargs)
+
+
+def round_to(value: Tensor, resolution: Tensor) -> Tensor:
+    """The nearest multiple of the resolution, where there is one."""
+    return pt.switch(resolution > 0, pt.floor(value / resolution + 0.5) * resolution, value)
+
+
+def rounding_edge(value: Tensor, resolution: Tensor, *, upper: bool) -> Tensor:
+    """Before rounding, where "at most `value`" ends, or if `upper`, "at least `value`" begins."""
+    sign, width = -1 if upper else 1, pt.switch(resolution > 0, resolution, 1.0)
+    steps = pt.floor(sign * value / width + _ON_GRID) + 0.5
+    return pt.switch(resolution > 0, sign * steps * width, value)
+
+
+def refuse_in_mixture(what: str) -> None:
+    """A mixture adds up its components' densities, which these are not."""
+    if internals.inside_mixture():
+        raise ValueError(
+            f"{what} cannot be a component of pm.Mixture. For weights, leave them out and write "
+            "pm.Potential(name, weights * pm.logp(mixture, y))."
+        )
+
+
+def register_tails(kind: type[FormRV], log_tail: Callable[..., Tensor]) -> None:
+    """Give PyMC the CDF, censoring and truncation, from log_tail(form, value, inputs, upper).
+
+    For a rounded variable each tail includes the value itself, as censoring at it does.
+    """
+
+    def tail(upper: bool) -> Callable[..., Tensor]:
+        def own(
+            op: FormRV, value: Tensor, rng: Any, size: Any, *inputs: Tensor, **_: Any
+        ) -> Tensor:
+            if op.form.weighted:  # PyMC would leave the weights off these terms.
+                raise ValueError(
+                    "`weights` cannot be combined with a CDF, pm.Censored or pm.Truncated. Leave "
+                    "them out and write pm.Potential(name, weights * pm.logp(dist, y))."
+                )
+            if op.form.rounded:
+                value = rounding_edge(value, inputs[op.resolution_position], upper=upper)
+            return log_tail(op.form, value, inputs, upper)
+
+        return own
+
+    _logcdf.register(kind)(tail(False))
+    _logccdf.register(kind)(tail(True))
+    _truncated.register(kind)(_truncate_rounded)
+
+
+def _truncate_rounded(
+    op: FormRV, lower: Tensor, upper: Tensor, size: Tensor, *inputs: Any
+) -> Tensor:
+    """PyMC takes away P(Y <= lower), so the bound must move to just below its own value."""
+    if not op.form.rounded or lower is None or getattr(lower, "name", None) == _AT_AN_EDGE:
+        raise NotImplementedError  # PyMC's own truncation then takes over.
+    edge = rounding_edge(pt.as_tensor(lower), inputs[2 + op.resolution_position], upper=True)
+    edge.name = _AT_AN_EDGE
+    # The inverse CDF serves for draws, so the limit on rejections is never used.
+    return pm.Truncated.rv_op(op(*inputs), edge, upper, max_n_steps=10_000, size=size)
+
+
+def unwrap(rv: Tensor) -> tuple[Any, list[Tensor], list[Tensor]]:
+    """The Op and inputs inside pm.Censored or pm.Truncated, and the bounds if there are any."""
+    op, inputs = rv.owner.op, rv.owner.inputs
+    if isinstance(op, pm.Censored.rv_type):
+        return inputs[0].owner.op, inputs[0].owner.inputs, inputs[1:]
+    if isinstance(op, pm.Truncated.rv_type):
+        return op.base_rv_op, inputs[:-2], inputs[-2:]
+    return op, inputs, []

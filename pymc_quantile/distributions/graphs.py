@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.pytensorf import constant_fold
 from pytensor.compile.mode import Mode
+from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs
 from pytensor.tensor.random.op import RandomVariable
 
@@ -88,3 +89,9 @@ def bisect(
     jumps = pt.constant(bound / 2.0 ** np.arange(1, steps + 1))
     start = pt.zeros_like(like, dtype="float64")
     return pytensor.scan(halve, [jumps], [start], inputs, return_updates=False)[-1]
+
+
+def follows_data(tensor: Tensor) -> bool:
+    """Whether `pm.set_data` could change its value."""
+    shared = (v for v in ancestors([tensor]) if isinstance(v, SharedVariable))
+    return any(isinstance(variable.type, pt.TensorType) for variable in shared)

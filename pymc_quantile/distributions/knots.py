@@ -11,19 +11,19 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
 from pymc_quantile.common import compat
 from pymc_quantile.common.checks import as_knot_levels
-from pymc_quantile.common.types import Array, Tensor
+from pymc_quantile.common.types import Array, Levels, Tensor
 from pymc_quantile.distributions.copula import CopulaKnots
 from pymc_quantile.distributions.graphs import as_float, current_shape, fixed_value, shape_of
 from pymc_quantile.distributions.pyramid import PyramidRV
 
 
-def locate(q: Any, levels: Any) -> tuple[Tensor, Tensor, Array]:
+def locate(q: Tensor, levels: Levels | None) -> tuple[Tensor, Tensor, Array]:
     """A batch of pyramids, the flat position in it of each pyramid in `q`, and the levels.
 
     For `q[group]` the batch is `q` itself, so that the knots are never copied out for each row.
     """
-    knots, rows = _peel(as_float(q))
-    found = _levels_behind(knots)
+    knots, rows = _peel(as_float(q), through_names=False)
+    found = _levels_behind(_peel(knots)[0])
     if levels is None and found is None:
         raise ValueError(
             "Cannot tell which levels the knots in `q` stand for. Pass `levels=`, or give a "
@@ -42,17 +42,28 @@ def locate(q: Any, levels: Any) -> tuple[Tensor, Tensor, Array]:
     return knots, rows, levels
 
 
-def _peel(q: Tensor) -> tuple[Tensor, Tensor]:
+def source_of(knots: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The batch and the positions behind any `pm.Deterministic`, in the model as it is now.
+
+    A likelihood itself keeps the Deterministic as its input, so that `pm.do` can replace it.
+    """
+    source, positions = _peel(knots)
+    if source is knots:
+        return knots, rows
+    return source, positions.ravel()[rows]
+
+
+def _peel(q: Tensor, through_names: bool = True) -> tuple[Tensor, Tensor]:
     if q.ndim == 0:
         raise ValueError("`q` is a single number. It must hold all the knots on its last axis.")
-    op = q.owner.op if q.owner else None
+    op = q.owner.op if q.owner and (through_names or q.name is None) else None
     if isinstance(op, ViewOp) or (isinstance(op, Elemwise) and isinstance(op.scalar_op, Identity)):
-        return _peel(q.owner.inputs[0])
-    if (index := _batch_index(q)) is not None:
-        knots, rows = _peel(q.owner.inputs[0])
+        return _peel(q.owner.inputs[0], through_names)
+    if op and (index := _batch_index(q)) is not None:
+        knots, rows = _peel(q.owner.inputs[0], through_names)
         return knots, rows[index] if index else rows
     if isinstance(op, DimShuffle) and op.new_order[-1] == q.owner.inputs[0].ndim - 1:
-        knots, rows = _peel(q.owner.inputs[0])
+        knots, rows = _peel(q.owner.inputs[0], through_names)
         return knots, rows.dimshuffle(op.new_order[:-1])
     if q.ndim == 1:
         return q, pt.constant(np.int64(0))

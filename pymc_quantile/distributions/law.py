@@ -99,11 +99,15 @@ class Law:
         share = pt.switch(in_end, cell.mass * chord / cell.width, beyond + cell.mass * t * chord)
         return pt.minimum(pt.log(share) + pt.switch(in_end, base_tail, 0.0), 0.0)
 
-    def icdf(self, level: Tensor) -> Tensor:
-        """The quantile function."""
+    def unit_quantile(self, level: Tensor) -> Tensor:
+        """Q(level), before the base."""
         cell = self._cell((level[..., None] > self.form.levels).sum(axis=-1))
         t = interpolation.inverse((level - cell.level) / cell.mass, cell.start, cell.end)
-        return bases.icdf(self.base, pt.clip(cell.left + cell.width * t, 0.0, 1.0))
+        return pt.clip(cell.left + cell.width * t, 0.0, 1.0)
+
+    def icdf(self, level: Tensor) -> Tensor:
+        """The quantile function, base.icdf(Q(level))."""
+        return bases.icdf(self.base, self.unit_quantile(level))
 
     def _find(self, u: Tensor) -> tuple[Cell, Tensor]:
         size = len(self.form.levels)

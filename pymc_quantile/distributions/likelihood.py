@@ -1,18 +1,20 @@
 """The exact and the substitute likelihood."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, Literal
 
 import numpy as np
 from pymc.distributions.distribution import Continuous
 from pymc.distributions.shape_utils import rv_size_is_none
 
-from pymc_quantile.common.checks import require_choice
-from pymc_quantile.common.types import Tensor
+from pymc_quantile.common.checks import as_probability, require_choice
+from pymc_quantile.common.types import Column, Levels, Tensor
 from pymc_quantile.distributions import observations
+from pymc_quantile.distributions.anchor import anchored_base
 from pymc_quantile.distributions.base import BaseRecipe, check_base
 from pymc_quantile.distributions.graphs import current_shape, random_ancestors, shape_of
 from pymc_quantile.distributions.knots import locate
-from pymc_quantile.distributions.law import LikelihoodForm
+from pymc_quantile.distributions.law import Law, LikelihoodForm
 from pymc_quantile.distributions.likelihood_rv import ExactRV, SubstituteRV, law_of
 from pymc_quantile.pyramid.interpolation import INTERPOLATIONS
 
@@ -20,18 +22,25 @@ from pymc_quantile.pyramid.interpolation import INTERPOLATIONS
 class _Likelihood(Continuous):
     """What the two likelihoods share: reading arguments, and checking observed data."""
 
-    def __new__(cls, name: str, q: Any, *, observed: Any = None, **kwargs: Any) -> Tensor:
+    def __new__(
+        cls, name: str, q: Tensor, *, observed: Column | Tensor = None, **kwargs: Any
+    ) -> Tensor:
         values = None if observed is None else observations.observed_values(observed)
         if values is not None:
-            own = ("base", "levels", "interpolation", "resolution", "weights")
+            own = ("base", "levels", "interpolation", "anchor", "resolution", "weights")
             dist = cls.dist(q, **{key: kwargs[key] for key in own if key in kwargs})
             substitute = cls.rv_type is SubstituteRV
             if substitute and np.isnan(values).any():
                 raise ValueError("`observed` has NaN, which counts cannot impute. Drop those rows.")
             observations.check_against(law_of(dist), values, substitute=substitute)
             observed = observations.as_observed(observed, values)
-            unsized = all(kwargs.get(key) is None for key in ("shape", "size", "dims"))
-            if unsized and values.ndim and current_shape(dist) == values.shape:
+            observations.warn_of_many_knots(law_of(dist))
+            observations.unweigh_missing(kwargs, values)
+            if (
+                observations.is_unsized(kwargs)
+                and values.ndim
+                and current_shape(dist) == values.shape
+            ):
                 # Follow the covariates, so that `pm.set_data` need not resize the response too.
                 kwargs["shape"] = tuple(dist.owner.inputs[1])
         return super().__new__(cls, name, q, observed=observed, **kwargs)
@@ -39,13 +48,14 @@ class _Likelihood(Continuous):
     @classmethod
     def _dist(
         cls,
-        q: Any,
-        base: Any,
-        levels: Any,
-        resolution: Any,
-        weights: Any,
+        q: Tensor,
+        base: Tensor,
+        levels: Levels | None,
+        resolution: Column | Tensor,
+        weights: Column | Tensor,
         smooth: bool,
-        kwargs: Any,
+        anchor: float | None,
+        kwargs: dict[str, Any],
     ) -> Tensor:
         knots, rows, levels = locate(q, levels)
         base = check_base(base)
@@ -54,10 +64,10 @@ class _Likelihood(Continuous):
         resolution = observations.nonnegative(resolution, "resolution", 0.0)
         weights = observations.nonnegative(weights, "weights", 1.0)
         parameters = [knots, rows, resolution, weights, *base_inputs]
-        if not smooth:
-            for variable in random_ancestors(parameters):
-                # A step's `competence` sees one variable and no model, so it is told here.
-                variable.tag.enters_count_likelihood = True
+        if anchor is not None:
+            base = anchored_base(Law(form, *parameters), as_probability(anchor, "anchor"))
+            recipe, parameters[4:] = BaseRecipe.split(base)
+            form = replace(form, base=recipe)
         if kwargs.get("shape") is None and rv_size_is_none(kwargs.get("size")):
             kwargs["size"] = shape_of(base + rows + resolution)
         return super().dist(parameters, form=form, **kwargs)
@@ -68,9 +78,10 @@ class PyramidLikelihood(_Likelihood):
 
     Its density is the base's, times the pyramid's at the base's CDF (eq. 9 and §9.2). With the
     knots at their levels it is the base itself. The base's location is not the median: read
-    quantiles from `pq.posterior`.
+    quantiles from `pq.posterior`, or set `anchor`.
 
-    When the base has covariates, use `interpolation="smooth"` and few knots, such as
+    For a regression's errors, prefer `PyramidNormal`. With another base, use `anchor`,
+    `interpolation="smooth"` and few knots, such as
     `levels=[0.01, 0.1, 0.5, 0.9, 0.99]` with `concentration=20`. Bumps and jumps in the density
     make slopes too certain.
 
@@ -86,6 +97,9 @@ class PyramidLikelihood(_Likelihood):
     interpolation : {"linear", "smooth"}
         "linear" is the paper's random histogram, sampled by `PyramidStep`. "smooth" passes through
         the same knots with a continuous density, and has gradients for NUTS.
+    anchor : float, optional
+        A level. The location of a location-scale `base` then means this quantile of the whole law,
+        and its scale sets the distance between the outer deciles, as in `PyramidNormal`.
     resolution : float or array_like, optional
         The width that the values were rounded to. Each scores the probability of its interval,
         and random draws are rounded too. Tied data need it.
@@ -94,11 +108,11 @@ class PyramidLikelihood(_Likelihood):
 
     Examples
     --------
+    >>> waiting = pq.datasets.old_faithful()["waiting"]
     >>> with pm.Model():
-    ...     mu, sigma = pm.Normal("mu"), pm.HalfNormal("sigma")
-    ...     q = pq.QuantilePyramid("q")
-    ...     pq.PyramidLikelihood("y", q, base=pm.Normal.dist(mu, sigma), observed=y)
-    ...     idata = pm.sample()
+    ...     base = pm.Normal.dist(pm.Normal("mu", 70, 10), 14)
+    ...     q = pq.QuantilePyramid("q", depth=3)
+    ...     y = pq.PyramidLikelihood("y", q, base=base, resolution=1, observed=waiting)
     """
 
     rv_type = ExactRV
@@ -107,17 +121,20 @@ class PyramidLikelihood(_Likelihood):
     @classmethod
     def dist(
         cls,
-        q: Any,
+        q: Tensor,
         *,
-        base: Any = None,
-        levels: Any = None,
-        interpolation: str = "linear",
-        resolution: Any = None,
-        weights: Any = None,
+        base: Tensor = None,
+        levels: Levels | None = None,
+        interpolation: Literal["linear", "smooth"] = "linear",
+        anchor: float | None = None,
+        resolution: Column | Tensor = None,
+        weights: Column | Tensor = None,
         **kwargs: Any,
     ) -> Tensor:
         require_choice(interpolation, "interpolation", INTERPOLATIONS)
-        return cls._dist(q, base, levels, resolution, weights, interpolation == "smooth", kwargs)
+        return cls._dist(
+            q, base, levels, resolution, weights, interpolation == "smooth", anchor, kwargs
+        )
 
 
 class SubstituteLikelihood(_Likelihood):
@@ -132,6 +149,12 @@ class SubstituteLikelihood(_Likelihood):
         As for `PyramidLikelihood`. Random parameters of the base must not vary by observation.
     resolution : float or array_like, optional
         The width that the values were rounded to. Each count is spread over its interval.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     q = pq.QuantilePyramid("q", levels=[0.25, 0.5, 0.75])
+    ...     y = pq.SubstituteLikelihood("y", q, observed=[0.1, 0.3, 0.35, 0.6, 0.9])
     """
 
     rv_type = SubstituteRV
@@ -140,15 +163,15 @@ class SubstituteLikelihood(_Likelihood):
     @classmethod
     def dist(
         cls,
-        q: Any,
+        q: Tensor,
         *,
-        base: Any = None,
-        levels: Any = None,
-        resolution: Any = None,
-        weights: Any = None,
+        base: Tensor = None,
+        levels: Levels | None = None,
+        resolution: Column | Tensor = None,
+        weights: Column | Tensor = None,
         **kwargs: Any,
     ) -> Tensor:
-        rv = cls._dist(q, base, levels, resolution, weights, False, kwargs)
+        rv = cls._dist(q, base, levels, resolution, weights, False, None, kwargs)
         law = law_of(rv)
         varying = [tensor for tensor in law.base_inputs if not all(tensor.type.broadcastable)]
         if not all(law.base.type.broadcastable) and random_ancestors(varying):

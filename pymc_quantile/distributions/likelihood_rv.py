@@ -6,13 +6,13 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_icdf_value
 from pymc.distributions.distribution import _support_point
-from pymc.logprob.abstract import _icdf, _logccdf, _logcdf, _logprob
+from pymc.logprob.abstract import _icdf, _logcdf, _logprob
 from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_quantile.common import compat, internals
 from pymc_quantile.common.types import Tensor
-from pymc_quantile.distributions.form import FormRV
+from pymc_quantile.distributions.form import FormRV, refuse_in_mixture, register_tails, round_to
 from pymc_quantile.distributions.law import Law, LikelihoodForm
 from pymc_quantile.distributions.ops import count_logp
 
@@ -22,6 +22,7 @@ class LikelihoodRV(FormRV):
 
     ndim_supp = 0
     form: LikelihoodForm
+    resolution_position = 2
 
     @classmethod
     def rv_op(
@@ -53,11 +54,6 @@ class SubstituteRV(LikelihoodRV):
     _print_name = ("SubstituteLikelihood", "\\operatorname{SubstituteLikelihood}")
 
 
-def round_to(value: Tensor, resolution: Tensor) -> Tensor:
-    """The nearest multiple of the resolution, where there is one."""
-    return pt.switch(resolution > 0, pt.floor(value / resolution + 0.5) * resolution, value)
-
-
 def law_of(rv: Tensor) -> Law:
     """The law of a likelihood's random variable."""
     return Law(rv.owner.op.form, *rv.owner.inputs[2:])
@@ -65,6 +61,8 @@ def law_of(rv: Tensor) -> Law:
 
 @_logprob.register(ExactRV)
 def _exact_logp(op: ExactRV, values: Any, rng: Any, size: Any, *inputs: Tensor, **_: Any) -> Tensor:
+    if op.form.weighted:
+        refuse_in_mixture("A likelihood with `weights`")
     return Law(op.form, *inputs).logp(values[0])
 
 
@@ -72,6 +70,7 @@ def _exact_logp(op: ExactRV, values: Any, rng: Any, size: Any, *inputs: Tensor, 
 def _substitute_logp(
     op: Any, values: Any, rng: Any, size: Any, *inputs: Tensor, **_: Any
 ) -> Tensor:
+    refuse_in_mixture("SubstituteLikelihood")
     if internals.computing_log_likelihood():
         raise ValueError(
             "SubstituteLikelihood scores all the counts at once. It has no pointwise terms, so "
@@ -88,35 +87,28 @@ def support_penalty(law: Law, base_logp: Tensor) -> Tensor:
     return pt.switch(pt.any(pt.isneginf(law.weigh(base_logp))), -np.inf, 0.0)
 
 
-def refuse_weighted_tail(weighted: bool) -> None:
-    """PyMC's censoring and truncation would leave the weights off their CDF terms."""
-    if weighted:
-        raise ValueError(
-            "`weights` cannot be combined with a CDF, pm.Censored or pm.Truncated. Leave them out "
-            "and write pm.Potential(name, weights * pm.logp(dist, y))."
-        )
+def _log_tail(form: LikelihoodForm, value: Tensor, inputs: Any, upper: bool) -> Tensor:
+    return Law(form, *inputs).log_tail(value, upper=upper)
 
 
-def _log_tail(op: ExactRV, value: Tensor, inputs: Any, *, upper: bool) -> Tensor:
-    refuse_weighted_tail(op.form.weighted)
-    return Law(op.form, *inputs[2:]).log_tail(value, upper=upper)
+register_tails(ExactRV, _log_tail)
 
 
-@_logcdf.register(ExactRV)
-def _exact_logcdf(op: ExactRV, value: Tensor, *inputs: Tensor, **_: Any) -> Tensor:
-    return _log_tail(op, value, inputs, upper=False)
-
-
-@_logccdf.register(ExactRV)
-def _exact_logccdf(op: ExactRV, value: Tensor, *inputs: Tensor, **_: Any) -> Tensor:
-    return _log_tail(op, value, inputs, upper=True)
+@_logcdf.register(SubstituteRV)
+def _no_cdf(*_: Any, **__: Any) -> Tensor:
+    raise ValueError(
+        "SubstituteLikelihood scores counts and has no CDF, so it cannot be censored or truncated. "
+        "Use PyramidLikelihood."
+    )
 
 
 @_icdf.register(ExactRV)
 def _exact_icdf(
     op: ExactRV, level: Tensor, rng: Any, size: Any, *inputs: Tensor, **_: Any
 ) -> Tensor:
-    return check_icdf_value(Law(op.form, *inputs).icdf(level), level)
+    law = Law(op.form, *inputs)
+    value = round_to(law.icdf(level), law.resolution) if op.form.rounded else law.icdf(level)
+    return check_icdf_value(value, level)
 
 
 @_support_point.register(LikelihoodRV)

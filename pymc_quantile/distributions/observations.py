@@ -13,6 +13,9 @@ from pymc_quantile.distributions.graphs import as_float, evaluate, fixed_value, 
 from pymc_quantile.distributions.law import Law
 from pymc_quantile.pyramid.families import POSITIVE_FAMILIES
 
+_HEAP_SHARE, _HEAP_ROWS = 0.06, 10  # Nearly all of an outer cell of `PyramidNormal`.
+_MOST_KNOTS = {False: 5, True: 15}  # round a regression, if linear and if smooth
+
 
 def nonnegative(value: Any, name: str, default: float) -> Tensor:
     """`weights` or `resolution` as a tensor."""
@@ -85,4 +88,36 @@ def _check_support(law: Law, values: Array, seen: Array) -> None:
             f"`observed` has {np.sum(outside & seen)} values outside the support of `base`, "
             f"such as {values[outside & seen][0]:g}. The default base is uniform on [0, 1]; "
             "pass one that covers the data, such as base=pm.Normal.dist(mu, sigma)."
+        )
+
+
+def is_unsized(kwargs: dict[str, Any]) -> bool:
+    """Whether a distribution's arguments leave its shape open."""
+    return all(kwargs.get(key) is None for key in ("shape", "size", "dims"))
+
+
+def unweigh_missing(kwargs: dict[str, Any], values: Array) -> None:
+    """An imputed value is one draw. Its density to any other power would count as evidence."""
+    if kwargs.get("weights") is not None and np.isnan(values).any():
+        kwargs["weights"] = pt.switch(np.isnan(values), 1.0, as_float(kwargs["weights"]))
+
+
+def warn_of_heavy_ties(values: Array) -> None:
+    """A smooth density takes a few ties in its stride, but a cell can shrink onto a heap."""
+    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    if len(counts) and counts.max() > max(_HEAP_SHARE * counts.sum(), _HEAP_ROWS):
+        warn(
+            f"{counts.max() / counts.sum():.0%} of `observed` is {distinct[counts.argmax()]:g}. "
+            "Pass the `resolution` that it was rounded to, or use pm.Censored if that is a limit."
+        )
+
+
+def warn_of_many_knots(law: Law) -> None:
+    """A slope can line the residuals up with the bumps of a rough density."""
+    by_row = [tensor for tensor in law.base_inputs if not all(tensor.type.broadcastable)]
+    if len(law.form.levels) > _MOST_KNOTS[law.form.smooth] and random_ancestors(by_row):
+        warn(
+            f"With {len(law.form.levels)} {'smooth' if law.form.smooth else 'linear'} knots round "
+            "a base that varies by row, slopes are too certain: 90% intervals can cover under "
+            '80%. Use pq.PyramidNormal, or a few knots with interpolation="smooth".'
         )

@@ -13,9 +13,11 @@ from pymc_quantile.distributions.graphs import (
     bisect,
     current_shape,
     fixed_value,
+    follows_data,
     is_distribution,
     pad_with,
 )
+from pymc_quantile.distributions.tilts import Tilts, tilts
 from pymc_quantile.pyramid import median_dirichlet
 from pymc_quantile.pyramid.tree import Tree, default_concentration
 
@@ -95,25 +97,30 @@ def mean_fractions(tree: Tree, center: Any) -> Tensor:
         center = center.ppf(tree.levels)
     guess = as_float(center)
     value = fixed_value(guess)
-    if value is None:
-        below, above = tree.gaps(pad_with(guess, 0.0, 1.0))
-        return below / (below + above)
-    if value.shape[-1:] != (tree.size,) or not np.all(np.diff(value, prepend=0, append=1) > 0):
+    if value is not None and not (
+        value.shape[-1:] == (tree.size,) and np.all(np.diff(value, prepend=0, append=1) > 0)
+    ):
         raise ValueError(
             "`center` must be a continuous distribution on [0, 1], or its increasing quantiles at "
             "the levels. For a guess in the data's units, use the likelihood's `base`."
         )
+    if value is None or follows_data(guess):
+        below, above = tree.gaps(pad_with(guess, 0.0, 1.0))
+        return below / (below + above)
     return pt.constant(tree.fractions(value))
 
 
 def median_dirichlet_tilts(means: Tensor, a: Tensor, adaptive: bool) -> Tensor:
     """The shifts of logit V that give median-Dirichlet weights these means."""
     mean_values, a_values = fixed_value(means), fixed_value(a)
-    if mean_values is not None and np.allclose(mean_values, 0.5, rtol=0, atol=1e-12):
+    is_fixed = mean_values is not None and not follows_data(means)
+    if is_fixed and np.allclose(np.asarray(mean_values), 0.5, rtol=0, atol=1e-12):
         return pt.constant(np.zeros(mean_values.shape))
     if adaptive or mean_values is None or a_values is None:
         raise ValueError(
             "The median-Dirichlet law is symmetric, so `center` or unevenly spaced `levels` need a "
             'fixed, non-adaptive `concentration`. Use `depth=` without `center`, or family="beta".'
         )
-    return pt.constant(np.vectorize(median_dirichlet.tilt_for_mean)(mean_values, a_values))
+    if follows_data(means) or follows_data(a):
+        return Tilts()(means, a)
+    return pt.constant(tilts(mean_values, a_values))

@@ -125,7 +125,7 @@ def _by_sampling(
         "sampling": labels.Diagnostics.of([idata.posterior["q"]]).report(),
     }
     # The seed fixed the chains, so they can seed what is drawn beside them.
-    rng = np.random.default_rng(idata.posterior["q"].values[0, :3].round(6).view(np.uint64))
+    rng = np.random.default_rng(idata.posterior["q"].values[0, :3].round(6).ravel().view(np.uint64))
     return make_result(idata, sample, tree.levels, asked, description, rng)
 
 

@@ -103,7 +103,7 @@ def _reduce(
         mass = redistribute_censored(bins, *lost)
         size = mass.sum()
 
-    base = EmpiricalBase.through(*_order_statistics(counted, cells, mass), size, bounds)
+    base = EmpiricalBase.through(*_order_statistics(counted, cells, mass, not lost), size, bounds)
     columns = [_event_intervals(base, cells, size, bool(lost))]
     columns += [_censored_intervals(base, own, side, width) for own, side in zip(lost, (-1, 1))]
     description = {
@@ -161,15 +161,21 @@ def _heaps(bins: Bins, width: float, bounds: tuple[float, float]) -> Array:
     )
 
 
-def _order_statistics(bins: Bins, cells: Bins, mass: Array) -> tuple[Array, Array]:
+def _order_statistics(
+    bins: Bins, cells: Bins, mass: Array, is_weighted: bool
+) -> tuple[Array, Array]:
     """Each bin's first and last value, at rank / (n + 1). Rounded ties fill their cell evenly."""
     fill = np.maximum(bins.weight - 1, 0) / bins.weight
-    ranks = (mass.cumsum() - mass / 2 + 0.5)[1:-1, None] + np.outer(fill * mass[1:-1], [-0.5, 0.5])
+    # With uneven weights, what lies beyond the extremes is as heavy as they are, not one average.
+    below, above = (mass[[1, -2]] / bins.weight[[0, -1]] if is_weighted else np.ones(2)) / 2
+    ranks = (mass.cumsum() - mass / 2 + below)[1:-1, None] + np.outer(
+        fill * mass[1:-1], [-0.5, 0.5]
+    )
     low, high = (
         bins.low + fill * (cells.low - bins.low),
         bins.high + fill * (cells.high - bins.high),
     )
-    u, first = np.unique(ranks / (mass.sum() + 1), return_index=True)
+    u, first = np.unique(ranks / (mass.sum() + below + above), return_index=True)
     return u, np.column_stack([low, high]).ravel()[first]
 
 

@@ -7,6 +7,7 @@ more than half a standard error, so reading a level between two knots adds no bi
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy.special import digamma, expit, logit, ndtr, ndtri
@@ -16,6 +17,7 @@ from pymc_quantile.common.types import Array
 _TOLERANCE = 0.5  # in standard errors of the empirical CDF
 _TAIL_SHAPE_SD = 0.6  # of the prior that shrinks a fitted shape towards the exponential's zero
 _SHAPE_DOUBT = 0.25  # about the standard error of a shape that was fitted to a few dozen values
+_SCALE_DOUBT = (-1.0, 1.5)  # the mean and sd of the log of a factor on the fitted scale
 _HEAVIEST_DOUBT = 0.85  # Doubt alone must not take away the mean, which ends at a shape of one.
 _LIGHTEST = 1e-9  # the exponential tail
 
@@ -24,39 +26,45 @@ _LIGHTEST = 1e-9  # the exponential tail
 class EmpiricalBase:
     """`tails` has a row for each side, lower first: scale, shape, and the distance to the bound.
 
-    With `shapes` (draw, side) in place of those shapes, arguments must be (draw, row, point).
+    With `by_draw` (draw, side, 2) in place of those scales and shapes, arguments must have the axes
+    (draw, row, point).
     """
 
     u: Array
     x: Array
     tails: Array
-    shapes: Array | None = None
+    by_draw: Array | None = None
 
     def with_uncertain_tails(self, draws: int, rng: np.random.Generator) -> "EmpiricalBase":
-        """A shape for each draw. The few values that show a tail leave its shape in doubt."""
-        fitted = self.tails[:, 1]
-        room = np.maximum(_HEAVIEST_DOUBT - fitted, 1e-9) / _SHAPE_DOUBT
-        normals = ndtri(rng.random((draws, 2)) * ndtr(room))
-        return replace(self, shapes=np.maximum(fitted + _SHAPE_DOUBT * normals, _LIGHTEST))
+        """A scale and a shape for each draw, since no value shows the tails themselves.
 
-    def _tail(self, side: int, where: Array) -> tuple[float, Array | float, float]:
-        """Scale, shape and room, with a shape for each entry that `where` selects."""
-        scale, shape, room = self.tails[side]
-        if self.shapes is not None:
-            shape = np.broadcast_to(self.shapes[:, side, None, None], where.shape)[where]
-        return scale, shape, room
+        The scale's median is below the fitted one, and its mean above. A sample whose extremes are
+        large by chance would otherwise have them counted twice, in its mean and its Gini index.
+        """
+        scale, shape, _ = self.tails.T
+        room = np.maximum(_HEAVIEST_DOUBT - shape, 1e-9) / _SHAPE_DOUBT
+        shapes = shape + _SHAPE_DOUBT * ndtri(rng.random((draws, 2)) * ndtr(room))
+        scales = scale * rng.lognormal(*_SCALE_DOUBT, (draws, 2))
+        return replace(self, by_draw=np.stack([scales, np.maximum(shapes, _LIGHTEST)], axis=-1))
 
-    def _by_draw(self, values: Array) -> Array:
-        return values if self.shapes is None else values + np.zeros((len(self.shapes), 1, 1))
+    def _tail(self, side: int, where: Array) -> tuple[Any, Any, float]:
+        """Scale and shape for each entry that `where` selects, and the room."""
+        if self.by_draw is None:
+            return tuple(self.tails[side])
+        own = self.by_draw[np.nonzero(where)[0], side]
+        return own[:, 0], own[:, 1], self.tails[side, 2]
+
+    def _for_each_draw(self, values: Array) -> Array:
+        return values if self.by_draw is None else values + np.zeros((len(self.by_draw), 1, 1))
 
     def ppf(self, u: Array) -> Array:
         """The quantile function."""
-        u = self._by_draw(u)
+        u = self._for_each_draw(u)
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
             x = np.interp(logit(u), logit(self.u), self.x)
             for side, share in enumerate((u / self.u[0], (1 - u) / (1 - self.u[-1]))):
                 scale, shape, room = self._tail(side, share < 1)
-                if scale > 0 and room > 0:
+                if self.tails[side, 0] > 0 and room > 0:
                     free = scale * np.expm1(-shape * np.log(share[share < 1])) / shape
                     # Halfway to a bound, the tail starts to bend so as never to reach it.
                     bent = room * (1 - np.exp(1 - 2 * free / room) / 2)
@@ -64,7 +72,7 @@ class EmpiricalBase:
         return x
 
     def _cdf_and_pdf(self, x: Array, side: str) -> tuple[Array, Array]:
-        x, z = self._by_draw(x), logit(self.u)
+        x, z = self._for_each_draw(x), logit(self.u)
         after = np.searchsorted(self.x, x, side)  # type: ignore[call-overload]
         i = np.clip(after - 1, 0, len(z) - 2)
         with np.errstate(all="ignore"):

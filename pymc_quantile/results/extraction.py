@@ -1,7 +1,7 @@
 """Build a `QuantilePosterior` from a user's own model."""
 
 import math
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -11,24 +11,33 @@ from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph.traversal import ancestors
 
 from pymc_quantile.common import compat, labels
-from pymc_quantile.common.types import Array, Tensor
+from pymc_quantile.common.types import Array, Tensor, Trace
 from pymc_quantile.distributions import base as bases
+from pymc_quantile.distributions.form import unwrap
 from pymc_quantile.distributions.graphs import INTERPRETED, evaluate, random_ancestors
+from pymc_quantile.distributions.knots import source_of
 from pymc_quantile.distributions.law import Law
 from pymc_quantile.distributions.likelihood_rv import LikelihoodRV, SubstituteRV
+from pymc_quantile.normal_centred.rv import NormalRV, ScoreLaw
 from pymc_quantile.pyramid.draws import FamilyBase, PyramidDraws
+from pymc_quantile.pyramid.score_draws import ScoreDraws
+from pymc_quantile.results import drift
 from pymc_quantile.results.graph_base import GraphBase
+from pymc_quantile.results.observed import observed_intervals
 from pymc_quantile.results.posterior import QuantilePosterior
-from pymc_quantile.step.reading import unwrap
 
 
 def posterior(
-    idata: Any, name: str, *, model: pm.Model | None = None, group: str = "posterior"
+    idata: Trace,
+    name: str,
+    *,
+    model: pm.Model | None = None,
+    group: Literal["posterior", "prior"] = "posterior",
 ) -> QuantilePosterior:
-    """The distribution behind a `PyramidLikelihood` or `SubstituteLikelihood`, in the data's units.
+    """The distribution behind a `PyramidNormal` or one of the two likelihoods, in the data's units.
 
-    The base's location is not the median: the pyramid moves every quantile away from the base's.
-    For the median use `pq.posterior(idata, "y").quantile(0.5)`.
+    It warns if the chains have not converged. Where the location varies by row, it also warns if
+    the share of rows below the quantiles drifts with it, which `.plot_fit_check()` shows.
 
     Where the base or the pyramid differs between observations, there is a distribution for each,
     at the model's present data. Inside `pm.Censored` or `pm.Truncated`, it is the distribution
@@ -44,15 +53,21 @@ def posterior(
         By default, the model of the enclosing `with` block.
     group : str, default "posterior"
         Use "prior" for the result of `pm.sample_prior_predictive`.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     y = pq.PyramidNormal("y", 0, 1)
+    ...     idata = pm.sample_prior_predictive(100, random_seed=1)
+    ...     table = pq.posterior(idata, "y", group="prior").summary([0.1, 0.9])
     """
     model = pm.modelcontext(model)
-    op, inputs = _find_likelihood(model, name)
+    variable, op, inputs = _find_likelihood(model, name)
     groups = compat.groups_of(idata)
     if group not in groups:
         raise ValueError(f"`idata` has no {group} group, only {list(groups)}. Sample it first.")
-    dataset, law = groups[group], Law(op.form, *inputs[2:])
-    family = bases.family_of(law.base)
-    parameters = bases.parameters_of(law.base) if family else law.base_inputs
+    dataset, law = groups[group], _read_law(op, inputs)
+    family, parameters = law.family, law.parameters
 
     needed = [
         v
@@ -78,41 +93,81 @@ def posterior(
     knots, *values = (_over_draws(tensor, sources, count) for tensor in [law.knots, *parameters])
     (rows,) = evaluate([law.rows])
 
-    base: FamilyBase | GraphBase
-    if family:
-        shape = np.broadcast_shapes(rows.shape, *(value.shape[1:] for value in values))
-        base = FamilyBase(family, [_by_row(value, shape) for value in values])
-    else:
+    knots = np.broadcast_to(knots, (count, *knots.shape[1:])).reshape(count, -1, knots.shape[-1])
+    own = np.broadcast_shapes(*(value.shape[1:] for value in values)) if family else None
+    if own is None:
         first = {rv: draws[:1] for rv, draws in sources.items()}
         own = _over_draws(bases.logp(law.base, pt.constant(0.5)), first, 1).shape[1:]
-        shape = np.broadcast_shapes(rows.shape, own)
-        base = GraphBase(op.form.base, [p.type for p in parameters], values, shape)
-    knots = np.broadcast_to(knots, (count, *knots.shape[1:])).reshape(count, -1, knots.shape[-1])
-    draws = PyramidDraws(
-        op.form.levels, knots, np.broadcast_to(rows, shape).ravel(), op.form.smooth, base
-    )
+    shape = np.broadcast_shapes(rows.shape, own)
+    rows = np.broadcast_to(rows, shape).ravel()
 
-    kind = "substitute" if isinstance(op, SubstituteRV) else "smooth" if op.form.smooth else "exact"
-    description = {"likelihood": f"{name}, {kind}", "base": str(law.base.owner.op.name)}
-    description["knots"] = str(len(op.form.levels))
-    if group == "posterior" and (
-        sampled := [dataset[rv.name] for rv in needed if rv in model.free_RVs]
-    ):
+    def every(step: int) -> PyramidDraws:
+        some = [value[::step] for value in values]
+        if family is None:
+            graph = GraphBase(op.form.base, [p.type for p in parameters], some, shape)
+            return PyramidDraws(op.form.levels, knots[::step], rows, op.form.smooth, graph)
+        base = FamilyBase(family, [_by_row(value, shape) for value in some])
+        if isinstance(op, NormalRV):
+            points = knots[::step]
+            return ScoreDraws.of(
+                op.form.levels, points.reshape(*points.shape[:2], 2, -1), rows, base
+            )
+        return PyramidDraws(op.form.levels, knots[::step], rows, op.form.smooth, base)
+
+    description = {
+        "likelihood": f"{name}, {law.kind}",
+        "base": family or str(law.base.owner.op.name),
+    }
+    description["knots"], drifts = str(len(op.form.levels)), None
+    sampled = [dataset[own.name] for own in needed if own in model.free_RVs]
+    if group == "posterior" and sampled:
         description["sampling"] = labels.Diagnostics.of(
             sampled, groups.get("sample_stats")
         ).report()
-    return QuantilePosterior(
-        idata, draws, axes | _observation_axes(model, name, shape), description
-    )
+        varies = any(np.ptp(value.reshape(len(value), -1)[0]) > 0 for value in values)
+        observed = observed_intervals(model, variable, groups, shape) if varies else None
+        if observed is not None and np.count_nonzero(observed[2]) >= drift.FEWEST_ROWS:
+            some = every(-(-count // drift.DRAWS))
+            drifts, description["fit check"] = drift.check_drift(name, some, *observed)
+    axes |= _observation_axes(model, name, shape)
+    return QuantilePosterior(idata, every(1), axes, description, drift=drifts)
 
 
-def _find_likelihood(model: pm.Model, name: str) -> tuple[Any, list[Tensor]]:
+class _Reading(NamedTuple):
+    """The tensors of a likelihood. The `parameters` are the family's, or else the base's inputs."""
+
+    kind: str
+    knots: Tensor
+    rows: Tensor
+    family: str | None
+    parameters: list[Tensor]
+    base: Tensor = None
+
+
+def _read_law(op: Any, inputs: list[Tensor]) -> _Reading:
+    if isinstance(op, NormalRV):
+        own = ScoreLaw(op.form, *inputs[2:])
+        return _Reading(
+            "normal-centred",
+            pt.concatenate([own.knots, own.scores], axis=-1),
+            own.rows,
+            "normal",
+            [own.mu, own.sigma],
+        )
+    law = Law(op.form, *inputs[2:])
+    kind = "substitute" if isinstance(op, SubstituteRV) else "smooth" if op.form.smooth else "exact"
+    family = bases.family_of(law.base)
+    parameters = bases.parameters_of(law.base) if family else law.base_inputs
+    return _Reading(kind, *source_of(law.knots, law.rows), family, parameters, law.base)
+
+
+def _find_likelihood(model: pm.Model, name: str) -> tuple[Tensor, Any, list[Tensor]]:
     found = {}
     for rv in model.basic_RVs:
         partial = isinstance(rv.owner.op, PartialObservedRV)
         op, inputs, _ = unwrap(rv.owner.inputs[0] if partial else rv)
-        if isinstance(op, LikelihoodRV) and not (partial and rv.index):
-            found[rv.name.removesuffix("_observed") if partial else rv.name] = op, inputs
+        if isinstance(op, LikelihoodRV | NormalRV) and not (partial and rv.index):
+            found[rv.name.removesuffix("_observed") if partial else rv.name] = rv, op, inputs
     if name not in found:
         raise ValueError(
             f"{name!r} is not a pyramid likelihood of this model. Choose from {list(found)}."

@@ -4,17 +4,22 @@ Each takes `ax`, `ci_prob`, `simultaneous` and Matplotlib's line options, and re
 Where observations have different distributions, `obs` chooses one by position.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy import stats
 
 from pymc_quantile.common import bands, calibration
-from pymc_quantile.common.checks import as_numbers
-from pymc_quantile.common.types import Array
+from pymc_quantile.common.checks import as_numbers, as_probability
+from pymc_quantile.common.types import Array, Axes, Column, Levels
 from pymc_quantile.common.units import Units
+from pymc_quantile.results import drift
+
+if TYPE_CHECKING:
+    from pymc_quantile.results.posterior import QuantilePosterior
 
 
-def _chosen(fit: Any, style: dict[str, Any]) -> Any:
+def _chosen(fit: "QuantilePosterior", style: dict[str, Any]) -> "QuantilePosterior":
     """The one distribution to plot. It takes `obs` out of the options."""
     obs = style.pop("obs", None)
     if obs is None and len(fit.draws.rows) > 1:
@@ -22,12 +27,12 @@ def _chosen(fit: Any, style: dict[str, Any]) -> Any:
     return fit.observation(obs or 0)
 
 
-def _value_grid(fit: Any) -> Array:
+def _value_grid(fit: "QuantilePosterior") -> Array:
     low, high = np.median(fit.draws.quantile(np.array([0.005, 0.995])), axis=(0, 1))
     return np.linspace(low, high, 200)
 
 
-def plot_quantiles(self: Any, levels: Any = None, **style: Any) -> Any:
+def plot_quantiles(self: "QuantilePosterior", levels: Levels | None = None, **style: Any) -> Axes:
     """The quantile function with a band. Options: `ax`, `ci_prob`, `simultaneous`, `obs`."""
     draws = _chosen(self, style).quantile(
         bands.level_grid(self.reach) if levels is None else levels
@@ -35,7 +40,7 @@ def plot_quantiles(self: Any, levels: Any = None, **style: Any) -> Any:
     return bands.plot_band(draws, "Level", "Quantile", **style)
 
 
-def plot_density(self: Any, x: Any = None, **style: Any) -> Any:
+def plot_density(self: "QuantilePosterior", x: Column | None = None, **style: Any) -> Axes:
     """The density with a band. Options as for `plot_quantiles`."""
     fit = _chosen(self, style)
     return bands.plot_band(
@@ -43,14 +48,14 @@ def plot_density(self: Any, x: Any = None, **style: Any) -> Any:
     )
 
 
-def plot_cdf(self: Any, x: Any = None, **style: Any) -> Any:
+def plot_cdf(self: "QuantilePosterior", x: Column | None = None, **style: Any) -> Axes:
     """The CDF with a band. Options as for `plot_quantiles`."""
     fit = _chosen(self, style)
     draws = fit.cdf(_value_grid(fit) if x is None else x)
     return bands.plot_band(draws, "Value", "Cumulative probability", **style)
 
 
-def plot_lorenz(self: Any, levels: Any = None, **style: Any) -> Any:
+def plot_lorenz(self: "QuantilePosterior", levels: Levels | None = None, **style: Any) -> Axes:
     """The Lorenz curve with a band, and the line of equality. Options as for `plot_quantiles`."""
     draws = _chosen(self, style).lorenz(np.linspace(0, 1, 51) if levels is None else levels)
     ax = bands.plot_band(draws, "Share of the population", "Share of the total", **style)
@@ -58,7 +63,9 @@ def plot_lorenz(self: Any, levels: Any = None, **style: Any) -> Any:
     return ax
 
 
-def plot_draws(self: Any, count: int = 20, *, levels: Any = None, **style: Any) -> Any:
+def plot_draws(
+    self: "QuantilePosterior", count: int = 20, *, levels: Levels | None = None, **style: Any
+) -> Axes:
     """`count` single draws of the quantile function, over `plot_quantiles`. Useful for a prior."""
     fit, levels = _chosen(self, style), bands.level_grid(self.reach) if levels is None else levels
     ax, curves = plot_quantiles(fit, levels, **style), bands.curves_of(fit.quantile(levels))
@@ -67,7 +74,7 @@ def plot_draws(self: Any, count: int = 20, *, levels: Any = None, **style: Any) 
     return ax
 
 
-def plot_calibration(self: Any, y: Any, **style: Any) -> Any:
+def plot_calibration(self: "QuantilePosterior", y: Column, **style: Any) -> Axes:
     """How often `y`, best held out, falls below each predictive quantile, against chance."""
     y, rows = as_numbers(y, "y"), len(self.draws.rows)
     if rows not in (1, len(y)):
@@ -80,3 +87,28 @@ def plot_calibration(self: Any, y: Any, **style: Any) -> Any:
         for side in (-np.inf, np.inf)
     )
     return calibration.plot_coverage(lower, upper, Units(np.ones(len(y))), **style)
+
+
+def plot_fit_check(
+    self: "QuantilePosterior", *, ax: "Axes | None" = None, ci_prob: float = 0.9
+) -> Axes:
+    """The share of rows below each quantile, in five bins of the fitted median.
+
+    If one error law fits all rows, each line stays near its level, inside the band of chance.
+    """
+    from matplotlib import colormaps
+
+    if self.drift is None:
+        raise ValueError(
+            "There is no fit check. It needs pq.posterior on at least 30 observed rows whose "
+            "location varies, with the model's data as they were fitted."
+        )
+    panel, (medians, counts, shares) = bands.get_axes(ax), self.drift
+    for level, own in zip(drift.LEVELS[::-1], shares.T[::-1]):
+        color, sizes = colormaps["viridis"](0.9 * level), np.maximum(counts.round(), 1)
+        chance = np.array(stats.binom.interval(as_probability(ci_prob), sizes, level)) / sizes
+        panel.fill_between(medians, *chance, color=color, alpha=0.15, linewidth=0)
+        panel.plot(medians, own, "o-", color=color, label=f"{level:g}")
+    panel.set(xlabel="Fitted median", ylabel="Share of rows below the quantile")
+    panel.legend(title="Level", frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    return panel

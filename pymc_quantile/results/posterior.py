@@ -14,8 +14,10 @@ from pymc_quantile.common.types import Array, Column, Levels, Trace
 from pymc_quantile.pyramid import integrals
 from pymc_quantile.pyramid.draws import FamilyBase, PyramidDraws
 from pymc_quantile.pyramid.empirical import EmpiricalBase
+from pymc_quantile.pyramid.score_draws import ScoreDraws
 from pymc_quantile.pyramid.tree import pad
 from pymc_quantile.results import plots
+from pymc_quantile.results.drift import Drift
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -43,6 +45,7 @@ class QuantilePosterior:
     default_levels: tuple[float, ...] = DEFAULT_LEVELS
     reach: tuple[float, float] = (0.0, 1.0)
     sampled_levels: Array | None = None  # if `draws` has more knots than were sampled
+    drift: Drift | None = None  # of the fit check, where the location varies by row
 
     def __repr__(self) -> str:
         return display.as_text("QuantilePosterior", self.description)
@@ -143,6 +146,7 @@ class QuantilePosterior:
     plot_lorenz = plots.plot_lorenz
     plot_draws = plots.plot_draws
     plot_calibration = plots.plot_calibration
+    plot_fit_check = plots.plot_fit_check
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one netCDF file, for `pq.load`."""
@@ -162,6 +166,8 @@ class QuantilePosterior:
                 "Save `.idata` instead, and call pq.posterior on it again with the model."
             )
         arrays["sampled_levels"] = self.levels
+        arrays |= {"points": draws.points} if isinstance(draws, ScoreDraws) else {}
+        arrays |= {f"drift_{k}": v for k, v in self.drift._asdict().items()} if self.drift else {}
         arrays |= {f"axis_{i}": np.asarray(values) for i, values in enumerate(self.axes.values())}
         settings = {
             "family": family,
@@ -178,7 +184,7 @@ class QuantilePosterior:
         settings, arrays = record.settings, record.arrays
         base: EmpiricalBase | FamilyBase
         if settings["family"] == "empirical":
-            base = EmpiricalBase(arrays["u"], arrays["x"], arrays["tails"], arrays.get("shapes"))
+            base = EmpiricalBase(arrays["u"], arrays["x"], arrays["tails"], arrays.get("by_draw"))
             storage.require_shape(base.x, storage.require_levels(base.u).shape, "x")
         else:
             names = sorted(name for name in arrays if name.startswith("parameter_"))
@@ -194,15 +200,25 @@ class QuantilePosterior:
         storage.require_shape(rows, (math.prod(others),), "rows")
         if np.diff(pad(knots)).min() < -1e-12 or not 0 <= rows.min() <= rows.max() < knots.shape[1]:
             raise ValueError("its knots are not in order")
+        own = PyramidDraws(levels, knots, rows, bool(settings["smooth"]), base)
+        if "points" in arrays and isinstance(base, FamilyBase):
+            storage.require_shape(arrays["points"], (*knots.shape[:2], 2, len(levels)), "points")
+            own = ScoreDraws.of(levels, arrays["points"], rows, base)
+        drift = (
+            Drift(*(arrays[f"drift_{k}"] for k in Drift._fields))
+            if "drift_shares" in arrays
+            else None
+        )
         low, high = map(float, settings["reach"])
         result = cls(
             record.idata,
-            PyramidDraws(levels, knots, rows, bool(settings["smooth"]), base),
+            own,
             axes,
             {str(key): str(value) for key, value in settings["description"].items()},
             tuple(as_levels(settings["default_levels"]).tolist()),
             (low, high),
             storage.require_levels(arrays.get("sampled_levels", levels)),
+            drift,
         )
         quantiles = result.draws.quantile(np.array([1e-3, 0.5, 1 - 1e-3]))
         if not np.all(np.diff(quantiles) >= 0):

@@ -17,6 +17,7 @@ from pymc_quantile.step.adaptation import BlockWalk
 from pymc_quantile.step.evaluator import Evaluator, Point
 from pymc_quantile.step.gaussian import Gaussian, GaussianProbe, times
 from pymc_quantile.step.latent_moves import NORMAL_RANGE, Layer, logits_of, move_normals
+from pymc_quantile.step.ownership import is_claimed
 from pymc_quantile.step.reading import CountTerm, Observations, model_terms, read_counts
 from pymc_quantile.step.tables import build_tables, flatten, tree_arrays
 
@@ -91,6 +92,7 @@ class CopulaSampler:
         hyper = [
             v for v in model.continuous_value_vars if v is not driver and v.name in evaluator.names
         ]
+        hyper = [v for v in hyper if not is_claimed(model.values_to_rvs[v])]
         self.variables = [driver, *hyper]
         # The data fix the first generations and say little of the last. So each walk holds the
         # normals down to some generation, and holds the white noise behind those below it.

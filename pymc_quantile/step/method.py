@@ -11,12 +11,13 @@ from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from rich.progress import TextColumn
 from rich.table import Column
 
+from pymc_quantile.common import internals
 from pymc_quantile.common.checks import require_choice, warn
 from pymc_quantile.common.types import Array, Tensor
-from pymc_quantile.distributions.pyramid import PyramidRV
 from pymc_quantile.step import adaptation
 from pymc_quantile.step.evaluator import Point
 from pymc_quantile.step.latent import find_copulas
+from pymc_quantile.step.ownership import is_pyramid, owned_variables
 from pymc_quantile.step.pyramids import KNOT_MOVES, POOL_PERIOD
 from pymc_quantile.step.sampler import Sampler
 
@@ -61,7 +62,7 @@ class PyramidStep(BlockedStep):
     def __new__(cls, vars: Any = None, **kwargs: Any) -> Any:
         if vars is None:
             model = pm.modelcontext(kwargs.get("model"))
-            vars = [rv for rv in model.free_RVs if _is_ours(rv)]
+            vars = owned_variables(model)
         return super().__new__(cls, vars, **kwargs)
 
     def __init__(
@@ -79,7 +80,7 @@ class PyramidStep(BlockedStep):
     ) -> None:
         model = pm.modelcontext(model)
         if vars is None:
-            vars = [rv for rv in model.free_RVs if _is_ours(rv)]
+            vars = owned_variables(model)
         self.vars = get_value_vars_from_user_vars(vars, model)
         if discrete := [value.name for value in self.vars if value in model.discrete_value_vars]:
             raise ValueError(
@@ -174,7 +175,9 @@ class PyramidStep(BlockedStep):
     @staticmethod
     def competence(var: Tensor, has_grad: bool) -> Competence:
         """Ideal where a count likelihood leaves no gradient; other models are left alone."""
-        return Competence.IDEAL if _is_ours(var) and not has_grad else Competence.INCOMPATIBLE
+        model = None if has_grad else internals.model_being_assigned()
+        is_ours = var in owned_variables(model) if model else is_pyramid(var) and not has_grad
+        return Competence.IDEAL if is_ours else Competence.INCOMPATIBLE
 
     @staticmethod
     def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, Any]]:
@@ -189,11 +192,6 @@ class PyramidStep(BlockedStep):
     @staticmethod
     def _make_progressbar_update_functions() -> tuple[Callable[..., Any]]:
         return (lambda stats: {key: stats[key] for key in ("rounds", "accept_rate")},)
-
-
-def _is_ours(rv: Tensor) -> bool:
-    enters = getattr(rv.tag, "enters_count_likelihood", False) and rv.dtype.startswith("float")
-    return enters or isinstance(getattr(rv.owner, "op", None), PyramidRV)
 
 
 def _check_moves(moves: Sequence[str] | None) -> tuple[str, ...]:

@@ -15,7 +15,9 @@ from pymc.distributions.distribution import PartialObservedRV
 
 from pymc_quantile.common.types import Tensor
 from pymc_quantile.distributions import base as bases
+from pymc_quantile.distributions.form import rounding_edge, unwrap
 from pymc_quantile.distributions.graphs import depends_on
+from pymc_quantile.distributions.knots import source_of
 from pymc_quantile.distributions.law import Law
 from pymc_quantile.distributions.likelihood_rv import LikelihoodRV, SubstituteRV, support_penalty
 from pymc_quantile.distributions.pyramid import PriorForm, PyramidRV
@@ -121,16 +123,6 @@ def read_counts(model: pm.Model) -> list[CountTerm]:
     return [count for count in counts if count is not None]
 
 
-def unwrap(rv: Tensor) -> tuple[Any, list[Tensor], list[Tensor]]:
-    """The Op and inputs inside pm.Censored or pm.Truncated, and the bounds if there are any."""
-    op, inputs = rv.owner.op, rv.owner.inputs
-    if isinstance(op, pm.Censored.rv_type):
-        return inputs[0].owner.op, inputs[0].owner.inputs, inputs[1:]
-    if isinstance(op, pm.Truncated.rv_type):
-        return op.base_rv_op, inputs[:-2], inputs[-2:]
-    return op, inputs, []
-
-
 def _read_count(model: pm.Model, rv: Tensor) -> CountTerm | None:
     variables, value = [rv], rv
     if isinstance(rv.owner.op, PartialObservedRV):
@@ -143,30 +135,33 @@ def _read_count(model: pm.Model, rv: Tensor) -> CountTerm | None:
     if any(model.rvs_to_transforms[variable] is not None for variable in variables):
         return None
 
-    knots = inputs[2]
-    value, *tensors = model.replace_rvs_by_values([value, *bounds, *inputs[3:]])
+    knots, rows = source_of(*inputs[2:4])
+    value, *tensors = model.replace_rvs_by_values([value, *bounds, rows, *inputs[4:]])
     bounds, law = tensors[: len(bounds)], Law(op.form, knots, *tensors[len(bounds) :])
     lower, upper, logp = law.unit_interval(value)
-    samples = []
-    if isinstance(rv.owner.op, pm.Censored.rv_type):
-        left, right, at = (
-            pt.eq(value, bounds[0]),
-            pt.eq(value, bounds[1]),
-            bases.cdf(law.base, value),
-        )
+    samples, edges = [], bounds
+    is_censored = isinstance(rv.owner.op, pm.Censored.rv_type)
+    if bounds and op.form.rounded:
+        # Censoring takes in the cell of a bound's own value, and truncation keeps it.
+        sides = (False, True) if is_censored else (True, False)
+        edges = [rounding_edge(b, law.resolution, upper=side) for b, side in zip(bounds, sides)]
+    if is_censored:
+        left, right = pt.eq(value, bounds[0]), pt.eq(value, bounds[1])
+        edge = pt.switch(left, edges[0], pt.switch(right, edges[1], value))
+        at = bases.cdf(law.base, edge)
         lower = pt.switch(left, 0.0, pt.switch(right, at, lower))
         upper = pt.switch(left, at, pt.switch(right, 1.0, upper))
-        logp = pt.switch(right, bases.logccdf(law.base, value), logp)
-        logp = pt.switch(left, bases.logcdf(law.base, value), logp)
+        logp = pt.switch(right, bases.logccdf(law.base, edge), logp)
+        logp = pt.switch(left, bases.logcdf(law.base, edge), logp)
     elif bounds:
         # Dividing by the mass between the bounds is one more observation, of weight -1.
         low, high = [
             pt.switch(pt.isinf(bound), limit, bases.cdf(law.base, bound))
-            for bound, limit in zip(bounds, (0.0, 1.0))
+            for bound, limit in zip(edges, (0.0, 1.0))
         ]
         samples.append(Observations(law.rows, low, high, -pt.ones_like(value)))
-        below, above = bases.logcdf(law.base, bounds[1]), bases.logccdf(law.base, bounds[0])
-        between = pt.switch(pt.isinf(bounds[1]), above, bases.log_probability(law.base, *bounds))
+        below, above = bases.logcdf(law.base, edges[1]), bases.logccdf(law.base, edges[0])
+        between = pt.switch(pt.isinf(bounds[1]), above, bases.log_probability(law.base, *edges))
         logp -= pt.switch(pt.isinf(bounds[0]), below, between)
     if bounds:
         logp = pt.switch((value < bounds[0]) | (value > bounds[1]), -np.inf, logp)

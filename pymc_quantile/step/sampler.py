@@ -16,6 +16,7 @@ from pymc_quantile.distributions.graphs import depends_on
 from pymc_quantile.step.adaptation import BlockWalk
 from pymc_quantile.step.evaluator import Evaluator, Point
 from pymc_quantile.step.interweaving import HoldDataScale, HoldStandardised
+from pymc_quantile.step.ownership import is_claimed
 from pymc_quantile.step.pyramids import KNOT_MOVES, PyramidBatch
 from pymc_quantile.step.reading import read_model
 
@@ -59,7 +60,9 @@ class Sampler:
         counts = [count for pyramid in pyramids for count in pyramid.counts]
         # Whichever step owns a prior's parameters cannot move the knots with them, so we do.
         hyper = [v for v in model.continuous_value_vars if depends_on(priors, [v])]
-        hyper = hyper if "interweave" in moves else []
+        hyper = [
+            v for v in hyper if "interweave" in moves and not is_claimed(model.values_to_rvs[v])
+        ]
 
         tensors = priors + [t for count in counts for t in count.tensors[1:]]
         knot_free = pt.sum([t for t in reading.knot_free if depends_on([t], parameters + hyper)])

@@ -62,9 +62,8 @@ class PyramidRegression(Continuous):
                 raise ValueError(
                     f"`x` must have a row for each of the {values.size} observed values."
                 )
-            if values.ndim == 1 and all(
-                kwargs.get(key) is None for key in ("shape", "size", "dims")
-            ):
+            observations.unweigh_missing(kwargs, values)
+            if values.ndim == 1 and observations.is_unsized(kwargs):
                 kwargs["shape"] = shape_of(x)[:1]
         return super().__new__(cls, name, median, x, observed=observed, **kwargs)
 

@@ -30,7 +30,7 @@ class JointFit(NamedTuple):
 
 
 def tree_depth(rows: int) -> int:
-    """NUTS may take 2**depth - 1 gradients a draw. Each is a pass over the rows, so many get less."""
+    """NUTS may take 2**depth - 1 gradients a draw. Each passes over the rows, so many get less."""
     return 8 if rows <= 1000 else 7 if rows <= 10_000 else 6
 
 

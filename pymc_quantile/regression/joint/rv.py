@@ -7,15 +7,14 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_icdf_value, check_parameters
 from pymc.distributions.distribution import _support_point
-from pymc.logprob.abstract import _icdf, _logccdf, _logcdf, _logprob
+from pymc.logprob.abstract import _icdf, _logprob
 from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_quantile.common import compat
 from pymc_quantile.common.types import Array, Tensor
-from pymc_quantile.distributions.form import FormRV
+from pymc_quantile.distributions.form import FormRV, refuse_in_mixture, register_tails, round_to
 from pymc_quantile.distributions.graphs import as_float
-from pymc_quantile.distributions.likelihood_rv import refuse_weighted_tail, round_to
 from pymc_quantile.regression.joint import curves
 from pymc_quantile.regression.joint.op import CurveLogp
 
@@ -37,6 +36,7 @@ class RegressionRV(FormRV):
     extended_signature = "[rng],[size],(),(p),(k),(k,p),(t),(),()->[rng],()"
     _print_name = ("PyramidRegression", "\\operatorname{PyramidRegression}")
     form: CurveForm
+    resolution_position = 5
 
     @classmethod
     def rv_op(
@@ -76,31 +76,25 @@ def interval_logp(
 @_logprob.register(RegressionRV)
 def _logp(op: RegressionRV, values: Any, rng: Any, size: Any, *inputs: Tensor, **_: Any) -> Tensor:
     resolution, weights = inputs[5:]
+    if op.form.weighted:
+        refuse_in_mixture("A likelihood with `weights`")
     logp = interval_logp(op.form, values[0], resolution / 2, resolution / 2, *inputs)
     return weights * logp if op.form.weighted else logp
 
 
-@_logcdf.register(RegressionRV)
-def _log_cdf(
-    op: RegressionRV, value: Tensor, rng: Any, size: Any, *inputs: Tensor, **_: Any
-) -> Tensor:
-    refuse_weighted_tail(op.form.weighted)
-    return interval_logp(op.form, value, np.inf, 0.0, *inputs)
+def _log_tail(form: CurveForm, value: Tensor, inputs: Any, upper: bool) -> Tensor:
+    return interval_logp(form, value, *((0.0, np.inf) if upper else (np.inf, 0.0)), *inputs)
 
 
-@_logccdf.register(RegressionRV)
-def _log_ccdf(
-    op: RegressionRV, value: Tensor, rng: Any, size: Any, *inputs: Tensor, **_: Any
-) -> Tensor:
-    refuse_weighted_tail(op.form.weighted)
-    return interval_logp(op.form, value, 0.0, np.inf, *inputs)
+register_tails(RegressionRV, _log_tail)
 
 
 @_icdf.register(RegressionRV)
 def _inverse(
     op: RegressionRV, level: Tensor, rng: Any, size: Any, *inputs: Tensor, **_: Any
 ) -> Tensor:
-    return check_icdf_value(_quantile(op.form, pt.log(level) - pt.log1p(-level), *inputs), level)
+    value = _quantile(op.form, pt.log(level) - pt.log1p(-level), *inputs)
+    return check_icdf_value(round_to(value, inputs[5]) if op.form.rounded else value, level)
 
 
 @_support_point.register(RegressionRV)

@@ -1,0 +1,139 @@
+"""A replacement for `pm.Normal` whose errors may have any shape."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import Continuous
+from pymc.distributions.shape_utils import rv_size_is_none
+from scipy import special
+
+from pymc_quantile.common.checks import as_probability
+from pymc_quantile.common.types import Column, Levels, Tensor
+from pymc_quantile.distributions import observations
+from pymc_quantile.distributions.anchor import DECILES, anchored
+from pymc_quantile.distributions.graphs import as_float, current_shape, shape_of
+from pymc_quantile.distributions.knots import locate
+from pymc_quantile.normal_centred import prior
+from pymc_quantile.normal_centred.rv import NormalForm, NormalRV, ScoreLaw
+from pymc_quantile.pyramid import interpolation
+
+_DECILE_RANGE = float(np.ptp(special.ndtri(DECILES)))  # 2.563
+
+
+class PyramidNormal(Continuous):
+    """`pm.Normal` with errors whose shape is learned: the normal-centred model of §9.2.
+
+    The quantile function is `mu + sigma * T(u)`, where T joins a pyramid's knots smoothly. In every
+    draw `T(level) = 0` and `T(0.9) - T(0.1) = 2.563`. So `mu` is exactly the `level` quantile, and
+    `sigma` is the range between the outer deciles over 2.563, which for normal errors is the sd.
+
+    All rows share T. If the spread changes with a covariate, let `sigma` change with it, or else
+    the slopes are wrong for any `level` but the middle. `pq.posterior` checks this.
+
+    Parameters
+    ----------
+    mu, sigma : float, array_like or tensor
+        Any expressions, which may vary by row.
+    level : float, default 0.5
+        Which quantile `mu` is.
+    knots : tensor, shape (..., knots), optional
+        Your own `QuantilePyramid`, `q[group]` or other ordered knots in (0, 1), at three levels or
+        more. They are read as values of the normal's CDF, so knots at their levels give the normal.
+        By default the model gets a variable `<name>_shape` that sets 14 knots.
+    levels : array_like, optional
+        The levels of your `knots`, where they cannot be traced.
+    resolution : float or array_like, optional
+        The width that the values were rounded to.
+
+    Examples
+    --------
+    >>> x, y = np.log(pq.datasets.engel()).T.to_numpy()
+    >>> with pm.Model():
+    ...     mu = pm.Normal("a", 6, 1) + pm.Normal("b") * (x - x.mean())
+    ...     food = pq.PyramidNormal("food", mu, pm.HalfNormal("sigma"), level=0.9, observed=y)
+    """
+
+    rv_type = NormalRV
+    rv_op = NormalRV.rv_op
+
+    def __new__(
+        cls,
+        name: str,
+        mu: Tensor = 0.0,
+        sigma: Tensor = 1.0,
+        *,
+        observed: Column | Tensor = None,
+        **kwargs: Any,
+    ) -> Tensor:
+        values = None if observed is None else observations.observed_values(observed)
+        if values is not None:
+            observed = observations.as_observed(observed, values)
+            if kwargs.get("resolution") is None:
+                observations.warn_of_heavy_ties(values)
+            by_row = as_float(mu) + as_float(sigma)
+            if observations.is_unsized(kwargs) and current_shape(by_row) == values.shape:
+                # Follow the covariates, so that `pm.set_data` need not resize the response too.
+                kwargs["shape"] = shape_of(by_row)
+        return super().__new__(cls, name, mu, sigma, observed=observed, prefix=name, **kwargs)
+
+    @classmethod
+    def dist(
+        cls,
+        mu: Tensor = 0.0,
+        sigma: Tensor = 1.0,
+        *,
+        level: float = 0.5,
+        knots: Tensor = None,
+        levels: Levels | None = None,
+        resolution: Column | Tensor = None,
+        prefix: str = "errors",
+        **kwargs: Any,
+    ) -> Tensor:
+        """For `pm.Censored` and such. Without `knots`, it adds `<prefix>_shape` to the model."""
+        level, mu, sigma = as_probability(level, "level"), as_float(mu), as_float(sigma)
+        is_rounded = resolution is not None
+        resolution = observations.nonnegative(resolution, "resolution", 0.0)
+        if knots is None:
+            if levels is not None:
+                raise ValueError("`levels` are those of your own `knots`. Pass both, or neither.")
+            own, rows = special.ndtr(prior.NORMAL_KNOTS), pt.constant(np.int64(0))
+            table, at = (points[None] for points in prior.default_points(_free_name(prefix)))
+        else:
+            batch, rows, own = locate(knots, levels)
+            if len(own) < 3:
+                raise ValueError("`knots` needs three levels or more, for a spread and a shape.")
+            table = -np.sqrt(2) * pt.erfcinv(2 * batch.reshape((-1, len(own))))
+            at = pt.zeros_like(table) + special.ndtri(own)
+        form = NormalForm(own, is_rounded)
+        standard = ScoreLaw(form, table, at, rows, 0.0, 1.0, resolution)
+
+        def quantile(u: float) -> Tensor:
+            score = pt.constant(special.ndtri(u))
+            if knots is None and u in DECILES:
+                return score  # The default pyramid has its deciles pinned there.
+            if not own[0] < u < own[-1]:
+                return standard.value(score)
+            cell = standard.cell_of(score)  # Leaving out the tails keeps the graph small.
+            share = interpolation.inverse((score - cell.score) / cell.rise, cell.start, cell.end)
+            return cell.left + cell.width * share
+
+        location, scale = anchored(mu, sigma, quantile, level, _DECILE_RANGE)
+        if kwargs.get("shape") is None and rv_size_is_none(kwargs.get("size")):
+            kwargs["size"] = shape_of(mu + sigma + rows + resolution)
+        return super().dist([table, at, rows, location, scale, resolution], form=form, **kwargs)
+
+
+def _free_name(prefix: str) -> str:
+    model = pm.Model.get_context(error_if_none=False)
+    if model is None:
+        raise ValueError(
+            "PyramidNormal adds its pyramid to a model. Call it inside `with pm.Model():`, "
+            "or pass `knots`."
+        )
+    names = (
+        f"{prefix}_shape" + f"_{count}" * (count > 1)
+        for count in range(1, len(model.named_vars) + 2)
+    )
+    return next(own for own in names if model.name_for(own) not in model.named_vars)

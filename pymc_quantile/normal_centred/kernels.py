@@ -1,0 +1,97 @@
+"""The log-density of `pyramid.scores` and its derivatives, each in one compiled pass.
+
+`knots`, `slopes` and `scores` have one pyramid a row, and `pyramids` gives each value's row.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_quantile.common.jit import inner_kernel, kernel
+from pymc_quantile.common.types import Array
+
+_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+
+
+@inner_kernel
+def _locate(
+    value: float, row: int, knots: Array, slopes: Array, scores: Array
+) -> tuple[int, float, float, float, float, float]:
+    """The nearest cell, the value's share of it, its width and rise, and its relative slopes."""
+    cell = 0
+    for knot in range(1, knots.shape[1] - 1):
+        cell += value > knots[row, knot]
+    width, rise = knots[row, cell + 1] - knots[row, cell], scores[row, cell + 1] - scores[row, cell]
+    start, end = slopes[row, cell] * width / rise, slopes[row, cell + 1] * width / rise
+    return cell, (value - knots[row, cell]) / width, width, rise, start, end
+
+
+@kernel
+def log_density(
+    values: Array, pyramids: Array, knots: Array, slopes: Array, scores: Array
+) -> Array:
+    """log phi(S) + log dS/dt, for each value."""
+    result = np.empty(len(values))
+    for i in range(len(values)):
+        cell, t, width, rise, a, b = _locate(values[i], pyramids[i], knots, slopes, scores)
+        if 0 <= t <= 1:
+            inverse = 1 / (1 + (a + b - 2) * t * (1 - t))
+            risen = t * (t + a * (1 - t)) * inverse
+            rate = (b * t * t + 2 * t * (1 - t) + a * (1 - t) ** 2) * inverse * inverse
+        else:
+            slope, beyond = (a, -t) if t < 0 else (b, t - 1)
+            grown = math.expm1(slope * slope * math.log1p(beyond))
+            risen = -grown / slope if t < 0 else 1 + grown / slope
+            rate = slope * (1 + grown) / (1 + beyond)
+        score = scores[pyramids[i], cell] + rise * risen
+        logp = math.log(rate * rise / width) - score * score / 2 - _LOG_ROOT_TWO_PI
+        result[i] = -np.inf if abs(score) == np.inf else logp
+    return result
+
+
+@kernel
+def pull_back(
+    values: Array, pyramids: Array, knots: Array, slopes: Array, scores: Array, weights: Array
+) -> tuple[Array, Array, Array, Array]:
+    """The derivatives of weights . log_density, by the values, knots, slopes and scores."""
+    by_values, by_knots, by_slopes = (
+        np.empty(len(values)),
+        np.zeros(knots.shape),
+        np.zeros(knots.shape),
+    )
+    by_scores = np.zeros(knots.shape)
+    for i in range(len(values)):
+        row, weight = pyramids[i], weights[i]
+        cell, t, width, rise, a, b = _locate(values[i], row, knots, slopes, scores)
+        # First by t and by the relative slopes a and b.
+        if 0 <= t <= 1:
+            both, bend = t * (1 - t), a + b - 2
+            inverse, top = 1 / (1 + bend * both), b * t * t + 2 * both + a * (1 - t) ** 2
+            risen = (t * t + a * both) * inverse
+            score = scores[row, cell] + rise * risen
+            pull = -score * rise * inverse
+            by_t = pull * top * inverse + 2 * (1 - a + bend * t) / top
+            by_t -= 2 * bend * (1 - 2 * t) * inverse
+            by_a = pull * both * (1 - risen) + (1 - t) ** 2 / top - 2 * both * inverse
+            by_b = -pull * both * risen + t * t / top - 2 * both * inverse
+        else:
+            side, slope, beyond = (-1.0, a, -t) if t < 0 else (1.0, b, t - 1)
+            log, power = math.log1p(beyond), slope * slope
+            grown = math.expm1(power * log)
+            risen = (t > 0) + side * grown / slope
+            score = scores[row, cell] + rise * risen
+            pull = -score * rise * side
+            by_t = side * (pull * slope * (1 + grown) + power - 1) / (1 + beyond)
+            by_slope = pull * (2 * log * (1 + grown) - grown / power) + 1 / slope + 2 * slope * log
+            by_a, by_b = (by_slope, 0.0) if t < 0 else (0.0, by_slope)
+        by_value = weight * by_t / width
+        by_width = weight * (by_a * a + by_b * b - 1) / width - by_value * t
+        by_rise = weight * ((1 - by_a * a - by_b * b) / rise - score * risen)
+        by_values[i] = by_value
+        by_scores[row, cell] -= weight * score + by_rise
+        by_scores[row, cell + 1] += by_rise
+        by_knots[row, cell] -= by_value + by_width
+        by_knots[row, cell + 1] += by_width
+        by_slopes[row, cell] += weight * by_a * width / rise
+        by_slopes[row, cell + 1] += weight * by_b * width / rise
+    return by_values, by_knots, by_slopes, by_scores

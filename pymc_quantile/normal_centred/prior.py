@@ -1,0 +1,62 @@
+"""The default pyramid of `PyramidNormal`.
+
+Its first knots are the quantiles at 0.02, 0.1, 0.9 and 0.98, and later generations fill in between
+the deciles. Those later knots give way a little in level: a wide cell also holds less mass. With
+fixed levels, a gap between two humps must fall into one cell or the next, so the posterior has a
+mode for each and a biased median. With free levels a cell can empty, and chains stick there.
+
+The prior is on log dQ/ds in each cell, where s is the normal score, so zero gives the normal. It is
+built by midpoint displacement: skew, tail weight, and then a tent between each knot's parents. The
+displacements follow Student's t, which holds a nearly normal law close to the normal, and still
+lets the data open a gap.
+"""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy import special
+
+from pymc_quantile.common.types import Array, Tensor
+from pymc_quantile.pyramid.tree import Tree
+
+_DECILE, _OUTERMOST = special.ndtri([0.9, 0.98])
+_INNER_CELLS = 11
+_GIVE = 1.0  # the most by which the log of a cell's rise in score may change
+_DEGREES_OF_FREEDOM = 4
+_SKEW, _TAIL_WEIGHT, _TENT = 0.25, 0.25, 0.12  # the scales of the displacements
+
+NORMAL_KNOTS = np.r_[-_OUTERMOST, np.linspace(-_DECILE, _DECILE, _INNER_CELLS + 1), _OUTERMOST]
+"""The knots, and their scores, when the errors are normal."""
+
+
+def displacements() -> Array:
+    """The matrix (cell, effect) from effects of unit scale to log dQ/ds."""
+    middles = (NORMAL_KNOTS[1:] + NORMAL_KNOTS[:-1]) / 2
+    tree = Tree(np.arange(1, len(middles) - 1) / (len(middles) - 1))
+    shapes = [_SKEW * middles, _TAIL_WEIGHT * np.sqrt(1 + 2 * middles**2)]
+    for cell in tree.order:
+        corners = middles[[tree.left[cell], cell + 1, tree.right[cell]]]
+        shapes.append(_TENT * np.interp(middles, corners, [0, 1, 0]))
+    # The first tent is nearly the tail weight upside down, so it would only add a ridge.
+    basis = np.column_stack(shapes[:2] + shapes[3:])
+    return basis - basis[1:-1].mean(axis=0)
+
+
+def default_points(name: str) -> tuple[Tensor, Tensor]:
+    """Add the pyramid's effects to the model. Return its knots, and their normal scores."""
+    basis = displacements()
+    effects = pm.StudentT(name, nu=_DEGREES_OF_FREEDOM, shape=basis.shape[1])
+    logs = _times(basis, effects)
+    is_inner = np.arange(len(basis)) % (len(basis) - 1) > 0
+    rises = np.diff(NORMAL_KNOTS) * pt.exp(-_GIVE * pt.tanh(logs / 2) * is_inner)
+    # Each set of steps is added up from the lower decile, and scaled to reach the upper one.
+    from_decile = np.tri(len(NORMAL_KNOTS), len(basis), -1) - np.eye(1, len(basis))
+    widths = rises * pt.exp(logs)
+    knots = _times(from_decile, widths) * (2 * _DECILE / _times(is_inner, widths)) - _DECILE
+    inner = _times(from_decile * is_inner, rises) * (2 * _DECILE / _times(is_inner, rises))
+    return knots, inner + (NORMAL_KNOTS - NORMAL_KNOTS.clip(-_DECILE, _DECILE) - _DECILE)
+
+
+def _times(matrix: Array, vector: Tensor) -> Tensor:
+    """A product that is too small for BLAS, which PyTensor often has to reach through Python."""
+    return (vector * matrix.astype(np.float64)).sum(axis=-1)

@@ -1,0 +1,116 @@
+"""The random variable of `PyramidNormal`, and how PyMC gets its logp, CDF and quantiles."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_icdf_value, check_parameters, normal_lcdf
+from pymc.distributions.distribution import _support_point
+from pymc.logprob.abstract import _icdf, _logprob
+from pymc.pytensorf import normalize_rng_param
+from pytensor.tensor.random.utils import normalize_size_param
+
+from pymc_quantile.common import compat
+from pymc_quantile.common.types import Array, Tensor
+from pymc_quantile.distributions.form import FormRV, register_tails, round_to
+from pymc_quantile.normal_centred.ops import ScoreLogp, plain_score
+from pymc_quantile.pyramid import scores
+
+
+@dataclass(frozen=True)
+class NormalForm:
+    """The parts of the distribution that are not tensors."""
+
+    levels: Array  # of the knots, if the errors are normal
+    rounded: bool
+    weighted: bool = False
+
+
+class ScoreLaw:
+    """The inputs by name. `mu` and `sigma` are the base's, and `knots` are in its units."""
+
+    def __init__(self, form: NormalForm, *inputs: Tensor) -> None:
+        self.form = form
+        self.knots, self.scores, self.rows, self.mu, self.sigma, self.resolution = inputs
+        self.tables = self.knots, scores.knot_slopes(pt, self.knots, self.scores), self.scores
+
+    def score(self, value: Tensor) -> Tensor:
+        """Phi^-1 of the CDF."""
+        t = (value - self.mu) / self.sigma
+        # An infinite bound must not put NaN into the gradient.
+        finite = (pt.switch(pt.isinf(value), 0.0, value) - self.mu) / self.sigma
+        return pt.switch(
+            pt.isinf(value), pt.sign(t) * 1e10, plain_score(finite, self.rows, *self.tables)[0]
+        )
+
+    def value(self, score: Tensor) -> Tensor:
+        """The inverse of `score`."""
+        return self.mu + self.sigma * scores.value_of(pt, score, self.cell_of(score))
+
+    def cell_of(self, score: Tensor) -> scores.Cell:
+        index = (score[..., None] > self.scores[:, 1:-1][self.rows]).sum(axis=-1)
+        return scores.cell_at(*self.tables, self.rows, index)
+
+    def logp(self, value: Tensor) -> Tensor:
+        t, rows = (value - self.mu) / self.sigma, self.rows.astype("int64")
+        t, rows = pt.broadcast_arrays(t, rows) if rows.ndim else (t, pt.full_like(t, rows, "int64"))
+        logp = ScoreLogp()(t.ravel(), rows.ravel(), *self.tables)
+        logp = (logp if t.ndim == 1 else logp.reshape(t.shape, ndim=t.ndim)) - pt.log(self.sigma)
+        if self.form.rounded:
+            # Unrounded rows get a dummy interval: an empty one would put NaN into the gradient.
+            half = pt.switch(self.resolution > 0, self.resolution, self.sigma) / 2
+            low, high = self.score(value - half), self.score(value + half)
+            # Work in the nearer tail, as the other rounds to one.
+            large = normal_lcdf(0, 1, pt.switch(low > 0, -low, high))
+            small = normal_lcdf(0, 1, pt.switch(low > 0, -high, low))
+            logp = pt.switch(self.resolution > 0, large + pt.log1mexp(small - large), logp)
+        return check_parameters(logp, self.sigma > 0, msg="sigma > 0")
+
+
+class NormalRV(FormRV):
+    """Draws by transforming a standard normal. The parameters are the inputs of `ScoreLaw`."""
+
+    name = "pyramid_normal"
+    extended_signature = "[rng],[size],(p,k),(p,k),(),(),(),()->[rng],()"
+    _print_name = ("PyramidNormal", "\\operatorname{PyramidNormal}")
+    form: NormalForm
+    resolution_position = 5
+
+    @classmethod
+    def rv_op(
+        cls, *parameters: Tensor, form: NormalForm, size: Tensor = None, rng: Tensor = None
+    ) -> Tensor:
+        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        inputs = [parameter.type() for parameter in parameters]
+        next_rng, score = compat.draw(pt.random.normal, 0.0, 1.0, size=size, rng=rng)
+        law = ScoreLaw(form, *inputs)
+        value = round_to(law.value(score), law.resolution) if form.rounded else law.value(score)
+        outputs = [next_rng, pt.specify_shape(value, tuple(size))]
+        return cls(inputs=[rng, size, *inputs], outputs=outputs, form=form)(rng, size, *parameters)
+
+
+@_logprob.register(NormalRV)
+def _logp(op: NormalRV, values: Any, rng: Any, size: Any, *inputs: Tensor, **_: Any) -> Tensor:
+    return ScoreLaw(op.form, *inputs).logp(values[0])
+
+
+def _log_tail(form: NormalForm, value: Tensor, inputs: Any, upper: bool) -> Tensor:
+    law = ScoreLaw(form, *inputs)
+    score = law.score(value)
+    return check_parameters(normal_lcdf(0, 1, -score if upper else score), law.sigma > 0)
+
+
+register_tails(NormalRV, _log_tail)
+
+
+@_icdf.register(NormalRV)
+def _inverse(op: NormalRV, level: Tensor, rng: Any, size: Any, *inputs: Tensor, **_: Any) -> Tensor:
+    law = ScoreLaw(op.form, *inputs)
+    value = law.value(-np.sqrt(2) * pt.erfcinv(2 * level.astype("float64")))
+    return check_icdf_value(round_to(value, law.resolution) if op.form.rounded else value, level)
+
+
+@_support_point.register(NormalRV)
+def _center(op: NormalRV, rv: Tensor, rng: Any, size: Tensor, *inputs: Tensor) -> Tensor:
+    return pt.full(tuple(size), inputs[3])

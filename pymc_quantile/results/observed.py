@@ -1,0 +1,51 @@
+"""The data that a likelihood in a user's model was fitted to."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from pymc.distributions.distribution import PartialObservedRV
+
+from pymc_quantile.common.types import Array, Tensor
+from pymc_quantile.distributions.form import unwrap
+from pymc_quantile.distributions.graphs import evaluate, fixed_value
+
+
+def observed_intervals(
+    model: pm.Model, rv: Tensor, groups: dict[str, xr.Dataset], shape: tuple[int, ...]
+) -> tuple[Array, Array, Array] | None:
+    """Each row's lower end, upper end and weight, or None if they cannot be checked against.
+
+    That is so for truncated rows, and once `pm.set_data` has replaced the fitted ones.
+    """
+    if rv not in model.observed_RVs or not _has_its_data(model, groups):
+        return None
+    y, inner = evaluate([pt.as_tensor(model.rvs_to_values[rv])])[0], rv
+    if isinstance(rv.owner.op, PartialObservedRV):
+        inner, is_missing = rv.owner.inputs[0], evaluate([rv.owner.inputs[1]])[0]
+        y, seen = np.full(is_missing.shape, np.nan), y
+        y[~is_missing] = seen
+    op, inputs, bounds = unwrap(inner)
+    after = inputs[2 + op.resolution_position :]
+    tensors = [after[0], after[1] if op.form.weighted else pt.ones(()), *bounds]
+    resolution, weights, *limits = known = [fixed_value(tensor) for tensor in tensors]
+    is_truncated = isinstance(inner.owner.op, pm.Truncated.rv_type)
+    if y.shape != shape or is_truncated or any(value is None for value in known):
+        return None
+    weights, y = np.where(np.isnan(y), 0, weights), np.nan_to_num(y)
+    lower, upper = y - np.divide(resolution, 2), y + np.divide(resolution, 2)
+    if limits:
+        lower, upper = (
+            np.where(y == limits[0], -np.inf, lower),
+            np.where(y == limits[1], np.inf, upper),
+        )
+    return lower.ravel(), upper.ravel(), weights.ravel()
+
+
+def _has_its_data(model: pm.Model, groups: dict[str, xr.Dataset]) -> bool:
+    fitted = groups.get("constant_data", xr.Dataset())
+    return all(
+        np.array_equal(np.ravel(data.get_value()), fitted[data.name].values.ravel(), equal_nan=True)
+        for data in model.data_vars
+        if data.name in fitted and hasattr(data, "get_value")
+    )
