@@ -60,7 +60,8 @@ def quadrature(draws: PyramidDraws, levels: Array, weight: Callable[[Array], Arr
         return draws.unit_quantile(special.expit(edges[[index + 1]]))[..., 0] < _RESOLVED
 
     before, last = panel(0), panel(1)
-    total = _beyond(last, before)
+    spread = np.ptp(draws.quantile(np.array([0.01, 0.99])), axis=-1)
+    total = _beyond(last, before, spread)
     result = np.zeros((*total.shape, len(levels)))
     with np.errstate(invalid="ignore"):
         for index in range(len(edges) - 1):
@@ -69,7 +70,7 @@ def quadrature(draws: PyramidDraws, levels: Array, weight: Callable[[Array], Arr
                 value = np.where(is_resolved(index), value, last * _ratio(before, last))
             total, before, last = total + value, last, value
             result[..., stops >= edges[index + 1]] = total[..., None]
-        result[..., levels == 1] += _beyond(before, last)[..., None]
+        result[..., levels == 1] += _beyond(before, last, spread)[..., None]
     return result
 
 
@@ -77,8 +78,9 @@ def _ratio(inner: Array, outer: Array) -> Array:
     return np.divide(outer, inner, out=np.zeros_like(outer), where=inner * outer > 0)
 
 
-def _beyond(inner: Array, outer: Array) -> Array:
+def _beyond(inner: Array, outer: Array, spread: Array) -> Array:
     """Far out, panels of equal width shrink geometrically, or else the integral diverges."""
-    ratio = _ratio(inner, outer)
+    # Where Q passes through zero, negligible panels can grow too.
+    ratio = np.where(np.abs(outer) < 1e-10 * spread, 0, _ratio(inner, outer))
     with np.errstate(divide="ignore"):
         return np.where(ratio < 0.99, outer * ratio / (1 - ratio), np.copysign(np.inf, outer))

@@ -39,7 +39,11 @@ def test_groups_fit_on_a_dask_cluster_as_they_do_here(rng):
 @pytest.mark.skipif(os.name != "posix", reason="uses process groups")
 @pytest.mark.parametrize(
     "call",
-    ["pq.fit_quantiles(data['income'], cores=2", "pq.fit_regression('foodexp ~ income', data"],
+    [
+        "pq.fit_quantiles(data['income'], cores=2",
+        "pq.fit_regression('foodexp ~ income', data, method='joint'",
+        "pq.fit_regression('foodexp ~ income', data, cores=2, chains=40",
+    ],
 )
 def test_ctrl_c_leaves_no_process(call):
     script = f"""

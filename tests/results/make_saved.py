@@ -1,6 +1,7 @@
 """Write one small saved file of each kind, and its answers: `python -m tests.results.make_saved`.
 
 Run it under each PyMC series when the format version changes. Files of earlier versions stay.
+The one in `saved/misread` is the first release's fit of `y ~ np.exp(-x ** 2 / 9)`, rounded to 0.1.
 """
 
 import json
@@ -45,6 +46,12 @@ def fits():
                 "y ~ bs(np.log(x), df=3) + kind + (1 | shop)", data, slopes=slopes, **options
             ),
         )
+    surveyed = {"sampling_weights": data["x"], "clusters": np.arange(40) // 2}
+    yield "robust", pq.fit_regression("y ~ bs(np.log(x), df=3) + kind", data, **surveyed, **options)
+    with pm.Model():
+        mu = pm.Normal("b") * data["x"].to_numpy()
+        pq.PyramidNormal("y", mu, 1, level=0.7, observed=data["y"])
+        yield "normal", pq.posterior(pm.sample(**options), "y")
     with pm.Model(coords={"person": list("abcd")}):
         base = pm.LogNormal.dist(pm.Normal("b") * data["x"][:4].to_numpy(), 1)
         pq.PyramidLikelihood(

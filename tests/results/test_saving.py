@@ -29,7 +29,7 @@ def test_files_from_both_pymc_series_give_their_recorded_answers(path):
 
 
 def test_every_kind_of_file_is_kept():
-    assert len(list(SAVED.glob("v1-*.nc"))) == 8
+    assert len(list(SAVED.glob("v1-*.nc"))) == 8 and len(list(SAVED.glob("v2-*.nc"))) == 12
 
 
 def test_a_fresh_process_gives_identical_results(lognormal_fit, shops_fit, tmp_path):
@@ -51,8 +51,8 @@ print(json.dumps([[answers(fit), repr(fit)] for fit in fits]))"""
     ]
 
 
-def test_pickles(lognormal_fit, shops_fit):
-    for fit in (lognormal_fit, shops_fit):
+def test_pickles(lognormal_fit, shops_fit, shops):
+    for fit in (lognormal_fit, shops_fit, pq.fit_regression("y ~ x + kind", shops, **SHORT)):
         assert answers(pickle.loads(pickle.dumps(fit))) == answers(fit)
 
 
@@ -102,3 +102,14 @@ def test_bad_files(tmp_path):
     with h5netcdf.File(path, "r+") as file:
         file.attrs["format_version"] = FORMAT_VERSION + 1
     refused("newer")
+
+
+def test_a_formula_that_the_first_release_misread_opens_as_it_was_fitted():
+    with pytest.warns(UserWarning, match="misread its formula"):
+        fit = pq.load(SAVED / "misread" / "v1.nc")
+    expected = json.loads((SAVED / "misread" / "v1.json").read_text())
+    np.testing.assert_allclose(answers(fit), expected, rtol=1e-9)
+    # Its response was rounded to tenths, and its saved log-likelihoods become mean densities.
+    y, row = fit.training.design.y[0], fit.training.design.frame[:1]
+    mass = fit.cdf([y - 0.05, y + 0.05], row).diff("y")[..., 0, 0]
+    np.testing.assert_allclose(fit.idata["log_likelihood"]["y"][..., 0], np.log(mass / 0.1))

@@ -26,7 +26,11 @@ def simple_model():
 def terms(kind, q):
     """Likelihoods around a random base, and other ways for the knots to enter a model."""
     base = pm.Normal.dist(pm.Normal("mu", 0.3, 0.2), pm.HalfNormal("sigma", 0.4))
-    dist = pq.PyramidLikelihood.dist(q[GROUP], base=base)
+    resolution = 0.1 if kind.startswith("rounded and") else None
+    dist, kind = (
+        pq.PyramidLikelihood.dist(q[GROUP], base=base, resolution=resolution),
+        kind.removeprefix("rounded and "),
+    )
     if kind == "censored":
         pm.Censored("y", dist, 0.2, 0.5, observed=Y.clip(0.2, 0.5))
     elif kind.startswith("truncated"):
@@ -62,6 +66,8 @@ COMPILED = [
     "truncated below",
     "missing",
     "rounded",
+    "rounded and censored",
+    "rounded and truncated",
     "two kinds",
 ]
 

@@ -11,7 +11,7 @@ import xarray as xr
 from pymc_quantile.common import checks, labels
 from pymc_quantile.common.sample import SortedSample
 from pymc_quantile.common.types import Array
-from pymc_quantile.regression import report
+from pymc_quantile.regression.data import labelling
 from pymc_quantile.regression.data.preparation import Prepared, merge_rows
 from pymc_quantile.regression.joint import curve_prior, curves, model, nuts
 from pymc_quantile.regression.joint.conditional import Conditional
@@ -52,8 +52,8 @@ def fit_joint(prepared: Prepared, vary: bool, options: dict[str, Any]) -> JointF
 
     def attempt(**own: Any) -> tuple[Conditional, xr.Dataset, labels.Diagnostics]:
         named, stats = sample(**(own | options))
-        posterior = report.label_posterior(named, training, levels)
-        posterior = report.with_coefficients(posterior, Conditional(training, posterior, floor))
+        posterior = labelling.label_posterior(named, training, levels)
+        posterior = labelling.with_coefficients(posterior, Conditional(training, posterior, floor))
         checked = [values for values in posterior.data_vars.values() if values.size]
         return Conditional(training, posterior, floor), stats, labels.Diagnostics.of(checked, stats)
 

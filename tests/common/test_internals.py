@@ -1,0 +1,56 @@
+"""Each test fails when a library changes something that we have to lean on."""
+
+import inspect
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytest
+from numba.core.errors import NumbaError
+from pymc.initial_point import make_initial_point_fns_per_chain
+from pymc.sampling.mcmc import assign_step_methods
+from pymc.step_methods.compound import BlockedStep, Competence
+
+from pymc_quantile.common import internals, jit
+
+
+@pytest.mark.usefixtures("interpreted")
+def test_the_callers_are_recognised():
+    seen = []
+
+    def logp(value):
+        seen.append((internals.computing_log_likelihood(), internals.inside_mixture()))
+        return -(value**2)
+
+    class Spy(BlockedStep):
+        @staticmethod
+        def competence(var, has_grad):
+            seen.append(internals.model_being_assigned())
+            return Competence.IDEAL
+
+    with pm.Model() as model:
+        pm.Normal("mu")
+        pm.CustomDist("y", logp=logp, observed=[0.5])
+    assign_step_methods(model, methods=[Spy])
+    assert seen[0] == (False, False) and seen[-1] is model
+    posterior = pm.sample(2, tune=0, chains=1, model=model, step=pm.Slice(model=model), quiet=True)
+    pm.compute_log_likelihood(posterior, model=model, progressbar=False)
+    assert seen[-1] == (True, False)
+    pm.logp(pm.Mixture.dist([0.5, 0.5], [pm.CustomDist.dist(logp=logp), pm.Normal.dist()]), 0.0)
+    assert seen[-1] == (False, True)
+
+
+def test_only_the_settings_can_keep_pm_sample_from_compiling():
+    assert not {"mode", "compile_kwargs"} & set(
+        inspect.signature(make_initial_point_fns_per_chain).parameters
+    )
+    before = pytensor.config.mode
+    with internals.interpreted():
+        assert pytensor.config.mode == "FAST_COMPILE"
+    assert pytensor.config.mode == before
+
+
+def test_inner_kernels_count_no_references():
+    """Numba cannot allocate without its runtime, so this fails only while the option works."""
+    with pytest.raises((NumbaError, RuntimeError), match="NRT"):
+        jit.inner_kernel(lambda size: np.zeros(size).sum())(3)

@@ -1,0 +1,108 @@
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from scipy import integrate, special, stats
+
+import pymc_quantile as pq
+from pymc_quantile.common import compat
+from pymc_quantile.normal_centred import ops, prior
+from pymc_quantile.pyramid import scores
+from tests.support import assert_uniform, value
+
+LEVELS = np.array([0.05, 0.3, 0.5, 0.8, 0.97])
+KNOTS = np.array([0.2, 0.3, 0.36, 0.8, 0.999])
+pytestmark = pytest.mark.usefixtures("interpreted")
+
+
+def law(knots=KNOTS, **options):
+    return pq.PyramidNormal.dist(1.0, 2.0, knots=knots, levels=LEVELS, **options)
+
+
+def test_knots_at_their_levels_give_the_normal():
+    y, dist, normal = np.array([-40, -3, 0.5, 1, 9.0]), law(LEVELS), stats.norm(1, 2)
+    ours = value(pm.logp(dist, y), pm.logcdf(dist, y), pm.logccdf(dist, y))
+    np.testing.assert_allclose(ours, [normal.logpdf(y), normal.logcdf(y), normal.logsf(y)], 1e-7)
+
+
+@pytest.mark.parametrize("level", [0.01, 0.5, 0.62, 0.9])
+@pytest.mark.parametrize("own", [True, False], ids=["own knots", "default"])
+def test_mu_is_the_quantile_and_sigma_the_decile_spread(level, own, rng):
+    with pm.Model() as model:
+        dist = law(level=level) if own else pq.PyramidNormal.dist(1.0, 2.0, level=level)
+    grid = 1 + 2 * np.sinh(np.linspace(-7, 7, 40_001))
+    outputs = [
+        pm.logp(dist, grid, warn_rvs=False),
+        pm.icdf(dist, [0.1, level, 0.9], warn_rvs=False),
+    ]
+    effects = [rng.normal(size=rv.type.shape) for rv in model.free_RVs]
+    logp, quantiles = pytensor.function(model.free_RVs, outputs)(*effects)
+    cdf = integrate.cumulative_trapezoid(np.exp(logp), grid, initial=0)
+    np.testing.assert_allclose(
+        np.interp([*quantiles, np.inf], grid, cdf), [0.1, level, 0.9, 1], 1e-4
+    )
+    assert quantiles[1] == pytest.approx(1)
+    assert quantiles[2] - quantiles[0] == pytest.approx(np.ptp(stats.norm(0, 2).interval(0.8)))
+
+
+def test_draws_follow_the_cdf():
+    assert_uniform(np.exp(value(pm.logcdf(law(), pm.draw(law(), 2000, random_seed=0)))))
+
+
+def test_the_kernels_match_the_plain_graph_and_its_derivatives(rng):
+    knots, at = rng.uniform(0.5, 1, (2, 2, 6)).cumsum(axis=-1) - 2.5
+    arrays = [2 * rng.normal(size=300), knots, scores.knot_slopes(np, knots, at), at]
+    inputs, rows = (
+        [pt.tensor(shape=a.shape) for a in arrays],
+        pt.constant(rng.integers(2, size=300)),
+    )
+    weights, results = rng.random(300), []
+    for function in (ops.ScoreLogp(), ops.plain_log_density):
+        logp = function(inputs[0], rows, *inputs[1:])
+        first = pytensor.grad(logp @ weights, inputs)
+        outputs = [logp, *first, pytensor.grad(first[0].sum(), inputs[0])]
+        results.append(pytensor.function(inputs, outputs)(*arrays))
+    for fused, plain in zip(*results):
+        np.testing.assert_allclose(fused, plain, rtol=1e-7)
+
+
+def test_no_effects_give_the_normal():
+    with pm.Model() as model:
+        points = prior.default_points("effects")
+    effects = np.zeros(model["effects"].type.shape)
+    for own in pytensor.function([model["effects"]], points)(effects):
+        np.testing.assert_allclose(own[[0, 1, -2, -1]], special.ndtri([0.02, 0.1, 0.9, 0.98]))
+        np.testing.assert_allclose(np.diff(own[1:-1], 2), 0, atol=1e-12)
+
+
+@pytest.mark.parametrize("family", [pm.Normal, pm.Logistic, pm.Gumbel, pm.Laplace])
+def test_other_bases_can_be_anchored(family):
+    base = family.dist(1.0, 2.0)
+    dist = pq.PyramidLikelihood.dist(
+        KNOTS, levels=LEVELS, base=base, anchor=0.7, interpolation="smooth"
+    )
+    ours, theirs = value(pm.icdf(dist, [0.1, 0.7, 0.9]), pm.icdf(base, [0.1, 0.9]))
+    np.testing.assert_allclose([ours[1], ours[2] - ours[0]], [1, np.ptp(theirs)], rtol=1e-6)
+
+
+def test_bad_arguments():
+    with pytest.raises(ValueError, match="`anchor` needs"):
+        pq.PyramidLikelihood.dist(KNOTS, levels=LEVELS, base=pm.Gamma.dist(2, 1), anchor=0.5)
+    with pytest.raises(ValueError, match="pass `knots`"):
+        pq.PyramidNormal.dist(0, 1)
+    with pytest.raises(ValueError, match="percentages"):
+        law(level=90)
+
+
+@pytest.mark.skipif(not compat.PYMC_6, reason="JAX is installed beside PyMC 6 only")
+def test_jax_gives_the_same_density_and_gradient(rng):
+    import jax
+    from pymc.sampling.jax import get_jaxified_logp
+
+    with pm.Model() as model:
+        pq.PyramidNormal("y", pm.Normal("a"), pm.HalfNormal("s"), observed=2 * rng.normal(size=30))
+    point = {k: v + rng.normal(size=v.shape) for k, v in model.initial_point().items()}
+    logp, gradient = jax.value_and_grad(get_jaxified_logp(model))(list(point.values()))
+    assert logp == pytest.approx(model.compile_logp()(point))
+    np.testing.assert_allclose(np.hstack(gradient), model.compile_dlogp()(point), rtol=1e-7)
