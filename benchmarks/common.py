@@ -5,6 +5,7 @@ import logging
 import multiprocessing
 import os
 import time
+import tracemalloc
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 
@@ -15,7 +16,7 @@ import xarray as xr
 from scipy import optimize
 
 QUIET = {"progressbar": False}
-# The pyramid that docs/composing.md advises for a regression's errors.
+# The pyramid that docs/composing.md advises round a base that is not normal.
 FIVE_KNOTS = {"levels": [0.01, 0.1, 0.5, 0.9, 0.99], "concentration": 20}
 logging.getLogger("pymc").setLevel(logging.ERROR)
 
@@ -72,3 +73,11 @@ def exact_planes(x, y, levels):
 
 def show(title, table):
     print(f"\n{title}\n{pd.DataFrame(table).round(3).to_string()}", flush=True)
+
+
+def peak_bytes(function, *args, **kwargs):
+    tracemalloc.start()
+    function(*args, **kwargs)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak

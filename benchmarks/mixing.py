@@ -4,6 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from common import FIVE_KNOTS, QUIET, arguments, in_parallel, show, timed, worst
+from normal_centred import ERRORS, simulate
 
 import pymc_quantile as pq
 
@@ -24,6 +25,20 @@ def skewed_regression(interpolation, n, pyramid):
     y = 1 + 2 * x + rng.gamma(3, size=n)
     pq.PyramidLikelihood("y", q, base=base, interpolation=interpolation, observed=y)
     return ["a", "b", "sigma", "knots"]
+
+
+def normal_centred(errors, n, kind="line"):
+    x, y = simulate(errors, n, 0)
+    a, b = pm.Normal("a", 0, 10), pm.Normal("b", 0, 10)
+    mu = a + b * x
+    if kind == "random intercepts":
+        group = np.arange(n) % 30
+        y = y + np.random.default_rng(n).normal(size=30)[group]
+        mu += pm.ZeroSumNormal("offsets", pm.HalfNormal("spread", 2), shape=30)[group]
+    elif kind == "nonlinear":
+        y, mu = y - 2 * x + 4 * np.tanh(x), a + b * pt.tanh(pm.LogNormal("rate", 0, 0.5) * x)
+    pq.PyramidNormal("y", mu, pm.HalfNormal("sigma", 5), observed=y)
+    return [rv.name for rv in pm.modelcontext(None).free_RVs]
 
 
 def dependent(periods):
@@ -54,6 +69,11 @@ for n in (200, 2000):
         ("smooth", n, {}),
         {"nuts_sampler": "pymc"},
     )
+for n in (200, 2000):
+    for errors in ERRORS:
+        CASES[f"PyramidNormal, {errors}, n={n}"] = (normal_centred, (errors, n), {})
+    for kind in ("random intercepts", "nonlinear"):
+        CASES[f"PyramidNormal, {kind}, n={n}"] = (normal_centred, ("gamma", n, kind), {})
 for periods in (2, 20):
     CASES[f"copula, {periods} periods"] = (dependent, (periods,), {})
 
@@ -66,6 +86,7 @@ def run(case, seed):
     stats = idata["sample_stats"]
     rounds = float(stats["rounds"].mean()) if "rounds" in stats else np.nan
     row = {"case": case, **worst(*(idata["posterior"][name] for name in names))}
+    row["% divergent"] = 100 * float(stats["diverging"].mean()) if "diverging" in stats else np.nan
     print(row := row | {"rounds": rounds, "seconds": seconds}, flush=True)
     return row
 

@@ -8,14 +8,13 @@ import os
 import subprocess
 import sys
 import tempfile
-import tracemalloc
 import warnings
 
 import numpy as np
 import nutpie
 import pandas as pd
 import pymc as pm
-from common import QUIET, show, timed, worst
+from common import QUIET, peak_bytes, show, timed, worst
 from designs import DESIGNS, LEVELS, simulate_case
 
 import pymc_quantile as pq
@@ -49,14 +48,6 @@ def steps():
             f"over {name}": rates["ours"] / rates[name] for name in list(rates)[1:]
         }
     show("Step method", pd.DataFrame(rows).T)
-
-
-def peak_bytes(function, *args, **kwargs):
-    tracemalloc.start()
-    function(*args, **kwargs)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
 
 
 def one_sample():
@@ -104,13 +95,20 @@ def laplace_rate(data):
 
 def regression_rate(formula, data, **options):
     fit, seconds = timed(
-        pq.fit_regression, formula, data, chains=1, random_seed=0, **options, **QUIET
+        pq.fit_regression,
+        formula,
+        data,
+        method="joint",
+        chains=1,
+        random_seed=0,
+        **options,
+        **QUIET,
     )
     return fit.summary(LEVELS)["ess_bulk"].min() / seconds, fit
 
 
 def regression():
-    """ESS a second for all seven levels, on the first replicate of each design."""
+    """The joint model's ESS a second for all seven levels, on the first replicate of each design."""
     rows = {}
     regression_rate("foodexp ~ income", pq.datasets.engel())
     for design in DESIGNS:
@@ -123,31 +121,6 @@ def regression():
     table["ratio"] = table["ours"] / table["asymmetric Laplace"]
     show("Regression, ESS a second", table)
     print(f"Geometric mean of the ratios: {np.exp(np.log(table['ratio']).mean()):.2f}")
-
-
-def regression_scaling():
-    """Ten covariates, one short chain."""
-
-    def simulate(n):
-        rng = np.random.default_rng(n)
-        x = rng.uniform(-1, 1, (n, 10))
-        return (
-            pd.DataFrame(x)
-            .add_prefix("x")
-            .assign(y=x.sum(axis=1) + (1 + x[:, 0] / 2) * rng.gamma(4, size=n))
-        )
-
-    formula, rows = "y ~ " + " + ".join(f"x{j}" for j in range(10)), {}
-    regression_rate(formula, simulate(300), draws=10, tune=10)
-    for n in (10**4, 10**5):
-        data = simulate(n)
-        rate, fit = regression_rate(formula, data, draws=400, tune=150)
-        memory = peak_bytes(regression_rate, formula, data, draws=10, tune=10)
-        rows[n] = {"ms an effective draw": 1e3 / rate, "peak MB": memory / 1e6}
-    rows["ratio"] = {key: rows[10**5][key] / rows[10**4][key] for key in rows[n]}
-    show("Regression as n grows", pd.DataFrame(rows).T)
-    peak, seconds = timed(peak_bytes, fit.predict, simulate(10**6), LEVELS)
-    print(f"predict on 10^6 rows: {peak / 1e6:.0f} MB at the peak, {seconds:.1f} s")
 
 
 SCRIPTS = {
@@ -168,12 +141,33 @@ import pymc_quantile as pq
 pq.fit_regression("foodexp ~ income", pq.datasets.engel(), progressbar=False).summary()
 """,
 }
+LINE = """
+import numpy as np, pymc as pm, {}
+rng = np.random.default_rng(0)
+x = rng.normal(size=1000)
+with pm.Model():
+    mu, sigma = pm.Normal("a", 0, 10) + pm.Normal("b", 0, 10) * x, pm.HalfNormal("sigma", 5)
+    {}("y", mu, sigma, observed=1 + 2 * x + rng.gamma(3, size=1000))
+    pm.sample(progressbar=False)
+"""
 
 
 def start_up():
+    compare_scripts(SCRIPTS)
+
+
+def one_line():
+    normal, ours = (
+        LINE.format("sys", "pm.Normal"),
+        LINE.format("pymc_quantile as pq", "pq.PyramidNormal"),
+    )
+    compare_scripts({"pm.Normal": normal, "pq.PyramidNormal": ours})
+
+
+def compare_scripts(scripts):
     """Whole scripts in new processes, first with empty caches."""
     engel, rows = os.path.join(os.path.dirname(pq.__file__), "data", "engel.csv"), {}
-    for name, script in SCRIPTS.items():
+    for name, script in scripts.items():
         with tempfile.TemporaryDirectory() as cache:
             env = os.environ | {
                 "NUMBA_CACHE_DIR": cache,
@@ -182,9 +176,9 @@ def start_up():
             command = [sys.executable, "-c", script.replace("ENGEL", repr(engel))]
             times = [
                 timed(subprocess.run, command, env=env, check=True, capture_output=True)[1]
-                for _ in range(3)
+                for _ in range(2)
             ]
-        rows[name] = {"cold s": times[0], "warm s": min(times[1:])}
+        rows[name] = {"cold s": times[0], "warm s": times[1]}
     table = pd.DataFrame(rows).T
     show("Start-up", table.join((table / table.iloc[0]).add_suffix(", ratio")))
 
@@ -192,6 +186,6 @@ def start_up():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print(f"PyMC {pm.__version__}")
-    for section in (steps, one_sample, regression, regression_scaling, start_up):
+    for section in (steps, one_sample, regression, start_up, one_line):
         if section.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             section()

@@ -22,6 +22,7 @@ MOVED = {
     "distributions.regression": "regression.joint.distribution",
     "distributions.regression_op": "regression.joint.op",
     "distributions.regression_rv": "regression.joint.rv",
+    "distributions.weights": "distributions.splits",
     "models.quantiles": "one_sample.fit",
     "models.regression": "regression.fit",
     "plots.bands": "common.bands",

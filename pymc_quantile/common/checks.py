@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_quantile.common.types import Array, Seed
+from pymc_quantile.common.types import Array, Column, Seed
 
 MAX_DEPTH = 10
 MAX_LEVELS = 2**MAX_DEPTH - 1
@@ -21,7 +21,14 @@ _NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 
 
 class ConvergenceWarning(UserWarning):
-    """The chains disagree, are too short or diverged, so the draws may not be the posterior."""
+    """The chains disagree, are too short or diverged, so the draws may not be the posterior.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", pq.ConvergenceWarning)  # to stop a script instead
+    """
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
@@ -33,7 +40,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def as_levels(levels: Any, name: str = "levels", *, closed: bool = False) -> Array:
+def as_levels(levels: Column, name: str = "levels", *, closed: bool = False) -> Array:
     """Probabilities in any order, as a vector. `closed` admits 0 and 1."""
     values = as_numbers(np.atleast_1d(levels), name)
     inside = (values >= 0) & (values <= 1) if closed else (values > 0) & (values < 1)
@@ -47,7 +54,7 @@ def as_levels(levels: Any, name: str = "levels", *, closed: bool = False) -> Arr
     return values
 
 
-def as_knot_levels(levels: Any) -> Array:
+def as_knot_levels(levels: Column) -> Array:
     """Levels that can carry the knots of a pyramid."""
     values = as_levels(levels)
     if len(values) > MAX_LEVELS:
@@ -103,7 +110,7 @@ def _require_numeric(array: Array, name: str) -> None:
     raise ValueError(f"`{name}` holds {problem}.")
 
 
-def as_nonnegative(values: Any, size: int, name: str) -> Array:
+def as_nonnegative(values: Column, size: int, name: str) -> Array:
     """One value a row, from one number or a column."""
     if isinstance(values, numbers.Real):
         values = np.full(size, values)
@@ -115,7 +122,7 @@ def as_nonnegative(values: Any, size: int, name: str) -> Array:
     return array
 
 
-def as_weights(weights: Any, size: int) -> Array:
+def as_weights(weights: Column, size: int) -> Array:
     """Frequency weights: how many times each row was seen."""
     array = as_nonnegative(weights, size, "weights")
     if not array.any():
@@ -123,7 +130,7 @@ def as_weights(weights: Any, size: int) -> Array:
     return array
 
 
-def as_censoring(censored: Any, size: int) -> Array:
+def as_censoring(censored: Column, size: int) -> Array:
     """-1 for a left-censored row, 0 for an observed one and 1 for a right-censored one."""
     flags = pd.Series(np.asarray(censored, dtype=object).ravel())
     if len(flags) != size:
@@ -141,7 +148,7 @@ def as_censoring(censored: Any, size: int) -> Array:
     return sides
 
 
-def require_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
+def require_choice(value: object, name: str, choices: tuple[str, ...]) -> None:
     """Refuse anything but one of the named options."""
     if value not in choices:
         raise ValueError(f"`{name}` must be one of {', '.join(map(repr, choices))}, not {value!r}.")

@@ -12,7 +12,8 @@ from pymc_quantile.common.checks import ConvergenceWarning, as_probability, warn
 from pymc_quantile.common.types import Array
 
 SAMPLE_DIMS = ("chain", "draw")
-MAX_R_HAT, MIN_ESS, MAX_DIVERGED = 1.01, 400, 0.001
+MAX_R_HAT, MIN_ESS = 1.01, 400  # as Vehtari and others (2021) advise
+MAX_DIVERGED = 0.001  # So few divergences cannot move a 90% interval.
 
 
 def label(values: Array, name: str, axes: dict[str, Any]) -> xr.DataArray:
@@ -21,7 +22,7 @@ def label(values: Array, name: str, axes: dict[str, Any]) -> xr.DataArray:
     return xr.DataArray(values.reshape(shape), coords=axes, dims=list(axes), name=name)
 
 
-def sample_axes(dataset: Any) -> dict[str, Array]:
+def sample_axes(dataset: xr.Dataset | xr.DataArray) -> dict[str, Array]:
     """The chain and draw coordinates of a group."""
     return {dim: dataset[dim].values for dim in SAMPLE_DIMS}
 
@@ -63,14 +64,14 @@ class Diagnostics(NamedTuple):
     diverged: float | None
 
     @classmethod
-    def of(cls, draws: list[xr.DataArray], sample_stats: Any = None) -> "Diagnostics":
+    def of(cls, draws: list[xr.DataArray], sample_stats: xr.Dataset | None = None) -> "Diagnostics":
         ess, r_hat = (np.concatenate(parts) for parts in zip(*map(diagnose, draws)))
-        can_diverge = sample_stats is not None and "diverging" in sample_stats
+        diverging = None if sample_stats is None else sample_stats.get("diverging")
         # NaN means too few draws, or a chain that never moved.
         return cls(
             np.where(np.isnan(r_hat), np.inf, r_hat).max(),
             np.nan_to_num(ess, nan=0).min(),
-            float(sample_stats["diverging"].mean()) if can_diverge else None,
+            None if diverging is None else float(diverging.mean()),
         )
 
     @property

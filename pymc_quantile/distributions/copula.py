@@ -6,8 +6,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 
-from pymc_quantile.common.types import Tensor
-from pymc_quantile.distributions import weights
+from pymc_quantile.common.types import Column, Levels, Tensor
+from pymc_quantile.distributions import splits
 from pymc_quantile.distributions.graphs import as_float, current_shape
 from pymc_quantile.distributions.transform import break_sticks
 from pymc_quantile.pyramid.tree import Tree, dyadic_levels
@@ -21,8 +21,10 @@ class CopulaKnots(OpFromGraph):
         super().__init__(*args, **kwargs)
 
 
-def copula_pyramid(normals: Any, *, levels: Any = None, concentration: Any = None) -> Tensor:
-    """Knots of Beta pyramids whose weights are `V = BetaQuantile(Phi(normals))`.
+def copula_pyramid(
+    normals: Tensor, *, levels: Levels | None = None, concentration: Column | Tensor = None
+) -> Tensor:
+    """Knots of Beta pyramids whose splits are `V = BetaQuantile(Phi(normals))`.
 
     Each pyramid has the law of `QuantilePyramid`, provided that its own normals are independent
     and standard. Between pyramids they may have any dependence.
@@ -57,7 +59,7 @@ def copula_pyramid(normals: Any, *, levels: Any = None, concentration: Any = Non
             f"The last axis of `normals` has length {size} for {tree.size} `levels`. "
             "It must run over the knots: transpose `normals`?"
         )
-    a, mean = weights.concentration_by_knot(tree, concentration), tree.fractions(tree.levels)
+    a, mean = splits.concentration_by_knot(tree, concentration), tree.fractions(tree.levels)
     inputs = [normals, a * mean, a * (1 - mean)]
     z, alpha, beta = (value.type() for value in inputs)
     # Invert the nearer tail, since Phi rounds to 1.

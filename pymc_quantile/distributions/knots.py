@@ -22,35 +22,33 @@ def locate(q: Tensor, levels: Levels | None) -> tuple[Tensor, Tensor, Array]:
 
     For `q[group]` the batch is `q` itself, so that the knots are never copied out for each row.
     """
-    knots, rows = _peel(as_float(q), through_names=False)
+    knots, pyramid_index = _peel(as_float(q), through_names=False)
     found = _levels_behind(_peel(knots)[0])
-    if levels is None and found is None:
+    own = found if levels is None else as_knot_levels(levels)
+    if own is None:
         raise ValueError(
             "Cannot tell which levels the knots in `q` stand for. Pass `levels=`, or give a "
             "QuantilePyramid or copula_pyramid, indexed on its batch axes only."
         )
-    levels = found if levels is None else as_knot_levels(levels)
-    if found is not None and not (
-        len(found) == len(levels) and np.allclose(found, levels, 1e-9, 0)
-    ):
+    if found is not None and not (len(found) == len(own) and np.allclose(found, own, 1e-9, 0)):
         raise ValueError("`levels` differ from those of the pyramid `q`. Leave `levels` out.")
-    if current_shape(knots)[-1] not in (None, len(levels)):
-        raise ValueError(f"`q` must have {len(levels)} knots on its last axis, one for each level.")
+    if current_shape(knots)[-1] not in (None, len(own)):
+        raise ValueError(f"`q` must have {len(own)} knots on its last axis, one for each level.")
     value = fixed_value(knots)
     if value is not None and not np.all(np.diff(value, prepend=0, append=1) > 0):
         raise ValueError("`q` must increase strictly inside (0, 1). Put the units into `base`.")
-    return knots, rows, levels
+    return knots, pyramid_index, own
 
 
-def source_of(knots: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+def source_of(knots: Tensor, pyramid_index: Tensor) -> tuple[Tensor, Tensor]:
     """The batch and the positions behind any `pm.Deterministic`, in the model as it is now.
 
     A likelihood itself keeps the Deterministic as its input, so that `pm.do` can replace it.
     """
     source, positions = _peel(knots)
     if source is knots:
-        return knots, rows
-    return source, positions.ravel()[rows]
+        return knots, pyramid_index
+    return source, positions.ravel()[pyramid_index]
 
 
 def _peel(q: Tensor, through_names: bool = True) -> tuple[Tensor, Tensor]:
@@ -60,11 +58,11 @@ def _peel(q: Tensor, through_names: bool = True) -> tuple[Tensor, Tensor]:
     if isinstance(op, ViewOp) or (isinstance(op, Elemwise) and isinstance(op.scalar_op, Identity)):
         return _peel(q.owner.inputs[0], through_names)
     if op and (index := _batch_index(q)) is not None:
-        knots, rows = _peel(q.owner.inputs[0], through_names)
-        return knots, rows[index] if index else rows
+        knots, pyramid_index = _peel(q.owner.inputs[0], through_names)
+        return knots, pyramid_index[index] if index else pyramid_index
     if isinstance(op, DimShuffle) and op.new_order[-1] == q.owner.inputs[0].ndim - 1:
-        knots, rows = _peel(q.owner.inputs[0], through_names)
-        return knots, rows.dimshuffle(op.new_order[:-1])
+        knots, pyramid_index = _peel(q.owner.inputs[0], through_names)
+        return knots, pyramid_index.dimshuffle(op.new_order[:-1])
     if q.ndim == 1:
         return q, pt.constant(np.int64(0))
     batch = shape_of(q)[:-1]

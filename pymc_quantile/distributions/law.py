@@ -42,7 +42,7 @@ class Law:
 
     def __init__(self, form: LikelihoodForm, *inputs: Tensor) -> None:
         self.form = form
-        self.knots, self.rows, self.resolution, self.weights, *self.base_inputs = inputs
+        self.knots, self.pyramid_index, self.resolution, self.weights, *self.base_inputs = inputs
         self.base = form.base.build(self.base_inputs)
 
     def unit_interval(self, value: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -64,7 +64,7 @@ class Law:
         if self.form.smooth:
             logp += self._smooth_log_density(lower, upper)
         else:
-            logp += count_logp(self.knots, self.form.levels, self.rows, lower, upper)
+            logp += count_logp(self.knots, self.form.levels, self.pyramid_index, lower, upper)
         return self.weigh(logp)
 
     def weigh(self, logp: Tensor) -> Tensor:
@@ -73,7 +73,7 @@ class Law:
 
     def _smooth_log_density(self, lower: Tensor, upper: Tensor) -> Tensor:
         ends = (
-            pt.stack(pt.broadcast_arrays(lower, upper, self.rows)[:2])
+            pt.stack(pt.broadcast_arrays(lower, upper, self.pyramid_index)[:2])
             if self.form.rounded
             else lower
         )
@@ -111,7 +111,11 @@ class Law:
 
     def _find(self, u: Tensor) -> tuple[Cell, Tensor]:
         size = len(self.form.levels)
-        own = self.knots if self.knots.ndim == 1 else self.knots.reshape((-1, size))[self.rows]
+        own = (
+            self.knots
+            if self.knots.ndim == 1
+            else self.knots.reshape((-1, size))[self.pyramid_index]
+        )
         cell = self._cell((u[..., None] > own).sum(axis=-1))
         return cell, (u - cell.left) / cell.width
 
@@ -120,7 +124,7 @@ class Law:
         masses = np.diff(levels)
         table = knot_table(self.knots, len(self.form.levels))
         widths = table[:, 1:] - table[:, :-1]
-        position = self.rows * len(masses) + index
+        position = self.pyramid_index * len(masses) + index
         start = end = 1.0
         if self.form.smooth:
             starts, ends = interpolation.interior_slopes(widths, masses)

@@ -57,19 +57,19 @@ class _Likelihood(Continuous):
         anchor: float | None,
         kwargs: dict[str, Any],
     ) -> Tensor:
-        knots, rows, levels = locate(q, levels)
+        knots, pyramid_index, levels = locate(q, levels)
         base = check_base(base)
         recipe, base_inputs = BaseRecipe.split(base)
         form = LikelihoodForm(levels, recipe, smooth, resolution is not None, weights is not None)
         resolution = observations.nonnegative(resolution, "resolution", 0.0)
         weights = observations.nonnegative(weights, "weights", 1.0)
-        parameters = [knots, rows, resolution, weights, *base_inputs]
+        parameters = [knots, pyramid_index, resolution, weights, *base_inputs]
         if anchor is not None:
             base = anchored_base(Law(form, *parameters), as_probability(anchor, "anchor"))
             recipe, parameters[4:] = BaseRecipe.split(base)
             form = replace(form, base=recipe)
         if kwargs.get("shape") is None and rv_size_is_none(kwargs.get("size")):
-            kwargs["size"] = shape_of(base + rows + resolution)
+            kwargs["size"] = shape_of(base + pyramid_index + resolution)
         return super().dist(parameters, form=form, **kwargs)
 
 
@@ -140,6 +140,7 @@ class PyramidLikelihood(_Likelihood):
 class SubstituteLikelihood(_Likelihood):
     """Jeffreys's multinomial pseudo-likelihood for the counts between the knots (eq. 11).
 
+    It is n! times the product over cells of mass^N / N!, for N observations in a cell.
     It assumes nothing about the density inside a cell, so the knots converge to the true
     quantiles. It has no pointwise terms, hence no LOO, and it cannot identify a slope.
 

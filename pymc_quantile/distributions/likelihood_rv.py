@@ -78,7 +78,7 @@ def _substitute_logp(
         )
     law = Law(op.form, *inputs)
     lower, upper, base_logp = law.unit_interval(values[0])
-    logp = count_logp(law.knots, op.form.levels, law.rows, lower, upper, law.weights)
+    logp = count_logp(law.knots, op.form.levels, law.pyramid_index, lower, upper, law.weights)
     return logp + support_penalty(law, base_logp)
 
 

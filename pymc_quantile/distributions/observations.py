@@ -47,8 +47,10 @@ def as_observed(observed: Any, values: Array | None) -> Any:
 
 def check_against(law: Law, values: Array, *, substitute: bool) -> None:
     """Refuse data that the likelihood cannot have produced, and warn of ties."""
-    rows, weights, resolution = (fixed_value(t) for t in (law.rows, law.weights, law.resolution))
-    for name, column in (("weights", weights), ("resolution", resolution), ("q", rows)):
+    pyramid_index, weights, resolution = (
+        fixed_value(t) for t in (law.pyramid_index, law.weights, law.resolution)
+    )
+    for name, column in (("weights", weights), ("resolution", resolution), ("q", pyramid_index)):
         try:
             np.broadcast_to(0 if column is None else column, values.shape)
         except ValueError:
@@ -66,7 +68,10 @@ def check_against(law: Law, values: Array, *, substitute: bool) -> None:
         raise ValueError("`observed` is constant. If it was rounded, give the `resolution`.")
     if substitute:
         return
-    keys = sample + 1j * np.broadcast_to(0 if rows is None else rows, values.shape)[exact]
+    keys = (
+        sample
+        + 1j * np.broadcast_to(0 if pyramid_index is None else pyramid_index, values.shape)[exact]
+    )
     if len(np.unique(keys)) < len(keys) or (weights is not None and np.any(exact & (weights > 1))):
         warn(
             "`observed` has tied values. A cell can shrink onto a tie, which makes the posterior "

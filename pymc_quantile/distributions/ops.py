@@ -24,7 +24,7 @@ def source_version(*modules: Any) -> int:
 
 
 class CountLogp(Pullback, Op):
-    """The logarithm of eq. (10), one term an observation, or of eq. (11), in total.
+    """`counts.exact_terms`, one for each observation, or `counts.substitute_total`.
 
     The counts jump as a knot passes an observation. Automatic differentiation would return the
     smooth part alone and let NUTS take the model, so the gradient is declared undefined.
@@ -53,11 +53,13 @@ class CountLogp(Pullback, Op):
 def _count_logp_in_numba(op: CountLogp, **_: Any) -> tuple[Any, int]:
     exact, substitute = counts.exact_terms, counts.substitute_total
 
-    def exact_logp(knots: Any, levels: Any, rows: Any, lower: Any, upper: Any) -> Any:
-        return exact(knots, levels, rows, lower, upper)
+    def exact_logp(knots: Any, levels: Any, pyramid_index: Any, lower: Any, upper: Any) -> Any:
+        return exact(knots, levels, pyramid_index, lower, upper)
 
-    def substitute_logp(knots: Any, levels: Any, rows: Any, lower: Any, upper: Any, w: Any) -> Any:
-        return np.asarray(substitute(knots, levels, rows, lower, upper, w))
+    def substitute_logp(
+        knots: Any, levels: Any, pyramid_index: Any, lower: Any, upper: Any, w: Any
+    ) -> Any:
+        return np.asarray(substitute(knots, levels, pyramid_index, lower, upper, w))
 
     return numba_njit(substitute_logp if op.substitute else exact_logp), source_version(counts)
 
@@ -68,7 +70,7 @@ def knot_table(knots: Tensor, size: int) -> Tensor:
 
 
 def count_logp(knots: Tensor, levels: Any, *observations: Tensor) -> Tensor:
-    """Eq. (10) for (rows, lower, upper), or eq. (11) for (rows, lower, upper, weights)."""
+    """The exact likelihood for (pyramid_index, lower, upper), or with weights the substitute."""
     columns = pt.broadcast_arrays(*observations)
     substitute = len(columns) == 4
     padded_levels = np.concatenate([[0.0], levels, [1.0]])

@@ -1,7 +1,7 @@
 """The quantile pyramid prior."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pymc as pm
@@ -15,8 +15,8 @@ from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_quantile.common.checks import require_choice
-from pymc_quantile.common.types import Tensor
-from pymc_quantile.distributions import weights
+from pymc_quantile.common.types import Column, Levels, Tensor
+from pymc_quantile.distributions import splits
 from pymc_quantile.distributions.form import FormRV
 from pymc_quantile.distributions.graphs import fixed_value, pad_with
 from pymc_quantile.distributions.transform import StickBreaking, break_sticks
@@ -33,7 +33,7 @@ class PriorForm:
 
 
 class PyramidRV(FormRV):
-    """Eq. (3), from one concentration and one centre a knot."""
+    """Q = Q_left + V (Q_right - Q_left), with a concentration and a centre for each V (eq. 3)."""
 
     name = "quantile_pyramid"
     extended_signature = "[rng],[size],(k),(k)->[rng],(k)"
@@ -58,7 +58,7 @@ def _draw_knots(
 ) -> tuple[Tensor, Tensor]:
     tree = form.tree
     if not form.adaptive:
-        rng, fraction = weights.draw(form.family, a, center, (*batch, tree.size), rng)
+        rng, fraction = splits.draw(form.family, a, center, (*batch, tree.size), rng)
         return rng, break_sticks(tree, pt.log(fraction), pt.log1p(-fraction))
     padded = pad_with(pt.zeros((*batch, tree.size)), 0.0, 1.0)
     for generation in range(1, tree.depth + 1):
@@ -66,9 +66,7 @@ def _draw_knots(
         low = padded[..., tree.left[born]]
         width = padded[..., tree.right[born]] - low
         size = (*batch, len(born))
-        rng, fraction = weights.draw(
-            form.family, a[..., born] / width, center[..., born], size, rng
-        )
+        rng, fraction = splits.draw(form.family, a[..., born] / width, center[..., born], size, rng)
         padded = pt.set_subtensor(padded[..., born + 1], low + width * fraction)
     return rng, padded[..., 1:-1]
 
@@ -77,7 +75,7 @@ class QuantilePyramid(Continuous):
     """Hjort and Walker's prior for the quantiles of a distribution on (0, 1).
 
     The middle knot is drawn first. Each later knot splits the gap between its two parents,
-    `Q = Q_left + V (Q_right - Q_left)`, with independent weights V. The support is
+    `Q = Q_left + V (Q_right - Q_left)`, with independent splits V. The support is
     `0 < Q_1 < ... < Q_k < 1`, on the last axis, and each knot's prior mean is its level.
 
     Parameters
@@ -108,7 +106,9 @@ class QuantilePyramid(Continuous):
     rv_type = PyramidRV
     rv_op = PyramidRV.rv_op
 
-    def __new__(cls, name: str, depth: int = 5, *, levels: Any = None, **kwargs: Any) -> Tensor:
+    def __new__(
+        cls, name: str, depth: int = 5, *, levels: Levels | None = None, **kwargs: Any
+    ) -> Tensor:
         dims = kwargs.get("dims")
         last = dims if isinstance(dims, str) or dims is None else dims[-1]
         if last is not None and last not in (model := pm.modelcontext(None)).coords:
@@ -120,20 +120,20 @@ class QuantilePyramid(Continuous):
         cls,
         depth: int = 5,
         *,
-        levels: Any = None,
-        concentration: Any = None,
-        family: str = "beta",
-        center: Any = None,
+        levels: Levels | None = None,
+        concentration: Column | Tensor = None,
+        family: Literal["beta", "median_dirichlet"] = "beta",
+        center: Column | Tensor = None,
         adaptive: bool = False,
         **kwargs: Any,
     ) -> Tensor:
-        require_choice(family, "family", weights.FAMILIES)
+        require_choice(family, "family", splits.FAMILIES)
         tree = Tree(dyadic_levels(depth) if levels is None else levels)
         _check_shape(tree, kwargs.get("shape"))
-        a = weights.concentration_by_knot(tree, concentration)
-        center = weights.mean_fractions(tree, center)
+        a = splits.concentration_by_knot(tree, concentration)
+        center = splits.mean_fractions(tree, center)
         if family == "median_dirichlet":
-            center = weights.median_dirichlet_tilts(center, a, adaptive)
+            center = splits.median_dirichlet_tilts(center, a, adaptive)
         return super().dist([a, center], form=PriorForm(tree, family, bool(adaptive)), **kwargs)
 
 
@@ -156,7 +156,7 @@ def _pyramid_logp(
     padded = pad_with(values[0], 0.0, 1.0)
     below, above = op.form.tree.gaps(padded)
     scaled = a / (below + above) if op.form.adaptive else a
-    logp = weights.log_factor(op.form.family, below, above, scaled, center).sum(axis=-1)
+    logp = splits.log_factor(op.form.family, below, above, scaled, center).sum(axis=-1)
     ordered = pt.all(padded[..., 1:] > padded[..., :-1], axis=-1)
     return check_parameters(pt.switch(ordered, logp, -np.inf), a > 0, msg="concentration > 0")
 

@@ -10,7 +10,7 @@ from pymc_quantile.pyramid.tree import Tree
 
 
 def break_sticks(tree: Tree, log_fraction: Tensor, log_remainder: Tensor) -> Tensor:
-    """Eq. (3): knots from log V and log(1 - V)."""
+    """Knots as running sums of widths, each a product of its V and 1 - V (eq. 3 and 5)."""
     factors = pad_with(pt.concatenate([log_fraction, log_remainder], axis=-1), None, 0.0)
     widths = pt.exp(factors[..., tree.paths[:-1]].sum(axis=-1))
     return pt.cumsum(widths, axis=-1)

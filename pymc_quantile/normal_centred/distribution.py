@@ -98,16 +98,16 @@ class PyramidNormal(Continuous):
         if knots is None:
             if levels is not None:
                 raise ValueError("`levels` are those of your own `knots`. Pass both, or neither.")
-            own, rows = special.ndtr(prior.NORMAL_KNOTS), pt.constant(np.int64(0))
+            own, pyramid_index = special.ndtr(prior.NORMAL_KNOTS), pt.constant(np.int64(0))
             table, at = (points[None] for points in prior.default_points(_free_name(prefix)))
         else:
-            batch, rows, own = locate(knots, levels)
+            batch, pyramid_index, own = locate(knots, levels)
             if len(own) < 3:
                 raise ValueError("`knots` needs three levels or more, for a spread and a shape.")
             table = -np.sqrt(2) * pt.erfcinv(2 * batch.reshape((-1, len(own))))
             at = pt.zeros_like(table) + special.ndtri(own)
         form = NormalForm(own, is_rounded)
-        standard = ScoreLaw(form, table, at, rows, 0.0, 1.0, resolution)
+        standard = ScoreLaw(form, table, at, pyramid_index, 0.0, 1.0, resolution)
 
         def quantile(u: float) -> Tensor:
             score = pt.constant(special.ndtri(u))
@@ -121,8 +121,10 @@ class PyramidNormal(Continuous):
 
         location, scale = anchored(mu, sigma, quantile, level, _DECILE_RANGE)
         if kwargs.get("shape") is None and rv_size_is_none(kwargs.get("size")):
-            kwargs["size"] = shape_of(mu + sigma + rows + resolution)
-        return super().dist([table, at, rows, location, scale, resolution], form=form, **kwargs)
+            kwargs["size"] = shape_of(mu + sigma + pyramid_index + resolution)
+        return super().dist(
+            [table, at, pyramid_index, location, scale, resolution], form=form, **kwargs
+        )
 
 
 def _free_name(prefix: str) -> str:

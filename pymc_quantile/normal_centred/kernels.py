@@ -1,6 +1,6 @@
 """The log-density of `pyramid.scores` and its derivatives, each in one compiled pass.
 
-`knots`, `slopes` and `scores` have one pyramid a row, and `pyramids` gives each value's row.
+`knots`, `slopes` and `scores` have one pyramid a row, and `pyramid_index` gives each value's row.
 """
 
 import math
@@ -28,12 +28,12 @@ def _locate(
 
 @kernel
 def log_density(
-    values: Array, pyramids: Array, knots: Array, slopes: Array, scores: Array
+    values: Array, pyramid_index: Array, knots: Array, slopes: Array, scores: Array
 ) -> Array:
     """log phi(S) + log dS/dt, for each value."""
     result = np.empty(len(values))
     for i in range(len(values)):
-        cell, t, width, rise, a, b = _locate(values[i], pyramids[i], knots, slopes, scores)
+        cell, t, width, rise, a, b = _locate(values[i], pyramid_index[i], knots, slopes, scores)
         if 0 <= t <= 1:
             inverse = 1 / (1 + (a + b - 2) * t * (1 - t))
             risen = t * (t + a * (1 - t)) * inverse
@@ -43,7 +43,7 @@ def log_density(
             grown = math.expm1(slope * slope * math.log1p(beyond))
             risen = -grown / slope if t < 0 else 1 + grown / slope
             rate = slope * (1 + grown) / (1 + beyond)
-        score = scores[pyramids[i], cell] + rise * risen
+        score = scores[pyramid_index[i], cell] + rise * risen
         logp = math.log(rate * rise / width) - score * score / 2 - _LOG_ROOT_TWO_PI
         result[i] = -np.inf if abs(score) == np.inf else logp
     return result
@@ -51,7 +51,7 @@ def log_density(
 
 @kernel
 def pull_back(
-    values: Array, pyramids: Array, knots: Array, slopes: Array, scores: Array, weights: Array
+    values: Array, pyramid_index: Array, knots: Array, slopes: Array, scores: Array, weights: Array
 ) -> tuple[Array, Array, Array, Array]:
     """The derivatives of weights . log_density, by the values, knots, slopes and scores."""
     by_values, by_knots, by_slopes = (
@@ -61,7 +61,7 @@ def pull_back(
     )
     by_scores = np.zeros(knots.shape)
     for i in range(len(values)):
-        row, weight = pyramids[i], weights[i]
+        row, weight = pyramid_index[i], weights[i]
         cell, t, width, rise, a, b = _locate(values[i], row, knots, slopes, scores)
         # First by t and by the relative slopes a and b.
         if 0 <= t <= 1:

@@ -19,10 +19,10 @@ from pymc_quantile.normal_centred import kernels
 from pymc_quantile.pyramid import scores
 
 
-def plain_score(t: Tensor, pyramids: Tensor, knots: Tensor, slopes: Tensor, at: Tensor) -> Any:
+def plain_score(t: Tensor, pyramid_index: Tensor, knots: Tensor, slopes: Tensor, at: Tensor) -> Any:
     """S(t) and log dS/dt, where `at` holds the knots' scores."""
-    index = (t[..., None] > knots[:, 1:-1][pyramids]).sum(axis=-1)
-    return scores.score_of(pt, t, scores.cell_at(knots, slopes, at, pyramids, index))
+    index = (t[..., None] > knots[:, 1:-1][pyramid_index]).sum(axis=-1)
+    return scores.score_of(pt, t, scores.cell_at(knots, slopes, at, pyramid_index, index))
 
 
 def plain_log_density(*inputs: Tensor) -> Tensor:

@@ -32,7 +32,7 @@ class ScoreLaw:
 
     def __init__(self, form: NormalForm, *inputs: Tensor) -> None:
         self.form = form
-        self.knots, self.scores, self.rows, self.mu, self.sigma, self.resolution = inputs
+        self.knots, self.scores, self.pyramid_index, self.mu, self.sigma, self.resolution = inputs
         self.tables = self.knots, scores.knot_slopes(pt, self.knots, self.scores), self.scores
 
     def score(self, value: Tensor) -> Tensor:
@@ -41,7 +41,9 @@ class ScoreLaw:
         # An infinite bound must not put NaN into the gradient.
         finite = (pt.switch(pt.isinf(value), 0.0, value) - self.mu) / self.sigma
         return pt.switch(
-            pt.isinf(value), pt.sign(t) * 1e10, plain_score(finite, self.rows, *self.tables)[0]
+            pt.isinf(value),
+            pt.sign(t) * 1e10,
+            plain_score(finite, self.pyramid_index, *self.tables)[0],
         )
 
     def value(self, score: Tensor) -> Tensor:
@@ -49,13 +51,17 @@ class ScoreLaw:
         return self.mu + self.sigma * scores.value_of(pt, score, self.cell_of(score))
 
     def cell_of(self, score: Tensor) -> scores.Cell:
-        index = (score[..., None] > self.scores[:, 1:-1][self.rows]).sum(axis=-1)
-        return scores.cell_at(*self.tables, self.rows, index)
+        index = (score[..., None] > self.scores[:, 1:-1][self.pyramid_index]).sum(axis=-1)
+        return scores.cell_at(*self.tables, self.pyramid_index, index)
 
     def logp(self, value: Tensor) -> Tensor:
-        t, rows = (value - self.mu) / self.sigma, self.rows.astype("int64")
-        t, rows = pt.broadcast_arrays(t, rows) if rows.ndim else (t, pt.full_like(t, rows, "int64"))
-        logp = ScoreLogp()(t.ravel(), rows.ravel(), *self.tables)
+        t, pyramid_index = (value - self.mu) / self.sigma, self.pyramid_index.astype("int64")
+        t, pyramid_index = (
+            pt.broadcast_arrays(t, pyramid_index)
+            if pyramid_index.ndim
+            else (t, pt.full_like(t, pyramid_index, "int64"))
+        )
+        logp = ScoreLogp()(t.ravel(), pyramid_index.ravel(), *self.tables)
         logp = (logp if t.ndim == 1 else logp.reshape(t.shape, ndim=t.ndim)) - pt.log(self.sigma)
         if self.form.rounded:
             # Unrounded rows get a dummy interval: an empty one would put NaN into the gradient.

@@ -2,14 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pymc as pm
 from scipy import optimize, special, stats
 
 from pymc_quantile.common import checks
-from pymc_quantile.common.types import Array
+from pymc_quantile.common.types import Array, Tensor
 from pymc_quantile.pyramid.draws import FamilyBase
 from pymc_quantile.pyramid.tree import Tree, dyadic_levels, pad
 
@@ -19,7 +18,7 @@ class ElicitedPrior:
     """For `QuantilePyramid("q", **guess.pyramid)`, with `base=guess.base` in the likelihood."""
 
     pyramid: dict[str, Array]
-    base: Any
+    base: Tensor
 
 
 def elicit(
@@ -41,7 +40,7 @@ def elicit(
     Examples
     --------
     >>> guess = pq.elicit({0.5: (40, 5), 0.9: 70})
-    >>> pq.prior(**guess.pyramid, base=guess.base).summary([0.5, 0.9])
+    >>> table = pq.prior(**guess.pyramid, base=guess.base).summary([0.5, 0.9])
     """
     at = checks.as_levels(sorted(guesses), "guesses")
     pairs = [np.append(guesses[level], np.nan)[:2] for level in sorted(guesses)]

@@ -11,6 +11,9 @@ from pymc_quantile.pyramid.counts import rank_table
 from pymc_quantile.pyramid.tree import pad
 from pymc_quantile.results.posterior import QuantilePosterior
 
+_FEW_VALUES = 500  # With fewer, the deciles have under 50 values beyond them.
+_CELL_VALUES = 20  # A cell that expects fewer could get a negative width from the normal limit.
+
 
 def bernstein_von_mises(
     y: Column,
@@ -36,9 +39,9 @@ def bernstein_von_mises(
     """
     asked = asked_levels(levels)
     sample = prepare(y, weights, resolution, lower, upper, None)
-    if sample.size < 500:
+    if sample.size < _FEW_VALUES:
         checks.warn(f"{sample.size:g} values are few for a large-sample limit. Use fit_quantiles.")
-    least = min(20 / sample.size, 0.25)
+    least = min(_CELL_VALUES / sample.size, 0.25)
     knot_levels = choose_levels(asked, least)
     knot_levels = knot_levels[np.minimum(knot_levels, 1 - knot_levels) >= least]
     edges, ranks, _ = rank_table(sample.lower, sample.upper, sample.weights)

@@ -8,17 +8,18 @@ import pymc as pm
 from scipy import special
 
 from pymc_quantile.common import checks
+from pymc_quantile.common.types import Column, Seed, Tensor
 from pymc_quantile.distributions.graphs import evaluate
 from pymc_quantile.distributions.likelihood import PyramidLikelihood
 from pymc_quantile.distributions.pyramid import QuantilePyramid
-from pymc_quantile.distributions.weights import concentration_by_knot
+from pymc_quantile.distributions.splits import concentration_by_knot
 from pymc_quantile.pyramid.tree import Tree, dyadic_levels
 from pymc_quantile.results.extraction import posterior
 from pymc_quantile.results.posterior import QuantilePosterior
 
 
 def prior(
-    *, base: Any = None, draws: int = 2000, random_seed: Any = None, **pyramid: Any
+    *, base: Tensor = None, draws: int = 2000, random_seed: Seed = None, **pyramid: Any
 ) -> QuantilePosterior:
     """Draws from a pyramid prior around a fixed `base`, with every summary and plot of a posterior.
 
@@ -27,8 +28,8 @@ def prior(
     Examples
     --------
     >>> uniform = pq.prior(depth=5, concentration=2)
-    >>> uniform.summary()  # bands for Q
-    >>> uniform.quantile_density_range().mean(("chain", "draw"))
+    >>> bands = uniform.summary()
+    >>> extremes = uniform.quantile_density_range().mean(("chain", "draw"))
     """
     with pm.Model(model=None):
         PyramidLikelihood("y", QuantilePyramid("q", **pyramid), base=base)
@@ -49,6 +50,11 @@ def limit_properties(c: float, p: float) -> LimitProperties:
 
     It is continuous if a_m stays away from zero (§2.2), has a density just when the sum of 1 / a_m
     is finite (§4.1), and has full Kullback-Leibler support if the sum of 1 / sqrt(a_m) is (§3).
+
+    Examples
+    --------
+    >>> pq.limit_properties(c=2.5, p=3).full_support
+    True
     """
     if not c > 0:
         raise ValueError(f"`c` must be positive, as concentrations are, but is {c}.")
@@ -57,11 +63,17 @@ def limit_properties(c: float, p: float) -> LimitProperties:
     )
 
 
-def max_density_bound(depth: int = 5, *, concentration: Any = None) -> float:
+def max_density_bound(depth: int = 5, *, concentration: Column | None = None) -> float:
     """The product in §4.1: a lower bound on the Beta pyramid's expected greatest quantile density.
 
+    With b = a_m / 2, generation m gives the factor 1 + Gamma(b + 1/2) / (Gamma(b + 1) sqrt(pi)).
     It follows the wider child at each split, which need not lead to the widest cell. For the
     value itself, simulate with `prior(...).quantile_density_range()`.
+
+    Examples
+    --------
+    >>> round(pq.max_density_bound(5, concentration=2), 2)
+    7.59
     """
     tree = Tree(dyadic_levels(depth))
     b = evaluate([concentration_by_knot(tree, concentration)])[0][2 ** np.arange(depth) - 1] / 2
@@ -71,7 +83,13 @@ def max_density_bound(depth: int = 5, *, concentration: Any = None) -> float:
 
 
 def default_depth(n: int) -> int:
-    """A depth with about sqrt(n) cells: they grow without bound, but slower than n (eq. 17)."""
+    """A depth with about sqrt(n) cells: they grow without bound, but slower than n (eq. 17).
+
+    Examples
+    --------
+    >>> pq.default_depth(1000)
+    5
+    """
     if not n >= 1:
         raise ValueError(f"`n` is the sample size and must be at least 1, not {n}.")
     return min(max(round(math.log2(n) / 2), 1), checks.MAX_DEPTH)

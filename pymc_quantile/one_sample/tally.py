@@ -45,10 +45,10 @@ def tally(y: Any, weights: Any, sampling_weights: Any, clusters: Any) -> Tally:
     marks = outline.low[outline.low == outline.high]
 
     lows, highs, sums, by_cluster = zip(*over_parts(_fill, marks))
-    counts, weight, squares = sum(sums)
+    counts, weight, squares = np.sum(sums, axis=0)
     used, scale = weight > 0, whole.size.effective_rows / whole.weights
     bins = Bins(np.min(lows, axis=0)[used], np.max(highs, axis=0)[used], scale * weight[used])
-    groups = None if clusters is None else sum(by_cluster)[:, used]
+    groups = None if clusters is None else sum(by_cluster[1:], by_cluster[0])[:, used]
     if groups is not None:
         groups = groups[groups.sum(axis=1) > 0]
     return Tally(bins, counts[used], scale**2 * squares[used], groups, whole.size)

@@ -11,6 +11,7 @@ from pymc_quantile.common.units import Units
 from pymc_quantile.one_sample.tally import Tally
 from pymc_quantile.pyramid.empirical import EmpiricalBase
 
+_FEW_VALUES = 10  # With fewer, even the deciles lie beyond the data.
 _CENSORING_BINS = 200  # Censoring points in one of these are merged.
 
 
@@ -85,10 +86,12 @@ def _reduce(
     """`counts` are the bins' numbers of values, and `lost` the left- and right-censored bins."""
     _require_spread(events)
     detected = resolution is None
-    if np.ndim(resolution):
+    if resolution is not None and np.ndim(resolution):
         raise ValueError("`resolution` must be one number. For mixed rounding, give the finest.")
     width = (
-        events.resolution() if detected else checks.as_nonnegative(resolution, 1, "resolution")[0]
+        events.resolution()
+        if resolution is None
+        else checks.as_nonnegative(resolution, 1, "resolution")[0]
     )
     size, counted = bins.weight.sum(), bins._replace(weight=counts)
     half = np.where(_heaps(counted, width, bounds), 0.0, width / 2)
@@ -141,7 +144,7 @@ def _require_spread(events: SortedSample) -> None:
             f"`weights` add up to {events.size:g}. They are counts, not shares: scale them to "
             "add up to the number of observations."
         )
-    if events.size < 10:
+    if events.size < _FEW_VALUES:
         checks.warn(
             f"With only {events.size:g} values, the intervals rest mostly on assumed tails."
         )

@@ -1,6 +1,6 @@
 """The count likelihoods on the unit interval, eq. (10) and (11), for unsorted observations.
 
-`knots` is a table with one padded pyramid a row, and `rows` gives each observation's pyramid.
+`knots` is a table with one padded pyramid a row, and `pyramid_index` picks each observation's.
 An observation is an interval (lower, upper), and a point when the two are equal.
 """
 
@@ -33,7 +33,7 @@ def find_cell(knots: Array, x: float) -> int:
 
 @inner_kernel
 def mean_density(knots: Array, levels: Array, lower: float, upper: float) -> float:
-    """Eq. (9), averaged from `lower` to `upper`."""
+    """The density (a cell's mass over its width, eq. 9), averaged from `lower` to `upper`."""
     first = find_cell(knots, lower)
     at_first = (levels[first + 1] - levels[first]) / (knots[first + 1] - knots[first])
     if upper <= knots[first + 1]:
@@ -46,34 +46,45 @@ def mean_density(knots: Array, levels: Array, lower: float, upper: float) -> flo
 
 
 @kernel
-def exact_terms(knots: Array, levels: Array, rows: Array, lower: Array, upper: Array) -> Array:
-    """The logarithm of each observation's factor in eq. (10)."""
+def exact_terms(
+    knots: Array, levels: Array, pyramid_index: Array, lower: Array, upper: Array
+) -> Array:
+    """Each observation's log(mass / width) of its cell: its factor in the exact likelihood (10)."""
     at_cell = np.log((levels[1:] - levels[:-1]) / (knots[:, 1:] - knots[:, :-1]))
-    terms = np.empty(len(rows))
-    _fill_exact_terms(knots, levels, rows, lower, upper, at_cell, terms)
+    terms = np.empty(len(pyramid_index))
+    _fill_exact_terms(knots, levels, pyramid_index, lower, upper, at_cell, terms)
     return terms
 
 
 @inner_kernel
 def _fill_exact_terms(
-    knots: Array, levels: Array, rows: Array, lower: Array, upper: Array, at_cell: Array, out: Array
+    knots: Array,
+    levels: Array,
+    pyramid_index: Array,
+    lower: Array,
+    upper: Array,
+    at_cell: Array,
+    out: Array,
 ) -> None:
-    for i in range(len(rows)):
-        own = knots[rows[i]]
+    for i in range(len(pyramid_index)):
+        own = knots[pyramid_index[i]]
         cell = find_cell(own, lower[i])
         if upper[i] <= own[cell + 1]:
-            out[i] = at_cell[rows[i], cell]
+            out[i] = at_cell[pyramid_index[i], cell]
         else:
             out[i] = math.log(mean_density(own, levels, lower[i], upper[i]))
 
 
 @kernel
 def substitute_total(
-    knots: Array, levels: Array, rows: Array, lower: Array, upper: Array, weights: Array
+    knots: Array, levels: Array, pyramid_index: Array, lower: Array, upper: Array, weights: Array
 ) -> float:
-    """The logarithm of eq. (11), summed over pyramids. An interval's weight is spread evenly."""
+    """log n! + sum of (N log mass - log N!) over cells with N observations: eq. (11).
+
+    It is summed over pyramids. An interval's weight is spread evenly.
+    """
     counts = np.zeros((len(knots), len(levels) - 1))
-    _add_counts(knots, rows, lower, upper, weights, counts)
+    _add_counts(knots, pyramid_index, lower, upper, weights, counts)
     total = 0.0
     for row in range(len(knots)):
         size = 0.0
@@ -87,17 +98,17 @@ def substitute_total(
 
 @inner_kernel
 def _add_counts(
-    knots: Array, rows: Array, lower: Array, upper: Array, weights: Array, counts: Array
+    knots: Array, pyramid_index: Array, lower: Array, upper: Array, weights: Array, counts: Array
 ) -> None:
-    for i in range(len(rows)):
-        own = knots[rows[i]]
+    for i in range(len(pyramid_index)):
+        own = knots[pyramid_index[i]]
         first = find_cell(own, lower[i])
         if upper[i] <= own[first + 1]:
-            counts[rows[i], first] += weights[i]
+            counts[pyramid_index[i], first] += weights[i]
             continue
         for cell in range(first, find_cell(own, upper[i]) + 1):
             overlap = min(upper[i], own[cell + 1]) - max(lower[i], own[cell])
-            counts[rows[i], cell] += weights[i] * overlap / (upper[i] - lower[i])
+            counts[pyramid_index[i], cell] += weights[i] * overlap / (upper[i] - lower[i])
 
 
 def rank_table(lower: Array, upper: Array, weights: Array) -> Array:

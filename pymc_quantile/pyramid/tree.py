@@ -55,7 +55,7 @@ class Tree:
 
     @cached_property
     def paths(self) -> Array:
-        """For each cell, where its factors in eq. (5) sit in [log V, log(1 - V), 0]."""
+        """For each cell, where the factors of its width (eq. 5) sit in [log V, log(1 - V), 0]."""
         paths = np.full((self.size + 1, self.depth), 2 * self.size)
         for knot in range(self.size):
             column = self.generation[knot] - 1
@@ -73,7 +73,7 @@ class Tree:
         return knots - padded[..., self.left], padded[..., self.right] - knots
 
     def fractions(self, knots: Array) -> Array:
-        """The stick-breaking weights V of these knots."""
+        """The splits V = (Q - Q_left) / (Q_right - Q_left) of these knots."""
         below, above = self.gaps(pad(knots))
         return below / (below + above)
 
@@ -83,7 +83,7 @@ class Tree:
         return np.log(below / above)
 
     def knots(self, logits: Array) -> Array:
-        """Eq. (3): the knots whose weights have these logits."""
+        """The knots Q = Q_left + V (Q_right - Q_left) for splits V with these logits (eq. 3)."""
         zero = np.zeros((*logits.shape[:-1], 1))
         factors = np.concatenate([log_expit(logits), log_expit(-logits), zero], axis=-1)
         return np.exp(factors[..., self.paths].sum(axis=-1)).cumsum(axis=-1)[..., :-1]

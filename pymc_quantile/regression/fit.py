@@ -4,14 +4,14 @@ import inspect
 import sys
 import time
 from collections import ChainMap
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
 from pymc_quantile.common import checks, compat, partitioned
-from pymc_quantile.common.types import Column, Table
+from pymc_quantile.common.types import Column, Table, Trace
 from pymc_quantile.regression import report
 from pymc_quantile.regression.data.formula import Formula
 from pymc_quantile.regression.data.preparation import COARSE_ROUNDING, Prepared, RowOptions, prepare
@@ -96,7 +96,7 @@ def fit_regression(
         only_joint += ["`censored`"] * (censored is not None)
         only_joint += ["`resolution` by row"] * (not isinstance(resolution, float | int | None))
         only_joint += ["random intercepts"] * bool(
-            Formula(formula, list(map(str, data.columns))).groups
+            Formula(formula, list(map(str, cast(Any, data).columns))).groups
         )
         only_robust.append("a Dask DataFrame")
         _choose(method, only_joint, only_robust)
@@ -139,7 +139,7 @@ def _choose(method: str, only_joint: list[str], only_robust: list[str]) -> tuple
     return method, "as asked"
 
 
-def _idata(posterior: xr.Dataset, stats: xr.Dataset, prepared: Prepared, began: float) -> Any:
+def _idata(posterior: xr.Dataset, stats: xr.Dataset, prepared: Prepared, began: float) -> Trace:
     design = prepared.training.design
     posterior.attrs["sampling_time"] = time.perf_counter() - began
     groups = {"posterior": posterior, "sample_stats": stats}

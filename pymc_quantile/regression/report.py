@@ -21,8 +21,8 @@ def robust_groups(law: RobustLaw, pivots: Array) -> tuple[xr.Dataset, xr.Dataset
     `scales` the root mean square of each one's departure from a normal law with constant slopes.
     """
     surface, scaling = law.surface, law.training.scaling
-    knots = curve_prior.default_levels(0, 0)
-    z = special.logit(knots)
+    knot_levels = curve_prior.default_levels(0, 0)
+    z = special.logit(knot_levels)
     rates = surface.coefficients(special.expit(z + _STEP))
     rates -= surface.coefficients(special.expit(z - _STEP))
     spacing = np.maximum(rates[..., 0], 0) / (2 * _STEP * scaling.spread)
@@ -38,7 +38,7 @@ def robust_groups(law: RobustLaw, pivots: Array) -> tuple[xr.Dataset, xr.Dataset
         "scales": np.column_stack([departure.std(axis=1), np.sqrt((variation**2).mean(axis=1))]),
     }
     named = {name: v.reshape(*pivots.shape, *v.shape[1:]) for name, v in named.items()}
-    posterior = with_coefficients(label_posterior(named, law.training, knots), law)
+    posterior = with_coefficients(label_posterior(named, law.training, knot_levels), law)
 
     # A draw is always accepted, and takes simplex pivots where NUTS would take gradients. Its
     # energy is half its squared distance from the mean, as for a normal posterior.

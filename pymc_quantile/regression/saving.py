@@ -50,15 +50,15 @@ def from_record(record: storage.Record) -> tuple[Trace, Training, Array | Surfac
     rebuilt = design.x[:_CHECKED_ROWS]
     if rebuilt.shape != saved.shape or not np.allclose(rebuilt, saved, 1e-7, 1e-9):
         raise ValueError("its formula does not give the columns that were fitted")
-    for name, shape in zip(fields(Scaling), [(slopes,), (slopes, slopes), (terms,), ()]):
-        require_shape(arrays[name.name], shape, name.name)
+    for field, shape in zip(fields(Scaling), [(slopes,), (slopes, slopes), (terms,), ()]):
+        require_shape(arrays[field.name], shape, field.name)
     for column in set(_COLUMNS).intersection(arrays):
         require_shape(arrays[column], (size,), column, finite=column not in ("lower", "upper"))
     scaling = Scaling(*(arrays[field.name] for field in fields(Scaling)))
     whole = Size(**settings["whole"]) if settings.get("whole") else None
-    training = Training(
-        design, scaling, *(arrays[n] for n in _COLUMNS[:3]), *map(arrays.get, _COLUMNS[3:]), whole
-    )
+    lower, upper, weights = (arrays[column] for column in _COLUMNS[:3])
+    sampling, clusters = map(arrays.get, _COLUMNS[3:])
+    training = Training(design, scaling, lower, upper, weights, sampling, clusters, whole)
     _check_training(training)
 
     groups = compat.groups_of(record.idata)

@@ -7,7 +7,7 @@ import xarray as xr
 
 from pymc_quantile.common import bands, labels
 from pymc_quantile.common.checks import as_levels, as_numbers
-from pymc_quantile.common.types import Array
+from pymc_quantile.common.types import Array, Axes, Column, Levels
 from pymc_quantile.results.posterior import QuantilePosterior
 
 
@@ -37,11 +37,17 @@ def _as_draws_of(fit: QuantilePosterior, index: Array, values: Array) -> Array:
     return placed
 
 
-def shift_function(first: QuantilePosterior, second: QuantilePosterior, x: Any) -> xr.DataArray:
+def shift_function(first: QuantilePosterior, second: QuantilePosterior, x: Column) -> xr.DataArray:
     """Doksum's shift, `Q2(F1(x)) - x`: what must be added at x to turn the first into the second.
 
     It has dims (chain, draw, x). Two posteriors from one `idata` keep their joint draws; others
     are taken as independent.
+
+    Examples
+    --------
+    >>> y = np.random.default_rng(1).normal([[0], [1]], 1, (2, 2000))
+    >>> first, second = (pq.bernstein_von_mises(own, random_seed=1) for own in y)
+    >>> shift = pq.shift_function(first, second, [-1, 0, 1])  # about 1 everywhere
     """
     x = as_numbers(np.atleast_1d(x), "x")
     one, other, axes = _pair(first, second)
@@ -53,11 +59,17 @@ def shift_function(first: QuantilePosterior, second: QuantilePosterior, x: Any) 
 
 
 def comparison_distribution(
-    first: QuantilePosterior, second: QuantilePosterior, levels: Any
+    first: QuantilePosterior, second: QuantilePosterior, levels: Levels
 ) -> xr.DataArray:
     """Parzen's `F2(Q1(level))`: the share of the second below each quantile of the first.
 
     It has dims (chain, draw, level), and equals the level where the two are alike.
+
+    Examples
+    --------
+    >>> y = np.random.default_rng(1).normal([[0], [1]], 1, (2, 2000))
+    >>> first, second = (pq.bernstein_von_mises(own, random_seed=1) for own in y)
+    >>> shares = pq.comparison_distribution(first, second, [0.5, 0.9])
     """
     levels = as_levels(levels)
     one, other, axes = _pair(first, second)
@@ -67,9 +79,16 @@ def comparison_distribution(
 
 
 def plot_shift(
-    first: QuantilePosterior, second: QuantilePosterior, x: Any = None, **style: Any
-) -> Any:
-    """Plot `shift_function`. Takes `ax`, `ci_prob`, `simultaneous` and styles; returns `ax`."""
+    first: QuantilePosterior, second: QuantilePosterior, x: Column | None = None, **style: Any
+) -> Axes:
+    """Plot `shift_function`. Takes `ax`, `ci_prob`, `simultaneous` and styles; returns `ax`.
+
+    Examples
+    --------
+    >>> y = np.random.default_rng(1).normal([[0], [1]], 1, (2, 2000))
+    >>> first, second = (pq.bernstein_von_mises(own, random_seed=1) for own in y)
+    >>> ax = pq.plot_shift(first, second, simultaneous=True)
+    """
     if x is None:
         low, high = first.draws.quantile(np.array([0.03, 0.97])).mean(axis=(0, 1))
         x = np.linspace(low, high, 100)
@@ -81,11 +100,18 @@ def plot_shift(
 
 
 def plot_comparison(
-    first: QuantilePosterior, second: QuantilePosterior, levels: Any = None, **style: Any
-) -> Any:
-    """Plot `comparison_distribution`. Takes the options of `plot_shift`; returns `ax`."""
+    first: QuantilePosterior, second: QuantilePosterior, levels: Levels | None = None, **style: Any
+) -> Axes:
+    """Plot `comparison_distribution`. Takes the options of `plot_shift`; returns `ax`.
+
+    Examples
+    --------
+    >>> y = np.random.default_rng(1).normal([[0], [1]], 1, (2, 2000))
+    >>> first, second = (pq.bernstein_von_mises(own, random_seed=1) for own in y)
+    >>> ax = pq.plot_comparison(first, second)
+    """
     draws = comparison_distribution(
-        first, second, bands.level_grid(first) if levels is None else levels
+        first, second, bands.level_grid(first.reach) if levels is None else levels
     )
     ax = bands.plot_band(draws, "Level in the first group", "Level in the second group", **style)
     ax.plot([0, 1], [0, 1], **bands.REFERENCE)

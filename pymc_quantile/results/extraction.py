@@ -71,14 +71,14 @@ def posterior(
 
     needed = [
         v
-        for v in ancestors([law.knots, law.rows, *parameters], model.basic_RVs)
+        for v in ancestors([law.knots, law.pyramid_index, *parameters], model.basic_RVs)
         if v in model.basic_RVs
     ]
     if missing := [rv.name for rv in needed if rv in model.free_RVs and rv.name not in dataset]:
         raise ValueError(
             f"`idata` has no draws of {missing}. Pass the result of sampling this model."
         )
-    if random_ancestors([law.rows]):
+    if random_ancestors([law.pyramid_index]):
         raise ValueError(
             f"The pyramid of each row of {name!r} is random, so it has no one posterior."
         )
@@ -91,7 +91,7 @@ def posterior(
     axes = labels.sample_axes(dataset)
     count = math.prod(map(len, axes.values()))
     knots, *values = (_over_draws(tensor, sources, count) for tensor in [law.knots, *parameters])
-    (rows,) = evaluate([law.rows])
+    (rows,) = evaluate([law.pyramid_index])
 
     knots = np.broadcast_to(knots, (count, *knots.shape[1:])).reshape(count, -1, knots.shape[-1])
     own = np.broadcast_shapes(*(value.shape[1:] for value in values)) if family else None
@@ -138,7 +138,7 @@ class _Reading(NamedTuple):
 
     kind: str
     knots: Tensor
-    rows: Tensor
+    pyramid_index: Tensor
     family: str | None
     parameters: list[Tensor]
     base: Tensor = None
@@ -150,7 +150,7 @@ def _read_law(op: Any, inputs: list[Tensor]) -> _Reading:
         return _Reading(
             "normal-centred",
             pt.concatenate([own.knots, own.scores], axis=-1),
-            own.rows,
+            own.pyramid_index,
             "normal",
             [own.mu, own.sigma],
         )
@@ -158,7 +158,7 @@ def _read_law(op: Any, inputs: list[Tensor]) -> _Reading:
     kind = "substitute" if isinstance(op, SubstituteRV) else "smooth" if op.form.smooth else "exact"
     family = bases.family_of(law.base)
     parameters = bases.parameters_of(law.base) if family else law.base_inputs
-    return _Reading(kind, *source_of(law.knots, law.rows), family, parameters, law.base)
+    return _Reading(kind, *source_of(law.knots, law.pyramid_index), family, parameters, law.base)
 
 
 def _find_likelihood(model: pm.Model, name: str) -> tuple[Tensor, Any, list[Tensor]]:

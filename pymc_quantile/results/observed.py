@@ -28,10 +28,11 @@ def observed_intervals(
     op, inputs, bounds = unwrap(inner)
     after = inputs[2 + op.resolution_position :]
     tensors = [after[0], after[1] if op.form.weighted else pt.ones(()), *bounds]
-    resolution, weights, *limits = known = [fixed_value(tensor) for tensor in tensors]
+    known = [value for value in map(fixed_value, tensors) if value is not None]
     is_truncated = isinstance(inner.owner.op, pm.Truncated.rv_type)
-    if y.shape != shape or is_truncated or any(value is None for value in known):
+    if y.shape != shape or is_truncated or len(known) < len(tensors):
         return None
+    resolution, weights, *limits = known
     weights, y = np.where(np.isnan(y), 0, weights), np.nan_to_num(y)
     lower, upper = y - np.divide(resolution, 2), y + np.divide(resolution, 2)
     if limits:

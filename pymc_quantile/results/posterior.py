@@ -19,6 +19,10 @@ from pymc_quantile.pyramid.tree import pad
 from pymc_quantile.results import plots
 from pymc_quantile.results.drift import Drift
 
+_HEAVY_SHAPE = 0.7  # about a standard error below one, where a Pareto tail's mean ends
+_ASSUMED_SHARE = 0.1  # of the mass, beyond the data, from which the mean is mostly assumption
+_NEGLIGIBLE = 1e-6  # of the mass, which cannot move a Lorenz curve
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class QuantilePosterior:
@@ -120,15 +124,16 @@ class QuantilePosterior:
         base = self.draws.base
         if isinstance(base, EmpiricalBase):
             if any(
-                scale > 0 and shape > 0.7 and np.isinf(room) for scale, shape, room in base.tails
+                scale > 0 and shape > _HEAVY_SHAPE and np.isinf(room)
+                for scale, shape, room in base.tails
             ):
                 warn("A tail is so heavy that the mean may be infinite. Quantiles are safer.")
-            if self.reach[0] + 1 - self.reach[1] > 0.1:
+            if self.reach[0] + 1 - self.reach[1] > _ASSUMED_SHARE:
                 warn("Over 10% of the distribution is an assumed tail, and the mean rests on it.")
         return totals
 
     def _require_nonnegative(self) -> None:
-        if (negative := self.draws.cdf(np.array([-1e-300])).mean()) > 1e-6:
+        if (negative := self.draws.cdf(np.array([-1e-300])).mean()) > _NEGLIGIBLE:
             raise ValueError(
                 f"The distribution puts {negative:.2g} of its mass on negative values. A "
                 "Lorenz curve needs none: fit values that are not negative, or use such a `base`."

@@ -23,19 +23,20 @@ class HoldDataScale:
     def __init__(self, count: CountTerm, family: str, evaluator: Evaluator) -> None:
         self._family = family
         self._slots = [evaluator.slot(parameter) for parameter in count.base_parameters]
-        self._row_slot = evaluator.slot(count.samples[0].rows)
+        self._row_slot = evaluator.slot(count.samples[0].pyramid_index)
 
     def _parameters(self, values: list[Array], size: int) -> list[Array]:
         parameters = [values[slot] for slot in self._slots]
         if size == 1:
             return [parameter.sum() / parameter.size for parameter in parameters]
-        rows, *parameters = (
+        pyramid_index, *parameters = (
             a.ravel() for a in np.broadcast_arrays(values[self._row_slot], *parameters)
         )
         # One extra observation at the overall mean gives a pyramid with no data a base too.
-        sizes = np.bincount(rows, minlength=size) + 1e-9
+        sizes = np.bincount(pyramid_index, minlength=size) + 1e-9
         return [
-            ((np.bincount(rows, p, size) + 1e-9 * p.mean()) / sizes)[:, None] for p in parameters
+            ((np.bincount(pyramid_index, p, size) + 1e-9 * p.mean()) / sizes)[:, None]
+            for p in parameters
         ]
 
     def __call__(self, knots: Array, old: list[Array], new: list[Array]) -> tuple[Array, float]:

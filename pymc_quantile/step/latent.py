@@ -114,10 +114,10 @@ class CopulaSampler:
         if self._data.refresh() or self._data.names or self._layer is None:
             values = self._data(point)
             samples = [flatten(Observations(*(values[s] for s in at))) for at in self._slots]
-            rows = self.probe.normal_index.size // self.tree.size
+            count = self.probe.normal_index.size // self.tree.size
             parts = [
                 table.ravel()
-                for own in build_tables(samples, self._is_substitute, rows)
+                for own in build_tables(samples, self._is_substitute, count)
                 for table in own
             ]
             offsets = np.cumsum([0, *map(len, parts)])

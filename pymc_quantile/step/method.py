@@ -13,7 +13,7 @@ from rich.table import Column
 
 from pymc_quantile.common import internals
 from pymc_quantile.common.checks import require_choice, warn
-from pymc_quantile.common.types import Array, Tensor
+from pymc_quantile.common.types import Array, Seed, Tensor
 from pymc_quantile.step import adaptation
 from pymc_quantile.step.evaluator import Point
 from pymc_quantile.step.latent import find_copulas
@@ -49,6 +49,12 @@ class PyramidStep(BlockedStep):
     -----
     The sampler stats are `rounds`, the overall `accept_rate`, and `accept_<move>` for each move,
     which is NaN in a draw that did not use it.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     y = pq.SubstituteLikelihood("y", pq.QuantilePyramid("q", 2), observed=[0.2, 0.6, 0.7])
+    ...     step = pq.PyramidStep(moves=["coordinate"])  # for pm.sample(step=step)
     """
 
     name = "pyramid"
@@ -59,7 +65,7 @@ class PyramidStep(BlockedStep):
     }
     _state_class = StepMethodState
 
-    def __new__(cls, vars: Any = None, **kwargs: Any) -> Any:
+    def __new__(cls, vars: Sequence[Tensor] | None = None, **kwargs: Any) -> Any:
         if vars is None:
             model = pm.modelcontext(kwargs.get("model"))
             vars = owned_variables(model)
@@ -67,13 +73,13 @@ class PyramidStep(BlockedStep):
 
     def __init__(
         self,
-        vars: Any = None,
+        vars: Sequence[Tensor] | None = None,
         *,
         moves: Sequence[str] | None = None,
         rounds: int | None = None,
         compiled: bool = True,
         model: pm.Model | None = None,
-        rng: Any = None,
+        rng: Seed = None,
         initial_point: Point | None = None,
         compile_kwargs: dict[str, Any] | None = None,
         blocked: bool = True,
@@ -101,7 +107,7 @@ class PyramidStep(BlockedStep):
                 f"Over {_LARGE_BLOCK} parameters enter a count likelihood, and a random walk on so "
                 'many is slow. Use interpolation="smooth", which NUTS can sample.'
             )
-        knots = sum(batch.rows * batch.shape[-1] for batch in self._sampler.batches)
+        knots = sum(batch.count * batch.shape[-1] for batch in self._sampler.batches)
         in_python = self._copulas or not self.is_compiled
         most = 16 if in_python else int(np.clip(8192 // max(knots, 1), 32, 128))
         self._round_limits = (POOL_PERIOD if "pool" in moves else 2, most)

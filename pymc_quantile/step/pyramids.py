@@ -90,7 +90,7 @@ class PyramidBatch:
     ) -> None:
         self.name, self.form, self.transformed = terms.value.name, terms.form, terms.transformed
         self.shape = point[self.name].shape
-        self.rows = math.prod(self.shape[:-1])
+        self.count = math.prod(self.shape[:-1])
         self.links, self.nodes = tree_arrays(self.form.tree)
         self._flags: tuple[bool, bool] = (self.form.family != "beta", self.form.adaptive)
         self._prior_slots = [evaluator.slot(terms.concentration), evaluator.slot(terms.center)]
@@ -105,8 +105,8 @@ class PyramidBatch:
 
     def reset(self) -> None:
         """Forget all tuning."""
-        self._scales = np.full((self.rows, self.shape[-1] + 2), 0.5)
-        self._lattices = np.ones((self.rows, 2, self.shape[-1] + 2))
+        self._scales = np.full((self.count, self.shape[-1] + 2), 0.5)
+        self._lattices = np.ones((self.count, 2, self.shape[-1] + 2))
         self._lattices[:, 0, 1:-1] = logit(self.form.tree.levels)
         self._repeats = np.array(
             [n * (move in self._moves) for move, n in zip(KNOT_MOVES, _REPEATS)]
@@ -118,7 +118,7 @@ class PyramidBatch:
 
     def knots_at(self, point: Point) -> Array:
         """The table of knots at a point."""
-        value = point[self.name].reshape(self.rows, -1).astype(np.float64)
+        value = point[self.name].reshape(self.count, -1).astype(np.float64)
         return pad(self.form.tree.knots(value) if self.transformed else value)
 
     def value_of(self, knots: Array) -> Array:
@@ -137,7 +137,7 @@ class PyramidBatch:
         return known[1]
 
     def _by_row(self, *parameters: Array) -> list[Array]:
-        return [np.full(self.shape, values).reshape(self.rows, -1) for values in parameters]
+        return [np.full(self.shape, values).reshape(self.count, -1) for values in parameters]
 
     def prior_parameters(self, values: list[Array]) -> list[Array]:
         """Concentrations and centres, shape (rows, knots)."""
@@ -147,7 +147,7 @@ class PyramidBatch:
         return [flatten(Observations(*columns[i : i + 4])) for i in range(0, len(columns), 4)]
 
     def _sort(self, *columns: Array) -> list[tuple[Tables, Array]]:
-        tables = build_tables(self._flatten(*columns), self._is_substitute, self.rows)
+        tables = build_tables(self._flatten(*columns), self._is_substitute, self.count)
         return [(own, spread_table(own) if self._repeats[POOL] else own.points) for own in tables]
 
     def log_density(self, knots: Array, values: list[Array]) -> float:

@@ -27,7 +27,7 @@ from pymc_quantile.distributions.transform import StickBreaking
 class Observations(NamedTuple):
     """One likelihood's data on the unit interval, as tensors or as arrays."""
 
-    rows: Tensor
+    pyramid_index: Tensor
     lower: Tensor
     upper: Tensor
     weights: Tensor
@@ -135,8 +135,8 @@ def _read_count(model: pm.Model, rv: Tensor) -> CountTerm | None:
     if any(model.rvs_to_transforms[variable] is not None for variable in variables):
         return None
 
-    knots, rows = source_of(*inputs[2:4])
-    value, *tensors = model.replace_rvs_by_values([value, *bounds, rows, *inputs[4:]])
+    knots, pyramid_index = source_of(*inputs[2:4])
+    value, *tensors = model.replace_rvs_by_values([value, *bounds, pyramid_index, *inputs[4:]])
     bounds, law = tensors[: len(bounds)], Law(op.form, knots, *tensors[len(bounds) :])
     lower, upper, logp = law.unit_interval(value)
     samples, edges = [], bounds
@@ -159,7 +159,7 @@ def _read_count(model: pm.Model, rv: Tensor) -> CountTerm | None:
             pt.switch(pt.isinf(bound), limit, bases.cdf(law.base, bound))
             for bound, limit in zip(edges, (0.0, 1.0))
         ]
-        samples.append(Observations(law.rows, low, high, -pt.ones_like(value)))
+        samples.append(Observations(law.pyramid_index, low, high, -pt.ones_like(value)))
         below, above = bases.logcdf(law.base, edges[1]), bases.logccdf(law.base, edges[0])
         between = pt.switch(pt.isinf(bounds[1]), above, bases.log_probability(law.base, *edges))
         logp -= pt.switch(pt.isinf(bounds[0]), below, between)
@@ -173,7 +173,7 @@ def _read_count(model: pm.Model, rv: Tensor) -> CountTerm | None:
         knots=knots,
         levels=op.form.levels,
         substitute=substitute,
-        samples=[Observations(law.rows, lower, upper, law.weights), *samples],
+        samples=[Observations(law.pyramid_index, lower, upper, law.weights), *samples],
         base_logp=support_penalty(law, logp) if substitute else law.weigh(logp).sum(),
         family=family,
         base_parameters=bases.parameters_of(law.base) if family else [],

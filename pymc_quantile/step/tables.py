@@ -7,7 +7,7 @@ import numpy as np
 from pymc_quantile.common.types import Array
 from pymc_quantile.pyramid.counts import rank_table
 from pymc_quantile.pyramid.tree import Tree, pad
-from pymc_quantile.step import target as rows
+from pymc_quantile.step import target as compiled
 from pymc_quantile.step.reading import Observations
 
 _EMPTY = np.zeros((3, 0))
@@ -27,8 +27,8 @@ def tree_arrays(tree: Tree) -> tuple[Array, Array]:
     links = np.zeros((3, tree.size + 2), dtype=np.int64)
     links[:, 1:-1] = tree.left, tree.right, tree.order + 1
     nodes = np.zeros((4, tree.size + 2))
-    nodes[rows.LEVEL] = pad(tree.levels)
-    nodes[rows.LOG_MASS, 1:] = np.log(np.diff(nodes[rows.LEVEL]))
+    nodes[compiled.LEVEL] = pad(tree.levels)
+    nodes[compiled.LOG_MASS, 1:] = np.log(np.diff(nodes[compiled.LEVEL]))
     return links, nodes
 
 
@@ -80,7 +80,7 @@ def _by_row(samples: list[Observations], size: int) -> list[Array]:
     columns = np.concatenate([np.stack(sample[1:]) for sample in samples], axis=1)
     if size == 1:
         return [columns]
-    row = np.concatenate([sample.rows for sample in samples])
+    row = np.concatenate([sample.pyramid_index for sample in samples])
     order = np.argsort(row, kind="stable")
     return np.split(columns[:, order], np.searchsorted(row[order], np.arange(1, size)), axis=1)
 

@@ -84,7 +84,7 @@ def _log_factor(
 
 @inner_kernel
 def log_prior(target: Target, knots: Array, knot: int) -> float:
-    """One factor of eq. (15), up to a constant."""
+    """log p(V) - log(the parents' gap), up to a constant: one factor of eq. (15)."""
     below = knots[knot] - knots[target.tree[LEFT, knot]]
     above = knots[target.tree[RIGHT, knot]] - knots[knot]
     a, center = target.nodes[CONCENTRATION, knot], target.nodes[CENTER, knot]
@@ -97,7 +97,7 @@ def log_prior(target: Target, knots: Array, knot: int) -> float:
 def total_log_prior(
     tree: Array, knots: Array, a: Array, center: Array, is_median_dirichlet: bool, adaptive: bool
 ) -> float:
-    """Eq. (15) with its constants, summed over a table of padded pyramids."""
+    """The sum of log p(V) - log(the parents' gap) over a table of padded pyramids (eq. 15)."""
     total = 0.0
     for row in range(len(knots)):
         for knot in range(1, knots.shape[1]):

@@ -35,7 +35,8 @@ class Design:
 
         own = {code: Factor(code, frame, captured) for code in formula.factors}
         terms = [tuple(own[code] for code in term) for term in formula.terms]
-        self._factors, self._products, self.slopes = list(own.values()), [], []
+        self._factors, self._products = list(own.values()), []
+        self.slopes: list[str] = []
         for product in full_rank_products(terms, self.intercept):
             contrasts, labels = zip(*(factor.coding(full) for factor, full in product.items()))
             require_few_terms(len(self.slopes) + math.prod(map(len, labels)), "The formula")

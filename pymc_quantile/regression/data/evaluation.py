@@ -161,6 +161,6 @@ def _length(value: Any) -> int | None:
 
 def require_small(given: Mapping[str, Any]) -> None:
     """Refuse a basis of too many columns before it fills the memory."""
-    sizes = [given.get("df") or 0, given.get("degree") or 0, np.size(given.get("knots"))]
+    sizes = [given.get("df") or 0, given.get("degree") or 0, np.size(given.get("knots", ()))]
     if max(sizes) > MAX_TERMS:
         raise ValueError(f"it has {max(sizes)} columns, and the limit is {MAX_TERMS}")

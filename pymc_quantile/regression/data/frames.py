@@ -3,7 +3,7 @@
 import datetime
 import numbers
 from collections.abc import Collection, Iterable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -40,7 +40,7 @@ def get_column(data: Table, name: str) -> pd.Series:
     if names.count(name) != 1:
         problem = "no column" if name not in names else "several columns called"
         raise ValueError(f"`data` has {problem} {name!r}. Its columns are {names[:30]}.")
-    column = data[_native_names(data)[names.index(name)]]
+    column = cast(Any, data)[_native_names(data)[names.index(name)]]
     if isinstance(getattr(column, "dtype", None), pd.ArrowDtype):
         import pyarrow
 
@@ -48,7 +48,7 @@ def get_column(data: Table, name: str) -> pd.Series:
     if not isinstance(column, pd.Series):
         column = _from_other_library(nw.from_native(column, series_only=True, pass_through=True))
     if isinstance(column, np.ma.MaskedArray):
-        column = np.where(np.ma.getmaskarray(column), None, column.data)
+        column = pd.Series(column.data).mask(np.ma.getmaskarray(column))
     is_single = np.isscalar(column) or getattr(column, "ndim", 1) == 0
     column = pd.Series([column] if is_single else column, name=name, copy=False)
     return column.reset_index(drop=True)
@@ -76,10 +76,8 @@ def _frame(columns: dict[str, Any], data: Table) -> pd.DataFrame:
             f"The columns {list(columns)} differ in length. Give each one value a row."
         )
     if not columns:
-        is_frame = isinstance(data, pd.DataFrame)
-        return pd.DataFrame(
-            index=range(len(data if is_frame else get_column(data, column_names(data)[0])))
-        )
+        whole = data if isinstance(data, pd.DataFrame) else get_column(data, column_names(data)[0])
+        return pd.DataFrame(index=range(len(whole)))
     return pd.DataFrame(columns, copy=False)
 
 

@@ -13,7 +13,7 @@ from pymc_quantile.regression.data.training import ConditionalLaw, Training
 _DIMS = {"location": ["term"], "spacing": ["knot"], "tails": ["tail"], "scales": ["curve"]}
 
 
-def label_posterior(named: dict[str, Array], training: Training, knots: Array) -> xr.Dataset:
+def label_posterior(named: dict[str, Array], training: Training, knot_levels: Array) -> xr.Dataset:
     """From parameters of shape (chain, draw, ...), by their names in the joint model."""
     design, spread = training.design, training.scaling.spread
     chains, draws = named["location"].shape[:2]
@@ -22,7 +22,7 @@ def label_posterior(named: dict[str, Array], training: Training, knots: Array) -
         "chain": np.arange(chains),
         "draw": np.arange(draws),
         "term": design.terms,
-        "knot": knots,
+        "knot": knot_levels,
         "level": list(DEFAULT_LEVELS),
         "tail": ["lower", "upper"],
         "curve": ["(shape)", *design.terms[1 : 1 + varying]],

@@ -7,6 +7,8 @@ import numpy as np
 from pymc_quantile.common.checks import warn
 from pymc_quantile.common.types import Array
 
+_DOMINANT = 0.95  # of a term's variance in one row, which is then likely a typing error
+_COLLINEAR = 1e-7  # of a term's spread, left after the earlier terms: R's own tolerance
 _PLANE_ROWS = 10_000  # More would not make the rough median plane any more useful.
 _BLOCK_ROWS = 10_000  # factorised at a time, so that the design matrix is never copied
 
@@ -102,7 +104,7 @@ def _warn_of_leverage(x: Array, center: Array, weights: Array, terms: list[str])
     for term, column, mean in zip(terms, x.T, center):
         squares = weights * (column - mean) ** 2
         row = squares.argmax()
-        if squares[row] > 0.95 * squares.sum() and np.ptp(np.delete(column, row)) > 0:
+        if squares[row] > _DOMINANT * squares.sum() and np.ptp(np.delete(column, row)) > 0:
             warn(
                 f"One row, where `{term}` is {column[row]:g}, holds over 95% of that term's "
                 "variance and may decide its slope alone. Check the value, or transform the term."
@@ -119,7 +121,7 @@ def _whitening(root: Array, sizes: Array, terms: list[str]) -> Array:
     if not terms:
         return np.zeros((0, 0))
     triangle = root / sds
-    if len(dependent := np.flatnonzero(np.abs(np.diag(triangle)) < 1e-7)):
+    if len(dependent := np.flatnonzero(np.abs(np.diag(triangle)) < _COLLINEAR)):
         last = dependent[0]
         shares = np.linalg.solve(triangle[:last, :last], triangle[:last, last])
         others = [terms[i] for i in np.flatnonzero(np.abs(shares) > 1e-6)]

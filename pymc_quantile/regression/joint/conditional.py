@@ -26,17 +26,21 @@ class Conditional:
     posterior: xr.Dataset
     floor: Array
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """A pickle also holds the cached properties, in the form that they had in its release."""
+        self.__dict__.update({name: state[name] for name in ("training", "posterior", "floor")})
+
     def _draws(self, name: str) -> Array:
         return labels.flat(self.posterior[name])
 
     @cached_property
     def residuals(self) -> CurveDraws:
-        knots, spacing = curves.knot_logits(self.posterior["knot"].values), self._draws("spacing")
+        logits, spacing = curves.knot_logits(self.posterior["knot"].values), self._draws("spacing")
         if "variation" in self.posterior:
             variation = self._draws("variation")
         else:
             variation = np.zeros((*spacing.shape, self.posterior.sizes["term"] - 1))
-        return CurveDraws(knots, self.floor, spacing, variation, self._draws("tails"))
+        return CurveDraws(logits, self.floor, spacing, variation, self._draws("tails"))
 
     @cached_property
     def _intercepts(self) -> Array:

@@ -29,7 +29,7 @@ from pymc_quantile.regression.joint.vector_math import decay, log_in_place
 
 @kernel
 def curve_density(
-    knots: Array,
+    logits: Array,
     floor: Array,
     y: Array,
     below: Array,
@@ -44,14 +44,14 @@ def curve_density(
 
     The row is the interval from y - below to y + above, either of which may be infinite.
     """
-    rows, size = len(y), len(knots)
+    rows, size = len(y), len(logits)
     lower, upper, weights = np.empty(rows), np.empty(rows), np.ones(BLOCK)
     for i in range(rows):
         lower[i] = -np.inf if below[i] == np.inf else y[i] - below[i]
         upper[i] = np.inf if above[i] == np.inf else y[i] + above[i]
     logp, by_median, by_tails = np.empty(rows), np.empty(rows), np.empty((rows, 2))
     by_spacing, by_argument = np.zeros((rows, size)), np.zeros((rows, size))
-    curve, block = Curve(knots, floor, spacing, variation, tails), new_block(size, x.shape[1])
+    curve, block = Curve(logits, floor, spacing, variation, tails), new_block(size, x.shape[1])
     for first in range(0, rows, BLOCK):
         own = slice(first, first + BLOCK)
         load_block(curve, block, x[own])

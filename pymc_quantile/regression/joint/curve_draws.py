@@ -27,7 +27,7 @@ def _replace_by_bend(shifts: Array, floor: float) -> None:
 class CurveDraws:
     """The curves of `regression.joint.curves`. Each array has a first axis of draws."""
 
-    knots: Array
+    logits: Array
     floor: Array
     spacing: Array
     variation: Array
@@ -36,7 +36,7 @@ class CurveDraws:
     def _weights(self, levels: Array) -> Array:
         tails = self.tails[:, None, None]
         return curves.integration_weights(
-            np, self.knots, special.logit(levels), tails[..., 0], tails[..., 1]
+            np, self.logits, special.logit(levels), tails[..., 0], tails[..., 1]
         )
 
     def _slopes(self, x: Array) -> Array:
@@ -50,13 +50,13 @@ class CurveDraws:
     def logit_and_log_density(self, excess: Array, x: Array) -> tuple[Array, Array]:
         """logit(CDF) and the log-density."""
         z, slope = curves.invert(
-            self.knots, self._slopes(x)[:, :, None], self.tails[:, None, None], excess
+            self.logits, self._slopes(x)[:, :, None], self.tails[:, None, None], excess
         )
         return z, special.log_expit(z) + special.log_expit(-z) - np.log(slope)
 
     def _bends(self, x: Array) -> Iterator[tuple[int, Array, Array]]:
         """(knot, rows, link(v) - v by row and draw), skipping rows where no draw can bend."""
-        for knot in range(len(self.knots)):
+        for knot in range(len(self.logits)):
             variation = self.variation[:, knot]
             mean = variation.mean(axis=0)
             white, spread, axes = np.linalg.svd(variation - mean, full_matrices=False)

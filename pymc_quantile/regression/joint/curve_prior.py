@@ -29,22 +29,22 @@ def default_levels(rows: float, terms: int) -> Array:
     return special.expit(reach * np.sinh(bend * np.linspace(-1, 1, count)) / np.sinh(bend))
 
 
-def normal_log_spacing(knots: Array) -> Array:
+def normal_log_spacing(logits: Array) -> Array:
     """log dQ/dz of the standard normal, on which log(spacing) is centred."""
-    return stats.logistic.logpdf(knots) - stats.norm.logpdf(special.ndtri(special.expit(knots)))
+    return stats.logistic.logpdf(logits) - stats.norm.logpdf(special.ndtri(special.expit(logits)))
 
 
-def displacement_bases(knots: Array, terms: int) -> tuple[Array, Array]:
+def displacement_bases(logits: Array, terms: int) -> tuple[Array, Array]:
     """Matrices (knot, effect) from scaled effects to log(spacing) and to a term's variation."""
-    size = len(knots)
+    size = len(logits)
     tree = Tree(np.arange(1, size - 1) / (size - 1))
-    shapes = [np.ones(size), knots / _REACH]
+    shapes = [np.ones(size), logits / _REACH]
     for knot in tree.order:
-        corners = knots[[tree.left[knot], knot + 1, tree.right[knot]]]
-        shapes.append(np.interp(knots, corners, [0, 1, 0]))
+        corners = logits[[tree.left[knot], knot + 1, tree.right[knot]]]
+        shapes.append(np.interp(logits, corners, [0, 1, 0]))
     of_spacing, of_variation = np.column_stack(shapes), np.column_stack(shapes)
     # Tail weight: smooth at the median, and linear in z far out, as for Pareto tails.
-    of_spacing[:, 2] = (np.sqrt(1 + knots**2) - 1.5) / (_REACH - 1)
+    of_spacing[:, 2] = (np.sqrt(1 + logits**2) - 1.5) / (_REACH - 1)
     kind = np.concatenate([[0, 1], np.minimum(tree.generation[tree.order] + 1, 5)])
     # The terms share one budget for changes of shape, or with many of them the prior would be wild.
     share = np.where(kind > 0, max(terms, 1) ** -0.5, 1.0)

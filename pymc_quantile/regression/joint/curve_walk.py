@@ -24,7 +24,7 @@ _STOP, _NEAR, _FAR, _WIDTH, _GROWTH, _BEYOND, _BY_HEIGHT, _BY_NEAR, _BY_FAR = ra
 class Curve(NamedTuple):
     """The parameters that all rows share, as in `regression.joint.curves`."""
 
-    knots: Array
+    logits: Array
     floor: Array
     spacing: Array
     variation: Array
@@ -69,7 +69,7 @@ def load_block(curve: Curve, block: Block, x: Array) -> None:
     for i in range(len(x)):
         block.by_median[i] = block.by_tails[0, i] = block.by_tails[1, i] = 0.0
     middle = 0
-    while curve.knots[middle] < 0:
+    while curve.logits[middle] < 0:
         middle += 1
     block.reach[0] = block.reach[1] = block.reach[2] = middle
     _open_knot(curve, block, middle, len(x))
@@ -95,7 +95,7 @@ def _open_knot(curve: Curve, block: Block, knot: int, rows: int) -> None:
 @inner_kernel
 def walk_out(curve: Curve, block: Block, walk: Array, rows: int) -> None:
     """From the EXCESS of each row, find its DISTANCE and SLOPE."""
-    knots, middle, last = curve.knots, block.reach[1], len(curve.knots) - 1
+    logits, middle, last = curve.logits, block.reach[1], len(curve.logits) - 1
     excess, stop = walk[EXCESS], walk[_STOP]
     near, far, width = walk[_NEAR], walk[_FAR], walk[_WIDTH]
     distance, slope, growth, beyond = walk[DISTANCE], walk[SLOPE], walk[_GROWTH], walk[_BEYOND]
@@ -109,7 +109,7 @@ def walk_out(curve: Curve, block: Block, walk: Array, rows: int) -> None:
             if step * (knot + step - block.reach[1 + step]) > 0:
                 _open_knot(curve, block, knot + step, rows)
                 block.reach[1 + step] = knot + step
-            half, walking = (knots[knot + step] - knots[knot]) / 2, 0
+            half, walking = (logits[knot + step] - logits[knot]) / 2, 0
             inner, outer = block.link[knot], block.link[knot + step]
             of_inner, of_outer = half * curve.spacing[knot], half * curve.spacing[knot + step]
             for i in range(rows):
@@ -125,7 +125,7 @@ def walk_out(curve: Curve, block: Block, walk: Array, rows: int) -> None:
         after = np.uint64(min(max(stop[i] + (-1 if excess[i] < 0 else 1), 0), last))
         near[i] = curve.spacing[at] * block.link[at, i]
         far[i] = curve.spacing[after] * block.link[after, i]
-        distance[i], width[i] = abs(knots[at]), abs(knots[after] - knots[at])
+        distance[i], width[i] = abs(logits[at]), abs(logits[after] - logits[at])
     for i in range(rows):
         growth[i] = (far[i] - near[i]) / width[i]
     for i in range(rows):
@@ -144,13 +144,13 @@ def walk_out(curve: Curve, block: Block, walk: Array, rows: int) -> None:
 
 @inner_kernel
 def _may_reach_tails(curve: Curve, block: Block) -> bool:
-    return block.reach[0] == 0 or block.reach[2] == len(curve.knots) - 1
+    return block.reach[0] == 0 or block.reach[2] == len(curve.logits) - 1
 
 
 @inner_kernel
 def walk_back(curve: Curve, block: Block, walk: Array, rows: int) -> None:
     """Add what BY_DISTANCE and BY_SLOPE imply to the block's derivatives."""
-    knots, middle, last = curve.knots, block.reach[1], len(curve.knots) - 1
+    logits, middle, last = curve.logits, block.reach[1], len(curve.logits) - 1
     excess, stop, near, width = walk[EXCESS], walk[_STOP], walk[_NEAR], walk[_WIDTH]
     slope, growth, beyond = walk[SLOPE], walk[_GROWTH], walk[_BEYOND]
     by_distance, by_slope = walk[BY_DISTANCE], walk[BY_SLOPE]
@@ -177,7 +177,7 @@ def walk_back(curve: Curve, block: Block, walk: Array, rows: int) -> None:
         block.by_slope[after, i] += by_far[i]
     for step in (-1, 1):
         for knot in range(middle, block.reach[1 + step], step):
-            half = abs(knots[knot + step] - knots[knot]) / 2
+            half = abs(logits[knot + step] - logits[knot]) / 2
             inner, outer = block.by_slope[knot], block.by_slope[knot + step]
             for i in range(rows):
                 share = half * by_height[i] * (step * (stop[i] - knot) > 0)

@@ -53,33 +53,33 @@ def slopes(xp: Any, x: Tensor, spacing: Tensor, variation: Tensor, floor: Array 
     return spacing[..., None, :] * link(xp, 1 + x @ variation.swapaxes(-1, -2), floor)
 
 
-def integration_weights(xp: Any, knots: Array, z: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+def integration_weights(xp: Any, logits: Array, z: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     """W on a new last axis, such that Q(z) = median + sum of W * slopes."""
-    widths, size = np.diff(knots), len(knots)
-    below_median = (knots[:-1] < 0).astype(float)
-    t = xp.clip((z[..., None] - knots[:-1]) / widths, 0, 1)
+    widths, size = np.diff(logits), len(logits)
+    below_median = (logits[:-1] < 0).astype(float)
+    t = xp.clip((z[..., None] - logits[:-1]) / widths, 0, 1)
     on_right = widths * (t * t - below_median) / 2
     on_left = widths * (t - below_median) - on_right
     unit = np.eye(size)
-    beneath = xp.expm1(lower * xp.maximum(knots[0] - z, 0)) / lower
-    beyond = xp.expm1(upper * xp.maximum(z - knots[-1], 0)) / upper
+    beneath = xp.expm1(lower * xp.maximum(logits[0] - z, 0)) / lower
+    beyond = xp.expm1(upper * xp.maximum(z - logits[-1], 0)) / upper
     inside = on_left @ unit[:-1] + on_right @ unit[1:]
     return inside - beneath[..., None] * unit[0] + beyond[..., None] * unit[-1]
 
 
-def invert(knots: Array, slope: Array, tails: Array, excess: Array) -> tuple[Array, Array]:
+def invert(logits: Array, slope: Array, tails: Array, excess: Array) -> tuple[Array, Array]:
     """The z at which Q - median reaches `excess`, and dQ/dz there.
 
     `slope` (..., knot) and `tails` (..., 2) broadcast against `excess` (...).
     """
-    widths = np.diff(knots)
+    widths = np.diff(logits)
     steps = (slope[..., 1:] + slope[..., :-1]) * widths / 2
     heights = np.concatenate([np.zeros_like(steps[..., :1]), steps.cumsum(axis=-1)], axis=-1)
-    heights = heights - heights[..., np.searchsorted(knots, 0.0), None]
+    heights = heights - heights[..., np.searchsorted(logits, 0.0), None]
     cell = np.clip((excess[..., None] >= heights).sum(axis=-1) - 1, 0, len(widths) - 1)
 
     def at(values: Array, index: Array) -> Array:
-        values = np.broadcast_to(values, (*index.shape, len(knots)))
+        values = np.broadcast_to(values, (*index.shape, len(logits)))
         return np.take_along_axis(values, index[..., None], axis=-1)[..., 0]
 
     inner = np.clip(excess, heights[..., 0], heights[..., -1])
@@ -89,4 +89,4 @@ def invert(knots: Array, slope: Array, tails: Array, excess: Array) -> tuple[Arr
     )
     shape = np.where(outside < 0, tails[..., 0], tails[..., 1])
     further = np.sign(outside) * np.log1p(shape * np.abs(outside) / here) / shape
-    return knots[cell] + 2 * rise / (first + here) + further, here + shape * np.abs(outside)
+    return logits[cell] + 2 * rise / (first + here) + further, here + shape * np.abs(outside)

@@ -29,7 +29,7 @@ from pymc_quantile.regression.joint.vector_math import dot
 class Geometry(NamedTuple):
     """The prior and the changes of variable. Effects are flat: curves first, then intercepts."""
 
-    knots: Array
+    logits: Array
     basis: Array  # (effect, knot, curve): log(spacing), then the variations if slopes vary
     log_spacing: Array
     anchor: Array  # the anchor plane is the median plus anchor . slopes
@@ -83,7 +83,7 @@ def log_posterior(
     terms, (size, _, curves) = rows.x.shape[1], geometry.basis.shape
     coefficients, spacing, variation, tails, effects, units, sds = unpack(position, geometry, terms)
     first_intercept = size * curves
-    curve = Curve(geometry.knots, geometry.floor, spacing, variation, tails)
+    curve = Curve(geometry.logits, geometry.floor, spacing, variation, tails)
     total, by = log_likelihood(rows, curve, coefficients, effects[first_intercept:])
 
     gradient, by_effect = np.zeros(len(position)), np.zeros(len(effects))

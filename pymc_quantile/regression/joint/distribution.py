@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
 from pymc.distributions.shape_utils import rv_size_is_none
 
-from pymc_quantile.common.types import Tensor
+from pymc_quantile.common.types import Column, Levels, Tensor
 from pymc_quantile.distributions import observations
 from pymc_quantile.distributions.graphs import as_float, current_shape, pad_with, shape_of
 from pymc_quantile.regression.joint import curve_prior, curves
@@ -43,17 +43,23 @@ class PyramidRegression(Continuous):
 
     Examples
     --------
+    >>> x, y = np.random.default_rng(1).normal(size=(2, 100))
     >>> with pm.Model():
-    ...     median = pm.Normal("a") + x @ pm.Normal("b", shape=2)
-    ...     pq.PyramidRegression("y", median, x, **pq.curve_priors("y", terms=2), observed=y)
-    ...     idata = pm.sample()
+    ...     median, curves = pm.Normal("a") + pm.Normal("b") * x, pq.curve_priors("y", terms=1)
+    ...     response = pq.PyramidRegression("y", median, x[:, None], **curves, observed=y)
     """
 
     rv_type = RegressionRV
     rv_op = RegressionRV.rv_op
 
     def __new__(
-        cls, name: str, median: Any, x: Any, *, observed: Any = None, **kwargs: Any
+        cls,
+        name: str,
+        median: Tensor,
+        x: Tensor,
+        *,
+        observed: Column | Tensor = None,
+        **kwargs: Any,
     ) -> Tensor:
         values = None if observed is None else observations.observed_values(observed)
         if values is not None:
@@ -70,35 +76,35 @@ class PyramidRegression(Continuous):
     @classmethod
     def dist(
         cls,
-        median: Any,
-        x: Any,
+        median: Tensor,
+        x: Tensor,
         *,
-        spacing: Any,
-        variation: Any,
-        tails: Any,
-        levels: Any,
-        floor: Any = curves.DEFAULT_FLOOR,
-        resolution: Any = None,
-        weights: Any = None,
+        spacing: Tensor,
+        variation: Tensor,
+        tails: Tensor,
+        levels: Levels,
+        floor: Column = curves.DEFAULT_FLOOR,
+        resolution: Column | Tensor = None,
+        weights: Column | Tensor = None,
         **kwargs: Any,
     ) -> Tensor:
-        knots = curves.knot_logits(levels)
-        floor = curves.knot_floors(floor, len(knots))
+        logits = curves.knot_logits(levels)
+        floor = curves.knot_floors(floor, len(logits))
         median, x, spacing, variation, tails = map(as_float, (median, x, spacing, variation, tails))
         if x.ndim != 2 or median.ndim > 1:
             raise ValueError(
                 "`x` must be a (rows, terms) matrix and `median` a vector. Use x[:, None]?"
             )
         expected = {
-            "spacing": (len(knots),),
-            "variation": (len(knots), current_shape(x)[1]),
+            "spacing": (len(logits),),
+            "variation": (len(logits), current_shape(x)[1]),
             "tails": (2,),
         }
         for (name, shape), tensor in zip(expected.items(), (spacing, variation, tails)):
             actual = current_shape(tensor)
             if len(actual) != len(shape) or any(a and b and a != b for a, b in zip(actual, shape)):
                 raise ValueError(f"`{name}` must have shape {shape}, not {actual}.")
-        form = CurveForm(knots, floor, resolution is not None, weights is not None)
+        form = CurveForm(logits, floor, resolution is not None, weights is not None)
         resolution = observations.nonnegative(resolution, "resolution", 0.0)
         weights = observations.nonnegative(weights, "weights", 1.0)
         if kwargs.get("shape") is None and rv_size_is_none(kwargs.get("size")):
@@ -107,8 +113,10 @@ class PyramidRegression(Continuous):
         return super().dist(parameters, form=form, **kwargs)
 
 
-def curve_priors(name: str, terms: int, *, scale: Any = 1.0, levels: Any = None) -> dict[str, Any]:
-    """Add the priors of `fit_regression` to the model, as arguments for `PyramidRegression`.
+def curve_priors(
+    name: str, terms: int, *, scale: float | Tensor = 1.0, levels: Levels | None = None
+) -> dict[str, Any]:
+    """Add the priors of the joint regression to the model, as arguments for `PyramidRegression`.
 
     Parameters
     ----------
@@ -120,14 +128,20 @@ def curve_priors(name: str, terms: int, *, scale: Any = 1.0, levels: Any = None)
         A guess at the residual standard deviation, good to a factor of ten.
     levels : array_like, optional
         The knots' levels; nine by default.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     sorted(pq.curve_priors("y", terms=2))
+    ['levels', 'spacing', 'tails', 'variation']
     """
     levels = curve_prior.default_levels(0, terms) if levels is None else levels
-    knots = curves.knot_logits(levels)
-    of_spacing, of_variation = curve_prior.displacement_bases(knots, terms)
-    index, means = curve_prior.scale_layout(len(knots), terms)
+    logits = curves.knot_logits(levels)
+    of_spacing, of_variation = curve_prior.displacement_bases(logits, terms)
+    index, means = curve_prior.scale_layout(len(logits), terms)
     scales = pad_with(pm.Exponential(f"{name}_scales", scale=means), 1.0, None)
     scaled = pm.Normal(f"{name}_effects", shape=index.shape) * scales[index]
-    spacing = scale * pt.exp(curve_prior.normal_log_spacing(knots) + of_spacing @ scaled[:, 0])
+    spacing = scale * pt.exp(curve_prior.normal_log_spacing(logits) + of_spacing @ scaled[:, 0])
     return {
         "spacing": pm.Deterministic(f"{name}_spacing", spacing),
         "variation": pm.Deterministic(f"{name}_variation", of_variation @ scaled[:, 1:]),

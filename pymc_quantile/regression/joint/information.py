@@ -41,7 +41,9 @@ def expected_information(
     copies = -(-_CHUNKS // len(rows.x))
     rows = Rows(*(np.repeat(column, copies, axis=0) for column in rows))
     _, spacing, variation, tails, _, _, _ = unpack(position, geometry, rows.x.shape[1])
-    weights = curves.integration_weights(np, geometry.knots, rng.logistic(size=len(rows.x)), *tails)
+    weights = curves.integration_weights(
+        np, geometry.logits, rng.logistic(size=len(rows.x)), *tails
+    )
     y = (weights * curves.slopes(np, rows.x, spacing, variation, geometry.floor)).sum(axis=1)
     y += median_at(position, rows, geometry)
     half = (rows.upper - rows.lower) / 2
@@ -75,12 +77,12 @@ def intercept_coupling(rows: Rows, information: Array) -> Array:
     return -splu(precision).solve(weighted @ plane) / prior.GROUP_SCALE
 
 
-def best_location_and_scale(knots: Array, spacing: Array) -> tuple[Array, Array]:
+def best_location_and_scale(logits: Array, spacing: Array) -> tuple[Array, Array]:
     """The mean and the contrast of the knots that sample quantiles estimate best, on the slopes."""
-    levels, one = special.expit(knots), np.ones(len(knots))
+    levels, one = special.expit(logits), np.ones(len(logits))
     sparsity = spacing / (levels * (1 - levels))
     bridge = np.minimum.outer(levels, levels) - np.outer(levels, levels)
-    to_heights = curves.integration_weights(np, knots, knots, one, one)
+    to_heights = curves.integration_weights(np, logits, logits, one, one)
     design = np.column_stack([one, to_heights @ spacing])
     mean, contrast = np.linalg.solve(bridge * np.outer(sparsity, sparsity), design).T
     contrast = contrast - mean * contrast.sum() / mean.sum()

@@ -18,8 +18,8 @@ from pymc_quantile.regression.joint import curve_density, curve_walk, vector_mat
 class CurveLogp(Pullback, Op):
     """`curve_density`: each row's logp, then the derivatives that the gradient is made of.
 
-    Inputs: knots, floor, the response, how far its interval reaches below and above it, median,
-    x, spacing, variation and tails.
+    Inputs: the knots' logits, floor, the response, how far its interval reaches below and above
+    it, median, x, spacing, variation and tails.
     """
 
     __props__ = ()

@@ -23,7 +23,7 @@ from pymc_quantile.regression.joint.op import CurveLogp
 class CurveForm:
     """The parts of the regression that are not tensors."""
 
-    knots: Array
+    logits: Array
     floor: Array
     rounded: bool
     weighted: bool
@@ -54,7 +54,7 @@ class RegressionRV(FormRV):
 
 def _quantile(form: CurveForm, z: Tensor, median: Tensor, x: Tensor, *curve: Tensor) -> Tensor:
     spacing, variation, tails = curve[:3]
-    weights = curves.integration_weights(pt, form.knots, z, tails[0], tails[1])
+    weights = curves.integration_weights(pt, form.logits, z, tails[0], tails[1])
     return median + (weights * curves.slopes(pt, x, spacing, variation, form.floor)).sum(axis=-1)
 
 
@@ -68,7 +68,7 @@ def interval_logp(
     if rows.ndim > 1 or x.type.broadcastable[0]:
         x = x[rows.ravel()]
     flat = [column.ravel() for column in columns]
-    logp = CurveLogp()(form.knots, form.floor, *flat, x, spacing, variation, tails)[0]
+    logp = CurveLogp()(form.logits, form.floor, *flat, x, spacing, variation, tails)[0]
     logp = logp.reshape(rows.shape, ndim=rows.ndim)
     return check_parameters(logp, spacing > 0, tails > 0, msg="spacing > 0, tails > 0")
 

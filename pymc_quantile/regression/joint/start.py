@@ -40,22 +40,22 @@ class Start:
         return self.mode + steps
 
 
-def plain_geometry(knots: Array, varying: int, group_sizes: list[int]) -> Geometry:
+def plain_geometry(logits: Array, varying: int, group_sizes: list[int]) -> Geometry:
     """The prior for `varying` slopes (all or none), non-centred and anchored at the median."""
-    of_spacing, of_variation = prior.displacement_bases(knots, varying)
-    curve_scales, scale_mean = prior.scale_layout(len(knots), varying)
+    of_spacing, of_variation = prior.displacement_bases(logits, varying)
+    curve_scales, scale_mean = prior.scale_layout(len(logits), varying)
     group_scales = 1 + len(scale_mean) + np.repeat(np.arange(len(group_sizes)), group_sizes)
-    log_spacing = prior.normal_log_spacing(knots)
+    log_spacing = prior.normal_log_spacing(logits)
     return Geometry(
-        knots=knots,
+        logits=logits,
         basis=np.ascontiguousarray(np.stack([of_spacing.T, *[of_variation.T] * varying], axis=-1)),
         log_spacing=log_spacing,
-        anchor=np.zeros(len(knots)),
-        span=np.exp(-log_spacing) / len(knots),
+        anchor=np.zeros(len(logits)),
+        span=np.exp(-log_spacing) / len(logits),
         scale_index=np.append(curve_scales, group_scales).astype(np.int64),
         scale_mean=np.append(scale_mean, [prior.GROUP_SCALE] * len(group_sizes)),
         information=np.zeros(curve_scales.size + len(group_scales)),
-        floor=np.full(len(knots), curves.DEFAULT_FLOOR),
+        floor=np.full(len(logits), curves.DEFAULT_FLOOR),
     )
 
 
@@ -78,7 +78,7 @@ def find_start(rows: Rows, geometry: Geometry) -> Start:
 
     # The first climb has no mode at which to measure the information, so it guesses a diagonal.
     root = np.diag((precision + rows.weights.sum() / 10) ** -0.5)
-    geometry = geometry._replace(floor=_safe_floor(geometry.knots, *rows.x.shape))
+    geometry = geometry._replace(floor=_safe_floor(geometry.logits, *rows.x.shape))
     if free > dense:
         # At a joint mode, small groups would line their rows up on spikes of the density. So the
         # intercepts are drawn from their posterior under normal errors, and then held.
@@ -101,7 +101,7 @@ def find_start(rows: Rows, geometry: Geometry) -> Start:
         position, best, geometry = other, logp, lowered
 
     _, spacing, variation, _, effects, _, sds = unpack(position, geometry, terms)
-    anchor, span = best_location_and_scale(geometry.knots, spacing)
+    anchor, span = best_location_and_scale(geometry.logits, spacing)
     span *= np.exp(geometry.basis[0, 0, 0] * effects[0]) / (span @ spacing)
     geometry, position[first] = geometry._replace(anchor=anchor, span=span), effects[0]
     planes = np.column_stack([np.ones(len(spacing)), variation])
@@ -132,9 +132,9 @@ def find_start(rows: Rows, geometry: Geometry) -> Start:
     return Start(rows, geometry, position, np.ascontiguousarray(root))
 
 
-def _safe_floor(knots: Array, rows: int, terms: int) -> Array:
+def _safe_floor(logits: Array, rows: int, terms: int) -> Array:
     """Lower at the knots with so many rows beyond them that no single row matters."""
-    is_safe = rows * special.expit(-np.abs(knots)) > _ROWS_FOR_LOW_FLOOR * (terms + 1)
+    is_safe = rows * special.expit(-np.abs(logits)) > _ROWS_FOR_LOW_FLOOR * (terms + 1)
     return np.where(is_safe, _LOWER_FLOORS[0], curves.DEFAULT_FLOOR)
 
 
@@ -143,7 +143,7 @@ def _order_by_level(position: Array, rows: Rows, geometry: Geometry) -> Rows:
     _, spacing, variation, tails, _, _, _ = unpack(position, geometry, rows.x.shape[1])
     slopes = curves.slopes(np, rows.x, spacing, variation, geometry.floor)
     y = np.where(np.isfinite(rows.lower), rows.lower, rows.upper)
-    z, _ = curves.invert(geometry.knots, slopes, tails, y - median_at(position, rows, geometry))
+    z, _ = curves.invert(geometry.logits, slopes, tails, y - median_at(position, rows, geometry))
     return rows.take(np.lexsort([z, rows.lower < rows.upper]))
 
 

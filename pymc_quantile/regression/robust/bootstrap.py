@@ -62,9 +62,12 @@ def bootstrap(
     def block(job: tuple[int, np.random.Generator]) -> tuple[Array, Array]:
         own = units.draw_weights(*job) / unit
         found = [walker(own) for walker in walkers]
-        return np.stack([s.planes for s in found], axis=1), sum(s.pivots for s in found)
+        return np.stack([s.planes for s in found], axis=1), np.sum(
+            [s.pivots for s in found], axis=0
+        )
 
-    cost = expected_seconds(*x.shape, size.effective_clusters or size.effective_rows, len(levels))
+    independent = size.effective_clusters or size.effective_rows
+    cost = expected_seconds(len(x), x.shape[1], independent, len(levels))
     step = int(np.clip(_BLOCK_SECONDS / cost, 1, 250))
     counts = [min(step, draws - start) for start in range(0, draws, step)]
     blocks = workers.map(block, list(zip(counts, rng.spawn(len(counts)))), "Exact planes")

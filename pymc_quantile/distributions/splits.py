@@ -1,4 +1,4 @@
-"""The laws of one stick-breaking weight V, and reading their parameters from user input."""
+"""The laws of one split V, the share of its parents' gap at which a knot falls."""
 
 from typing import Any
 
@@ -25,7 +25,9 @@ FAMILIES = ("beta", "median_dirichlet")
 
 
 def log_factor(family: str, below: Tensor, above: Tensor, a: Tensor, center: Tensor) -> Tensor:
-    """The log-density of a knot at these distances from its parents: one factor of eq. (15).
+    """log p(V) - log width, with width = below + above and V = below / width.
+
+    That is the log-density of a knot at these distances from its parents: one factor of eq. (15).
 
     `center` is the mean of V for the Beta family, and a shift of logit V for the other.
     """
@@ -88,7 +90,10 @@ def concentration_by_knot(tree: Tree, concentration: Any) -> Tensor:
 
 
 def mean_fractions(tree: Tree, center: Any) -> Tensor:
-    """Eq. (6): the mean of each V that puts the knots' means at the quantiles of `center`."""
+    """E V = (c - c_left) / (c_right - c_left), which puts the knots' means at c (eq. 6).
+
+    c holds the quantiles of `center`.
+    """
     if center is None:
         return pt.constant(tree.fractions(tree.levels))
     if is_distribution(center) and center.name is None and center.ndim == 0:
@@ -113,8 +118,11 @@ def mean_fractions(tree: Tree, center: Any) -> Tensor:
 def median_dirichlet_tilts(means: Tensor, a: Tensor, adaptive: bool) -> Tensor:
     """The shifts of logit V that give median-Dirichlet weights these means."""
     mean_values, a_values = fixed_value(means), fixed_value(a)
-    is_fixed = mean_values is not None and not follows_data(means)
-    if is_fixed and np.allclose(np.asarray(mean_values), 0.5, rtol=0, atol=1e-12):
+    if (
+        mean_values is not None
+        and not follows_data(means)
+        and np.allclose(mean_values, 0.5, 0, 1e-12)
+    ):
         return pt.constant(np.zeros(mean_values.shape))
     if adaptive or mean_values is None or a_values is None:
         raise ValueError(
