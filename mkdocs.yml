@@ -1,20 +1,41 @@
 site_name: pymc-quantile
+hooks:
+  - docs/hooks.py
+exclude_docs: "*.py"
 nav:
-  - index.md
-  - one-sample.md
-  - regression.md
-  - choosing.md
-  - ties.md
-  - composing.md
-  - diagnostics.md
-  - coming-from.md
-  - input-and-limits.md
-  - large-data.md
-  - saving.md
-  - paper.md
-  - benchmarks.md
-  - architecture.md
-  - api.md
+  - Start:
+      - Overview: index.md
+      - tutorial.md
+      - pyramids.md
+      - coming-from.md
+  - Guide:
+      - one-sample.md
+      - regression.md
+      - formulas.md
+      - surveys.md
+      - large-data.md
+      - composing.md
+      - choosing.md
+      - ties.md
+      - diagnostics.md
+      - saving.md
+  - Examples:
+      - notebooks/engel.md
+      - notebooks/growth_chart.md
+      - notebooks/inequality.md
+      - notebooks/treatment_effect.md
+      - notebooks/survival_one_sample.md
+      - notebooks/survival_regression.md
+      - notebooks/normal_centred.md
+      - notebooks/random_intercepts.md
+      - notebooks/drifting_quantiles.md
+      - notebooks/paper_figures.md
+  - Reference:
+      - api.md
+      - input-and-limits.md
+      - benchmarks.md
+      - paper.md
+      - architecture.md
 plugins:
   - search
   - mkdocstrings:

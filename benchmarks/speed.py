@@ -108,7 +108,7 @@ def regression_rate(formula, data, **options):
 
 
 def regression():
-    """The joint model's ESS a second for all seven levels, on the first replicate of each design."""
+    """The joint model's ESS a second for all seven levels, on one replicate of each design."""
     rows = {}
     regression_rate("foodexp ~ income", pq.datasets.engel())
     for design in DESIGNS:
