@@ -20,11 +20,8 @@ def plot_coverage(lower: Array, upper: Array, units: Units, **style: Any) -> Axe
     Each observation's predictive level is spread from `lower` to `upper`, which differ for tied and
     rounded values. The band is where a calibrated model's line would fall.
     """
-    levels, weights, rng = (
-        _EDGES[1:-1],
-        units.weights / units.weights.sum(),
-        np.random.default_rng(0),
-    )
+    levels, weights = _EDGES[1:-1], units.weights / units.weights.sum()
+    rng = np.random.default_rng(0)
     groups = np.zeros(len(lower), dtype=int) if units.clusters is None else units.clusters
     width = np.maximum(upper - lower, 1e-12)
     by_group = np.column_stack(
@@ -88,5 +85,5 @@ def _plot(
     )
     panel.axhline(0, **bands.REFERENCE)
     panel.plot(levels, excess, **line)
-    panel.set(xlabel="Level", ylabel="Share below the quantile, minus the level")
+    panel.set(xlabel="Level", ylabel="Share below, minus the level")
     return panel
