@@ -19,8 +19,21 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
 
 
 def inner_kernel(function: Callable[..., Any]) -> Any:
-    """A kernel that allocates nothing. Counting references would cost more than its arithmetic."""
+    """A kernel that allocates nothing. Counting references would cost more than its arithmetic.
+
+    It must not return an array to an ordinary kernel, which would release a reference too many.
+    """
     return kernel(function, _nrt=False)
+
+
+def small_kernel(function: Callable[..., Any]) -> Any:
+    """An inner kernel that is always inlined, as passing its arguments would cost more than it."""
+    return kernel(function, _nrt=False, forceinline=True)
+
+
+def inlined_kernel(function: Callable[..., Any]) -> Any:
+    """A kernel that becomes part of its caller, and so may return arrays to either kind."""
+    return kernel(function, inline="always")
 
 
 def summing_kernel(function: Callable[..., Any]) -> Any:

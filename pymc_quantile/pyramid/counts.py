@@ -8,11 +8,13 @@ import math
 
 import numpy as np
 
-from pymc_quantile.common.jit import inner_kernel, kernel
+from pymc_quantile.common.jit import inner_kernel, kernel, small_kernel
 from pymc_quantile.common.types import Array
 
+_SLIVER = 1e-11  # Spreading a narrower row would swamp a running density with rounding error.
 
-@inner_kernel
+
+@small_kernel
 def count_below(values: Array, x: float) -> int:
     """How many of the sorted `values` are less than x. Free of branches that depend on x."""
     start, size = 0, len(values)
@@ -25,7 +27,7 @@ def count_below(values: Array, x: float) -> int:
     return start + (values[np.uint64(start)] < x)
 
 
-@inner_kernel
+@small_kernel
 def find_cell(knots: Array, x: float) -> int:
     """The cell j with knots[j] < x <= knots[j + 1]; the first and last cells take the ends."""
     return min(max(count_below(knots, x) - 1, 0), len(knots) - 2)
@@ -35,13 +37,21 @@ def find_cell(knots: Array, x: float) -> int:
 def mean_density(knots: Array, levels: Array, lower: float, upper: float) -> float:
     """The density (a cell's mass over its width, eq. 9), averaged from `lower` to `upper`."""
     first = find_cell(knots, lower)
-    at_first = (levels[first + 1] - levels[first]) / (knots[first + 1] - knots[first])
     if upper <= knots[first + 1]:
-        return at_first
+        return (levels[first + 1] - levels[first]) / (knots[first + 1] - knots[first])
+    return density_across(knots, levels, first, lower, upper)
+
+
+@small_kernel
+def density_across(knots: Array, levels: Array, first: int, lower: float, upper: float) -> float:
+    """`mean_density` for an interval that starts in this cell, and ends in a later one."""
+    at_first = (levels[first + 1] - levels[first]) / (knots[first + 1] - knots[first])
+    mass = at_first * (knots[first + 1] - lower)
+    if upper >= 1 > knots[first + 1]:  # right-censored, which needs no search
+        return (mass + (1 - levels[first + 1])) / (1 - lower)
     last = find_cell(knots, upper)
     at_last = (levels[last + 1] - levels[last]) / (knots[last + 1] - knots[last])
-    inner = levels[last] - levels[first + 1]
-    mass = at_first * (knots[first + 1] - lower) + inner + at_last * (upper - knots[last])
+    mass += (levels[last] - levels[first + 1]) + at_last * (upper - knots[last])
     return mass / (upper - lower)
 
 
@@ -112,27 +122,56 @@ def _add_counts(
 
 
 def rank_table(lower: Array, upper: Array, weights: Array) -> Array:
-    """Rows: sorted edges, the weight up to each edge, and the weight's density after it."""
-    # Spreading a sliver would swamp the running density with rounding error.
-    spread = upper - lower > 1e-11
-    if not spread.any():
-        order = np.argsort(lower)
-        return np.stack([lower[order], weights[order].cumsum(), np.zeros(len(order))])
-    rate = np.where(spread, weights / np.where(spread, upper - lower, 1.0), 0.0)
-    edges = np.concatenate([lower, upper[spread]])
-    order = np.argsort(edges)
-    edges = edges[order]
-    density = np.concatenate([rate, -rate[spread]])[order].cumsum()
-    density[-1] = 0.0
-    gains = np.concatenate([np.where(spread, 0.0, weights), np.zeros(spread.sum())])[order]
-    gains[1:] += density[:-1] * np.diff(edges)
-    return np.stack([edges, gains.cumsum(), density])
+    """Sorted edges, the weight up to each edge, and the weight's density after it."""
+    table = np.empty((3, 2 * len(lower)))
+    columns = (np.array(column, dtype=np.float64) for column in (lower, upper, weights))
+    return table[:, : fill_ranks(table, 0, *columns, np.argsort(lower), np.argsort(upper))].copy()
 
 
 @inner_kernel
-def rank(table: Array, x: float) -> float:
-    """The weight below x, from a `rank_table`. At x = 1 that is all of it."""
-    edge = count_below(table[0], x if x < 1 else np.inf) - 1
-    if edge < 0:
+def fill_ranks(
+    table: Array,
+    stop: int,
+    lower: Array,
+    upper: Array,
+    weights: Array,
+    by_lower: Array,
+    by_upper: Array,
+) -> int:
+    """Write a `rank_table` from column `stop` on, given the rows' order. Return where it ends."""
+    total, density, is_open, last, opened, closed = 0.0, 0.0, 0, 0.0, 0, 0
+    while opened < len(by_lower) or is_open:
+        while is_open and not upper[by_upper[closed]] - lower[by_upper[closed]] > _SLIVER:
+            closed += 1
+        is_end = is_open > 0 and (
+            opened == len(by_lower) or upper[by_upper[closed]] < lower[by_lower[opened]]
+        )
+        row = np.uint64(by_upper[closed] if is_end else by_lower[opened])
+        edge, width = upper[row] if is_end else lower[row], upper[row] - lower[row]
+        if is_open:
+            total += density * (edge - last)
+        if is_end:
+            closed, is_open = closed + 1, is_open - 1
+            density = density - weights[row] / width if is_open else 0.0
+        elif width > _SLIVER:
+            opened, is_open, density = opened + 1, is_open + 1, density + weights[row] / width
+        else:
+            opened, total = opened + 1, total + weights[row]
+        table[0, stop], table[1, stop], table[2, stop], last = edge, total, density, edge
+        stop += 1
+    return stop
+
+
+@small_kernel
+def weight_below(tables: Array, span: tuple[int, int], x: float) -> float:
+    """From the `rank_table` that fills this span of columns."""
+    edge = span[0] + count_below(tables[0, span[0] : span[1]], x) - 1
+    if edge < span[0]:
         return 0.0
-    return table[1, edge] + table[2, edge] * (x - table[0, edge])
+    return tables[1, edge] + (tables[2, edge] * (x - tables[0, edge]) if tables[2, edge] else 0.0)
+
+
+@small_kernel
+def rank(tables: Array, span: tuple[int, int], x: float) -> float:
+    """The weight below x in (0, 1). At x = 1 that is all of it."""
+    return weight_below(tables, span, x if x < 1 else np.inf)

@@ -1,10 +1,9 @@
 """Evaluate tensors at a point, computing once what does not depend on it."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
-import pymc as pm
 from pymc.pytensorf import compile as compile_graph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.traversal import ancestors
@@ -22,13 +21,15 @@ class Evaluator:
     model's data change. Callers use that to skip work.
     """
 
-    def __init__(self, tensors: Iterable[Tensor], model: pm.Model, options: dict[str, Any]) -> None:
+    def __init__(
+        self, tensors: Iterable[Tensor], variables: list[Tensor], options: dict[str, Any]
+    ) -> None:
         unique = list(dict.fromkeys(tensors))
-        varying = [tensor for tensor in unique if depends_on([tensor], model.value_vars)]
+        varying = [tensor for tensor in unique if depends_on([tensor], variables)]
         fixed = [tensor for tensor in unique if tensor not in varying]
         self._slots = {tensor: slot for slot, tensor in enumerate(fixed + varying)}
         self._fixed_count = len(fixed)
-        inputs = [value for value in model.value_vars if depends_on(varying, [value])]
+        inputs = [value for value in variables if depends_on(varying, [value])]
         self.names = [value.name for value in inputs]
         self._fixed = compile_graph([], fixed, mode=INTERPRETED)
         self._varying = None
@@ -56,9 +57,12 @@ class Evaluator:
             self._seen, self._fixed_values = now, list(self._fixed())
         return True
 
-    def __call__(self, point: Point) -> list[Array]:
+    def bind(self, point: Point) -> Callable[[], list[Array]]:
+        """The values at a point whose arrays may change in place."""
         if self._seen is None:
             self.refresh()
-        if self._varying is None:
-            return self._fixed_values
-        return self._fixed_values + self._varying(*[point[name] for name in self.names])
+        fixed, varying, inputs = self._fixed_values, self._varying, [point[n] for n in self.names]
+        return lambda: fixed + varying(*inputs) if varying else fixed
+
+    def __call__(self, point: Point) -> list[Array]:
+        return self.bind(point)()

@@ -1,10 +1,14 @@
-"""Sample copula pyramids under a count likelihood."""
+"""Sample copula pyramids under a count likelihood.
 
-from typing import Any
+A run of moves under the probed Gaussian law and tabulated Beta quantiles is one proposal, which
+the model's own log-density then accepts or rejects. For that, a run is a palindrome.
+"""
+
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
 from scipy import special
@@ -12,16 +16,25 @@ from scipy import special
 from pymc_quantile.common.types import Array, Tensor
 from pymc_quantile.distributions.copula import CopulaKnots
 from pymc_quantile.distributions.graphs import current_shape, depends_on, fixed_value
-from pymc_quantile.pyramid.tree import pad
-from pymc_quantile.step.adaptation import BlockWalk
+from pymc_quantile.step import walks
+from pymc_quantile.step.count_terms import CountTerm, read_counts
 from pymc_quantile.step.evaluator import Evaluator, Point
-from pymc_quantile.step.gaussian import Gaussian, GaussianProbe, times
-from pymc_quantile.step.latent_moves import NORMAL_RANGE, Layer, logits_of, move_normals
+from pymc_quantile.step.gaussian import Gaussian, GaussianProbe
+from pymc_quantile.step.latent_moves import (
+    LONGEST_STEP,
+    NORMAL_RANGE,
+    Layer,
+    move_normals,
+    set_states,
+)
 from pymc_quantile.step.ownership import is_claimed
-from pymc_quantile.step.reading import CountTerm, Observations, model_terms, read_counts
-from pymc_quantile.step.tables import build_tables, flatten, tree_arrays
+from pymc_quantile.step.reading import model_terms
+from pymc_quantile.step.rows import RowSource
+from pymc_quantile.step.tables import take_up, tree_arrays
 
-_SWEEPS = 2
+_CLOSE_AGREEMENT = 0.9  # If fewer whole runs than this would be accepted, each move is corrected.
+_EFFORT, _MOST_SWEEPS = 5.0, 8  # The moves on the normals then cost about what the other does.
+_STIFFNESS = 4.3  # scale² x members x the likelihood's curvature, where 30% of moves are accepted
 
 
 def find_copulas(
@@ -53,6 +66,17 @@ def find_copulas(
     return samplers
 
 
+class _State(NamedTuple):
+    point: Point  # Its driver is stale during a run.
+    law: Gaussian
+    normals: Array
+    log_likelihood: float
+
+    @property
+    def log_density(self) -> float:
+        return self.law.log_density(self.normals) + self.log_likelihood
+
+
 class CopulaSampler:
     """Moves the driver of the normals, and the parameters of their dependence."""
 
@@ -66,132 +90,135 @@ class CopulaSampler:
         point: Point,
         options: dict[str, Any],
     ) -> None:
-        self.name, self.tree = driver.name, counts[0].knots.owner.op.tree
-        terms = model_terms(model)
-        observed = [rv for count in counts for rv in count.variables]
-        prior = pt.sum(
-            [t for rv, t in terms.items() if rv not in observed and depends_on([t], [driver])]
-        )
-        probed = [normals.ravel(), pytensor.grad(prior, driver).ravel()]
-        evaluator = Evaluator(probed, model, options)
-        self.probe = GaussianProbe(evaluator, [evaluator.slot(t) for t in probed], self.name, point)
-        self._logp = Evaluator([pt.sum(list(terms.values()))], model, options)
-        samples = [(count.substitute, sample) for count in counts for sample in count.samples]
-        self._data = Evaluator(
-            [column for _, sample in samples for column in sample], model, options
-        )
-        self._slots = [[self._data.slot(column) for column in sample] for _, sample in samples]
-        self._is_substitute = [kind for kind, _ in samples]
-
-        grid = np.linspace(-NORMAL_RANGE, NORMAL_RANGE, 1025)
-        alpha, beta = (shape[:, None] for shape in shapes)
-        fraction = special.betaincinv(alpha, beta, special.ndtr(grid))
-        remainder = special.betaincinv(beta, alpha, special.ndtr(-grid))
-        self._logits = np.where(grid < 0, special.logit(fraction), -special.logit(remainder))
-
-        hyper = [
-            v for v in model.continuous_value_vars if v is not driver and v.name in evaluator.names
+        self.name, tree = driver.name, counts[0].knots.owner.op.tree
+        terms, observed = model_terms(model), [rv for count in counts for rv in count.variables]
+        priors = [term for rv, term in terms.items() if rv not in observed]
+        law = [normals, *(term for term in priors if depends_on([term], [driver]))]
+        data = [tensor for count in counts for tensor in count.tensors]
+        self._hyper = [
+            v
+            for v in model.continuous_value_vars
+            if v is not driver and depends_on(law, [v]) and not depends_on(data, [v])
+            if not is_claimed(model.values_to_rvs[v])
         ]
-        hyper = [v for v in hyper if not is_claimed(model.values_to_rvs[v])]
-        self.variables = [driver, *hyper]
-        # The data fix the first generations and say little of the last. So each walk holds the
-        # normals down to some generation, and holds the white noise behind those below it.
-        oldest = self.tree.generation[self.probe.normal_index % self.tree.size].min(axis=1)
-        cuts = [0, *np.unique(oldest)] if hyper else []
-        self.walks = [(BlockWalk(hyper, point), oldest > cut) for cut in cuts]
+        self.variables = [driver, *self._hyper]
+        self._parameters = walks.Parameters(self._hyper, point)
+        prior = pt.sum([term for term in priors if depends_on([term], self.variables)])
+        self.probe = GaussianProbe(model, normals, prior, driver, point, options)
+        self._logp = Evaluator([pt.sum(list(terms.values()))], model.value_vars, options)
+        columns = [column for count in counts for column in count.columns]
+        self._data = Evaluator(columns, model.value_vars, options)
+
+        pyramids, knots = np.divmod(np.ascontiguousarray(self.probe.normal_index), tree.size)
+        self._states = np.zeros((2, pyramids.size // tree.size, 4, tree.size + 2))
+        self._cells = (tree.right - tree.left)[knots].mean(axis=1)
+        self._source = RowSource(counts, self._data, self._states.shape[1])
+        self._tree, self._places = (
+            tree_arrays(tree),
+            (_tabulate_logits(*shapes), pyramids, knots + 1),
+        )
         self.reset()
 
     def reset(self) -> None:
         """Forget all tuning."""
         blocks, members = self.probe.normal_index.shape
         self._scales = np.full((blocks, members + 1), 0.5)
-        self._layer: Layer | None = None
-        self._turn = 0
-        for walk, _ in self.walks:
-            walk.reset()
-
-    def _current_layer(self, point: Point) -> Layer:
-        if self._data.refresh() or self._data.names or self._layer is None:
-            values = self._data(point)
-            samples = [flatten(Observations(*(values[s] for s in at))) for at in self._slots]
-            count = self.probe.normal_index.size // self.tree.size
-            parts = [
-                table.ravel()
-                for own in build_tables(samples, self._is_substitute, count)
-                for table in own
-            ]
-            offsets = np.cumsum([0, *map(len, parts)])
-            index = np.ascontiguousarray(self.probe.normal_index)
-            self._layer = Layer(
-                *tree_arrays(self.tree), np.concatenate(parts), offsets, self._logits, index
-            )
-        return self._layer
-
-    def _with_normals(self, point: Point, law: Gaussian, normals: Array) -> Point:
-        driver = np.empty_like(point[self.name], order="C")
-        driver.flat[self.probe.driver_index] = law.driver(normals)
-        return point | {self.name: driver}
-
-    def normals(self, point: Point, law: Gaussian) -> Array:
-        """The normals at a point, by block."""
-        return law.normals(point[self.name].ravel()[self.probe.driver_index])
+        self._visits = np.arange(self._scales.size)
+        self._walks = self._parameters.walks([self._hyper])
+        self._agreement = 1.0
+        self._source.reset()
 
     def run(
         self, point: Point, rounds: int, gain: float, rng: np.random.Generator
     ) -> tuple[Point, float]:
-        """The point after these rounds, and the acceptance rate of the moves on the normals."""
-        law, current, accepted = self.probe(point), float(self._logp(point)[0]), 0
+        """The point after these rounds, and the share of runs that the model accepted."""
+        law = self.probe(point)
         if law is None:
             return point, 0.0
-        layer = self._current_layer(point)
-        for _ in range(rounds):
-            normals = self.normals(point, law)
-            expected = move_normals(
-                layer,
-                _states(layer, self.tree, normals),
-                normals,
-                law.mean,
-                *law.precision_axes_and_sds,
-                self._scales,
-                _SWEEPS,
-                gain,
-                rng,
-            )
-            trial = self._with_normals(point, law, normals)
-            proposed = float(self._logp(trial)[0])
-            if -rng.standard_exponential() < proposed - current - expected:
-                point, current, accepted = trial, proposed, accepted + 1
-            if self.walks:
-                point, law, current = self._move_dependence(point, law, current, gain > 0, rng)
-        return point, accepted / rounds
+        self._data.refresh()
+        if self._source.load(self._data(point)):
+            take_up(self._source.rows)
+        layer = Layer(*self._tree, self._source.rows, *self._places)
+        normals = law.normals(point[self.name].ravel()[self.probe.driver_index])
+        state = _State(point, law, normals, set_states(layer, normals, self._states))
+        excess = float(self._logp(point)[0]) - state.log_density
+
+        if gain > 0:
+            self._visits = _visits(self._scales, law, self._cells)
+        turn = [self._move_dependence, self._move_normals][not self._hyper :]
+        moves = [self._move_normals, *turn * rounds]
+        runs = [moves] if self._agreement > _CLOSE_AGREEMENT else [[move] for move in moves]
+        accepted = 0
+        for run in runs:
+            trial = state
+            for move in run:
+                trial = move(layer, trial, gain, rng)
+            driver = np.empty_like(point[self.name], order="C")
+            driver.flat[self.probe.driver_index] = trial.law.driver(trial.normals)
+            trial = trial._replace(point=trial.point | {self.name: driver})
+            change = float(self._logp(trial.point)[0]) - trial.log_density - excess
+            if gain > 0:
+                self._agreement += 0.05 * (np.nan_to_num(np.exp(-abs(change))) - self._agreement)
+            if -rng.standard_exponential() < change:
+                state, excess, accepted = trial, excess + change, accepted + 1
+        return state.point, accepted / len(runs)
+
+    def _move_normals(
+        self, layer: Layer, state: _State, gain: float, rng: np.random.Generator
+    ) -> _State:
+        law, normals = state.law, state.normals.copy()
+        prior = law.mean, law.precision, law.axes, law.eigenvalues**-0.5
+        score = move_normals(
+            layer, self._states, normals, *prior, self._scales, self._visits, gain, rng
+        )
+        return state._replace(normals=normals, log_likelihood=score)
 
     def _move_dependence(
-        self, point: Point, law: Gaussian, current: float, tune: bool, rng: np.random.Generator
-    ) -> tuple[Point, Gaussian, float]:
-        self._turn += 1
-        walk, whitened = self.walks[self._turn % len(self.walks)]
-        trial = walk.propose(point, rng)
-        new_law = self.probe(trial)
-        if new_law is None:
-            walk.decide(-np.inf, tune, rng)
-            return point, law, current
-        normals = self.normals(point, law)
-        carried = new_law.mean + times(new_law.root, times(law.whiten, normals - law.mean))
-        trial = self._with_normals(trial, new_law, np.where(whitened[:, None], carried, normals))
-        jacobian = _log_volume(new_law, whitened) - _log_volume(law, whitened)
-        proposed = float(self._logp(trial)[0])
-        if walk.decide(proposed - current + jacobian, tune, rng):
-            return trial, new_law, proposed
-        return point, law, current
+        self, layer: Layer, state: _State, gain: float, rng: np.random.Generator
+    ) -> _State:
+        """Murray and Adams' (2010) surrogate data.
+
+        The data fix some normals and say little of others. Noisy copies of the normals stand in for
+        the data, and the move holds the white noise behind the normals' law given those copies.
+        """
+        vector = self._parameters.flatten(state.point)
+        walks.propose(self._walks, 0, vector, rng.standard_normal(len(vector) + 1))
+        point = state.point | self._parameters.point(vector)
+        old, new, trial, log_ratio = state.law, self.probe(point), state, -math.inf
+        if new is not None:
+            weight = _STIFFNESS / (state.normals.shape[1] * self._scales[:, -1:] ** 2)
+            noisy = state.normals + rng.standard_normal(state.normals.shape) / np.sqrt(weight)
+            (mean, precision), (new_mean, new_precision) = (
+                own.given(noisy, weight) for own in (old, new)
+            )
+            white = old.stretch(state.normals - mean, precision**0.5)
+            normals = new_mean + new.stretch(white, new_precision**-0.5)
+            trial = _State(point, new, normals, set_states(layer, normals, self._states))
+            misfit = weight * ((noisy - state.normals) ** 2 - (noisy - normals) ** 2)
+            log_ratio = trial.log_density - state.log_density + new.log_volume - old.log_volume
+            log_ratio += (misfit + np.log(precision / new_precision)).sum() / 2
+        return trial if walks.decide(self._walks, 0, log_ratio, gain > 0, rng.random()) else state
 
 
-def _log_volume(law: Gaussian, whitened: Array) -> float:
-    """log |d driver / d what is held|."""
-    return np.linalg.slogdet(law.root[whitened])[1].sum() - np.linalg.slogdet(law.slope)[1].sum()
+def _visits(scales: Array, law: Gaussian, cells: Array) -> Array:
+    """A round's moves, as flat positions in `scales`.
+
+    Moving each of a block's normals costs as much as moving them all at once, so a block gets the
+    kind with the longer steps. It gets more of them the shorter they are, and the fewer `cells`
+    they shift.
+    """
+    curvature = np.diagonal(law.precision, axis1=1, axis2=2)
+    single = ((scales[:, :-1] ** -2 + curvature / LONGEST_STEP**2) ** -0.5).mean(axis=1)
+    sweeps = np.round(_EFFORT / np.sqrt(cells * np.maximum(single, scales[:, -1])))
+    sweeps, is_single = sweeps.clip(1, _MOST_SWEEPS).astype(int), single > scales[:, -1]
+    repeats = np.outer(sweeps * is_single, np.ones(scales.shape[1], dtype=int))
+    repeats[:, -1] = np.where(is_single, 1, sweeps)
+    return np.repeat(np.arange(scales.size), repeats.ravel())
 
 
-def _states(layer: Layer, tree: Any, normals: Array) -> Array:
-    logits = logits_of(layer, normals)
-    states = np.zeros((len(logits), 4, tree.size + 2))
-    states[:, 0] = pad(tree.knots(logits))
-    return states
+def _tabulate_logits(alpha: Array, beta: Array) -> Array:
+    """`Layer.logits`: logit BetaQuantile(Phi(normal)), each from its nearer tail."""
+    grid = np.linspace(-NORMAL_RANGE, NORMAL_RANGE, 1025)
+    fraction = special.betaincinv(alpha[:, None], beta[:, None], special.ndtr(grid))
+    remainder = special.betaincinv(beta[:, None], alpha[:, None], special.ndtr(-grid))
+    return np.where(grid < 0, special.logit(fraction), -special.logit(remainder))

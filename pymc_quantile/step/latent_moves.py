@@ -9,12 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_quantile.common.jit import inner_kernel, kernel
+from pymc_quantile.common.jit import inner_kernel, kernel, small_kernel
 from pymc_quantile.common.types import Array
 from pymc_quantile.step import target as compiled
 from pymc_quantile.step.moves import stretch_subtrees, two_humped
+from pymc_quantile.step.rows import CURRENT, TRIAL, Rows
+from pymc_quantile.step.tables import target_of
+from pymc_quantile.step.target import KNOT, LEFT, ORDER, RIGHT
 
 NORMAL_RANGE = 8.0
+LONGEST_STEP = 2.3  # in sds; the best for a Gaussian
 
 
 class Layer(NamedTuple):
@@ -22,13 +26,13 @@ class Layer(NamedTuple):
 
     tree: Array
     nodes: Array
-    tables: Array  # the fields of every pyramid's `Tables`, flattened and joined
-    offsets: Array  # where each starts
+    rows: Rows
     logits: Array  # (knot, grid): logit V at normals equally spaced over +-NORMAL_RANGE
-    places: Array  # (block, member): the flat position in (pyramid, knot)
+    pyramids: Array  # (block, member): the pyramid that each normal drives
+    knots: Array  # and which of its padded knots
 
 
-@inner_kernel
+@small_kernel
 def _logit(table: Array, normal: float) -> float:
     """Cubic interpolation in one knot's table."""
     position = (normal + NORMAL_RANGE) / (2 * NORMAL_RANGE) * (len(table) - 1)
@@ -38,34 +42,81 @@ def _logit(table: Array, normal: float) -> float:
     return outer + (t + 1) * (t - 2) * ((t - 1) * table[i] - t * table[i + 1]) / 2
 
 
-@kernel
-def _target(layer: Layer, row: int) -> compiled.Target:
-    at, flat = layer.offsets[4 * row :], layer.tables
-    return compiled.Target(
-        layer.tree,
-        layer.nodes,
-        False,
-        False,
-        flat[at[0] : at[1]].reshape(3, (at[1] - at[0]) // 3),
-        flat[at[1] : at[2]].reshape(3, (at[2] - at[1]) // 3),
-        flat[at[2] : at[3]].reshape(3, (at[3] - at[2]) // 3),
-        flat[at[3] : at[4]].reshape(3, (at[4] - at[3]) // 3),
-        0,
-    )
+@small_kernel
+def _score(target: compiled.Target, state: Array, left: int, right: int) -> float:
+    """The log-likelihood that depends on the knots between these two, from the cells' terms."""
+    total = 0.0
+    for knot in range(left + 1, right + 1):
+        total += state[compiled.CELL_TERM, knot]
+    if compiled.is_used(target.by_lower):
+        total += compiled.score_intervals(target, state[KNOT], left, right)
+    return total
 
 
 @inner_kernel
-def _set_normal(
-    target: compiled.Target, logits: Array, state: Array, trial: Array, knot: int, normal: float
+def set_states(layer: Layer, normals: Array, states: Array) -> float:
+    """Fill in both sides of `states` for these normals, and return their log-likelihood."""
+    for block in range(len(normals)):
+        for i in range(normals.shape[1]):
+            knot = layer.knots[block, i]
+            logit = _logit(layer.logits[knot - 1], normals[block, i])
+            states[CURRENT, layer.pyramids[block, i], KNOT, knot] = logit
+    total, last = 0.0, states.shape[3] - 1
+    for pyramid in range(states.shape[1]):
+        state, trial = states[CURRENT, pyramid], states[TRIAL, pyramid]
+        state[KNOT, last] = 1.0
+        for knot in layer.tree[ORDER, 1:-1]:
+            low, high = state[KNOT, layer.tree[LEFT, knot]], state[KNOT, layer.tree[RIGHT, knot]]
+            state[KNOT, knot] = low + (high - low) / (1 + math.exp(-state[KNOT, knot]))
+        target = target_of(layer.rows, pyramid, layer.tree, layer.nodes, (False, False), 0)
+        if not compiled.start(target, state, trial) > -np.inf:
+            return -np.inf
+        total += _score(target, state, 0, last)
+    return total
+
+
+@inner_kernel
+def _try_normals(
+    layer: Layer, states: Array, block: int, first: int, stop: int, proposal: Array, least: float
 ) -> float:
-    """Move one normal, unless the likelihood rules it out. Return the gain in log-likelihood."""
-    left, right = target.tree[compiled.LEFT, knot], target.tree[compiled.RIGHT, knot]
-    if abs(normal) > NORMAL_RANGE:
-        return -np.inf
-    stretch_subtrees(target, state, trial, knot, _logit(logits[knot - 1], normal))
-    change = compiled.likelihood_change(target, state, trial, left, right)
-    compiled.settle(target, state, trial, left, right, 0.0 if change > -np.inf else -np.inf, 0.5)
-    return change
+    """Keep these members' proposals if the log-likelihood gains over `least`. Return the gain."""
+    gain = 0.0
+    for i in range(first, stop):
+        pyramid, knot = layer.pyramids[block, i], layer.knots[block, i]
+        target = target_of(layer.rows, pyramid, layer.tree, layer.nodes, (False, False), 0)
+        trial, left, right = states[TRIAL, pyramid], layer.tree[LEFT, knot], layer.tree[RIGHT, knot]
+        gain -= _score(target, trial, left, right)
+        stretch_subtrees(target, trial, trial, knot, _logit(layer.logits[knot - 1], proposal[i]))
+        gain += compiled.score_cells(target, trial, left, right)
+        if not gain > -np.inf:
+            break
+        if compiled.is_used(target.by_lower):
+            gain += compiled.score_intervals(target, trial[KNOT], left, right)
+    kept, dropped = (TRIAL, CURRENT) if gain > least else (CURRENT, TRIAL)
+    for i in range(first, stop):
+        pyramid, knot = layer.pyramids[block, i], layer.knots[block, i]
+        left, right = layer.tree[LEFT, knot], layer.tree[RIGHT, knot]
+        compiled.copy_knots(states[kept, pyramid], states[dropped, pyramid], left, right)
+    return gain
+
+
+@inner_kernel
+def _along_axes(
+    old: Array, mean: Array, axes: Array, sds: Array, scale: float, noise: Array, proposal: Array
+) -> None:
+    """An autoregressive step along each axis (Neal, 1998).
+
+    It leaves the prior invariant, and redraws outright the axes that are shorter than `scale`.
+    """
+    for i in range(len(old)):
+        proposal[i] = old[i]
+    for k in range(len(old)):
+        along, share = 0.0, min(scale / sds[k], 1.0)
+        for i in range(len(old)):
+            along += axes[k, i] * (old[i] - mean[i])
+        jump = (math.sqrt(1 - share**2) - 1) * along + share * sds[k] * noise[k]
+        for i in range(len(old)):
+            proposal[i] += jump * axes[k, i]
 
 
 @kernel
@@ -74,74 +125,50 @@ def move_normals(
     states: Array,
     normals: Array,
     mean: Array,
-    precision: Array,
+    precisions: Array,
     axes: Array,
     sds: Array,
     scales: Array,
-    sweeps: int,
+    visits: Array,
     gain: float,
     rng: np.random.Generator,
 ) -> float:
-    """Update `normals` (block, member) in place; return the gain in log-posterior.
+    """Update `normals` (block, member) in place, and return their log-likelihood.
 
-    The rows of `axes` are each block's principal axes, and `sds` their standard deviations. The
-    last column of `scales` is for the move on a whole block: an autoregressive step along each
-    axis (Neal, 1998), which leaves the prior invariant and redraws the short axes outright.
+    The rows of `axes` are each block's principal axes, and `sds` their standard deviations, longest
+    first. The last column of `scales` is for the move on a whole block. The moves are drawn from
+    `visits`, which are flat positions in `scales`.
     """
-    blocks, members = normals.shape
-    choices = members + 1 + members // 5  # those past `members` move the whole block
-    size = states.shape[2] - 2
-    targets = [_target(layer, row) for row in range(len(states))]
-    trials = states.copy()
-    for row in range(len(states)):
-        compiled.start(targets[row], states[row], trials[row])
-    total, proposal = 0.0, np.empty(members)
-
-    for _ in range(sweeps * blocks * choices):
-        block, chosen = int(blocks * rng.random()), min(int(choices * rng.random()), members)
-        whole, scale, old = chosen == members, scales[block, chosen], normals[block]
-        first, stop = (0, members) if whole else (chosen, chosen + 1)
-        if whole:
-            scale = min(scale, sds[block].max())
-            proposal[:] = old
+    members = normals.shape[1]
+    total, proposal, noise = (
+        set_states(layer, normals, states),
+        np.empty(members),
+        np.empty(members),
+    )
+    for _ in range(len(visits)):
+        block, chosen = divmod(visits[int(len(visits) * rng.random())], members + 1)
+        own, scale, least = block % len(sds), scales[block, chosen], -rng.standard_exponential()
+        first, stop = (0, members) if chosen == members else (chosen, chosen + 1)
+        if chosen == members:
+            scale = min(scale, sds[own, 0])
             for k in range(members):
-                along, share = 0.0, min(scale / sds[block, k], 1.0)
-                for i in range(members):
-                    along += axes[block, k, i] * (old[i] - mean[block, i])
-                jump = (math.sqrt(1 - share**2) - 1) * along
-                jump += share * sds[block, k] * rng.standard_normal()
-                for i in range(members):
-                    proposal[i] += jump * axes[block, k, i]
+                noise[k] = rng.standard_normal()
+            _along_axes(normals[block], mean[block], axes[own], sds[own], scale, noise, proposal)
         else:
-            proposal[chosen] = old[chosen] + scale * two_humped(rng.standard_normal(), rng.random())
-
-        prior = likelihood = 0.0
-        for i in range(first, stop):
+            # The prior's conditional sd changes with the dependence, and caps the step.
+            curvature = precisions[own, chosen, chosen]
+            jump = scale * two_humped(rng.standard_normal(), rng.random())
+            jump /= math.sqrt(1 + curvature * scale**2 / LONGEST_STEP**2)
+            proposal[chosen] = normals[block, chosen] + jump
+            least += curvature * jump**2 / 2
             for j in range(members):
-                middle = (old[j] + proposal[j]) / 2 if first <= j < stop else old[j]
-                prior -= (proposal[i] - old[i]) * precision[block, i, j] * (middle - mean[block, j])
-            row, knot = divmod(layer.places[block, i], size)
-            likelihood += _set_normal(
-                targets[row], layer.logits, states[row], trials[row], knot + 1, proposal[i]
-            )
-        accepted = -rng.standard_exponential() < likelihood + (0.0 if whole else prior)
-        for i in range(stop - 1, first - 1, -1):
-            if accepted:
-                old[i] = proposal[i]
-            else:
-                row, knot = divmod(layer.places[block, i], size)
-                _set_normal(targets[row], layer.logits, states[row], trials[row], knot + 1, old[i])
-        total += prior + likelihood if accepted else 0.0
+                least += jump * precisions[own, chosen, j] * (normals[block, j] - mean[block, j])
+        change = _try_normals(layer, states, block, first, stop, proposal, least)
+        if change > least:
+            total += change
+            for i in range(first, stop):
+                normals[block, i] = proposal[i]
         if gain > 0:
-            scales[block, chosen] = scale * math.exp(gain * (accepted - 0.3))
+            scale *= math.exp(gain * ((change > least) - 0.3))
+            scales[block, chosen] = min(scale, 2 * NORMAL_RANGE)
     return total
-
-
-@kernel
-def logits_of(layer: Layer, normals: Array) -> Array:
-    """logit V, shape (pyramid, knot), of normals that are arranged by block."""
-    size = len(layer.logits)
-    logits = np.empty(normals.size)
-    for position, normal in zip(layer.places.flat, normals.flat):
-        logits[position] = _logit(layer.logits[position % size], normal)
-    return logits.reshape(-1, size)

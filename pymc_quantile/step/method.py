@@ -15,15 +15,16 @@ from pymc_quantile.common import internals
 from pymc_quantile.common.checks import require_choice, warn
 from pymc_quantile.common.types import Array, Seed, Tensor
 from pymc_quantile.step import adaptation
+from pymc_quantile.step.batch import KNOT_MOVES, POOL_PERIOD
 from pymc_quantile.step.evaluator import Point
 from pymc_quantile.step.latent import find_copulas
 from pymc_quantile.step.ownership import is_pyramid, owned_variables
-from pymc_quantile.step.pyramids import KNOT_MOVES, POOL_PERIOD
-from pymc_quantile.step.sampler import Sampler
+from pymc_quantile.step.sampler import Sampler, State
 
 MOVES = (*KNOT_MOVES, "interweave")
 _RATES = (*MOVES, "parameters", "copula")
-_LARGE_BLOCK = 100
+_LARGE_BLOCK = 100  # A random walk needs about as many steps a draw as it has parameters.
+_MOST_KNOT_ROUNDS = 8192  # knots times rounds in a draw, which then takes about 10 ms
 
 
 class PyramidStep(BlockedStep):
@@ -102,14 +103,15 @@ class PyramidStep(BlockedStep):
         taken = [variable for copula in self._copulas for variable in copula.variables]
         remaining = [variable for variable in self.vars if variable not in taken]
         self._sampler = Sampler(model, remaining, point, moves, compiled, options)
-        if any(move.walk.size > _LARGE_BLOCK for move in self._sampler.moves):
+        if max(self._sampler.block_sizes, default=0) > _LARGE_BLOCK:
             warn(
                 f"Over {_LARGE_BLOCK} parameters enter a count likelihood, and a random walk on so "
                 'many is slow. Use interpolation="smooth", which NUTS can sample.'
             )
         knots = sum(batch.count * batch.shape[-1] for batch in self._sampler.batches)
-        in_python = self._copulas or not self.is_compiled
-        most = 16 if in_python else int(np.clip(8192 // max(knots, 1), 32, 128))
+        most = int(np.clip(_MOST_KNOT_ROUNDS // max(knots, 1), 32, 128))
+        if self._copulas or not self.is_compiled:  # Their rounds cost several times more.
+            most = 32 if self.is_compiled else 16
         self._round_limits = (POOL_PERIOD if "pool" in moves else 2, most)
         self._fixed_rounds = rounds
         self.rng = get_random_generator(rng)
@@ -133,38 +135,29 @@ class PyramidStep(BlockedStep):
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """One draw."""
         gain = 0.5 / np.sqrt(1 + self._tuned_draws) if self.tune else 0.0
-        sampler, rng = self._sampler, self.rng
-        rounds = range(self._rounds_run, self._rounds_run + self.rounds)
-        self._rounds_run = rounds.stop
+        first, self._rounds_run = self._rounds_run, self._rounds_run + self.rounds
         with np.errstate(all="ignore"):
             copula_rates = []
             for copula in self._copulas:
-                point, rate = copula.run(point, self.rounds, gain, rng)
+                point, rate = copula.run(point, self.rounds, gain, self.rng)
                 copula_rates.append(rate)
-            state = sampler.begin(point)
-            if sampler.moves:
-                for index in rounds:
-                    state = sampler.move_parameters(state, self.tune, rng)
-                    sampler.move_knots(state, range(index, index + 1), gain, rng)
-            else:
-                sampler.move_knots(state, rounds, gain, rng)
-            point = sampler.finish(state)
+            point, state = self._sampler.draw(point, first, self._rounds_run, gain, self.rng)
 
-            sampler.tally["copula"] += (sum(copula_rates), len(copula_rates))
-            stats = {f"accept_{move}": np.divide(*sampler.tally[move]) for move in _RATES}
-            stats["accept_rate"] = np.divide(*sum(sampler.tally.values(), np.zeros(2)))
+            tally = self._sampler.tally(state)
+            tally["copula"] += (sum(copula_rates), len(copula_rates))
+            stats = {f"accept_{move}": np.divide(*tally[move]) for move in _RATES}
+            stats["accept_rate"] = np.divide(*sum(tally.values(), np.zeros(2)))
             stats["rounds"] = self.rounds
             if self.tune:
-                self._learn(point, state.knots)
+                self._learn(point, state)
         return point, [stats]
 
-    def _learn(self, point: Point, knots: list[Array]) -> None:
+    def _learn(self, point: Point, state: State) -> None:
         self._tuned_draws += 1
         batches = self._sampler.batches
-        for batch, own in zip(batches, knots):
-            batch.record(own)
+        knots = [batch.record(own, state.vector) for batch, own in zip(batches, state.batches)]
         names = [value.name for value in self.vars if all(value.name != b.name for b in batches)]
-        columns = [own[:, 1:-1] for own in knots] + [point[name] for name in names]
+        columns = knots + [point[name] for name in names]
         self._window.append(np.concatenate([column.ravel() for column in columns]))
         if not adaptation.is_window_end(self._tuned_draws):
             return

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pymc_quantile.common.jit import inner_kernel, kernel
+from pymc_quantile.common.jit import inner_kernel, kernel, small_kernel
 from pymc_quantile.common.types import Array
 from pymc_quantile.step.target import (
     KNOT,
@@ -16,6 +16,8 @@ from pymc_quantile.step.target import (
     prior_change,
     settle,
 )
+
+_LEAP = 3.0  # times the step that is tuned within one mode
 
 
 @inner_kernel
@@ -39,7 +41,7 @@ def coordinate_sweep(target: Target, state: Array, trial: Array, rng: np.random.
     return accepted / size
 
 
-@inner_kernel
+@small_kernel
 def stretch_subtrees(target: Target, state: Array, trial: Array, knot: int, logit: float) -> None:
     """Give the trial this logit V at one knot, with every other V held."""
     left, right = target.tree[LEFT, knot], target.tree[RIGHT, knot]
@@ -70,7 +72,7 @@ def _try_subtree(
     return settle(target, state, trial, left, right, log_ratio, uniform)
 
 
-@inner_kernel
+@small_kernel
 def two_humped(normal: float, uniform: float) -> float:
     """A symmetric jump that is seldom tiny: Yang and Rodriguez's (2013) Bactrian proposal."""
     return 0.31 * normal + (0.95 if uniform < 0.5 else -0.95)
@@ -78,16 +80,26 @@ def two_humped(normal: float, uniform: float) -> float:
 
 @kernel
 def subtree_sweep(
-    target: Target, state: Array, trial: Array, scales: Array, gain: float, rng: np.random.Generator
+    target: Target,
+    state: Array,
+    trial: Array,
+    scales: Array,
+    leaps: Array,
+    gain: float,
+    rng: np.random.Generator,
 ) -> float:
-    """A random walk on each logit V in turn. A positive `gain` tunes the `scales`."""
+    """A random walk on each logit V in turn. A positive `gain` tunes the `scales`.
+
+    The knots in `leaps` then try a longer jump, to another mode.
+    """
     size, accepted = state.shape[1] - 2, 0
-    for knot in range(1, size + 1):
-        jump = scales[knot] * two_humped(rng.standard_normal(), rng.random())
+    for turn in range(size + len(leaps)):
+        knot, reach = (turn + 1, 1.0) if turn < size else (leaps[turn - size], _LEAP)
+        jump = reach * scales[knot] * two_humped(rng.standard_normal(), rng.random())
         moved = _try_subtree(target, state, trial, knot, jump, rng.random())
-        accepted += moved
-        if gain > 0:
-            scales[knot] *= math.exp(gain * (moved - 0.3))
+        if turn < size:
+            accepted += moved
+            scales[knot] *= math.exp(gain * (moved - 0.3)) if gain > 0 else 1.0
     return accepted / size
 
 

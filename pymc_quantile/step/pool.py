@@ -23,6 +23,7 @@ from pymc_quantile.step.target import (
     ORDER,
     RIGHT,
     Target,
+    is_used,
     likelihood_change,
     log_factorial,
     prior_change,
@@ -34,7 +35,7 @@ _NEVER = -1e300  # finite, so that differences of impossible terms are not NaN
 
 
 @inner_kernel
-def _fill_pools(target: Target, spread: Array, knots: Array, lattice: Array, pools: Array) -> None:
+def _fill_pools(target: Target, knots: Array, lattice: Array, pools: Array) -> None:
     """Candidates equally spaced in a Student t CDF (2 degrees of freedom) of logit(knot)."""
     size, last = pools.shape[2], len(knots) - 1
     for knot in range(last + 1):
@@ -52,8 +53,8 @@ def _fill_pools(target: Target, spread: Array, knots: Array, lattice: Array, poo
             inside = 0 < x < 1
             weight = math.log(x * (1 - x)) + 1.5 * math.log(2 + t * t) if inside else _NEVER
             pools[LOG_WEIGHT, knot, i] = weight
-            pools[EXACT, knot, i] = rank(spread, x)
-            pools[SUBSTITUTE, knot, i] = rank(target.substitute, x)
+            pools[EXACT, knot, i] = rank(target.tables, target.spread, x)
+            pools[SUBSTITUTE, knot, i] = rank(target.tables, target.substitute, x)
 
 
 @inner_kernel
@@ -80,7 +81,7 @@ def _interval_term(
         log_mass = target.nodes[LOG_MASS, right]
         count = pools[EXACT, right, j] - pools[EXACT, left, i]
         term, power = count * log_mass, power - count
-        if target.substitute.size:
+        if is_used(target.substitute):
             count = pools[SUBSTITUTE, right, j] - pools[SUBSTITUTE, left, i]
             term += count * log_mass - log_factorial(count)
     return term + power * math.log(width) if power != 0 else term
@@ -129,17 +130,13 @@ def _log_matmul(first: Array, second: Array, out: Array, work: Array) -> None:
 @kernel
 def pool_move(
     target: Target,
-    spread: Array,
     state: Array,
     trial: Array,
     lattice: Array,
     size: int,
     rng: np.random.Generator,
 ) -> float:
-    """Draw every knot from `size` candidates; return the share of knots that moved.
-
-    `spread` is the rank table of the exact likelihood with each interval spread evenly.
-    """
+    """Draw every knot from `size` candidates; return the share of knots that moved."""
     last = state.shape[1] - 1
     pools = np.empty((4, last + 1, size))
     # With a fixed CDF the knots could never leave the lattices that they started on.
@@ -147,7 +144,7 @@ def pool_move(
     lattice[0] += 0.2 * rng.standard_normal() * lattice[1]
     # Now and then a wide one, to reach and to leave modes that tuning did not see.
     lattice[1] *= math.exp(0.2 * rng.standard_normal()) * (3.0 if rng.random() < 0.3 else 1.0)
-    _fill_pools(target, spread, state[KNOT], lattice, pools)
+    _fill_pools(target, state[KNOT], lattice, pools)
     sides = np.empty((last + 1, 2, size, size))
     powers = np.empty((last + 1, 2))
     _sum_upwards(target, pools, sides, powers, np.empty((3, size, size)))

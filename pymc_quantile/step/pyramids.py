@@ -1,89 +1,31 @@
-"""Run and tune the compiled moves on one batch of pyramids."""
+"""Set up and tune the compiled moves on one batch of pyramids."""
 
-import ctypes
 import math
-import operator
-from collections.abc import Callable
-from typing import Any
+from functools import partial
 
 import numpy as np
 from scipy.special import logit
 
-from pymc_quantile.common.jit import kernel
 from pymc_quantile.common.types import Array
-from pymc_quantile.pyramid import counts
+from pymc_quantile.pyramid.standard_laws import UNIT
 from pymc_quantile.pyramid.tree import pad
-from pymc_quantile.step import target as compiled
+from pymc_quantile.step.batch import KNOT_MOVES, SUBTREE, Batch
+from pymc_quantile.step.callback import Callbacks
 from pymc_quantile.step.evaluator import Evaluator, Point
-from pymc_quantile.step.moves import coordinate_sweep, relocate_sweep, subtree_sweep
-from pymc_quantile.step.pool import pool_move
-from pymc_quantile.step.reading import Observations, PyramidTerms
-from pymc_quantile.step.tables import Tables, build_tables, flatten, spread_table, tree_arrays
+from pymc_quantile.step.interweaving import hold_data_scale_by_scipy, learn_drift, to_data_scale
+from pymc_quantile.step.reading import PyramidTerms
+from pymc_quantile.step.rows import TRIAL, RowSource
+from pymc_quantile.step.tables import take_up, tree_arrays
+from pymc_quantile.step.target import KNOT
 
-KNOT_MOVES = ("coordinate", "subtree", "relocate", "pool")
-COORDINATE, SUBTREE, RELOCATE, POOL = range(4)
-_REPEATS = (1, 3, 4, 1)  # in each round
-POOL_PERIOD = 4  # The pool move costs more, so it runs once in this many rounds.
-_POOL_SIZE = 16
+_REPEATS = (1, 3, 4, 1)  # of each of KNOT_MOVES in a round
 _WORTHWHILE = (0.0, 0.0, 0.02, 0.1)  # moves accepted less often are dropped while tuning
-
-
-@kernel
-def _run_rounds(
-    target: compiled.Target,
-    spread: Array,
-    state: Array,
-    trial: Array,
-    scales: Array,
-    lattice: Array,
-    repeats: Array,
-    tally: Array,
-    first: int,
-    rounds: int,
-    gain: float,
-    rng: np.random.Generator,
-) -> None:
-    compiled.start(target, state, trial)
-    state[compiled.CELL_TERM, 0] = compiled.other_terms(target)
-    for index in range(first, first + rounds):
-        for move in range(4):
-            for _ in range(repeats[move] if move != POOL or index % POOL_PERIOD == 0 else 0):
-                if move == COORDINATE:
-                    rate = coordinate_sweep(target, state, trial, rng)
-                elif move == SUBTREE:
-                    rate = subtree_sweep(target, state, trial, scales, gain, rng)
-                elif move == RELOCATE:
-                    rate = relocate_sweep(target, state, trial, rng)
-                else:
-                    rate = pool_move(target, spread, state, trial, lattice, _POOL_SIZE, rng)
-                tally[0, move] += rate
-                tally[1, move] += 1
-
-
-class Callback:
-    """Lets a kernel call Python. An exception cannot cross the kernel, so it waits for `check`."""
-
-    def __init__(self, function: Callable[[], float]) -> None:
-        self._error: BaseException | None = None
-
-        def guarded() -> float:
-            try:
-                return math.nan if self._error else function()
-            except BaseException as error:
-                self._error = error
-                return math.nan
-
-        self._pointer = ctypes.CFUNCTYPE(ctypes.c_double)(guarded)
-        self.address = ctypes.cast(self._pointer, ctypes.c_void_p).value
-
-    def check(self) -> None:
-        """Raise what the function raised."""
-        if self._error:
-            raise self._error
+# On a moving base the knots wait for the parameters, so they get fewer and more useful moves.
+_MOVING_REPEATS, _MOVING_WORTHWHILE = (1, 2, 1, 1), (0.25, 0.0, 0.02, 0.1)
 
 
 class PyramidBatch:
-    """Knots are a table with one padded pyramid a row; `values` come from the `Evaluator`."""
+    """Makes the kernels' `Batch` for each draw. `values` come from the `Evaluator`."""
 
     def __init__(
         self, terms: PyramidTerms, evaluator: Evaluator, point: Point, moves: tuple[str, ...]
@@ -91,16 +33,21 @@ class PyramidBatch:
         self.name, self.form, self.transformed = terms.value.name, terms.form, terms.transformed
         self.shape = point[self.name].shape
         self.count = math.prod(self.shape[:-1])
-        self.links, self.nodes = tree_arrays(self.form.tree)
-        self._flags: tuple[bool, bool] = (self.form.family != "beta", self.form.adaptive)
+        self._links, self._nodes = tree_arrays(self.form.tree)
         self._prior_slots = [evaluator.slot(terms.concentration), evaluator.slot(terms.center)]
-        samples = [(count, sample) for count in terms.counts for sample in count.samples]
-        self._is_substitute = [count.substitute for count, _ in samples]
-        self._sample_slots = [evaluator.slot(column) for _, sample in samples for column in sample]
-        if any(map(evaluator.varies, self._sample_slots)) and "subtree" in moves:
+        self._prior_moves = any(map(evaluator.varies, self._prior_slots))
+        self._frame = terms.frame and terms.frame._replace(
+            parameters=list(map(evaluator.slot, terms.frame.parameters))
+        )
+        self._source = RowSource(terms.counts, evaluator, self.count)
+        if self._source.moving and "subtree" in moves:
             # The pool's lattices are fixed, and would seldom be where a moving base puts the knots.
             moves = tuple(move for move in moves if move != "pool")
-        self._moves = moves
+        self._source.spread, self._moves = "pool" in moves, moves
+        # The density jumps most at the first knots, which gives them several modes. Without the
+        # pool, leaps cross between those: two for the first generation, and one for the second.
+        leaps = np.maximum(3 - self.form.tree.generation, 0) * self._source.moving
+        self._leaps = np.repeat(np.arange(1, len(leaps) + 1), leaps)
         self.reset()
 
     def reset(self) -> None:
@@ -108,116 +55,84 @@ class PyramidBatch:
         self._scales = np.full((self.count, self.shape[-1] + 2), 0.5)
         self._lattices = np.ones((self.count, 2, self.shape[-1] + 2))
         self._lattices[:, 0, 1:-1] = logit(self.form.tree.levels)
-        self._repeats = np.array(
-            [n * (move in self._moves) for move, n in zip(KNOT_MOVES, _REPEATS)]
-        )
-        self._cache: dict[Any, Any] = {}
-        self._history: list[Array] = []
+        repeats = _MOVING_REPEATS if self._source.moving else _REPEATS
+        self._repeats = np.array([n * (own in self._moves) for own, n in zip(KNOT_MOVES, repeats)])
+        self._drift = np.zeros((self.count, self.shape[-1], 0))
+        self._history: list[tuple[Array, Array, Array]] = []
         self._window_tally = np.zeros((2, 4))
-        self.tally = np.zeros((2, 4))
+        self._source.reset()
 
-    def knots_at(self, point: Point) -> Array:
-        """The table of knots at a point."""
+    def begin(self, point: Point, values: list[Array], callbacks: Callbacks) -> Batch:
+        """The batch at a point, with its two sides equal."""
+        if self._source.load(values):
+            take_up(self._source.rows)
+        size, frame = self.shape[-1], self._frame
+        states = np.zeros((2, self.count, 4, size + 2))
         value = point[self.name].reshape(self.count, -1).astype(np.float64)
-        return pad(self.form.tree.knots(value) if self.transformed else value)
+        states[:, :, KNOT] = pad(self.form.tree.knots(value) if self.transformed else value)
+        prior = np.empty((2, 2, self.count, size))
+        for k, slot in enumerate(self._prior_slots):
+            prior.reshape(2, 2, *self.shape)[:, k] = values[slot]
+        means = np.empty((2, len(frame.parameters) if frame else 0, self.count))
+        for k, slot in enumerate(frame.parameters if frame else []):
+            means[:, k] = values[slot]
+        carry = None
+        if frame and frame.law == UNIT:
+            carry = partial(hold_data_scale_by_scipy, frame.family, means, states)
+        return Batch(
+            tree=self._links,
+            nodes=self._nodes,
+            family=(self.form.family != "beta", bool(self.form.adaptive)),
+            states=states,
+            prior=prior,
+            prior_moves=self._prior_moves,
+            rows=self._source.rows,
+            frame=means,
+            frame_law=frame.law if frame else UNIT,
+            carry=callbacks.address(carry),
+            drift=self._drift,
+            leaps=self._leaps,
+            scales=self._scales,
+            lattices=self._lattices,
+            repeats=self._repeats,
+            tally=np.zeros((2, 4)),
+        )
 
-    def value_of(self, knots: Array) -> Array:
-        """The inverse of `knots_at`."""
+    def moving_places(self, batch: Batch) -> list[tuple[int, Array]]:
+        """The evaluator's slots that a proposal must write anew, each with its place."""
+        places = self._source.moving_places()
+        if self._prior_moves:
+            places += zip(self._prior_slots, batch.prior[TRIAL].reshape(2, *self.shape))
+        return places + list(zip(self._frame.parameters if self._frame else [], batch.frame[TRIAL]))
+
+    def value_of(self, batch: Batch) -> Array:
+        """The value variable for the TRIAL knots, which between moves are the CURRENT ones."""
+        knots = batch.states[TRIAL, :, KNOT]
         if not self.transformed:
             return knots[:, 1:-1].reshape(self.shape).copy()
         below, above = self.form.tree.gaps(knots)
         return np.log(below / above).reshape(self.shape)
 
-    def _derived(self, slots: list[int], values: list[Array], build: Callable[..., Any]) -> Any:
-        """build(the values at these slots), kept for as long as they are the same objects."""
-        key, sources = (build, *slots), [values[slot] for slot in slots]
-        known = self._cache.get(key)
-        if known is None or not all(map(operator.is_, sources, known[0])):
-            known = self._cache[key] = sources, build(*sources)
-        return known[1]
-
-    def _by_row(self, *parameters: Array) -> list[Array]:
-        return [np.full(self.shape, values).reshape(self.count, -1) for values in parameters]
-
-    def prior_parameters(self, values: list[Array]) -> list[Array]:
-        """Concentrations and centres, shape (rows, knots)."""
-        return self._derived(self._prior_slots, values, self._by_row)
-
-    def _flatten(self, *columns: Array) -> list[Observations]:
-        return [flatten(Observations(*columns[i : i + 4])) for i in range(0, len(columns), 4)]
-
-    def _sort(self, *columns: Array) -> list[tuple[Tables, Array]]:
-        tables = build_tables(self._flatten(*columns), self._is_substitute, self.count)
-        return [(own, spread_table(own) if self._repeats[POOL] else own.points) for own in tables]
-
-    def log_density(self, knots: Array, values: list[Array]) -> float:
-        """The compiled terms, as a density of the knots."""
-        total = compiled.total_log_prior(
-            self.links, knots, *self.prior_parameters(values), *self._flags
-        )
-        if not total > -np.inf:
-            return -np.inf
-        levels = self.nodes[compiled.LEVEL]
-        samples = self._derived(self._sample_slots, values, self._flatten)
-        for substitute, sample in zip(self._is_substitute, samples):
-            if substitute:
-                total += counts.substitute_total(knots, levels, *sample)
-            else:
-                total += counts.exact_terms(knots, levels, *sample[:3]) @ sample.weights
-        return total
-
-    def sweep(
-        self,
-        knots: Array,
-        values: list[Array],
-        rounds: range,
-        gain: float,
-        others: Callable[[], float] | None,
-        rng: np.random.Generator,
-    ) -> None:
-        """Update the knots in place. `others` scores them on the terms that are not compiled."""
-        tables: list[tuple[Tables, Array]] = self._derived(self._sample_slots, values, self._sort)
-        concentration, center = self.prior_parameters(values)
-        state, trial = np.zeros((2, 4, knots.shape[1]))
-
-        def score_trial() -> float:
-            knots[row] = trial[compiled.KNOT]
-            return others()  # type: ignore[misc]
-
-        callback = Callback(score_trial) if others else None
-        for row, (own, spread) in enumerate(tables):
-            self.nodes[compiled.CONCENTRATION :, 1:-1] = concentration[row], center[row]
-            address = callback.address if callback and callback.address else 0
-            target = compiled.Target(self.links, self.nodes, *self._flags, *own, address)
-            state[compiled.KNOT] = trial[compiled.KNOT] = knots[row]
-            tuning = self._scales[row], self._lattices[row], self._repeats, self.tally
-            _run_rounds(
-                target,
-                spread,
-                state,
-                trial,
-                *tuning,
-                rounds.start,
-                len(rounds),
-                gain,
-                rng,
-            )
-            knots[row] = state[compiled.KNOT]
-            if callback:
-                callback.check()
-
-    def record(self, knots: Array) -> None:
-        """Keep a tuning draw."""
-        self._history.append(logit(knots[:, 1:-1]))
-        self._window_tally += self.tally
+    def record(self, batch: Batch, vector: Array) -> Array:
+        """Keep a tuning draw. Return its knots, in the data's scale too, where they mix slower."""
+        knots = batch.states[TRIAL, :, KNOT, 1:-1]
+        held = knots.copy()
+        if batch.frame_law != UNIT:
+            to_data_scale(batch, held)
+        self._history.append((logit(knots), held, vector))
+        self._window_tally += batch.tally
+        return np.hstack([knots, held])
 
     def retune(self, settled: bool) -> None:
-        """Fit the pool's lattices to the recent draws, and drop moves that are not accepted."""
-        recent = np.array(self._history[len(self._history) // 2 :])
+        """Fit the drift and the pool's lattices to recent draws, and drop moves that fail."""
+        recent, held, vectors = map(np.array, zip(*self._history[len(self._history) // 2 :]))
+        if settled and self._frame and self._frame.law != UNIT:
+            self._drift = learn_drift(held, vectors)
         spread = recent.std(axis=0) * (1 if settled else 2)
         self._lattices[:, 0, 1:-1] = recent.mean(axis=0)
         self._lattices[:, 1, 1:-1] = np.maximum(spread, self._lattices[:, 1, 1:-1] / 30)
         accepted, tried = self._window_tally
         if settled and self._repeats[SUBTREE]:
-            self._repeats[accepted < np.multiply(_WORTHWHILE, tried)] = 0
+            least = _MOVING_WORTHWHILE if self._source.moving else _WORTHWHILE
+            self._repeats[accepted < np.multiply(least, tried)] = 0
         self._window_tally[:] = 0

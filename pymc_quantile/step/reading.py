@@ -5,52 +5,18 @@ prior, or a count likelihood whose sole link to the sampled pyramids is its own 
 terms are kept as the model wrote them, so nothing can be dropped.
 """
 
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+import math
+from dataclasses import dataclass, field, replace
 
-import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import PartialObservedRV
 
 from pymc_quantile.common.types import Tensor
-from pymc_quantile.distributions import base as bases
-from pymc_quantile.distributions.form import rounding_edge, unwrap
 from pymc_quantile.distributions.graphs import depends_on
-from pymc_quantile.distributions.knots import source_of
-from pymc_quantile.distributions.law import Law
-from pymc_quantile.distributions.likelihood_rv import LikelihoodRV, SubstituteRV, support_penalty
 from pymc_quantile.distributions.pyramid import PriorForm, PyramidRV
 from pymc_quantile.distributions.transform import StickBreaking
-
-
-class Observations(NamedTuple):
-    """One likelihood's data on the unit interval, as tensors or as arrays."""
-
-    pyramid_index: Tensor
-    lower: Tensor
-    upper: Tensor
-    weights: Tensor
-
-
-@dataclass
-class CountTerm:
-    """A count likelihood, split into the part that involves the knots and the rest."""
-
-    variables: list[Tensor]  # the model's variables whose logp this is
-    knots: Tensor  # as in the model, before random variables are replaced by their values
-    levels: Any
-    substitute: bool
-    samples: list[Observations]
-    base_logp: Tensor
-    family: str | None
-    base_parameters: list[Tensor]
-
-    @property
-    def tensors(self) -> list[Tensor]:
-        """All that is computed without the knots."""
-        columns = [column for sample in self.samples for column in sample]
-        return [self.base_logp, *self.base_parameters, *columns]
+from pymc_quantile.step.count_terms import CountTerm, Frame, Observations, read_counts
+from pymc_quantile.step.evaluator import Point
 
 
 @dataclass
@@ -63,6 +29,14 @@ class PyramidTerms:
     concentration: Tensor
     center: Tensor
     counts: list[CountTerm] = field(default_factory=list)
+    frame: Frame | None = None  # of a base that the step moves, averaged for each pyramid
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        """All that the kernels are given."""
+        columns = [column for count in self.counts for column in count.columns]
+        frame = self.frame.parameters if self.frame else []
+        return [self.concentration, self.center, *columns, *frame]
 
 
 @dataclass
@@ -80,7 +54,9 @@ def model_terms(model: pm.Model) -> dict[Tensor, Tensor]:
     return {rv: term.sum() for rv, term in zip(variables, model.logp(variables, sum=False))}
 
 
-def read_model(model: pm.Model, values: list[Tensor], *, compiled: bool) -> Reading:
+def read_model(
+    model: pm.Model, values: list[Tensor], point: Point, *, compiled: bool, standardise: bool
+) -> Reading:
     """Read the model for a step that updates these value variables."""
     found = {model.values_to_rvs[value]: _read_pyramid(model, value) for value in values}
     candidates = [pyramid.value for pyramid in found.values() if pyramid]
@@ -92,7 +68,6 @@ def read_model(model: pm.Model, values: list[Tensor], *, compiled: bool) -> Read
     knots = [pyramid.value for pyramid in pyramids.values()]
     terms = {rv: term for rv, term in model_terms(model).items() if rv not in pyramids}
 
-    reading = Reading(list(pyramids.values()), [], [])
     for count in read_counts(model) if compiled else []:
         pyramid = pyramids.get(count.knots)
         if pyramid is None or depends_on(count.tensors, knots):
@@ -100,9 +75,20 @@ def read_model(model: pm.Model, values: list[Tensor], *, compiled: bool) -> Read
         if count.substitute and any(other.substitute for other in pyramid.counts):
             continue  # Two multinomials are not the multinomial of the pooled counts.
         pyramid.counts.append(count)
-        reading.knot_free.append(count.base_logp)
         for rv in count.variables:
             del terms[rv]
+
+    reading = Reading(list(pyramids.values()), [], [])
+    for pyramid in reading.pyramids:
+        size, counts = math.prod(point[pyramid.value.name].shape[:-1]), pyramid.counts
+        moving = [c for c in counts if c.frame and depends_on(c.frame.parameters, values)]
+        pyramid.frame = _mean_frame(moving[0], size) if moving else None
+        quicker = [count.standardised for count in counts if count.standardised]
+        has_one_law = len(quicker) == len(counts) and len({count.law for count in quicker}) == 1
+        if standardise and moving and has_one_law:
+            counts = quicker
+        pyramid.counts = [_with_fixed_pyramids(count, size, model) for count in counts]
+        reading.knot_free += [count.base_logp for count in counts]
     for term in terms.values():
         (reading.others if depends_on([term], knots) else reading.knot_free).append(term)
     return reading
@@ -117,64 +103,34 @@ def _read_pyramid(model: pm.Model, value: Tensor) -> PyramidTerms | None:
     return PyramidTerms(value, rv.owner.op.form, transform is not None, *parameters)
 
 
-def read_counts(model: pm.Model) -> list[CountTerm]:
-    """The model's count likelihoods: plain, censored, truncated or with missing values."""
-    counts = (_read_count(model, rv) for rv in model.observed_RVs)
-    return [count for count in counts if count is not None]
+def _mean_frame(count: CountTerm, size: int) -> Frame:
+    """Where the base varies by row, its parameters are averaged over each pyramid's rows."""
+
+    def mean(parameter: Tensor) -> Tensor:
+        if size == 1 or all(parameter.type.broadcastable):
+            return parameter.mean() if parameter.ndim else parameter
+        index, own = (t.ravel() for t in pt.broadcast_arrays(pyramid_index, parameter))
+        # A sliver of a row at the overall mean gives a pyramid with no data a base too.
+        sliver = pt.full((size,), 1e-9, "float64")
+        return (sliver * own.mean())[index].inc(own) / sliver[index].inc(pt.ones_like(own))
+
+    assert count.frame is not None
+    pyramid_index = count.samples[0].pyramid_index
+    return count.frame._replace(parameters=[mean(own) for own in count.frame.parameters])
 
 
-def _read_count(model: pm.Model, rv: Tensor) -> CountTerm | None:
-    variables, value = [rv], rv
-    if isinstance(rv.owner.op, PartialObservedRV):
-        variables = list(rv.owner.outputs)
-        rv, mask = rv.owner.inputs
-        value = pt.zeros(mask.shape, "float64")[~mask].set(variables[0])[mask].set(variables[1])
-    op, inputs, bounds = unwrap(rv)
-    if not isinstance(op, LikelihoodRV) or op.form.smooth:
-        return None
-    if any(model.rvs_to_transforms[variable] is not None for variable in variables):
-        return None
+def _with_fixed_pyramids(count: CountTerm, size: int, model: pm.Model) -> CountTerm:
+    """The kernels group the rows by pyramid once a draw.
 
-    knots, pyramid_index = source_of(*inputs[2:4])
-    value, *tensors = model.replace_rvs_by_values([value, *bounds, pyramid_index, *inputs[4:]])
-    bounds, law = tensors[: len(bounds)], Law(op.form, knots, *tensors[len(bounds) :])
-    lower, upper, logp = law.unit_interval(value)
-    samples, edges = [], bounds
-    is_censored = isinstance(rv.owner.op, pm.Censored.rv_type)
-    if bounds and op.form.rounded:
-        # Censoring takes in the cell of a bound's own value, and truncation keeps it.
-        sides = (False, True) if is_censored else (True, False)
-        edges = [rounding_edge(b, law.resolution, upper=side) for b, side in zip(bounds, sides)]
-    if is_censored:
-        left, right = pt.eq(value, bounds[0]), pt.eq(value, bounds[1])
-        edge = pt.switch(left, edges[0], pt.switch(right, edges[1], value))
-        at = bases.cdf(law.base, edge)
-        lower = pt.switch(left, 0.0, pt.switch(right, at, lower))
-        upper = pt.switch(left, at, pt.switch(right, 1.0, upper))
-        logp = pt.switch(right, bases.logccdf(law.base, edge), logp)
-        logp = pt.switch(left, bases.logcdf(law.base, edge), logp)
-    elif bounds:
-        # Dividing by the mass between the bounds is one more observation, of weight -1.
-        low, high = [
-            pt.switch(pt.isinf(bound), limit, bases.cdf(law.base, bound))
-            for bound, limit in zip(edges, (0.0, 1.0))
-        ]
-        samples.append(Observations(law.pyramid_index, low, high, -pt.ones_like(value)))
-        below, above = bases.logcdf(law.base, edges[1]), bases.logccdf(law.base, edges[0])
-        between = pt.switch(pt.isinf(bounds[1]), above, bases.log_probability(law.base, *edges))
-        logp -= pt.switch(pt.isinf(bounds[0]), below, between)
-    if bounds:
-        logp = pt.switch((value < bounds[0]) | (value > bounds[1]), -np.inf, logp)
+    If a continuous variable picks the pyramid, as a change point does, every pyramid gets every
+    row, and the weights do the picking.
+    """
 
-    substitute = isinstance(op, SubstituteRV)
-    family = bases.family_of(law.base)
-    return CountTerm(
-        variables=variables,
-        knots=knots,
-        levels=op.form.levels,
-        substitute=substitute,
-        samples=[Observations(law.pyramid_index, lower, upper, law.weights), *samples],
-        base_logp=support_penalty(law, logp) if substitute else law.weigh(logp).sum(),
-        family=family,
-        base_parameters=bases.parameters_of(law.base) if family else [],
-    )
+    def everywhere(sample: Observations) -> Observations:
+        each = pt.shape_padright(pt.arange(size, dtype="int64"), max(t.ndim for t in sample))
+        weights = sample.weights * pt.eq(sample.pyramid_index, each)
+        return sample._replace(weights=weights, pyramid_index=each)
+
+    if not depends_on([count.samples[0].pyramid_index], model.continuous_value_vars):
+        return count
+    return replace(count, samples=[everywhere(sample) for sample in count.samples])

@@ -1,11 +1,10 @@
-"""One round of moves on the pyramids and on the other parameters of their likelihoods."""
+"""One draw of the pyramids, and of the other parameters of their likelihoods."""
 
 import math
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -13,36 +12,27 @@ import pytensor.tensor as pt
 
 from pymc_quantile.common.types import Array, Tensor
 from pymc_quantile.distributions.graphs import depends_on
-from pymc_quantile.step.adaptation import BlockWalk
+from pymc_quantile.step import interweaving, rounds
+from pymc_quantile.step.batch import KNOT_MOVES, Batch, empty_batch, move_knots
+from pymc_quantile.step.callback import Callbacks
 from pymc_quantile.step.evaluator import Evaluator, Point
-from pymc_quantile.step.interweaving import HoldDataScale, HoldStandardised
 from pymc_quantile.step.ownership import is_claimed
-from pymc_quantile.step.pyramids import KNOT_MOVES, PyramidBatch
+from pymc_quantile.step.pyramids import PyramidBatch
 from pymc_quantile.step.reading import read_model
-
-Carry = Callable[[Array, list[Array], list[Array]], tuple[Array, float]]
-
-
-@dataclass
-class ParameterMove:
-    """A block random walk, and how the knots of some batches follow it."""
-
-    name: str
-    walk: BlockWalk
-    carries: dict[int, Carry]
+from pymc_quantile.step.walks import Parameters
 
 
-@dataclass
-class State:
-    """Where a chain is. The knots in `point` are stale until `Sampler.finish`."""
+class State(NamedTuple):
+    """Where a draw is, in the kernels' terms."""
 
-    point: Point
-    values: list[Array]
-    knots: list[Array]
+    batches: tuple[Batch, ...]
+    vector: Array
+    knot_free: float
+    others: int
 
 
 class Sampler:
-    """Updates `variables`: pyramids by the compiled moves, and the rest by block moves."""
+    """Updates `variables`: pyramids by the moves on their knots, and the rest by block walks."""
 
     def __init__(
         self,
@@ -53,41 +43,46 @@ class Sampler:
         compiled: bool,
         options: dict[str, Any],
     ) -> None:
-        reading = read_model(model, variables, compiled=compiled)
+        # The pool move searches rows on the unit scale. A moving base drops it if it can.
+        standardise = "subtree" in moves or "pool" not in moves
+        reading = read_model(model, variables, point, compiled=compiled, standardise=standardise)
         pyramids = reading.pyramids
         parameters = [v for v in variables if all(v is not pyramid.value for pyramid in pyramids)]
         priors = [t for pyramid in pyramids for t in (pyramid.concentration, pyramid.center)]
-        counts = [count for pyramid in pyramids for count in pyramid.counts]
         # Whichever step owns a prior's parameters cannot move the knots with them, so we do.
         hyper = [v for v in model.continuous_value_vars if depends_on(priors, [v])]
         hyper = [
             v for v in hyper if "interweave" in moves and not is_claimed(model.values_to_rvs[v])
         ]
 
-        tensors = priors + [t for count in counts for t in count.tensors[1:]]
-        knot_free = pt.sum([t for t in reading.knot_free if depends_on([t], parameters + hyper)])
-        self._evaluator = Evaluator([knot_free, *tensors], model, options)
+        moved = list(dict.fromkeys(parameters + hyper))
+        knot_free = pt.sum([t for t in reading.knot_free if depends_on([t], moved)])
+        tensors = [tensor for pyramid in pyramids for tensor in pyramid.tensors]
+        self._evaluator = Evaluator([knot_free, *tensors], model.value_vars, options)
         self._knot_free_slot = self._evaluator.slot(knot_free)
         self._others = (
-            Evaluator([pt.sum(reading.others)], model, options) if reading.others else None
+            Evaluator([pt.sum(reading.others)], model.value_vars, options)
+            if reading.others
+            else None
         )
         self.batches = [PyramidBatch(terms, self._evaluator, point, moves) for terms in pyramids]
 
-        self.moves: list[ParameterMove] = []
-        if parameters:
-            self.moves.append(ParameterMove("parameters", BlockWalk(parameters, point), {}))
-        held: dict[int, Carry] = {
-            index: HoldDataScale(count, count.family, self._evaluator)
-            for index, pyramid in enumerate(pyramids)
-            for count in pyramid.counts[::-1]
-            if count.family and depends_on(count.base_parameters, parameters)
+        has_frame = "interweave" in moves and any(pyramid.frame for pyramid in pyramids)
+        blocks = {
+            interweaving.HOLD_KNOTS: parameters,
+            interweaving.HOLD_DATA_SCALE: parameters if has_frame else [],
+            interweaving.HOLD_STANDARDISED: hyper,
         }
-        if held and "interweave" in moves:
-            self.moves.append(ParameterMove("interweave", BlockWalk(parameters, point), held))
-        if hyper:
-            scaled: dict[int, Carry] = dict(enumerate(map(HoldStandardised, self.batches)))
-            self.moves.append(ParameterMove("interweave", BlockWalk(hyper, point), scaled))
-        self.tally: dict[str, Array] = {}
+        self._carries = [carry for carry, block in blocks.items() if block]
+        self._parameters = Parameters(moved, point)
+        self._blocks = [blocks[carry] for carry in self._carries]
+        self.reset()
+        self.block_sizes = self._walks.members.sum(axis=1).astype(int).tolist()
+        # Larger blocks take smaller steps, so they take more.
+        repeats = [min(size, 1 + 2 * math.isqrt(size)) for size in self.block_sizes]
+        if has_frame:  # The data pin the knots, so holding them is the weaker move.
+            repeats[0] = (repeats[0] + 1) // 2
+        self._schedule = np.repeat(list(enumerate(self._carries)), repeats, axis=0)
 
     @property
     def is_compiled(self) -> bool:
@@ -98,65 +93,64 @@ class Sampler:
         """Forget all tuning."""
         for batch in self.batches:
             batch.reset()
-        for move in self.moves:
-            move.walk.reset()
+        self._walks = self._parameters.walks(self._blocks)
 
-    def begin(self, point: Point) -> State:
+    def begin(self, point: Point, callbacks: Callbacks) -> State:
         """Start a draw."""
         for evaluator in filter(None, (self._evaluator, self._others)):
             evaluator.refresh()
-        self.tally = defaultdict(partial(np.zeros, 2))
-        for batch in self.batches:
-            batch.tally[:] = 0
-        return State(dict(point), self._evaluator(point), [b.knots_at(point) for b in self.batches])
+        values = self._evaluator(point)
+        batches = tuple(batch.begin(point, values, callbacks) for batch in self.batches)
+        vector = self._parameters.flatten(point)
+        state = State(batches or (empty_batch(),), vector, float(values[self._knot_free_slot]), 0)
+        if (others := self._others) is None:
+            return state
+        address = callbacks.address(lambda: float(others(self._point_at(point, state))[0]))
+        return state._replace(others=address)
 
-    def finish(self, state: State) -> Point:
-        """End a draw."""
-        for batch in self.batches:
-            for name, tally in zip(KNOT_MOVES, batch.tally.T):
-                self.tally[name] += tally
-        return self._point_with(state.point, state.knots)
+    def draw(
+        self, point: Point, first: int, stop: int, gain: float, rng: np.random.Generator
+    ) -> tuple[Point, State]:
+        """Run these rounds. A positive `gain` tunes the moves."""
+        self._walks.tally[:] = 0
+        with Callbacks() as callbacks:
+            batches, vector, knot_free, others = state = self.begin(point, callbacks)
+            if self._carries:
+                evaluate = callbacks.address(self.trial_writer(point, state))
+                moving = self._walks, self._schedule, vector, knot_free, evaluate, others
+                rounds.run_rounds(batches, *moving, first, stop, gain, rng)
+            else:
+                for batch in batches[: len(self.batches)]:
+                    move_knots(batch, first, stop, gain, others, rng)
+        return self._point_at(point, state), state
 
-    def _point_with(self, point: Point, knots: list[Array]) -> Point:
-        return point | {batch.name: batch.value_of(own) for batch, own in zip(self.batches, knots)}
+    def tally(self, state: State) -> dict[str, Array]:
+        """The proposals accepted and made in the last draw, by move."""
+        tally: dict[str, Array] = defaultdict(partial(np.zeros, 2))
+        for batch in state.batches:
+            for name, own in zip(KNOT_MOVES, batch.tally.T):
+                tally[name] += own
+        for carry, own in zip(self._carries, self._walks.tally):
+            tally["parameters" if carry == interweaving.HOLD_KNOTS else "interweave"] += own
+        return tally
 
-    def _score_others(self, state: State) -> float:
-        if self._others is None:
-            return 0.0
-        return float(self._others(self._point_with(state.point, state.knots))[0])
+    def _point_at(self, point: Point, state: State) -> Point:
+        knots = {own.name: own.value_of(batch) for own, batch in zip(self.batches, state.batches)}
+        return point | self._parameters.point(state.vector) | knots
 
-    def log_density(self, state: State) -> float:
-        """The terms that the moves change, as a density of the knots themselves."""
-        total = float(state.values[self._knot_free_slot])
-        for batch, knots in zip(self.batches, state.knots):
-            if not total > -np.inf:
-                return -np.inf
-            total += batch.log_density(knots, state.values)
-        return total + self._score_others(state) if total > -np.inf else -np.inf
+    def trial_writer(self, point: Point, state: State) -> Callable[[], float]:
+        """The `evaluate` of `run_rounds`."""
+        places = [
+            p for own, batch in zip(self.batches, state.batches) for p in own.moving_places(batch)
+        ]
+        parameters, knot_free = self._parameters, self._knot_free_slot
+        at = self._evaluator.bind(point | parameters.views(state.vector))
+        is_double = set(parameters.dtypes.values()) == {"float64"}
 
-    def move_knots(
-        self, state: State, rounds: range, gain: float, rng: np.random.Generator
-    ) -> None:
-        """Run these rounds of the compiled moves."""
-        others = None if self._others is None else partial(self._score_others, state)
-        for batch, knots in zip(self.batches, state.knots):
-            batch.sweep(knots, state.values, rounds, gain, others, rng)
+        def write() -> float:
+            values = at() if is_double else self._evaluator(point | parameters.point(state.vector))
+            for slot, place in places:
+                place[...] = values[slot]
+            return float(values[knot_free])
 
-    def move_parameters(self, state: State, tune: bool, rng: np.random.Generator) -> State:
-        """One round of the block moves. Larger blocks take smaller steps, so they take more."""
-        current = self.log_density(state)
-        for move in self.moves:
-            for _ in range(min(move.walk.size, 1 + 2 * math.isqrt(move.walk.size))):
-                point = move.walk.propose(state.point, rng)
-                trial, jacobian = State(point, self._evaluator(point), list(state.knots)), 0.0
-                for index, carry in move.carries.items():
-                    trial.knots[index], change = carry(
-                        state.knots[index], state.values, trial.values
-                    )
-                    jacobian += change
-                proposed = self.log_density(trial)
-                accepted = move.walk.decide(proposed - current + jacobian, tune, rng)
-                if accepted:
-                    state, current = trial, proposed
-                self.tally[move.name] += (accepted, 1)
-        return state
+        return write

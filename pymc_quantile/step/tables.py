@@ -1,90 +1,114 @@
-"""Sort observations into the tables that the compiled moves search."""
-
-from typing import NamedTuple
+"""Sort the current rows into the tables that the moves on the knots search."""
 
 import numpy as np
 
+from pymc_quantile.common.jit import inlined_kernel, inner_kernel
 from pymc_quantile.common.types import Array
-from pymc_quantile.pyramid.counts import rank_table
+from pymc_quantile.pyramid.counts import fill_ranks
 from pymc_quantile.pyramid.tree import Tree, pad
-from pymc_quantile.step import target as compiled
-from pymc_quantile.step.reading import Observations
+from pymc_quantile.step.row_scores import accept_rows, intervals_to_unit
+from pymc_quantile.step.rows import CURRENT, INTERVALS, LOWER, POINTS, TABLES, UPPER, WEIGHT, Rows
+from pymc_quantile.step.target import LEVEL, LOG_MASS, Target
 
-_EMPTY = np.zeros((3, 0))
-
-
-class Tables(NamedTuple):
-    """One pyramid's data, in the order of the fields of `Target`."""
-
-    points: Array
-    by_lower: Array
-    by_upper: Array
-    substitute: Array
+_MOST_SHIFTS = 40  # a row; beyond that, Shell's sort is the quicker
 
 
 def tree_arrays(tree: Tree) -> tuple[Array, Array]:
-    """`Target.tree`, and `Target.nodes` with the prior's rows left at zero."""
+    """`Target.tree`, and `Target.nodes` with the prior's parameters left at zero."""
     links = np.zeros((3, tree.size + 2), dtype=np.int64)
     links[:, 1:-1] = tree.left, tree.right, tree.order + 1
     nodes = np.zeros((4, tree.size + 2))
-    nodes[compiled.LEVEL] = pad(tree.levels)
-    nodes[compiled.LOG_MASS, 1:] = np.log(np.diff(nodes[compiled.LEVEL]))
+    nodes[LEVEL] = pad(tree.levels)
+    nodes[LOG_MASS, 1:] = np.log(np.diff(nodes[LEVEL]))
     return links, nodes
 
 
-def flatten(sample: Observations) -> Observations:
-    """Columns of equal length."""
-    shape = np.broadcast(*sample).shape
-    return Observations(
-        *(
-            (column if column.shape == shape else np.full(shape, column)).ravel()
-            for column in sample
-        )
+@inner_kernel
+def _insertion_sort(keys: Array, order: Array, gap: int, budget: float) -> bool:
+    for i in range(gap, len(order)):
+        key, row, j = keys[np.uint64(i)], order[np.uint64(i)], i
+        while j >= gap and keys[np.uint64(j - gap)] > key:
+            here, before = np.uint64(j), np.uint64(j - gap)
+            keys[here], order[here], j = keys[before], order[before], j - gap
+        keys[np.uint64(j)], order[np.uint64(j)] = key, row
+        budget -= i - j
+        if budget < 0:
+            return False
+    return True
+
+
+@inner_kernel
+def sort_again(order: Array, values: Array, keys: Array) -> None:
+    """Make `values[order]` increase. The work grows with how far the rows have changed places."""
+    for i in range(len(order)):
+        keys[i] = values[np.uint64(order[i])]
+    gap = 1 if _insertion_sort(keys, order, 1, _MOST_SHIFTS * float(len(order))) else len(order)
+    while gap > 1:
+        gap = max(gap * 5 // 11, 1)
+        _insertion_sort(keys, order, gap, np.inf)
+
+
+@inner_kernel
+def _fill_intervals(tables: Array, stop: int, columns: Array, order: Array) -> int:
+    """Append (lower, upper, weight), with repeats merged. Return where the table ends."""
+    start = stop
+    for i in order:
+        lower, upper = columns[LOWER, i], columns[UPPER, i]
+        if stop == start or tables[LOWER, stop - 1] != lower or tables[UPPER, stop - 1] != upper:
+            tables[LOWER, stop], tables[UPPER, stop], tables[WEIGHT, stop] = lower, upper, 0.0
+            stop += 1
+        tables[WEIGHT, stop - 1] += columns[WEIGHT, i]
+    return stop
+
+
+@inner_kernel
+def build_tables(rows: Rows) -> None:
+    """Fill `rows.tables` and `rows.offsets`, in the order of the spans of `Target`."""
+    columns, stop, table = rows.columns[CURRENT], 0, 0
+    lower, upper, weights = columns[LOWER], columns[UPPER], columns[WEIGHT]
+    for pyramid in range(rows.starts.shape[1] - 1):
+        for kind in range(len(rows.starts)):
+            first, last = rows.starts[kind, pyramid], rows.starts[kind, pyramid + 1]
+            by_lower = rows.order[0, first:last]
+            by_upper = rows.order[1, first : first if kind == POINTS else last]
+            sort_again(by_lower, lower, rows.keys)
+            sort_again(by_upper, upper, rows.keys)
+            if kind == INTERVALS:
+                table += 1
+                stop = rows.offsets[table] = _fill_intervals(rows.tables, stop, columns, by_lower)
+                stop = _fill_intervals(rows.tables, stop, columns, by_upper)
+            else:
+                ends = lower if kind == POINTS else upper
+                stop = fill_ranks(rows.tables, stop, lower, ends, weights, by_lower, by_upper)
+            table += 1
+            rows.offsets[table] = stop
+
+
+@inner_kernel
+def take_up(rows: Rows) -> None:
+    """Start from the TRIAL rows."""
+    intervals_to_unit(rows)
+    accept_rows(rows)
+    build_tables(rows)
+
+
+@inlined_kernel
+def target_of(
+    rows: Rows, pyramid: int, tree: Array, nodes: Array, prior: tuple[bool, bool], others: int
+) -> Target:
+    """One pyramid's view of the tables."""
+    at = rows.offsets[TABLES * pyramid :]
+    return Target(
+        tree,
+        nodes,
+        prior[0],
+        prior[1],
+        rows.law,
+        rows.tables,
+        (at[0], at[1]),
+        (at[1], at[2]),
+        (at[2], at[3]),
+        (at[3], at[4]),
+        (at[4], at[5]),
+        others,
     )
-
-
-def build_tables(samples: list[Observations], is_substitute: list[bool], size: int) -> list[Tables]:
-    """The tables of each of `size` pyramids, from flat observations."""
-    exact = [sample for sample, kind in zip(samples, is_substitute) if not kind]
-    substitute = [sample for sample, kind in zip(samples, is_substitute) if kind]
-    tables = []
-    for own, counted in zip(_by_row(exact, size), _by_row(substitute, size)):
-        is_point = own[0] == own[1]
-        points, intervals = (
-            (own, _EMPTY) if is_point.all() else (own[:, is_point], own[:, ~is_point])
-        )
-        by_lower = by_upper = _EMPTY
-        if intervals.size:
-            by_lower = _merge_repeats(intervals[:, np.lexsort(intervals[1::-1])])
-            by_upper = np.ascontiguousarray(by_lower[:, np.argsort(by_lower[1])])
-        tables.append(Tables(_ranks(points), by_lower, by_upper, _ranks(counted)))
-    return tables
-
-
-def spread_table(tables: Tables) -> Array:
-    """The rank table of the exact likelihood with each interval's weight spread evenly."""
-    if not tables.by_lower.size:
-        return tables.points
-    edges, ranks, _ = tables.points
-    points = np.stack([edges, edges, np.diff(ranks, prepend=0)])
-    return _ranks(np.concatenate([points, tables.by_lower], axis=1))
-
-
-def _ranks(columns: Array) -> Array:
-    return rank_table(*columns) if columns.size else _EMPTY
-
-
-def _by_row(samples: list[Observations], size: int) -> list[Array]:
-    if not samples:
-        return [_EMPTY] * size
-    columns = np.concatenate([np.stack(sample[1:]) for sample in samples], axis=1)
-    if size == 1:
-        return [columns]
-    row = np.concatenate([sample.pyramid_index for sample in samples])
-    order = np.argsort(row, kind="stable")
-    return np.split(columns[:, order], np.searchsorted(row[order], np.arange(1, size)), axis=1)
-
-
-def _merge_repeats(intervals: Array) -> Array:
-    first = np.flatnonzero(np.diff(intervals[:2], prepend=-1).any(axis=0))
-    return np.stack([*intervals[:2, first], np.add.reduceat(intervals[2], first)])

@@ -5,18 +5,24 @@ costs a binary search for each knot that it shifts, and never a pass over the da
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
-from pymc_quantile.common.jit import inner_kernel, kernel
+from pymc_quantile.common.jit import inner_kernel, small_kernel
 from pymc_quantile.common.types import Array
 from pymc_quantile.pyramid import median_dirichlet
-from pymc_quantile.pyramid.counts import count_below, mean_density, rank
+from pymc_quantile.pyramid.counts import (
+    count_below,
+    density_across,
+    mean_density,
+    rank,
+    weight_below,
+)
+from pymc_quantile.pyramid.standard_laws import ppf
+from pymc_quantile.step.callback import call
 
+Span: TypeAlias = tuple[int, int]
 KNOT, EXACT_RANK, SUBSTITUTE_RANK, CELL_TERM = range(4)
 LEFT, RIGHT, ORDER = range(3)
 LEVEL, LOG_MASS, CONCENTRATION, CENTER = range(4)
@@ -31,26 +37,30 @@ class Target(NamedTuple):
     nodes: Array  # LEVEL, LOG_MASS of the cell to the left, and the prior's parameters
     median_dirichlet: bool  # CENTER is then a shift of logit V; otherwise it is the mean of V
     adaptive: bool
-    points: Array  # rank table of the exact likelihood's points
-    by_lower: Array  # its intervals (lower, upper, weight), sorted by lower end
-    by_upper: Array  # the same, sorted by upper end
-    substitute: Array  # rank table of the substitute likelihood
-    callback: int  # address of a function that scores the trial knots on all other terms, or 0
+    law: int  # the standard law on whose scale the points lie
+    tables: Array  # The next five are spans of its columns.
+    points: Span  # rank table of the exact likelihood's points
+    by_lower: Span  # its intervals (lower, upper, weight), sorted by lower end
+    by_upper: Span  # the same, sorted by upper end
+    substitute: Span  # rank table of the substitute likelihood
+    spread: Span  # rank table of the exact likelihood with each interval spread evenly
+    others: int  # address of a function that scores the trial knots on all other terms, or 0
 
 
-@intrinsic
-def _call(typing_context: Any, address: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointer = ir.FunctionType(ir.DoubleType(), []).as_pointer()
-        return builder.call(builder.inttoptr(arguments[0], pointer), [])
-
-    return types.float64(types.int64), generate
+@small_kernel
+def is_used(span: Span) -> bool:
+    """Whether the table has any rows."""
+    return span[1] > span[0]
 
 
-@inner_kernel
-def other_terms(target: Target) -> float:
-    """The model's own log-density of the trial knots, for the terms that are not compiled."""
-    return _call(target.callback) if target.callback else 0.0  # type: ignore[call-arg]
+@small_kernel
+def add_log(total: float, product: float, value: float, weight: float) -> tuple[float, float]:
+    """Add weight * log(value) to total + log(product). Rows of weight one share a logarithm."""
+    if weight != 1 or not 1e-100 < value < 1e100:
+        return total + weight * math.log(value) if weight else total, product
+    if 1e-100 < product < 1e100:
+        return total, product * value
+    return total + math.log(product), value
 
 
 @inner_kernel
@@ -65,7 +75,7 @@ def log_factorial(count: float) -> float:
     return (count + 0.5) * math.log(count) - count + 0.9189385332046727 + series
 
 
-@inner_kernel
+@small_kernel
 def _log_factor(
     below: float, above: float, a: float, center: float, is_median_dirichlet: bool, constant: bool
 ) -> float:
@@ -82,7 +92,7 @@ def _log_factor(
     return value
 
 
-@inner_kernel
+@small_kernel
 def log_prior(target: Target, knots: Array, knot: int) -> float:
     """log p(V) - log(the parents' gap), up to a constant: one factor of eq. (15)."""
     below = knots[knot] - knots[target.tree[LEFT, knot]]
@@ -93,29 +103,43 @@ def log_prior(target: Target, knots: Array, knot: int) -> float:
     return _log_factor(below, above, a, center, target.median_dirichlet, target.adaptive)
 
 
-@kernel
+@inner_kernel
 def total_log_prior(
-    tree: Array, knots: Array, a: Array, center: Array, is_median_dirichlet: bool, adaptive: bool
+    tree: Array,
+    knots: Array,
+    a: Array,
+    center: Array,
+    is_median_dirichlet: bool,
+    adaptive: bool,
+    constant: bool,
 ) -> float:
     """The sum of log p(V) - log(the parents' gap) over a table of padded pyramids (eq. 15)."""
     total = 0.0
-    for row in range(len(knots)):
+    for pyramid in range(len(knots)):
         for knot in range(1, knots.shape[1]):
-            if not knots[row, knot] - knots[row, knot - 1] > MIN_WIDTH * knots[row, knot]:
+            if (
+                not knots[pyramid, knot] - knots[pyramid, knot - 1]
+                > MIN_WIDTH * knots[pyramid, knot]
+            ):
                 return -np.inf
         for knot in range(1, knots.shape[1] - 1):
-            below = knots[row, knot] - knots[row, tree[LEFT, knot]]
-            above = knots[row, tree[RIGHT, knot]] - knots[row, knot]
-            own = a[row, knot - 1] / (below + above) if adaptive else a[row, knot - 1]
+            below = knots[pyramid, knot] - knots[pyramid, tree[LEFT, knot]]
+            above = knots[pyramid, tree[RIGHT, knot]] - knots[pyramid, knot]
+            own = a[pyramid, knot - 1] / (below + above) if adaptive else a[pyramid, knot - 1]
             if not own > 0:
                 return -np.inf
             total += _log_factor(
-                below, above, own, center[row, knot - 1], is_median_dirichlet, True
+                below,
+                above,
+                own,
+                center[pyramid, knot - 1],
+                is_median_dirichlet,
+                constant or adaptive,
             )
     return total
 
 
-@inner_kernel
+@small_kernel
 def score_cells(target: Target, state: Array, left: int, right: int) -> float:
     """Refresh the ranks strictly between two knots; return the log-likelihood of those cells."""
     total = 0.0
@@ -125,14 +149,16 @@ def score_cells(target: Target, state: Array, left: int, right: int) -> float:
         if not width > MIN_WIDTH * x:
             return -np.inf
         term, log_mass = 0.0, target.nodes[LOG_MASS, knot]
-        if target.points.size:
+        if is_used(target.points):
             if knot < right:
-                state[EXACT_RANK, knot] = rank(target.points, x)
+                state[EXACT_RANK, knot] = weight_below(
+                    target.tables, target.points, ppf(target.law, x)
+                )
             count = state[EXACT_RANK, knot] - state[EXACT_RANK, knot - 1]
             term += count * (log_mass - math.log(width))
-        if target.substitute.size:
+        if is_used(target.substitute):
             if knot < right:
-                state[SUBSTITUTE_RANK, knot] = rank(target.substitute, x)
+                state[SUBSTITUTE_RANK, knot] = rank(target.tables, target.substitute, x)
             count = state[SUBSTITUTE_RANK, knot] - state[SUBSTITUTE_RANK, knot - 1]
             term += count * log_mass - log_factorial(count)
         state[CELL_TERM, knot] = term
@@ -144,34 +170,41 @@ def score_cells(target: Target, state: Array, left: int, right: int) -> float:
 def score_intervals(target: Target, knots: Array, left: int, right: int) -> float:
     """The log-likelihood of the rounded and censored values with an end between two knots."""
     start, stop = knots[left], knots[right] if knots[right] < 1 else np.inf
-    levels, total = target.nodes[LEVEL], 0.0
-    table = target.by_lower
-    first = count_below(table[0], start)
-    for knot in range(left + 1, right + 1):
-        last, inside = count_below(table[0], knots[knot] if knot < right else stop), 0.0
-        for i in range(first, last):
-            if table[1, i] <= knots[knot]:
-                inside += table[2, i]  # These share one logarithm.
+    levels, total, product = target.nodes[LEVEL], 0.0, 1.0
+    lower, upper, weights = _intervals(target.tables, target.by_lower)
+    first = count_below(lower, start)
+    for cell in range(left, right):
+        edge, inside = knots[cell + 1], 0.0
+        last = count_below(lower, edge if cell + 1 < right else stop)
+        for i in range(np.uint64(first), np.uint64(last)):
+            if upper[i] <= edge:
+                inside += weights[i]  # These share one logarithm.
             else:
-                total += table[2, i] * math.log(
-                    mean_density(knots, levels, table[0, i], table[1, i])
-                )
-        total += inside * (target.nodes[LOG_MASS, knot] - math.log(knots[knot] - knots[knot - 1]))
+                mean = density_across(knots, levels, cell, lower[i], upper[i])
+                total, product = add_log(total, product, mean, weights[i])
+        total += inside * (target.nodes[LOG_MASS, cell + 1] - math.log(edge - knots[cell]))
         first = last
-    table = target.by_upper
-    for i in range(count_below(table[1], start), count_below(table[1], min(stop, 1.0))):
-        if table[0, i] < start:
-            total += table[2, i] * math.log(mean_density(knots, levels, table[0, i], table[1, i]))
-    return total
+    lower, upper, weights = _intervals(target.tables, target.by_upper)
+    for i in range(count_below(upper, start), count_below(upper, min(stop, 1.0))):
+        if lower[i] < start:
+            mean = mean_density(knots, levels, lower[i], upper[i])
+            total, product = add_log(total, product, mean, weights[i])
+    return total + math.log(product)
 
 
-@inner_kernel
+@small_kernel
+def _intervals(tables: Array, span: Span) -> tuple[Array, Array, Array]:
+    start, stop = span
+    return tables[0, start:stop], tables[1, start:stop], tables[2, start:stop]
+
+
+@small_kernel
 def likelihood_change(target: Target, state: Array, trial: Array, left: int, right: int) -> float:
     """The gain in log-likelihood from a trial that differs only between two knots."""
     change = score_cells(target, trial, left, right)
     for knot in range(left + 1, right + 1):
         change -= state[CELL_TERM, knot]
-    if target.by_lower.size and change > -np.inf:
+    if is_used(target.by_lower) and change > -np.inf:
         change += score_intervals(target, trial[KNOT], left, right)
         change -= score_intervals(target, state[KNOT], left, right)
     return change
@@ -191,7 +224,7 @@ def prior_change(target: Target, state: Array, trial: Array, left: int, right: i
     return change
 
 
-@inner_kernel
+@small_kernel
 def copy_knots(source: Array, destination: Array, left: int, right: int) -> None:
     """Copy the part of a state between two knots."""
     for row in range(4):
@@ -200,16 +233,17 @@ def copy_knots(source: Array, destination: Array, left: int, right: int) -> None
 
 
 @inner_kernel
-def start(target: Target, state: Array, trial: Array) -> None:
-    """Complete a state whose knots are set, and make the trial equal to it."""
+def start(target: Target, state: Array, trial: Array) -> float:
+    """Complete a state whose knots are set, and make the trial equal to it. Score its cells."""
     last = state.shape[1] - 1
-    state[EXACT_RANK, last] = rank(target.points, 1.0)
-    state[SUBSTITUTE_RANK, last] = rank(target.substitute, 1.0)
-    score_cells(target, state, 0, last)
+    state[EXACT_RANK, last] = rank(target.tables, target.points, 1.0)
+    state[SUBSTITUTE_RANK, last] = rank(target.tables, target.substitute, 1.0)
+    total = score_cells(target, state, 0, last)
     copy_knots(state, trial, 0, last)
+    return total
 
 
-@inner_kernel
+@small_kernel
 def settle(
     target: Target,
     state: Array,
@@ -223,7 +257,7 @@ def settle(
 
     Column 0 has no cell, so its CELL_TERM keeps the state's score on the other terms.
     """
-    others = other_terms(target) if log_ratio > -np.inf else 0.0
+    others = call(target.others) if log_ratio > -np.inf else 0.0
     log_ratio += others - state[CELL_TERM, 0]
     if log_ratio >= 0 or math.log(uniform) < log_ratio:
         copy_knots(trial, state, left, right)

@@ -8,7 +8,7 @@ from scipy import integrate, stats
 
 import pymc_quantile as pq
 from pymc_quantile.distributions.graphs import INTERPRETED
-from pymc_quantile.distributions.knots import locate
+from pymc_quantile.distributions.knots import locate, source_of
 from tests.support import assert_uniform, value
 
 LEVELS, KNOTS = np.array([0.1, 0.4, 0.5, 0.8]), np.array([0.2, 0.3, 0.6, 0.7])
@@ -141,7 +141,8 @@ def test_levels_are_found_through_batch_indexing_only():
             (q[1:][::2], [1, 3]),
             (pm.Deterministic("d", q)[group], group),
         ]:
-            knots, found, levels = locate(indexed, None)
+            *located, levels = locate(indexed, None)
+            knots, found = source_of(*located)
             assert (
                 knots is q and np.array_equal(value(found), rows) and np.array_equal(levels, LEVELS)
             )

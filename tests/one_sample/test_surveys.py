@@ -38,9 +38,12 @@ def test_clusters_give_the_cluster_variance(rng):
         pq.fit_quantiles(y, clusters=unit % 5, **QUICK)
 
 
-def test_levels_without_a_knot_keep_their_whole_variance(lognormal_fit, lognormal_sample):
-    middles = (lognormal_fit.levels[1:] + lognormal_fit.levels[:-1])[4:-4] / 2
-    ranks = np.searchsorted(np.sort(lognormal_sample), lognormal_fit.quantile(middles).values)
+def test_levels_without_a_knot_keep_their_whole_variance():
+    # Evenly spread values have ranks that are a smooth function of x, with no noise of their own.
+    y = stats.lognorm.ppf((np.arange(2000) + 0.5) / 2000, 0.5)
+    fit = pq.fit_quantiles(y, **QUICK)
+    middles = (fit.levels[1:] + fit.levels[:-1])[4:-4] / 2
+    ranks = 2000 * stats.lognorm.cdf(fit.quantile(middles).values, 0.5)
     ratios = ranks.var(axis=(0, 1)) / stats.binom.var(2000, middles)
     assert ratios.mean() == pytest.approx(1, abs=0.06)  # Interpolation alone gives about 0.9.
 

@@ -63,7 +63,7 @@ def test_rank_table_spreads_overlapping_intervals(rng):
     table = counts.rank_table(lower, upper, weights)
     for x in np.linspace(0, 1, 21):
         expected = weights @ np.clip((x - lower) / np.maximum(upper - lower, 1e-300), 0, 1)
-        assert counts.rank(table, x) == pytest.approx(expected, abs=1e-9)
+        assert counts.rank(table, (0, table.shape[1]), x) == pytest.approx(expected, abs=1e-9)
 
 
 @pytest.mark.parametrize(("a", "variance"), [(1, 0.0726238), (5, 0.0369853), (20, 0.0116667)])

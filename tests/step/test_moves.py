@@ -5,11 +5,12 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytest
-from scipy.stats import qmc
+from scipy import stats
 
 import pymc_quantile as pq
 from pymc_quantile.pyramid.tree import Tree, dyadic_levels
-from pymc_quantile.step.pyramids import KNOT_MOVES
+from pymc_quantile.step.batch import KNOT_MOVES
+from pymc_quantile.step.tables import sort_again
 from tests.step.grid_posterior import knot_moments
 from tests.support import assert_mean, assert_moments, run_steps, sample, value
 
@@ -76,7 +77,7 @@ def test_each_move_with_other_priors_rounding_and_weights(move, prior, rng):
 def by_quadrature(tree, prior, data):
     """Moments on a quasi-random grid of the knots, from the distributions' own logp."""
     if str(prior) not in QUADRATURES:
-        knots = np.sort(qmc.Sobol(3, rng=0).random(2**13))
+        knots = np.sort(stats.qmc.Sobol(3, rng=0).random(2**13))
         likelihood = pq.PyramidLikelihood.dist(knots[:, None], levels=tree.levels, **data)
         logp = pm.logp(pq.QuantilePyramid.dist(concentration=8, **prior), knots) + pm.logp(
             likelihood, FIVE_POINTS
@@ -101,3 +102,39 @@ def test_substitute_covariance_reaches_the_brownian_bridge(rng):
     p = tree.levels
     scaled = (chain(model, step, tree, 4000, rng) - np.sqrt(p)) * 2 * np.sqrt(n * p)
     assert_mean(scaled[..., None] * scaled[..., None, :], np.minimum.outer(p, p) - np.outer(p, p))
+
+
+@pytest.mark.parametrize("noise", [0.01, 100], ids=["nearly sorted", "shuffled"])
+def test_rows_are_sorted_again(noise, rng):
+    values, order = np.linspace(0, 1, 1000) + rng.normal(0, noise, 1000), np.arange(1000)
+    sort_again(order, values, np.empty(1000))
+    np.testing.assert_array_equal(order, np.argsort(values))
+
+
+def test_a_censored_weibull_with_drifting_knots_matches_importance_sampling(rng):
+    limit, size = 0.8, 400_000
+    y = np.minimum(stats.weibull_min.ppf((np.arange(40) + 0.5) / 40, 1.5).round(1), limit)
+    with pm.Model() as model:
+        base = pm.Weibull.dist(pm.LogNormal("shape", 0.4, 0.3), pm.LogNormal("scale", 0, 0.4))
+        q = pq.QuantilePyramid("q", 2, concentration=40)
+        own = pq.PyramidLikelihood.dist(q, base=base, resolution=0.1)
+        pm.Censored("y", own, None, limit, observed=y)
+        step = pq.PyramidStep()
+    points = list(run_steps([step], model.initial_point(), 500, 4000, rng))
+    assert step._sampler.batches[0]._drift.any()
+    knots = Tree(dyadic_levels(2)).knots(np.array([p["q_stickbreaking__"] for p in points]))
+    draws = np.column_stack([[(p["shape_log__"], p["scale_log__"]) for p in points], knots])
+
+    logs, (a, b, c) = rng.normal([0.4, 0], [0.3, 0.4], (size, 2)), rng.beta(20, 20, (3, size))
+    edges = np.column_stack([np.zeros(size), a * b, b, b + (1 - b) * c, np.ones(size)])
+
+    def cdf(x):
+        u = stats.weibull_min.cdf(x, np.exp(logs[:, :1]), scale=np.exp(logs[:, 1:]))
+        return ((u - edges[:, :-1]) / np.diff(edges)).clip(0, 1).mean(axis=1)
+
+    weights = np.ones(size)
+    for x, count in zip(*np.unique(y, return_counts=True)):
+        weights *= ((1 if x == limit else cdf(x + 0.05)) - cdf(x - 0.05)) ** count
+    prior = np.column_stack([logs, edges[:, 1:-1]])
+    mean = np.average(prior, axis=0, weights=weights)
+    assert_moments(draws[None], mean, np.average((prior - mean) ** 2, 0, weights) ** 0.5)

@@ -26,7 +26,8 @@ def _truth(value: Any) -> Any:
     return value.astype(bool) if hasattr(value, "astype") else np.bool_(value)
 
 
-def _times(left: Any, right: Any) -> Any:
+def times(left: Any, right: Any) -> Any:
+    """Python would repeat a text or a list, to any length."""
     if any(isinstance(v, str | bytes | list | tuple) for v in (left, right)):
         left, right = (v if hasattr(v, "dtype") else np.asarray(v, float) for v in (left, right))
     if any(getattr(v, "dtype", np.dtype(float)).kind not in "biuf" for v in (left, right)):
@@ -34,7 +35,7 @@ def _times(left: Any, right: Any) -> Any:
     return left * right
 
 
-def _power(base: Any, exponent: Any) -> Any:
+def power(base: Any, exponent: Any) -> Any:
     """Python's whole numbers have no bound, and 9 ** 9 ** 9 would never end."""
     is_huge = isinstance(base, int) and isinstance(exponent, int) and abs(base) + exponent > 64
     return (float(base) if is_huge else base) ** exponent
@@ -51,11 +52,11 @@ def _is_in(value: Any, choices: Any) -> Any:
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
-    ast.Mult: _times,
+    ast.Mult: times,
     ast.Div: operator.truediv,
     ast.FloorDiv: operator.floordiv,
     ast.Mod: _remainder,
-    ast.Pow: _power,
+    ast.Pow: power,
     ast.MatMult: operator.matmul,
     ast.UAdd: operator.pos,
     ast.USub: operator.neg,
@@ -143,11 +144,10 @@ class Evaluation:
     def _call(self, node: ast.Call, function: Any, arguments: list[Any], options: Any) -> Any:
         if getattr(function, "__stateful_transform__", False):
             if node not in self._transforms:
-                given = inspect.signature(function.__call__).bind(None, *arguments, **options)
-                require_small(given.arguments)
-                is_fixed = {"knots", "lower_bound", "upper_bound"} <= set(given.arguments)
-                self.has_learned |= not (is_fixed or given.arguments.get("raw"))
                 self._transforms[node] = function()
+                given = require_small(self._transforms[node], arguments, options)
+                is_fixed = {"knots", "lower_bound", "upper_bound"} <= set(given)
+                self.has_learned |= not (is_fixed or given.get("raw"))
             function = self._transforms[node]
         if isinstance(function, np.ufunc) and len(arguments) > function.nin:
             raise ValueError(f"{function.__name__} takes {function.nin} argument(s)")
@@ -159,8 +159,10 @@ def _length(value: Any) -> int | None:
     return shape[0] if shape else None
 
 
-def require_small(given: Mapping[str, Any]) -> None:
-    """Refuse a basis of too many columns before it fills the memory."""
+def require_small(basis: Any, arguments: Any, options: Any) -> Mapping[str, Any]:
+    """Refuse a basis of too many columns before it fills the memory. Name its arguments."""
+    given = inspect.signature(basis).bind(*arguments, **options).arguments
     sizes = [given.get("df") or 0, given.get("degree") or 0, np.size(given.get("knots", ()))]
     if max(sizes) > MAX_TERMS:
         raise ValueError(f"it has {max(sizes)} columns, and the limit is {MAX_TERMS}")
+    return given

@@ -7,7 +7,6 @@ that were built then, so such a file is opened with the same reading.
 import contextlib
 import io
 import re
-from collections.abc import Iterator
 from types import SimpleNamespace
 from typing import Any
 
@@ -16,16 +15,17 @@ import pandas as pd
 from formulae import model_description
 from formulae.environment import Environment
 from formulae.matrices import DesignMatrices
-from formulae.terms.call_resolver import LazyCall, LazyVariable
+from formulae.terms.call_resolver import LazyCall, LazyOperator, LazyVariable
 from formulae.transforms import TRANSFORMS
 
 from pymc_quantile.common.checks import warn
 from pymc_quantile.common.types import Array
-from pymc_quantile.regression.data import vocabulary
+from pymc_quantile.regression.data import evaluation, vocabulary
 from pymc_quantile.regression.data.design import Design, rebuild
 
 # formulae refuses its splines in interactions by name, so they go under another.
 _ALIAS = "unpenalised_"
+_BASES = ("bs", "cc", "cr", "poly")
 _SPLINE_CALL = re.compile(r"(?<![\w.`])((?:bs|cc|cr)\s*\()")
 _NUMPY = {n[3:]: getattr(np, n[3:]) for n in vocabulary.SAVEABLE if n.startswith("np.")}
 _NAMESPACE = _NUMPY | dict.fromkeys(("np", "numpy"), SimpleNamespace(**_NUMPY))
@@ -36,22 +36,40 @@ def _parse(text: str) -> Any:
     return model_description(_SPLINE_CALL.sub(rf"{_ALIAS}\1", text))
 
 
-def _names(model: Any) -> Iterator[tuple[str, bool]]:
-    """Each name in a parsed formula, and whether it is called."""
+def _nodes(model: Any) -> list[Any]:
+    """Every call, operator, name and value in a parsed formula."""
     terms = [model.response.term, *model.common_terms, *(t.factor for t in model.group_terms)]
     parts = [part for term in terms for part in getattr(term, "components", ())]
     nodes = [getattr(part, "call", None) or LazyVariable(part.name) for part in parts]
     for node in nodes:
-        if isinstance(node, LazyCall | LazyVariable):
-            is_call = isinstance(node, LazyCall)
-            yield node.callee.removeprefix(_ALIAS) if is_call else node.name, is_call
         nodes += [*getattr(node, "args", ()), *getattr(node, "kwargs", {}).values()]
+    return nodes
 
 
 def unsafe_names(text: str, known: set[str]) -> list[str]:
     """What a formula names beyond the saveable functions and the `known` columns and values."""
-    names = _names(_parse(text))
-    return [n for n, called in names if n not in vocabulary.SAVEABLE and (called or n not in known)]
+    names = []
+    for node in _nodes(_parse(text)):
+        if isinstance(node, LazyCall):
+            names.append(node.callee.removeprefix(_ALIAS))
+            names += [f"{name}=" for name in node.kwargs if name in vocabulary.UNSAFE_KEYWORDS]
+        elif isinstance(node, LazyVariable) and node.name not in known:
+            names.append(node.name)
+    return [name for name in names if name not in vocabulary.SAVEABLE]
+
+
+def _guard(node: Any) -> None:
+    """formulae would let arithmetic or a basis fill the memory."""
+    if isinstance(node, LazyOperator):
+        node.op = {"*": evaluation.times, "**": evaluation.power}.get(node.symbol, node.op)
+    elif isinstance(node, LazyCall) and node.callee.removeprefix(_ALIAS) in _BASES:
+        basis = TRANSFORMS[node.callee.removeprefix(_ALIAS)]()
+
+        def guarded(*arguments: Any, **options: Any) -> Any:
+            evaluation.require_small(basis, arguments, options)
+            return basis(*arguments, **options)
+
+        node.stateful_transform = guarded
 
 
 class FirstDesign(Design):
@@ -59,6 +77,8 @@ class FirstDesign(Design):
 
     def __init__(self, text: str, frame: pd.DataFrame, captured: dict[str, Any]) -> None:
         model = _parse(text)
+        for node in _nodes(model):
+            _guard(node)
         self.text, self.frame, self.captured, self._codes = text, frame, captured, []
         self.grouping = [[part.name for part in t.factor.components] for t in model.group_terms]
         used = set().union(*(term.var_names for term in model.terms))
@@ -86,8 +106,8 @@ def read_as_then(text: str, frame: pd.DataFrame, captured: dict[str, Any], modul
     try:
         now = rebuild(text, frame, captured, modules, Design)
     except ValueError as error:
-        if "the limit is" in str(error) or isinstance(error.__cause__, OverflowError):
-            raise  # formulae has no guard against filling the memory.
+        if "the limit is" in str(error):
+            raise  # formulae has no limit on the number of terms.
     then = rebuild(text, frame, captured, modules, FirstDesign)
     if (
         now

@@ -58,6 +58,7 @@ _OWN: dict[str, Any] = {
 }
 _UNSUPPORTED = ("B", "binary", "offset", "p", "prop", "proportion")
 _BUILT_IN = ("bool", "float", "int", "len", "max", "min", "range", "round", "str", "sum")
+UNSAFE_KEYWORDS = (None, "out", "inplace", "dtype")  # None is **options
 SAVEABLE = frozenset(
     [*_OWN, *_NUMPY, *(f"{np_}.{n}" for n in (*_NUMPY, *_DOTTED_ONLY) for np_ in ("np", "numpy"))]
 )
@@ -112,7 +113,7 @@ def unsaveable(codes: Iterable[Code], captured: Mapping[str, Any]) -> list[str]:
                 found |= set() if is_listed else {code.show(node)}
             elif (name and name not in known) or isinstance(node, ast.Subscript | ast.MatMult):
                 found.add(code.show(node) or "@")
-            elif isinstance(node, ast.keyword) and node.arg in (None, "out", "inplace", "dtype"):
+            elif isinstance(node, ast.keyword) and node.arg in UNSAFE_KEYWORDS:
                 found.add(code.show(node))
             waiting += ast.iter_child_nodes(node)
     return sorted(found)

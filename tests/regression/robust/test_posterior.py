@@ -105,6 +105,7 @@ def test_the_draws_do_not_depend_on_cores(rng):
         np.testing.assert_array_equal(one, two)
 
 
+@pytest.mark.usefixtures("interruptible")
 def test_ctrl_c_leaves_no_thread_behind():
     begun, before = [], threading.active_count()
 

@@ -1,0 +1,89 @@
+"""Laws with no parameters, for kernels. A base is one of them after a change of scale.
+
+`UNIT` is the uniform law. Every base becomes that through its CDF, at a higher cost.
+"""
+
+import math
+
+from llvmlite import binding
+from numba import types
+from numba.extending import get_cython_function_address
+
+from pymc_quantile.common.jit import inner_kernel, small_kernel
+
+UNIT, NORMAL, LOGISTIC, GUMBEL, MIRRORED_GUMBEL = range(5)
+_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+_SMALLEST_MASS = 1e-280  # A difference of smaller probabilities would underflow.
+
+# SciPy's own routine. Called by name and not by address, it leaves the kernels cacheable.
+binding.add_symbol(
+    "pymc_quantile_ndtri", get_cython_function_address("scipy.special.cython_special", "ndtri")
+)
+_ndtri = types.ExternalFunction("pymc_quantile_ndtri", types.float64(types.float64, types.intc))
+
+
+@small_kernel
+def cdf(law: int, z: float) -> float:
+    """P(Z <= z), to full relative precision in the lower tail."""
+    if math.isinf(z):
+        return 1.0 if z > 0 else 0.0
+    if law == NORMAL:
+        return math.erfc(-z / math.sqrt(2)) / 2
+    if law == LOGISTIC:
+        return 1 / (1 + math.exp(-z))
+    if law == GUMBEL:
+        return math.exp(-math.exp(-z))
+    if law == MIRRORED_GUMBEL:  # expm1 is the slower, and is needed only near zero.
+        return 1 - math.exp(-math.exp(z)) if z > -3 else -math.expm1(-math.exp(z))
+    return z
+
+
+@small_kernel
+def ppf(law: int, u: float) -> float:
+    """The inverse of `cdf`."""
+    if law == UNIT:
+        return u
+    if law == NORMAL:
+        return _ndtri(u, 0)
+    if law == LOGISTIC:
+        return math.log(u / (1 - u))
+    return -math.log(-math.log(u)) if law == GUMBEL else math.log(-math.log1p(-u))
+
+
+@inner_kernel
+def log_pdf(law: int, z: float) -> float:
+    """The log-density of any law but `UNIT`."""
+    if law == NORMAL:
+        return -z * z / 2 - _LOG_ROOT_TWO_PI
+    if law == LOGISTIC:
+        return -abs(z) - 2 * math.log1p(math.exp(-abs(z)))
+    return -z - math.exp(-z) if law == GUMBEL else z - math.exp(z)
+
+
+@inner_kernel
+def _far_log_cdf(law: int, z: float) -> float:
+    """The log CDF where the CDF itself underflows. The normal's is Mills' series."""
+    if law == NORMAL:
+        w = 1 / (z * z)
+        return log_pdf(law, z) - math.log(-z) - w * (1 - w * (2.5 - w * 37 / 3))
+    return -math.exp(-z) if law == GUMBEL else z
+
+
+@small_kernel
+def interval(law: int, lower: float, upper: float) -> tuple[float, float, float, float]:
+    """The CDF at both ends, and the mass between as (factor, exponent): factor * exp(exponent).
+
+    The mass comes from the nearer tail. The exponent is zero unless the mass would underflow.
+    """
+    is_mirrored = lower > 0
+    if is_mirrored:
+        lower, upper = -upper, -lower
+        law = GUMBEL + MIRRORED_GUMBEL - law if law >= GUMBEL else law
+    start, stop = cdf(law, lower), cdf(law, upper)
+    factor, exponent = stop - start, 0.0
+    if stop < _SMALLEST_MASS:
+        exponent = _far_log_cdf(law, upper)
+        factor = -math.expm1(_far_log_cdf(law, lower) - exponent)
+    if is_mirrored:
+        return 1 - stop, 1 - start, factor, exponent
+    return start, stop, factor, exponent
