@@ -16,10 +16,11 @@ from pymc_quantile.common.types import Array
 
 _TOLERANCE = 0.5  # in standard errors of the empirical CDF
 _TAIL_SHAPE_SD = 0.6  # of the prior that shrinks a fitted shape towards the exponential's zero
-_SHAPE_DOUBT = 0.25  # about the standard error of a shape that was fitted to a few dozen values
+_SHAPE_DOUBT = 0.2  # about the standard error of a shape that was fitted to a few dozen values
 _SCALE_DOUBT = (-1.0, 1.5)  # the mean and sd of the log of a factor on the fitted scale
-_LARGEST_FACTOR = 7.0  # The 2% of draws beyond it would swamp the sd of the mean.
-_HEAVIEST_DOUBT = 0.85  # Doubt alone must not take away the mean, which ends at a shape of one.
+_LARGEST_FACTOR = 5.0  # The 4% of draws beyond it would swamp the sd of the mean.
+# Doubt alone should not take away the variance, which ends at a shape of 0.5, nor ever the mean.
+_HEAVIEST_DOUBT = (0.5, 0.85)
 _LIGHTEST = 1e-9  # the exponential tail
 
 
@@ -43,7 +44,8 @@ class EmpiricalBase:
         large by chance would otherwise have them counted twice, in its mean and its Gini index.
         """
         scale, shape, _ = self.tails.T
-        room = np.maximum(_HEAVIEST_DOUBT - shape, 1e-9) / _SHAPE_DOUBT
+        heaviest = np.clip(shape + _SHAPE_DOUBT, *_HEAVIEST_DOUBT)
+        room = np.maximum(heaviest - shape, 1e-9) / _SHAPE_DOUBT
         shapes = shape + _SHAPE_DOUBT * ndtri(rng.random((draws, 2)) * ndtr(room))
         scales = scale * np.minimum(rng.lognormal(*_SCALE_DOUBT, (draws, 2)), _LARGEST_FACTOR)
         return replace(self, by_draw=np.stack([scales, np.maximum(shapes, _LIGHTEST)], axis=-1))

@@ -35,7 +35,6 @@ class Batch(NamedTuple):
     frame: Array  # the base's parameters, averaged over each pyramid's rows
     frame_law: int  # Unless this is UNIT, the frame is that law's location and scale.
     carry: int  # otherwise, the address of a function that carries the knots with the frame
-    drift: Array  # (pyramid, knot, parameter); see `interweaving.py`
     scales: Array  # of the subtree moves
     leaps: Array  # the knots that also try longer ones
     lattices: Array  # of the pool move
@@ -58,7 +57,6 @@ def empty_batch() -> Batch:
         frame=empty[3],
         frame_law=UNIT,
         carry=0,
-        drift=empty[3],
         leaps=np.zeros(0, dtype=np.int64),
         scales=empty[2],
         lattices=empty[3],

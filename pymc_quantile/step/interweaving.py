@@ -6,8 +6,6 @@ log of its Jacobian.
 
 import math
 
-import numpy as np
-
 from pymc_quantile.common.jit import inner_kernel
 from pymc_quantile.common.types import Array
 from pymc_quantile.pyramid import families
@@ -18,32 +16,23 @@ from pymc_quantile.step.rows import CURRENT, TRIAL
 from pymc_quantile.step.target import KNOT, LEFT, ORDER, RIGHT
 
 HOLD_KNOTS, HOLD_DATA_SCALE, HOLD_STANDARDISED = range(3)
-_EXPLAINED = 0.4  # of a knot's variance, before it drifts with the parameters
-_DRAWS_A_PARAMETER = 30  # With fewer, chance alone could explain that much.
 
 
 @inner_kernel
-def hold_data_scale(batch: Batch, before: Array, after: Array) -> float:
-    """Keep `base.icdf(knots)` fixed, since the base's location and scale trade off against them.
-
-    A knot that the data leave free, as beyond the censoring, follows the parameters instead: it
-    moves by its `drift` times their change.
-    """
+def hold_data_scale(batch: Batch) -> float:
+    """Keep `base.icdf(knots)` fixed, since the base's location and scale trade off against them."""
     law, frame, jacobian = batch.frame_law, batch.frame, 0.0
     if law == UNIT:
         return call(batch.carry)
     for pyramid in range(batch.states.shape[1]):
         old, new = batch.states[CURRENT, pyramid, KNOT], batch.states[TRIAL, pyramid, KNOT]
-        location, scale = frame[CURRENT, 0, pyramid], frame[CURRENT, 1, pyramid]
+        shift = (frame[CURRENT, 0, pyramid] - frame[TRIAL, 0, pyramid]) / frame[TRIAL, 1, pyramid]
+        ratio = frame[CURRENT, 1, pyramid] / frame[TRIAL, 1, pyramid]
         for knot in range(1, len(old) - 1):
             z = ppf(law, old[knot])
-            held = location + scale * z
-            for i in range(batch.drift.shape[2]):
-                held += batch.drift[pyramid, knot - 1, i] * (after[i] - before[i])
-            moved = (held - frame[TRIAL, 0, pyramid]) / frame[TRIAL, 1, pyramid]
-            new[knot] = cdf(law, moved)
-            jacobian += log_pdf(law, moved) - log_pdf(law, z)
-        jacobian += (len(old) - 2) * math.log(scale / frame[TRIAL, 1, pyramid])
+            new[knot] = cdf(law, shift + ratio * z)
+            jacobian += log_pdf(law, shift + ratio * z) - log_pdf(law, z)
+        jacobian += (len(old) - 2) * math.log(ratio)
     return jacobian
 
 
@@ -54,19 +43,6 @@ def to_data_scale(batch: Batch, knots: Array) -> None:
         location, scale = batch.frame[CURRENT, 0, pyramid], batch.frame[CURRENT, 1, pyramid]
         for knot in range(knots.shape[1]):
             knots[pyramid, knot] = location + scale * ppf(batch.frame_law, knots[pyramid, knot])
-
-
-def learn_drift(held: Array, vectors: Array) -> Array:
-    """Regress the knots (draw, pyramid, knot) on the parameters (draw, parameter).
-
-    A slope that explains little is left at zero, since its error would cost more than it gains.
-    """
-    x, y = vectors - vectors.mean(axis=0), (held - held.mean(axis=0)).reshape(len(held), -1)
-    if len(x) < _DRAWS_A_PARAMETER * x.shape[1]:
-        return np.zeros((*held.shape[1:], 0))
-    slopes = np.linalg.lstsq(x, y)[0]
-    is_telling = (x @ slopes).var(axis=0) > _EXPLAINED * y.var(axis=0)
-    return np.ascontiguousarray((slopes * is_telling).T).reshape(*held.shape[1:], -1)
 
 
 def hold_data_scale_by_scipy(family: str, frame: Array, states: Array) -> float:

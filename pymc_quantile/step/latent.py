@@ -33,7 +33,8 @@ from pymc_quantile.step.rows import RowSource
 from pymc_quantile.step.tables import take_up, tree_arrays
 
 _CLOSE_AGREEMENT = 0.9  # If fewer whole runs than this would be accepted, each move is corrected.
-_EFFORT, _MOST_SWEEPS = 5.0, 8  # The moves on the normals then cost about what the other does.
+_EFFORT, _MOST_SWEEPS = 8.0, 12  # The moves on the normals then cost about what the other does.
+_FAR_LONGER = 2.0  # Single moves undo each other where the prior ties the normals together.
 _STIFFNESS = 4.3  # scale² x members x the likelihood's curvature, where 30% of moves are accepted
 
 
@@ -168,9 +169,8 @@ class CopulaSampler:
     ) -> _State:
         law, normals = state.law, state.normals.copy()
         prior = law.mean, law.precision, law.axes, law.eigenvalues**-0.5
-        score = move_normals(
-            layer, self._states, normals, *prior, self._scales, self._visits, gain, rng
-        )
+        tuning, work = (self._scales, self._visits), np.empty((2, normals.shape[1]))
+        score = move_normals(layer, self._states, normals, *prior, *tuning, work, gain, rng)
         return state._replace(normals=normals, log_likelihood=score)
 
     def _move_dependence(
@@ -204,13 +204,14 @@ def _visits(scales: Array, law: Gaussian, cells: Array) -> Array:
     """A round's moves, as flat positions in `scales`.
 
     Moving each of a block's normals costs as much as moving them all at once, so a block gets the
-    kind with the longer steps. It gets more of them the shorter they are, and the fewer `cells`
-    they shift.
+    first kind only where its steps are far longer. It gets more moves the shorter they are, and the
+    fewer `cells` they shift.
     """
     curvature = np.diagonal(law.precision, axis1=1, axis2=2)
     single = ((scales[:, :-1] ** -2 + curvature / LONGEST_STEP**2) ** -0.5).mean(axis=1)
-    sweeps = np.round(_EFFORT / np.sqrt(cells * np.maximum(single, scales[:, -1])))
-    sweeps, is_single = sweeps.clip(1, _MOST_SWEEPS).astype(int), single > scales[:, -1]
+    is_single = single > _FAR_LONGER * scales[:, -1]
+    sweeps = np.round(_EFFORT / np.sqrt(cells * np.where(is_single, single, scales[:, -1])))
+    sweeps = sweeps.clip(1, _MOST_SWEEPS).astype(int)
     repeats = np.outer(sweeps * is_single, np.ones(scales.shape[1], dtype=int))
     repeats[:, -1] = np.where(is_single, 1, sweeps)
     return np.repeat(np.arange(scales.size), repeats.ravel())

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_quantile.common.jit import inner_kernel, kernel, small_kernel
+from pymc_quantile.common.jit import inner_kernel, small_kernel
 from pymc_quantile.common.types import Array
 from pymc_quantile.step import target as compiled
 from pymc_quantile.step.moves import stretch_subtrees, two_humped
@@ -75,7 +75,7 @@ def set_states(layer: Layer, normals: Array, states: Array) -> float:
     return total
 
 
-@inner_kernel
+@small_kernel
 def _try_normals(
     layer: Layer, states: Array, block: int, first: int, stop: int, proposal: Array, least: float
 ) -> float:
@@ -119,7 +119,7 @@ def _along_axes(
             proposal[i] += jump * axes[k, i]
 
 
-@kernel
+@inner_kernel
 def move_normals(
     layer: Layer,
     states: Array,
@@ -130,6 +130,7 @@ def move_normals(
     sds: Array,
     scales: Array,
     visits: Array,
+    work: Array,
     gain: float,
     rng: np.random.Generator,
 ) -> float:
@@ -140,11 +141,7 @@ def move_normals(
     `visits`, which are flat positions in `scales`.
     """
     members = normals.shape[1]
-    total, proposal, noise = (
-        set_states(layer, normals, states),
-        np.empty(members),
-        np.empty(members),
-    )
+    total, proposal, noise = set_states(layer, normals, states), work[0], work[1]
     for _ in range(len(visits)):
         block, chosen = divmod(visits[int(len(visits) * rng.random())], members + 1)
         own, scale, least = block % len(sds), scales[block, chosen], -rng.standard_exponential()

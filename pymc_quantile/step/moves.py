@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pymc_quantile.common.jit import inner_kernel, kernel, small_kernel
+from pymc_quantile.common.jit import inner_kernel, small_kernel
 from pymc_quantile.common.types import Array
 from pymc_quantile.step.target import (
     KNOT,
@@ -30,7 +30,7 @@ def _try_shift(
     return settle(target, state, trial, left, right, log_ratio, uniform)
 
 
-@kernel
+@inner_kernel
 def coordinate_sweep(target: Target, state: Array, trial: Array, rng: np.random.Generator) -> float:
     """The paper's sweep (§6.1): propose each knot uniformly between its neighbours."""
     size, accepted = state.shape[1] - 2, 0
@@ -54,7 +54,7 @@ def stretch_subtrees(target: Target, state: Array, trial: Array, knot: int, logi
         trial[KNOT, other] = high - (high - state[KNOT, other]) * ((high - new) / (high - old))
 
 
-@inner_kernel
+@small_kernel
 def _try_subtree(
     target: Target, state: Array, trial: Array, knot: int, jump: float, uniform: float
 ) -> bool:
@@ -78,7 +78,7 @@ def two_humped(normal: float, uniform: float) -> float:
     return 0.31 * normal + (0.95 if uniform < 0.5 else -0.95)
 
 
-@kernel
+@inner_kernel
 def subtree_sweep(
     target: Target,
     state: Array,
@@ -103,7 +103,7 @@ def subtree_sweep(
     return accepted / size
 
 
-@kernel
+@inner_kernel
 def relocate_sweep(target: Target, state: Array, trial: Array, rng: np.random.Generator) -> float:
     """Take a knot out and put it into a cell nearby; the knots in between change level.
 

@@ -12,7 +12,7 @@ from pymc_quantile.pyramid.tree import pad
 from pymc_quantile.step.batch import KNOT_MOVES, SUBTREE, Batch
 from pymc_quantile.step.callback import Callbacks
 from pymc_quantile.step.evaluator import Evaluator, Point
-from pymc_quantile.step.interweaving import hold_data_scale_by_scipy, learn_drift, to_data_scale
+from pymc_quantile.step.interweaving import hold_data_scale_by_scipy, to_data_scale
 from pymc_quantile.step.reading import PyramidTerms
 from pymc_quantile.step.rows import TRIAL, RowSource
 from pymc_quantile.step.tables import take_up, tree_arrays
@@ -57,8 +57,7 @@ class PyramidBatch:
         self._lattices[:, 0, 1:-1] = logit(self.form.tree.levels)
         repeats = _MOVING_REPEATS if self._source.moving else _REPEATS
         self._repeats = np.array([n * (own in self._moves) for own, n in zip(KNOT_MOVES, repeats)])
-        self._drift = np.zeros((self.count, self.shape[-1], 0))
-        self._history: list[tuple[Array, Array, Array]] = []
+        self._history: list[Array] = []
         self._window_tally = np.zeros((2, 4))
         self._source.reset()
 
@@ -90,7 +89,6 @@ class PyramidBatch:
             frame=means,
             frame_law=frame.law if frame else UNIT,
             carry=callbacks.address(carry),
-            drift=self._drift,
             leaps=self._leaps,
             scales=self._scales,
             lattices=self._lattices,
@@ -113,21 +111,19 @@ class PyramidBatch:
         below, above = self.form.tree.gaps(knots)
         return np.log(below / above).reshape(self.shape)
 
-    def record(self, batch: Batch, vector: Array) -> Array:
+    def record(self, batch: Batch) -> Array:
         """Keep a tuning draw. Return its knots, in the data's scale too, where they mix slower."""
         knots = batch.states[TRIAL, :, KNOT, 1:-1]
         held = knots.copy()
         if batch.frame_law != UNIT:
             to_data_scale(batch, held)
-        self._history.append((logit(knots), held, vector))
+        self._history.append(logit(knots))
         self._window_tally += batch.tally
         return np.hstack([knots, held])
 
     def retune(self, settled: bool) -> None:
-        """Fit the drift and the pool's lattices to recent draws, and drop moves that fail."""
-        recent, held, vectors = map(np.array, zip(*self._history[len(self._history) // 2 :]))
-        if settled and self._frame and self._frame.law != UNIT:
-            self._drift = learn_drift(held, vectors)
+        """Fit the pool's lattices to the recent draws, and drop moves that are not accepted."""
+        recent = np.array(self._history[len(self._history) // 2 :])
         spread = recent.std(axis=0) * (1 if settled else 2)
         self._lattices[:, 0, 1:-1] = recent.mean(axis=0)
         self._lattices[:, 1, 1:-1] = np.maximum(spread, self._lattices[:, 1, 1:-1] / 30)

@@ -59,7 +59,7 @@ def run_rounds(
             for batch in batches:
                 intervals_to_unit(batch.rows)
                 if carry == HOLD_DATA_SCALE:
-                    jacobian += hold_data_scale(batch, kept, vector)
+                    jacobian += hold_data_scale(batch)
                 elif carry == HOLD_STANDARDISED:
                     jacobian += hold_standardised(batch)
             proposed = log_density(batches, TRIAL, trial_knot_free, others)

@@ -90,7 +90,12 @@ def test_random_damage(name, tmp_path, rng):
     "term",
     ["C(x, contrast=tp)", "C(x, tp)", "np.load(x)", "I(x.__class__)", "I(x.to_csv('written'))"]
     + ["np.log.__call__(x)", "np.sin(x, out=x)", "I(np.random.rand(40) + x)", "open(x)"]
-    + ["I(x + 9 ** 9 ** 9)", "poly(x, 99999999)", "bs(x, df=99999999)", "I(x + 'a' * 9999999999)"],
+    + [
+        "I(x + 9 ** (9 ** 9))",
+        "poly(x, 99999999)",
+        "bs(x, df=99999999)",
+        "I(x + 'a' * 9999999999)",
+    ],
 )
 def test_a_formula_reaches_no_other_name_and_no_great_size(name, term, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

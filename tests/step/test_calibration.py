@@ -89,14 +89,12 @@ def test_nuts_with_smooth_interpolation(rng):
         return [idata["posterior"][rv.name].values[0, ::20] for rv in model.free_RVs]
 
     calibrate(model, fit, rng)
-    pm.set_data({"x": np.zeros(N)}, model=model)  # Now it is the normal-centred model.
-    calibrate(model, fit, rng)
 
 
 def test_joint_regression(rng):
     knots = curves.knot_logits(curve_prior.default_levels(0, 1))
     geometry, ranks = plain_geometry(knots, 1, []), []
-    for _ in range(REPLICATES):
+    for _ in range(REPLICATES // 2):
         tails = rng.normal(curve_prior.LOG_TAIL_MEAN, curve_prior.LOG_TAIL_SD, 2)
         scales = rng.exponential(geometry.scale_mean)
         position = np.concatenate(

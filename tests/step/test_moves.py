@@ -111,7 +111,7 @@ def test_rows_are_sorted_again(noise, rng):
     np.testing.assert_array_equal(order, np.argsort(values))
 
 
-def test_a_censored_weibull_with_drifting_knots_matches_importance_sampling(rng):
+def test_a_censored_weibull_matches_importance_sampling(rng):
     limit, size = 0.8, 400_000
     y = np.minimum(stats.weibull_min.ppf((np.arange(40) + 0.5) / 40, 1.5).round(1), limit)
     with pm.Model() as model:
@@ -121,7 +121,6 @@ def test_a_censored_weibull_with_drifting_knots_matches_importance_sampling(rng)
         pm.Censored("y", own, None, limit, observed=y)
         step = pq.PyramidStep()
     points = list(run_steps([step], model.initial_point(), 500, 4000, rng))
-    assert step._sampler.batches[0]._drift.any()
     knots = Tree(dyadic_levels(2)).knots(np.array([p["q_stickbreaking__"] for p in points]))
     draws = np.column_stack([[(p["shape_log__"], p["scale_log__"]) for p in points], knots])
 

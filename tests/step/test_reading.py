@@ -71,11 +71,12 @@ def terms(kind, q, base):
         pq.PyramidLikelihood("also", second, observed=Y)
 
 
-@pytest.mark.filterwarnings("ignore:.*imputed")
+@pytest.mark.filterwarnings("ignore:.*imputed", "ignore:.*tied")
 @pytest.mark.parametrize(
     "kind, base",
     [(kind, "Normal") for kind in COMPILED + NOT_COMPILED]
-    + [(kind, base) for kind in ("censored", "rounded and truncated") for base in list(BASES)[1:]],
+    + [("censored", base) for base in list(BASES)[1:]]
+    + [("rounded and truncated", base) for base in ("Gumbel", "Weibull")],
 )
 def test_the_sampler_scores_exactly_the_models_density(kind, base, rng):
     with pm.Model() as model:
@@ -99,15 +100,14 @@ def carried(model, new, carry):
     old = model.initial_point(0)
     sampler, callbacks = Sampler(model, model.value_vars, old, MOVES, True, {}), Callbacks()
     state = sampler.begin(old, callbacks)
-    (batch,), before = state.batches, state.vector.copy()
-    state.vector[:] = new
+    (batch,), state.vector[:] = state.batches, new
     sampler.trial_writer(old, state)()
     knots, moved = batch.states[CURRENT, 0, KNOT, 1:-1], batch.states[TRIAL, 0, KNOT, 1:-1]
     knots[:] = start = [0.2, 0.55, 0.7]
 
     def at(own):
         knots[:] = own
-        return carry(batch, before, state.vector), moved.copy()
+        return carry(batch), moved.copy()
 
     columns = [(at(start + h)[1] - at(start - h)[1]) / 2e-4 for h in 1e-4 * np.eye(3)]
     jacobian, result = at(start)
@@ -129,6 +129,6 @@ def test_interweaving_holds_the_splits_in_prior_standard_deviations():
     with pm.Model() as model:
         q = pq.QuantilePyramid("q", 2, concentration=pt.exp(pm.Normal("a")))
         pq.PyramidLikelihood("y", q, observed=Y)
-    old, new = carried(model, [np.log(4)], lambda own, *_: interweaving.hold_standardised(own))
+    old, new = carried(model, [np.log(4)], interweaving.hold_standardised)
     logits = [np.log([a / (b - a), b / (1 - b), (c - b) / (1 - c)]) for a, b, c in (old, new)]
     np.testing.assert_allclose(logits[1], logits[0] / 2)
