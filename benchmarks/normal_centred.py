@@ -39,11 +39,11 @@ def compiled(likelihood, level, n):
 
 def score(likelihood, level, errors, n, replicate):
     (x, y), (model, sampler) = simulate(errors, n, replicate), compiled(likelihood, level, n)
-    options = {"chains": 1, "tune": 300, "draws": 600, "seed": replicate, "progress_bar": False}
+    options = {"chains": 1, "tune": 200, "draws": 400, "seed": replicate, "progress_bar": False}
     idata, seconds = timed(nutpie.sample, sampler.with_data(x=x, y=y), **options)
     a, b = idata["posterior"]["a"], idata["posterior"]["b"]
     truth, fires = 1 + ERRORS[errors].ppf([level])[0], np.nan
-    if likelihood == "pyramid" and n <= 200:
+    if likelihood == "pyramid" and n <= 200 and replicate % 2 == 0:
         pm.set_data({"x": x, "y": y}, model=model)
         fires = "FAILED" in pq.posterior(idata, "response", model=model).description["fit check"]
     return {

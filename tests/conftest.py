@@ -4,6 +4,8 @@ import signal
 # Tests run a process a core, so more BLAS threads would only compete.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# The graphs here are small, so optimising their C code would take longer than it saves.
+os.environ.setdefault("PYTENSOR_FLAGS", "gcc__cxxflags=-O0 -g0")
 
 import matplotlib.pyplot as plt
 import numpy as np

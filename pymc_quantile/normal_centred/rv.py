@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.dist_math import check_icdf_value, check_parameters, normal_lcdf
+from pymc.distributions.dist_math import check_icdf_value, check_parameters
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _icdf, _logprob
 from pymc.pytensorf import normalize_rng_param
@@ -16,6 +16,13 @@ from pymc_quantile.common.types import Array, Tensor
 from pymc_quantile.distributions.form import FormRV, register_tails, round_to
 from pymc_quantile.normal_centred.ops import ScoreLogp, plain_score
 from pymc_quantile.pyramid import scores
+
+
+def _log_ndtr(z: Tensor) -> Tensor:
+    """log Phi. PyMC 5's own takes its square root of two in single precision."""
+    far = pt.switch(z < 0, -z, z) / np.sqrt(2.0)
+    small = pt.log(pt.erfcx(far) / 2) - far**2
+    return pt.switch(z < 0, small, pt.log1p(-pt.exp(small)))
 
 
 @dataclass(frozen=True)
@@ -68,8 +75,8 @@ class ScoreLaw:
             half = pt.switch(self.resolution > 0, self.resolution, self.sigma) / 2
             low, high = self.score(value - half), self.score(value + half)
             # Work in the nearer tail, as the other rounds to one.
-            large = normal_lcdf(0, 1, pt.switch(low > 0, -low, high))
-            small = normal_lcdf(0, 1, pt.switch(low > 0, -high, low))
+            large = _log_ndtr(pt.switch(low > 0, -low, high))
+            small = _log_ndtr(pt.switch(low > 0, -high, low))
             logp = pt.switch(self.resolution > 0, large + pt.log1mexp(small - large), logp)
         return check_parameters(logp, self.sigma > 0, msg="sigma > 0")
 
@@ -104,7 +111,7 @@ def _logp(op: NormalRV, values: Any, rng: Any, size: Any, *inputs: Tensor, **_: 
 def _log_tail(form: NormalForm, value: Tensor, inputs: Any, upper: bool) -> Tensor:
     law = ScoreLaw(form, *inputs)
     score = law.score(value)
-    return check_parameters(normal_lcdf(0, 1, -score if upper else score), law.sigma > 0)
+    return check_parameters(_log_ndtr(-score if upper else score), law.sigma > 0)
 
 
 register_tails(NormalRV, _log_tail)

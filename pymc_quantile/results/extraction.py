@@ -21,7 +21,7 @@ from pymc_quantile.distributions.likelihood_rv import LikelihoodRV, SubstituteRV
 from pymc_quantile.normal_centred.rv import NormalRV, ScoreLaw
 from pymc_quantile.pyramid.draws import FamilyBase, PyramidDraws
 from pymc_quantile.pyramid.score_draws import ScoreDraws
-from pymc_quantile.results import drift
+from pymc_quantile.results import drift, gaps
 from pymc_quantile.results.graph_base import GraphBase
 from pymc_quantile.results.observed import observed_intervals
 from pymc_quantile.results.posterior import QuantilePosterior
@@ -126,8 +126,10 @@ def posterior(
         ).report()
         varies = any(np.ptp(value.reshape(len(value), -1)[0]) > 0 for value in values)
         observed = observed_intervals(model, variable, groups, shape) if varies else None
+        some = every(-(-count // drift.DRAWS))
+        if isinstance(op, NormalRV) and (finding := gaps.check_gap(name, some)):
+            description["errors"] = finding
         if observed is not None and np.count_nonzero(observed[2]) >= drift.FEWEST_ROWS:
-            some = every(-(-count // drift.DRAWS))
             drifts, description["fit check"] = drift.check_drift(name, some, *observed)
     axes |= _observation_axes(model, name, shape)
     return QuantilePosterior(idata, every(1), axes, description, drift=drifts)

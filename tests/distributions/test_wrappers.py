@@ -169,4 +169,4 @@ def test_the_step_leaves_another_custom_steps_variable_alone():
     finally:
         STEP_METHODS.remove(Trees)
     assert [value.name for value in chosen[Trees]] == ["forest_log__"]
-    assert {name for move in step._sampler.moves for name in move.walk.shapes} == {"s_log__"}
+    assert set(step._sampler._parameters.dtypes) == {"s_log__"}

@@ -9,6 +9,9 @@ import pymc_quantile as pq
 from pymc_quantile.common import compat
 from pymc_quantile.normal_centred import ops, prior
 from pymc_quantile.pyramid import scores
+from pymc_quantile.pyramid.draws import FamilyBase
+from pymc_quantile.pyramid.score_draws import ScoreDraws
+from pymc_quantile.results.gaps import check_gap
 from tests.support import assert_uniform, value
 
 LEVELS = np.array([0.05, 0.3, 0.5, 0.8, 0.97])
@@ -106,3 +109,13 @@ def test_jax_gives_the_same_density_and_gradient(rng):
     logp, gradient = jax.value_and_grad(get_jaxified_logp(model))(list(point.values()))
     assert logp == pytest.approx(model.compile_logp()(point))
     np.testing.assert_allclose(np.hstack(gradient), model.compile_dlogp()(point), rtol=1e-7)
+
+
+@pytest.mark.parametrize("apart", [0, 3, 6])
+def test_only_separate_humps_get_a_warning(apart, recwarn):
+    scores, x = prior.NORMAL_KNOTS, np.linspace(-9, 9, 2001)
+    knots = np.interp(special.ndtr(scores), special.ndtr([x - apart / 2, x + apart / 2]).mean(0), x)
+    base = FamilyBase("normal", [np.zeros((1, 1, 1)), np.ones((1, 1, 1))])
+    points = np.stack([knots, scores])[None, None]
+    finding = check_gap("y", ScoreDraws.of(special.ndtr(scores), points, np.zeros(1, int), base))
+    assert bool(finding) == any("separate humps" in str(w.message) for w in recwarn) == (apart == 6)

@@ -32,6 +32,7 @@ def idata(model):
 @pytest.fixture
 def restored(model):
     yield
+    del model.observed_RVs[1:]  # PyMC 5's posterior predictive sampling lists them again.
     pm.set_data({"x": X, "data": Y}, model=model, coords={"row": np.arange(235)})
 
 

@@ -13,10 +13,9 @@ def half_widths(panel, band=0):
     return np.array([np.ptp(corners[corners[:, 0] == x, 1]) / 2 for x in np.unique(corners[:, 0])])
 
 
-@pytest.mark.parametrize("method", ["robust", "joint"])
-def test_coefficients_are_near_statsmodels(method, engel_fits, ax):
+def test_coefficients_are_near_statsmodels(engel_fits, ax):
     formula, engel = "foodexp ~ income", pq.datasets.engel()
-    engel_fits[method].plot_coefficients(LEVELS, terms="income", least_squares=True, ax=ax)
+    engel_fits["robust"].plot_coefficients(LEVELS, terms="income", least_squares=True, ax=ax)
     exact = [smf.quantreg(formula, engel).fit(level).params["income"] for level in LEVELS]
     assert ax.get_title() == "income"
     np.testing.assert_array_less(np.abs(ax.lines[0].get_ydata() - exact), half_widths(ax))

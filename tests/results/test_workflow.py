@@ -167,7 +167,7 @@ def test_regression_block_with_own_median_and_censoring():
         median = pm.Normal("a", 0, 5) + pm.LogNormal("b") * x[:, 0]
         dist = pq.PyramidRegression.dist(median, x, **pq.curve_priors("y", 1, scale=2))
         pm.Censored("y", dist, None, 6.0, observed=np.minimum(Y, 6), shape=x.shape[0])
-        idata = sample(draws=200, tune=200)
+        idata = sample(chains=1, draws=300, tune=200)
         pm.compute_log_likelihood(idata, progressbar=False)
         pm.set_data({"x": [[-3.0]]})
         draws = pm.sample_posterior_predictive(idata, random_seed=0, progressbar=False)[

@@ -17,7 +17,7 @@ from scipy.special import logit
 
 from pymc_quantile.common.types import Array
 
-# These were chosen on samples from twenty real populations. Scores hardly change within 30%.
+# These were chosen on samples from 19 real populations. Scores hardly change within 30%.
 _WINDOW = 2.7  # in logit(level), times (rows level (1 - level) / terms)^(-1/3)
 _NOISE_UNITS = 3.0  # the squared z-score of d at which half of it is kept
 _UNSEEN_BIAS = 0.08  # the variance that is added for the bias that remains, as a share
