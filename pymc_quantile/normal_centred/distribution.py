@@ -16,8 +16,9 @@ from pymc_quantile.distributions.anchor import DECILES, anchored
 from pymc_quantile.distributions.graphs import as_float, current_shape, shape_of
 from pymc_quantile.distributions.knots import locate
 from pymc_quantile.normal_centred import prior
+from pymc_quantile.normal_centred.ops import DefaultTables
 from pymc_quantile.normal_centred.rv import NormalForm, NormalRV, ScoreLaw
-from pymc_quantile.pyramid import interpolation
+from pymc_quantile.pyramid import scores
 
 _DECILE_RANGE = float(np.ptp(special.ndtri(DECILES)))  # 2.563
 
@@ -99,31 +100,35 @@ class PyramidNormal(Continuous):
             if levels is not None:
                 raise ValueError("`levels` are those of your own `knots`. Pass both, or neither.")
             own, pyramid_index = special.ndtr(prior.NORMAL_KNOTS), pt.constant(np.int64(0))
-            table, at = (points[None] for points in prior.default_points(_free_name(prefix)))
+            anchor = pt.constant(special.ndtri([np.clip(level, own[0], own[-1])]))
+            tables = DefaultTables()(as_float(prior.add_effects(_free_name(prefix))), anchor)
         else:
             batch, pyramid_index, own = locate(knots, levels)
             if len(own) < 3:
                 raise ValueError("`knots` needs three levels or more, for a spread and a shape.")
             table = -np.sqrt(2) * pt.erfcinv(2 * batch.reshape((-1, len(own))))
             at = pt.zeros_like(table) + special.ndtri(own)
+            tables = [table, scores.knot_slopes(pt, table, at), at]
         form = NormalForm(own, is_rounded)
-        standard = ScoreLaw(form, table, at, pyramid_index, 0.0, 1.0, resolution)
+        standard = ScoreLaw(form, *tables, pyramid_index, 0.0, 1.0, resolution)
 
         def quantile(u: float) -> Tensor:
             score = pt.constant(special.ndtri(u))
-            if knots is None and u in DECILES:
-                return score  # The default pyramid has its deciles pinned there.
-            if not own[0] < u < own[-1]:
-                return standard.value(score)
-            cell = standard.cell_of(score)  # Leaving out the tails keeps the graph small.
-            share = interpolation.inverse((score - cell.score) / cell.rise, cell.start, cell.end)
-            return cell.left + cell.width * share
+            if own[0] < u < own[-1]:
+                return scores.value_inside(score, standard.cell_of(score))
+            return standard.value(score)
 
-        location, scale = anchored(mu, sigma, quantile, level, _DECILE_RANGE)
+        if knots is not None:
+            location, scale = anchored(mu, sigma, quantile, level, _DECILE_RANGE)
+        else:  # The default pyramid is built anchored, at any level between its end knots.
+            location, scale = (
+                mu if own[0] < level < own[-1] else mu - sigma * quantile(level),
+                sigma,
+            )
         if kwargs.get("shape") is None and rv_size_is_none(kwargs.get("size")):
             kwargs["size"] = shape_of(mu + sigma + pyramid_index + resolution)
         return super().dist(
-            [table, at, pyramid_index, location, scale, resolution], form=form, **kwargs
+            [*tables, pyramid_index, location, scale, resolution], form=form, **kwargs
         )
 
 

@@ -1,6 +1,6 @@
 """The kernels as Ops, and the plain graph that stands in for them under JAX."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
@@ -15,8 +15,10 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_defa
 from pymc_quantile.common.compat import Pullback
 from pymc_quantile.common.types import Tensor
 from pymc_quantile.distributions.ops import source_version
-from pymc_quantile.normal_centred import kernels
+from pymc_quantile.normal_centred import kernels, prior, prior_kernels
 from pymc_quantile.pyramid import scores
+
+_TABLE = pt.TensorType("float64", (1, len(prior.NORMAL_KNOTS)))
 
 
 def plain_score(t: Tensor, pyramid_index: Tensor, knots: Tensor, slopes: Tensor, at: Tensor) -> Any:
@@ -31,22 +33,42 @@ def plain_log_density(*inputs: Tensor) -> Tensor:
     return log_rate - (score**2 + np.log(2 * np.pi)) / 2
 
 
-def _plain_pull_back(*inputs: Tensor) -> list[Tensor]:
-    own = [value.type() for value in inputs]
-    gradients = grad((plain_log_density(*own[:5]) * own[5]).sum(), [own[0], *own[2:5]])
-    return graph_replace(gradients, dict(zip(own, inputs)))
-
-
-class ScoreLogp(Pullback, Op):
-    """`kernels.log_density`."""
+class Fused(Pullback, Op):
+    """A kernel that computes what the graph `plain` does. That serves for JAX and for Hessians."""
 
     __props__ = ()
+    kernel: ClassVar[Any]
+
+    def plain(self, *inputs: Tensor) -> list[Tensor]:
+        raise NotImplementedError
+
+    def perform(self, node: Apply, inputs: list[Any], outputs: list[Any]) -> None:
+        results = type(self).kernel(*map(np.ascontiguousarray, inputs))
+        for output, result in zip(outputs, results if len(outputs) > 1 else [results]):
+            output[0] = result
+
+    def pullback(self, inputs: list[Tensor], outputs: Any, cotangents: Any) -> list[Tensor]:
+        return _plain_pull_back(self, inputs, cotangents)
+
+
+def _plain_pull_back(op: Fused, inputs: Any, cotangents: Any) -> list[Tensor]:
+    own = [value.type() for value in inputs]
+    pairs = zip(op.plain(*own), cotangents)
+    known = {out: by for out, by in pairs if isinstance(by, pt.TensorVariable)}
+    gradients = grad(None, own, known_grads=known, disconnected_inputs="ignore")
+    return graph_replace(gradients, dict(zip(own, inputs)), strict=False)
+
+
+class ScoreLogp(Fused):
+    """The log-density of each value."""
+
+    kernel = kernels.log_density
 
     def make_node(self, *inputs: Tensor) -> Apply:
         return Apply(self, list(inputs), [inputs[0].type()])
 
-    def perform(self, node: Apply, inputs: list[Any], outputs: list[Any]) -> None:
-        outputs[0][0] = kernels.log_density(*map(np.ascontiguousarray, inputs))
+    def plain(self, *inputs: Tensor) -> list[Tensor]:
+        return [plain_log_density(*inputs)]
 
     def infer_shape(self, *arguments: Any) -> list[Any]:
         return [arguments[-1][0]]
@@ -56,44 +78,70 @@ class ScoreLogp(Pullback, Op):
         return [by_values, grad_undefined(self, 1, inputs[1]), *by_tables]
 
 
-class ScorePullback(Pullback, Op):
-    """`kernels.pull_back`. Second derivatives come from the plain graph."""
+class ScorePullback(Fused):
+    """The derivatives of `ScoreLogp`."""
 
-    __props__ = ()
+    kernel = kernels.pull_back
 
     def make_node(self, *inputs: Tensor) -> Apply:
         return Apply(self, list(inputs), [inputs[k].type() for k in (0, 2, 3, 4)])
 
-    def perform(self, node: Apply, inputs: list[Any], outputs: list[Any]) -> None:
-        for output, result in zip(outputs, kernels.pull_back(*map(np.ascontiguousarray, inputs))):
-            output[0] = result
+    def plain(self, *inputs: Tensor) -> list[Tensor]:
+        by_values, _, *by_tables = _plain_pull_back(ScoreLogp(), inputs[:5], inputs[5:])
+        return [by_values, *by_tables]
 
     def infer_shape(self, *arguments: Any) -> list[Any]:
         return [arguments[-1][k] for k in (0, 2, 3, 4)]
 
+
+class DefaultTables(Fused):
+    """The default pyramid's knots, slopes and scores, from its effects and its anchor's score."""
+
+    kernel = prior_kernels.tables
+
+    def make_node(self, *inputs: Tensor) -> Apply:
+        return Apply(self, list(inputs), [_TABLE() for _ in range(3)])
+
+    def plain(self, *inputs: Tensor) -> list[Tensor]:
+        return prior.plain_tables(*inputs)
+
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        return [_TABLE.shape] * 3
+
     def pullback(self, inputs: list[Tensor], outputs: Any, cotangents: Any) -> list[Tensor]:
-        own = [value.type() for value in inputs]
-        pairs = zip(_plain_pull_back(*own), cotangents)
-        known = {out: by for out, by in pairs if isinstance(by, pt.TensorVariable)}
-        gradients = grad(None, own, known_grads=known, disconnected_inputs="ignore")
-        return graph_replace(gradients, dict(zip(own, inputs)), strict=False)
+        zeros = pt.zeros(_TABLE.shape, "float64")
+        known = [by if isinstance(by, pt.TensorVariable) else zeros for by in cotangents]
+        return [TablesPullback()(*inputs, *known), grad_undefined(self, 1, inputs[1])]
 
 
-@register_funcify_default_op_cache_key(ScoreLogp)
-@register_funcify_default_op_cache_key(ScorePullback)
-def _in_numba(op: Op, **_: Any) -> tuple[Any, int]:
-    function = kernels.log_density if isinstance(op, ScoreLogp) else kernels.pull_back
+class TablesPullback(Fused):
+    """The derivative of `DefaultTables`."""
+
+    kernel = prior_kernels.pull_back
+
+    def make_node(self, *inputs: Tensor) -> Apply:
+        return Apply(self, list(inputs), [inputs[0].type()])
+
+    def plain(self, *inputs: Tensor) -> list[Tensor]:
+        return _plain_pull_back(DefaultTables(), inputs[:2], inputs[2:])[:1]
+
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        return [arguments[-1][0]]
+
+
+@register_funcify_default_op_cache_key(Fused)
+def _in_numba(op: Fused, **_: Any) -> tuple[Any, int]:
+    function = type(op).kernel
 
     def call(*inputs: Any) -> Any:
         return function(*inputs)
 
-    return numba_njit(call), source_version(kernels)
+    return numba_njit(call), source_version(kernels, prior, prior_kernels)
 
 
-@node_rewriter([ScoreLogp, ScorePullback])
+@node_rewriter([Fused])
 def _to_plain_graph(_: Any, node: Apply) -> list[Tensor]:
-    is_logp = isinstance(node.op, ScoreLogp)
-    plain = [plain_log_density(*node.inputs)] if is_logp else _plain_pull_back(*node.inputs)
+    plain = node.op.plain(*node.inputs)
     return [pt.specify_shape(new, old.type.shape) for new, old in zip(plain, node.outputs)]
 
 

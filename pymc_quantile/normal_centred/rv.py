@@ -39,8 +39,8 @@ class ScoreLaw:
 
     def __init__(self, form: NormalForm, *inputs: Tensor) -> None:
         self.form = form
-        self.knots, self.scores, self.pyramid_index, self.mu, self.sigma, self.resolution = inputs
-        self.tables = self.knots, scores.knot_slopes(pt, self.knots, self.scores), self.scores
+        self.knots, _, self.scores = self.tables = inputs[:3]
+        self.pyramid_index, self.mu, self.sigma, self.resolution = inputs[3:]
 
     def score(self, value: Tensor) -> Tensor:
         """Phi^-1 of the CDF."""
@@ -85,10 +85,10 @@ class NormalRV(FormRV):
     """Draws by transforming a standard normal. The parameters are the inputs of `ScoreLaw`."""
 
     name = "pyramid_normal"
-    extended_signature = "[rng],[size],(p,k),(p,k),(),(),(),()->[rng],()"
+    extended_signature = "[rng],[size],(p,k),(p,k),(p,k),(),(),(),()->[rng],()"
     _print_name = ("PyramidNormal", "\\operatorname{PyramidNormal}")
     form: NormalForm
-    resolution_position = 5
+    resolution_position = 6
 
     @classmethod
     def rv_op(
@@ -126,4 +126,4 @@ def _inverse(op: NormalRV, level: Tensor, rng: Any, size: Any, *inputs: Tensor, 
 
 @_support_point.register(NormalRV)
 def _center(op: NormalRV, rv: Tensor, rng: Any, size: Tensor, *inputs: Tensor) -> Tensor:
-    return pt.full(tuple(size), inputs[3])
+    return pt.full(tuple(size), ScoreLaw(op.form, *inputs).mu)

@@ -77,7 +77,7 @@ def fit_quantiles(
             "its likelihood needs independent values, in memory. Drop one of them."
         )
     counted = tally(y, weights, sampling_weights, clusters)
-    sample = from_tally(counted, resolution, lower, upper)
+    sample = from_tally(counted, resolution, lower, upper, is_surveyed)
     if is_surveyed:
         return _by_bootstrap(sample, counted, asked, sample_kwargs)
     return _by_sampling(sample, asked, sample_kwargs)

@@ -61,17 +61,23 @@ def prepare(
     events = part(0)
     bins = events.bins()
     lost = [part(side).bins() for side in (-1, 1)] if sides is not None and sides.any() else []
-    return _reduce(events, bins, bins.weight, lost, resolution, bounds, lower is None)
+    return _reduce(events, bins, bins.weight, lost, resolution, bounds, lower is None, 0.5)
 
 
 def from_tally(
-    tally: Tally, resolution: float | None, lower: float | None, upper: float | None
+    tally: Tally,
+    resolution: float | None,
+    lower: float | None,
+    upper: float | None,
+    is_surveyed: bool,
 ) -> UnitSample:
     """The same from bins, whose ends stand in for the values when looking for rounding."""
     bins, counts = tally.bins, tally.counts
     ends = SortedSample(np.append(bins.low, bins.high), np.tile(counts / 2, 2))
     bounds = _bounds(ends.values, lower, upper)
-    return _reduce(ends, bins, counts, [], resolution, bounds, lower is None)
+    # The bootstrap has no prior that adds a value, and one at the top would raise the Gini index.
+    unseen = 0.0 if is_surveyed else 0.5
+    return _reduce(ends, bins, counts, [], resolution, bounds, lower is None, unseen)
 
 
 def _reduce(
@@ -82,6 +88,7 @@ def _reduce(
     resolution: float | None,
     bounds: tuple[float, float],
     is_lower_guessed: bool,
+    unseen: float,
 ) -> UnitSample:
     """`counts` are the bins' numbers of values, and `lost` the left- and right-censored bins."""
     _require_spread(events)
@@ -106,7 +113,7 @@ def _reduce(
         mass = redistribute_censored(bins, *lost)
         size = mass.sum()
 
-    base = EmpiricalBase.through(*_order_statistics(counted, cells, mass, not lost), size, bounds)
+    base = EmpiricalBase.through(*_order_statistics(counted, cells, mass, unseen), size, bounds)
     columns = [_event_intervals(base, cells, size, bool(lost))]
     columns += [_censored_intervals(base, own, side, width) for own, side in zip(lost, (-1, 1))]
     description = {
@@ -164,21 +171,20 @@ def _heaps(bins: Bins, width: float, bounds: tuple[float, float]) -> Array:
     )
 
 
-def _order_statistics(
-    bins: Bins, cells: Bins, mass: Array, is_weighted: bool
-) -> tuple[Array, Array]:
-    """Each bin's first and last value, at rank / (n + 1). Rounded ties fill their cell evenly."""
+def _order_statistics(bins: Bins, cells: Bins, mass: Array, unseen: float) -> tuple[Array, Array]:
+    """Each bin's first and last value, at (rank - 1/2 + unseen) / (n + 2 unseen).
+
+    Rounded ties fill their cell evenly.
+    """
     fill = np.maximum(bins.weight - 1, 0) / bins.weight
-    # With uneven weights, what lies beyond the extremes is as heavy as they are, not one average.
-    below, above = (mass[[1, -2]] / bins.weight[[0, -1]] if is_weighted else np.ones(2)) / 2
-    ranks = (mass.cumsum() - mass / 2 + below)[1:-1, None] + np.outer(
+    ranks = (mass.cumsum() - mass / 2 + unseen)[1:-1, None] + np.outer(
         fill * mass[1:-1], [-0.5, 0.5]
     )
     low, high = (
         bins.low + fill * (cells.low - bins.low),
         bins.high + fill * (cells.high - bins.high),
     )
-    u, first = np.unique(ranks / (mass.sum() + below + above), return_index=True)
+    u, first = np.unique(ranks / (mass.sum() + 2 * unseen), return_index=True)
     return u, np.column_stack([low, high]).ravel()[first]
 
 

@@ -65,3 +65,9 @@ def value_of(xp: Any, score: Tensor, cell: Cell) -> Tensor:
     share, side, beyond, slope, power = _tail(xp, (score - cell.score) / cell.rise, cell)
     further = side * xp.expm1(xp.log1p(beyond * power / slope) / power)
     return cell.left + cell.width * (interpolation.inverse(share, cell.start, cell.end) + further)
+
+
+def value_inside(score: Tensor, cell: Cell) -> Tensor:
+    """`value_of` for a score between the end knots. Leaving out the tails keeps a graph small."""
+    share = interpolation.inverse((score - cell.score) / cell.rise, cell.start, cell.end)
+    return cell.left + cell.width * share

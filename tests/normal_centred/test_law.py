@@ -7,7 +7,7 @@ from scipy import integrate, special, stats
 
 import pymc_quantile as pq
 from pymc_quantile.common import compat
-from pymc_quantile.normal_centred import ops, prior
+from pymc_quantile.normal_centred import ops, prior, prior_kernels
 from pymc_quantile.pyramid import scores
 from pymc_quantile.pyramid.draws import FamilyBase
 from pymc_quantile.pyramid.score_draws import ScoreDraws
@@ -70,13 +70,22 @@ def test_the_kernels_match_the_plain_graph_and_its_derivatives(rng):
         np.testing.assert_allclose(fused, plain, rtol=1e-7)
 
 
+@pytest.mark.parametrize("level", [0.021, 0.5, 0.9, 0.95])
+def test_the_default_pyramids_kernels_match_the_plain_graph(level, rng):
+    effects, anchor = pt.dvector(), pt.constant(special.ndtri([level]))
+    at, weights, results = 2 * rng.normal(size=13), rng.normal(size=(3, 1, 14)), []
+    for function in (ops.DefaultTables(), prior.plain_tables):
+        tables = function(effects, anchor)
+        first = pytensor.grad(sum((t * w).sum() for t, w in zip(tables, weights)), effects)
+        results.append(pytensor.function([effects], [*tables, first])(at))
+    for fused, plain in zip(*results):
+        np.testing.assert_allclose(fused, plain, rtol=1e-7, atol=1e-12)
+
+
 def test_no_effects_give_the_normal():
-    with pm.Model() as model:
-        points = prior.default_points("effects")
-    effects = np.zeros(model["effects"].type.shape)
-    for own in pytensor.function([model["effects"]], points)(effects):
-        np.testing.assert_allclose(own[[0, 1, -2, -1]], special.ndtri([0.02, 0.1, 0.9, 0.98]))
-        np.testing.assert_allclose(np.diff(own[1:-1], 2), 0, atol=1e-12)
+    knots, slopes, at = prior_kernels.tables(np.zeros(13), np.zeros(1))
+    np.testing.assert_allclose(at[0, [0, 1, -2, -1]], special.ndtri([0.02, 0.1, 0.9, 0.98]))
+    np.testing.assert_allclose([knots, slopes], [at, np.ones_like(at)], atol=1e-12)
 
 
 @pytest.mark.parametrize("family", [pm.Normal, pm.Logistic, pm.Gumbel, pm.Laplace])
