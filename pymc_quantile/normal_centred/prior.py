@@ -22,7 +22,7 @@ from pymc_quantile.pyramid.tree import Tree
 
 DECILE, _OUTERMOST = special.ndtri([0.9, 0.98])
 _INNER_CELLS = 11
-SLIDE = 0.5  # the steepest tilt of the log of the cells' rises in score, against their score
+SLIDE = 0.2  # the steepest tilt of the log of the cells' rises in score, against their score
 _DEGREES_OF_FREEDOM = 4
 _SKEW, _TAIL_WEIGHT, _TENT = 0.25, 0.25, 0.12  # the scales of the displacements
 
