@@ -39,7 +39,8 @@ class ScoreLaw:
 
     def __init__(self, form: NormalForm, *inputs: Tensor) -> None:
         self.form = form
-        self.knots, _, self.scores = self.tables = inputs[:3]
+        self.knots, slopes, self.scores = inputs[:3]
+        self.tables = self.knots, slopes, self.scores
         self.pyramid_index, self.mu, self.sigma, self.resolution = inputs[3:]
 
     def score(self, value: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from scipy import special
 from pymc_quantile.common.checks import warn
 from pymc_quantile.pyramid.draws import PyramidDraws
 
-_LEVELS = special.ndtr(np.linspace(*special.ndtri([0.1, 0.9]), 23))  # two steps a default cell
+_LEVELS = special.ndtr(special.ndtri(0.9) * np.linspace(-1, 1, 23))  # two steps a default cell
 _DEEP = 4.0  # Two equal normal humps reach this when they are nearly four sds apart.
 
 
