@@ -22,7 +22,7 @@ def check_gap(name: str, draws: PyramidDraws) -> str | None:
         return None
     warn(
         f"The errors of {name!r} fall into separate humps. Slopes are sound, but the intercept and "
-        "the quantiles are too certain: 90% intervals can cover about 75%. Add the covariate that "
-        "separates the humps, or use pq.fit_regression."
+        "the quantiles are too certain: their 90% intervals can miss more often than not. Add the "
+        "covariate that separates the humps, or use pq.fit_regression."
     )
     return "in separate humps, so the quantiles' intervals are too narrow"
