@@ -150,6 +150,7 @@ def test_constant_slopes(errors, rng):
     assert np.ptp(draws[..., 1], axis=-1).max() < 1e-12
 
 
+@pytest.mark.slow
 def test_errors_between_two_hard_edges_mix_well(rng):
     x = rng.uniform(0, 2, 400)
     data = {"x": x, "y": x + rng.random(400)}
@@ -196,10 +197,14 @@ def test_a_spline_interacts_with_categories(rng):
     assert_recovers(fit.quantile(0.5, data[:5]).values[..., 0], truth[:5])
 
 
-def test_other_options_go_through_pymc_and_typos_are_refused(engel_fits):
-    engel_fit = engel_fits["joint"]
+def test_a_mistyped_option_is_refused():
     with pytest.raises(TypeError, match="seed"):
         pq.fit_regression("foodexp ~ income", ENGEL, seed=1)
+
+
+@pytest.mark.slow
+def test_other_options_go_through_pymc(engel_fits):
+    engel_fit = engel_fits["joint"]
     through_pymc = coefficients(
         "foodexp ~ income", ENGEL, nuts_sampler="nutpie", draws=600, tune=300
     )

@@ -161,6 +161,7 @@ def test_jax_gives_the_same_smooth_density_and_gradient():
     )
 
 
+@pytest.mark.slow
 def test_regression_block_with_own_median_and_censoring():
     with pm.Model() as model:
         x = pm.Data("x", X[:, None])

@@ -73,6 +73,7 @@ def test_pyramid_step(kind, rng):
     calibrate(model, fit, rng)
 
 
+@pytest.mark.slow
 def test_nuts_with_smooth_interpolation(rng):
     model = build("regression", "smooth")
     compiled = nutpie.compile_pymc_model(model)
@@ -91,6 +92,7 @@ def test_nuts_with_smooth_interpolation(rng):
     calibrate(model, fit, rng)
 
 
+@pytest.mark.slow
 def test_joint_regression(rng):
     knots = curves.knot_logits(curve_prior.default_levels(0, 1))
     geometry, ranks = plain_geometry(knots, 1, []), []
