@@ -120,11 +120,10 @@ class PyramidNormal(Continuous):
 
         if knots is not None:
             location, scale = anchored(mu, sigma, quantile, level, _DECILE_RANGE)
-        else:  # The default pyramid is built anchored, at any level between its end knots.
-            location, scale = (
-                mu if own[0] < level < own[-1] else mu - sigma * quantile(level),
-                sigma,
-            )
+        elif own[0] < level < own[-1]:  # There the default pyramid is built anchored.
+            location, scale = mu, sigma
+        else:
+            location, scale = mu - sigma * quantile(level), sigma
         if kwargs.get("shape") is None and rv_size_is_none(kwargs.get("size")):
             kwargs["size"] = shape_of(mu + sigma + pyramid_index + resolution)
         return super().dist(

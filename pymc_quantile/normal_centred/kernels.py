@@ -9,8 +9,7 @@ import numpy as np
 
 from pymc_quantile.common.jit import inner_kernel, kernel
 from pymc_quantile.common.types import Array
-
-_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+from pymc_quantile.pyramid.standard_laws import LOG_ROOT_TWO_PI
 
 
 @inner_kernel
@@ -44,7 +43,7 @@ def log_density(
             risen = -grown / slope if t < 0 else 1 + grown / slope
             rate = slope * (1 + grown) / (1 + beyond)
         score = scores[pyramid_index[i], cell] + rise * risen
-        logp = math.log(rate * rise / width) - score * score / 2 - _LOG_ROOT_TWO_PI
+        logp = math.log(rate * rise / width) - score * score / 2 - LOG_ROOT_TWO_PI
         result[i] = -np.inf if abs(score) == np.inf else logp
     return result
 

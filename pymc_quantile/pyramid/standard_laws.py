@@ -12,7 +12,7 @@ from numba.extending import get_cython_function_address
 from pymc_quantile.common.jit import inner_kernel, small_kernel
 
 UNIT, NORMAL, LOGISTIC, GUMBEL, MIRRORED_GUMBEL = range(5)
-_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 _SMALLEST_MASS = 1e-280  # A difference of smaller probabilities would underflow.
 
 # SciPy's own routine. Called by name and not by address, it leaves the kernels cacheable.
@@ -54,7 +54,7 @@ def ppf(law: int, u: float) -> float:
 def log_pdf(law: int, z: float) -> float:
     """The log-density of any law but `UNIT`."""
     if law == NORMAL:
-        return -z * z / 2 - _LOG_ROOT_TWO_PI
+        return -z * z / 2 - LOG_ROOT_TWO_PI
     if law == LOGISTIC:
         return -abs(z) - 2 * math.log1p(math.exp(-abs(z)))
     return -z - math.exp(-z) if law == GUMBEL else z - math.exp(z)

@@ -53,7 +53,7 @@ def empty_batch() -> Batch:
         states=empty[4],
         prior=np.zeros((2, 2, 0, 0)),
         prior_moves=False,
-        rows=arrange([], 0, 0, spread=False),
+        rows=arrange([], 0, 0, law=UNIT, moving=False, spread=False),
         frame=empty[3],
         frame_law=UNIT,
         carry=0,

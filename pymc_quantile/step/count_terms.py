@@ -134,12 +134,8 @@ def _on_data_scale(
 ) -> tuple[list[Observations], Tensor]:
     """The rows in the data's units, and their log-probabilities under the base alone."""
     lower = upper = value
-    is_point, logp, edges, more = (
-        pt.constant(np.array(True)),
-        law.unit_interval(value)[2],
-        bounds,
-        [],
-    )
+    is_point, logp = pt.constant(np.array(True)), law.unit_interval(value)[2]
+    edges, more = bounds, []
     if law.form.rounded:
         lower, upper = value - law.resolution / 2, value + law.resolution / 2
         is_point = pt.le(law.resolution, 0)

@@ -114,10 +114,8 @@ class CopulaSampler:
         self._states = np.zeros((2, pyramids.size // tree.size, 4, tree.size + 2))
         self._cells = (tree.right - tree.left)[knots].mean(axis=1)
         self._source = RowSource(counts, self._data, self._states.shape[1])
-        self._tree, self._places = (
-            tree_arrays(tree),
-            (_tabulate_logits(*shapes), pyramids, knots + 1),
-        )
+        self._tree = tree_arrays(tree)
+        self._places = _tabulate_logits(*shapes), pyramids, knots + 1
         self.reset()
 
     def reset(self) -> None:
@@ -146,7 +144,7 @@ class CopulaSampler:
 
         if gain > 0:
             self._visits = _visits(self._scales, law, self._cells)
-        turn = [self._move_dependence, self._move_normals][not self._hyper :]
+        turn = [self._move_dependence, self._move_normals] if self._hyper else [self._move_normals]
         moves = [self._move_normals, *turn * rounds]
         runs = [moves] if self._agreement > _CLOSE_AGREEMENT else [[move] for move in moves]
         accepted = 0

@@ -114,11 +114,12 @@ class PyramidBatch:
     def record(self, batch: Batch) -> Array:
         """Keep a tuning draw. Return its knots, in the data's scale too, where they mix slower."""
         knots = batch.states[TRIAL, :, KNOT, 1:-1]
-        held = knots.copy()
-        if batch.frame_law != UNIT:
-            to_data_scale(batch, held)
         self._history.append(logit(knots))
         self._window_tally += batch.tally
+        if batch.frame_law == UNIT:
+            return knots
+        held = knots.copy()
+        to_data_scale(batch, held)
         return np.hstack([knots, held])
 
     def retune(self, settled: bool) -> None:

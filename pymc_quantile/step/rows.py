@@ -67,8 +67,15 @@ class RowSource:
         shapes = [np.broadcast(*sample).shape for sample in samples]
         if seen is None or shapes != self._shapes or not all(map(_same_kinds, samples, seen)):
             exact = sum(map(math.prod, shapes[: self._exact]))
-            rows = arrange(samples, exact, self._pyramids, spread=self.spread)
-            self._shapes, self.rows = shapes, rows._replace(law=self._law, moving=self.moving)
+            self._shapes = shapes
+            self.rows = arrange(
+                samples,
+                exact,
+                self._pyramids,
+                law=self._law,
+                moving=self.moving,
+                spread=self.spread,
+            )
         self._seen = samples
         for slot, place in self._places():
             place[...] = values[slot]
@@ -93,7 +100,9 @@ class RowSource:
         return places
 
 
-def arrange(samples: list[list[Array]], exact: int, pyramids: int, *, spread: bool) -> Rows:
+def arrange(
+    samples: list[list[Array]], exact: int, pyramids: int, *, law: int, moving: bool, spread: bool
+) -> Rows:
     """Room for these rows, of which the first `exact` are the exact likelihood's."""
     flat = [np.broadcast_arrays(*sample) for sample in samples] or [tuple(np.zeros((5, 0)))]
     lower, upper, _, index, is_point = (np.concatenate(own, None) for own in zip(*flat))
@@ -113,8 +122,8 @@ def arrange(samples: list[list[Array]], exact: int, pyramids: int, *, spread: bo
         starts.append(used + np.searchsorted(index[order[0]], np.arange(pyramids + 1)))
         used += len(own)
     return Rows(
-        law=UNIT,
-        moving=False,
+        law=law,
+        moving=moving,
         columns=np.zeros((2, 3, len(index))),
         log_mass=np.zeros(2),
         pyramid_index=index,
