@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pymc_quantile.common import compat, storage
 from pymc_quantile.common.storage import require_shape
@@ -45,7 +46,9 @@ def from_record(record: storage.Record) -> tuple[Trace, Training, Array | Surfac
     """The inverse of `to_record`, for any format version. It checks all that it reads."""
     settings, arrays = record.settings, record.arrays
     frame = frames.frame_from_plain(settings["categories"], arrays)
-    design = _design(settings, frame, record.version == 1 or settings["first_parser"])
+    groups = compat.groups_of(record.idata)
+    posterior, is_first = groups["posterior"], record.version == 1 or settings["first_parser"]
+    design = _design(settings, frame, posterior if is_first else None)
     saved, (size, slopes), terms = arrays["first_rows"], design.x.shape, len(design.terms)
     rebuilt = design.x[:_CHECKED_ROWS]
     if rebuilt.shape != saved.shape or not np.allclose(rebuilt, saved, 1e-7, 1e-9):
@@ -61,8 +64,6 @@ def from_record(record: storage.Record) -> tuple[Trace, Training, Array | Surfac
     training = Training(design, scaling, lower, upper, weights, sampling, clusters, whole)
     _check_training(training)
 
-    groups = compat.groups_of(record.idata)
-    posterior = groups["posterior"]
     for name, values in posterior.data_vars.items():
         require_shape(values.values, values.shape, str(name))
     if whole is None:
@@ -82,18 +83,19 @@ def from_record(record: storage.Record) -> tuple[Trace, Training, Array | Surfac
     return idata, training, own, dict(settings["description"])
 
 
-def _design(settings: dict[str, Any], frame: pd.DataFrame, is_first: bool) -> Design:
+def _design(settings: dict[str, Any], frame: pd.DataFrame, first: xr.Dataset | None) -> Design:
     """Nothing of the formula is run until all its names are known to be on the list."""
     text, captured = settings["formula"], dict(settings["captured"])
     unsafe = vocabulary.unsaveable([], captured)
-    if is_first:
-        unsafe += first_release.unsafe_names(text, {*frame.columns, *captured})
+    if first is not None:
+        codes = first_release.codes_of(text, list(frame.columns))
     else:
-        unsafe += vocabulary.unsaveable(Formula(text, list(frame.columns)).codes, captured)
+        codes = Formula(text, list(frame.columns)).codes
+    unsafe += vocabulary.unsaveable(codes, captured)
     if unsafe:
         raise ValueError(f"its formula uses {unsafe}, and loading runs no such code")
-    if is_first:
-        return first_release.read_as_then(text, frame, captured, {})
+    if first is not None:
+        return first_release.Unread(text, frame, captured, {}).read(first)
     return Design(text, frame, captured)
 
 

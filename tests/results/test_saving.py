@@ -8,15 +8,18 @@ from pathlib import Path
 import h5netcdf
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 import xarray as xr
 
 import pymc_quantile as pq
 from pymc_quantile.common.storage import FORMAT_VERSION
+from tests.results import make_pickled
 from tests.results.make_saved import answers
 from tests.support import SHORT
 
 SAVED = Path(__file__).with_name("saved")
+PICKLED = SAVED.with_name("pickled")
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_quantile.ConvergenceWarning")
 
 
@@ -26,6 +29,15 @@ def test_files_from_both_pymc_series_give_their_recorded_answers(path):
     fit = pq.load(path)
     np.testing.assert_allclose(answers(fit), expected, rtol=1e-9)
     assert fit.idata["posterior"].sizes["draw"] == 10
+
+
+@pytest.mark.parametrize("path", sorted(PICKLED.glob(f"*-pymc{pm.__version__[0]}.pickle")), ids=str)
+def test_pickles_of_every_release_give_their_recorded_answers(path):
+    fits, expected = pickle.loads(path.read_bytes()), json.loads(path.with_suffix(".json").read_text())
+    assert set(fits) == set(expected)
+    for kind, fit in fits.items():
+        for own in (fit, pickle.loads(pickle.dumps(fit))):
+            np.testing.assert_allclose(make_pickled.answers(own), expected[kind], rtol=1e-9)
 
 
 def test_every_kind_of_file_is_kept():

@@ -33,7 +33,8 @@ class Code:
         self._shown: dict[str, str] = {}
         self.missing: str | None = None  # a column that the table lacks
         source = _PIECE.sub(lambda found: self._stand_in(found, columns), text)
-        self.tree = ast.parse(" ".join(source.split()), mode="eval").body
+        self.source = " ".join(source.split())
+        self.tree = ast.parse(self.source, mode="eval").body
         nodes = list(ast.walk(self.tree))
         for node in nodes:
             if not isinstance(node, SUPPORTED):

@@ -1,7 +1,7 @@
 """A formula applied to its training rows, and to new ones."""
 
 import functools
-import importlib
+from importlib import import_module
 import itertools
 import math
 from types import ModuleType
@@ -161,10 +161,13 @@ def rebuild(
     captured: dict[str, Any],
     modules: dict[str, str],
     kind: type[Design],
+    *names: list[str],
 ) -> Design:
     """Unpickle a design."""
-    imported = {name: importlib.import_module(module) for name, module in modules.items()}
-    return kind(text, frame, captured | imported)
+    if kind is not Design and not names:  # The second release kept no names for such a design.
+        return import_module(kind.__module__).Unread(text, frame, captured, modules)
+    imported = {name: import_module(module) for name, module in modules.items()}
+    return kind(text, frame, captured | imported, *names)
 
 
 def _group_labels(frame: pd.DataFrame, columns: list[str]) -> pd.Index:

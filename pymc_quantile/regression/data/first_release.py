@@ -1,126 +1,148 @@
-"""Formulas as format version 1 read them: with formulae's parser.
+"""Formulas as format version 1 read them.
 
-That parser misreads some formulas, such as `-x ** 2`. The draws in a file belong to the columns
-that were built then, so such a file is opened with the same reading.
+Its parser let a sign bind tighter than a power, read powers and comparisons from the left, ignored
+whatever followed a complete formula, and ordered and coded some interactions in its own way. The
+draws belong to the columns that were built then, so those are rebuilt from the terms' saved names.
 """
 
-import contextlib
-import io
+import ast
 import re
-from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulae import model_description
-from formulae.environment import Environment
-from formulae.matrices import DesignMatrices
-from formulae.terms.call_resolver import LazyCall, LazyOperator, LazyVariable
-from formulae.transforms import TRANSFORMS
 
 from pymc_quantile.common.checks import warn
 from pymc_quantile.common.types import Array
-from pymc_quantile.regression.data import evaluation, vocabulary
+from pymc_quantile.regression.data import formula
+from pymc_quantile.regression.data.code import Code
 from pymc_quantile.regression.data.design import Design, rebuild
-
-# formulae refuses its splines in interactions by name, so they go under another.
-_ALIAS = "unpenalised_"
-_BASES = ("bs", "cc", "cr", "poly")
-_SPLINE_CALL = re.compile(r"(?<![\w.`])((?:bs|cc|cr)\s*\()")
-_NUMPY = {n[3:]: getattr(np, n[3:]) for n in vocabulary.SAVEABLE if n.startswith("np.")}
-_NAMESPACE = _NUMPY | dict.fromkeys(("np", "numpy"), SimpleNamespace(**_NUMPY))
-_NAMESPACE |= {_ALIAS + name: TRANSFORMS[name] for name in ("bs", "cc", "cr")}
+from pymc_quantile.regression.data.evaluation import Evaluation
+from pymc_quantile.regression.data.factors import Factor
 
 
-def _parse(text: str) -> Any:
-    return model_description(_SPLINE_CALL.sub(rf"{_ALIAS}\1", text))
+class _AsThen(ast.NodeTransformer):
+    """Regroups what stands without brackets, which the nodes' positions in the source show."""
+
+    def __init__(self, source: str) -> None:
+        self._source = source
+
+    def _chain(self, node: ast.expr) -> list[ast.expr]:
+        """The operands of a run of powers, each with its own signs."""
+        if isinstance(node, ast.UnaryOp):
+            is_bare = not self._source[node.col_offset + 1 : node.operand.col_offset].strip()
+            first, *rest = self._chain(node.operand) if is_bare else [self.visit(node.operand)]
+            return [ast.UnaryOp(node.op, first), *rest]
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow):
+            is_bare = node.right.end_col_offset == node.end_col_offset
+            rest = self._chain(node.right) if is_bare else [self.visit(node.right)]
+            return [self.visit(node.left), *rest]
+        return [self.generic_visit(node)]  # type: ignore[list-item]
+
+    def visit(self, node: Any) -> Any:
+        result, *exponents = self._chain(node)
+        for exponent in exponents:
+            result = ast.BinOp(result, ast.Pow(), exponent)
+        if isinstance(result, ast.Compare):
+            pairs, result = zip(result.ops, result.comparators), result.left
+            for operator, right in pairs:
+                result = ast.Compare(result, [operator], [right])
+        return result
 
 
-def _nodes(model: Any) -> list[Any]:
-    """Every call, operator, name and value in a parsed formula."""
-    terms = [model.response.term, *model.common_terms, *(t.factor for t in model.group_terms)]
-    parts = [part for term in terms for part in getattr(term, "components", ())]
-    nodes = [getattr(part, "call", None) or LazyVariable(part.name) for part in parts]
-    for node in nodes:
-        nodes += [*getattr(node, "args", ()), *getattr(node, "kwargs", {}).values()]
-    return nodes
-
-
-def unsafe_names(text: str, known: set[str]) -> list[str]:
-    """What a formula names beyond the saveable functions and the `known` columns and values."""
-    names = []
-    for node in _nodes(_parse(text)):
-        if isinstance(node, LazyCall):
-            names.append(node.callee.removeprefix(_ALIAS))
-            names += [f"{name}=" for name in node.kwargs if name in vocabulary.UNSAFE_KEYWORDS]
-        elif isinstance(node, LazyVariable) and node.name not in known:
-            names.append(node.name)
-    return [name for name in names if name not in vocabulary.SAVEABLE]
-
-
-def _guard(node: Any) -> None:
-    """formulae would let arithmetic or a basis fill the memory."""
-    if isinstance(node, LazyOperator):
-        node.op = {"*": evaluation.times, "**": evaluation.power}.get(node.symbol, node.op)
-    elif isinstance(node, LazyCall) and node.callee.removeprefix(_ALIAS) in _BASES:
-        basis = TRANSFORMS[node.callee.removeprefix(_ALIAS)]()
-
-        def guarded(*arguments: Any, **options: Any) -> Any:
-            evaluation.require_small(basis, arguments, options)
-            return basis(*arguments, **options)
-
-        node.stateful_transform = guarded
+def codes_of(text: str, columns: list[str]) -> list[Code]:
+    """The response, and every factor that the right side names."""
+    codes = []
+    for side in formula.split_at_tildes(text):
+        try:
+            for token in formula.tokens(side):
+                if re.match(r"[^\W\d]|[`{]", token):
+                    codes.append(Code(f"I({token[1:-1]})" if token[0] == "{" else token, columns))
+        except SyntaxError:
+            pass  # The rest was ignored.
+    for code in codes:
+        code.tree = _AsThen(code.source).visit(code.tree)
+    return [code for code in codes if code.missing is None]
 
 
 class FirstDesign(Design):
-    """The same interface, with formulae's design matrix."""
+    """The same interface, for the saved names of the `terms` and of the `groups`."""
 
-    def __init__(self, text: str, frame: pd.DataFrame, captured: dict[str, Any]) -> None:
-        model = _parse(text)
-        for node in _nodes(model):
-            _guard(node)
-        self.text, self.frame, self.captured, self._codes = text, frame, captured, []
-        self.grouping = [[part.name for part in t.factor.components] for t in model.group_terms]
-        used = set().union(*(term.var_names for term in model.terms))
-        self.columns, self.intercept = [name for name in frame if name in used], True
-        model.group_terms = []
-        with np.errstate(all="ignore"), contextlib.redirect_stdout(io.StringIO()):
-            matrices = DesignMatrices(model, frame, Environment([captured, _NAMESPACE]))
-        self._common, self.response = matrices.common, matrices.response.name
-        self.y = np.asarray(matrices.response.design_matrix, dtype=float).ravel()
-        names = [label for term in self._common.terms.values() for label in term.labels]
-        self._kept = [i for i, name in enumerate(names) if name != "Intercept"]
-        self.slopes = [names[i].replace(_ALIAS, "").replace(".0]", "]") for i in self._kept]
-        self.x = np.asarray(self._common.design_matrix, dtype=float)[:, self._kept]
+    def __init__(
+        self,
+        text: str,
+        frame: pd.DataFrame,
+        captured: dict[str, Any],
+        terms: list[str],
+        groups: list[str],
+    ) -> None:
+        response, *codes = self._codes = codes_of(text, list(frame.columns))
+        self.text, self.frame, self.captured, self.intercept = text, frame, captured, True
+        self.response, self._response = response.name, Evaluation(response, captured)
+        self.y, self.slopes = self.response_of(frame), terms[1:]
+        self.grouping = [[name] if name in frame else name.split(":") for name in groups]
+        # Of two factors with one name, the last was kept.
+        used = {code.name: code for code in codes if any(code.name in own for own in self.slopes)}
+        self._codes = list(used.values())
+        self._factors = [Factor(code, frame, captured) for code in self._codes]
+        needed = {name for code in self._codes for name in code.columns}.union(*self.grouping)
+        self.columns = [name for name in frame if name in needed]
+        pieces = {}
+        for factor in self._factors:
+            contrast, labels = factor.coding(True)
+            columns = np.eye(len(labels)) if contrast is None else contrast
+            pieces |= {label: (factor, columns[:, k]) for k, label in enumerate(labels)}
+        self._pieces = [_split(term, pieces) for term in self.slopes]
+        self.x = self._multiply({f: f.training for f in self._factors}, len(frame))
         self._find_groups()
 
-    def matrix(self, frame: pd.DataFrame, rows: slice = slice(None)) -> Array:
-        with np.errstate(all="ignore"):
-            whole = self._common.evaluate_new_data(frame.iloc[rows]).design_matrix
-        return self._finite(np.asarray(whole, dtype=float)[:, self._kept])
+    def _multiply(self, values: dict[Factor, Array], size: int) -> Array:
+        x = np.ones((size, len(self.slopes)))
+        for column, pieces in zip(x.T, self._pieces):
+            for factor, code in pieces:
+                own = values[factor]
+                column *= own @ code if factor.categories is None else code[own]
+        return self._finite(x)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        function, arguments = super().__reduce__()
+        return function, (*arguments, self.terms, list(self.factors))
 
 
-def read_as_then(text: str, frame: pd.DataFrame, captured: dict[str, Any], modules: Any) -> Design:
-    """Today's design if it is the one that was built then, and otherwise that one."""
-    now = None
-    try:
-        now = rebuild(text, frame, captured, modules, Design)
-    except ValueError as error:
-        if "the limit is" in str(error):
-            raise  # formulae has no limit on the number of terms.
-    then = rebuild(text, frame, captured, modules, FirstDesign)
-    if (
-        now
-        and now.terms == then.terms
-        and np.allclose(now.x, then.x)
-        and np.allclose(now.y, then.y)
-    ):
-        return now
-    warn(
-        f"The release that made this fit misread its formula {text!r}. The fit opens as it was "
-        f"made, with the terms {then.terms[:8]}. Fit it again for what the formula says."
-    )
-    return then
+def _split(term: str, pieces: dict[str, tuple[Factor, Array]]) -> list[tuple[Factor, Array]]:
+    if term in pieces:
+        return [pieces[term]]
+    for label in sorted(pieces, key=len, reverse=True):
+        if term.startswith(f"{label}:"):
+            return [pieces[label], *_split(term[len(label) + 1 :], pieces)]
+    raise ValueError(f"its formula does not give the term `{term}`")
 
 
-_unpickle = read_as_then  # the name that pickles of that release ask for
+class Unread(NamedTuple):
+    """A pickled design, which must wait for the names in its fit's posterior."""
+
+    text: str
+    frame: pd.DataFrame
+    captured: dict[str, Any]
+    modules: dict[str, str]
+
+    def read(self, posterior: Any) -> Design:
+        """Today's design if it is the one that was built then, and otherwise that one."""
+        terms = list(map(str, posterior["term"].values))
+        groups = [name[2:] for name in posterior if f"{name}_sigma" in posterior]
+        then = rebuild(*self, FirstDesign, terms, groups)
+        try:
+            now = rebuild(*self, Design)
+            is_alike = now.terms == terms and list(now.factors) == groups
+            if is_alike and np.allclose(now.x, then.x) and np.allclose(now.y, then.y):
+                return now
+        except ValueError:
+            pass
+        warn(
+            f"The release that made this fit misread its formula {self.text!r}. The fit opens as "
+            f"it was made, with the terms {terms[:8]}. Fit it again for what the formula says."
+        )
+        return then
+
+
+_unpickle = Unread  # the name that pickles of that release ask for

@@ -43,11 +43,11 @@ class Formula:
         try:
             if len(text) > _MAX_LENGTH:
                 raise SyntaxError("it is too long")
-            left, *right = _split_at_tildes(text)
+            left, *right = split_at_tildes(text)
             if not right or not left.strip():
                 raise ValueError(f'`formula` has no response. Write it like "y ~ {text}".')
             self.response = Code(left, columns)
-            self._tokens = list(_tokens("~".join(right)))[::-1]
+            self._tokens = list(tokens("~".join(right)))[::-1]
             whole = self._expression(1)
             if self._tokens:
                 raise SyntaxError(f"an operator is missing before {self._tokens[-1]!r}")
@@ -126,7 +126,7 @@ def _closing(text: str, start: int) -> int:
     raise SyntaxError("a bracket is never closed")
 
 
-def _split_at_tildes(text: str) -> list[str]:
+def split_at_tildes(text: str) -> list[str]:
     depth = 0
     for found in re.finditer(rf"{QUOTED}|[][(){{}}~]", text):
         depth += (found[0] in "([{") - (found[0] in ")]}")
@@ -135,7 +135,7 @@ def _split_at_tildes(text: str) -> list[str]:
     return [text]
 
 
-def _tokens(text: str) -> Iterator[str]:
+def tokens(text: str) -> Iterator[str]:
     """Operators, and whole factors with their calls and subscripts."""
     while text := text.lstrip():
         if found := _OPERATOR.match(text):

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulae.categorical import Sum, Treatment
-from formulae.transforms import TRANSFORMS
 
 from pymc_quantile.regression.data.code import Code, dotted_name
+from pymc_quantile.regression.data.contrasts import Sum, Treatment
+from pymc_quantile.regression.data.transforms import TRANSFORMS
 
 
 class Categories(NamedTuple):
@@ -51,10 +51,7 @@ _OWN: dict[str, Any] = {
     "I": lambda x: x,
     "Sum": Sum,
     "Treatment": Treatment,
-    **{
-        name: TRANSFORMS[name]
-        for name in ("bs", "cc", "center", "cr", "poly", "scale", "standardize")
-    },
+    **TRANSFORMS,
 }
 _UNSUPPORTED = ("B", "binary", "offset", "p", "prop", "proportion")
 _BUILT_IN = ("bool", "float", "int", "len", "max", "min", "range", "round", "str", "sum")

@@ -11,6 +11,7 @@ import xarray as xr
 
 from pymc_quantile.common import labels
 from pymc_quantile.common.types import Array
+from pymc_quantile.regression.data.first_release import Unread
 from pymc_quantile.regression.data.training import Combine, Training, by_blocks_of_rows
 from pymc_quantile.regression.joint import curves
 from pymc_quantile.regression.joint.curve_draws import CurveDraws
@@ -29,6 +30,8 @@ class Conditional:
     def __setstate__(self, state: dict[str, object]) -> None:
         """A pickle also holds the cached properties, in the form that they had in its release."""
         self.__dict__.update({name: state[name] for name in ("training", "posterior", "floor")})
+        if isinstance(design := self.training.design, Unread):
+            self.training.__dict__["design"] = design.read(self.posterior)
 
     def _draws(self, name: str) -> Array:
         return labels.flat(self.posterior[name])

@@ -1,4 +1,6 @@
+import json
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -52,26 +54,23 @@ def test_generated_formulas_span_what_patsys_do(terms, ending):
     assert rank(ours) == rank(theirs) == rank(np.hstack([ours, theirs]))
 
 
+RECORDED = json.loads(Path(__file__).with_name("recorded_columns.json").read_text())
+
+
 @pytest.mark.parametrize(
-    "terms",
-    [
-        "x * g + h",
-        "g * h * x",
-        "(x + z + g) ** 2",
-        "g:x",
-        "g + g:h",
-        "g:h",
-        "bs(x, df=4) * h + cr(z, df=3) + poly(w, 2)",
-        "cc(x,period=3,df=4) + scale(z) + center(w)",
-        "C(k) + T(g, 'b') + S(h)",
-        'C(g, Treatment("c")) + C(k, Sum)',
-        "I((x - 5)**2) + {z*2.0} + np.log(abs(`w`)) + I(x > 0)",
-    ],
+    ("version", "terms"), [(key, terms) for key in ("format 1", "format 2") for terms in RECORDED[key]]
 )
-def test_names_and_columns_are_those_of_the_first_release(terms):
-    now, then = (kind(f"np.exp(y) ~ {terms}", CLEAN, {}) for kind in (Design, FirstDesign))
-    assert now.terms == then.terms and now.response == then.response
-    np.testing.assert_array_equal(now.x, then.x)
+def test_names_and_columns_are_those_that_the_releases_recorded(version, terms):
+    """Two training rows and three new ones, two of them beyond the splines' bounds."""
+    then, data = RECORDED[version][terms], RECORDED["data"]
+    arguments = f"y ~ {terms}", frames.clean_frame(data, data, ()), RECORDED["captured"]
+    if version == "format 1":
+        now = FirstDesign(*arguments, then["terms"], then["groups"])
+    else:
+        now = Design(*arguments)
+    assert now.terms == then["terms"] and list(now.factors) == then["groups"]
+    x = np.vstack([now.x[:2], now.matrix(now.read(RECORDED["new"]))])
+    np.testing.assert_allclose(x, then["x"], rtol=1e-10, atol=1e-12)
 
 
 @pytest.mark.parametrize(
