@@ -14,6 +14,7 @@ nav:
       - formulas.md
       - surveys.md
       - large-data.md
+      - calibrate.md
       - composing.md
       - choosing.md
       - ties.md
@@ -28,6 +29,8 @@ nav:
       - notebooks/survival_regression.md
       - notebooks/normal_centred.md
       - notebooks/random_intercepts.md
+      - notebooks/varying_effects.md
+      - notebooks/value_at_risk.md
       - notebooks/drifting_quantiles.md
       - notebooks/paper_figures.md
   - Reference:

@@ -31,10 +31,22 @@ def wages():
     return with_truth(table("AER", "CPS1988", "wage", "education", "experience"), ["x1", "x2"])
 
 
+def sample_schools(replicate):
+    rows = pupils()[0]
+    schools = np.random.default_rng([1, replicate]).choice(rows["School"].unique(), SCHOOLS)
+    return pd.concat([rows[rows["School"] == s].assign(unit=k) for k, s in enumerate(schools)])
+
+
+def sample_wages(replicate):
+    """The rows and their sampling weights."""
+    rows = wages()[0]
+    chance = np.where(rows["y"] > rows["y"].median(), OVERSAMPLING, 1.0)
+    chosen = np.random.default_rng([2, replicate]).choice(len(rows), ROWS, p=chance / chance.sum())
+    return rows.iloc[chosen], 1 / chance[chosen]
+
+
 def clustered(is_used, replicate):
-    (rows, planes, quantiles), rng = pupils(), np.random.default_rng([1, replicate])
-    schools = rng.choice(rows["School"].unique(), SCHOOLS)
-    sample = pd.concat([rows[rows["School"] == s].assign(unit=k) for k, s in enumerate(schools)])
+    (_, planes, quantiles), sample = pupils(), sample_schools(replicate)
     options = SHORT | {"random_seed": replicate, "clusters": sample["unit"] if is_used else None}
     fit = pq.fit_regression("y ~ SES + MEANSES", sample, cores=1, **options)
     covered = dict(zip(fit.terms, covers(fit.coefficients(LEVELS), planes).mean(axis=0)))
@@ -43,14 +55,9 @@ def clustered(is_used, replicate):
 
 
 def weighted(is_used, replicate):
-    (rows, planes, quantiles), rng = wages(), np.random.default_rng([2, replicate])
-    chance = np.where(rows["y"] > rows["y"].median(), OVERSAMPLING, 1.0)
-    chosen = rng.choice(len(rows), ROWS, p=chance / chance.sum())
-    weights = 1 / chance[chosen] if is_used else np.ones(ROWS)
-    options, sample = (
-        SHORT | {"random_seed": replicate, "sampling_weights": weights},
-        rows.iloc[chosen],
-    )
+    (rows, planes, quantiles), (sample, weights) = wages(), sample_wages(replicate)
+    weights = weights if is_used else np.ones(ROWS)
+    options = SHORT | {"random_seed": replicate, "sampling_weights": weights}
     regression = pq.fit_regression("y ~ x1 + x2", sample, cores=1, **options)
     fit = pq.fit_quantiles(sample["y"], resolution=0, **options)
     return {

@@ -47,6 +47,29 @@ def coverage():
     axes[0].set_ylabel("Slope of the 0.9 quantile\n(dollars a year of school)")
 
 
+def calibrated():
+    (income, food), grid = ENGEL.T.to_numpy() / 1000, np.linspace(0.3, 2.9, 50)
+    with pm.Model() as model:
+        mu = pm.Normal("a") + pm.Normal("b") * income
+        pm.AsymmetricLaplace("food", mu=mu, b=1 / pm.HalfNormal("s"), q=0.1, observed=food)
+    left, right = panels(2)
+    left.scatter(income, food, s=8, color="0.6")
+    slopes = pq.fit_regression("foodexp ~ income", ENGEL, **OPTIONS).coefficients(0.1)[..., 1]
+    right.hist(slopes.values.ravel(), 30, density=True, color="0.85", label="bootstrap")
+    for name, own in (("calibrated", pq.calibrate(model, **OPTIONS)), ("plain Laplace", model)):
+        draws = pm.sample(model=own, chains=4, **OPTIONS)["posterior"]
+        a, b = (draws[term].values.ravel() for term in "ab")
+        band = np.quantile(a[:, None] + b[:, None] * grid, [0.05, 0.95], axis=0)
+        left.fill_between(grid, *band, alpha=0.5, linewidth=0, label=name)
+        points = np.linspace(0.25, 0.55, 150)
+        right.plot(points, stats.gaussian_kde(b)(points), label=name)
+    left.set(xlim=(0.3, 2.9), xlabel="Income (1,000 francs)", ylabel="Food (1,000 francs)")
+    left.set_title("The 0.1 quantile, with 90% bands")
+    right.set(xlabel="Slope", yticks=[], title="Its slope")
+    for ax in (left, right):
+        ax.legend(frameon=False, loc="upper left")
+
+
 def errors():
     x, y = np.log(ENGEL).T.to_numpy()
     with pm.Model():
@@ -124,7 +147,7 @@ def likelihoods():
 
 if __name__ == "__main__":
     figures = tree, generations, concentrations, likelihoods, tutorial_lines, tutorial_slopes
-    for draw in (*figures, errors, coverage):
+    for draw in (*figures, errors, calibrated, coverage):
         if draw.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             draw()
             plt.savefig(Path(__file__).with_name("pictures") / f"{draw.__name__}.png", dpi=100)

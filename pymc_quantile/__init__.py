@@ -3,6 +3,8 @@
 from importlib.metadata import version
 
 from pymc_quantile import datasets, moved
+from pymc_quantile.calibrated.comparison import compare_quantiles
+from pymc_quantile.calibrated.transform import calibrate
 from pymc_quantile.common.checks import ConvergenceWarning
 from pymc_quantile.distributions.copula import copula_pyramid
 from pymc_quantile.distributions.likelihood import PyramidLikelihood, SubstituteLikelihood
@@ -45,6 +47,8 @@ __all__ = [
     "QuantileRegression",
     "SubstituteLikelihood",
     "bernstein_von_mises",
+    "calibrate",
+    "compare_quantiles",
     "comparison_distribution",
     "copula_pyramid",
     "curve_priors",

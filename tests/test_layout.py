@@ -12,6 +12,7 @@ ORDER = [
     "pyramid",
     "distributions",
     "normal_centred",
+    "calibrated",
     "step",
     "results",
     "one_sample",

@@ -15,6 +15,8 @@ from pymc.distributions.mixture import mixture_logprob
 from pymc.sampling.mcmc import assign_step_methods
 from pymc.stats.log_density import compute_log_density
 
+from pymc_quantile.common.types import Tensor
+
 _SETTINGS_LOCK = threading.RLock()
 
 
@@ -47,6 +49,33 @@ def model_being_assigned() -> pm.Model | None:
     """
     frame = _caller(lambda code: code is assign_step_methods.__code__)
     return frame.f_locals["model"] if frame else pm.Model.get_context(error_if_none=False)
+
+
+@contextlib.contextmanager
+def without_initial_values(model: pm.Model) -> Iterator[dict[Tensor, object]]:
+    """Hide a model's initial values, since PyMC refuses to copy a model that has any."""
+    given = model.rvs_to_initial_values
+    model.rvs_to_initial_values = dict.fromkeys(given)
+    try:
+        yield {rv: value for rv, value in given.items() if value is not None}
+    finally:
+        model.rvs_to_initial_values = given
+
+
+def sums_of_trees(model: pm.Model) -> list[list[object]]:
+    """For each BART variable, the list on its Op's class in which it keeps its trees."""
+    return [rv.owner.op.all_trees for rv in model.free_RVs if hasattr(rv.owner.op, "all_trees")]
+
+
+@contextlib.contextmanager
+def forgetting_trees(model: pm.Model) -> Iterator[None]:
+    """Every copy of a model shares those lists, so a pilot's trees would enter its predictions."""
+    lengths = [(trees, len(trees)) for trees in sums_of_trees(model)]
+    try:
+        yield
+    finally:
+        for trees, length in lengths:
+            del trees[length:]
 
 
 @contextlib.contextmanager

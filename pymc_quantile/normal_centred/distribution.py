@@ -30,8 +30,8 @@ class PyramidNormal(Continuous):
     draw `T(level) = 0` and `T(0.9) - T(0.1) = 2.563`. So `mu` is exactly the `level` quantile, and
     `sigma` is the range between the outer deciles over 2.563, which for normal errors is the sd.
 
-    All rows share T. If the spread changes with a covariate, let `sigma` change with it, or else
-    the slopes are wrong for any `level` but the middle. `pq.posterior` checks this.
+    All rows share T, which real data seldom do, and `mu` is then off at an outer `level`.
+    `pq.posterior` checks this. To learn a quantile whatever the errors, use `pq.calibrate`.
 
     Parameters
     ----------
@@ -109,8 +109,9 @@ class PyramidNormal(Continuous):
             table = -np.sqrt(2) * pt.erfcinv(2 * batch.reshape((-1, len(own))))
             at = pt.zeros_like(table) + special.ndtri(own)
             tables = [table, scores.knot_slopes(pt, table, at), at]
-        form = NormalForm(own, is_rounded)
-        standard = ScoreLaw(form, *tables, pyramid_index, 0.0, 1.0, resolution)
+        form = NormalForm(own, is_rounded, level)
+        each = pt.arange(tables[0].shape[0])[:, None]
+        standard = ScoreLaw(form, *tables, each, 0.0, 1.0, resolution)
 
         def quantile(u: float) -> Tensor:
             score = pt.constant(special.ndtri(u))
@@ -119,16 +120,13 @@ class PyramidNormal(Continuous):
             return standard.value(score)
 
         if knots is not None:
-            location, scale = anchored(mu, sigma, quantile, level, _DECILE_RANGE)
-        elif own[0] < level < own[-1]:  # There the default pyramid is built anchored.
-            location, scale = mu, sigma
-        else:
-            location, scale = mu - sigma * quantile(level), sigma
+            shift, scale = anchored(0.0, 1.0, quantile, level, _DECILE_RANGE)
+            tables = [shift + scale * tables[0], tables[1] / scale, tables[2]]
+        elif not own[0] < level < own[-1]:  # Inside, the default pyramid is built anchored.
+            tables = [tables[0] - quantile(level), *tables[1:]]
         if kwargs.get("shape") is None and rv_size_is_none(kwargs.get("size")):
             kwargs["size"] = shape_of(mu + sigma + pyramid_index + resolution)
-        return super().dist(
-            [*tables, pyramid_index, location, scale, resolution], form=form, **kwargs
-        )
+        return super().dist([*tables, pyramid_index, mu, sigma, resolution], form=form, **kwargs)
 
 
 def _free_name(prefix: str) -> str:

@@ -31,11 +31,12 @@ class NormalForm:
 
     levels: Array  # of the knots, if the errors are normal
     rounded: bool
+    level: float = 0.5  # of the quantile that `mu` is
     weighted: bool = False
 
 
 class ScoreLaw:
-    """The inputs by name. `mu` and `sigma` are the base's, and `knots` are in its units."""
+    """The inputs by name. The `knots` are distances from `mu`, in units of `sigma`."""
 
     def __init__(self, form: NormalForm, *inputs: Tensor) -> None:
         self.form = form

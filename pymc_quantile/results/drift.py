@@ -1,70 +1,164 @@
-"""A fit check: does the share of rows below a quantile drift with the fitted location?
+"""A fit check: does the share of rows below a quantile drift along some direction?
 
-One error law for all rows is an assumption. If the spread changes with the covariates, rows at one
-end fall below an outer quantile too often, and the slopes at that level are wrong.
+One error law for all rows is an assumption. If the spread or the shape changes with a covariate,
+rows at one end fall below a quantile too often, and the slopes at that level are wrong. The draws
+of the rows' location and spread span every direction in which those can move, so the check looks
+along their principal components, and along their squares for a bend.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
 
+from pymc_quantile.common.check_loss import matrix_power, rank_waves
 from pymc_quantile.common.checks import warn
+from pymc_quantile.common.score_test import Finding, chi_squared, orthonormal, standardised
 from pymc_quantile.common.types import Array
 from pymc_quantile.pyramid.draws import PyramidDraws
 
 LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 DRAWS = 100  # are enough, as the shares are averaged over rows too
 FEWEST_ROWS = 30
-_FALSE_ALARMS = 0.05  # over all levels, by Bonferroni's bound
 _BINS = 5
+_MOST_DIRECTIONS, _ROWS_A_DIRECTION = 24, 15
+_LEAST_VARIANCE = 0.3  # The difference of two estimated variances is kept above this share.
+_SCORED = np.array([0.05, *LEVELS, 0.95])
+# Each kind of drift: its weights on the levels, and its part of the false alarms.
+_KINDS = {
+    "spread": (np.sign(_SCORED - 0.5), 0.025),
+    "skew": (np.array([1, 1, 0, -2, 0, 1, 1.0]), 0.01),
+    "location": (np.ones(len(_SCORED)), 0.02),
+}
+_AT_THE_LEVEL = 0.045
 
 
 class Drift(NamedTuple):
-    """For bins of rows in order of their fitted medians. `shares` has shape (bin, level)."""
+    """For bins of rows in order `along` a direction. `shares` has shape (bin, level)."""
 
     medians: Array
     counts: Array
     shares: Array
+    along: str = "Fitted median"
 
 
 def check_drift(
-    name: str, draws: PyramidDraws, lower: Array, upper: Array, weights: Array
+    name: str,
+    draws: PyramidDraws,
+    observed: tuple[Array, Array, Array],
+    level: float,
+    parameters: Mapping[str, Array],
 ) -> tuple[Drift, str]:
     """Warn of a drift. Each response is an interval, and counts by its chance of being below.
 
-    The statistic is the sum of (1[below] - level) times the centred rank of the fitted median.
-    Both come from the same draw, in which they are independent if the model is true.
+    A score is level - 1[below]. The posterior mean of its sums has their variance under the model,
+    less their variance over the draws, since fitting takes that much away.
     """
-    medians = draws.quantile(np.array([0.5]))[..., 0]
-    low, high = (draws.cdf(np.clip(end, -1e150, 1e150)[:, None]) for end in (lower, upper))
-    below = np.clip((LEVELS - low) / np.maximum(high - low, 1e-12), 0, 1)
-    ranks = stats.rankdata(medians, axis=1)
-    ranks -= np.average(ranks, 1, weights, keepdims=True)
-    sums = np.einsum("dr,drl->dl", ranks * weights, below - LEVELS)
-    variances = np.einsum("dr,drl->dl", ranks**2 * weights, (below - LEVELS) ** 2).mean(axis=0)
-    # A few rows far out can leave that sum of squares below what chance gives.
-    variances = np.maximum(variances, (ranks**2 @ weights).mean() * LEVELS * (1 - LEVELS) / 2)
-    z = sums.mean(axis=0) / np.sqrt(variances + 1e-300)
+    lower, upper, weights = observed
+    bottom, medians, top = np.moveaxis(draws.quantile(np.array([0.1, 0.5, 0.9])), -1, 0)
+    low, high = (draws.cdf(np.clip(end, -1e150, 1e150)[:, None])[..., 0] for end in (lower, upper))
 
-    medians, below = medians.mean(axis=0), below.mean(axis=0)
-    order = np.argsort(medians, kind="stable")
+    def score(at: float) -> Array:
+        return at - np.clip((at - low) / np.maximum(high - low, 1e-12), 0, 1)
+
+    moving = medians, np.log(top - bottom)
+    lines, bends = _directions(*moving)
+    tests = {
+        "level": (_test(score(level), level * (1 - level), lines, weights), _AT_THE_LEVEL, lines)
+    }
+    covariance = np.minimum.outer(_SCORED, _SCORED) - np.outer(_SCORED, _SCORED)
+    for kind, (mix, alarms) in _KINDS.items():
+        scores = sum((own * score(at) for own, at in zip(mix, _SCORED)), np.zeros(low.shape))
+        along = bends if kind == "location" else lines
+        tests[kind] = _test(scores, mix @ covariance @ mix, along, weights), alarms, along
+    kind = min(tests, key=lambda own: tests[own][0].p_value / tests[own][1])
+    finding, alarms, along = tests[kind]
+
+    direction, median = along @ finding.weights, medians.mean(axis=0)
+    where, axis = _name(direction, moving, parameters, kind), "Fitted median"
+    link = _correlations(direction, median[:, None])[0]
+    if np.ptp(median) > 0 and (finding.p_value >= alarms or abs(link) > 0.9):
+        direction = median
+    else:
+        direction, axis = direction * np.copysign(1, link), f"Position {where}"
+    order = np.argsort(direction, kind="stable")
     bins = np.array_split(order[weights[order] > 0], _BINS)
-    drift = Drift(
-        np.array([np.median(medians[own]) for own in bins]),
-        np.array([weights[own].sum() for own in bins]),
-        np.array([np.average(below[own], 0, weights[own]) for own in bins]),
+    below = np.column_stack([at - score(at).mean(axis=0) for at in (*LEVELS, level)])
+    shares = np.array([np.average(below[own], 0, weights[own]) for own in bins])
+    places = np.array([np.median(direction[own]) for own in bins])
+    drift = Drift(places, np.array([weights[own].sum() for own in bins]), shares[:, :-1], axis)
+
+    what = (
+        f"the share of rows below the {level:g} quantile"
+        if kind == "level"
+        else f"the errors' {kind}"
     )
-    worst = np.abs(z).argmax()
-    finding = (
-        f"the share of rows below the {LEVELS[worst]:g} quantile goes from "
-        f"{drift.shares[0, worst]:.2f} to {drift.shares[-1, worst]:.2f} as the fitted location "
-        f"rises ({abs(z[worst]):.1f} standard errors)"
+    text = f"{what} changes {where} ({finding.errors:.1f} standard errors)"
+    if finding.p_value >= alarms:
+        return drift, f"passed; at worst, {text}"
+    warn(f"One error law does not fit all rows of {name!r}: {text}. {_advice(kind, level)}")
+    return drift, f"FAILED; {text}"
+
+
+def _advice(kind: str, level: float) -> str:
+    cure = {
+        "location": "give `mu` a curve or another term",
+        "spread": "let `sigma` follow that direction, and `mu` too unless it is the median",
+    }.get(kind, "use pq.PyramidRegression, in which the errors' shape changes")
+    return (
+        f"So `mu` may be far from the {level:g} quantile. To learn that quantile, sample "
+        f"pq.calibrate(model), which assumes no error law. To model the whole distribution, {cure}."
     )
-    if abs(z[worst]) < -special.ndtri(_FALSE_ALARMS / 2 / len(LEVELS)):
-        return drift, f"passed; at worst, {finding}"
-    warn(
-        f"One error law does not fit all rows of {name!r}: {finding}. The outer quantiles' slopes "
-        "are then wrong. Let `sigma` depend on the covariates, or use pq.PyramidRegression."
-    )
-    return drift, f"FAILED; {finding}"
+
+
+def _directions(location: Array, spread: Array) -> tuple[Array, Array]:
+    """Orthonormal columns along which the rows can move, and those with bends too."""
+    most = min(_MOST_DIRECTIONS, max(2, location.shape[1] // _ROWS_A_DIRECTION))
+    parts = []
+    for own in (location, spread):
+        moves = own - own.mean(axis=0)
+        moves -= moves.mean(axis=1, keepdims=True)
+        if np.abs(moves).max() > 1e-9 * np.abs(own).max():
+            parts.append(orthonormal(moves.T, 1e-2)[:, :most])
+    fitted = np.column_stack([location.mean(axis=0), spread.mean(axis=0)])
+    lines = orthonormal(standardised(np.hstack([fitted, *parts])), 0.15)
+    waves = rank_waves(fitted[:, 0].round(12))[:, :3]
+    bends = standardised(np.hstack([lines, lines[:, :4] ** 2, waves]))
+    return lines, orthonormal(bends, 0.05)
+
+
+def _test(scores: Array, variance: float, directions: Array, weights: Array) -> Finding:
+    """`scores` is (draw, row), and `variance` that of one which is neither rounded nor censored."""
+    if not directions.size:
+        return Finding(1.0, np.zeros(0))
+    sums = scores @ (directions * weights[:, None])
+    squares = (scores**2).mean(axis=0)
+    # A few rows far out can leave the sum of squares below what chance gives.
+    squares = (squares + max(np.average(squares, weights=weights), variance / 2)) / 2
+    chance = directions.T * (weights * squares) @ directions
+    white = matrix_power(chance, -0.5)
+    taken, axes = np.linalg.eigh(np.atleast_2d(np.cov((sums @ white).T, bias=True)))
+    root = matrix_power(chance, 0.5) @ axes * np.sqrt(np.maximum(1 - taken, _LEAST_VARIANCE))
+    return chi_squared(sums.mean(axis=0), root @ root.T)
+
+
+def _correlations(direction: Array, columns: Array) -> Array:
+    return standardised(direction[:, None])[:, 0] @ standardised(columns) / len(direction)
+
+
+def _name(
+    direction: Array, moving: tuple[Array, Array], parameters: Mapping[str, Array], kind: str
+) -> str:
+    """The parameter that moves the rows most nearly in this direction."""
+    labels = [
+        f"{name}[{k}]" if own[0].size > 1 else name
+        for name, own in parameters.items()
+        for k in range(own[0].size)
+    ]
+    if kind != "location" and 0 < 2 * len(labels) < len(moving[0]):
+        values = np.hstack([own.reshape(len(own), -1) for own in parameters.values()])
+        inverse = np.linalg.pinv(standardised(values))
+        slopes = [(inverse @ own).T for own in moving]
+        links = [np.abs(_correlations(direction, s)) * s.std(axis=0) ** 0.1 for s in slopes]
+        return f"along the covariate of `{labels[np.max(links, axis=0).argmax()]}`"
+    return "with the fitted location"

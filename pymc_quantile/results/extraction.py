@@ -5,19 +5,18 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import PartialObservedRV
-from pytensor.graph.traversal import ancestors
 
 from pymc_quantile.common import compat, labels
 from pymc_quantile.common.types import Array, Tensor, Trace
 from pymc_quantile.distributions import base as bases
 from pymc_quantile.distributions.form import unwrap
-from pymc_quantile.distributions.graphs import INTERPRETED, evaluate, random_ancestors
+from pymc_quantile.distributions.graphs import evaluate, random_ancestors
 from pymc_quantile.distributions.knots import source_of
 from pymc_quantile.distributions.law import Law
 from pymc_quantile.distributions.likelihood_rv import LikelihoodRV, SubstituteRV
+from pymc_quantile.distributions.traces import over_draws, read_sources, variables_behind
 from pymc_quantile.normal_centred.rv import NormalRV, ScoreLaw
 from pymc_quantile.pyramid.draws import FamilyBase, PyramidDraws
 from pymc_quantile.pyramid.score_draws import ScoreDraws
@@ -36,8 +35,9 @@ def posterior(
 ) -> QuantilePosterior:
     """The distribution behind a `PyramidNormal` or one of the two likelihoods, in the data's units.
 
-    It warns if the chains have not converged. Where the location varies by row, it also warns if
-    the share of rows below the quantiles drifts with it, which `.plot_fit_check()` shows.
+    It warns if the chains have not converged. Where rows differ, it also warns if the share below
+    a quantile drifts along any direction in which `mu` or `sigma` can move.
+    `.plot_fit_check()` shows that.
 
     Where the base or the pyramid differs between observations, there is a distribution for each,
     at the model's present data. Inside `pm.Censored` or `pm.Truncated`, it is the distribution
@@ -69,35 +69,21 @@ def posterior(
     dataset, law = groups[group], _read_law(op, inputs)
     family, parameters = law.family, law.parameters
 
-    needed = [
-        v
-        for v in ancestors([law.knots, law.pyramid_index, *parameters], model.basic_RVs)
-        if v in model.basic_RVs
-    ]
-    if missing := [rv.name for rv in needed if rv in model.free_RVs and rv.name not in dataset]:
-        raise ValueError(
-            f"`idata` has no draws of {missing}. Pass the result of sampling this model."
-        )
+    sources = read_sources(model, [law.knots, law.pyramid_index, *parameters], dataset)
     if random_ancestors([law.pyramid_index]):
         raise ValueError(
             f"The pyramid of each row of {name!r} is random, so it has no one posterior."
         )
-    sources = {
-        rv: labels.flat(dataset[rv.name])
-        if rv in model.free_RVs
-        else evaluate([model.rvs_to_values[rv]])[0][None]
-        for rv in needed
-    }
     axes = labels.sample_axes(dataset)
     count = math.prod(map(len, axes.values()))
-    knots, *values = (_over_draws(tensor, sources, count) for tensor in [law.knots, *parameters])
+    knots, *values = (over_draws(tensor, sources) for tensor in [law.knots, *parameters])
     (rows,) = evaluate([law.pyramid_index])
 
     knots = np.broadcast_to(knots, (count, *knots.shape[1:])).reshape(count, -1, knots.shape[-1])
     own = np.broadcast_shapes(*(value.shape[1:] for value in values)) if family else None
     if own is None:
         first = {rv: draws[:1] for rv, draws in sources.items()}
-        own = _over_draws(bases.logp(law.base, pt.constant(0.5)), first, 1).shape[1:]
+        own = over_draws(bases.logp(law.base, pt.constant(0.5)), first).shape[1:]
     shape = np.broadcast_shapes(rows.shape, own)
     rows = np.broadcast_to(rows, shape).ravel()
 
@@ -119,7 +105,7 @@ def posterior(
         "base": family or str(law.base.owner.op.name),
     }
     description["knots"], drifts = str(len(op.form.levels)), None
-    sampled = [dataset[own.name] for own in needed if own in model.free_RVs]
+    sampled = [dataset[own.name] for own in sources if own in model.free_RVs]
     if group == "posterior" and sampled:
         description["sampling"] = labels.Diagnostics.of(
             sampled, groups.get("sample_stats")
@@ -130,7 +116,10 @@ def posterior(
         if isinstance(op, NormalRV) and (finding := gaps.check_gap(name, some)):
             description["errors"] = finding
         if observed is not None and np.count_nonzero(observed[2]) >= drift.FEWEST_ROWS:
-            drifts, description["fit check"] = drift.check_drift(name, some, *observed)
+            level, step = getattr(op.form, "level", 0.5), -(-count // drift.DRAWS)
+            behind = set(variables_behind(model, parameters)).intersection(model.free_RVs)
+            named = {rv.name: draws[::step] for rv, draws in sources.items() if rv in behind}
+            drifts, description["fit check"] = drift.check_drift(name, some, observed, level, named)
     axes |= _observation_axes(model, name, shape)
     return QuantilePosterior(idata, every(1), axes, description, drift=drifts)
 
@@ -175,16 +164,6 @@ def _find_likelihood(model: pm.Model, name: str) -> tuple[Tensor, Any, list[Tens
             f"{name!r} is not a pyramid likelihood of this model. Choose from {list(found)}."
         )
     return found[name]
-
-
-def _over_draws(tensor: Tensor, sources: dict[Tensor, Array], count: int) -> Array:
-    """A tensor's value in each draw; with a first axis of length one if it is not random."""
-    if tensor in sources:
-        return sources[tensor]
-    used = [v for v in ancestors([tensor], list(sources)) if v in sources]
-    function = pytensor.function(used, tensor, mode=INTERPRETED, allow_input_downcast=True)
-    draws = range(count if used else 1)
-    return np.array([function(*(sources[rv][s % len(sources[rv])] for rv in used)) for s in draws])
 
 
 def _by_row(value: Array, shape: tuple[int, ...]) -> Array:

@@ -92,7 +92,7 @@ def plot_calibration(self: "QuantilePosterior", y: Column, **style: Any) -> Axes
 def plot_fit_check(
     self: "QuantilePosterior", *, ax: "Axes | None" = None, ci_prob: float = 0.9
 ) -> Axes:
-    """The share of rows below each quantile, in five bins of the fitted median.
+    """The share of rows below each quantile, in five bins along the direction of any misfit.
 
     If one error law fits all rows, each line stays near its level, inside the band of chance.
     """
@@ -103,12 +103,12 @@ def plot_fit_check(
             "There is no fit check. It needs pq.posterior on at least 30 observed rows whose "
             "location varies, with the model's data as they were fitted."
         )
-    panel, (medians, counts, shares) = bands.get_axes(ax), self.drift
+    panel, (medians, counts, shares, along) = bands.get_axes(ax), self.drift
     for level, own in zip(drift.LEVELS[::-1], shares.T[::-1]):
         color, sizes = colormaps["viridis"](0.9 * level), np.maximum(counts.round(), 1)
         chance = np.array(stats.binom.interval(as_probability(ci_prob), sizes, level)) / sizes
         panel.fill_between(medians, *chance, color=color, alpha=0.15, linewidth=0)
         panel.plot(medians, own, "o-", color=color, label=f"{level:g}")
-    panel.set(xlabel="Fitted median", ylabel="Share of rows below the quantile")
+    panel.set(xlabel=along, ylabel="Share of rows below the quantile")
     panel.legend(title="Level", frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     return panel

@@ -172,7 +172,7 @@ class QuantilePosterior:
             )
         arrays["sampled_levels"] = self.levels
         arrays |= {"points": draws.points} if isinstance(draws, ScoreDraws) else {}
-        arrays |= {f"drift_{k}": v for k, v in self.drift._asdict().items()} if self.drift else {}
+        arrays |= {f"drift_{k}": np.asarray(v) for k, v in zip(Drift._fields[:3], self.drift or ())}
         arrays |= {f"axis_{i}": np.asarray(values) for i, values in enumerate(self.axes.values())}
         settings = {
             "family": family,
@@ -181,6 +181,7 @@ class QuantilePosterior:
             "description": self.description,
             "default_levels": self.default_levels,
             "reach": self.reach,
+            "drift_along": self.drift and self.drift.along,
         }
         storage.write(path, storage.Record("QuantilePosterior", self.idata, settings, arrays))
 
@@ -209,11 +210,12 @@ class QuantilePosterior:
         if "points" in arrays and isinstance(base, FamilyBase):
             storage.require_shape(arrays["points"], (*knots.shape[:2], 2, len(levels)), "points")
             own = ScoreDraws.of(levels, arrays["points"], rows, base)
-        drift = (
-            Drift(*(arrays[f"drift_{k}"] for k in Drift._fields))
-            if "drift_shares" in arrays
-            else None
-        )
+        drift = None
+        if "drift_shares" in arrays:
+            medians, counts, shares = (arrays[f"drift_{k}"] for k in Drift._fields[:3])
+            drift = Drift(
+                medians, counts, shares, str(settings.get("drift_along", "Fitted median"))
+            )
         low, high = map(float, settings["reach"])
         result = cls(
             record.idata,

@@ -77,7 +77,7 @@ def test_predictions_at_new_rows(model, idata):
 def test_the_fit_check_fires_on_engels_data_with_one_sigma(model):
     x, y = pq.datasets.engel().to_numpy().T / 100
     pm.set_data({"x": x - x.mean(), "data": y}, model=model)
-    with pytest.warns(UserWarning, match="One error law.*`sigma`.*PyramidRegression"):
+    with pytest.warns(UserWarning, match="One error law.*covariate of `b`.*pq.calibrate"):
         fit = pq.posterior(sample(model, draws=150, tune=200), "y", model=model)
     top = fit.plot_fit_check().lines[0].get_ydata()
     assert top[0] > 0.95 and top[-1] < 0.8

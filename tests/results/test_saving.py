@@ -33,7 +33,10 @@ def test_files_from_both_pymc_series_give_their_recorded_answers(path):
 
 @pytest.mark.parametrize("path", sorted(PICKLED.glob(f"*-pymc{pm.__version__[0]}.pickle")), ids=str)
 def test_pickles_of_every_release_give_their_recorded_answers(path):
-    fits, expected = pickle.loads(path.read_bytes()), json.loads(path.with_suffix(".json").read_text())
+    fits, expected = (
+        pickle.loads(path.read_bytes()),
+        json.loads(path.with_suffix(".json").read_text()),
+    )
     assert set(fits) == set(expected)
     for kind, fit in fits.items():
         for own in (fit, pickle.loads(pickle.dumps(fit))):

@@ -1,9 +1,9 @@
 """A formula applied to its training rows, and to new ones."""
 
 import functools
-from importlib import import_module
 import itertools
 import math
+from importlib import import_module
 from types import ModuleType
 from typing import Any
 

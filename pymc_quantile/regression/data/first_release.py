@@ -87,7 +87,7 @@ class FirstDesign(Design):
         self._factors = [Factor(code, frame, captured) for code in self._codes]
         needed = {name for code in self._codes for name in code.columns}.union(*self.grouping)
         self.columns = [name for name in frame if name in needed]
-        pieces = {}
+        pieces: dict[str, tuple[Factor, Array]] = {}
         for factor in self._factors:
             contrast, labels = factor.coding(True)
             columns = np.eye(len(labels)) if contrast is None else contrast

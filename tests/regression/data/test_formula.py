@@ -58,7 +58,8 @@ RECORDED = json.loads(Path(__file__).with_name("recorded_columns.json").read_tex
 
 
 @pytest.mark.parametrize(
-    ("version", "terms"), [(key, terms) for key in ("format 1", "format 2") for terms in RECORDED[key]]
+    ("version", "terms"),
+    [(key, terms) for key in ("format 1", "format 2") for terms in RECORDED[key]],
 )
 def test_names_and_columns_are_those_that_the_releases_recorded(version, terms):
     """Two training rows and three new ones, two of them beyond the splines' bounds."""

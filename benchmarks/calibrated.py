@@ -1,0 +1,150 @@
+"""pq.calibrate on real populations, beside the plain asymmetric Laplace.
+
+Compiling two models for every sample would take days. So each is compiled once for nutpie from the
+package's own graphs, and its own tuning runs between them. `calibrated_models.py` holds that
+equal to the public call.
+"""
+
+import functools
+import json
+from pathlib import Path
+
+import flexible_populations as flexible
+import numpy as np
+import nutpie
+import pandas as pd
+import populations
+import pymc as pm
+from common import arguments, in_parallel, show
+
+from pymc_quantile.calibrated import loss
+from pymc_quantile.calibrated.tuning import Rows, Tuning, tune
+from pymc_quantile.common.check_loss import check_loss
+
+LEVELS = (0.1, 0.5, 0.9)
+QGAM = json.loads(Path(flexible.__file__).with_suffix(".json").read_text())
+
+
+def saturating(xp, b, x):
+    """A curve that rises to a plateau, in the last column of x."""
+    return (3 + b[0]) * x[:, -1] / (xp.exp(b[1]) + x[:, -1])
+
+
+@functools.cache
+def compiled(kind, level, fixed, penalised, is_curved):
+    """Any number of rows. `level` matters to the pilot and the Laplace alone."""
+    with pm.Model() as model:
+        y, x = pm.Data("y", np.ones(9)), pm.Data("x", np.ones((9, fixed)), shape=(None, fixed))
+        b = pm.Normal("b", 0, pm.Data("prior", 5.0), shape=fixed)
+        mu = saturating(pm.math, b, x) if is_curved else x @ b
+        if penalised:
+            z = pm.Data("z", np.ones((9, penalised)))
+            mu += z @ (pm.HalfNormal("sd", 2) * pm.Normal("effects", shape=penalised))
+        if kind == "laplace":
+            pm.AsymmetricLaplace("r", mu=mu, b=1 / pm.HalfNormal("s"), q=level, observed=y)
+        elif kind == "pilot":
+            pm.Potential("r", loss.pilot_terms(y - mu, np.array(level), pm.Data("w", np.ones(9))))
+        else:
+            shapes = [9] * 4 + [(9, fixed), (fixed, 9)]
+            own = Tuning(*(pm.Data(k, np.ones(shape)) for k, shape in zip(Tuning._fields, shapes)))
+            residuals = y - loss.stretched(mu, own)
+            pm.Potential("r", loss.calibrated_terms(residuals, own.level, own.rate, own.bandwidth))
+    return nutpie.compile_pymc_model(model)
+
+
+def run(kind, level, draws, seed, /, is_curved=False, **data):
+    """Draws of the fixed coefficients, and of the penalised ones."""
+    sampler = compiled(
+        kind, level, data["x"].shape[1], data["z"].shape[1] if "z" in data else 0, is_curved
+    )
+    own = sampler.with_data(**{k: np.array(v, float, order="C") for k, v in data.items()})
+    trace = nutpie.sample(own, chains=1, tune=200, draws=draws, seed=seed, progress_bar=False)
+    found = {name: values.values[0] for name, values in trace["posterior"].data_vars.items()}
+    effects = found["effects"] * found["sd"][:, None] if "z" in data else np.zeros((draws, 0))
+    return np.hstack([found["b"], effects])
+
+
+def coefficients(y, x, z, level, seed, *, plain=False, weights=None, clusters=None, **more):
+    """Draws (draw, term) for a standardised response."""
+    n, data = len(y), {"y": y, "x": x} | ({} if z is None else {"z": z}) | more
+    if plain:
+        return run("laplace", level, 500, seed, **data)
+    weights = np.ones(n) if weights is None else weights / weights.mean()
+    pilot = run("pilot", level, 200, seed, w=weights, **data)
+    mu = pilot @ (x if z is None else np.hstack([x, z])).T
+    if more.get("is_curved"):
+        mu, at = np.array([saturating(np, b, x) for b in pilot]), pilot.mean(axis=0)
+        x = np.column_stack(
+            [saturating(np, at + s, x) - saturating(np, at, x) for s in 1e-6 * np.eye(2)]
+        )
+    pooled = None if z is None else (pilot - pilot.mean(axis=0))[:, x.shape[1] :] @ z.T
+    units = np.arange(n) if clusters is None else clusters
+    rows = Rows(y, np.full(n, level), weights, units, [np.arange(n)], clusters is not None)
+    rate = weights * loss.pilot_worth(level) / (weights * check_loss(y - mu, level)).mean()
+    return run("calibrated", None, 500, seed, **data, **tune(rows, mu, rate, x, pooled)._asdict())
+
+
+def plane_draws(rows, level, seed, **options):
+    """In the units of a table whose first column is the response."""
+    y, x = rows["y"].to_numpy(), rows.assign(y=1.0).to_numpy()
+    basis, triangle = np.linalg.qr(x)
+    own = (y - y.mean()) / y.std(), basis * len(y) ** 0.5
+    draws = coefficients(*own, None, level, seed, **options) @ np.linalg.inv(triangle).T
+    return draws * y.std() * len(y) ** 0.5 + y.mean() * np.eye(x.shape[1])[0]
+
+
+def bounds(draws):
+    return [draws.mean(axis=0), *np.quantile(draws, [0.05, 0.95], axis=0)]
+
+
+def plane(name, n, level, first, count):
+    reference, position = populations.reference(name), populations.LEVELS.index(level)
+    numbers = range(first, first + (count or reference[str(n)]["replicates"]))
+    found = [bounds(plane_draws(populations.sample(name, n, r), level, r)) for r in numbers]
+    ours = populations.scores(np.array(reference["planes"][position]), *np.swapaxes(found, 0, 1))
+    theirs = {k: np.array(reference[str(n)][k][position]) for k in ours}
+    coverage, _, score = populations.beside_classical(ours, theirs)
+    return {"name": name, "n": n, "level": level, "coverage": coverage, "score": score}
+
+
+def curve(name, level, plain, first, count):
+    found = []
+    for replicate in range(first, first + (count or 20)):
+        y, designs, points, truth = flexible.sample(name, level, replicate)
+        draws = coefficients((y - y.mean()) / y.std(), *designs, level, replicate, plain=plain)
+        found.append(bounds(y.mean() + y.std() * draws @ np.hstack(points).T))
+    ours = flexible.scores(truth, *np.swapaxes(found, 0, 1))
+    score = ours["interval_score"] / QGAM[name][str(level)]["interval_score"]
+    kind = "Laplace" if plain else "calibrated"
+    return {
+        "name": name,
+        "level": level,
+        "kind": kind,
+        "coverage": ours["coverage"],
+        "score": score,
+    }
+
+
+def summary(table, by):
+    groups = table.groupby(by)
+    scores = groups["score"].agg(lambda own: np.exp(np.log(own).mean()))
+    return pd.DataFrame(
+        {"coverage": groups["coverage"].mean(), "least": groups["coverage"].min(), "score": scores}
+    )
+
+
+if __name__ == "__main__":
+    options = arguments(__doc__, 0)
+    which = options.first, options.replicates
+    if "planes" in (options.only or ["planes"]):
+        cells = [(n, level) for level in LEVELS for n in (300, 2000)]
+        table = in_parallel(
+            plane, [(p, *c, *which) for c in cells for p in populations.POPULATIONS]
+        )
+        show("Coverage", table.pivot(index="name", columns=["n", "level"], values="coverage"))
+        show("Planes; the interval score is over the classical", summary(table, ["n", "level"]))
+    if "flexible" in (options.only or ["flexible"]):
+        jobs = [(p, level, plain, *which) for plain in (0, 1) for p in QGAM for level in (0.5, 0.9)]
+        table = in_parallel(curve, jobs)
+        show("Each", table.pivot(index="name", columns=["kind", "level"]))
+        show("Groups and curves; the score is over qgam's", summary(table, ["kind", "level"]))

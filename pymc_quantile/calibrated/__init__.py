@@ -1,0 +1,1 @@
+"""`calibrate`: a model transform that makes a quantile likelihood claim what it knows."""

@@ -1,0 +1,167 @@
+"""Run the pilot, or check the user's, and read its draws of `mu`."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.graph.replace import graph_replace
+
+from pymc_quantile.calibrated import loss
+from pymc_quantile.calibrated.reading import Likelihood, parameters_of
+from pymc_quantile.calibrated.rewriting import with_likelihoods
+from pymc_quantile.calibrated.tuning import Rows
+from pymc_quantile.common import compat, internals, labels
+from pymc_quantile.common.check_loss import check_loss
+from pymc_quantile.common.types import Array, Tensor, Trace
+from pymc_quantile.distributions import traces
+from pymc_quantile.distributions.graphs import evaluate
+
+_DEFAULTS = {"chains": 2, "tune": 300, "draws": 200, "cores": 1}
+_LONGER = {"tune": 1000, "draws": 800}
+_DRAWS, _FEWEST_DRAWS, _CHECKED_ROWS = 200, 40, 40
+_MOST_R_HAT = 1.1, 2.0  # at the median row and the worst: only a mean and an sd are needed
+
+
+class Pilot(NamedTuple):
+    """`mu` is (draw, row), from the `sources`. `rate` is the weight that a row's loss had."""
+
+    sources: traces.Sources
+    mu: Array
+    rate: Array
+    description: str
+
+
+def all_rows(likelihoods: list[Likelihood], name: str) -> Tensor:
+    """One of the user's `Parameters`, for all rows end to end."""
+    return pt.concatenate(
+        [own.by_row(getattr(parameters_of(own.variable), name)) for own in likelihoods]
+    )
+
+
+def by_variable(likelihoods: list[Likelihood], values: Tensor) -> list[Tensor]:
+    """Rows that stand end to end, in the shape of each variable's data."""
+    ends = np.cumsum([0, *(own.y.size for own in likelihoods)]).tolist()
+    return [values[a:b].reshape(own.y.shape) for own, a, b in zip(likelihoods, ends, ends[1:])]
+
+
+def run_pilot(
+    model: pm.Model, likelihoods: list[Likelihood], rows: Rows, options: dict[str, Any]
+) -> Pilot:
+    """It samples the check loss with a scale of its own, so the user's scale cannot mislead it."""
+
+    def make(mus: list[Tensor]) -> list[Tensor]:
+        columns = (by_variable(likelihoods, own) for own in (rows.level, rows.weights))
+        return [
+            loss.PilotRV.rv_op(
+                mu.reshape(level.shape),
+                pt.constant(level),
+                pt.constant(weights),
+                form=loss.LossForm(),
+                size=level.shape,
+            )
+            for mu, level, weights in zip(mus, *columns)
+        ]
+
+    own = with_likelihoods(model, likelihoods, make, deterministics=False).model
+    quiet = {} if options.get("progressbar") else {"progressbar": False, "quiet": True}
+    defaults = _DEFAULTS | quiet | {"compute_convergence_checks": False}
+    mu = all_rows(likelihoods, "mu")
+    for longer in ({},) if set(_LONGER) & set(options) else ({}, _LONGER):
+        with internals.forgetting_trees(own):
+            trace = compat.groups_of(pm.sample(model=own, **(defaults | longer | options)))
+        sources, draws, line, has_converged = _read(model, mu, trace)
+        if has_converged:
+            break
+    else:
+        raise ValueError(
+            f"The pilot run did not converge: {line}. Check that your model samples well, and "
+            "pass pq.calibrate more `tune` and `draws`."
+        )
+    rate = loss.pilot_worth(rows.level)
+    for part in rows.parts:
+        losses = check_loss(rows.y[part] - draws[::10, part], rows.level[part])
+        rate[part] /= np.average(losses.mean(axis=0), weights=rows.weights[part]) + 1e-300
+    return Pilot(sources, draws, rate * rows.weights, line)
+
+
+def given_pilot(model: pm.Model, likelihoods: list[Likelihood], idata: Trace) -> Pilot:
+    """From the user's trace of their own model."""
+    is_trace = isinstance(idata, xr.DataTree) or hasattr(idata, "groups")
+    groups = compat.groups_of(idata) if is_trace else {}
+    if "posterior" not in groups:
+        raise ValueError("`pilot` must be what pm.sample returned for this model.")
+    if problem := _mismatch(model, groups):
+        raise ValueError(
+            f"`pilot` belongs to another model, or to other data: {problem}. Sample this model "
+            "again, or leave `pilot` out."
+        )
+    sources, draws, line, has_converged = _read(model, all_rows(likelihoods, "mu"), groups)
+    if not has_converged:
+        raise ValueError(f"`pilot` did not converge: {line}. Sample longer, or leave it out.")
+    rate = all_rows(likelihoods, "rate")
+    some = traces.read_sources(model, [rate], traces.thinned(groups["posterior"], 20))
+    return Pilot(sources, draws, traces.over_draws(rate, some).mean(axis=0), f"yours; {line}")
+
+
+def _read(
+    model: pm.Model, mu: Tensor, groups: dict[str, xr.Dataset]
+) -> tuple[traces.Sources, Array, str, bool]:
+    posterior = traces.thinned(groups["posterior"], _DRAWS)
+    sources = traces.read_sources(model, [mu], posterior)
+    draws = traces.over_draws(mu, sources)
+    if len(draws) == 1 < posterior.sizes["draw"]:
+        raise ValueError("`mu` depends on no free variable, so there is nothing to calibrate.")
+    some = draws[:, :: max(1, draws.shape[1] // _CHECKED_ROWS)]
+    axes = labels.sample_axes(posterior) | {"row": np.arange(some.shape[1])}
+    ess, r_hat = labels.diagnose(labels.label(some, "mu", axes))
+    moves = np.ptp(some, axis=0) > 0  # A row at x = 0 may have a fixed mu.
+    ess, r_hat = (np.nan_to_num(v[moves] if moves.any() else v, nan=np.inf) for v in (ess, r_hat))
+    sizes = groups["posterior"].sizes
+    line = (
+        f"{sizes['chain']} chains of {sizes['draw']} draws; `mu` has R-hat {np.median(r_hat):.2f} "
+        f"at the median row and {r_hat.max():.2f} at worst, and ESS at least {ess.min():.0f}"
+    )
+    if "diverging" in groups.get("sample_stats", ()):
+        line += f"; {float(groups['sample_stats']['diverging'].mean()):.1%} divergences"
+    # Sums of trees mix slowly at each row, however long they run.
+    usual = _MOST_R_HAT[1 if internals.sums_of_trees(model) else 0]
+    has_converged = np.median(r_hat) <= usual and r_hat.max() <= 2 * usual
+    return sources, draws, line, bool(has_converged and len(draws) >= _FEWEST_DRAWS)
+
+
+def _mismatch(model: pm.Model, groups: dict[str, xr.Dataset]) -> str | None:
+    posterior, shapes = groups["posterior"], evaluate([rv.shape for rv in model.free_RVs])
+    for rv, shape in zip(model.free_RVs, shapes):
+        if rv.name not in posterior or posterior[rv.name].shape[2:] != tuple(shape):
+            return f"it has no draws of `{rv.name}` in the right shape"
+    data = {rv.name: pt.as_tensor(model.rvs_to_values[rv]) for rv in model.observed_RVs}
+    data |= {own.name: own for own in model.data_vars}
+    for name, now in zip(data, evaluate(list(data.values()))):
+        for group in (groups.get(key, xr.Dataset()) for key in ("observed_data", "constant_data")):
+            then = group[name].values.ravel() if name in group else now.ravel()
+            if then.size != now.size or not np.allclose(then, now.ravel(), equal_nan=True):
+                return f"its `{name}` has other values"
+    return None if _has_its_density(model, groups) else "its log-densities are not this model's"
+
+
+def _has_its_density(model: pm.Model, groups: dict[str, xr.Dataset]) -> bool:
+    """A trace does not hold covariates, levels or priors, but its log-density shows them all."""
+    stats = groups.get("sample_stats", xr.Dataset())
+    name = next((own for own in ("lp", "logp") if own in stats and stats[own].ndim == 2), None)
+    if name is None or internals.sums_of_trees(model) or model.discrete_value_vars:
+        return True  # With several steps, it is that of no whole draw.
+    some = {"chain": [0], "draw": np.linspace(0, stats.sizes["draw"] - 1, 6).astype(int)}
+    values = {}
+    for rv in model.free_RVs:
+        transform = model.rvs_to_transforms[rv]
+        own = rv if transform is None else transform.forward(rv, *rv.owner.inputs)
+        values[model.rvs_to_values[rv]] = own
+    logp = graph_replace(model.logp(), values, strict=False)
+    now = traces.over_draws(
+        logp, traces.read_sources(model, [logp], groups["posterior"].isel(some))
+    )
+    now, then = now.ravel(), stats[name].isel(some).values.ravel()
+    # NumPyro gives minus the log-density.
+    return any(np.ptp(now + sign * then) < 0.01 + 1e-6 * np.abs(now).max() for sign in (-1, 1))

@@ -1,0 +1,83 @@
+"""The check loss, rounded by a normal kernel, and how much a row is worth under it.
+
+The loss of a residual r is r (level - 1[r < 0]). As a log-likelihood it needs the rate
+f / (level (1 - level)), where f is the residuals' density at zero: its curvature then equals its
+score's variance, as §8 shows for the substitute likelihood.
+"""
+
+import numpy as np
+from scipy import special
+
+from pymc_quantile.common.types import Array
+
+_RANK_WAVES = 8  # cosines in the rank of the fitted value, along which the spread may change
+_NEAR_ZERO = 0.25  # of the spread, added to each distance so that its log has no long tail
+
+
+def normal_density(z: Array) -> Array:
+    return np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
+
+
+def check_loss(residuals: Array, level: Array | float) -> Array:
+    return residuals * (level - (residuals < 0))
+
+
+def rounded_loss(residuals: Array, level: Array | float, bandwidth: Array) -> Array:
+    """The mean check loss of a normal variable with this mean and sd."""
+    z = residuals / bandwidth
+    return bandwidth * (normal_density(z) + z * (level - special.ndtr(-z)))
+
+
+def weighted_quantiles(values: Array, levels: Array | list[float], weights: Array) -> Array:
+    order = np.argsort(values)
+    ranks = (weights[order].cumsum() - weights[order] / 2) / weights.sum()
+    return np.interp(levels, ranks, values[order])
+
+
+def sparsity(residuals: Array, level: float, weights: Array, rows: float) -> float:
+    """One over the density at the residuals' own quantile, in Hall and Sheather's window."""
+    z = special.ndtri(level)
+    half = (1.96**2 * 1.5 * normal_density(z) ** 2 / (2 * z * z + 1) / rows) ** (1 / 3)
+    half = float(min(half, 0.9 * min(level, 1 - level)))
+    low, high = weighted_quantiles(residuals, [level - half, level + half], weights)
+    return float(high - low) / (2 * half)
+
+
+def rank_waves(fitted: Array) -> Array:
+    """Smooth functions (row, wave) of the fitted values' order, the rougher ones smaller."""
+    inverse, counts = np.unique(fitted, return_inverse=True, return_counts=True)[1:]
+    ranks, waves = (counts.cumsum() - counts / 2)[inverse] / len(fitted), np.arange(_RANK_WAVES) + 1
+    return np.cos(np.pi * np.outer(ranks, waves)) / waves**1.5
+
+
+def local_spread(residuals: Array, blocks: list[Array]) -> Array:
+    """Each row's typical distance from zero, as far as the `blocks` of features show it.
+
+    The log distances get a ridge regression, with a penalty for each block that the data choose
+    (Fellner and Schall's updates). So a spread that does not change comes out constant.
+    """
+    features = np.hstack([block - block.mean(axis=0) for block in blocks])
+    owner = np.repeat(np.arange(len(blocks)), [block.shape[1] for block in blocks])
+    gram, distances = features.T @ features, np.abs(residuals)
+    penalties = np.bincount(owner, gram.diagonal(), len(blocks)) / len(features) * 10 + 1e-12
+    spread = np.full(len(features), np.median(distances) or distances.mean())
+    for _ in range(4):
+        logs = np.log(distances + _NEAR_ZERO * spread)
+        centred = logs - logs.mean()
+        pulls = centred @ features
+        for _ in range(6):
+            inverse = np.linalg.inv(gram + np.diag(penalties[owner]))
+            effects = inverse @ pulls
+            used = np.bincount(owner, 1 - penalties[owner] * inverse.diagonal(), len(blocks))
+            noise = max(centred @ centred - pulls @ effects, 1e-12) / len(logs)
+            squares = np.bincount(owner, effects**2, len(blocks))
+            penalties = np.clip(noise * (used + 1e-9) / (squares + 1e-18), 1e-3, 1e9)
+        spread = np.exp(logs.mean() + features @ effects)
+    return spread
+
+
+def matrix_power(matrices: Array, power: float) -> Array:
+    """Of symmetric matrices on the last two axes, which rounding may have left singular."""
+    values, axes = np.linalg.eigh(matrices)
+    values = np.maximum(values, 1e-14 * values[..., -1:])
+    return (axes * values[..., None, :] ** power) @ axes.mT

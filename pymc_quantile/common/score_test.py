@@ -1,0 +1,46 @@
+"""Whether the rows' scores drift along some directions, by more than chance allows."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pymc_quantile.common.types import Array
+
+_FURTHEST = 2.5  # sds; one row far out along a direction would have no normal sum
+
+
+def standardised(columns: Array) -> Array:
+    """Centred columns with an sd of one, with far values drawn in. Constant ones become zero."""
+    sd = columns.std(axis=0)
+    is_constant = sd <= 1e-9 * np.abs(columns).max(axis=0, initial=0)
+    own = (columns - columns.mean(axis=0)) / np.where(is_constant, np.inf, sd)
+    own = own.clip(-_FURTHEST, _FURTHEST)
+    return own - own.mean(axis=0)
+
+
+def orthonormal(columns: Array, least: float = 1e-6) -> Array:
+    """A basis for the columns, without directions that are below `least` of the strongest."""
+    values, axes = np.linalg.eigh(columns.T @ columns)
+    kept = np.flatnonzero(values > least**2 * values.max(initial=0))[::-1]
+    return columns @ (axes[:, kept] / np.sqrt(values[kept]))
+
+
+class Finding(NamedTuple):
+    """`weights` combine the directions into the one along which the scores drift most."""
+
+    p_value: float
+    weights: Array
+
+    @property
+    def errors(self) -> float:
+        """The number of standard errors that is as unlikely."""
+        return float(-special.ndtri(max(self.p_value, 1e-300) / 2))
+
+
+def chi_squared(sums: Array, covariance: Array) -> Finding:
+    """Of sums whose mean is zero if the model is true."""
+    inverse = np.linalg.pinv(covariance, rtol=1e-9, hermitian=True)
+    rank = round(float(np.trace(inverse @ covariance)))
+    weights = inverse @ sums
+    return Finding(float(special.chdtrc(rank, sums @ weights)) if rank else 1.0, weights)

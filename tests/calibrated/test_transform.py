@@ -1,0 +1,217 @@
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import stats
+
+import pymc_quantile as pq
+from pymc_quantile.common import compat
+from pymc_quantile.common.check_loss import rounded_loss
+from tests.support import assert_moments, assert_same_posterior, sample
+
+_rng = np.random.default_rng(3)
+X, GROUP = _rng.uniform(-1, 1, 400), np.arange(400) % 20
+Y = 1 + 2 * X + (1.2 + X) * _rng.normal(size=400)
+PLANE = np.array([1, 2]) + stats.norm.ppf(0.9) * np.array([1.2, 1])
+PILOT = {"random_seed": 0, "tune": 150, "draws": 100}
+pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+
+
+def line():
+    return pm.Normal("a", 0, 10) + pm.Normal("b", 0, 10) * X
+
+
+@pytest.fixture(scope="module")
+def user_model():
+    with pm.Model(coords={"row": np.arange(400), "term": ["a", "b"]}) as model:
+        x, b = pm.Data("x", X, dims="row"), pm.Normal("b", 0, 10, dims="term", initval=[1.0, 1.0])
+        mu, scale = pm.Deterministic("mu", b[0] + b[1] * x, dims="row"), pm.HalfNormal("scale")
+        pm.Deterministic("rate", 1 / scale)
+        pm.AsymmetricLaplace("y", mu=mu, b=1 / scale, q=0.9, observed=Y, dims="row")
+        pm.Normal("other", pm.Normal("c"), 1, observed=[3.0])
+    return model
+
+
+@pytest.fixture(scope="module")
+def fit(user_model):
+    model = pq.calibrate(user_model, **PILOT)
+    return model, sample(model, draws=1000)
+
+
+@pytest.fixture
+def restored(fit):
+    yield
+    pm.set_data({"x": X}, model=fit[0], coords={"row": np.arange(400)})
+
+
+def test_the_posterior_is_that_of_the_stated_loss_and_holds_the_truth(fit):
+    (model, idata), x = fit, np.column_stack([np.ones(400), X])
+    own, draws = model.calibration.tuning, idata["posterior"]["b"].values
+    axes = [np.linspace(m - 1.2, m + 1.2, 61) for m in draws.mean(axis=(0, 1))]
+    grid = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
+    mu = grid @ x.T + (grid @ x.T - own.centre) @ own.stretch.T @ own.basis.T
+    logs = -rounded_loss(Y - mu, own.level, own.bandwidth) @ own.rate - (grid**2).sum(axis=1) / 200
+    weights = np.exp(logs - logs.max())
+    mean = np.average(grid, 0, weights)
+    assert_moments(draws, mean, np.average((grid - mean) ** 2, 0, weights) ** 0.5)
+    assert np.all(np.abs(mean - PLANE) < 4 * draws.std(axis=(0, 1)))
+    assert_moments(idata["posterior"]["c"], 1.5, 0.5**0.5)
+
+
+def test_all_but_the_scale_is_kept_and_the_users_model_is_untouched(user_model, fit):
+    model, idata = fit
+    assert set(user_model.named_vars) - set(model.named_vars) == {"scale", "rate"}
+    assert isinstance(user_model["y"].owner.op, pm.AsymmetricLaplace.rv_type)
+    for own in (user_model, model):
+        assert list(own.rvs_to_initial_values[own["b"]]) == [1, 1]
+    assert idata["posterior"]["mu"].dims[2:] == idata["observed_data"]["y"].dims == ("row",)
+    for words in ("R-hat", "each worth 0.", "dropped: scale, rate"):
+        assert words in repr(model.calibration)
+
+
+@pytest.mark.usefixtures("restored", "interpreted")
+def test_new_rows_can_be_predicted_but_not_sampled_or_drawn(fit):
+    (model, idata), options = fit, {"model": fit[0], "progressbar": False}
+    few = compat.make_idata({"posterior": compat.groups_of(idata)["posterior"].isel(draw=[0, 1])})
+    with pytest.raises(ValueError, match="no predictive distribution"):
+        pm.sample_posterior_predictive(few, **options)
+    pm.set_data({"x": X[::-1]}, model=model)
+    with pytest.raises(ValueError, match="`x` has changed"):
+        sample(model)
+    pm.set_data({"x": [0.0, 3.0]}, model=model, coords={"row": [0, 1]})
+    new = pm.sample_posterior_predictive(few, var_names=["mu"], predictions=True, **options)
+    np.testing.assert_allclose(
+        new["predictions"]["mu"], few["posterior"]["b"].values @ [[1, 1], [0, 3]]
+    )
+    with pytest.raises(ValueError, match="calibrated already"):
+        pq.calibrate(model)
+
+
+def test_the_left_out_loss_is_that_of_refitting(fit):
+    (model, idata), x = fit, np.column_stack([np.ones(400), X])
+    own, loss = model.calibration.tuning, pq.compare_quantiles({"line": fit}).loc["line", "loss"]
+    residuals = Y - idata["posterior"]["mu"].values.mean(axis=(0, 1))
+    seen = np.mean(residuals * (0.9 - (residuals < 0)))
+    # Leaving out adds trace(H^-1 V) / n to the loss (Takeuchi), known here to a factor of two.
+    curvature = x.T * stats.norm.pdf(stats.norm.ppf(0.9)) / (1.2 + X) @ x
+    expected = 0.09 * np.trace(np.linalg.solve(curvature, x.T @ x)) / 400
+    assert 0.5 < (loss - seen) / expected < 2 and own.basis.shape == (400, 2)
+
+
+@pytest.mark.slow
+def test_a_pilot_of_the_users_own_serves_and_another_models_is_refused():
+    def build(x, y=Y):
+        with pm.Model() as model:
+            mu = pm.Normal("a", 0, 10) + pm.Normal("b", 0, 10) * x
+            pq.PyramidNormal("y", mu, pm.HalfNormal("sigma", 3), level=0.9, observed=y)
+        return model
+
+    pilot = sample(build(X), draws=200)
+    assert pilot["posterior"]["b"].mean() < PLANE[1] - 0.5  # One sigma hides the fan.
+    model = pq.calibrate(build(X), pilot=pilot)
+    slope = sample(model, draws=300)["posterior"]["b"]
+    assert abs(slope.mean() - PLANE[1]) < 4 * slope.std() < 1.2
+    assert {rv.name for rv in model.free_RVs} == {"a", "b"}
+    with pytest.raises(ValueError, match="compare_quantiles"):
+        pm.compute_log_likelihood(pilot, model=model)
+    for other in (build(X**3), build(X, Y + 1)):
+        with pytest.raises(ValueError, match="another model"):
+            pq.calibrate(other, pilot=pilot)
+    pilot["posterior"]["a"].values[0] += 5
+    del pilot["sample_stats"]
+    with pytest.raises(ValueError, match="did not converge"):
+        pq.calibrate(build(X), pilot=pilot)
+
+
+@pytest.mark.slow
+def test_stacked_levels_with_groups_and_missing_values():
+    y = np.tile(np.where(np.arange(400) == 7, np.nan, Y), (2, 1))
+    with pm.Model() as model:
+        effects = pm.HalfNormal("sd", shape=(2, 1)) * pm.Normal("z", shape=(2, 20))
+        mu = pm.Normal("a", 0, 9, shape=(2, 1)) + pm.Normal("b", 0, 9, shape=(2, 1)) * X
+        levels = np.array([[0.7], [0.8]])
+        pm.AsymmetricLaplace("y", mu=mu + effects[:, GROUP], b=1.0, q=levels, observed=y)
+    with pytest.warns(UserWarning, match="Differences between levels"):
+        model = pq.calibrate(model, **PILOT)
+    assert (
+        model.calibration.tuning.basis.shape == (798, 4) and "y_unobserved" not in model.named_vars
+    )
+    slopes = sample(model, draws=400)["posterior"]["b"].values.reshape(-1, 2)
+    # Sample quantiles at these levels have a correlation of 0.76, and rounding raises it.
+    assert 0.6 < np.corrcoef(slopes.T)[0, 1] < 0.97
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sampler", ["pymc", "nutpie", "numpyro"])
+def test_every_sampler_gives_the_same_posterior(sampler, fit):
+    if sampler == "numpyro" and not compat.PYMC_6:
+        pytest.skip("JAX is installed with PyMC 6 only")
+    draws, theirs = sample(fit[0], nuts_sampler=sampler)["posterior"]["b"], fit[1]["posterior"]["b"]
+    assert_same_posterior(draws.values, theirs.values)
+
+
+@pytest.mark.slow
+def test_a_bambi_model_with_varying_slopes():
+    import bambi as bmb
+
+    slopes = np.random.default_rng(0).normal(size=20)
+    data = pd.DataFrame({"x": X, "g": GROUP.astype(str), "y": Y + slopes[GROUP] * X})
+    own = bmb.Model("y ~ x + (x | g)", data, family="asymmetriclaplace", priors={"kappa": 3.0})
+    own.build()
+    model = pq.calibrate(own.backend.model, **PILOT)
+    slope = sample(model, draws=300)["posterior"]["x"]
+    assert abs(slope.mean() - PLANE[1] - slopes.mean()) < 4 * slope.std() < 2
+    assert model.calibration.tuning.basis.shape[1] == 2
+
+
+@pytest.mark.slow
+def test_bart_keeps_none_of_the_pilots_trees():
+    import pymc_bart as pmb
+
+    with pm.Model() as model:
+        mu = pmb.BART("mu", X[:, None], Y, m=20)
+        pm.AsymmetricLaplace("y", mu=mu, b=pm.HalfNormal("b", 5), q=0.9, observed=Y)
+    model = pq.calibrate(model, random_seed=0)
+    assert not len(mu.owner.op.all_trees)
+    fitted = sample(model, draws=200)["posterior"]["mu"].values.mean(axis=(0, 1))
+    assert abs(np.mean(fitted > Y) - 0.9) < 4 * (0.09 / 400) ** 0.5
+
+
+def test_a_heap_is_refused():
+    with pm.Model(), pytest.raises(ValueError, match=r"lies on a heap.*at 0"):
+        pm.AsymmetricLaplace("y", mu=line(), b=1, q=0.1, observed=(Y * (GROUP < 12)).clip(0))
+        pq.calibrate(**PILOT)
+
+
+def laplace(**options):
+    return pm.AsymmetricLaplace("y", **{"mu": line(), "b": 1, "q": 0.9, "observed": Y} | options)
+
+
+def censored():
+    inner = pm.AsymmetricLaplace.dist(mu=line(), b=1, q=0.5)
+    return pm.Censored("y", inner, None, 3, observed=Y.clip(None, 3))
+
+
+@pytest.mark.parametrize(
+    ("build", "options", "message"),
+    [
+        (lambda: pm.Normal("y", line(), observed=Y), {}, "no observed pm.AsymmetricLaplace"),
+        (lambda: laplace(q=pm.Beta("q", 9, 1)), {}, "is random"),
+        (lambda: laplace(q=0.995), {}, "Too few rows"),
+        (lambda: laplace(total_size=4000), {}, "minibatched"),
+        (censored, {}, "censored"),
+        (laplace, {"clusters": GROUP[1:]}, "each of the 400 rows"),
+        (laplace, {"clusters": GROUP % 2}, "too few"),
+        (laplace, {"sampling_weights": X}, "negative"),
+        (laplace, {"pilot": pt.ones(3)}, "what pm.sample returned"),
+    ],
+)
+def test_what_cannot_be_calibrated_is_refused_before_any_sampling(
+    build, options, message, monkeypatch
+):
+    monkeypatch.setattr(pm, "sample", None)
+    with pm.Model():
+        build()
+        with pytest.raises(ValueError, match=message):
+            pq.calibrate(**options)

@@ -1,0 +1,64 @@
+"""The tuned loss on plain arrays, against the closed form of the sandwich."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from pymc_quantile.calibrated.tuning import Rows, tune
+from pymc_quantile.common import check_loss
+
+
+def posterior_of(x, y, level, rng, weights=None, units=None, parts=None):
+    """The calibrated posterior's normal approximation, from a pilot that is off centre."""
+    n = len(y)
+    mu = (np.linalg.lstsq(x, y)[0] + rng.normal(0, 0.02, (30, x.shape[1]))) @ x.T
+    is_clustered = units is not None and parts is None
+    units, weights = (
+        np.arange(n) if units is None else units,
+        np.ones(n) if weights is None else weights,
+    )
+    rows = Rows(y, level + np.zeros(n), weights, units, parts or [np.arange(n)], is_clustered)
+    own = tune(rows, mu, np.ones(n), x, None)
+    seen = x + own.basis @ (own.stretch @ x)
+    curvature = seen.T * (own.rate * stats.norm.pdf(y, own.centre, own.bandwidth)) @ seen
+    return np.linalg.lstsq(x, own.centre)[0], np.linalg.inv(curvature)
+
+
+@pytest.mark.parametrize("design", ["plain", "weighted", "clustered"])
+def test_intervals_cover_under_skewed_errors_of_changing_spread(design, rng):
+    errors, truth, covered = stats.gamma(2), np.array([1.0, 2.0]), []
+    for _ in range(150):
+        units = np.arange(600) // (10 if design == "clustered" else 1)
+        x = np.column_stack([np.ones(600), rng.uniform(0, 2, 600)[units]])
+        u = stats.norm.cdf(0.8 * rng.normal(size=600)[units] + 0.6 * rng.normal(size=600))
+        weights = None
+        if design == "weighted":  # The top fifth is sampled twice as often.
+            u = np.interp(u, [0, 2 / 3, 1], [0, 0.8, 1])
+            weights = np.where(u > 0.8, 0.6, 1.2)
+        y = x @ truth + (0.3 + x[:, 1]) * (errors.ppf(u) - errors.ppf(0.85))
+        own = units if design == "clustered" else None
+        mean, covariance = posterior_of(x, y, 0.85, rng, weights, own)
+        covered.append(np.abs(mean - truth) < 1.645 * np.sqrt(covariance.diagonal()))
+    np.testing.assert_allclose(np.mean(covered, axis=0), 0.9, atol=3 * (0.09 / 150) ** 0.5)
+
+
+def test_two_levels_have_the_correlation_of_sample_quantiles(rng):
+    n, levels = 20_000, np.array([0.6, 0.8])
+    x, y, rows = np.repeat(np.eye(2), n, axis=0), np.tile(rng.normal(size=n), 2), np.arange(n)
+    parts = [rows, n + rows]
+    mean, covariance = posterior_of(x, y, np.repeat(levels, n), rng, None, np.tile(rows, 2), parts)
+    density = stats.norm.pdf(stats.norm.ppf(levels))
+    bridge = np.minimum.outer(levels, levels) - np.outer(levels, levels)
+    expected = bridge / np.outer(density, density) / n
+    np.testing.assert_array_less(
+        np.abs(mean - stats.norm.ppf(levels)), 4 * expected.diagonal() ** 0.5
+    )
+    # A tenth is added on purpose, and a density from some 2,000 rows has a squared error of 5%.
+    np.testing.assert_allclose(covariance, 1.1 * expected, rtol=0.2)
+
+
+def test_the_local_spread_follows_a_change_and_invents_none(rng):
+    x = rng.uniform(size=2000)
+    noise, waves = rng.standard_t(4, 2000), [check_loss.rank_waves(x)]
+    assert np.log(check_loss.local_spread(noise, waves)).std() < 0.06
+    assert (np.log(check_loss.local_spread(noise * np.exp(3 * x), waves)) - 3 * x).std() < 0.1
