@@ -69,7 +69,7 @@ def local_spread(residuals: Array, blocks: list[Array]) -> Array:
             inverse = np.linalg.inv(gram + np.diag(penalties[owner]))
             effects = inverse @ pulls
             used = np.bincount(owner, 1 - penalties[owner] * inverse.diagonal(), len(blocks))
-            noise = max(centred @ centred - pulls @ effects, 1e-12) / len(logs)
+            noise = max(float(centred @ centred - pulls @ effects), 1e-12) / len(logs)
             squares = np.bincount(owner, effects**2, len(blocks))
             penalties = np.clip(noise * (used + 1e-9) / (squares + 1e-18), 1e-3, 1e9)
         spread = np.exp(logs.mean() + features @ effects)

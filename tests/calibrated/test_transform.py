@@ -15,6 +15,7 @@ X, GROUP = _rng.uniform(-1, 1, 400), np.arange(400) % 20
 Y = 1 + 2 * X + (1.2 + X) * _rng.normal(size=400)
 PLANE = np.array([1, 2]) + stats.norm.ppf(0.9) * np.array([1.2, 1])
 PILOT = {"random_seed": 0, "tune": 150, "draws": 100}
+WITH_PYMC_6 = pytest.mark.skipif(not compat.PYMC_6, reason="installed with PyMC 6 only")
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 
 
@@ -143,15 +144,14 @@ def test_stacked_levels_with_groups_and_missing_values():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sampler", ["pymc", "nutpie", "numpyro"])
+@pytest.mark.parametrize("sampler", ["pymc", "nutpie", pytest.param("numpyro", marks=WITH_PYMC_6)])
 def test_every_sampler_gives_the_same_posterior(sampler, fit):
-    if sampler == "numpyro" and not compat.PYMC_6:
-        pytest.skip("JAX is installed with PyMC 6 only")
     draws, theirs = sample(fit[0], nuts_sampler=sampler)["posterior"]["b"], fit[1]["posterior"]["b"]
     assert_same_posterior(draws.values, theirs.values)
 
 
 @pytest.mark.slow
+@WITH_PYMC_6
 def test_a_bambi_model_with_varying_slopes():
     import bambi as bmb
 
@@ -166,6 +166,7 @@ def test_a_bambi_model_with_varying_slopes():
 
 
 @pytest.mark.slow
+@WITH_PYMC_6
 def test_bart_keeps_none_of_the_pilots_trees():
     import pymc_bart as pmb
 
