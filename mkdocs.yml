@@ -51,5 +51,6 @@ plugins:
               warn_missing_types: false
             show_root_heading: true
             show_root_full_path: false
+            inherited_members: true
             show_source: false
             heading_level: 3

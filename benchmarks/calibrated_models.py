@@ -7,11 +7,10 @@ import pandas as pd
 import pymc as pm
 import surveys
 from calibrated import LEVELS, coefficients, plane_draws, saturating
-from common import QUIET, arguments, in_parallel, show, timed
+from common import QUIET, arguments, compare_scripts, in_parallel, show, timed
 from populations import LEVELS as FIVE
 from populations import sample
 from scipy import stats
-from speed import compare_scripts
 
 import pymc_quantile as pq
 

@@ -4,6 +4,9 @@ import argparse
 import logging
 import multiprocessing
 import os
+import subprocess
+import sys
+import tempfile
 import time
 import tracemalloc
 import warnings
@@ -14,6 +17,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import optimize
+
+import pymc_quantile as pq
 
 QUIET = {"progressbar": False}
 # The pyramid that docs/composing.md advises round a base that is not normal.
@@ -81,3 +86,22 @@ def peak_bytes(function, *args, **kwargs):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak
+
+
+def compare_scripts(scripts):
+    """Whole scripts in new processes, first with empty caches."""
+    engel, rows = os.path.join(os.path.dirname(pq.__file__), "data", "engel.csv"), {}
+    for name, script in scripts.items():
+        with tempfile.TemporaryDirectory() as cache:
+            env = os.environ | {
+                "NUMBA_CACHE_DIR": cache,
+                "PYTENSOR_FLAGS": f"base_compiledir={cache}",
+            }
+            command = [sys.executable, "-c", script.replace("ENGEL", repr(engel))]
+            times = [
+                timed(subprocess.run, command, env=env, check=True, capture_output=True)[1]
+                for _ in range(3)
+            ]
+        rows[name] = {"cold s": times[0], "warm s": min(times[1:])}
+    table = pd.DataFrame(rows).T
+    show("Start-up", table.join((table / table.iloc[0]).add_suffix(", ratio")))

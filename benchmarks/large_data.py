@@ -6,17 +6,18 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import sys
 import tempfile
+import time
 import warnings
 
 import numpy as np
 import pandas as pd
 import populations
 import statsmodels.api as sm
-from common import QUIET, peak_bytes, show, timed
+from common import QUIET, compare_scripts, peak_bytes, show, timed
+from peers import in_r
 from populations import LEVELS
 
 import pymc_quantile as pq
-from pymc_quantile.regression.robust import fit as robust
 
 OPTIONS = {"cores": 1, "random_seed": 0, **QUIET}
 
@@ -33,47 +34,54 @@ def whole_fit(data):
     return pq.fit_regression(populations.formula(data), data, **OPTIONS).summary(LEVELS)
 
 
+R_PEERS = """
+suppressMessages({library(quantreg); library(conquer)})
+x <- as.matrix(d[-1]); levels <- c(0.1, 0.25, 0.5, 0.75, 0.9)
+least <- function(f) min(replicate(%d, system.time(for (t in levels) f(t))[["elapsed"]]))
+suppressWarnings(c(least(function(t) rq(y ~ ., t, d, method="pfn")),
+                   least(function(t) conquer(x, d$y, t))))
+"""
+
+
+def least_seconds(repeats, function, *arguments):
+    return min(timed(function, *arguments)[1] for _ in range(repeats))
+
+
+def quant_reg(data):
+    return [sm.QuantReg(data["y"], data.assign(y=1.0)).fit(level) for level in LEVELS]
+
+
 def peers():
     """Ours with every level and its intervals; the peers at five levels."""
-    import pyfixest
-
     whole_fit(simulate(30_000))
     rows = {}
-    for n, covariates in ((10**4, 10), (10**5, 10), (10**6, 10), (10**5, 99)):
-        data = simulate(n, covariates)
-        x, seconds = data.assign(y=1.0).to_numpy(), timed(whole_fit, data)[1]
-        row = rows[n, covariates + 1] = {"seconds": seconds}
-        row["peak over design matrix"] = peak_bytes(whole_fit, data) / x.nbytes
-        model = sm.QuantReg(data["y"].to_numpy(), x)
-        row["over QuantReg"] = seconds / sum(timed(model.fit, level)[1] for level in LEVELS)
-        if covariates == 10:
-            options = {"quantile": LEVELS, "method": "pfn", "vcov": "iid", "seed": 0}
-            theirs = timed(pyfixest.quantreg, populations.formula(data), data, **options)[1]
-            row["over pyfixest"] = seconds / theirs
-        print(n, row, flush=True)
-    show("Rows and terms", pd.DataFrame(rows).T)
-
-
-def shortcut():
-    """Linearised draws against 2,000 exact ones, at the fewest rows that reach the shortcut."""
-    limit, rows = robust.MANY_ROWS, {}
-    for name, source in populations.POPULATIONS.items():
-        if len(populations.table(*source).drop_duplicates()) < 1.02 * limit:
-            continue  # However many rows are drawn, they merge into few, and the draws are exact.
-        n = limit
-        while len((data := populations.sample(name, n, 0)).drop_duplicates()) <= limit:
-            n = int(1.1 * n)
-        linear = whole_fit(data)
-        robust.MANY_ROWS = 10**9
-        exact = pq.fit_regression(populations.formula(data), data, draws=500, **OPTIONS)
-        robust.MANY_ROWS, exact = limit, exact.summary(LEVELS)
-        gaps, ratios = (
-            (linear["mean"] - exact["mean"]).abs() / exact["sd"],
-            linear["sd"] / exact["sd"],
+    for n in (1000, 3000, 10**4, 21_000, 10**5, 10**6):
+        data, repeats = simulate(n), 3 if n < 10**6 else 1
+        seconds = least_seconds(3, whole_fit, data)
+        theirs = [least_seconds(repeats, quant_reg, data), *in_r(R_PEERS % repeats, d=data)]
+        ratios = dict(
+            zip(("over QuantReg", "over pfn", "over conquer"), seconds / np.array(theirs))
         )
-        rows[name] = {"n": n, "mean gap": gaps.mean(), "greatest gap": gaps.max()}
-        rows[name] |= {"least sd ratio": ratios.min(), "greatest": ratios.max()}
-    show("Gaps between means, in sds, over all coefficients", pd.DataFrame(rows).T)
+        memory = peak_bytes(whole_fit, data) / data.to_numpy().nbytes
+        rows[n] = {"seconds": seconds, **ratios, "peak over design matrix": memory}
+        print(n, rows[n], flush=True)
+    show("Ten covariates", pd.DataFrame(rows).T)
+
+
+SCRIPTS = {
+    "statsmodels": """
+import pandas as pd, statsmodels.formula.api as smf
+print(smf.quantreg("foodexp ~ income", pd.read_csv(ENGEL)).fit(q=0.5).summary())
+""",
+    "ours": """
+import pymc_quantile as pq
+print(pq.fit_regression("foodexp ~ income", pq.datasets.engel()).summary())
+""",
+}
+
+
+def script():
+    compare_scripts(SCRIPTS)
 
 
 def on_dask():
@@ -90,10 +98,21 @@ def on_dask():
     with tempfile.TemporaryDirectory() as folder:
         for part in range(100):
             simulate(10**5, seed=part).to_parquet(f"{folder}/{part}.parquet")
-        with LocalCluster(dashboard_address=None, **cluster) as own, Client(own):
+        with LocalCluster(dashboard_address=None, **cluster) as own, Client(own) as client:
             data = dd.read_parquet(folder)
+            whole_fit(data.partitions[:4])  # Each worker loads the kernels.
+
+            def cpu():
+                return time.process_time() + sum(client.run(time.process_time).values())
+
+            before = cpu()
             table, seconds = timed(whole_fit, data)
+            on_workers = cpu() - before
             quantiles, more = timed(pq.fit_quantiles, data["y"], **OPTIONS)
+        rows, before = pd.read_parquet(folder), time.process_time()
+        whole_fit(rows)
+        here = time.process_time() - before
+    print(f"CPU seconds: {on_workers:.0f} on Dask, {here:.0f} in memory: {on_workers / here:.1f}x")
     print(f"880 MB on two workers of 800 MB: regression {seconds:.0f} s, one sample {more:.0f} s")
     show(
         "The median's coefficients, times 1,000; the true slopes are 1",
@@ -104,6 +123,6 @@ def on_dask():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for section in (peers, shortcut, on_dask):
+    for section in (peers, script, on_dask):
         if section.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             section()

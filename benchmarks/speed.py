@@ -4,17 +4,14 @@ ESS is the least bulk ESS of the reported quantities. Times include tuning and, 
 start-up section, leave out compiling.
 """
 
-import os
-import subprocess
 import sys
-import tempfile
 import warnings
 
 import numpy as np
 import nutpie
 import pandas as pd
 import pymc as pm
-from common import QUIET, peak_bytes, show, timed, worst
+from common import QUIET, compare_scripts, peak_bytes, show, timed, worst
 from designs import DESIGNS, LEVELS, simulate_case
 
 import pymc_quantile as pq
@@ -162,25 +159,6 @@ def one_line():
         LINE.format("pymc_quantile as pq", "pq.PyramidNormal"),
     )
     compare_scripts({"pm.Normal": normal, "pq.PyramidNormal": ours})
-
-
-def compare_scripts(scripts):
-    """Whole scripts in new processes, first with empty caches."""
-    engel, rows = os.path.join(os.path.dirname(pq.__file__), "data", "engel.csv"), {}
-    for name, script in scripts.items():
-        with tempfile.TemporaryDirectory() as cache:
-            env = os.environ | {
-                "NUMBA_CACHE_DIR": cache,
-                "PYTENSOR_FLAGS": f"base_compiledir={cache}",
-            }
-            command = [sys.executable, "-c", script.replace("ENGEL", repr(engel))]
-            times = [
-                timed(subprocess.run, command, env=env, check=True, capture_output=True)[1]
-                for _ in range(2)
-            ]
-        rows[name] = {"cold s": times[0], "warm s": times[1]}
-    table = pd.DataFrame(rows).T
-    show("Start-up", table.join((table / table.iloc[0]).add_suffix(", ratio")))
 
 
 if __name__ == "__main__":

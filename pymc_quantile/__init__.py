@@ -1,68 +1,101 @@
-"""Bayesian inference on quantiles for PyMC, by Hjort and Walker's quantile pyramids."""
+"""Bayesian inference on quantiles for PyMC, by Hjort and Walker's quantile pyramids.
 
+Each name is imported on first use, so that a regression need not wait for PyMC.
+"""
+
+import sys
+from importlib import import_module
+from importlib.machinery import ModuleSpec
 from importlib.metadata import version
+from typing import TYPE_CHECKING
 
-from pymc_quantile import datasets, moved
-from pymc_quantile.calibrated.comparison import compare_quantiles
-from pymc_quantile.calibrated.transform import calibrate
-from pymc_quantile.common.checks import ConvergenceWarning
-from pymc_quantile.distributions.copula import copula_pyramid
-from pymc_quantile.distributions.likelihood import PyramidLikelihood, SubstituteLikelihood
-from pymc_quantile.distributions.pyramid import QuantilePyramid
-from pymc_quantile.loading import load
-from pymc_quantile.normal_centred.distribution import PyramidNormal
-from pymc_quantile.one_sample.elicitation import elicit
-from pymc_quantile.one_sample.fit import fit_quantiles
-from pymc_quantile.one_sample.large_sample import bernstein_von_mises
-from pymc_quantile.one_sample.priors import (
-    default_depth,
-    limit_properties,
-    max_density_bound,
-    prior,
-)
-from pymc_quantile.regression.fit import fit_regression
-from pymc_quantile.regression.joint.distribution import PyramidRegression, curve_priors
-from pymc_quantile.regression.result import QuantileRegression
-from pymc_quantile.results.comparison import (
-    comparison_distribution,
-    plot_comparison,
-    plot_shift,
-    shift_function,
-)
-from pymc_quantile.results.extraction import posterior
-from pymc_quantile.results.posterior import QuantilePosterior
-from pymc_quantile.step.method import PyramidStep
+_HOMES = {
+    "calibrated.comparison": ["compare_quantiles"],
+    "calibrated.transform": ["calibrate"],
+    "common.checks": ["ConvergenceWarning"],
+    "distributions.copula": ["copula_pyramid"],
+    "distributions.likelihood": ["PyramidLikelihood", "SubstituteLikelihood"],
+    "distributions.pyramid": ["QuantilePyramid"],
+    "loading": ["load"],
+    "normal_centred.distribution": ["PyramidNormal"],
+    "one_sample.elicitation": ["elicit"],
+    "one_sample.fit": ["fit_quantiles"],
+    "one_sample.large_sample": ["bernstein_von_mises"],
+    "one_sample.priors": ["default_depth", "limit_properties", "max_density_bound", "prior"],
+    "regression.fit": ["fit_regression"],
+    "regression.joint.distribution": ["PyramidRegression", "curve_priors"],
+    "regression.result": ["QuantileRegression"],
+    "results.comparison": [
+        "comparison_distribution",
+        "plot_comparison",
+        "plot_shift",
+        "shift_function",
+    ],
+    "results.extraction": ["posterior"],
+    "results.posterior": ["QuantilePosterior"],
+    "step.method": ["PyramidStep"],
+}
+_HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 
-moved.register()
+if TYPE_CHECKING:  # for editors and the API reference
+    from pymc_quantile import datasets as datasets
+    from pymc_quantile.calibrated.comparison import compare_quantiles as compare_quantiles
+    from pymc_quantile.calibrated.transform import calibrate as calibrate
+    from pymc_quantile.common.checks import ConvergenceWarning as ConvergenceWarning
+    from pymc_quantile.distributions.copula import copula_pyramid as copula_pyramid
+    from pymc_quantile.distributions.likelihood import PyramidLikelihood as PyramidLikelihood
+    from pymc_quantile.distributions.likelihood import SubstituteLikelihood as SubstituteLikelihood
+    from pymc_quantile.distributions.pyramid import QuantilePyramid as QuantilePyramid
+    from pymc_quantile.loading import load as load
+    from pymc_quantile.normal_centred.distribution import PyramidNormal as PyramidNormal
+    from pymc_quantile.one_sample.elicitation import elicit as elicit
+    from pymc_quantile.one_sample.fit import fit_quantiles as fit_quantiles
+    from pymc_quantile.one_sample.large_sample import bernstein_von_mises as bernstein_von_mises
+    from pymc_quantile.one_sample.priors import default_depth as default_depth
+    from pymc_quantile.one_sample.priors import limit_properties as limit_properties
+    from pymc_quantile.one_sample.priors import max_density_bound as max_density_bound
+    from pymc_quantile.one_sample.priors import prior as prior
+    from pymc_quantile.regression.fit import fit_regression as fit_regression
+    from pymc_quantile.regression.joint.distribution import PyramidRegression as PyramidRegression
+    from pymc_quantile.regression.joint.distribution import curve_priors as curve_priors
+    from pymc_quantile.regression.result import QuantileRegression as QuantileRegression
+    from pymc_quantile.results.comparison import comparison_distribution as comparison_distribution
+    from pymc_quantile.results.comparison import plot_comparison as plot_comparison
+    from pymc_quantile.results.comparison import plot_shift as plot_shift
+    from pymc_quantile.results.comparison import shift_function as shift_function
+    from pymc_quantile.results.extraction import posterior as posterior
+    from pymc_quantile.results.posterior import QuantilePosterior as QuantilePosterior
+    from pymc_quantile.step.method import PyramidStep as PyramidStep
 
 __version__ = version("pymc-quantile")
-__all__ = [
-    "ConvergenceWarning",
-    "PyramidLikelihood",
-    "PyramidNormal",
-    "PyramidRegression",
-    "PyramidStep",
-    "QuantilePosterior",
-    "QuantilePyramid",
-    "QuantileRegression",
-    "SubstituteLikelihood",
-    "bernstein_von_mises",
-    "calibrate",
-    "compare_quantiles",
-    "comparison_distribution",
-    "copula_pyramid",
-    "curve_priors",
-    "datasets",
-    "default_depth",
-    "elicit",
-    "fit_quantiles",
-    "fit_regression",
-    "limit_properties",
-    "load",
-    "max_density_bound",
-    "plot_comparison",
-    "plot_shift",
-    "posterior",
-    "prior",
-    "shift_function",
-]
+__all__ = sorted([*_HOME_OF, "datasets"])
+
+
+def __getattr__(name: str) -> object:
+    if name in _HOME_OF:
+        globals()[name] = getattr(import_module(f"{__name__}.{_HOME_OF[name]}"), name)
+        return globals()[name]
+    try:
+        if not name.startswith("_"):
+            return import_module(f"{__name__}.{name}")
+    except ModuleNotFoundError as error:
+        if error.name != f"{__name__}.{name}":
+            raise
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+class _OldPaths:
+    """Python asks this last, for a module that it has not found."""
+
+    @staticmethod
+    def find_spec(name: str, *_: object) -> ModuleSpec | None:
+        if not name.startswith(f"{__name__}."):
+            return None
+        return import_module(f"{__name__}.legacy.paths").find_spec(name)
+
+
+sys.meta_path.append(_OldPaths)  # type: ignore[arg-type]

@@ -1,15 +1,21 @@
-"""Open a saved result."""
+"""Open a saved or a pickled result."""
 
 import os
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from pymc_quantile.common import storage
-from pymc_quantile.regression.result import QuantileRegression
-from pymc_quantile.results.posterior import QuantilePosterior
+
+if TYPE_CHECKING:
+    from pymc_quantile.regression.result import QuantileRegression
+    from pymc_quantile.results.posterior import QuantilePosterior
+
+Result: TypeAlias = "QuantilePosterior | QuantileRegression"
 
 
-def load(path: str | os.PathLike[str]) -> QuantilePosterior | QuantileRegression:
+def load(path: str | os.PathLike[str]) -> Result:
     """Open what `.save(path)` wrote, under either PyMC series. No code in the file is run.
 
     Examples
@@ -21,9 +27,28 @@ def load(path: str | os.PathLike[str]) -> QuantilePosterior | QuantileRegression
     record = storage.read(path)
     try:
         with np.errstate(all="ignore"):
-            if record.kind == "QuantileRegression":
-                return QuantileRegression._restore(record)
-            return QuantilePosterior._restore(record)
+            return _restore(record, is_trusted=False)
     except Exception as error:  # Damage can take any form, and trip any library.
         problem = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise ValueError(f"{path} is damaged: {problem}. Copy or save it again.") from error
+
+
+def _restore(record: storage.Record, *, is_trusted: bool) -> Result:
+    if record.kind == "QuantileRegression":
+        from pymc_quantile.regression.result import QuantileRegression
+        from pymc_quantile.regression.saving import from_record
+
+        return QuantileRegression._of(from_record(record, is_trusted=is_trusted))
+    from pymc_quantile.results import posterior, saving
+
+    return saving.from_record(record, posterior.QuantilePosterior)
+
+
+def packed(record: storage.Record) -> tuple[Callable[..., Result], tuple[Any, ...]]:
+    """What a result's pickle holds: its record. It names nothing of ours but `unpickle`."""
+    return unpickle, tuple(record)
+
+
+def unpickle(*record: Any) -> Result:
+    """Pickles name this function, so it must stay where it is."""
+    return _restore(storage.Record(*record), is_trusted=True)

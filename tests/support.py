@@ -8,6 +8,8 @@ import xarray as xr
 from scipy import stats
 
 from pymc_quantile.distributions.graphs import INTERPRETED
+from pymc_quantile.regression.data.preparation import prepare
+from pymc_quantile.regression.data.reader import Reader, RowOptions
 
 SHORT = {"chains": 1, "draws": 200, "tune": 100, "random_seed": 0, "progressbar": False}
 SIGMAS = 4.5  # A few hundred such comparisons raise a false alarm about once in 500 runs.
@@ -30,6 +32,12 @@ def sample(model=None, **options):
         "compute_convergence_checks": False,
     }
     return pm.sample(model=model, **(defaults | options))
+
+
+def training_of(formula, data, **scope):
+    """The rows that a regression would fit."""
+    reader = Reader.of(formula, data, RowOptions(), scope)
+    return prepare(reader, reader.read(data)).training
 
 
 def mean_and_error(draws):

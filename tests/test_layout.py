@@ -2,10 +2,14 @@
 
 import ast
 import importlib
+import subprocess
+import sys
 from pathlib import Path
 
+import pytest
+
 import pymc_quantile as pq
-from pymc_quantile.moved import MOVED
+from pymc_quantile.legacy.paths import MOVED
 
 ORDER = [
     "common",
@@ -20,6 +24,7 @@ ORDER = [
     "regression.robust",
     "regression.joint",
     "regression",
+    "legacy",
     "",
 ]
 ROOT = Path(pq.__file__).parent
@@ -30,7 +35,8 @@ def place(module):
 
 
 def imports(path):
-    for node in ast.walk(ast.parse(path.read_text())):
+    """Those that run when the module is imported."""
+    for node in ast.parse(path.read_text()).body:
         if isinstance(node, ast.ImportFrom):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
         elif isinstance(node, ast.Import):
@@ -50,12 +56,34 @@ def test_imports_are_one_way():
     assert len(pairs) > 300 and not [pair for pair in pairs if place(pair[1]) > place(pair[0])]
 
 
-def test_the_mathematics_needs_no_pymc():
-    paths = [*(ROOT / "pyramid").glob("*.py"), *(ROOT / "regression" / "robust").glob("*.py")]
-    assert not {name.split(".")[0] for path in paths for name in imports(path)} & {
-        "pymc",
-        "pytensor",
-    }
+def run(script):
+    return subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, check=True, text=True
+    ).stdout
+
+
+def test_a_robust_fit_loads_neither_pymc_nor_old_code():
+    loaded = run(
+        "import sys, pymc_quantile as pq\n"
+        "pq.fit_regression('foodexp ~ income', pq.datasets.engel(), draws=5).summary()\n"
+        "print(*sys.modules)"
+    ).split()
+    heavy = {"pymc", "pytensor", "arviz", "matplotlib", "scipy.stats", "pymc_quantile.legacy"}
+    assert "numba" in loaded and not heavy & set(loaded)
+
+
+@pytest.mark.parametrize("module", ["distributions.pyramid", "step.reading"])
+def test_pymc_finds_the_step_whatever_was_imported_first(module):
+    script = f"import pymc_quantile.{module}, pymc; print(pymc.step_methods.STEP_METHODS)"
+    assert run(script).count("PyramidStep") == 1
+
+
+def test_editors_see_the_names_that_are_loaded_lazily():
+    nodes = ast.walk(ast.parse((ROOT / "__init__.py").read_text()))
+    assert {node.asname for node in nodes if isinstance(node, ast.alias)} - {None} == set(
+        pq.__all__
+    )
+    assert all(getattr(pq, name) for name in pq.__all__)
 
 
 def test_first_release_paths_still_import():

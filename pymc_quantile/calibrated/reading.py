@@ -13,7 +13,7 @@ from pymc_quantile.calibrated.loss import LossRV
 from pymc_quantile.calibrated.tuning import Rows
 from pymc_quantile.common.check_loss import normal_density
 from pymc_quantile.common.types import Array, Column, Tensor
-from pymc_quantile.common.units import Units
+from pymc_quantile.common.units import Sampling, Units
 from pymc_quantile.distributions.form import unwrap
 from pymc_quantile.distributions.graphs import evaluate, fixed_value
 from pymc_quantile.normal_centred.rv import NormalRV, ScoreLaw
@@ -118,18 +118,20 @@ def read_rows(
     y, level = (
         np.concatenate([own.ravel() for own in column]) for column in [*zip(*likelihoods)][1:3]
     )
-    weights, units, parts, start = np.ones(len(y)), np.zeros(len(y), dtype=int), [], 0
+    weights, units, parts, start = np.zeros(len(y)), np.zeros(len(y), dtype=int), [], 0
     first_unit: dict[int, int] = {}
     description: dict[str, str] = {}
     for likelihood in likelihoods:
         for value in np.unique(likelihood.level):
             part = start + np.flatnonzero(likelihood.level == value)
-            own, size = _units(likelihood, value, clusters, sampling_weights)
+            own, is_kept, size = _units(likelihood, value, clusters, sampling_weights)
             description |= own.size.check()
             _require_rows_beyond(likelihood.name, value, own.size.effective_rows)
-            codes = _positions(likelihood, value)[0] if own.clusters is None else own.clusters
-            weights[part] = own.weights
-            units[part] = codes + first_unit.setdefault(size, sum(first_unit))
+            codes = (
+                _positions(likelihood, value)[0][is_kept] if own.clusters is None else own.clusters
+            )
+            weights[part[is_kept]] = own.weights / is_kept.mean()
+            units[part[is_kept]] = codes + first_unit.setdefault(size, sum(first_unit))
             parts.append(part)
         start += likelihood.y.size
     return Rows(y, level, weights, units, parts, clusters is not None), description
@@ -144,7 +146,7 @@ def _positions(likelihood: Likelihood, level: float) -> tuple[Array, int]:
     return np.arange(len(seen)), len(seen)
 
 
-def _units(likelihood: Likelihood, level: float, *given: Column | None) -> tuple[Units, int]:
+def _units(likelihood: Likelihood, level: float, *given: Column | None) -> tuple[Units, Array, int]:
     """The arguments may have a value for each row of a level, or for each of the variable's."""
     (rows, size), whole = _positions(likelihood, level), likelihood.is_seen.size
     columns = []
@@ -157,8 +159,8 @@ def _units(likelihood: Likelihood, level: float, *given: Column | None) -> tuple
             )
         seen = np.flatnonzero(likelihood.is_seen)[likelihood.level == level]
         columns.append(None if values is None else values[rows if len(values) == size else seen])
-    own = Units.read(len(rows), None, columns[1], columns[0])
-    return Units(own.counts, own.take(slice(None)).sampling, own.clusters), size
+    own, is_kept = Units.read(Sampling(None, columns[1], columns[0]), np.ones(len(rows), bool))
+    return own, is_kept, size
 
 
 def _require_rows_beyond(name: str, level: float, rows: float) -> None:

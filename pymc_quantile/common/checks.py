@@ -1,9 +1,11 @@
 """Turn user input into clean arrays, or say what is wrong with it."""
 
+import contextlib
 import inspect
 import numbers
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,7 @@ MAX_LEVELS = 2**MAX_DEPTH - 1
 DEFAULT_LEVELS = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)
 INDEPENDENT_OPTIONS = ("draws", "tune", "chains", "cores", "random_seed", "progressbar", "quiet")
 """The options of `pm.sample` that fits with independent draws accept."""
+_IS_QUIET = ContextVar("is_quiet", default=False)
 _NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 
 
@@ -33,11 +36,23 @@ class ConvergenceWarning(UserWarning):
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the first caller outside this package."""
+    if _IS_QUIET.get():
+        return
     package = str(Path(__file__).parent.parent)
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Hold back our own warnings in this thread. Python's filters are shared by all threads."""
+    token = _IS_QUIET.set(True)
+    try:
+        yield
+    finally:
+        _IS_QUIET.reset(token)
 
 
 def as_levels(levels: Column, name: str = "levels", *, closed: bool = False) -> Array:
@@ -108,6 +123,23 @@ def _require_numeric(array: Array, name: str) -> None:
     else:
         problem = "text or other objects, not numbers. Convert it, for example with pd.to_numeric"
     raise ValueError(f"`{name}` holds {problem}.")
+
+
+def rows_of(values: Any, is_kept: Array, name: str) -> Any:
+    """A column's values at the kept rows, or one number as it is."""
+    if isinstance(values, numbers.Real):
+        return values
+    if not isinstance(values, pd.Series | np.ma.MaskedArray):
+        array = np.asarray(values)
+        is_mixed = array.dtype.kind == "U" and isinstance(values, list | tuple)  # NaN among texts
+        values = np.array(values, dtype=object) if is_mixed else array
+    if values.ndim == 2 and values.shape[1] == 1:
+        values = values[:, 0]
+    if values.shape != is_kept.shape:
+        raise ValueError(
+            f"`{name}` has {values.size} values for {len(is_kept)} rows. Give one a row."
+        )
+    return values if is_kept.all() else values[is_kept]
 
 
 def as_nonnegative(values: Column, size: int, name: str) -> Array:

@@ -1,20 +1,17 @@
 """The differences between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1)."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
-import arviz as az
-import nutpie
-import pymc as pm
 import pytensor.tensor as pt
-import xarray as xr
 from pytensor.tensor.subtensor import indices_from_subtensor
 from pytensor.tensor.type_other import NoneTypeT
 
-from pymc_quantile.common.types import Tensor, Trace
-
-PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
+from pymc_quantile.common.inference_data import PYMC_6 as PYMC_6
+from pymc_quantile.common.inference_data import groups_of as groups_of
+from pymc_quantile.common.inference_data import make_idata as make_idata
+from pymc_quantile.common.types import Tensor
 
 
 class Pullback:
@@ -54,20 +51,10 @@ def _is_whole_slice(value: Tensor) -> bool:
     return isinstance(getattr(value, "data", None), slice) and value.data == slice(None)
 
 
-def groups_of(idata: Trace) -> dict[str, xr.Dataset]:
-    """The groups of an InferenceData or a DataTree."""
-    if isinstance(idata, xr.DataTree):
-        return {name: node.to_dataset() for name, node in idata.children.items()}
-    return {name: idata[name] for name in idata.groups()}
-
-
-def make_idata(groups: Mapping[str, xr.Dataset]) -> Trace:
-    """What `pm.sample` returns in this environment, from its groups."""
-    return xr.DataTree.from_dict(dict(groups)) if PYMC_6 else az.InferenceData(**groups)
-
-
 def low_rank_adaptation() -> dict[str, Any]:
     """The argument that turns on nutpie's low-rank mass matrix."""
+    import nutpie
+
     if "adaptation" in inspect.signature(nutpie.sample).parameters:
         return {"adaptation": "low_rank"}
     return {"low_rank_modified_mass_matrix": True}

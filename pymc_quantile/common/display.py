@@ -1,10 +1,11 @@
 """How a result shows itself, in a terminal and in a notebook."""
 
 import html
-import warnings
 from collections.abc import Callable
 
 import pandas as pd
+
+from pymc_quantile.common.checks import quietly
 
 _SHOWN_LEVELS = (0.1, 0.5, 0.9)
 
@@ -26,8 +27,7 @@ def as_html(
     )
     table = ""
     if summary is not None:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # They are about levels that the user did not ask for.
+        with quietly():  # Warnings would be about levels that the user did not ask for.
             shown = summary(_SHOWN_LEVELS)[["mean", "sd", "lower", "upper"]]
         shown = shown.rename(columns={"lower": "5%", "upper": "95%"})
         table = shown.to_html(float_format="{:.4g}".format, max_rows=30, border=0)

@@ -4,25 +4,42 @@
 """
 
 import contextlib
+import importlib
 import inspect
 import threading
-from collections.abc import Callable, Iterator
-from types import CodeType, FrameType
+from collections.abc import Iterator
+from types import FrameType
+from typing import Any
 
 import pymc as pm
 import pytensor
-from pymc.distributions.mixture import mixture_logprob
-from pymc.sampling.mcmc import assign_step_methods
-from pymc.stats.log_density import compute_log_density
 
 from pymc_quantile.common.types import Tensor
 
 _SETTINGS_LOCK = threading.RLock()
 
 
-def _caller(is_wanted: Callable[[CodeType], bool]) -> FrameType | None:
+def borrowed(path: str, feature: str) -> Any:
+    """A name that its library does not promise to keep. Losing it costs the one `feature`."""
+    module, _, name = path.rpartition(".")
+    try:
+        return getattr(importlib.import_module(module), name)
+    except (ImportError, AttributeError) as error:
+        raise ImportError(
+            f"{feature} needs {path}, which this version of {path.split('.')[0]} lacks. Install "
+            "an earlier one, or upgrade pymc-quantile."
+        ) from error
+
+
+def _caller(name: str) -> FrameType | None:
+    """The frame in which this function of PyMC's is running, if any.
+
+    It is found by its name alone, so that it may move between PyMC's modules.
+    """
     frame = inspect.currentframe()
-    while frame is not None and not is_wanted(frame.f_code):
+    while frame is not None:
+        if frame.f_code.co_name == name and frame.f_globals["__name__"].startswith("pymc."):
+            break
         frame = frame.f_back
     return frame
 
@@ -33,12 +50,12 @@ def computing_log_likelihood() -> bool:
     It asks for the very logp that a sampler does, with no argument or hook to tell them apart. A
     likelihood with no pointwise terms would then give LOO a plausible, meaningless number.
     """
-    return _caller(lambda code: code is compute_log_density.__code__) is not None
+    return _caller("compute_log_density") is not None
 
 
 def inside_mixture() -> bool:
     """Whether a mixture is asking for the logp of a component, which it does like anyone else."""
-    return _caller(lambda code: code is mixture_logprob.__code__) is not None
+    return _caller("mixture_logprob") is not None
 
 
 def model_being_assigned() -> pm.Model | None:
@@ -47,7 +64,7 @@ def model_being_assigned() -> pm.Model | None:
     PyMC passes one variable alone, outside any model context. A mark on the variable would not do,
     as `pm.do` and the other model transforms make new variables without it.
     """
-    frame = _caller(lambda code: code is assign_step_methods.__code__)
+    frame = _caller("assign_step_methods")
     return frame.f_locals["model"] if frame else pm.Model.get_context(error_if_none=False)
 
 

@@ -1,9 +1,7 @@
 """Name the axes of draws, summarise them, and check that they can be trusted."""
 
-import warnings
 from typing import Any, NamedTuple
 
-import arviz as az
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -35,13 +33,14 @@ def flat(variable: xr.DataArray) -> Array:
 
 def diagnose(draws: xr.DataArray) -> tuple[Array, Array]:
     """Bulk ESS and R-hat of each entry. One chain is split in two. A constant has no R-hat."""
+    import arviz as az
+
     values = draws.transpose(*SAMPLE_DIMS, ...).values
     values = values.reshape(*values.shape[:2], -1)
     if len(values) == 1:
         values = values[0, : values.shape[1] // 2 * 2].reshape(2, -1, values.shape[2])
     dataset = xr.Dataset({"x": ((*SAMPLE_DIMS, "entry"), values)})
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with np.errstate(all="ignore"):
         return az.ess(dataset)["x"].values, az.rhat(dataset)["x"].values
 
 
@@ -49,7 +48,9 @@ def summarize(draws: xr.DataArray, ci_prob: float, independent: bool = False) ->
     """A row for each entry: mean, sd, the equal-tailed interval, and diagnostics."""
     tail = (1 - as_probability(ci_prob)) / 2
     values = flat(draws).reshape(-1, draws[0, 0].size)
-    lower, upper = np.quantile(values, [tail, 1 - tail], axis=0)
+    lower, upper = np.quantile(
+        np.sort(values.T.copy()), [tail, 1 - tail], axis=1
+    )  # sorting is quicker
     ess, r_hat = (float(len(values)), 1.0) if independent else diagnose(draws)
     columns = {"mean": values.mean(0), "sd": values.std(0), "lower": lower, "upper": upper}
     index = draws[0, 0].to_series().index

@@ -1,17 +1,13 @@
 """What the fits share for data that stay on Dask's workers. Dask is imported only when used."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from pymc_quantile.common import checks
+from pymc_quantile.common.schemes import GROUPS, Scheme
 from pymc_quantile.common.types import Array
-from pymc_quantile.common.units import Size, Units
+from pymc_quantile.common.units import Sampling, Size, Units
 
-ARGUMENTS = ("weights", "sampling_weights", "clusters")
-_CLUSTER_CODES = 2**31  # Labels are hashed to one of these, so that no worker needs them all.
 _COUNTED_CLUSTERS = 2**14  # Clusters are counted in this many bins, so more are undercounted.
 _FAN_IN = 4
 
@@ -21,36 +17,22 @@ def is_dask(data: object) -> bool:
     return hasattr(data, "npartitions") and hasattr(data, "map_partitions")
 
 
-def column_name(data: Any, argument: str, options: Any) -> str | None:
-    """The column that one of the `options` names. An array would have to be collected."""
-    name = getattr(options, argument)
-    if name is not None and not (isinstance(name, str) and name in data.columns):
-        raise ValueError(f"With a Dask DataFrame, `{argument}` must name one of its columns.")
-    return name
+def named_columns(data: Any, sampling: Sampling) -> list[str]:
+    """The columns that the arguments name. An array would have to be collected."""
+    for argument, name in sampling._asdict().items():
+        if name is not None and not (isinstance(name, str) and name in data.columns):
+            raise ValueError(f"With a Dask DataFrame, `{argument}` must name one of its columns.")
+    return [name for name in sampling if isinstance(name, str)]
 
 
-def units_of(partition: pd.DataFrame, weights: Any, sampling: Any, clusters: Any) -> Units:
-    """From the columns so named. Sampling weights keep their scale, as no worker knows the mean."""
-    size = len(partition)
-    if not size:
-        return Units(np.ones(0), None, None if clusters is None else np.zeros(0, dtype=np.int64))
-    counts, shares = (
-        None if name is None else checks.as_nonnegative(partition[name], size, argument)
-        for name, argument in zip((weights, sampling), ARGUMENTS)
+def scheme_of(units: Units, rng: np.random.Generator) -> Scheme:
+    """One partition's rows, in groups that mean the same in every partition."""
+    if units.clusters is not None:
+        return Scheme(units.clusters % GROUPS, GROUPS)
+    own = units.scheme.merged(rng)
+    return Scheme(
+        rng.permutation(GROUPS)[own.codes], GROUPS, own.scales * rng.choice([-1, 1], len(own.codes))
     )
-    codes = None
-    if clusters is not None:
-        positions, labels = pd.factorize(partition[clusters])
-        if positions.min() < 0:
-            raise ValueError("`clusters` has missing labels. Drop those rows, or label them.")
-        hashes = pd.util.hash_array(np.asarray(labels.astype(str).str.removesuffix(".0"), object))
-        codes = (hashes % _CLUSTER_CODES).astype(np.int64)[positions]
-    return Units(np.ones(size) if counts is None else counts, shares, codes)
-
-
-def take(units: Units, rows: Array) -> Units:
-    """These rows, with their weights and cluster numbers as they are."""
-    return replace(units, **{k: v[rows] for k, v in vars(units).items() if v is not None})
 
 
 class Totals(NamedTuple):

@@ -8,14 +8,13 @@ import json
 import os
 import uuid
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import h5py
 import numpy as np
 import xarray as xr
 
-from pymc_quantile.common import compat
-from pymc_quantile.common.types import Array, Trace
+from pymc_quantile.common.inference_data import groups_of, make_idata
+from pymc_quantile.common.types import Array, Settings, Trace
 
 FORMAT = "pymc-quantile"
 FORMAT_VERSION = 2
@@ -27,7 +26,7 @@ class Record(NamedTuple):
 
     kind: str
     idata: Trace
-    settings: dict[str, Any]
+    settings: Settings
     arrays: dict[str, Array]
     version: int = FORMAT_VERSION
 
@@ -42,10 +41,15 @@ def write(path: str | os.PathLike[str], record: Record) -> None:
         name: ([f"{name}_dim_{axis}" for axis in range(np.ndim(values))], values)
         for name, values in record.arrays.items()
     }
-    groups = {
-        f"idata/{name}": _plain(group) for name, group in compat.groups_of(record.idata).items()
-    }
-    groups["/"] = xr.Dataset(attrs=root | {"settings": json.dumps(record.settings)})
+    groups = {f"idata/{name}": _plain(group) for name, group in groups_of(record.idata).items()}
+    groups["/"] = xr.Dataset(
+        attrs=root
+        | {
+            "settings": json.dumps(
+                record.settings, default=lambda value: np.asarray(value).tolist()
+            )
+        }
+    )
     groups["arrays"] = xr.Dataset(arrays)
     partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
     try:
@@ -96,13 +100,15 @@ def read(path: str | os.PathLike[str]) -> Record:
         groups = {name: node.to_dataset() for name, node in tree["idata"].children.items()}
         arrays = {str(name): array.values for name, array in tree["arrays"].data_vars.items()}
         kind, settings = str(tree.attrs["kind"]), dict(json.loads(tree.attrs["settings"]))
-        return Record(kind, compat.make_idata(groups), settings, arrays, int(version))
+        return Record(kind, make_idata(groups), settings, arrays, int(version))
     except (AttributeError, KeyError, TypeError, ValueError, RecursionError) as error:
         raise ValueError(damaged) from error
 
 
 def _require_self_contained(source: Path) -> None:
     """HDF5 lets a small file point to other files, or declare arrays that would fill the memory."""
+    import h5py
+
     with h5py.File(source) as file:
         groups, total = [file], 0
         for group in groups:

@@ -25,4 +25,6 @@ Levels: TypeAlias = float | Sequence[float] | Array
 Seed: TypeAlias = int | Sequence[int] | np.random.Generator | np.random.RandomState | None
 Trace: TypeAlias = "az.InferenceData | xr.DataTree"
 """What `pm.sample` returns: the first under PyMC 5, and the second under PyMC 6."""
+Settings: TypeAlias = dict[str, Any]
+"""What JSON can hold."""
 Axes: TypeAlias = "matplotlib.axes.Axes"

@@ -1,22 +1,45 @@
 """How the rows were sampled: their counts, their sampling weights and their clusters."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pymc_quantile.common import checks
+from pymc_quantile.common import checks, schemes
 from pymc_quantile.common.types import Array, Column
 
 FEW_CLUSTERS = 20  # With fewer, intervals cover noticeably less than they say.
 _FEW_ROWS = 30  # effective rows
 _UNEVEN = 0.1  # effective rows, as a share of the rows
 _COUNTS_PER_ROW = 2  # Fractional counts that average more than this are likely survey weights.
+_HASHED_CODES = 2**31  # Labels are hashed to one of these, so that no worker needs them all.
 
 
 def effective_number(shares: Array) -> Array:
     """Kish's (sum s)^2 / sum s^2 down the first axis: how many equal shares would do as well."""
     return shares.sum(axis=0) ** 2 / (shares**2).sum(axis=0)
+
+
+class Sampling(NamedTuple):
+    """The user's arguments that say how the rows were sampled."""
+
+    weights: Column | None = None
+    sampling_weights: Column | None = None
+    clusters: Column | None = None
+
+    @property
+    def given(self) -> list[str]:
+        """The names of those that make the rows other than independent and equally likely."""
+        return [
+            name for name, own in self._asdict().items() if own is not None and name != "weights"
+        ]
+
+    def resolved(self, column: Callable[[str], pd.Series]) -> "Sampling":
+        """With the columns that they name."""
+        return Sampling(*(column(own) if isinstance(own, str) else own for own in self))
 
 
 @dataclass(frozen=True)
@@ -32,46 +55,60 @@ class Units:
 
     @classmethod
     def read(
-        cls,
-        size: int,
-        weights: Column | None,
-        sampling_weights: Column | None,
-        clusters: Column | None,
-    ) -> "Units":
-        """Check the user's arguments."""
-        counts = np.ones(size) if weights is None else checks.as_weights(weights, size)
-        warn_of_survey_weights(counts.sum(), size, bool(np.any(counts % 1)))
-        sampling = codes = None
-        if sampling_weights is not None:
-            sampling = checks.as_nonnegative(sampling_weights, size, "sampling_weights")
-            if not sampling @ counts > 0:
-                raise ValueError("`sampling_weights` are all zero. Give inverse probabilities.")
-        if clusters is not None:
-            labels = clusters if isinstance(clusters, pd.Series) else np.asarray(clusters)
-            if labels.shape != (size,):
-                raise ValueError(f"`clusters` must have one label for each of the {size} rows.")
-            codes = pd.factorize(labels)[0]
-            if codes.min() < 0:
-                raise ValueError("`clusters` has missing labels. Drop those rows, or label them.")
-        return cls(counts, sampling, codes)
+        cls, given: Sampling, is_used: Array, *, hashed: bool = False
+    ) -> tuple["Units", Array]:
+        """Check the arguments for the rows that are used, and say which of those have weight.
+
+        If `hashed`, the rows are one partition's: weights keep their scale, and a cluster gets the
+        same number in every partition.
+        """
+        is_kept, weights = is_used.copy(), []
+        for name, own in zip(Sampling._fields, given[:2]):
+            values = None if own is None else np.zeros(len(is_kept))
+            if values is not None and is_kept.any():
+                rows = checks.rows_of(own, is_kept, name)
+                values[is_kept] = checks.as_nonnegative(rows, int(is_kept.sum()), name)
+                is_kept &= values > 0
+                if not hashed and not is_kept.any():
+                    raise ValueError(f"`{name}` are all zero, which leaves no row. Correct them.")
+            weights.append(values)
+        counts, sampling = (None if own is None else own[is_kept] for own in weights)
+        counts = np.ones(is_kept.sum()) if counts is None else counts
+        units = cls(counts, sampling, _codes(given.clusters, is_kept, "clusters", hashed))
+        if hashed:
+            return units, is_kept
+        if given.weights is not None:
+            warn_of_survey_weights(counts.sum(), len(counts), bool(np.any(counts % 1)))
+        return units.normalised(), is_kept
 
     def take(self, rows: Array | slice) -> "Units":
-        """These rows, with their weights scaled and their clusters numbered afresh."""
-        counts, sampling, clusters = self.counts[rows], None, None
-        if self.sampling is not None:
-            sampling = self.sampling[rows] / np.average(self.sampling[rows], weights=counts)
-            # Dropping the last bits gives the same draws whatever the weights' scale was.
-            sampling = sampling.astype(np.float32).astype(np.float64)
-        if self.clusters is not None:
-            clusters = pd.factorize(self.clusters[rows])[0]
-        return Units(counts, sampling, clusters)
+        """These rows, with their weights and their units' numbers as they are."""
+        columns = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        return replace(
+            self, **{k: v[rows] for k, v in columns.items() if isinstance(v, np.ndarray)}
+        )
 
-    @property
+    def normalised(self) -> "Units":
+        """With sampling weights whose mean is one."""
+        if self.sampling is None:
+            return self
+        sampling = self.sampling / np.average(self.sampling, weights=self.counts)
+        # Dropping the last bits gives the same draws whatever the weights' scale was.
+        return replace(self, sampling=sampling.astype(np.float32).astype(np.float64))
+
+    @cached_property
     def weights(self) -> Array:
         """Each row's part in the population."""
         return self.counts if self.sampling is None else self.counts * self.sampling
 
-    @property
+    @cached_property
+    def scheme(self) -> schemes.Scheme:
+        if self.clusters is not None:
+            return schemes.Scheme(self.clusters, int(self.clusters.max(initial=0)) + 1)
+        size = len(self.counts)
+        return schemes.Repeated(np.arange(size), size, 1 / np.sqrt(self.counts))
+
+    @cached_property
     def size(self) -> "Size":
         rows = float(self.counts.sum())
         effective = rows
@@ -81,14 +118,25 @@ class Units:
         return Size.of(rows, float(effective), totals)
 
     def draw_weights(self, draws: int, rng: np.random.Generator) -> Array:
-        """Dirichlet weights (draw, row), not normalised. A row seen w times gets a Gamma(w)."""
-        if self.clusters is not None:
-            shared = rng.standard_exponential((draws, self.clusters.max() + 1))
-            return shared[:, self.clusters] * self.weights
-        own = rng.standard_exponential((draws, len(self.counts)))
-        repeated = np.flatnonzero(self.counts != 1)
-        own[:, repeated] = rng.standard_gamma(self.counts[repeated], (draws, len(repeated)))
-        return own if self.sampling is None else own * self.sampling
+        """The rows' weights in each draw, shape (draw, row), not normalised."""
+        return self.scheme.row_multipliers(draws, rng) * self.weights
+
+    def score_root(self, scores: Array, rng: np.random.Generator) -> Array:
+        """R, where R'R is the covariance of the weighted sum of `scores` (row, score)."""
+        scheme = self.scheme.merged(rng)
+        return scheme.root(scheme.loadings() @ (scores * self.weights[:, None]))
+
+
+def _codes(labels: Column | None, is_kept: Array, name: str, hashed: bool = False) -> Array | None:
+    if labels is None:
+        return None
+    codes, distinct = pd.factorize(checks.rows_of(labels, is_kept, name))
+    if codes.min(initial=0) < 0:
+        raise ValueError(f"`{name}` has missing labels. Drop those rows, or label them.")
+    if not hashed:
+        return codes
+    texts = np.asarray(pd.Index(distinct).astype(str).str.removesuffix(".0"), object)
+    return (pd.util.hash_array(texts) % _HASHED_CODES).astype(np.int64)[codes]
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,15 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import TypeVar
 
-from rich.console import Console
-from rich.progress import Progress
-
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 _MOST_CORES = 4  # by default, as in pm.sample
+
+
+def blocks(length: int, cost: int) -> Iterator[slice]:
+    """Slices of an axis, small enough that `cost` numbers an entry stay near the cache."""
+    step = max(1, 2**19 // max(cost, 1))
+    return (slice(start, start + step) for start in range(0, length, step))
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,12 @@ class Workers:
         self, function: Callable[[Job], Result], jobs: Sequence[Job], title: str
     ) -> Iterator[Result]:
         """Jobs should be short: Ctrl-C waits for those that have begun, and drops the others."""
+        if len(jobs) == 1 or (self.cores == 1 and not self.progressbar):
+            yield from map(function, jobs)
+            return
+        from rich.console import Console
+        from rich.progress import Progress
+
         cores = self.cores or min(os.cpu_count() or 1, _MOST_CORES)
         bar = Progress(console=Console(stderr=True), transient=True, disable=not self.progressbar)
         with ThreadPoolExecutor(cores) as pool:

@@ -1,18 +1,19 @@
 """What our random variables share: settings beside their tensors, rounding and weights."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
-from pymc.distributions.truncated import _truncated
 from pymc.logprob.abstract import _logccdf, _logcdf
 
 from pymc_quantile.common import internals
 from pymc_quantile.common.types import Tensor
 
 _ON_GRID = 1e-7  # of a step; 0.3 / 0.1 is not 3 in binary
+_TRUNCATED = "pymc.distributions.truncated._truncated", "The CDF of a rounded variable"
 _AT_AN_EDGE = "lower edge"
 
 
@@ -66,6 +67,7 @@ def register_tails(kind: type[FormRV], log_tail: Callable[..., Tensor]) -> None:
                     "them out and write pm.Potential(name, weights * pm.logp(dist, y))."
                 )
             if op.form.rounded:
+                internals.borrowed(*_TRUNCATED)
                 value = rounding_edge(value, inputs[op.resolution_position], upper=upper)
             return log_tail(op.form, value, inputs, upper)
 
@@ -73,7 +75,8 @@ def register_tails(kind: type[FormRV], log_tail: Callable[..., Tensor]) -> None:
 
     _logcdf.register(kind)(tail(False))
     _logccdf.register(kind)(tail(True))
-    _truncated.register(kind)(_truncate_rounded)
+    with contextlib.suppress(ImportError):  # `tail` raises it, when it matters.
+        internals.borrowed(*_TRUNCATED).register(kind)(_truncate_rounded)
 
 
 def _truncate_rounded(

@@ -1,7 +1,6 @@
 """All the quantiles of one sample, in one call."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import xarray as xr
 from pymc_quantile.common import checks, compat, internals, labels, partitioned
 from pymc_quantile.common.checks import INDEPENDENT_OPTIONS
 from pymc_quantile.common.types import Array, Column, Levels, Trace
+from pymc_quantile.common.units import Sampling
 from pymc_quantile.distributions.likelihood import PyramidLikelihood, SubstituteLikelihood
 from pymc_quantile.distributions.pyramid import QuantilePyramid
 from pymc_quantile.one_sample.bootstrap import bootstrap_knots
@@ -76,7 +76,7 @@ def fit_quantiles(
             "`censored` cannot be combined with `sampling_weights`, `clusters` or a Dask Series: "
             "its likelihood needs independent values, in memory. Drop one of them."
         )
-    counted = tally(y, weights, sampling_weights, clusters)
+    counted = tally(y, Sampling(weights, sampling_weights, clusters))
     sample = from_tally(counted, resolution, lower, upper, is_surveyed)
     if is_surveyed:
         return _by_bootstrap(sample, counted, asked, sample_kwargs)
@@ -130,8 +130,7 @@ def _by_sampling(
 
 
 def _build_model(sample: UnitSample, tree: Tree) -> pm.Model:
-    with pm.Model(model=None) as model, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "`observed` has tied")  # `prepare` dealt with them
+    with pm.Model(model=None) as model, checks.quietly():  # `prepare` dealt with ties.
         # One pseudo-observation a cell makes the prior flat on the ordered knots.
         q = QuantilePyramid(
             "q",

@@ -10,7 +10,7 @@ from scipy import sparse
 from pymc_quantile.common import checks, partitioned
 from pymc_quantile.common.sample import Bins, SortedSample
 from pymc_quantile.common.types import Array
-from pymc_quantile.common.units import Size, Units, warn_of_survey_weights
+from pymc_quantile.common.units import Sampling, Size, Units, warn_of_survey_weights
 
 _GROUPS = 4096  # More clusters than this are merged at random, which keeps the groups independent.
 
@@ -29,11 +29,9 @@ class Tally(NamedTuple):
     size: Size
 
 
-def tally(y: Any, weights: Any, sampling_weights: Any, clusters: Any) -> Tally:
+def tally(y: Any, sampling: Sampling) -> Tally:
     """Two passes: one places the bins, and one fills them. Only their summaries are gathered."""
-    over_parts = (_on_workers if partitioned.is_dask(y) else _here)(
-        y, weights, sampling_weights, clusters
-    )
+    over_parts = (_on_workers if partitioned.is_dask(y) else _here)(y, sampling)
     sketches, totals = zip(*over_parts(_sketch))
     whole = partitioned.Totals.join(list(totals))
     if not whole.weights > 0:
@@ -48,36 +46,45 @@ def tally(y: Any, weights: Any, sampling_weights: Any, clusters: Any) -> Tally:
     counts, weight, squares = np.sum(sums, axis=0)
     used, scale = weight > 0, whole.size.effective_rows / whole.weights
     bins = Bins(np.min(lows, axis=0)[used], np.max(highs, axis=0)[used], scale * weight[used])
-    groups = None if clusters is None else sum(by_cluster[1:], by_cluster[0])[:, used]
+    groups = None if sampling.clusters is None else sum(by_cluster[1:], by_cluster[0])[:, used]
     if groups is not None:
         groups = groups[groups.sum(axis=1) > 0]
     return Tally(bins, counts[used], scale**2 * squares[used], groups, whole.size)
 
 
-def _here(y: Any, *others: Any) -> Callable[..., list[Any]]:
-    values = checks.as_numbers(y, getattr(y, "name", None) or "y")
-    units = Units.read(len(values), *others)
-    kept = units.weights > 0
-    part = values[kept], units.take(kept)
+def _here(y: Any, sampling: Sampling) -> Callable[..., list[Any]]:
+    part = read_values(y, sampling)[:2]
     return lambda function, *arguments: [function(*part, *arguments)]
 
 
-def _on_workers(y: Any, *others: Any) -> Callable[..., list[Any]]:
+def read_values(y: Any, sampling: Sampling, *, hashed: bool = False) -> tuple[Array, Units, Array]:
+    """The values that have weight, their units, and which they are. Others may be missing."""
+    name = str(getattr(y, "name", None) or "y")
+    values = checks.as_numbers(y, name, finite=False)
+    units, is_kept = Units.read(sampling, np.ones(len(values), dtype=bool), hashed=hashed)
+    values = values if is_kept.all() else values[is_kept]
+    return checks.as_numbers(values, name) if len(values) else values, units, is_kept
+
+
+def _on_workers(y: Any, sampling: Sampling) -> Callable[..., list[Any]]:
     import dask
 
     if y.ndim != 1:
         raise ValueError("`y` is a Dask DataFrame. Pass one of its columns.")
-    given = {name: own for name, own in zip(partitioned.ARGUMENTS, others) if own is not None}
+    given = {name: own for name, own in sampling._asdict().items() if own is not None}
     if others := tuple(name for name, own in given.items() if not partitioned.is_dask(own)):
         raise ValueError(f"With a Dask Series, `{others[0]}` must be a column of the same table.")
     parts = y.to_frame("y").assign(**given).to_delayed()
-    names = [name if name in given else None for name in partitioned.ARGUMENTS]
 
     def apply(part: pd.DataFrame, function: Callable[..., Any], *arguments: Any) -> Any:
-        values = checks.as_numbers(part["y"], "y") if len(part) else np.zeros(0)
-        units = partitioned.units_of(part, *names)
-        kept = units.weights > 0
-        return function(values[kept], partitioned.take(units, kept), *arguments)
+        if not len(part):
+            return function(
+                np.zeros(0),
+                Units(np.zeros(0), None, np.zeros(0, int) if "clusters" in given else None),
+                *arguments,
+            )
+        own = Sampling(**{name: part[name] for name in given})
+        return function(*read_values(part["y"], own, hashed=True)[:2], *arguments)
 
     return lambda *job: list(dask.compute(*(dask.delayed(apply)(part, *job) for part in parts)))
 

@@ -7,8 +7,8 @@ import numpy as np
 from pymc_quantile.common import checks
 from pymc_quantile.common.sample import Bins, SortedSample, redistribute_censored
 from pymc_quantile.common.types import Array, Column
-from pymc_quantile.common.units import Units
-from pymc_quantile.one_sample.tally import Tally
+from pymc_quantile.common.units import Sampling
+from pymc_quantile.one_sample.tally import Tally, read_values
 from pymc_quantile.pyramid.empirical import EmpiricalBase
 
 _FEW_VALUES = 10  # With fewer, even the deciles lie beyond the data.
@@ -49,8 +49,12 @@ def prepare(
     censored: Column | None,
 ) -> UnitSample:
     """Check the arguments of `fit_quantiles`, and reduce them to a `UnitSample`."""
-    values = checks.as_numbers(y, getattr(y, "name", None) or "y")
-    counts = None if weights is None else Units.read(len(values), weights, None, None).counts
+    if weights is None:  # A large sample is then never copied.
+        values, counts = checks.as_numbers(y, getattr(y, "name", None) or "y"), None
+    else:
+        values, units, is_kept = read_values(y, Sampling(weights))
+        counts = units.counts
+        censored = None if censored is None else checks.rows_of(censored, is_kept, "censored")
     sides = None if censored is None else checks.as_censoring(censored, len(values))
     bounds = _bounds(values, lower, upper)
 

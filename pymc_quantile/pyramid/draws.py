@@ -3,7 +3,7 @@
 Arrays have shape (draw, row, point); any axis may have length one. A row is an observation.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
@@ -11,14 +11,9 @@ from typing import Protocol
 import numpy as np
 
 from pymc_quantile.common.types import Array
+from pymc_quantile.common.workers import blocks
 from pymc_quantile.pyramid import families, interpolation
 from pymc_quantile.pyramid.tree import pad
-
-
-def blocks(length: int, cost: int) -> Iterator[slice]:
-    """Slices of an axis, small enough that `cost` numbers an entry stay near the cache."""
-    step = max(1, 2**19 // max(cost, 1))
-    return (slice(start, start + step) for start in range(0, length, step))
 
 
 class Base(Protocol):

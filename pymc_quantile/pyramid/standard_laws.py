@@ -5,21 +5,11 @@
 
 import math
 
-from llvmlite import binding
-from numba import types
-from numba.extending import get_cython_function_address
-
 from pymc_quantile.common.jit import inner_kernel, small_kernel
 
 UNIT, NORMAL, LOGISTIC, GUMBEL, MIRRORED_GUMBEL = range(5)
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 _SMALLEST_MASS = 1e-280  # A difference of smaller probabilities would underflow.
-
-# SciPy's own routine. Called by name and not by address, it leaves the kernels cacheable.
-binding.add_symbol(
-    "pymc_quantile_ndtri", get_cython_function_address("scipy.special.cython_special", "ndtri")
-)
-_ndtri = types.ExternalFunction("pymc_quantile_ndtri", types.float64(types.float64, types.intc))
 
 
 @small_kernel
@@ -38,13 +28,29 @@ def cdf(law: int, z: float) -> float:
     return z
 
 
+@inner_kernel
+def _normal_ppf(u: float) -> float:
+    """Hastings's approximation, good to 0.0005, and two of Halley's steps from it."""
+    tail = min(u, 1 - u)
+    if not tail > 0:
+        return math.copysign(math.inf, u - 0.5) if tail == 0 else math.nan
+    t = math.sqrt(-2 * math.log(tail))
+    z = (2.515517 + t * (0.802853 + t * 0.010328)) / (
+        1 + t * (1.432788 + t * (0.189269 + t * 0.001308))
+    ) - t
+    for _ in range(2):
+        step = (cdf(NORMAL, z) - tail) * math.exp(min(z * z / 2 + LOG_ROOT_TWO_PI, 700.0))
+        z -= step / (1 + z * step / 2)
+    return z if u < 0.5 else -z
+
+
 @small_kernel
 def ppf(law: int, u: float) -> float:
     """The inverse of `cdf`."""
     if law == UNIT:
         return u
     if law == NORMAL:
-        return _ndtri(u, 0)
+        return _normal_ppf(u)
     if law == LOGISTIC:
         return math.log(u / (1 - u))
     return -math.log(-math.log(u)) if law == GUMBEL else math.log(-math.log1p(-u))

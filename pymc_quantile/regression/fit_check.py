@@ -12,11 +12,10 @@ from scipy import special
 
 from pymc_quantile.common import checks
 from pymc_quantile.common.types import Array
-from pymc_quantile.common.workers import Workers
 from pymc_quantile.regression.data.preparation import COARSE_ROUNDING, Prepared
 from pymc_quantile.regression.joint.conditional import Conditional
-from pymc_quantile.regression.reach import least_level
-from pymc_quantile.regression.robust.fit import draw_planes
+from pymc_quantile.regression.robust.fit import raw_planes
+from pymc_quantile.regression.robust.grid import least_level
 
 LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 _FALSE_ALARMS = 0.05  # over all levels and terms, by Bonferroni's bound
@@ -27,7 +26,10 @@ _DRAWS = 200
 def check_fit(law: Conditional, prepared: Prepared) -> str:
     """Warn if the fit is further from the data than chance allows. Return a line for printing."""
     training = law.training
-    terms, least = training.design.terms, least_level(training)
+    terms, least = (
+        training.design.terms,
+        least_level(training.size.effective_rows, len(training.design.terms)),
+    )
     levels = LEVELS[np.minimum(LEVELS, 1 - LEVELS) >= least]
     if not len(levels) or len(law.coefficients(levels)) < 2:
         return "none, as the rows or draws are too few"
@@ -59,9 +61,7 @@ def _hausman(difference: Array, variance: Array, joint_variance: Array) -> Array
 def _beside_planes(law: Conditional, prepared: Prepared, levels: Array) -> Array:
     """z-scores (level, term), and a last one for the height at the mean, as the intercept's."""
     scaling, rng = law.training.scaling, np.random.default_rng(0)
-    exact = draw_planes(prepared, LEVELS, _DRAWS, rng, Workers(1)).planes[
-        :, np.isin(LEVELS, levels)
-    ]
+    exact = raw_planes(prepared, LEVELS, _DRAWS, rng)[:, np.isin(LEVELS, levels)]
     exact, joint = (
         np.concatenate([planes, planes @ np.append(1, scaling.center)[:, None]], axis=-1)
         for planes in (scaling.in_user_terms(exact), law.coefficients(levels))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -10,24 +10,11 @@ import pandas as pd
 from pymc_quantile.common import bands, calibration
 from pymc_quantile.common.checks import require_choice
 from pymc_quantile.common.types import Array, Axes, Levels
-from pymc_quantile.regression import reach
-
-if TYPE_CHECKING:
-    from pymc_quantile.regression.result import QuantileRegression
-
-
-def chosen_terms(
-    fit: "QuantileRegression", terms: str | Sequence[str] | None, default: list[str]
-) -> list[str]:
-    """The user's `terms`, checked."""
-    chosen = default if terms is None else [terms] if isinstance(terms, str) else list(terms)
-    for term in chosen:
-        require_choice(term, "terms", tuple(fit.terms))
-    return chosen
+from pymc_quantile.regression.answers import Answers
 
 
 def plot_coefficients(
-    self: "QuantileRegression",
+    self: Answers,
     levels: Levels | None = None,
     *,
     terms: str | Sequence[str] | None = None,
@@ -44,7 +31,7 @@ def plot_coefficients(
     """
     import matplotlib.pyplot as plt
 
-    chosen = chosen_terms(self, terms, self.terms)
+    chosen = self._chosen_terms(terms, self.terms)
     of_mean = _least_squares(self) if least_squares else None
     if ax is None:
         columns = min(len(chosen), 3)
@@ -57,7 +44,7 @@ def plot_coefficients(
             f"`ax` has {len(panels)} Axes for {len(chosen)} terms. Add Axes, or choose `terms`."
         )
     if levels is None:
-        least = max(0.02, min(reach.least_level(self.training), 0.25) * (self.method == "robust"))
+        least = max(0.02, min(self._fit.least_level, 0.25))
         levels = np.unique(bands.level_grid(self.reach).clip(1.001 * least, 1 - 1.001 * least))
     draws = self.coefficients(levels)
     for panel, term in zip(panels, chosen):
@@ -73,10 +60,10 @@ def plot_coefficients(
     return ax
 
 
-def _least_squares(fit: "QuantileRegression") -> Array:
+def _least_squares(fit: Answers) -> Array:
     data = fit.training
     data.require_rows("The least-squares line")
-    if np.isinf(data.upper - data.lower).any():
+    if data.sides.any():
         raise ValueError("Least squares would take censored rows as seen. Drop `least_squares`.")
     weights = data.units.weights / data.units.weights.sum()
     # The basis is orthonormal under the weights, so it is its own projector.
@@ -84,7 +71,7 @@ def _least_squares(fit: "QuantileRegression") -> Array:
 
 
 def plot_quantiles(
-    self: "QuantileRegression",
+    self: Answers,
     x: str | None = None,
     levels: Levels | None = None,
     *,
@@ -121,15 +108,15 @@ def plot_quantiles(
     return panel
 
 
-def plot_calibration(self: "QuantileRegression", **style: Any) -> Axes:
+def plot_calibration(self: Answers, **style: Any) -> Axes:
     """How often the training responses fall below each fitted quantile, against chance.
 
     With censored rows the share is Kaplan and Meier's, and the plot ends where the data do.
     """
     data = self.training
     data.require_rows("The calibration plot")
-    lower, upper = reach.row_levels(self._fit).T
-    sides = np.isinf(data.upper) * 1 - np.isinf(data.lower)
+    lower, upper = self._fit.row_levels().T
+    sides = data.sides
     if sides.any():
         return calibration.plot_censored(lower, upper, sides, data.weights, self.reach, **style)
     return calibration.plot_coverage(lower, upper, data.units, **style)

@@ -1,55 +1,93 @@
-"""A robust fit's `.idata`, which has the same variables as a joint fit's."""
+"""Run either method, and gather what it found: its law, its `.idata`, and the lines to print."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy import special
 
-from pymc_quantile.common.labels import SAMPLE_DIMS
+from pymc_quantile.common import checks, labels
 from pymc_quantile.common.types import Array
-from pymc_quantile.regression.data.labelling import label_posterior, with_coefficients
-from pymc_quantile.regression.joint import curve_prior
-from pymc_quantile.regression.robust.conditional import RobustLaw
+from pymc_quantile.regression.data.law import Law
+from pymc_quantile.regression.data.preparation import Prepared
+from pymc_quantile.regression.data.training import Training
+from pymc_quantile.regression.robust.fit import fit_robust
+from pymc_quantile.regression.robust.linearised import Source
 
-_STEP = 0.1  # in logit(level), for the derivatives of the planes
+Groups = dict[str, xr.Dataset]
 
 
-def robust_groups(law: RobustLaw, pivots: Array) -> tuple[xr.Dataset, xr.Dataset]:
-    """The posterior and the sample stats of a robust fit, under the joint model's names.
+class Fit(NamedTuple):
+    """`axes` are the chains and draws. The `groups` of `.idata` are built when first wanted."""
 
-    Those parameters describe any quantile surface, so they are derived from each draw: `spacing` is
-    dQ/dz at the mean covariates, `variation` its relative change with each whitened covariate, and
-    `scales` the root mean square of each one's departure from a normal law with constant slopes.
-    """
-    surface, scaling = law.surface, law.training.scaling
-    knot_levels = curve_prior.default_levels(0, 0)
-    z = special.logit(knot_levels)
-    rates = surface.coefficients(special.expit(z + _STEP))
-    rates -= surface.coefficients(special.expit(z - _STEP))
-    spacing = np.maximum(rates[..., 0], 0) / (2 * _STEP * scaling.spread)
-    is_flat = spacing < 1e-9
-    variation = rates[..., 1:] / np.where(is_flat, np.inf, rates[..., 0])[..., None]
-    departure = np.log(np.maximum(spacing, 1e-9)) - curve_prior.normal_log_spacing(z)
-    location = (surface.coefficients(np.array([0.5]))[:, 0] - scaling.plane) / scaling.spread
-    named = {
-        "location": location,
-        "spacing": spacing,
-        "variation": variation,
-        "tails": surface.tails,
-        "scales": np.column_stack([departure.std(axis=1), np.sqrt((variation**2).mean(axis=1))]),
-    }
-    named = {name: v.reshape(*pivots.shape, *v.shape[1:]) for name, v in named.items()}
-    posterior = with_coefficients(label_posterior(named, law.training, knot_levels), law)
+    law: Law
+    axes: dict[str, Array]
+    groups: Callable[[], Groups]
+    description: dict[str, str]
 
-    # A draw is always accepted, and takes simplex pivots where NUTS would take gradients. Its
-    # energy is half its squared distance from the mean, as for a normal posterior.
-    squares = (location - location.mean(axis=0)) ** 2 / (location.var(axis=0) + 1e-300)
-    stats = {
-        "diverging": np.zeros(pivots.shape, dtype=bool),
-        "energy": squares.sum(axis=1).reshape(pivots.shape) / 2,
-        "depth": np.zeros(pivots.shape, dtype=np.int64),
-        "n_steps": pivots,
-        "step_size": np.zeros(pivots.shape),
-        "mean_tree_accept": np.ones(pivots.shape),
-    }
-    coords = {dim: posterior[dim] for dim in SAMPLE_DIMS}
-    return posterior, xr.Dataset({name: (SAMPLE_DIMS, v) for name, v in stats.items()}, coords)
+    @classmethod
+    def of(cls, law: Law, groups: Groups, description: dict[str, str]) -> "Fit":
+        return cls(law, labels.sample_axes(groups["posterior"]), groups.copy, description)
+
+
+def robust(prepared: Prepared, source: Source | None, options: dict[str, Any]) -> Fit:
+    """`options` are the user's, for the sampler."""
+    if unused := sorted(set(options) - {*checks.INDEPENDENT_OPTIONS, "idata_kwargs"}):
+        checks.warn(
+            f"The robust method runs no NUTS, so {unused} have no effect. Leave them out, or pass "
+            'method="joint".'
+        )
+    law, pivots, lines = fit_robust(prepared, options, source)
+    if "ties" in prepared.description:
+        lines["ties"] = (
+            f"{prepared.description['ties']}; the planes are those of the values as recorded"
+        )
+    axes = dict(zip(labels.SAMPLE_DIMS, map(np.arange, pivots.shape)))
+
+    def groups() -> Groups:
+        from pymc_quantile.regression.derived import robust_groups
+
+        return robust_groups(law, pivots)
+
+    return Fit(law, axes, groups, lines)
+
+
+def joint(prepared: Prepared, vary: bool, options: dict[str, Any]) -> Fit:
+    """Only this method imports PyMC."""
+    from pymc_quantile.regression.fit_check import check_fit
+    from pymc_quantile.regression.joint.fit import fit_joint
+
+    law, stats, lines = fit_joint(
+        prepared, vary, {k: v for k, v in options.items() if k != "idata_kwargs"}
+    )
+    lines["fit check"] = check_fit(law, prepared)
+    return Fit.of(law, {"posterior": law.posterior, "sample_stats": stats}, lines)
+
+
+def finished(fit: Fit, description: dict[str, str], seconds: float) -> Fit:
+    """With the lines and the groups that both methods have."""
+    groups = partial(_with_data, fit.groups, fit.law.training, seconds)
+    return fit._replace(groups=groups, description=description | fit.description)
+
+
+def _with_data(own: Callable[[], Groups], training: Training, seconds: float) -> Groups:
+    groups = own()
+    groups["posterior"].attrs["sampling_time"] = seconds
+    if training.whole is None:
+        name = training.design.response.replace("/", " over ")  # netCDF reads a slash as a path
+        labelled = {"obs": _plain_labels(training)}
+        groups["observed_data"] = xr.Dataset({name: ("obs", training.design.y)}, labelled)
+    return groups
+
+
+def _plain_labels(training: Training) -> Array:
+    """ArviZ and netCDF need distinct numbers or texts."""
+    index = training.index
+    if (
+        index is None
+        or not index.is_unique
+        or index.inferred_type not in ("integer", "floating", "string")
+    ):
+        return np.arange(len(training.weights))
+    return np.array(index.tolist()) if index.inferred_type == "string" else np.asarray(index)

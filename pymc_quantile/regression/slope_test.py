@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special
 
 from pymc_quantile.common.types import Array
 
@@ -41,5 +41,5 @@ def _test(differences: Array, clusters: float | None) -> tuple[float, int, float
     return (
         statistic,
         df,
-        float(stats.f.sf(statistic * (units - df) / (df * (units - 1)), df, units - df)),
+        float(special.fdtrc(df, units - df, statistic * (units - df) / (df * (units - 1)))),
     )

@@ -4,7 +4,7 @@ Each takes `ax`, `ci_prob`, `simultaneous` and Matplotlib's line options, and re
 Where observations have different distributions, `obs` chooses one by position.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -14,12 +14,10 @@ from pymc_quantile.common.checks import as_numbers, as_probability
 from pymc_quantile.common.types import Array, Axes, Column, Levels
 from pymc_quantile.common.units import Units
 from pymc_quantile.results import drift
-
-if TYPE_CHECKING:
-    from pymc_quantile.results.posterior import QuantilePosterior
+from pymc_quantile.results.answers import Answers
 
 
-def _chosen(fit: "QuantilePosterior", style: dict[str, Any]) -> "QuantilePosterior":
+def _chosen(fit: Answers, style: dict[str, Any]) -> Answers:
     """The one distribution to plot. It takes `obs` out of the options."""
     obs = style.pop("obs", None)
     if obs is None and len(fit.draws.rows) > 1:
@@ -27,12 +25,12 @@ def _chosen(fit: "QuantilePosterior", style: dict[str, Any]) -> "QuantilePosteri
     return fit.observation(obs or 0)
 
 
-def _value_grid(fit: "QuantilePosterior") -> Array:
+def _value_grid(fit: Answers) -> Array:
     low, high = np.median(fit.draws.quantile(np.array([0.005, 0.995])), axis=(0, 1))
     return np.linspace(low, high, 200)
 
 
-def plot_quantiles(self: "QuantilePosterior", levels: Levels | None = None, **style: Any) -> Axes:
+def plot_quantiles(self: Answers, levels: Levels | None = None, **style: Any) -> Axes:
     """The quantile function with a band. Options: `ax`, `ci_prob`, `simultaneous`, `obs`."""
     draws = _chosen(self, style).quantile(
         bands.level_grid(self.reach) if levels is None else levels
@@ -40,7 +38,7 @@ def plot_quantiles(self: "QuantilePosterior", levels: Levels | None = None, **st
     return bands.plot_band(draws, "Level", "Quantile", **style)
 
 
-def plot_density(self: "QuantilePosterior", x: Column | None = None, **style: Any) -> Axes:
+def plot_density(self: Answers, x: Column | None = None, **style: Any) -> Axes:
     """The density with a band. Options as for `plot_quantiles`."""
     fit = _chosen(self, style)
     return bands.plot_band(
@@ -48,14 +46,14 @@ def plot_density(self: "QuantilePosterior", x: Column | None = None, **style: An
     )
 
 
-def plot_cdf(self: "QuantilePosterior", x: Column | None = None, **style: Any) -> Axes:
+def plot_cdf(self: Answers, x: Column | None = None, **style: Any) -> Axes:
     """The CDF with a band. Options as for `plot_quantiles`."""
     fit = _chosen(self, style)
     draws = fit.cdf(_value_grid(fit) if x is None else x)
     return bands.plot_band(draws, "Value", "Cumulative probability", **style)
 
 
-def plot_lorenz(self: "QuantilePosterior", levels: Levels | None = None, **style: Any) -> Axes:
+def plot_lorenz(self: Answers, levels: Levels | None = None, **style: Any) -> Axes:
     """The Lorenz curve with a band, and the line of equality. Options as for `plot_quantiles`."""
     draws = _chosen(self, style).lorenz(np.linspace(0, 1, 51) if levels is None else levels)
     ax = bands.plot_band(draws, "Share of the population", "Share of the total", **style)
@@ -64,7 +62,7 @@ def plot_lorenz(self: "QuantilePosterior", levels: Levels | None = None, **style
 
 
 def plot_draws(
-    self: "QuantilePosterior", count: int = 20, *, levels: Levels | None = None, **style: Any
+    self: Answers, count: int = 20, *, levels: Levels | None = None, **style: Any
 ) -> Axes:
     """`count` single draws of the quantile function, over `plot_quantiles`. Useful for a prior."""
     fit, levels = _chosen(self, style), bands.level_grid(self.reach) if levels is None else levels
@@ -74,7 +72,7 @@ def plot_draws(
     return ax
 
 
-def plot_calibration(self: "QuantilePosterior", y: Column, **style: Any) -> Axes:
+def plot_calibration(self: Answers, y: Column, **style: Any) -> Axes:
     """How often `y`, best held out, falls below each predictive quantile, against chance."""
     y, rows = as_numbers(y, "y"), len(self.draws.rows)
     if rows not in (1, len(y)):
@@ -89,9 +87,7 @@ def plot_calibration(self: "QuantilePosterior", y: Column, **style: Any) -> Axes
     return calibration.plot_coverage(lower, upper, Units(np.ones(len(y))), **style)
 
 
-def plot_fit_check(
-    self: "QuantilePosterior", *, ax: "Axes | None" = None, ci_prob: float = 0.9
-) -> Axes:
+def plot_fit_check(self: Answers, *, ax: "Axes | None" = None, ci_prob: float = 0.9) -> Axes:
     """The share of rows below each quantile, in five bins along the direction of any misfit.
 
     If one error law fits all rows, each line stays near its level, inside the band of chance.

@@ -1,8 +1,10 @@
 """Which of a model's variables are the step's to move."""
 
+import inspect
+
 import pymc as pm
 from pymc.step_methods import STEP_METHODS
-from pymc.step_methods.compound import Competence
+from pymc.step_methods.compound import BlockedStep, Competence
 from pytensor.graph.traversal import ancestors
 
 from pymc_quantile.common.types import Tensor
@@ -22,7 +24,13 @@ def is_claimed(rv: Tensor) -> bool:
     A random walk would ignore a prior that only that step knows.
     """
     others = [m for m in STEP_METHODS if not m.__module__.startswith(("pymc.", "pymc_quantile."))]
-    return any(method._competence(rv, False)[0] >= Competence.PREFERRED for method in others)
+    return any(_competence(method, rv) >= Competence.PREFERRED for method in others)
+
+
+def _competence(method: type[BlockedStep], rv: Tensor) -> int:
+    """Older steps take no `has_grad`."""
+    count = len(inspect.signature(method.competence).parameters)
+    return method.competence(*(rv, False)[:count])
 
 
 def owned_variables(model: pm.Model) -> list[Tensor]:

@@ -10,8 +10,11 @@ from numba.core.errors import NumbaError
 from pymc.initial_point import make_initial_point_fns_per_chain
 from pymc.sampling.mcmc import assign_step_methods
 from pymc.step_methods.compound import BlockedStep, Competence
+from scipy import special
 
+import pymc_quantile as pq
 from pymc_quantile.common import internals, jit
+from pymc_quantile.pyramid import standard_laws
 
 
 @pytest.mark.usefixtures("interpreted")
@@ -38,6 +41,21 @@ def test_the_callers_are_recognised():
     assert seen[-1] == (True, False)
     pm.logp(pm.Mixture.dist([0.5, 0.5], [pm.CustomDist.dist(logp=logp), pm.Normal.dist()]), 0.0)
     assert seen[-1] == (False, True)
+
+
+def test_a_name_that_a_library_drops_costs_one_feature(monkeypatch):
+    monkeypatch.delattr("pymc.distributions.truncated._truncated")
+    with pm.Model():
+        plain, rounded = (pq.PyramidNormal.dist(resolution=own) for own in (None, 1.0))
+    assert pm.logcdf(plain, 0.0).ndim == 0
+    with pytest.raises(ImportError, match=r"rounded variable needs.*_truncated"):
+        pm.logcdf(rounded, 0.0)
+
+
+def test_the_kernels_normal_quantile_is_scipys():
+    levels = np.r_[0, 10.0 ** -np.arange(1, 300, 7), 0.3, 0.5, 0.77, 1 - 1e-12, 1]
+    ours = [standard_laws.ppf(standard_laws.NORMAL, level) for level in levels]
+    np.testing.assert_allclose(ours, special.ndtri(levels), rtol=1e-13, atol=1e-15)
 
 
 def test_only_the_settings_can_keep_pm_sample_from_compiling():

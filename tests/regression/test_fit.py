@@ -9,9 +9,8 @@ from scipy import integrate, stats
 
 import pymc_quantile as pq
 from pymc_quantile.common import labels
-from pymc_quantile.regression.data.preparation import RowOptions, prepare
 from pymc_quantile.regression.joint.density import whitened_log_posterior
-from tests.support import SHORT, assert_mean, assert_same_posterior
+from tests.support import SHORT, assert_mean, assert_same_posterior, training_of
 
 LEVELS = np.array([0.1, 0.5, 0.9])
 ENGEL = pq.datasets.engel()
@@ -44,7 +43,10 @@ def test_engel(engel_fit, method):
     # quantreg's 90% intervals, by rank inversion.
     slopes = summary["mean"].xs("income", level="term")
     assert np.all((slopes > [0.342, 0.487, 0.649]) & (slopes < [0.451, 0.602, 0.742]))
-    assert summary["r_hat"].max() <= 1.01 and summary["ess_bulk"].min() >= 400
+    ess, r_hat = labels.diagnose(engel_fit.coefficients(LEVELS))
+    assert r_hat.max() <= 1.01 and ess.min() >= 400
+    np.testing.assert_allclose(summary["ess_bulk"], ess, rtol=0.15)  # an ESS's own error is 4%
+    assert np.isnan(engel_fit.idata["sample_stats"]["energy"]).all() == (method == "robust")
     assert engel_fit.idata["sample_stats"]["diverging"].mean() < 0.001
     assert engel_fit.slope_difference(0.1, 0.9).sel(term="income").min() > 0
     assert engel_fit.coefficients(0.3).dims == ("chain", "draw", "level", "term")
@@ -197,7 +199,9 @@ def test_a_spline_interacts_with_categories(rng):
     assert_recovers(fit.quantile(0.5, data[:5]).values[..., 0], truth[:5])
 
 
-def test_a_mistyped_option_is_refused():
+def test_a_mistyped_option_is_refused_and_an_idle_one_is_named():
+    with pytest.warns(UserWarning, match="target_accept.*no effect"):
+        assert pq.fit_regression("foodexp ~ income", ENGEL, target_accept=0.9).method == "robust"
     with pytest.raises(TypeError, match="seed"):
         pq.fit_regression("foodexp ~ income", ENGEL, seed=1)
 
@@ -206,7 +210,7 @@ def test_a_mistyped_option_is_refused():
 def test_other_options_go_through_pymc(engel_fits):
     engel_fit = engel_fits["joint"]
     through_pymc = coefficients(
-        "foodexp ~ income", ENGEL, nuts_sampler="nutpie", draws=600, tune=300
+        "foodexp ~ income", ENGEL, method="joint", nuts_sampler="nutpie", draws=600, tune=300
     )
     assert_same_posterior(through_pymc, engel_fit.coefficients(LEVELS).values)
 
@@ -308,12 +312,12 @@ def test_a_small_heap_at_a_limit_is_named(rng):
 def test_a_row_that_dominates_a_term_is_named(rng):
     data = {"x": np.append(rng.normal(size=99), 999), "y": rng.normal(size=100)}
     with pytest.warns(UserWarning, match="where `x` is 999"):
-        prepare("y ~ x", data, RowOptions(), {})
+        training_of("y ~ x", data)
 
 
 def test_fine_rounding_is_kept_for_ties_at_the_edge(rng):
     y = np.round(rng.exponential(150, 2000)) + 40
-    rows = prepare("y ~ 1", {"y": y}, RowOptions(), {}).training
+    rows = training_of("y ~ 1", {"y": y})
     np.testing.assert_array_equal((rows.upper - rows.lower)[y == 40], 1)
     np.testing.assert_array_equal((rows.upper - rows.lower)[(y > 60) & (y < 400)], 0)
 
@@ -333,7 +337,7 @@ def test_a_default_run_that_falls_short_is_repeated(monkeypatch):
         ("y ~ x", {"resolution": 0.001}, "robust, the default"),
         ("y ~ 0 + x", {}, "robust, the only one for a formula without an intercept"),
         ("y ~ x + (1 | shop)", {}, "joint, the only one for random intercepts"),
-        ("y ~ x", {"target_accept": 0.9}, "joint, the only one for `target_accept`"),
+        ("y ~ x", {"idata_kwargs": {"log_likelihood": True}}, "robust, the default"),
         ("y ~ x", {"resolution": 2}, "joint, the only one for a coarse `resolution`"),
     ],
 )

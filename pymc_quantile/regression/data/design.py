@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.common.checks import as_numbers
-from pymc_quantile.common.types import Array, Table
+from pymc_quantile.common.types import Array, Settings, Table
 from pymc_quantile.regression.data import frames, vocabulary
 from pymc_quantile.regression.data.evaluation import Evaluation
 from pymc_quantile.regression.data.factors import Factor, full_rank_products, is_coded
@@ -25,9 +25,17 @@ class Design:
     intercepts, whose labels are in `factors`.
     """
 
-    def __init__(self, text: str, frame: pd.DataFrame, captured: dict[str, Any]) -> None:
-        formula = Formula(text, list(frame.columns))
-        self.text, self.frame, self.captured, self._codes = text, frame, captured, formula.codes
+    def __init__(
+        self, formula: Formula | str, frame: pd.DataFrame, captured: dict[str, Any]
+    ) -> None:
+        if isinstance(formula, str):
+            formula = Formula(formula, list(frame.columns))
+        self.text, self.frame, self.captured, self._codes = (
+            formula.text,
+            frame,
+            captured,
+            formula.codes,
+        )
         self.columns, self.intercept = formula.covariates, formula.intercept
         self.response, self.grouping = formula.response.name, formula.groups
         self._response = Evaluation(formula.response, captured)
@@ -59,11 +67,6 @@ class Design:
     def terms(self) -> list[str]:
         """The coefficients' names, with any intercept first."""
         return ["Intercept"] * self.intercept + self.slopes
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        modules = {k: v.__name__ for k, v in self.captured.items() if isinstance(v, ModuleType)}
-        others = {name: v for name, v in self.captured.items() if name not in modules}
-        return rebuild, (self.text, self.frame, others, modules, type(self))
 
     def response_of(self, frame: pd.DataFrame) -> Array:
         """The left side's values."""
@@ -143,16 +146,28 @@ class Design:
             codes[:, k], start = np.where(own < 0, -1, own + start), start + len(known)
         return codes
 
-    def to_plain(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        """JSON-ready settings and arrays, unless the formula needs the user's own code."""
+    def require_saveable(self) -> None:
+        """Refuse a formula that needs the user's own code."""
         if unsafe := vocabulary.unsaveable(self._codes, self.captured):
             raise ValueError(
                 f"The formula uses {unsafe}, which cannot be saved because loading runs no "
                 "code. Compute it as a column of the data and fit again, or use pickle."
             )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return rebuild, (self.text, self.frame, *split_modules(self.captured), type(self))
+
+    def to_plain(self) -> tuple[Settings, dict[str, Array]]:
+        """Settings and arrays. The captured values are JSON-ready only if it is saveable."""
         categories, arrays = frames.frame_to_plain(self.frame)
-        captured = {name: np.asarray(value).tolist() for name, value in self.captured.items()}
-        return {"formula": self.text, "categories": categories, "captured": captured}, arrays
+        settings = {"formula": self.text, "categories": categories, "captured": self.captured}
+        return settings | {"first_parser": False}, arrays
+
+
+def split_modules(captured: dict[str, Any]) -> tuple[dict[str, Any], dict[str, str]]:
+    """The values that can be pickled, and the names of the modules, which cannot."""
+    modules = {k: v.__name__ for k, v in captured.items() if isinstance(v, ModuleType)}
+    return {name: v for name, v in captured.items() if name not in modules}, modules
 
 
 def rebuild(

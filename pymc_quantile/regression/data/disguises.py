@@ -32,6 +32,8 @@ def check_text(column: pd.Series) -> None:
     """Refuse plain numbers. Warn of other spellings, as those may be meant as categories."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return  # Its owner has said that it holds categories.
+    if pd.api.types.infer_dtype(column, skipna=True) != "string":
+        return
     counts = column.value_counts().head(1000)
     values = counts.index.astype(str)
     cure = f"or write C({column.name}) to treat it as categories."

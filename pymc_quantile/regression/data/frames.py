@@ -70,6 +70,15 @@ def clean_frame(data: Table, names: Iterable[str], labels: Collection[str]) -> p
     return _frame({name: _clean(get_column(data, name), name in labels) for name in names}, data)
 
 
+def without_unused(frame: pd.DataFrame) -> pd.DataFrame:
+    """Some rows of a clean frame, on a plain index and with only their own categories."""
+    columns = {
+        name: own.array.remove_unused_categories() if own.dtype == "category" else own.to_numpy()
+        for name, own in frame.items()
+    }
+    return pd.DataFrame(columns, copy=False)
+
+
 def _frame(columns: dict[str, Any], data: Table) -> pd.DataFrame:
     if len({len(column) for column in columns.values()}) > 1:
         raise ValueError(

@@ -8,7 +8,8 @@ import xarray as xr
 from pymc_quantile.common.checks import DEFAULT_LEVELS
 from pymc_quantile.common.labels import SAMPLE_DIMS
 from pymc_quantile.common.types import Array
-from pymc_quantile.regression.data.training import ConditionalLaw, Training
+from pymc_quantile.regression.data.law import Law
+from pymc_quantile.regression.data.training import Training
 
 _DIMS = {"location": ["term"], "spacing": ["knot"], "tails": ["tail"], "scales": ["curve"]}
 
@@ -40,7 +41,7 @@ def label_posterior(named: dict[str, Array], training: Training, knot_levels: Ar
     return xr.Dataset(variables, coords)
 
 
-def with_coefficients(posterior: xr.Dataset, law: ConditionalLaw) -> xr.Dataset:
+def with_coefficients(posterior: xr.Dataset, law: Law) -> xr.Dataset:
     """Add `coefficient`, at the usual levels and in the user's units."""
     values = law.coefficients(np.array(DEFAULT_LEVELS))
     shape = (*(posterior.sizes[dim] for dim in SAMPLE_DIMS), *values.shape[1:])

@@ -9,7 +9,7 @@ from pymc_quantile.common.types import Array
 
 _DOMINANT = 0.95  # of a term's variance in one row, which is then likely a typing error
 _COLLINEAR = 1e-7  # of a term's spread, left after the earlier terms: R's own tolerance
-_PLANE_ROWS = 10_000  # More would not make the rough median plane any more useful.
+_PLANE_ROWS = 3000  # More would not make the rough median plane any more useful.
 _BLOCK_ROWS = 10_000  # factorised at a time, so that the design matrix is never copied
 
 
@@ -34,8 +34,9 @@ class Scaling:
 
     def basis(self, x: Array) -> Array:
         """Orthonormal columns for the terms. The first gives the height at the mean covariates."""
-        basis = np.ones((len(x), len(self.plane)))
-        basis[:, int(self.intercept) :] = self.covariates(x)
+        basis = (x - self.center) @ np.pad(self.whiten, [(0, 0), (int(self.intercept), 0)])
+        if self.intercept:
+            basis[:, 0] = 1.0
         return basis
 
     def baseline(self, white: Array) -> Array:
@@ -96,7 +97,10 @@ class Scaling:
 
 
 def _quantiles(values: Array, weights: Array) -> Array:
-    return np.quantile(values, [0.25, 0.5, 0.75], weights=weights, method="inverted_cdf")
+    """The quartiles."""
+    order = np.argsort(values)
+    totals = weights[order].cumsum()
+    return values[order[np.searchsorted(totals, totals[-1] * np.array([0.25, 0.5, 0.75]))]]
 
 
 def _warn_of_leverage(x: Array, center: Array, weights: Array, terms: list[str]) -> None:
@@ -139,5 +143,7 @@ def _median_plane(design: Array, y: Array, weights: Array) -> tuple[Array, Array
         cutoff = _quantiles(np.abs(residuals), weights)[1] or np.abs(residuals).mean() or 1.0
         weighted = design.T * (weights / np.maximum(np.abs(residuals) / cutoff, 1))
         plane = np.linalg.lstsq(weighted @ design, weighted @ y)[0]
-        residuals = y - design @ plane
+        residuals, before = y - design @ plane, residuals
+        if np.abs(residuals - before).mean() < 1e-3 * cutoff:
+            break
     return plane, residuals

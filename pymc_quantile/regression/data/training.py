@@ -1,21 +1,15 @@
 """The rows that a regression was fitted to, as its result keeps them."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from pymc_quantile.common.types import Array
 from pymc_quantile.common.units import Size, Units
-from pymc_quantile.pyramid.draws import blocks
 from pymc_quantile.regression.data.design import Design
 from pymc_quantile.regression.data.scaling import Scaling
-
-Combine: TypeAlias = Callable[[Array, Array, slice], Array]
-"""Makes an answer (draw, row, ...) from logit(CDF) and the log-density at a slice of the rows."""
 
 
 @dataclass(frozen=True)
@@ -33,8 +27,22 @@ class Training:
     sampling: Array | None = None
     clusters: Array | None = None
     whole: Size | None = None
+    index: pd.Index | None = None  # the table's own labels for these rows
 
-    @property
+    @classmethod
+    def of(
+        cls,
+        design: Design,
+        scaling: Scaling,
+        lower: Array,
+        upper: Array,
+        units: Units,
+        index: pd.Index,
+    ) -> "Training":
+        own = units.counts, units.sampling, units.clusters
+        return cls(design, scaling, lower, upper, *own, index=index)
+
+    @cached_property
     def units(self) -> Units:
         return Units(self.weights, self.sampling, self.clusters)
 
@@ -42,40 +50,14 @@ class Training:
     def size(self) -> Size:
         return self.whole or self.units.size
 
+    @cached_property
+    def sides(self) -> Array:
+        """-1 for a left-censored row, 0 for an observed one and 1 for a right-censored one."""
+        return np.isinf(self.upper) * 1 - np.isinf(self.lower)
+
     def require_rows(self, purpose: str, cure: str = "Fit a sample in memory for that.") -> None:
         """Refuse what cannot be done from a sample of the rows."""
         if self.whole is not None:
             raise ValueError(
                 f"{purpose} needs the training rows, and those stayed on Dask's workers. {cure}"
             )
-
-
-class ConditionalLaw(Protocol):
-    """Draws of the response's law at any rows, in the user's units. Each method has one."""
-
-    @property
-    def training(self) -> Training: ...
-
-    def coefficients(self, levels: Array) -> Array:
-        """Shape (draw, level, term)."""
-
-    def quantile(self, frame: pd.DataFrame, levels: Array) -> Array:
-        """Shape (draw, row, point). `levels` is a vector, or has that shape."""
-
-    def mean_quantile(self, frame: pd.DataFrame, levels: Array) -> Array:
-        """The mean of `quantile` over draws, shape (row, level), in bounded memory."""
-
-    def evaluate(self, frame: pd.DataFrame, y: Array, combine: Combine) -> Array:
-        """`combine` at y, which has shape (point,) or (row, point)."""
-
-
-def by_blocks_of_rows(function: Callable[[slice], Array], rows: int, cost: int) -> Array:
-    """Join function(slice) along its second axis, given the `cost` in numbers of one row."""
-    result = None
-    for own in blocks(max(rows, 1), cost):
-        block = function(own)
-        if result is None:
-            result = np.empty((len(block), rows, *block.shape[2:]))
-        result[:, own] = block
-    assert result is not None
-    return result

@@ -11,8 +11,8 @@ import xarray as xr
 
 from pymc_quantile.common import labels
 from pymc_quantile.common.types import Array
-from pymc_quantile.regression.data.first_release import Unread
-from pymc_quantile.regression.data.training import Combine, Training, by_blocks_of_rows
+from pymc_quantile.regression.data.law import Combine, Law, Plain, by_blocks_of_rows
+from pymc_quantile.regression.data.training import Training
 from pymc_quantile.regression.joint import curves
 from pymc_quantile.regression.joint.curve_draws import CurveDraws
 
@@ -20,18 +20,29 @@ _PREDICT_ROWS = 50_000  # at a time
 
 
 @dataclass(frozen=True)
-class Conditional:
+class Conditional(Law):
     """`posterior` is the fit's posterior group. It has no `variation` if slopes are constant."""
 
     training: Training
     posterior: xr.Dataset
     floor: Array
 
-    def __setstate__(self, state: dict[str, object]) -> None:
-        """A pickle also holds the cached properties, in the form that they had in its release."""
-        self.__dict__.update({name: state[name] for name in ("training", "posterior", "floor")})
-        if isinstance(design := self.training.design, Unread):
-            self.training.__dict__["design"] = design.read(self.posterior)
+    method = "joint"
+    has_independent_draws = False
+
+    @property
+    def has_equal_slopes(self) -> bool:
+        return "variation" not in self.posterior
+
+    def to_plain(self) -> Plain:
+        return Plain({"floor": self.floor.tolist()}, {})
+
+    @classmethod
+    def from_plain(cls, training: Training, posterior: xr.Dataset, plain: Plain) -> "Conditional":
+        if min(posterior["spacing"].min(), posterior["tails"].min()) <= 0:
+            raise ValueError("its spacings or tails are not positive")
+        floor = curves.knot_floors(plain.settings["floor"], posterior.sizes["knot"])
+        return cls(training, posterior, floor)
 
     def _draws(self, name: str) -> Array:
         return labels.flat(self.posterior[name])

@@ -11,7 +11,7 @@ from scipy import special
 
 from pymc_quantile.common.jit import kernel
 from pymc_quantile.common.types import Array
-from pymc_quantile.pyramid.draws import blocks
+from pymc_quantile.common.workers import blocks
 from pymc_quantile.regression.joint import curves
 
 

@@ -72,7 +72,9 @@ def fit_joint(prepared: Prepared, vary: bool, options: dict[str, Any]) -> JointF
         law, stats, diagnostics = attempt(thin=thin, target_accept=accept, depth=depth - (thin > 1))
 
     description = _describe_model(levels, floor, varying, bool(sizes))
-    description["sampling"] = diagnostics.report() + " (in a second, more careful run)" * rerun
+    description["sampling"] = diagnostics.report()
+    if rerun:
+        description["sampling"] += " (in a second, more careful run)"
     if is_spent and not diagnostics.is_good and (at_defaults or 1.5 * steps > budget):
         checks.warn(
             f"The joint model stopped at its budget of {budget} gradient evaluations a draw. "
@@ -87,7 +89,9 @@ def standard_rows(prepared: Prepared) -> Rows:
     """The distinct rows, with whitened covariates and a standardised response."""
     training = prepared.training
     design, scaling = training.design, training.scaling
-    rows, units = prepared.distinct or merge_rows([design.y, *design.x.T], training.units)
+    rows, units = prepared.distinct or merge_rows(
+        [design.y, *design.groups.T, *design.x.T], training.units
+    )
     x = scaling.covariates(design.x[rows])
     ends = [
         (e[rows] - scaling.baseline(x)) / scaling.spread for e in (training.lower, training.upper)

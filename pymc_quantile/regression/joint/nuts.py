@@ -3,9 +3,8 @@
 import numpy as np
 import nutpie
 import xarray as xr
-from nutpie.compiled_pyfunc import from_pyfunc
 
-from pymc_quantile.common import compat
+from pymc_quantile.common import compat, internals
 from pymc_quantile.common.checks import as_generator
 from pymc_quantile.common.types import Array, Seed
 from pymc_quantile.regression.joint.density import unpack, whitened_log_posterior
@@ -36,7 +35,7 @@ def sample(
         return whitened_log_posterior(white, start.mode, start.root, rows, start.geometry)
 
     log_density(np.zeros(size))  # Compile here, where Ctrl-C and errors can reach the user.
-    model = from_pyfunc(
+    model = internals.borrowed("nutpie.compiled_pyfunc.from_pyfunc", 'method="joint"')(
         size,
         lambda: log_density,
         lambda *_: lambda white: {"white": white},

@@ -61,75 +61,117 @@ def plain_geometry(logits: Array, varying: int, group_sizes: list[int]) -> Geome
 
 def find_start(rows: Rows, geometry: Geometry) -> Start:
     """From a `plain_geometry`: the mode with the scales at typical values, and the shape there."""
-    terms, (size, _, count) = rows.x.shape[1], geometry.basis.shape
-    first = terms + 3
-    dense, free = first + size * count, first + len(geometry.scale_index)
-    position = np.concatenate([np.zeros(free), np.log(geometry.scale_mean)])
-    position[terms + 1 : first] = prior.LOG_TAIL_MEAN
-    precision = np.ones(dense)
-    precision[:first] = [*[prior.MEDIAN_SD**-2] * (terms + 1), *[prior.LOG_TAIL_SD**-2] * 2]
+    search = _Search(rows, geometry)
+    search.climb_to_mode()
+    search.lower_floors()
+    search.anchor()
+    search.separate_effects()
+    return search.start()
 
-    coupling = np.zeros((free - dense, dense))
 
-    def shape_at(position: Array, geometry: Geometry) -> tuple[Array, Array]:
-        information, of_intercepts = expected_information(position, rows, geometry, coupling)
-        information += np.diag(precision) + coupling.T @ coupling
-        return inverse_root(information), of_intercepts
+class _Search:
+    """The state of `find_start`, with a method for each step.
 
-    # The first climb has no mode at which to measure the information, so it guesses a diagonal.
-    root = np.diag((precision + rows.weights.sum() / 10) ** -0.5)
-    geometry = geometry._replace(floor=_safe_floor(geometry.logits, *rows.x.shape))
-    if free > dense:
-        # At a joint mode, small groups would line their rows up on spikes of the density. So the
-        # intercepts are drawn from their posterior under normal errors, and then held.
-        is_plain = np.arange(dense) < first + count
-        position, _ = _climb(position, rows, geometry, root * is_plain, free)
-        sds = (1 + shape_at(position, geometry)[1]) ** -0.5
-        position[dense:free] += np.random.default_rng(0).normal(0, sds)
-    position, _ = _climb(position, rows, geometry, root, dense)
-    rows = _order_by_level(position, rows, geometry)
-    root, _ = shape_at(position, geometry)
-    position, best = _climb(position, rows, geometry, root, dense)
+    A position holds the location and tails, then from `first` the curves' effects, from `dense` the
+    random intercepts, and from `free` the log scales.
+    """
 
-    # A low floor lets the density spike on single points, which NUTS crosses only in tiny steps.
-    # So it is lowered at every knot only if that gains more than all the effects could by chance.
-    for floor in _LOWER_FLOORS:
-        lowered = geometry._replace(floor=np.full(size, floor))
-        other, logp = _climb(position, rows, lowered, root, dense)
-        if logp < best + (dense - first) / 2:
-            break
-        position, best, geometry = other, logp, lowered
+    def __init__(self, rows: Rows, geometry: Geometry) -> None:
+        self.terms, (size, _, count) = rows.x.shape[1], geometry.basis.shape
+        self.first = first = self.terms + 3
+        self.dense, self.free = first + size * count, first + len(geometry.scale_index)
+        self.position = np.concatenate([np.zeros(self.free), np.log(geometry.scale_mean)])
+        self.position[first - 2 : first] = prior.LOG_TAIL_MEAN
+        self.precision = np.ones(self.dense)
+        self.precision[: first - 2] = prior.MEDIAN_SD**-2
+        self.precision[first - 2 : first] = prior.LOG_TAIL_SD**-2
+        self.coupling = np.zeros((self.free - self.dense, self.dense))
+        self.rows = rows
+        self.geometry = geometry._replace(floor=_safe_floor(geometry.logits, *rows.x.shape))
+        # The first climb has no mode at which to measure the information, so it guesses a diagonal.
+        self.root = np.diag((self.precision + rows.weights.sum() / 10) ** -0.5)
 
-    _, spacing, variation, _, effects, _, sds = unpack(position, geometry, terms)
-    anchor, span = best_location_and_scale(geometry.logits, spacing)
-    span *= np.exp(geometry.basis[0, 0, 0] * effects[0]) / (span @ spacing)
-    geometry, position[first] = geometry._replace(anchor=anchor, span=span), effects[0]
-    planes = np.column_stack([np.ones(len(spacing)), variation])
-    position[: terms + 1] += (geometry.anchor * spacing) @ planes
-    root, of_intercepts = shape_at(position, geometry)
-    if free > dense:
-        coupling[:, : terms + 1] = intercept_coupling(rows, of_intercepts)
-        root, _ = shape_at(position, geometry)
+    def _shape(self) -> tuple[Array, Array]:
+        """The inverse root of the information here, and the information on each intercept."""
+        own, of_intercepts = expected_information(
+            self.position, self.rows, self.geometry, self.coupling
+        )
+        return inverse_root(
+            own + np.diag(self.precision) + self.coupling.T @ self.coupling
+        ), of_intercepts
 
-    # The effects under one scale are exchangeable, so they can be rotated until the data inform
-    # each separately. Only then can each be centred to the right degree.
-    basis = geometry.basis.copy()
-    scales = geometry.scale_index[: dense - first].reshape(size, count)
-    for curve, scale in sorted({pair for row in scales for pair in enumerate(row)}):
-        shapes = np.flatnonzero(scales[:, curve] == scale)
-        own = shapes * count + curve
-        rotation = linalg.eigh(root[first + own] @ root[first + own].T)[1].T
-        basis[shapes, :, curve] = rotation @ basis[shapes, :, curve]
-        position[first + own] = rotation @ position[first + own]
-        root[first + own] = rotation @ root[first + own]
+    def _climb(self, geometry: Geometry) -> tuple[Array, float]:
+        return _climb(self.position, self.rows, geometry, self.root, self.dense)
 
-    gain = np.concatenate([1 / (root[first:] ** 2).sum(axis=1), 1 + of_intercepts]).clip(1)
-    geometry = geometry._replace(basis=basis, information=(gain - 1) / sds**2)
-    position[first:free] *= np.sqrt(gain)
-    root[first:] *= np.sqrt(gain[: dense - first, None])
-    root = inverse_root(np.linalg.inv(root @ root.T))
-    root = np.vstack([root, np.sqrt(gain[dense - first :, None]) * coupling @ root])
-    return Start(rows, geometry, position, np.ascontiguousarray(root))
+    def climb_to_mode(self) -> None:
+        if self.free > self.dense:
+            # At a joint mode, small groups would line their rows up on spikes of the density. So
+            # the intercepts are drawn from their posterior under normal errors, and then held.
+            root = self.root * (np.arange(self.dense) < self.first + self.geometry.basis.shape[2])
+            self.position, _ = _climb(self.position, self.rows, self.geometry, root, self.free)
+            sds = (1 + self._shape()[1]) ** -0.5
+            self.position[self.dense : self.free] += np.random.default_rng(0).normal(0, sds)
+        self.position, _ = self._climb(self.geometry)
+        self.rows = _order_by_level(self.position, self.rows, self.geometry)
+        self.root, _ = self._shape()
+        self.position, self.best = self._climb(self.geometry)
+
+    def lower_floors(self) -> None:
+        """A low floor lets the density spike on single points, which NUTS crosses in tiny steps.
+
+        So it is lowered at every knot only if that gains more than all the effects could by chance.
+        """
+        for floor in _LOWER_FLOORS:
+            lowered = self.geometry._replace(floor=np.full(len(self.geometry.basis), floor))
+            other, logp = self._climb(lowered)
+            if logp < self.best + (self.dense - self.first) / 2:
+                break
+            self.position, self.best, self.geometry = other, logp, lowered
+
+    def anchor(self) -> None:
+        """Measure the location and the scale at the levels where the data fix them best."""
+        geometry = self.geometry
+        _, spacing, variation, _, effects, _, self.sds = unpack(self.position, geometry, self.terms)
+        anchor, span = best_location_and_scale(geometry.logits, spacing)
+        span *= np.exp(geometry.basis[0, 0, 0] * effects[0]) / (span @ spacing)
+        self.geometry, self.position[self.first] = (
+            geometry._replace(anchor=anchor, span=span),
+            effects[0],
+        )
+        planes = np.column_stack([np.ones(len(spacing)), variation])
+        self.position[: self.terms + 1] += (anchor * spacing) @ planes
+        self.root, self.of_intercepts = self._shape()
+        if self.free > self.dense:
+            self.coupling[:, : self.terms + 1] = intercept_coupling(self.rows, self.of_intercepts)
+            self.root, _ = self._shape()
+
+    def separate_effects(self) -> None:
+        """Rotate the effects under one scale, which are exchangeable, until the data inform each
+        separately. Only then can each be centred to the right degree.
+        """
+        basis, (size, _, count) = self.geometry.basis.copy(), self.geometry.basis.shape
+        scales = self.geometry.scale_index[: size * count].reshape(size, count)
+        for curve, scale in sorted({pair for row in scales for pair in enumerate(row)}):
+            shapes = np.flatnonzero(scales[:, curve] == scale)
+            own = self.first + shapes * count + curve
+            rotation = linalg.eigh(self.root[own] @ self.root[own].T)[1].T
+            basis[shapes, :, curve] = rotation @ basis[shapes, :, curve]
+            self.position[own], self.root[own] = (
+                rotation @ self.position[own],
+                rotation @ self.root[own],
+            )
+        self.geometry = self.geometry._replace(basis=basis)
+
+    def start(self) -> Start:
+        """Centre each effect by how much the data say of it, and whiten."""
+        first, count, root = self.first, self.dense - self.first, self.root
+        gain = np.concatenate([1 / (root[first:] ** 2).sum(axis=1), 1 + self.of_intercepts]).clip(1)
+        geometry = self.geometry._replace(information=(gain - 1) / self.sds**2)
+        self.position[first : self.free] *= np.sqrt(gain)
+        root[first:] *= np.sqrt(gain[:count, None])
+        root = inverse_root(np.linalg.inv(root @ root.T))
+        root = np.vstack([root, np.sqrt(gain[count:, None]) * self.coupling @ root])
+        return Start(self.rows, geometry, self.position, np.ascontiguousarray(root))
 
 
 def _safe_floor(logits: Array, rows: int, terms: int) -> Array:

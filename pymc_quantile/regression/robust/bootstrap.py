@@ -19,8 +19,7 @@ _SCOUTS = 24  # draws that only show how far the planes move, and whether they l
 class PlaneDraws(NamedTuple):
     """`planes` has shape (draw, level, term), and `pivots` counts each draw's work.
 
-    `heaped` is, for each level, the weight of tied rows on its plane, in units of
-    sqrt(n level (1 - level)): the chance variation of the count below a quantile.
+    `heaped` is as in `linearised.Planes`.
     """
 
     planes: Array

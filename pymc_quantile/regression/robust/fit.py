@@ -8,21 +8,24 @@ import numpy as np
 
 from pymc_quantile.common import checks
 from pymc_quantile.common.types import Array
+from pymc_quantile.common.units import Units
 from pymc_quantile.common.workers import Workers
-from pymc_quantile.regression.data.preparation import MANY_ROWS, Prepared
+from pymc_quantile.regression.data.preparation import Prepared
 from pymc_quantile.regression.data.training import Training
-from pymc_quantile.regression.robust.bootstrap import PlaneDraws, bootstrap, expected_seconds
+from pymc_quantile.regression.robust import support
+from pymc_quantile.regression.robust.bootstrap import bootstrap, expected_seconds
 from pymc_quantile.regression.robust.conditional import RobustLaw
 from pymc_quantile.regression.robust.grid import grid_levels
-from pymc_quantile.regression.robust.linearised import Source, linearised
+from pymc_quantile.regression.robust.linearised import Planes, Source, linearised
 from pymc_quantile.regression.robust.memory import MemorySource
-from pymc_quantile.regression.robust.pooling import pool
-from pymc_quantile.regression.robust.support import check_support
+from pymc_quantile.regression.robust.pooling import pooled
 from pymc_quantile.regression.robust.surface import Surface
 
-_USUAL_SECONDS = 4.0  # If the default draws are expected to take longer, there are fewer,
-_FEWEST_DRAWS = 500  # down to this many in all;
-_MOST_SECONDS = 20.0  # and if even those would take this long, the draws are linearised.
+_CHEAP_SECONDS = 0.4  # If the default exact draws are expected to take less, they are made.
+_USUAL_SECONDS = 4.0  # If they are needed and would take longer, there are fewer,
+_FEWEST_DRAWS = 500  # down to this many in all,
+_MOST_SECONDS = 20.0  # unless even those would take this long.
+_LINEAR_ROWS = 25  # a term, and under each term, from which the linear form does as well
 _HEAP_SHARE, _HEAP_ROWS = 0.02, 5  # A value that is this common is a point mass.
 
 
@@ -38,75 +41,147 @@ def fit_robust(
     prepared: Prepared, options: dict[str, Any], source: Source | None = None
 ) -> RobustFit:
     """`options` are the user's. A `source` stands for rows not in memory."""
-    training, chains = prepared.training, checks.as_count(options, "chains", 4)
-    size, terms, draws = (
-        training.size,
-        len(training.design.terms),
-        checks.as_count(options, "draws", 1000),
-    )
-    description = size.check()
+    training, size = prepared.training, prepared.training.size
+    chains, draws = checks.as_count(options, "chains", 4), checks.as_count(options, "draws", 1000)
     rng = checks.as_generator(options.get("random_seed"))
     shows = bool(options.get("progressbar", True)) and not options.get("quiet")
     workers = Workers(checks.as_count(options, "cores", 0), shows)
+    description, weakest = size.check(), support.weakest_term(training)
 
-    seconds = _seconds_a_draw(prepared) if source is None else math.inf
-    levels = grid_levels(size.effective_rows, terms, linear=seconds == math.inf)
-    if options.get("draws") is None and seconds < math.inf:
-        affordable = max(_USUAL_SECONDS / seconds, _FEWEST_DRAWS) / chains
-        draws = min(draws, 25 * math.ceil(affordable / 25))
-    found = draw_planes(prepared, levels, chains * draws, rng, workers, source)
-    planes = found.planes
-    pool(planes, levels, size.effective_rows, found.heaped)
-    if size.clusters is not None:
-        mean = planes.mean(axis=0)
-        planes = mean + (planes - mean) * size.widening(len(planes), rng)[:, None, None]
-
-    how = "exact planes" if seconds < math.inf else "the planes' large-sample linear form"
-    description["model"] = (
-        f"each level's own plane, at {len(levels)} levels from {levels[0]:g} to {levels[-1]:g}, "
-        "pooled with its neighbours"
-    )
-    unit = "rows" if size.clusters is None else "clusters"
-    description["assumes"] = f"independent {unit}, and nothing about the density"
-    description["sampling"] = f"{len(planes):,} independent draws of {how}; no chains to converge"
-    if (on_heap := levels[found.heaped >= 1]).size:
-        description["heaps"] = (
-            f"planes lie on tied values at {len(on_heap)} levels from {on_heap[0]:g} to "
-            f"{on_heap[-1]:g}, where intervals may have no width"
+    found, levels = _linear_planes(prepared, weakest.units, rng, workers, source)
+    if found is None:
+        if options.get("draws") is None:
+            affordable = max(_USUAL_SECONDS / _seconds_a_draw(prepared), _FEWEST_DRAWS) / chains
+            draws = min(draws, 25 * math.ceil(affordable / 25))
+        found, pivots = _exact_planes(prepared, levels, chains * draws, rng, workers)
+        found = pooled(found, levels, size.effective_rows)
+        noise, how = found.noise * np.sqrt(chains * draws), "exact planes"
+    else:
+        _warn_if_rough(levels[found.is_rough])
+        found, pivots = pooled(found, levels, size.effective_rows), np.zeros(chains * draws, int)
+        noise, how = (
+            normal_draws(found.noise, chains * draws, rng),
+            "the planes' large-sample linear form",
         )
-    if training.whole is None:
-        description["weakest term"] = check_support(training)
+    if size.clusters is not None:
+        noise *= size.widening(len(noise), rng)[:, None, None]
+    noise += found.mean
+
+    description |= _describe(
+        training, levels, found.heaped, f"{len(noise):,} independent draws of {how}"
+    )
+    description["weakest term"] = weakest.report()
     training, bounds = _mark_heaps(prepared)
-    law = RobustLaw(training, Surface(levels, planes, bounds))
-    return RobustFit(law, found.pivots.reshape(chains, draws), description)
+    law = RobustLaw(training, Surface(levels, noise, bounds))
+    return RobustFit(law, pivots.reshape(chains, draws), description)
+
+
+def _linear_planes(
+    prepared: Prepared,
+    weakest: float,
+    rng: np.random.Generator,
+    workers: Workers,
+    source: Source | None,
+) -> tuple[Planes | None, Array]:
+    """The grid of levels, and the linear form there, unless exact draws earn their cost.
+
+    They do where they are cheap, where a term has few rows, and on heaps.
+    """
+    training = prepared.training
+    rows, terms = training.size.effective_rows, len(training.design.terms)
+    seconds = _seconds_a_draw(prepared) if source is None else math.inf
+    is_possible, levels = seconds * _FEWEST_DRAWS < _MOST_SECONDS, grid_levels(rows, terms)
+    if is_possible and (
+        4000 * seconds < _CHEAP_SECONDS or min(rows / terms, weakest) < _LINEAR_ROWS
+    ):
+        return None, levels
+    found = linearised(source or _in_memory(prepared, rng, workers), levels, rows)
+    if is_possible and (found.heaped.max() >= 1 or found.is_rough.any()):
+        return None, levels
+    return found, levels
+
+
+def _distinct_rows(prepared: Prepared) -> tuple[Array, Array, Units]:
+    design = prepared.training.design
+    rows, units = prepared.distinct or (slice(None), prepared.training.units)
+    return design.x[rows], design.y[rows], units
+
+
+def _in_memory(prepared: Prepared, rng: np.random.Generator, workers: Workers) -> Source:
+    return MemorySource(*_distinct_rows(prepared), prepared.training.scaling, rng, workers)
+
+
+def _exact_planes(
+    prepared: Prepared, levels: Array, draws: int, rng: np.random.Generator, workers: Workers
+) -> tuple[Planes, Array]:
+    """The draws themselves are the root of their covariance. Also each one's pivots."""
+    x, y, units = _distinct_rows(prepared)
+    planes, pivots, heaped = bootstrap(
+        prepared.training.scaling.basis(x), y, units, levels, draws, rng, workers
+    )
+    mean = planes.mean(axis=0)
+    return Planes(
+        mean, (planes - mean) / np.sqrt(draws), heaped, np.zeros(len(levels), bool)
+    ), pivots
+
+
+def raw_planes(prepared: Prepared, levels: Array, draws: int, rng: np.random.Generator) -> Array:
+    """Draws of the planes without pooling, on the scaling's basis."""
+    if _seconds_a_draw(prepared) * _FEWEST_DRAWS < _MOST_SECONDS:
+        found = _exact_planes(prepared, levels, draws, rng, Workers(1))[0]
+        return found.mean + found.noise * np.sqrt(draws)
+    found = linearised(
+        _in_memory(prepared, rng, Workers(1)), levels, prepared.training.size.effective_rows
+    )
+    return found.mean + normal_draws(found.noise, draws, rng)
+
+
+def normal_draws(root: Array, draws: int, rng: np.random.Generator) -> Array:
+    """With the covariance root' root. Single precision is ample for noise, and twice as fast."""
+    flat = root.reshape(len(root), -1)
+    sds = np.sqrt(np.einsum("ij,ij->j", flat, flat))
+    unit = flat / np.where(sds > 0, sds, 1)
+    if unit.shape[0] > 1.5 * unit.shape[1]:
+        unit = np.linalg.cholesky(unit.T @ unit + 1e-10 * np.eye(len(sds))).T
+    noise = rng.standard_normal((draws, len(unit)), np.float32) @ unit.astype(np.float32)
+    return (noise * sds).reshape(draws, *root.shape[1:])
 
 
 def _seconds_a_draw(prepared: Prepared) -> float:
-    """What an exact draw is expected to take, or infinity if the draws are to be linearised."""
+    """What an exact draw is expected to take."""
+    if prepared.distinct is None:
+        return math.inf
     size, terms = prepared.training.size, len(prepared.training.design.terms)
-    rows = len(prepared.distinct.rows if prepared.distinct else prepared.row_labels)
-    levels = len(grid_levels(size.effective_rows, terms))
-    seconds = expected_seconds(rows, terms, size.effective_clusters or size.effective_rows, levels)
-    return math.inf if rows > MANY_ROWS or seconds * _FEWEST_DRAWS > _MOST_SECONDS else seconds
+    units, levels = (
+        size.effective_clusters or size.effective_rows,
+        len(grid_levels(size.effective_rows, terms)),
+    )
+    return expected_seconds(len(prepared.distinct.rows), terms, units, levels)
 
 
-def draw_planes(
-    prepared: Prepared,
-    levels: Array,
-    draws: int,
-    rng: np.random.Generator,
-    workers: Workers,
-    source: Source | None = None,
-) -> PlaneDraws:
-    """Draws of the planes before pooling, on the scaling's basis."""
-    training, design = prepared.training, prepared.training.design
-    if source is None and _seconds_a_draw(prepared) < math.inf:
-        rows, units = prepared.distinct or (slice(None), training.units)
-        x = training.scaling.basis(design.x[rows])
-        return bootstrap(x, design.y[rows], units, levels, draws, rng, workers)
-    if source is None:
-        source = MemorySource(design.x, design.y, training.units, training.scaling, rng, workers)
-    return linearised(source, levels, training.size.effective_rows, draws, rng)
+def _warn_if_rough(levels: Array) -> None:
+    if len(levels):
+        checks.warn(
+            f"The large-sample planes did not settle at levels {levels.tolist()}, so their "
+            "intervals are rough. Merge rare categories, or fit a sample of the rows.",
+            checks.ConvergenceWarning,
+        )
+
+
+def _describe(training: Training, levels: Array, heaped: Array, draws: str) -> dict[str, str]:
+    unit = "rows" if training.size.clusters is None else "clusters"
+    lines = {
+        "model": f"each level's own plane, at {len(levels)} levels from {levels[0]:g} to "
+        f"{levels[-1]:g}, pooled with its neighbours",
+        "assumes": f"independent {unit}, and nothing about the density",
+        "sampling": f"{draws}; no chains to converge",
+    }
+    if (on_heap := levels[heaped >= 1]).size:
+        lines["heaps"] = (
+            f"planes lie on tied values at {len(on_heap)} levels from {on_heap[0]:g} to "
+            f"{on_heap[-1]:g}, where intervals may have no width"
+        )
+    return lines
 
 
 def _mark_heaps(prepared: Prepared) -> tuple[Training, Array]:

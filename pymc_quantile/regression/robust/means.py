@@ -12,7 +12,7 @@ from scipy import special
 
 from pymc_quantile.common.jit import inner_kernel, kernel, summing_kernel
 from pymc_quantile.common.types import Array
-from pymc_quantile.pyramid.draws import blocks
+from pymc_quantile.common.workers import blocks
 from pymc_quantile.regression.robust.surface import STEEPEST, Surface, hermite_weights
 
 _RARE_SDS = 3.2

@@ -4,27 +4,32 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pymc_quantile.common.schemes import Scheme
 from pymc_quantile.common.types import Array
 from pymc_quantile.common.units import Units
 from pymc_quantile.common.workers import Workers
 from pymc_quantile.regression.data.scaling import Scaling
-from pymc_quantile.regression.robust.scores import GROUPS, Part
+from pymc_quantile.regression.robust.scores import Part
 
-_PART_VALUES = 2**18  # of the design matrix in one part, whose whitened copy is made on demand
+_PART_VALUES = 2**20  # of the design matrix in one part, whose whitened copy is made on demand
+_STAGE = 16  # The rows are this many times those of the sample that starts them.
 
 
 def pilot_rows(terms: int) -> int:
     """How many rows the first planes are fitted to."""
-    return max(4000, 40 * terms)
+    return max(1200, 40 * terms)
 
 
-def make_part(x: Array, y: Array, units: Units, rng: np.random.Generator) -> Part:
-    """Clusters must be numbered in the same way in every part."""
-    if units.clusters is not None:
-        signs = 1 - 2 * (units.clusters // GROUPS % 2)
-        return Part(x, y, units.weights, signs * units.weights, units.clusters % GROUPS)
-    noise = rng.choice([-1.0, 1.0], len(y)) * units.weights / np.sqrt(units.counts)
-    return Part(x, y, units.weights, noise, rng.integers(GROUPS, size=len(y)))
+def make_part(x: Array, y: Array, weights: Array, scheme: Scheme) -> Part:
+    """The response is copied, as Numba would compile again for pandas' read-only arrays."""
+    return Part(x, np.array(y), weights, weights * scheme.scales, scheme.codes, scheme.count)
+
+
+def sampled(chance: Array, size: float, rng: np.random.Generator) -> tuple[Array, Array]:
+    """About `size` rows in proportion to `chance`, and how many each stands for."""
+    chance = np.minimum(chance * (size / chance.sum()), 1) if size < len(chance) else chance**0
+    chosen = np.flatnonzero(rng.random(len(chance)) < chance)
+    return chosen, 1 / chance[chosen]
 
 
 class MemorySource:
@@ -39,28 +44,34 @@ class MemorySource:
         rng: np.random.Generator,
         workers: Workers,
     ) -> None:
-        if units.clusters is not None:
-            shuffled = rng.permutation(units.clusters.max() + 1)[units.clusters]
-            units = Units(units.counts, units.sampling, shuffled)
-        self._whole = make_part(x, np.ascontiguousarray(y), units, rng)
-        self._scaling, self._workers = scaling, workers
-        step = _PART_VALUES // max(x.shape[1], 4)
+        scheme = units.scheme.merged(rng)
+        self._whole = make_part(x, y, units.weights, scheme)
+        self._scaling, self._workers, self.root = scaling, workers, scheme.root
+        step = _PART_VALUES // max(x.shape[1], 16)
         self._slices = [slice(start, start + step) for start in range(0, len(y), step)]
 
-        # Rows of high leverage are likelier, so that the pilot has every rare category.
-        leverage = np.concatenate([(self._part(s).x ** 2).sum(axis=1) for s in self._slices])
+        # Rows of high leverage are likelier, so that a sample has every rare category.
+        self._only = self._part(slice(None)) if len(self._slices) <= 2 else None
+        bases = [self._only.x] if self._only else (scaling.basis(x[rows]) for rows in self._slices)
+        leverage = np.concatenate([np.einsum("ij,ij->i", own, own) for own in bases])
         chance = units.weights * (1 + leverage / np.average(leverage, weights=units.weights))
-        chance = np.minimum(chance * pilot_rows(x.shape[1]) / chance.sum(), 1)
-        chosen = np.flatnonzero(rng.random(len(y)) < chance)
-        pilot = self._part(chosen)
-        weights = pilot.weights / chance[chosen]
-        self.pilot = pilot._replace(weights=weights * units.weights.sum() / weights.sum())
+        sizes = [pilot_rows(x.shape[1]), len(y) // _STAGE]
+        self.samples = []
+        for size in sizes if sizes[1] > 2 * sizes[0] else sizes[:1]:
+            chosen, stands_for = sampled(chance, size, rng)
+            part = self._part(chosen)
+            weights = part.weights * stands_for
+            self.samples.append(
+                part._replace(weights=weights * units.weights.sum() / weights.sum())
+            )
 
     def _part(self, rows: slice | Array) -> Part:
-        x, *others = (column[rows] for column in self._whole)
-        return Part(self._scaling.basis(x), *others)
+        x, y, weights, noise, groups = (column[rows] for column in self._whole[:-1])
+        return Part(self._scaling.basis(x), y, weights, noise, groups, self._whole.units)
 
     def total(self, function: Callable[..., tuple[Array, ...]], *arguments: Array) -> list[Array]:
+        if self._only:  # Few rows are whitened once.
+            return list(function(self._only, *arguments))
         results = self._workers.map(
             lambda rows: function(self._part(rows), *arguments),
             self._slices,

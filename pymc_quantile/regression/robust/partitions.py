@@ -1,7 +1,7 @@
-"""A Dask DataFrame as a source for `linearised`. Only sums and a small sample leave the workers."""
+"""A Dask DataFrame as a source for `linearised`. Only sums and a sample leave the workers."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,24 +10,19 @@ import pandas as pd
 from pymc_quantile.common import partitioned
 from pymc_quantile.common.types import Array
 from pymc_quantile.common.units import Size, Units, warn_of_survey_weights
-from pymc_quantile.regression.data import vocabulary
+from pymc_quantile.regression.data import disguises, frames, vocabulary
 from pymc_quantile.regression.data.design import Design
 from pymc_quantile.regression.data.evaluation import Evaluation
 from pymc_quantile.regression.data.factors import is_coded
 from pymc_quantile.regression.data.formula import Formula, require_few_terms
-from pymc_quantile.regression.data.preparation import (
-    Prepared,
-    RowOptions,
-    describe_rows,
-    prepare,
-    read_columns,
-    warn_of_dropped,
-)
+from pymc_quantile.regression.data.preparation import Prepared, describe_rows, prepare
+from pymc_quantile.regression.data.reader import Dropped, Reader, RowOptions, Rows
 from pymc_quantile.regression.data.scaling import Scaling
-from pymc_quantile.regression.robust.memory import make_part
+from pymc_quantile.regression.robust.memory import make_part, sampled
 from pymc_quantile.regression.robust.scores import Part
 
-_SAMPLE_ROWS = 8000  # about, from all partitions together
+_KEPT_ROWS = 8000  # about, from all partitions together, stay with the result
+_MOST_SAMPLED, _STAGE = 400_000, 16  # One row in so many, up to so many, start the passes.
 
 
 class _Survey(NamedTuple):
@@ -35,74 +30,58 @@ class _Survey(NamedTuple):
 
     sample: pd.DataFrame
     weights: Array  # how many rows each row of the sample stands for
+    is_special: Array
     totals: partitioned.Totals
-    size: int
-    missing: pd.Series
-    dropped: int
+    dropped: Dropped
 
 
-@dataclass(frozen=True)
-class _Reader:
-    """All that a worker needs to turn a partition into rows."""
+def _special_rows(reader: Reader, frame: pd.DataFrame) -> list[int]:
+    """A row of every category, and each column's extremes."""
+    numbers = [column.to_numpy() for _, column in frame.select_dtypes("number").items()]
+    special = [int(find(column)) for column in numbers for find in (np.argmin, np.argmax)]
+    values = {f: Evaluation(f, reader.captured)(frame) for f in reader.formula.factors}
+    for term in reader.formula.terms:
+        if coded := [np.asarray(vocabulary.unwrap(values[f])) for f in term if is_coded(values[f])]:
+            kinds = pd.DataFrame(dict(enumerate(coded))).drop_duplicates()
+            require_few_terms(len(kinds) - 1, f"`{':'.join(f.name for f in term)}` alone")
+            special += list(kinds.index)
+    return special
 
-    formula: Formula
-    captured: dict[str, Any]
-    options: RowOptions
 
-    def rows(self, partition: pd.DataFrame) -> tuple[Array, Units, pd.DataFrame]:
-        """The positions of the rows to fit, their units, and where values are missing."""
-        missing = partition[self.formula.columns].isna()
-        names = self.options.weights, self.options.sampling_weights, self.options.clusters
-        units = partitioned.units_of(partition, *names)
-        kept = np.flatnonzero(~missing.any(axis=1).to_numpy() & (units.weights > 0))
-        return kept, partitioned.take(units, kept), missing
+def _survey(partition: pd.DataFrame, reader: Reader, count: int, seed: list[int]) -> _Survey | None:
+    """`count` is the number of partitions."""
+    if not len(partition):
+        return None
+    rows = reader.read(partition.reset_index(drop=True))
+    weights, is_special = rows.units.weights, np.zeros(len(rows.frame), dtype=bool)
+    is_special[_special_rows(reader, rows.frame) if len(weights) else []] = True
+    size = max(_KEPT_ROWS / count, min(len(weights) / _STAGE, _MOST_SAMPLED / count), 10)
+    chance = np.where(is_special, 1, np.minimum(size * weights / max(weights.sum(), 1e-300), 1))
+    chosen = np.random.default_rng(seed).random(len(weights)) < chance
+    sample = partition.iloc[rows.index[chosen]][reader.formula.columns]
+    totals = partitioned.Totals.of(rows.units)
+    return _Survey(sample, (weights / chance)[chosen], is_special[chosen], totals, rows.dropped)
 
-    def survey(self, partition: pd.DataFrame, count: int, seed: list[int]) -> _Survey:
-        """A random sample, with a row of every category and each column's extremes."""
-        kept, units, missing = self.rows(partition)
-        special: list[int] = []
-        if len(kept):
-            frame = read_columns(self.formula, partition.iloc[kept])
-            for _, column in frame.select_dtypes("number").items():
-                special += [column.argmin(), column.argmax()]
-            values = {f: Evaluation(f, self.captured)(frame) for f in self.formula.factors}
-            for term in self.formula.terms:
-                coded = [vocabulary.unwrap(values[f]) for f in term if is_coded(values[f])]
-                kinds = pd.DataFrame(dict(enumerate(map(np.asarray, coded)))).drop_duplicates()
-                require_few_terms(len(kinds) - 1, f"`{':'.join(f.name for f in term)}` alone")
-                special += list(kinds.index)
-        chance = np.minimum(count * units.weights / units.weights.sum(), 1)
-        chance[special] = 1
-        chosen = np.random.default_rng(seed).random(len(kept)) < chance
-        return _Survey(
-            partition.iloc[kept[chosen]][self.formula.columns],
-            (units.weights / chance)[chosen],
-            partitioned.Totals.of(units),
-            len(partition),
-            missing.any(),
-            int(missing.any(axis=1).sum()),
-        )
 
-    def apply(
-        self,
-        partition: pd.DataFrame,
-        seed: list[int],
-        design: Design,
-        scaling: Scaling,
-        function: Callable[..., tuple[Array, ...]],
-        arguments: tuple[Array, ...],
-    ) -> tuple[Array, ...]:
-        """function(part, *arguments) for this partition's rows."""
-        kept, units, _ = self.rows(partition)
-        x, y = np.zeros((0, len(scaling.plane))), np.zeros(0)
-        if len(kept):
-            frame = design.conform(partition.iloc[kept], self.formula.columns)
-            x, y = scaling.basis(design.matrix(frame)), np.array(design.response_of(frame))
-        return function(make_part(x, y, units, np.random.default_rng(seed)), *arguments)
+def _basis_and_response(
+    design: Design, scaling: Scaling, frame: pd.DataFrame
+) -> tuple[Array, Array]:
+    own = design.conform(frame, list(frame.columns))
+    return scaling.basis(design.matrix(own)), np.array(design.response_of(own))
+
+
+def _apply(partition: pd.DataFrame, seed: list[int], shared: tuple[Any, ...]) -> tuple[Array, ...]:
+    """function(part, *arguments) for this partition's rows."""
+    reader, design, scaling, function, arguments = shared
+    x, y, units = np.zeros((0, len(scaling.plane))), np.zeros(0), Units(np.zeros(0))
+    if len(partition) and len((rows := reader.read(partition)).frame):
+        (x, y), units = _basis_and_response(design, scaling, rows.frame), rows.units
+    scheme = partitioned.scheme_of(units, np.random.default_rng(seed))
+    return function(make_part(x, y, units.weights, scheme), *arguments)
 
 
 class DaskSource:
-    """`prepared` is what `prepare` gives for the sample, with the size of the whole."""
+    """`prepared` is what `prepare` gives for a sample, with the size of the whole."""
 
     def __init__(
         self, text: str, data: Any, options: RowOptions, scope: Mapping[str, Any], seed: int
@@ -111,25 +90,44 @@ class DaskSource:
 
         data = data.rename(columns=str)
         formula, self._seed = Formula(text, list(data.columns)), seed
-        named = [partitioned.column_name(data, name, options) for name in partitioned.ARGUMENTS]
+        _refuse_options(formula, options)
+        used = formula.columns + partitioned.named_columns(data, options.sampling)
         captured = vocabulary.capture(formula.codes, scope, -1)
-        self._reader = _Reader(formula, captured, options)
-        used = list(dict.fromkeys(formula.columns + [name for name in named if name]))
-        self._partitions = data[used].to_delayed()
+        self._reader = Reader(formula, captured, options, is_partitioned=True)
+        self._partitions = data[list(dict.fromkeys(used))].to_delayed()
 
-        count = max(_SAMPLE_ROWS // len(self._partitions), 10)
-        survey = dask.delayed(self._reader.survey)
-        found = dask.compute(*(survey(p, count, [seed, k]) for k, p in enumerate(self._partitions)))
-        dropped, missing = sum(s.dropped for s in found), pd.concat([s.missing for s in found])
-        where = list(missing[missing].index.unique())
-        warn_of_dropped(dropped, sum(s.size for s in found), where)
-        totals = partitioned.Totals.join([s.totals for s in found])
+        survey, reader = dask.delayed(_survey), dask.delayed(self._reader, traverse=False)
+        jobs = [
+            survey(p, reader, len(self._partitions), [seed, k])
+            for k, p in enumerate(self._partitions)
+        ]
+        found = [own for own in dask.compute(*jobs) if own is not None]
+        dropped = Dropped.join([own.dropped for own in found])
+        dropped.warn()
+        totals = partitioned.Totals.join([own.totals for own in found])
         warn_of_survey_weights(totals.counts, totals.rows, totals.is_fractional)
+        self._start_from(found, totals, dropped)
 
-        sample = pd.concat([s.sample for s in found if len(s.sample)], ignore_index=True)
-        weights = np.concatenate([s.weights for s in found])
-        own = RowOptions(sampling_weights=weights, resolution=options.resolution)
-        self.prepared = _of_whole(prepare(text, sample, own, scope), totals.size, dropped)
+    def _start_from(
+        self, found: list[_Survey], totals: partitioned.Totals, dropped: Dropped
+    ) -> None:
+        sample = pd.concat([own.sample for own in found if len(own.sample)], ignore_index=True)
+        weights = np.concatenate([own.weights for own in found])
+        weights *= totals.weights / weights.sum()
+        is_special = np.concatenate([own.is_special for own in found])
+        chosen, stands_for = sampled(weights, _KEPT_ROWS, np.random.default_rng(self._seed))
+        kept = np.zeros(len(weights))
+        kept[chosen] = stands_for
+        kept = np.where(is_special, 1, kept) * weights
+
+        formula, options = self._reader.formula, self._reader.options
+        for factor in formula.factors:
+            if factor.is_column:
+                disguises.check_text(frames.get_column(sample, factor.columns[0]))
+        sampling = type(options.sampling)(sampling_weights=kept)
+        reader = Reader(formula, self._reader.captured, options._replace(sampling=sampling))
+        rows: Rows = reader.read(sample)
+        self.prepared = _of_whole(prepare(reader, rows), totals.size, dropped.rows)
         design, scaling = self.prepared.training.design, self.prepared.training.scaling
         if learning := design.learning_terms():
             raise ValueError(
@@ -137,22 +135,38 @@ class DaskSource:
                 "partition by partition. Give a spline its `knots` and bounds, use plain powers "
                 "and numbers, or compute the term as a column."
             )
-        weights *= totals.weights / weights.sum()
-        self.pilot = Part(scaling.basis(design.x), design.y, weights, weights, np.zeros(0))
+        x, y = _basis_and_response(design, scaling, sample)
+        is_kept = kept > 0
+        self.samples = [Part(x[is_kept], y[is_kept], kept[is_kept] * (totals.weights / kept.sum()))]
+        if len(y) > 2 * _KEPT_ROWS:
+            self.samples.append(Part(x, y, weights))
+
+    def root(self, sums: Array) -> Array:
+        return sums
 
     def total(self, function: Callable[..., tuple[Array, ...]], *arguments: Array) -> list[Array]:
         import dask
 
         training = self.prepared.training
         # One packet for all partitions, which Dask then sends once and does not look into.
-        shared = dask.delayed(
-            (training.design, training.scaling, function, arguments), traverse=False
+        packet = self._reader, training.design, training.scaling, function, arguments
+        shared, apply = dask.delayed(packet, traverse=False), dask.delayed(_apply)
+        return partitioned.add_up(
+            [apply(p, [self._seed, k], shared) for k, p in enumerate(self._partitions)]
         )
-        apply = dask.delayed(
-            lambda p, seed, rest, reader=self._reader: reader.apply(p, seed, *rest)
-        )
-        jobs = [apply(p, [self._seed, k], shared) for k, p in enumerate(self._partitions)]
-        return partitioned.add_up(jobs)
+
+
+def _refuse_options(formula: Formula, options: RowOptions) -> None:
+    refused = {
+        "`censored`": options.censored is not None,
+        "`resolution` by row": not isinstance(options.resolution, float | int | None),
+        "random intercepts": bool(formula.groups),
+    }
+    for name, is_given in refused.items():
+        if is_given:
+            raise ValueError(
+                f"A Dask DataFrame cannot be fitted with {name}. Fit a sample in memory."
+            )
 
 
 def _of_whole(prepared: Prepared, size: Size, dropped: int) -> Prepared:

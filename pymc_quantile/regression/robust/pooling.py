@@ -16,6 +16,7 @@ import numpy as np
 from scipy.special import logit
 
 from pymc_quantile.common.types import Array
+from pymc_quantile.regression.robust.linearised import Planes
 
 # These were chosen on samples from 19 real populations. Scores hardly change within 30%.
 _WINDOW = 2.7  # in logit(level), times (rows level (1 - level) / terms)^(-1/3)
@@ -23,52 +24,52 @@ _NOISE_UNITS = 3.0  # the squared z-score of d at which half of it is kept
 _UNSEEN_BIAS = 0.08  # the variance that is added for the bias that remains, as a share
 _FEW_ROWS_BEYOND = 0.5  # and, times terms / (rows level (1 - level)), for a plane that overfits
 _MOST_WIDENING = 1.25
-_WHOLE_HEAP = 1.5  # in the units of `PlaneDraws.heaped`
+_WHOLE_HEAP = 1.5  # in the units of `Planes.heaped`
 
 
-def pool(planes: Array, levels: Array, rows: float, heaped: Array) -> None:
-    """Pool `planes` (draw, level, term) in place. The first term is the height at the mean."""
-    information = rows * levels * (1 - levels) / planes.shape[2]
-    of_heights, of_slopes = _smoothers(planes, levels, information)
-
-    def roughness(block: Array) -> Array:
-        smooth = of_slopes @ block
-        smooth[..., 0] = block[..., 0] @ of_heights.T
-        return block - smooth
-
-    center, blocks = planes.mean(axis=0), np.array_split(planes, -(-len(planes) // 200))
-    mean = roughness(center)
-    variance = sum((roughness(block - center) ** 2).sum(axis=0) for block in blocks) / len(planes)
+def pooled(found: Planes, levels: Array, rows: float) -> Planes:
+    """The first term is the height at the mean. The noise is changed linearly, so a root serves."""
+    terms, noise = found.mean.shape[1], np.ascontiguousarray(found.noise.transpose(2, 1, 0))
+    information = rows * levels * (1 - levels) / terms
+    of_heights, of_slopes = _smoothers(
+        found.mean[:, 0], _precision(found.noise, levels), levels, information
+    )
+    rough = np.eye(len(levels)) - np.stack(
+        [of_heights, *[of_slopes] * (terms - 1)]
+    )  # (term, level, level)
+    mean = (rough @ found.mean.T[..., None])[..., 0]
+    variance = ((rough @ (noise @ noise.mT)) * rough).sum(axis=-1)
     total = mean**2 + _NOISE_UNITS * variance
     kept = np.divide(mean**2, total, out=np.ones_like(mean), where=total > 0)
-    kept = np.maximum(kept, np.minimum(heaped[:, None] / _WHOLE_HEAP, 1) ** 2)
-    added = (1 - kept) * (_UNSEEN_BIAS + _FEW_ROWS_BEYOND / information[:, None])
+    kept = np.maximum(kept, np.minimum(found.heaped / _WHOLE_HEAP, 1) ** 2)
+    added = (1 - kept) * (_UNSEEN_BIAS + _FEW_ROWS_BEYOND / information)
     widening = np.minimum(np.sqrt(1 + added), _MOST_WIDENING)
-    for block in blocks:
-        noise = block - center
-        block -= widening * (1 - np.sqrt(kept)) * roughness(noise)
-        block += (widening - 1) * noise - (1 - kept) * mean
+    change = widening[..., None] * (np.eye(len(levels)) - (1 - np.sqrt(kept))[..., None] * rough)
+    return found._replace(
+        mean=found.mean - ((1 - kept) * mean).T, noise=(change @ noise).transpose(2, 1, 0)
+    )
 
 
-def _smoothers(planes: Array, levels: Array, information: Array) -> tuple[Array, Array]:
+def _smoothers(
+    heights: Array, precision: Array, levels: Array, information: Array
+) -> tuple[Array, Array]:
     """The matrices (level, level) that smooth the heights, and the slopes."""
-    z, heights = logit(levels), planes[..., 0].mean(axis=0)
-    precision, (of_heights, of_slopes) = _precision(planes, z), np.empty((2, len(z), len(z)))
-    for k, gap in enumerate(z - z[:, None]):
-        window = np.exp(-0.5 * (gap * np.cbrt(information[k]) / _WINDOW) ** 2) * np.gradient(z)
-        # Halfway between the measured precision, which is noisy, and that of a logistic law.
-        weights = window * np.sqrt(np.minimum(precision / precision[k], 2) * levels * (1 - levels))
-        of_heights[k] = _smoother(np.vander(gap, 4, increasing=True), weights)
-        rise = heights - heights @ of_heights[k]
-        rise /= np.abs(rise).max() or 1.0
-        of_slopes[k] = _smoother(np.vander(rise, 2, increasing=True), weights)
-    return of_heights, of_slopes
+    z = logit(levels)
+    gaps = z - z[:, None]
+    window = np.exp(-0.5 * (gaps * np.cbrt(information)[:, None] / _WINDOW) ** 2) * np.gradient(z)
+    # Halfway between the measured precision, which is noisy, and that of a logistic law.
+    weights = window * np.sqrt(
+        np.minimum(precision / precision[:, None], 2) * levels * (1 - levels)
+    )
+    of_heights = _smoother(gaps[..., None] ** np.arange(4), weights)
+    rises = heights - (of_heights @ heights)[:, None]
+    rises /= np.abs(rises).max(axis=1, keepdims=True).clip(1e-300)
+    return of_heights, _smoother(rises[..., None] ** np.arange(2), weights)
 
 
-def _precision(planes: Array, z: Array) -> Array:
+def _precision(noise: Array, levels: Array) -> Array:
     """One over each level's posterior variance, smoothed across levels."""
-    low, high = np.quantile(planes[:500], [0.1, 0.9], axis=0)
-    variance = ((high - low) ** 2).sum(axis=1)
+    z, variance = logit(levels), np.einsum("rlt,rlt->l", noise, noise)
     variance += 1e-6 * variance.mean() or 1.0
     weights = np.exp(-0.5 * ((z - z[:, None]) / 0.8) ** 2) * np.gradient(z)
     return np.exp(-(weights @ np.log(variance)) / weights.sum(axis=1))
@@ -77,4 +78,4 @@ def _precision(planes: Array, z: Array) -> Array:
 def _smoother(basis: Array, weights: Array) -> Array:
     """The weights on the levels that give the intercept of a weighted least-squares fit."""
     root = np.sqrt(weights)
-    return np.linalg.pinv(basis * root[:, None])[0] * root
+    return np.linalg.pinv(basis * root[..., None])[:, 0] * root

@@ -4,26 +4,34 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
-from pymc_quantile.common.jit import kernel, summing_kernel
+from pymc_quantile.common.check_loss import normal_density
+from pymc_quantile.common.jit import summing_kernel
 from pymc_quantile.common.types import Array
 
-GROUPS = 1024  # Scores are summed in this many random groups, which leaves their sds 2% off.
 _REACH = 3.8  # in bandwidths; a row further from a plane is wholly on one side of it
+
+_PIECE = 1024  # rows, whose work stays in the cache
+_STEPS = 100  # a bandwidth, in the table of Phi(-z) and phi(z), which is far quicker than they are
+_Z = np.arange(2 * round(_REACH * _STEPS) + 2) / _STEPS - _REACH
+_TABLE = np.column_stack([ndtr(-_Z), normal_density(_Z) * (np.abs(_Z) < _REACH - 0.01)])
+_TABLE[0, 0], _TABLE[-2:, 0] = 1.0, 0.0
 
 
 class Part(NamedTuple):
     """Some of the rows. `x` (row, term) has about orthonormal columns over all of them.
 
-    A row's weight varies between draws by `noise` times its group's standard normal. A random sign
-    in `noise` keeps the rows of a group uncorrelated, unless they are a cluster.
+    A row's weight varies between draws by `noise` times the variation of its unit, which is one of
+    the `units`, as `groups` says. A sample that only gives a start needs none of those.
     """
 
     x: Array
     y: Array
     weights: Array
-    noise: Array
-    groups: Array
+    noise: Array = np.zeros(0)
+    groups: Array = np.zeros(0, dtype=np.int64)
+    units: int = 0
 
 
 def smoothed_sums(
@@ -37,17 +45,19 @@ def smoothed_sums(
     count, terms = planes.shape
     sums = np.zeros((count, terms)), np.zeros((count, terms, terms)), np.zeros(count)
     widest = _REACH * np.sqrt(np.linalg.eigvalsh(bandwidths)[:, -1])
+    scratch = np.empty(_PIECE, np.int64), np.empty((terms + 3, _PIECE))
     for x, y, weights in zip(*(_pieces(column) for column in part[:3])):
-        pulls = planes @ x.T
-        lengths = np.sqrt(np.einsum("ij,ij->i", x, x))
-        _score(x, y, weights, lengths, levels, widest, bandwidths, pulls, sums[1], sums[2])
+        pulls, lengths = planes @ x.T, np.sqrt(np.einsum("ij,ij->i", x, x))
+        _score(
+            x, y, weights, lengths, levels, widest, bandwidths, pulls, *sums[1:], _TABLE, *scratch
+        )
         sums[0][:] += pulls @ x
     return sums
 
 
 def _pieces(column: Array) -> list[Array]:
     """Runs of rows whose work stays in the cache."""
-    return [column[start : start + 1024] for start in range(0, len(column), 1024)]
+    return [column[start : start + _PIECE] for start in range(0, len(column), _PIECE)]
 
 
 @summing_kernel
@@ -62,50 +72,73 @@ def _score(
     pulls: Array,
     derivatives: Array,
     close: Array,
+    table: Array,
+    near: Array,
+    work: Array,
 ) -> None:
-    """`pulls` (level, row) comes with the planes' values, and leaves with w (level - Phi)."""
+    """`pulls` (level, row) comes with the planes' values, and leaves with w (level - Phi).
+
+    The rows near a plane are gathered into `work`, a term to a line, for vector instructions.
+    """
     rows, terms = x.shape
+    residual, variance, along = work[terms], work[terms + 1], work[terms + 2]
     for k in range(len(levels)):
+        own, count = pulls[k], 0
         for i in range(rows):
-            residual = y[i] - pulls[k, i]
-            below = 1.0 if residual < 0 else 0.0
-            if abs(residual) < widest[k] * lengths[i]:
-                variance = 0.0
-                for a in range(terms):
-                    along = 0.0
-                    for b in range(terms):
-                        along += bandwidths[k, a, b] * x[i, b]
-                    variance += along * x[i, a]
-                if residual * residual < _REACH * _REACH * variance:
-                    z = residual / math.sqrt(variance)
-                    below = math.erfc(z * 0.7071067811865476) / 2
-                    density = weights[i] * math.exp(-z * z / 2) / math.sqrt(2 * math.pi * variance)
-                    close[k] += weights[i] * (abs(z) < 1)
-                    for a in range(terms):
-                        along = density * x[i, a]
-                        for b in range(terms):
-                            derivatives[k, a, b] += along * x[i, b]
-            pulls[k, i] = weights[i] * (levels[k] - below)
+            along[i] = y[i] - own[i]
+            own[i] = weights[i] * (levels[k] - (along[i] < 0))
+        for i in range(rows):
+            near[count] = i
+            count += abs(along[i]) < widest[k] * lengths[i]
+        for j in range(count):
+            residual[j], variance[j] = along[near[j]], 1e-300
+            for a in range(terms):
+                work[a, j] = x[near[j], a]
+        for a in range(terms):
+            for b in range(a + 1):
+                first, second, factor = work[a], work[b], bandwidths[k, a, b] * (2 - (a == b))
+                for j in range(count):
+                    variance[j] += factor * first[j] * second[j]
+        for j in range(count):
+            i, inverse = near[j], 1 / math.sqrt(abs(variance[j]))
+            place = (min(max(residual[j] * inverse, -_REACH), _REACH) + _REACH) * _STEPS
+            cell, share = int(place), place - int(place)
+            below = table[cell, 0] + share * (table[cell + 1, 0] - table[cell, 0])
+            density = table[cell, 1] + share * (table[cell + 1, 1] - table[cell, 1])
+            own[i], variance[j] = weights[i] * (levels[k] - below), weights[i] * density * inverse
+            close[k] += weights[i] * (abs(residual[j] * inverse) < 1)
+        for a in range(terms):
+            for b in range(a + 1):
+                first, second, total = work[a], work[b], 0.0
+                for j in range(count):
+                    total += variance[j] * first[j] * second[j]
+                derivatives[k, a, b] += total
+                derivatives[k, b, a] = derivatives[k, a, b]
 
 
 def group_scores(part: Part, levels: Array, planes: Array) -> tuple[Array]:
     """The sum of noise x (level - 1[y < x . plane]) in each group, shape (group, term, level)."""
-    sums = np.zeros((GROUPS, *planes.T.shape))
-    for x, y, _, noise, groups in zip(*map(_pieces, part)):
-        _add_to_groups(x, (levels - (y[:, None] < x @ planes.T)), noise, groups, sums)
+    sums = np.zeros((part.units, *planes.T.shape))
+    # In order of their groups, the rows add to sums that stay in the cache.
+    order = np.argsort(part.groups.astype(np.min_scalar_type(part.units)), kind="stable")
+    for rows in _pieces(order):
+        x = part.x[rows]
+        _add_to_groups(
+            x, part.y[rows], x @ planes.T, levels, part.noise[rows], part.groups[rows], sums
+        )
     return (sums,)
 
 
-@kernel
-def _add_to_groups(x: Array, sides: Array, noise: Array, groups: Array, sums: Array) -> None:
+@summing_kernel
+def _add_to_groups(
+    x: Array, y: Array, sides: Array, levels: Array, noise: Array, groups: Array, sums: Array
+) -> None:
+    """`sides` comes with the planes' values."""
     for i in range(len(x)):
+        own, group = sides[i], sums[groups[i]]
+        for k in range(len(levels)):
+            own[k] = noise[i] * (levels[k] - (y[i] < own[k]))
         for j in range(x.shape[1]):
-            group, scaled = groups[i], noise[i] * x[i, j]
-            for k in range(sides.shape[1]):
-                sums[group, j, k] += scaled * sides[i, k]
-
-
-def noise_gram(part: Part) -> tuple[Array]:
-    """The sum of noise^2 x x', which times level (1 - level) is about the score's variance."""
-    scaled = part.x * part.noise[:, None]
-    return (scaled.T @ scaled,)
+            total, value = group[j], x[i, j]
+            for k in range(len(levels)):
+                total[k] += value * own[k]

@@ -106,6 +106,8 @@ class Surface:
     def coefficients(self, levels: Array) -> Array:
         """The planes themselves, joined by the same cubics: shape (draw, level, term)."""
         by_term, z = self.planes.swapaxes(1, 2), special.logit(levels)
+        if np.isin(levels, self.levels).all():
+            return self.planes[:, np.searchsorted(self.levels, levels)]
         scales = self._end_slopes(by_term)
         scales[:, 0] = np.maximum(scales[:, 0], self._least_tail_scales)
         scales *= np.isinf(self.bounds)

@@ -9,10 +9,10 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
+from pymc_quantile.legacy.first_release import FirstDesign
 from pymc_quantile.regression.data import frames
 from pymc_quantile.regression.data.design import Design
-from pymc_quantile.regression.data.first_release import FirstDesign
-from pymc_quantile.regression.data.preparation import RowOptions, prepare
+from tests.support import training_of
 
 _rng = np.random.default_rng(0)
 DATA = pd.DataFrame(_rng.normal(size=(400, 4)), columns=["y", "x", "z", "w"]).assign(
@@ -22,7 +22,7 @@ CLEAN = frames.clean_frame(DATA, DATA.columns, ())
 
 
 def design_of(formula, data=DATA, **scope):
-    return prepare(formula, data, RowOptions(), scope).training.design
+    return training_of(formula, data, **scope).design
 
 
 def matrix_of(design):

@@ -59,7 +59,7 @@ def test_intervals_cover_the_planes_of_a_curved_population(rng):
 def test_many_rows_give_the_sandwich(n, rng):
     data = fan(n, rng)
     fit = pq.fit_regression("y ~ x", data, **QUICK)
-    assert ("linear form" in fit.description["sampling"]) == (n > 20_000)
+    assert "linear form" in fit.description["sampling"]
     x, levels = np.column_stack([np.ones(n), data["x"]]), [0.1, 0.43, 0.75]
     for level in levels:
         z, table = stats.norm.ppf(level), fit.summary([level])
@@ -76,9 +76,9 @@ def test_linearised_draws_match_exact_ones(option, rng, monkeypatch):
         data["own"] = rng.integers(300, size=20_000)
         data["y"] += rng.normal(size=300)[data["own"]]
     options = QUICK | {"draws": 150} | ({option: "own"} if option else {})
-    exact = pq.fit_regression("y ~ x", data, **options)
-    monkeypatch.setattr(robust, "MANY_ROWS", 0)
     linear = pq.fit_regression("y ~ x", data, **options | {"draws": 1000})
+    monkeypatch.setattr(robust, "_CHEAP_SECONDS", np.inf)
+    exact = pq.fit_regression("y ~ x", data, **options)
     assert "exact" in exact.description["sampling"] and "linear" in linear.description["sampling"]
     exact, linear = exact.summary(LEVELS), linear.summary(LEVELS)
     np.testing.assert_array_less(

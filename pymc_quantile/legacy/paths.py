@@ -1,7 +1,8 @@
-"""The modules' paths in the first release, which its pickles and some programs still name."""
+"""The modules' paths in earlier releases, which their pickles and some programs still name."""
 
 import importlib
 import sys
+from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 
@@ -18,7 +19,10 @@ MOVED = {
     **_under("models.", "one_sample.", "elicitation large_sample priors"),
     **_under("results.", "common.", "labels storage"),
     **_under("sampling.", "step.", "adaptation evaluator interweaving pyramids reading sampler"),
-    "core.design": "regression.data.first_release",
+    "core.design": "legacy.first_release",
+    "regression.data.first_release": "legacy.first_release",
+    "moved": "legacy.paths",
+    "regression.reach": "regression.answers",
     "distributions.regression": "regression.joint.distribution",
     "distributions.regression_op": "regression.joint.op",
     "distributions.regression_rv": "regression.joint.rv",
@@ -35,12 +39,21 @@ MOVED = {
 }
 
 
-def register() -> None:
-    """Make each old path a second name of today's module."""
-    for old, new in MOVED.items():
-        parent, _, name = f"pymc_quantile.{old}".rpartition(".")
-        if parent not in sys.modules:
-            sys.modules[parent] = ModuleType(parent)
-            setattr(sys.modules["pymc_quantile"], parent.rpartition(".")[2], sys.modules[parent])
-        module = sys.modules[f"{parent}.{name}"] = importlib.import_module(f"pymc_quantile.{new}")
-        setattr(sys.modules[parent], name, module)
+class _Alias:
+    """Makes an old path a second name of today's module."""
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        if new := MOVED.get(module.__name__.removeprefix("pymc_quantile.")):
+            sys.modules[module.__name__] = importlib.import_module(f"pymc_quantile.{new}")
+
+
+def find_spec(name: str) -> ModuleSpec | None:
+    """For an old module, or an old folder that held some."""
+    own = name.removeprefix("pymc_quantile.")
+    is_folder = any(old.startswith(f"{own}.") for old in MOVED)
+    if own in MOVED or is_folder:
+        return ModuleSpec(name, _Alias(), is_package=is_folder)  # type: ignore[arg-type]
+    return None

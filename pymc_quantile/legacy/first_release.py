@@ -11,14 +11,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pymc_quantile.common.checks import warn
-from pymc_quantile.common.types import Array
+from pymc_quantile.common.types import Array, Settings
 from pymc_quantile.regression.data import formula
 from pymc_quantile.regression.data.code import Code
 from pymc_quantile.regression.data.design import Design, rebuild
 from pymc_quantile.regression.data.evaluation import Evaluation
 from pymc_quantile.regression.data.factors import Factor
+from pymc_quantile.regression.data.training import Training
 
 
 class _AsThen(ast.NodeTransformer):
@@ -104,6 +106,10 @@ class FirstDesign(Design):
                 column *= own @ code if factor.categories is None else code[own]
         return self._finite(x)
 
+    def to_plain(self) -> tuple[Settings, dict[str, Array]]:
+        settings, arrays = super().to_plain()
+        return settings | {"first_parser": True}, arrays
+
     def __reduce__(self) -> tuple[Any, ...]:
         function, arguments = super().__reduce__()
         return function, (*arguments, self.terms, list(self.factors))
@@ -126,10 +132,10 @@ class Unread(NamedTuple):
     captured: dict[str, Any]
     modules: dict[str, str]
 
-    def read(self, posterior: Any) -> Design:
+    def read(self, posterior: xr.Dataset) -> Design:
         """Today's design if it is the one that was built then, and otherwise that one."""
         terms = list(map(str, posterior["term"].values))
-        groups = [name[2:] for name in posterior if f"{name}_sigma" in posterior]
+        groups = [str(name)[2:] for name in posterior if f"{name}_sigma" in posterior]
         then = rebuild(*self, FirstDesign, terms, groups)
         try:
             now = rebuild(*self, Design)
@@ -143,6 +149,16 @@ class Unread(NamedTuple):
             f"it was made, with the terms {terms[:8]}. Fit it again for what the formula says."
         )
         return then
+
+
+def as_densities(groups: dict[str, xr.Dataset], training: Training) -> dict[str, xr.Dataset]:
+    """Version 1 scored a rounded row by its probability, which LOO cannot set beside a density."""
+    widths = training.upper - training.lower
+    if "log_likelihood" not in groups:
+        return groups
+    shift = training.weights * np.log(np.where(np.isfinite(widths) & (widths > 0), widths, 1))
+    densities = groups["log_likelihood"].map(lambda terms: terms - shift, keep_attrs=True)
+    return groups | {"log_likelihood": densities}
 
 
 _unpickle = Unread  # the name that pickles of that release ask for

@@ -1,0 +1,26 @@
+"""Traces as either PyMC series holds them, without importing PyMC."""
+
+from collections.abc import Mapping
+from importlib.metadata import version
+
+import xarray as xr
+
+from pymc_quantile.common.types import Trace
+
+PYMC_6 = int(version("pymc").split(".")[0]) >= 6
+
+
+def groups_of(idata: Trace) -> dict[str, xr.Dataset]:
+    """The groups of an InferenceData or a DataTree."""
+    if isinstance(idata, xr.DataTree):
+        return {name: node.to_dataset() for name, node in idata.children.items()}
+    return {name: idata[name] for name in idata.groups()}
+
+
+def make_idata(groups: Mapping[str, xr.Dataset]) -> Trace:
+    """What `pm.sample` returns in this environment, from its groups."""
+    if PYMC_6:
+        return xr.DataTree.from_dict(dict(groups))
+    import arviz as az
+
+    return az.InferenceData(**groups)

@@ -1,0 +1,1 @@
+"""What earlier releases saved, pickled and imported. Only such a use loads any of it."""

@@ -1,0 +1,32 @@
+"""Regressions as the first two releases pickled them: object by object."""
+
+from dataclasses import replace
+from typing import Any
+
+import xarray as xr
+
+from pymc_quantile.common.inference_data import groups_of
+from pymc_quantile.common.types import Array, Trace
+from pymc_quantile.legacy.first_release import Unread
+from pymc_quantile.regression.data.law import Law
+from pymc_quantile.regression.data.training import Training
+from pymc_quantile.regression.joint.conditional import Conditional
+from pymc_quantile.regression.robust.conditional import RobustLaw
+from pymc_quantile.regression.robust.surface import Surface
+
+
+def law_of(idata: Trace, training: Training, own: Array | Surface) -> Law:
+    """From the arguments that `QuantileRegression` was released with."""
+    posterior = groups_of(idata)["posterior"]
+    if isinstance(training.design, Unread):
+        training = replace(training, design=training.design.read(posterior))
+    if isinstance(own, Surface):
+        return RobustLaw(training, own)
+    return Conditional(training, posterior, own)
+
+
+def read_state(state: dict[str, Any]) -> tuple[Law, dict[str, xr.Dataset], dict[str, str]]:
+    """The old objects' cached values are left behind."""
+    idata, old = state.get("_idata", state.get("idata")), vars(state["_fit"])
+    law = law_of(idata, old["training"], old.get("surface", old.get("floor")))
+    return law, groups_of(idata), state["description"]

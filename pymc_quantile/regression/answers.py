@@ -1,0 +1,228 @@
+"""A fitted regression's answers, labelled and checked, whichever method made it."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import expit
+
+from pymc_quantile.common import checks, display, labels
+from pymc_quantile.common.checks import warn
+from pymc_quantile.common.inference_data import groups_of, make_idata
+from pymc_quantile.common.types import Array, Column, Levels, Seed, Table, Trace
+from pymc_quantile.regression import pointwise, slope_test
+from pymc_quantile.regression.data.law import Combine, Law
+from pymc_quantile.regression.data.training import Training
+from pymc_quantile.regression.report import Fit
+
+_MOST_LOG_LIKELIHOODS = 10**7  # 80 MB
+
+
+class Answers:
+    """The part of `QuantileRegression` that its plots and its saving build on."""
+
+    def _set(self, fit: Fit) -> None:
+        self._fit: Law = fit.law
+        self._axes, self._make_groups, self.description = fit[1:]
+        self._made: Trace | None = None
+
+    @property
+    def _idata(self) -> Trace:
+        if self._made is None:
+            self._made = make_idata(self._make_groups())
+        return self._made
+
+    def __repr__(self) -> str:
+        return display.as_text("QuantileRegression", self.description)
+
+    def _repr_html_(self) -> str:
+        return display.as_html("QuantileRegression", self.description, self.summary)
+
+    @property
+    def method(self) -> str:
+        """Which method made the fit: "robust" or "joint"."""
+        return self._fit.method
+
+    @property
+    def idata(self) -> Trace:
+        """The draws. Up to 10^7 pointwise log-likelihoods are added on first use; see `loo`."""
+        size = len(self.training.weights) * math.prod(map(len, self._axes.values()))
+        is_small = size <= _MOST_LOG_LIKELIHOODS and self.training.whole is None
+        return self._with_log_likelihood() if is_small else self._idata
+
+    def _with_log_likelihood(self) -> Trace:
+        groups = groups_of(self._idata)
+        if "log_likelihood" not in groups:
+            (name,) = groups["observed_data"].data_vars
+            values = pointwise.log_likelihood(self._fit)
+            axis = {"obs": groups["observed_data"]["obs"].values}
+            if self.training.clusters is not None:
+                axis = {"cluster": np.arange(values.shape[1])}
+            terms = self._label(values, str(name), **axis).to_dataset()
+            self._made = make_idata(groups | {"log_likelihood": terms})
+        return self._idata
+
+    @property
+    def training(self) -> Training:
+        """The design, the scaling and the rows that were fitted."""
+        return self._fit.training
+
+    @property
+    def terms(self) -> list[str]:
+        """The coefficients' names, with any intercept first."""
+        return self.training.design.terms
+
+    @property
+    def reach(self) -> tuple[float, float]:
+        """The levels beyond which the rows show too little, and an assumed tail takes over."""
+        return self._fit.reach
+
+    def _levels(self, levels: Levels | None, *, for_intervals: bool = True) -> Array:
+        values = checks.as_levels(checks.DEFAULT_LEVELS if levels is None else levels)
+        labels.warn_beyond(values, self.reach)
+        if for_intervals:
+            is_within = (values >= self.reach[0]) & (values <= self.reach[1])
+            self._fit.warn_of_thin_levels(values[is_within])
+        return values
+
+    def _rows(self, data: Table | None) -> tuple[pd.DataFrame, pd.Index]:
+        design = self.training.design
+        if data is None:
+            self.training.require_rows("An answer without `data`", "Pass the rows as `data`.")
+            index = self.training.index
+            return design.frame, pd.Index(
+                self._idata["observed_data"]["obs"].values
+            ) if index is None else index
+        frame = design.read(data)
+        return frame, data.index if isinstance(data, pd.DataFrame) else frame.index
+
+    def _chosen_terms(self, terms: str | Sequence[str] | None, default: list[str]) -> list[str]:
+        chosen = default if terms is None else [terms] if isinstance(terms, str) else list(terms)
+        for term in chosen:
+            checks.require_choice(term, "terms", tuple(self.terms))
+        return chosen
+
+    def _label(self, values: Array, name: str, **last: Any) -> xr.DataArray:
+        return labels.label(values, name, self._axes | {k: np.asarray(v) for k, v in last.items()})
+
+    def coefficients(self, levels: Levels | None = None) -> xr.DataArray:
+        """beta(level), with dims (chain, draw, level, term).
+
+        For a robust fit they are each level's own plane, and may cross where `quantile` does not.
+        For a joint fit they are the least-squares plane of each quantile over the training rows,
+        which is the quantile itself unless it had to bend to avoid crossing.
+        """
+        own = self._levels(levels)
+        return self._label(self._fit.coefficients(own), "coefficient", level=own, term=self.terms)
+
+    def slope_difference(self, low: float, high: float) -> xr.DataArray:
+        """beta(high) - beta(low), with dims (chain, draw, term)."""
+        difference = self.coefficients([low, high]).diff("level")
+        return difference.squeeze("level", drop=True).rename("difference")
+
+    def equal_slopes(
+        self,
+        levels: Levels = (0.1, 0.25, 0.5, 0.75, 0.9),
+        *,
+        terms: str | Sequence[str] | None = None,
+    ) -> pd.DataFrame:
+        """Test that slopes are the same at all these levels, as quantreg's `anova` does.
+
+        There is a row for each of the `terms`, by default all but the intercept, and a row "(all)"
+        for them together. `p_value` is the posterior probability outside the credible ellipsoid
+        that just reaches equal slopes. A small one means that the slopes change with the level.
+        """
+        draws = self.coefficients(np.unique(checks.as_levels(levels)))
+        chosen = self._chosen_terms(terms, self.training.design.slopes)
+        if draws.sizes["level"] < 2 or not chosen:
+            raise ValueError("Comparing slopes needs a slope and at least two different `levels`.")
+        if self._fit.has_equal_slopes:
+            raise ValueError('This fit assumes equal slopes. To test them, use slopes="varying".')
+        clusters = self.training.size.effective_clusters
+        return slope_test.equal_slopes(labels.flat(draws.sel(term=chosen)), chosen, clusters)
+
+    def summary(self, levels: Levels | None = None, *, ci_prob: float = 0.9) -> pd.DataFrame:
+        """For each level and term: mean, sd, the interval (`lower`, `upper`), ESS and R-hat.
+
+        Robust draws are independent, so their ESS is their number, and their R-hat is one.
+        """
+        return labels.summarize(self.coefficients(levels), ci_prob, self._fit.has_independent_draws)
+
+    def quantile(self, levels: Levels | None = None, data: Table | None = None) -> xr.DataArray:
+        """Conditional quantiles, with dims (chain, draw, obs, level). They never cross."""
+        _refuse_swap("quantile(levels, data)", levels, data)
+        own, (frame, index) = self._levels(levels), self._rows(data)
+        values = self._fit.quantile(frame, own)
+        warn_of_hidden_values(self.training, values.mean(axis=0))
+        return self._label(values, "quantile", obs=index, level=own)
+
+    def predict(self, data: Table | None = None, levels: Levels | None = None) -> pd.DataFrame:
+        """Posterior mean quantiles: a row for each row of `data`, and a column for each level."""
+        _refuse_swap("predict(data, levels)", levels, data)
+        own, (frame, index) = self._levels(levels, for_intervals=False), self._rows(data)
+        values = self._fit.mean_quantile(frame, own)
+        warn_of_hidden_values(self.training, values)
+        return pd.DataFrame(values, index, pd.Index(own, name="level"))
+
+    def _at_values(self, name: str, y: Column, data: Table | None, how: Combine) -> xr.DataArray:
+        _refuse_swap(f"{name}(y, data)", y, data)
+        values, (frame, index) = checks.as_numbers(np.atleast_1d(y), "y"), self._rows(data)
+        return self._label(self._fit.evaluate(frame, values, how), name, obs=index, y=values)
+
+    def cdf(self, y: Column, data: Table | None = None) -> xr.DataArray:
+        """P(Y <= y) for each row, with dims (chain, draw, obs, y)."""
+        return self._at_values("cdf", y, data, lambda z, *_: expit(z))
+
+    def exceedance(self, y: Column, data: Table | None = None) -> xr.DataArray:
+        """P(Y > y) for each row, with dims (chain, draw, obs, y)."""
+        return self._at_values("exceedance", y, data, lambda z, *_: expit(-z))
+
+    def pdf(self, y: Column, data: Table | None = None) -> xr.DataArray:
+        """The density for each row, without any point masses, with dims (chain, draw, obs, y)."""
+        return self._at_values("pdf", y, data, lambda _, log_density, __: np.exp(log_density))
+
+    def sample_predictive(
+        self, data: Table | None = None, *, random_seed: Seed = None
+    ) -> xr.DataArray:
+        """One new response for each draw and row, with dims (chain, draw, obs), not rounded."""
+        frame, index = self._rows(data)
+        count = math.prod(map(len, self._axes.values()))
+        levels = checks.as_generator(random_seed).uniform(2**-53, 1, (count, len(frame), 1))
+        values = self._fit.quantile(frame, levels)
+        return self._label(values, self.training.design.response, obs=index)
+
+    def loo(self, **kwargs: Any) -> Any:
+        """`arviz.loo`, leaving out a row or a cluster at a time. It adds to `.idata`."""
+        import arviz as az
+
+        self.training.require_rows("LOO")
+        return az.loo(self._with_log_likelihood(), **kwargs)
+
+
+def _refuse_swap(call: str, numbers: object, data: object) -> None:
+    """`quantile` takes its levels first, and `predict` its table."""
+    has_columns = isinstance(numbers, dict) or hasattr(numbers, "columns")
+    is_numbers = isinstance(data, float | list | tuple) or getattr(data, "ndim", None) in (0, 1)
+    if is_numbers or (has_columns and (data is None and "(y" not in call)):
+        raise TypeError(
+            f"The order of the arguments is {call}, where `data` is a table. They look swapped: "
+            "swap them back, or pass them by name."
+        )
+
+
+def warn_of_hidden_values(training: Training, quantiles: Array) -> None:
+    """Say when posterior mean quantiles lie past a limit beyond which all is censored."""
+    y = training.design.y
+    for sign, end in ((1, training.upper), (-1, training.lower)):
+        is_censored = np.isinf(end)
+        if not is_censored.any() or not quantiles.size:
+            continue
+        last = (sign * y[np.isfinite(training.upper - training.lower)]).max()
+        if (sign * y[is_censored]).max() >= last and (sign * quantiles).max() > last:
+            warn(
+                f"No response beyond {sign * last:g} was seen, as censoring hid them. Quantiles "
+                "past it are extrapolated from the model, and may be far off."
+            )
