@@ -1,10 +1,11 @@
 """A scikit-learn estimator. It needs the extra: `pip install ".[sklearn]"`."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -21,6 +22,7 @@ from pymc_quantile.regression.fit import fit_regression
 from pymc_quantile.regression.result import QuantileRegression
 
 _DEPENDENT = 1e-6  # of a column's length: less than this is left after the earlier columns
+_MATRIX = {"accept_sparse": "csr", "dtype": np.float64}
 
 
 class PyramidRegressor(RegressorMixin, BaseEstimator):
@@ -71,9 +73,13 @@ class PyramidRegressor(RegressorMixin, BaseEstimator):
     def fit(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
     ) -> "PyramidRegressor":
-        """Fit every level at once. `sample_weight` counts how often each row was seen."""
+        """Fit every level at once. A whole `sample_weight` counts how often a row was seen.
+
+        Other weights say only how much each row matters, so their scale does not.
+        """
         levels = as_levels(self.quantile, "quantile")
-        x, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=3, dtype=np.float64)
+        x, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=3, **_MATRIX)
+        x = _dense(x)
         weights = np.ones(len(x)) if sample_weight is None else as_weights(sample_weight, len(x))
         frame = pd.DataFrame(x).add_prefix("x")
         kept = _independent_columns(np.column_stack([x, y])[weights > 0])
@@ -89,7 +95,7 @@ class PyramidRegressor(RegressorMixin, BaseEstimator):
                 frame.assign(y=y),
                 method=self.method,
                 slopes=self.slopes,
-                weights=weights,
+                **self._weights(weights),
                 draws=self.draws,
                 tune=self.tune,
                 chains=self.chains,
@@ -105,15 +111,23 @@ class PyramidRegressor(RegressorMixin, BaseEstimator):
         self.intercept_, self.coef_ = means[..., 0], means[..., 1:]
         return self
 
+    def _weights(self, weights: Array) -> dict[str, Any]:
+        if not np.any(weights % 1):
+            return {"weights": weights}
+        if self.method == "joint" or self.slopes == "constant":  # which take only counts
+            return {"weights": weights * weights.sum() / (weights @ weights)}
+        return {"sampling_weights": weights}
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.regressor_tags.poor_score = True  # `score` is minus a loss, so it is never positive.
+        tags.input_tags.sparse = True
         return tags
 
     def predict(self, X: ArrayLike) -> Array:
         """Posterior mean quantiles."""
         check_is_fitted(self)
-        x = validate_data(self, X, reset=False, dtype=np.float64)
+        x = _dense(validate_data(self, X, reset=False, **_MATRIX))
         if self.result_ is None:
             return self.intercept_ + x @ self.coef_.T
         frame = pd.DataFrame(x).add_prefix("x")
@@ -128,6 +142,11 @@ class PyramidRegressor(RegressorMixin, BaseEstimator):
             for level, column in zip(as_levels(self.quantile), columns)
         ]
         return -float(np.mean(losses))
+
+
+def _dense(x: Array | sparse.sparray) -> Array:
+    """A formula has at most 200 terms, so there is little to lose."""
+    return x if isinstance(x, np.ndarray) else x.toarray()
 
 
 def _independent_columns(x: Array) -> list[int]:

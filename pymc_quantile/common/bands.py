@@ -18,9 +18,10 @@ def get_axes(ax: "Axes | None") -> Axes:
     return plt.subplots(layout="constrained")[1] if ax is None else ax
 
 
-def level_grid(reach: tuple[float, float]) -> Array:
-    """Levels to draw a curve at, as far as the data reach."""
-    return np.linspace(max(0.01, reach[0]), min(0.99, reach[1]), 99)
+def level_grid(*ranges: tuple[float, float]) -> Array:
+    """Levels to draw a curve at, within all these ranges."""
+    lows, highs = zip((0.01, 0.99), *ranges)
+    return np.linspace(min(max(lows), 0.25), max(min(highs), 0.75), 99)
 
 
 def band(curves: Array, ci_prob: float, simultaneous: bool) -> tuple[Array, Array]:

@@ -20,6 +20,11 @@ def plot_coverage(lower: Array, upper: Array, units: Units, **style: Any) -> Axe
     Each observation's predictive level is spread from `lower` to `upper`, which differ for tied and
     rounded values. The band is where a calibrated model's line would fall.
     """
+    return _plot(_EDGES[1:-1], *_excess(lower, upper, units), **style)
+
+
+def _excess(lower: Array, upper: Array, units: Units) -> tuple[Array, Array]:
+    """The line, and simulations of it for a calibrated model."""
     levels, weights = _EDGES[1:-1], units.weights / units.weights.sum()
     rng = np.random.default_rng(0)
     groups = np.zeros(len(lower), dtype=int) if units.clusters is None else units.clusters
@@ -34,7 +39,33 @@ def plot_coverage(lower: Array, upper: Array, units: Units, **style: Any) -> Axe
     else:
         root = np.linalg.qr(by_group - by_group.mean(axis=0), mode="r")
         chance = rng.standard_normal((_SIMULATIONS, len(root))) @ root
-    return _plot(levels, by_group.sum(axis=0), chance, **style)
+    return by_group.sum(axis=0), chance
+
+
+def plot_fifths(
+    lower: Array, upper: Array, units: Units, values: Array, name: str, **style: Any
+) -> Axes:
+    """A line for each fifth of the rows in order of `values`. One band holds them all."""
+    from matplotlib import colormaps
+
+    edges = np.unique(np.quantile(values, [0.2, 0.4, 0.6, 0.8], method="lower"))
+    fifths = np.searchsorted(edges, values)
+    parts = [np.flatnonzero(fifths == k) for k in np.unique(fifths)]
+    lines, chances = zip(*(_excess(lower[own], upper[own], units.take(own)) for own in parts))
+    ci_prob = style.pop("ci_prob", 0.9) ** (1 / len(parts))
+    panel = bands.get_axes(style.pop("ax", None))
+    widest = max(chances, key=np.std)
+    for k, (own, excess) in enumerate(zip(parts, lines)):
+        label = f"{values[own].min():.4g} to {values[own].max():.4g}"
+        line: dict[str, Any] = {
+            "color": colormaps["viridis"](0.9 * k / max(len(parts) - 1, 1)),
+            "label": label,
+        }
+        _plot(
+            _EDGES[1:-1], excess, None if k else widest, ax=panel, ci_prob=ci_prob, **line | style
+        )
+    panel.legend(title=name, frameon=False, fontsize="x-small", title_fontsize="small", ncols=2)
+    return panel
 
 
 def plot_censored(
@@ -72,7 +103,7 @@ def plot_censored(
 def _plot(
     levels: Array,
     excess: Array,
-    chance: Array,
+    chance: Array | None,
     *,
     ax: "Axes | None" = None,
     ci_prob: float = 0.9,
@@ -80,10 +111,10 @@ def _plot(
     **line: Any,
 ) -> Axes:
     panel = bands.get_axes(ax)
-    panel.fill_between(
-        levels, *bands.band(chance, ci_prob, simultaneous), color="0.85", linewidth=0
-    )
-    panel.axhline(0, **bands.REFERENCE)
+    if chance is not None:
+        limits = bands.band(chance, ci_prob, simultaneous)
+        panel.fill_between(levels, *limits, color="0.85", linewidth=0)
+        panel.axhline(0, **bands.REFERENCE)
     panel.plot(levels, excess, **line)
     panel.set(xlabel="Level", ylabel="Share below, minus the level")
     return panel

@@ -98,10 +98,17 @@ class Diagnostics(NamedTuple):
         return line
 
 
-def warn_beyond(levels: Array, reach: tuple[float, float]) -> None:
-    """Say when levels lie where the data have run out."""
+def warn_beyond(
+    levels: Array, reach: tuple[float, float], sound: tuple[float, float] = (0.0, 1.0)
+) -> None:
+    """Say when levels lie where the data have run out, or are too thin for intervals."""
     if len(beyond := levels[(levels < reach[0]) | (levels > reach[1])]):
         warn(
             f"The data can tell levels from {reach[0]:.3g} to {reach[1]:.3g} at best. The quantile "
             f"at {beyond[0]:g} is extrapolated from an assumed tail, and may be far off."
+        )
+    elif len(thin := levels[(levels < sound[0] - 1e-9) | (levels > sound[1] + 1e-9)]):
+        warn(
+            f"Too few independent units lie beyond level {thin[0]:g} for its interval to hold. "
+            f"Stay between levels {sound[0]:.3g} and {sound[1]:.3g}, or gather more data."
         )

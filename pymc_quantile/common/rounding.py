@@ -7,8 +7,8 @@ from pymc_quantile.common.types import Array
 _FEWEST_VALUES = 6  # Fewer distinct values are more likely scores than measurements.
 _MOST_DISTINCT = 0.95  # of the sample; with fewer repeats, rounding hardly matters
 _EXAMINED = 100_000  # distinct values, from the middle, which bounds the memory
-_NOISE_JUMP = 300  # A grid's step is at least this many times the largest gap that is noise,
-_NOISE_SHARE = 1e-4  # and noise is at most this share of the range without the outer 2%.
+_NOISE_JUMP = 300  # A grid's step is at least this many times the largest gap that is noise.
+_NOISE_BITS, _LARGEST_NOISE = 20, 2.0**-7
 _OFF_GRID = 0.02  # of a step
 
 
@@ -22,22 +22,43 @@ def _middle_gaps(values: Array) -> tuple[Array, int]:
     return gaps[gaps > 0], count
 
 
+def _is_noise(gaps: Array, size: float) -> Array:
+    """Whether floating-point error could have made these gaps, in values of about this `size`.
+
+    Such a gap is some units in the last place of the value, or of the larger numbers whose
+    difference it was. So it is either minute, or a small multiple of a small power of two.
+    """
+    has_few_bits = np.frexp(gaps)[0] * 2**_NOISE_BITS % 1 == 0
+    return (gaps < 1e-12 * size) | (has_few_bits & (gaps < _LARGEST_NOISE))
+
+
 def merge_noise(values: Array) -> None:
     """Make values that differ only by noise equal, in place. 5.3 - 5.1 is not 0.2 in binary."""
     gaps = np.sort(_middle_gaps(values)[0])
     if len(gaps) < 2:
         return
-    trim = len(values) // 50
-    is_small = gaps[:-1] < _NOISE_SHARE * (values[-1 - trim] - values[trim])
+    size = np.abs(values[[len(values) // 4, -1 - len(values) // 4]]).max()
+    is_small = np.logical_and.accumulate(_is_noise(gaps[:-1], size))
     jumps = np.flatnonzero(is_small & (gaps[1:] > _NOISE_JUMP * gaps[:-1]))
     if not len(jumps):
         return
-    # One chance pair of close values in a continuous sample is not noise: the rest is no grid.
-    if not _grid_step(gaps[jumps[-1] + 1 :]):
+    # One chance pair of close values is not noise, nor is a whole sample beside a few far values.
+    noise, steps = gaps[jumps[-1]], gaps[jumps[-1] + 1 :]
+    if not _grid_step(steps) or (len(steps) < _FEWEST_VALUES - 1 and noise > 1e-15 * size):
         return
-    starts = np.flatnonzero(np.diff(values, prepend=-np.inf) > gaps[jumps[-1] + 1] / 10)
+    starts = np.flatnonzero(np.diff(values, prepend=-np.inf) > steps[0] / 10)
     lengths = np.diff(starts, append=len(values))
-    values[:] = np.repeat(values[starts + lengths // 2], lengths)
+    if (values[starts + lengths - 1] - values[starts]).max() <= 20 * noise:
+        values[:] = np.repeat(values[starts + lengths // 2], lengths)
+
+
+def censoring_edges(limits: Array, side: int, half: Array | float, seen: Array) -> Array:
+    """Where the half-lines of rounded, censored values start. `side` is 1 for right-censoring.
+
+    All that would round to a limit is censored, as under `pm.Censored`. If some `seen` values equal
+    the limit, that cannot be so, and the censored ones outlasted them, as for Kaplan and Meier.
+    """
+    return limits + side * np.where(np.isin(limits, seen), half, np.negative(half))
 
 
 def _grid_step(gaps: Array) -> float:

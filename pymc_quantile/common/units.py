@@ -12,6 +12,7 @@ from pymc_quantile.common import checks, schemes
 from pymc_quantile.common.types import Array, Column
 
 FEW_CLUSTERS = 20  # With fewer, intervals cover noticeably less than they say.
+ROWS_BEYOND, CLUSTERS_BEYOND = 2.5, 6  # a quantile, in effect, from which its intervals hold
 _FEW_ROWS = 30  # effective rows
 _UNEVEN = 0.1  # effective rows, as a share of the rows
 _COUNTS_PER_ROW = 2  # Fractional counts that average more than this are likely survey weights.
@@ -20,7 +21,7 @@ _HASHED_CODES = 2**31  # Labels are hashed to one of these, so that no worker ne
 
 def effective_number(shares: Array) -> Array:
     """Kish's (sum s)^2 / sum s^2 down the first axis: how many equal shares would do as well."""
-    return shares.sum(axis=0) ** 2 / (shares**2).sum(axis=0)
+    return shares.sum(axis=0) ** 2 / np.maximum((shares**2).sum(axis=0), 1e-300)
 
 
 class Sampling(NamedTuple):
@@ -95,6 +96,11 @@ class Units:
         sampling = self.sampling / np.average(self.sampling, weights=self.counts)
         # Dropping the last bits gives the same draws whatever the weights' scale was.
         return replace(self, sampling=sampling.astype(np.float32).astype(np.float64))
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether rows are independent and equally likely."""
+        return self.sampling is None and self.clusters is None
 
     @cached_property
     def weights(self) -> Array:

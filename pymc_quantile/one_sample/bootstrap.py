@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from pymc_quantile.common.types import Array
+from pymc_quantile.common.units import CLUSTERS_BEYOND, ROWS_BEYOND
 from pymc_quantile.one_sample.tally import Tally
 from pymc_quantile.pyramid.tree import pad
 
@@ -36,3 +37,18 @@ def bootstrap_knots(tally: Tally, levels: Array, draws: int, rng: np.random.Gene
     z = special.logit(knots)
     z += (z - z.mean(axis=0)) * (tally.size.widening(draws, rng)[:, None] - 1)
     return np.sort(special.expit(z.clip(-25, 25)) * (1 - _NARROWEST * np.arange(len(levels))[::-1]))
+
+
+def sound_levels(tally: Tally) -> tuple[float, float]:
+    """The levels between which enough independent units lie on either side of the quantile."""
+    weights, tails = tally.bins.weight, []
+    for order in (np.arange(len(weights)), np.arange(len(weights))[::-1]):
+        totals = weights[order].cumsum()
+        is_sound = totals**2 >= ROWS_BEYOND * tally.squares[order].cumsum()
+        if tally.by_cluster is not None:
+            beyond = tally.by_cluster[:, order].toarray().cumsum(axis=1)
+            is_sound &= beyond.sum(axis=0) ** 2 >= CLUSTERS_BEYOND * (beyond**2).sum(axis=0)
+        first = np.append(is_sound, True).argmax()
+        before = totals[first - 1] if first else 0.0  # A heap is sound from where it starts.
+        tails.append(min(max(before, ROWS_BEYOND) / totals[-1], 0.5))
+    return float(tails[0]), float(1 - tails[1])

@@ -9,11 +9,12 @@ import xarray as xr
 
 from pymc_quantile.common import checks, compat, internals, labels, partitioned
 from pymc_quantile.common.checks import INDEPENDENT_OPTIONS
+from pymc_quantile.common.seeds import mixed_seed
 from pymc_quantile.common.types import Array, Column, Levels, Trace
 from pymc_quantile.common.units import Sampling
 from pymc_quantile.distributions.likelihood import PyramidLikelihood, SubstituteLikelihood
 from pymc_quantile.distributions.pyramid import QuantilePyramid
-from pymc_quantile.one_sample.bootstrap import bootstrap_knots
+from pymc_quantile.one_sample.bootstrap import bootstrap_knots, sound_levels
 from pymc_quantile.one_sample.knot_levels import asked_levels, bridge, choose_levels, finer_levels
 from pymc_quantile.one_sample.tally import Tally, tally
 from pymc_quantile.one_sample.unit_sample import UnitSample, from_tally, prepare
@@ -21,6 +22,8 @@ from pymc_quantile.pyramid.draws import PyramidDraws
 from pymc_quantile.pyramid.tree import Tree
 from pymc_quantile.results.posterior import QuantilePosterior
 from pymc_quantile.step.method import PyramidStep
+
+_VALUES_BEYOND = 1.5  # a level, from which its intervals hold
 
 
 def fit_quantiles(
@@ -91,11 +94,13 @@ def _by_bootstrap(
             f"Independent draws do not go through pm.sample, so they take no {unknown}."
         )
     shape = checks.as_count(options, "chains", 4), checks.as_count(options, "draws", 1000)
-    description, rng = counted.size.check(), checks.as_generator(options.get("random_seed"))
+    description = counted.size.check()
+    rng = np.random.default_rng(mixed_seed(options.get("random_seed"), sample.bins))
     levels = finer_levels(choose_levels(asked, 2 / sample.size), sample.size)
     knots = bootstrap_knots(counted, levels, math.prod(shape), rng)
     description["sampling"] = f"{len(knots):,} independent draws of the Bayesian bootstrap"
-    return make_result(knots_idata(knots, levels, shape), sample, levels, asked, description, rng)
+    idata, sound = knots_idata(knots, levels, shape), sound_levels(counted)
+    return make_result(idata, sample, levels, asked, description, rng, sound=sound)
 
 
 def knots_idata(knots: Array, levels: Array, shape: tuple[int, int]) -> Trace:
@@ -117,7 +122,8 @@ def _by_sampling(
     with internals.interpreted():
         model = _build_model(sample, tree)
         step = PyramidStep(model=model, moves=None if sample.censored else ["subtree"])
-        idata = pm.sample(model=model, **({"step": step} | options | sample_kwargs))
+        seed = {"random_seed": mixed_seed(sample_kwargs.get("random_seed"), sample.bins)}
+        idata = pm.sample(model=model, **({"step": step} | options | sample_kwargs | seed))
 
     description = {
         "prior": "a Beta pyramid that is flat on the ordered knots",
@@ -159,6 +165,7 @@ def make_result(
     description: dict[str, str],
     rng: np.random.Generator,
     reach: tuple[float, float] | None = None,
+    sound: tuple[float, float] | None = None,
 ) -> QuantilePosterior:
     """The posterior from draws of the knots `q`, described and checked against the levels asked."""
     knots = idata.posterior["q"]
@@ -170,9 +177,9 @@ def make_result(
         "levels": f"{len(levels)} knots, {levels[0]:.3g} to {levels[-1]:.6g}"
     }
     default = checks.DEFAULT_LEVELS if asked is None else tuple(asked.tolist())
+    reach, least = reach or sample.reach, _VALUES_BEYOND / sample.size
+    sound = sound or (least, 1 - least)
     if asked is not None:
-        labels.warn_beyond(asked, reach or sample.reach)
-    axes = labels.sample_axes(knots)
-    return QuantilePosterior(
-        idata, draws, axes, described | description, default, reach or sample.reach, levels
-    )
+        labels.warn_beyond(asked, reach, sound)
+    axes, lines = labels.sample_axes(knots), described | description
+    return QuantilePosterior(idata, draws, axes, lines, default, reach, levels, sound=sound)

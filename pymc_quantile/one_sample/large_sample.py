@@ -3,6 +3,7 @@
 import numpy as np
 
 from pymc_quantile.common import checks
+from pymc_quantile.common.seeds import mixed_seed
 from pymc_quantile.common.types import Column, Levels, Seed
 from pymc_quantile.one_sample.fit import knots_idata, make_result
 from pymc_quantile.one_sample.knot_levels import asked_levels, choose_levels
@@ -46,7 +47,7 @@ def bernstein_von_mises(
     knot_levels = knot_levels[np.minimum(knot_levels, 1 - knot_levels) >= least]
     edges, ranks, _ = rank_table(sample.lower, sample.upper, sample.weights)
     masses = np.diff(pad(knot_levels))
-    rng = checks.as_generator(random_seed)
+    rng = np.random.default_rng(mixed_seed(random_seed, sample.bins))
     noise = rng.standard_normal((1, draws, len(masses)))
     walk = (noise * np.sqrt(masses / sample.size)).cumsum(axis=-1)
     bridge = walk[..., :-1] - knot_levels * walk[..., -1:]

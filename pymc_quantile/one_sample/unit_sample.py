@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_quantile.common import checks
+from pymc_quantile.common import checks, rounding
 from pymc_quantile.common.sample import Bins, SortedSample, redistribute_censored
 from pymc_quantile.common.types import Array, Column
 from pymc_quantile.common.units import Sampling
@@ -25,6 +25,7 @@ class UnitSample:
     weights: Array
     events: float  # the weight that is not censored
     description: dict[str, str]
+    bins: Bins  # of the values that are not censored
 
     @property
     def size(self) -> float:
@@ -114,12 +115,13 @@ def _reduce(
     )
     mass = np.concatenate([[0], bins.weight, [0]])
     if lost:
+        lost = [_at_edges(own, side, width, events.values) for own, side in zip(lost, (-1, 1))]
         mass = redistribute_censored(bins, *lost)
         size = mass.sum()
 
     base = EmpiricalBase.through(*_order_statistics(counted, cells, mass, unseen), size, bounds)
     columns = [_event_intervals(base, cells, size, bool(lost))]
-    columns += [_censored_intervals(base, own, side, width) for own, side in zip(lost, (-1, 1))]
+    columns += [_censored_intervals(base, own, side) for own, side in zip(lost, (-1, 1))]
     description = {
         "sample": f"{size if lost else events.size:,.10g} values"
         + (f", {size - events.size:,.10g} censored" if lost else ""),
@@ -129,7 +131,7 @@ def _reduce(
         "base": f"the sample's own quantile function at {len(base.u)} points, with Pareto tails",
     }
     low, high, weights = np.concatenate(columns, axis=1)
-    return UnitSample(base, low, high, weights, bins.weight.sum(), description)
+    return UnitSample(base, low, high, weights, bins.weight.sum(), description, bins)
 
 
 def _bounds(values: Array, lower: float | None, upper: float | None) -> tuple[float, float]:
@@ -203,9 +205,14 @@ def _event_intervals(base: EmpiricalBase, cells: Bins, size: float, exact: bool)
     return np.stack([lower, np.where(upper - lower > 1e-11, upper, lower), cells.weight])
 
 
-def _censored_intervals(base: EmpiricalBase, bins: Bins, side: int, width: float) -> Array:
+def _at_edges(lost: Bins, side: int, width: float, seen: Array) -> Bins:
+    low, high = (rounding.censoring_edges(end, side, width / 2, seen) for end in lost[:2])
+    return Bins(low, high, lost.weight)
+
+
+def _censored_intervals(base: EmpiricalBase, bins: Bins, side: int) -> Array:
     """Nearby censoring points are merged, to bound the cost of a move."""
-    u = base.cdf((bins.low + bins.high + width) / 2).clip(1e-9, 1 - 1e-9)
+    u = base.cdf((bins.low + bins.high) / 2).clip(1e-9, 1 - 1e-9)
     group = np.unique(
         (np.arcsin(np.sqrt(u)) * 2 / np.pi * _CENSORING_BINS).astype(int), return_inverse=True
     )[1]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,15 @@ from pymc_quantile.common import checks, display, labels
 from pymc_quantile.common.checks import warn
 from pymc_quantile.common.inference_data import groups_of, make_idata
 from pymc_quantile.common.types import Array, Column, Levels, Seed, Table, Trace
-from pymc_quantile.regression import pointwise, slope_test
-from pymc_quantile.regression.data.law import Combine, Law
+from pymc_quantile.regression import adequacy, pointwise
+from pymc_quantile.regression.data.law import Combine, Law, log_density
 from pymc_quantile.regression.data.training import Training
 from pymc_quantile.regression.report import Fit
 
-_MOST_LOG_LIKELIHOODS = 10**7  # 80 MB
+_FREE_TERMS = 10**7  # pointwise log-likelihoods, or 80 MB, which `.idata` gains by itself
+_MOST_TERMS = 5 * 10**7  # LOO thins the draws to keep within these,
+_FEWEST_LOO_DRAWS = 200  # but no further than this.
+_ALL = "(all)"
 
 
 class Answers:
@@ -26,7 +30,7 @@ class Answers:
 
     def _set(self, fit: Fit) -> None:
         self._fit: Law = fit.law
-        self._axes, self._make_groups, self.description = fit[1:]
+        self._axes, self._make_groups, self._lines = fit[1:]
         self._made: Trace | None = None
 
     @property
@@ -34,6 +38,34 @@ class Answers:
         if self._made is None:
             self._made = make_idata(self._make_groups())
         return self._made
+
+    @cached_property
+    def description(self) -> dict[str, str]:
+        """What printing shows: the method, its assumptions, and the outcome of the fit check."""
+        if "fit check" in self._lines:
+            return self._lines
+        found, line = self._finding, "none, as the terms leave nothing to check"
+        if found is not None:
+            line = found.line(False)
+        return self._lines | {"fit check": line}
+
+    @cached_property
+    def _finding(self) -> adequacy.Finding | None:
+        with checks.quietly():
+            return adequacy.check(self._thinned(40)[0])
+
+    @property
+    def _count(self) -> int:
+        return math.prod(map(len, self._axes.values()))
+
+    def _thinned(self, most: int) -> tuple[Law, dict[str, Array]]:
+        """The law with about this many draws at most, from all chains, and their coordinates."""
+        if self._count <= most:
+            return self._fit, self._axes
+        chains, draws = self._axes["chain"], self._axes["draw"]
+        step = slice(None, None, -(-len(draws) // max(most // len(chains), 1)))
+        kept = np.arange(self._count).reshape(len(chains), -1)[:, step]
+        return self._fit.of_draws(kept), {"chain": chains, "draw": draws[step]}
 
     def __repr__(self) -> str:
         return display.as_text("QuantileRegression", self.description)
@@ -49,21 +81,33 @@ class Answers:
     @property
     def idata(self) -> Trace:
         """The draws. Up to 10^7 pointwise log-likelihoods are added on first use; see `loo`."""
-        size = len(self.training.weights) * math.prod(map(len, self._axes.values()))
-        is_small = size <= _MOST_LOG_LIKELIHOODS and self.training.whole is None
+        own = self.training
+        rows = len(own.weights) if own.clusters is not None else pointwise.repeats(own).sum()
+        is_small = rows * self._count <= _FREE_TERMS and own.whole is None
         return self._with_log_likelihood() if is_small else self._idata
 
     def _with_log_likelihood(self) -> Trace:
-        groups = groups_of(self._idata)
-        if "log_likelihood" not in groups:
-            (name,) = groups["observed_data"].data_vars
-            values = pointwise.log_likelihood(self._fit)
-            axis = {"obs": groups["observed_data"]["obs"].values}
-            if self.training.clusters is not None:
-                axis = {"cluster": np.arange(values.shape[1])}
-            terms = self._label(values, str(name), **axis).to_dataset()
-            self._made = make_idata(groups | {"log_likelihood": terms})
-        return self._idata
+        groups, own = groups_of(self._idata), self.training
+        if "log_likelihood" in groups:
+            return self._idata
+        (name,) = groups["observed_data"].data_vars
+        count = int(pointwise.repeats(own).sum()) if own.clusters is None else len(own.weights)
+        if count * _FEWEST_LOO_DRAWS > _MOST_TERMS:
+            raise ValueError(
+                f"LOO on {count:,} observations would take too much time and memory: the limit is "
+                f"{_MOST_TERMS // _FEWEST_LOO_DRAWS:,}. Compare fits to a sample of the rows, or "
+                "score `.predict` on rows that you held out."
+            )
+        if own.clusters is not None:
+            values = pointwise.by_cluster(self._fit, self._count)
+            axes = self._axes | {"cluster": np.arange(values.shape[1])}
+        else:
+            law, axes = self._thinned(_MOST_TERMS // count)
+            values, index = pointwise.by_observation(law), groups["observed_data"]["obs"].values
+            axes = axes | ({"obs": index} if count == len(index) else {"repeat": np.arange(count)})
+        terms = labels.label(values, str(name), axes).to_dataset()
+        self._made = make_idata(groups | {"log_likelihood": terms})
+        return self._made
 
     @property
     def training(self) -> Training:
@@ -80,22 +124,31 @@ class Answers:
         """The levels beyond which the rows show too little, and an assumed tail takes over."""
         return self._fit.reach
 
-    def _levels(self, levels: Levels | None, *, for_intervals: bool = True) -> Array:
+    def _levels(self, levels: Levels | None, is_used: Array | bool = True) -> Array:
+        """`is_used` says which terms' intervals the answer rests on."""
         values = checks.as_levels(checks.DEFAULT_LEVELS if levels is None else levels)
         labels.warn_beyond(values, self.reach)
-        if for_intervals:
+        if np.any(is_used):
             is_within = (values >= self.reach[0]) & (values <= self.reach[1])
-            self._fit.warn_of_thin_levels(values[is_within])
+            self._fit.warn_of_thin_levels(
+                values[is_within], np.broadcast_to(is_used, len(self.terms))
+            )
         return values
+
+    def _terms_at(self, frame: pd.DataFrame) -> Array:
+        """The terms that enter these rows' quantiles."""
+        design = self.training.design
+        with checks.quietly():
+            return np.append(np.ones(int(design.intercept), bool), design.matrix(frame).any(axis=0))
 
     def _rows(self, data: Table | None) -> tuple[pd.DataFrame, pd.Index]:
         design = self.training.design
         if data is None:
             self.training.require_rows("An answer without `data`", "Pass the rows as `data`.")
             index = self.training.index
-            return design.frame, pd.Index(
-                self._idata["observed_data"]["obs"].values
-            ) if index is None else index
+            if index is None:  # Earlier formats did not keep it.
+                index = pd.Index(self._idata["observed_data"]["obs"].values)
+            return design.frame, index
         frame = design.read(data)
         return frame, data.index if isinstance(data, pd.DataFrame) else frame.index
 
@@ -132,17 +185,23 @@ class Answers:
         """Test that slopes are the same at all these levels, as quantreg's `anova` does.
 
         There is a row for each of the `terms`, by default all but the intercept, and a row "(all)"
-        for them together. `p_value` is the posterior probability outside the credible ellipsoid
-        that just reaches equal slopes. A small one means that the slopes change with the level.
+        for them together. A small `p_value` means that the slopes change with the level.
         """
-        draws = self.coefficients(np.unique(checks.as_levels(levels)))
         chosen = self._chosen_terms(terms, self.training.design.slopes)
-        if draws.sizes["level"] < 2 or not chosen:
+        own = self._levels(np.unique(checks.as_levels(levels)), np.isin(self.terms, chosen))
+        if len(own) < 2 or not chosen:
             raise ValueError("Comparing slopes needs a slope and at least two different `levels`.")
         if self._fit.has_equal_slopes:
             raise ValueError('This fit assumes equal slopes. To test them, use slopes="varying".')
-        clusters = self.training.size.effective_clusters
-        return slope_test.equal_slopes(labels.flat(draws.sel(term=chosen)), chosen, clusters)
+        sets = {term: [term] for term in chosen} | ({_ALL: chosen} if len(chosen) > 1 else {})
+        steps = np.diff(np.eye(len(own)), axis=0)
+        found = self._fit.tests(own, [self._hypothesis(steps, terms) for terms in sets.values()])
+        return pd.DataFrame(found, pd.Index(list(sets), name="term"))
+
+    def _hypothesis(self, of_levels: Array, terms: list[str]) -> Array:
+        """That these sums over the levels are zero for each of the terms."""
+        of_terms = np.eye(len(self.terms))[[self.terms.index(term) for term in terms]]
+        return np.kron(of_levels, of_terms).reshape(-1, of_levels.shape[1], len(self.terms))
 
     def summary(self, levels: Levels | None = None, *, ci_prob: float = 0.9) -> pd.DataFrame:
         """For each level and term: mean, sd, the interval (`lower`, `upper`), ESS and R-hat.
@@ -154,7 +213,8 @@ class Answers:
     def quantile(self, levels: Levels | None = None, data: Table | None = None) -> xr.DataArray:
         """Conditional quantiles, with dims (chain, draw, obs, level). They never cross."""
         _refuse_swap("quantile(levels, data)", levels, data)
-        own, (frame, index) = self._levels(levels), self._rows(data)
+        frame, index = self._rows(data)
+        own = self._levels(levels, self._terms_at(frame))
         values = self._fit.quantile(frame, own)
         warn_of_hidden_values(self.training, values.mean(axis=0))
         return self._label(values, "quantile", obs=index, level=own)
@@ -162,7 +222,7 @@ class Answers:
     def predict(self, data: Table | None = None, levels: Levels | None = None) -> pd.DataFrame:
         """Posterior mean quantiles: a row for each row of `data`, and a column for each level."""
         _refuse_swap("predict(data, levels)", levels, data)
-        own, (frame, index) = self._levels(levels, for_intervals=False), self._rows(data)
+        own, (frame, index) = self._levels(levels, False), self._rows(data)
         values = self._fit.mean_quantile(frame, own)
         warn_of_hidden_values(self.training, values)
         return pd.DataFrame(values, index, pd.Index(own, name="level"))
@@ -182,20 +242,22 @@ class Answers:
 
     def pdf(self, y: Column, data: Table | None = None) -> xr.DataArray:
         """The density for each row, without any point masses, with dims (chain, draw, obs, y)."""
-        return self._at_values("pdf", y, data, lambda _, log_density, __: np.exp(log_density))
+        return self._at_values("pdf", y, data, lambda z, slope, _: np.exp(log_density(z, slope)))
 
     def sample_predictive(
         self, data: Table | None = None, *, random_seed: Seed = None
     ) -> xr.DataArray:
         """One new response for each draw and row, with dims (chain, draw, obs), not rounded."""
         frame, index = self._rows(data)
-        count = math.prod(map(len, self._axes.values()))
-        levels = checks.as_generator(random_seed).uniform(2**-53, 1, (count, len(frame), 1))
+        levels = checks.as_generator(random_seed).uniform(2**-53, 1, (self._count, len(frame), 1))
         values = self._fit.quantile(frame, levels)
         return self._label(values, self.training.design.response, obs=index)
 
     def loo(self, **kwargs: Any) -> Any:
-        """`arviz.loo`, leaving out a row or a cluster at a time. It adds to `.idata`."""
+        """`arviz.loo`, leaving out an observation or a cluster at a time. It adds to `.idata`.
+
+        Clusters are left out by fitting again. With many rows, it takes only some of the draws.
+        """
         import arviz as az
 
         self.training.require_rows("LOO")

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 from pymc_quantile.common import checks, partitioned
+from pymc_quantile.common.seeds import mixed_seed
 from pymc_quantile.common.types import Column, Table
 from pymc_quantile.common.units import Sampling
 from pymc_quantile.regression import choice, report
@@ -77,6 +78,7 @@ def fit_regression(
     prepared, source = _read(
         formula, data, options, ChainMap(caller.f_locals, caller.f_globals), sampler
     )
+    sampler["random_seed"] = mixed_seed(sampler.get("random_seed"), prepared.events.bins())
     chosen, reason = choice.choose(method, slopes, options, prepared)
     if chosen == "robust":
         fit = report.robust(prepared, source, sampler)

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.common import bands, calibration
-from pymc_quantile.common.checks import require_choice
+from pymc_quantile.common.checks import quietly, require_choice
 from pymc_quantile.common.types import Array, Axes, Levels
+from pymc_quantile.regression import adequacy
 from pymc_quantile.regression.answers import Answers
 
 
@@ -46,10 +47,18 @@ def plot_coefficients(
     if levels is None:
         least = max(0.02, min(self._fit.least_level, 0.25))
         levels = np.unique(bands.level_grid(self.reach).clip(1.001 * least, 1 - 1.001 * least))
-    draws = self.coefficients(levels)
+    own = self._levels(levels, np.isin(self.terms, chosen))
+    with quietly():
+        draws = self.coefficients(own)
     for panel, term in zip(panels, chosen):
-        own = draws.sel(term=term)
-        bands.plot_band(own, "Level", "Coefficient", ax=panel, simultaneous=simultaneous, **style)
+        bands.plot_band(
+            draws.sel(term=term),
+            "Level",
+            "Coefficient",
+            ax=panel,
+            simultaneous=simultaneous,
+            **style,
+        )
         panel.set_title(term)
         if of_mean is not None:
             panel.axhline(of_mean[self.terms.index(term)], color="C3", label="least squares")
@@ -108,15 +117,26 @@ def plot_quantiles(
     return panel
 
 
-def plot_calibration(self: Answers, **style: Any) -> Axes:
+def plot_calibration(self: Answers, along: str | None = None, **style: Any) -> Axes:
     """How often the training responses fall below each fitted quantile, against chance.
 
-    With censored rows the share is Kaplan and Meier's, and the plot ends where the data do.
+    There is a line for each fifth of the rows `along` a numeric column, or "the fitted median". A
+    robust fit is right for all rows together by construction, so it is by default shown along the
+    direction in which it strays most. With censored rows the share is Kaplan and Meier's, for all
+    rows together, and the plot ends where the data do.
     """
     data = self.training
     data.require_rows("The calibration plot")
-    lower, upper = self._fit.row_levels().T
-    sides = data.sides
-    if sides.any():
-        return calibration.plot_censored(lower, upper, sides, data.weights, self.reach, **style)
-    return calibration.plot_coverage(lower, upper, data.units, **style)
+    law = self._thinned(400)[0].for_scoring()
+    lower, upper = law.row_levels().T
+    if data.sides.any():
+        return calibration.plot_censored(
+            lower, upper, data.sides, data.weights, self.reach, **style
+        )
+    if along is None and law.fits_shares and self._finding is not None:
+        along = self._finding.along
+    if along is None:
+        return calibration.plot_coverage(lower, upper, data.units, **style)
+    directions = adequacy.directions(self._thinned(40)[0], np.arange(len(lower)))
+    require_choice(along, "along", tuple(directions))
+    return calibration.plot_fifths(lower, upper, data.units, directions[along], along, **style)

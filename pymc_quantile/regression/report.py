@@ -76,6 +76,8 @@ def _with_data(own: Callable[[], Groups], training: Training, seconds: float) ->
     groups["posterior"].attrs["sampling_time"] = seconds
     if training.whole is None:
         name = training.design.response.replace("/", " over ")  # netCDF reads a slash as a path
+        if name in (*labels.SAMPLE_DIMS, "obs", "cluster", "repeat"):  # xarray's dims
+            name = f"observed {name}"
         labelled = {"obs": _plain_labels(training)}
         groups["observed_data"] = xr.Dataset({name: ("obs", training.design.y)}, labelled)
     return groups

@@ -15,6 +15,7 @@ from pymc_quantile.common.units import Size
 from pymc_quantile.regression.data import frames, vocabulary
 from pymc_quantile.regression.data.design import Design, rebuild, split_modules
 from pymc_quantile.regression.data.formula import Formula
+from pymc_quantile.regression.data.index import index_from_plain, index_to_plain
 from pymc_quantile.regression.data.law import Law, Plain
 from pymc_quantile.regression.data.scaling import Scaling
 from pymc_quantile.regression.data.training import Training
@@ -37,6 +38,9 @@ def to_record(law: Law, idata: Trace, description: dict[str, str]) -> storage.Re
     settings |= {"description": description, "whole": training.whole and asdict(training.whole)}
     arrays |= asdict(training.scaling) | {"first_rows": training.design.x[:_CHECKED_ROWS]}
     arrays |= {n: getattr(training, n) for n in _COLUMNS if getattr(training, n) is not None}
+    if training.index is not None:
+        settings["index"], labels = index_to_plain(training.index)
+        arrays |= labels
     return storage.Record(KIND, idata, settings | own.settings, arrays | own.arrays)
 
 
@@ -94,7 +98,10 @@ def _training(design: Design, settings: Settings, arrays: dict[str, Array]) -> T
     whole = Size(**settings["whole"]) if settings.get("whole") else None
     lower, upper, weights = (arrays[column] for column in _COLUMNS[:3])
     sampling, clusters = map(arrays.get, _COLUMNS[3:])
-    training = Training(design, scaling, lower, upper, weights, sampling, clusters, whole)
+    index = index_from_plain(settings["index"], arrays) if "index" in settings else None
+    if index is not None and len(index) != size:
+        raise ValueError("its index does not match its rows")
+    training = Training(design, scaling, lower, upper, weights, sampling, clusters, whole, index)
     codes = training.clusters
     if codes is not None and not np.array_equal(codes, pd.factorize(codes)[0]):
         raise ValueError("its clusters are not numbered in order")

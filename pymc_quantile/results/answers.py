@@ -33,6 +33,7 @@ class Answers:
     reach: tuple[float, float] = (0.0, 1.0)
     sampled_levels: Array | None = None  # if `draws` has more knots than were sampled
     drift: Drift | None = None  # of the fit check, where the location varies by row
+    sound: tuple[float, float] = (0.0, 1.0)  # the levels with enough units beyond them
 
     def __repr__(self) -> str:
         return display.as_text("QuantilePosterior", self.description)
@@ -59,7 +60,7 @@ class Answers:
     def quantile(self, levels: Levels | None = None) -> xr.DataArray:
         """Quantiles, with a last dim `level`."""
         levels = as_levels(self.default_levels if levels is None else levels)
-        labels.warn_beyond(levels, self.reach)
+        labels.warn_beyond(levels, self.reach, self.sound)
         return self._label(self.draws.quantile(levels), "quantile", level=levels)
 
     def cdf(self, x: Column) -> xr.DataArray:

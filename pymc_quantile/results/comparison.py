@@ -25,7 +25,7 @@ def _pair(
     chains, draws = np.min(shapes, axis=0)
     one, other = (np.arange(c * d).reshape(c, d)[:chains, :draws] for c, d in shapes)
     if first.idata is not second.idata:
-        # Two fits with one seed move in step, which would hide their uncertainty in a difference.
+        # Two of a user's own runs with one seed move in step, and would hide their uncertainty.
         other = np.roll(other, draws // 2, axis=1)
     axes = {"chain": first.axes["chain"][:chains], "draw": first.axes["draw"][:draws]}
     return one.ravel(), other.ravel(), axes
@@ -53,7 +53,7 @@ def shift_function(first: QuantilePosterior, second: QuantilePosterior, x: Colum
     one, other, axes = _pair(first, second)
     levels = first.draws.cdf(x)[one].clip(1e-12, 1 - 1e-12)
     for fit in (first, second):
-        labels.warn_beyond(levels.mean(axis=(0, 1)), fit.reach)
+        labels.warn_beyond(levels.mean(axis=(0, 1)), fit.reach, fit.sound)
     shifted = second.draws.quantile(_as_draws_of(second, other, levels))[other]
     return labels.label(shifted - x, "shift", axes | {"x": x})
 
@@ -73,7 +73,7 @@ def comparison_distribution(
     """
     levels = as_levels(levels)
     one, other, axes = _pair(first, second)
-    labels.warn_beyond(levels, first.reach)
+    labels.warn_beyond(levels, first.reach, first.sound)
     x = _as_draws_of(second, other, first.draws.quantile(levels)[one])
     return labels.label(second.draws.cdf(x)[other], "comparison", axes | {"level": levels})
 
@@ -111,7 +111,7 @@ def plot_comparison(
     >>> ax = pq.plot_comparison(first, second)
     """
     draws = comparison_distribution(
-        first, second, bands.level_grid(first.reach) if levels is None else levels
+        first, second, bands.level_grid(first.reach, first.sound) if levels is None else levels
     )
     ax = bands.plot_band(draws, "Level in the first group", "Level in the second group", **style)
     ax.plot([0, 1], [0, 1], **bands.REFERENCE)

@@ -33,7 +33,7 @@ def _value_grid(fit: Answers) -> Array:
 def plot_quantiles(self: Answers, levels: Levels | None = None, **style: Any) -> Axes:
     """The quantile function with a band. Options: `ax`, `ci_prob`, `simultaneous`, `obs`."""
     draws = _chosen(self, style).quantile(
-        bands.level_grid(self.reach) if levels is None else levels
+        bands.level_grid(self.reach, self.sound) if levels is None else levels
     )
     return bands.plot_band(draws, "Level", "Quantile", **style)
 
@@ -65,7 +65,10 @@ def plot_draws(
     self: Answers, count: int = 20, *, levels: Levels | None = None, **style: Any
 ) -> Axes:
     """`count` single draws of the quantile function, over `plot_quantiles`. Useful for a prior."""
-    fit, levels = _chosen(self, style), bands.level_grid(self.reach) if levels is None else levels
+    fit, levels = (
+        _chosen(self, style),
+        bands.level_grid(self.reach, self.sound) if levels is None else levels,
+    )
     ax, curves = plot_quantiles(fit, levels, **style), bands.curves_of(fit.quantile(levels))
     chosen = curves[np.linspace(0, len(curves) - 1, count).astype(int)]
     ax.plot(levels, chosen.T, color=ax.lines[-1].get_color(), linewidth=0.6, alpha=0.6)

@@ -50,6 +50,7 @@ def to_record(fit: Answers) -> storage.Record:
         "description": fit.description,
         "default_levels": fit.default_levels,
         "reach": fit.reach,
+        "sound": fit.sound,
         "drift_along": fit.drift and fit.drift.along,
     }
     return storage.Record(KIND, fit.idata, settings, arrays)
@@ -85,6 +86,7 @@ def from_record(record: storage.Record, cls: type[Result]) -> Result:
         medians, counts, shares = (arrays[f"drift_{k}"] for k in Drift._fields[:3])
         drift = Drift(medians, counts, shares, str(settings.get("drift_along", "Fitted median")))
     low, high = map(float, settings["reach"])
+    least, most = map(float, settings.get("sound", (0, 1)))
     result = cls(
         record.idata,
         own,
@@ -94,6 +96,7 @@ def from_record(record: storage.Record, cls: type[Result]) -> Result:
         (low, high),
         storage.require_levels(arrays.get("sampled_levels", levels)),
         drift,
+        (least, most),
     )
     quantiles = result.draws.quantile(np.array([1e-3, 0.5, 1 - 1e-3]))
     if not np.all(np.diff(quantiles) >= 0):

@@ -7,7 +7,7 @@ from collections.abc import Collection
 
 QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 CATEGORICAL = ("C", "S", "T")
-_PIECE = re.compile(rf"{QUOTED}|#|\.?\d[\w.]*|\.\w+|(?P<name>\w+(?:\.\w+)*)")
+_PIECE = re.compile(rf"{QUOTED}|#|\.?\d[\w.]*|\.\w+|(?P<name>\w[\w.]*)")
 _PLACEHOLDER = r"_(?:column|text)\d+_"
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.UAdd, ast.USub, ast.cmpop)
 _SIMPLE = (
@@ -28,6 +28,7 @@ class Code:
     """
 
     def __init__(self, text: str, columns: Collection[str]) -> None:
+        self.text = text.strip()
         self.column_of: dict[str, str] = {}
         self.string_of: dict[str, str] = {}
         self._shown: dict[str, str] = {}

@@ -106,7 +106,9 @@ class Design:
     def learning_terms(self) -> list[str]:
         """The factors, and the response, whose value for a row depends on the other rows."""
         learns = [f.name for f in self._factors if f.evaluate.has_learned or not f.is_row_wise]
-        return learns + [self.response] * self._response.has_learned
+        if self._response.has_learned or self._response.has_lag:
+            learns.append(self.response)
+        return learns
 
     def read(self, data: Table) -> pd.DataFrame:
         """The covariates of new rows, checked against those of the training rows."""
@@ -118,12 +120,16 @@ class Design:
                 )
         return frame
 
+    def rows(self, chosen: Array) -> pd.DataFrame:
+        """Some of the training rows, as a frame for `matrix`. It keeps their lags."""
+        return self.frame.iloc[chosen].reset_index(drop=True)
+
     def matrix(self, frame: pd.DataFrame, rows: slice = slice(None)) -> Array:
         """`x` for these `rows` of a frame from `read`."""
         if frame is self.frame:
             return self.x[rows]
         for factor in self._factors:
-            if factor.is_row_wise:
+            if factor.is_row_wise or (factor.evaluate.has_lag and list(frame) == list(self.frame)):
                 continue
             if frame[self.columns].equals(self.frame[self.columns]):
                 return self.x[rows]

@@ -14,9 +14,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_quantile.common.checks import quietly, warn
+from pymc_quantile.common.types import Array
 from pymc_quantile.regression.data.code import Code
 from pymc_quantile.regression.data.formula import MAX_TERMS
 from pymc_quantile.regression.data.vocabulary import NAMESPACE, unwrap
+
+_PROBED_ROWS = 4
+_FAR = 0.05  # of a spline's range, beyond which its end pieces are mere guesses
 
 
 def _truth(value: Any) -> Any:
@@ -79,19 +84,22 @@ class Evaluation:
     """Call it first on the training rows.
 
     A summary of them, such as `np.mean(x)`, then keeps its value, and a transform such as
-    `bs(x, df=5)` keeps its knots.
+    `bs(x, df=5)` keeps its knots. A `node` stands for that part of the code alone.
     """
 
-    def __init__(self, code: Code, captured: Mapping[str, Any]) -> None:
+    def __init__(
+        self, code: Code, captured: Mapping[str, Any], node: ast.AST | None = None
+    ) -> None:
+        self._node = node or code.tree
         self.code, self._names = code, NAMESPACE | dict(captured) | code.string_of
         self._summaries: dict[ast.AST, Any] = {}
         self._transforms: dict[ast.AST, Any] = {}
-        self._is_trained = self.has_learned = False
+        self._is_trained = self.has_learned = self.has_lag = False
 
     def __call__(self, frame: pd.DataFrame) -> Any:
         try:
             with np.errstate(all="ignore"):  # NaN is named later, with its term.
-                value = self._value(self.code.tree, frame)
+                value = self._value(self._node, frame)
         except Exception as error:  # The user's own functions may raise anything.
             raise ValueError(f"Cannot compute `{self.code.name}`: {error}.") from error
         self._is_trained = True
@@ -126,6 +134,9 @@ class Evaluation:
                 return slice(of(node.lower), of(node.upper), of(node.step))
         if node in self._summaries:
             return self._summaries[node]
+        if isinstance(node, ast.Call) and (key := lag_column(self.code, node)) in frame:
+            self.has_lag = True
+            return frame[key]
         if isinstance(node, ast.Attribute):
             value = getattr(of(node.value), node.attr)
         elif isinstance(node, ast.Subscript):
@@ -149,9 +160,44 @@ class Evaluation:
                 is_fixed = {"knots", "lower_bound", "upper_bound"} <= set(given)
                 self.has_learned |= not (is_fixed or given.get("raw"))
             function = self._transforms[node]
+            if getattr(function, "span", None) and arguments:
+                warn_if_far(arguments[0], function.span, self.code.show(node))
         if isinstance(function, np.ufunc) and len(arguments) > function.nin:
             raise ValueError(f"{function.__name__} takes {function.nin} argument(s)")
         return function(*arguments, **options)
+
+
+def lag_column(code: Code, node: ast.AST) -> str:
+    """The column that holds this part of the code, if it was computed on the whole table."""
+    return f"={code.show(node)}"
+
+
+def warn_if_far(values: Array, span: tuple[float, float], name: str) -> None:
+    """Say when a spline is asked for values far outside those that it was fitted to."""
+    values, (low, high) = np.asarray(values, dtype=float), span
+    if len(far := values[np.abs(values - (low + high) / 2) > (0.5 + _FAR) * (high - low)]):
+        warn(
+            f"`{name}` was fitted from {low:g} to {high:g}. At {far[0]:g} it is extrapolated, and "
+            "may be far off."
+        )
+
+
+def is_row_wise(values: Callable[[pd.DataFrame], Array], frame: pd.DataFrame, whole: Array) -> bool:
+    """Whether rows get the same numbers alone, and in another order, as in the `whole`."""
+    spaced = np.linspace(0, len(frame) - 1, min(len(frame), 200)).astype(int)
+    singles = spaced[:: -(-len(spaced) // _PROBED_ROWS), None]
+    size = np.abs(np.nan_to_num(whole[spaced], posinf=0, neginf=0)).max(axis=0)
+    for rows in (spaced[::-2], np.array([0, -1, 0]), *singles):
+        try:
+            with quietly():
+                alone = values(frame.iloc[rows].reset_index(drop=True))
+        except ValueError:
+            return False
+        if alone.shape != whole[rows].shape:
+            return False
+        if not np.isclose(alone, whole[rows], 0, 1e-9 * size, equal_nan=True).all():
+            return False
+    return True
 
 
 def _length(value: Any) -> int | None:

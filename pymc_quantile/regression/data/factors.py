@@ -12,11 +12,9 @@ from pymc_quantile.common.types import Array
 from pymc_quantile.regression.data import frames
 from pymc_quantile.regression.data.code import Code
 from pymc_quantile.regression.data.contrasts import Treatment
-from pymc_quantile.regression.data.evaluation import Evaluation
+from pymc_quantile.regression.data.evaluation import Evaluation, is_row_wise
 from pymc_quantile.regression.data.formula import require_few_terms
 from pymc_quantile.regression.data.vocabulary import Categories, unwrap
-
-_PROBED_ROWS = 4
 
 
 class Factor:
@@ -42,7 +40,9 @@ class Factor:
             require_few_terms(len(self.categories) - 1, f"`{self.name}` alone")
         self.training = self._convert(value)
         self.width = 1 if self.training.ndim == 1 else self.training.shape[1]
-        self.is_row_wise = code.is_column or self._is_row_wise(frame)
+        self.is_row_wise = code.is_column or (
+            not self.evaluate.has_lag and is_row_wise(self.values, frame, self.training)
+        )
 
     def values(self, frame: pd.DataFrame) -> Array:
         """Numbers of shape (row, column), or each row's position among the categories."""
@@ -57,21 +57,6 @@ class Factor:
         if column.isna().any():
             raise ValueError(f"`{self.name}` is missing in some rows. Drop those rows.")
         return frames.as_known(column, self.categories, extend=False).codes
-
-    def _is_row_wise(self, frame: pd.DataFrame) -> bool:
-        """Whether rows get the same values alone, and in another order, as they got together."""
-        spaced = np.linspace(0, len(frame) - 1, min(len(frame), 200)).astype(int)
-        singles = spaced[:: -(-len(spaced) // _PROBED_ROWS), None]
-        size = np.abs(np.nan_to_num(self.training[spaced])).max(axis=0)
-        for rows in (spaced[::-2], np.array([0, -1, 0]), *singles):
-            try:
-                alone = self.values(frame.iloc[rows].reset_index(drop=True))
-            except ValueError:
-                return False
-            together = self.training[rows]
-            if alone.shape != together.shape or np.any(np.abs(alone - together) > 1e-9 * size):
-                return False
-        return True
 
     def coding(self, is_full: bool) -> tuple[Array | None, list[str]]:
         """The contrast matrix, if it is categorical, and its columns' names."""

@@ -33,10 +33,11 @@ class _Sum(NamedTuple):
 class Formula:
     """The `response`, the `terms` in their order, and the `groups` that have random intercepts.
 
-    `columns` are the table's, which win over any other meaning of a name.
+    `columns` are the table's, which win over any other meaning of a name. A dot stands for those
+    that are not in the response, label no group, and are not `taken` by another argument.
     """
 
-    def __init__(self, text: str, columns: Collection[str]) -> None:
+    def __init__(self, text: str, columns: Collection[str], taken: Collection[str] = ()) -> None:
         if not isinstance(text, str):
             raise TypeError(f'`formula` must be text such as "y ~ x", not {type(text).__name__}.')
         self.text, self._columns = text, columns
@@ -47,7 +48,8 @@ class Formula:
             if not right or not left.strip():
                 raise ValueError(f'`formula` has no response. Write it like "y ~ {text}".')
             self.response = Code(left, columns)
-            self._tokens = list(tokens("~".join(right)))[::-1]
+            written = list(tokens("~".join(right)))
+            self._tokens = self._without_dots(written, taken)[::-1]
             whole = self._expression(1)
             if self._tokens:
                 raise SyntaxError(f"an operator is missing before {self._tokens[-1]!r}")
@@ -65,6 +67,8 @@ class Formula:
                 raise ValueError(
                     f"`data` has no column {code.missing!r}. Its columns are {list(columns)[:30]}."
                 )
+        if "." in written:  # A saved fit keeps only the columns that it uses.
+            self.text = f"{self.response.text} ~ {_spelled(whole)}"
         self.groups = [[factor.columns[0] for factor in term] for term in whole.groups]
         self.factors = list(dict.fromkeys(factor for term in self.terms for factor in term))
         names = [factor.name for factor in self.factors]
@@ -77,6 +81,19 @@ class Formula:
         self.codes = [self.response, *self.factors]
         coded = [name for factor in self.factors for name in factor.label_columns]
         self.labels = set(coded).union(*self.groups)
+
+    def _without_dots(self, written: list[str], taken: Collection[str]) -> list[str]:
+        skipped, is_group = {*taken, *self.response.columns}, False
+        for token in written:
+            is_group = token == "|" or (is_group and token != ")")
+            if is_group:
+                skipped.add(token.strip("`"))
+        others = [name for name in self._columns if name not in skipped]
+        if "." in written and not others:
+            raise SyntaxError("there is no other column for the dot to stand for")
+        names = [name if name.isidentifier() else f"`{name}`" for name in others]
+        dot = ["(", *[token for name in names for token in ("+", name)][1:], ")"]
+        return [own for token in written for own in (dot if token == "." else [token])]
 
     def _next(self) -> str:
         if not self._tokens:
@@ -109,11 +126,17 @@ class Formula:
             return inner
         if token in ("0", "1"):
             return _Sum(intercept=token == "1")
-        if token == ".":
-            raise SyntaxError("a dot for all other columns is not supported, so name them")
         if _OPERATOR.fullmatch(token) or token[0].isdigit():
             raise SyntaxError(f"{token!r} is not a term")
         return _Sum(((Code(f"I({token[1:-1]})" if token[0] == "{" else token, self._columns),),))
+
+
+def _spelled(whole: _Sum) -> str:
+    def product(term: Term) -> str:
+        return ":".join(factor.text for factor in term)
+
+    parts = [*map(product, whole.terms), *(f"(1 | {product(term)})" for term in whole.groups)]
+    return " + ".join(["0", *parts] if whole.intercept is False else parts or ["1"])
 
 
 def _closing(text: str, start: int) -> int:

@@ -9,12 +9,19 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pymc_quantile.common.hypotheses import Outcome, wald
 from pymc_quantile.common.types import Array, Settings
 from pymc_quantile.common.workers import blocks
 from pymc_quantile.regression.data.training import Training
 
 Combine: TypeAlias = Callable[[Array, Array, slice], Array]
-"""Makes an answer (draw, row, ...) from logit(CDF) and the log-density at a slice of the rows."""
+"""Makes an answer (draw, row, ...) from logit(CDF) and dQ/dz at a slice of the rows."""
+
+
+def log_density(z: Array, slope: Array) -> Array:
+    """From the arguments of a `Combine`."""
+    with np.errstate(divide="ignore"):
+        return special.log_expit(z) + special.log_expit(-z) - np.log(slope)
 
 
 class Plain(NamedTuple):
@@ -29,6 +36,7 @@ class Law(ABC):
 
     method: ClassVar[str]
     has_independent_draws: ClassVar[bool]
+    fits_shares: ClassVar[bool]  # whether its rows fall below each quantile as often as they should
     training: Training
 
     @abstractmethod
@@ -48,6 +56,10 @@ class Law(ABC):
         """`combine` at y, which has shape (point,) or (row, point)."""
 
     @abstractmethod
+    def of_draws(self, kept: Array) -> "Law":
+        """With these draws alone. `kept` has shape (chain, draw), and counts through the chains."""
+
+    @abstractmethod
     def to_plain(self) -> Plain:
         """All that a saved file needs besides the training rows and the posterior group."""
 
@@ -61,8 +73,17 @@ class Law(ABC):
         """How far into either tail every term has enough rows for its intervals."""
         return 0.0
 
-    def warn_of_thin_levels(self, levels: Array) -> None:  # noqa: B027
-        """A method that borrows from all levels has no such warning."""
+    def warn_of_thin_levels(self, levels: Array, is_used: Array) -> None:  # noqa: B027
+        """For the terms that are used. A method that borrows from all levels has none."""
+
+    def tests(self, levels: Array, hypotheses: list[Array]) -> list[Outcome]:
+        """Each hypothesis (constraint, level, term) says which sums of coefficients are zero."""
+        draws, clusters = self.coefficients(levels), self.training.size.effective_clusters
+        return [wald(draws, own, clusters) for own in hypotheses]
+
+    def for_scoring(self) -> "Law":
+        """The law whose density scores the training rows."""
+        return self
 
     def steadied(self, log_densities: Array) -> Array:
         """Pointwise terms (draw, row) as LOO should weight them."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from pymc_quantile.common.rounding import censoring_edges
 from pymc_quantile.common.sample import SortedSample
 from pymc_quantile.common.types import Array
 from pymc_quantile.common.units import Units
@@ -71,11 +72,21 @@ def prepare(reader: Reader, rows: Rows) -> Prepared:
     )
 
 
+def reweighted(training: Training, factors: Array) -> Prepared:
+    """The same rows, with their sampling weights times these factors."""
+    design, sides, old = training.design, training.sides, training.units
+    units = replace(old, sampling=factors * old.weights / old.counts).normalised()
+    distinct = _distinct([design.y, sides, *design.groups.T, *design.x.T], units, False)
+    events = SortedSample(design.y[sides == 0], units.counts[sides == 0])
+    return Prepared(replace(training, sampling=units.sampling), distinct, events, 0.0, {})
+
+
 def _intervals(y: Array, half: Array, sides: Array) -> tuple[Array, Array]:
     if not half.any() and not sides.any():
         return y, y
-    lower = np.where(sides < 0, -np.inf, np.where(sides > 0, y, y - half))
-    return lower, np.where(sides > 0, np.inf, np.where(sides < 0, y, y + half))
+    left, right = (censoring_edges(y, side, half, y[sides == 0]) for side in (-1, 1))
+    lower = np.where(sides < 0, -np.inf, np.where(sides > 0, right, y - half))
+    return lower, np.where(sides > 0, np.inf, np.where(sides < 0, left, y + half))
 
 
 def describe_rows(count: float, dropped: int) -> str:

@@ -12,6 +12,7 @@ from pymc_quantile.common.types import Array, Column, Table
 from pymc_quantile.common.units import Sampling, Units
 from pymc_quantile.regression.data import disguises, frames, vocabulary
 from pymc_quantile.regression.data.formula import Formula
+from pymc_quantile.regression.data.missing import find_missing
 
 
 class RowOptions(NamedTuple):
@@ -20,6 +21,11 @@ class RowOptions(NamedTuple):
     sampling: Sampling = Sampling()
     resolution: Column | None = None
     censored: Column | None = None
+
+    @property
+    def named(self) -> list[str]:
+        """The columns that they name."""
+        return [own for own in (*self.sampling, *self[1:]) if isinstance(own, str)]
 
 
 class Dropped(NamedTuple):
@@ -71,7 +77,7 @@ class Reader:
         cls, text: str, data: Table, options: RowOptions, scope: Mapping[str, object]
     ) -> "Reader":
         """`scope` holds the caller's variables."""
-        formula = Formula(text, frames.column_names(data))
+        formula = Formula(text, frames.column_names(data), options.named)
         size = len(frames.get_column(data, formula.columns[0]))
         for factor in formula.factors:
             if factor.is_column:
@@ -81,9 +87,9 @@ class Reader:
     def read(self, data: Table) -> Rows:
         """Columns, then missing values, then how the complete rows were sampled."""
         frame = self._columns(data)
-        size, missing = len(frame), frame.isna()
-        is_complete = ~missing.to_numpy().any(axis=1)
-        dropped = Dropped(size - int(is_complete.sum()), size, list(frame.columns[missing.any()]))
+        size, missing = len(frame), find_missing(self.formula, frame, self.captured)
+        is_complete = ~np.any([np.zeros(size, bool), *missing.values()], axis=0)
+        dropped = Dropped(size - int(is_complete.sum()), size, list(missing))
         if not self.is_partitioned:
             dropped.warn()
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pymc_quantile.common.checks import warn
 from pymc_quantile.regression.data.code import Code, dotted_name
 from pymc_quantile.regression.data.contrasts import Sum, Treatment
 from pymc_quantile.regression.data.transforms import TRANSFORMS
@@ -53,6 +54,7 @@ _OWN: dict[str, Any] = {
     "Treatment": Treatment,
     **TRANSFORMS,
 }
+_SAME_MEANING = ("patsy", "formulae", "formulaic", "sklearn", "pymc_quantile")
 _UNSUPPORTED = ("B", "binary", "offset", "p", "prop", "proportion")
 _BUILT_IN = ("bool", "float", "int", "len", "max", "min", "range", "round", "str", "sum")
 UNSAFE_KEYWORDS = (None, "out", "inplace", "dtype")  # None is **options
@@ -77,6 +79,7 @@ def capture(codes: Iterable[Code], scope: Mapping[str, Any], size: int) -> dict[
                 )
             is_standard = value is np or getattr(value, "__module__", "numpy") in ("numpy", "math")
             if name in ("Sum", "Treatment") or (is_called and name in _OWN):
+                _warn_of_namesake(name, value)
                 continue
             if name in NAMESPACE and ((is_called and is_standard) or value is np):
                 continue
@@ -94,6 +97,23 @@ def capture(codes: Iterable[Code], scope: Mapping[str, Any], size: int) -> dict[
     return captured
 
 
+def _warn_of_namesake(name: str, value: object) -> None:
+    home = str(getattr(value, "__module__", "")).split(".")[0]
+    if name in TRANSFORMS and callable(value) and home not in _SAME_MEANING:
+        warn(
+            f"In a formula, {name}() is the built-in transform, and not your own `{name}`. "
+            "To use yours, give it another name."
+        )
+
+
+def is_listed(call: ast.Call, captured: Mapping[str, Any]) -> bool:
+    """Whether this is one of the functions or methods that a saved formula may use."""
+    name = dotted_name(call.func)
+    if name.split(".")[0] in captured:
+        return False
+    return name in SAVEABLE or getattr(call.func, "attr", None) in _METHODS
+
+
 def unsaveable(codes: Iterable[Code], captured: Mapping[str, Any]) -> list[str]:
     """All that the codes use beyond columns, plain values and the listed functions and methods."""
     found = {name for name, value in captured.items() if not _is_plain(value)}
@@ -106,8 +126,7 @@ def unsaveable(codes: Iterable[Code], captured: Mapping[str, Any]) -> list[str]:
             if name in SAVEABLE and name.split(".")[0] not in captured:
                 continue
             if isinstance(node, ast.Attribute):
-                is_listed = node.attr in _METHODS
-                found |= set() if is_listed else {code.show(node)}
+                found |= set() if node.attr in _METHODS else {code.show(node)}
             elif (name and name not in known) or isinstance(node, ast.Subscript | ast.MatMult):
                 found.add(code.show(node) or "@")
             elif isinstance(node, ast.keyword) and node.arg in UNSAFE_KEYWORDS:

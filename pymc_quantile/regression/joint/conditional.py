@@ -2,12 +2,13 @@
 
 import zlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import special
 
 from pymc_quantile.common import labels
 from pymc_quantile.common.types import Array
@@ -28,11 +29,14 @@ class Conditional(Law):
     floor: Array
 
     method = "joint"
-    has_independent_draws = False
+    has_independent_draws = fits_shares = False
 
     @property
     def has_equal_slopes(self) -> bool:
         return "variation" not in self.posterior
+
+    def of_draws(self, kept: Array) -> "Conditional":
+        return replace(self, posterior=self.posterior.isel(draw=kept[0]))
 
     def to_plain(self) -> Plain:
         return Plain({"floor": self.floor.tolist()}, {})
@@ -117,10 +121,12 @@ class Conditional(Law):
         z, log_density = self.residuals.logit_and_log_density(
             (np.where(finite, y, 0) - center) / spread, x
         )
-        return np.where(finite, z, y), log_density - np.log(spread)
+        with np.errstate(over="ignore"):
+            slope = np.exp(special.log_expit(z) + special.log_expit(-z) - log_density)
+        return np.where(finite, z, y), spread * slope
 
     def evaluate(self, frame: pd.DataFrame, y: Array, combine: Combine) -> Array:
-        """combine(logit CDF, log-density, rows) at y, of shape (point,) or (row, point)."""
+        """combine(logit CDF, dQ/dz, rows) at y, of shape (point,) or (row, point)."""
         y = np.broadcast_to(y, (len(frame), y.shape[-1]))
         return self._by_block(
             frame, y.shape[1], lambda rows, *at: combine(*self._locate(y[rows], *at), rows)

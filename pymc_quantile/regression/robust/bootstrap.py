@@ -13,6 +13,7 @@ from pymc_quantile.common.workers import Workers
 from pymc_quantile.regression.robust.exact import Walker, break_ties, exact_planes
 
 _BLOCK_SECONDS = 0.2  # of `expected_seconds`, which is how long Ctrl-C may have to wait
+_ON_PLANE = 1e-7  # for a response from `break_ties`, whose jitter is a hundredth of it
 _SCOUTS = 24  # draws that only show how far the planes move, and whether they lie on a heap
 
 
@@ -55,7 +56,7 @@ def bootstrap(
         found = Walker(x, untied, untied, level, vertex)(scouts)
         covariance = np.atleast_2d(np.cov(found.planes.T))
         walkers.append(Walker(x, y, untied, level, vertex, covariance))
-        share = _tied_weight(x, y, units, found.vertices) / weights.sum()
+        share = _tied_weight(x, untied, units, found.vertices) / weights.sum()
         heaped.append(share * np.sqrt(size.effective_rows / (level * (1 - level))))
 
     def block(job: tuple[int, np.random.Generator]) -> tuple[Array, Array]:
@@ -77,6 +78,6 @@ def bootstrap(
 def _tied_weight(x: Array, y: Array, units: Units, vertices: Array) -> float:
     """The mean weight on these planes, beyond the one row a term that any plane passes through."""
     planes = np.linalg.solve(x[vertices], y[vertices][..., None])[..., 0]
-    is_on = np.abs(planes @ x.T - y) <= 1e-11 * np.abs(planes).max(axis=1, keepdims=True)
+    is_on = np.abs(planes @ x.T - y) <= _ON_PLANE
     own = x.shape[1] if units.sampling is None else units.sampling[vertices].sum(axis=1)
     return float(np.maximum(is_on @ units.weights - own, 0).mean())

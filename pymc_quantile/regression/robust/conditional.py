@@ -1,8 +1,9 @@
 """A robust fit on plain arrays: the response's law at given rows, in the user's units."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -10,16 +11,24 @@ import xarray as xr
 from scipy import special
 
 from pymc_quantile.common import storage
-from pymc_quantile.common.checks import warn
+from pymc_quantile.common.hypotheses import Outcome
+from pymc_quantile.common.sample import SortedSample
+from pymc_quantile.common.seeds import mixed_seed
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.data.law import Combine, Law, Plain, by_blocks_of_rows
 from pymc_quantile.regression.data.training import Training
-from pymc_quantile.regression.robust import grid
+from pymc_quantile.regression.robust.heaps import Heaps, find_cuts
 from pymc_quantile.regression.robust.means import mean_quantile
+from pymc_quantile.regression.robust.score_tests import ScoreTests
+from pymc_quantile.regression.robust.support import Support
 from pymc_quantile.regression.robust.surface import Surface
 
 _PREDICT_ROWS = 50_000  # at a time
 _LARGE_FIT = 5000  # rows
+_MEAN_DRAWS = (
+    500,
+    50,
+)  # that a mean is taken over where it has no short cut: small fits, large ones
 _MOST_PENALTY = 1.5  # in log-density: a row's mean over draws, less its harmonic mean
 _FLOOR = 0.5  # below the log of its mean. With these, LOO matches refits on real data.
 
@@ -32,30 +41,66 @@ class RobustLaw(Law):
     surface: Surface
 
     method = "robust"
-    has_independent_draws = True
+    has_independent_draws = fits_shares = True
 
     @cached_property
     def reach(self) -> tuple[float, float]:
         return float(self.surface.levels[0]), float(self.surface.levels[-1])
 
+    @cached_property
+    def _support(self) -> Support:
+        return Support(self.training)
+
+    @cached_property
+    def _heaps(self) -> Heaps | None:
+        """It is found from the training rows when first wanted, and always alike."""
+        own = self.training
+        bins = SortedSample(own.design.y, own.units.weights).bins()
+        if own.sides.any() or not (cuts := find_cuts(bins)).size:
+            return None
+        rng, count = np.random.default_rng(mixed_seed(0, bins)), len(self.surface.planes)
+        return Heaps.fit(cuts, self._mean_features(), own.design.y, own.units, count, rng)
+
+    def _with_heaps(self, heaps: Heaps | None) -> Self:
+        vars(self)["_heaps"] = heaps
+        return self
+
+    def of_draws(self, kept: Array) -> Self:
+        own, heaps = kept.ravel(), self._heaps
+        law = self._of_draws(own)
+        return law._with_heaps(heaps and heaps._replace(planes=heaps.planes[own]))
+
+    def _of_draws(self, kept: Array) -> Self:
+        return replace(self, surface=replace(self.surface, planes=self.surface.planes[kept]))
+
+    def for_scoring(self) -> Self:
+        return replace(self)._with_heaps(None)
+
     @property
     def least_level(self) -> float:
-        return grid.least_level(self.training.size.effective_rows, len(self.training.design.terms))
+        return self._support.least_level
 
-    def warn_of_thin_levels(self, levels: Array) -> None:
-        least, training = self.least_level, self.training
-        if len(thin := levels[np.minimum(levels, 1 - levels) < least]):
-            warn(
-                f"{training.size.effective_rows:,.0f} rows are few for {len(training.design.terms)} "
-                f"terms at level {thin[0]:g}: the sample is too small for its intervals to hold."
-            )
+    @cached_property
+    def _mean_surface(self) -> Surface:
+        return replace(self.surface, planes=self.surface.planes.mean(axis=0, keepdims=True))
+
+    def warn_of_thin_levels(self, levels: Array, is_used: Array) -> None:
+        planes = self.training.scaling.in_user_terms(self._mean_surface.coefficients(levels)[0])
+        self._support.warn(levels, planes, is_used)
+
+    def tests(self, levels: Array, hypotheses: list[Array]) -> list[Outcome]:
+        own = self.training
+        if own.whole is not None or own.sides.any() or self._heaps:
+            return super().tests(levels, hypotheses)
+        planes = self._mean_surface.coefficients(np.append(levels, 0.5))[0]
+        return list(map(ScoreTests(own, levels, planes[:-1], planes[-1]), hypotheses))
 
     def steadied(self, log_densities: Array) -> Array:
         """Put a floor under the few rows that some draws all but rule out.
 
         LOO weights each draw by one over the row's density, since leaving the row out would favour
-        those draws in a posterior that came from that density. A robust posterior did not: a row pulls
-        on a plane with the same force however far away it is, so such weights would be far too large.
+        those draws in a posterior that came from that density. A robust posterior did not: a row
+        pulls on a plane equally hard however far away it is, so such weights would be too large.
         """
         terms = log_densities
         mean, inverse = (special.logsumexp(t, axis=0, b=1 / len(terms)) for t in (terms, -terms))
@@ -82,21 +127,36 @@ class RobustLaw(Law):
     def _basis(self, frame: pd.DataFrame, rows: slice = slice(None)) -> Array:
         return self.training.scaling.basis(self.training.design.matrix(frame, rows))
 
+    def _mean_features(self) -> Array:
+        """What the heaps' chances may depend on, for the training rows."""
+        return self._basis(self.training.design.frame)
+
+    def _at_rows(self, frame: pd.DataFrame) -> Callable[[slice], tuple[Array, Array]]:
+        """For a slice of the rows: the levels' values (draw, row, level), and the features."""
+        x = self._basis(frame)
+        return lambda rows: (self.surface.values(x[rows]), x[rows])
+
     def _by_block(self, frame: pd.DataFrame, points: int, function: Callable[..., Array]) -> Array:
-        x, (draws, levels, _) = self._basis(frame), self.surface.planes.shape
+        at, (draws, levels, _) = self._at_rows(frame), self.surface.planes.shape
         cost = draws * max(4 * points, levels)
-        return by_blocks_of_rows(lambda rows: function(rows, x[rows]), len(x), cost)
+        return by_blocks_of_rows(lambda rows: function(rows, *at(rows)), len(frame), cost)
 
     def coefficients(self, levels: Array) -> Array:
         return self.training.scaling.in_user_terms(self.surface.coefficients(levels))
 
+    def _quantile(self, levels: Array, values: Array, features: Array) -> Array:
+        smooth = self.surface.quantile(levels, values)
+        return self._heaps.quantile(smooth, levels, features) if self._heaps else smooth
+
     def quantile(self, frame: pd.DataFrame, levels: Array) -> Array:
-        def block(rows: slice, x: Array) -> Array:
-            return self.surface.quantile(levels if levels.ndim == 1 else levels[:, rows], x)
+        def block(rows: slice, *at: Array) -> Array:
+            return self._quantile(levels if levels.ndim == 1 else levels[:, rows], *at)
 
         return self._by_block(frame, levels.shape[-1], block)
 
     def mean_quantile(self, frame: pd.DataFrame, levels: Array) -> Array:
+        if self._heaps:
+            return self._mean_of_some(frame, levels)
         result, exact = np.empty((len(frame), len(levels))), self.training.size.rows < _LARGE_FIT
         for start in range(0, len(frame), _PREDICT_ROWS):
             rows = slice(start, start + _PREDICT_ROWS)
@@ -105,10 +165,20 @@ class RobustLaw(Law):
             )
         return result
 
+    def _mean_of_some(self, frame: pd.DataFrame, levels: Array) -> Array:
+        count = min(len(self.surface.planes), _MEAN_DRAWS[self.training.size.rows >= _LARGE_FIT])
+        law = self.of_draws(np.arange(count))
+        return law._by_block(
+            frame, len(levels), lambda _, *at: law._quantile(levels, *at).mean(0, keepdims=True)
+        )[0]
+
     def evaluate(self, frame: pd.DataFrame, y: Array, combine: Combine) -> Array:
         y = np.broadcast_to(y, (len(frame), y.shape[-1]))
 
-        def block(rows: slice, x: Array) -> Array:
-            return combine(*self.surface.logit_and_log_density(y[rows], x), rows)
+        def block(rows: slice, values: Array, features: Array) -> Array:
+            found = self.surface.logit_and_slope(y[rows], values)
+            if self._heaps:
+                found = self._heaps.located(*found, y[rows], features)
+            return combine(*found, rows)
 
         return self._by_block(frame, y.shape[1], block)

@@ -23,9 +23,22 @@ class Solutions(NamedTuple):
 def break_ties(x: Array, y: Array) -> Array:
     """A response with the same best vertices, but no extra row on any plane to stall a walk."""
     centred = y - np.median(y) if _spans_constant(x) else y
-    distances = np.abs(centred[centred != 0])
-    unit = np.median(distances) if len(distances) else 1.0
-    return centred / unit + _JITTER * np.random.default_rng(0).standard_normal(len(y))
+    residuals = centred
+    for _ in range(3):  # A steep plane would hide its residuals under the jitter.
+        is_near = np.abs(residuals) <= 10 * typical_size(residuals)
+        residuals = residuals - x @ np.linalg.lstsq(x[is_near], residuals[is_near])[0]
+        if typical_size(residuals) > 0.3 * typical_size(centred):
+            break
+    if 1e-13 < typical_size(residuals) / typical_size(centred) < 1e-3:
+        centred = residuals
+    jitter = _JITTER * np.random.default_rng(0).standard_normal(len(y))
+    return centred / typical_size(centred) + jitter
+
+
+def typical_size(values: Array) -> float:
+    """The median distance from zero of those that are not zero."""
+    distances = np.abs(values[values != 0])
+    return float(np.median(distances)) if len(distances) else 1.0
 
 
 def _spans_constant(x: Array) -> bool:

@@ -12,12 +12,13 @@ from pymc_quantile.common.units import Units
 from pymc_quantile.common.workers import Workers
 from pymc_quantile.regression.data.preparation import Prepared
 from pymc_quantile.regression.data.training import Training
-from pymc_quantile.regression.robust import support
+from pymc_quantile.regression.robust import heaps, support
 from pymc_quantile.regression.robust.bootstrap import bootstrap, expected_seconds
 from pymc_quantile.regression.robust.conditional import RobustLaw
-from pymc_quantile.regression.robust.grid import grid_levels
+from pymc_quantile.regression.robust.grid import beyond_overfit, grid_levels
 from pymc_quantile.regression.robust.linearised import Planes, Source, linearised
 from pymc_quantile.regression.robust.memory import MemorySource
+from pymc_quantile.regression.robust.normal import normal_draws
 from pymc_quantile.regression.robust.pooling import pooled
 from pymc_quantile.regression.robust.surface import Surface
 
@@ -26,7 +27,6 @@ _USUAL_SECONDS = 4.0  # If they are needed and would take longer, there are fewe
 _FEWEST_DRAWS = 500  # down to this many in all,
 _MOST_SECONDS = 20.0  # unless even those would take this long.
 _LINEAR_ROWS = 25  # a term, and under each term, from which the linear form does as well
-_HEAP_SHARE, _HEAP_ROWS = 0.02, 5  # A value that is this common is a point mass.
 
 
 class RobustFit(NamedTuple):
@@ -53,7 +53,8 @@ def fit_robust(
         if options.get("draws") is None:
             affordable = max(_USUAL_SECONDS / _seconds_a_draw(prepared), _FEWEST_DRAWS) / chains
             draws = min(draws, 25 * math.ceil(affordable / 25))
-        found, pivots = _exact_planes(prepared, levels, chains * draws, rng, workers)
+        read_at = beyond_overfit(levels, size.effective_rows, len(training.design.terms))
+        found, pivots = _exact_planes(prepared, read_at, chains * draws, rng, workers)
         found = pooled(found, levels, size.effective_rows)
         noise, how = found.noise * np.sqrt(chains * draws), "exact planes"
     else:
@@ -136,17 +137,6 @@ def raw_planes(prepared: Prepared, levels: Array, draws: int, rng: np.random.Gen
     return found.mean + normal_draws(found.noise, draws, rng)
 
 
-def normal_draws(root: Array, draws: int, rng: np.random.Generator) -> Array:
-    """With the covariance root' root. Single precision is ample for noise, and twice as fast."""
-    flat = root.reshape(len(root), -1)
-    sds = np.sqrt(np.einsum("ij,ij->j", flat, flat))
-    unit = flat / np.where(sds > 0, sds, 1)
-    if unit.shape[0] > 1.5 * unit.shape[1]:
-        unit = np.linalg.cholesky(unit.T @ unit + 1e-10 * np.eye(len(sds))).T
-    noise = rng.standard_normal((draws, len(unit)), np.float32) @ unit.astype(np.float32)
-    return (noise * sds).reshape(draws, *root.shape[1:])
-
-
 def _seconds_a_draw(prepared: Prepared) -> float:
     """What an exact draw is expected to take."""
     if prepared.distinct is None:
@@ -187,8 +177,7 @@ def _describe(training: Training, levels: Array, heaped: Array, draws: str) -> d
 def _mark_heaps(prepared: Prepared) -> tuple[Training, Array]:
     """Score each point mass over the gap to the nearest value, and let one at an end be a bound."""
     training, bins = prepared.training, prepared.events.bins()
-    is_heap = (bins.low == bins.high) & (bins.weight >= _HEAP_ROWS)
-    is_heap &= bins.weight >= _HEAP_SHARE * prepared.events.size
+    is_heap = heaps.point_masses(bins)
     bounds = np.where(is_heap[[0, -1]], bins.low[[0, -1]], [-np.inf, np.inf])
     gaps = bins.low[1:] - bins.high[:-1]
     halves = np.minimum(np.append(np.inf, gaps), np.append(gaps, np.inf)) / 2

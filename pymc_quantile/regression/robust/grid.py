@@ -24,3 +24,15 @@ def grid_levels(rows: float, terms: int) -> Array:
     least = least_level(rows, terms)
     lower = lower[lower >= min(least, _ALWAYS)]
     return np.concatenate([lower, [0.5], (1 - lower[::-1]).round(12)])
+
+
+def beyond_overfit(levels: Array, rows: float, terms: int) -> Array:
+    """The levels at which exact planes estimate these.
+
+    A plane is drawn towards its own rows, so more new rows lie beyond it than its level says. With
+    one term that is only the usual gap between a sample's rank and its expected level.
+    """
+    share = (terms - 1) / rows / 2
+    tails = np.minimum(levels, 1 - levels)
+    tails = np.maximum((tails - share / 2) / (1 - share), tails / 2)
+    return np.where(levels < 0.5, tails, 1 - tails)

@@ -20,7 +20,7 @@ from scipy.special import logit
 from pymc_quantile.common.check_loss import matrix_power
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.robust import scores
-from pymc_quantile.regression.robust.exact import exact_planes
+from pymc_quantile.regression.robust.exact import exact_planes, typical_size
 
 _MOST_PASSES = 25
 _SETTLED_STEP = 1.0  # in posterior sds; after such a step, the error is some 20 times less
@@ -198,5 +198,5 @@ def _sparsity(pilot: scores.Part, planes: Array, levels: Array) -> Array:
     z, heights = logit(levels), np.sort(planes @ np.average(pilot.x, 0, pilot.weights))
     low, high = np.maximum(z - 0.7, z[0]), np.minimum(z + 0.7, z[-1])
     slopes = (np.interp(high, z, heights) - np.interp(low, z, heights)) / (high - low)
-    least = 0.02 * np.abs(pilot.y - pilot.x @ planes[len(planes) // 2]).mean()
+    least = 0.02 * typical_size(pilot.y - pilot.x @ planes[len(planes) // 2])
     return np.maximum(slopes, least) / (levels * (1 - levels))

@@ -13,7 +13,8 @@ from scipy import special
 from pymc_quantile.common.jit import inner_kernel, kernel, summing_kernel
 from pymc_quantile.common.types import Array
 from pymc_quantile.common.workers import blocks
-from pymc_quantile.regression.robust.surface import STEEPEST, Surface, hermite_weights
+from pymc_quantile.regression.robust.inversion import STEEPEST
+from pymc_quantile.regression.robust.surface import Surface, hermite_weights
 
 _RARE_SDS = 3.2
 _ABREAST = 250  # draws, whose planes stay in the cache
@@ -33,7 +34,9 @@ def mean_quantile(surface: Surface, levels: Array, x: Array, *, exact: bool = Tr
         | (exact and len(x) <= _FEW_ROWS)
     )
     for rows in blocks(len(x) * is_direct.any(), surface.planes[..., 0].size):
-        result[rows, is_direct] = surface.quantile(levels[is_direct], x[rows]).mean(axis=0)
+        result[rows, is_direct] = surface.quantile(levels[is_direct], surface.values(x[rows])).mean(
+            axis=0
+        )
     if not is_direct.all():
         result[:, ~is_direct] = _screened(surface, levels[~is_direct], x, exact)
     return result

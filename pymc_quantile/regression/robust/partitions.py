@@ -66,7 +66,7 @@ def _survey(partition: pd.DataFrame, reader: Reader, count: int, seed: list[int]
 def _basis_and_response(
     design: Design, scaling: Scaling, frame: pd.DataFrame
 ) -> tuple[Array, Array]:
-    own = design.conform(frame, list(frame.columns))
+    own = design.conform(frame, [name for name in frame if name in design.frame])
     return scaling.basis(design.matrix(own)), np.array(design.response_of(own))
 
 
@@ -89,7 +89,7 @@ class DaskSource:
         import dask
 
         data = data.rename(columns=str)
-        formula, self._seed = Formula(text, list(data.columns)), seed
+        formula, self._seed = Formula(text, list(data.columns), options.named), seed
         _refuse_options(formula, options)
         used = formula.columns + partitioned.named_columns(data, options.sampling)
         captured = vocabulary.capture(formula.codes, scope, -1)

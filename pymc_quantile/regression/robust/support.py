@@ -5,10 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_quantile.common import checks
-from pymc_quantile.common.units import effective_number
+from pymc_quantile.common.types import Array
+from pymc_quantile.common.units import CLUSTERS_BEYOND, ROWS_BEYOND, effective_number
 from pymc_quantile.common.workers import blocks
 from pymc_quantile.regression.data.training import Training
+from pymc_quantile.regression.robust.grid import least_level
 
+_MAIN_SIDE = 0.25  # of a term's variance
 _FEW_UNITS = 4  # Resampling so few cannot show how they vary.
 
 
@@ -42,3 +45,79 @@ def weakest_term(training: Training) -> Weakest:
     numbers = sums[0] ** 2 / sums[1] if units.clusters is None else effective_number(sums)
     weakest, unit = numbers.argmin(), "rows" if units.clusters is None else "clusters"
     return Weakest(design.terms[weakest], float(numbers[weakest]), unit)
+
+
+class Support:
+    """How many independent units stand behind each term, beyond a level.
+
+    A coefficient weighs rows on one side against rows on the other, as a category against its
+    reference. Each side that carries much of its variance needs enough units beyond the plane.
+    """
+
+    def __init__(self, training: Training) -> None:
+        scaling, design = training.scaling, training.design
+        self._training, units = training, training.units
+        to_terms = scaling.in_user_terms(np.eye(len(design.terms)))
+        self._to_terms = to_terms
+        sums, squares = np.zeros((2, 2, len(to_terms)))
+        for rows in blocks(len(design.y), 4 * len(to_terms)):
+            sides = self._sides(rows)
+            sums += sides.sum(axis=1)
+            squares += (1 / units.counts[rows]) @ sides**2
+        self._is_main = squares >= _MAIN_SIDE * squares.sum(axis=0)
+        self.rows = self._least(sums**2 / np.maximum(squares, 1e-300))
+        self.rows *= training.size.effective_rows / units.size.effective_rows
+
+    def _sides(self, rows: slice | Array) -> Array:
+        """Shape (side, row, term)."""
+        own = self._training
+        pulls = (
+            own.scaling.basis(own.design.x[rows]) @ self._to_terms * own.units.weights[rows, None]
+        )
+        return np.maximum([pulls, -pulls], 0)
+
+    def _least(self, numbers: Array) -> Array:
+        return np.where(self._is_main, numbers, np.inf).min(axis=0)
+
+    def _clusters_beyond(self, level: float, plane: Array) -> Array:
+        own = self._training
+        if own.clusters is None or own.whole is not None:
+            share = min(level, 1 - level) if own.whole and (own.whole.clusters or 0) else np.inf
+            return np.full(len(self.rows), share * (own.size.effective_clusters or 1))
+        residuals = own.design.y - own.design.x @ plane[own.design.intercept :]
+        residuals = (residuals - plane[0] * own.design.intercept) * (1 if level > 0.5 else -1)
+        beyond = np.flatnonzero(residuals > -1e-9 * own.scaling.spread)
+        sums = [own.units.scheme.loadings()[:, beyond] @ side for side in self._sides(beyond)]
+        return self._least(np.array([effective_number(own) for own in sums]))
+
+    @property
+    def least_level(self) -> float:
+        """How far into either tail every term has enough rows."""
+        size, terms = self._training.size.effective_rows, len(self.rows)
+        return max(ROWS_BEYOND / self.rows.min(), least_level(size, terms))
+
+    def warn(self, levels: Array, planes: Array, is_used: Array) -> None:
+        """Of the first level at which a term that `is_used` is thin, given its coefficients."""
+        size, terms = self._training.size.effective_rows, self._training.design.terms
+        for level, plane in zip(levels, planes):
+            tail = min(level, 1 - level)
+            for kind, least, numbers in (
+                ("rows", ROWS_BEYOND, tail * self.rows),
+                ("clusters", CLUSTERS_BEYOND, self._clusters_beyond(level, plane)),
+            ):
+                thin = np.flatnonzero(is_used & (numbers < least))
+                if len(thin := thin[np.argsort(numbers[thin])]):
+                    others = f", as for {[terms[k] for k in thin[1:6]]}" if len(thin) > 1 else ""
+                    checks.warn(
+                        f"Too few {kind} lie beyond level {level:g} for the intervals of "
+                        f"`{terms[thin[0]]}` to hold: about {numbers[thin[0]]:.2g}{others}. Stay "
+                        "with inner levels, or merge rare categories."
+                    )
+                    return
+            if tail < least_level(size, len(terms)):
+                checks.warn(
+                    f"{size:,.0f} rows are few for {len(terms)} terms at level {level:g}: the "
+                    "sample is too small for the intervals to hold, most of all for those of "
+                    f"`{terms[self.rows.argmin()]}`."
+                )
+                return

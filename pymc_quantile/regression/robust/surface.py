@@ -14,8 +14,8 @@ import numpy as np
 from scipy import special
 
 from pymc_quantile.common.types import Array
+from pymc_quantile.regression.robust.inversion import STEEPEST, locate
 
-STEEPEST = 2.5  # A cubic whose end slopes are below 3 times its chord's is increasing.
 _LEAST_TAIL_SCALE = 0.5  # of that at the mean covariates, so that crossing planes leave a tail
 _TAIL_SHAPES = (0.1, 0.6)  # A lighter tail would make one outlier all but impossible.
 
@@ -116,44 +116,21 @@ class Surface:
             result[:, k] = self._join(by_term, own, scales, limit=False)[..., 0]
         return result
 
-    def _sorted(self, x: Array) -> tuple[Array, Array]:
-        values = np.sort(x @ self.planes.swapaxes(1, 2), axis=-1)
-        return values, np.maximum(self._end_slopes(values), self._least_tail_scales[:, None])
+    def values(self, x: Array) -> Array:
+        """The planes at these rows, shape (draw, row, level)."""
+        return x @ self.planes.swapaxes(1, 2)
 
-    def quantile(self, levels: Array, x: Array) -> Array:
+    def quantile(self, levels: Array, values: Array) -> Array:
         """Shape (draw, row, point). `levels` is a vector, or has that shape."""
-        values, scales = self._sorted(x)
+        values = np.sort(values, axis=-1)
+        scales = np.maximum(self._end_slopes(values), self._least_tail_scales[:, None])
         z = special.logit(levels if levels.ndim == 3 else levels[None, None])
         return self._join(values, z, scales).clip(*self.bounds)
 
-    def logit_and_log_density(self, y: Array, x: Array) -> tuple[Array, Array]:
-        """logit(CDF) and the log-density of the continuous part, at y of shape (row, point)."""
-        values, scales = self._sorted(x)
-        passed = np.stack([(values <= own[:, None]).sum(axis=-1) for own in y.T], axis=-1)
-        cell = np.clip(passed - 1, 0, len(self.z) - 2)
-        first, rise, start, end = self._cubic(values, cell)
-        width = np.diff(self.z)[cell]
-        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            t, speed = _invert_cubic(((y - first) / rise).clip(0, 1), start / rise, end / rise)
-            z, slope = self.z[cell] + width * t, speed * rise / width
-            for side, is_out in enumerate((passed == 0, passed == len(self.z))):
-                shape, scale = self.tails[:, None, [side]], scales[..., [side]]
-                excess = np.abs(y - values[..., [-side]])
-                further = (2 * side - 1) * np.log1p(shape * excess / scale) / shape
-                z = np.where(is_out, self.z[-side] + further, z)
-                slope = np.where(is_out, scale + shape * excess, slope)
-            z = np.where(y < self.bounds[0], -np.inf, np.where(y >= self.bounds[1], np.inf, z))
-            return z, special.log_expit(z) + special.log_expit(-z) - np.log(slope)
-
-
-def _invert_cubic(share: Array, start: Array, end: Array) -> tuple[Array, Array]:
-    """The t at which a cubic from (0, 0) to (1, 1) reaches `share`, and its slope there."""
-    square, cube = 3 - 2 * start - end, start + end - 2
-    t = share.copy()
-    for _ in range(30):
-        speed = np.maximum(start + t * (2 * square + 3 * t * cube), 1e-12)
-        step = ((t * (start + t * (square + t * cube)) - share) / speed).clip(-0.25, 0.25)
-        t = (t - step).clip(t / 4, (3 + t) / 4)
-        if not np.any(np.abs(step) > 1e-11):
-            break
-    return t, speed
+    def logit_and_slope(self, y: Array, values: Array) -> tuple[Array, Array]:
+        """logit(CDF) and dQ/dz at y of shape (row, point). It sorts the `values` in place."""
+        z, slope = np.empty((2, len(values), *y.shape))
+        y = np.array(y, dtype=np.float64, order="C")
+        locate(values, y, self.z, self.tails, self._least_tail_scales, z, slope)
+        z[:, y < self.bounds[0]], z[:, y >= self.bounds[1]] = -np.inf, np.inf
+        return z, slope

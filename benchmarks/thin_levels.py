@@ -1,0 +1,133 @@
+"""Far into the tails: do the intervals that come without a warning cover, and are warnings needed?
+
+Errors are exponential or normal by turns, and both tails are scored. "Beyond" is the least number
+of independent units that any term expects beyond the level.
+"""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+from common import QUIET, arguments, in_parallel, show
+from scipy import stats
+
+import pymc_quantile as pq
+
+TAILS = (0.5, 0.25, 0.1, 0.05, 0.01, 0.001)
+SHORT = {"chains": 1, "draws": 400, "cores": 1, **QUIET}
+
+
+def category(size, law, rng):
+    """A category of this size among 1,000 rows, with twice the spread."""
+    is_rare = np.arange(1000) < size
+    data = {"g": is_rare, "y": law.rvs(1000, random_state=rng) * (1 + is_rare)}
+    return pq.fit_regression("y ~ g", data, **SHORT, random_seed=rng), {"g": law.ppf}, size
+
+
+def terms(count, law, rng, rows=500):
+    data = pd.DataFrame(rng.normal(size=(rows, count - 1))).add_prefix("x")
+    fit = pq.fit_regression(
+        "y ~ .", data.assign(y=law.rvs(rows, random_state=rng)), **SHORT, random_seed=rng
+    )
+    return fit, {"Intercept": law.ppf, "x0": np.zeros_like}, rows / 2
+
+
+def terms_of_5000(count, law, rng):
+    return terms(count, law, rng, 5000)
+
+
+def dummies(size, law, rng):
+    """A slope beside a dummy for each of 40 groups of this size."""
+    g, x = np.arange(40 * size) % 40, np.tanh(rng.normal(size=40 * size))
+    data = {"g": g, "x": x, "y": (1 + 0.3 * x) * law.rvs(len(g), random_state=rng)}
+    fit = pq.fit_regression("y ~ x + C(g)", data, **SHORT, random_seed=rng)
+    return fit, {"x": lambda level: 0.3 * law.ppf(level)}, size
+
+
+def clustered(count, share, rng):
+    """30 rows a cluster. `share` of the variance is the cluster's."""
+    unit = np.arange(30 * count) % count
+    return unit, share**0.5 * rng.normal(size=count)[unit] + (1 - share) ** 0.5 * rng.normal(
+        size=len(unit)
+    )
+
+
+def regression_clusters(count, law, rng, share=0.9):
+    unit, z = clustered(count, share, rng)
+    data = {"x": rng.normal(size=count)[unit], "y": law.ppf(stats.norm.cdf(z))}
+    fit = pq.fit_regression("y ~ x", data, clusters=unit, **SHORT, random_seed=rng)
+    return fit, {"Intercept": law.ppf, "x": np.zeros_like}, count / 2
+
+
+def regression_loose_clusters(count, law, rng):
+    return regression_clusters(count, law, rng, 0.2)
+
+
+def sample_clusters(count, law, rng, share=0.9):
+    unit, z = clustered(count, share, rng)
+    fit = pq.fit_quantiles(law.ppf(stats.norm.cdf(z)), clusters=unit, **SHORT, random_seed=rng)
+    return fit, {None: law.ppf}, count
+
+
+def sample_loose_clusters(count, law, rng):
+    return sample_clusters(count, law, rng, 0.2)
+
+
+def sample(size, law, rng):
+    y = law.rvs(size, random_state=rng)
+    return pq.fit_quantiles(y, tune=100, **SHORT, random_seed=rng), {None: law.ppf}, size
+
+
+def weighted_sample(size, law, rng):
+    y, weights = law.rvs(size, random_state=rng), rng.lognormal(0, 0.5, size)
+    fit = pq.fit_quantiles(y, sampling_weights=weights, **SHORT, random_seed=rng)
+    return fit, {None: law.ppf}, 0.78 * size
+
+
+DESIGNS = {
+    category: (12, 30, 100, 300),
+    terms: (3, 11, 31),
+    terms_of_5000: (3, 31),
+    dummies: (8, 30),
+    regression_clusters: (30, 100, 300),
+    regression_loose_clusters: (30, 100),
+    sample_clusters: (30, 100, 300),
+    sample_loose_clusters: (30, 100),
+    sample: (30, 200, 2000),
+    weighted_sample: (50, 200, 2000),
+}
+
+
+def trial(design, size, replicate):
+    law, found = (stats.expon, stats.norm)[replicate % 2], []
+    fit, truths, units = design(size, law, np.random.default_rng([size, replicate]))
+    for tail in TAILS:
+        for level in {tail, 1 - tail}:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                draws = fit.quantile(level) if None in truths else fit.coefficients(level)
+            for term, truth in truths.items():
+                low, high = np.quantile(
+                    draws if term is None else draws.sel(term=term), [0.05, 0.95]
+                )
+                covers = low <= truth(level) <= high
+                found.append((design.__name__, size, tail, tail * units, covers, bool(caught)))
+    return {"rows": found}
+
+
+if __name__ == "__main__":
+    options = arguments(__doc__, 100)
+    chosen = [d for d in DESIGNS if d.__name__ in (options.only or [d.__name__])]
+    runs = in_parallel(
+        trial, [(d, k, r) for d in chosen for k in DESIGNS[d] for r in options.numbers]
+    )
+    keys = ["design", "size", "tail"]
+    table = pd.DataFrame(runs["rows"].sum(), columns=[*keys, "beyond", "covers", "warns"])
+    cells = table.groupby(keys, sort=False).mean()
+    silent = table[~table["warns"]].groupby(keys)["covers"]
+    cells["covers in silence"] = silent.mean()[silent.count() >= 30]
+    for column in ("covers", "warns", "covers in silence"):
+        show(column, cells[column].unstack().iloc[:, ::-1])
+    print("Least coverage in silence:", cells["covers in silence"].min().round(3))
+    sound = cells[(cells["covers"] >= 0.88) & (cells["beyond"] >= 10)]
+    print("Most warnings in a sound cell:", sound["warns"].max().round(3))

@@ -1,0 +1,45 @@
+"""Tests that some sums of coefficients are zero."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pymc_quantile.common.types import Array
+
+
+class Outcome(NamedTuple):
+    statistic: float
+    df: int
+    p_value: float
+
+
+def outcome(statistic: float, df: int, units: float | None = None) -> Outcome:
+    """A chi-squared tail, or Hotelling's if the covariance was learned from so many `units`."""
+    if not df:
+        return Outcome(statistic, 0, float(statistic == 0))
+    if units is None:
+        return Outcome(statistic, df, float(special.chdtrc(df, statistic)))
+    if units <= df + 1:
+        return Outcome(statistic, df, np.nan)
+    ratio = statistic * (units - df) / (df * (units - 1))
+    return Outcome(statistic, df, float(special.fdtrc(df, units - df, ratio)))
+
+
+def distance(mean: Array, root: Array) -> tuple[float, int]:
+    """m' C^-1 m for C = root' root, and the rank of C. Entries should be of about one size."""
+    _, sds, axes = np.linalg.svd(root, full_matrices=False)
+    along, varies = axes @ mean, sds > 1e-9 + 1e-6 * sds.max()
+    if np.any(np.abs(along[~varies]) > 1e-5):  # Planes on heaps do not vary at all.
+        return np.inf, int(varies.sum())
+    return float(((along[varies] / sds[varies]) ** 2).sum()), int(varies.sum())
+
+
+def wald(draws: Array, hypothesis: Array, clusters: float | None) -> Outcome:
+    """The posterior probability outside the ellipsoid through zero, for a normal posterior."""
+    flat, sums = draws.reshape(len(draws), -1), hypothesis.reshape(len(hypothesis), -1).T
+    sizes = np.abs(draws).mean(axis=(0, 1)) + draws.std(axis=(0, 1)) + 1e-300
+    values = flat @ sums / (np.abs(hypothesis) @ sizes).max(axis=1)
+    mean = values.mean(axis=0)
+    statistic, df = distance(mean, (values - mean) / np.sqrt(len(values)))
+    return outcome(statistic, df, min(len(values), clusters or np.inf))

@@ -1,0 +1,23 @@
+"""Keep fits of different data apart, though their seeds be equal.
+
+Draws from the same random numbers move in step, so their difference would hide most of its
+uncertainty. The seed is therefore mixed with a fingerprint of the sample, which does not change
+with its order or its units, with how repeats are counted, or with its outermost values.
+"""
+
+import numpy as np
+
+from pymc_quantile.common import checks
+from pymc_quantile.common.sample import Bins
+from pymc_quantile.common.types import Seed
+
+
+def mixed_seed(seed: Seed, bins: Bins) -> int:
+    """A seed for this sample alone."""
+    shares = bins.weight.cumsum() / bins.weight.sum()
+    places = np.searchsorted(shares, [0.2501, 0.3801, 0.5101, 0.6401, 0.7501])
+    values = bins.low[places] - bins.low[places[0]]
+    marks = np.append(1e3 * values / (values[-1] or 1), 1e4 * shares[places])
+    words = (marks + 0.318).astype(int).tolist()  # Round numbers stay clear of a boundary.
+    own = int(checks.as_generator(seed).integers(2**62))
+    return int(np.random.default_rng([own, *words]).integers(2**30))

@@ -1,0 +1,119 @@
+"""Does the formula follow the data? A check along each covariate, and along the fitted median.
+
+If it does, a row's own level is uniform wherever the row lies. A fit makes that true on average
+along its own terms, so the check takes waves in each covariate's rank, less what the terms explain.
+Along those it tests the mean level, which a missed curve moves, and its distance from a half,
+which a missed change of spread moves.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pymc_quantile.common import check_loss
+from pymc_quantile.common.hypotheses import distance, outcome
+from pymc_quantile.common.types import Array
+from pymc_quantile.common.units import Units
+from pymc_quantile.regression.data.law import Law
+
+FITTED = "the fitted median"
+_FALSE_ALARMS = 0.05  # over all directions, by Bonferroni's bound
+_MOST_ROWS = 10_000
+_WAVES = {"level": (3, 12), "spread": (3,)}  # Few waves find a bend, and more find ripples.
+_ROWS_A_WAVE = 8
+
+
+class Finding(NamedTuple):
+    """Where the rows stray most. `p_value` allows for all that was tried."""
+
+    p_value: float
+    along: str
+    kind: str
+
+    def line(self, has_curve: bool) -> str:
+        """For the printed fit."""
+        if self.p_value >= _FALSE_ALARMS:
+            return f"passed along the covariates and {FITTED} (p = {self.p_value:.2f})"
+        where = self.along if self.along == FITTED else f"`{self.along}`"
+        cure = f"It wants a curve: try s({self.along})"
+        if self.along == FITTED or has_curve:
+            cure = "Try an interaction, or the log of the response"
+        return (
+            f"FAILED; the response's {'centre' if self.kind == 'level' else 'spread'} strays from "
+            f"the fit along {where} (p = {self.p_value:.0e}). {cure}. The coefficients still "
+            "describe the closest planes."
+        )
+
+
+def directions(law: Law, rows: Array) -> dict[str, Array]:
+    """The numeric covariates and the fitted median, at these training rows."""
+    design = law.training.design
+    frame = design.rows(rows)
+    names = [name for name in design.columns if name not in design.only_groups]
+    found = {name: frame[name].to_numpy() for name in names if frame[name].dtype.kind == "f"}
+    found = {name: own for name, own in found.items() if np.isfinite(own).all()}
+    return found | {FITTED: law.quantile(frame, np.array([0.5])).mean(axis=0)[:, 0]}
+
+
+def check(law: Law) -> Finding | None:
+    """None if the rows leave no direction to look along. A few draws are enough."""
+    own, size = law.training, len(law.training.weights)
+    rows = np.sort(np.random.default_rng(0).permutation(size)[:_MOST_ROWS])
+    along, units = directions(law, rows), own.units.take(rows)
+    ends = np.column_stack([own.lower, own.upper])[rows]
+    low, high = (
+        law.for_scoring()
+        .evaluate(own.design.rows(rows), ends, lambda z, *_: special.expit(z))
+        .mean(axis=0)
+        .T
+    )
+    scores = {
+        "level": (low + high) / 2,
+        "spread": (low**2 + low * high + high**2) / 3 - (low + high) / 2,
+    }
+    x, median = own.scaling.basis(own.design.x[rows]), along[FITTED]
+    spread = check_loss.local_spread(
+        own.design.y[rows] - median, [x, check_loss.rank_waves(median)]
+    )
+    root = np.sqrt(units.weights / spread)[:, None]
+    explained = np.linalg.qr(x * root)[0]
+    found = []
+    for name, values in along.items():
+        waves = (
+            _waves(
+                values,
+                int((units.size.effective_clusters or units.size.effective_rows) / _ROWS_A_WAVE),
+            )
+            * root
+        )
+        waves = (waves - explained @ (explained.T @ waves)) / root
+        for kind, counts in _WAVES.items():
+            for count in {min(count, waves.shape[1]) for count in counts} - {0}:
+                if (p_value := _drift(waves[:, :count], scores[kind], units)) is not None:
+                    # The fitted median only repeats a covariate that bends, so that one is named.
+                    found.append(Finding(p_value ** (0.8 if name == FITTED else 1), name, kind))
+    if not found:
+        return None
+    worst = min(found, key=lambda own: own.p_value)
+    return worst._replace(p_value=min(1.0, worst.p_value * len(found)))
+
+
+def _waves(values: Array, most: int) -> Array:
+    inverse, counts = np.unique(values.round(12), return_inverse=True, return_counts=True)[1:]
+    ranks = (counts.cumsum() - counts / 2)[inverse] / len(values)
+    return np.cos(np.pi * np.outer(ranks, np.arange(min(12, most, len(counts) - 1)) + 1))
+
+
+def _drift(waves: Array, score: Array, units: Units) -> float | None:
+    """The p-value of the score's sums along the waves, unless the terms left nothing of them."""
+    axes, sizes, _ = np.linalg.svd(waves / np.sqrt(len(waves)), full_matrices=False)
+    if not (axes := axes[:, sizes > 0.02]).size:
+        return None
+    score = score - np.average(score, weights=units.weights)
+    sums = (units.weights * score) @ axes
+    if units.is_plain:
+        root = axes * np.sqrt(units.counts * np.average(score**2, weights=units.counts))[:, None]
+    else:
+        root = units.score_root(axes * score[:, None], np.random.default_rng(0))
+    return max(outcome(*distance(sums, root)).p_value, 1e-300)

@@ -1,0 +1,107 @@
+"""The probabilities of heaps of tied values, which planes cannot give.
+
+A plane lies on a heap for all rows or for none, and the grid's levels are too coarse for its edges.
+So each gap beside a heap is a cut, and a logistic regression gives the chance of lying below it
+(distribution regression). The planes then shape only what lies between two cuts.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pymc_quantile.common.sample import Bins
+from pymc_quantile.common.types import Array
+from pymc_quantile.common.units import Units
+from pymc_quantile.regression.robust.normal import normal_draws
+
+_HEAP_SHARE, _HEAP_ROWS = 0.02, 5  # A value that is this common is a point mass.
+_LARGE_SHARE = 0.05  # Smaller ones amid other values move no probability by much.
+
+
+def point_masses(bins: Bins) -> Array:
+    """Which bins are heaps."""
+    least = max(_HEAP_ROWS, _HEAP_SHARE * bins.weight.sum())
+    return (bins.low == bins.high) & (bins.weight >= least)
+
+
+def find_cuts(bins: Bins) -> Array:
+    """The values on both sides of each cut, shape (2, cut)."""
+    is_heap, shares = point_masses(bins), bins.weight / bins.weight.sum()
+    is_count = is_heap[0] and shares[is_heap].sum() > 0.5
+    if not is_count:
+        is_heap[1:-1] &= shares[1:-1] >= _LARGE_SHARE
+    cuts = np.flatnonzero(is_heap[:-1] | is_heap[1:])
+    return np.stack([bins.high[cuts], bins.low[cuts + 1]])
+
+
+class Heaps(NamedTuple):
+    """No value lies between `low` and `high` of a cut. `planes` (draw, cut, feature) give logits.
+
+    `features` have shape (row, feature), or come with the draws on a first axis.
+    """
+
+    low: Array
+    high: Array
+    planes: Array
+
+    @classmethod
+    def fit(
+        cls, cuts: Array, x: Array, y: Array, units: Units, draws: int, rng: np.random.Generator
+    ) -> "Heaps":
+        scale = units.size.effective_rows / units.weights.sum()
+        scheme = units.scheme.merged(rng)
+        loadings, weights, planes, roots, priors = (
+            scheme.loadings(),
+            scale * units.weights,
+            [],
+            [],
+            [],
+        )
+        for middle in cuts.mean(axis=0):
+            plane, inverse, leverage = _logistic(x, y < middle, weights)
+            chance = special.expit(x @ plane)
+            scores = x * (weights * ((y < middle) - chance))[:, None]
+            roots.append(scheme.root(loadings @ scores) @ inverse)
+            # Firth's pseudo-rows keep a category with no row on one side from looking certain.
+            spread = (x.T * (leverage * (0.5 - chance * (1 - chance)))) @ x
+            priors.append(np.linalg.cholesky(spread + 1e-12 * np.eye(len(plane))).T @ inverse)
+            planes.append(plane)
+        root = np.concatenate([np.stack(roots, axis=1), np.stack(priors, axis=1)])
+        noise = normal_draws(root, draws, rng) * units.size.widening(draws, rng)[:, None, None]
+        return cls(cuts[0], cuts[1], np.array(planes) + noise)
+
+    def _logits(self, features: Array) -> Array:
+        return np.sort(features @ self.planes.mT, axis=-1)
+
+    def quantile(self, smooth: Array, levels: Array, features: Array) -> Array:
+        """The `smooth` quantiles (draw, row, point), held between the cuts around their levels."""
+        z = special.logit(levels) - 1e-9  # The level of a cut itself belongs below it.
+        passed = sum(own[..., None] < z for own in np.moveaxis(self._logits(features), -1, 0))
+        return smooth.clip(
+            np.append(-np.inf, self.high)[passed], np.append(self.low, np.inf)[passed]
+        )
+
+    def located(self, z: Array, slope: Array, y: Array, features: Array) -> tuple[Array, Array]:
+        """The same for logit(CDF) and dQ/dz at y (row, point)."""
+        ends = [(0, 0), (0, 0), (1, 1)]
+        logits = np.pad(self._logits(features), ends, constant_values=(-np.inf, np.inf))
+        least = np.take_along_axis(logits, np.searchsorted(self.low, y, "right")[None], -1)
+        most = np.take_along_axis(logits, np.searchsorted(self.high, y, "right")[None] + 1, -1)
+        return z.clip(least, most), np.where((least < z) & (z < most), slope, np.inf)
+
+
+def _logistic(x: Array, is_below: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """Firth's estimate, which is finite under separation; its covariance; the rows' leverages."""
+    plane = np.zeros(x.shape[1])
+    for _ in range(60):
+        chance = special.expit(x @ plane)
+        curvature = weights * chance * (1 - chance)
+        inverse = np.linalg.inv((x.T * curvature) @ x + 1e-8 * np.eye(len(plane)))
+        leverage = curvature * np.einsum("ij,ij->i", x @ inverse, x)
+        score = (weights * (is_below - chance) + leverage * (0.5 - chance)) @ x
+        step = inverse @ score
+        plane = plane + step / max(1, np.sqrt(np.mean((x @ step) ** 2)) / 2)
+        if step @ score < 1e-6:
+            break
+    return plane, inverse, leverage

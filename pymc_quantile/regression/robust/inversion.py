@@ -1,0 +1,64 @@
+"""Find a value's level on a `Surface`: one compiled pass for each draw and row."""
+
+import math
+
+from pymc_quantile.common.jit import inner_kernel
+from pymc_quantile.common.types import Array
+
+STEEPEST = 2.5  # A cubic whose end slopes are below 3 times its chord's is increasing.
+
+
+@inner_kernel
+def locate(
+    values: Array, y: Array, grid: Array, shapes: Array, least_scales: Array, z: Array, slope: Array
+) -> None:
+    """Fill logit(CDF) and dQ/dz, both (draw, row, point). `values` are sorted in place."""
+    last = len(grid) - 1
+    for draw in range(values.shape[0]):
+        for row in range(values.shape[1]):
+            own = values[draw, row]
+            for k in range(1, last + 1):
+                while k and own[k] < own[k - 1]:
+                    own[k], own[k - 1], k = own[k - 1], own[k], k - 1
+            for point in range(y.shape[1]):
+                at, passed = y[row, point], 0
+                for k in range(last + 1):
+                    passed += own[k] <= at
+                if 0 < passed <= last:
+                    z[draw, row, point], slope[draw, row, point] = _in_cell(
+                        own, grid, passed - 1, at
+                    )
+                    continue
+                side, end, inner = (1, last, last - 2) if passed else (0, 0, 2)
+                scale = (own[end] - own[inner]) / (grid[end] - grid[inner])
+                scale, shape = max(scale, least_scales[draw, side]), shapes[draw, side]
+                excess = shape * abs(at - own[end])
+                z[draw, row, point] = (
+                    grid[end] + (2 * side - 1) * math.log1p(excess / scale) / shape
+                )
+                slope[draw, row, point] = scale + excess
+
+
+@inner_kernel
+def _in_cell(values: Array, grid: Array, cell: int, y: float) -> tuple[float, float]:
+    """Invert the cubic of `Surface`, by Newton's method."""
+    width, rise = grid[cell + 1] - grid[cell], values[cell + 1] - values[cell]
+    start = end = 1.0  # the slopes at its ends, over the chord's
+    if cell > 0:
+        other = grid[cell] - grid[cell - 1]
+        beside = (values[cell] - values[cell - 1]) * width / (other * rise)
+        start = min((other + width * beside) / (other + width), STEEPEST * min(1.0, beside))
+    if cell + 2 < len(grid):
+        other = grid[cell + 2] - grid[cell + 1]
+        beside = (values[cell + 2] - values[cell + 1]) * width / (other * rise)
+        end = min((other + width * beside) / (other + width), STEEPEST * min(1.0, beside))
+    square, cube = 3 - 2 * start - end, start + end - 2
+    t = share = (y - values[cell]) / rise
+    speed = 1.0
+    for _ in range(30):
+        speed = max(start + t * (2 * square + 3 * t * cube), 1e-12)
+        step = min(max((t * (start + t * (square + t * cube)) - share) / speed, -0.25), 0.25)
+        t = min(max(t - step, t / 4), (3 + t) / 4)
+        if abs(step) < 1e-7:
+            break
+    return grid[cell] + width * t, speed * rise / width

@@ -1,0 +1,76 @@
+"""Tests on the planes by their scores, as Gutenbrunner and Jurečková's rank tests are.
+
+A Wald test leans on each plane's density, which is too noisy for many terms. The scores' covariance
+needs none. So the planes are moved to the hypothesis, and the test asks how far the rows pull them
+back. The density only points the way, so a plain one serves: a level's own, over the row's spread.
+"""
+
+import numpy as np
+from scipy import linalg
+
+from pymc_quantile.common import check_loss
+from pymc_quantile.common.hypotheses import Outcome, distance, outcome
+from pymc_quantile.common.types import Array
+from pymc_quantile.regression.data.training import Training
+
+_STEPS = 4
+
+
+class ScoreTests:
+    """`planes` (level, term) are the fitted ones, on the scaling's basis."""
+
+    def __init__(self, training: Training, levels: Array, planes: Array, median: Array) -> None:
+        self._x = x = training.scaling.basis(training.design.x)
+        self._y, self._units, self._levels, self._planes = (
+            training.design.y,
+            training.units,
+            levels,
+            planes,
+        )
+        self._to_terms = training.scaling.in_user_terms(np.eye(x.shape[1]))
+        weights, size = self._units.weights, training.size
+        spread = check_loss.local_spread(
+            self._y - x @ median, [x, check_loss.rank_waves(x @ median)]
+        )
+        sparsities = [
+            check_loss.sparsity((self._y - x @ plane) / spread, level, weights, size.effective_rows)
+            for level, plane in zip(levels, planes)
+        ]
+        self._sparsities = np.maximum(sparsities, 1e-3)
+        self._inverse = np.linalg.inv((x.T * (weights / spread)) @ x)
+        between = np.minimum.outer(levels, levels) - np.outer(levels, levels)
+        squares = (x.T * (weights**2 / self._units.counts)) @ x
+        self._root = np.kron(
+            np.linalg.cholesky(between).T * self._sparsities,
+            linalg.cholesky(squares) @ self._inverse,
+        )
+
+    def _sides(self, planes: Array) -> Array:
+        return self._levels - (self._y[:, None] < self._x @ planes.T)
+
+    def __call__(self, hypothesis: Array) -> Outcome:
+        sums = (hypothesis @ self._to_terms.T).reshape(len(hypothesis), -1)
+        sums /= np.linalg.norm(self._root @ sums.T, axis=0)[:, None]
+        root = self._root @ sums.T
+        back = self._root.T @ np.linalg.pinv(root).T  # the least move that meets the hypothesis
+        free = null = self._planes
+        for step in range(_STEPS):
+            target = free - (back @ (sums @ free.ravel())).reshape(free.shape)
+            null = target if step < 2 else (null + target) / 2
+            sides = self._sides(null) * self._sparsities
+            free = null + (sides.T * self._units.weights) @ self._x @ self._inverse
+        if self._units.is_plain:
+            return outcome(*distance(sums @ free.ravel(), root))
+        return self._by_design(sums, free, sides)
+
+    def _by_design(self, sums: Array, free: Array, sides: Array) -> Outcome:
+        """With the covariance that the units themselves show, which is Hotelling's test."""
+        scheme = self._units.scheme.merged(np.random.default_rng(0))
+        loadings, pulls = scheme.loadings(), self._x @ self._inverse * self._units.weights[:, None]
+        totals = np.hstack([loadings @ (pulls * own[:, None]) for own in sides.T]) @ sums.T
+        statistic, df = distance(sums @ free.ravel(), scheme.root(totals))
+        size = self._units.size
+        units = min(size.effective_clusters or size.effective_rows, scheme.count)
+        # The covariance is not centred, so the statistic is at most about the number of units.
+        statistic *= (units - 1) / max(units - statistic, 1e-3 * units)
+        return outcome(statistic, df, units)
