@@ -20,14 +20,14 @@ SHORT = {"chains": 1, "draws": 400, "cores": 1, **QUIET}
 def category(size, law, rng):
     """A category of this size among 1,000 rows, with twice the spread."""
     is_rare = np.arange(1000) < size
-    data = {"g": is_rare, "y": law.rvs(1000, random_state=rng) * (1 + is_rare)}
+    data = {"g": is_rare, "y": law.rvs(size=1000, random_state=rng) * (1 + is_rare)}
     return pq.fit_regression("y ~ g", data, **SHORT, random_seed=rng), {"g": law.ppf}, size
 
 
 def terms(count, law, rng, rows=500):
     data = pd.DataFrame(rng.normal(size=(rows, count - 1))).add_prefix("x")
     fit = pq.fit_regression(
-        "y ~ .", data.assign(y=law.rvs(rows, random_state=rng)), **SHORT, random_seed=rng
+        "y ~ .", data.assign(y=law.rvs(size=rows, random_state=rng)), **SHORT, random_seed=rng
     )
     return fit, {"Intercept": law.ppf, "x0": np.zeros_like}, rows / 2
 
@@ -39,7 +39,7 @@ def terms_of_5000(count, law, rng):
 def dummies(size, law, rng):
     """A slope beside a dummy for each of 40 groups of this size."""
     g, x = np.arange(40 * size) % 40, np.tanh(rng.normal(size=40 * size))
-    data = {"g": g, "x": x, "y": (1 + 0.3 * x) * law.rvs(len(g), random_state=rng)}
+    data = {"g": g, "x": x, "y": (1 + 0.3 * x) * law.rvs(size=len(g), random_state=rng)}
     fit = pq.fit_regression("y ~ x + C(g)", data, **SHORT, random_seed=rng)
     return fit, {"x": lambda level: 0.3 * law.ppf(level)}, size
 
@@ -74,12 +74,12 @@ def sample_loose_clusters(count, law, rng):
 
 
 def sample(size, law, rng):
-    y = law.rvs(size, random_state=rng)
+    y = law.rvs(size=size, random_state=rng)
     return pq.fit_quantiles(y, tune=100, **SHORT, random_seed=rng), {None: law.ppf}, size
 
 
 def weighted_sample(size, law, rng):
-    y, weights = law.rvs(size, random_state=rng), rng.lognormal(0, 0.5, size)
+    y, weights = law.rvs(size=size, random_state=rng), rng.lognormal(0, 0.5, size)
     fit = pq.fit_quantiles(y, sampling_weights=weights, **SHORT, random_seed=rng)
     return fit, {None: law.ppf}, 0.78 * size
 

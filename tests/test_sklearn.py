@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+from scipy import sparse
+from sklearn.linear_model import QuantileRegressor
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -32,3 +34,12 @@ def test_constant_and_repeated_columns_get_no_coefficient():
         model = PyramidRegressor(draws=200, random_state=0).fit(x, ENGEL["foodexp"])
     # quantreg's 90% interval for the median's slope
     assert model.coef_[0] == model.coef_[2] == 0 and 0.487 < model.coef_[1] < 0.602
+
+
+def test_sparse_columns_and_weights_that_add_up_to_one(rng):
+    x, weights = rng.integers(2, size=(600, 2)) * 1.0, rng.uniform(1, 3, 600)
+    y = x @ [1, -2] + rng.normal(size=600)
+    ours = PyramidRegressor(0.75, draws=100, random_state=0)
+    ours.fit(sparse.csr_array(x), y, sample_weight=weights / weights.sum())
+    theirs = QuantileRegressor(quantile=0.75, alpha=0).fit(x, y, sample_weight=weights)
+    np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=0.11)  # one standard error

@@ -1,5 +1,6 @@
 """Name the axes of draws, summarise them, and check that they can be trusted."""
 
+import threading
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from pymc_quantile.common.types import Array
 SAMPLE_DIMS = ("chain", "draw")
 MAX_R_HAT, MIN_ESS = 1.01, 400  # as Vehtari and others (2021) advise
 MAX_DIVERGED = 0.001  # So few divergences cannot move a 90% interval.
+_ARVIZ = threading.Lock()  # It mutes warnings and restores them, which goes wrong if calls overlap.
 
 
 def label(values: Array, name: str, axes: dict[str, Any]) -> xr.DataArray:
@@ -40,7 +42,7 @@ def diagnose(draws: xr.DataArray) -> tuple[Array, Array]:
     if len(values) == 1:
         values = values[0, : values.shape[1] // 2 * 2].reshape(2, -1, values.shape[2])
     dataset = xr.Dataset({"x": ((*SAMPLE_DIMS, "entry"), values)})
-    with np.errstate(all="ignore"):
+    with _ARVIZ, np.errstate(all="ignore"):
         return az.ess(dataset)["x"].values, az.rhat(dataset)["x"].values
 
 

@@ -26,11 +26,11 @@ _LEAST_VARIANCE = 0.3  # The difference of two estimated variances is kept above
 _SCORED = np.array([0.05, *LEVELS, 0.95])
 # Each kind of drift: its weights on the levels, and its part of the false alarms.
 _KINDS = {
-    "spread": (np.sign(_SCORED - 0.5), 0.025),
-    "skew": (np.array([1, 1, 0, -2, 0, 1, 1.0]), 0.01),
-    "location": (np.ones(len(_SCORED)), 0.02),
+    "spread": (np.sign(_SCORED - 0.5), 0.018),
+    "skew": (np.array([1, 1, 0, -2, 0, 1, 1.0]), 0.007),
+    "location": (np.ones(len(_SCORED)), 0.015),
 }
-_AT_THE_LEVEL = 0.045
+_AT_THE_LEVEL = 0.03
 
 
 class Drift(NamedTuple):

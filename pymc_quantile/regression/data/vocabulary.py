@@ -107,11 +107,15 @@ def _warn_of_namesake(name: str, value: object) -> None:
 
 
 def is_listed(call: ast.Call, captured: Mapping[str, Any]) -> bool:
-    """Whether this is one of the functions or methods that a saved formula may use."""
+    """Whether this is one of the functions or methods that a saved formula may use.
+
+    A method counts only if it is a column's own, unlike that of `x.rolling(3).mean()`.
+    """
     name = dotted_name(call.func)
     if name.split(".")[0] in captured:
         return False
-    return name in SAVEABLE or getattr(call.func, "attr", None) in _METHODS
+    is_method = getattr(call.func, "attr", None) in _METHODS and not name.startswith(".")
+    return name in SAVEABLE or is_method
 
 
 def unsaveable(codes: Iterable[Code], captured: Mapping[str, Any]) -> list[str]:

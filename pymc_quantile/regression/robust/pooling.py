@@ -16,6 +16,7 @@ import numpy as np
 from scipy.special import logit
 
 from pymc_quantile.common.types import Array
+from pymc_quantile.regression.robust.exact import typical_size
 from pymc_quantile.regression.robust.linearised import Planes
 
 # These were chosen on samples from 19 real populations. Scores hardly change within 30%.
@@ -24,6 +25,7 @@ _NOISE_UNITS = 3.0  # the squared z-score of d at which half of it is kept
 _UNSEEN_BIAS = 0.08  # the variance that is added for the bias that remains, as a share
 _FEW_ROWS_BEYOND = 0.5  # and, times terms / (rows level (1 - level)), for a plane that overfits
 _MOST_WIDENING = 1.25
+_WILD = 100  # times a level's variance: a plane that reaches far values must not pass them on
 _WHOLE_HEAP = 1.5  # in the units of `Planes.heaped`
 
 
@@ -31,9 +33,8 @@ def pooled(found: Planes, levels: Array, rows: float) -> Planes:
     """The first term is the height at the mean. The noise is changed linearly, so a root serves."""
     terms, noise = found.mean.shape[1], np.ascontiguousarray(found.noise.transpose(2, 1, 0))
     information = rows * levels * (1 - levels) / terms
-    of_heights, of_slopes = _smoothers(
-        found.mean[:, 0], _precision(found.noise, levels), levels, information
-    )
+    variances = np.einsum("rlt,rlt->l", found.noise, found.noise)
+    of_heights, of_slopes = _smoothers(found.mean[:, 0], variances, levels, information)
     rough = np.eye(len(levels)) - np.stack(
         [of_heights, *[of_slopes] * (terms - 1)]
     )  # (term, level, level)
@@ -51,28 +52,30 @@ def pooled(found: Planes, levels: Array, rows: float) -> Planes:
 
 
 def _smoothers(
-    heights: Array, precision: Array, levels: Array, information: Array
+    heights: Array, variances: Array, levels: Array, information: Array
 ) -> tuple[Array, Array]:
     """The matrices (level, level) that smooth the heights, and the slopes."""
-    z = logit(levels)
+    variances = variances + 1e-6 * typical_size(variances)
+    z, precision = logit(levels), _precision(variances, levels)
     gaps = z - z[:, None]
     window = np.exp(-0.5 * (gaps * np.cbrt(information)[:, None] / _WINDOW) ** 2) * np.gradient(z)
     # Halfway between the measured precision, which is noisy, and that of a logistic law.
     weights = window * np.sqrt(
         np.minimum(precision / precision[:, None], 2) * levels * (1 - levels)
     )
+    usual = np.maximum(variances, typical_size(variances))[:, None]
+    weights *= np.minimum(_WILD * usual / variances, 1) ** 2
     of_heights = _smoother(gaps[..., None] ** np.arange(4), weights)
     rises = heights - (of_heights @ heights)[:, None]
-    rises /= np.abs(rises).max(axis=1, keepdims=True).clip(1e-300)
+    rises /= np.abs(rises * np.sqrt(weights)).max(axis=1, keepdims=True).clip(1e-300)
     return of_heights, _smoother(rises[..., None] ** np.arange(2), weights)
 
 
-def _precision(noise: Array, levels: Array) -> Array:
+def _precision(variances: Array, levels: Array) -> Array:
     """One over each level's posterior variance, smoothed across levels."""
-    z, variance = logit(levels), np.einsum("rlt,rlt->l", noise, noise)
-    variance += 1e-6 * variance.mean() or 1.0
+    z = logit(levels)
     weights = np.exp(-0.5 * ((z - z[:, None]) / 0.8) ** 2) * np.gradient(z)
-    return np.exp(-(weights @ np.log(variance)) / weights.sum(axis=1))
+    return np.exp(-(weights @ np.log(variances)) / weights.sum(axis=1))
 
 
 def _smoother(basis: Array, weights: Array) -> Array:

@@ -11,7 +11,7 @@ from pymc_quantile.common.workers import blocks
 from pymc_quantile.regression.data.training import Training
 from pymc_quantile.regression.robust.grid import least_level
 
-_MAIN_SIDE = 0.25  # of a term's variance
+_LEAST_PULL = 0.1  # of that of the side's typical row, below which a row does not count
 _FEW_UNITS = 4  # Resampling so few cannot show how they vary.
 
 
@@ -51,7 +51,7 @@ class Support:
     """How many independent units stand behind each term, beyond a level.
 
     A coefficient weighs rows on one side against rows on the other, as a category against its
-    reference. Each side that carries much of its variance needs enough units beyond the plane.
+    reference. The side that carries most of its variance needs enough units beyond the plane.
     """
 
     def __init__(self, training: Training) -> None:
@@ -59,22 +59,28 @@ class Support:
         self._training, units = training, training.units
         to_terms = scaling.in_user_terms(np.eye(len(design.terms)))
         self._to_terms = to_terms
-        sums, squares = np.zeros((2, 2, len(to_terms)))
-        for rows in blocks(len(design.y), 4 * len(to_terms)):
-            sides = self._sides(rows)
-            sums += sides.sum(axis=1)
-            squares += (1 / units.counts[rows]) @ sides**2
-        self._is_main = squares >= _MAIN_SIDE * squares.sum(axis=0)
+        parts = list(blocks(len(design.y), 4 * len(to_terms)))
+        sums, squares = np.sum([self._moments(rows) for rows in parts], axis=0)
+        self._is_main = squares == squares.max(axis=0)
+        self._least_pull = _LEAST_PULL * squares / np.maximum(sums, 1e-300)
+        by_row = np.stack([units.weights, units.weights**2 / units.counts])
+        totals = np.sum([by_row[:, rows] @ self._members(rows) for rows in parts], axis=0)
+        sums, squares = totals.swapaxes(0, 1)
         self.rows = self._least(sums**2 / np.maximum(squares, 1e-300))
         self.rows *= training.size.effective_rows / units.size.effective_rows
 
-    def _sides(self, rows: slice | Array) -> Array:
-        """Shape (side, row, term)."""
-        own = self._training
-        pulls = (
-            own.scaling.basis(own.design.x[rows]) @ self._to_terms * own.units.weights[rows, None]
-        )
+    def _pulls(self, rows: slice | Array) -> Array:
+        """How far each row moves each coefficient, up and down: shape (side, row, term)."""
+        pulls = self._training.scaling.basis(self._training.design.x[rows]) @ self._to_terms
         return np.maximum([pulls, -pulls], 0)
+
+    def _moments(self, rows: slice) -> Array:
+        pulls, weights = self._pulls(rows), self._training.units.weights[rows]
+        return np.stack([weights @ pulls, weights @ pulls**2])
+
+    def _members(self, rows: slice | Array) -> Array:
+        """One where a row counts for a side."""
+        return 1.0 * (self._pulls(rows) > self._least_pull[:, None])
 
     def _least(self, numbers: Array) -> Array:
         return np.where(self._is_main, numbers, np.inf).min(axis=0)
@@ -87,7 +93,8 @@ class Support:
         residuals = own.design.y - own.design.x @ plane[own.design.intercept :]
         residuals = (residuals - plane[0] * own.design.intercept) * (1 if level > 0.5 else -1)
         beyond = np.flatnonzero(residuals > -1e-9 * own.scaling.spread)
-        sums = [own.units.scheme.loadings()[:, beyond] @ side for side in self._sides(beyond)]
+        loadings = own.units.scheme.loadings()[:, beyond] * own.units.weights[beyond]
+        sums = [loadings @ side for side in self._members(beyond)]
         return self._least(np.array([effective_number(own) for own in sums]))
 
     @property
