@@ -5,6 +5,8 @@ f / (level (1 - level)), where f is the residuals' density at zero: its curvatur
 score's variance, as §8 shows for the substitute likelihood.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import special
 
@@ -50,17 +52,18 @@ def rank_waves(fitted: Array) -> Array:
     return np.cos(np.pi * np.outer(ranks, waves)) / waves**1.5
 
 
-def local_spread(residuals: Array, blocks: list[Array]) -> Array:
+def local_spread(residuals: Array, blocks: list[Array], groups: Sequence[Array] = ()) -> Array:
     """Each row's typical distance from zero, as far as the `blocks` of features show it.
 
     The log distances get a ridge regression, with a penalty for each block that the data choose
     (Fellner and Schall's updates). So a spread that does not change comes out constant.
+    Each of the `groups` codes then moves the spread by its groups' shrunken means.
     """
     features = np.hstack([block - block.mean(axis=0) for block in blocks])
     owner = np.repeat(np.arange(len(blocks)), [block.shape[1] for block in blocks])
     gram, distances = features.T @ features, np.abs(residuals)
     penalties = np.bincount(owner, gram.diagonal(), len(blocks)) / len(features) * 10 + 1e-12
-    spread = np.full(len(features), np.median(distances) or distances.mean())
+    spread = np.full(len(features), np.median(distances) or distances.mean() or 1.0)
     for _ in range(4):
         logs = np.log(distances + _NEAR_ZERO * spread)
         centred = logs - logs.mean()
@@ -72,8 +75,22 @@ def local_spread(residuals: Array, blocks: list[Array]) -> Array:
             noise = max(float(centred @ centred - pulls @ effects), 1e-12) / len(logs)
             squares = np.bincount(owner, effects**2, len(blocks))
             penalties = np.clip(noise * (used + 1e-9) / (squares + 1e-18), 1e-3, 1e9)
-        spread = np.exp(logs.mean() + features @ effects)
-    return spread
+        fitted = logs.mean() + features @ effects
+        spread = np.exp(fitted)
+    for codes in groups:
+        fitted = fitted + _shrunken_means(logs - fitted, codes)[codes]
+    return np.exp(fitted)
+
+
+def _shrunken_means(values: Array, codes: Array) -> Array:
+    """By the one-way analysis of variance."""
+    counts = np.bincount(codes)
+    means = np.bincount(codes, values) / counts.clip(1)
+    if len(values) < 2 * len(counts):
+        return 0 * means
+    within = np.sum((values - means[codes]) ** 2) / (len(values) - len(counts)) + 1e-12
+    between = max(counts @ means**2 - within * len(counts), 0) / len(values)
+    return means * between / (between + within / counts.clip(1))
 
 
 def matrix_power(matrices: Array, power: float) -> Array:

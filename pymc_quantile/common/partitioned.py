@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_quantile.common.sampling import Sampling
 from pymc_quantile.common.schemes import GROUPS, Scheme
 from pymc_quantile.common.types import Array
-from pymc_quantile.common.units import Sampling, Size, Units
+from pymc_quantile.common.units import Size, Units
 
 _COUNTED_CLUSTERS = 2**14  # Clusters are counted in this many bins, so more are undercounted.
 _FAN_IN = 4
@@ -19,10 +20,18 @@ def is_dask(data: object) -> bool:
 
 def named_columns(data: Any, sampling: Sampling) -> list[str]:
     """The columns that the arguments name. An array would have to be collected."""
-    for argument, name in sampling._asdict().items():
-        if name is not None and not (isinstance(name, str) and name in data.columns):
+    refuse_designs(sampling)
+    names = sampling.names(list(data.columns))
+    for argument, given in sampling._asdict().items():
+        if given is not None and not set(names.get(argument, [None])) <= set(data.columns):
             raise ValueError(f"With a Dask DataFrame, `{argument}` must name one of its columns.")
-    return [name for name in sampling if isinstance(name, str)]
+    return [name for own in names.values() for name in own]
+
+
+def refuse_designs(sampling: Sampling) -> None:
+    """Those that no partition can see enough of."""
+    if given := [name for name in sampling.given if name not in ("sampling_weights", "clusters")]:
+        raise ValueError(f"Data on Dask cannot be fitted with `{given[0]}`. Fit them in memory.")
 
 
 def scheme_of(units: Units, rng: np.random.Generator) -> Scheme:

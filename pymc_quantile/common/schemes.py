@@ -13,6 +13,7 @@ from scipy import sparse
 from pymc_quantile.common.types import Array
 
 GROUPS = 2048  # More units are merged at random for a `root`, which leaves its sds 1.5% off.
+_FEWEST_WAVES = 6
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Scheme:
     codes: Array
     count: int
     scales: Array | float = 1.0
+    damping = 1.0
 
     def multipliers(self, draws: int, rng: np.random.Generator) -> Array:
         """Shape (draw, unit). Exponentials give Dirichlet weights: Rubin's Bayesian bootstrap."""
@@ -75,3 +77,102 @@ class Repeated(Scheme):
         # A random sign keeps the rows of a group uncorrelated, whatever their mean.
         own = rng.integers(2 * GROUPS, size=self.count)
         return Scheme(own >> 1, GROUPS, self.scales * (1.0 - 2 * (own & 1)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Combined(Scheme):
+    """Units that are not independent. Each row of `mix` (root, unit) is a sum of them that is.
+
+    Its multipliers are normal, and vary by only `damping` of the truth, so as to stay positive.
+    """
+
+    mix: sparse.sparray | Array
+    damping = 0.4
+
+    def multipliers(self, draws: int, rng: np.random.Generator) -> Array:
+        return _damped(self.mix, draws, rng)
+
+    def root(self, sums: Array) -> Array:
+        return self.mix @ sums
+
+    def merged(self, rng: np.random.Generator) -> Scheme:
+        return self
+
+
+@dataclass(frozen=True)
+class Replicated(Combined):
+    """A survey's replicate weights. `scales` (row, replicate) are their relative changes."""
+
+    def loadings(self) -> Array:
+        return np.transpose(self.scales)
+
+    def row_multipliers(self, draws: int, rng: np.random.Generator) -> Array:
+        return _damped(self.loadings(), draws, rng)
+
+
+def _damped(mix: sparse.sparray | Array, draws: int, rng: np.random.Generator) -> Array:
+    noise = rng.choice([-1.0, 1.0], (draws, mix.shape[0])) @ mix
+    return np.maximum(1 + Combined.damping * noise, 0.02)
+
+
+def _places(owners: Array) -> tuple[Array, Array]:
+    """Each entry's position among those of its owner, and how many each owner has."""
+    sizes, order = np.bincount(owners), np.argsort(owners, kind="stable")
+    places = np.empty(len(owners), np.int64)
+    places[order] = np.arange(len(owners)) - (sizes.cumsum() - sizes)[owners[order]]
+    return places, sizes
+
+
+def stratified(units: Array, strata: Array, counts: Array | None) -> Scheme:
+    """Units vary about their stratum's mean. A stratum's only unit varies about the overall one.
+
+    Without clusters a row is `counts` units. Many units are dealt into groups within their strata.
+    """
+    owners = np.zeros(units.max() + 1, np.int64)
+    owners[units] = strata
+    shuffled = np.random.default_rng(0).permutation(len(owners))
+    places, sizes = _places(owners[shuffled])
+    groups = np.minimum(sizes, np.maximum(2, GROUPS * sizes // sizes.sum()))
+    codes = np.empty(len(owners), np.int64)
+    codes[shuffled] = (groups.cumsum() - groups)[owners[shuffled]] + places % groups[
+        owners[shuffled]
+    ]
+    owner = np.repeat(np.arange(len(sizes)), groups)
+    members = np.bincount(codes, counts, len(owner))
+    seen = members / np.bincount(codes, minlength=len(owner))  # how often each row was, on average
+    has_others = groups[owner] > 1
+    indicator = sparse.csr_array((np.ones(len(owner)), (owner, np.arange(len(owner)))))
+    shares = members / np.bincount(owner, members)[owner] * has_others
+    centring = sparse.eye_array(len(owner)) - sparse.diags_array(shares) @ indicator.T @ indicator
+    factors = np.sqrt(groups[owner] / np.maximum(groups[owner] - 1, 1) / seen)
+    return Combined(
+        codes[units], len(owner), mix=sparse.csr_array(sparse.diags_array(factors) @ centring)
+    )
+
+
+def serial(series: Array, steps: Array, span: float) -> Combined:
+    """Rows are at these `steps` of their `series`, and depend on those within about `span` steps.
+
+    A series' slowest cosines, one for each span, are nearly independent and vary as its sum does
+    (Lazarus and others, 2018). A series shorter than that is a cluster.
+    """
+    lengths = np.zeros(series.max() + 1, np.int64)
+    np.maximum.at(lengths, series, steps + 1)
+    waves = wave_counts(lengths, span)
+    pieces = np.where(waves > 1, np.minimum(lengths, 4 * waves), 1)
+    codes = (pieces.cumsum() - pieces)[series] + steps * pieces[series] // lengths[series]
+    first = int(len(lengths) == 1)  # The scores of a lone series add up to zero.
+    parts = []
+    for count, size in zip(waves, pieces):
+        k = first + np.arange(count)[:, None]
+        parts.append(
+            np.cos(np.pi * k * (np.arange(size) + 0.5) / size) * np.sqrt((2 - (k == 0)) / count)
+        )
+    return Combined(codes, int(pieces.sum()), mix=sparse.block_diag(parts, "csr"))
+
+
+def wave_counts(lengths: Array, span: float) -> Array:
+    """For series of these lengths."""
+    least = _FEWEST_WAVES if len(lengths) == 1 else -(-_FEWEST_WAVES // len(lengths))
+    most = np.minimum(lengths - 1, GROUPS * lengths // (4 * lengths.sum()))
+    return np.maximum(np.minimum(np.maximum(lengths // span, least), most), 1).astype(np.int64)

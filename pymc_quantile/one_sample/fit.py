@@ -4,19 +4,20 @@ import math
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_quantile.common import checks, compat, internals, labels, partitioned
+from pymc_quantile.common import checks, compat, dependence, internals, labels, partitioned
 from pymc_quantile.common.checks import INDEPENDENT_OPTIONS
+from pymc_quantile.common.sampling import Sampling
 from pymc_quantile.common.seeds import mixed_seed
 from pymc_quantile.common.types import Array, Column, Levels, Trace
-from pymc_quantile.common.units import Sampling
 from pymc_quantile.distributions.likelihood import PyramidLikelihood, SubstituteLikelihood
 from pymc_quantile.distributions.pyramid import QuantilePyramid
 from pymc_quantile.one_sample.bootstrap import bootstrap_knots, sound_levels
 from pymc_quantile.one_sample.knot_levels import asked_levels, bridge, choose_levels, finer_levels
-from pymc_quantile.one_sample.tally import Tally, tally
+from pymc_quantile.one_sample.tally import Tally, in_time, read_values, tally
 from pymc_quantile.one_sample.unit_sample import UnitSample, from_tally, prepare
 from pymc_quantile.pyramid.draws import PyramidDraws
 from pymc_quantile.pyramid.tree import Tree
@@ -33,6 +34,10 @@ def fit_quantiles(
     weights: Column | None = None,
     sampling_weights: Column | None = None,
     clusters: Column | None = None,
+    strata: Column | None = None,
+    time: Column | None = None,
+    replicate_weights: Column | None = None,
+    replicate_scale: float | None = None,
     resolution: float | None = None,
     lower: float | None = None,
     upper: float | None = None,
@@ -51,8 +56,14 @@ def fit_quantiles(
         How many times each value was seen, such as the counts of a GROUP BY.
     sampling_weights : array_like, optional
         Inverse probabilities of being sampled, on any scale.
-    clusters : array_like, optional
-        The label of each value's independent unit, such as its school.
+    clusters, strata : array_like or table of several columns, optional
+        The label of each value's independent unit, such as its school, and of its stratum.
+    time : array_like, optional
+        The order of serially dependent values. With `clusters`, each is a series of its own.
+    replicate_weights : matrix, optional
+        A survey's replicates of the sampling weights, a column each.
+    replicate_scale : float, optional
+        As for `fit_regression`.
     resolution : float, optional
         The width that the values were rounded to; detected by default. The quantiles are then
         those of the values before rounding. Pass 0 for values that are exact, such as counts.
@@ -62,7 +73,7 @@ def fit_quantiles(
         Booleans (true: right-censored), or "left", "none" and "right".
     **sample_kwargs
         For `pm.sample`. The defaults are 4 chains of 1,000 draws after 300 of tuning, on one core.
-        With `sampling_weights` or `clusters` the draws are independent, and need no tuning.
+        Under any sampling design the draws are independent, and need no tuning.
 
     Examples
     --------
@@ -70,16 +81,20 @@ def fit_quantiles(
     >>> table = fit.summary([0.1, 0.5, 0.9])
     """
     asked = asked_levels(levels)
-    is_surveyed = sampling_weights is not None or clusters is not None
+    design = clusters, strata, time, replicate_weights, replicate_scale
+    sampling = Sampling(weights, sampling_weights, *design)
+    is_surveyed = bool(sampling.given)
     if not is_surveyed and not partitioned.is_dask(y):
         sample = prepare(y, weights, resolution, lower, upper, censored)
+        if isinstance(y, pd.Series) and dependence.dates_of(y.index):
+            in_time(*read_values(y, sampling), y.index)
         return _by_sampling(sample, asked, sample_kwargs)
     if censored is not None:
         raise ValueError(
-            "`censored` cannot be combined with `sampling_weights`, `clusters` or a Dask Series: "
-            "its likelihood needs independent values, in memory. Drop one of them."
+            f"`censored` cannot be combined with `{[*sampling.given, 'Dask'][0]}` here, as its "
+            'likelihood needs independent values in memory. Use pq.fit_regression("y ~ 1", ...).'
         )
-    counted = tally(y, Sampling(weights, sampling_weights, clusters))
+    counted = tally(y, sampling)
     sample = from_tally(counted, resolution, lower, upper, is_surveyed)
     if is_surveyed:
         return _by_bootstrap(sample, counted, asked, sample_kwargs)

@@ -1,16 +1,19 @@
 """Sort a sample into bins a partition at a time, for weighted, clustered or Dask data."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_quantile.common import checks, partitioned
+from pymc_quantile.common import checks, dependence, partitioned
+from pymc_quantile.common.check_loss import weighted_quantiles
 from pymc_quantile.common.sample import Bins, SortedSample
+from pymc_quantile.common.sampling import Sampling
 from pymc_quantile.common.types import Array
-from pymc_quantile.common.units import Sampling, Size, Units, warn_of_survey_weights
+from pymc_quantile.common.units import Size, Units, warn_of_survey_weights
 
 _GROUPS = 4096  # More clusters than this are merged at random, which keeps the groups independent.
 
@@ -19,7 +22,8 @@ class Tally(NamedTuple):
     """`bins` are weighted, and add up to the effective number of rows.
 
     For each bin, `counts` is the number of observations and `squares` the sum of their squared
-    weights. `by_cluster` has shape (cluster, bin).
+    weights. `by_cluster` has shape (cluster, bin). A combined design gives a `root` of the
+    covariance of the bins' shares.
     """
 
     bins: Bins
@@ -27,16 +31,49 @@ class Tally(NamedTuple):
     squares: Array
     by_cluster: sparse.csr_array | None
     size: Size
+    root: Array | None = None
 
 
 def tally(y: Any, sampling: Sampling) -> Tally:
     """Two passes: one places the bins, and one fills them. Only their summaries are gathered."""
-    over_parts = (_on_workers if partitioned.is_dask(y) else _here)(y, sampling)
+    if partitioned.is_dask(y):
+        return _in_two_passes(_on_workers(y, sampling))
+    values, units, is_kept = read_values(y, sampling)
+    return tally_of(values, in_time(values, units, is_kept, getattr(y, "index", None)))
+
+
+def in_time(values: Array, units: Units, is_kept: Array, index: object) -> Units:
+    """With the span of their dependence. Rows that only have dates get a warning if they need it."""
+    dates = dependence.dates_of(index[is_kept]) if isinstance(index, pd.Index) else None
+    if units.time is None and (dates is None or units.is_combined or units.clusters is not None):
+        return units
+    levels = np.array([0.2, 0.5, 0.8])
+    scores = units.weights[:, None] * (levels - (values[:, None] < weighted_quantiles(values, levels, units.weights)))
+    if units.time is None and dates is not None:
+        dependence.warn_if_dependent(*dates, scores)
+    return units.with_span(scores)
+
+
+def tally_of(values: Array, units: Units, whole: Units | None = None, rows: Array | slice = slice(None)) -> Tally:
+    """Of values in memory. They may be some `rows` of the `whole` sample, whose design counts."""
+    found, whole = _in_two_passes(lambda function, *more: [function(values, units, *more)]), whole or units
+    if not whole.is_combined:
+        return found
+    places = np.searchsorted(found.bins.high, values)
+    by_bin = sparse.csr_array((units.weights / units.weights.sum(), (np.arange(len(values)), places)))
+    sums = whole.scheme.loadings()[:, rows] @ by_bin
+    sums = sums if isinstance(sums, np.ndarray) else sums.toarray()
+    root = whole.scheme.root(sums - np.outer(sums.sum(axis=1), by_bin.sum(axis=0)))
+    size = replace(whole.size, rows=found.size.rows, effective_rows=found.size.effective_rows)
+    return found._replace(root=root, size=size, by_cluster=None if whole.time is not None else found.by_cluster)
+
+
+def _in_two_passes(over_parts: Callable[..., list[Any]]) -> Tally:
     sketches, totals = zip(*over_parts(_sketch))
     whole = partitioned.Totals.join(list(totals))
     if not whole.weights > 0:
         raise ValueError("`y` has no value with a positive weight. Pass at least two.")
-    if partitioned.is_dask(y):
+    if len(totals) > 1:  # One part has been checked as it was read.
         warn_of_survey_weights(whole.counts, whole.rows, whole.is_fractional)
     low, high, weight = map(np.concatenate, zip(*sketches))
     outline = SortedSample(np.append(low, high), np.tile(weight / 2, 2)).bins()
@@ -46,15 +83,8 @@ def tally(y: Any, sampling: Sampling) -> Tally:
     counts, weight, squares = np.sum(sums, axis=0)
     used, scale = weight > 0, whole.size.effective_rows / whole.weights
     bins = Bins(np.min(lows, axis=0)[used], np.max(highs, axis=0)[used], scale * weight[used])
-    groups = None if sampling.clusters is None else sum(by_cluster[1:], by_cluster[0])[:, used]
-    if groups is not None:
-        groups = groups[groups.sum(axis=1) > 0]
+    groups = None if by_cluster[0] is None else sum(by_cluster[1:], by_cluster[0])[:, used]
     return Tally(bins, counts[used], scale**2 * squares[used], groups, whole.size)
-
-
-def _here(y: Any, sampling: Sampling) -> Callable[..., list[Any]]:
-    part = read_values(y, sampling)[:2]
-    return lambda function, *arguments: [function(*part, *arguments)]
 
 
 def read_values(y: Any, sampling: Sampling, *, hashed: bool = False) -> tuple[Array, Units, Array]:
@@ -71,6 +101,7 @@ def _on_workers(y: Any, sampling: Sampling) -> Callable[..., list[Any]]:
 
     if y.ndim != 1:
         raise ValueError("`y` is a Dask DataFrame. Pass one of its columns.")
+    partitioned.refuse_designs(sampling)
     given = {name: own for name, own in sampling._asdict().items() if own is not None}
     if others := tuple(name for name, own in given.items() if not partitioned.is_dask(own)):
         raise ValueError(f"With a Dask Series, `{others[0]}` must be a column of the same table.")

@@ -79,11 +79,13 @@ def check(law: Law) -> Finding | None:
     root = np.sqrt(units.weights / spread)[:, None]
     explained = np.linalg.qr(x * root)[0]
     found = []
+    if own.design.factors:  # A row moves its own group's fit, so the two go together by chance.
+        del along[FITTED]
     for name, values in along.items():
         waves = (
             _waves(
                 values,
-                int((units.size.effective_clusters or units.size.effective_rows) / _ROWS_A_WAVE),
+                int((units.size.units or units.size.effective_rows) / _ROWS_A_WAVE),
             )
             * root
         )

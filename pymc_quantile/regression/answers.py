@@ -46,7 +46,7 @@ class Answers:
             return self._lines
         found, line = self._finding, "none, as the terms leave nothing to check"
         if found is not None:
-            line = found.line(False)
+            line = found.line(any(found.along in s.x.columns for s in self.training.design.smooths))
         return self._lines | {"fit check": line}
 
     @cached_property

@@ -29,16 +29,23 @@ def sampler_options(given: dict[str, Any]) -> dict[str, Any]:
 def choose(method: str, slopes: str, options: RowOptions, prepared: Prepared) -> tuple[str, str]:
     """The method and the reason for it, given what each alone can do."""
     training, design = prepared.training, prepared.training.design
+    is_censored, given = training.sides.any(), options.sampling.given
+    if design.factors and given:
+        raise ValueError(
+            f"Varying effects cannot be combined with `{given[0]}`. To predict for the groups, drop "
+            f"it. For the population's coefficients, drop the groups' term and pass them as `clusters`."
+        )
     joint = {
         'slopes="constant"': slopes == "constant",
-        "random intercepts": bool(design.factors),
-        "`censored` rows": training.sides.any(),
+        "`censored` rows with groups or curves": is_censored and design.is_mixed,
         "a coarse `resolution`": prepared.given_resolution
         > COARSE_ROUNDING * training.scaling.spread,
     }
-    robust = {f"`{name}`": True for name in options.sampling.given} | {
+    robust = {f"`{name}`": True for name in given} | {
         "a Dask DataFrame": training.whole is not None,
         "a formula without an intercept": not design.intercept,
+        "varying slopes": any(terms != ["1"] for terms in design.varying.values()),
+        "a curve s(...), for which bs(...) can stand": bool(design.curves),
     }
     only_joint, only_robust = ([k for k, v in own.items() if v] for own in (joint, robust))
     if only_joint and only_robust:
@@ -48,7 +55,7 @@ def choose(method: str, slopes: str, options: RowOptions, prepared: Prepared) ->
         )
     needed, needs = ("joint", only_joint) if only_joint else ("robust", only_robust)
     if method == "auto":
-        return needed, f"the only one for {needs[0]}" if needs else "the default"
+        return needed, f"the only one for {needs[0].split(',')[0]}" if needs else "the default"
     if needs and method != needed:
         raise ValueError(f'method="{method}" cannot take {needs[0]}. Use method="{needed}".')
     return method, "as asked"

@@ -6,7 +6,7 @@ from scipy import special
 
 from pymc_quantile.common.labels import SAMPLE_DIMS
 from pymc_quantile.common.types import Array
-from pymc_quantile.regression.data.labelling import label_posterior, with_coefficients
+from pymc_quantile.regression.data.labelling import label_posterior, with_coefficients, with_groups
 from pymc_quantile.regression.joint import curve_prior
 from pymc_quantile.regression.robust.conditional import RobustLaw
 
@@ -40,6 +40,7 @@ def robust_groups(law: RobustLaw, pivots: Array) -> dict[str, xr.Dataset]:
     }
     named = {name: v.reshape(*pivots.shape, *v.shape[1:]) for name, v in named.items()}
     posterior = with_coefficients(label_posterior(named, law.training, knot_levels), law)
+    posterior = with_groups(posterior, law)
 
     # Independent draws have no energy, step or tree. They take simplex pivots for their steps.
     stats = {"diverging": np.zeros(pivots.shape, dtype=bool), "n_steps": pivots}

@@ -1,15 +1,15 @@
 """Quantile regression in one call: read the table, choose a method, fit, and report."""
 
 import sys
-import time
 from collections import ChainMap
 from collections.abc import Mapping
+from time import perf_counter
 from typing import Any, Literal
 
 from pymc_quantile.common import checks, partitioned
+from pymc_quantile.common.sampling import Sampling
 from pymc_quantile.common.seeds import mixed_seed
 from pymc_quantile.common.types import Column, Table
-from pymc_quantile.common.units import Sampling
 from pymc_quantile.regression import choice, report
 from pymc_quantile.regression.data.preparation import Prepared, prepare
 from pymc_quantile.regression.data.reader import Reader, RowOptions
@@ -27,6 +27,10 @@ def fit_regression(
     weights: Column | None = None,
     sampling_weights: Column | None = None,
     clusters: Column | None = None,
+    strata: Column | None = None,
+    time: Column | None = None,
+    replicate_weights: Column | None = None,
+    replicate_scale: float | None = None,
     resolution: Column | None = None,
     censored: Column | None = None,
     **sample_kwargs: Any,
@@ -36,7 +40,7 @@ def fit_regression(
     Parameters
     ----------
     formula : str
-        Such as `"np.log(wage) ~ education * region + bs(age, df=5)"`.
+        Such as `"np.log(wage) ~ education * region + s(age) + (1 | firm)"`.
     data : table
         pandas, Polars, PyArrow, Dask or a dict of columns. Rows with missing values are dropped,
         with a warning that counts them.
@@ -44,7 +48,7 @@ def fit_regression(
         "robust" aims at each level's own plane, and assumes nothing about the density. "joint" is
         one likelihood for the whole density: more precise if the formula is exactly true, and
         wrong otherwise. "auto" takes the robust method unless the call needs the joint model:
-        for random intercepts, censoring, constant slopes or a coarse `resolution`.
+        for constant slopes, a coarse `resolution`, or censoring together with groups.
     slopes : {"varying", "constant"}
         Whether slopes change with the level. "constant" is the paper's §9.2: one plane, and errors
         from one pyramid centred on the normal.
@@ -52,8 +56,17 @@ def fit_regression(
         How many times each row was seen.
     sampling_weights : array_like or column name, optional
         Inverse probabilities of being sampled, on any scale.
-    clusters : array_like or column name, optional
+    clusters : array_like, column name or list of names, optional
         The label of each row's independent unit, such as its school.
+    strata : array_like, column name or list of names, optional
+        The stratum in which each row or cluster was sampled.
+    time : array_like or column name, optional
+        The order of serially dependent rows. With `clusters`, each is a series of its own.
+    replicate_weights : matrix or list of column names, optional
+        A survey's replicates of the sampling weights, a column each.
+    replicate_scale : float, optional
+        A variance is this times the sum of the replicates' squared deviations. By default it is
+        found from the weights.
     resolution : float, array_like or column name, optional
         The width that the response was rounded to; detected by default.
     censored : array_like or column name, optional
@@ -72,8 +85,9 @@ def fit_regression(
     """
     checks.require_choice(method, "method", ("auto", "robust", "joint"))
     checks.require_choice(slopes, "slopes", ("varying", "constant"))
-    began, caller = time.perf_counter(), sys._getframe(1)
-    options = RowOptions(Sampling(weights, sampling_weights, clusters), resolution, censored)
+    began, caller = perf_counter(), sys._getframe(1)
+    design = clusters, strata, time, replicate_weights, replicate_scale
+    options = RowOptions(Sampling(weights, sampling_weights, *design), resolution, censored)
     sampler = choice.sampler_options(sample_kwargs)
     prepared, source = _read(
         formula, data, options, ChainMap(caller.f_locals, caller.f_globals), sampler
@@ -85,7 +99,7 @@ def fit_regression(
     else:
         fit = report.joint(prepared, slopes == "varying", sampler)
     description = {"formula": formula, "method": f"{chosen}, {reason}"} | prepared.description
-    return QuantileRegression._of(report.finished(fit, description, time.perf_counter() - began))
+    return QuantileRegression._of(report.finished(fit, description, perf_counter() - began))
 
 
 def _read(

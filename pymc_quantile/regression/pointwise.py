@@ -9,7 +9,8 @@ from pymc_quantile.common.types import Array
 from pymc_quantile.regression.data.law import Law, log_density
 from pymc_quantile.regression.data.preparation import reweighted
 from pymc_quantile.regression.data.training import Training
-from pymc_quantile.regression.robust.fit import fit_robust
+from pymc_quantile.regression.report import draw_robust
+from pymc_quantile.regression.robust.fit import Settings
 
 _LEAST = -700.0  # A draw that rules a row out would leave LOO with nothing but NaN.
 _FOLDS = 15
@@ -42,7 +43,9 @@ def by_cluster(law: Law, draws: int) -> Array:
     for fold in np.unique(folds):
         is_out = folds == fold
         with checks.quietly():
-            refit = fit_robust(reweighted(own, np.where(is_out, _LEFT_OUT, 1)), _REFIT).law
+            refit = draw_robust(
+                reweighted(own, np.where(is_out, _LEFT_OUT, 1)), Settings.of(_REFIT)
+            ).law
             logs = _log_densities(refit, own.design.rows(is_out), is_out)
         terms[is_out] = special.logsumexp(logs, axis=0, b=1 / len(logs))
     totals = np.bincount(own.clusters, terms * own.units.weights)

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from pymc_quantile.common import checks, labels
+from pymc_quantile.common import checks, dependence, labels
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.data.law import Law
 from pymc_quantile.regression.data.preparation import Prepared
 from pymc_quantile.regression.data.training import Training
-from pymc_quantile.regression.robust.fit import fit_robust
+from pymc_quantile.regression.robust.fit import RobustFit, Settings, fit_robust
 from pymc_quantile.regression.robust.linearised import Source
 
 Groups = dict[str, xr.Dataset]
@@ -38,7 +38,8 @@ def robust(prepared: Prepared, source: Source | None, options: dict[str, Any]) -
             f"The robust method runs no NUTS, so {unused} have no effect. Leave them out, or pass "
             'method="joint".'
         )
-    law, pivots, lines = fit_robust(prepared, options, source)
+    law, pivots, lines = draw_robust(prepared, Settings.of(options), source)
+    _check_dates(law)
     if "ties" in prepared.description:
         lines["ties"] = (
             f"{prepared.description['ties']}; the planes are those of the values as recorded"
@@ -53,6 +54,27 @@ def robust(prepared: Prepared, source: Source | None, options: dict[str, Any]) -
     return Fit(law, axes, groups, lines)
 
 
+def draw_robust(prepared: Prepared, options: Settings, source: Source | None = None) -> RobustFit:
+    """Planes alone, or with groups and curves."""
+    if not prepared.training.design.is_mixed:
+        return fit_robust(prepared, options, source)
+    from pymc_quantile.regression.mixed.fit import fit_mixed
+
+    return fit_mixed(prepared, options)
+
+
+def _check_dates(law: Law) -> None:
+    own = law.training
+    if (
+        own.clusters is None
+        and not own.units.is_combined
+        and (dates := dependence.dates_of(own.index))
+    ):
+        with checks.quietly():
+            median = law.for_scoring().mean_quantile(own.design.frame, np.array([0.5]))[:, 0]
+        dependence.warn_if_dependent(*dates, own.scores(own.design.y - median))
+
+
 def joint(prepared: Prepared, vary: bool, options: dict[str, Any]) -> Fit:
     """Only this method imports PyMC."""
     from pymc_quantile.regression.fit_check import check_fit
@@ -61,6 +83,7 @@ def joint(prepared: Prepared, vary: bool, options: dict[str, Any]) -> Fit:
     law, stats, lines = fit_joint(
         prepared, vary, {k: v for k, v in options.items() if k != "idata_kwargs"}
     )
+    _check_dates(law)
     lines["fit check"] = check_fit(law, prepared)
     return Fit.of(law, {"posterior": law.posterior, "sample_stats": stats}, lines)
 

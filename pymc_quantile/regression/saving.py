@@ -2,6 +2,7 @@
 
 from dataclasses import asdict, fields
 from importlib import import_module
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,14 +19,15 @@ from pymc_quantile.regression.data.formula import Formula
 from pymc_quantile.regression.data.index import index_from_plain, index_to_plain
 from pymc_quantile.regression.data.law import Law, Plain
 from pymc_quantile.regression.data.scaling import Scaling
-from pymc_quantile.regression.data.training import Training
+from pymc_quantile.regression.data.training import DESIGN_FIELDS, Training
 from pymc_quantile.regression.report import Fit
 
 KIND = "QuantileRegression"
-_COLUMNS = ("lower", "upper", "weights", "sampling", "clusters")
+_COLUMNS = ("lower", "upper", "weights", "sampling", "clusters", "strata", "time")
 _CHECKED_ROWS = 100  # of the design matrix are saved, to show that it is rebuilt as it was
 _LAWS = {
     "robust": ("robust.conditional", "RobustLaw"),
+    "mixed": ("mixed.conditional", "MixedLaw"),
     "joint": ("joint.conditional", "Conditional"),
 }
 
@@ -38,6 +40,9 @@ def to_record(law: Law, idata: Trace, description: dict[str, str]) -> storage.Re
     settings |= {"description": description, "whole": training.whole and asdict(training.whole)}
     arrays |= asdict(training.scaling) | {"first_rows": training.design.x[:_CHECKED_ROWS]}
     arrays |= {n: getattr(training, n) for n in _COLUMNS if getattr(training, n) is not None}
+    settings["span"] = training.span
+    if training.replicates is not None:
+        arrays["replicates"] = training.replicates
     if training.index is not None:
         settings["index"], labels = index_to_plain(training.index)
         arrays |= labels
@@ -54,7 +59,9 @@ def from_record(record: storage.Record, *, is_trusted: bool = False) -> Fit:
         require_shape(values.values, values.shape, str(name))
     if training.whole is None:
         require_shape(groups["observed_data"]["obs"].values, design.y.shape, "obs", finite=False)
-    module, name = _LAWS["robust" if "planes" in arrays else "joint"]
+    module, name = _LAWS[
+        "mixed" if "effects" in arrays else "robust" if "planes" in arrays else "joint"
+    ]
     kind = getattr(import_module(f"pymc_quantile.regression.{module}"), name)
     law = kind.from_plain(training, posterior, Plain(settings, arrays))
     if not np.isfinite(law.coefficients(np.array([0.01, 0.5, 0.99]))).all():
@@ -97,14 +104,20 @@ def _training(design: Design, settings: Settings, arrays: dict[str, Array]) -> T
     scaling = Scaling(*(arrays[field.name] for field in fields(Scaling)))
     whole = Size(**settings["whole"]) if settings.get("whole") else None
     lower, upper, weights = (arrays[column] for column in _COLUMNS[:3])
-    sampling, clusters = map(arrays.get, _COLUMNS[3:])
+    sampled: dict[str, Any] = {name: arrays.get(name) for name in DESIGN_FIELDS} | {
+        "span": settings.get("span")
+    }
+    if (replicates := sampled["replicates"]) is not None:
+        require_shape(replicates, (size, replicates.shape[-1]), "replicates")
     index = index_from_plain(settings["index"], arrays) if "index" in settings else None
     if index is not None and len(index) != size:
         raise ValueError("its index does not match its rows")
-    training = Training(design, scaling, lower, upper, weights, sampling, clusters, whole, index)
-    codes = training.clusters
-    if codes is not None and not np.array_equal(codes, pd.factorize(codes)[0]):
-        raise ValueError("its clusters are not numbered in order")
+    training = Training(design, scaling, lower, upper, weights, whole=whole, index=index, **sampled)
+    for name in ("clusters", "strata"):
+        if sampled[name] is not None and not np.array_equal(
+            sampled[name], pd.factorize(sampled[name])[0]
+        ):
+            raise ValueError(f"its {name} are not numbered in order")
     is_positive = min(training.units.weights.min(), training.size.effective_rows) > 0
     if not (
         is_positive and training.scaling.spread > 0 and np.all(training.lower <= training.upper)

@@ -118,6 +118,23 @@ def _without_grouping(source: str) -> str:
     return "".join(characters)
 
 
+def arguments_of(text: str, function: str) -> dict[str, str] | None:
+    """If the text is one call of this function: each argument's text, by keyword or position."""
+    if not (call := re.fullmatch(rf"{function}\s*\((.*)\)", text, re.DOTALL)):
+        return None
+    inside, depth, starts = call[1], 0, [0]
+    for found in re.finditer(rf"{QUOTED}|[][(){{}},]", inside):
+        depth += (found[0] in "([{") - (found[0] in ")]}")
+        if depth < 0:
+            return None
+        if found[0] == "," and not depth:
+            starts.append(found.end())
+    parts = [inside[start : end - 1] for start, end in zip(starts, [*starts[1:], len(inside) + 1])]
+    named = [re.fullmatch(r"\s*(\w+)\s*=(?!=)(.*)", part, re.DOTALL) for part in parts]
+    pairs = [own.groups() if own else (str(k), parts[k]) for k, own in enumerate(named)]
+    return {key: text for key, text in pairs if text.strip()}
+
+
 def dotted_name(node: ast.AST) -> str:
     """Such as "np.log". It starts with a dot if its root is not a name."""
     if isinstance(node, ast.Attribute):

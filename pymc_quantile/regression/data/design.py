@@ -3,8 +3,9 @@
 import functools
 import itertools
 import math
+from collections.abc import Mapping, Sequence
 from importlib import import_module
-from types import ModuleType
+from types import MappingProxyType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -13,23 +14,32 @@ import pandas as pd
 from pymc_quantile.common.checks import as_numbers
 from pymc_quantile.common.types import Array, Settings, Table
 from pymc_quantile.regression.data import frames, vocabulary
+from pymc_quantile.regression.data.code import Code
 from pymc_quantile.regression.data.evaluation import Evaluation
 from pymc_quantile.regression.data.factors import Factor, full_rank_products, is_coded
-from pymc_quantile.regression.data.formula import Formula, require_few_terms
+from pymc_quantile.regression.data.formula import Formula, Smooth, Term, require_few_terms
+
+Product = list[tuple[Factor, Array | None]]  # each factor with its contrasts
 
 
 class Design:
     """Built from text, a clean frame and captured names alone, so it can be saved and pickled.
 
-    `x` is the design matrix without its intercept. `groups` (row, factor) indexes the random
-    intercepts, whose labels are in `factors`.
+    `x` is the design matrix without its intercept. `groups` (row, factor) indexes the groups, whose
+    labels are in `factors`. `varying` names the terms whose effects vary under each factor.
     """
+
+    smooths: Sequence[Smooth] = ()
+    curves: Mapping[str, Evaluation] = MappingProxyType({})
+    _varying: Sequence[tuple[bool, list[Product], list[str]]] = ()
 
     def __init__(
         self, formula: Formula | str, frame: pd.DataFrame, captured: dict[str, Any]
     ) -> None:
         if isinstance(formula, str):
-            formula = Formula(formula, list(frame.columns))
+            formula = Formula(
+                formula, list(frame.columns), has_own_s=vocabulary.has_own_s(captured)
+            )
         self.text, self.frame, self.captured, self._codes = (
             formula.text,
             frame,
@@ -42,14 +52,15 @@ class Design:
         self.y = self.response_of(frame)
 
         own = {code: Factor(code, frame, captured) for code in formula.factors}
-        terms = [tuple(own[code] for code in term) for term in formula.terms]
-        self._factors, self._products = list(own.values()), []
-        self.slopes: list[str] = []
-        for product in full_rank_products(terms, self.intercept):
-            contrasts, labels = zip(*(factor.coding(full) for factor, full in product.items()))
-            require_few_terms(len(self.slopes) + math.prod(map(len, labels)), "The formula")
-            self._products.append(list(zip(product, contrasts)))
-            self.slopes += map(":".join, itertools.product(*labels))
+        self._factors = list(own.values())
+        self._products, self.slopes = _coded(formula.terms, self.intercept, own)
+        self._varying = [(v.intercept, *_coded(v.terms, v.intercept, own)) for v in formula.varying]
+        self.curves = {
+            curve.code.name: Evaluation(curve.code, captured) for curve in formula.curves
+        }
+        self.smooths = formula.curves
+        for evaluate in self.curves.values():
+            evaluate(frame)
         if repeated := pd.Index(self.terms)[pd.Index(self.terms).duplicated()].tolist():
             raise ValueError(f"Two terms are called `{repeated[0]}`. Rename the column.")
         self.x = self._multiply({f: f.__dict__.pop("training") for f in self._factors}, len(frame))
@@ -78,13 +89,29 @@ class Design:
         return as_numbers(value, self.response)
 
     def _multiply(self, values: dict[Factor, Array], size: int) -> Array:
-        x, column = np.empty((size, len(self.slopes)), order="F"), 0
-        for product in self._products:
-            parts = [values[f] if code is None else code[values[f]] for f, code in product]
-            for own in itertools.product(*(part.T for part in parts)):
-                x[:, column] = functools.reduce(np.multiply, own)
-                column += 1
-        return self._finite(x)
+        return self._finite(_columns(self._products, values, (size, len(self.slopes))))
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether some effects have a prior: those of groups, or of curves."""
+        return bool(self.factors or self.curves)
+
+    @property
+    def varying(self) -> dict[str, list[str]]:
+        """The terms whose effects vary under each factor. "1" is the intercept."""
+        names = [["1", *slopes] if intercept else slopes for intercept, _, slopes in self._varying]
+        return dict(zip(self.factors, names or itertools.repeat(["1"])))
+
+    def varying_columns(self, frame: pd.DataFrame) -> list[Array]:
+        """Those terms' values at these rows."""
+        found = []
+        for intercept, products, slopes in self._varying:
+            values = {f: f.values(frame) for product in products for f, _ in product}
+            x = _columns(products, values, (len(frame), len(slopes)))
+            found.append(np.column_stack([np.ones((len(x), int(intercept))), x]))
+        if not all(np.isfinite(x).all() for x in found):
+            raise ValueError("A varying slope's term is NaN or infinite in some rows. Drop those.")
+        return found
 
     def _finite(self, x: Array) -> Array:
         if len(bad := np.flatnonzero(~np.isfinite(x).all(axis=0))):
@@ -112,6 +139,11 @@ class Design:
 
     def read(self, data: Table) -> pd.DataFrame:
         """The covariates of new rows, checked against those of the training rows."""
+        if absent := sorted(self.only_groups - set(frames.column_names(data))):
+            raise ValueError(
+                f"`data` has no column {absent[0]!r}. Name each row's group, seen or new, or ask "
+                '`predict` or `quantile` for groups="typical" or groups="population".'
+            )
         frame = self.conform(data, self.columns)
         for name, column in frame.items():
             if column.isna().any():
@@ -168,6 +200,33 @@ class Design:
         categories, arrays = frames.frame_to_plain(self.frame)
         settings = {"formula": self.text, "categories": categories, "captured": self.captured}
         return settings | {"first_parser": False}, arrays
+
+
+def _coded(
+    terms: Sequence[Term], intercept: bool, factors: dict[Code, Factor]
+) -> tuple[list[Product], list[str]]:
+    """The products that give these terms' columns, and the columns' names."""
+    products, names = [], list[str]()
+    for product in full_rank_products(
+        [tuple(map(factors.__getitem__, t)) for t in terms], intercept
+    ):
+        contrasts, labels = zip(*(factor.coding(full) for factor, full in product.items()))
+        widest = max(product, key=lambda factor: len(factor.categories or ()))
+        count = len(names) + math.prod(map(len, labels))
+        require_few_terms(count, "The formula", widest.evaluate.code.columns[0])
+        products.append(list(zip(product, contrasts)))
+        names += map(":".join, itertools.product(*labels))
+    return products, names
+
+
+def _columns(products: list[Product], values: dict[Factor, Array], shape: tuple[int, int]) -> Array:
+    x, column = np.empty(shape, order="F"), 0
+    for product in products:
+        parts = [values[f] if code is None else code[values[f]] for f, code in product]
+        for own in itertools.product(*(part.T for part in parts)):
+            x[:, column] = functools.reduce(np.multiply, own)
+            column += 1
+    return x
 
 
 def split_modules(captured: dict[str, Any]) -> tuple[dict[str, Any], dict[str, str]]:

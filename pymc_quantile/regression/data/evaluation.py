@@ -107,6 +107,11 @@ class Evaluation:
             raise ValueError(f"`{self.code.name}` must give one value a row. Make it a column.")
         return value
 
+    @property
+    def transform(self) -> Any:
+        """The one that the whole code is a call of."""
+        return self._transforms[self._node]
+
     def _value(self, node: Any, frame: pd.DataFrame) -> Any:
         def of(child: Any) -> Any:
             return None if child is None else self._value(child, frame)

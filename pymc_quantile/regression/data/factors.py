@@ -37,7 +37,7 @@ class Factor:
                 raise ValueError(
                     f"`{self.name}` is constant, so it has no slope. Drop it from the formula."
                 )
-            require_few_terms(len(self.categories) - 1, f"`{self.name}` alone")
+            require_few_terms(len(self.categories) - 1, f"`{self.name}` alone", code.columns[0])
         self.training = self._convert(value)
         self.width = 1 if self.training.ndim == 1 else self.training.shape[1]
         self.is_row_wise = code.is_column or (

@@ -33,7 +33,7 @@ def label_posterior(named: dict[str, Array], training: Training, knot_levels: Ar
         coords["slope"] = design.terms[1:]
         variables["variation"] = ([*SAMPLE_DIMS, "knot", "slope"], named["variation"])
     start = 0
-    for k, (name, known) in enumerate(design.factors.items()):
+    for k, (name, known) in enumerate(design.factors.items() if "intercepts" in named else ()):
         coords[f"{name}_group"] = np.array(known.tolist())
         own = named["intercepts"][..., start : (start := start + len(known))]
         variables[f"1|{name}"] = ([*SAMPLE_DIMS, f"{name}_group"], spread * own)
@@ -46,3 +46,22 @@ def with_coefficients(posterior: xr.Dataset, law: Law) -> xr.Dataset:
     values = law.coefficients(np.array(DEFAULT_LEVELS))
     shape = (*(posterior.sizes[dim] for dim in SAMPLE_DIMS), *values.shape[1:])
     return posterior.assign(coefficient=((*SAMPLE_DIMS, "level", "term"), values.reshape(shape)))
+
+
+def with_groups(posterior: xr.Dataset, law: Law) -> xr.Dataset:
+    """Add the groups' effects on the median, and their sds, as `1|group` and `1|group_sigma`."""
+    design, shape = law.training.design, [posterior.sizes[dim] for dim in SAMPLE_DIMS]
+    for name, terms in design.varying.items():
+        effects, sds = (own[..., 0, :] for own in law.group_effects(name, np.array([0.5])))
+        posterior = posterior.assign_coords({f"{name}_group": design.factors[name].tolist()})
+        for k, term in enumerate(terms):
+            dims = [*SAMPLE_DIMS, f"{name}_group"]
+            posterior[f"{term}|{name}".replace("/", " over ")] = (
+                dims,
+                effects[..., k].reshape(*shape, -1),
+            )
+            posterior[f"{term}|{name}_sigma".replace("/", " over ")] = (
+                SAMPLE_DIMS,
+                sds[:, k].reshape(shape),
+            )
+    return posterior

@@ -78,8 +78,12 @@ class Law(ABC):
 
     def tests(self, levels: Array, hypotheses: list[Array]) -> list[Outcome]:
         """Each hypothesis (constraint, level, term) says which sums of coefficients are zero."""
-        draws, clusters = self.coefficients(levels), self.training.size.effective_clusters
+        draws, clusters = self.coefficients(levels), self.training.size.units
         return [wald(draws, own, clusters) for own in hypotheses]
+
+    def group_effects(self, factor: str, levels: Array) -> tuple[Array, Array]:
+        """The effects (draw, group, level, term) under this factor, and their sds (draw, level, term)."""
+        raise ValueError(f"The fit has no groups of `{factor}`.")
 
     def for_scoring(self) -> "Law":
         """The law whose density scores the training rows."""

@@ -67,6 +67,10 @@ def prepare(reader: Reader, rows: Rows) -> Prepared:
     if widths is not None or half.any():
         description["ties"] = f"response rounded to a resolution of {width:g} ({source})"
     training = Training.of(design, scaling, *_intervals(y, half, sides), units, rows.index)
+    if units.time is not None:
+        residuals = y - scaling.basis(design.x) @ scaling.plane
+        training = training.sampled_as(units.with_span(training.scores(residuals)))
+        distinct = distinct and distinct._replace(units=training.units)
     return Prepared(
         training, distinct, events, 0.0 if widths is None else widths.max(), description
     )
@@ -97,6 +101,12 @@ def describe_rows(count: float, dropped: int) -> str:
 
 
 def _distinct(columns: list[Array | None], units: Units, always: bool) -> Distinct | None:
+    if units.is_combined:  # Each row keeps its own place in the design.
+        return (
+            Distinct(np.arange(len(units.counts)), units)
+            if len(units.counts) <= MANY_ROWS
+            else None
+        )
     given = [column for column in (*columns, units.sampling, units.clusters) if column is not None]
     if len(units.counts) > MANY_ROWS and not always:
         for rows in (slice(2 * MANY_ROWS), slice(None)):  # The first rows mostly settle it.

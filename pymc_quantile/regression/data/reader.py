@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.common import checks
+from pymc_quantile.common.sampling import Sampling
 from pymc_quantile.common.types import Array, Column, Table
-from pymc_quantile.common.units import Sampling, Units
+from pymc_quantile.common.units import Units
 from pymc_quantile.regression.data import disguises, frames, vocabulary
 from pymc_quantile.regression.data.formula import Formula
 from pymc_quantile.regression.data.missing import find_missing
@@ -22,10 +23,10 @@ class RowOptions(NamedTuple):
     resolution: Column | None = None
     censored: Column | None = None
 
-    @property
-    def named(self) -> list[str]:
+    def named(self, columns: list[str]) -> list[str]:
         """The columns that they name."""
-        return [own for own in (*self.sampling, *self[1:]) if isinstance(own, str)]
+        of_design = [name for own in self.sampling.names(columns).values() for name in own]
+        return of_design + [own for own in self[1:] if isinstance(own, str)]
 
 
 class Dropped(NamedTuple):
@@ -77,7 +78,12 @@ class Reader:
         cls, text: str, data: Table, options: RowOptions, scope: Mapping[str, object]
     ) -> "Reader":
         """`scope` holds the caller's variables."""
-        formula = Formula(text, frames.column_names(data), options.named)
+        formula = Formula(
+            text,
+            frames.column_names(data),
+            options.named(frames.column_names(data)),
+            has_own_s=vocabulary.has_own_s(scope),
+        )
         size = len(frames.get_column(data, formula.columns[0]))
         for factor in formula.factors:
             if factor.is_column:
@@ -96,7 +102,9 @@ class Reader:
         def column(value: Column | None) -> Column | None:
             return frames.get_column(data, value) if isinstance(value, str) else value
 
-        sampling = self.options.sampling.resolved(lambda name: frames.get_column(data, name))
+        sampling = self.options.sampling.resolved(
+            frames.column_names(data), lambda name: frames.get_column(data, name)
+        )
         units, is_kept = Units.read(sampling, is_complete, hashed=self.is_partitioned)
         kept = slice(None) if is_kept.all() else is_kept
         sides, widths = np.zeros(len(units.counts), np.int8), None

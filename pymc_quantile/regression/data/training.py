@@ -1,15 +1,19 @@
 """The rows that a regression was fitted to, as its result keeps them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from pymc_quantile.common.check_loss import weighted_quantiles
 from pymc_quantile.common.types import Array
 from pymc_quantile.common.units import Size, Units
 from pymc_quantile.regression.data.design import Design
 from pymc_quantile.regression.data.scaling import Scaling
+
+DESIGN_FIELDS = ("sampling", "clusters", "strata", "time", "replicates", "span")
+_SCORED_TERMS = 10
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,10 @@ class Training:
     clusters: Array | None = None
     whole: Size | None = None
     index: pd.Index | None = None  # the table's own labels for these rows
+    strata: Array | None = None
+    time: Array | None = None
+    replicates: Array | None = None
+    span: float | None = None
 
     @classmethod
     def of(
@@ -39,12 +47,21 @@ class Training:
         units: Units,
         index: pd.Index,
     ) -> "Training":
-        own = units.counts, units.sampling, units.clusters
-        return cls(design, scaling, lower, upper, *own, index=index)
+        return cls(design, scaling, lower, upper, units.counts, index=index).sampled_as(units)
+
+    def sampled_as(self, units: Units) -> "Training":
+        return replace(self, **{name: getattr(units, name) for name in DESIGN_FIELDS})
 
     @cached_property
     def units(self) -> Units:
-        return Units(self.weights, self.sampling, self.clusters)
+        return Units(self.weights, **{name: getattr(self, name) for name in DESIGN_FIELDS})
+
+    def scores(self, residuals: Array) -> Array:
+        """Those of three planes parallel to this one, for the first few terms: (row, score)."""
+        levels, weights = np.array([0.2, 0.5, 0.8]), self.units.weights
+        sides = levels - (residuals[:, None] < weighted_quantiles(residuals, levels, weights))
+        x = self.scaling.basis(self.design.x)[:, :_SCORED_TERMS].clip(-3, 3)
+        return np.hstack([x * sides.sum(axis=1, keepdims=True), sides[:, ::2]]) * weights[:, None]
 
     @cached_property
     def size(self) -> Size:

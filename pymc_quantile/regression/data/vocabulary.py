@@ -12,6 +12,7 @@ import pandas as pd
 from pymc_quantile.common.checks import warn
 from pymc_quantile.regression.data.code import Code, dotted_name
 from pymc_quantile.regression.data.contrasts import Sum, Treatment
+from pymc_quantile.regression.data.smooths import Curve
 from pymc_quantile.regression.data.transforms import TRANSFORMS
 
 
@@ -52,6 +53,7 @@ _OWN: dict[str, Any] = {
     "I": lambda x: x,
     "Sum": Sum,
     "Treatment": Treatment,
+    "s": Curve,
     **TRANSFORMS,
 }
 _SAME_MEANING = ("patsy", "formulae", "formulaic", "sklearn", "pymc_quantile")
@@ -78,6 +80,9 @@ def capture(codes: Iterable[Code], scope: Mapping[str, Any], size: int) -> dict[
                     f"`formula` uses {name}, which is not supported. Make it a column."
                 )
             is_standard = value is np or getattr(value, "__module__", "numpy") in ("numpy", "math")
+            if name == "s" and is_called and has_own_s(scope):
+                captured[name] = value
+                continue
             if name in ("Sum", "Treatment") or (is_called and name in _OWN):
                 _warn_of_namesake(name, value)
                 continue
@@ -95,6 +100,13 @@ def capture(codes: Iterable[Code], scope: Mapping[str, Any], size: int) -> dict[
             if name in scope:
                 captured[name] = value
     return captured
+
+
+def has_own_s(scope: Mapping[str, Any]) -> bool:
+    """Whether `s(...)` calls a function of the caller's, and so is no curve."""
+    return callable(own := scope.get("s")) and not str(getattr(own, "__module__", "")).startswith(
+        "pygam"
+    )
 
 
 def _warn_of_namesake(name: str, value: object) -> None:

@@ -1,6 +1,5 @@
 """A fitted joint model on plain arrays: the response's law at given rows, in the user's units."""
 
-import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,6 +12,7 @@ from scipy import special
 from pymc_quantile.common import labels
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.data.law import Combine, Law, Plain, by_blocks_of_rows
+from pymc_quantile.regression.data.new_groups import POPULATION, standard_effects
 from pymc_quantile.regression.data.training import Training
 from pymc_quantile.regression.joint import curves
 from pymc_quantile.regression.joint.curve_draws import CurveDraws
@@ -81,10 +81,13 @@ class Conditional(Law):
     def _new_intercept(self, factor: str, group: str) -> Array:
         """Drawn from the groups' law, and the same whenever this group is asked for."""
         sigma = self._draws(f"1|{factor}_sigma")
-        draws = sigma * np.random.default_rng(
-            zlib.crc32(f"{factor}|{group}".encode())
-        ).standard_normal(len(sigma))
-        return draws - draws.mean()
+        draws = sigma * standard_effects(factor, group, len(sigma), 1)[:, 0]
+        return draws if group in POPULATION else draws - draws.mean()
+
+    def group_effects(self, factor: str, levels: Array) -> tuple[Array, Array]:
+        own = (self._draws(name)[..., None, None] for name in (f"1|{factor}", f"1|{factor}_sigma"))
+        effects, sds = (values.repeat(len(levels), axis=-2) for values in own)
+        return effects, sds
 
     def _by_block(self, frame: pd.DataFrame, points: int, function: Callable[..., Array]) -> Array:
         """Fill (draw, row, point) from function(rows, whitened x, location), a block at a time."""

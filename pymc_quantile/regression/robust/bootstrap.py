@@ -72,6 +72,8 @@ def bootstrap(
     counts = [min(step, draws - start) for start in range(0, draws, step)]
     blocks = workers.map(block, list(zip(counts, rng.spawn(len(counts)))), "Exact planes")
     planes, pivots = map(np.concatenate, zip(*blocks))
+    if (damping := units.scheme.damping) < 1:
+        planes += (planes - planes.mean(axis=0)) * (1 / damping - 1)
     return PlaneDraws(planes, pivots, np.array(heaped))
 
 

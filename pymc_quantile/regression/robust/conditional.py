@@ -1,7 +1,7 @@
 """A robust fit on plain arrays: the response's law at given rows, in the user's units."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -39,13 +39,14 @@ class RobustLaw(Law):
 
     training: Training
     surface: Surface
+    told: tuple[float, float] | None = field(default=None, kw_only=True)  # what censoring leaves
 
     method = "robust"
     has_independent_draws = fits_shares = True
 
     @cached_property
     def reach(self) -> tuple[float, float]:
-        return float(self.surface.levels[0]), float(self.surface.levels[-1])
+        return self.told or (float(self.surface.levels[0]), float(self.surface.levels[-1]))
 
     @cached_property
     def _support(self) -> Support:
@@ -111,7 +112,9 @@ class RobustLaw(Law):
 
     def to_plain(self) -> Plain:
         own = self.surface
-        return Plain({}, {"grid": own.levels, "planes": own.planes, "bounds": own.bounds})
+        return Plain(
+            {"told": self.told}, {"grid": own.levels, "planes": own.planes, "bounds": own.bounds}
+        )
 
     @classmethod
     def from_plain(cls, training: Training, posterior: xr.Dataset, plain: Plain) -> "RobustLaw":
@@ -122,7 +125,8 @@ class RobustLaw(Law):
         )
         if own.bounds.shape != (2,) or not own.bounds[0] < own.bounds[1]:
             raise ValueError("its bounds are not in order")
-        return cls(training, own)
+        told = plain.settings.get("told")
+        return cls(training, own, told=told and (float(told[0]), float(told[1])))
 
     def _basis(self, frame: pd.DataFrame, rows: slice = slice(None)) -> Array:
         return self.training.scaling.basis(self.training.design.matrix(frame, rows))

@@ -1,7 +1,7 @@
 """Fit the robust posterior: choose how to draw it, pool the draws, and say what could be wrong."""
 
 import math
-from dataclasses import replace
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from pymc_quantile.common.units import Units
 from pymc_quantile.common.workers import Workers
 from pymc_quantile.regression.data.preparation import Prepared
 from pymc_quantile.regression.data.training import Training
-from pymc_quantile.regression.robust import heaps, support
+from pymc_quantile.regression.robust import censoring, heaps, support
 from pymc_quantile.regression.robust.bootstrap import bootstrap, expected_seconds
 from pymc_quantile.regression.robust.conditional import RobustLaw
 from pymc_quantile.regression.robust.grid import beyond_overfit, grid_levels
@@ -37,69 +37,101 @@ class RobustFit(NamedTuple):
     description: dict[str, str]
 
 
-def fit_robust(
-    prepared: Prepared, options: dict[str, Any], source: Source | None = None
-) -> RobustFit:
-    """`options` are the user's. A `source` stands for rows not in memory."""
-    training, size = prepared.training, prepared.training.size
-    chains, draws = checks.as_count(options, "chains", 4), checks.as_count(options, "draws", 1000)
-    rng = checks.as_generator(options.get("random_seed"))
-    shows = bool(options.get("progressbar", True)) and not options.get("quiet")
-    workers = Workers(checks.as_count(options, "cores", 0), shows)
-    description, weakest = size.check(), support.weakest_term(training)
+class Settings(NamedTuple):
+    """What the user's options for the sampler mean here. `draws` is None unless it was given."""
 
-    found, levels = _linear_planes(prepared, weakest.units, rng, workers, source)
+    chains: int
+    draws: int | None
+    rng: np.random.Generator
+    workers: Workers
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> "Settings":
+        shows = bool(options.get("progressbar", True)) and not options.get("quiet")
+        chains, draws = checks.as_count(options, "chains", 4), checks.as_count(options, "draws", 0)
+        workers = Workers(checks.as_count(options, "cores", 0), shows)
+        return cls(chains, draws or None, checks.as_generator(options.get("random_seed")), workers)
+
+    def shape(self, affordable: float = 1e9) -> tuple[int, int]:
+        """Chains and draws, given how many draws in all the default may take."""
+        return self.chains, self.draws or min(1000, 25 * math.ceil(affordable / self.chains / 25))
+
+
+def fit_robust(prepared: Prepared, options: Settings, source: Source | None = None) -> RobustFit:
+    """A `source` stands for rows not in memory."""
+    training, size, rng = prepared.training, prepared.training.size, options.rng
+    description, weakest, shape = size.check(), support.weakest_term(training), options.shape()
+    levels, told = grid_levels(size.effective_rows, len(training.design.terms)), None
+    found: Planes | None
+    if training.sides.any():
+        found, levels, told = _censored_planes(training, rng)
+    else:
+        found = _linear_planes(prepared, levels, weakest.units, options, source)
     if found is None:
-        if options.get("draws") is None:
-            affordable = max(_USUAL_SECONDS / _seconds_a_draw(prepared), _FEWEST_DRAWS) / chains
-            draws = min(draws, 25 * math.ceil(affordable / 25))
+        shape = options.shape(max(_USUAL_SECONDS / _seconds_a_draw(prepared), _FEWEST_DRAWS))
         read_at = beyond_overfit(levels, size.effective_rows, len(training.design.terms))
-        found, pivots = _exact_planes(prepared, read_at, chains * draws, rng, workers)
+        found, pivots = _exact_planes(prepared, read_at, math.prod(shape), rng, options.workers)
         found = pooled(found, levels, size.effective_rows)
-        noise, how = found.noise * np.sqrt(chains * draws), "exact planes"
+        noise, how = found.noise * np.sqrt(len(pivots)), "exact planes"
     else:
         _warn_if_rough(levels[found.is_rough])
-        found, pivots = pooled(found, levels, size.effective_rows), np.zeros(chains * draws, int)
+        found, pivots = pooled(found, levels, size.effective_rows), np.zeros(math.prod(shape), int)
         noise, how = (
-            normal_draws(found.noise, chains * draws, rng),
+            normal_draws(found.noise, len(pivots), rng),
             "the planes' large-sample linear form",
         )
-    if size.clusters is not None:
+    if size.units is not None:
         noise *= size.widening(len(noise), rng)[:, None, None]
     noise += found.mean
 
-    description |= _describe(
-        training, levels, found.heaped, f"{len(noise):,} independent draws of {how}"
+    description |= describe(training, levels, f"{len(noise):,} independent draws of {how}")
+    description |= _describe_heaps(levels[found.heaped >= 1]) | {"weakest term": weakest.report()}
+    if told is not None:
+        description["censoring"] = (
+            f"may depend on the covariates; it leaves levels {told[0]:g} to {told[1]:g} in sight"
+        )
+    training, bounds = heaps.marked(training, prepared.events)
+    law = RobustLaw(training, Surface(levels, noise, bounds), told=told)
+    return RobustFit(law, pivots.reshape(shape), description)
+
+
+def _censored_planes(
+    training: Training, rng: np.random.Generator
+) -> tuple[Planes, Array, tuple[float, float]]:
+    """Also their levels, and the range of those that the censoring does not hide."""
+    scaling, sides = training.scaling, training.sides
+    x = scaling.basis(training.design.x)
+    y = np.select([sides > 0, sides < 0], [training.lower, training.upper], training.design.y)
+    rows = censoring.Rows(x, (y - x @ scaling.plane) / scaling.spread, sides, training.units)
+    levels = grid_levels(min(training.size.effective_rows * np.mean(sides == 0), 5000), x.shape[1])
+    found, is_hidden = censoring.censored_planes(rows, levels, rng)
+    if len(seen := levels[~is_hidden]) == 0:
+        raise ValueError(
+            "So many rows are censored that no level's plane can be told. Drop the terms whose rows "
+            'are nearly all censored, or use method="joint", which assumes more.'
+        )
+    found = found._replace(
+        mean=scaling.plane + scaling.spread * found.mean, noise=scaling.spread * found.noise
     )
-    description["weakest term"] = weakest.report()
-    training, bounds = _mark_heaps(prepared)
-    law = RobustLaw(training, Surface(levels, noise, bounds))
-    return RobustFit(law, pivots.reshape(chains, draws), description)
+    return found, levels, (float(seen[0]), float(seen[-1]))
 
 
 def _linear_planes(
-    prepared: Prepared,
-    weakest: float,
-    rng: np.random.Generator,
-    workers: Workers,
-    source: Source | None,
-) -> tuple[Planes | None, Array]:
-    """The grid of levels, and the linear form there, unless exact draws earn their cost.
+    prepared: Prepared, levels: Array, weakest: float, options: Settings, source: Source | None
+) -> Planes | None:
+    """The linear form, unless exact draws earn their cost.
 
-    They do where they are cheap, where a term has few rows, and on heaps.
+    They do on heaps. For independent units, they also do where they are cheap or a term has few rows.
     """
     training = prepared.training
     rows, terms = training.size.effective_rows, len(training.design.terms)
     seconds = _seconds_a_draw(prepared) if source is None else math.inf
-    is_possible, levels = seconds * _FEWEST_DRAWS < _MOST_SECONDS, grid_levels(rows, terms)
-    if is_possible and (
-        4000 * seconds < _CHEAP_SECONDS or min(rows / terms, weakest) < _LINEAR_ROWS
-    ):
-        return None, levels
-    found = linearised(source or _in_memory(prepared, rng, workers), levels, rows)
-    if is_possible and (found.heaped.max() >= 1 or found.is_rough.any()):
-        return None, levels
-    return found, levels
+    is_possible = seconds * _FEWEST_DRAWS < _MOST_SECONDS
+    is_worth_it = 4000 * seconds < _CHEAP_SECONDS or min(rows / terms, weakest) < _LINEAR_ROWS
+    if is_possible and is_worth_it and not training.units.is_combined:
+        return None
+    found = linearised(source or _in_memory(prepared, options.rng, options.workers), levels, rows)
+    return None if is_possible and (found.heaped.max() >= 1 or found.is_rough.any()) else found
 
 
 def _distinct_rows(prepared: Prepared) -> tuple[Array, Array, Units]:
@@ -158,31 +190,21 @@ def _warn_if_rough(levels: Array) -> None:
         )
 
 
-def _describe(training: Training, levels: Array, heaped: Array, draws: str) -> dict[str, str]:
-    unit = "rows" if training.size.clusters is None else "clusters"
-    lines = {
+def describe(training: Training, levels: Array, draws: str) -> dict[str, str]:
+    """The lines on the model that printing a fit shows."""
+    unit = "independent rows" if training.size.clusters is None else "independent clusters"
+    return {
         "model": f"each level's own plane, at {len(levels)} levels from {levels[0]:g} to "
         f"{levels[-1]:g}, pooled with its neighbours",
-        "assumes": f"independent {unit}, and nothing about the density",
+        "assumes": f"{'that design' if training.size.design else unit}, and nothing about the density",
         "sampling": f"{draws}; no chains to converge",
     }
-    if (on_heap := levels[heaped >= 1]).size:
-        lines["heaps"] = (
-            f"planes lie on tied values at {len(on_heap)} levels from {on_heap[0]:g} to "
-            f"{on_heap[-1]:g}, where intervals may have no width"
-        )
-    return lines
 
 
-def _mark_heaps(prepared: Prepared) -> tuple[Training, Array]:
-    """Score each point mass over the gap to the nearest value, and let one at an end be a bound."""
-    training, bins = prepared.training, prepared.events.bins()
-    is_heap = heaps.point_masses(bins)
-    bounds = np.where(is_heap[[0, -1]], bins.low[[0, -1]], [-np.inf, np.inf])
-    gaps = bins.low[1:] - bins.high[:-1]
-    halves = np.minimum(np.append(np.inf, gaps), np.append(gaps, np.inf)) / 2
-    lower, upper = training.lower, training.upper
-    for value, half in zip(bins.low[is_heap], halves[is_heap]):
-        is_own = (lower == upper) & (np.abs(lower - value) < half / 2)
-        lower, upper = np.where(is_own, value - half, lower), np.where(is_own, value + half, upper)
-    return replace(training, lower=lower, upper=upper), bounds
+def _describe_heaps(levels: Array) -> dict[str, str]:
+    if not len(levels):
+        return {}
+    return {
+        "heaps": f"planes lie on tied values at {len(levels)} levels from {levels[0]:g} to "
+        f"{levels[-1]:g}, where intervals may have no width"
+    }

@@ -5,14 +5,16 @@ So each gap beside a heap is a cut, and a logistic regression gives the chance o
 (distribution regression). The planes then shape only what lies between two cuts.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from pymc_quantile.common.sample import Bins
+from pymc_quantile.common.sample import Bins, SortedSample
 from pymc_quantile.common.types import Array
 from pymc_quantile.common.units import Units
+from pymc_quantile.regression.data.training import Training
 from pymc_quantile.regression.robust.normal import normal_draws
 
 _HEAP_SHARE, _HEAP_ROWS = 0.02, 5  # A value that is this common is a point mass.
@@ -33,6 +35,21 @@ def find_cuts(bins: Bins) -> Array:
         is_heap[1:-1] &= shares[1:-1] >= _LARGE_SHARE
     cuts = np.flatnonzero(is_heap[:-1] | is_heap[1:])
     return np.stack([bins.high[cuts], bins.low[cuts + 1]])
+
+
+def marked(training: Training, events: SortedSample) -> tuple[Training, Array]:
+    """Score each point mass over the gap to the nearest value, and let one at an end be a bound."""
+    bins = events.bins()
+    is_heap = point_masses(bins)
+    is_bound = is_heap[[0, -1]] & ~np.isin([-1, 1], training.sides)
+    bounds = np.where(is_bound, bins.low[[0, -1]], [-np.inf, np.inf])
+    gaps = bins.low[1:] - bins.high[:-1]
+    halves = np.minimum(np.append(np.inf, gaps), np.append(gaps, np.inf)) / 2
+    lower, upper = training.lower, training.upper
+    for value, half in zip(bins.low[is_heap], halves[is_heap]):
+        is_own = (lower == upper) & (np.abs(lower - value) < half / 2)
+        lower, upper = np.where(is_own, value - half, lower), np.where(is_own, value + half, upper)
+    return replace(training, lower=lower, upper=upper), bounds
 
 
 class Heaps(NamedTuple):

@@ -22,7 +22,14 @@ def pilot_rows(terms: int) -> int:
 
 def make_part(x: Array, y: Array, weights: Array, scheme: Scheme) -> Part:
     """The response is copied, as Numba would compile again for pandas' read-only arrays."""
-    return Part(x, np.array(y), weights, weights * scheme.scales, scheme.codes, scheme.count)
+    return Part(
+        x,
+        np.array(y),
+        weights,
+        (weights * np.transpose(scheme.scales)).T,
+        scheme.codes,
+        scheme.count,
+    )
 
 
 def sampled(chance: Array, size: float, rng: np.random.Generator) -> tuple[Array, Array]:

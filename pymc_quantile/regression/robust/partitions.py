@@ -89,7 +89,15 @@ class DaskSource:
         import dask
 
         data = data.rename(columns=str)
-        formula, self._seed = Formula(text, list(data.columns), options.named), seed
+        formula, self._seed = (
+            Formula(
+                text,
+                list(data.columns),
+                options.named(list(data.columns)),
+                has_own_s=vocabulary.has_own_s(scope),
+            ),
+            seed,
+        )
         _refuse_options(formula, options)
         used = formula.columns + partitioned.named_columns(data, options.sampling)
         captured = vocabulary.capture(formula.codes, scope, -1)
@@ -160,7 +168,8 @@ def _refuse_options(formula: Formula, options: RowOptions) -> None:
     refused = {
         "`censored`": options.censored is not None,
         "`resolution` by row": not isinstance(options.resolution, float | int | None),
-        "random intercepts": bool(formula.groups),
+        "varying effects": bool(formula.groups),
+        "a curve s(...)": bool(formula.curves),
     }
     for name, is_given in refused.items():
         if is_given:

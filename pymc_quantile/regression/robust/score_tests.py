@@ -70,7 +70,8 @@ class ScoreTests:
         totals = np.hstack([loadings @ (pulls * own[:, None]) for own in sides.T]) @ sums.T
         statistic, df = distance(sums @ free.ravel(), scheme.root(totals))
         size = self._units.size
-        units = min(size.effective_clusters or size.effective_rows, scheme.count)
+        units = min(size.units or size.effective_rows, scheme.count + 1)
         # The covariance is not centred, so the statistic is at most about the number of units.
-        statistic *= (units - 1) / max(units - statistic, 1e-3 * units)
+        if not self._units.is_combined:
+            statistic *= (units - 1) / max(units - statistic, 1e-3 * units)
         return outcome(statistic, df, units)

@@ -23,7 +23,8 @@ class Part(NamedTuple):
     """Some of the rows. `x` (row, term) has about orthonormal columns over all of them.
 
     A row's weight varies between draws by `noise` times the variation of its unit, which is one of
-    the `units`, as `groups` says. A sample that only gives a start needs none of those.
+    the `units`, as `groups` says. With replicate weights, it has a column for each unit.
+    A sample that only gives a start needs none of those.
     """
 
     x: Array
@@ -118,6 +119,9 @@ def _score(
 
 def group_scores(part: Part, levels: Array, planes: Array) -> tuple[Array]:
     """The sum of noise x (level - 1[y < x . plane]) in each group, shape (group, term, level)."""
+    if part.noise.ndim == 2:
+        sides = levels - (part.y[:, None] < part.x @ planes.T)
+        return (np.stack([part.noise.T @ (part.x * own[:, None]) for own in sides.T], axis=-1),)
     sums = np.zeros((part.units, *planes.T.shape))
     # In order of their groups, the rows add to sums that stay in the cache.
     order = np.argsort(part.groups.astype(np.min_scalar_type(part.units)), kind="stable")

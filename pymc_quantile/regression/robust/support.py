@@ -1,12 +1,14 @@
 """What can go wrong with independent draws: too few units under a coefficient."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_quantile.common import checks
+from pymc_quantile.common.schemes import Scheme
 from pymc_quantile.common.types import Array
-from pymc_quantile.common.units import CLUSTERS_BEYOND, ROWS_BEYOND, effective_number
+from pymc_quantile.common.units import ROWS_BEYOND, clusters_needed, effective_number
 from pymc_quantile.common.workers import blocks
 from pymc_quantile.regression.data.training import Training
 from pymc_quantile.regression.robust.grid import least_level
@@ -35,6 +37,7 @@ def weakest_term(training: Training) -> Weakest:
     """A unit's share in a term is its part of that term's least-squares variance."""
     scaling, design, units = training.scaling, training.design, training.units
     to_terms, weights = scaling.in_user_terms(np.eye(len(design.terms))), units.weights
+    units = replace(units, clusters=None) if units.time is not None else units
     sums = np.zeros((2 if units.clusters is None else units.clusters.max() + 1, len(to_terms)))
     for rows in blocks(len(design.y), 4 * len(to_terms)):
         shares = (scaling.basis(design.x[rows]) @ to_terms) ** 2 * weights[rows, None]
@@ -87,13 +90,14 @@ class Support:
 
     def _clusters_beyond(self, level: float, plane: Array) -> Array:
         own = self._training
-        if own.clusters is None or own.whole is not None:
+        if own.clusters is None or own.whole is not None or own.time is not None:
             share = min(level, 1 - level) if own.whole and (own.whole.clusters or 0) else np.inf
             return np.full(len(self.rows), share * (own.size.effective_clusters or 1))
         residuals = own.design.y - own.design.x @ plane[own.design.intercept :]
         residuals = (residuals - plane[0] * own.design.intercept) * (1 if level > 0.5 else -1)
         beyond = np.flatnonzero(residuals > -1e-9 * own.scaling.spread)
-        loadings = own.units.scheme.loadings()[:, beyond] * own.units.weights[beyond]
+        clusters = Scheme(own.clusters, own.clusters.max() + 1)
+        loadings = clusters.loadings()[:, beyond] * own.units.weights[beyond]
         sums = [loadings @ side for side in self._members(beyond)]
         return self._least(np.array([effective_number(own) for own in sums]))
 
@@ -106,11 +110,12 @@ class Support:
     def warn(self, levels: Array, planes: Array, is_used: Array) -> None:
         """Of the first level at which a term that `is_used` is thin, given its coefficients."""
         size, terms = self._training.size.effective_rows, self._training.design.terms
+        clusters = (self._training.size.effective_clusters or 0) * self.rows / size
         for level, plane in zip(levels, planes):
             tail = min(level, 1 - level)
             for kind, least, numbers in (
                 ("rows", ROWS_BEYOND, tail * self.rows),
-                ("clusters", CLUSTERS_BEYOND, self._clusters_beyond(level, plane)),
+                ("clusters", clusters_needed(tail * clusters), self._clusters_beyond(level, plane)),
             ):
                 thin = np.flatnonzero(is_used & (numbers < least))
                 if len(thin := thin[np.argsort(numbers[thin])]):

@@ -1,0 +1,94 @@
+"""The robust regression with censored rows, on real populations beside quantreg's `crq`.
+
+Each sample has 1,000 rows, censored by independent draws from the upper 70% of the response's law.
+"""
+
+import numpy as np
+import pandas as pd
+import populations
+from common import QUIET, arguments, covers, in_parallel, show
+from peers import in_r
+from scipy import stats
+
+import pymc_quantile as pq
+
+NAMES = ("wages", "log_wages", "earnings", "log_diamonds", "weather", "light_chain")
+LEVELS, ROWS = [0.1, 0.25, 0.5], 1000
+SHORT = {"chains": 1, "draws": 500, "cores": 1, **QUIET}
+CRQ = """
+suppressMessages({library(quantreg); library(survival)})
+set.seed(1)
+sapply(split(d[-1], d$replicate), function(own) {
+  fit <- crq(Surv(y, 1 - lost) ~ ., data=own, method="Portnoy")
+  found <- try(summary(fit, taus=c(0.1, 0.25, 0.5), alpha=0.1, R=100), silent=TRUE)
+  if (inherits(found, "try-error")) return(rep(NA, 9 * (ncol(own) - 1)))
+  sapply(found, function(level) level$coefficients[, 1:3])
+})
+"""
+
+
+def sample(name, replicate):
+    rows, whole = populations.sample(name, ROWS, replicate), populations.table(*populations.POPULATIONS[name])["y"]
+    limits = np.quantile(whole, np.random.default_rng([6, replicate]).uniform(0.3, 1, ROWS))
+    return rows.assign(y=np.minimum(rows["y"], limits), lost=rows["y"] > limits)
+
+
+def scores(name, bounds):
+    return populations.scores(np.array(populations.reference(name)["planes"][:3]), *bounds)
+
+
+def ours(name, numbers):
+    found = []
+    for replicate in numbers:
+        fit = pq.fit_regression("y ~ .", sample(name, replicate), censored="lost", random_seed=replicate, **SHORT)
+        found.append(fit.summary(LEVELS)[["mean", "lower", "upper"]].to_numpy().T.reshape(3, 3, -1))
+    return scores(name, np.swapaxes(found, 0, 1))
+
+
+def theirs(name, numbers):
+    rows = pd.concat({r: sample(name, r) for r in numbers}, names=["replicate"]).reset_index(0)
+    found = np.reshape(in_r(CRQ, d=rows), (len(numbers), 3, 3, -1))
+    return scores(name, found[np.isfinite(found).all(axis=(1, 2, 3))].transpose(2, 0, 1, 3))
+
+
+def population(name, numbers):
+    own, peer = ours(name, numbers), theirs(name, numbers)
+    coverage, _, score = populations.beside_classical(own, peer)
+    by_level = dict(zip(LEVELS, own["coverage"].mean(axis=1)))
+    return {"name": name, **by_level, "coverage": coverage, "crq's": peer["coverage"].mean(), "score over crq's": score}
+
+
+def real(numbers):
+    table = in_parallel(population, [(name, numbers) for name in NAMES]).set_index("name")
+    show("Coverage", table)
+    print(table.mean().round(3).to_dict(), "geometric mean score", stats.gmean(table.iloc[:, -1]).round(3))
+
+
+def trial(kind, replicate):
+    rng = np.random.default_rng([8, replicate])
+    x, law, unit = rng.uniform(0, 2, 600), stats.gamma(3, scale=0.5), np.arange(600) % 60
+    z = rng.normal(size=600)
+    if kind == "clusters":
+        x, z = x[unit], (z + rng.normal(size=60)[unit]) / 2**0.5
+    y = x + (1 + x / 2) * law.ppf(stats.norm.cdf(z))
+    limits = {"top code": 4.0, "depends on x": rng.uniform(0.5, 3, 600) * (1 + x), "detection limit": 1.7}.get(kind, rng.uniform(1, 8, 600))
+    options = {"censored": y > limits, "clusters": unit if kind == "clusters" else None}
+    seen, levels = np.minimum(y, limits), np.array(LEVELS)
+    if kind == "detection limit":
+        seen, levels, options = np.maximum(y, limits), 1 - levels, {"censored": np.where(y < limits, "left", "none")}
+    fit = pq.fit_regression("y ~ x", {"x": x, "y": seen}, random_seed=replicate, **SHORT, **options)
+    truth = np.column_stack([law.ppf(levels), 1 + law.ppf(levels) / 2])
+    return {"kind": kind, **dict(zip(LEVELS, covers(fit.coefficients(levels), truth).mean(axis=1)))}
+
+
+def simulated(numbers):
+    kinds = "top code", "depends on x", "detection limit", "clusters"
+    runs = in_parallel(trial, [(kind, r + 1000 * k) for kind in kinds for r in numbers for k in range(5)])
+    show("Coverage where the formula is true, by the level's distance from the seen end", runs.groupby("kind").mean())
+
+
+if __name__ == "__main__":
+    options = arguments(__doc__, 40)
+    for section in (real, simulated):
+        if section.__name__ in (options.only or [section.__name__]):
+            section(options.numbers)

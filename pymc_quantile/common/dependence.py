@@ -1,0 +1,69 @@
+"""How far the scores of rows in time depend on each other."""
+
+import numpy as np
+import pandas as pd
+
+from pymc_quantile.common import checks
+from pymc_quantile.common.types import Array
+
+_BIAS = 0.05  # The share of the variance that the span may miss, for an autoregression.
+_CHANCE = 2.5  # standard errors, up to which a correlation is taken for noise
+_ALARM, _NEGLIGIBLE = 3.2, 0.1  # standard errors, and a correlation that moves an sd by a tenth
+
+
+def steps_of(series: Array, time: Array) -> Array:
+    """Each row's place among the distinct times of its series, from zero."""
+    return pd.Series(time).groupby(series).rank(method="dense").to_numpy(np.int64) - 1
+
+
+def _correlations(series: Array, steps: Array, scores: Array) -> tuple[Array, int]:
+    """Between the sums at neighbouring steps, for each column, and the number of such pairs."""
+    keys, codes = np.unique(series * (steps.max() + 2) + steps, return_inverse=True)
+    sums = np.column_stack([np.bincount(codes, own - own.mean()) for own in scores.T])
+    pairs = np.flatnonzero(np.diff(keys) == 1)
+    before, after = sums[pairs], sums[pairs + 1]
+    return 2 * (before * after).sum(axis=0) / ((before**2 + after**2).sum(axis=0) + 1e-300), len(
+        pairs
+    )
+
+
+def choose_span(series: Array, steps: Array, scores: Array) -> float:
+    """The steps that one cosine should stand for.
+
+    An autoregression's spectrum gives it from the correlation of neighbours. Sums over ever longer
+    runs are tried too, since a weak dependence that lasts matters as much as a strong, short one.
+    """
+    span, run = (steps.max() + 1) ** (1 / 3), 1
+    while run == 1 or run <= (steps.max() + 1) / 2:
+        correlations, pairs = _correlations(series, steps // run, scores)
+        if pairs < 10:
+            break
+        if (own := min(correlations.max(), 0.99)) > _CHANCE / np.sqrt(pairs):
+            span = max(
+                span, run * np.pi * np.sqrt(own / (3 * _BIAS)) / (1 - own) / (1 if run == 1 else 2)
+            )
+        run *= 4
+    return float(span)
+
+
+def dates_of(index: pd.Index | None) -> tuple[Array, Array] | None:
+    """The series and the times that an index names, if it holds dates."""
+    for position in range(0 if index is None else index.nlevels):
+        assert index is not None
+        own = index.get_level_values(position)
+        if isinstance(own, pd.DatetimeIndex | pd.PeriodIndex):
+            others = index.droplevel(position).factorize()[0] if index.nlevels > 1 else 0 * own.asi8
+            return np.abs(others), own.asi8
+    return None
+
+
+def warn_if_dependent(series: Array, time: Array, scores: Array) -> None:
+    """For rows that have dates, and were taken as independent."""
+    steps = steps_of(series, time)
+    correlations, pairs = _correlations(series, steps, scores)
+    if pairs and correlations.max() > max(_ALARM / np.sqrt(pairs), _NEGLIGIBLE):
+        checks.warn(
+            "The rows have a date index, and are serially dependent: neighbours' scores have a "
+            f"correlation of {correlations.max():.2f}. So the intervals are too narrow. Pass "
+            "time=data.index, or the column that holds the order."
+        )

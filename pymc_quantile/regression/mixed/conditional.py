@@ -1,0 +1,125 @@
+"""A robust fit with groups and curves, on plain arrays."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import interpolate, special
+
+from pymc_quantile.common import storage
+from pymc_quantile.common.hypotheses import Outcome
+from pymc_quantile.common.types import Array
+from pymc_quantile.regression.data.law import Law, Plain
+from pymc_quantile.regression.data.new_groups import standard_effects
+from pymc_quantile.regression.data.training import Training
+from pymc_quantile.regression.mixed.layout import Columns, Layout
+from pymc_quantile.regression.robust.conditional import RobustLaw
+
+
+@dataclass(frozen=True)
+class MixedLaw(RobustLaw):
+    """A row's quantiles are its planes, plus the `shapes` (level, mode) times its effects' sums.
+
+    `effects` has shape (draw, mode, effect). `roots` are as from `draws.covariance_roots`.
+    """
+
+    shapes: Array
+    effects: Array
+    roots: list[Array]
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.training)
+
+    def _of_draws(self, kept: Array) -> Self:
+        own = {"effects": self.effects[kept], "roots": [root[kept] for root in self.roots]}
+        return replace(super()._of_draws(kept), **own)  # type: ignore[arg-type]
+
+    def to_plain(self) -> Plain:
+        settings, arrays = super().to_plain()
+        roots = {f"root_{k}": root for k, root in enumerate(self.roots)}
+        return Plain(settings, arrays | {"shapes": self.shapes, "effects": self.effects} | roots)
+
+    @classmethod
+    def from_plain(cls, training: Training, posterior: xr.Dataset, plain: Plain) -> "MixedLaw":
+        surface, layout = RobustLaw.from_plain(training, posterior, plain).surface, Layout(training)
+        shapes, effects = plain.arrays["shapes"], plain.arrays["effects"]
+        first = len(surface.planes), shapes.shape[1]
+        storage.require_shape(shapes, (len(surface.levels), first[1]), "shapes")
+        storage.require_shape(effects, (*first, layout.size), "effects")
+        roots = [plain.arrays[f"root_{k}"] for k in range(len(layout.groupings))]
+        for root, block in zip(roots, layout.groupings):
+            storage.require_shape(root, (*first, *[block.places.shape[1]] * 2), "root")
+        return cls(training, surface, shapes, effects, roots)
+
+    def tests(self, levels: Array, hypotheses: list[Array]) -> list[Outcome]:
+        return Law.tests(self, levels, hypotheses)
+
+    def mean_quantile(self, frame: pd.DataFrame, levels: Array) -> Array:
+        return self._mean_of_some(frame, levels)
+
+    def _sums(self, own: Columns, rows: slice, labels: list[pd.Index]) -> Array:
+        """The effects at these rows, shape (draw, row, mode)."""
+        draws, modes, _ = self.effects.shape
+        sums = (self._of_curves @ own.curves[rows].T).reshape(draws, modes, -1)
+        for k, block in enumerate(self.layout.groupings):
+            codes = own.codes[k][rows]
+            effects = self.effects[..., block.places[codes]]
+            for row in np.flatnonzero(codes < 0):
+                noise = standard_effects(
+                    block.name, labels[k][rows.start + row], draws, effects[0, :, 0].size
+                )
+                own_effects = (self.roots[k] @ noise.reshape(draws, modes, -1, 1))[..., 0]
+                effects[:, :, row] = (
+                    own_effects - own_effects.mean(axis=0) * np.ptp(noise, axis=0).any()
+                )
+            sums += np.einsum("dmra,ra->dmr", effects, own.slopes[k][rows])
+        return sums.swapaxes(1, 2)
+
+    @cached_property
+    def _of_curves(self) -> Array:
+        draws, modes, _ = self.effects.shape
+        size = self.layout.curve_size
+        return self.effects[..., :size].reshape(draws * modes, size).astype(np.float64)
+
+    def _features(self, x: Array, sums: Array) -> Array:
+        return np.concatenate(
+            [np.broadcast_to(x, (len(sums), *x.shape)), sums[..., :1] / self._unit], -1
+        )
+
+    @cached_property
+    def _unit(self) -> float:
+        return float(self.training.scaling.spread / abs(self.shapes[:, 0]).mean())
+
+    def _mean_features(self) -> Array:
+        law = replace(self, effects=self.effects.mean(axis=0, keepdims=True))
+        own = self.layout.columns(self.training.design.frame)
+        return self._features(own.x, law._sums(own, slice(0, None), []))[0]
+
+    def _at_rows(self, frame: pd.DataFrame) -> Callable[[slice], tuple[Array, Array]]:
+        own, labels = self.layout.columns(frame), self.training.design.group_labels(frame)
+
+        def at(rows: slice) -> tuple[Array, Array]:
+            x, sums = own.x[rows], self._sums(own, rows, labels)
+            values = self.surface.values(x) + sums @ self.shapes.T
+            return values, self._features(x, sums) if self._heaps else x
+
+        return at
+
+    def shapes_at(self, levels: Array) -> Array:
+        """Shape (level, mode). Beyond the grid they stay as at its ends."""
+        z = self.surface.z
+        return interpolate.PchipInterpolator(z, self.shapes)(
+            special.logit(levels).clip(z[0], z[-1])
+        )
+
+    def group_effects(self, factor: str, levels: Array) -> tuple[Array, Array]:
+        k = list(self.training.design.factors).index(factor)
+        shapes, back = self.shapes_at(levels), self.layout.whitenings[k]
+        effects = self.effects[..., self.layout.groupings[k].places] @ back.T
+        variances = shapes**2 @ ((back @ self.roots[k]) ** 2).sum(axis=-1)
+        return np.einsum("lm,dmga->dgla", shapes, effects, optimize=True), np.sqrt(variances)
