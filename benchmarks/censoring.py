@@ -21,14 +21,17 @@ set.seed(1)
 sapply(split(d[-1], d$replicate), function(own) {
   fit <- crq(Surv(y, 1 - lost) ~ ., data=own, method="Portnoy")
   found <- try(summary(fit, taus=c(0.1, 0.25, 0.5), alpha=0.1, R=100), silent=TRUE)
-  if (inherits(found, "try-error")) return(rep(NA, 9 * (ncol(own) - 1)))
-  sapply(found, function(level) level$coefficients[, 1:3])
+  found <- try(unlist(lapply(found, function(level) level$coefficients[, 1:3])), silent=TRUE)
+  if (length(found) == 9 * (ncol(own) - 1)) found else rep(NA_real_, 9 * (ncol(own) - 1))
 })
 """
 
 
 def sample(name, replicate):
-    rows, whole = populations.sample(name, ROWS, replicate), populations.table(*populations.POPULATIONS[name])["y"]
+    rows, whole = (
+        populations.sample(name, ROWS, replicate),
+        populations.table(*populations.POPULATIONS[name])["y"],
+    )
     limits = np.quantile(whole, np.random.default_rng([6, replicate]).uniform(0.3, 1, ROWS))
     return rows.assign(y=np.minimum(rows["y"], limits), lost=rows["y"] > limits)
 
@@ -40,7 +43,9 @@ def scores(name, bounds):
 def ours(name, numbers):
     found = []
     for replicate in numbers:
-        fit = pq.fit_regression("y ~ .", sample(name, replicate), censored="lost", random_seed=replicate, **SHORT)
+        fit = pq.fit_regression(
+            "y ~ .", sample(name, replicate), censored="lost", random_seed=replicate, **SHORT
+        )
         found.append(fit.summary(LEVELS)[["mean", "lower", "upper"]].to_numpy().T.reshape(3, 3, -1))
     return scores(name, np.swapaxes(found, 0, 1))
 
@@ -55,13 +60,23 @@ def population(name, numbers):
     own, peer = ours(name, numbers), theirs(name, numbers)
     coverage, _, score = populations.beside_classical(own, peer)
     by_level = dict(zip(LEVELS, own["coverage"].mean(axis=1)))
-    return {"name": name, **by_level, "coverage": coverage, "crq's": peer["coverage"].mean(), "score over crq's": score}
+    return {
+        "name": name,
+        **by_level,
+        "coverage": coverage,
+        "crq's": peer["coverage"].mean(),
+        "score over crq's": score,
+    }
 
 
 def real(numbers):
     table = in_parallel(population, [(name, numbers) for name in NAMES]).set_index("name")
     show("Coverage", table)
-    print(table.mean().round(3).to_dict(), "geometric mean score", stats.gmean(table.iloc[:, -1]).round(3))
+    print(
+        table.mean().round(3).to_dict(),
+        "geometric mean score",
+        stats.gmean(table.iloc[:, -1]).round(3),
+    )
 
 
 def trial(kind, replicate):
@@ -71,11 +86,19 @@ def trial(kind, replicate):
     if kind == "clusters":
         x, z = x[unit], (z + rng.normal(size=60)[unit]) / 2**0.5
     y = x + (1 + x / 2) * law.ppf(stats.norm.cdf(z))
-    limits = {"top code": 4.0, "depends on x": rng.uniform(0.5, 3, 600) * (1 + x), "detection limit": 1.7}.get(kind, rng.uniform(1, 8, 600))
+    limits = {
+        "top code": 4.0,
+        "depends on x": rng.uniform(0.5, 3, 600) * (1 + x),
+        "detection limit": 1.7,
+    }.get(kind, rng.uniform(1, 8, 600))
     options = {"censored": y > limits, "clusters": unit if kind == "clusters" else None}
     seen, levels = np.minimum(y, limits), np.array(LEVELS)
     if kind == "detection limit":
-        seen, levels, options = np.maximum(y, limits), 1 - levels, {"censored": np.where(y < limits, "left", "none")}
+        seen, levels, options = (
+            np.maximum(y, limits),
+            1 - levels,
+            {"censored": np.where(y < limits, "left", "none")},
+        )
     fit = pq.fit_regression("y ~ x", {"x": x, "y": seen}, random_seed=replicate, **SHORT, **options)
     truth = np.column_stack([law.ppf(levels), 1 + law.ppf(levels) / 2])
     return {"kind": kind, **dict(zip(LEVELS, covers(fit.coefficients(levels), truth).mean(axis=1)))}
@@ -83,8 +106,13 @@ def trial(kind, replicate):
 
 def simulated(numbers):
     kinds = "top code", "depends on x", "detection limit", "clusters"
-    runs = in_parallel(trial, [(kind, r + 1000 * k) for kind in kinds for r in numbers for k in range(5)])
-    show("Coverage where the formula is true, by the level's distance from the seen end", runs.groupby("kind").mean())
+    runs = in_parallel(
+        trial, [(kind, r + 1000 * k) for kind in kinds for r in numbers for k in range(5)]
+    )
+    show(
+        "Coverage where the formula is true, by the level's distance from the seen end",
+        runs.groupby("kind").mean(),
+    )
 
 
 if __name__ == "__main__":

@@ -27,13 +27,17 @@ def population(name, numbers):
     found, result = [], {"name": name}
     for replicate in numbers:
         formula, rows, points, _ = flexible.table(name, 0.5, replicate, *ALL)
-        draws = pq.fit_regression(formula, rows, random_seed=replicate, **SHORT).quantile([0.5, 0.9], points)[0]
+        draws = pq.fit_regression(formula, rows, random_seed=replicate, **SHORT).quantile(
+            [0.5, 0.9], points
+        )[0]
         found.append([draws.mean("draw"), *draws.quantile([0.05, 0.95], "draw")])
     for k, level in enumerate((0.5, 0.9)):
         truth = flexible.table(name, level, 0, *ALL)[-1]
         ours = flexible.scores(truth, *np.swapaxes(found, 0, 1)[..., k])
         result[f"covers {level}"] = ours["coverage"]
-        result[f"score {level}"] = ours["interval_score"] / (QGAM[name][str(level)]["interval_score"] if name in QGAM else 1)
+        result[f"score {level}"] = ours["interval_score"] / (
+            QGAM[name][str(level)]["interval_score"] if name in QGAM else 1
+        )
     return result
 
 
@@ -41,7 +45,9 @@ def real(numbers, names=tuple(QGAM)):
     table = in_parallel(population, [(name, numbers) for name in names]).set_index("name")
     show("Real populations; a listed one's score is over qgam's", table)
     covered, scores = table.filter(like="covers").values, table.filter(like="score").values
-    print(f"Coverage {covered.mean():.3f}, least {covered.min():.3f}, score {stats.gmean(scores, None):.3f}")
+    print(
+        f"Coverage {covered.mean():.3f}, least {covered.min():.3f}, score {stats.gmean(scores, None):.3f}"
+    )
 
 
 def others(numbers):
@@ -53,7 +59,14 @@ def simulate(groups, size, law, rng):
     g, x = np.arange(groups * size) % groups, rng.uniform(-1, 1, groups * size)
     effects, w = rng.normal(size=(groups, 2)) @ [[1, 0.2], [0, 0.5]], rng.normal(size=groups)
     centre = x + w[g] + effects[g, 0] + effects[g, 1] * x
-    data = pd.DataFrame({"g": g, "x": x, "w": w[g], "y": centre + (1 + 0.3 * x) * law.rvs(size=len(g), random_state=rng)})
+    data = pd.DataFrame(
+        {
+            "g": g,
+            "x": x,
+            "w": w[g],
+            "y": centre + (1 + 0.3 * x) * law.rvs(size=len(g), random_state=rng),
+        }
+    )
     return data, centre[:, None] + np.outer(1 + 0.3 * x, law.ppf(LEVELS))
 
 
@@ -64,14 +77,24 @@ def trial(size, name, replicate):
     groups, law = (100 if size == 5 else 30), LAWS[name]
     data, truth = simulate(groups, size, law, np.random.default_rng([size, replicate]))
     fit = pq.fit_regression("y ~ x + w + (1 + x | g)", data, random_seed=replicate, **SHORT)
-    slopes = covers(fit.coefficients(LEVELS)[..., 1:], np.column_stack([1 + 0.3 * law.ppf(LEVELS), np.ones(3)]))
+    slopes = covers(
+        fit.coefficients(LEVELS)[..., 1:], np.column_stack([1 + 0.3 * law.ppf(LEVELS), np.ones(3)])
+    )
     rows = covers(fit.quantile(LEVELS, data[:groups]), truth[:groups]).mean(axis=0)
-    return {"rows a group": size, "errors": name, **dict(zip("xw", slopes.mean(axis=0))), **dict(zip(LEVELS, rows))}
+    return {
+        "rows a group": size,
+        "errors": name,
+        **dict(zip("xw", slopes.mean(axis=0))),
+        **dict(zip(LEVELS, rows)),
+    }
 
 
 def simulated(numbers):
     runs = in_parallel(trial, [(size, law, r) for size in (5, 50) for law in LAWS for r in numbers])
-    show("Coverage of two slopes, and of groups' quantiles", runs.groupby(["rows a group", "errors"]).mean())
+    show(
+        "Coverage of two slopes, and of groups' quantiles",
+        runs.groupby(["rows a group", "errors"]).mean(),
+    )
 
 
 TEXTBOOK = {
@@ -104,8 +127,14 @@ def speed(_):
     small, large = (simulate(g, 20, stats.norm(), np.random.default_rng(0))[0] for g in (500, 5000))
     for effects in ("1", "1 + x"):
         formula = f"y ~ x + w + ({effects} | g)"
-        own, plain, fewer = seconds(formula, large), seconds("y ~ x + w", large), seconds(formula, small)
-        print(f"{formula}, 5,000 groups of 20: {own:.1f} s, {own / plain:.1f} times the plain fit, {own / fewer:.1f} times 500 groups")
+        own, plain, fewer = (
+            seconds(formula, large),
+            seconds("y ~ x + w", large),
+            seconds(formula, small),
+        )
+        print(
+            f"{formula}, 5,000 groups of 20: {own:.1f} s, {own / plain:.1f} times the plain fit, {own / fewer:.1f} times 500 groups"
+        )
 
 
 if __name__ == "__main__":

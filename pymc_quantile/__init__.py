@@ -13,6 +13,7 @@ _HOMES = {
     "calibrated.comparison": ["compare_quantiles"],
     "calibrated.transform": ["calibrate"],
     "common.checks": ["ConvergenceWarning"],
+    "common.labels": ["summarize"],
     "distributions.copula": ["copula_pyramid"],
     "distributions.likelihood": ["PyramidLikelihood", "SubstituteLikelihood"],
     "distributions.pyramid": ["QuantilePyramid"],
@@ -32,6 +33,7 @@ _HOMES = {
         "shift_function",
     ],
     "results.extraction": ["posterior"],
+    "results.grouped": ["GroupedQuantiles"],
     "results.posterior": ["QuantilePosterior"],
     "step.method": ["PyramidStep"],
 }
@@ -42,6 +44,7 @@ if TYPE_CHECKING:  # for editors and the API reference
     from pymc_quantile.calibrated.comparison import compare_quantiles as compare_quantiles
     from pymc_quantile.calibrated.transform import calibrate as calibrate
     from pymc_quantile.common.checks import ConvergenceWarning as ConvergenceWarning
+    from pymc_quantile.common.labels import summarize as summarize
     from pymc_quantile.distributions.copula import copula_pyramid as copula_pyramid
     from pymc_quantile.distributions.likelihood import PyramidLikelihood as PyramidLikelihood
     from pymc_quantile.distributions.likelihood import SubstituteLikelihood as SubstituteLikelihood
@@ -64,6 +67,7 @@ if TYPE_CHECKING:  # for editors and the API reference
     from pymc_quantile.results.comparison import plot_shift as plot_shift
     from pymc_quantile.results.comparison import shift_function as shift_function
     from pymc_quantile.results.extraction import posterior as posterior
+    from pymc_quantile.results.grouped import GroupedQuantiles as GroupedQuantiles
     from pymc_quantile.results.posterior import QuantilePosterior as QuantilePosterior
     from pymc_quantile.step.method import PyramidStep as PyramidStep
 

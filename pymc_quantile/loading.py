@@ -10,9 +10,10 @@ from pymc_quantile.common import storage
 
 if TYPE_CHECKING:
     from pymc_quantile.regression.result import QuantileRegression
+    from pymc_quantile.results.grouped import GroupedQuantiles
     from pymc_quantile.results.posterior import QuantilePosterior
 
-Result: TypeAlias = "QuantilePosterior | QuantileRegression"
+Result: TypeAlias = "QuantilePosterior | QuantileRegression | GroupedQuantiles"
 
 
 def load(path: str | os.PathLike[str]) -> Result:
@@ -39,8 +40,10 @@ def _restore(record: storage.Record, *, is_trusted: bool) -> Result:
         from pymc_quantile.regression.saving import from_record
 
         return QuantileRegression._of(from_record(record, is_trusted=is_trusted))
-    from pymc_quantile.results import posterior, saving
+    from pymc_quantile.results import grouped, posterior, saving
 
+    if record.kind == grouped.KIND:
+        return grouped.from_record(record)
     return saving.from_record(record, posterior.QuantilePosterior)
 
 

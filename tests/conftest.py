@@ -84,4 +84,6 @@ def shops():
 @pytest.fixture(scope="session")
 def shops_fit(shops):
     formula = "y ~ bs(np.log(x), df=4) + kind + (1 | shop)"
-    return pq.fit_regression(formula, shops, chains=2, draws=300, random_seed=1, progressbar=False)
+    return pq.fit_regression(
+        formula, shops, method="joint", chains=2, draws=300, random_seed=1, progressbar=False
+    )

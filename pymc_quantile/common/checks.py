@@ -20,6 +20,7 @@ DEFAULT_LEVELS = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)
 INDEPENDENT_OPTIONS = ("draws", "tune", "chains", "cores", "random_seed", "progressbar", "quiet")
 """The options of `pm.sample` that fits with independent draws accept."""
 _IS_QUIET = ContextVar("is_quiet", default=False)
+_PREFIX = ContextVar("prefix", default="")
 _NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 
 
@@ -34,6 +35,10 @@ class ConvergenceWarning(UserWarning):
     """
 
 
+class TooFew(ValueError):
+    """The values or units are too few to fit. A small group is then left out."""
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the first caller outside this package."""
     if _IS_QUIET.get():
@@ -42,7 +47,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(_PREFIX.get() + message, category, stacklevel=level)
 
 
 @contextlib.contextmanager
@@ -53,6 +58,16 @@ def quietly() -> Iterator[None]:
         yield
     finally:
         _IS_QUIET.reset(token)
+
+
+@contextlib.contextmanager
+def prefixed(text: str) -> Iterator[None]:
+    """Start our own warnings with this text, which says what they are about."""
+    token = _PREFIX.set(text)
+    try:
+        yield
+    finally:
+        _PREFIX.reset(token)
 
 
 def as_levels(levels: Column, name: str = "levels", *, closed: bool = False) -> Array:

@@ -46,17 +46,33 @@ def diagnose(draws: xr.DataArray) -> tuple[Array, Array]:
         return az.ess(dataset)["x"].values, az.rhat(dataset)["x"].values
 
 
-def summarize(draws: xr.DataArray, ci_prob: float, independent: bool = False) -> pd.DataFrame:
-    """A row for each entry: mean, sd, the equal-tailed interval, and diagnostics."""
-    tail = (1 - as_probability(ci_prob)) / 2
-    values = flat(draws).reshape(-1, draws[0, 0].size)
-    lower, upper = np.quantile(
-        np.sort(values.T.copy()), [tail, 1 - tail], axis=1
-    )  # sorting is quicker
-    ess, r_hat = (float(len(values)), 1.0) if independent else diagnose(draws)
+def summarize(draws: xr.DataArray, *, ci_prob: float = 0.9) -> pd.DataFrame:
+    """A table of any draws: for each entry its mean, sd and equal-tailed interval.
+
+    Examples
+    --------
+    >>> fit = pq.fit_regression("foodexp ~ income", pq.datasets.engel(), random_seed=1)
+    >>> table = pq.summarize(fit.effect("income", [0.1, 0.9]))
+    """
+    if not isinstance(draws, xr.DataArray) or not set(SAMPLE_DIMS) <= set(draws.dims):
+        raise TypeError(
+            "`draws` must be a DataArray with the dims chain and draw, as our answers are."
+        )
+    tail, first = (1 - as_probability(ci_prob)) / 2, draws.isel(chain=0, draw=0)
+    values = flat(draws).reshape(-1, first.size)
+    # Sorting first is quicker than NumPy's own selection.
+    lower, upper = np.quantile(np.sort(values.T.copy()), [tail, 1 - tail], axis=1)
     columns = {"mean": values.mean(0), "sd": values.std(0), "lower": lower, "upper": upper}
-    index = draws[0, 0].to_series().index
-    return pd.DataFrame(columns | {"ess_bulk": ess, "r_hat": r_hat}, index=index)
+    return pd.DataFrame(columns, first.to_series().index if first.ndim else [draws.name])
+
+
+def with_diagnostics(
+    draws: xr.DataArray, ci_prob: float, independent: bool = False
+) -> pd.DataFrame:
+    """The same with ESS and R-hat, which for independent draws are their number and one."""
+    count = draws.sizes["chain"] * draws.sizes["draw"]
+    ess, r_hat = (float(count), 1.0) if independent else diagnose(draws)
+    return summarize(draws, ci_prob=ci_prob).assign(ess_bulk=ess, r_hat=r_hat)
 
 
 class Diagnostics(NamedTuple):

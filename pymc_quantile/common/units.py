@@ -229,7 +229,7 @@ class Size:
             self._check_design(self.freedom)
         elif self.clusters is not None and self.effective_clusters is not None:
             if self.clusters < 3:
-                raise ValueError(
+                raise checks.TooFew(
                     f"`clusters` has {self.clusters} cluster(s), too few to show how clusters "
                     "differ. Use at least 3, and preferably 30."
                 )

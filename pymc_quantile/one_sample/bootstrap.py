@@ -25,7 +25,9 @@ def bootstrap_knots(
     """
     weights = tally.bins.weight
     ranks = np.append(0, weights.cumsum()) / weights.sum()
-    shares = np.diff(((pad(levels) - ranks[:-1, None]) / np.diff(ranks)[:, None].clip(1e-300)).clip(0, 1))
+    shares = np.diff(
+        ((pad(levels) - ranks[:-1, None]) / np.diff(ranks)[:, None].clip(1e-300)).clip(0, 1)
+    )
     if tally.root is None:
         z = special.logit(_reweighted(tally, shares, levels, draws, rng, clusters))
     else:
@@ -37,7 +39,12 @@ def bootstrap_knots(
 
 
 def _reweighted(
-    tally: Tally, shares: Array, levels: Array, draws: int, rng: np.random.Generator, clusters: Array | None
+    tally: Tally,
+    shares: Array,
+    levels: Array,
+    draws: int,
+    rng: np.random.Generator,
+    clusters: Array | None,
 ) -> Array:
     """A draw gives each independent unit a Dirichlet weight, times its sampling weight.
 
@@ -69,7 +76,9 @@ def sound_levels(tally: Tally) -> tuple[float, float]:
         if tally.by_cluster is not None:
             by_cluster = tally.by_cluster[tally.by_cluster.sum(axis=1) > 0]
             beyond = effective_number(by_cluster[:, order].toarray().cumsum(axis=1))
-            is_sound &= beyond >= clusters_needed(totals / totals[-1] * (size.effective_clusters or 0))
+            is_sound &= beyond >= clusters_needed(
+                totals / totals[-1] * (size.effective_clusters or 0)
+            )
         first = np.append(is_sound, True).argmax()
         before = totals[first - 1] if first else 0.0  # A heap is sound from where it starts.
         tails.append(min(max(before, needed) / totals[-1], 0.5))

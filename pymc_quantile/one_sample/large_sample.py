@@ -5,7 +5,7 @@ import numpy as np
 from pymc_quantile.common import checks
 from pymc_quantile.common.seeds import mixed_seed
 from pymc_quantile.common.types import Column, Levels, Seed
-from pymc_quantile.one_sample.fit import knots_idata, make_result
+from pymc_quantile.one_sample.drawing import knots_idata, make_result
 from pymc_quantile.one_sample.knot_levels import asked_levels, choose_levels
 from pymc_quantile.one_sample.unit_sample import prepare
 from pymc_quantile.pyramid.counts import rank_table

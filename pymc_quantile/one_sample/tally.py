@@ -15,7 +15,7 @@ from pymc_quantile.common.sampling import Sampling
 from pymc_quantile.common.types import Array
 from pymc_quantile.common.units import Size, Units, warn_of_survey_weights
 
-_GROUPS = 4096  # More clusters than this are merged at random, which keeps the groups independent.
+GROUPS = 4096  # More clusters than this are merged at random, which keeps the groups independent.
 
 
 class Tally(NamedTuple):
@@ -48,24 +48,35 @@ def in_time(values: Array, units: Units, is_kept: Array, index: object) -> Units
     if units.time is None and (dates is None or units.is_combined or units.clusters is not None):
         return units
     levels = np.array([0.2, 0.5, 0.8])
-    scores = units.weights[:, None] * (levels - (values[:, None] < weighted_quantiles(values, levels, units.weights)))
+    scores = units.weights[:, None] * (
+        levels - (values[:, None] < weighted_quantiles(values, levels, units.weights))
+    )
     if units.time is None and dates is not None:
         dependence.warn_if_dependent(*dates, scores)
     return units.with_span(scores)
 
 
-def tally_of(values: Array, units: Units, whole: Units | None = None, rows: Array | slice = slice(None)) -> Tally:
+def tally_of(
+    values: Array, units: Units, whole: Units | None = None, rows: Array | slice = slice(None)
+) -> Tally:
     """Of values in memory. They may be some `rows` of the `whole` sample, whose design counts."""
-    found, whole = _in_two_passes(lambda function, *more: [function(values, units, *more)]), whole or units
+    found, whole = (
+        _in_two_passes(lambda function, *more: [function(values, units, *more)]),
+        whole or units,
+    )
     if not whole.is_combined:
         return found
     places = np.searchsorted(found.bins.high, values)
-    by_bin = sparse.csr_array((units.weights / units.weights.sum(), (np.arange(len(values)), places)))
+    by_bin = sparse.csr_array(
+        (units.weights / units.weights.sum(), (np.arange(len(values)), places))
+    )
     sums = whole.scheme.loadings()[:, rows] @ by_bin
     sums = sums if isinstance(sums, np.ndarray) else sums.toarray()
     root = whole.scheme.root(sums - np.outer(sums.sum(axis=1), by_bin.sum(axis=0)))
     size = replace(whole.size, rows=found.size.rows, effective_rows=found.size.effective_rows)
-    return found._replace(root=root, size=size, by_cluster=None if whole.time is not None else found.by_cluster)
+    return found._replace(
+        root=root, size=size, by_cluster=None if whole.time is not None else found.by_cluster
+    )
 
 
 def _in_two_passes(over_parts: Callable[..., list[Any]]) -> Tally:
@@ -135,5 +146,5 @@ def _fill(values: Array, units: Units, marks: Array) -> tuple[Any, ...]:
     parts = units.counts, weights, weights**2 / units.counts
     by_cluster = None
     if units.clusters is not None:
-        by_cluster = sparse.csr_array((weights, (units.clusters % _GROUPS, own)), (_GROUPS, size))
+        by_cluster = sparse.csr_array((weights, (units.clusters % GROUPS, own)), (GROUPS, size))
     return low, high, np.array([np.bincount(own, part, size) for part in parts]), by_cluster

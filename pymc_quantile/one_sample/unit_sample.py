@@ -148,7 +148,7 @@ def _bounds(values: Array, lower: float | None, upper: float | None) -> tuple[fl
 
 def _require_spread(events: SortedSample) -> None:
     if not len(events.values) or events.values[0] == events.values[-1]:
-        raise ValueError(
+        raise checks.TooFew(
             "`y` is constant, or has one value, so it shows nothing of the spread. "
             "It needs at least two different uncensored values."
         )

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from pymc_quantile.common.checks import warn
 from pymc_quantile.common.inference_data import groups_of, make_idata
 from pymc_quantile.common.types import Array, Column, Levels, Seed, Table, Trace
 from pymc_quantile.regression import adequacy, pointwise
+from pymc_quantile.regression.data import new_groups
 from pymc_quantile.regression.data.law import Combine, Law, log_density
 from pymc_quantile.regression.data.training import Training
 from pymc_quantile.regression.report import Fit
@@ -23,6 +24,7 @@ _FREE_TERMS = 10**7  # pointwise log-likelihoods, or 80 MB, which `.idata` gains
 _MOST_TERMS = 5 * 10**7  # LOO thins the draws to keep within these,
 _FEWEST_LOO_DRAWS = 200  # but no further than this.
 _ALL = "(all)"
+Groups = Literal["own", "typical", "population"]
 
 
 class Answers:
@@ -141,8 +143,14 @@ class Answers:
         with checks.quietly():
             return np.append(np.ones(int(design.intercept), bool), design.matrix(frame).any(axis=0))
 
-    def _rows(self, data: Table | None) -> tuple[pd.DataFrame, pd.Index]:
+    def _rows(self, data: Table | None, groups: Groups = "own") -> tuple[pd.DataFrame, pd.Index]:
         design = self.training.design
+        checks.require_choice(groups, "groups", ("own", "typical", "population"))
+        if groups != "own" and design.factors:
+            frame = new_groups.typical_rows(design, data)
+            return frame, self._rows(None)[1] if data is None else getattr(
+                data, "index", frame.index
+            )
         if data is None:
             self.training.require_rows("An answer without `data`", "Pass the rows as `data`.")
             index = self.training.index
@@ -208,24 +216,44 @@ class Answers:
 
         Robust draws are independent, so their ESS is their number, and their R-hat is one.
         """
-        return labels.summarize(self.coefficients(levels), ci_prob, self._fit.has_independent_draws)
+        return labels.with_diagnostics(
+            self.coefficients(levels), ci_prob, self._fit.has_independent_draws
+        )
 
-    def quantile(self, levels: Levels | None = None, data: Table | None = None) -> xr.DataArray:
-        """Conditional quantiles, with dims (chain, draw, obs, level). They never cross."""
+    def quantile(
+        self, levels: Levels | None = None, data: Table | None = None, *, groups: Groups = "own"
+    ) -> xr.DataArray:
+        """Conditional quantiles, with dims (chain, draw, obs, level). They never cross.
+
+        With varying effects, `groups` says whose: each row's "own" group's, whether seen or new;
+        those of a "typical" group, whose effects are zero; or the "population"'s, all groups mixed.
+        """
         _refuse_swap("quantile(levels, data)", levels, data)
-        frame, index = self._rows(data)
+        frame, index = self._rows(data, groups)
         own = self._levels(levels, self._terms_at(frame))
-        values = self._fit.quantile(frame, own)
+        values = (
+            new_groups.mixed_quantile(self._fit, frame, own)
+            if self._mixes(groups)
+            else self._fit.quantile(frame, own)
+        )
         warn_of_hidden_values(self.training, values.mean(axis=0))
         return self._label(values, "quantile", obs=index, level=own)
 
-    def predict(self, data: Table | None = None, levels: Levels | None = None) -> pd.DataFrame:
+    def predict(
+        self, data: Table | None = None, levels: Levels | None = None, *, groups: Groups = "own"
+    ) -> pd.DataFrame:
         """Posterior mean quantiles: a row for each row of `data`, and a column for each level."""
         _refuse_swap("predict(data, levels)", levels, data)
-        own, (frame, index) = self._levels(levels, False), self._rows(data)
-        values = self._fit.mean_quantile(frame, own)
+        own, (frame, index) = self._levels(levels, False), self._rows(data, groups)
+        if self._mixes(groups):
+            values = new_groups.mixed_quantile(self._thinned(100)[0], frame, own).mean(axis=0)
+        else:
+            values = self._fit.mean_quantile(frame, own)
         warn_of_hidden_values(self.training, values)
         return pd.DataFrame(values, index, pd.Index(own, name="level"))
+
+    def _mixes(self, groups: Groups) -> bool:
+        return groups == "population" and bool(self.training.design.factors)
 
     def _at_values(self, name: str, y: Column, data: Table | None, how: Combine) -> xr.DataArray:
         _refuse_swap(f"{name}(y, data)", y, data)

@@ -1,5 +1,6 @@
 """The plot methods of `QuantileRegression`."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
@@ -9,13 +10,16 @@ import pandas as pd
 
 from pymc_quantile.common import bands, calibration
 from pymc_quantile.common.checks import quietly, require_choice
-from pymc_quantile.common.types import Array, Axes, Levels
+from pymc_quantile.common.labels import summarize
+from pymc_quantile.common.types import Array, Axes, Levels, Table
 from pymc_quantile.regression import adequacy
-from pymc_quantile.regression.answers import Answers
+from pymc_quantile.regression.questions import Questions
+
+_NAMED_GROUPS = 40
 
 
 def plot_coefficients(
-    self: Answers,
+    self: Questions,
     levels: Levels | None = None,
     *,
     terms: str | Sequence[str] | None = None,
@@ -44,10 +48,7 @@ def plot_coefficients(
         raise ValueError(
             f"`ax` has {len(panels)} Axes for {len(chosen)} terms. Add Axes, or choose `terms`."
         )
-    if levels is None:
-        least = max(0.02, min(self._fit.least_level, 0.25))
-        levels = np.unique(bands.level_grid(self.reach).clip(1.001 * least, 1 - 1.001 * least))
-    own = self._levels(levels, np.isin(self.terms, chosen))
+    own = self._levels(_sound_grid(self) if levels is None else levels, np.isin(self.terms, chosen))
     with quietly():
         draws = self.coefficients(own)
     for panel, term in zip(panels, chosen):
@@ -69,7 +70,95 @@ def plot_coefficients(
     return ax
 
 
-def _least_squares(fit: Answers) -> Array:
+def _sound_grid(fit: Questions) -> Array:
+    least = 1.001 * max(0.02, min(fit._fit.least_level, 0.25))
+    return np.unique(
+        bands.level_grid(fit.reach).clip(max(least, fit.reach[0]), min(1 - least, fit.reach[1]))
+    )
+
+
+def _line_of(level: float) -> dict[str, Any]:
+    from matplotlib import colormaps
+
+    return {"color": colormaps["viridis"](0.9 * level), "label": f"{level:g}"}
+
+
+def plot_effect(
+    self: Questions,
+    variable: str,
+    levels: Levels | None = None,
+    *,
+    values: Sequence[object] | None = None,
+    data: Table | None = None,
+    ax: "Axes | None" = None,
+    **style: Any,
+) -> Axes:
+    """`effect` against the level, with a band for each contrast. Options as for `plot_coefficients`."""
+    draws = self.effect(
+        variable, _sound_grid(self) if levels is None else levels, values=values, data=data
+    )
+    panel, names = (
+        bands.get_axes(ax),
+        ("Level", f"Effect of {variable} on {self.training.design.response}"),
+    )
+    if "contrast" in draws.dims:
+        for name in draws["contrast"].values:
+            bands.plot_band(draws.sel(contrast=name), *names, ax=panel, **{"label": name} | style)
+        panel.legend(frameon=False)
+    else:
+        bands.plot_band(draws, *names, ax=panel, **style)
+    panel.axhline(0, **bands.REFERENCE)
+    return panel
+
+
+def plot_curve(
+    self: Questions, x: str, levels: Levels | None = None, *, ax: "Axes | None" = None, **style: Any
+) -> Axes:
+    """`curve` with bands: by default the median's for each `by`, or else those of three levels."""
+    draws, panel = self.curve(x, (0.1, 0.5, 0.9) if levels is None else levels), bands.get_axes(ax)
+    names = x, f"Change in {self.training.design.response}"
+    if "by" not in draws.dims:
+        for level in draws["level"].values:
+            bands.plot_band(draws.sel(level=level), *names, ax=panel, **_line_of(level) | style)
+    else:
+        for by, level in itertools.product(
+            draws["by"].values, [0.5] if levels is None else draws["level"].values
+        ):
+            line: dict[str, Any] = {"label": f"{by}, {level:g}"}
+            bands.plot_band(draws.sel(by=by, level=level), *names, ax=panel, **line | style)
+    panel.legend(title="Level" if "by" not in draws.dims else "Curve, level", frameon=False)
+    return panel
+
+
+def plot_groups(
+    self: Questions,
+    factor: str | None = None,
+    level: float = 0.5,
+    *,
+    term: str | None = None,
+    ci_prob: float = 0.9,
+    ax: "Axes | None" = None,
+    **style: Any,
+) -> Axes:
+    """The groups' effects on one `term` at one level, in order, each with its interval."""
+    draws = self.group_effects(factor, level).isel(level=0)
+    term = str(draws["term"].values[0]) if term is None else term
+    require_choice(term, "term", tuple(draws["term"].values.tolist()))
+    table, panel = (
+        summarize(draws.sel(term=term), ci_prob=ci_prob).sort_values("mean"),
+        bands.get_axes(ax),
+    )
+    places = np.arange(len(table))
+    (points,) = panel.plot(table["mean"], places, "o", **style)
+    panel.hlines(places, table["lower"], table["upper"], color=points.get_color(), alpha=0.5)
+    panel.axvline(0, **bands.REFERENCE)
+    is_named = len(table) <= _NAMED_GROUPS
+    panel.set_yticks(places if is_named else [], table.index if is_named else [], fontsize="small")
+    panel.set(xlabel=f"Group's effect on {term}, at level {level:g}")
+    return panel
+
+
+def _least_squares(fit: Questions) -> Array:
     data = fit.training
     data.require_rows("The least-squares line")
     if data.sides.any():
@@ -80,7 +169,7 @@ def _least_squares(fit: Answers) -> Array:
 
 
 def plot_quantiles(
-    self: Answers,
+    self: Questions,
     x: str | None = None,
     levels: Levels | None = None,
     *,
@@ -91,33 +180,27 @@ def plot_quantiles(
     """Fitted quantile curves with bands, over the data, along the numeric column `x`.
 
     Other columns are held at their median or commonest value, or as given in the dict `at`.
-    Random intercepts are those of a new group.
+    Varying effects are those of a new group.
     """
-    from matplotlib import colormaps
-
     design = self.training.design
     numeric = [name for name in design.columns if design.frame[name].dtype.kind == "f"]
     numeric = [name for name in numeric if name not in design.only_groups]
     x = numeric[0] if x is None and numeric else x
     require_choice(x, "x", tuple(numeric))
-    held = {
-        name: column.quantile(0.5, interpolation="nearest") if name in numeric else column.mode()[0]
-        for name, column in design.frame[design.columns].items()
-    }
-    held |= dict.fromkeys(design.only_groups, "(new group)")
+    held = self._held() | dict.fromkeys(design.only_groups, "(new group)")
     grid = np.linspace(design.frame[x].min(), design.frame[x].max(), 100)
     draws = self.quantile(levels, pd.DataFrame(held | dict(at or {}) | {x: grid}))
     draws, panel = draws.assign_coords(obs=grid), bands.get_axes(ax)
     alpha = min(1, 30 / len(design.y) ** 0.5)
     panel.scatter(design.frame[x], design.y, s=8, color="0.55", linewidth=0, alpha=alpha)
     for level in np.sort(draws["level"].values)[::-1]:
-        line = {"color": colormaps["viridis"](0.9 * level), "label": f"{level:g}"} | style
+        line = _line_of(level) | style
         bands.plot_band(draws.sel(level=level), str(x), design.response, ax=panel, **line)
     panel.legend(title="Level", frameon=False)
     return panel
 
 
-def plot_calibration(self: Answers, along: str | None = None, **style: Any) -> Axes:
+def plot_calibration(self: Questions, along: str | None = None, **style: Any) -> Axes:
     """How often the training responses fall below each fitted quantile, against chance.
 
     There is a line for each fifth of the rows `along` a numeric column, or "the fitted median". A

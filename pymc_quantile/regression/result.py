@@ -7,13 +7,13 @@ from pymc_quantile.common import storage
 from pymc_quantile.common.inference_data import groups_of
 from pymc_quantile.common.types import Array, Trace
 from pymc_quantile.regression import plots, saving
-from pymc_quantile.regression.answers import Answers
 from pymc_quantile.regression.data.training import Training
+from pymc_quantile.regression.questions import Questions
 from pymc_quantile.regression.report import Fit
 from pymc_quantile.regression.robust.surface import Surface
 
 
-class QuantileRegression(Answers):
+class QuantileRegression(Questions):
     """Draws of every conditional quantile, from `fit_regression`.
 
     Methods return DataArrays in the data's units, with dims (chain, draw, ...). Their `data` is a
@@ -22,7 +22,7 @@ class QuantileRegression(Answers):
     Attributes
     ----------
     idata
-        The draws, for ArviZ. `coefficient` is in the data's units, as are random intercepts; the
+        The draws, for ArviZ. `coefficient` is in the data's units, as are the groups' effects; the
         other parameters describe the standardised data.
 
     Examples
@@ -46,6 +46,9 @@ class QuantileRegression(Answers):
         return result
 
     plot_coefficients = plots.plot_coefficients
+    plot_effect = plots.plot_effect
+    plot_curve = plots.plot_curve
+    plot_groups = plots.plot_groups
     plot_quantiles = plots.plot_quantiles
     plot_calibration = plots.plot_calibration
 

@@ -40,7 +40,7 @@ def to_record(law: Law, idata: Trace, description: dict[str, str]) -> storage.Re
     settings |= {"description": description, "whole": training.whole and asdict(training.whole)}
     arrays |= asdict(training.scaling) | {"first_rows": training.design.x[:_CHECKED_ROWS]}
     arrays |= {n: getattr(training, n) for n in _COLUMNS if getattr(training, n) is not None}
-    settings["span"] = training.span
+    settings |= {"span": training.span, "named": training.named}
     if training.replicates is not None:
         arrays["replicates"] = training.replicates
     if training.index is not None:
@@ -112,7 +112,17 @@ def _training(design: Design, settings: Settings, arrays: dict[str, Array]) -> T
     index = index_from_plain(settings["index"], arrays) if "index" in settings else None
     if index is not None and len(index) != size:
         raise ValueError("its index does not match its rows")
-    training = Training(design, scaling, lower, upper, weights, whole=whole, index=index, **sampled)
+    training = Training(
+        design,
+        scaling,
+        lower,
+        upper,
+        weights,
+        whole=whole,
+        index=index,
+        named=settings.get("named"),
+        **sampled,
+    )
     for name in ("clusters", "strata"):
         if sampled[name] is not None and not np.array_equal(
             sampled[name], pd.factorize(sampled[name])[0]

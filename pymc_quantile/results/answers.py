@@ -34,6 +34,7 @@ class Answers:
     sampled_levels: Array | None = None  # if `draws` has more knots than were sampled
     drift: Drift | None = None  # of the fit check, where the location varies by row
     sound: tuple[float, float] = (0.0, 1.0)  # the levels with enough units beyond them
+    pairing: str | None = None  # is shared by results whose draws go together
 
     def __repr__(self) -> str:
         return display.as_text("QuantilePosterior", self.description)
@@ -75,7 +76,7 @@ class Answers:
 
     def summary(self, levels: Levels | None = None, *, ci_prob: float = 0.9) -> pd.DataFrame:
         """For each level: mean, sd, the equal-tailed interval (`lower`, `upper`), ESS and R-hat."""
-        return labels.summarize(self.quantile(levels), ci_prob)
+        return labels.with_diagnostics(self.quantile(levels), ci_prob)
 
     def mean(self) -> xr.DataArray:
         """The distribution's mean, tails included. Raises if a tail is too heavy for one."""

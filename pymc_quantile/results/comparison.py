@@ -24,7 +24,9 @@ def _pair(
     shapes = [tuple(len(fit.axes[dim]) for dim in labels.SAMPLE_DIMS) for fit in (first, second)]
     chains, draws = np.min(shapes, axis=0)
     one, other = (np.arange(c * d).reshape(c, d)[:chains, :draws] for c, d in shapes)
-    if first.idata is not second.idata:
+    if first.idata is not second.idata and (
+        first.pairing is None or first.pairing != second.pairing
+    ):
         # Two of a user's own runs with one seed move in step, and would hide their uncertainty.
         other = np.roll(other, draws // 2, axis=1)
     axes = {"chain": first.axes["chain"][:chains], "draw": first.axes["draw"][:draws]}
@@ -40,8 +42,8 @@ def _as_draws_of(fit: QuantilePosterior, index: Array, values: Array) -> Array:
 def shift_function(first: QuantilePosterior, second: QuantilePosterior, x: Column) -> xr.DataArray:
     """Doksum's shift, `Q2(F1(x)) - x`: what must be added at x to turn the first into the second.
 
-    It has dims (chain, draw, x). Two posteriors from one `idata` keep their joint draws; others
-    are taken as independent.
+    It has dims (chain, draw, x). Two posteriors from one fit keep their joint draws; others are
+    taken as independent.
 
     Examples
     --------

@@ -51,6 +51,7 @@ def to_record(fit: Answers) -> storage.Record:
         "default_levels": fit.default_levels,
         "reach": fit.reach,
         "sound": fit.sound,
+        "pairing": fit.pairing,
         "drift_along": fit.drift and fit.drift.along,
     }
     return storage.Record(KIND, fit.idata, settings, arrays)
@@ -97,6 +98,7 @@ def from_record(record: storage.Record, cls: type[Result]) -> Result:
         storage.require_levels(arrays.get("sampled_levels", levels)),
         drift,
         (least, most),
+        settings.get("pairing"),
     )
     quantiles = result.draws.quantile(np.array([1e-3, 0.5, 1 - 1e-3]))
     if not np.all(np.diff(quantiles) >= 0):

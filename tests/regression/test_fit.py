@@ -171,7 +171,9 @@ def test_many_random_intercepts_match_generalised_least_squares(groups, rows, sd
     x = np.column_stack([np.ones(rows), rng.normal(size=groups)[group]])
     y = x.sum(axis=1) + rng.normal(0, sd, groups)[group] + rng.normal(size=rows)
     data = {"x": x[:, 1], "group": group, "y": y}
-    fit = pq.fit_regression("y ~ x + (1 | group)", data, **(SHORT | {"draws": 1000, "tune": 400}))
+    fit = pq.fit_regression(
+        "y ~ x + (1 | group)", data, method="joint", **(SHORT | {"draws": 1000, "tune": 400})
+    )
     slope = fit.summary([0.5]).loc[0.5, "x"]
     weighted = np.linalg.solve(np.eye(rows) + sd**2 * np.equal.outer(group, group), x).T
     covariance = np.linalg.inv(weighted @ x)
@@ -264,8 +266,6 @@ def test_bad_new_rows(change, message, shops, shops_fit):
         ("twice ~ x", "exactly"),
         ("y ~ np.log(x - x)", r"`np.log\(x - x\)` is NaN or infinite"),
         ("y ~ C(text)", "limit is 200"),
-        ("y ~ 0 + x + (1 | shop)", "without an intercept.*random intercepts"),
-        ("y ~ (x | shop)", "Only random intercepts"),
         ("y ~ unknown(x)", "not defined"),
         ("y ~ x +", "Cannot read"),
         ("x", "no response"),
@@ -336,7 +336,7 @@ def test_a_default_run_that_falls_short_is_repeated(monkeypatch):
         ("y ~ x", {"tune": 5}, "robust, the default"),
         ("y ~ x", {"resolution": 0.001}, "robust, the default"),
         ("y ~ 0 + x", {}, "robust, the only one for a formula without an intercept"),
-        ("y ~ x + (1 | shop)", {}, "joint, the only one for random intercepts"),
+        ("y ~ x + (1 | shop)", {}, "robust, the default"),
         ("y ~ x", {"idata_kwargs": {"log_likelihood": True}}, "robust, the default"),
         ("y ~ x", {"resolution": 2}, "joint, the only one for a coarse `resolution`"),
     ],
@@ -351,10 +351,7 @@ def test_auto_says_which_method_ran_and_why(formula, options, expected, shops):
     [
         ({"method": "robust", "slopes": "constant"}, 'cannot take slopes="constant"'),
         ({"method": "joint", "clusters": "shop"}, "cannot take `clusters`"),
-        (
-            {"sampling_weights": "x", "censored": np.arange(300) < 9},
-            "`sampling_weights`.*`censored`",
-        ),
+        ({"sampling_weights": "x", "slopes": "constant"}, "`sampling_weights`.*constant"),
         ({"method": "exact"}, "`method` must be one of"),
         ({"draws": 0}, "`draws` must be"),
     ],
@@ -393,16 +390,16 @@ def test_loo_compares_fits_whatever_rounding_each_took(rng, method):
         assert mean == pytest.approx(-stats.norm(0, 0.4).entropy(), abs=4 * (0.5 / 600) ** 0.5)
 
 
-def test_what_censoring_hides_is_beyond_reach(rng):
+def test_what_censoring_hides_is_beyond_reach(rng, method):
     x, noise = rng.normal(size=(2, 300))
     flat = {"x": x, "y": noise.clip(None, -0.25)}
-    fit = pq.fit_regression("y ~ x", flat, censored=noise > -0.25, **SHORT)
+    fit = pq.fit_regression("y ~ x", flat, censored=noise > -0.25, method=method, **SHORT)
     assert fit.reach[1] == pytest.approx(stats.norm.cdf(-0.25), abs=0.12)
     with pytest.warns(UserWarning, match="extrapolated"):
         fit.coefficients(0.95)
     assert fit.plot_calibration().lines[-1].get_xdata().max() < fit.reach[1]
     steep = {"x": x, "y": (3 * x + noise).clip(None, 1)}
-    fit = pq.fit_regression("y ~ x", steep, censored=steep["y"] == 1, **SHORT)
+    fit = pq.fit_regression("y ~ x", steep, censored=steep["y"] == 1, method=method, **SHORT)
     with pytest.warns(UserWarning, match="censoring hid"):
         fit.predict({"x": [2.0]}, 0.5)
 

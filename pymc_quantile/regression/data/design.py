@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import re
 from collections.abc import Mapping, Sequence
 from importlib import import_module
 from types import MappingProxyType, ModuleType
@@ -79,6 +80,10 @@ class Design:
         """The coefficients' names, with any intercept first."""
         return ["Intercept"] * self.intercept + self.slopes
 
+    @property
+    def response_columns(self) -> list[str]:
+        return self._response.code.columns
+
     def response_of(self, frame: pd.DataFrame) -> Array:
         """The left side's values."""
         value = self._response(frame)
@@ -129,6 +134,30 @@ class Design:
     def only_groups(self) -> set[str]:
         """The columns that label groups and enter no term."""
         return set().union(*self.grouping) - {n for code in self._codes for n in code.columns}
+
+    def terms_of(self, column: str) -> list[str]:
+        """The terms that this column enters."""
+        used = {f.name for f in self._factors if column in f.evaluate.code.columns}
+        pattern = "|".join(map(re.escape, used))
+        return [t for t in self.slopes if used and re.search(rf"(^|:)({pattern})($|:|\[)", t)]
+
+    def step_in(self, column: str) -> str | None:
+        """A factor that changes with this column, but only by jumps."""
+        frame = self.rows(np.linspace(0, len(self.frame) - 1, 500).astype(int))
+        moved = frame.assign(**{column: frame[column] * (1 + 1e-7) + 1e-9 * frame[column].std()})
+        for factor in self._factors:
+            if factor.evaluate.code.columns == [column] and factor.is_row_wise:
+                here, there = factor.values(frame), factor.values(moved)
+                if factor.categories or not np.any(
+                    (here != there) & (np.abs(there - here) < 0.01 * np.ptp(here, axis=0))
+                ):
+                    return factor.name
+        return None
+
+    def is_categorical(self, column: str) -> bool:
+        """Whether it holds categories, or numbers that a term takes for them."""
+        labels = {name for code in self._codes for name in code.label_columns}
+        return column in labels or self.frame[column].dtype.kind != "f"
 
     def learning_terms(self) -> list[str]:
         """The factors, and the response, whose value for a row depends on the other rows."""

@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import sparse, special
 
 from pymc_quantile.common.hypotheses import Outcome, wald
 from pymc_quantile.common.types import Array, Settings
@@ -29,6 +29,17 @@ class Plain(NamedTuple):
 
     settings: Settings
     arrays: dict[str, Array]
+
+
+class Linear(NamedTuple):
+    """A part of some rows' quantiles: `columns` (row, column) times coefficients that vary by level.
+
+    Those are `shapes` (level, mode) times `draws` (draw, mode, column).
+    """
+
+    columns: "Array | sparse.sparray"
+    draws: Array
+    shapes: Array
 
 
 class Law(ABC):
@@ -81,8 +92,24 @@ class Law(ABC):
         draws, clusters = self.coefficients(levels), self.training.size.units
         return [wald(draws, own, clusters) for own in hypotheses]
 
+    def linear(self, frame: pd.DataFrame, levels: Array) -> list[Linear]:
+        """Parts that add up to the quantiles, before any sorting. A new group has no effect."""
+        design = self.training.design
+        x = design.matrix(frame)
+        columns = np.column_stack([np.ones((len(x), int(design.intercept))), x])
+        return [Linear(columns, self.coefficients(levels), np.eye(len(levels)))]
+
+    def bends(self, variable: str, levels: Array) -> Array | None:
+        """Draws (draw, level, summary) that are zero if this column's curves are straight."""
+        return None
+
+    @property
+    def cuts(self) -> Array:
+        """The values at which the CDF jumps, or just before it does."""
+        return np.zeros(0)
+
     def group_effects(self, factor: str, levels: Array) -> tuple[Array, Array]:
-        """The effects (draw, group, level, term) under this factor, and their sds (draw, level, term)."""
+        """This factor's effects (draw, group, level, term), and their sds (draw, level, term)."""
         raise ValueError(f"The fit has no groups of `{factor}`.")
 
     def for_scoring(self) -> "Law":

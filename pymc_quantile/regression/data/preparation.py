@@ -67,6 +67,7 @@ def prepare(reader: Reader, rows: Rows) -> Prepared:
     if widths is not None or half.any():
         description["ties"] = f"response rounded to a resolution of {width:g} ({source})"
     training = Training.of(design, scaling, *_intervals(y, half, sides), units, rows.index)
+    training = replace(training, named=rows.named)
     if units.time is not None:
         residuals = y - scaling.basis(design.x) @ scaling.plane
         training = training.sampled_as(units.with_span(training.scores(residuals)))

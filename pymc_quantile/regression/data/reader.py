@@ -62,6 +62,7 @@ class Rows(NamedTuple):
     sides: Array
     widths: Array | None
     dropped: Dropped
+    named: dict[str, list[str]]
 
 
 @dataclass(frozen=True)
@@ -118,7 +119,8 @@ class Reader:
         index = data.index if isinstance(data, pd.DataFrame) else pd.RangeIndex(size)
         if not is_kept.all():
             frame = frames.without_unused(frame[kept])
-        return Rows(frame, index[kept], units, sides, widths, dropped)
+        named = self.options.sampling.names(frames.column_names(data))
+        return Rows(frame, index[kept], units, sides, widths, dropped, named)
 
     def _columns(self, data: Table) -> pd.DataFrame:
         """The formula's columns, with their missing values."""

@@ -36,6 +36,7 @@ class Training:
     time: Array | None = None
     replicates: Array | None = None
     span: float | None = None
+    named: dict[str, list[str]] | None = None  # the columns that the design's arguments named
 
     @classmethod
     def of(

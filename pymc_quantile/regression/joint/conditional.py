@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import special
+from scipy import sparse, special
 
 from pymc_quantile.common import labels
 from pymc_quantile.common.types import Array
-from pymc_quantile.regression.data.law import Combine, Law, Plain, by_blocks_of_rows
+from pymc_quantile.regression.data.law import Combine, Law, Linear, Plain, by_blocks_of_rows
 from pymc_quantile.regression.data.new_groups import POPULATION, standard_effects
 from pymc_quantile.regression.data.training import Training
 from pymc_quantile.regression.joint import curves
@@ -83,6 +83,17 @@ class Conditional(Law):
         sigma = self._draws(f"1|{factor}_sigma")
         draws = sigma * standard_effects(factor, group, len(sigma), 1)[:, 0]
         return draws if group in POPULATION else draws - draws.mean()
+
+    def linear(self, frame: pd.DataFrame, levels: Array) -> list[Linear]:
+        codes, count = self.training.design.group_codes(frame), self._intercepts.shape[1]
+        rows = np.arange(len(codes)).repeat(codes.shape[1])
+        columns = sparse.csr_array(
+            (np.ones(codes.size), (rows, codes.ravel() % count)), (len(codes), count)
+        )
+        return [
+            *super().linear(frame, levels),
+            Linear(columns, self._intercepts[:, None], np.ones((len(levels), 1))),
+        ]
 
     def group_effects(self, factor: str, levels: Array) -> tuple[Array, Array]:
         own = (self._draws(name)[..., None, None] for name in (f"1|{factor}", f"1|{factor}_sigma"))

@@ -8,16 +8,18 @@ from typing import Self
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import interpolate, special
+from scipy import interpolate, sparse, special
 
 from pymc_quantile.common import storage
 from pymc_quantile.common.hypotheses import Outcome
 from pymc_quantile.common.types import Array
-from pymc_quantile.regression.data.law import Law, Plain
+from pymc_quantile.regression.data.law import Law, Linear, Plain
 from pymc_quantile.regression.data.new_groups import standard_effects
 from pymc_quantile.regression.data.training import Training
-from pymc_quantile.regression.mixed.layout import Columns, Layout
+from pymc_quantile.regression.mixed.layout import Columns, Layout, indicators
 from pymc_quantile.regression.robust.conditional import RobustLaw
+
+_TESTED_WAVES = 3
 
 
 @dataclass(frozen=True)
@@ -116,6 +118,31 @@ class MixedLaw(RobustLaw):
         return interpolate.PchipInterpolator(z, self.shapes)(
             special.logit(levels).clip(z[0], z[-1])
         )
+
+    def linear(self, frame: pd.DataFrame, levels: Array) -> list[Linear]:
+        own, groupings = self.layout.columns(frame), self.layout.groupings
+        of_groups = [
+            indicators(c, z, len(b.places)) for c, z, b in zip(own.codes, own.slopes, groupings)
+        ]
+        columns = sparse.hstack([own.curves, *of_groups], "csr") if of_groups else own.curves
+        return [
+            *super().linear(frame, levels),
+            Linear(columns, self.effects, self.shapes_at(levels)),
+        ]
+
+    def bends(self, variable: str, levels: Array) -> Array | None:
+        """A curve's parts along its few slowest waves."""
+        design, found = self.training.design, []
+        for smooth in (
+            own for own in design.smooths if variable in (own.code.name, *own.code.columns)
+        ):
+            evaluate = design.curves[smooth.code.name]
+            columns, curve = evaluate(design.frame), evaluate.transform
+            for owner in np.unique(curve.owner):
+                waves = columns[:, (curve.owner == owner) & (curve.part == 1)][:, :_TESTED_WAVES]
+                effects = self.effects[..., self.layout.curve_places[smooth.code.name]]
+                found.append(self.shapes_at(levels) @ effects @ (columns.T @ waves))
+        return np.concatenate(found, axis=-1) if found else None
 
     def group_effects(self, factor: str, levels: Array) -> tuple[Array, Array]:
         k = list(self.training.design.factors).index(factor)

@@ -9,6 +9,10 @@ from pymc_quantile.regression.robust.linearised import Planes
 from pymc_quantile.regression.robust.normal import normal_draws
 from pymc_quantile.regression.robust.pooling import pooled
 
+# Real effects are not quite normal, nor are their variances known. On samples from real populations
+# that leaves the sds this much too small: for groups alone, and with curves.
+_UNSEEN = (1.04, 1.12)
+
 
 def draw(solver: Solver, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """The planes (draw, level, term) and the effects (draw, mode, effect).
@@ -43,8 +47,10 @@ def draw(solver: Solver, count: int, rng: np.random.Generator) -> tuple[Array, A
         (*posterior.inner.shape[:3], count), np.float32
     )
     moves = system.joined(posterior, border, inner).transpose(2, 0, 1)
+    moves *= _UNSEEN[bool(len(solver.mixes))]
     effects = moves[..., terms:].astype(np.float32, order="C")
     effects += solver.mean[:, terms:].astype(np.float32)
+    effects[..., : len(solver.mixes)] = effects[..., : len(solver.mixes)] @ solver.mixes.T
     return planes + rest + modes.shapes @ moves[..., :terms], effects
 
 

@@ -15,9 +15,9 @@ from scipy import special
 from pymc_quantile.common.check_loss import weighted_quantiles
 from pymc_quantile.common.types import Array
 
-COUNT = 4
+COUNT = 5
 _OUTERMOST = 0.025  # Beyond this level, a few rows a group are nothing like a normal score.
-_NUGGET = 0.04  # of each level's variance, so that no mode rests on fine detail of the density
+_NUGGET = 0.3  # of each level's variance, so that no mode rests on fine detail of the density
 _WINDOW = 0.6  # in normal scores, over which the log of the sparsity is smoothed
 _STEEPEST = 25.0  # ratio of the median sparsity to the least, which a heap would make infinite
 
@@ -58,9 +58,8 @@ class Modes(NamedTuple):
         rises = np.exp(fits @ logs)
         scale = np.append(0, np.cumsum((rises[1:] + rises[:-1]) / 2 * np.diff(z)))
         scale -= scale[len(z) // 2]
-        shapes = np.column_stack(
-            [np.ones(len(z)), scale[:, None] * z.clip(-2, 2)[:, None] ** np.arange(COUNT - 1)]
-        )
+        tilts = rises[:, None] * np.cos(np.pi * np.outer(levels, np.arange(2, COUNT)))
+        shapes = np.column_stack([np.ones(len(z)), scale, tilts])
         inner, readers = np.minimum(levels, 1 - levels) >= _OUTERMOST - 1e-9, np.zeros_like(shapes)
         own = noise[np.ix_(inner, inner)]
         readers[inner] = np.linalg.solve(own + _NUGGET * np.diag(own.diagonal()), shapes[inner])

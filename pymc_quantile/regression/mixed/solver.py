@@ -24,7 +24,7 @@ _FIRST_ROUNDS, _STAGES, _ROUNDS_A_STAGE, _MOST_ROUNDS = 8, 4, 4, 30
 _SETTLED = 0.05  # posterior sds, as a root mean square over rows and levels
 _HUBER = 2.5  # times the median distance, beyond which a residual pulls no harder
 _LOGISTIC = np.pi / 12**0.5  # tanh of this times z is the CDF of a logistic with unit variance
-_LEAN_TO_SHIFT = np.diag([1.0, 0.3, 0, 0])
+_ADAPTING = 0.5  # the power of the spread that a curve's bends follow
 _MOST_ERRORS = 20_000
 
 
@@ -53,6 +53,7 @@ class Solver:
         )
         self.worth = 1.0
         self._start()
+        self._adapt()
         for stage in range(_STAGES):
             self._refresh(stage)
             for _ in range(_ROUNDS_A_STAGE):
@@ -81,7 +82,7 @@ class Solver:
             posterior = system.posterior(priors)
             working = centre + 1.1 * residuals.clip(-_HUBER * self.spread, _HUBER * self.spread)
             mean = system.mean(posterior, working[:, None])
-            priors = variances.updated(system, priors, posterior, mean, np.array([self._reach]))[0]
+            priors = variances.updated(system, priors, posterior, mean, self._reach)[0]
             centre = system.fitted(mean)[:, 0]
             if count % 2:
                 variance = system.row_variances(posterior)[:, 0]
@@ -91,6 +92,31 @@ class Solver:
             priors,
             mean,
         )
+
+    def _adapt(self) -> None:
+        """Let each curve bend more where the rows spread more, as prices and incomes do.
+
+        The columns become the nearest mixes of themselves to their products with that spread.
+        """
+        curves, logs = self.columns.curves.copy(), np.log(self.spread)
+        self.mixes = np.eye(curves.shape[1])
+        for smooth, rough in zip(*[iter(b for b in self.layout.blocks if b.kind != "groups")] * 2):
+            own = curves[:, rough.places[:, 0]]
+            sizes = np.linalg.norm(own, axis=0)
+            trend = np.column_stack([self.columns.x, own[:, sizes > 0.3 * sizes.max()]])
+            factors = np.exp(_ADAPTING * (trend @ np.linalg.lstsq(trend, logs)[0] - logs.mean()))
+            factors /= np.sqrt(np.mean(factors**2))
+            for places in (smooth.places[:, 0], rough.places[:, 0]):
+                own = curves[:, places]
+                own = own / (sizes := np.linalg.norm(own, axis=0) + 1e-300)
+                mix = np.linalg.solve(
+                    own.T @ own + 1e-6 * np.eye(len(places)),
+                    (own.T * factors) @ own + 1e-6 * np.eye(len(places)),
+                )
+                self.mixes[np.ix_(places, places)] = mix * sizes / sizes[:, None]
+        if curves.size:
+            self.columns = self.columns._replace(curves=curves @ self.mixes)
+            self.system = System(self.layout, self.columns)
 
     def _spread(self, residuals: Array, centre: Array, varies: bool = True) -> Array:
         """Each row's typical distance from its centre, with the median distance as their unit."""
@@ -163,7 +189,7 @@ class Solver:
         fitted -= x @ np.linalg.solve(self._gram, (x.T * system.weights) @ fitted)
         moments = (fitted.T * system.weights) @ fitted + sum(
             own[0] for own in self.freedoms
-        ) * _LEAN_TO_SHIFT
+        ) * np.diag(np.pad([1, 0.3], (0, modes.COUNT - 2)))
         return np.linalg.eigh(moments)[1][:, -1]
 
     @property
@@ -214,7 +240,7 @@ class Solver:
             self.covariances,
             self.posterior,
             self.mean,
-            self._reach * abs(own.readers.sum(0)[0]) * np.ones(modes.COUNT),
+            self._reach * abs(own.readers.sum(0)[0]),
         )
         pulls = (
             (x.T * (system.weights * self.spread / 2)).astype(np.float32) @ scores * own.sparsity

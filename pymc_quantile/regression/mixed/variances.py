@@ -11,13 +11,13 @@ from pymc_quantile.common.check_loss import matrix_power
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.mixed.system import Posterior, System
 
-_AWAY_FROM_ZERO = {"groups": 1.0, "smooth": 0.5, "rough": 0.5}  # the power of the sd in its prior
+_AWAY_FROM_ZERO = {"groups": 0.8, "smooth": 0.75, "rough": 0.5}  # the power of the sd in its prior
 _WIDEST = {"groups": 3.0, "smooth": 30.0, "rough": 3.0}  # its scale, over the response's spread
 _FASTEST_CHANGE = 6.0
 
 
 def updated(
-    system: System, covariances: list[Array], posterior: Posterior, mean: Array, spreads: Array
+    system: System, covariances: list[Array], posterior: Posterior, mean: Array, spread: float
 ) -> tuple[list[Array], list[Array]]:
     """The new covariances, and each block's effective degrees of freedom for each response."""
     found, freedoms = [], []
@@ -29,7 +29,7 @@ def updated(
         effects = mean[:, system.terms + block.places] @ white.mT
         removed = count * one - white @ variance @ white.mT
         freedoms.append(np.trace(removed, axis1=1, axis2=2))
-        removed += root.mT @ root / (_WIDEST[block.kind] * spreads[:, None, None]) ** 2 + 1e-9 * one
+        removed += root.mT @ root / (_WIDEST[block.kind] * spread) ** 2 + 1e-9 * one
         squares = effects.mT @ effects + _AWAY_FROM_ZERO[block.kind] * one
         half = matrix_power(removed, -0.5)
         ratios, axes = np.linalg.eigh(half @ squares @ half)

@@ -62,6 +62,10 @@ class RobustLaw(Law):
         rng, count = np.random.default_rng(mixed_seed(0, bins)), len(self.surface.planes)
         return Heaps.fit(cuts, self._mean_features(), own.design.y, own.units, count, rng)
 
+    @property
+    def cuts(self) -> Array:
+        return self._heaps.low if self._heaps else np.zeros(0)
+
     def _with_heaps(self, heaps: Heaps | None) -> Self:
         vars(self)["_heaps"] = heaps
         return self

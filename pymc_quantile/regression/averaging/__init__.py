@@ -1,0 +1,1 @@
+"""Answers that average over rows: effects, and the distribution of a whole population."""

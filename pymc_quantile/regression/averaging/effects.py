@@ -1,0 +1,72 @@
+"""A covariate's average effect on each conditional quantile."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from pymc_quantile.common.types import Array
+from pymc_quantile.regression.averaging.rows import Population
+from pymc_quantile.regression.data import frames
+from pymc_quantile.regression.data.design import Design
+from pymc_quantile.regression.data.law import Law, Linear
+
+_STEP = 1e-5  # of a covariate's sd, for a derivative
+
+
+def compared_values(
+    design: Design, variable: str, values: Sequence[object] | None
+) -> list[object] | None:
+    """The reference first. None stands for a unit of a number."""
+    if values is not None:
+        if isinstance(values, str) or not hasattr(values, "__len__") or len(values) < 2:
+            raise ValueError(f"`values` must be two or more values of `{variable}`, as in (0, 1).")
+        return list(values)
+    seen = pd.Categorical(design.frame[variable]).remove_unused_categories().categories.tolist()
+    return seen if design.is_categorical(variable) or len(seen) == 2 else None
+
+
+def contrast_names(values: list[object]) -> list[str]:
+    return [f"{frames.text_of(own)} - {frames.text_of(values[0])}" for own in values[1:]]
+
+
+def between(
+    law: Law, rows: Population, variable: str, values: list[object], levels: Array
+) -> list[list[Linear]]:
+    """The change from the first value to each of the others."""
+    first, *others = (law.linear(rows.with_values({variable: own}), levels) for own in values)
+    return [_difference(first, own, np.ones(len(rows.frame))) for own in others]
+
+
+def slope(law: Law, rows: Population, variable: str, levels: Array) -> list[Linear]:
+    """The derivative, from a step upwards. A term with a jump has none."""
+    x = rows.frame[variable].to_numpy()
+    design, spread = law.training.design, law.training.design.frame[variable].std()
+    if (step := design.step_in(variable)) is not None:
+        raise ValueError(
+            f"`{step}` is a step, so a unit of `{variable}` has no one effect. Compare two of its "
+            "values, as in values=(10, 20)."
+        )
+    steps = np.maximum(
+        _STEP * np.minimum(np.where(x, np.abs(x), spread), spread), 64 * np.spacing(np.abs(x))
+    )
+    steps = (x + steps) - x
+    here, after = (law.linear(rows.with_values({variable: x + k * steps}), levels) for k in (0, 1))
+    return _difference(here, after, steps)
+
+
+def _difference(before: list[Linear], after: list[Linear], steps: Array) -> list[Linear]:
+    return [
+        new._replace(columns=(new.columns - old.columns) * (1 / steps[:, None]))
+        for old, new in zip(before, after)
+    ]
+
+
+def average(parts: list[Linear], rows: Population) -> Array:
+    """Shape (draw, level). It varies with the coefficients, and with the rows that were drawn."""
+    draws = sum(own.draws @ (rows.weights @ own.columns) @ own.shapes.T for own in parts)
+    by_row = sum(own.columns @ (own.shapes @ own.draws.mean(axis=0)).T for own in parts)
+    assert isinstance(draws, np.ndarray) and isinstance(by_row, np.ndarray)
+    if np.all(np.ptp(by_row, axis=0) <= 1e-6 * draws.std(axis=0)):
+        return draws
+    return draws + rows.noise(rows.loadings @ by_row, rows.weights @ by_row, len(draws))

@@ -1,0 +1,165 @@
+"""The response's distribution over many rows (Chernozhukov, Fernández-Val and Melly, 2013).
+
+Averaging every draw's CDF over every row would take minutes. A few draws give the centre exactly.
+Any other draw moves a marginal quantile by the mean move of the conditional quantiles that lie
+there, which is linear in its coefficients. The sample of rows then moves the CDF by its own noise.
+"""
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, special
+
+from pymc_quantile.common.types import Array
+from pymc_quantile.pyramid.draws import PyramidDraws
+from pymc_quantile.pyramid.empirical import EmpiricalBase
+from pymc_quantile.regression.averaging.rows import Population
+from pymc_quantile.regression.data.law import Law
+from pymc_quantile.regression.robust.grid import grid_levels
+
+_POINTS = special.expit(np.sinh(np.linspace(-2.1, 2.1, 61)) * 2.2)  # the levels of the centre
+_KNOTS = special.expit(np.sinh(np.linspace(-1.9, 1.9, 45)) * 2)
+_CENTRE_ROWS = 60_000  # times draws
+_MOVING_ROWS = 20_000
+_CUT_ROWS = 200
+
+
+def marginal_draws(
+    law: Law, rows: Population, frame: pd.DataFrame, shape: tuple[int, ...]
+) -> PyramidDraws:
+    """`frame` is that of the `rows`, with some covariates set."""
+    flat = np.arange(shape[0] * shape[1]).reshape(shape)
+    kept = flat[:, : max(1, min(10, _CENTRE_ROWS // (len(frame) * shape[0])))]
+    kept = kept[:1] if len(frame) > _CENTRE_ROWS / 2 and law.has_independent_draws else kept
+    few, least = law.of_draws(kept), 0.0 if law.training.design.y.min() >= 0 else -np.inf
+    y = _values_to_try(few, rows, frame, least)
+    cdf, noise = _centre(few, rows, frame, y, flat.size)
+    base = _base(y, cdf, least)
+
+    # Each knot starts on the base's scale, where the rows' noise has moved it.
+    is_moved = (cdf > 0) & (cdf < 1)
+    moves = _interpolated(_KNOTS, cdf[is_moved], noise[:, is_moved] / (cdf * (1 - cdf))[is_moved])
+    levels, shifts = _shifts(law, rows, frame, base, kept.ravel())
+    here = base.ppf(_KNOTS)
+    there = here + _interpolated(_KNOTS, levels, shifts)
+    moved = special.logit(base.cdf(there).clip(1e-9, 1 - 1e-9)) - special.logit(_KNOTS)
+    is_free = base.cdf(here) - base.cdf(here, strict=True) < 1e-6
+    if len(law.cuts):
+        at, of_cuts = _moves_at_cuts(law, rows, frame, base, kept.ravel())
+        moved = _interpolated(
+            _KNOTS, np.append(_KNOTS[is_free], at), np.hstack([moved[:, is_free], of_cuts])
+        )
+    else:
+        moved[:, ~is_free] = 0
+    knots = np.sort(special.expit(special.logit(_KNOTS) + moved - moves).clip(1e-9, 1 - 1e-9))
+    knots *= 1 - 1e-12 * np.arange(len(_KNOTS))[::-1]
+    return PyramidDraws(_KNOTS, knots[:, None], np.zeros(1, int), False, base)
+
+
+def _interpolated(levels: Array, known: Array, values: Array) -> Array:
+    """`values` (draw, known level) at other levels, linearly in their logits."""
+    order, z = np.argsort(known), special.logit(levels)
+    hats = [np.interp(z, special.logit(known[order]), own) for own in np.eye(len(known))]
+    return values[:, order] @ np.reshape(hats, (len(known), len(z)))
+
+
+def _some(rows: Population, frame: pd.DataFrame, count: int) -> tuple[pd.DataFrame, Array]:
+    """About so many of the rows, spread evenly by weight, and the weights that they then have."""
+    if len(frame) <= count:
+        return frame, rows.weights
+    order = np.random.default_rng(0).permutation(len(frame))
+    places = np.searchsorted(rows.weights[order].cumsum(), (np.arange(count) + 0.5) / count)
+    chosen, times = np.unique(order[places], return_counts=True)
+    return frame.iloc[chosen].reset_index(drop=True), times / count
+
+
+def _values_to_try(few: Law, rows: Population, frame: pd.DataFrame, least: float) -> Array:
+    """They are near the quantiles at `_POINTS`. A heap comes with the value just below it."""
+    some, weights = _some(rows, frame, 500)
+    values = few.quantile(some, _POINTS)[0].clip(least, None)
+    masses = np.outer(weights, np.gradient(_POINTS))
+    y = np.quantile(values, _POINTS, weights=masses, method="inverted_cdf")
+    seen = np.unique(few.training.design.y)
+    heaps = np.concatenate(
+        [
+            few.cuts,
+            seen[np.searchsorted(seen, few.cuts, "right")],
+            y[1:][np.diff(y) == 0],
+            y[y == least],
+        ]
+    )
+    return np.unique(np.concatenate([y, heaps, np.nextafter(heaps, -np.inf)]))
+
+
+def _centre(
+    few: Law, rows: Population, frame: pd.DataFrame, y: Array, draws: int
+) -> tuple[Array, Array]:
+    """The mean CDF at y, and its noise (draw, y) from the sample of rows."""
+    cdf, sums = np.zeros(len(y)), np.zeros((rows.loadings.shape[0], len(y)))
+
+    def add(z: Array, _: Array, own: slice) -> Array:
+        values = special.expit(z).mean(axis=0)
+        cdf[:] += rows.weights[own] @ values
+        sums[:] += rows.loadings[:, own] @ values
+        return np.zeros((0, len(values)))
+
+    few.evaluate(frame, y, add)
+    return cdf, rows.noise(sums, cdf, draws)
+
+
+def _base(y: Array, cdf: Array, least: float) -> EmpiricalBase:
+    u = np.maximum.accumulate(np.where(y < least, 0, cdf)) * (1 - 1e-6) + np.linspace(
+        1e-8, 1e-7, len(y)
+    )
+    x = np.where(
+        np.append(np.nextafter(y[:-1], np.inf) == y[1:], False), np.nextafter(y, np.inf), y
+    )
+    return EmpiricalBase.through(u, x.clip(least, None), 1e9, (least, np.inf))
+
+
+def _shifts(
+    law: Law, rows: Population, frame: pd.DataFrame, base: EmpiricalBase, kept: Array
+) -> tuple[Array, Array]:
+    """Some marginal levels, and how far each draw's quantiles there lie from the `kept` draws'."""
+    own = law.training
+    levels = grid_levels(min(own.size.effective_rows, 10**4), len(own.design.terms))
+    some, weights = _some(rows, frame, len(frame) if own.design.factors else _MOVING_ROWS)
+    parts = law.linear(some, levels)
+    values = np.sum([p.columns @ (p.shapes @ p.draws[kept].mean(axis=0)).T for p in parts], axis=0)
+
+    # Each row's quantile at each level counts for the two marginal levels beside its value.
+    place = np.interp(values, base.ppf(levels), np.arange(len(levels)))
+    low = np.minimum(place.astype(int), len(levels) - 2)
+    masses = np.outer(weights, np.diff(np.concatenate([[0], (levels[1:] + levels[:-1]) / 2, [1]])))
+    shifts, totals = np.zeros((len(parts[0].draws), len(levels))), np.zeros(len(levels))
+    sums = [np.zeros((len(levels), *p.draws.shape[1:])) for p in parts]
+    for k in range(len(levels)):
+        share, starts = place[:, k] - low[:, k], 2 * np.arange(len(some) + 1)
+        entries = (
+            (masses[:, [k]] * np.column_stack([1 - share, share])).ravel(),
+            (low[:, [k]] + [0, 1]).ravel(),
+        )
+        hats = sparse.csc_array((*entries, starts), (len(levels), len(some)))
+        totals += hats.sum(axis=1)
+        for part, total in zip(parts, sums):
+            product = hats @ part.columns
+            total += (
+                part.shapes[k, :, None]
+                * (product.toarray() if sparse.issparse(product) else product)[:, None]
+            )
+    is_used = totals > 1e-9
+    for part, total in zip(parts, sums):
+        shifts += part.draws.reshape(len(shifts), -1) @ total.reshape(len(levels), -1).T.astype(
+            part.draws.dtype
+        )
+    shifts = shifts[:, is_used] / totals[is_used]
+    return levels[is_used], shifts - shifts[kept].mean(axis=0)
+
+
+def _moves_at_cuts(
+    law: Law, rows: Population, frame: pd.DataFrame, base: EmpiricalBase, kept: Array
+) -> tuple[Array, Array]:
+    """The levels of the heaps' edges, and how each draw moves the knots there, in logits."""
+    some, weights = _some(rows, frame, _CUT_ROWS)
+    shares = weights @ law.evaluate(some, law.cuts, lambda z, *_: special.expit(z))
+    z = special.logit(shares.clip(1e-9, 1 - 1e-9))
+    return base.cdf(law.cuts).clip(1e-9, 1 - 1e-9), z[kept].mean(axis=0) - z

@@ -1,0 +1,158 @@
+"""The distributions of several groups, from one sample."""
+
+import os
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import pandas as pd
+import xarray as xr
+
+from pymc_quantile.common import bands, display, labels, storage
+from pymc_quantile.common.checks import prefixed
+from pymc_quantile.common.inference_data import groups_of, make_idata
+from pymc_quantile.common.types import Axes, Column, Levels
+from pymc_quantile.results import saving
+from pymc_quantile.results.posterior import QuantilePosterior
+
+KIND = "GroupedQuantiles"
+Value = TypeVar("Value")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class GroupedQuantiles(Mapping[Hashable, QuantilePosterior]):
+    """From `fit_quantiles(y, by=groups)`. `fit[label]` is one group's `QuantilePosterior`.
+
+    Methods return DataArrays with dims (chain, draw, group, ...). The groups' draws go together, so
+    their differences are right under any design.
+
+    Examples
+    --------
+    >>> faithful = pq.datasets.old_faithful()
+    >>> fit = pq.fit_quantiles(faithful["waiting"], by=faithful["eruptions"] > 3, random_seed=1)
+    >>> table = pq.summarize(fit.difference([0.1, 0.5, 0.9]))
+    """
+
+    fits: dict[Hashable, QuantilePosterior]
+
+    def __getitem__(self, label: Hashable) -> QuantilePosterior:
+        if label not in self.fits:
+            raise KeyError(f"There is no group {label!r}. The groups are {list(self.fits)[:30]}.")
+        return self.fits[label]
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self.fits)
+
+    def __len__(self) -> int:
+        return len(self.fits)
+
+    @property
+    def description(self) -> dict[str, str]:
+        """Each group's size, and how the draws were made."""
+        first = next(iter(self.values())).description
+        shared = {key: first[key] for key in ("design", "ties", "support") if key in first}
+        return {f"group {label}": fit.description["sample"] for label, fit in self.items()} | shared
+
+    def __repr__(self) -> str:
+        return display.as_text(KIND, self.description)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(KIND, self.description, self.summary)
+
+    def _each(self, answer: Callable[[QuantilePosterior], xr.DataArray]) -> xr.DataArray:
+        found = []
+        for label, fit in self.items():
+            with prefixed(f"In the group {label!r}: "):
+                found.append(answer(fit))
+        joined = xr.concat(found, pd.Index(list(self), name="group", tupleize_cols=False))
+        return joined.transpose(*labels.SAMPLE_DIMS, ...)
+
+    def quantile(self, levels: Levels | None = None) -> xr.DataArray:
+        """Quantiles, with a last dim `level`."""
+        return self._each(lambda fit: fit.quantile(levels))
+
+    def cdf(self, x: Column) -> xr.DataArray:
+        """P(Y <= x), with a last dim `x`."""
+        return self._each(lambda fit: fit.cdf(x))
+
+    def mean(self) -> xr.DataArray:
+        """Each distribution's mean."""
+        return self._each(QuantilePosterior.mean)
+
+    def gini(self) -> xr.DataArray:
+        """Each group's Gini index."""
+        return self._each(QuantilePosterior.gini)
+
+    def difference(
+        self, levels: Levels | None = None, *, reference: Hashable | None = None
+    ) -> xr.DataArray:
+        """Each other group's quantiles less those of the `reference`, by default the first."""
+        reference = next(iter(self)) if reference is None else reference
+        position, draws = list(self.values()).index(self[reference]), self.quantile(levels)
+        others = draws.drop_isel(group=position)
+        names = [f"{label} - {reference}" for label in self if label != reference]
+        found = (others - draws.isel(group=position, drop=True)).rename(group="contrast")
+        return found.assign_coords(contrast=names).rename("difference")
+
+    def summary(
+        self, levels: Levels | None = None, *, ci_prob: float = 0.9, differences: bool = False
+    ) -> pd.DataFrame:
+        """For each group and level: mean, sd and interval. The `differences` can follow them."""
+        parts = [self.quantile(levels), *([self.difference(levels)] if differences else [])]
+        tables = [labels.summarize(own, ci_prob=ci_prob) for own in parts]
+        return pd.concat(tables).rename_axis(["group", "level"])
+
+    def plot_quantiles(
+        self, levels: Levels | None = None, *, ax: "Axes | None" = None, **style: Any
+    ) -> Axes:
+        """Each group's quantile function, with a band."""
+        panel = bands.get_axes(ax)
+        for label, fit in self.items():
+            fit.plot_quantiles(levels, ax=panel, label=str(label), **style)
+        panel.legend(frameon=False)
+        return panel
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one netCDF file, for `pq.load`."""
+        storage.write(path, to_record(self))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from pymc_quantile.loading import packed
+
+        return packed(to_record(self))
+
+
+def to_record(fit: GroupedQuantiles) -> storage.Record:
+    """The groups' own records, with their numbers before their names."""
+    records = [saving.to_record(own) for own in fit.values()]
+    arrays = {
+        f"group{k}_{name}": v for k, own in enumerate(records) for name, v in own.arrays.items()
+    }
+    groups = {
+        f"group{k}_{name}": v
+        for k, own in enumerate(records)
+        for name, v in groups_of(own.idata).items()
+    }
+    settings = {"labels": list(fit), "groups": [own.settings for own in records]}
+    return storage.Record(KIND, make_idata(groups), settings, arrays)
+
+
+def _under(prefix: str, named: Mapping[str, Value]) -> dict[str, Value]:
+    return {
+        name.removeprefix(prefix): own for name, own in named.items() if name.startswith(prefix)
+    }
+
+
+def from_record(record: storage.Record) -> GroupedQuantiles:
+    """The inverse of `to_record`."""
+    fits = {}
+    for k, (label, settings) in enumerate(
+        zip(record.settings["labels"], record.settings["groups"])
+    ):
+        groups, arrays = (
+            _under(f"group{k}_", groups_of(record.idata)),
+            _under(f"group{k}_", record.arrays),
+        )
+        own = storage.Record(saving.KIND, make_idata(groups), settings, arrays)
+        fits[label] = saving.from_record(own, QuantilePosterior)
+    return GroupedQuantiles(fits)

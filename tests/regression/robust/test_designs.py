@@ -1,0 +1,165 @@
+"""Censoring, time, strata and replicate weights."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import linalg, signal, stats
+
+import pymc_quantile as pq
+from pymc_quantile.common.sampling import Sampling
+from pymc_quantile.common.units import Units
+
+QUICK = {"chains": 1, "draws": 1000, "cores": 1, "random_seed": 0, "progressbar": False}
+DRAWS = ("chain", "draw")
+
+
+def units_of(size, **design):
+    return Units.read(Sampling(**design), np.ones(size, bool))[0]
+
+
+def variance(units, scores, rng):
+    return float((units.score_root(scores[:, None], rng) ** 2).sum())
+
+
+@pytest.mark.parametrize("size", [60, 30_000])
+def test_strata_give_the_textbook_variance(size, rng):
+    strata, units = np.arange(size) % 3, np.arange(size) // 6
+    scores = rng.normal(5 * strata, 1 + strata)
+    totals = pd.Series(scores).groupby([strata, units]).sum().groupby(level=0)
+    found = variance(units_of(size, strata=strata, clusters=units), scores, rng)
+    # Many units are merged into 2,048 groups, whose variance has an error of 3.5%.
+    assert found == pytest.approx(
+        (totals.var() * totals.size()).sum(), rel=1e-9 if size < 99 else 0.14
+    )
+
+
+@pytest.mark.parametrize("kind", ["half-samples", "Fay", "jackknife"])
+def test_replicates_find_their_own_scale(kind, rng):
+    scores = rng.normal(size=14)
+    signs = np.repeat(linalg.hadamard(8)[1:], 2, axis=0) * np.resize([1, -1], 14)[:, None]
+    factors = {
+        "half-samples": 1 + signs,
+        "Fay": 1 + signs / 2,
+        "jackknife": (1 - np.eye(14)) * 14 / 13,
+    }[kind]
+    expected = (
+        14 * scores.var(ddof=1)
+        if kind == "jackknife"
+        else np.sum((scores[::2] - scores[1::2]) ** 2)
+    )
+    units = units_of(14, sampling_weights=9, replicate_weights=9 * factors)
+    assert variance(units, scores, rng) == pytest.approx(expected)
+
+
+def test_both_fits_gain_from_strata_and_replicates_agree(rng, tmp_path):
+    data = pd.DataFrame({"stratum": np.arange(2400) % 40, "psu": np.arange(2400) // 40 % 2})
+    data["y"] = 0.2 * data["stratum"] + rng.normal(size=2400)
+    signs = linalg.hadamard(64)[1 + data["stratum"]] * (2 * data[["psu"]].to_numpy() - 1)
+    chances = stats.norm.cdf(3.9 - 0.2 * np.arange(40))
+    sd = np.sqrt(np.mean(chances * (1 - chances)) / 2400) * 8  # The density is 1/8.
+    for design in (
+        {"strata": data["stratum"]},
+        {"strata": data["stratum"], "clusters": data["psu"]},
+        {"replicate_weights": 1 + signs / 2},
+    ):
+        fit = pq.fit_regression("y ~ 1", data, **design, **QUICK)
+        for draws in (
+            fit.coefficients(0.5),
+            pq.fit_quantiles(data["y"], **design, **QUICK).quantile(0.5),
+        ):
+            assert 0.55 < float(draws.std()) / sd < 1.6  # Ignoring the strata gives 2.7.
+        fit.save(tmp_path / "fit.nc")
+        assert pq.load(tmp_path / "fit.nc").training.size == fit.training.size
+
+
+def test_clusters_named_by_two_columns(rng):
+    data = pd.DataFrame(
+        {"a": np.arange(300) // 12, "b": np.arange(300) % 2, "y": rng.normal(size=300)}
+    )
+    assert (
+        pq.fit_regression("y ~ 1", data, clusters=["a", "b"], **QUICK)
+        .description["clusters"]
+        .startswith("50 ")
+    )
+
+
+@pytest.mark.parametrize("series", [1, 3])
+def test_serial_dependence_gives_the_long_run_variance(series, rng):
+    """Signs of normals with correlation r have correlation 2 arcsin(r) / pi."""
+    y = signal.lfilter([0.6], [1, -0.8], rng.normal(size=(series, 12_000 // series))).ravel()
+    expected = np.sqrt(
+        np.pi / 2 / 12_000 * (1 + 4 / np.pi * np.arcsin(0.8 ** np.arange(1, 99)).sum())
+    )
+    data = pd.DataFrame(
+        {"y": y, "t": np.arange(12_000), "s": np.arange(12_000) * series // 12_000}
+    ).sample(frac=1, random_state=0)
+    design = {"time": data["t"], "clusters": data["s"] if series > 1 else None}
+    for draws in (
+        pq.fit_regression("y ~ 1", data, **design, **QUICK).coefficients(0.5),
+        pq.fit_quantiles(data["y"], **design, **QUICK).quantile(0.5),
+    ):
+        assert float(draws.std()) == pytest.approx(expected, rel=0.25)  # 150 cosines and a density
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_date_index_warns_only_of_dependent_rows(rng):
+    noise = pd.DataFrame(rng.normal(size=(600, 2)), pd.date_range("2020", periods=600), ["x", "y"])
+    pq.fit_regression("y ~ x", noise, **QUICK)
+    slow = noise.ewm(alpha=0.3).mean()
+    with pytest.warns(UserWarning, match="serially dependent.*time="):
+        pq.fit_regression("y ~ x", slow, **QUICK)
+    with pytest.warns(UserWarning, match="serially dependent"):
+        pq.fit_quantiles(slow["y"], sampling_weights=1, **QUICK)
+    pq.fit_regression("y ~ x", slow, time=slow.index, **QUICK)
+
+
+@pytest.mark.parametrize(
+    ("design", "message"),
+    [
+        (
+            {"time": range(99), "strata": np.arange(99) % 2},
+            "`time` cannot be combined with `strata`",
+        ),
+        ({"time": ["soon"] * 99}, "`time` holds text"),
+        ({"replicate_weights": np.ones((99, 9)), "clusters": range(99)}, "Drop `clusters`"),
+        ({"replicate_weights": np.ones((99, 9)), "sampling_weights": 500}, "multiply them"),
+        ({"replicate_scale": 0.1}, "goes with `replicate_weights`"),
+    ],
+)
+def test_refusals(design, message, rng):
+    y = rng.normal(size=99)
+    for fit in (
+        lambda: pq.fit_quantiles(y, **design),
+        lambda: pq.fit_regression("y ~ 1", {"y": y}, **design),
+    ):
+        with pytest.raises(ValueError, match=message):
+            fit()
+
+
+def test_one_censored_sample_gives_kaplan_and_meier_with_greenwoods_error(rng):
+    times, limits = rng.exponential(size=(2, 3000)) * [[1], [1.5]]
+    data = {"y": np.minimum(times, limits)}
+    table = pq.fit_regression("y ~ 1", data, censored=times > limits, **QUICK).summary([0.25, 0.6])
+    survival = stats.ecdf(stats.CensoredData.right_censored(data["y"], times > limits)).sf
+    expected = np.interp([0.25, 0.6], 1 - survival.probabilities, survival.quantiles)
+    np.testing.assert_array_less(np.abs(table["mean"] - expected), table["sd"])
+    np.testing.assert_allclose(
+        table["sd"], np.sqrt(0.6 * np.expm1(expected / 0.6) / 3000), rtol=0.25
+    )
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_censoring_may_depend_on_the_covariate(side, rng):
+    x = rng.uniform(0, 2, 3000)
+    y, limits = x + (1 + x / 2) * rng.normal(size=3000), 2.5 * x + rng.normal(size=3000) - 0.5
+    flags, z = (
+        np.where(y > limits, "right" if side > 0 else "left", "none"),
+        stats.norm.ppf([0.25, 0.6]),
+    )
+    fit = pq.fit_regression(
+        "y ~ x", {"x": x, "y": side * np.minimum(y, limits)}, censored=flags, **QUICK
+    )
+    table = fit.summary(stats.norm.cdf(side * z))
+    truth = side * np.column_stack([z, 1 + z / 2]).ravel()
+    np.testing.assert_array_less(np.abs(table["mean"] - truth), 4 * table["sd"])
+    assert fit.method == "robust" and table["sd"].max() < 0.12
