@@ -6,7 +6,7 @@ import pandas as pd
 from pymc_quantile.common import checks
 from pymc_quantile.common.types import Array
 
-_BIAS = 0.05  # The share of the variance that the span may miss, for an autoregression.
+_BIAS = 0.03  # The share of the variance that the span may miss, for an autoregression.
 _CHANCE = 2.5  # standard errors, up to which a correlation is taken for noise
 _ALARM, _NEGLIGIBLE = 3.2, 0.1  # standard errors, and a correlation that moves an sd by a tenth
 

@@ -168,7 +168,9 @@ def serial(series: Array, steps: Array, span: float) -> Combined:
         parts.append(
             np.cos(np.pi * k * (np.arange(size) + 0.5) / size) * np.sqrt((2 - (k == 0)) / count)
         )
-    return Combined(codes, int(pieces.sum()), mix=sparse.block_diag(parts, "csr"))
+    return Combined(
+        codes, int(pieces.sum()), mix=sparse.block_diag([*map(sparse.coo_array, parts)], "csr")
+    )
 
 
 def wave_counts(lengths: Array, span: float) -> Array:

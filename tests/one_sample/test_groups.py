@@ -29,6 +29,6 @@ def test_independent_groups_and_one_that_is_too_small(rng):
     y, group = rng.normal(size=1201), np.append(np.arange(1200) % 2, 7)
     with pytest.warns(UserWarning, match="group 7: it is left out"):
         fit = pq.fit_quantiles(y, by=group, tune=100, **QUICK)
-    sds = fit.quantile(0.5).std(("chain", "draw"))[:, 0]
+    sds = fit.quantile(0.5).std(("chain", "draw"))[:, 0].values
     assert list(fit) == [0, 1]
     assert float(fit.difference(0.5, reference=1).std()) == pytest.approx(np.hypot(*sds), rel=0.15)

@@ -85,6 +85,8 @@ class Conditional(Law):
         return draws if group in POPULATION else draws - draws.mean()
 
     def linear(self, frame: pd.DataFrame, levels: Array) -> list[Linear]:
+        if not self.training.design.factors:
+            return super().linear(frame, levels)
         codes, count = self.training.design.group_codes(frame), self._intercepts.shape[1]
         rows = np.arange(len(codes)).repeat(codes.shape[1])
         columns = sparse.csr_array(

@@ -57,7 +57,9 @@ def test_normal_errors_give_the_linear_mixed_model(panel):
     exact = smf.mixedlm("y ~ x", data, groups="g", re_formula="x").fit()
     table = fit.summary([0.5])
     np.testing.assert_array_less(np.abs(table["mean"].values - exact.fe_params), exact.bse_fe / 2)
-    np.testing.assert_allclose(table["sd"], exact.bse_fe, rtol=0.15)  # 500 draws leave 3%
+    # The rows' noise in a median is pi / 2 times that in a mean. 500 draws leave an error of 3%.
+    expected = np.sqrt(exact.bse_fe**2 + (np.pi / 2 - 1) * np.array([1, 3]) / 1600)
+    np.testing.assert_allclose(table["sd"], expected, rtol=0.15)
     sds = [float(fit.idata["posterior"][f"{term}|g_sigma"].mean()) for term in "1x"]
     np.testing.assert_allclose(sds, np.sqrt(np.diag(exact.cov_re)), rtol=3 / 400**0.5)
     ours = fit.group_effects("g", 0.5).mean(DRAWS)[:, 0].to_pandas()
