@@ -58,6 +58,11 @@ def inside_mixture() -> bool:
     return _caller("mixture_logprob") is not None
 
 
+def printing() -> bool:
+    """Whether a model is being printed. PyMC asks for the same parameters to rebuild a variable."""
+    return _caller("str_for_dist") is not None
+
+
 def model_being_assigned() -> pm.Model | None:
     """The model that a step's `competence` is being asked about.
 

@@ -10,6 +10,7 @@ _EXAMINED = 100_000  # distinct values, from the middle, which bounds the memory
 _NOISE_JUMP = 300  # A grid's step is at least this many times the largest gap that is noise.
 _NOISE_BITS, _LARGEST_NOISE = 20, 2.0**-7
 _OFF_GRID = 0.02  # of a step
+_MOST = 0.6  # of a sample
 
 
 def _middle_gaps(values: Array) -> tuple[Array, int]:
@@ -78,3 +79,14 @@ def resolution(values: Array, size: float) -> float:
     if count > _MOST_DISTINCT * size or count < _FEWEST_VALUES or not len(gaps):
         return 0.0
     return _grid_step(gaps)
+
+
+def usual_resolution(values: Array) -> float:
+    """The step of a grid that most of these values lie on, or 0. The others may lie anywhere."""
+    distinct, counts = np.unique(values, return_counts=True)
+    order = np.argsort(-counts, kind="stable")
+    enough = np.searchsorted(counts[order].cumsum(), _MOST * len(values)) + 1
+    commonest = order[: max(enough, _FEWEST_VALUES)]
+    if len(commonest) < _FEWEST_VALUES or counts[commonest].min() < 2:
+        return 0.0
+    return _grid_step(np.diff(np.sort(distinct[commonest])))

@@ -14,6 +14,7 @@ from pymc_quantile.common.types import Array
 
 GROUPS = 2048  # More units are merged at random for a `root`, which leaves its sds 1.5% off.
 _FEWEST_WAVES = 6
+_UNSEEN = 1.15  # times the variance
 
 
 @dataclass(frozen=True)
@@ -83,11 +84,11 @@ class Repeated(Scheme):
 class Combined(Scheme):
     """Units that are not independent. Each row of `mix` (root, unit) is a sum of them that is.
 
-    Its multipliers are normal, and vary by only `damping` of the truth, so as to stay positive.
+    Its multipliers are normals cut off near zero, which leaves them `damping` of their effect.
     """
 
     mix: sparse.sparray | Array
-    damping = 0.4
+    damping = 0.84
 
     def multipliers(self, draws: int, rng: np.random.Generator) -> Array:
         return _damped(self.mix, draws, rng)
@@ -111,8 +112,7 @@ class Replicated(Combined):
 
 
 def _damped(mix: sparse.sparray | Array, draws: int, rng: np.random.Generator) -> Array:
-    noise = rng.choice([-1.0, 1.0], (draws, mix.shape[0])) @ mix
-    return np.maximum(1 + Combined.damping * noise, 0.02)
+    return np.maximum(1 + rng.standard_normal((draws, mix.shape[0])) @ mix, 0.02)
 
 
 def _places(owners: Array) -> tuple[Array, Array]:
@@ -162,11 +162,13 @@ def serial(series: Array, steps: Array, span: float) -> Combined:
     pieces = np.where(waves > 1, np.minimum(lengths, 4 * waves), 1)
     codes = (pieces.cumsum() - pieces)[series] + steps * pieces[series] // lengths[series]
     first = int(len(lengths) == 1)  # The scores of a lone series add up to zero.
-    parts = []
+    # A dependence that was found is seldom found whole.
+    parts, unseen = [], _UNSEEN if span > 1.001 * lengths.max() ** (1 / 3) else 1
     for count, size in zip(waves, pieces):
         k = first + np.arange(count)[:, None]
         parts.append(
-            np.cos(np.pi * k * (np.arange(size) + 0.5) / size) * np.sqrt((2 - (k == 0)) / count)
+            np.cos(np.pi * k * (np.arange(size) + 0.5) / size)
+            * np.sqrt((2 - (k == 0)) / count * (unseen if waves.max() > 1 else 1))
         )
     return Combined(
         codes, int(pieces.sum()), mix=sparse.block_diag([*map(sparse.coo_array, parts)], "csr")

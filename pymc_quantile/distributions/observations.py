@@ -13,7 +13,6 @@ from pymc_quantile.distributions.graphs import as_float, evaluate, fixed_value, 
 from pymc_quantile.distributions.law import Law
 from pymc_quantile.pyramid.families import POSITIVE_FAMILIES
 
-_HEAP_SHARE, _HEAP_ROWS = 0.06, 10  # Nearly all of an outer cell of `PyramidNormal`.
 _MOST_KNOTS = {False: 5, True: 15}  # round a regression, if linear and if smooth
 
 
@@ -105,16 +104,6 @@ def unweigh_missing(kwargs: dict[str, Any], values: Array) -> None:
     """An imputed value is one draw. Its density to any other power would count as evidence."""
     if kwargs.get("weights") is not None and np.isnan(values).any():
         kwargs["weights"] = pt.switch(np.isnan(values), 1.0, as_float(kwargs["weights"]))
-
-
-def warn_of_heavy_ties(values: Array) -> None:
-    """A smooth density takes a few ties in its stride, but a cell can shrink onto a heap."""
-    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-    if len(counts) and counts.max() > max(_HEAP_SHARE * counts.sum(), _HEAP_ROWS):
-        warn(
-            f"{counts.max() / counts.sum():.0%} of `observed` is {distinct[counts.argmax()]:g}. "
-            "Pass the `resolution` that it was rounded to, or use pm.Censored if that is a limit."
-        )
 
 
 def warn_of_many_knots(law: Law) -> None:

@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, io_toposort
 
 from pymc_quantile.common import labels
 from pymc_quantile.common.types import Array, Tensor
@@ -58,3 +58,19 @@ def thinned(draws: xr.Dataset, most: int) -> xr.Dataset:
     """At most about so many draws, evenly from every chain."""
     step = -(-draws.sizes["chain"] * draws.sizes["draw"] // most)
     return draws.isel(draw=slice(None, None, step))
+
+
+def on_all_rows(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """With each `pm.Minibatch` replaced by the data that it is drawn from."""
+    batches = [
+        v for v in ancestors(tensors) if v.owner and type(v.owner.op).__name__ == "MinibatchOp"
+    ]
+    swaps = {v: v.owner.inputs[v.index] for v in batches}
+    if not swaps:
+        return list(tensors)
+    # Only what depends on a batch is built anew, with the shapes that all the rows give it.
+    for node in io_toposort(list(swaps), list(tensors)):
+        if any(own in swaps for own in node.inputs):
+            inputs = [swaps.get(own, own) for own in node.inputs]
+            swaps |= zip(node.outputs, node.op.make_node(*inputs).outputs)
+    return [swaps.get(tensor, tensor) for tensor in tensors]

@@ -11,13 +11,14 @@ from scipy import special
 
 from pymc_quantile.common.checks import as_probability
 from pymc_quantile.common.types import Column, Levels, Tensor
-from pymc_quantile.distributions import observations
+from pymc_quantile.distributions import named_axes, observations
 from pymc_quantile.distributions.anchor import DECILES, anchored
-from pymc_quantile.distributions.graphs import as_float, current_shape, shape_of
+from pymc_quantile.distributions.graphs import as_float, current_shape, depends_on, shape_of
 from pymc_quantile.distributions.knots import locate
-from pymc_quantile.normal_centred import prior
+from pymc_quantile.normal_centred import prior, sharing
 from pymc_quantile.normal_centred.ops import DefaultTables
 from pymc_quantile.normal_centred.rv import NormalForm, NormalRV, ScoreLaw
+from pymc_quantile.normal_centred.ties import NO_TIES, Ties, find_ties
 from pymc_quantile.pyramid import scores
 
 _DECILE_RANGE = float(np.ptp(special.ndtri(DECILES)))  # 2.563
@@ -36,9 +37,12 @@ class PyramidNormal(Continuous):
     Parameters
     ----------
     mu, sigma : float, array_like or tensor
-        Any expressions, which may vary by row.
+        Any expressions, which may vary by row. `tau` may stand for `1 / sigma**2`.
     level : float, default 0.5
         Which quantile `mu` is.
+    like : PyramidNormal variable or its name, optional
+        Share its learned shape, and by default its `level`: for forecasts, censored rows, or
+        several responses.
     knots : tensor, shape (..., knots), optional
         Your own `QuantilePyramid`, `q[group]` or other ordered knots in (0, 1), at three levels or
         more. They are read as values of the normal's CDF, so knots at their levels give the normal.
@@ -46,7 +50,7 @@ class PyramidNormal(Continuous):
     levels : array_like, optional
         The levels of your `knots`, where they cannot be traced.
     resolution : float or array_like, optional
-        The width that the values were rounded to.
+        The width that the values were rounded to. By default, rounding and heaps are detected.
 
     Examples
     --------
@@ -63,45 +67,71 @@ class PyramidNormal(Continuous):
         cls,
         name: str,
         mu: Tensor = 0.0,
-        sigma: Tensor = 1.0,
+        sigma: Tensor = None,
         *,
+        tau: Tensor = None,
         observed: Column | Tensor = None,
         **kwargs: Any,
     ) -> Tensor:
+        dims, (mu, sigma, tau, observed) = named_axes.aligned(
+            kwargs.get("dims"), mu, sigma, tau, observed
+        )
+        kwargs, sigma = kwargs | {"dims": dims}, _sigma_of(sigma, tau)
         values = None if observed is None else observations.observed_values(observed)
         if values is not None:
             observed = observations.as_observed(observed, values)
             if kwargs.get("resolution") is None:
-                observations.warn_of_heavy_ties(values)
+                kwargs["_ties"] = find_ties(name, values)
             by_row = as_float(mu) + as_float(sigma)
             if observations.is_unsized(kwargs) and current_shape(by_row) == values.shape:
                 # Follow the covariates, so that `pm.set_data` need not resize the response too.
                 kwargs["shape"] = shape_of(by_row)
-        return super().__new__(cls, name, mu, sigma, observed=observed, prefix=name, **kwargs)
+        model, kwargs = pm.modelcontext(None), {"prefix": name} | kwargs
+        had_data = any(depends_on(model.observed_RVs, [own]) for own in sharing.shapes_of(model))
+        rv = super().__new__(cls, name, mu, sigma, observed=observed, **kwargs)
+        if observed is None and had_data:
+            sharing.warn_if_uninformed(model, [rv])
+        elif observed is not None and not had_data:
+            sharing.warn_if_uninformed(model, model.free_RVs + model.potentials)
+        return rv
 
     @classmethod
     def dist(
         cls,
         mu: Tensor = 0.0,
-        sigma: Tensor = 1.0,
+        sigma: Tensor = None,
         *,
-        level: float = 0.5,
+        tau: Tensor = None,
+        level: float | None = None,
+        like: Tensor | str = None,
         knots: Tensor = None,
         levels: Levels | None = None,
         resolution: Column | Tensor = None,
         prefix: str = "errors",
+        _ties: Ties = NO_TIES,
         **kwargs: Any,
     ) -> Tensor:
-        """For `pm.Censored` and such. Without `knots`, it adds `<prefix>_shape` to the model."""
-        level, mu, sigma = as_probability(level, "level"), as_float(mu), as_float(sigma)
+        """For `pm.Censored` and such. Without `like` or `knots`, it adds `<prefix>_shape`."""
+        if like is not None:
+            op, shared = sharing.behind(like)
+            if not isinstance(op, NormalRV) or knots is not None:
+                raise ValueError(
+                    "`like` must be another PyramidNormal, and takes the place of `knots`."
+                )
+            level = op.form.level if level is None else level
+        level = as_probability(0.5 if level is None else level, "level")
+        mu, sigma = named_axes.aligned(None, mu, _sigma_of(sigma, tau))[1]
+        mu, sigma = as_float(mu), as_float(sigma)
         is_rounded = resolution is not None
         resolution = observations.nonnegative(resolution, "resolution", 0.0)
-        if knots is None:
+        if like is not None:
+            own, tables, pyramid_index = op.form.levels, shared[:3], shared[3]
+        elif knots is None:
             if levels is not None:
                 raise ValueError("`levels` are those of your own `knots`. Pass both, or neither.")
             own, pyramid_index = special.ndtr(prior.NORMAL_KNOTS), pt.constant(np.int64(0))
             anchor = pt.constant(special.ndtri([np.clip(level, own[0], own[-1])]))
-            tables = DefaultTables()(as_float(prior.add_effects(_free_name(prefix))), anchor)
+            tables = DefaultTables()(as_float(prior.add_effects(sharing.free_name(prefix))), anchor)
         else:
             batch, pyramid_index, own = locate(knots, levels)
             if len(own) < 3:
@@ -109,7 +139,7 @@ class PyramidNormal(Continuous):
             table = -np.sqrt(2) * pt.erfcinv(2 * batch.reshape((-1, len(own))))
             at = pt.zeros_like(table) + special.ndtri(own)
             tables = [table, scores.knot_slopes(pt, table, at), at]
-        form = NormalForm(own, is_rounded, level)
+        form = NormalForm(own, is_rounded, level, ties=_ties)
         each = pt.arange(tables[0].shape[0])[:, None]
         standard = ScoreLaw(form, *tables, each, 0.0, 1.0, resolution)
 
@@ -122,22 +152,17 @@ class PyramidNormal(Continuous):
         if knots is not None:
             shift, scale = anchored(0.0, 1.0, quantile, level, _DECILE_RANGE)
             tables = [shift + scale * tables[0], tables[1] / scale, tables[2]]
-        elif not own[0] < level < own[-1]:  # Inside, the default pyramid is built anchored.
+        elif level != op.form.level if like is not None else not own[0] < level < own[-1]:
+            # Inside its knots, the default pyramid is built anchored.
             tables = [tables[0] - quantile(level), *tables[1:]]
         if kwargs.get("shape") is None and rv_size_is_none(kwargs.get("size")):
             kwargs["size"] = shape_of(mu + sigma + pyramid_index + resolution)
         return super().dist([*tables, pyramid_index, mu, sigma, resolution], form=form, **kwargs)
 
 
-def _free_name(prefix: str) -> str:
-    model = pm.Model.get_context(error_if_none=False)
-    if model is None:
-        raise ValueError(
-            "PyramidNormal adds its pyramid to a model. Call it inside `with pm.Model():`, "
-            "or pass `knots`."
-        )
-    names = (
-        f"{prefix}_shape" + f"_{count}" * (count > 1)
-        for count in range(1, len(model.named_vars) + 2)
-    )
-    return next(own for own in names if model.name_for(own) not in model.named_vars)
+def _sigma_of(sigma: Tensor, tau: Tensor) -> Tensor:
+    if sigma is not None and tau is not None:
+        raise ValueError("Pass `sigma` or `tau`, and not both.")
+    if tau is not None:
+        return as_float(named_axes.aligned(None, tau)[1][0]) ** -0.5
+    return 1.0 if sigma is None else sigma

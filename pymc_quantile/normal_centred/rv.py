@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_icdf_value, check_parameters
 from pymc.distributions.distribution import _support_point
@@ -11,10 +12,12 @@ from pymc.logprob.abstract import _icdf, _logprob
 from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor.random.utils import normalize_size_param
 
-from pymc_quantile.common import compat
+from pymc_quantile.common import compat, internals
 from pymc_quantile.common.types import Array, Tensor
 from pymc_quantile.distributions.form import FormRV, register_tails, round_to
 from pymc_quantile.normal_centred.ops import ScoreLogp, plain_score
+from pymc_quantile.normal_centred.sharing import shapes_of, warn_if_uninformed
+from pymc_quantile.normal_centred.ties import NO_TIES, Ties
 from pymc_quantile.pyramid import scores
 
 
@@ -33,6 +36,7 @@ class NormalForm:
     rounded: bool
     level: float = 0.5  # of the quantile that `mu` is
     weighted: bool = False
+    ties: Ties = NO_TIES
 
 
 class ScoreLaw:
@@ -72,14 +76,18 @@ class ScoreLaw:
         )
         logp = ScoreLogp()(t.ravel(), pyramid_index.ravel(), *self.tables)
         logp = (logp if t.ndim == 1 else logp.reshape(t.shape, ndim=t.ndim)) - pt.log(self.sigma)
-        if self.form.rounded:
+        if self.form.rounded or self.form.ties:
+            width = self.resolution if self.form.rounded else self.form.ties.widths(value)
             # Unrounded rows get a dummy interval: an empty one would put NaN into the gradient.
-            half = pt.switch(self.resolution > 0, self.resolution, self.sigma) / 2
+            half = pt.switch(width > 0, width, self.sigma) / 2
             low, high = self.score(value - half), self.score(value + half)
             # Work in the nearer tail, as the other rounds to one.
             large = _log_ndtr(pt.switch(low > 0, -low, high))
             small = _log_ndtr(pt.switch(low > 0, -high, low))
-            logp = pt.switch(self.resolution > 0, large + pt.log1mexp(small - large), logp)
+            mass = large + pt.log1mexp(small - large)
+            logp = pt.switch(
+                width > 0, mass if self.form.rounded else mass - pt.log(2 * half), logp
+            )
         return check_parameters(logp, self.sigma > 0, msg="sigma > 0")
 
 
@@ -91,6 +99,11 @@ class NormalRV(FormRV):
     _print_name = ("PyramidNormal", "\\operatorname{PyramidNormal}")
     form: NormalForm
     resolution_position = 6
+
+    def dist_params(self, node: Any) -> tuple[Tensor, ...]:
+        """A printed model shows `mu`, `sigma` and `level`, and not the tables."""
+        own = super().dist_params(node)
+        return (*own[4:6], pt.constant(self.form.level)) if internals.printing() else own
 
     @classmethod
     def rv_op(
@@ -112,6 +125,9 @@ def _logp(op: NormalRV, values: Any, rng: Any, size: Any, *inputs: Tensor, **_: 
 
 def _log_tail(form: NormalForm, value: Tensor, inputs: Any, upper: bool) -> Tensor:
     law = ScoreLaw(form, *inputs)
+    model = pm.Model.get_context(error_if_none=False)
+    if model is not None and len(shapes_of(model)) > 1:
+        warn_if_uninformed(model, [law.knots])
     score = law.score(value)
     return check_parameters(_log_ndtr(-score if upper else score), law.sigma > 0)
 

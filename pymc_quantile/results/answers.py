@@ -35,6 +35,9 @@ class Answers:
     drift: Drift | None = None  # of the fit check, where the location varies by row
     sound: tuple[float, float] = (0.0, 1.0)  # the levels with enough units beyond them
     pairing: str | None = None  # is shared by results whose draws go together
+    worst: tuple[float, float] | None = (
+        None  # ESS and R-hat of the variables behind a model's draws
+    )
 
     def __repr__(self) -> str:
         return display.as_text("QuantilePosterior", self.description)
@@ -75,8 +78,16 @@ class Answers:
         return self._label(self.draws.pdf(x), "pdf", x=x)
 
     def summary(self, levels: Levels | None = None, *, ci_prob: float = 0.9) -> pd.DataFrame:
-        """For each level: mean, sd, the equal-tailed interval (`lower`, `upper`), ESS and R-hat."""
-        return labels.with_diagnostics(self.quantile(levels), ci_prob)
+        """For each level: mean, sd, the equal-tailed interval (`lower`, `upper`), ESS and R-hat.
+
+        Where rows differ, those two are the worst among the model's variables behind the rows.
+        """
+        if self.worst is None or len(self.draws.rows) == 1:
+            return labels.with_diagnostics(self.quantile(levels), ci_prob)
+        own = as_levels(self.default_levels if levels is None else levels)
+        tables = [labels.summarize(self.quantile(level), ci_prob=ci_prob) for level in own]
+        order = np.arange(len(own) * len(tables[0])).reshape(len(own), -1).T.ravel()
+        return pd.concat(tables).iloc[order].assign(ess_bulk=self.worst[0], r_hat=self.worst[1])
 
     def mean(self) -> xr.DataArray:
         """The distribution's mean, tails included. Raises if a tail is too heavy for one."""

@@ -5,6 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.distributions.distribution import PartialObservedRV
+from pymc.variational.minibatch_rv import MinibatchRandomVariable
 
 from pymc_quantile.common.types import Array, Tensor
 from pymc_quantile.distributions.form import unwrap
@@ -16,9 +17,12 @@ def observed_intervals(
 ) -> tuple[Array, Array, Array] | None:
     """Each row's lower end, upper end and weight, or None if they cannot be checked against.
 
-    That is so for truncated rows, and once `pm.set_data` has replaced the fitted ones.
+    That is so for truncated or minibatched rows,
+    and once `pm.set_data` has replaced the fitted ones.
     """
-    if rv not in model.observed_RVs or not _has_its_data(model, groups):
+    if rv not in model.observed_RVs or isinstance(rv.owner.op, MinibatchRandomVariable):
+        return None
+    if not _has_its_data(model, groups):
         return None
     y, inner = evaluate([pt.as_tensor(model.rvs_to_values[rv])])[0], rv
     if isinstance(rv.owner.op, PartialObservedRV):
@@ -34,6 +38,8 @@ def observed_intervals(
         return None
     resolution, weights, *limits = known
     weights, y = np.where(np.isnan(y), 0, weights), np.nan_to_num(y)
+    if ties := getattr(op.form, "ties", None):
+        resolution = evaluate([ties.widths(pt.as_tensor(y))])[0]
     lower, upper = y - np.divide(resolution, 2), y + np.divide(resolution, 2)
     if limits:
         lower, upper = (

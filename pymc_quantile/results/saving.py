@@ -36,7 +36,7 @@ def to_record(fit: Answers) -> storage.Record:
         arrays |= {f"parameter_{i}": value for i, value in enumerate(base.parameters)}
     else:
         raise ValueError(
-            "This posterior's `base` is not among the families that are saved without code. "
+            "This posterior's likelihood or `base` is not among those saved without code. "
             "Save `.idata` instead, and call pq.posterior on it again with the model."
         )
     arrays["sampled_levels"] = fit.levels
@@ -52,6 +52,7 @@ def to_record(fit: Answers) -> storage.Record:
         "reach": fit.reach,
         "sound": fit.sound,
         "pairing": fit.pairing,
+        "worst": fit.worst,
         "drift_along": fit.drift and fit.drift.along,
     }
     return storage.Record(KIND, fit.idata, settings, arrays)
@@ -99,6 +100,7 @@ def from_record(record: storage.Record, cls: type[Result]) -> Result:
         drift,
         (least, most),
         settings.get("pairing"),
+        settings.get("worst") and (float(settings["worst"][0]), float(settings["worst"][1])),
     )
     quantiles = result.draws.quantile(np.array([1e-3, 0.5, 1 - 1e-3]))
     if not np.all(np.diff(quantiles) >= 0):

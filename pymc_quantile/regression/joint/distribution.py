@@ -11,6 +11,7 @@ from pymc_quantile.common.types import Column, Levels, Tensor
 from pymc_quantile.distributions import observations
 from pymc_quantile.distributions.graphs import as_float, current_shape, pad_with, shape_of
 from pymc_quantile.regression.joint import curve_prior, curves
+from pymc_quantile.regression.joint import reading as reading  # It tells pq.posterior how.
 from pymc_quantile.regression.joint.rv import CurveForm, RegressionRV
 
 

@@ -121,14 +121,14 @@ def _linear_planes(
 ) -> Planes | None:
     """The linear form, unless exact draws earn their cost.
 
-    They do on heaps. For independent units, they also do where they are cheap or a term has few rows.
+    They do on heaps, where a term has few rows, and for independent units where they are cheap.
     """
     training = prepared.training
     rows, terms = training.size.effective_rows, len(training.design.terms)
     seconds = _seconds_a_draw(prepared) if source is None else math.inf
     is_possible = seconds * _FEWEST_DRAWS < _MOST_SECONDS
-    is_worth_it = 4000 * seconds < _CHEAP_SECONDS or min(rows / terms, weakest) < _LINEAR_ROWS
-    if is_possible and is_worth_it and not training.units.is_combined:
+    is_cheap = 4000 * seconds < _CHEAP_SECONDS and not training.units.is_combined
+    if is_possible and (is_cheap or min(rows / terms, weakest) < _LINEAR_ROWS):
         return None
     found = linearised(source or _in_memory(prepared, options.rng, options.workers), levels, rows)
     return None if is_possible and (found.heaped.max() >= 1 or found.is_rough.any()) else found

@@ -1,0 +1,76 @@
+"""Keep tied values from collapsing a cell of `PyramidNormal`.
+
+A cell that shrinks onto a tie has a density without bound. So a value scores its mean density over
+a short interval: the step that it was rounded to, or for a heap, the stretch in which as many other
+values lie. That is still a density, so LOO can set the model beside any other.
+"""
+
+import logging
+from typing import NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_quantile.common import checks, rounding
+from pymc_quantile.common.sample import SortedSample
+from pymc_quantile.common.types import Array, Tensor
+
+_FINE = 0.04  # of the interquartile range. Finer rounding can do no harm.
+_HEAP_SHARE, _HEAP_ROWS = 0.015, 8
+_LARGE_HEAP = 0.06  # is nearly all of an outer cell
+_MOST_HEAPS = 10
+
+
+class Ties(NamedTuple):
+    """The `width` of any value's interval, and the values and widths of the heaps."""
+
+    width: float = 0.0
+    heaps: tuple[tuple[float, float], ...] = ()
+
+    def __bool__(self) -> bool:
+        return bool(self.width or self.heaps)
+
+    def __str__(self) -> str:
+        parts = [f"the heap at {value:g} as spread over {width:.2g}" for value, width in self.heaps]
+        if self.width:
+            parts.insert(0, f"values as rounded to {self.width:g}")
+        return " and ".join(parts)
+
+    def widths(self, value: Tensor) -> Tensor:
+        result = pt.full_like(value, self.width, "float64")
+        for heap, width in self.heaps:
+            result = pt.switch(pt.abs(value - heap) < 1e-4 * width, width, result)
+        return result
+
+
+NO_TIES = Ties()
+
+
+def find_ties(name: str, observed: Array) -> Ties:
+    """Say what was assumed, too."""
+    sample = SortedSample(observed[~np.isnan(observed)], None)
+    values, counts = np.unique(sample.values, return_counts=True)
+    if len(values) < 2:
+        return NO_TIES
+    width = max(sample.resolution(), rounding.usual_resolution(sample.values))
+    if len(values) < 6 and counts.max() >= _HEAP_ROWS:  # scores
+        width = float(np.diff(values).min())
+    is_coarse = width > _FINE * np.ptp(np.quantile(sample.values, [0.25, 0.75]))
+    is_heap = counts >= max(_HEAP_ROWS, _HEAP_SHARE * sample.size)
+    heaps = []
+    for k in [k for k in np.argsort(-counts) if is_heap[k]][: None if is_coarse else _MOST_HEAPS]:
+        distances = np.sort(np.abs(sample.values[sample.values != values[k]] - values[k]))
+        if is_coarse and counts[k] < 2 * np.sum(distances < 1.5 * width):
+            continue  # On a grid, a heap is a value far commoner than those beside it.
+        heaps.append((float(values[k]), 2 * float(distances[min(counts[k], len(distances) // 2)])))
+    found = Ties(width if is_coarse else 0.0, tuple(heaps))
+    if found:
+        said = f"{name!r} takes {found}. To say otherwise, pass `resolution`"
+        if heaps and counts.max() > _LARGE_HEAP * sample.size:
+            share = counts[np.searchsorted(values, heaps[0][0])] / sample.size
+            checks.warn(
+                f"{share:.0%} of `observed` is {heaps[0][0]:g}. {said}, or use pm.Censored if that is a limit."
+            )
+        else:
+            logging.getLogger("pymc").info(f"{said}.")
+    return found

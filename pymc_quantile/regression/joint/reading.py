@@ -1,0 +1,74 @@
+"""How `pq.posterior` reads a `PyramidRegression`: as the base of a pyramid that changes nothing."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy import special
+
+from pymc_quantile.common.types import Array, Tensor
+from pymc_quantile.distributions.graphs import random_ancestors
+from pymc_quantile.pyramid.draws import PyramidDraws
+from pymc_quantile.regression.data.law import by_blocks_of_rows
+from pymc_quantile.regression.joint.curve_draws import CurveDraws
+from pymc_quantile.regression.joint.rv import RegressionRV
+from pymc_quantile.results.readings import Reading, flat_rows, read
+
+
+@dataclass(frozen=True)
+class CurveBase:
+    """`median` has shape (draw, row, 1), and `x` (row, term)."""
+
+    curves: CurveDraws
+    median: Array
+    x: Array
+
+    def _in_blocks(self, name: str, points: Array) -> Array:
+        shape = (len(self.curves.spacing), len(self.x), points.shape[-1])
+        points, median = (
+            np.broadcast_to(points, shape),
+            np.broadcast_to(self.median, (*shape[:2], 1)),
+        )
+
+        def block(rows: slice) -> Array:
+            if name == "ppf":
+                levels = points[:, rows].clip(1e-300, 1 - 1e-16)
+                return median[:, rows] + self.curves.quantile(levels, self.x[rows])
+            excess = points[:, rows] - median[:, rows]
+            z, log_density = self.curves.logit_and_log_density(excess, self.x[rows])
+            return special.expit(z) if name == "cdf" else np.exp(log_density)
+
+        return by_blocks_of_rows(block, shape[1], self.curves.spacing.size * shape[2])
+
+    def cdf(self, x: Array) -> Array:
+        return self._in_blocks("cdf", x)
+
+    def pdf(self, x: Array) -> Array:
+        return self._in_blocks("pdf", x)
+
+    def ppf(self, u: Array) -> Array:
+        return self._in_blocks("ppf", u)
+
+    def of_row(self, row: int) -> "CurveBase":
+        return replace(self, median=self.median[:, [row % self.median.shape[1]]], x=self.x[[row]])
+
+
+@read.register
+def _regression(op: RegressionRV, inputs: list[Tensor]) -> Reading:
+    median, x = inputs[:2]
+    if random_ancestors([x]):
+        raise ValueError("`posterior` needs a PyramidRegression whose `x` is data, and not random.")
+
+    def make(
+        knots: Array, values: list[Array], rows: Array, shape: tuple[int, ...]
+    ) -> PyramidDraws:
+        own = [np.broadcast_to(value, (len(knots), *value.shape[1:])) for value in values[2:]]
+        table = np.broadcast_to(values[1][0], (len(rows), values[1].shape[-1]))
+        curves = CurveDraws(op.form.logits, op.form.floor, *own)
+        base = CurveBase(curves, flat_rows(values[0], shape), table)
+        return PyramidDraws(np.array([0.5]), knots, rows, False, base)
+
+    lines = {"likelihood": "joint regression", "knots": str(len(op.form.logits))}
+    return Reading(
+        lines, pt.constant(np.array([0.5])), pt.constant(0), inputs[:5], median + x[:, 0], make
+    )
