@@ -111,7 +111,9 @@ def growth(_):
             found.append(fit.centile(rows[folds == fold]).mean(("chain", "draw")))
         found = np.concatenate(found)
         print(
-            f"{formula}: {len(found)} held-out centiles, Kolmogorov's p = {stats.kstest(found, 'uniform').pvalue:.2f}, {np.mean(found < 0.03):.3f} below 0.03, {np.mean(found > 0.97):.3f} above 0.97"
+            f"{formula}: {len(found)} held-out centiles, Kolmogorov's p = "
+            f"{stats.kstest(found, 'uniform').pvalue:.2f}, {np.mean(found < 0.03):.3f} below 0.03, "
+            f"{np.mean(found > 0.97):.3f} above 0.97"
         )
 
 

@@ -72,7 +72,8 @@ R_ERRORS = """
 design <- svydesign(~c, strata=~s, weights=~w, nest=TRUE, data=d)
 levels <- c(0.1, 0.25, 0.5, 0.75, 0.9)
 replicated <- as.svrepdesign(design, type="subbootstrap", replicates=300)
-slope <- function(w, data) sapply(levels, function(t) coef(rq(y ~ x, t, data[w > 0, ], weights=w[w > 0]))[2])
+slope <- function(w, data)
+  sapply(levels, function(t) coef(rq(y ~ x, t, data[w > 0, ], weights=w[w > 0]))[2])
 suppressWarnings(c(SE(svyquantile(~y, design, levels)), SE(withReplicates(replicated, slope)),
                    weights(replicated, "analysis")))
 """

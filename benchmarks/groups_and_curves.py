@@ -46,7 +46,8 @@ def real(numbers, names=tuple(QGAM)):
     show("Real populations; a listed one's score is over qgam's", table)
     covered, scores = table.filter(like="covers").values, table.filter(like="score").values
     print(
-        f"Coverage {covered.mean():.3f}, least {covered.min():.3f}, score {stats.gmean(scores, None):.3f}"
+        f"Coverage {covered.mean():.3f}, least {covered.min():.3f}, score "
+        f"{stats.gmean(scores, None):.3f}"
     )
 
 
@@ -133,7 +134,8 @@ def speed(_):
             seconds(formula, small),
         )
         print(
-            f"{formula}, 5,000 groups of 20: {own:.1f} s, {own / plain:.1f} times the plain fit, {own / fewer:.1f} times 500 groups"
+            f"{formula}, 5,000 groups of 20: {own:.1f} s, {own / plain:.1f} times the plain fit, "
+            f"{own / fewer:.1f} times 500 groups"
         )
 
 

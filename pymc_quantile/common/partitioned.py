@@ -6,8 +6,9 @@ import numpy as np
 
 from pymc_quantile.common.sampling import Sampling
 from pymc_quantile.common.schemes import GROUPS, Scheme
+from pymc_quantile.common.size import Size
 from pymc_quantile.common.types import Array
-from pymc_quantile.common.units import Size, Units
+from pymc_quantile.common.units import Units
 
 _COUNTED_CLUSTERS = 2**14  # Clusters are counted in this many bins, so more are undercounted.
 _FAN_IN = 4

@@ -128,7 +128,7 @@ def time_ranks(time: Column | None, is_kept: Array) -> Array | None:
 def replicate_changes(
     given: Sampling, is_kept: Array, sampling: Array | None
 ) -> tuple[Array, Array]:
-    """The sampling weights, and each replicate's relative change of them times the root of the scale.
+    """The sampling weights, and each replicate's relative change times the scale's root.
 
     Half-samples, Fay's method, jackknives, the bootstrap and successive differences all have the
     scale at which a row's squared changes add up to one, so that is the default.

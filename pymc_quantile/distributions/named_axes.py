@@ -6,7 +6,7 @@ from pymc_quantile.common.types import Tensor
 
 
 def aligned(dims: Any, *values: Tensor) -> tuple[Any, list[Tensor]]:
-    """The values with their axes in the order of `dims`, which by default are all that they have."""
+    """The values with their axes in the order of `dims`, by default all that they have."""
     names = [getattr(getattr(own, "type", None), "dims", None) for own in values]
     if all(own is None for own in names):
         return dims, list(values)

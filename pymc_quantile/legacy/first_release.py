@@ -15,7 +15,7 @@ import xarray as xr
 
 from pymc_quantile.common.checks import warn
 from pymc_quantile.common.types import Array, Settings
-from pymc_quantile.regression.data import formula
+from pymc_quantile.regression.data import tokens
 from pymc_quantile.regression.data.code import Code
 from pymc_quantile.regression.data.design import Design, rebuild
 from pymc_quantile.regression.data.evaluation import Evaluation
@@ -55,9 +55,9 @@ class _AsThen(ast.NodeTransformer):
 def codes_of(text: str, columns: list[str]) -> list[Code]:
     """The response, and every factor that the right side names."""
     codes = []
-    for side in formula.split_at_tildes(text):
+    for side in tokens.split_at_tildes(text):
         try:
-            for token in formula.tokens(side):
+            for token in tokens.tokens(side):
                 if re.match(r"[^\W\d]|[`{]", token):
                     codes.append(Code(f"I({token[1:-1]})" if token[0] == "{" else token, columns))
         except SyntaxError:

@@ -7,8 +7,8 @@ independent, equally weighted values the two posteriors are nearly the same.
 import numpy as np
 from scipy import special
 
+from pymc_quantile.common.size import ROWS_BEYOND, clusters_needed, effective_number
 from pymc_quantile.common.types import Array
-from pymc_quantile.common.units import ROWS_BEYOND, clusters_needed, effective_number
 from pymc_quantile.one_sample.tally import Tally
 from pymc_quantile.pyramid.tree import pad
 
@@ -21,7 +21,7 @@ def bootstrap_knots(
 ) -> Array:
     """Shape (draw, knot), on the scale of the sample's own CDF.
 
-    Parts of one sample share their units' weights if they get the same seed, and all its `clusters`.
+    Parts of one sample share their units' weights given one seed, and all its `clusters`.
     """
     weights = tally.bins.weight
     ranks = np.append(0, weights.cumsum()) / weights.sum()

@@ -12,8 +12,9 @@ from pymc_quantile.common import checks, dependence, partitioned
 from pymc_quantile.common.check_loss import weighted_quantiles
 from pymc_quantile.common.sample import Bins, SortedSample
 from pymc_quantile.common.sampling import Sampling
+from pymc_quantile.common.size import Size
 from pymc_quantile.common.types import Array
-from pymc_quantile.common.units import Size, Units, warn_of_survey_weights
+from pymc_quantile.common.units import Units, warn_of_survey_weights
 
 GROUPS = 4096  # More clusters than this are merged at random, which keeps the groups independent.
 
@@ -43,7 +44,7 @@ def tally(y: Any, sampling: Sampling) -> Tally:
 
 
 def in_time(values: Array, units: Units, is_kept: Array, index: object) -> Units:
-    """With the span of their dependence. Rows that only have dates get a warning if they need it."""
+    """With the span of their dependence. Rows that only have dates may get a warning."""
     dates = dependence.dates_of(index[is_kept]) if isinstance(index, pd.Index) else None
     if units.time is None and (dates is None or units.is_combined or units.clusters is not None):
         return units

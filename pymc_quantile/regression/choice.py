@@ -32,8 +32,9 @@ def choose(method: str, slopes: str, options: RowOptions, prepared: Prepared) ->
     is_censored, given = training.sides.any(), options.sampling.given
     if design.factors and given:
         raise ValueError(
-            f"Varying effects cannot be combined with `{given[0]}`. To predict for the groups, drop "
-            f"it. For the population's coefficients, drop the groups' term and pass them as `clusters`."
+            f"Varying effects cannot be combined with `{given[0]}`. To predict for the groups, "
+            "drop it. For the population's coefficients, drop the groups' term and pass them as "
+            "`clusters`."
         )
     joint = {
         'slopes="constant"': slopes == "constant",

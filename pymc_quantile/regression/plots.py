@@ -93,7 +93,7 @@ def plot_effect(
     ax: "Axes | None" = None,
     **style: Any,
 ) -> Axes:
-    """`effect` against the level, with a band for each contrast. Options as for `plot_coefficients`."""
+    """`effect` against the level, with a band for each contrast. It returns `ax`."""
     draws = self.effect(
         variable, _sound_grid(self) if levels is None else levels, values=values, data=data
     )

@@ -1,4 +1,4 @@
-"""What people ask of a fitted regression: effects, populations, centiles, tests, groups and curves."""
+"""What people ask of a fitted regression: effects, populations, centiles and tests."""
 
 import re
 import zlib
@@ -13,21 +13,19 @@ from scipy import special
 from pymc_quantile.common import checks, labels
 from pymc_quantile.common.hypotheses import Outcome, wald
 from pymc_quantile.common.inference_data import make_idata
-from pymc_quantile.common.types import Array, Column, Levels, Table
-from pymc_quantile.common.units import ROWS_BEYOND
-from pymc_quantile.regression.answers import Answers
+from pymc_quantile.common.size import ROWS_BEYOND
+from pymc_quantile.common.types import Array, Levels, Table
 from pymc_quantile.regression.averaging import effects
 from pymc_quantile.regression.averaging.marginal import marginal_draws
 from pymc_quantile.regression.averaging.rows import Population, require_covariate
-from pymc_quantile.regression.data.new_groups import TYPICAL
+from pymc_quantile.regression.terms import Terms
 from pymc_quantile.results.posterior import QuantilePosterior
 
 _MOST_CENTILES, _FEWEST_DRAWS = 6 * 10**6, 20  # Draws are thinned to keep within the first.
 _TESTED_LEVELS = (0.1, 0.25, 0.5, 0.75, 0.9)
-_CURVE_POINTS = 100
 
 
-class Questions(Answers):
+class Questions(Terms):
     """More of `QuantileRegression`."""
 
     def effect(
@@ -123,8 +121,9 @@ class Questions(Answers):
             beyond := np.sum((means < self.reach[0]) | (means > self.reach[1]))
         ):
             checks.warn(
-                f"{beyond:,} of the rows lie beyond the levels {self.reach[0]:.3g} to {self.reach[1]:.3g} "
-                "that the data can tell. Their centiles are extrapolated from an assumed tail."
+                f"{beyond:,} of the rows lie beyond the levels {self.reach[0]:.3g} to "
+                f"{self.reach[1]:.3g} that the data can tell. Their centiles are extrapolated from "
+                "an assumed tail."
             )
         if z_score:
             values = special.ndtri(values.clip(1e-15, 1 - 1e-15, out=values), out=values)
@@ -173,78 +172,3 @@ class Questions(Answers):
         if len(own) > 1:
             sets["(any)"] = np.arange(len(own))
         return pd.DataFrame(map(outcome, sets.values()), pd.Index(list(sets), name="level"))
-
-    def group_effects(
-        self, factor: str | None = None, levels: Levels | None = None
-    ) -> xr.DataArray:
-        """How far each group's coefficients lie from the common ones.
-
-        The dims are (chain, draw, group, level, term). `factor` is the column after the bar.
-        """
-        design = self.training.design
-        if not design.factors:
-            raise ValueError("The formula has no groups. Add a term such as (1 | column).")
-        factor = next(iter(design.factors)) if factor is None else factor
-        checks.require_choice(factor, "factor", tuple(design.factors))
-        own, terms = (
-            self._levels(levels, False),
-            ["Intercept" if t == "1" else t for t in design.varying[factor]],
-        )
-        values = self._fit.group_effects(factor, own)[0]
-        return self._label(
-            values, "effect", group=design.factors[factor].tolist(), level=own, term=terms
-        )
-
-    def curve(
-        self, x: str, levels: Levels | None = None, *, values: Column | None = None
-    ) -> xr.DataArray:
-        """How each quantile changes along the column `x`, about its mean over the training rows.
-
-        The dims are (chain, draw, level, x), at the given `values` or across the column's range.
-        Under `s(x, by=g)`, a dim `by` comes before `level`. Other columns are held as in
-        `plot_quantiles`, which matters only if they interact with `x`.
-        """
-        design, own = self.training.design, self._levels(levels, False)
-        require_covariate(design, x)
-        if design.is_categorical(x) or x in design.only_groups:
-            raise ValueError(f"`{x}` holds categories, so it has no curve. Use `effect`.")
-        seen = design.frame[x].to_numpy()
-        grid = (
-            np.linspace(seen.min(), seen.max(), _CURVE_POINTS)
-            if values is None
-            else checks.as_numbers(np.atleast_1d(values), "values")
-        )
-        usual = np.quantile(seen, (np.arange(50) + 0.5) / 50, method="inverted_cdf")
-        by = [
-            c
-            for s in design.smooths
-            if x in s.x.columns and s.by and design.curves[s.code.name].transform.categories
-            for c in s.by.columns
-        ]
-        kinds = pd.Categorical(design.frame[by[0]]).categories.tolist() if by else [None]
-        held, curves = self._held() | dict.fromkeys(design.only_groups, TYPICAL), []
-        for kind in kinds:
-            table = pd.DataFrame(held | dict.fromkeys(by[:1], kind) | {x: np.append(grid, usual)})
-            parts = self._fit.linear(design.read(table), own)
-            curves.append(
-                sum(
-                    p.shapes
-                    @ (p.columns @ p.draws.reshape(-1, p.draws.shape[-1]).T).T.reshape(
-                        *p.draws.shape[:2], -1
-                    )
-                    for p in parts
-                )
-            )
-        found = np.stack(curves, axis=1)
-        found = found[..., : len(grid)] - found[..., len(grid) :].mean(axis=(1, 3), keepdims=True)
-        return self._label(found, "curve", **({"by": kinds} if by else {}), level=own, x=grid)
-
-    def _held(self) -> dict[str, object]:
-        """Each covariate's median, or commonest value."""
-        design = self.training.design
-        return {
-            str(name): own.mode()[0]
-            if design.is_categorical(str(name))
-            else own.quantile(0.5, interpolation="nearest")
-            for name, own in design.frame[design.columns].items()
-        }

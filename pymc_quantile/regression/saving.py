@@ -10,9 +10,9 @@ import xarray as xr
 
 from pymc_quantile.common import storage
 from pymc_quantile.common.inference_data import groups_of
+from pymc_quantile.common.size import Size
 from pymc_quantile.common.storage import require_shape
 from pymc_quantile.common.types import Array, Settings, Trace
-from pymc_quantile.common.units import Size
 from pymc_quantile.regression.data import frames, vocabulary
 from pymc_quantile.regression.data.design import Design, rebuild, split_modules
 from pymc_quantile.regression.data.formula import Formula

@@ -1,4 +1,4 @@
-"""What `posterior` needs of each kind of likelihood: its tensors, and how their draws make a law."""
+"""For each kind of likelihood: its tensors, and how `posterior` makes a law of their draws."""
 
 from collections.abc import Callable
 from functools import singledispatch

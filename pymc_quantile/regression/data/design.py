@@ -15,10 +15,11 @@ import pandas as pd
 from pymc_quantile.common.checks import as_numbers
 from pymc_quantile.common.types import Array, Settings, Table
 from pymc_quantile.regression.data import frames, vocabulary
+from pymc_quantile.regression.data.algebra import Smooth, Term, require_few_terms
 from pymc_quantile.regression.data.code import Code
 from pymc_quantile.regression.data.evaluation import Evaluation
 from pymc_quantile.regression.data.factors import Factor, full_rank_products, is_coded
-from pymc_quantile.regression.data.formula import Formula, Smooth, Term, require_few_terms
+from pymc_quantile.regression.data.formula import Formula
 
 Product = list[tuple[Factor, Array | None]]  # each factor with its contrasts
 

@@ -16,8 +16,8 @@ import pandas as pd
 
 from pymc_quantile.common.checks import quietly, warn
 from pymc_quantile.common.types import Array
+from pymc_quantile.regression.data.algebra import MAX_TERMS
 from pymc_quantile.regression.data.code import Code
-from pymc_quantile.regression.data.formula import MAX_TERMS
 from pymc_quantile.regression.data.vocabulary import NAMESPACE, unwrap
 
 _PROBED_ROWS = 4

@@ -10,10 +10,10 @@ import pandas as pd
 from pymc_quantile.common.checks import as_numbers
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.data import frames
+from pymc_quantile.regression.data.algebra import require_few_terms
 from pymc_quantile.regression.data.code import Code
 from pymc_quantile.regression.data.contrasts import Treatment
 from pymc_quantile.regression.data.evaluation import Evaluation, is_row_wise
-from pymc_quantile.regression.data.formula import require_few_terms
 from pymc_quantile.regression.data.vocabulary import Categories, unwrap
 
 

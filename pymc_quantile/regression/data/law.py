@@ -32,7 +32,7 @@ class Plain(NamedTuple):
 
 
 class Linear(NamedTuple):
-    """A part of some rows' quantiles: `columns` (row, column) times coefficients that vary by level.
+    """A part of some rows' quantiles: `columns` (row, column) times each level's coefficients.
 
     Those are `shapes` (level, mode) times `draws` (draw, mode, column).
     """

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.common.check_loss import weighted_quantiles
+from pymc_quantile.common.size import Size
 from pymc_quantile.common.types import Array
-from pymc_quantile.common.units import Size, Units
+from pymc_quantile.common.units import Units
 from pymc_quantile.regression.data.design import Design
 from pymc_quantile.regression.data.scaling import Scaling
 

@@ -45,8 +45,8 @@ def fit_mixed(prepared: Prepared, options: Settings) -> RobustFit:
     law = MixedLaw(training, surface, scaling.spread * solver.modes.shapes, effects, roots)
     lines = training.size.check() | describe(training, levels, f"{len(planes):,} independent draws")
     lines["model"] = (
-        f"planes at {len(levels)} levels from {levels[0]:g} to {levels[-1]:g}, and effects that can "
-        "shift, stretch and skew the response"
+        f"planes at {len(levels)} levels from {levels[0]:g} to {levels[-1]:g}, and effects that "
+        "can shift, stretch and skew the response"
     )
     if design.factors:
         lines["assumes"] = "independent rows given their groups' effects, which are normal"
@@ -59,8 +59,8 @@ def _check_groups(layout: Layout) -> None:
     for name, _, places in layout.groupings:
         if len(places) < 2 or len(places) >= rows:
             raise ValueError(
-                f"`{name}` has {len(places):,} group(s) for {rows:,.0f} rows, so its effects cannot "
-                "be told from the rest. Drop it from the formula."
+                f"`{name}` has {len(places):,} group(s) for {rows:,.0f} rows, so its effects "
+                "cannot be told from the rest. Drop it from the formula."
             )
         if len(places) < _FEW_GROUPS:
             checks.warn(

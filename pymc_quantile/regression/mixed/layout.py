@@ -14,7 +14,7 @@ from pymc_quantile.regression.data.training import Training
 class Block(NamedTuple):
     """`count` exchangeable sets of `width` effects, at these `places` among all the effects.
 
-    A grouping has a set for each group. A curve has two blocks, smooth and rough, of single effects.
+    A grouping has a set for each group. A curve has a smooth and a rough block of single ones.
     """
 
     name: str

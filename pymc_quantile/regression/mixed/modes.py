@@ -23,7 +23,7 @@ _STEEPEST = 25.0  # ratio of the median sparsity to the least, which a heap woul
 
 
 class Modes(NamedTuple):
-    """`shapes` is G and `readers` is C^-1 G, both (level, mode). `noise` is C without the nugget."""
+    """`shapes` is G and `readers` is C^-1 G, both (level, mode). `noise` is C, with no nugget."""
 
     quantiles: Array
     sparsity: Array

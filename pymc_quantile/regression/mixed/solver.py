@@ -9,22 +9,17 @@ level. Rows count in inverse proportion to their spread, which is learned on the
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import special
 
-from pymc_quantile.common import check_loss
 from pymc_quantile.common.types import Array
 from pymc_quantile.common.units import Units
-from pymc_quantile.regression.mixed import modes, variances
+from pymc_quantile.regression.mixed import modes, start, variances
 from pymc_quantile.regression.mixed.layout import Columns, Layout
 from pymc_quantile.regression.mixed.modes import Modes
 from pymc_quantile.regression.mixed.system import Posterior, System
-from pymc_quantile.regression.robust.exact import typical_size
 
-_FIRST_ROUNDS, _STAGES, _ROUNDS_A_STAGE, _MOST_ROUNDS = 8, 4, 4, 30
+_STAGES, _ROUNDS_A_STAGE, _MOST_ROUNDS = 4, 4, 30
 _SETTLED = 0.05  # posterior sds, as a root mean square over rows and levels
-_HUBER = 2.5  # times the median distance, beyond which a residual pulls no harder
 _LOGISTIC = np.pi / 12**0.5  # tanh of this times z is the CDF of a logistic with unit variance
-_ADAPTING = 0.5  # the power of the spread that a curve's bends follow
 _MOST_ERRORS = 20_000
 
 
@@ -48,12 +43,12 @@ class Solver:
         self._weights = self.units.weights * (
             self.units.size.effective_rows / self.units.weights.sum()
         )
-        self._jitter = special.ndtri(
-            (np.argsort(np.argsort(self.y, kind="stable")) * 0.6180339887 + 0.3) % 1
-        )
-        self.worth = 1.0
-        self._start()
-        self._adapt()
+        self._jitter, self._reach, self.worth = start.jitter(self.y), start.reach_of(self.y), 1.0
+        self._start = start.find_start(self.system, self.columns, self.y, self._weights)
+        self.mixes = start.adapting_mixes(self.layout, self.columns, self._start.spread)
+        if self.mixes.size:
+            self.columns = self.columns._replace(curves=self.columns.curves @ self.mixes)
+            self.system = System(self.layout, self.columns)
         for stage in range(_STAGES):
             self._refresh(stage)
             for _ in range(_ROUNDS_A_STAGE):
@@ -66,83 +61,16 @@ class Solver:
             gain, last = gain * (0.7 if step > 0.9 * last else 1), step
         return step < 10 * _SETTLED
 
-    def _start(self) -> None:
-        """Huber's mixed model for the centre alone."""
-        system, centre = self.system, np.zeros(len(self.y))
-        self._reach = max(1.5 * typical_size(self.y), 0.3)
-        priors = [np.eye(b.places.shape[1])[None] * self._reach**2 for b in self.layout.blocks]
-        variance, self.spread = np.zeros(len(centre)), np.full(len(centre), typical_size(self.y))
-        for count in range(_FIRST_ROUNDS):
-            residuals = self.y - centre
-            if count % 2 == 0:
-                self.spread = self._spread(
-                    residuals + np.sqrt(variance) * self._jitter, centre, count > 2
-                )
-                system.weigh(self._weights / (1.6 * self.spread) ** 2)
-            posterior = system.posterior(priors)
-            working = centre + 1.1 * residuals.clip(-_HUBER * self.spread, _HUBER * self.spread)
-            mean = system.mean(posterior, working[:, None])
-            priors = variances.updated(system, priors, posterior, mean, self._reach)[0]
-            centre = system.fitted(mean)[:, 0]
-            if count % 2:
-                variance = system.row_variances(posterior)[:, 0]
-        self._centre, self._centre_variance, self.covariances, self._mean = (
-            centre,
-            variance,
-            priors,
-            mean,
-        )
-
-    def _adapt(self) -> None:
-        """Let each curve bend more where the rows spread more, as prices and incomes do.
-
-        The columns become the nearest mixes of themselves to their products with that spread.
-        """
-        curves, logs = self.columns.curves.copy(), np.log(self.spread)
-        self.mixes = np.eye(curves.shape[1])
-        for smooth, rough in zip(*[iter(b for b in self.layout.blocks if b.kind != "groups")] * 2):
-            own = curves[:, rough.places[:, 0]]
-            sizes = np.linalg.norm(own, axis=0)
-            trend = np.column_stack([self.columns.x, own[:, sizes > 0.3 * sizes.max()]])
-            factors = np.exp(_ADAPTING * (trend @ np.linalg.lstsq(trend, logs)[0] - logs.mean()))
-            factors /= np.sqrt(np.mean(factors**2))
-            for places in (smooth.places[:, 0], rough.places[:, 0]):
-                own = curves[:, places]
-                own = own / (sizes := np.linalg.norm(own, axis=0) + 1e-300)
-                mix = np.linalg.solve(
-                    own.T @ own + 1e-6 * np.eye(len(places)),
-                    (own.T * factors) @ own + 1e-6 * np.eye(len(places)),
-                )
-                self.mixes[np.ix_(places, places)] = mix * sizes / sizes[:, None]
-        if curves.size:
-            self.columns = self.columns._replace(curves=curves @ self.mixes)
-            self.system = System(self.layout, self.columns)
-
-    def _spread(self, residuals: Array, centre: Array, varies: bool = True) -> Array:
-        """Each row's typical distance from its centre, with the median distance as their unit."""
-        own, spread = self.columns, np.ones(len(centre))
-        if varies:
-            blocks = [own.x, check_loss.rank_waves(centre.round(9))]
-            blocks += [
-                own.curves[:, b.places[:, 0]] for b in self.layout.blocks if b.kind == "rough"
-            ]
-            spread = check_loss.local_spread(residuals, blocks, own.codes)
-        return spread * max(
-            typical_size(residuals / spread), 1e-4 * self._reach / np.median(spread)
-        )
-
     def _refresh(self, stage: int) -> None:
         """The rows' spreads, the errors' law, the modes and the bandwidths."""
-        system, middle = self.system, len(self.levels) // 2
+        system, (centre, variance) = self.system, self._start[:2]
         if stage:
-            self._centre = (
-                self.columns.x @ self.planes[middle] + self._effects @ self.modes.shapes[middle]
-            )
-            self._centre_variance = (
-                system.row_variances(self.posterior) @ self.modes.shapes[middle] ** 2
-            )
-        errors = self.y - self._centre + np.sqrt(self._centre_variance) * self._jitter
-        self.spread = self._spread(errors, self._centre)
+            middle = len(self.levels) // 2
+            shapes = self.modes.shapes[middle]
+            centre = self.columns.x @ self.planes[middle] + self._effects @ shapes
+            variance = system.row_variances(self.posterior) @ shapes**2
+        errors = self.y - centre + np.sqrt(variance) * self._jitter
+        self.spread = start.spreads(self.layout, self.columns, errors, centre)
         some = slice(None, None, -(-len(errors) // _MOST_ERRORS))
         new = Modes.of((errors / self.spread)[some], self._weights[some], self.levels)
         if stage and not self.units.is_plain:
@@ -162,14 +90,14 @@ class Solver:
         system, shift = self.system, new.readers.sum(axis=0)
         self.covariances = [
             own * (shift[0] ** 2 * 0.1 ** np.sign(np.arange(modes.COUNT)))[:, None, None]
-            for own in self.covariances
+            for own in self._start.covariances
         ]
         mean = system.mean(
             system.posterior([own[:1] for own in self.covariances]), self.spread[:, None]
         )
-        of_centre, of_spread = self._mean[0, : system.terms], mean[0, : system.terms]
+        of_centre, of_spread = self._start.plane, mean[0, : system.terms]
         self.planes = of_centre + np.outer(new.quantiles, of_spread)
-        self._effects = np.outer(self._centre - self.columns.x @ of_centre, shift)
+        self._effects = np.outer(self._start.centre - self.columns.x @ of_centre, shift)
         self._effects += np.outer(
             system.fitted(mean)[:, 0] - self.columns.x @ of_spread, new.quantiles @ new.readers
         )
@@ -255,7 +183,7 @@ class Solver:
         return float(np.sqrt(np.mean(steps**2)))
 
     def score_root(self) -> Array:
-        """Of the working responses' sums along the border, under the design: (root, column, level)."""
+        """Of the working responses' sums under the design, shape (root, border column, level)."""
         sides = self.levels - (self.scores() < 2 * self.levels - 1)
         pulls = self.system.border * (self.system.weights * self.spread)[:, None]
         self.units = self.units.with_span(

@@ -30,7 +30,7 @@ _HIDDEN = 0.4  # of a plane's posterior variance is the prior's, where the rows 
 
 
 class Rows(NamedTuple):
-    """`y` is standardised, and `sides` are -1, 0 and 1 for left-censored, seen and right-censored."""
+    """`y` is standardised, and `sides` are those of `Training`."""
 
     x: Array
     y: Array
@@ -51,7 +51,7 @@ class _Equations:
         self._soft = self._cells / 3
 
     def _parts(self, own: slice, planes: Array, covariances: Array) -> tuple[Array, ...]:
-        """Shape (row, level): the chance of being below, its slope in the row's level, the density."""
+        """Shape (row, level): P(below), its slope in the row's own level, and the density."""
         x, sides = self.rows.x[own], self.rows.sides[own]
         widths = np.sqrt(np.abs(np.einsum("lij,ij->il", x @ covariances, x))).clip(
             _NARROWEST, _WIDEST
@@ -74,7 +74,7 @@ class _Equations:
         return below, slope, density
 
     def sums(self, planes: Array, covariances: Array) -> tuple[Array, Array, Array]:
-        """The score (level, term), minus its derivative, and its covariance for independent rows."""
+        """The score (level, term), minus its derivative, and its covariance if independent."""
         size, (count, terms) = planes.size, planes.shape
         score, jacobian, squares = (
             np.zeros(planes.shape),

@@ -107,7 +107,8 @@ def _censored_planes(
     found, is_hidden = censoring.censored_planes(rows, levels, rng)
     if len(seen := levels[~is_hidden]) == 0:
         raise ValueError(
-            "So many rows are censored that no level's plane can be told. Drop the terms whose rows "
+            "So many rows are censored that no level's plane can be told. Drop the terms whose "
+            "rows "
             'are nearly all censored, or use method="joint", which assumes more.'
         )
     found = found._replace(
@@ -193,10 +194,11 @@ def _warn_if_rough(levels: Array) -> None:
 def describe(training: Training, levels: Array, draws: str) -> dict[str, str]:
     """The lines on the model that printing a fit shows."""
     unit = "independent rows" if training.size.clusters is None else "independent clusters"
+    unit = "that design" if training.size.design else unit
     return {
         "model": f"each level's own plane, at {len(levels)} levels from {levels[0]:g} to "
         f"{levels[-1]:g}, pooled with its neighbours",
-        "assumes": f"{'that design' if training.size.design else unit}, and nothing about the density",
+        "assumes": f"{unit}, and nothing about the density",
         "sampling": f"{draws}; no chains to converge",
     }
 

@@ -8,13 +8,15 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.common import partitioned
+from pymc_quantile.common.size import Size
 from pymc_quantile.common.types import Array
-from pymc_quantile.common.units import Size, Units, warn_of_survey_weights
+from pymc_quantile.common.units import Units, warn_of_survey_weights
 from pymc_quantile.regression.data import disguises, frames, vocabulary
+from pymc_quantile.regression.data.algebra import require_few_terms
 from pymc_quantile.regression.data.design import Design
 from pymc_quantile.regression.data.evaluation import Evaluation
 from pymc_quantile.regression.data.factors import is_coded
-from pymc_quantile.regression.data.formula import Formula, require_few_terms
+from pymc_quantile.regression.data.formula import Formula
 from pymc_quantile.regression.data.preparation import Prepared, describe_rows, prepare
 from pymc_quantile.regression.data.reader import Dropped, Reader, RowOptions, Rows
 from pymc_quantile.regression.data.scaling import Scaling

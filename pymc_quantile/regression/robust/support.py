@@ -7,8 +7,8 @@ import numpy as np
 
 from pymc_quantile.common import checks
 from pymc_quantile.common.schemes import Scheme
+from pymc_quantile.common.size import ROWS_BEYOND, clusters_needed, effective_number
 from pymc_quantile.common.types import Array
-from pymc_quantile.common.units import ROWS_BEYOND, clusters_needed, effective_number
 from pymc_quantile.common.workers import blocks
 from pymc_quantile.regression.data.training import Training
 from pymc_quantile.regression.robust.grid import least_level

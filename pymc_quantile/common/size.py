@@ -1,0 +1,110 @@
+"""How much a sample holds, in rows and in independent units, and whether that is enough."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_quantile.common import checks
+from pymc_quantile.common.types import Array
+
+FEW_CLUSTERS = 20  # With fewer, intervals cover noticeably less than they say.
+ROWS_BEYOND = 3.2  # a quantile, in effect, from which its intervals hold
+_FEW_FREEDOMS = 8
+_FEW_ROWS = 30  # effective rows
+_UNEVEN = 0.1  # effective rows, as a share of the rows
+
+
+def effective_number(shares: Array) -> Array:
+    """Kish's (sum s)^2 / sum s^2 down the first axis: how many equal shares would do as well."""
+    return shares.sum(axis=0) ** 2 / np.maximum((shares**2).sum(axis=0), 1e-300)
+
+
+def clusters_needed(expected: Array | float) -> Array:
+    """How many clusters must in effect have rows beyond a quantile, given clusters times tail.
+
+    Where few whole clusters are expected there, a sample can look even just for lacking one.
+    """
+    return np.where(np.greater_equal(expected, 4), 6, 12)
+
+
+@dataclass(frozen=True)
+class Size:
+    """How much a sample holds. The effective numbers allow for uneven weights."""
+
+    rows: float
+    effective_rows: float
+    clusters: int | None = None
+    effective_clusters: float | None = None
+    freedom: float | None = None  # of the variance, for strata, time and replicates
+    design: str | None = None
+    lone_strata: int = 0
+
+    @property
+    def units(self) -> float | None:
+        """How many independent values a covariance is learned from, unless they are the rows."""
+        return self.effective_clusters if self.freedom is None else self.freedom + 1
+
+    @classmethod
+    def of(cls, rows: float, effective_rows: float, cluster_weights: Array | None) -> "Size":
+        if cluster_weights is None:
+            return cls(rows, effective_rows)
+        count = int(np.count_nonzero(cluster_weights))
+        return cls(rows, effective_rows, count, float(effective_number(cluster_weights)))
+
+    def check(self) -> dict[str, str]:
+        """Warn if few units matter, and return the lines that describe the sampling."""
+        lines = {}
+        if self.effective_rows < self.rows * (1 - 1e-9):
+            worth = f"worth {self.effective_rows:,.0f} equally weighted rows"
+            lines["sampling weights"] = worth
+            if self.effective_rows < max(_FEW_ROWS, _UNEVEN * self.rows):
+                checks.warn(
+                    f"`sampling_weights` are so uneven that the {self.rows:,.0f} rows are {worth}. "
+                    "A few rows may decide the result. Check the largest weights, or trim them."
+                )
+        if self.design is not None and self.freedom is not None:
+            lines["design"] = self.design + (
+                f"; {self.clusters:,} clusters" if self.clusters else ""
+            )
+            self._check_design(self.freedom)
+        elif self.clusters is not None and self.effective_clusters is not None:
+            if self.clusters < 3:
+                raise checks.TooFew(
+                    f"`clusters` has {self.clusters} cluster(s), too few to show how clusters "
+                    "differ. Use at least 3, and preferably 30."
+                )
+            worth = f"worth {self.effective_clusters:,.0f} of equal size"
+            lines["clusters"] = f"{self.clusters:,} independent units, {worth}"
+            if self.effective_clusters < FEW_CLUSTERS:
+                checks.warn(
+                    f"There are only {self.clusters} `clusters`, {worth}. With fewer than "
+                    f"{FEW_CLUSTERS}, the intervals may be too narrow. Add clusters if you can."
+                )
+        return lines
+
+    def _check_design(self, freedom: float) -> None:
+        if freedom < _FEW_FREEDOMS:
+            checks.warn(
+                f"The design ({self.design}) leaves {freedom:.0f} degrees of freedom, too few to "
+                "show how samples vary, so the intervals are rough. A trend left out of the "
+                "formula looks like a long dependence."
+            )
+        if self.lone_strata:
+            checks.warn(
+                f"{self.lone_strata} of the `strata` have only one unit, which is compared with "
+                "the whole sample. That errs towards wider intervals. Merge each with a similar "
+                "stratum."
+            )
+
+    def widening(self, draws: int, rng: np.random.Generator) -> Array:
+        """A factor for each draw's distance from the mean, for a spread learned from G clusters.
+
+        Dirichlet weights give (G - 1) / (G + 1) of the variance, and take it as known. The factor
+        sqrt((G + 1) / chi^2(G - 1)) restores it, and turns a normal into Student's t.
+        """
+        if self.freedom is not None:  # Such designs give an unbiased variance.
+            return np.sqrt(max(self.freedom, 3) / rng.chisquare(max(self.freedom, 3), draws))
+        if self.effective_clusters is None:
+            return np.ones(draws)
+        count = max(self.effective_clusters, 4.0)  # With fewer, the t would have no variance.
+        return np.sqrt((count + 1) / rng.chisquare(count - 1, draws))
