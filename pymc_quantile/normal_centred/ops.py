@@ -70,11 +70,14 @@ class ScoreLogp(Fused):
     def plain(self, *inputs: Tensor) -> list[Tensor]:
         return [plain_log_density(*inputs)]
 
+    def backwards(self) -> Fused:
+        return ScorePullback()
+
     def infer_shape(self, *arguments: Any) -> list[Any]:
         return [arguments[-1][0]]
 
     def pullback(self, inputs: list[Tensor], outputs: Any, cotangents: Any) -> list[Tensor]:
-        by_values, *by_tables = ScorePullback()(*inputs, cotangents[0].astype("float64"))
+        by_values, *by_tables = self.backwards()(*inputs, cotangents[0].astype("float64"))
         return [by_values, grad_undefined(self, 1, inputs[1]), *by_tables]
 
 
@@ -83,15 +86,39 @@ class ScorePullback(Fused):
 
     kernel = kernels.pull_back
 
+    def forwards(self) -> Fused:
+        return ScoreLogp()
+
     def make_node(self, *inputs: Tensor) -> Apply:
         return Apply(self, list(inputs), [inputs[k].type() for k in (0, 2, 3, 4)])
 
     def plain(self, *inputs: Tensor) -> list[Tensor]:
-        by_values, _, *by_tables = _plain_pull_back(ScoreLogp(), inputs[:5], inputs[5:])
+        by_values, _, *by_tables = _plain_pull_back(self.forwards(), inputs[:5], inputs[5:])
         return [by_values, *by_tables]
 
     def infer_shape(self, *arguments: Any) -> list[Any]:
         return [arguments[-1][k] for k in (0, 2, 3, 4)]
+
+
+class NormalScore(ScoreLogp):
+    """The normal score of each value, for the CDF."""
+
+    kernel = kernels.normal_score
+
+    def plain(self, *inputs: Tensor) -> list[Tensor]:
+        return [plain_score(*inputs)[0]]
+
+    def backwards(self) -> Fused:
+        return NormalScorePullback()
+
+
+class NormalScorePullback(ScorePullback):
+    """The derivatives of `NormalScore`."""
+
+    kernel = kernels.pull_back_score
+
+    def forwards(self) -> Fused:
+        return NormalScore()
 
 
 class DefaultTables(Fused):

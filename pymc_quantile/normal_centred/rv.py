@@ -15,7 +15,7 @@ from pytensor.tensor.random.utils import normalize_size_param
 from pymc_quantile.common import compat, internals
 from pymc_quantile.common.types import Array, Tensor
 from pymc_quantile.distributions.form import FormRV, register_tails, round_to
-from pymc_quantile.normal_centred.ops import ScoreLogp, plain_score
+from pymc_quantile.normal_centred.ops import NormalScore, ScoreLogp
 from pymc_quantile.normal_centred.sharing import shapes_of, warn_if_uninformed
 from pymc_quantile.normal_centred.ties import NO_TIES, Ties
 from pymc_quantile.pyramid import scores
@@ -56,7 +56,7 @@ class ScoreLaw:
         return pt.switch(
             pt.isinf(value),
             pt.sign(t) * 1e10,
-            plain_score(finite, self.pyramid_index, *self.tables)[0],
+            self._each(NormalScore(), finite),
         )
 
     def value(self, score: Tensor) -> Tensor:
@@ -67,27 +67,31 @@ class ScoreLaw:
         index = (score[..., None] > self.scores[:, 1:-1][self.pyramid_index]).sum(axis=-1)
         return scores.cell_at(*self.tables, self.pyramid_index, index)
 
-    def logp(self, value: Tensor) -> Tensor:
-        t, pyramid_index = (value - self.mu) / self.sigma, self.pyramid_index.astype("int64")
+    def _each(self, op: ScoreLogp, t: Tensor) -> Tensor:
+        """The Op's value at each standardised value, in any shape."""
+        pyramid_index = self.pyramid_index.astype("int64")
         t, pyramid_index = (
             pt.broadcast_arrays(t, pyramid_index)
             if pyramid_index.ndim
             else (t, pt.full_like(t, pyramid_index, "int64"))
         )
-        logp = ScoreLogp()(t.ravel(), pyramid_index.ravel(), *self.tables)
-        logp = (logp if t.ndim == 1 else logp.reshape(t.shape, ndim=t.ndim)) - pt.log(self.sigma)
+        values = op(t.ravel(), pyramid_index.ravel(), *self.tables)
+        return values if t.ndim == 1 else values.reshape(t.shape, ndim=t.ndim)
+
+    def logp(self, value: Tensor) -> Tensor:
+        logp = self._each(ScoreLogp(), (value - self.mu) / self.sigma) - pt.log(self.sigma)
         if self.form.rounded or self.form.ties:
             width = self.resolution if self.form.rounded else self.form.ties.widths(value)
             # Unrounded rows get a dummy interval: an empty one would put NaN into the gradient.
             half = pt.switch(width > 0, width, self.sigma) / 2
-            low, high = self.score(value - half), self.score(value + half)
+            ends = ((value + end - self.mu) / self.sigma for end in (-half, half))
+            low, high = (self._each(NormalScore(), end) for end in ends)
             # Work in the nearer tail, as the other rounds to one.
             large = _log_ndtr(pt.switch(low > 0, -low, high))
             small = _log_ndtr(pt.switch(low > 0, -high, low))
             mass = large + pt.log1mexp(small - large)
-            logp = pt.switch(
-                width > 0, mass if self.form.rounded else mass - pt.log(2 * half), logp
-            )
+            mass = mass if self.form.rounded else mass - pt.log(2 * half)
+            logp = mass if self.form.ties.width else pt.switch(width > 0, mass, logp)
         return check_parameters(logp, self.sigma > 0, msg="sigma > 0")
 
 

@@ -53,7 +53,8 @@ def test_draws_follow_the_cdf():
     assert_uniform(np.exp(value(pm.logcdf(law(), pm.draw(law(), 2000, random_seed=0)))))
 
 
-def test_the_kernels_match_the_plain_graph_and_its_derivatives(rng):
+@pytest.mark.parametrize("op", [ops.ScoreLogp(), ops.NormalScore()], ids=str)
+def test_the_kernels_match_the_plain_graph_and_its_derivatives(op, rng):
     knots, at = rng.uniform(0.5, 1, (2, 2, 6)).cumsum(axis=-1) - 2.5
     arrays = [2 * rng.normal(size=300), knots, scores.knot_slopes(np, knots, at), at]
     inputs, rows = (
@@ -61,7 +62,7 @@ def test_the_kernels_match_the_plain_graph_and_its_derivatives(rng):
         pt.constant(rng.integers(2, size=300)),
     )
     weights, results = rng.random(300), []
-    for function in (ops.ScoreLogp(), ops.plain_log_density):
+    for function in (op, lambda *inputs: op.plain(*inputs)[0]):
         logp = function(inputs[0], rows, *inputs[1:])
         first = pytensor.grad(logp @ weights, inputs)
         outputs = [logp, *first, pytensor.grad(first[0].sum(), inputs[0])]
