@@ -46,7 +46,7 @@ class ScoreLaw:
         self.form = form
         self.knots, slopes, self.scores = inputs[:3]
         self.tables = self.knots, slopes, self.scores
-        self.pyramid_index, self.mu, self.sigma, self.resolution = inputs[3:]
+        self.pyramid_index, self.mu, self.sigma, self.resolution = self._by_row = inputs[3:]
 
     def score(self, value: Tensor) -> Tensor:
         """Phi^-1 of the CDF."""
@@ -80,19 +80,35 @@ class ScoreLaw:
 
     def logp(self, value: Tensor) -> Tensor:
         logp = self._each(ScoreLogp(), (value - self.mu) / self.sigma) - pt.log(self.sigma)
-        if self.form.rounded or self.form.ties:
-            width = self.resolution if self.form.rounded else self.form.ties.widths(value)
+        ties = self.form.ties
+        if (
+            ties.heaps
+            and not ties.width
+            and value.type.broadcastable == (False,)
+            and logp.ndim == 1
+        ):
+            # Few rows lie on heaps, so only those are scored again.
+            rows = pt.nonzero(ties.widths(value))[0]
+            some = (
+                own[rows] if own.type.broadcastable == (False,) else own for own in self._by_row
+            )
+            heaped, widths = ScoreLaw(self.form, *self.tables, *some), ties.widths(value[rows])
+            logp = logp[rows].set(heaped._log_mass(value[rows], widths) - pt.log(widths))
+        elif self.form.rounded or ties:
+            width = self.resolution if self.form.rounded else ties.widths(value)
             # Unrounded rows get a dummy interval: an empty one would put NaN into the gradient.
-            half = pt.switch(width > 0, width, self.sigma) / 2
-            ends = ((value + end - self.mu) / self.sigma for end in (-half, half))
-            low, high = (self._each(NormalScore(), end) for end in ends)
-            # Work in the nearer tail, as the other rounds to one.
-            large = _log_ndtr(pt.switch(low > 0, -low, high))
-            small = _log_ndtr(pt.switch(low > 0, -high, low))
-            mass = large + pt.log1mexp(small - large)
-            mass = mass if self.form.rounded else mass - pt.log(2 * half)
-            logp = mass if self.form.ties.width else pt.switch(width > 0, mass, logp)
+            safe = pt.switch(width > 0, width, self.sigma)
+            mass = self._log_mass(value, safe) - (0 if self.form.rounded else pt.log(safe))
+            logp = mass if ties.width else pt.switch(width > 0, mass, logp)
         return check_parameters(logp, self.sigma > 0, msg="sigma > 0")
+
+    def _log_mass(self, value: Tensor, width: Tensor) -> Tensor:
+        ends = ((value + end - self.mu) / self.sigma for end in (-width / 2, width / 2))
+        low, high = (self._each(NormalScore(), end) for end in ends)
+        # Work in the nearer tail, as the other rounds to one.
+        large = _log_ndtr(pt.switch(low > 0, -low, high))
+        small = _log_ndtr(pt.switch(low > 0, -high, low))
+        return large + pt.log1mexp(small - large)
 
 
 class NormalRV(FormRV):

@@ -162,6 +162,9 @@ class Questions(Terms):
         def outcome(at: Array) -> Outcome:
             if not bends:
                 return self._fit.tests(own[at], [self._hypothesis(np.eye(len(at)), chosen)])[0]
+            if len(at) > 1:  # A curve's levels share their prior, which would dilute a joint test.
+                least = min((outcome(np.array([k])) for k in at), key=lambda found: found.p_value)
+                return least._replace(p_value=min(1.0, len(at) * least.p_value))
             plain = self._fit.coefficients(own)[..., np.isin(self.terms, chosen)]
             draws = np.concatenate([plain, *bends], axis=-1)[:, at]
             return wald(

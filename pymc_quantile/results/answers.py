@@ -17,7 +17,7 @@ from pymc_quantile.pyramid.tree import pad
 from pymc_quantile.results.drift import Drift
 
 _HEAVY_SHAPE = 0.7  # about a standard error below one, where a Pareto tail's mean ends
-_ASSUMED_SHARE = 0.1  # of the mass, beyond the data, from which the mean is mostly assumption
+_ASSUMED_SHARE = 0.101  # of the mass, beyond the data, from which the mean is mostly assumption
 _NEGLIGIBLE = 1e-6  # of the mass, which cannot move a Lorenz curve
 
 

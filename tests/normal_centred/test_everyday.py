@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytest
-from scipy import integrate
+from scipy import integrate, stats
 
 import pymc_quantile as pq
 from pymc_quantile.common import compat
@@ -41,6 +41,16 @@ def test_detected_rounding_scores_a_density_that_no_cell_can_inflate(rng):
     assert logp(1e-3, np.zeros(13))[3000] == pytest.approx(
         0, abs=1e-6
     )  # all the mass, over a width of one
+
+
+def test_only_a_heaps_rows_score_their_interval(rng):
+    y = np.where(np.arange(300) < 12, 0.5, rng.normal(size=300))
+    with pm.Model() as model:
+        rv = pq.PyramidNormal("y", np.linspace(0, 1, 300), 2.0, observed=y)
+    logp = pytensor.function(model.free_RVs, pm.logp(rv, y, warn_rvs=False))(np.zeros(13))
+    law, ((_, width),) = stats.norm(np.linspace(0, 1, 300), 2), rv.owner.op.form.ties.heaps
+    heaped = np.log((law.cdf(0.5 + width / 2) - law.cdf(0.5 - width / 2)) / width)
+    np.testing.assert_allclose(logp, np.where(y == 0.5, heaped, law.logpdf(y)))
 
 
 @pytest.mark.filterwarnings("error::UserWarning")

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
+from pymc_quantile.common.check_loss import weighted_quantiles
 from pymc_quantile.common.types import Array
 from pymc_quantile.pyramid.draws import PyramidDraws
 from pymc_quantile.pyramid.empirical import EmpiricalBase
@@ -21,6 +22,8 @@ _KNOTS = special.expit(np.sinh(np.linspace(-1.9, 1.9, 45)) * 2)
 _CENTRE_ROWS = 60_000  # times draws
 _MOVING_ROWS = 20_000
 _CUT_ROWS = 200
+_WINDOW = 0.4  # in logit(level)
+_SMALL_FIT = 10_000  # rows
 
 
 def marginal_draws(
@@ -33,7 +36,7 @@ def marginal_draws(
     few, least = law.of_draws(kept), 0.0 if law.training.design.y.min() >= 0 else -np.inf
     y = _values_to_try(few, rows, frame, least)
     cdf, noise = _centre(few, rows, frame, y, flat.size)
-    base = _base(y, cdf, least)
+    base = _base(y, _corrected(cdf, law, flat), least)
 
     # Each knot starts on the base's scale, where the rows' noise has moved it.
     is_moved = (cdf > 0) & (cdf < 1)
@@ -104,6 +107,42 @@ def _centre(
 
     few.evaluate(frame, y, add)
     return cdf, rows.noise(sums, cdf, draws)
+
+
+def _corrected(cdf: Array, law: Law, flat: Array) -> Array:
+    """Take out the bias that the training rows' own marginal shows, smoothed along the levels.
+
+    Planes that are right for each row are noisy, so their mixture is too wide by terms / rows.
+    """
+    own, rows = law.training, len(law.training.weights)
+    if (
+        not law.fits_shares
+        or len(law.cuts)
+        or own.sides.any()
+        or own.whole
+        or not 40 < rows <= _SMALL_FIT
+    ):
+        return cdf
+    least = float(np.clip(10 / own.size.effective_rows, 0.02, 0.25))
+    levels, weights = (
+        special.expit(np.linspace(1, -1, 30) * special.logit(least)),
+        own.units.weights / own.units.weights.sum(),
+    )
+    y = weighted_quantiles(own.design.y, levels, weights)
+    seen = weights @ (np.sign(y - own.design.y[:, None]) + 1) / 2
+    some = law.of_draws(flat[:, : max(20, 200_000 // rows) // len(flat) + 1])
+    fitted = (
+        weights
+        @ some.evaluate(own.design.frame, y, lambda z, *_: special.expit(z).mean(0, keepdims=True))[
+            0
+        ]
+    )
+    z = special.logit(fitted.clip(1e-6, 1 - 1e-6))
+    logits = special.logit(cdf.clip(0, 1))
+    near = np.exp(-0.5 * ((logits.clip(z.min(), z.max())[:, None] - z) / _WINDOW) ** 2) + 1e-12
+    return special.expit(
+        logits + near @ (special.logit(seen.clip(1e-6, 1 - 1e-6)) - z) / near.sum(axis=1)
+    )
 
 
 def _base(y: Array, cdf: Array, least: float) -> EmpiricalBase:

@@ -16,6 +16,7 @@ from pymc_quantile.common.types import Array, Table
 from pymc_quantile.common.units import Units
 from pymc_quantile.regression.data import frames
 from pymc_quantile.regression.data.design import Design
+from pymc_quantile.regression.data.reader import Dropped
 from pymc_quantile.regression.data.training import Training
 
 
@@ -35,15 +36,21 @@ class Population:
         design = training.design
         if data is None:
             return cls(design, design.frame, training.units, np.arange(len(design.frame)))
-        frame = design.read(data)
-        if not len(frame):
-            raise ValueError("`data` has no rows.")
-        if (places := _among_training_rows(training, data, frame)) is not None:
+        frame = design.conform(data, design.columns)
+        is_complete = ~frame.isna().any(axis=1).to_numpy()
+        if not is_complete.any():
+            raise ValueError("`data` has no complete row. Pass some.")
+        Dropped(
+            int((~is_complete).sum()), len(frame), list(frame.columns[frame.isna().any()])
+        ).warn()
+        index = data.index[is_complete] if isinstance(data, pd.DataFrame) else None
+        whole, frame = frame, frame[is_complete].reset_index(drop=True)
+        if (places := _among_training_rows(training, index, frame)) is not None:
             return cls(design, frame, training.units, places)
-        units, is_kept = Units.read(_sampling_of(training, data), np.ones(len(frame), bool))
+        units, is_kept = Units.read(_sampling_of(training, data), is_complete)
         seed = int(pd.util.hash_pandas_object(frame).sum()) % 2**32 if frame.shape[1] else 1
         return cls(
-            design, frame[is_kept].reset_index(drop=True), units, np.arange(is_kept.sum()), seed
+            design, whole[is_kept].reset_index(drop=True), units, np.arange(is_kept.sum()), seed
         )
 
     @cached_property
@@ -95,13 +102,15 @@ def require_covariate(design: Design, name: str) -> None:
         raise ValueError(f"{name!r} is not a covariate in the formula. Those are {design.columns}.")
 
 
-def _among_training_rows(training: Training, data: Table, frame: pd.DataFrame) -> Array | None:
+def _among_training_rows(
+    training: Training, labels: pd.Index | None, frame: pd.DataFrame
+) -> Array | None:
     index = training.index
-    if not isinstance(data, pd.DataFrame) or index is None or index.nlevels != data.index.nlevels:
+    if labels is None or index is None or index.nlevels != labels.nlevels:
         return None
-    if index.equals(data.index):
+    if index.equals(labels):
         places = np.arange(len(index))
-    elif not index.is_unique or (places := index.get_indexer(data.index)).min() < 0:
+    elif not index.is_unique or (places := index.get_indexer(labels)).min() < 0:
         return None
     known = training.design.rows(places)
     is_same = all(np.array_equal(frame[name].to_numpy(), known[name].to_numpy()) for name in frame)

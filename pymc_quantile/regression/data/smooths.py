@@ -14,6 +14,7 @@ from pymc_quantile.regression.data import frames
 from pymc_quantile.regression.data.transforms import Transform
 
 _KNOTS, _WAVES = 20, 40
+_ROWS_A_WAVE, _FEWEST_WAVES = 12, 8  # With fewer rows, the roughness could not be told from noise.
 _FEWEST_VALUES = 3
 _MOST_COLUMNS = 1500
 
@@ -119,7 +120,15 @@ class Curve(Transform):
         elif by is not None:
             self._unit = np.sqrt(np.mean(by**2))
         count = len(self.categories or [0])
-        self._bends = _Bends(x, period, int(np.clip(_MOST_COLUMNS / count / 6, 4, _WAVES)))
+        self._bends = _Bends(
+            x,
+            period,
+            int(
+                np.clip(
+                    min(_MOST_COLUMNS / 6, len(x) / _ROWS_A_WAVE) / count, _FEWEST_WAVES, _WAVES
+                )
+            ),
+        )
         self.span = None if period else (float(x.min()), float(x.max()))
         codes, bends, line = self._owners(by, len(x))[0], self._bends(x), self._line(x)
         self._lines = np.stack(

@@ -18,7 +18,7 @@ from pymc_quantile.regression.data.training import Training
 from pymc_quantile.regression.robust.normal import normal_draws
 
 _HEAP_SHARE, _HEAP_ROWS = 0.02, 5  # A value that is this common is a point mass.
-_LARGE_SHARE = 0.05  # Smaller ones amid other values move no probability by much.
+_LARGE_SHARE, _LARGE_ROWS = 0.05, 15  # Smaller ones amid other values may be chance.
 
 
 def point_masses(bins: Bins) -> Array:
@@ -32,7 +32,7 @@ def find_cuts(bins: Bins) -> Array:
     is_heap, shares = point_masses(bins), bins.weight / bins.weight.sum()
     is_count = is_heap[0] and shares[is_heap].sum() > 0.5
     if not is_count:
-        is_heap[1:-1] &= shares[1:-1] >= _LARGE_SHARE
+        is_heap[1:-1] &= (shares >= _LARGE_SHARE)[1:-1] & (bins.weight >= _LARGE_ROWS)[1:-1]
     cuts = np.flatnonzero(is_heap[:-1] | is_heap[1:])
     return np.stack([bins.high[cuts], bins.low[cuts + 1]])
 
