@@ -11,6 +11,7 @@ import numpy as np
 import pymc as pm
 
 import pymc_quantile as pq
+import pymc_quantile.bambi
 import pymc_quantile.sklearn
 
 if __name__ == "__main__":
@@ -23,7 +24,8 @@ if __name__ == "__main__":
 
         runner, names = doctest.DocTestRunner(), {"np": np, "pm": pm, "pq": pq}
         public = [getattr(pq, name) for name in pq.__all__]
-        for item in [] if pages else [*public, pymc_quantile.sklearn.PyramidRegressor]:
+        public += [pymc_quantile.sklearn.PyramidRegressor, pymc_quantile.bambi.PyramidFamily]
+        for item in [] if pages else public:
             tests = [
                 test for test in doctest.DocTestFinder().find(item, globs=names) if test.examples
             ]

@@ -32,6 +32,8 @@ class Ties(NamedTuple):
 
     def __str__(self) -> str:
         parts = [f"the heap at {value:g} as spread over {width:.2g}" for value, width in self.heaps]
+        if len(parts) > 2:
+            parts[1:] = [f"{len(parts) - 1} smaller heaps likewise"]
         if self.width:
             parts.insert(0, f"values as rounded to {self.width:g}")
         return " and ".join(parts)
@@ -58,12 +60,12 @@ def find_ties(name: str, observed: Array) -> Ties:
     is_coarse = width > _FINE * np.ptp(np.quantile(sample.values, [0.25, 0.75]))
     is_heap = counts >= max(_HEAP_ROWS, _HEAP_SHARE * sample.size)
     heaps = []
-    for k in [k for k in np.argsort(-counts) if is_heap[k]][: None if is_coarse else _MOST_HEAPS]:
+    for k in [k for k in np.argsort(-counts) if is_heap[k]]:
         distances = np.sort(np.abs(sample.values[sample.values != values[k]] - values[k]))
-        if is_coarse and counts[k] < 2 * np.sum(distances < 1.5 * width):
+        if counts[k] < 2 * np.sum(distances < 1.5 * width):
             continue  # On a grid, a heap is a value far commoner than those beside it.
         heaps.append((float(values[k]), 2 * float(distances[min(counts[k], len(distances) // 2)])))
-    found = Ties(width if is_coarse else 0.0, tuple(heaps))
+    found = Ties(width if is_coarse else 0.0, tuple(heaps[:_MOST_HEAPS]))
     if found:
         said = f"{name!r} takes {found}. To say otherwise, pass `resolution`"
         if heaps and counts.max() > _LARGE_HEAP * sample.size:
