@@ -12,6 +12,8 @@ nav:
       - one-sample.md
       - regression.md
       - formulas.md
+      - groups-and-curves.md
+      - effects.md
       - surveys.md
       - large-data.md
       - calibrate.md
@@ -25,6 +27,7 @@ nav:
       - notebooks/growth_chart.md
       - notebooks/inequality.md
       - notebooks/treatment_effect.md
+      - notebooks/pay_gap.md
       - notebooks/survival_one_sample.md
       - notebooks/survival_regression.md
       - notebooks/normal_centred.md
