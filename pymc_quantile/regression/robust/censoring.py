@@ -26,7 +26,10 @@ _BENDS = (
     1.0,
 )  # the prior sds of the height's and the slopes' second derivatives in logit(level)
 _WIDEST, _NARROWEST = 0.7, 0.003  # bandwidths, in units of the errors' spread
+_DRIFT = 4.0  # times those, for how far a plane lies from the one that ignores the censoring
+_LONGEST_STEP = 0.5  # at any row, in units of the spread
 _HIDDEN = 0.4  # of a plane's posterior variance is the prior's, where the rows cannot tell it
+_KNOWN = 0.15  # of the rows that should lie beyond a level must be seen to
 
 
 class Rows(NamedTuple):
@@ -119,68 +122,85 @@ def _by_level(factors: Array, x: Array) -> Array:
 
 
 def _prior_root(levels: Array, terms: int) -> Array:
-    """Its products with the planes are independent standard normals a priori."""
+    """Its products with the planes are standard normals: bends, and then distances from the start.
+
+    A score counts as a log-likelihood's at the rate f / (t (1 - t)), here that of a logistic law.
+    """
     z = special.logit(levels)
     bends = np.diff(np.diff(np.eye(len(z)), axis=0) / np.diff(z)[:, None], axis=0)
     bends /= np.sqrt((z[2:] - z[:-2]) / 2)[:, None]
-    return np.kron(bends, np.diag(1 / np.where(np.arange(terms), _BENDS[1], _BENDS[0])))
+    scales = np.diag(1 / np.where(np.arange(terms), _BENDS[1], _BENDS[0]))
+    root = np.vstack([np.kron(bends, scales), np.kron(np.eye(len(z)) / _DRIFT, scales)])
+    return root / np.sqrt(1.6 * np.gradient(z).mean())
+
+
+class _Newton(NamedTuple):
+    """The step, the inverse Jacobian, and each level's covariance and the prior's part of it."""
+
+    step: Array
+    inverse: Array
+    covariances: Array
+    of_prior: Array
 
 
 def censored_planes(rows: Rows, levels: Array, rng: np.random.Generator) -> tuple[Planes, Array]:
     """Also whether censoring hides each level."""
-    equations, (size, terms) = _Equations(rows, levels), rows.x.shape
-    some = (
-        np.arange(size)
-        if size <= 4 * pilot_rows(terms)
-        else np.argsort(-np.einsum("ij,ij->i", rows.x, rows.x) / rng.exponential(size=size))[
-            : 4 * pilot_rows(terms)
-        ]
+    equations, terms = _Equations(rows, levels), rows.x.shape[1]
+    leverage = np.einsum("ij,ij->i", rows.x, rows.x)
+    some = np.sort(
+        np.argsort(rng.exponential(size=len(leverage)) / leverage)[: 4 * pilot_rows(terms)]
     )
-    planes = exact_planes(
-        rows.x[some], rows.y[some].clip(-50, 50), equations.weights[some], levels
-    ).planes
+    x = rows.x[some]
+    planes = exact_planes(x, rows.y[some].clip(-50, 50), equations.weights[some], levels).planes
+    prior = _prior_root(levels, terms)
+    centre = np.append(np.zeros(len(prior) - planes.size), prior[-planes.size :] @ planes.ravel())
     covariances = np.tile(np.eye(terms) * 0.3**2 / terms, (len(levels), 1, 1))
-    # A score counts as a log-likelihood's at the rate f / (t (1 - t)), here that of a logistic law.
-    prior = _prior_root(levels, terms) / np.sqrt(1.6 * np.gradient(special.logit(levels)).mean())
     gain, last = np.ones(len(levels)), np.zeros(planes.shape)
     for count in range(_MOST_ROUNDS):
-        score, jacobian, squares = equations.sums(planes, covariances)
-        inverse = linalg.inv(jacobian + prior.T @ prior + 1e-3 * np.eye(planes.size))
-        step = (inverse @ (score.ravel() - prior.T @ (prior @ planes.ravel()))).reshape(
-            planes.shape
-        )
-        of_rows, of_prior = (
-            _own_blocks(inverse, own, len(levels)) for own in (squares, prior.T @ prior)
-        )
-        widths = np.sqrt(np.trace(covariances, axis1=1, axis2=2)).clip(None, _WIDEST)
-        sizes = np.linalg.norm(step, axis=1)
-        gain = np.where((step * last).sum(axis=1) < 0, gain * 0.6, np.minimum(gain * 1.2, 1))
-        planes, last = (
-            planes + step * (gain * np.minimum(1, 2 * widths / (sizes + 1e-300)))[:, None],
-            step,
-        )
-        change = np.abs(
-            np.log(
-                np.trace(of_rows + of_prior, axis1=1, axis2=2)
-                / np.trace(covariances, axis1=1, axis2=2)
-            )
-        )
-        misfit = sizes / np.sqrt(np.trace(of_rows + of_prior, axis1=1, axis2=2))
-        is_hidden = np.trace(of_prior, axis1=1, axis2=2) > _HIDDEN * np.trace(
-            of_rows + of_prior, axis1=1, axis2=2
-        )
+        newton = _newton(equations, planes, covariances, prior, centre)
+        gain = np.where((newton.step * last).sum(axis=1) < 0, gain * 0.6, np.minimum(gain * 1.2, 1))
+        # Past the last seen response of a rare category, nothing would bring its plane back.
+        furthest = np.quantile(np.abs(x @ newton.step.T), 0.995, axis=0) + 1e-300
+        planes = planes + newton.step * (gain * np.minimum(1, _LONGEST_STEP / furthest))[:, None]
+        last, variance = newton.step, _sizes(newton.covariances)
+        misfit = np.linalg.norm(last, axis=1) / np.sqrt(variance)
+        change = np.abs(np.log(variance / _sizes(covariances)))
+        is_hidden = _sizes(newton.of_prior) > _HIDDEN * variance
         if count > 2 and np.all((np.maximum(misfit, change / 3) < _SETTLED) | is_hidden):
             break
-        share = 0.7 if count < 15 else 5 / count
-        covariances = (1 - share) * covariances + share * (of_rows + of_prior)
-    root = np.vstack([equations.root(planes, covariances, rng), prior]) @ inverse.T
-    found = Planes(
-        planes,
-        root.reshape(-1, *planes.shape),
-        np.zeros(len(levels)),
-        (misfit > _ROUGH) & ~is_hidden,
-    )
-    return found, is_hidden
+        covariances += (0.7 if count < 15 else 5 / count) * (newton.covariances - covariances)
+    is_hidden |= _has_few_beyond(rows, equations.weights, levels, planes)
+    root = np.vstack([equations.root(planes, covariances, rng), prior]) @ newton.inverse.T
+    is_rough = (misfit > _ROUGH) & ~is_hidden
+    return Planes(planes, root.reshape(-1, *planes.shape), 0.0 * levels, is_rough), is_hidden
+
+
+def _newton(
+    equations: _Equations, planes: Array, covariances: Array, prior: Array, centre: Array
+) -> _Newton:
+    score, jacobian, squares = equations.sums(planes, covariances)
+    precision = prior.T @ prior
+    inverse = linalg.inv(jacobian + precision)
+    step = inverse @ (score.ravel() - prior.T @ (prior @ planes.ravel() - centre))
+    of_rows, of_prior = (_own_blocks(inverse, own, len(planes)) for own in (squares, precision))
+    return _Newton(step.reshape(planes.shape), inverse, of_rows + of_prior, of_prior)
+
+
+def _sizes(covariances: Array) -> Array:
+    return np.trace(covariances, axis1=1, axis2=2)
+
+
+def _has_few_beyond(rows: Rows, weights: Array, levels: Array, planes: Array) -> Array:
+    """Whether, on a side with censoring, few rows are known to lie past a plane or an inner one."""
+    found = np.zeros(len(levels), bool)
+    for side in np.unique(rows.sides[rows.sides != 0]):
+        beyond = np.array([weights @ (side * (rows.y - rows.x @ plane) > 0) for plane in planes])
+        expected = weights.sum() * (1 - levels if side > 0 else levels)
+        is_few = beyond < np.maximum(
+            _KNOWN * expected, np.minimum(planes.shape[1] + 3, expected / 2)
+        )
+        found |= np.logical_or.accumulate(is_few[::side])[::side]
+    return found
 
 
 def _own_blocks(inverse: Array, middle: Array, count: int) -> Array:

@@ -39,7 +39,9 @@ class RobustLaw(Law):
 
     training: Training
     surface: Surface
-    told: tuple[float, float] | None = field(default=None, kw_only=True)  # what censoring leaves
+    told: tuple[float, float] | None = field(
+        default=None, kw_only=True
+    )  # the reach, if not the grid
 
     method = "robust"
     has_independent_draws = fits_shares = True

@@ -26,6 +26,7 @@ _CHEAP_SECONDS = 0.4  # If the default exact draws are expected to take less, th
 _USUAL_SECONDS = 4.0  # If they are needed and would take longer, there are fewer,
 _FEWEST_DRAWS = 500  # down to this many in all,
 _MOST_SECONDS = 20.0  # unless even those would take this long.
+_FAR_LEVEL = 0.02
 _LINEAR_ROWS = 25  # a term, and under each term, from which the linear form does as well
 
 
@@ -74,7 +75,7 @@ def fit_robust(prepared: Prepared, options: Settings, source: Source | None = No
         found = pooled(found, levels, size.effective_rows)
         noise, how = found.noise * np.sqrt(len(pivots)), "exact planes"
     else:
-        _warn_if_rough(levels[found.is_rough])
+        told = _settled_reach(levels, found.is_rough, told)
         found, pivots = pooled(found, levels, size.effective_rows), np.zeros(math.prod(shape), int)
         noise, how = (
             normal_draws(found.noise, len(pivots), rng),
@@ -86,7 +87,7 @@ def fit_robust(prepared: Prepared, options: Settings, source: Source | None = No
 
     description |= describe(training, levels, f"{len(noise):,} independent draws of {how}")
     description |= _describe_heaps(levels[found.heaped >= 1]) | {"weakest term": weakest.report()}
-    if told is not None:
+    if told is not None and training.sides.any():
         description["censoring"] = (
             f"may depend on the covariates; it leaves levels {told[0]:g} to {told[1]:g} in sight"
         )
@@ -182,13 +183,24 @@ def _seconds_a_draw(prepared: Prepared) -> float:
     return expected_seconds(len(prepared.distinct.rows), terms, units, levels)
 
 
-def _warn_if_rough(levels: Array) -> None:
-    if len(levels):
+def _settled_reach(
+    levels: Array, is_rough: Array, told: tuple[float, float] | None
+) -> tuple[float, float] | None:
+    """Far levels that did not settle count as out of reach. Others get a warning at once."""
+    is_far = np.minimum(levels, 1 - levels) < _FAR_LEVEL
+    if len(far := levels[is_rough & is_far]):
+        low, high = told or (0.0, 1.0)
+        kept = levels[
+            (levels > far[far < 0.5].max(initial=0)) & (levels < far[far > 0.5].min(initial=1))
+        ]
+        told = max(low, float(kept[0])), min(high, float(kept[-1]))
+    if len(levels := levels[is_rough & ~is_far]):
         checks.warn(
             f"The large-sample planes did not settle at levels {levels.tolist()}, so their "
             "intervals are rough. Merge rare categories, or fit a sample of the rows.",
             checks.ConvergenceWarning,
         )
+    return told
 
 
 def describe(training: Training, levels: Array, draws: str) -> dict[str, str]:

@@ -25,7 +25,7 @@ class Weakest(NamedTuple):
     def report(self) -> str:
         """It warns if they are too few."""
         note = f"`{self.term}` rests on about {self.units:,.0f} {self.kind}"
-        if self.units < _FEW_UNITS:
+        if self.units < _FEW_UNITS * (2 if self.kind.startswith("uncensored") else 1):
             checks.warn(
                 f"{note}, too few for its intervals to hold. Transform a skewed covariate, or "
                 "merge rare categories."
@@ -38,6 +38,7 @@ def weakest_term(training: Training) -> Weakest:
     scaling, design, units = training.scaling, training.design, training.units
     to_terms, weights = scaling.in_user_terms(np.eye(len(design.terms))), units.weights
     units = replace(units, clusters=None) if units.time is not None else units
+    weights = weights * (training.sides == 0)  # A censored row cannot hold a plane in place.
     sums = np.zeros((2 if units.clusters is None else units.clusters.max() + 1, len(to_terms)))
     for rows in blocks(len(design.y), 4 * len(to_terms)):
         shares = (scaling.basis(design.x[rows]) @ to_terms) ** 2 * weights[rows, None]
@@ -45,8 +46,13 @@ def weakest_term(training: Training) -> Weakest:
             sums += shares.sum(axis=0), (1 / units.counts[rows]) @ shares**2
         else:
             np.add.at(sums, units.clusters[rows], shares)
-    numbers = sums[0] ** 2 / sums[1] if units.clusters is None else effective_number(sums)
+    numbers = (
+        sums[0] ** 2 / np.maximum(sums[1], 1e-300)
+        if units.clusters is None
+        else effective_number(sums)
+    )
     weakest, unit = numbers.argmin(), "rows" if units.clusters is None else "clusters"
+    unit = f"uncensored {unit}" if training.sides.any() else unit
     return Weakest(design.terms[weakest], float(numbers[weakest]), unit)
 
 
