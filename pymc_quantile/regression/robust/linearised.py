@@ -27,6 +27,7 @@ _SETTLED_STEP = 1.0  # in posterior sds; after such a step, the error is some 20
 _SETTLED_LOG_RATIO = 0.45  # of the covariance to the bandwidth, on which it depends only weakly
 _ROUGH = 2.5  # times those, from which a level has not settled
 _FASTEST_CHANGE = 4.0  # of the bandwidth's variance in one pass
+_LOST = 3.0  # times the longest step, from which the bandwidth widens instead
 _COLLAPSED = 1e-5  # of the first variance, at which a plane is taken to lie on a heap
 
 Total = Callable[..., list[Array]]
@@ -175,9 +176,11 @@ def _damped(state: _State, newton: _Newton, count: int) -> _State:
 def _moved(state: _State, newton: _Newton, limit: float) -> _State:
     """Take the step, of at most `limit` bandwidths, and bring the bandwidth towards the spread."""
     root, gain, (step, inverse, logs, axes) = state.roots, state.gains[:, None], newton
+    excess = np.maximum(np.abs(step).max(axis=1, keepdims=True) / limit, 1)
+    logs = np.where(excess > _LOST, np.log(_FASTEST_CHANGE), logs)  # It must see further.
     wider = root @ (axes * np.exp(gain * logs / 2)[:, None])
     return state._replace(
-        planes=state.planes + (root @ (gain * step.clip(-limit, limit))[..., None])[..., 0],
+        planes=state.planes + (root @ (gain * step / excess)[..., None])[..., 0],
         roots=matrix_power(wider @ wider.mT, 0.5),
         inverses=root @ inverse @ root.mT,
         misfit=np.maximum(

@@ -13,6 +13,7 @@ from pymc_quantile.common.workers import blocks
 from pymc_quantile.regression.data.training import Training
 from pymc_quantile.regression.robust.grid import least_level
 
+_EXAMINED, _ENOUGH = 2000, 200  # rows
 _LEAST_PULL = 0.1  # of that of the side's typical row, below which a row does not count
 _FEW_UNITS = 4  # Resampling so few cannot show how they vary.
 
@@ -64,26 +65,36 @@ class Support:
     """
 
     def __init__(self, training: Training) -> None:
-        scaling, design = training.scaling, training.design
-        self._training, units = training, training.units
-        to_terms = scaling.in_user_terms(np.eye(len(design.terms)))
-        self._to_terms = to_terms
-        parts = list(blocks(len(design.y), 4 * len(to_terms)))
-        sums, squares = np.sum([self._moments(rows) for rows in parts], axis=0)
+        self._training, size = training, len(training.weights)
+        self._to_terms = training.scaling.in_user_terms(np.eye(len(training.design.terms)))
+        # Some of the rows settle it, unless a term rests on few of those.
+        for step in sorted({-(-size // _EXAMINED), 1}, reverse=True):
+            self.rows = self._count(np.arange(0, size, step))
+            if self.rows.min() >= _ENOUGH:
+                break
+        self.rows *= step * training.size.effective_rows / training.units.size.effective_rows
+
+    def _count(self, rows: Array) -> Array:
+        parts, units = (
+            [rows[own] for own in blocks(len(rows), 4 * len(self._to_terms))],
+            self._training.units,
+        )
+        sums, squares = np.sum([self._moments(own) for own in parts], axis=0)
         self._is_main = squares == squares.max(axis=0)
         self._least_pull = _LEAST_PULL * squares / np.maximum(sums, 1e-300)
-        by_row = np.stack([units.weights, units.weights**2 / units.counts])
-        totals = np.sum([by_row[:, rows] @ self._members(rows) for rows in parts], axis=0)
-        sums, squares = totals.swapaxes(0, 1)
-        self.rows = self._least(sums**2 / np.maximum(squares, 1e-300))
-        self.rows *= training.size.effective_rows / units.size.effective_rows
+        by_row = [
+            np.stack([units.weights[own], units.weights[own] ** 2 / units.counts[own]])
+            for own in parts
+        ]
+        totals = np.sum([w @ self._members(own) for w, own in zip(by_row, parts)], axis=0)
+        return self._least(totals[:, 0] ** 2 / np.maximum(totals[:, 1], 1e-300))
 
     def _pulls(self, rows: slice | Array) -> Array:
         """How far each row moves each coefficient, up and down: shape (side, row, term)."""
         pulls = self._training.scaling.basis(self._training.design.x[rows]) @ self._to_terms
         return np.maximum([pulls, -pulls], 0)
 
-    def _moments(self, rows: slice) -> Array:
+    def _moments(self, rows: Array) -> Array:
         pulls, weights = self._pulls(rows), self._training.units.weights[rows]
         return np.stack([weights @ pulls, weights @ pulls**2])
 
