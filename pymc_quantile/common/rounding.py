@@ -58,8 +58,11 @@ def censoring_edges(limits: Array, side: int, half: Array | float, seen: Array) 
 
     All that would round to a limit is censored, as under `pm.Censored`. If some `seen` values equal
     the limit, that cannot be so, and the censored ones outlasted them, as for Kaplan and Meier.
+    A limit that is not on the grid was not rounded.
     """
-    return limits + side * np.where(np.isin(limits, seen), half, np.negative(half))
+    steps = (limits - seen[0]) / np.where(np.greater(half, 0), 2 * np.asarray(half), np.inf)
+    is_on_grid = np.abs(steps - steps.round()) < _OFF_GRID
+    return limits + side * is_on_grid * np.where(np.isin(limits, seen), half, np.negative(half))
 
 
 def _grid_step(gaps: Array) -> float:

@@ -3,7 +3,7 @@
 import re
 import zlib
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,10 +16,11 @@ from pymc_quantile.common.inference_data import make_idata
 from pymc_quantile.common.size import ROWS_BEYOND
 from pymc_quantile.common.types import Array, Levels, Table
 from pymc_quantile.regression.averaging import effects
-from pymc_quantile.regression.averaging.marginal import marginal_draws
 from pymc_quantile.regression.averaging.rows import Population, require_covariate
 from pymc_quantile.regression.terms import Terms
-from pymc_quantile.results.posterior import QuantilePosterior
+
+if TYPE_CHECKING:
+    from pymc_quantile.results.posterior import QuantilePosterior
 
 _MOST_CENTILES, _FEWEST_DRAWS = 6 * 10**6, 20  # Draws are thinned to keep within the first.
 _TESTED_LEVELS = (0.1, 0.25, 0.5, 0.75, 0.9)
@@ -69,11 +70,15 @@ class Questions(Terms):
 
     def marginal(
         self, values: Mapping[str, Any] | None = None, *, data: Table | None = None
-    ) -> QuantilePosterior:
+    ) -> "QuantilePosterior":
         """The response's distribution over the training rows or `data`, with these covariates set.
 
         Draw s comes from the fit's draw s, so results of one fit can be subtracted or compared.
         """
+        # These load much of SciPy, which a plain fit should not wait for.
+        from pymc_quantile.regression.averaging.marginal import marginal_draws
+        from pymc_quantile.results.posterior import QuantilePosterior
+
         if values is not None and not isinstance(values, Mapping):
             raise TypeError('`values` must be a dict, as in {"treated": 1}. Pass rows as `data=`.')
         rows = Population.of(self.training, data)

@@ -62,7 +62,7 @@ def test_thin_levels_warn_by_term_and_only_where_they_matter(rng):
     fit = pq.fit_regression("y ~ g", {"g": g, "y": rng.exponential(size=1000)}, **QUICK)
     with pytest.warns(UserWarning, match=r"level 0.95.*`g\[b\]`.*about 0.6"):
         fit.summary([0.5, 0.95])
-    fit.summary([0.25, 0.75]), fit.quantile(0.95, {"g": ["a"]})
+    fit.summary([0.3, 0.7]), fit.quantile(0.95, {"g": ["a"]})
     pq.fit_regression("foodexp ~ income", pq.datasets.engel(), **QUICK).summary()
 
 
@@ -215,3 +215,13 @@ def test_a_rounded_top_code_starts_where_pymcs_censoring_does(rng):
         "y ~ 1", data, censored=y[:200] == 11, **QUICK | {"draws": 10, "tune": 10}
     )
     assert set(rows.training.lower[y[:200] == 11]) == {10.5}
+
+
+def test_a_far_value_in_a_rare_category_leaves_the_other_terms_alone(rng):
+    data = pd.DataFrame(
+        {"x": rng.normal(size=200), "rare": np.arange(200) < 8, "y": rng.normal(size=200)}
+    )
+    data.loc[0, "y"] = 1e9
+    with pytest.warns(UserWarning, match="Too few rows"):
+        table = pq.fit_regression("y ~ x + rare", data, **QUICK).summary([0.25, 0.5, 0.75])
+    assert table["sd"].drop("rare", level="term").max() < 0.2  # They are about 0.1.

@@ -34,7 +34,7 @@ few = settings(max_examples=12)
 @st.composite
 def tables(draw, sizes=(200, 1200)):
     rng, n = np.random.default_rng(draw(st.integers(0, 999))), draw(st.sampled_from(sizes))
-    x, kind = rng.normal(size=n), rng.choice(["a", "b"], n)
+    x, kind = rng.normal(size=n), rng.choice(["a", "b"], n).astype(object)
     kind[: draw(st.sampled_from([0, 8]))] = "rare"
     y = RESPONSES[draw(st.sampled_from(list(RESPONSES)))](x / 2 + rng.standard_t(4, n) + 0.5)
     x[rng.random(n) < draw(st.sampled_from([0, 0.1]))] = np.nan

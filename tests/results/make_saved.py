@@ -43,11 +43,21 @@ def fits():
         yield (
             slopes,
             pq.fit_regression(
-                "y ~ bs(np.log(x), df=3) + kind + (1 | shop)", data, slopes=slopes, **options
+                "y ~ bs(np.log(x), df=3) + kind + (1 | shop)",
+                data,
+                method="joint",
+                slopes=slopes,
+                **options,
             ),
         )
     surveyed = {"sampling_weights": data["x"], "clusters": np.arange(40) // 2}
     yield "robust", pq.fit_regression("y ~ bs(np.log(x), df=3) + kind", data, **surveyed, **options)
+    yield "mixed", pq.fit_regression("y ~ s(x) + kind + (x | shop)", data, **options)
+    dated = data.set_axis(pd.date_range("2020", periods=40))
+    lost = {"censored": data["y"] > 5, "time": dated.index}
+    yield "censored", (own := pq.fit_regression("y ~ x", dated, **lost, **options))
+    yield "marginal", own.marginal({"x": 2})
+    yield "grouped", pq.fit_quantiles(data["y"], by=data["kind"], strata=data["shop"], **options)
     with pm.Model():
         mu = pm.Normal("b") * data["x"].to_numpy()
         pq.PyramidNormal("y", mu, 1, level=0.7, observed=data["y"])

@@ -28,7 +28,8 @@ def test_files_from_both_pymc_series_give_their_recorded_answers(path):
     expected = json.loads(path.with_suffix(".json").read_text())
     fit = pq.load(path)
     np.testing.assert_allclose(answers(fit), expected, rtol=1e-9)
-    assert fit.idata["posterior"].sizes["draw"] == 10
+    for own in fit.values() if isinstance(fit, pq.GroupedQuantiles) else [fit]:
+        assert own.idata["posterior"].sizes["draw"] == 10
 
 
 @pytest.mark.parametrize("path", sorted(PICKLED.glob(f"*-pymc{pm.__version__[0]}.pickle")), ids=str)
@@ -44,7 +45,7 @@ def test_pickles_of_every_release_give_their_recorded_answers(path):
 
 
 def test_every_kind_of_file_is_kept():
-    assert len(list(SAVED.glob("v1-*.nc"))) == 8 and len(list(SAVED.glob("v2-*.nc"))) == 12
+    assert [len(list(SAVED.glob(f"v{version}-*.nc"))) for version in (1, 2, 3)] == [8, 12, 20]
 
 
 def test_a_fresh_process_gives_identical_results(lognormal_fit, shops_fit, tmp_path):

@@ -34,7 +34,9 @@ def pooled(found: Planes, levels: Array, rows: float) -> Planes:
     terms, noise = found.mean.shape[1], np.ascontiguousarray(found.noise.transpose(2, 1, 0))
     information = rows * levels * (1 - levels) / terms
     variances = np.einsum("rlt,rlt->l", found.noise, found.noise)
-    of_heights, of_slopes = _smoothers(found.mean[:, 0], variances, levels, information)
+    calm = np.quantile(np.append(variances[found.heaped < 1], variances.max()), 0.25)
+    is_wild = variances > _WILD**2 * calm
+    of_heights, of_slopes = _smoothers(found.mean[:, 0], variances, is_wild, levels, information)
     rough = np.eye(len(levels)) - np.stack(
         [of_heights, *[of_slopes] * (terms - 1)]
     )  # (term, level, level)
@@ -42,7 +44,7 @@ def pooled(found: Planes, levels: Array, rows: float) -> Planes:
     variance = ((rough @ (noise @ noise.mT)) * rough).sum(axis=-1)
     total = mean**2 + _NOISE_UNITS * variance
     kept = np.divide(mean**2, total, out=np.ones_like(mean), where=total > 0)
-    kept = np.maximum(kept, np.minimum(found.heaped / _WHOLE_HEAP, 1) ** 2)
+    kept = np.maximum(kept, np.minimum(found.heaped / _WHOLE_HEAP + is_wild, 1) ** 2)
     added = (1 - kept) * (_UNSEEN_BIAS + _FEW_ROWS_BEYOND / information)
     widening = np.minimum(np.sqrt(1 + added), _MOST_WIDENING)
     change = widening[..., None] * (np.eye(len(levels)) - (1 - np.sqrt(kept))[..., None] * rough)
@@ -52,7 +54,7 @@ def pooled(found: Planes, levels: Array, rows: float) -> Planes:
 
 
 def _smoothers(
-    heights: Array, variances: Array, levels: Array, information: Array
+    heights: Array, variances: Array, is_wild: Array, levels: Array, information: Array
 ) -> tuple[Array, Array]:
     """The matrices (level, level) that smooth the heights, and the slopes."""
     variances = variances + 1e-6 * typical_size(variances)
@@ -65,6 +67,7 @@ def _smoothers(
     )
     usual = np.maximum(variances, typical_size(variances))[:, None]
     weights *= np.minimum(_WILD * usual / variances, 1) ** 2
+    weights[np.ix_(~is_wild, is_wild)] = 0.0
     of_heights = _smoother(gaps[..., None] ** np.arange(4), weights)
     rises = heights - (of_heights @ heights)[:, None]
     rises /= np.abs(rises * np.sqrt(weights)).max(axis=1, keepdims=True).clip(1e-300)

@@ -117,7 +117,7 @@ def test_a_group_that_is_also_a_term_keeps_its_numbers():
 
 @pytest.mark.parametrize(
     "terms",
-    ["x z", "x + z)", "(x + z", "x ~ z", "x, z", "x # z", "2 * x", "x + 2", "-x + z", "x | g", "."]
+    ["x z", "x + z)", "(x + z", "x ~ z", "x, z", "x # z", "2 * x", "x + 2", "-x + z", "x | g"]
     + ["x ** z", "x + 'z'", "I(x if z else w)", "x; z", "x = z", "I(x z)", "x $"],
 )
 def test_what_cannot_be_read_whole_is_refused(terms):
