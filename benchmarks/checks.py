@@ -33,7 +33,9 @@ def table(rows, slopes, clusters, fan, replicate):
 
 def slopes_trial(design, fan, replicate):
     data, unit = table(*design, fan, replicate)
-    fit = pq.fit_regression("y ~ .", data, clusters=unit, random_seed=replicate, **SHORT)
+    fit = pq.fit_regression(
+        "y ~ .", data, clusters=unit, random_seed=replicate, **SHORT | {"draws": 30}
+    )
     p_values = fit.equal_slopes()["p_value"]
     return {"design": design, "one term": p_values.iloc[0] < 0.05, "all": p_values.iloc[-1] < 0.05}
 

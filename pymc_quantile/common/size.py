@@ -19,12 +19,14 @@ def effective_number(shares: Array) -> Array:
     return shares.sum(axis=0) ** 2 / np.maximum((shares**2).sum(axis=0), 1e-300)
 
 
-def clusters_needed(expected: Array | float) -> Array:
-    """How many clusters must in effect have rows beyond a quantile, given clusters times tail.
+def clusters_needed(tail: Array | float, clusters: Array | float) -> Array:
+    """How many clusters must in effect have rows beyond a quantile.
 
     Where few whole clusters are expected there, a sample can look even just for lacking one.
     """
-    return np.where(np.greater_equal(expected, 4), 6, 12)
+    return np.where(
+        np.multiply(tail, clusters) >= 4, 6, np.clip(np.multiply(0.45, clusters), 6, 12)
+    )
 
 
 @dataclass(frozen=True)

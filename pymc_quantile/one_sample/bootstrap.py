@@ -76,9 +76,7 @@ def sound_levels(tally: Tally) -> tuple[float, float]:
         if tally.by_cluster is not None:
             by_cluster = tally.by_cluster[tally.by_cluster.sum(axis=1) > 0]
             beyond = effective_number(by_cluster[:, order].toarray().cumsum(axis=1))
-            is_sound &= beyond >= clusters_needed(
-                totals / totals[-1] * (size.effective_clusters or 0)
-            )
+            is_sound &= beyond >= clusters_needed(totals / totals[-1], size.effective_clusters or 0)
         first = np.append(is_sound, True).argmax()
         before = totals[first - 1] if first else 0.0  # A heap is sound from where it starts.
         tails.append(min(max(before, needed) / totals[-1], 0.5))

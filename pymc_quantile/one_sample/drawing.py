@@ -22,7 +22,7 @@ from pymc_quantile.pyramid.tree import Tree
 from pymc_quantile.results.posterior import QuantilePosterior
 from pymc_quantile.step.method import PyramidStep
 
-_VALUES_BEYOND = 1.5  # a level, from which its intervals hold
+_VALUES_BEYOND = 2.1  # a level, from which its intervals hold
 
 
 def by_bootstrap(

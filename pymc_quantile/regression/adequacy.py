@@ -59,7 +59,8 @@ def directions(law: Law, rows: Array) -> dict[str, Array]:
 def check(law: Law) -> Finding | None:
     """None if the rows leave no direction to look along. A few draws are enough."""
     own, size = law.training, len(law.training.weights)
-    rows = np.sort(np.random.default_rng(0).permutation(size)[:_MOST_ROWS])
+    most = _MOST_ROWS if own.design.takes_some_rows else size
+    rows = np.sort(np.random.default_rng(0).permutation(size)[:most])
     along, units = directions(law, rows), own.units.take(rows)
     ends = np.column_stack([own.lower, own.upper])[rows]
     low, high = (

@@ -39,6 +39,9 @@ def choose(method: str, slopes: str, options: RowOptions, prepared: Prepared) ->
     joint = {
         'slopes="constant"': slopes == "constant",
         "`censored` rows with groups or curves": is_censored and design.is_mixed,
+        "a grouping with one group, or with one row in each": any(
+            not 1 < len(known) < training.size.rows for known in design.factors.values()
+        ),
         "a coarse `resolution`": prepared.given_resolution
         > COARSE_ROUNDING * training.scaling.spread,
     }
@@ -56,7 +59,10 @@ def choose(method: str, slopes: str, options: RowOptions, prepared: Prepared) ->
         )
     needed, needs = ("joint", only_joint) if only_joint else ("robust", only_robust)
     if method == "auto":
-        return needed, f"the only one for {needs[0].split(',')[0]}" if needs else "the default"
+        return (
+            needed,
+            f"the only one for {needs[0].partition(', for')[0]}" if needs else "the default",
+        )
     if needs and method != needed:
         raise ValueError(f'method="{method}" cannot take {needs[0]}. Use method="{needed}".')
     return method, "as asked"

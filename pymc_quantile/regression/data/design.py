@@ -182,6 +182,11 @@ class Design:
                 )
         return frame
 
+    @property
+    def takes_some_rows(self) -> bool:
+        """Whether `matrix` can build a part of the training rows."""
+        return all(f.is_row_wise or f.evaluate.has_lag for f in self._factors)
+
     def rows(self, chosen: Array) -> pd.DataFrame:
         """Some of the training rows, as a frame for `matrix`. It keeps their lags."""
         return self.frame.iloc[chosen].reset_index(drop=True)

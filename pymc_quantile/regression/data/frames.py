@@ -84,6 +84,8 @@ def _frame(columns: dict[str, Any], data: Table) -> pd.DataFrame:
         raise ValueError(
             f"The columns {list(columns)} differ in length. Give each one value a row."
         )
+    if not columns and isinstance(data, Mapping) and not data:
+        return pd.DataFrame(index=range(1))
     if not columns:
         whole = data if isinstance(data, pd.DataFrame) else get_column(data, column_names(data)[0])
         return pd.DataFrame(index=range(len(whole)))

@@ -92,7 +92,10 @@ class Scaling:
         if typical < 1e-12 * np.abs(y - middle).max():
             raise ValueError("The covariates fit the response exactly. Is it among the terms too?")
         plane[0] += middle
-        spread = (high - low) / 1.349 if high - low > 1e-3 * typical else typical
+        # A heap leaves no quartiles' range, and a few far values would make any range look small.
+        is_heaped = np.average(y == _quantiles(y, weights)[1], weights=weights) > 0.25
+        is_flat = high - low <= (1e-3 if is_heaped else 1e-30) * typical
+        spread = typical if is_flat else (high - low) / 1.349
         return cls(center, whiten, plane, np.asarray(spread))
 
 

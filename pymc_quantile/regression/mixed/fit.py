@@ -3,15 +3,18 @@
 import math
 
 import numpy as np
+from scipy import special
 
 from pymc_quantile.common import checks
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.data.preparation import Prepared
-from pymc_quantile.regression.mixed import draws, modes
+from pymc_quantile.regression.data.training import Training
+from pymc_quantile.regression.mixed import draws, modes, start
 from pymc_quantile.regression.mixed.conditional import MixedLaw
 from pymc_quantile.regression.mixed.layout import Layout
 from pymc_quantile.regression.mixed.solver import Solver
 from pymc_quantile.regression.robust import heaps, support
+from pymc_quantile.regression.robust.exact import typical_size
 from pymc_quantile.regression.robust.fit import RobustFit, Settings, describe
 from pymc_quantile.regression.robust.grid import grid_levels
 from pymc_quantile.regression.robust.surface import Surface
@@ -19,6 +22,8 @@ from pymc_quantile.regression.robust.surface import Surface
 _MOST_NUMBERS = 10**7  # in the default draws of the effects,
 _FEWEST_DRAWS = 500  # unless that would leave fewer than these
 _FEW_GROUPS = 5
+_LARGE_HEAP = 0.3  # of the rows
+_PAST = 2.0  # times the typical distance of the others from it
 
 
 def fit_mixed(prepared: Prepared, options: Settings) -> RobustFit:
@@ -26,8 +31,8 @@ def fit_mixed(prepared: Prepared, options: Settings) -> RobustFit:
     layout, design = Layout(training), training.design
     _check_groups(layout)
     columns = layout.columns(design.frame)
-    levels = grid_levels(training.size.effective_rows / 2, len(design.terms))
-    y = (design.y - columns.x @ scaling.plane) / scaling.spread
+    y = (_spread_out(design.y, training.units.weights) - columns.x @ scaling.plane) / scaling.spread
+    levels = _levels(y, training)
     solver = Solver(layout, columns, y, training.units, levels)
     if not solver.solve():
         checks.warn(
@@ -54,14 +59,34 @@ def fit_mixed(prepared: Prepared, options: Settings) -> RobustFit:
     return RobustFit(law, np.zeros(shape, int), lines | _describe_effects(law, solver.freedoms))
 
 
-def _check_groups(layout: Layout) -> None:
-    rows = layout.training.size.rows
-    for name, _, places in layout.groupings:
-        if len(places) < 2 or len(places) >= rows:
-            raise ValueError(
-                f"`{name}` has {len(places):,} group(s) for {rows:,.0f} rows, so its effects "
-                "cannot be told from the rest. Drop it from the formula."
+def _spread_out(y: Array, weights: Array) -> Array:
+    """Move the rows of a large heap at either end past it. Left tied, they would have no spread.
+
+    No quantile outside the heap changes, and the law holds those inside it at the heap.
+    """
+    for end, side in ((y.min(), -1), (y.max(), 1)):
+        if (share := np.average(y == end, weights=weights)) > _LARGE_HEAP:
+            checks.warn(
+                f"{share:.0%} of the responses are {end:g}. With groups or curves, the "
+                "coefficients and effects at that heap's levels are rough. Use `.cdf` and "
+                "`.quantile` for those."
             )
+            y = y + (y == end) * side * _PAST * typical_size(y - end) * special.ndtr(
+                start.jitter(y)
+            )
+    return y
+
+
+def _levels(y: Array, training: Training) -> Array:
+    """They stop short of any far values, which no smooth mode could follow."""
+    levels = grid_levels(training.size.effective_rows / 2, len(training.design.terms))
+    is_far = [side * y > start.FAR * typical_size(y) for side in (-1, 1)]
+    share = np.average(is_far, 1, training.units.weights).max()
+    return levels[np.minimum(levels, 1 - levels) >= min(1.8 * share, 0.199)]
+
+
+def _check_groups(layout: Layout) -> None:
+    for name, _, places in layout.groupings:
         if len(places) < _FEW_GROUPS:
             checks.warn(
                 f"`{name}` has only {len(places)} groups, too few to show how groups vary, so the "

@@ -12,6 +12,7 @@ from pymc_quantile.regression.mixed.layout import Columns, Layout
 from pymc_quantile.regression.mixed.system import System
 from pymc_quantile.regression.robust.exact import typical_size
 
+FAR = 50  # times the typical distance. Such values are another population, as timeouts are.
 _ROUNDS = 8
 _HUBER = 2.5  # times the median distance, beyond which a residual pulls no harder
 _ADAPTING = 0.5  # the power of the spread that a curve's bends follow
@@ -42,7 +43,8 @@ def spreads(layout: Layout, columns: Columns, residuals: Array, centre: Array) -
     """Each row's typical distance from its centre."""
     blocks = [columns.x, check_loss.rank_waves(centre.round(9))]
     blocks += [columns.curves[:, b.places[:, 0]] for b in layout.blocks if b.kind == "rough"]
-    spread = check_loss.local_spread(residuals, blocks, columns.codes)
+    most = FAR * typical_size(residuals)
+    spread = check_loss.local_spread(residuals.clip(-most, most), blocks, columns.codes)
     return spread * max(typical_size(residuals / spread), 1e-4 / np.median(spread))
 
 

@@ -107,7 +107,8 @@ def _censored_planes(
     levels = grid_levels(min(training.size.effective_rows * np.mean(sides == 0), 5000), x.shape[1])
     found, is_hidden = censoring.censored_planes(rows, levels, rng)
     if len(seen := levels[~is_hidden]) == 0:
-        raise ValueError(
+        seen = levels[[0 if sides.max() > 0 else -1]]
+        checks.warn(
             "So many rows are censored that no level's plane can be told. Drop the terms whose "
             "rows "
             'are nearly all censored, or use method="joint", which assumes more.'

@@ -132,7 +132,7 @@ class Support:
             tail = min(level, 1 - level)
             for kind, least, numbers in (
                 ("rows", ROWS_BEYOND, tail * self.rows),
-                ("clusters", clusters_needed(tail * clusters), self._clusters_beyond(level, plane)),
+                ("clusters", clusters_needed(tail, clusters), self._clusters_beyond(level, plane)),
             ):
                 thin = np.flatnonzero(is_used & (numbers < least))
                 if len(thin := thin[np.argsort(numbers[thin])]):

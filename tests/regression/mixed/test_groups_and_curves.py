@@ -160,7 +160,7 @@ def test_groups_are_saved_and_plotted(panel, tmp_path, ax):
         ("y ~ s(I(x > 0))", {}, "3 distinct values"),
         ("y ~ s(absent, period=3)", {}, "no column 'absent'"),
         ("y ~ (x || g)", {}, "one bar"),
-        ("y ~ (1 | centre)", {}, "1,600 group"),
+        ("y ~ (x | centre)", {}, "one row in each"),
         ("y ~ C(g) + C(h)", {}, r"\(1 \| h\)|\(1 \| g\)"),
         ("y ~ (1 | g)", {"clusters": "h"}, "cannot be combined with `clusters`"),
         ("y ~ (x | g)", {"method": "joint"}, "cannot take varying slopes"),
@@ -174,3 +174,14 @@ def test_refusals(formula, options, message, panel):
 
 def test_a_users_own_function_called_s_still_works(panel):
     assert training_of("y ~ s(x)", panel[0], s=np.abs).design.x.min() >= 0
+
+
+@pytest.mark.filterwarnings("ignore:.*of the responses are 0")
+@pytest.mark.parametrize("kind", ["timeouts", "zeros"])
+def test_far_values_and_a_heap_of_zeros_leave_a_curve_right(kind, rng):
+    x, noise = rng.uniform(-1, 1, 1000), rng.normal(size=1000)
+    y, truth = np.where(np.arange(1000) % 25, x + noise, 1e9), x + stats.norm.ppf(0.75 / 0.96)
+    if kind == "zeros":
+        y, truth = np.maximum(x + noise - 0.6, 0), np.maximum(x + stats.norm.ppf(0.75) - 0.6, 0)
+    found = pq.fit_regression("y ~ s(x)", {"x": x, "y": y}, **QUICK).quantile(0.75)[..., 0]
+    assert np.abs(found.median(DRAWS) - truth).mean() < 0.15  # about two standard errors
