@@ -22,7 +22,8 @@ _KNOTS = special.expit(np.sinh(np.linspace(-1.9, 1.9, 45)) * 2)
 _CENTRE_ROWS = 60_000  # times draws
 _MOVING_ROWS = 20_000
 _CUT_ROWS = 200
-_WINDOW = 0.4  # in logit(level)
+_DETAIL = 0.3  # of a sample share's variance, at most
+_WINDOW = 0.12  # in logit(level)
 _SMALL_FIT = 10_000  # rows
 
 
@@ -36,7 +37,10 @@ def marginal_draws(
     few, least = law.of_draws(kept), 0.0 if law.training.design.y.min() >= 0 else -np.inf
     y = _values_to_try(few, rows, frame, least)
     cdf, noise = _centre(few, rows, frame, y, flat.size)
-    base = _base(y, _corrected(cdf, law, flat), least)
+    own = law.training
+    is_corrected = law.fits_shares and 40 < len(own.weights) <= _SMALL_FIT
+    is_corrected &= not (len(law.cuts) or own.sides.any() or own.whole)
+    base = _base(y, _corrected(cdf, law, flat) if is_corrected else cdf, least)
 
     # Each knot starts on the base's scale, where the rows' noise has moved it.
     is_moved = (cdf > 0) & (cdf < 1)
@@ -53,7 +57,10 @@ def marginal_draws(
         )
     else:
         moved[:, ~is_free] = 0
-    knots = np.sort(special.expit(special.logit(_KNOTS) + moved - moves).clip(1e-9, 1 - 1e-9))
+    moved -= moves
+    if is_corrected:
+        moved += _noise_of_correction(moved, own.size.effective_rows)
+    knots = np.sort(special.expit(special.logit(_KNOTS) + moved).clip(1e-9, 1 - 1e-9))
     knots *= 1 - 1e-12 * np.arange(len(_KNOTS))[::-1]
     return PyramidDraws(_KNOTS, knots[:, None], np.zeros(1, int), False, base)
 
@@ -115,14 +122,6 @@ def _corrected(cdf: Array, law: Law, flat: Array) -> Array:
     Planes that are right for each row are noisy, so their mixture is too wide by terms / rows.
     """
     own, rows = law.training, len(law.training.weights)
-    if (
-        not law.fits_shares
-        or len(law.cuts)
-        or own.sides.any()
-        or own.whole
-        or not 40 < rows <= _SMALL_FIT
-    ):
-        return cdf
     least = float(np.clip(10 / own.size.effective_rows, 0.02, 0.25))
     levels, weights = (
         special.expit(np.linspace(1, -1, 30) * special.logit(least)),
@@ -143,6 +142,17 @@ def _corrected(cdf: Array, law: Law, flat: Array) -> Array:
     return special.expit(
         logits + near @ (special.logit(seen.clip(1e-6, 1 - 1e-6)) - z) / near.sum(axis=1)
     )
+
+
+def _noise_of_correction(moved: Array, rows: float) -> Array:
+    """A corrected marginal is no surer than a sample's own quantiles, so fill up to their variance.
+
+    All results take the same normals, so most of it cancels in their differences.
+    """
+    z, least = special.logit(_KNOTS), 1 / (rows * (_KNOTS * (1 - _KNOTS)).clip(0.02))
+    root = np.linalg.cholesky(np.exp(-np.abs(z - z[:, None]) / (3 * _WINDOW)))
+    sds = np.sqrt(np.clip(least - moved.var(axis=0), 0, _DETAIL * least))
+    return np.random.default_rng(2).standard_normal(moved.shape) @ root.T * sds
 
 
 def _base(y: Array, cdf: Array, least: float) -> EmpiricalBase:
