@@ -45,6 +45,7 @@ def test_groups_fit_on_a_dask_cluster_as_they_do_here(rng):
         "pq.fit_regression('foodexp ~ income', data, cores=2, chains=40",
     ],
 )
+@pytest.mark.slow
 def test_ctrl_c_leaves_no_process(call):
     script = f"""
 import signal, pymc_quantile as pq

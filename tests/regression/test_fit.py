@@ -166,6 +166,7 @@ def test_errors_between_two_hard_edges_mix_well(rng):
 
 
 @pytest.mark.parametrize(("groups", "rows", "sd"), [(300, 1000, 1.0), (120, 1200, 5.0)])
+@pytest.mark.slow
 def test_many_random_intercepts_match_generalised_least_squares(groups, rows, sd, rng):
     group = rng.integers(groups, size=rows)
     x = np.column_stack([np.ones(rows), rng.normal(size=groups)[group]])
@@ -322,6 +323,7 @@ def test_fine_rounding_is_kept_for_ties_at_the_edge(rng):
     np.testing.assert_array_equal((rows.upper - rows.lower)[(y > 60) & (y < 400)], 0)
 
 
+@pytest.mark.slow
 def test_a_default_run_that_falls_short_is_repeated(monkeypatch):
     monkeypatch.setattr(labels, "MIN_ESS", 10**6)
     with pytest.warns(pq.ConvergenceWarning):

@@ -98,6 +98,7 @@ def test_prior_predictive_follows_the_prior_draws():
 
 
 @pytest.mark.usefixtures("interpreted")
+@pytest.mark.slow
 def test_a_base_with_no_scipy_twin():
     with pm.Model():
         base = pm.ExGaussian.dist(pm.Normal("mu") + np.array([0.0, 5.0]), 1.0, nu=2.0)
@@ -113,6 +114,7 @@ def test_a_base_with_no_scipy_twin():
 
 
 @pytest.mark.filterwarnings("ignore:.*imputed")
+@pytest.mark.slow
 def test_missing_responses_are_imputed():
     with pm.Model():
         base = pm.Normal.dist(pm.Normal("a", 0, 5) + 2 * X, 2.0)

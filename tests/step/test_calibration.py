@@ -55,6 +55,7 @@ def calibrate(model, fit, rng):
     "kind",
     ["fixed base", "random concentration", "median-Dirichlet", "normal-centred", "regression"],
 )
+@pytest.mark.slow
 def test_pyramid_step(kind, rng):
     model = build(kind)
     steps = [pq.PyramidStep(model=model, rounds=4)]

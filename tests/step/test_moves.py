@@ -64,6 +64,7 @@ def test_each_move_alone_matches_quadrature(move, likelihood, rng):
     ids=["centred", "tilted MD", "adaptive Beta", "adaptive MD"],
 )
 @pytest.mark.usefixtures("interpreted")
+@pytest.mark.slow
 def test_each_move_with_other_priors_rounding_and_weights(move, prior, rng):
     data = {"resolution": [0.1, 0.0, 0.3, 0.1, 0.2], "weights": [2, 1, 3, 0.5, 1]}
     with pm.Model() as model:

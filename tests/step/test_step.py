@@ -54,6 +54,7 @@ def test_a_potential_is_honoured():
     assert_moments(draws, mean, np.average((grid - mean) ** 2, weights=weights) ** 0.5)
 
 
+@pytest.mark.slow
 def test_compiled_and_general_paths_agree():
     with pm.Model():
         base = pm.Normal.dist(
@@ -77,6 +78,7 @@ def test_compiled_and_general_paths_agree():
 
 
 @pytest.mark.parametrize("pull", [0, 3], ids=["Gaussian", "not Gaussian"])
+@pytest.mark.slow
 def test_copula_matches_importance_sampling(pull, rng):
     y, group = np.append(Y[:6], 1 - Y[6:]), np.arange(12) // 6
     with pm.Model():
@@ -125,6 +127,7 @@ def test_assignment_outside_a_model_context_leaves_other_variables_alone():
     assert chosen == {pq.PyramidStep: {"q", "mu"}, pm.NUTS: {"a", "smooth"}}
 
 
+@pytest.mark.slow
 def test_a_seed_fixes_the_draws_in_sequence_under_fork_and_under_spawn():
     model, options = simple_model(), {"draws": 20, "tune": 120}
     first = sample(model, progressbar=True, **options)
@@ -152,6 +155,7 @@ def test_tuning_stops():
 
 
 @pytest.mark.usefixtures("interruptible")
+@pytest.mark.slow
 def test_ctrl_c_crosses_the_kernels():
     with pm.Model() as model:
         base = pm.Normal.dist(pm.Normal("mu"), 1)

@@ -44,6 +44,7 @@ class _Bends:
         ).ravel()
         root = natural(points, 2) * np.sqrt(np.diff(knots).repeat(2))[:, None]
         _, sizes, axes = np.linalg.svd(root, full_matrices=False)
+        axes *= np.copysign(1, axes[:, :1])  # Saved effects need the same signs from any LAPACK.
         self._spline = CubicSpline(knots, axes[:-2].T / sizes[:-2], bc_type="natural")
         places = np.linspace(0, 1, 9)
         self._rank = PchipInterpolator(

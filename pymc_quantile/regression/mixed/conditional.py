@@ -20,6 +20,7 @@ from pymc_quantile.regression.mixed.layout import Columns, Layout, indicators
 from pymc_quantile.regression.robust.conditional import RobustLaw
 
 _TESTED_WAVES = 3
+_CHECKED_ROWS = 5
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class MixedLaw(RobustLaw):
     def to_plain(self) -> Plain:
         settings, arrays = super().to_plain()
         roots = {f"root_{k}": root for k, root in enumerate(self.roots)}
+        arrays["first_columns"] = _first_columns(self.layout)
         return Plain(settings, arrays | {"shapes": self.shapes, "effects": self.effects} | roots)
 
     @classmethod
@@ -56,6 +58,8 @@ class MixedLaw(RobustLaw):
         roots = [plain.arrays[f"root_{k}"] for k in range(len(layout.groupings))]
         for root, block in zip(roots, layout.groupings):
             storage.require_shape(root, (*first, *[block.places.shape[1]] * 2), "root")
+        if not np.allclose(_first_columns(layout), plain.arrays["first_columns"], 1e-5, 1e-6):
+            raise ValueError("its formula does not give the curves that were fitted")
         return cls(training, surface, shapes, effects, roots)
 
     def tests(self, levels: Array, hypotheses: list[Array]) -> list[Outcome]:
@@ -150,3 +154,11 @@ class MixedLaw(RobustLaw):
         effects = self.effects[..., self.layout.groupings[k].places] @ back.T
         variances = shapes**2 @ ((back @ self.roots[k]) ** 2).sum(axis=-1)
         return np.einsum("lm,dmga->dgla", shapes, effects, optimize=True), np.sqrt(variances)
+
+
+def _first_columns(layout: Layout) -> Array:
+    """They are saved, to show that the columns are rebuilt as they were."""
+    design = layout.training.design
+    frame = design.rows(np.arange(_CHECKED_ROWS) % len(design.frame))
+    own = layout.columns(frame if design.takes_some_rows else design.frame)
+    return np.hstack([own.curves, *own.slopes])[:_CHECKED_ROWS]

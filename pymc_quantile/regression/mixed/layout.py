@@ -60,7 +60,7 @@ class Layout:
             root = np.linalg.qr(z * np.sqrt(weights / weights.sum())[:, None], mode="r")
             if np.any(np.abs(root.diagonal()) <= 1e-9 * np.linalg.norm(root, axis=0)):
                 raise ValueError(f"The terms that vary by `{name}` are collinear. Drop one.")
-            found.append(np.linalg.inv(root))
+            found.append(np.linalg.inv(root * np.sign(root.diagonal())[:, None]))
         return found
 
     def columns(self, frame: pd.DataFrame) -> Columns:
