@@ -13,7 +13,8 @@ from pymc_quantile.common.types import Array
 SAMPLE_DIMS = ("chain", "draw")
 MAX_R_HAT, MIN_ESS = 1.01, 400  # as Vehtari and others (2021) advise
 MAX_DIVERGED = 0.001  # So few divergences cannot move a 90% interval.
-_ARVIZ = threading.Lock()  # It mutes warnings and restores them, which goes wrong if calls overlap.
+# ArviZ and pandas mute warnings and restore them, which goes wrong if their calls overlap.
+_TURNS = threading.RLock()
 
 
 def label(values: Array, name: str, axes: dict[str, Any]) -> xr.DataArray:
@@ -42,7 +43,7 @@ def diagnose(draws: xr.DataArray) -> tuple[Array, Array]:
     if len(values) == 1:
         values = values[0, : values.shape[1] // 2 * 2].reshape(2, -1, values.shape[2])
     dataset = xr.Dataset({"x": ((*SAMPLE_DIMS, "entry"), values)})
-    with _ARVIZ, np.errstate(all="ignore"):
+    with _TURNS, np.errstate(all="ignore"):
         return az.ess(dataset)["x"].values, az.rhat(dataset)["x"].values
 
 
@@ -71,8 +72,9 @@ def with_diagnostics(
 ) -> pd.DataFrame:
     """The same with ESS and R-hat, which for independent draws are their number and one."""
     count = draws.sizes["chain"] * draws.sizes["draw"]
-    ess, r_hat = (float(count), 1.0) if independent else diagnose(draws)
-    return summarize(draws, ci_prob=ci_prob).assign(ess_bulk=ess, r_hat=r_hat)
+    with _TURNS:
+        ess, r_hat = (float(count), 1.0) if independent else diagnose(draws)
+        return summarize(draws, ci_prob=ci_prob).assign(ess_bulk=ess, r_hat=r_hat)
 
 
 class Diagnostics(NamedTuple):
