@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 from scipy import special
 
@@ -19,6 +20,8 @@ from pymc_quantile.normal_centred import prior, prior_kernels
 from pymc_quantile.normal_centred.distribution import PyramidNormal
 from pymc_quantile.pyramid.draws import FamilyBase
 from pymc_quantile.pyramid.score_draws import ScoreDraws
+
+_DIM = "displacement"
 
 
 class PyramidFamily(Gaussian):
@@ -40,7 +43,10 @@ class PyramidFamily(Gaussian):
         self.set_default_priors({"sigma": Prior("HalfNormal", sigma=1)})
 
     def _variable(self, name: str, **kwargs: Any) -> Tensor:
-        return PyramidNormal(name, level=self.level, **kwargs)
+        rv, model = PyramidNormal(name, level=self.level, **kwargs), pm.modelcontext(None)
+        model.add_coord(_DIM, range(prior.EFFECTS))  # Bambi drops variables with unnamed dims.
+        model.named_vars_to_dims[f"{name}_shape"] = (_DIM,)
+        return rv
 
     def _law(self, model: Any, posterior: xr.Dataset) -> tuple[ScoreDraws, xr.DataArray]:
         """For each draw and row, and an array with their labels."""

@@ -166,3 +166,19 @@ def test_bambi_predicts_from_the_learned_shape():
     found = model.compute_log_likelihood(idata, inplace=False)["log_likelihood"]["y"]
     is_usual = own["y"].values > -300
     np.testing.assert_allclose(found.values[is_usual], own["y"].values[is_usual], rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not compat.PYMC_6, reason="Bambi is installed beside PyMC 6 only")
+def test_a_bambi_fit_keeps_its_shape_and_predicts_skewed_responses(rng):
+    import bambi as bmb
+    import pandas as pd
+
+    from pymc_quantile.bambi import PyramidFamily
+
+    data = pd.DataFrame({"x": rng.normal(size=300), "y": rng.exponential(size=300)})
+    model = bmb.Model("y ~ x", data, family=PyramidFamily())
+    with pytensor.config.change_flags(mode="FAST_RUN"):
+        idata = model.fit(200, 200, chains=1, cores=1, random_seed=0, progressbar=False)
+    model.predict(idata, "response", random_seed=0)
+    assert float((idata["posterior_predictive"]["y"] < 0).mean()) < 0.05  # A normal has 0.16.
