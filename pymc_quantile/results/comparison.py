@@ -92,7 +92,8 @@ def plot_shift(
     >>> ax = pq.plot_shift(first, second, simultaneous=True)
     """
     if x is None:
-        low, high = first.draws.quantile(np.array([0.03, 0.97])).mean(axis=(0, 1))
+        ends = bands.level_grid((0.02, 0.98), first.reach, first.sound, second.reach)[[1, -2]]
+        low, high = first.draws.quantile(ends).mean(axis=(0, 1))
         x = np.linspace(low, high, 100)
     ax = bands.plot_band(
         shift_function(first, second, x), "Value in the first group", "Shift", **style

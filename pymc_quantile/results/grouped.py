@@ -89,7 +89,7 @@ class GroupedQuantiles(Mapping[Hashable, QuantilePosterior]):
         """Each other group's quantiles less those of the `reference`, by default the first."""
         reference = next(iter(self)) if reference is None else reference
         position, draws = list(self.values()).index(self[reference]), self.quantile(levels)
-        others = draws.drop_isel(group=position)
+        others = draws.isel(group=[k for k in range(len(self)) if k != position])
         names = [f"{label} - {reference}" for label in self if label != reference]
         found = (others - draws.isel(group=position, drop=True)).rename(group="contrast")
         return found.assign_coords(contrast=names).rename("difference")

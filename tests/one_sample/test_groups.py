@@ -32,3 +32,9 @@ def test_independent_groups_and_one_that_is_too_small(rng):
     sds = fit.quantile(0.5).std(("chain", "draw"))[:, 0].values
     assert list(fit) == [0, 1]
     assert float(fit.difference(0.5, reference=1).std()) == pytest.approx(np.hypot(*sds), rel=0.15)
+
+
+def test_true_and_false_are_labels(rng):
+    y, group = rng.normal(size=400), np.arange(400) < 200
+    found = pq.fit_quantiles(y + 5 * group, by=group, sampling_weights=1, **QUICK).difference(0.5)
+    assert list(found["contrast"]) == ["True - False"] and abs(found.mean() - 5) < 4 * found.std()

@@ -79,7 +79,8 @@ def test_marginals(fit, data):
     assert np.abs(pq.shift_function(treated, again, [0, 2])).max() < 1e-6
 
 
-def test_a_marginal_varies_as_every_draws_own_mixture_does(data):
+def test_a_marginal_varies_as_every_draws_own_mixture_does(data, monkeypatch):
+    monkeypatch.setattr("pymc_quantile.regression.averaging.marginal._SMALL_FIT", 0)  # uncorrected
     fit = pq.fit_regression("y ~ x * t", data[:400], **QUICK)
     rows = pd.DataFrame({"x": np.repeat([-1.0, 0.5], 2000), "t": 1})  # so many add no noise
     found, exact = (
