@@ -5,7 +5,6 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -17,6 +16,7 @@ except ImportError as error:
 
 from pymc_quantile.common.checks import as_levels, as_weights, warn
 from pymc_quantile.common.labels import SAMPLE_DIMS
+from pymc_quantile.common.matrices import dense
 from pymc_quantile.common.types import Array, Levels, Seed
 from pymc_quantile.regression.fit import fit_regression
 from pymc_quantile.regression.result import QuantileRegression
@@ -79,7 +79,7 @@ class PyramidRegressor(RegressorMixin, BaseEstimator):
         """
         levels = as_levels(self.quantile, "quantile")
         x, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=3, **_MATRIX)
-        x = _dense(x)
+        x = dense(x)  # A formula has at most 200 terms, so there is little to lose.
         weights = np.ones(len(x)) if sample_weight is None else as_weights(sample_weight, len(x))
         frame = pd.DataFrame(x).add_prefix("x")
         kept = _independent_columns(np.column_stack([x, y])[weights > 0])
@@ -127,7 +127,7 @@ class PyramidRegressor(RegressorMixin, BaseEstimator):
     def predict(self, X: ArrayLike) -> Array:
         """Posterior mean quantiles."""
         check_is_fitted(self)
-        x = _dense(validate_data(self, X, reset=False, **_MATRIX))
+        x = dense(validate_data(self, X, reset=False, **_MATRIX))
         if self.result_ is None:
             return self.intercept_ + x @ self.coef_.T
         frame = pd.DataFrame(x).add_prefix("x")
@@ -142,11 +142,6 @@ class PyramidRegressor(RegressorMixin, BaseEstimator):
             for level, column in zip(as_levels(self.quantile), columns)
         ]
         return -float(np.mean(losses))
-
-
-def _dense(x: Array | sparse.sparray) -> Array:
-    """A formula has at most 200 terms, so there is little to lose."""
-    return x if isinstance(x, np.ndarray) else x.toarray()
 
 
 def _independent_columns(x: Array) -> list[int]:

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from pymc_quantile.common import checks, dependence, partitioned
 from pymc_quantile.common.check_loss import weighted_quantiles
+from pymc_quantile.common.matrices import dense
 from pymc_quantile.common.sample import Bins, SortedSample
 from pymc_quantile.common.sampling import Sampling
 from pymc_quantile.common.size import Size
@@ -72,7 +73,7 @@ def tally_of(
         (units.weights / units.weights.sum(), (np.arange(len(values)), places))
     )
     sums = whole.scheme.loadings()[:, rows] @ by_bin
-    sums = sums if isinstance(sums, np.ndarray) else sums.toarray()
+    sums = dense(sums)
     root = whole.scheme.root(sums - np.outer(sums.sum(axis=1), by_bin.sum(axis=0)))
     size = replace(whole.size, rows=found.size.rows, effective_rows=found.size.effective_rows)
     return found._replace(

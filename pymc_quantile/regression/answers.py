@@ -131,11 +131,13 @@ class Answers:
         values = checks.as_levels(checks.DEFAULT_LEVELS if levels is None else levels)
         labels.warn_beyond(values, self.reach)
         if np.any(is_used):
-            is_within = (values >= self.reach[0]) & (values <= self.reach[1])
-            self._fit.warn_of_thin_levels(
-                values[is_within], np.broadcast_to(is_used, len(self.terms))
-            )
+            self._warn_of_thin_levels(values, is_used)
         return values
+
+    def _warn_of_thin_levels(self, levels: Array, is_used: Array | bool) -> None:
+        """Levels beyond the reach have a warning of their own."""
+        is_within = (levels >= self.reach[0]) & (levels <= self.reach[1])
+        self._fit.warn_of_thin_levels(levels[is_within], np.broadcast_to(is_used, len(self.terms)))
 
     def _terms_at(self, frame: pd.DataFrame) -> Array:
         """The terms that enter these rows' quantiles."""

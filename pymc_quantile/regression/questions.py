@@ -59,10 +59,7 @@ class Questions(Terms):
             else effects.between(law, rows, variable, compared, own)
         )
         moved = np.any([parts[0].columns.any(axis=0) for parts in changes], axis=0)
-        law.warn_of_thin_levels(
-            own[(own >= self.reach[0]) & (own <= self.reach[1])],
-            moved & np.isin(self.terms, design.terms_of(variable)),
-        )
+        self._warn_of_thin_levels(own, moved & np.isin(self.terms, design.terms_of(variable)))
         draws = np.stack([effects.average(parts, rows) for parts in changes], axis=-1)
         if compared is None or len(compared) == 2:
             return self._label(draws, "effect", level=own)
@@ -163,6 +160,8 @@ class Questions(Terms):
             raise ValueError(
                 f"{names} enter no term that all rows share, so there is nothing to test."
             )
+        is_chosen = np.isin(self.terms, chosen)
+        parts = [self._fit.coefficients(own)[..., is_chosen], *bends] if bends else []
 
         def outcome(at: Array) -> Outcome:
             if not bends:
@@ -170,8 +169,7 @@ class Questions(Terms):
             if len(at) > 1:  # A curve's levels share their prior, which would dilute a joint test.
                 least = min((outcome(np.array([k])) for k in at), key=lambda found: found.p_value)
                 return least._replace(p_value=min(1.0, len(at) * least.p_value))
-            plain = self._fit.coefficients(own)[..., np.isin(self.terms, chosen)]
-            draws = np.concatenate([plain, *bends], axis=-1)[:, at]
+            draws = np.concatenate([part[:, at] for part in parts], axis=-1)
             return wald(
                 draws, np.eye(draws[0].size).reshape(-1, *draws.shape[1:]), self.training.size.units
             )

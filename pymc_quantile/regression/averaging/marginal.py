@@ -10,12 +10,13 @@ import pandas as pd
 from scipy import sparse, special
 
 from pymc_quantile.common.check_loss import weighted_quantiles
+from pymc_quantile.common.matrices import dense
 from pymc_quantile.common.types import Array
 from pymc_quantile.pyramid.draws import PyramidDraws
 from pymc_quantile.pyramid.empirical import EmpiricalBase
 from pymc_quantile.regression.averaging.rows import Population
 from pymc_quantile.regression.data.law import Law
-from pymc_quantile.regression.robust.grid import grid_levels
+from pymc_quantile.regression.robust.grid import grid_levels, level_masses
 
 _POINTS = special.expit(np.sinh(np.linspace(-2.1, 2.1, 61)) * 2.2)  # the levels of the centre
 _KNOTS = special.expit(np.sinh(np.linspace(-1.9, 1.9, 45)) * 2)
@@ -178,7 +179,7 @@ def _shifts(
     # Each row's quantile at each level counts for the two marginal levels beside its value.
     place = np.interp(values, base.ppf(levels), np.arange(len(levels)))
     low = np.minimum(place.astype(int), len(levels) - 2)
-    masses = np.outer(weights, np.diff(np.concatenate([[0], (levels[1:] + levels[:-1]) / 2, [1]])))
+    masses = np.outer(weights, level_masses(levels))
     shifts, totals = np.zeros((len(parts[0].draws), len(levels))), np.zeros(len(levels))
     sums = [np.zeros((len(levels), *p.draws.shape[1:])) for p in parts]
     for k in range(len(levels)):
@@ -190,11 +191,7 @@ def _shifts(
         hats = sparse.csc_array((*entries, starts), (len(levels), len(some)))
         totals += hats.sum(axis=1)
         for part, total in zip(parts, sums):
-            product = hats @ part.columns
-            total += (
-                part.shapes[k, :, None]
-                * (product.toarray() if sparse.issparse(product) else product)[:, None]
-            )
+            total += part.shapes[k, :, None] * dense(hats @ part.columns)[:, None]
     is_used = totals > 1e-9
     for part, total in zip(parts, sums):
         shifts += part.draws.reshape(len(shifts), -1) @ total.reshape(len(levels), -1).T.astype(

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from pymc_quantile.common.matrices import dense
 from pymc_quantile.common.types import Array
 from pymc_quantile.common.workers import blocks
 from pymc_quantile.regression.mixed.layout import Columns, Layout, indicators
@@ -61,8 +62,8 @@ class System:
         """Form the products of the columns under these weights."""
         self.weights, (count, width) = weights, self._inner.shape
         weighted = sparse.diags_array(weights) @ self.border
-        self.gram = _dense(self.border.T @ weighted)
-        self._cross = _dense(self._groups.T @ weighted).reshape(count, width, len(self.gram))
+        self.gram = dense(self.border.T @ weighted)
+        self._cross = dense(self._groups.T @ weighted).reshape(count, width, len(self.gram))
         self._own = (self._groups.T @ (self._slopes * weights[:, None])).reshape(
             count, width, width
         )
@@ -135,14 +136,10 @@ class System:
                 pulls = d @ border
                 if z.size:
                     pulls -= 2 * np.einsum("ia,iac->ic", z, shared[codes])
-                result[rows, k] = np.einsum("ic,ic->i", _dense(d), pulls) + np.einsum(
+                result[rows, k] = np.einsum("ic,ic->i", dense(d), pulls) + np.einsum(
                     "ia,iab,ib->i", z, own[codes], z
                 )
         return np.maximum(result, 0)
-
-
-def _dense(matrix: Array | sparse.sparray) -> Array:
-    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
 def _flat(by_group: Array) -> Array:

@@ -17,6 +17,7 @@ from pymc_quantile.common.types import Array
 from pymc_quantile.common.units import Units
 from pymc_quantile.common.workers import blocks
 from pymc_quantile.regression.robust.exact import exact_planes
+from pymc_quantile.regression.robust.grid import level_masses
 from pymc_quantile.regression.robust.linearised import Planes
 from pymc_quantile.regression.robust.memory import pilot_rows
 
@@ -49,8 +50,7 @@ class _Equations:
         self.weights = rows.units.weights * (
             rows.units.size.effective_rows / rows.units.weights.sum()
         )
-        edges = np.concatenate([[0], (levels[1:] + levels[:-1]) / 2, [1]])
-        self._cells = np.diff(edges)
+        self._cells = level_masses(levels)
         self._soft = self._cells / 3
 
     def _parts(self, own: slice, planes: Array, covariances: Array) -> tuple[Array, ...]:

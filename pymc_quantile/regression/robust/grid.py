@@ -26,6 +26,11 @@ def grid_levels(rows: float, terms: int) -> Array:
     return np.concatenate([lower, [0.5], (1 - lower[::-1]).round(12)])
 
 
+def level_masses(levels: Array) -> Array:
+    """The share of the unit interval that is nearest to each level."""
+    return np.diff(np.concatenate([[0], (levels[1:] + levels[:-1]) / 2, [1]]))
+
+
 def beyond_overfit(levels: Array, rows: float, terms: int) -> Array:
     """The levels at which exact planes estimate these.
 
