@@ -21,7 +21,7 @@ from pymc_quantile.normal_centred.distribution import PyramidNormal
 from pymc_quantile.pyramid.draws import FamilyBase
 from pymc_quantile.pyramid.score_draws import ScoreDraws
 
-_DIM = "displacement"
+_DIM = "effect"
 
 
 class PyramidFamily(Gaussian):

@@ -15,7 +15,7 @@ from pymc_quantile.distributions import named_axes, observations
 from pymc_quantile.distributions.anchor import DECILES, anchored
 from pymc_quantile.distributions.graphs import as_float, current_shape, depends_on, shape_of
 from pymc_quantile.distributions.knots import locate
-from pymc_quantile.normal_centred import prior, sharing
+from pymc_quantile.normal_centred import prior, shape, sharing
 from pymc_quantile.normal_centred.ops import DefaultTables
 from pymc_quantile.normal_centred.rv import NormalForm, NormalRV, ScoreLaw
 from pymc_quantile.normal_centred.ties import NO_TIES, Ties, find_ties
@@ -131,7 +131,7 @@ class PyramidNormal(Continuous):
                 raise ValueError("`levels` are those of your own `knots`. Pass both, or neither.")
             own, pyramid_index = special.ndtr(prior.NORMAL_KNOTS), pt.constant(np.int64(0))
             anchor = pt.constant(special.ndtri([np.clip(level, own[0], own[-1])]))
-            tables = DefaultTables()(as_float(prior.add_effects(sharing.free_name(prefix))), anchor)
+            tables = DefaultTables()(shape.add_effects(sharing.free_name(prefix)), anchor)
         else:
             batch, pyramid_index, own = locate(knots, levels)
             if len(own) < 3:

@@ -4,37 +4,47 @@ import math
 
 import numpy as np
 
-from pymc_quantile.common.jit import kernel
+from pymc_quantile.common.jit import inlined_kernel, kernel
 from pymc_quantile.common.types import Array
 from pymc_quantile.normal_centred.prior import (
+    CELLS,
     DECILE,
-    DISPLACEMENTS,
-    MIDDLES,
+    EFFECTS,
+    LOADINGS,
     NORMAL_KNOTS,
-    SLIDE,
+    VERSION_2_LOADINGS,
 )
 
-_CELLS, _SHAPES = DISPLACEMENTS.shape
+# Numba's cache holds those constants but watches only this file. Edit it whenever they change.
 _KNOT, _SLOPE, _SCORE, _WIDTH, _RISE, _LOG_CHORD = range(6)
+
+
+@inlined_kernel
+def _loadings_of(effects: Array) -> Array:
+    return LOADINGS if len(effects) == EFFECTS else VERSION_2_LOADINGS
 
 
 @kernel
 def _build(effects: Array, anchor: float) -> tuple[Array, int, float, float]:
     """The rows named above, before the shift; and the anchor's cell and its shares of that cell."""
-    own, tilt = np.zeros((6, _CELLS + 1)), SLIDE * math.tanh(effects[_SHAPES] / 2)
+    if not EFFECTS <= len(effects) <= EFFECTS + 1:
+        raise ValueError("The shape of a PyramidNormal has twelve effects. Pass twelve values.")
+    own, loadings = np.zeros((6, CELLS + 1)), _loadings_of(effects)
     widths, rises, logs, across, up = own[_WIDTH], own[_RISE], own[_LOG_CHORD], 0.0, 0.0
-    for i in range(_CELLS):
-        is_inner, log = 0 < i < _CELLS - 1, 0.0
-        for j in range(_SHAPES):
-            log += DISPLACEMENTS[i, j] * effects[j]
-        rises[i] = (NORMAL_KNOTS[i + 1] - NORMAL_KNOTS[i]) * math.exp(tilt * MIDDLES[i] * is_inner)
-        widths[i] = rises[i] * math.exp(log)
+    for i in range(CELLS):
+        is_inner, log_width, log_rise = 0 < i < CELLS - 1, 0.0, 0.0
+        for j in range(len(effects)):
+            effect = effects[j] if j < EFFECTS else math.tanh(effects[j] / 2)
+            log_width += loadings[0, i, j] * effect
+            log_rise += loadings[1, i, j] * effect
+        widths[i] = (NORMAL_KNOTS[i + 1] - NORMAL_KNOTS[i]) * math.exp(log_width)
+        rises[i] = (NORMAL_KNOTS[i + 1] - NORMAL_KNOTS[i]) * math.exp(log_rise)
         across, up = across + is_inner * widths[i], up + is_inner * rises[i]
     own[_KNOT, 0], own[_SCORE, 0] = -DECILE - widths[0] * 2 * DECILE / across, NORMAL_KNOTS[0]
     cell = 0
-    for i in range(_CELLS):
+    for i in range(CELLS):
         widths[i] *= 2 * DECILE / across
-        rises[i] *= 2 * DECILE / up if 0 < i < _CELLS - 1 else 1.0
+        rises[i] *= 2 * DECILE / up if 0 < i < CELLS - 1 else 1.0
         logs[i] = math.log(rises[i] / widths[i])
         own[_KNOT, i + 1] = own[_KNOT, i] + widths[i] if i else -DECILE
         own[_SCORE, i + 1] = own[_SCORE, i] + rises[i]
@@ -43,7 +53,7 @@ def _build(effects: Array, anchor: float) -> tuple[Array, int, float, float]:
             own[_SLOPE, i] = math.exp(logs[i - 1] + share * (logs[i] - logs[i - 1]))
             cell += anchor > own[_SCORE, i]
     own[_SLOPE, 0] = math.exp(2 * logs[0]) / own[_SLOPE, 1]
-    own[_SLOPE, _CELLS] = math.exp(2 * logs[_CELLS - 1]) / own[_SLOPE, _CELLS - 1]
+    own[_SLOPE, CELLS] = math.exp(2 * logs[CELLS - 1]) / own[_SLOPE, CELLS - 1]
     p, run = (anchor - own[_SCORE, cell]) / rises[cell], widths[cell] / rises[cell]
     a, b = own[_SLOPE, cell] * run, own[_SLOPE, cell + 1] * run
     linear = a - p * (a + b - 2)
@@ -55,9 +65,9 @@ def tables(effects: Array, anchor: Array) -> tuple[Array, Array, Array]:
     """The knots, slopes and scores."""
     own, cell, _, t = _build(effects, anchor[0])
     shift = own[_KNOT, cell] + own[_WIDTH, cell] * t
-    shape = (1, _CELLS + 1)
+    shape = (1, CELLS + 1)
     knots, slopes, scores = np.empty(shape), np.empty(shape), np.empty(shape)
-    for k in range(_CELLS + 1):
+    for k in range(CELLS + 1):
         knots[0, k], slopes[0, k], scores[0, k] = (
             own[_KNOT, k] - shift,
             own[_SLOPE, k],
@@ -73,8 +83,8 @@ def pull_back(
     """The derivative by the effects, given those by the tables: `_build`, backwards."""
     own, cell, p, t = _build(effects, anchor[0])
     widths, rises, logs = own[_WIDTH], own[_RISE], own[_LOG_CHORD]
-    by, by_shift = np.zeros((6, _CELLS + 1)), 0.0  # Slopes, widths and rises are by their logs.
-    for k in range(_CELLS + 1):
+    by, by_shift = np.zeros((6, CELLS + 1)), 0.0  # Slopes, widths and rises are by their logs.
+    for k in range(CELLS + 1):
         by[_KNOT, k], by[_SCORE, k] = by_knots[0, k], by_scores[0, k]
         by[_SLOPE, k], by_shift = by_slopes[0, k] * own[_SLOPE, k], by_shift - by_knots[0, k]
 
@@ -92,10 +102,10 @@ def pull_back(
     by[_SLOPE, cell + 1] += by_log_b
     by[_LOG_CHORD, cell] -= by_log_a + by_log_b
 
-    for end, outer, inner in ((0, 0, 1), (_CELLS, _CELLS - 1, _CELLS - 1)):
+    for end, outer, inner in ((0, 0, 1), (CELLS, CELLS - 1, CELLS - 1)):
         by[_LOG_CHORD, outer] += 2 * by[_SLOPE, end]
         by[_SLOPE, inner] -= by[_SLOPE, end]
-    for k in range(1, _CELLS):
+    for k in range(1, CELLS):
         share = widths[k - 1] / (widths[k - 1] + widths[k])
         by[_LOG_CHORD, k - 1] += by[_SLOPE, k] * (1 - share)
         by[_LOG_CHORD, k] += by[_SLOPE, k] * share
@@ -104,19 +114,19 @@ def pull_back(
         by[_WIDTH, k] -= by_odds
 
     later_knots = later_scores = by_across = by_up = 0.0
-    for i in range(_CELLS - 1, -1, -1):
+    for i in range(CELLS - 1, -1, -1):
         later_knots, later_scores = later_knots + by[_KNOT, i + 1], later_scores + by[_SCORE, i + 1]
         by[_WIDTH, i] += widths[i] * (later_knots if i else -by[_KNOT, 0]) - by[_LOG_CHORD, i]
         by[_RISE, i] += rises[i] * later_scores + by[_LOG_CHORD, i]
         by_across += by[_WIDTH, i] / (2 * DECILE)
-        by_up += by[_RISE, i] / (2 * DECILE) if 0 < i < _CELLS - 1 else 0.0
-    result, by_tilt = np.zeros(_SHAPES + 1), 0.0
-    for i in range(_CELLS):
-        by_log = by[_WIDTH, i]
-        if 0 < i < _CELLS - 1:
-            by_log -= widths[i] * by_across
-            by_tilt += MIDDLES[i] * (by_log + by[_RISE, i] - rises[i] * by_up)
-        for j in range(_SHAPES):
-            result[j] += DISPLACEMENTS[i, j] * by_log
-    result[_SHAPES] = by_tilt * SLIDE * (1 - math.tanh(effects[_SHAPES] / 2) ** 2) / 2
+        by_up += by[_RISE, i] / (2 * DECILE) if 0 < i < CELLS - 1 else 0.0
+    result, loadings = np.zeros(len(effects)), _loadings_of(effects)
+    for i in range(CELLS):
+        is_inner = 0 < i < CELLS - 1
+        by_width = by[_WIDTH, i] - is_inner * widths[i] * by_across
+        by_rise = by[_RISE, i] - is_inner * rises[i] * by_up
+        for j in range(len(effects)):
+            result[j] += loadings[0, i, j] * by_width + loadings[1, i, j] * by_rise
+    if len(effects) > EFFECTS:
+        result[EFFECTS] /= 2 * math.cosh(effects[EFFECTS] / 2) ** 2
     return result

@@ -1,6 +1,5 @@
 """One learned shape for several variables, and a warning where a shape is left to its prior."""
 
-import re
 from typing import Any
 
 import pymc as pm
@@ -10,7 +9,7 @@ from pymc_quantile.common import checks
 from pymc_quantile.common.types import Tensor
 from pymc_quantile.distributions.form import unwrap
 from pymc_quantile.distributions.graphs import depends_on
-from pymc_quantile.normal_centred.prior import EFFECTS
+from pymc_quantile.normal_centred.shape import ShapeRV
 
 
 def behind(like: Tensor | str) -> tuple[Any, list[Tensor]]:
@@ -46,8 +45,7 @@ def free_name(prefix: str) -> str:
 
 def shapes_of(model: pm.Model) -> list[Tensor]:
     """Its default shapes."""
-    named = [rv for rv in model.free_RVs if re.search(r"_shape(_\d+)?$", rv.name)]
-    return [rv for rv in named if rv.type.shape == (EFFECTS,)]
+    return [rv for rv in model.free_RVs if isinstance(rv.owner.op, ShapeRV)]
 
 
 def warn_if_uninformed(model: pm.Model, tensors: list[Tensor]) -> None:

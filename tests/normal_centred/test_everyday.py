@@ -8,6 +8,7 @@ from scipy import integrate, stats
 
 import pymc_quantile as pq
 from pymc_quantile.common import compat
+from pymc_quantile.normal_centred.prior import EFFECTS
 from pymc_quantile.normal_centred.ties import find_ties
 from tests.support import assert_mean
 
@@ -35,10 +36,10 @@ def test_detected_rounding_scores_a_density_that_no_cell_can_inflate(rng):
     with pm.Model() as model:
         rv = pq.PyramidNormal("y", 0, pm.HalfNormal("sigma"), observed=y)
     logp = pytensor.function(model.free_RVs, pm.logp(rv, grid[:, None], warn_rvs=False)[:, 0])
-    assert integrate.trapezoid(np.exp(logp(2.0, rng.normal(size=13))), grid) == pytest.approx(
+    assert integrate.trapezoid(np.exp(logp(2.0, rng.normal(size=EFFECTS))), grid) == pytest.approx(
         1, abs=1e-3
     )
-    assert logp(1e-3, np.zeros(13))[3000] == pytest.approx(
+    assert logp(1e-3, np.zeros(EFFECTS))[3000] == pytest.approx(
         0, abs=1e-6
     )  # all the mass, over a width of one
 
@@ -47,7 +48,7 @@ def test_only_a_heaps_rows_score_their_interval(rng):
     y = np.where(np.arange(300) < 12, 0.5, rng.normal(size=300))
     with pm.Model() as model:
         rv = pq.PyramidNormal("y", np.linspace(0, 1, 300), 2.0, observed=y)
-    logp = pytensor.function(model.free_RVs, pm.logp(rv, y, warn_rvs=False))(np.zeros(13))
+    logp = pytensor.function(model.free_RVs, pm.logp(rv, y, warn_rvs=False))(np.zeros(EFFECTS))
     law, ((_, width),) = stats.norm(np.linspace(0, 1, 300), 2), rv.owner.op.form.ties.heaps
     heaped = np.log((law.cdf(0.5 + width / 2) - law.cdf(0.5 - width / 2)) / width)
     np.testing.assert_allclose(logp, np.where(y == 0.5, heaped, law.logpdf(y)))
@@ -66,7 +67,7 @@ def test_like_shares_the_shape_at_any_level():
     own = [
         pm.icdf(rv, np.array([[0.2], [0.9]]), warn_rvs=False)[:, 0] for rv in (first, same, moved)
     ]
-    a, b, c = pytensor.function([model["y_shape"]], own)(np.linspace(-2, 2, 13))
+    a, b, c = pytensor.function([model["y_shape"]], own)(np.linspace(-2, 2, EFFECTS))
     np.testing.assert_allclose([b, c], [1 + 2 * a, a - a[0]], atol=1e-9)
 
 
@@ -105,7 +106,7 @@ def test_tau_dims_and_printing():
         pq.PyramidNormal("z", pm.Normal("m"), pm.HalfNormal("s"), level=0.9, observed=Y)
     low, high = pytensor.function(
         [model["y_shape"]], [pm.icdf(rv, u, warn_rvs=False) for u in (0.1, 0.9)]
-    )(np.ones(13))
+    )(np.ones(EFFECTS))
     np.testing.assert_allclose(high, np.arange(20)[:, None] + [0, 5], atol=1e-9)
     np.testing.assert_allclose(high - low, 2.563 / 2, rtol=1e-3)
     assert "z ~ PyramidNormal(m, s, 0.9)" in model.str_repr()

@@ -11,6 +11,7 @@ from pymc_quantile.normal_centred import ops, prior, prior_kernels
 from pymc_quantile.pyramid import scores
 from pymc_quantile.pyramid.draws import FamilyBase
 from pymc_quantile.pyramid.score_draws import ScoreDraws
+from pymc_quantile.results import drift
 from pymc_quantile.results.gaps import check_gap
 from tests.support import assert_uniform, value
 
@@ -39,7 +40,7 @@ def test_mu_is_the_quantile_and_sigma_the_decile_spread(level, own, rng):
         pm.logp(dist, grid, warn_rvs=False),
         pm.icdf(dist, [0.1, level, 0.9], warn_rvs=False),
     ]
-    effects = [rng.normal(size=rv.type.shape) for rv in model.free_RVs]
+    effects = [2 * rng.normal(size=prior.EFFECTS) for _ in model.free_RVs]
     logp, quantiles = pytensor.function(model.free_RVs, outputs)(*effects)
     cdf = integrate.cumulative_trapezoid(np.exp(logp), grid, initial=0)
     np.testing.assert_allclose(
@@ -74,7 +75,7 @@ def test_the_kernels_match_the_plain_graph_and_its_derivatives(op, rng):
 @pytest.mark.parametrize("level", [0.021, 0.5, 0.9, 0.95])
 def test_the_default_pyramids_kernels_match_the_plain_graph(level, rng):
     effects, anchor = pt.dvector(), pt.constant(special.ndtri([level]))
-    at, weights, results = 2 * rng.normal(size=13), rng.normal(size=(3, 1, 14)), []
+    at, weights, results = 4 * rng.normal(size=prior.EFFECTS), rng.normal(size=(3, 1, 14)), []
     for function in (ops.DefaultTables(), prior.plain_tables):
         tables = function(effects, anchor)
         first = pytensor.grad(sum((t * w).sum() for t, w in zip(tables, weights)), effects)
@@ -84,7 +85,7 @@ def test_the_default_pyramids_kernels_match_the_plain_graph(level, rng):
 
 
 def test_no_effects_give_the_normal():
-    knots, slopes, at = prior_kernels.tables(np.zeros(13), np.zeros(1))
+    knots, slopes, at = prior_kernels.tables(np.zeros(prior.EFFECTS), np.zeros(1))
     np.testing.assert_allclose(at[0, [0, 1, -2, -1]], special.ndtri([0.02, 0.1, 0.9, 0.98]))
     np.testing.assert_allclose([knots, slopes], [at, np.ones_like(at)], atol=1e-12)
 
@@ -121,11 +122,24 @@ def test_jax_gives_the_same_density_and_gradient(rng):
     np.testing.assert_allclose(np.hstack(gradient), model.compile_dlogp()(point), rtol=1e-7)
 
 
-@pytest.mark.parametrize("apart", [0, 3, 6])
-def test_only_separate_humps_get_a_warning(apart, recwarn):
-    scores, x = prior.NORMAL_KNOTS, np.linspace(-9, 9, 2001)
+@pytest.mark.parametrize(
+    ("apart", "rows", "warns"),
+    [(0, 200, False), (4, 200, True), (6, 2000, False), (14, 2000, True)],
+)
+def test_humps_warn_if_far_apart_or_in_few_rows(apart, rows, warns, recwarn):
+    scores, x = prior.NORMAL_KNOTS, np.linspace(-12, 12, 2001)
     knots = np.interp(special.ndtr(scores), special.ndtr([x - apart / 2, x + apart / 2]).mean(0), x)
     base = FamilyBase("normal", [np.zeros((1, 1, 1)), np.ones((1, 1, 1))])
     points = np.stack([knots, scores])[None, None]
-    finding = check_gap("y", ScoreDraws.of(special.ndtr(scores), points, np.zeros(1, int), base))
-    assert bool(finding) == any("separate humps" in str(w.message) for w in recwarn) == (apart == 6)
+    draws = ScoreDraws.of(special.ndtr(scores), points, np.zeros(1, int), base)
+    finding = check_gap("y", draws, rows)
+    assert bool(finding) == any("separate humps" in str(w.message) for w in recwarn) == warns
+
+
+def test_the_fit_check_never_blames_a_parameter_that_moves_all_rows_alike(rng):
+    x = rng.normal(size=(2, 60))
+    for _ in range(30):
+        own = {name: rng.lognormal(0, 0.7, (100, 1)) for name in ("a", "b", "c", "sigma")}
+        mu = own["a"] + own["b"] * own["c"] * x[0] + own["b"] ** 2 * x[1]
+        name = drift._name(rng.normal(size=2) @ x, (mu, np.log(own["sigma"]) + 0 * mu), own, "skew")
+        assert name.endswith(("`b`", "`c`"))
