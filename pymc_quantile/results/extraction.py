@@ -96,7 +96,8 @@ def posterior(
         if isinstance(op, NormalRV):
             if not model.potentials:
                 warn_if_uninformed(model, [law.knots])
-            if finding := gaps.check_gap(name, every(step)):
+            fitted = groups.get("observed_data", {}).get(variable.name, rows)
+            if finding := gaps.check_gap(name, every(step), fitted.size):
                 lines["errors"] = finding
         varies = any(np.ptp(value.reshape(len(value), -1)[0]) > 0 for value in values)
         observed = observed_intervals(model, variable, groups, shape) if varies else None
