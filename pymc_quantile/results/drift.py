@@ -157,8 +157,20 @@ def _name(
     ]
     if kind != "location" and 0 < 2 * len(labels) < len(moving[0]):
         values = np.hstack([own.reshape(len(own), -1) for own in parameters.values()])
-        inverse = np.linalg.pinv(standardised(values))
-        slopes = [(inverse @ own).T for own in moving]
-        links = [np.abs(_correlations(direction, s)) * s.std(axis=0) ** 0.1 for s in slopes]
-        return f"along the covariate of `{labels[np.max(links, axis=0).argmax()]}`"
+        values = standardised(values)
+        inverse = np.linalg.pinv(values)
+        links = np.max([_links(direction, own, values, inverse) for own in moving], axis=0)
+        if links.any():
+            return f"along the covariate of `{labels[links.argmax()]}`"
     return "with the fitted location"
+
+
+def _links(direction: Array, moving: Array, values: Array, inverse: Array) -> Array:
+    """Zero for a parameter that moves all rows alike, but for the noise of a linear fit."""
+    moves = moving - moving.mean(axis=0)
+    moves -= moves.mean(axis=1, keepdims=True)
+    slopes = inverse @ moves
+    noise = (moves - values @ slopes).std() * np.linalg.norm(inverse, axis=1)
+    sizes = slopes.std(axis=1)
+    is_real = sizes > np.maximum(4 * noise, 1e-9 * np.abs(moving).max())
+    return is_real * np.abs(_correlations(direction, slopes.T)) * sizes**0.1
