@@ -3,6 +3,8 @@
 Each sample has 1,000 rows, censored by independent draws from the upper 70% of the response's law.
 """
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import populations
@@ -79,6 +81,29 @@ def real(numbers):
     )
 
 
+def warned(name, replicate):
+    levels, found = [*LEVELS, 0.75], {}
+    fit = pq.fit_regression(
+        "y ~ .", sample(name, replicate), censored="lost", random_seed=replicate, **SHORT
+    )
+    for level, truth in zip(levels, populations.reference(name)["planes"]):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            found["covers", level] = covers(fit.coefficients([level]), truth).mean()
+        found["warns", level] = any("censoring hides" in str(own.message) for own in caught)
+    return pd.Series(found, name=name)
+
+
+def hidden(numbers):
+    """All ten populations, also those whose formula is far from true."""
+    names = populations.POPULATIONS
+    runs = in_parallel(warned, [(name, r) for name in names for r in numbers]).astype(float)
+    cells = runs.groupby(level=0, sort=False).mean().stack()
+    show("The warning of hidden rows", cells.unstack(sort=False))
+    show("Cells that cover under 0.7, and others", cells.groupby(cells["covers"] < 0.7).mean())
+    each = runs.stack()
+    show("Coverage by whether it warned", each.groupby("warns")["covers"].agg(["mean", "size"]))
+
+
 def trial(kind, replicate):
     rng = np.random.default_rng([8, replicate])
     x, law, unit = rng.uniform(0, 2, 600), stats.gamma(3, scale=0.5), np.arange(600) % 60
@@ -117,6 +142,6 @@ def simulated(numbers):
 
 if __name__ == "__main__":
     options = arguments(__doc__, 40)
-    for section in (real, simulated):
+    for section in (real, hidden, simulated):
         if section.__name__ in (options.only or [section.__name__]):
             section(options.numbers)

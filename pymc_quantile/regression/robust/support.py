@@ -16,6 +16,7 @@ from pymc_quantile.regression.robust.grid import least_level
 _EXAMINED, _ENOUGH = 2000, 200  # rows
 _LEAST_PULL = 0.1  # of that of the side's typical row, below which a row does not count
 _FEW_UNITS = 4  # Resampling so few cannot show how they vary.
+_LEAST_SEEN = 0.8  # of the share of all rows that censoring leaves in sight
 
 
 class Weakest(NamedTuple):
@@ -110,13 +111,36 @@ class Support:
         if own.clusters is None or own.whole is not None or own.time is not None:
             share = min(level, 1 - level) if own.whole and (own.whole.clusters or 0) else np.inf
             return np.full(len(self.rows), share * (own.size.effective_clusters or 1))
-        residuals = own.design.y - own.design.x @ plane[own.design.intercept :]
-        residuals = (residuals - plane[0] * own.design.intercept) * (1 if level > 0.5 else -1)
+        residuals = self._residuals(plane) * (1 if level > 0.5 else -1)
         beyond = np.flatnonzero(residuals > -1e-9 * own.scaling.spread)
         clusters = Scheme(own.clusters, own.clusters.max() + 1)
         loadings = clusters.loadings()[:, beyond] * own.units.weights[beyond]
         sums = [loadings @ side for side in self._members(beyond)]
         return self._least(np.array([effective_number(own) for own in sums]))
+
+    def _hidden_term(self, plane: Array, is_used: Array) -> tuple[str, float] | None:
+        """A term whose rows are censored short of the plane clearly more often than others are.
+
+        Such rows barely hold the plane, so it is the best one for the rest. If the truth bends,
+        that is another plane, and no row that was seen can show it.
+        """
+        own, sums = self._training, np.zeros((3, len(self.rows) + 1))
+        lost = own.sides * self._residuals(plane) < 0
+        for rows in blocks(len(lost), 4 * len(self.rows)):
+            shares = np.insert(self._pulls(rows).sum(axis=0) ** 2, 0, 1.0, axis=1)
+            shares *= own.units.weights[rows, None]
+            sums += shares.sum(axis=0), lost[rows] @ shares, 1 / own.units.counts[rows] @ shares**2
+        totals = np.maximum(sums[0], 1e-300)
+        (usual, *hidden), errors = sums[1] / totals, np.sqrt(sums[2, 1:]) / totals[1:]
+        margin = np.maximum((1 - _LEAST_SEEN) * (1 - usual), 2 * errors * np.sqrt(usual - usual**2))
+        is_term = is_used & (np.arange(len(hidden)) >= own.design.intercept)
+        excess = np.where(is_term, hidden - (usual + margin), 0)
+        worst = excess.argmax()
+        return (own.design.terms[worst], hidden[worst]) if excess[worst] > 0 else None
+
+    def _residuals(self, plane: Array) -> Array:
+        design = self._training.design
+        return design.y - design.x @ plane[design.intercept :] - plane[0] * design.intercept
 
     @property
     def least_level(self) -> float:
@@ -148,5 +172,13 @@ class Support:
                     f"{size:,.0f} rows are few for {len(terms)} terms at level {level:g}: the "
                     "sample is too small for the intervals to hold, most of all for those of "
                     f"`{terms[self.rows.argmin()]}`."
+                )
+                return
+            if self._training.sides.any() and (found := self._hidden_term(plane, is_used)):
+                checks.warn(
+                    f"At level {level:g}, censoring hides {found[1]:.0%} of what the rows say of "
+                    f"`{found[0]}`. Its slope is that of the other rows, so the intervals hold "
+                    "only if the formula is also right for the hidden ones. Transform a skewed "
+                    "response or covariate, or stay with levels further from the censoring."
                 )
                 return

@@ -163,3 +163,15 @@ def test_censoring_may_depend_on_the_covariate(side, rng):
     truth = side * np.column_stack([z, 1 + z / 2]).ravel()
     np.testing.assert_array_less(np.abs(table["mean"] - truth), 4 * table["sd"])
     assert fit.method == "robust" and table["sd"].max() < 0.12
+
+
+@pytest.mark.parametrize("side", [1, -1])
+@pytest.mark.parametrize("is_uneven", [True, False])
+def test_it_warns_when_censoring_hides_the_rows_that_set_a_slope(side, is_uneven, rng, recwarn):
+    x = rng.lognormal(0, 0.5, 1000)
+    y = x**2 + rng.normal(size=1000)  # The line through the lower rows is too flat.
+    limits = rng.uniform(0, 6, 1000) if is_uneven else x**2 + rng.uniform(-1, 2, 1000)
+    data = {"x": x, "y": side * np.minimum(y, limits)}
+    flags = np.where(y > limits, "right" if side > 0 else "left", "none")
+    pq.fit_regression("y ~ x", data, censored=flags, **QUICK).coefficients([0.5])
+    assert any("rows say of `x`" in str(own.message) for own in recwarn) == is_uneven
