@@ -46,14 +46,20 @@ def restored(fit):
     pm.set_data({"x": X}, model=fit[0], coords={"row": np.arange(400)})
 
 
-def test_the_posterior_is_that_of_the_stated_loss_and_holds_the_truth(fit):
+def on_a_grid(fit):
+    """The coefficients, each row's `mu`, and the posterior's weights."""
     (model, idata), x = fit, np.column_stack([np.ones(400), X])
     own, draws = model.calibration.tuning, idata["posterior"]["b"].values
     axes = [np.linspace(m - 1.2, m + 1.2, 61) for m in draws.mean(axis=(0, 1))]
     grid = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
     mu = grid @ x.T + (grid @ x.T - own.centre) @ own.stretch.T @ own.basis.T
     logs = -rounded_loss(Y - mu, own.level, own.bandwidth) @ own.rate - (grid**2).sum(axis=1) / 200
-    weights = np.exp(logs - logs.max())
+    return grid, grid @ x.T, np.exp(logs - logs.max())
+
+
+def test_the_posterior_is_that_of_the_stated_loss_and_holds_the_truth(fit):
+    (grid, _, weights), idata = on_a_grid(fit), fit[1]
+    draws = idata["posterior"]["b"].values
     mean = np.average(grid, 0, weights)
     assert_moments(draws, mean, np.average((grid - mean) ** 2, 0, weights) ** 0.5)
     assert np.all(np.abs(mean - PLANE) < 4 * draws.std(axis=(0, 1)))
@@ -90,14 +96,17 @@ def test_new_rows_can_be_predicted_but_not_sampled_or_drawn(fit):
 
 
 def test_the_left_out_loss_is_that_of_refitting(fit):
-    (model, idata), x = fit, np.column_stack([np.ones(400), X])
-    own, loss = model.calibration.tuning, pq.compare_quantiles({"line": fit}).loc["line", "loss"]
-    residuals = Y - idata["posterior"]["mu"].values.mean(axis=(0, 1))
-    seen = np.mean(residuals * (0.9 - (residuals < 0)))
-    # Leaving out adds trace(H^-1 V) / n to the loss (Takeuchi), known here to a factor of two.
-    curvature = x.T * stats.norm.pdf(stats.norm.ppf(0.9)) / (1.2 + X) @ x
-    expected = 0.09 * np.trace(np.linalg.solve(curvature, x.T @ x)) / 400
-    assert 0.5 < (loss - seen) / expected < 2 and own.basis.shape == (400, 2)
+    def loss(mu):
+        return (Y - mu) * (0.9 - (mu > Y))
+
+    (model, idata), (_, mu, weights) = fit, on_a_grid(fit)
+    without = weights[:, None] * np.exp(model.calibration.tuning.rate * loss(mu))
+    expected = loss(np.average(mu, 0, without)).mean() - loss(np.average(mu, 0, weights)).mean()
+    seen = loss(idata["posterior"]["mu"].values.mean(axis=(0, 1))).mean()
+    found = pq.compare_quantiles({"line": fit}).loc["line", "loss"] - seen
+    # The excess is a posterior covariance, and NUTS gives about 500 effective draws of squares.
+    assert found == pytest.approx(expected, rel=4 * (2 / 500) ** 0.5)
+    assert model.calibration.tuning.basis.shape == (400, 2)
 
 
 @pytest.mark.slow
