@@ -1,6 +1,7 @@
 """Ten real models under plain `pm.sample()`, with PyramidNormal, StudentT and Normal errors."""
 
 import time
+from itertools import product
 
 import arviz as az
 import numpy as np
@@ -127,10 +128,10 @@ def build(case, errors):
     return model, y[seen], shared, family, (mu, sigma)
 
 
-def run(case, errors):
+def run(case, errors, seed):
     began = time.perf_counter()
     model, y, shared, family, (mu, sigma) = build(case, errors)
-    idata = pm.sample(model=model, chains=4, cores=1, random_seed=1, progressbar=False)
+    idata = pm.sample(model=model, chains=4, cores=1, random_seed=seed, progressbar=False)
     seconds, draws, sampler = time.perf_counter() - began, idata["posterior"], idata["sample_stats"]
     found = worst(*(draws[rv.name] for rv in model.free_RVs))
     some = idata.isel(draw=slice(None, None, 1 + len(y) // 2500))
@@ -140,6 +141,7 @@ def run(case, errors):
     result = {
         "model": case.__name__,
         "errors": errors,
+        "seed": seed,
         "R-hat": found["r_hat"],
         "gradients a draw": float(sampler["n_steps"].mean()),
         "ESS a 1,000 gradients": 1000 * found["ess"] / float(sampler["n_steps"].sum()),
@@ -168,10 +170,8 @@ def compare(runs):
 
 
 if __name__ == "__main__":
-    only = arguments(__doc__, 1).only
-    cases = [case for case in MODELS if case.__name__ in (only or [case.__name__])]
-    runs = in_parallel(
-        run, [(case, errors) for case in cases for errors in ("pyramid", "t", "normal")]
-    )
-    by_model = runs.set_index("errors").groupby("model", sort=False)
+    options, laws = arguments(__doc__, 1), ("pyramid", "t", "normal")
+    cases = [case for case in MODELS if case.__name__ in (options.only or [case.__name__])]
+    runs = in_parallel(run, list(product(cases, laws, [1 + r for r in options.numbers])))
+    by_model = runs.set_index("errors").groupby(["model", "seed"], sort=False)
     show(f"PyMC {pm.__version__}", pd.DataFrame({name: compare(own) for name, own in by_model}).T)
