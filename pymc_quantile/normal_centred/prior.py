@@ -62,7 +62,10 @@ LOADINGS, VERSION_2_LOADINGS = _loadings(), _version_2_loadings()
 
 def plain_tables(effects: Tensor, anchor: Tensor) -> list[Tensor]:
     """The knots, slopes and scores, each of shape (1, knot), with zero at the score `anchor[0]`."""
-    widths, rises = (np.diff(NORMAL_KNOTS) * pt.exp(own @ effects) for own in LOADINGS)
+    first, last = effects[:EFFECTS], pt.tanh(effects[EFFECTS:].sum() / 2)
+    of_version_2 = VERSION_2_LOADINGS[..., :-1] @ first + VERSION_2_LOADINGS[..., -1] * last
+    logs = pt.switch(effects.shape[0] > EFFECTS, of_version_2, LOADINGS @ first)
+    widths, rises = (np.diff(NORMAL_KNOTS) * pt.exp(logs[k]) for k in range(2))
     # Each set of steps is added up from the lower decile, and scaled to reach the upper one.
     from_decile = np.tri(CELLS + 1, CELLS, -1) - np.eye(1, CELLS)
     knots = (from_decile @ widths * (2 * DECILE / (_IS_INNER @ widths)) - DECILE)[None]

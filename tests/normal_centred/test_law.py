@@ -72,10 +72,10 @@ def test_the_kernels_match_the_plain_graph_and_its_derivatives(op, rng):
         np.testing.assert_allclose(fused, plain, rtol=1e-7)
 
 
-@pytest.mark.parametrize("level", [0.021, 0.5, 0.9, 0.95])
-def test_the_default_pyramids_kernels_match_the_plain_graph(level, rng):
+@pytest.mark.parametrize(("level", "count"), [(0.021, 12), (0.5, 12), (0.9, 13), (0.95, 12)])
+def test_the_default_pyramids_kernels_match_the_plain_graph(level, count, rng):
     effects, anchor = pt.dvector(), pt.constant(special.ndtri([level]))
-    at, weights, results = 4 * rng.normal(size=prior.EFFECTS), rng.normal(size=(3, 1, 14)), []
+    at, weights, results = 4 * rng.normal(size=count), rng.normal(size=(3, 1, 14)), []
     for function in (ops.DefaultTables(), prior.plain_tables):
         tables = function(effects, anchor)
         first = pytensor.grad(sum((t * w).sum() for t, w in zip(tables, weights)), effects)
