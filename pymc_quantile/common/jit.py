@@ -1,6 +1,10 @@
 """Numba settings for every kernel."""
 
+import hashlib
+import re
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -8,14 +12,42 @@ import numba
 # Infinities and NaN reject proposals, so the flags that assume them away stay off.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "arcp"}}
 
+_IMPORT = re.compile(rb"^from (pymc_quantile[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
+
+
+@cache
+def _read(module: str) -> tuple[bytes, list[str]]:
+    """Its source, and the names that it imports from the package. Some of those are modules."""
+    path = Path(__file__).parents[2].joinpath(*module.split(".")).with_suffix(".py")
+    source, names = path.read_bytes() if path.is_file() else b"", []
+    for parent, members in _IMPORT.findall(source):
+        names += [parent, *(parent + b"." + own for own in re.findall(rb"\b[a-z_]+\b", members))]
+    return source, [name.decode() for name in names]
+
+
+@cache
+def source_version(module: str) -> int:
+    """A cache key that changes with this module, and with any of ours that it rests on."""
+    reached = [module]
+    for own in reached:
+        reached += [name for name in _read(own)[1] if name not in reached]
+    return int(hashlib.sha256(b"".join(_read(own)[0] for own in reached)).hexdigest()[:12], 16)
+
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
-    """Compile on first use, and cache on disk if any cache folder is writable."""
-    options = _OPTIONS | options
+    """Compile on first use, and cache on disk if any cache folder is writable.
+
+    Numba builds in the kernels and constants of other files, but watches only the function's own,
+    and its cache outlives an upgrade. That cache takes the function's name, so the key goes there.
+    """
+    options, name = _OPTIONS | options, function.__qualname__
+    function.__qualname__ += f"_{source_version(function.__module__):x}"
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:
         return numba.njit(**options)(function)
+    finally:
+        function.__qualname__ = name
 
 
 def inner_kernel(function: Callable[..., Any]) -> Any:

@@ -1,7 +1,5 @@
 """The Ops behind the count likelihoods."""
 
-import hashlib
-import inspect
 from typing import Any
 
 import numpy as np
@@ -12,15 +10,10 @@ from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
 from pymc_quantile.common.compat import Pullback
+from pymc_quantile.common.jit import source_version
 from pymc_quantile.common.types import Tensor
 from pymc_quantile.distributions.graphs import pad_with
 from pymc_quantile.pyramid import counts
-
-
-def source_version(*modules: Any) -> int:
-    """A key for PyTensor's Numba cache that changes whenever the kernels in these modules do."""
-    source = "".join(map(inspect.getsource, modules))
-    return int(hashlib.sha256(source.encode()).hexdigest()[:12], 16)
 
 
 class CountLogp(Pullback, Op):
@@ -61,7 +54,7 @@ def _count_logp_in_numba(op: CountLogp, **_: Any) -> tuple[Any, int]:
     ) -> Any:
         return np.asarray(substitute(knots, levels, pyramid_index, lower, upper, w))
 
-    return numba_njit(substitute_logp if op.substitute else exact_logp), source_version(counts)
+    return numba_njit(substitute_logp if op.substitute else exact_logp), source_version(__name__)
 
 
 def knot_table(knots: Tensor, size: int) -> Tensor:

@@ -13,8 +13,8 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
 from pymc_quantile.common.compat import Pullback
+from pymc_quantile.common.jit import source_version
 from pymc_quantile.common.types import Tensor
-from pymc_quantile.distributions.ops import source_version
 from pymc_quantile.normal_centred import kernels, prior, prior_kernels
 from pymc_quantile.pyramid import scores
 
@@ -163,7 +163,7 @@ def _in_numba(op: Fused, **_: Any) -> tuple[Any, int]:
     def call(*inputs: Any) -> Any:
         return function(*inputs)
 
-    return numba_njit(call), source_version(kernels, prior, prior_kernels)
+    return numba_njit(call), source_version(__name__)
 
 
 @node_rewriter([Fused])

@@ -15,7 +15,6 @@ from pymc_quantile.normal_centred.prior import (
     VERSION_2_LOADINGS,
 )
 
-# Numba's cache holds those constants but watches only this file. Edit it whenever they change.
 _KNOT, _SLOPE, _SCORE, _WIDTH, _RISE, _LOG_CHORD = range(6)
 
 

@@ -10,9 +10,9 @@ from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
 from pymc_quantile.common.compat import Pullback
+from pymc_quantile.common.jit import source_version
 from pymc_quantile.common.types import Tensor
-from pymc_quantile.distributions.ops import source_version
-from pymc_quantile.regression.joint import curve_density, curve_walk, vector_math
+from pymc_quantile.regression.joint import curve_density
 
 
 class CurveLogp(Pullback, Op):
@@ -63,4 +63,4 @@ def _curve_logp_in_numba(op: CurveLogp, **_: Any) -> tuple[Any, int]:
     def curve_logp(*inputs: Any) -> Any:
         return density(*inputs)
 
-    return numba_njit(curve_logp), source_version(curve_density, curve_walk, vector_math)
+    return numba_njit(curve_logp), source_version(__name__)
