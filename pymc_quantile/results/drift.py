@@ -111,13 +111,18 @@ def _advice(kind: str, level: float) -> str:
     )
 
 
+def _moves(draws: Array) -> Array:
+    """How each draw moves the rows against one another."""
+    moves = draws - draws.mean(axis=0)
+    return moves - moves.mean(axis=1, keepdims=True)
+
+
 def _directions(location: Array, spread: Array) -> tuple[Array, Array]:
     """Orthonormal columns along which the rows can move, and those with bends too."""
     most = min(_MOST_DIRECTIONS, max(2, location.shape[1] // _ROWS_A_DIRECTION))
     parts = []
     for own in (location, spread):
-        moves = own - own.mean(axis=0)
-        moves -= moves.mean(axis=1, keepdims=True)
+        moves = _moves(own)
         if np.abs(moves).max() > 1e-9 * np.abs(own).max():
             parts.append(orthonormal(moves.T, 1e-2)[:, :most])
     fitted = np.column_stack([location.mean(axis=0), spread.mean(axis=0)])
@@ -167,8 +172,7 @@ def _name(
 
 def _links(direction: Array, moving: Array, values: Array, inverse: Array) -> Array:
     """Zero for a parameter that moves all rows alike, but for the noise of a linear fit."""
-    moves = moving - moving.mean(axis=0)
-    moves -= moves.mean(axis=1, keepdims=True)
+    moves = _moves(moving)
     slopes = inverse @ moves
     noise = (moves - values @ slopes).std() * np.linalg.norm(inverse, axis=1)
     sizes = slopes.std(axis=1)
