@@ -41,7 +41,7 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
     and its cache outlives an upgrade. That cache takes the function's name, so the key goes there.
     """
     options, name = _OPTIONS | options, function.__qualname__
-    function.__qualname__ += f"_{source_version(function.__module__):x}"
+    function.__qualname__ += f"_{source_version(str(function.__module__)):x}"
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:
