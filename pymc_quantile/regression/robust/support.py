@@ -35,15 +35,20 @@ class Weakest(NamedTuple):
         return note
 
 
+def _shares(training: Training, to_terms: Array, rows: slice, weights: Array) -> Array:
+    """Each row's part of each term's least-squares variance, given those rows' weights."""
+    return (training.scaling.basis(training.design.x[rows]) @ to_terms) ** 2 * weights[:, None]
+
+
 def weakest_term(training: Training) -> Weakest:
-    """A unit's share in a term is its part of that term's least-squares variance."""
+    """The term whose variance is shared among the fewest units."""
     scaling, design, units = training.scaling, training.design, training.units
     to_terms, weights = scaling.in_user_terms(np.eye(len(design.terms))), units.weights
     units = replace(units, clusters=None) if units.time is not None else units
     weights = weights * (training.sides == 0)  # A censored row cannot hold a plane in place.
     sums = np.zeros((2 if units.clusters is None else units.clusters.max() + 1, len(to_terms)))
     for rows in blocks(len(design.y), 4 * len(to_terms)):
-        shares = (scaling.basis(design.x[rows]) @ to_terms) ** 2 * weights[rows, None]
+        shares = _shares(training, to_terms, rows, weights[rows])
         if units.clusters is None:
             sums += shares.sum(axis=0), (1 / units.counts[rows]) @ shares**2
         else:
@@ -118,29 +123,36 @@ class Support:
         sums = [loadings @ side for side in self._members(beyond)]
         return self._least(np.array([effective_number(own) for own in sums]))
 
-    def _hidden_term(self, plane: Array, is_used: Array) -> tuple[str, float] | None:
-        """A term whose rows are censored short of the plane clearly more often than others are.
+    def _hidden_shares(self, planes: Array) -> tuple[Array, Array]:
+        """Each term's share that is censored short of each plane, and its excess over the usual.
 
         Such rows barely hold the plane, so it is the best one for the rest. If the truth bends,
         that is another plane, and no row that was seen can show it.
         """
-        own, sums = self._training, np.zeros((3, len(self.rows) + 1))
-        lost = own.sides * self._residuals(plane) < 0
-        for rows in blocks(len(lost), 4 * len(self.rows)):
-            shares = np.insert(self._pulls(rows).sum(axis=0) ** 2, 0, 1.0, axis=1)
-            shares *= own.units.weights[rows, None]
-            sums += shares.sum(axis=0), lost[rows] @ shares, 1 / own.units.counts[rows] @ shares**2
-        totals = np.maximum(sums[0], 1e-300)
-        (usual, *hidden), errors = sums[1] / totals, np.sqrt(sums[2, 1:]) / totals[1:]
+        own, terms = self._training, len(self.rows)
+        if not own.sides.any():
+            return np.zeros(planes.shape), np.zeros(planes.shape)
+        # The first column is for all rows alike, and the rest are for the terms.
+        totals, squares = np.zeros((2, 1 + terms))
+        lost = np.zeros((len(planes), 1 + terms))
+        for rows in blocks(len(own.sides), 4 * (terms + len(planes))):
+            weights = own.units.weights[rows]
+            shares = np.column_stack([weights, _shares(own, self._to_terms, rows, weights)])
+            totals += shares.sum(axis=0)
+            squares += 1 / own.units.counts[rows] @ shares**2
+            lost += (own.sides[rows] * self._residuals(planes, rows) < 0) @ shares
+        totals = np.maximum(totals, 1e-300)
+        usual, hidden = np.hsplit(lost / totals, [1])
+        errors = np.sqrt(squares[1:]) / totals[1:]
         margin = np.maximum((1 - _LEAST_SEEN) * (1 - usual), 2 * errors * np.sqrt(usual - usual**2))
-        is_term = is_used & (np.arange(len(hidden)) >= own.design.intercept)
-        excess = np.where(is_term, hidden - (usual + margin), 0)
-        worst = excess.argmax()
-        return (own.design.terms[worst], hidden[worst]) if excess[worst] > 0 else None
+        is_slope = np.arange(terms) >= own.design.intercept
+        return hidden, np.where(is_slope, hidden - (usual + margin), 0)
 
-    def _residuals(self, plane: Array) -> Array:
+    def _residuals(self, planes: Array, rows: slice = slice(None)) -> Array:
+        """From one plane, or from each of several."""
         design = self._training.design
-        return design.y - design.x @ plane[design.intercept :] - plane[0] * design.intercept
+        fitted = planes[..., design.intercept :] @ design.x[rows].T
+        return design.y[rows] - fitted - planes[..., :1] * design.intercept
 
     @property
     def least_level(self) -> float:
@@ -152,7 +164,7 @@ class Support:
         """Of the first level at which a term that `is_used` is thin, given its coefficients."""
         size, terms = self._training.size.effective_rows, self._training.design.terms
         clusters = (self._training.size.effective_clusters or 0) * self.rows / size
-        for level, plane in zip(levels, planes):
+        for level, plane, hidden, excess in zip(levels, planes, *self._hidden_shares(planes)):
             tail = min(level, 1 - level)
             for kind, least, numbers in (
                 ("rows", ROWS_BEYOND, tail * self.rows),
@@ -174,11 +186,12 @@ class Support:
                     f"`{terms[self.rows.argmin()]}`."
                 )
                 return
-            if self._training.sides.any() and (found := self._hidden_term(plane, is_used)):
+            worst = (excess * is_used).argmax()
+            if is_used[worst] and excess[worst] > 0:
                 checks.warn(
-                    f"At level {level:g}, censoring hides {found[1]:.0%} of what the rows say of "
-                    f"`{found[0]}`. Its slope is that of the other rows, so the intervals hold "
-                    "only if the formula is also right for the hidden ones. Transform a skewed "
-                    "response or covariate, or stay with levels further from the censoring."
+                    f"At level {level:g}, censoring hides {hidden[worst]:.0%} of what the rows say "
+                    f"of `{terms[worst]}`. Its slope is that of the other rows, so the intervals "
+                    "hold only if the formula is also right for the hidden ones. Transform a "
+                    "skewed response or covariate, or stay with levels further from the censoring."
                 )
                 return
