@@ -49,6 +49,12 @@ def fits(version):
     with pm.Model():
         pq.PyramidNormal("y", pm.Normal("b") * data["x"].to_numpy(), 1, observed=data["y"])
         yield "normal", pq.posterior(pm.sample(**options), "y")
+    if version == "v2":
+        return
+    formula = "y ~ s(x, by=kind) + (1 | shop) + (0 + x | shop)"
+    yield "mixed", pq.fit_regression(formula, data, **options)
+    yield "periodic", pq.fit_regression("y ~ s(x, period=2)", data, **options)
+    yield "censored", pq.fit_regression("y ~ x", data, censored=data["y"] > 5, **options)
 
 
 if __name__ == "__main__":
