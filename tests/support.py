@@ -8,8 +8,8 @@ import xarray as xr
 from scipy import stats
 
 from pymc_quantile.distributions.graphs import INTERPRETED
-from pymc_quantile.regression.data.preparation import prepare
-from pymc_quantile.regression.data.reader import Reader, RowOptions
+from pymc_quantile.regression.tables.preparation import prepare
+from pymc_quantile.regression.tables.reader import Reader, RowOptions
 
 SHORT = {"chains": 1, "draws": 200, "tune": 100, "random_seed": 0, "progressbar": False}
 SIGMAS = 4.5  # A few hundred such comparisons raise a false alarm about once in 500 runs.

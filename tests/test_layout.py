@@ -13,6 +13,7 @@ from pymc_quantile.legacy.paths import MOVED
 
 ORDER = [
     "common",
+    "designs",
     "pyramid",
     "distributions",
     "normal_centred",
@@ -20,7 +21,11 @@ ORDER = [
     "step",
     "results",
     "one_sample",
-    "regression.data",
+    "regression.formulas",
+    "regression.tables",
+    "regression.laws",
+    "regression.exact",
+    "regression.engine",
     "regression.robust",
     "regression.mixed",
     "regression.joint",

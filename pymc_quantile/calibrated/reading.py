@@ -12,9 +12,9 @@ from scipy import special
 from pymc_quantile.calibrated.loss import LossRV
 from pymc_quantile.calibrated.tuning import Rows
 from pymc_quantile.common.check_loss import normal_density
-from pymc_quantile.common.sampling import Sampling
 from pymc_quantile.common.types import Array, Column, Tensor
-from pymc_quantile.common.units import Units
+from pymc_quantile.designs.sampling import Sampling
+from pymc_quantile.designs.units import Units
 from pymc_quantile.distributions.form import unwrap
 from pymc_quantile.distributions.graphs import evaluate, fixed_value
 from pymc_quantile.normal_centred.rv import NormalRV, ScoreLaw

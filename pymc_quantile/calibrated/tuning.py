@@ -21,8 +21,8 @@ from scipy import sparse, special
 from pymc_quantile.common import check_loss as losses
 from pymc_quantile.common.check_loss import matrix_power, normal_density
 from pymc_quantile.common.score_test import orthonormal, standardised
-from pymc_quantile.common.size import effective_number
 from pymc_quantile.common.types import Array
+from pymc_quantile.designs.size import effective_number
 
 # These were chosen on real populations. Interval scores hardly change within 30% of them.
 _WIDTH, _POOLED_WIDTH = 1.0, 0.4  # of the rounding, in (rows beyond a term)^(-1/3) / rate

@@ -15,12 +15,12 @@ import xarray as xr
 
 from pymc_quantile.common.checks import warn
 from pymc_quantile.common.types import Array, Settings
-from pymc_quantile.regression.data import tokens
-from pymc_quantile.regression.data.code import Code
-from pymc_quantile.regression.data.design import Design, rebuild
-from pymc_quantile.regression.data.evaluation import Evaluation
-from pymc_quantile.regression.data.factors import Factor
-from pymc_quantile.regression.data.training import Training
+from pymc_quantile.regression.formulas import tokens
+from pymc_quantile.regression.formulas.code import Code
+from pymc_quantile.regression.formulas.design import Design, rebuild
+from pymc_quantile.regression.formulas.evaluation import Evaluation
+from pymc_quantile.regression.formulas.factors import Factor
+from pymc_quantile.regression.tables.training import Training
 
 
 class _AsThen(ast.NodeTransformer):

@@ -10,11 +10,26 @@ def _under(old: str, new: str, names: str) -> dict[str, str]:
     return {f"{old}{name}": f"{new}{name}" for name in names.split()}
 
 
+_FORMULAS = (
+    "algebra code contrasts design evaluation factors formula frames smooths tokens transforms "
+    "vocabulary"
+)
+_TABLES = "disguises index missing preparation reader scaling training"
+
 MOVED = {
     **_under("", "common.", "compat"),
     **_under("core.", "common.", "checks jit sample types"),
     **_under("core.", "pyramid.", "counts draws empirical families integrals interpolation tree"),
-    **_under("core.", "regression.data.", "formula frames scaling"),
+    **_under("core.", "regression.formulas.", "formula frames"),
+    **_under("core.", "regression.tables.", "scaling"),
+    "common.calibration": "results.calibration",
+    **_under("common.", "designs.", "dependence partitioned sampling schemes size units"),
+    **_under("regression.data.", "regression.formulas.", _FORMULAS),
+    **_under("regression.data.", "regression.laws.", "labelling law new_groups"),
+    **_under("regression.data.", "regression.tables.", _TABLES),
+    **_under("regression.robust.", "regression.engine.", "grid normal pooling"),
+    **_under("regression.robust.", "regression.exact.", "bootstrap simplex"),
+    "regression.robust.exact": "regression.exact.planes",
     **_under("core.", "regression.joint.", "curve_draws curve_prior curves"),
     **_under("models.", "one_sample.", "elicitation large_sample priors"),
     **_under("results.", "common.", "labels storage"),

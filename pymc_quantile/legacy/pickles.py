@@ -8,11 +8,11 @@ import xarray as xr
 from pymc_quantile.common.inference_data import groups_of
 from pymc_quantile.common.types import Array, Trace
 from pymc_quantile.legacy.first_release import Unread
-from pymc_quantile.regression.data.law import Law
-from pymc_quantile.regression.data.training import Training
 from pymc_quantile.regression.joint.conditional import Conditional
+from pymc_quantile.regression.laws.law import Law
 from pymc_quantile.regression.robust.conditional import RobustLaw
 from pymc_quantile.regression.robust.surface import Surface
+from pymc_quantile.regression.tables.training import Training
 
 
 def law_of(idata: Trace, training: Training, own: Array | Surface) -> Law:

@@ -7,8 +7,8 @@ independent, equally weighted values the two posteriors are nearly the same.
 import numpy as np
 from scipy import special
 
-from pymc_quantile.common.size import ROWS_BEYOND, clusters_needed, effective_number
 from pymc_quantile.common.types import Array
+from pymc_quantile.designs.size import ROWS_BEYOND, clusters_needed, effective_number
 from pymc_quantile.one_sample.tally import Tally
 from pymc_quantile.pyramid.tree import pad
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_quantile.common import dependence, partitioned
-from pymc_quantile.common.sampling import Sampling
 from pymc_quantile.common.types import Column, Levels
+from pymc_quantile.designs import dependence, partitioned
+from pymc_quantile.designs.sampling import Sampling
 from pymc_quantile.one_sample.drawing import by_bootstrap, by_sampling
 from pymc_quantile.one_sample.groups import fit_groups
 from pymc_quantile.one_sample.knot_levels import asked_levels

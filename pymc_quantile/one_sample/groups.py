@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_quantile.common import checks, partitioned
+from pymc_quantile.common import checks
 from pymc_quantile.common.sample import SortedSample
-from pymc_quantile.common.sampling import Sampling
 from pymc_quantile.common.seeds import mixed_seed
 from pymc_quantile.common.types import Array, Column
+from pymc_quantile.designs import partitioned
+from pymc_quantile.designs.sampling import Sampling
 from pymc_quantile.one_sample.drawing import by_bootstrap, by_sampling
 from pymc_quantile.one_sample.tally import GROUPS, in_time, read_values, tally_of
 from pymc_quantile.one_sample.unit_sample import from_tally, prepare

@@ -6,8 +6,8 @@ import numpy as np
 
 from pymc_quantile.common import checks, rounding
 from pymc_quantile.common.sample import Bins, SortedSample, redistribute_censored
-from pymc_quantile.common.sampling import Sampling
 from pymc_quantile.common.types import Array, Column
+from pymc_quantile.designs.sampling import Sampling
 from pymc_quantile.one_sample.tally import Tally, read_values
 from pymc_quantile.pyramid.empirical import EmpiricalBase
 

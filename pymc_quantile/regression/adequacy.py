@@ -14,8 +14,8 @@ from scipy import special
 from pymc_quantile.common import check_loss
 from pymc_quantile.common.hypotheses import distance, outcome
 from pymc_quantile.common.types import Array
-from pymc_quantile.common.units import Units
-from pymc_quantile.regression.data.law import Law
+from pymc_quantile.designs.units import Units
+from pymc_quantile.regression.laws.law import Law
 
 FITTED = "the fitted median"
 _FALSE_ALARMS = 0.05  # over all directions, by Bonferroni's bound

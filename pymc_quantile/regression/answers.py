@@ -15,10 +15,10 @@ from pymc_quantile.common.checks import warn
 from pymc_quantile.common.inference_data import groups_of, make_idata
 from pymc_quantile.common.types import Array, Column, Levels, Seed, Table, Trace
 from pymc_quantile.regression import adequacy, pointwise
-from pymc_quantile.regression.data import new_groups
-from pymc_quantile.regression.data.law import Combine, Law, log_density
-from pymc_quantile.regression.data.training import Training
+from pymc_quantile.regression.laws import new_groups
+from pymc_quantile.regression.laws.law import Combine, Law, log_density
 from pymc_quantile.regression.report import Fit
+from pymc_quantile.regression.tables.training import Training
 
 _FREE_TERMS = 10**7  # pointwise log-likelihoods, or 80 MB, which `.idata` gains by itself
 _MOST_TERMS = 5 * 10**7  # LOO thins the draws to keep within these,

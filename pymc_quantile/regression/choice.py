@@ -4,8 +4,8 @@ import inspect
 from typing import Any
 
 from pymc_quantile.common import checks
-from pymc_quantile.regression.data.preparation import COARSE_ROUNDING, Prepared
-from pymc_quantile.regression.data.reader import RowOptions
+from pymc_quantile.regression.tables.preparation import COARSE_ROUNDING, Prepared
+from pymc_quantile.regression.tables.reader import RowOptions
 
 
 def sampler_options(given: dict[str, Any]) -> dict[str, Any]:

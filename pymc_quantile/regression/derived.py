@@ -6,8 +6,8 @@ from scipy import special
 
 from pymc_quantile.common.labels import SAMPLE_DIMS
 from pymc_quantile.common.types import Array
-from pymc_quantile.regression.data.labelling import label_posterior, with_coefficients, with_groups
 from pymc_quantile.regression.joint import curve_prior
+from pymc_quantile.regression.laws.labelling import label_posterior, with_coefficients, with_groups
 from pymc_quantile.regression.robust.conditional import RobustLaw
 
 _OF_NUTS = ("energy", "depth", "step_size", "mean_tree_accept")

@@ -6,16 +6,17 @@ from collections.abc import Mapping
 from time import perf_counter
 from typing import Any, Literal
 
-from pymc_quantile.common import checks, partitioned
-from pymc_quantile.common.sampling import Sampling
+from pymc_quantile.common import checks
 from pymc_quantile.common.seeds import mixed_seed
 from pymc_quantile.common.types import Column, Table
+from pymc_quantile.designs import partitioned
+from pymc_quantile.designs.sampling import Sampling
 from pymc_quantile.regression import choice, report
-from pymc_quantile.regression.data.preparation import Prepared, prepare
-from pymc_quantile.regression.data.reader import Reader, RowOptions
+from pymc_quantile.regression.engine.linearised import Source
+from pymc_quantile.regression.engine.partitions import DaskSource
 from pymc_quantile.regression.result import QuantileRegression
-from pymc_quantile.regression.robust.linearised import Source
-from pymc_quantile.regression.robust.partitions import DaskSource
+from pymc_quantile.regression.tables.preparation import Prepared, prepare
+from pymc_quantile.regression.tables.reader import Reader, RowOptions
 
 
 def fit_regression(

@@ -12,10 +12,10 @@ from scipy import special
 
 from pymc_quantile.common import checks
 from pymc_quantile.common.types import Array
-from pymc_quantile.regression.data.preparation import COARSE_ROUNDING, Prepared
+from pymc_quantile.regression.engine.grid import least_level
 from pymc_quantile.regression.joint.conditional import Conditional
 from pymc_quantile.regression.robust.fit import raw_planes
-from pymc_quantile.regression.robust.grid import least_level
+from pymc_quantile.regression.tables.preparation import COARSE_ROUNDING, Prepared
 
 LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 _FALSE_ALARMS = 0.05  # over all levels and terms, by Bonferroni's bound

@@ -8,12 +8,13 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from pymc_quantile.common import bands, calibration
+from pymc_quantile.common import bands
 from pymc_quantile.common.checks import quietly, require_choice
 from pymc_quantile.common.labels import summarize
 from pymc_quantile.common.types import Array, Axes, Levels, Table
 from pymc_quantile.regression import adequacy
 from pymc_quantile.regression.questions import Questions
+from pymc_quantile.results import calibration
 
 _NAMED_GROUPS = 40
 

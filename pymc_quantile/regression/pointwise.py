@@ -6,11 +6,11 @@ from scipy import special
 
 from pymc_quantile.common import checks
 from pymc_quantile.common.types import Array
-from pymc_quantile.regression.data.law import Law, log_density
-from pymc_quantile.regression.data.preparation import reweighted
-from pymc_quantile.regression.data.training import Training
+from pymc_quantile.regression.laws.law import Law, log_density
 from pymc_quantile.regression.report import draw_robust
 from pymc_quantile.regression.robust.fit import Settings
+from pymc_quantile.regression.tables.preparation import reweighted
+from pymc_quantile.regression.tables.training import Training
 
 _LEAST = -700.0  # A draw that rules a row out would leave LOO with nothing but NaN.
 _FOLDS = 15

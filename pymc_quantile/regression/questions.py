@@ -13,8 +13,8 @@ from scipy import special
 from pymc_quantile.common import checks, labels
 from pymc_quantile.common.hypotheses import Outcome, wald
 from pymc_quantile.common.inference_data import make_idata
-from pymc_quantile.common.size import ROWS_BEYOND
 from pymc_quantile.common.types import Array, Levels, Table
+from pymc_quantile.designs.size import ROWS_BEYOND
 from pymc_quantile.regression.averaging import effects
 from pymc_quantile.regression.averaging.rows import Population, require_covariate
 from pymc_quantile.regression.terms import Terms

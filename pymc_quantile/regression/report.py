@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from pymc_quantile.common import checks, dependence, labels
+from pymc_quantile.common import checks, labels
 from pymc_quantile.common.types import Array
-from pymc_quantile.regression.data.law import Law
-from pymc_quantile.regression.data.preparation import Prepared
-from pymc_quantile.regression.data.training import Training
+from pymc_quantile.designs import dependence
+from pymc_quantile.regression.engine.linearised import Source
+from pymc_quantile.regression.laws.law import Law
 from pymc_quantile.regression.robust.fit import RobustFit, Settings, fit_robust
-from pymc_quantile.regression.robust.linearised import Source
+from pymc_quantile.regression.tables.preparation import Prepared
+from pymc_quantile.regression.tables.training import Training
 
 Groups = dict[str, xr.Dataset]
 

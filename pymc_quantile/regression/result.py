@@ -7,10 +7,10 @@ from pymc_quantile.common import storage
 from pymc_quantile.common.inference_data import groups_of
 from pymc_quantile.common.types import Array, Trace
 from pymc_quantile.regression import plots, saving
-from pymc_quantile.regression.data.training import Training
 from pymc_quantile.regression.questions import Questions
 from pymc_quantile.regression.report import Fit
 from pymc_quantile.regression.robust.surface import Surface
+from pymc_quantile.regression.tables.training import Training
 
 
 class QuantileRegression(Questions):

@@ -10,17 +10,17 @@ import xarray as xr
 
 from pymc_quantile.common import storage
 from pymc_quantile.common.inference_data import groups_of
-from pymc_quantile.common.size import Size
 from pymc_quantile.common.storage import require_shape
 from pymc_quantile.common.types import Array, Settings, Trace
-from pymc_quantile.regression.data import frames, vocabulary
-from pymc_quantile.regression.data.design import Design, rebuild, split_modules
-from pymc_quantile.regression.data.formula import Formula
-from pymc_quantile.regression.data.index import index_from_plain, index_to_plain
-from pymc_quantile.regression.data.law import Law, Plain
-from pymc_quantile.regression.data.scaling import Scaling
-from pymc_quantile.regression.data.training import DESIGN_FIELDS, Training
+from pymc_quantile.designs.size import Size
+from pymc_quantile.regression.formulas import frames, vocabulary
+from pymc_quantile.regression.formulas.design import Design, rebuild, split_modules
+from pymc_quantile.regression.formulas.formula import Formula
+from pymc_quantile.regression.laws.law import Law, Plain
 from pymc_quantile.regression.report import Fit
+from pymc_quantile.regression.tables.index import index_from_plain, index_to_plain
+from pymc_quantile.regression.tables.scaling import Scaling
+from pymc_quantile.regression.tables.training import DESIGN_FIELDS, Training
 
 KIND = "QuantileRegression"
 _COLUMNS = ("lower", "upper", "weights", "sampling", "clusters", "strata", "time")

@@ -8,7 +8,7 @@ from pymc_quantile.common import checks
 from pymc_quantile.common.types import Column, Levels
 from pymc_quantile.regression.answers import Answers
 from pymc_quantile.regression.averaging.rows import require_covariate
-from pymc_quantile.regression.data.new_groups import TYPICAL
+from pymc_quantile.regression.laws.new_groups import TYPICAL
 
 _CURVE_POINTS = 100
 

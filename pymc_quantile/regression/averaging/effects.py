@@ -7,9 +7,9 @@ import pandas as pd
 
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.averaging.rows import Population
-from pymc_quantile.regression.data import frames
-from pymc_quantile.regression.data.design import Design
-from pymc_quantile.regression.data.law import Law, Linear
+from pymc_quantile.regression.formulas import frames
+from pymc_quantile.regression.formulas.design import Design
+from pymc_quantile.regression.laws.law import Law, Linear
 
 _STEP = 1e-5  # of a covariate's sd, for a derivative
 

@@ -15,8 +15,8 @@ from pymc_quantile.common.types import Array
 from pymc_quantile.pyramid.draws import PyramidDraws
 from pymc_quantile.pyramid.empirical import EmpiricalBase
 from pymc_quantile.regression.averaging.rows import Population
-from pymc_quantile.regression.data.law import Law
-from pymc_quantile.regression.robust.grid import grid_levels, level_masses
+from pymc_quantile.regression.engine.grid import grid_levels, level_masses
+from pymc_quantile.regression.laws.law import Law
 
 _POINTS = special.expit(np.sinh(np.linspace(-2.1, 2.1, 61)) * 2.2)  # the levels of the centre
 _KNOTS = special.expit(np.sinh(np.linspace(-1.9, 1.9, 45)) * 2)

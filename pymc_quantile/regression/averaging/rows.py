@@ -10,14 +10,14 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_quantile.common import checks
-from pymc_quantile.common.sampling import Sampling
-from pymc_quantile.common.schemes import Scheme
 from pymc_quantile.common.types import Array, Table
-from pymc_quantile.common.units import Units
-from pymc_quantile.regression.data import frames
-from pymc_quantile.regression.data.design import Design
-from pymc_quantile.regression.data.reader import Dropped
-from pymc_quantile.regression.data.training import Training
+from pymc_quantile.designs.sampling import Sampling
+from pymc_quantile.designs.schemes import Scheme
+from pymc_quantile.designs.units import Units
+from pymc_quantile.regression.formulas import frames
+from pymc_quantile.regression.formulas.design import Design
+from pymc_quantile.regression.tables.reader import Dropped
+from pymc_quantile.regression.tables.training import Training
 
 
 @dataclass(frozen=True)

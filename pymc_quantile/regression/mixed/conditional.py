@@ -13,11 +13,11 @@ from scipy import interpolate, sparse, special
 from pymc_quantile.common import storage
 from pymc_quantile.common.hypotheses import Outcome
 from pymc_quantile.common.types import Array
-from pymc_quantile.regression.data.law import Law, Linear, Plain
-from pymc_quantile.regression.data.new_groups import standard_effects
-from pymc_quantile.regression.data.training import Training
+from pymc_quantile.regression.laws.law import Law, Linear, Plain
+from pymc_quantile.regression.laws.new_groups import standard_effects
 from pymc_quantile.regression.mixed.layout import Columns, Layout, indicators
 from pymc_quantile.regression.robust.conditional import RobustLaw
+from pymc_quantile.regression.tables.training import Training
 
 _TESTED_WAVES = 3
 _CHECKED_ROWS = 5

@@ -4,10 +4,10 @@ import numpy as np
 
 from pymc_quantile.common.check_loss import matrix_power
 from pymc_quantile.common.types import Array
+from pymc_quantile.regression.engine.linearised import Planes
+from pymc_quantile.regression.engine.normal import normal_draws
+from pymc_quantile.regression.engine.pooling import pooled
 from pymc_quantile.regression.mixed.solver import Solver
-from pymc_quantile.regression.robust.linearised import Planes
-from pymc_quantile.regression.robust.normal import normal_draws
-from pymc_quantile.regression.robust.pooling import pooled
 
 # Real effects are not quite normal, nor are their variances known. On samples from real populations
 # that leaves the sds this much too small: for groups alone, and with curves.

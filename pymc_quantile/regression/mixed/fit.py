@@ -7,17 +7,17 @@ from scipy import special
 
 from pymc_quantile.common import checks
 from pymc_quantile.common.types import Array
-from pymc_quantile.regression.data.preparation import Prepared
-from pymc_quantile.regression.data.training import Training
+from pymc_quantile.regression.engine.grid import grid_levels
+from pymc_quantile.regression.exact.planes import typical_size
 from pymc_quantile.regression.mixed import draws, modes, start
 from pymc_quantile.regression.mixed.conditional import MixedLaw
 from pymc_quantile.regression.mixed.layout import Layout
 from pymc_quantile.regression.mixed.solver import Solver
 from pymc_quantile.regression.robust import heaps, support
-from pymc_quantile.regression.robust.exact import typical_size
 from pymc_quantile.regression.robust.fit import RobustFit, Settings, describe
-from pymc_quantile.regression.robust.grid import grid_levels
 from pymc_quantile.regression.robust.surface import Surface
+from pymc_quantile.regression.tables.preparation import Prepared
+from pymc_quantile.regression.tables.training import Training
 
 _MOST_NUMBERS = 10**7  # in the default draws of the effects,
 _FEWEST_DRAWS = 500  # unless that would leave fewer than these

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_quantile.common.types import Array
-from pymc_quantile.regression.data.training import Training
+from pymc_quantile.regression.tables.training import Training
 
 
 class Block(NamedTuple):

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pymc_quantile.common.types import Array
-from pymc_quantile.common.units import Units
+from pymc_quantile.designs.units import Units
 from pymc_quantile.regression.mixed import modes, start, variances
 from pymc_quantile.regression.mixed.layout import Columns, Layout
 from pymc_quantile.regression.mixed.modes import Modes

@@ -7,10 +7,10 @@ from scipy import special
 
 from pymc_quantile.common import check_loss
 from pymc_quantile.common.types import Array
+from pymc_quantile.regression.exact.planes import typical_size
 from pymc_quantile.regression.mixed import variances
 from pymc_quantile.regression.mixed.layout import Columns, Layout
 from pymc_quantile.regression.mixed.system import System
-from pymc_quantile.regression.robust.exact import typical_size
 
 FAR = 50  # times the typical distance. Such values are another population, as timeouts are.
 _ROUNDS = 8

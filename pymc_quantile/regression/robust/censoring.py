@@ -14,12 +14,12 @@ from scipy import linalg, special
 
 from pymc_quantile.common.check_loss import normal_density
 from pymc_quantile.common.types import Array
-from pymc_quantile.common.units import Units
 from pymc_quantile.common.workers import blocks
-from pymc_quantile.regression.robust.exact import exact_planes
-from pymc_quantile.regression.robust.grid import level_masses
-from pymc_quantile.regression.robust.linearised import Planes
-from pymc_quantile.regression.robust.memory import pilot_rows
+from pymc_quantile.designs.units import Units
+from pymc_quantile.regression.engine.grid import level_masses
+from pymc_quantile.regression.engine.linearised import Planes
+from pymc_quantile.regression.engine.memory import pilot_rows
+from pymc_quantile.regression.exact.planes import exact_planes
 
 _MOST_ROUNDS, _SETTLED, _ROUGH = 60, 0.1, 1.0  # posterior sds
 _BENDS = (

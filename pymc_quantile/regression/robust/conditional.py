@@ -15,13 +15,13 @@ from pymc_quantile.common.hypotheses import Outcome
 from pymc_quantile.common.sample import SortedSample
 from pymc_quantile.common.seeds import mixed_seed
 from pymc_quantile.common.types import Array
-from pymc_quantile.regression.data.law import Combine, Law, Plain, by_blocks_of_rows
-from pymc_quantile.regression.data.training import Training
+from pymc_quantile.regression.laws.law import Combine, Law, Plain, by_blocks_of_rows
 from pymc_quantile.regression.robust.heaps import Heaps, find_cuts
 from pymc_quantile.regression.robust.means import mean_quantile
 from pymc_quantile.regression.robust.score_tests import ScoreTests
 from pymc_quantile.regression.robust.support import Support
 from pymc_quantile.regression.robust.surface import Surface
+from pymc_quantile.regression.tables.training import Training
 
 _PREDICT_ROWS = 50_000  # at a time
 _LARGE_FIT = 5000  # rows

@@ -8,19 +8,19 @@ import numpy as np
 
 from pymc_quantile.common import checks
 from pymc_quantile.common.types import Array
-from pymc_quantile.common.units import Units
 from pymc_quantile.common.workers import Workers
-from pymc_quantile.regression.data.preparation import Prepared
-from pymc_quantile.regression.data.training import Training
+from pymc_quantile.designs.units import Units
+from pymc_quantile.regression.engine.grid import beyond_overfit, grid_levels
+from pymc_quantile.regression.engine.linearised import Planes, Source, linearised
+from pymc_quantile.regression.engine.memory import MemorySource
+from pymc_quantile.regression.engine.normal import normal_draws
+from pymc_quantile.regression.engine.pooling import pooled
+from pymc_quantile.regression.exact.bootstrap import bootstrap, expected_seconds
 from pymc_quantile.regression.robust import censoring, heaps, support
-from pymc_quantile.regression.robust.bootstrap import bootstrap, expected_seconds
 from pymc_quantile.regression.robust.conditional import RobustLaw
-from pymc_quantile.regression.robust.grid import beyond_overfit, grid_levels
-from pymc_quantile.regression.robust.linearised import Planes, Source, linearised
-from pymc_quantile.regression.robust.memory import MemorySource
-from pymc_quantile.regression.robust.normal import normal_draws
-from pymc_quantile.regression.robust.pooling import pooled
 from pymc_quantile.regression.robust.surface import Surface
+from pymc_quantile.regression.tables.preparation import Prepared
+from pymc_quantile.regression.tables.training import Training
 
 _CHEAP_SECONDS = 0.4  # If the default exact draws are expected to take less, they are made.
 _USUAL_SECONDS = 4.0  # If they are needed and would take longer, there are fewer,

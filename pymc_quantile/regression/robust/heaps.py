@@ -13,9 +13,9 @@ from scipy import special
 
 from pymc_quantile.common.sample import Bins, SortedSample
 from pymc_quantile.common.types import Array
-from pymc_quantile.common.units import Units
-from pymc_quantile.regression.data.training import Training
-from pymc_quantile.regression.robust.normal import normal_draws
+from pymc_quantile.designs.units import Units
+from pymc_quantile.regression.engine.normal import normal_draws
+from pymc_quantile.regression.tables.training import Training
 
 _HEAP_SHARE, _HEAP_ROWS = 0.02, 5  # A value that is this common is a point mass.
 _LARGE_SHARE, _LARGE_ROWS = 0.05, 15  # Smaller ones amid other values may be chance.

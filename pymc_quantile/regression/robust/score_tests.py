@@ -11,7 +11,7 @@ from scipy import linalg
 from pymc_quantile.common import check_loss
 from pymc_quantile.common.hypotheses import Outcome, distance, outcome
 from pymc_quantile.common.types import Array
-from pymc_quantile.regression.data.training import Training
+from pymc_quantile.regression.tables.training import Training
 
 _STEPS = 4
 

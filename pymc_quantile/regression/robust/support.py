@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_quantile.common import checks
-from pymc_quantile.common.schemes import Scheme
-from pymc_quantile.common.size import ROWS_BEYOND, clusters_needed, effective_number
 from pymc_quantile.common.types import Array
 from pymc_quantile.common.workers import blocks
-from pymc_quantile.regression.data.training import Training
-from pymc_quantile.regression.robust.grid import least_level
+from pymc_quantile.designs.schemes import Scheme
+from pymc_quantile.designs.size import ROWS_BEYOND, clusters_needed, effective_number
+from pymc_quantile.regression.engine.grid import least_level
+from pymc_quantile.regression.tables.training import Training
 
 _EXAMINED, _ENOUGH = 2000, 200  # rows
 _LEAST_PULL = 0.1  # of that of the side's typical row, below which a row does not count

@@ -6,8 +6,8 @@ import pytest
 from scipy import linalg, signal, stats
 
 import pymc_quantile as pq
-from pymc_quantile.common.sampling import Sampling
-from pymc_quantile.common.units import Units
+from pymc_quantile.designs.sampling import Sampling
+from pymc_quantile.designs.units import Units
 
 QUICK = {"chains": 1, "draws": 1000, "cores": 1, "random_seed": 0, "progressbar": False}
 DRAWS = ("chain", "draw")

@@ -4,8 +4,8 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scipy import optimize
 
-from pymc_quantile.regression.data.scaling import Scaling
-from pymc_quantile.regression.robust.exact import Walker, break_ties, exact_planes
+from pymc_quantile.regression.exact.planes import Walker, break_ties, exact_planes
+from pymc_quantile.regression.tables.scaling import Scaling
 
 RESPONSES = {
     "continuous": lambda y, rng: y,

@@ -8,10 +8,10 @@ import statsmodels.formula.api as smf
 from scipy import integrate, special, stats
 
 import pymc_quantile as pq
-from pymc_quantile.common.units import Units
 from pymc_quantile.common.workers import Workers
+from pymc_quantile.designs.units import Units
+from pymc_quantile.regression.exact.bootstrap import bootstrap
 from pymc_quantile.regression.robust import fit as robust
-from pymc_quantile.regression.robust.bootstrap import bootstrap
 from tests.support import SIGMAS, assert_mean
 
 LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])

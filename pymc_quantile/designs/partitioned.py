@@ -1,0 +1,88 @@
+"""What the fits share for data that stay on Dask's workers. Dask is imported only when used."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_quantile.common.types import Array
+from pymc_quantile.designs.sampling import Sampling
+from pymc_quantile.designs.schemes import GROUPS, Scheme
+from pymc_quantile.designs.size import Size
+from pymc_quantile.designs.units import Units
+
+_COUNTED_CLUSTERS = 2**14  # Clusters are counted in this many bins, so more are undercounted.
+_FAN_IN = 4
+
+
+def is_dask(data: object) -> bool:
+    """Whether this is a Dask DataFrame or Series."""
+    return hasattr(data, "npartitions") and hasattr(data, "map_partitions")
+
+
+def named_columns(data: Any, sampling: Sampling) -> list[str]:
+    """The columns that the arguments name. An array would have to be collected."""
+    refuse_designs(sampling)
+    names = sampling.names(list(data.columns))
+    for argument, given in sampling._asdict().items():
+        if given is not None and not set(names.get(argument, [None])) <= set(data.columns):
+            raise ValueError(f"With a Dask DataFrame, `{argument}` must name one of its columns.")
+    return [name for own in names.values() for name in own]
+
+
+def refuse_designs(sampling: Sampling) -> None:
+    """Those that no partition can see enough of."""
+    if given := [name for name in sampling.given if name not in ("sampling_weights", "clusters")]:
+        raise ValueError(f"Data on Dask cannot be fitted with `{given[0]}`. Fit them in memory.")
+
+
+def scheme_of(units: Units, rng: np.random.Generator) -> Scheme:
+    """One partition's rows, in groups that mean the same in every partition."""
+    if units.clusters is not None:
+        return Scheme(units.clusters % GROUPS, GROUPS)
+    own = units.scheme.merged(rng)
+    return Scheme(
+        rng.permutation(GROUPS)[own.codes], GROUPS, own.scales * rng.choice([-1, 1], len(own.codes))
+    )
+
+
+class Totals(NamedTuple):
+    """Sums over rows, from which their `Size` follows."""
+
+    rows: int
+    counts: float
+    weights: float
+    squares: float
+    is_fractional: bool
+    by_cluster: Array | None
+
+    @classmethod
+    def of(cls, units: Units) -> "Totals":
+        weights, by_cluster = units.weights, None
+        if units.clusters is not None:
+            by_cluster = np.bincount(units.clusters % _COUNTED_CLUSTERS, weights, _COUNTED_CLUSTERS)
+        squares, is_fractional = (weights**2 / units.counts).sum(), bool(np.any(units.counts % 1))
+        return cls(
+            len(weights), units.counts.sum(), weights.sum(), squares, is_fractional, by_cluster
+        )
+
+    @classmethod
+    def join(cls, parts: list["Totals"]) -> "Totals":
+        return cls(*(None if own[0] is None else sum(own) for own in zip(*parts)))  # type: ignore[arg-type]
+
+    @property
+    def size(self) -> Size:
+        return Size.of(float(self.counts), float(self.weights**2 / self.squares), self.by_cluster)
+
+
+def _add(*results: tuple[Array, ...]) -> list[Array]:
+    return [sum(arrays[1:], arrays[0]) for arrays in zip(*results)]
+
+
+def add_up(jobs: list[Any]) -> list[Array]:
+    """Compute delayed tuples of arrays, and add them on the workers, in a fixed order."""
+    import dask
+
+    while True:
+        jobs = [dask.delayed(_add)(*jobs[k : k + _FAN_IN]) for k in range(0, len(jobs), _FAN_IN)]
+        if len(jobs) == 1:
+            return [np.array(total) for total in jobs[0].compute()]

@@ -1,0 +1,180 @@
+"""How the rows were sampled: their counts and weights, and which of them are independent."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymc_quantile.common import checks
+from pymc_quantile.common.types import Array
+from pymc_quantile.designs import dependence, schemes
+from pymc_quantile.designs.sampling import (
+    Sampling,
+    combined,
+    label_codes,
+    replicate_changes,
+    time_ranks,
+)
+from pymc_quantile.designs.size import Size
+
+_COUNTS_PER_ROW = 2  # Fractional counts that average more than this are likely survey weights.
+
+
+@dataclass(frozen=True)
+class Units:
+    """`counts` say how often each row was seen, and `sampling` how many others it stands for.
+
+    `sampling` has a mean of one. `clusters` numbers the independent units from zero, and so do
+    `strata`. `time` holds ranks, and `span` how many of them the dependence lasts. `replicates`
+    (row, replicate) are the scaled changes of the weights.
+    """
+
+    counts: Array
+    sampling: Array | None = None
+    clusters: Array | None = None
+    strata: Array | None = None
+    time: Array | None = None
+    replicates: Array | None = None
+    span: float | None = None
+
+    @classmethod
+    def read(
+        cls, given: Sampling, is_used: Array, *, hashed: bool = False
+    ) -> tuple["Units", Array]:
+        """Check the arguments for the rows that are used, and say which of those have weight.
+
+        If `hashed`, the rows are one partition's: weights keep their scale, and a cluster gets the
+        same number in every partition.
+        """
+        given.require_compatible()
+        is_kept, weights = is_used.copy(), []
+        for name, own in zip(Sampling._fields, given[:2]):
+            values = None if own is None else np.zeros(len(is_kept))
+            if values is not None and is_kept.any():
+                rows = checks.rows_of(own, is_kept, name)
+                values[is_kept] = checks.as_nonnegative(rows, int(is_kept.sum()), name)
+                is_kept &= values > 0
+                if not hashed and not is_kept.any():
+                    raise ValueError(f"`{name}` are all zero, which leaves no row. Correct them.")
+            weights.append(values)
+        counts, sampling = (None if own is None else own[is_kept] for own in weights)
+        counts = np.ones(is_kept.sum()) if counts is None else counts
+        clusters = label_codes(given.clusters, is_kept, "clusters", hashed)
+        strata, replicates = label_codes(given.strata, is_kept, "strata"), None
+        if clusters is not None and strata is not None:
+            clusters = combined(strata, clusters)  # Surveys number them anew in each stratum.
+        if given.replicate_weights is not None:
+            sampling, replicates = replicate_changes(given, is_kept, sampling)
+        units = cls(counts, sampling, clusters, strata, time_ranks(given.time, is_kept), replicates)
+        if hashed:
+            return units, is_kept
+        if given.weights is not None:
+            warn_of_survey_weights(counts.sum(), len(counts), bool(np.any(counts % 1)))
+        return units.normalised(), is_kept
+
+    def take(self, rows: Array | slice) -> "Units":
+        """These rows, with their weights and their units' numbers as they are."""
+        arrays: dict[str, Any] = {k: getattr(self, k) for k in self.__dataclass_fields__}
+        return replace(self, **{k: v if np.ndim(v) == 0 else v[rows] for k, v in arrays.items()})
+
+    def normalised(self) -> "Units":
+        """With sampling weights whose mean is one."""
+        if self.sampling is None:
+            return self
+        sampling = self.sampling / np.average(self.sampling, weights=self.counts)
+        # Dropping the last bits gives the same draws whatever the weights' scale was.
+        return replace(self, sampling=sampling.astype(np.float32).astype(np.float64))
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether rows are independent and equally likely."""
+        return self.sampling is None and self.clusters is None and not self.is_combined
+
+    @property
+    def is_combined(self) -> bool:
+        """Whether even the rows or clusters are not drawn independently."""
+        return any(own is not None for own in (self.strata, self.time, self.replicates))
+
+    @cached_property
+    def _in_time(self) -> tuple[Array, Array]:
+        """Each row's series, and its step in it."""
+        assert self.time is not None
+        series = (
+            0 * self.time
+            if self.clusters is None
+            else np.unique(self.clusters, return_inverse=True)[1]
+        )
+        return series, dependence.steps_of(series, self.time)
+
+    def with_span(self, scores: Array) -> "Units":
+        """With the span that these weighted scores (row, score) show, if the rows are in time."""
+        if self.time is None:
+            return self
+        return replace(self, span=dependence.choose_span(*self._in_time, scores))
+
+    @cached_property
+    def weights(self) -> Array:
+        """Each row's part in the population."""
+        return self.counts if self.sampling is None else self.counts * self.sampling
+
+    @cached_property
+    def scheme(self) -> schemes.Scheme:
+        rows = np.arange(len(self.counts))
+        if self.replicates is not None:
+            count = self.replicates.shape[1]
+            return schemes.Replicated(rows, count, self.replicates, mix=np.eye(count))
+        if self.strata is not None:
+            if self.clusters is not None:
+                return schemes.stratified(self.clusters, self.strata, None)
+            return schemes.stratified(rows, self.strata, self.counts)
+        if self.time is not None and self.span and (self._in_time[0].max() < schemes.GROUPS):
+            return schemes.serial(*self._in_time, self.span)
+        if self.clusters is not None:
+            return schemes.Scheme(self.clusters, int(self.clusters.max(initial=0)) + 1)
+        return schemes.Repeated(rows, len(rows), 1 / np.sqrt(self.counts))
+
+    @cached_property
+    def size(self) -> Size:
+        rows = float(self.counts.sum())
+        effective = rows
+        if self.sampling is not None:
+            effective = self.weights.sum() ** 2 / (self.weights @ self.sampling)
+        totals = None if self.clusters is None else np.bincount(self.clusters, self.weights)
+        size = Size.of(rows, float(effective), totals)
+        return replace(size, **self._design(size)) if self.is_combined else size
+
+    def _design(self, size: Size) -> dict[str, Any]:
+        """The degrees of freedom of a variance, and a line for printing."""
+        if self.replicates is not None:
+            count = self.replicates.shape[1]
+            return {"freedom": count - 1, "design": f"{count} sets of replicate weights"}
+        if self.strata is not None:
+            units = np.arange(len(self.counts)) if self.clusters is None else self.clusters
+            sizes = np.bincount(self.strata[np.unique(units, return_index=True)[1]])
+            line, lone = f"{np.count_nonzero(sizes):,} strata", int(np.sum(sizes == 1))
+            freedom = min((sizes - 1).clip(0).sum() + lone, size.effective_clusters or np.inf)
+            return {"freedom": float(freedom), "design": line, "lone_strata": lone}
+        if not isinstance(self.scheme, schemes.Combined):
+            return {}
+        count = self.scheme.mix.shape[0]
+        line = f"in time; {count:,} independent parts, one for every {self.span:,.0f} steps"
+        return {"freedom": count - (self.clusters is not None), "design": line}
+
+    def draw_weights(self, draws: int, rng: np.random.Generator) -> Array:
+        """The rows' weights in each draw, shape (draw, row), not normalised."""
+        return self.scheme.row_multipliers(draws, rng) * self.weights
+
+    def score_root(self, scores: Array, rng: np.random.Generator) -> Array:
+        """R, where R'R is the covariance of the weighted sum of `scores` (row, score)."""
+        scheme = self.scheme.merged(rng)
+        return scheme.root(scheme.loadings() @ (scores * self.weights[:, None]))
+
+
+def warn_of_survey_weights(total: float, rows: int, is_fractional: bool) -> None:
+    """Counts are whole, or at least about as many as the rows."""
+    if is_fractional and total > _COUNTS_PER_ROW * rows:
+        checks.warn(
+            f"`weights` are fractional and count {rows:,} rows as {total:,.0f} observations, which "
+            "makes the intervals very narrow. If they are survey weights, pass `sampling_weights`."
+        )

@@ -1,0 +1,1 @@
+"""The one solver behind every large-sample regression. `solver` has its equations."""

@@ -1,0 +1,190 @@
+"""A Dask DataFrame as a source for `linearised`. Only sums and a sample leave the workers."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_quantile.common.types import Array
+from pymc_quantile.designs import partitioned
+from pymc_quantile.designs.size import Size
+from pymc_quantile.designs.units import Units, warn_of_survey_weights
+from pymc_quantile.regression.engine.memory import make_part, sampled
+from pymc_quantile.regression.engine.scores import Part
+from pymc_quantile.regression.formulas import frames, vocabulary
+from pymc_quantile.regression.formulas.algebra import require_few_terms
+from pymc_quantile.regression.formulas.design import Design
+from pymc_quantile.regression.formulas.evaluation import Evaluation
+from pymc_quantile.regression.formulas.factors import is_coded
+from pymc_quantile.regression.formulas.formula import Formula
+from pymc_quantile.regression.tables import disguises
+from pymc_quantile.regression.tables.preparation import Prepared, describe_rows, prepare
+from pymc_quantile.regression.tables.reader import Dropped, Reader, RowOptions, Rows
+from pymc_quantile.regression.tables.scaling import Scaling
+
+_KEPT_ROWS = 8000  # about, from all partitions together, stay with the result
+_MOST_SAMPLED, _STAGE = 400_000, 16  # One row in so many, up to so many, start the passes.
+
+
+class _Survey(NamedTuple):
+    """What the first pass learns of one partition."""
+
+    sample: pd.DataFrame
+    weights: Array  # how many rows each row of the sample stands for
+    is_special: Array
+    totals: partitioned.Totals
+    dropped: Dropped
+
+
+def _special_rows(reader: Reader, frame: pd.DataFrame) -> list[int]:
+    """A row of every category, and each column's extremes."""
+    numbers = [column.to_numpy() for _, column in frame.select_dtypes("number").items()]
+    special = [int(find(column)) for column in numbers for find in (np.argmin, np.argmax)]
+    values = {f: Evaluation(f, reader.captured)(frame) for f in reader.formula.factors}
+    for term in reader.formula.terms:
+        if coded := [np.asarray(vocabulary.unwrap(values[f])) for f in term if is_coded(values[f])]:
+            kinds = pd.DataFrame(dict(enumerate(coded))).drop_duplicates()
+            require_few_terms(len(kinds) - 1, f"`{':'.join(f.name for f in term)}` alone")
+            special += list(kinds.index)
+    return special
+
+
+def _survey(partition: pd.DataFrame, reader: Reader, count: int, seed: list[int]) -> _Survey | None:
+    """`count` is the number of partitions."""
+    if not len(partition):
+        return None
+    rows = reader.read(partition.reset_index(drop=True))
+    weights, is_special = rows.units.weights, np.zeros(len(rows.frame), dtype=bool)
+    is_special[_special_rows(reader, rows.frame) if len(weights) else []] = True
+    size = max(_KEPT_ROWS / count, min(len(weights) / _STAGE, _MOST_SAMPLED / count), 10)
+    chance = np.where(is_special, 1, np.minimum(size * weights / max(weights.sum(), 1e-300), 1))
+    chosen = np.random.default_rng(seed).random(len(weights)) < chance
+    sample = partition.iloc[rows.index[chosen]][reader.formula.columns]
+    totals = partitioned.Totals.of(rows.units)
+    return _Survey(sample, (weights / chance)[chosen], is_special[chosen], totals, rows.dropped)
+
+
+def _basis_and_response(
+    design: Design, scaling: Scaling, frame: pd.DataFrame
+) -> tuple[Array, Array]:
+    own = design.conform(frame, [name for name in frame if name in design.frame])
+    return scaling.basis(design.matrix(own)), np.array(design.response_of(own))
+
+
+def _apply(partition: pd.DataFrame, seed: list[int], shared: tuple[Any, ...]) -> tuple[Array, ...]:
+    """function(part, *arguments) for this partition's rows."""
+    reader, design, scaling, function, arguments = shared
+    x, y, units = np.zeros((0, len(scaling.plane))), np.zeros(0), Units(np.zeros(0))
+    if len(partition) and len((rows := reader.read(partition)).frame):
+        (x, y), units = _basis_and_response(design, scaling, rows.frame), rows.units
+    scheme = partitioned.scheme_of(units, np.random.default_rng(seed))
+    return function(make_part(x, y, units.weights, scheme), *arguments)
+
+
+class DaskSource:
+    """`prepared` is what `prepare` gives for a sample, with the size of the whole."""
+
+    def __init__(
+        self, text: str, data: Any, options: RowOptions, scope: Mapping[str, Any], seed: int
+    ) -> None:
+        import dask
+
+        data = data.rename(columns=str)
+        formula, self._seed = (
+            Formula(
+                text,
+                list(data.columns),
+                options.named(list(data.columns)),
+                has_own_s=vocabulary.has_own_s(scope),
+            ),
+            seed,
+        )
+        _refuse_options(formula, options)
+        used = formula.columns + partitioned.named_columns(data, options.sampling)
+        captured = vocabulary.capture(formula.codes, scope, -1)
+        self._reader = Reader(formula, captured, options, is_partitioned=True)
+        self._partitions = data[list(dict.fromkeys(used))].to_delayed()
+
+        survey, reader = dask.delayed(_survey), dask.delayed(self._reader, traverse=False)
+        jobs = [
+            survey(p, reader, len(self._partitions), [seed, k])
+            for k, p in enumerate(self._partitions)
+        ]
+        found = [own for own in dask.compute(*jobs) if own is not None]
+        dropped = Dropped.join([own.dropped for own in found])
+        dropped.warn()
+        totals = partitioned.Totals.join([own.totals for own in found])
+        warn_of_survey_weights(totals.counts, totals.rows, totals.is_fractional)
+        self._start_from(found, totals, dropped)
+
+    def _start_from(
+        self, found: list[_Survey], totals: partitioned.Totals, dropped: Dropped
+    ) -> None:
+        sample = pd.concat([own.sample for own in found if len(own.sample)], ignore_index=True)
+        weights = np.concatenate([own.weights for own in found])
+        weights *= totals.weights / weights.sum()
+        is_special = np.concatenate([own.is_special for own in found])
+        chosen, stands_for = sampled(weights, _KEPT_ROWS, np.random.default_rng(self._seed))
+        kept = np.zeros(len(weights))
+        kept[chosen] = stands_for
+        kept = np.where(is_special, 1, kept) * weights
+
+        formula, options = self._reader.formula, self._reader.options
+        for factor in formula.factors:
+            if factor.is_column:
+                disguises.check_text(frames.get_column(sample, factor.columns[0]))
+        sampling = type(options.sampling)(sampling_weights=kept)
+        reader = Reader(formula, self._reader.captured, options._replace(sampling=sampling))
+        rows: Rows = reader.read(sample)
+        self.prepared = _of_whole(prepare(reader, rows), totals.size, dropped.rows)
+        design, scaling = self.prepared.training.design, self.prepared.training.scaling
+        if learning := design.learning_terms():
+            raise ValueError(
+                f"`{learning[0]}` learns from all the rows at once, so it cannot be built "
+                "partition by partition. Give a spline its `knots` and bounds, use plain powers "
+                "and numbers, or compute the term as a column."
+            )
+        x, y = _basis_and_response(design, scaling, sample)
+        is_kept = kept > 0
+        self.samples = [Part(x[is_kept], y[is_kept], kept[is_kept] * (totals.weights / kept.sum()))]
+        if len(y) > 2 * _KEPT_ROWS:
+            self.samples.append(Part(x, y, weights))
+
+    def root(self, sums: Array) -> Array:
+        return sums
+
+    def total(self, function: Callable[..., tuple[Array, ...]], *arguments: Array) -> list[Array]:
+        import dask
+
+        training = self.prepared.training
+        # One packet for all partitions, which Dask then sends once and does not look into.
+        packet = self._reader, training.design, training.scaling, function, arguments
+        shared, apply = dask.delayed(packet, traverse=False), dask.delayed(_apply)
+        return partitioned.add_up(
+            [apply(p, [self._seed, k], shared) for k, p in enumerate(self._partitions)]
+        )
+
+
+def _refuse_options(formula: Formula, options: RowOptions) -> None:
+    refused = {
+        "`censored`": options.censored is not None,
+        "`resolution` by row": not isinstance(options.resolution, float | int | None),
+        "varying effects": bool(formula.groups),
+        "a curve s(...)": bool(formula.curves),
+    }
+    for name, is_given in refused.items():
+        if is_given:
+            raise ValueError(
+                f"A Dask DataFrame cannot be fitted with {name}. Fit a sample in memory."
+            )
+
+
+def _of_whole(prepared: Prepared, size: Size, dropped: int) -> Prepared:
+    rows = f"{describe_rows(size.rows, dropped)}, left on Dask's workers"
+    lacks = "LOO, the calibration plot, the least-squares line, and answers without `data`"
+    description = prepared.description | {"rows": rows, "lacks, for want of its rows": lacks}
+    return replace(
+        prepared, training=replace(prepared.training, whole=size), description=description
+    )

@@ -1,0 +1,1 @@
+"""Exact quantile planes by the simplex method, and their Bayesian bootstrap."""

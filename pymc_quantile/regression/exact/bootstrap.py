@@ -1,0 +1,85 @@
+"""Rubin's Bayesian bootstrap of the exact planes.
+
+A draw gives the rows Dirichlet weights, and finds every level's plane under those same weights.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_quantile.common.types import Array
+from pymc_quantile.common.workers import Workers
+from pymc_quantile.designs.units import Units
+from pymc_quantile.regression.exact.planes import Walker, break_ties, exact_planes
+
+_BLOCK_SECONDS = 0.2  # of `expected_seconds`, which is how long Ctrl-C may have to wait
+_ON_PLANE = 1e-7  # for a response from `break_ties`, whose jitter is a hundredth of it
+_SCOUTS = 24  # draws that only show how far the planes move, and whether they lie on a heap
+
+
+class PlaneDraws(NamedTuple):
+    """`planes` has shape (draw, level, term), and `pivots` counts each draw's work.
+
+    `heaped` is as in `linearised.Planes`.
+    """
+
+    planes: Array
+    pivots: Array
+    heaped: Array
+
+
+def expected_seconds(rows: int, terms: int, units: float, levels: int) -> float:
+    """A formula for one draw's cost on one core, given the number of independent `units`.
+
+    It stands in for the clock, so that a seed fixes the result.
+    """
+    watched = min(rows, 3.5 * rows * np.sqrt(terms / units))
+    pivot = 0.25e-9 * watched * (terms + 6) + 1.5e-9 * terms**2
+    return levels * (2.5 * terms * pivot + 0.4e-9 * rows * terms) + 1e-8 * rows
+
+
+def bootstrap(
+    x: Array,
+    y: Array,
+    units: Units,
+    levels: Array,
+    draws: int,
+    rng: np.random.Generator,
+    workers: Workers,
+) -> PlaneDraws:
+    """`x` (row, term) should have about orthonormal columns."""
+    weights, size = units.weights, units.size
+    untied, unit = break_ties(x, y), weights.mean()
+    scouts = units.draw_weights(_SCOUTS, rng) / unit
+    walkers, heaped = [], []
+    for level, vertex in zip(levels, exact_planes(x, y, weights, levels).vertices):
+        found = Walker(x, untied, untied, level, vertex)(scouts)
+        covariance = np.atleast_2d(np.cov(found.planes.T))
+        walkers.append(Walker(x, y, untied, level, vertex, covariance))
+        share = _tied_weight(x, untied, units, found.vertices) / weights.sum()
+        heaped.append(share * np.sqrt(size.effective_rows / (level * (1 - level))))
+
+    def block(job: tuple[int, np.random.Generator]) -> tuple[Array, Array]:
+        own = units.draw_weights(*job) / unit
+        found = [walker(own) for walker in walkers]
+        return np.stack([s.planes for s in found], axis=1), np.sum(
+            [s.pivots for s in found], axis=0
+        )
+
+    independent = size.effective_clusters or size.effective_rows
+    cost = expected_seconds(len(x), x.shape[1], independent, len(levels))
+    step = int(np.clip(_BLOCK_SECONDS / cost, 1, 250))
+    counts = [min(step, draws - start) for start in range(0, draws, step)]
+    blocks = workers.map(block, list(zip(counts, rng.spawn(len(counts)))), "Exact planes")
+    planes, pivots = map(np.concatenate, zip(*blocks))
+    if (damping := units.scheme.damping) < 1:
+        planes += (planes - planes.mean(axis=0)) * (1 / damping - 1)
+    return PlaneDraws(planes, pivots, np.array(heaped))
+
+
+def _tied_weight(x: Array, y: Array, units: Units, vertices: Array) -> float:
+    """The mean weight on these planes, beyond the one row a term that any plane passes through."""
+    planes = np.linalg.solve(x[vertices], y[vertices][..., None])[..., 0]
+    is_on = np.abs(planes @ x.T - y) <= _ON_PLANE
+    own = x.shape[1] if units.sampling is None else units.sampling[vertices].sum(axis=1)
+    return float(np.maximum(is_on @ units.weights - own, 0).mean())

@@ -1,0 +1,154 @@
+"""What the operators of a formula's right side do to its terms."""
+
+from collections.abc import Collection, Iterable
+from itertools import product
+from typing import NamedTuple, TypeAlias
+
+from pymc_quantile.common.checks import warn
+from pymc_quantile.regression.formulas.code import Code, arguments_of
+
+MAX_TERMS = 200  # A fit's cost grows as the cube of the terms.
+
+Term: TypeAlias = tuple[Code, ...]
+"""A product of factors. The intercept is the empty product."""
+
+
+class Varying(NamedTuple):
+    """The `terms` whose effects vary between the groups that the columns of `group` make."""
+
+    group: Term
+    terms: tuple[Term, ...]
+    intercept: bool
+
+
+class Smooth(NamedTuple):
+    """A curve in `x`. `code` is the whole call, which gives its columns."""
+
+    code: Code
+    x: Code
+    by: Code | None
+    is_periodic: bool
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        """What no penalty should shrink: its line, and the height of each of its curves."""
+        line = () if self.is_periodic else ((self.x,),)
+        return line if self.by is None else (*line, (self.by,), *((*t, self.by) for t in line))
+
+
+class Sum(NamedTuple):
+    """What a part of the right side stands for."""
+
+    terms: tuple[Term, ...] = ()
+    intercept: bool | None = None  # None if the part says nothing of it
+    groups: tuple[Varying, ...] = ()
+
+
+def spelled(whole: Sum) -> str:
+    def product(term: Term) -> str:
+        return ":".join(factor.text for factor in term)
+
+    parts = [*map(product, whole.terms)]
+    for group, terms, intercept in whole.groups:
+        parts.append(f"({spelled(Sum(terms, intercept))} | {product(group)})")
+    return " + ".join(["0", *parts] if whole.intercept is False else parts or ["1"])
+
+
+def _distinct(terms: Iterable[Iterable[Code]]) -> tuple[Term, ...]:
+    """a:b is b:a, and a:a is a."""
+    found: dict[frozenset[Code], Term] = {}
+    for term in (tuple(dict.fromkeys(factors)) for factors in terms):
+        found.setdefault(frozenset(term), term)
+        require_few_terms(len(found) - 1, "The formula")
+    return tuple(found.values())
+
+
+def combine(operator: str, left: Sum, right: Sum) -> Sum:
+    if operator == "+":
+        intercept = left.intercept if right.intercept is None else right.intercept
+        terms = _distinct(left.terms + right.terms)
+        return Sum(terms, intercept, _merged(left.groups + right.groups))
+    if operator == "-":
+        intercept = left.intercept if right.intercept is None else not right.intercept
+        terms = _without(left.terms, right.terms)
+        if right.terms and terms == left.terms:
+            warn("A minus in `formula` removes no term. For a difference, write I(a - b).")
+        return Sum(terms, intercept, tuple(g for g in left.groups if g not in right.groups))
+    if any(side.groups or side.intercept is not None for side in (left, right)):
+        raise SyntaxError(f"{operator!r} joins terms, and not 0, 1 or (1 | group)")
+    whole = (tuple(factor for term in left.terms for factor in term),)
+    if operator == "%in%":
+        return combine(":", left, Sum((tuple(f for term in right.terms for f in term),)))
+    products = [a + b for a, b in product(whole if operator == "/" else left.terms, right.terms)]
+    kept = {":": (), "/": left.terms, "*": left.terms + right.terms}[operator]
+    return Sum(_distinct([*kept, *products]))
+
+
+def _without(terms: tuple[Term, ...], removed: tuple[Term, ...]) -> tuple[Term, ...]:
+    return tuple(term for term in terms if set(term) not in map(set, removed))
+
+
+def power(base: Sum, exponent: str) -> Sum:
+    """All interactions of up to `exponent` terms."""
+    if not exponent.isdecimal() or int(exponent) < 1:
+        raise SyntaxError("a power of terms must be a whole number from 1")
+    if len(base.terms) == 1:
+        warn("A power of one term in `formula` is that term. For its square, write I(x ** 2).")
+    result = base
+    for _ in range(min(int(exponent), len(base.terms)) - 1):
+        result = combine("*", result, base)
+    return result
+
+
+def varying(effect: Sum, group: Sum) -> Sum:
+    is_plain = all(f.is_column or f.missing for term in group.terms for f in term)
+    has_effect = effect.terms or effect.intercept is not False
+    if effect.groups or not has_effect or group != Sum(group.terms) or not is_plain:
+        raise SyntaxError("varying effects look like (1 + x | column), with columns after the bar")
+    if any(arguments_of(f.text, "s") is not None for term in effect.terms for f in term):
+        raise SyntaxError("a curve for each group is written s(x, by=group)")
+    return Sum(
+        groups=tuple(Varying(g, effect.terms, effect.intercept is not False) for g in group.terms)
+    )
+
+
+def _merged(groups: tuple[Varying, ...]) -> tuple[Varying, ...]:
+    """All the effects of one grouping are correlated, however they were written."""
+    found: dict[frozenset[Code], Varying] = {}
+    for own in groups:
+        old = found.setdefault(key := frozenset(own.group), own)
+        found[key] = Varying(
+            old.group, _distinct(old.terms + own.terms), old.intercept or own.intercept
+        )
+    return tuple(found.values())
+
+
+def without_curves(
+    terms: tuple[Term, ...], columns: Collection[str]
+) -> tuple[tuple[Term, ...], list[Smooth]]:
+    """The terms with each `s(...)` replaced by its straight part, and the curves."""
+    plain, curves = list[Term](), []
+    for term in terms:
+        calls = [own for f in term if (own := arguments_of(f.text, "s")) is not None]
+        if not calls:
+            plain.append(term)
+            continue
+        if len(term) > 1:
+            raise SyntaxError("a curve cannot be in an interaction, so write s(x, by=group)")
+        if "0" not in (given := calls[0]) or not set(given) <= {"0", "by", "period"}:
+            raise SyntaxError(
+                "a curve is s(x), with by= or period=, and chooses its own smoothness"
+            )
+        x, by = Code(given["0"], columns), Code(given["by"], columns) if "by" in given else None
+        curves.append(Smooth(term[0], x, by, "period" in given))
+        plain += curves[-1].terms
+    return _distinct(plain), curves
+
+
+def require_few_terms(count: int, subject: str, column: str = "column") -> None:
+    """Refuse a design matrix that is too wide, before it is built."""
+    if count > MAX_TERMS:
+        raise ValueError(
+            f"{subject} gives {count} terms or more, and the limit is {MAX_TERMS}. "
+            f"For many categories, let their effects vary instead: (1 | {column})."
+        )

@@ -1,0 +1,219 @@
+"""Run a formula's code on a table, and remember what it learned from the training rows.
+
+The tree is walked here and never handed to `eval`, so code can reach only the names given to it.
+"""
+
+import ast
+import inspect
+import numbers
+import operator
+from collections.abc import Callable, Mapping
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_quantile.common.checks import quietly, warn
+from pymc_quantile.common.types import Array
+from pymc_quantile.regression.formulas.algebra import MAX_TERMS
+from pymc_quantile.regression.formulas.code import Code
+from pymc_quantile.regression.formulas.vocabulary import NAMESPACE, unwrap
+
+_PROBED_ROWS = 4
+_FAR = 0.05  # of a spline's range, beyond which its end pieces are mere guesses
+
+
+def _truth(value: Any) -> Any:
+    """Boolean columns are kept as numbers, so logic turns them back."""
+    if not np.isin(value, (0, 1)).all():
+        raise ValueError("&, |, ^ and ~ need true or false values; a power is written **")
+    return value.astype(bool) if hasattr(value, "astype") else np.bool_(value)
+
+
+def times(left: Any, right: Any) -> Any:
+    """Python would repeat a text or a list, to any length."""
+    if any(isinstance(v, str | bytes | list | tuple) for v in (left, right)):
+        left, right = (v if hasattr(v, "dtype") else np.asarray(v, float) for v in (left, right))
+    if any(getattr(v, "dtype", np.dtype(float)).kind not in "biuf" for v in (left, right)):
+        raise ValueError("only numbers can be multiplied")
+    return left * right
+
+
+def power(base: Any, exponent: Any) -> Any:
+    """Python's whole numbers have no bound, and 9 ** 9 ** 9 would never end."""
+    is_huge = isinstance(base, int) and isinstance(exponent, int) and abs(base) + exponent > 64
+    return (float(base) if is_huge else base) ** exponent
+
+
+def _remainder(left: Any, right: Any) -> Any:
+    return (left if hasattr(left, "dtype") and left.dtype.kind in "biuf" else float(left)) % right
+
+
+def _is_in(value: Any, choices: Any) -> Any:
+    return pd.Series(value).isin(list(choices))
+
+
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: times,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: _remainder,
+    ast.Pow: power,
+    ast.MatMult: operator.matmul,
+    ast.UAdd: operator.pos,
+    ast.USub: operator.neg,
+    ast.Invert: lambda value: ~_truth(value),
+    ast.BitAnd: lambda left, right: _truth(left) & _truth(right),
+    ast.BitOr: lambda left, right: _truth(left) | _truth(right),
+    ast.BitXor: lambda left, right: _truth(left) ^ _truth(right),
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.In: _is_in,
+    ast.NotIn: lambda value, choices: ~_is_in(value, choices),
+}
+
+
+class Evaluation:
+    """Call it first on the training rows.
+
+    A summary of them, such as `np.mean(x)`, then keeps its value, and a transform such as
+    `bs(x, df=5)` keeps its knots. A `node` stands for that part of the code alone.
+    """
+
+    def __init__(
+        self, code: Code, captured: Mapping[str, Any], node: ast.AST | None = None
+    ) -> None:
+        self._node = node or code.tree
+        self.code, self._names = code, NAMESPACE | dict(captured) | code.string_of
+        self._summaries: dict[ast.AST, Any] = {}
+        self._transforms: dict[ast.AST, Any] = {}
+        self._is_trained = self.has_learned = self.has_lag = False
+
+    def __call__(self, frame: pd.DataFrame) -> Any:
+        try:
+            with np.errstate(all="ignore"):  # NaN is named later, with its term.
+                value = self._value(self._node, frame)
+        except Exception as error:  # The user's own functions may raise anything.
+            raise ValueError(f"Cannot compute `{self.code.name}`: {error}.") from error
+        self._is_trained = True
+        if _length(value) != len(frame):
+            raise ValueError(f"`{self.code.name}` must give one value a row. Make it a column.")
+        return value
+
+    @property
+    def transform(self) -> Any:
+        """The one that the whole code is a call of."""
+        return self._transforms[self._node]
+
+    def _value(self, node: Any, frame: pd.DataFrame) -> Any:
+        def of(child: Any) -> Any:
+            return None if child is None else self._value(child, frame)
+
+        match node:
+            case ast.Constant():
+                return node.value
+            case ast.Name() if node.id in self.code.column_of:
+                return frame[self.code.column_of[node.id]]
+            case ast.Name():
+                return self._names[node.id]
+            case ast.UnaryOp():
+                return _OPERATORS[type(node.op)](of(node.operand))
+            case ast.BinOp():
+                return _OPERATORS[type(node.op)](of(node.left), of(node.right))
+            case ast.Compare():
+                sides = [of(side) for side in (node.left, *node.comparators)]
+                pairs = zip(node.ops, sides, sides[1:])
+                return reduce(operator.and_, [_OPERATORS[type(op)](a, b) for op, a, b in pairs])
+            case ast.List() | ast.Tuple():
+                return (list if isinstance(node, ast.List) else tuple)(map(of, node.elts))
+            case ast.Dict():
+                return dict(zip(map(of, node.keys), map(of, node.values)))
+            case ast.Slice():
+                return slice(of(node.lower), of(node.upper), of(node.step))
+        if node in self._summaries:
+            return self._summaries[node]
+        if isinstance(node, ast.Call) and (key := lag_column(self.code, node)) in frame:
+            self.has_lag = True
+            return frame[key]
+        if isinstance(node, ast.Attribute):
+            value = getattr(of(node.value), node.attr)
+        elif isinstance(node, ast.Subscript):
+            value = of(node.value)[of(node.slice)]
+        else:
+            options = {keyword.arg: of(keyword.value) for keyword in node.keywords}
+            value = self._call(node, of(node.func), list(map(of, node.args)), options)
+        is_data = isinstance(value, numbers.Number | str | np.generic | np.ndarray | pd.Series)
+        if not self._is_trained and is_data and _length(value) != len(frame):
+            self._summaries[node] = value
+            self.has_learned |= any(
+                getattr(n, "id", "") in self.code.column_of for n in ast.walk(node)
+            )
+        return value
+
+    def _call(self, node: ast.Call, function: Any, arguments: list[Any], options: Any) -> Any:
+        if getattr(function, "__stateful_transform__", False):
+            if node not in self._transforms:
+                self._transforms[node] = function()
+                given = require_small(self._transforms[node], arguments, options)
+                is_fixed = {"knots", "lower_bound", "upper_bound"} <= set(given)
+                self.has_learned |= not (is_fixed or given.get("raw"))
+            function = self._transforms[node]
+            if getattr(function, "span", None) and arguments:
+                warn_if_far(arguments[0], function.span, self.code.show(node))
+        if isinstance(function, np.ufunc) and len(arguments) > function.nin:
+            raise ValueError(f"{function.__name__} takes {function.nin} argument(s)")
+        return function(*arguments, **options)
+
+
+def lag_column(code: Code, node: ast.AST) -> str:
+    """The column that holds this part of the code, if it was computed on the whole table."""
+    return f"={code.show(node)}"
+
+
+def warn_if_far(values: Array, span: tuple[float, float], name: str) -> None:
+    """Say when a spline is asked for values far outside those that it was fitted to."""
+    values, (low, high) = np.asarray(values, dtype=float), span
+    if len(far := values[np.abs(values - (low + high) / 2) > (0.5 + _FAR) * (high - low)]):
+        warn(
+            f"`{name}` was fitted from {low:g} to {high:g}. At {far[0]:g} it is extrapolated, and "
+            "may be far off."
+        )
+
+
+def is_row_wise(values: Callable[[pd.DataFrame], Array], frame: pd.DataFrame, whole: Array) -> bool:
+    """Whether rows get the same numbers alone, and in another order, as in the `whole`."""
+    spaced = np.linspace(0, len(frame) - 1, min(len(frame), 200)).astype(int)
+    singles = spaced[:: -(-len(spaced) // _PROBED_ROWS), None]
+    size = np.abs(np.nan_to_num(whole[spaced], posinf=0, neginf=0)).max(axis=0)
+    for rows in (spaced[::-2], np.array([0, -1, 0]), *singles):
+        try:
+            with quietly():
+                alone = values(frame.iloc[rows].reset_index(drop=True))
+        except ValueError:
+            return False
+        if alone.shape != whole[rows].shape:
+            return False
+        if not np.isclose(alone, whole[rows], 0, 1e-9 * size, equal_nan=True).all():
+            return False
+    return True
+
+
+def _length(value: Any) -> int | None:
+    shape = np.shape(unwrap(value))
+    return shape[0] if shape else None
+
+
+def require_small(basis: Any, arguments: Any, options: Any) -> Mapping[str, Any]:
+    """Refuse a basis of too many columns before it fills the memory. Name its arguments."""
+    given = inspect.signature(basis).bind(*arguments, **options).arguments
+    sizes = [given.get("df") or 0, given.get("degree") or 0, np.size(given.get("knots", ()))]
+    if max(sizes) > MAX_TERMS:
+        raise ValueError(f"it has {max(sizes)} columns, and the limit is {MAX_TERMS}")
+    return given

@@ -1,0 +1,122 @@
+"""A formula's factors as columns of the design matrix."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_quantile.common.checks import as_numbers
+from pymc_quantile.common.types import Array
+from pymc_quantile.regression.formulas import frames
+from pymc_quantile.regression.formulas.algebra import require_few_terms
+from pymc_quantile.regression.formulas.code import Code
+from pymc_quantile.regression.formulas.contrasts import Treatment
+from pymc_quantile.regression.formulas.evaluation import Evaluation, is_row_wise
+from pymc_quantile.regression.formulas.vocabulary import Categories, unwrap
+
+
+class Factor:
+    """Numbers, or categories in the order that they had in the training rows.
+
+    `training` holds its `values` for those rows, until the design matrix takes them.
+    """
+
+    def __init__(self, code: Code, frame: pd.DataFrame, captured: Mapping[str, Any]) -> None:
+        self.name, self.evaluate = code.name, Evaluation(code, captured)
+        self.categories: list[Any] | None = None
+        value, given, self._contrast = self.evaluate(frame), None, Treatment()
+        if is_coded(value):
+            if isinstance(value, Categories):
+                self._contrast = value.contrast or self._contrast
+                value, given = value.values, value.categories
+            seen = pd.Categorical(value).remove_unused_categories().categories.tolist()
+            self.categories = seen if given is None else list(given)
+            if len(self.categories) == 1:
+                raise ValueError(
+                    f"`{self.name}` is constant, so it has no slope. Drop it from the formula."
+                )
+            require_few_terms(len(self.categories) - 1, f"`{self.name}` alone", code.columns[0])
+        self.training = self._convert(value)
+        self.width = 1 if self.training.ndim == 1 else self.training.shape[1]
+        self.is_row_wise = code.is_column or (
+            not self.evaluate.has_lag and is_row_wise(self.values, frame, self.training)
+        )
+
+    def values(self, frame: pd.DataFrame) -> Array:
+        """Numbers of shape (row, column), or each row's position among the categories."""
+        return self._convert(self.evaluate(frame))
+
+    def _convert(self, value: Any) -> Array:
+        if self.categories is None:
+            if np.ndim(value) == 2 or np.asarray(value).dtype == bool:
+                return np.asarray(value, dtype=np.float64).reshape(len(value), -1)
+            return as_numbers(value, self.name, finite=False)[:, None]
+        column = pd.Series(unwrap(value), name=self.name)
+        if column.isna().any():
+            raise ValueError(f"`{self.name}` is missing in some rows. Drop those rows.")
+        return frames.as_known(column, self.categories, extend=False).codes
+
+    def coding(self, is_full: bool) -> tuple[Array | None, list[str]]:
+        """The contrast matrix, if it is categorical, and its columns' names."""
+        if self.categories is None:
+            numbered = [f"{self.name}[{k}]" for k in range(self.width)]
+            return None, numbered if self.width > 1 else [self.name]
+        code = (
+            self._contrast.code_with_intercept if is_full else self._contrast.code_without_intercept
+        )
+        try:
+            contrast = code(self.categories)
+        except ValueError:
+            raise ValueError(
+                f"The reference of `{self.name}` is not among its categories {self.categories}."
+            ) from None
+        labels = [f"{self.name}[{label.removesuffix('.0')}]" for label in contrast.labels]
+        return contrast.matrix.astype(np.float64), labels
+
+
+def is_coded(value: Any) -> bool:
+    """Whether code has given categories, as opposed to numbers."""
+    if isinstance(value, Categories) or isinstance(
+        getattr(value, "dtype", None), pd.CategoricalDtype
+    ):
+        return True
+    return np.ndim(value) == 1 and pd.api.types.infer_dtype(value, skipna=True) == "string"
+
+
+def full_rank_products(
+    terms: Iterable[tuple[Factor, ...]], intercept: bool
+) -> Iterator[dict[Factor, bool]]:
+    """Products of factors that span the terms and repeat nothing, as R and patsy choose them.
+
+    Each says whether a categorical factor keeps all its categories. A term stands for one piece for
+    each subset of its categorical factors, and pieces that earlier terms gave are left out. A
+    factor keeps all its categories where the pieces with it and without it are both left.
+    """
+    waiting, used = list(terms), {frozenset[Factor]()} if intercept else set()
+    while waiting:
+        # A main effect comes before its interactions, wherever it was written.
+        term = next(t for t in waiting if not any(_is_margin(other, t) for other in waiting))
+        waiting.remove(term)
+        numeric = [factor for factor in term if factor.categories is None]
+        coded = [factor for factor in term if factor.categories is not None]
+        require_few_terms(2 ** len(coded) - 1, "An interaction")
+        subsets = [s for size in range(len(coded) + 1) for s in combinations(coded, size)]
+        pieces = [dict.fromkeys(s, False) for s in subsets if frozenset([*s, *numeric]) not in used]
+        used |= {frozenset([*subset, *numeric]) for subset in subsets}
+        while pair := _mergeable(pieces):
+            small, large = pair
+            large[next(factor for factor in large if factor not in small)] = True
+            pieces.remove(small)
+        for piece in pieces:
+            yield {f: piece.get(f, False) for f in term if f in piece or f in numeric}
+
+
+def _is_margin(small: tuple[Factor, ...], large: tuple[Factor, ...]) -> bool:
+    return set(small) < set(large) and all(f.categories is not None for f in {*large} - {*small})
+
+
+def _mergeable(pieces: list[dict[Factor, bool]]) -> tuple[dict[Factor, bool], ...] | None:
+    pairs = combinations(pieces, 2)
+    return next(((a, b) for a, b in pairs if len(b) == len(a) + 1 and a.items() < b.items()), None)

@@ -1,0 +1,144 @@
+"""Read a formula: every character is used, or the formula is refused.
+
+The right side has the operators of R and patsy. From the loosest to the tightest they are
+`+ -`, `* /`, `%in%`, `:`, and `**` or `^`. The left side, and any call, is Python: see `code`.
+"""
+
+from collections.abc import Collection
+
+from pymc_quantile.regression.formulas import algebra
+from pymc_quantile.regression.formulas.algebra import Sum
+from pymc_quantile.regression.formulas.code import Code
+from pymc_quantile.regression.formulas.tokens import OPERATOR, split_at_tildes, tokens
+
+_MAX_LENGTH = 100_000
+_PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, "%in%": 3, ":": 4, "**": 5, "^": 5}
+
+
+class Formula:
+    """The `response`, the `terms` in their order, the effects that are `varying`, and the `curves`.
+
+    `columns` are the table's, which win over any other meaning of a name. A dot stands for those
+    that are not in the response, label no group, and are not `taken` by another argument.
+    """
+
+    def __init__(
+        self,
+        text: str,
+        columns: Collection[str],
+        taken: Collection[str] = (),
+        *,
+        has_own_s: bool = False,
+    ) -> None:
+        if not isinstance(text, str):
+            raise TypeError(f'`formula` must be text such as "y ~ x", not {type(text).__name__}.')
+        self.text, self._columns = text, columns
+        try:
+            if len(text) > _MAX_LENGTH:
+                raise SyntaxError("it is too long")
+            left, *right = split_at_tildes(text)
+            if not right or not left.strip():
+                raise ValueError(f'`formula` has no response. Write it like "y ~ {text}".')
+            self.response = Code(left, columns)
+            written = list(tokens("~".join(right)))
+            self._tokens = self._without_dots(written, taken)[::-1]
+            whole = self._expression(1)
+            self.terms, self.curves = (
+                (whole.terms, []) if has_own_s else algebra.without_curves(whole.terms, columns)
+            )
+            if self._tokens:
+                raise SyntaxError(f"an operator is missing before {self._tokens[-1]!r}")
+        except (SyntaxError, RecursionError, MemoryError) as error:
+            problem = getattr(error, "msg", "it is nested too deeply")
+            raise ValueError(
+                f'Cannot read the `formula` {text[:200]!r}: {problem}. Write it like "y ~ x + z", '
+                "with arithmetic inside I(...) and unusual column names inside backticks."
+            ) from None
+        self.varying, self.intercept = whole.groups, whole.intercept is not False
+        slopes = [term for own in self.varying for term in own.terms]
+        labelling = [own.group for own in self.varying]
+        if not self.terms and not self.intercept:
+            raise ValueError("`formula` has neither an intercept nor a term. Add one.")
+        for code in (
+            self.response,
+            *(
+                f
+                for term in (
+                    *self.terms,
+                    *((curve.x,) for curve in self.curves),
+                    *slopes,
+                    *labelling,
+                )
+                for f in term
+            ),
+        ):
+            if code.missing is not None:
+                raise ValueError(
+                    f"`data` has no column {code.missing!r}. Its columns are {list(columns)[:30]}."
+                )
+        if "." in written:  # A saved fit keeps only the columns that it uses.
+            self.text = f"{self.response.text} ~ {algebra.spelled(whole)}"
+        self.groups = [[factor.columns[0] for factor in term] for term in labelling]
+        self.factors = list(dict.fromkeys(f for term in (*self.terms, *slopes) for f in term))
+        names = [factor.name for factor in self.factors]
+        for factor in self.factors:
+            if names.count(factor.name) > 1:
+                factor.name = factor.bracketed_name
+        self.codes = [self.response, *self.factors, *(curve.code for curve in self.curves)]
+        used = [code.columns for code in self.codes[1:]] + self.groups
+        self.covariates = list(dict.fromkeys(name for own in used for name in own))
+        self.columns = list(dict.fromkeys(self.response.columns + self.covariates))
+        coded = [name for factor in self.factors for name in factor.label_columns]
+        self.labels = set(coded).union(*self.groups)
+
+    def _without_dots(self, written: list[str], taken: Collection[str]) -> list[str]:
+        skipped, is_group = {*taken, *self.response.columns}, False
+        for token in written:
+            is_group = token == "|" or (is_group and token != ")")
+            if is_group:
+                skipped.add(token.strip("`"))
+        others = [name for name in self._columns if name not in skipped]
+        if "." in written and not others:
+            raise SyntaxError("there is no other column for the dot to stand for")
+        names = [name if name.isidentifier() else f"`{name}`" for name in others]
+        dot = ["(", *[token for name in names for token in ("+", name)][1:], ")"]
+        return [own for token in written for own in (dot if token == "." else [token])]
+
+    def _next(self) -> str:
+        if not self._tokens:
+            raise SyntaxError("it ends too soon")
+        return self._tokens.pop()
+
+    def _expression(self, least: int) -> Sum:
+        result = self._operand()
+        while self._tokens and _PRECEDENCE.get(self._tokens[-1], 0) >= least:
+            operator = self._next()
+            if operator in ("**", "^"):
+                result = algebra.power(result, self._next())
+            else:
+                result = algebra.combine(
+                    operator, result, self._expression(_PRECEDENCE[operator] + 1)
+                )
+        return result
+
+    def _operand(self) -> Sum:
+        token = self._next()
+        if token in ("+", "-"):
+            inner = self._expression(2)
+            if token == "-" and (inner.terms or inner.groups):
+                raise SyntaxError("a minus removes a term, and there is none before it")
+            return inner if token == "+" else Sum(intercept=not inner.intercept)
+        if token == "(":
+            inner, token = self._expression(1), self._next()
+            if token == "|" and self._tokens[-1:] == ["|"]:
+                raise SyntaxError("a group's effects are always correlated, so write one bar")
+            if token == "|":
+                inner, token = algebra.varying(inner, self._expression(1)), self._next()
+            if token != ")":
+                raise SyntaxError(f"an operator is missing before {token!r}")
+            return inner
+        if token in ("0", "1"):
+            return Sum(intercept=token == "1")
+        if OPERATOR.fullmatch(token) or token[0].isdigit():
+            raise SyntaxError(f"{token!r} is not a term")
+        return Sum(((Code(f"I({token[1:-1]})" if token[0] == "{" else token, self._columns),),))

@@ -1,0 +1,154 @@
+"""What each method gives: draws of the response's distribution at any rows."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import ClassVar, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, special
+
+from pymc_quantile.common.hypotheses import Outcome, wald
+from pymc_quantile.common.types import Array, Settings
+from pymc_quantile.common.workers import blocks
+from pymc_quantile.regression.tables.training import Training
+
+Combine: TypeAlias = Callable[[Array, Array, slice], Array]
+"""Makes an answer (draw, row, ...) from logit(CDF) and dQ/dz at a slice of the rows."""
+
+
+def log_density(z: Array, slope: Array) -> Array:
+    """From the arguments of a `Combine`."""
+    with np.errstate(divide="ignore"):
+        return special.log_expit(z) + special.log_expit(-z) - np.log(slope)
+
+
+class Plain(NamedTuple):
+    """What is saved of a part of a result."""
+
+    settings: Settings
+    arrays: dict[str, Array]
+
+
+class Linear(NamedTuple):
+    """A part of some rows' quantiles: `columns` (row, column) times each level's coefficients.
+
+    Those are `shapes` (level, mode) times `draws` (draw, mode, column).
+    """
+
+    columns: "Array | sparse.sparray"
+    draws: Array
+    shapes: Array
+
+
+class Law(ABC):
+    """On plain arrays, in the user's units. A `frame` comes from `Design.read`."""
+
+    method: ClassVar[str]
+    has_independent_draws: ClassVar[bool]
+    fits_shares: ClassVar[bool]  # whether its rows fall below each quantile as often as they should
+    training: Training
+
+    @abstractmethod
+    def coefficients(self, levels: Array) -> Array:
+        """Shape (draw, level, term)."""
+
+    @abstractmethod
+    def quantile(self, frame: pd.DataFrame, levels: Array) -> Array:
+        """Shape (draw, row, point). `levels` is a vector, or has that shape."""
+
+    @abstractmethod
+    def mean_quantile(self, frame: pd.DataFrame, levels: Array) -> Array:
+        """The mean of `quantile` over draws, shape (row, level), in bounded memory."""
+
+    @abstractmethod
+    def evaluate(self, frame: pd.DataFrame, y: Array, combine: Combine) -> Array:
+        """`combine` at y, which has shape (point,) or (row, point)."""
+
+    @abstractmethod
+    def of_draws(self, kept: Array) -> "Law":
+        """With these draws alone. `kept` has shape (chain, draw), and counts through the chains."""
+
+    @abstractmethod
+    def to_plain(self) -> Plain:
+        """All that a saved file needs besides the training rows and the posterior group."""
+
+    @property
+    def has_equal_slopes(self) -> bool:
+        """Whether it assumes that slopes are the same at every level."""
+        return False
+
+    @property
+    def least_level(self) -> float:
+        """How far into either tail every term has enough rows for its intervals."""
+        return 0.0
+
+    def warn_of_thin_levels(self, levels: Array, is_used: Array) -> None:  # noqa: B027
+        """For the terms that are used. A method that borrows from all levels has none."""
+
+    def tests(self, levels: Array, hypotheses: list[Array]) -> list[Outcome]:
+        """Each hypothesis (constraint, level, term) says which sums of coefficients are zero."""
+        draws, clusters = self.coefficients(levels), self.training.size.units
+        return [wald(draws, own, clusters) for own in hypotheses]
+
+    def linear(self, frame: pd.DataFrame, levels: Array) -> list[Linear]:
+        """Parts that add up to the quantiles, before any sorting. A new group has no effect."""
+        design = self.training.design
+        x = design.matrix(frame)
+        columns = np.column_stack([np.ones((len(x), int(design.intercept))), x])
+        return [Linear(columns, self.coefficients(levels), np.eye(len(levels)))]
+
+    def bends(self, variable: str, levels: Array) -> Array | None:
+        """Draws (draw, level, summary) that are zero if this column's curves are straight."""
+        return None
+
+    @property
+    def cuts(self) -> Array:
+        """The values at which the CDF jumps, or just before it does."""
+        return np.zeros(0)
+
+    def group_effects(self, factor: str, levels: Array) -> tuple[Array, Array]:
+        """This factor's effects (draw, group, level, term), and their sds (draw, level, term)."""
+        raise ValueError(f"The fit has no groups of `{factor}`.")
+
+    def for_scoring(self) -> "Law":
+        """The law whose density scores the training rows."""
+        return self
+
+    def steadied(self, log_densities: Array) -> Array:
+        """Pointwise terms (draw, row) as LOO should weight them."""
+        return log_densities
+
+    def row_levels(self) -> Array:
+        """The posterior mean CDF at the two ends of each training response, shape (row, 2)."""
+        ends = np.column_stack([self.training.lower, self.training.upper])
+        return self.evaluate(
+            self.training.design.frame,
+            ends,
+            lambda z, *_: special.expit(z).mean(axis=0, keepdims=True),
+        )[0]
+
+    @cached_property
+    def reach(self) -> tuple[float, float]:
+        """The levels beyond which the rows hold less than one observation that is not censored."""
+        low = 1 / (self.training.size.effective_rows + 1)
+        high = 1 - low
+        is_left, is_right = np.isinf(self.training.lower), np.isinf(self.training.upper)
+        if is_left.any() or is_right.any():
+            seen = self.row_levels()[~is_left & ~is_right]
+            low = max(low, seen.min()) if is_left.any() else low
+            high = min(high, seen.max()) if is_right.any() else high
+        return float(low), float(high)
+
+
+def by_blocks_of_rows(function: Callable[[slice], Array], rows: int, cost: int) -> Array:
+    """Join function(slice) along its second axis, given the `cost` in numbers of one row."""
+    result = None
+    for own in blocks(max(rows, 1), cost):
+        block = function(own)
+        if result is None:
+            result = np.empty((len(block), rows, *block.shape[2:]))
+        result[:, own] = block
+    assert result is not None
+    return result

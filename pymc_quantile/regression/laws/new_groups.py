@@ -1,0 +1,65 @@
+"""Groups that a fit never saw, and the stand-ins for a typical group and for all of them."""
+
+import zlib
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pymc_quantile.common.types import Array, Table
+from pymc_quantile.regression.formulas.design import Design
+from pymc_quantile.regression.laws.law import Law, by_blocks_of_rows
+
+TYPICAL = "(typical group)"
+POPULATION = [f"(population {k})" for k in range(48)]
+_LEVELS = special.ndtr(np.linspace(-3.2, 3.2, 33))  # at which each stand-in's quantiles are pooled
+
+
+def standard_effects(factor: str, group: str, draws: int, size: int) -> Array:
+    """Standard normals (draw, size), the same whenever this group is asked for.
+
+    They are zero for the typical group. The population's stand-ins are spread evenly over the
+    groups' law, and alike in all draws, so that they add no uncertainty of their own.
+    """
+    if TYPICAL in group:
+        return np.zeros((draws, size))
+    if (own := next((own for own in POPULATION if own in group), None)) is not None:
+        rng, count = np.random.default_rng(zlib.crc32(factor.encode())), len(POPULATION)
+        points = special.ndtri((np.argsort(rng.random((count, size)), axis=0) + 0.5) / count)
+        left, _, right = np.linalg.svd(points, full_matrices=False)
+        return np.tile((left @ right)[POPULATION.index(own)] * count**0.5, (draws, 1))
+    rng = np.random.default_rng(zlib.crc32(f"{factor}|{group}".encode()))
+    return rng.standard_normal((draws, size))
+
+
+def typical_rows(design: Design, data: Table | None) -> pd.DataFrame:
+    """The rows, or the training rows, in a typical group. They need no groups' columns."""
+    others = [name for name in design.columns if name not in design.only_groups]
+    if any(design.only_groups.isdisjoint(columns) for columns in design.grouping):
+        raise ValueError(
+            "A column that labels groups is also a term, so rows cannot leave their groups."
+        )
+    frame = design.frame[others] if data is None else design.conform(data, others)
+    return design.read(frame.assign(**dict.fromkeys(design.only_groups, TYPICAL)))
+
+
+def mixed_quantile(law: Law, frame: pd.DataFrame, levels: Array) -> Array:
+    """The quantiles (draw, row, level) of a row whose group is drawn from the groups' law."""
+    design, count = law.training.design, len(POPULATION)
+    masses = np.tile(np.diff([0, *special.ndtr(np.linspace(-3.1, 3.1, 32)), 1]), count) / count
+
+    def block(rows: slice) -> Array:
+        own = frame.iloc[rows]
+        labels = dict.fromkeys(design.only_groups, POPULATION * len(own))
+        values = law.quantile(
+            design.read(own.loc[own.index.repeat(count)].assign(**labels)), _LEVELS
+        )
+        values = values.reshape(-1, masses.size)
+        order = np.argsort(values)
+        ranks = masses[order].cumsum(axis=1) - masses[order] / 2
+        found = [
+            np.interp(levels, *pair) for pair in zip(ranks, np.take_along_axis(values, order, 1))
+        ]
+        return np.reshape(found, (-1, len(own), len(levels)))
+
+    return by_blocks_of_rows(block, len(frame), 50 * masses.size)

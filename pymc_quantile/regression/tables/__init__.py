@@ -1,0 +1,1 @@
+"""From a user's table to the clean, scaled rows that a regression is fitted to."""

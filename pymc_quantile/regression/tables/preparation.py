@@ -1,0 +1,150 @@
+"""From clean rows to what a method fits: the design, its scaling, and each response's interval."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_quantile.common.rounding import censoring_edges
+from pymc_quantile.common.sample import SortedSample
+from pymc_quantile.common.types import Array
+from pymc_quantile.designs.units import Units
+from pymc_quantile.regression.formulas.design import Design
+from pymc_quantile.regression.tables.reader import Reader, Rows
+from pymc_quantile.regression.tables.scaling import Scaling
+from pymc_quantile.regression.tables.training import Training
+
+_FINE_ROUNDING = 0.02  # of the residual spread; a density then does as well as an interval
+COARSE_ROUNDING = 0.2  # of it; the recorded values' quantiles then differ from the unrounded
+MANY_ROWS = 20_000  # distinct ones. Exact draws on more would be too slow, so they are not merged.
+
+
+class Distinct(NamedTuple):
+    """The position of one row of each kind, in an order that does not depend on the table's."""
+
+    rows: Array
+    units: Units
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """`distinct` is None if rows were too many to merge."""
+
+    training: Training
+    distinct: Distinct | None
+    events: SortedSample  # the responses that are not censored
+    given_resolution: float
+    description: dict[str, str]
+
+
+def prepare(reader: Reader, rows: Rows) -> Prepared:
+    """Build the terms, merge equal rows, standardise, and look for rounding."""
+    design = Design(reader.formula, rows.frame, reader.captured)
+    units, sides, widths, y = rows.units, rows.sides, rows.widths, design.y
+
+    # Merging first makes integer weights and repeated rows the very same computation.
+    is_plain = widths is None and not sides.any()
+    distinct = _distinct([y, sides, widths, *design.groups.T, *design.x.T], units, not is_plain)
+    kept, own = distinct or (slice(None), units)
+    scaling = Scaling.fit(
+        design.x[kept], y[kept], own.weights, design.slopes, intercept=design.intercept
+    )
+
+    description = {
+        "formula": design.text,
+        "rows": describe_rows(units.counts.sum(), rows.dropped.rows),
+    }
+    if sides.any():
+        description["rows"] += f", {units.counts[sides != 0].sum():,.10g} censored"
+    is_counted = np.any(units.counts != 1)
+    events = SortedSample(y[sides == 0], units.counts[sides == 0] if is_counted else None)
+    if widths is not None:
+        half, width, source = widths / 2, np.median(widths), "as given"
+    else:
+        width, source = events.resolution(), "detected"
+        half = _half_widths(y, units.counts, width, float(scaling.spread))
+    if widths is not None or half.any():
+        description["ties"] = f"response rounded to a resolution of {width:g} ({source})"
+    training = Training.of(design, scaling, *_intervals(y, half, sides), units, rows.index)
+    training = replace(training, named=rows.named)
+    if units.time is not None:
+        residuals = y - scaling.basis(design.x) @ scaling.plane
+        training = training.sampled_as(units.with_span(training.scores(residuals)))
+        distinct = distinct and distinct._replace(units=training.units)
+    return Prepared(
+        training, distinct, events, 0.0 if widths is None else widths.max(), description
+    )
+
+
+def reweighted(training: Training, factors: Array) -> Prepared:
+    """The same rows, with their sampling weights times these factors."""
+    design, sides, old = training.design, training.sides, training.units
+    units = replace(old, sampling=factors * old.weights / old.counts).normalised()
+    distinct = _distinct([design.y, sides, *design.groups.T, *design.x.T], units, False)
+    events = SortedSample(design.y[sides == 0], units.counts[sides == 0])
+    return Prepared(replace(training, sampling=units.sampling), distinct, events, 0.0, {})
+
+
+def _intervals(y: Array, half: Array, sides: Array) -> tuple[Array, Array]:
+    if not half.any() and not sides.any():
+        return y, y
+    left, right = (censoring_edges(y, side, half, y[sides == 0]) for side in (-1, 1))
+    lower = np.where(sides < 0, -np.inf, np.where(sides > 0, right, y - half))
+    return lower, np.where(sides > 0, np.inf, np.where(sides < 0, left, y + half))
+
+
+def describe_rows(count: float, dropped: int) -> str:
+    """The line that a printed fit has for its rows."""
+    if dropped:
+        return f"{count:,.10g}, after dropping {dropped} with missing values"
+    return f"{count:,.10g}"
+
+
+def _distinct(columns: list[Array | None], units: Units, always: bool) -> Distinct | None:
+    if units.is_combined:  # Each row keeps its own place in the design.
+        return (
+            Distinct(np.arange(len(units.counts)), units)
+            if len(units.counts) <= MANY_ROWS
+            else None
+        )
+    given = [column for column in (*columns, units.sampling, units.clusters) if column is not None]
+    if len(units.counts) > MANY_ROWS and not always:
+        for rows in (slice(2 * MANY_ROWS), slice(None)):  # The first rows mostly settle it.
+            hashes = np.zeros(len(units.counts[rows]), dtype=np.uint64)
+            for column in given:
+                hashes = pd.util.hash_array(
+                    hashes ^ column[rows].astype(np.float64).view(np.uint64)
+                )
+                if len(pd.unique(hashes[: 2 * MANY_ROWS])) > MANY_ROWS:
+                    return None
+        if len(pd.unique(hashes)) > MANY_ROWS:
+            return None
+    return merge_rows(given, units)
+
+
+def merge_rows(columns: list[Array], units: Units) -> Distinct:
+    """Add up the counts of rows that are equal in all these columns."""
+    order = np.argsort(columns[0])
+    if np.all(np.diff(columns[0][order]) != 0):
+        return Distinct(order, units.take(order))
+    order = np.lexsort(columns[::-1])
+    is_new = np.arange(len(order)) == 0
+    for column in columns:
+        is_new[1:] |= np.diff(column[order]) != 0
+    counts = np.add.reduceat(units.counts[order], np.flatnonzero(is_new))
+    return Distinct(order[is_new], replace(units.take(order[is_new]), counts=counts))
+
+
+def _half_widths(y: Array, weights: Array, width: float, spread: float) -> Array:
+    """Half of a detected resolution for each row, or zero where the density will do.
+
+    It will for fine rounding, and costs less. Ties among the outermost values are the exception:
+    an end cell holds so little mass that it could collapse onto one.
+    """
+    if width == 0 or width > _FINE_ROUNDING * spread:
+        return np.broadcast_to(width / 2, len(y))
+    low, high = np.quantile(y, [0.01, 0.99], weights=weights, method="inverted_cdf")
+    value = np.unique(y, return_inverse=True)[1]
+    is_tied = np.bincount(value, weights)[value] > 2
+    return np.where(is_tied & ((y <= low) | (y >= high)), width / 2, 0.0)

@@ -1,0 +1,140 @@
+"""Read a table, or one partition of it, into clean rows."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_quantile.common import checks
+from pymc_quantile.common.types import Array, Column, Table
+from pymc_quantile.designs.sampling import Sampling
+from pymc_quantile.designs.units import Units
+from pymc_quantile.regression.formulas import frames, vocabulary
+from pymc_quantile.regression.formulas.formula import Formula
+from pymc_quantile.regression.tables import disguises
+from pymc_quantile.regression.tables.missing import find_missing
+
+
+class RowOptions(NamedTuple):
+    """The arguments that give a value for each row, or name a column."""
+
+    sampling: Sampling = Sampling()
+    resolution: Column | None = None
+    censored: Column | None = None
+
+    def named(self, columns: list[str]) -> list[str]:
+        """The columns that they name."""
+        of_design = [name for own in self.sampling.names(columns).values() for name in own]
+        return of_design + [own for own in self[1:] if isinstance(own, str)]
+
+
+class Dropped(NamedTuple):
+    """How many of a table's `size` rows had missing values, and `where`."""
+
+    rows: int
+    size: int
+    where: list[str]
+
+    @classmethod
+    def join(cls, parts: list["Dropped"]) -> "Dropped":
+        where = dict.fromkeys(name for part in parts for name in part.where)
+        return cls(sum(p.rows for p in parts), sum(p.size for p in parts), list(where))
+
+    def warn(self) -> None:
+        if self.rows == self.size:
+            raise ValueError(
+                f"Every row has a missing value in one of {self.where}. Fill or drop those columns."
+            )
+        if self.rows:
+            checks.warn(
+                f"Dropped {self.rows} of {self.size} rows, which have missing values in "
+                f"{self.where}."
+            )
+
+
+class Rows(NamedTuple):
+    """The rows to fit. `sides` are -1, 0 and 1 for left-censored, seen and right-censored ones."""
+
+    frame: pd.DataFrame
+    index: pd.Index
+    units: Units
+    sides: Array
+    widths: Array | None
+    dropped: Dropped
+    named: dict[str, list[str]]
+
+
+@dataclass(frozen=True)
+class Reader:
+    """A parsed formula with the caller's variables that it names. Dask's workers get one each."""
+
+    formula: Formula
+    captured: dict[str, object]
+    options: RowOptions
+    is_partitioned: bool = False
+
+    @classmethod
+    def of(
+        cls, text: str, data: Table, options: RowOptions, scope: Mapping[str, object]
+    ) -> "Reader":
+        """`scope` holds the caller's variables."""
+        formula = Formula(
+            text,
+            frames.column_names(data),
+            options.named(frames.column_names(data)),
+            has_own_s=vocabulary.has_own_s(scope),
+        )
+        size = len(frames.get_column(data, formula.columns[0]))
+        for factor in formula.factors:
+            if factor.is_column:
+                disguises.check_text(frames.get_column(data, factor.columns[0]))
+        return cls(formula, vocabulary.capture(formula.codes, scope, size), options)
+
+    def read(self, data: Table) -> Rows:
+        """Columns, then missing values, then how the complete rows were sampled."""
+        frame = self._columns(data)
+        size, missing = len(frame), find_missing(self.formula, frame, self.captured)
+        is_complete = ~np.any([np.zeros(size, bool), *missing.values()], axis=0)
+        dropped = Dropped(size - int(is_complete.sum()), size, list(missing))
+        if not self.is_partitioned:
+            dropped.warn()
+
+        def column(value: Column | None) -> Column | None:
+            return frames.get_column(data, value) if isinstance(value, str) else value
+
+        sampling = self.options.sampling.resolved(
+            frames.column_names(data), lambda name: frames.get_column(data, name)
+        )
+        units, is_kept = Units.read(sampling, is_complete, hashed=self.is_partitioned)
+        kept = slice(None) if is_kept.all() else is_kept
+        sides, widths = np.zeros(len(units.counts), np.int8), None
+        if self.options.censored is not None:
+            sides = checks.as_censoring(
+                checks.rows_of(column(self.options.censored), is_kept, "censored"), len(sides)
+            )
+        if self.options.resolution is not None:
+            own = checks.rows_of(column(self.options.resolution), is_kept, "resolution")
+            widths = checks.as_nonnegative(own, len(sides), "resolution")
+        index = data.index if isinstance(data, pd.DataFrame) else pd.RangeIndex(size)
+        if not is_kept.all():
+            frame = frames.without_unused(frame[kept])
+        named = self.options.sampling.names(frames.column_names(data))
+        return Rows(frame, index[kept], units, sides, widths, dropped, named)
+
+    def _columns(self, data: Table) -> pd.DataFrame:
+        """The formula's columns, with their missing values."""
+        formula = self.formula
+        plain = formula.response.columns if formula.response.is_column else []
+        frame = frames.clean_frame(
+            data, [n for n in formula.columns if n not in plain], formula.labels
+        )
+        for name in plain:
+            values = checks.as_numbers(frames.get_column(data, name), name, finite=False)
+            if len(values) != len(frame):
+                raise ValueError(
+                    f"`{name}` differs in length from the other columns. Give one a row."
+                )
+            frame.insert(0, name, values)
+        return frame

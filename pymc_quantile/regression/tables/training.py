@@ -1,0 +1,82 @@
+"""The rows that a regression was fitted to, as its result keeps them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from pymc_quantile.common.check_loss import weighted_quantiles
+from pymc_quantile.common.types import Array
+from pymc_quantile.designs.size import Size
+from pymc_quantile.designs.units import Units
+from pymc_quantile.regression.formulas.design import Design
+from pymc_quantile.regression.tables.scaling import Scaling
+
+DESIGN_FIELDS = ("sampling", "clusters", "strata", "time", "replicates", "span")
+_SCORED_TERMS = 10
+
+
+@dataclass(frozen=True)
+class Training:
+    """Each response is an interval: a point, a rounding cell or a half-line. `weights` are counts.
+
+    If the table stayed on Dask's workers, these rows are only a sample, and `whole` is its size.
+    """
+
+    design: Design
+    scaling: Scaling
+    lower: Array
+    upper: Array
+    weights: Array
+    sampling: Array | None = None
+    clusters: Array | None = None
+    whole: Size | None = None
+    index: pd.Index | None = None  # the table's own labels for these rows
+    strata: Array | None = None
+    time: Array | None = None
+    replicates: Array | None = None
+    span: float | None = None
+    named: dict[str, list[str]] | None = None  # the columns that the design's arguments named
+
+    @classmethod
+    def of(
+        cls,
+        design: Design,
+        scaling: Scaling,
+        lower: Array,
+        upper: Array,
+        units: Units,
+        index: pd.Index,
+    ) -> "Training":
+        return cls(design, scaling, lower, upper, units.counts, index=index).sampled_as(units)
+
+    def sampled_as(self, units: Units) -> "Training":
+        return replace(self, **{name: getattr(units, name) for name in DESIGN_FIELDS})
+
+    @cached_property
+    def units(self) -> Units:
+        return Units(self.weights, **{name: getattr(self, name) for name in DESIGN_FIELDS})
+
+    def scores(self, residuals: Array) -> Array:
+        """Those of three planes parallel to this one, for the first few terms: (row, score)."""
+        levels, weights = np.array([0.2, 0.5, 0.8]), self.units.weights
+        sides = levels - (residuals[:, None] < weighted_quantiles(residuals, levels, weights))
+        x = self.scaling.basis(self.design.x)[:, :_SCORED_TERMS].clip(-3, 3)
+        return np.hstack([x * sides.sum(axis=1, keepdims=True), sides[:, ::2]]) * weights[:, None]
+
+    @cached_property
+    def size(self) -> Size:
+        return self.whole or self.units.size
+
+    @cached_property
+    def sides(self) -> Array:
+        """-1 for a left-censored row, 0 for an observed one and 1 for a right-censored one."""
+        return np.isinf(self.upper) * 1 - np.isinf(self.lower)
+
+    def require_rows(self, purpose: str, cure: str = "Fit a sample in memory for that.") -> None:
+        """Refuse what cannot be done from a sample of the rows."""
+        if self.whole is not None:
+            raise ValueError(
+                f"{purpose} needs the training rows, and those stayed on Dask's workers. {cure}"
+            )
