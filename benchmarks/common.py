@@ -12,7 +12,6 @@ import tracemalloc
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 
-import arviz as az
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -21,6 +20,7 @@ from scipy import optimize
 import pymc_quantile as pq
 
 QUIET = {"progressbar": False}
+SHORT = {"chains": 1, "draws": 500, "cores": 1, **QUIET}
 # The pyramid that docs/composing.md advises round a base that is not normal.
 FIVE_KNOTS = {"levels": [0.01, 0.1, 0.5, 0.9, 0.99], "concentration": 20}
 logging.getLogger("pymc").setLevel(logging.ERROR)
@@ -56,6 +56,8 @@ def timed(function, *args, **kwargs):
 
 def worst(*draws):
     """The least bulk ESS and the greatest R-hat of DataArrays with dims (chain, draw, ...)."""
+    import arviz as az
+
     datasets = [xr.Dataset({"x": values}) for values in draws]
     ess = min(float(az.ess(dataset)["x"].min()) for dataset in datasets)
     return {"ess": ess, "r_hat": max(float(az.rhat(dataset)["x"].max()) for dataset in datasets)}
@@ -78,6 +80,31 @@ def exact_planes(x, y, levels):
 
 def show(title, table):
     print(f"\n{title}\n{pd.DataFrame(table).round(3).to_string()}", flush=True)
+
+
+def summarised(table):
+    """The mean of each column, or for a score its geometric mean."""
+    return pd.Series(
+        {
+            name: np.exp(np.log(column).mean()) if "score" in str(name) else column.mean()
+            for name, column in table.items()
+        }
+    )
+
+
+def show_halves(title, table):
+    """Every other row, from the first, is the half on which methods are chosen."""
+    table = table.set_index("name")
+    halves = {"CHOSEN ON": table[::2], "HELD OUT": table[1::2], "ALL": table}
+    means = pd.DataFrame({name: summarised(half) for name, half in halves.items()}).T
+    show(title, pd.concat([table, means]))
+
+
+def run_sections(options, *sections):
+    """Run those that `--only` names, or else all."""
+    for section in sections:
+        if section.__name__ in (options.only or [section.__name__]):
+            section(options.numbers)
 
 
 def peak_bytes(function, *args, **kwargs):

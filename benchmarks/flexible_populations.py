@@ -7,8 +7,10 @@ the population's quantile regression on the same 24 splines, with no penalty.
 and 0.9, with `s(g, bs="re")` or `s(x, k=24)`.
 """
 
+import json
 import zlib
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -107,6 +109,11 @@ def table(name, level, replicate, groups=GROUPS, curves=CURVES):
             truth,
         )
     return "y ~ s(x)", {"y": y, "x": rows[0][:, 1]}, {"x": points[0][:, 1]}, truth
+
+
+def reference(name):
+    """The scores of qgam, by level."""
+    return json.loads(Path(__file__).with_suffix(".json").read_text())[name]
 
 
 def scores(truth, estimate, lower, upper):

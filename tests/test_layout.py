@@ -27,7 +27,6 @@ ORDER = [
     "regression.exact",
     "regression.engine",
     "regression.robust",
-    "regression.mixed",
     "regression.joint",
     "regression.averaging",
     "regression",

@@ -17,7 +17,7 @@ from pymc_quantile.common.inference_data import groups_of, make_idata
 from pymc_quantile.common.types import Array, Settings, Trace
 
 FORMAT = "pymc-quantile"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _MOST_EXPANSION = 50  # Arrays are saved uncompressed, so none needs many times its file's size.
 
 

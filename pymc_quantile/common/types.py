@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from narwhals.typing import IntoFrame
 from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
 
 if TYPE_CHECKING:
     import arviz as az
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 Array: TypeAlias = NDArray[Any]
+Matrix: TypeAlias = Array | sparse.sparray
 Tensor: TypeAlias = Any
 """A PyTensor variable, or an array where a formula serves both."""
 Column: TypeAlias = ArrayLike | pd.Series

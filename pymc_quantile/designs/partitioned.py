@@ -1,10 +1,12 @@
 """What the fits share for data that stay on Dask's workers. Dask is imported only when used."""
 
-from typing import Any, NamedTuple
+from functools import reduce
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from pymc_quantile.common.types import Array
+from pymc_quantile.designs import combinations
 from pymc_quantile.designs.sampling import Sampling
 from pymc_quantile.designs.schemes import GROUPS, Scheme
 from pymc_quantile.designs.size import Size
@@ -12,6 +14,8 @@ from pymc_quantile.designs.units import Units
 
 _COUNTED_CLUSTERS = 2**14  # Clusters are counted in this many bins, so more are undercounted.
 _FAN_IN = 4
+
+Sums = TypeVar("Sums")
 
 
 def is_dask(data: object) -> bool:
@@ -21,18 +25,12 @@ def is_dask(data: object) -> bool:
 
 def named_columns(data: Any, sampling: Sampling) -> list[str]:
     """The columns that the arguments name. An array would have to be collected."""
-    refuse_designs(sampling)
+    combinations.require_design(sampling, is_on_dask=True)
     names = sampling.names(list(data.columns))
     for argument, given in sampling._asdict().items():
         if given is not None and not set(names.get(argument, [None])) <= set(data.columns):
             raise ValueError(f"With a Dask DataFrame, `{argument}` must name one of its columns.")
     return [name for own in names.values() for name in own]
-
-
-def refuse_designs(sampling: Sampling) -> None:
-    """Those that no partition can see enough of."""
-    if given := [name for name in sampling.given if name not in ("sampling_weights", "clusters")]:
-        raise ValueError(f"Data on Dask cannot be fitted with `{given[0]}`. Fit them in memory.")
 
 
 def scheme_of(units: Units, rng: np.random.Generator) -> Scheme:
@@ -74,15 +72,25 @@ class Totals(NamedTuple):
         return Size.of(float(self.counts), float(self.weights**2 / self.squares), self.by_cluster)
 
 
-def _add(*results: tuple[Array, ...]) -> list[Array]:
-    return [sum(arrays[1:], arrays[0]) for arrays in zip(*results)]
+def added(first: Sums, second: Sums) -> Sums:
+    """Return the sum of two arrays, or of two nests of tuples and lists that hold arrays."""
+    if first is None or second is None:
+        return second if first is None else first
+    if isinstance(first, tuple | list):
+        parts = map(added, first, cast(Any, second))
+        return cast(Sums, getattr(first, "_make", type(first))(parts))
+    return cast(Any, first) + second
 
 
-def add_up(jobs: list[Any]) -> list[Array]:
-    """Compute delayed tuples of arrays, and add them on the workers, in a fixed order."""
+def _add_all(*sums: Sums) -> Sums:
+    return reduce(added, sums)
+
+
+def add_up(jobs: list[Any]) -> Any:
+    """Compute delayed sums, and add them on the workers, in a fixed order."""
     import dask
 
-    while True:
-        jobs = [dask.delayed(_add)(*jobs[k : k + _FAN_IN]) for k in range(0, len(jobs), _FAN_IN)]
-        if len(jobs) == 1:
-            return [np.array(total) for total in jobs[0].compute()]
+    add = dask.delayed(_add_all)
+    while len(jobs) > 1:
+        jobs = [add(*jobs[k : k + _FAN_IN]) for k in range(0, len(jobs), _FAN_IN)]
+    return jobs[0].compute()

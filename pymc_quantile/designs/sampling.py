@@ -10,7 +10,7 @@ from pymc_quantile.common import checks
 from pymc_quantile.common.types import Array, Column
 
 _HASHED_CODES = 2**31  # Labels are hashed to one of these, so that no worker needs them all.
-_SEVERAL = ("clusters", "strata", "replicate_weights")  # which may name several columns
+_SEVERAL = ("clusters", "crossed_clusters", "strata", "replicate_weights")  # may be several columns
 _MOST_NAMES = 1000
 
 
@@ -22,6 +22,7 @@ class Sampling(NamedTuple):
     time: Column | None = None
     replicate_weights: Column | None = None
     replicate_scale: float | None = None
+    crossed_clusters: Column | None = None
 
     @property
     def given(self) -> list[str]:
@@ -53,19 +54,9 @@ class Sampling(NamedTuple):
         }
         return self._replace(**named)
 
-    def require_compatible(self) -> None:
-        if self.replicate_scale is not None and self.replicate_weights is None:
-            raise ValueError("`replicate_scale` goes with `replicate_weights`. Pass those too.")
-        others = [name for name in ("clusters", "strata", "time") if name in self.given]
-        if self.replicate_weights is not None and others:
-            raise ValueError(f"`replicate_weights` already hold the design. Drop `{others[0]}`.")
-        if {"strata", "time"} <= set(others):
-            raise ValueError(
-                "`time` cannot be combined with `strata`. Use `clusters` for each series."
-            )
 
-
-def _columns(values: Column) -> list[Column]:
+def columns_of(values: Column) -> list[Column]:
+    """Return the one or several columns that an argument holds."""
     if isinstance(values, pd.DataFrame):
         return [column for _, column in values.items()]
     if (
@@ -87,7 +78,7 @@ def label_codes(
     if labels is None:
         return None
     result = np.zeros(is_kept.sum(), np.int64)
-    for column in _columns(labels):
+    for column in columns_of(labels):
         if np.ndim(column) == 0:
             raise ValueError(f"`{name}` must give each row's label, but is {column!r}.")
         codes, distinct = pd.factorize(checks.rows_of(column, is_kept, name))
@@ -137,7 +128,7 @@ def replicate_changes(
     assert given.replicate_weights is not None
     columns = [
         checks.as_numbers(checks.rows_of(c, is_kept, name), name)
-        for c in _columns(given.replicate_weights)
+        for c in columns_of(given.replicate_weights)
     ]
     if len(columns) < 4:
         raise ValueError(f"`{name}` needs a column for each replicate, and has {len(columns)}.")

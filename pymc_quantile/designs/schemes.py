@@ -10,11 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
+from pymc_quantile.designs.sampling import combined
 
 GROUPS = 2048  # More units are merged at random for a `root`, which leaves its sds 1.5% off.
 _FEWEST_WAVES = 6
-_UNSEEN = 1.15  # times the variance
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,10 @@ class Scheme:
     def root(self, sums: Array) -> Array:
         """From `sums` (unit, score), whose total is about zero."""
         return sums
+
+    def shrinkage(self, sums: Array) -> Array:
+        """Return, for each score of `sums`, its true sd over the one that `multipliers` give it."""
+        return np.ones(sums.shape[1:])
 
     def loadings(self) -> sparse.sparray | Array:
         """Shape (unit, row): the part that each row's weighted score has in each unit's."""
@@ -111,6 +116,54 @@ class Replicated(Combined):
         return _damped(self.loadings(), draws, rng)
 
 
+@dataclass(frozen=True, kw_only=True)
+class Crossed(Scheme):
+    """Two clusterings that cut across each other. `cells` are their intersections.
+
+    The variance is V1 + V2 - V12 (Cameron, Gelbach and Miller, 2011), and at least either of the
+    first two. That difference need not be a covariance, so each score keeps the correlations of
+    V1 + V2, and is scaled to its own two-way variance. The fields of `Scheme` are the first's.
+    """
+
+    second: Scheme
+    cells: Scheme
+    damping = 0.72
+
+    @property
+    def _parts(self) -> tuple[Scheme, Scheme, Scheme]:
+        return Scheme(self.codes, self.count), self.second, self.cells
+
+    def loadings(self) -> sparse.sparray:
+        return sparse.vstack([part.loadings() for part in self._parts], "csc")
+
+    def shrinkage(self, sums: Array) -> Array:
+        parts = np.split(sums**2, [self.count, self.count + self.second.count])
+        first, second, cells = (part.sum(axis=0) for part in parts)
+        two_way = np.maximum(first + second - cells, np.maximum(first, second))
+        return np.sqrt(two_way / np.maximum(first + second, 1e-300))
+
+    def root(self, sums: Array) -> Array:
+        return sums[: self.count + self.second.count] * self.shrinkage(sums)
+
+    def row_multipliers(self, draws: int, rng: np.random.Generator) -> Array:
+        return _damped(self.loadings().tocsr()[: self.count + self.second.count], draws, rng)
+
+    def merged(self, rng: np.random.Generator) -> Scheme:
+        first, second, cells = (part.merged(rng) for part in self._parts)
+        return Crossed(first.codes, first.count, second=second, cells=cells)
+
+
+def of_labels(codes: Array) -> Scheme:
+    """Return the scheme whose independent units have these numbers."""
+    return Scheme(codes, int(codes.max(initial=0)) + 1)
+
+
+def crossed(first: Array, second: Array) -> Crossed:
+    """Return the scheme of two clusterings, given each row's number in both."""
+    cells = of_labels(combined(first, second))
+    return Crossed(first, of_labels(first).count, second=of_labels(second), cells=cells)
+
+
 def _damped(mix: sparse.sparray | Array, draws: int, rng: np.random.Generator) -> Array:
     return np.maximum(1 + rng.standard_normal((draws, mix.shape[0])) @ mix, 0.02)
 
@@ -163,7 +216,8 @@ def serial(series: Array, steps: Array, span: float) -> Combined:
     codes = (pieces.cumsum() - pieces)[series] + steps * pieces[series] // lengths[series]
     first = int(len(lengths) == 1)  # The scores of a lone series add up to zero.
     # A dependence that was found is seldom found whole.
-    parts, unseen = [], _UNSEEN if span > 1.001 * lengths.max() ** (1 / 3) else 1
+    unseen = constants.UNSEEN_DEPENDENCE if span > 1.001 * lengths.max() ** (1 / 3) else 1
+    parts = []
     for count, size in zip(waves, pieces):
         k = first + np.arange(count)[:, None]
         parts.append(

@@ -7,18 +7,21 @@ from typing import Any
 import numpy as np
 
 from pymc_quantile.common import checks
-from pymc_quantile.common.types import Array
-from pymc_quantile.designs import dependence, schemes
+from pymc_quantile.common.types import Array, Column
+from pymc_quantile.designs import combinations, dependence, schemes
 from pymc_quantile.designs.sampling import (
     Sampling,
+    columns_of,
     combined,
     label_codes,
     replicate_changes,
     time_ranks,
 )
-from pymc_quantile.designs.size import Size
+from pymc_quantile.designs.size import Size, effective_number
 
 _COUNTS_PER_ROW = 2  # Fractional counts that average more than this are likely survey weights.
+
+_LONE_ROWS = 1.5  # a cluster, below which clusters are hardly more than rows
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,7 @@ class Units:
 
     `sampling` has a mean of one. `clusters` numbers the independent units from zero, and so do
     `strata`. `time` holds ranks, and `span` how many of them the dependence lasts. `replicates`
-    (row, replicate) are the scaled changes of the weights.
+    (row, replicate) are the scaled changes of the weights. `crossed` numbers a second clustering.
     """
 
     counts: Array
@@ -37,6 +40,7 @@ class Units:
     time: Array | None = None
     replicates: Array | None = None
     span: float | None = None
+    crossed: Array | None = None
 
     @classmethod
     def read(
@@ -47,7 +51,7 @@ class Units:
         If `hashed`, the rows are one partition's: weights keep their scale, and a cluster gets the
         same number in every partition.
         """
-        given.require_compatible()
+        combinations.require_design(given)
         is_kept, weights = is_used.copy(), []
         for name, own in zip(Sampling._fields, given[:2]):
             values = None if own is None else np.zeros(len(is_kept))
@@ -66,9 +70,13 @@ class Units:
             clusters = combined(strata, clusters)  # Surveys number them anew in each stratum.
         if given.replicate_weights is not None:
             sampling, replicates = replicate_changes(given, is_kept, sampling)
-        units = cls(counts, sampling, clusters, strata, time_ranks(given.time, is_kept), replicates)
+        time = time_ranks(given.time, is_kept)
+        crossed = label_codes(given.crossed_clusters, is_kept, "crossed_clusters")
+        units = cls(counts, sampling, clusters, strata, time, replicates, crossed=crossed)
         if hashed:
             return units, is_kept
+        if clusters is not None and crossed is None:
+            _warn_of_crossed_columns(given.clusters, clusters, is_kept)
         if given.weights is not None:
             warn_of_survey_weights(counts.sum(), len(counts), bool(np.any(counts % 1)))
         return units.normalised(), is_kept
@@ -89,12 +97,18 @@ class Units:
     @property
     def is_plain(self) -> bool:
         """Whether rows are independent and equally likely."""
-        return self.sampling is None and self.clusters is None and not self.is_combined
+        return self.sampling is None and not self.is_dependent
+
+    @property
+    def is_dependent(self) -> bool:
+        """Whether the design ties rows together."""
+        return self.clusters is not None or self.is_combined
 
     @property
     def is_combined(self) -> bool:
         """Whether even the rows or clusters are not drawn independently."""
-        return any(own is not None for own in (self.strata, self.time, self.replicates))
+        parts = self.strata, self.time, self.replicates, self.crossed
+        return any(part is not None for part in parts)
 
     @cached_property
     def _in_time(self) -> tuple[Array, Array]:
@@ -130,8 +144,10 @@ class Units:
             return schemes.stratified(rows, self.strata, self.counts)
         if self.time is not None and self.span and (self._in_time[0].max() < schemes.GROUPS):
             return schemes.serial(*self._in_time, self.span)
+        if self.clusters is not None and self.crossed is not None:
+            return schemes.crossed(self.clusters, self.crossed)
         if self.clusters is not None:
-            return schemes.Scheme(self.clusters, int(self.clusters.max(initial=0)) + 1)
+            return schemes.of_labels(self.clusters)
         return schemes.Repeated(rows, len(rows), 1 / np.sqrt(self.counts))
 
     @cached_property
@@ -149,6 +165,11 @@ class Units:
         if self.replicates is not None:
             count = self.replicates.shape[1]
             return {"freedom": count - 1, "design": f"{count} sets of replicate weights"}
+        if self.crossed is not None:
+            totals = np.bincount(self.crossed, self.weights)
+            fewer = min(float(effective_number(totals)), size.effective_clusters or np.inf)
+            line = f"two-way, with {np.count_nonzero(totals):,} crossed clusters"
+            return {"freedom": fewer - 1, "design": line}
         if self.strata is not None:
             units = np.arange(len(self.counts)) if self.clusters is None else self.clusters
             sizes = np.bincount(self.strata[np.unique(units, return_index=True)[1]])
@@ -169,6 +190,19 @@ class Units:
         """R, where R'R is the covariance of the weighted sum of `scores` (row, score)."""
         scheme = self.scheme.merged(rng)
         return scheme.root(scheme.loadings() @ (scores * self.weights[:, None]))
+
+
+def _warn_of_crossed_columns(labels: Column, clusters: Array, is_kept: Array) -> None:
+    """Warn if several columns of labels, taken together, leave about one row a cluster."""
+    columns = columns_of(labels)
+    if len(columns) < 2 or len(clusters) >= _LONE_ROWS * (clusters.max(initial=0) + 1):
+        return
+    names = [getattr(column, "name", None) or f"column {k}" for k, column in enumerate(columns)]
+    checks.warn(
+        f"Each combination of {names} in `clusters` is one cluster, which leaves about one row in "
+        "each, as if the rows were independent. For two-way clustering, pass "
+        f"clusters={names[0]!r} and crossed_clusters={names[1]!r}."
+    )
 
 
 def warn_of_survey_weights(total: float, rows: int, is_fractional: bool) -> None:

@@ -38,6 +38,7 @@ MOVED = {
     "regression.data.first_release": "legacy.first_release",
     "moved": "legacy.paths",
     "regression.reach": "regression.answers",
+    "regression.mixed.conditional": "regression.robust.with_effects",
     "distributions.regression": "regression.joint.distribution",
     "distributions.regression_op": "regression.joint.op",
     "distributions.regression_rv": "regression.joint.rv",

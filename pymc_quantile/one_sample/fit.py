@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from pymc_quantile.common.types import Column, Levels
-from pymc_quantile.designs import dependence, partitioned
+from pymc_quantile.designs import combinations, dependence, partitioned
 from pymc_quantile.designs.sampling import Sampling
 from pymc_quantile.one_sample.drawing import by_bootstrap, by_sampling
 from pymc_quantile.one_sample.groups import fit_groups
@@ -24,6 +24,7 @@ def fit_quantiles(
     weights: Column | None = None,
     sampling_weights: Column | None = None,
     clusters: Column | None = None,
+    crossed_clusters: Column | None = None,
     strata: Column | None = None,
     time: Column | None = None,
     replicate_weights: Column | None = None,
@@ -50,6 +51,8 @@ def fit_quantiles(
         Inverse probabilities of being sampled, on any scale.
     clusters, strata : array_like or table of several columns, optional
         The label of each value's independent unit, such as its school, and of its stratum.
+    crossed_clusters : array_like, optional
+        A second clustering that cuts across `clusters`, as years do across firms.
     time : array_like, optional
         The order of serially dependent values. With `clusters`, each is a series of its own.
     replicate_weights : matrix, optional
@@ -73,14 +76,15 @@ def fit_quantiles(
     >>> table = fit.summary([0.1, 0.5, 0.9])
     """
     asked = asked_levels(levels)
-    design = clusters, strata, time, replicate_weights, replicate_scale
+    design = clusters, strata, time, replicate_weights, replicate_scale, crossed_clusters
     sampling = Sampling(weights, sampling_weights, *design)
     is_surveyed = bool(sampling.given)
-    if censored is not None and (is_surveyed or partitioned.is_dask(y)):
-        raise ValueError(
-            f"`censored` cannot be combined with `{[*sampling.given, 'Dask'][0]}` here, as its "
-            'likelihood needs independent values in memory. Use pq.fit_regression("y ~ 1", ...).'
-        )
+    combinations.require_one_sample(
+        sampling,
+        is_on_dask=partitioned.is_dask(y),
+        is_censored=censored is not None,
+        is_grouped=by is not None,
+    )
     if by is not None:
         return fit_groups(
             y, by, sampling, censored, (resolution, lower, upper), asked, sample_kwargs

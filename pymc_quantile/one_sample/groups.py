@@ -11,7 +11,6 @@ from pymc_quantile.common import checks
 from pymc_quantile.common.sample import SortedSample
 from pymc_quantile.common.seeds import mixed_seed
 from pymc_quantile.common.types import Array, Column
-from pymc_quantile.designs import partitioned
 from pymc_quantile.designs.sampling import Sampling
 from pymc_quantile.one_sample.drawing import by_bootstrap, by_sampling
 from pymc_quantile.one_sample.tally import GROUPS, in_time, read_values, tally_of
@@ -32,8 +31,6 @@ def fit_groups(
     options: dict[str, Any],
 ) -> GroupedQuantiles:
     """`recording` is the resolution and the bounds. What is not given is found from all values."""
-    if partitioned.is_dask(y):
-        raise ValueError("`by` cannot be combined with a Dask Series. Fit each group's own Series.")
     values, units, is_kept = read_values(y, sampling)
     units, whole = (
         in_time(values, units, is_kept, getattr(y, "index", None)),

@@ -13,7 +13,7 @@ from pymc_quantile.common.check_loss import weighted_quantiles
 from pymc_quantile.common.matrices import dense
 from pymc_quantile.common.sample import Bins, SortedSample
 from pymc_quantile.common.types import Array
-from pymc_quantile.designs import dependence, partitioned
+from pymc_quantile.designs import combinations, dependence, partitioned
 from pymc_quantile.designs.sampling import Sampling
 from pymc_quantile.designs.size import Size
 from pymc_quantile.designs.units import Units, warn_of_survey_weights
@@ -73,9 +73,10 @@ def tally_of(
     by_bin = sparse.csr_array(
         (units.weights / units.weights.sum(), (np.arange(len(values)), places))
     )
-    sums = whole.scheme.loadings()[:, rows] @ by_bin
-    sums = dense(sums)
-    root = whole.scheme.root(sums - np.outer(sums.sum(axis=1), by_bin.sum(axis=0)))
+    scheme = whole.scheme.merged(np.random.default_rng(0))
+    sums = dense(scheme.loadings()[:, rows] @ by_bin)
+    below = (sums - np.outer(sums.sum(axis=1), by_bin.sum(axis=0))).cumsum(axis=1)
+    root = np.diff(scheme.root(below), prepend=0)
     size = replace(whole.size, rows=found.size.rows, effective_rows=found.size.effective_rows)
     return found._replace(
         root=root, size=size, by_cluster=None if whole.time is not None else found.by_cluster
@@ -115,7 +116,7 @@ def _on_workers(y: Any, sampling: Sampling) -> Callable[..., list[Any]]:
 
     if y.ndim != 1:
         raise ValueError("`y` is a Dask DataFrame. Pass one of its columns.")
-    partitioned.refuse_designs(sampling)
+    combinations.require_design(sampling, is_on_dask=True)
     given = {name: own for name, own in sampling._asdict().items() if own is not None}
     if others := tuple(name for name, own in given.items() if not partitioned.is_dask(own)):
         raise ValueError(f"With a Dask Series, `{others[0]}` must be a column of the same table.")

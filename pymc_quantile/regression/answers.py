@@ -11,12 +11,12 @@ import xarray as xr
 from scipy.special import expit
 
 from pymc_quantile.common import checks, display, labels
-from pymc_quantile.common.checks import warn
 from pymc_quantile.common.inference_data import groups_of, make_idata
 from pymc_quantile.common.types import Array, Column, Levels, Seed, Table, Trace
 from pymc_quantile.regression import adequacy, pointwise
 from pymc_quantile.regression.laws import new_groups
 from pymc_quantile.regression.laws.law import Combine, Law, log_density
+from pymc_quantile.regression.laws.sight import warn_of_hidden
 from pymc_quantile.regression.report import Fit
 from pymc_quantile.regression.tables.training import Training
 
@@ -238,7 +238,7 @@ class Answers:
             if self._mixes(groups)
             else self._fit.quantile(frame, own)
         )
-        warn_of_hidden_values(self.training, values.mean(axis=0))
+        self._warn_of_hidden(frame, own, values.mean(axis=0))
         return self._label(values, "quantile", obs=index, level=own)
 
     def predict(
@@ -251,8 +251,12 @@ class Answers:
             values = new_groups.mixed_quantile(self._thinned(100)[0], frame, own).mean(axis=0)
         else:
             values = self._fit.mean_quantile(frame, own)
-        warn_of_hidden_values(self.training, values)
+        self._warn_of_hidden(frame, own, values)
         return pd.DataFrame(values, index, pd.Index(own, name="level"))
+
+    def _warn_of_hidden(self, frame: pd.DataFrame, levels: Array, quantiles: Array) -> None:
+        if self.training.sides.any() and quantiles.size:
+            warn_of_hidden(levels, quantiles, *self._fit.horizons(frame))
 
     def _mixes(self, groups: Groups) -> bool:
         return groups == "population" and bool(self.training.design.factors)
@@ -303,18 +307,3 @@ def _refuse_swap(call: str, numbers: object, data: object) -> None:
             f"The order of the arguments is {call}, where `data` is a table. They look swapped: "
             "swap them back, or pass them by name."
         )
-
-
-def warn_of_hidden_values(training: Training, quantiles: Array) -> None:
-    """Say when posterior mean quantiles lie past a limit beyond which all is censored."""
-    y = training.design.y
-    for sign, end in ((1, training.upper), (-1, training.lower)):
-        is_censored = np.isinf(end)
-        if not is_censored.any() or not quantiles.size:
-            continue
-        last = (sign * y[np.isfinite(training.upper - training.lower)]).max()
-        if (sign * y[is_censored]).max() >= last and (sign * quantiles).max() > last:
-            warn(
-                f"No response beyond {sign * last:g} was seen, as censoring hid them. Quantiles "
-                "past it are extrapolated from the model, and may be far off."
-            )

@@ -12,8 +12,8 @@ from pymc_quantile.common.types import Column, Table
 from pymc_quantile.designs import partitioned
 from pymc_quantile.designs.sampling import Sampling
 from pymc_quantile.regression import choice, report
-from pymc_quantile.regression.engine.linearised import Source
 from pymc_quantile.regression.engine.partitions import DaskSource
+from pymc_quantile.regression.engine.rows import Source
 from pymc_quantile.regression.result import QuantileRegression
 from pymc_quantile.regression.tables.preparation import Prepared, prepare
 from pymc_quantile.regression.tables.reader import Reader, RowOptions
@@ -28,6 +28,7 @@ def fit_regression(
     weights: Column | None = None,
     sampling_weights: Column | None = None,
     clusters: Column | None = None,
+    crossed_clusters: Column | None = None,
     strata: Column | None = None,
     time: Column | None = None,
     replicate_weights: Column | None = None,
@@ -49,7 +50,7 @@ def fit_regression(
         "robust" aims at each level's own plane, and assumes nothing about the density. "joint" is
         one likelihood for the whole density: more precise if the formula is exactly true, and
         wrong otherwise. "auto" takes the robust method unless the call needs the joint model:
-        for constant slopes, a coarse `resolution`, or censoring together with groups.
+        for constant slopes, or a coarse `resolution`.
     slopes : {"varying", "constant"}
         Whether slopes change with the level. "constant" is the paper's §9.2: one plane, and errors
         from one pyramid centred on the normal.
@@ -59,6 +60,8 @@ def fit_regression(
         Inverse probabilities of being sampled, on any scale.
     clusters : array_like, column name or list of names, optional
         The label of each row's independent unit, such as its school.
+    crossed_clusters : array_like, column name or list of names, optional
+        A second clustering that cuts across `clusters`, as years do across firms.
     strata : array_like, column name or list of names, optional
         The stratum in which each row or cluster was sampled.
     time : array_like or column name, optional
@@ -87,7 +90,7 @@ def fit_regression(
     checks.require_choice(method, "method", ("auto", "robust", "joint"))
     checks.require_choice(slopes, "slopes", ("varying", "constant"))
     began, caller = perf_counter(), sys._getframe(1)
-    design = clusters, strata, time, replicate_weights, replicate_scale
+    design = clusters, strata, time, replicate_weights, replicate_scale, crossed_clusters
     options = RowOptions(Sampling(weights, sampling_weights, *design), resolution, censored)
     sampler = choice.sampler_options(sample_kwargs)
     prepared, source = _read(

@@ -7,8 +7,7 @@ from scipy import special
 from pymc_quantile.common import checks
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.laws.law import Law, log_density
-from pymc_quantile.regression.report import draw_robust
-from pymc_quantile.regression.robust.fit import Settings
+from pymc_quantile.regression.robust.fit import Settings, fit_robust
 from pymc_quantile.regression.tables.preparation import reweighted
 from pymc_quantile.regression.tables.training import Training
 
@@ -43,7 +42,7 @@ def by_cluster(law: Law, draws: int) -> Array:
     for fold in np.unique(folds):
         is_out = folds == fold
         with checks.quietly():
-            refit = draw_robust(
+            refit = fit_robust(
                 reweighted(own, np.where(is_out, _LEFT_OUT, 1)), Settings.of(_REFIT)
             ).law
             logs = _log_densities(refit, own.design.rows(is_out), is_out)

@@ -10,9 +10,9 @@ import xarray as xr
 from pymc_quantile.common import checks, labels
 from pymc_quantile.common.types import Array
 from pymc_quantile.designs import dependence
-from pymc_quantile.regression.engine.linearised import Source
+from pymc_quantile.regression.engine.rows import Source
 from pymc_quantile.regression.laws.law import Law
-from pymc_quantile.regression.robust.fit import RobustFit, Settings, fit_robust
+from pymc_quantile.regression.robust.fit import Settings, fit_robust
 from pymc_quantile.regression.tables.preparation import Prepared
 from pymc_quantile.regression.tables.training import Training
 
@@ -39,7 +39,7 @@ def robust(prepared: Prepared, source: Source | None, options: dict[str, Any]) -
             f"The robust method runs no NUTS, so {unused} have no effect. Leave them out, or pass "
             'method="joint".'
         )
-    law, pivots, lines = draw_robust(prepared, Settings.of(options), source)
+    law, pivots, lines = fit_robust(prepared, Settings.of(options), source)
     _check_dates(law)
     if "ties" in prepared.description:
         lines["ties"] = (
@@ -55,22 +55,9 @@ def robust(prepared: Prepared, source: Source | None, options: dict[str, Any]) -
     return Fit(law, axes, groups, lines)
 
 
-def draw_robust(prepared: Prepared, options: Settings, source: Source | None = None) -> RobustFit:
-    """Planes alone, or with groups and curves."""
-    if not prepared.training.design.is_mixed:
-        return fit_robust(prepared, options, source)
-    from pymc_quantile.regression.mixed.fit import fit_mixed
-
-    return fit_mixed(prepared, options)
-
-
 def _check_dates(law: Law) -> None:
     own = law.training
-    if (
-        own.clusters is None
-        and not own.units.is_combined
-        and (dates := dependence.dates_of(own.index))
-    ):
+    if not own.units.is_dependent and (dates := dependence.dates_of(own.index)):
         with checks.quietly():
             median = law.for_scoring().mean_quantile(own.design.frame, np.array([0.5]))[:, 0]
         dependence.warn_if_dependent(*dates, own.scores(own.design.y - median))

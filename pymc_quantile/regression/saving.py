@@ -23,11 +23,11 @@ from pymc_quantile.regression.tables.scaling import Scaling
 from pymc_quantile.regression.tables.training import DESIGN_FIELDS, Training
 
 KIND = "QuantileRegression"
-_COLUMNS = ("lower", "upper", "weights", "sampling", "clusters", "strata", "time")
+_COLUMNS = ("lower", "upper", "weights", "sampling", "clusters", "strata", "time", "crossed")
 _CHECKED_ROWS = 100  # of the design matrix are saved, to show that it is rebuilt as it was
 _LAWS = {
     "robust": ("robust.conditional", "RobustLaw"),
-    "mixed": ("mixed.conditional", "MixedLaw"),
+    "mixed": ("robust.with_effects", "LawWithEffects"),
     "joint": ("joint.conditional", "Conditional"),
 }
 
@@ -88,7 +88,14 @@ def _design(
         )
         if unsafe := vocabulary.unsaveable(codes, captured):
             raise ValueError(f"its formula uses {unsafe}, and loading runs no such code")
-    design = rebuild(*parts, Design) if first is None else first_release.Unread(*parts).read(first)
+    if first is not None:
+        design = first_release.Unread(*parts).read(first)
+    elif settings.get("third_curves", "effects" in arrays):
+        from pymc_quantile.legacy.third_release import ThirdDesign
+
+        design = rebuild(*parts, ThirdDesign)
+    else:
+        design = rebuild(*parts, Design, counts=arrays["weights"])
     saved, rebuilt = arrays["first_rows"], design.x[:_CHECKED_ROWS]
     if rebuilt.shape != saved.shape or not np.allclose(rebuilt, saved, 1e-7, 1e-9):
         raise ValueError("its formula does not give the columns that were fitted")
@@ -123,7 +130,7 @@ def _training(design: Design, settings: Settings, arrays: dict[str, Array]) -> T
         named=settings.get("named"),
         **sampled,
     )
-    for name in ("clusters", "strata"):
+    for name in ("clusters", "strata", "crossed"):
         if sampled[name] is not None and not np.array_equal(
             sampled[name], pd.factorize(sampled[name])[0]
         ):

@@ -1,4 +1,4 @@
-"""A Dask DataFrame as a source for `linearised`. Only sums and a sample leave the workers."""
+"""A Dask DataFrame as a source for the engine. Only sums and a sample leave the workers."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -8,21 +8,21 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.common.types import Array
-from pymc_quantile.designs import partitioned
+from pymc_quantile.designs import combinations, partitioned
 from pymc_quantile.designs.size import Size
 from pymc_quantile.designs.units import Units, warn_of_survey_weights
-from pymc_quantile.regression.engine.memory import make_part, sampled
-from pymc_quantile.regression.engine.scores import Part
+from pymc_quantile.regression.engine import heaps
+from pymc_quantile.regression.engine.memory import sampled
+from pymc_quantile.regression.engine.rows import Part, Sums
+from pymc_quantile.regression.engine.terms import Layout
 from pymc_quantile.regression.formulas import frames, vocabulary
 from pymc_quantile.regression.formulas.algebra import require_few_terms
-from pymc_quantile.regression.formulas.design import Design
 from pymc_quantile.regression.formulas.evaluation import Evaluation
 from pymc_quantile.regression.formulas.factors import is_coded
 from pymc_quantile.regression.formulas.formula import Formula
 from pymc_quantile.regression.tables import disguises
 from pymc_quantile.regression.tables.preparation import Prepared, describe_rows, prepare
 from pymc_quantile.regression.tables.reader import Dropped, Reader, RowOptions, Rows
-from pymc_quantile.regression.tables.scaling import Scaling
 
 _KEPT_ROWS = 8000  # about, from all partitions together, stay with the result
 _MOST_SAMPLED, _STAGE = 400_000, 16  # One row in so many, up to so many, start the passes.
@@ -51,6 +51,12 @@ def _special_rows(reader: Reader, frame: pd.DataFrame) -> list[int]:
     return special
 
 
+def _first_of_groups(formula: Formula, frame: pd.DataFrame) -> Array:
+    """Return whether each row is the first of one of its groups."""
+    firsts = [~frame.duplicated(columns).to_numpy() for columns in formula.groups]
+    return np.any([np.zeros(len(frame), bool), *firsts], axis=0)
+
+
 def _survey(partition: pd.DataFrame, reader: Reader, count: int, seed: list[int]) -> _Survey | None:
     """`count` is the number of partitions."""
     if not len(partition):
@@ -59,28 +65,37 @@ def _survey(partition: pd.DataFrame, reader: Reader, count: int, seed: list[int]
     weights, is_special = rows.units.weights, np.zeros(len(rows.frame), dtype=bool)
     is_special[_special_rows(reader, rows.frame) if len(weights) else []] = True
     size = max(_KEPT_ROWS / count, min(len(weights) / _STAGE, _MOST_SAMPLED / count), 10)
-    chance = np.where(is_special, 1, np.minimum(size * weights / max(weights.sum(), 1e-300), 1))
+    is_needed = is_special | _first_of_groups(reader.formula, rows.frame)
+    chance = np.where(is_needed, 1, np.minimum(size * weights / max(weights.sum(), 1e-300), 1))
     chosen = np.random.default_rng(seed).random(len(weights)) < chance
     sample = partition.iloc[rows.index[chosen]][reader.formula.columns]
     totals = partitioned.Totals.of(rows.units)
     return _Survey(sample, (weights / chance)[chosen], is_special[chosen], totals, rows.dropped)
 
 
-def _basis_and_response(
-    design: Design, scaling: Scaling, frame: pd.DataFrame
-) -> tuple[Array, Array]:
-    own = design.conform(frame, [name for name in frame if name in design.frame])
-    return scaling.basis(design.matrix(own)), np.array(design.response_of(own))
+class _Builder(NamedTuple):
+    """What a worker needs to make a `Part` of its partition."""
+
+    reader: Reader
+    layout: Layout
+    end_heaps: list[heaps.EndHeap]
+
+    def part(self, frame: pd.DataFrame, units: Units, rng: np.random.Generator) -> Part:
+        design = self.layout.training.design
+        frame = design.conform(frame, [name for name in frame if name in design.frame])
+        y = heaps.spread_out(design.response_of(frame), self.end_heaps)
+        scheme = partitioned.scheme_of(units, rng)
+        return Part.of(self.layout.columns(frame), y, units, scheme, self.layout)
 
 
-def _apply(partition: pd.DataFrame, seed: list[int], shared: tuple[Any, ...]) -> tuple[Array, ...]:
-    """function(part, *arguments) for this partition's rows."""
-    reader, design, scaling, function, arguments = shared
-    x, y, units = np.zeros((0, len(scaling.plane))), np.zeros(0), Units(np.zeros(0))
-    if len(partition) and len((rows := reader.read(partition)).frame):
-        (x, y), units = _basis_and_response(design, scaling, rows.frame), rows.units
-    scheme = partitioned.scheme_of(units, np.random.default_rng(seed))
-    return function(make_part(x, y, units.weights, scheme), *arguments)
+def _apply(
+    partition: pd.DataFrame, seed: list[int], job: tuple[_Builder, Callable[..., Sums], tuple]
+) -> Sums | None:
+    """Return function(part, *arguments) for this partition's rows, if it has any."""
+    builder, function, arguments = job
+    if not len(partition) or not len((rows := builder.reader.read(partition)).frame):
+        return None
+    return function(builder.part(rows.frame, rows.units, np.random.default_rng(seed)), *arguments)
 
 
 class DaskSource:
@@ -92,16 +107,18 @@ class DaskSource:
         import dask
 
         data = data.rename(columns=str)
-        formula, self._seed = (
-            Formula(
-                text,
-                list(data.columns),
-                options.named(list(data.columns)),
-                has_own_s=vocabulary.has_own_s(scope),
-            ),
-            seed,
+        columns = list(data.columns)
+        formula = Formula(
+            text, columns, options.named(columns), has_own_s=vocabulary.has_own_s(scope)
         )
-        _refuse_options(formula, options)
+        self._seed = seed
+        self.is_dependent = options.sampling.clusters is not None
+        self.root: Callable[[Array], Array] = np.asarray  # The units are independent.
+        features = ["`censored`"] * (options.censored is not None)
+        features += ["`resolution` by row"] * (
+            not isinstance(options.resolution, float | int | None)
+        )
+        combinations.require_compatible([combinations.DASK, *features])
         used = formula.columns + partitioned.named_columns(data, options.sampling)
         captured = vocabulary.capture(formula.codes, scope, -1)
         self._reader = Reader(formula, captured, options, is_partitioned=True)
@@ -117,15 +134,16 @@ class DaskSource:
         dropped.warn()
         totals = partitioned.Totals.join([own.totals for own in found])
         warn_of_survey_weights(totals.counts, totals.rows, totals.is_fractional)
-        self._start_from(found, totals, dropped)
+        self.prepared, self._builder, self.samples = self._start_from(found, totals, dropped)
 
     def _start_from(
         self, found: list[_Survey], totals: partitioned.Totals, dropped: Dropped
-    ) -> None:
+    ) -> tuple[Prepared, _Builder, list[Part]]:
         sample = pd.concat([own.sample for own in found if len(own.sample)], ignore_index=True)
         weights = np.concatenate([own.weights for own in found])
         weights *= totals.weights / weights.sum()
         is_special = np.concatenate([own.is_special for own in found])
+        is_special |= _first_of_groups(self._reader.formula, sample)
         chosen, stands_for = sampled(weights, _KEPT_ROWS, np.random.default_rng(self._seed))
         kept = np.zeros(len(weights))
         kept[chosen] = stands_for
@@ -138,47 +156,35 @@ class DaskSource:
         sampling = type(options.sampling)(sampling_weights=kept)
         reader = Reader(formula, self._reader.captured, options._replace(sampling=sampling))
         rows: Rows = reader.read(sample)
-        self.prepared = _of_whole(prepare(reader, rows), totals.size, dropped.rows)
-        design, scaling = self.prepared.training.design, self.prepared.training.scaling
+        prepared = _of_whole(prepare(reader, rows), totals.size, dropped.rows)
+        training = prepared.training
+        design = training.design
         if learning := design.learning_terms():
             raise ValueError(
                 f"`{learning[0]}` learns from all the rows at once, so it cannot be built "
                 "partition by partition. Give a spline its `knots` and bounds, use plain powers "
                 "and numbers, or compute the term as a column."
             )
-        x, y = _basis_and_response(design, scaling, sample)
-        is_kept = kept > 0
-        self.samples = [Part(x[is_kept], y[is_kept], kept[is_kept] * (totals.weights / kept.sum()))]
-        if len(y) > 2 * _KEPT_ROWS:
-            self.samples.append(Part(x, y, weights))
+        end_heaps = []
+        if design.is_mixed:
+            end_heaps = heaps.find_end_heaps(design.y, training.units.weights, training.sides)
+        builder = _Builder(self._reader, Layout(training), end_heaps)
+        rng = np.random.default_rng(self._seed)
+        units = Units(kept[kept > 0] * (totals.weights / kept.sum()))
+        samples = [builder.part(sample[kept > 0], units, rng)]
+        if len(sample) > 2 * _KEPT_ROWS and not design.is_mixed:
+            samples.append(builder.part(sample, Units(weights), rng))
+        return prepared, builder, samples
 
-    def root(self, sums: Array) -> Array:
-        return sums
-
-    def total(self, function: Callable[..., tuple[Array, ...]], *arguments: Array) -> list[Array]:
+    def total(self, function: Callable[..., Sums], *arguments: object) -> Sums:
         import dask
 
-        training = self.prepared.training
         # One packet for all partitions, which Dask then sends once and does not look into.
-        packet = self._reader, training.design, training.scaling, function, arguments
-        shared, apply = dask.delayed(packet, traverse=False), dask.delayed(_apply)
+        job = dask.delayed((self._builder, function, arguments), traverse=False)
+        apply = dask.delayed(_apply)
         return partitioned.add_up(
-            [apply(p, [self._seed, k], shared) for k, p in enumerate(self._partitions)]
+            [apply(p, [self._seed, k], job) for k, p in enumerate(self._partitions)]
         )
-
-
-def _refuse_options(formula: Formula, options: RowOptions) -> None:
-    refused = {
-        "`censored`": options.censored is not None,
-        "`resolution` by row": not isinstance(options.resolution, float | int | None),
-        "varying effects": bool(formula.groups),
-        "a curve s(...)": bool(formula.curves),
-    }
-    for name, is_given in refused.items():
-        if is_given:
-            raise ValueError(
-                f"A Dask DataFrame cannot be fitted with {name}. Fit a sample in memory."
-            )
 
 
 def _of_whole(prepared: Prepared, size: Size, dropped: int) -> Prepared:

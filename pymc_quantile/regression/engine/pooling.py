@@ -12,45 +12,57 @@ which is the posterior of d under a normal prior that shrinks it by `kept`. A ki
 as rows accumulate, so its bias fades. A plane on a heap of tied values is kept whole.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import logit
 
+from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
-from pymc_quantile.regression.engine.linearised import Planes
 from pymc_quantile.regression.exact.planes import typical_size
 
-# These were chosen on samples from 19 real populations. Scores hardly change within 30%.
-_WINDOW = 2.7  # in logit(level), times (rows level (1 - level) / terms)^(-1/3)
-_NOISE_UNITS = 3.0  # the squared z-score of d at which half of it is kept
-_UNSEEN_BIAS = 0.08  # the variance that is added for the bias that remains, as a share
-_FEW_ROWS_BEYOND = 0.5  # and, times terms / (rows level (1 - level)), for a plane that overfits
 _MOST_WIDENING = 1.25
 _WILD = 100  # times a level's variance: a plane that reaches far values must not pass them on
 _WHOLE_HEAP = 1.5  # in the units of `Planes.heaped`
 
 
-def pooled(found: Planes, levels: Array, rows: float) -> Planes:
-    """The first term is the height at the mean. The noise is changed linearly, so a root serves."""
-    terms, noise = found.mean.shape[1], np.ascontiguousarray(found.noise.transpose(2, 1, 0))
+class Pooling(NamedTuple):
+    """The pooled `mean` (level, term), and the `change` (term, level, level) of its errors."""
+
+    mean: Array
+    change: Array | None
+
+    def of(self, errors: Array) -> Array:
+        """Return these errors (draw, level, term) pooled. A root of their covariance serves too."""
+        if self.change is None:
+            return errors
+        return (self.change @ np.ascontiguousarray(errors.transpose(2, 1, 0))).transpose(2, 1, 0)
+
+
+def pooling_of(mean: Array, root: Array, heaped: Array, levels: Array, rows: float) -> Pooling:
+    """Return the pooling for planes with this `mean`, and this `root` of their covariance.
+
+    The first term is the height at the mean covariates. `heaped` is as in `planes.Planes`.
+    """
+    terms = mean.shape[1]
+    identity = np.eye(len(levels))
+    by_term = np.ascontiguousarray(root.transpose(2, 1, 0))
+    covariances = by_term @ by_term.mT
     information = rows * levels * (1 - levels) / terms
-    variances = np.einsum("rlt,rlt->l", found.noise, found.noise)
-    calm = np.quantile(np.append(variances[found.heaped < 1], variances.max()), 0.25)
+    variances = np.einsum("tll->l", covariances)
+    calm = np.quantile(np.append(variances[heaped < 1], variances.max()), 0.25)
     is_wild = variances > _WILD**2 * calm
-    of_heights, of_slopes = _smoothers(found.mean[:, 0], variances, is_wild, levels, information)
-    rough = np.eye(len(levels)) - np.stack(
-        [of_heights, *[of_slopes] * (terms - 1)]
-    )  # (term, level, level)
-    mean = (rough @ found.mean.T[..., None])[..., 0]
-    variance = ((rough @ (noise @ noise.mT)) * rough).sum(axis=-1)
-    total = mean**2 + _NOISE_UNITS * variance
-    kept = np.divide(mean**2, total, out=np.ones_like(mean), where=total > 0)
-    kept = np.maximum(kept, np.minimum(found.heaped / _WHOLE_HEAP + is_wild, 1) ** 2)
-    added = (1 - kept) * (_UNSEEN_BIAS + _FEW_ROWS_BEYOND / information)
+    of_heights, of_slopes = _smoothers(mean[:, 0], variances, is_wild, levels, information)
+    rough = identity - np.stack([of_heights, *[of_slopes] * (terms - 1)])
+    departure = (rough @ mean.T[..., None])[..., 0]
+    variance = ((rough @ covariances) * rough).sum(axis=-1)
+    total = departure**2 + constants.POOLING_EVIDENCE * variance
+    kept = np.divide(departure**2, total, out=np.ones_like(departure), where=total > 0)
+    kept = np.maximum(kept, np.minimum(heaped / _WHOLE_HEAP + is_wild, 1) ** 2)
+    added = (1 - kept) * (constants.POOLING_BIAS + constants.POOLING_OVERFIT / information)
     widening = np.minimum(np.sqrt(1 + added), _MOST_WIDENING)
-    change = widening[..., None] * (np.eye(len(levels)) - (1 - np.sqrt(kept))[..., None] * rough)
-    return found._replace(
-        mean=found.mean - ((1 - kept) * mean).T, noise=(change @ noise).transpose(2, 1, 0)
-    )
+    change = widening[..., None] * (identity - (1 - np.sqrt(kept))[..., None] * rough)
+    return Pooling(mean - ((1 - kept) * departure).T, change)
 
 
 def _smoothers(
@@ -60,7 +72,9 @@ def _smoothers(
     variances = variances + 1e-6 * typical_size(variances)
     z, precision = logit(levels), _precision(variances, levels)
     gaps = z - z[:, None]
-    window = np.exp(-0.5 * (gaps * np.cbrt(information)[:, None] / _WINDOW) ** 2) * np.gradient(z)
+    window = np.exp(
+        -0.5 * (gaps * np.cbrt(information)[:, None] / constants.POOLING_WINDOW) ** 2
+    ) * np.gradient(z)
     # Halfway between the measured precision, which is noisy, and that of a logistic law.
     weights = window * np.sqrt(
         np.minimum(precision / precision[:, None], 2) * levels * (1 - levels)

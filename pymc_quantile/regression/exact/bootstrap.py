@@ -20,7 +20,7 @@ _SCOUTS = 24  # draws that only show how far the planes move, and whether they l
 class PlaneDraws(NamedTuple):
     """`planes` has shape (draw, level, term), and `pivots` counts each draw's work.
 
-    `heaped` is as in `linearised.Planes`.
+    `heaped` is as in `engine.planes.Planes`.
     """
 
     planes: Array
@@ -72,9 +72,21 @@ def bootstrap(
     counts = [min(step, draws - start) for start in range(0, draws, step)]
     blocks = workers.map(block, list(zip(counts, rng.spawn(len(counts)))), "Exact planes")
     planes, pivots = map(np.concatenate, zip(*blocks))
-    if (damping := units.scheme.damping) < 1:
-        planes += (planes - planes.mean(axis=0)) * (1 / damping - 1)
+    if units.scheme.damping < 1:
+        planes = _rescaled(planes, x, y, units, levels, rng)
     return PlaneDraws(planes, pivots, np.array(heaped))
+
+
+def _rescaled(
+    planes: Array, x: Array, y: Array, units: Units, levels: Array, rng: np.random.Generator
+) -> Array:
+    """Return the draws with the spread of a design that random weights can only approximate."""
+    mean = planes.mean(axis=0)
+    scheme = units.scheme.merged(rng)
+    loadings = scheme.loadings()
+    scores = units.weights[:, None] * (levels - (y[:, None] < x @ mean.T))
+    shrinkage = [scheme.shrinkage(loadings @ (x * score[:, None])) for score in scores.T]
+    return mean + (planes - mean) * shrinkage / scheme.damping
 
 
 def _tied_weight(x: Array, y: Array, units: Units, vertices: Array) -> float:

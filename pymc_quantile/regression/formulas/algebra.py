@@ -14,7 +14,10 @@ Term: TypeAlias = tuple[Code, ...]
 
 
 class Varying(NamedTuple):
-    """The `terms` whose effects vary between the groups that the columns of `group` make."""
+    """The `terms` whose effects vary between the groups that the columns of `group` make.
+
+    The effects of one pair of brackets are correlated, and those of different pairs are not.
+    """
 
     group: Term
     terms: tuple[Term, ...]
@@ -67,7 +70,7 @@ def combine(operator: str, left: Sum, right: Sum) -> Sum:
     if operator == "+":
         intercept = left.intercept if right.intercept is None else right.intercept
         terms = _distinct(left.terms + right.terms)
-        return Sum(terms, intercept, _merged(left.groups + right.groups))
+        return Sum(terms, intercept, tuple(dict.fromkeys(left.groups + right.groups)))
     if operator == "-":
         intercept = left.intercept if right.intercept is None else not right.intercept
         terms = _without(left.terms, right.terms)
@@ -112,15 +115,18 @@ def varying(effect: Sum, group: Sum) -> Sum:
     )
 
 
-def _merged(groups: tuple[Varying, ...]) -> tuple[Varying, ...]:
-    """All the effects of one grouping are correlated, however they were written."""
-    found: dict[frozenset[Code], Varying] = {}
-    for own in groups:
-        old = found.setdefault(key := frozenset(own.group), own)
-        found[key] = Varying(
-            old.group, _distinct(old.terms + own.terms), old.intercept or own.intercept
-        )
-    return tuple(found.values())
+def by_grouping(brackets: tuple[Varying, ...]) -> list[list[Varying]]:
+    """Return the brackets that share each grouping, in the order in which they were written."""
+    sharing: dict[frozenset[Code], list[Varying]] = {}
+    for bracket in brackets:
+        sharing.setdefault(frozenset(bracket.group), []).append(bracket)
+    return list(sharing.values())
+
+
+def merged(brackets: list[Varying]) -> Varying:
+    """Return all the effects that these brackets give their one grouping."""
+    terms = _distinct(term for bracket in brackets for term in bracket.terms)
+    return Varying(brackets[0].group, terms, any(bracket.intercept for bracket in brackets))
 
 
 def without_curves(

@@ -20,6 +20,8 @@ from pymc_quantile.regression.formulas.code import Code
 from pymc_quantile.regression.formulas.evaluation import Evaluation
 from pymc_quantile.regression.formulas.factors import Factor, full_rank_products, is_coded
 from pymc_quantile.regression.formulas.formula import Formula
+from pymc_quantile.regression.formulas.smooths import Curve
+from pymc_quantile.regression.formulas.transforms import Transform
 
 Product = list[tuple[Factor, Array | None]]  # each factor with its contrasts
 
@@ -31,13 +33,19 @@ class Design:
     labels are in `factors`. `varying` names the terms whose effects vary under each factor.
     """
 
+    counts: Array | None = None
     smooths: Sequence[Smooth] = ()
     curves: Mapping[str, Evaluation] = MappingProxyType({})
     _varying: Sequence[tuple[bool, list[Product], list[str]]] = ()
 
     def __init__(
-        self, formula: Formula | str, frame: pd.DataFrame, captured: dict[str, Any]
+        self,
+        formula: Formula | str,
+        frame: pd.DataFrame,
+        captured: dict[str, Any],
+        counts: Array | None = None,
     ) -> None:
+        """`counts` say how often each row was seen, which the curves' bases follow."""
         if isinstance(formula, str):
             formula = Formula(
                 formula, list(frame.columns), has_own_s=vocabulary.has_own_s(captured)
@@ -57,8 +65,11 @@ class Design:
         self._factors = list(own.values())
         self._products, self.slopes = _coded(formula.terms, self.intercept, own)
         self._varying = [(v.intercept, *_coded(v.terms, v.intercept, own)) for v in formula.varying]
+        self._brackets = formula.brackets
+        self.counts = counts
         self.curves = {
-            curve.code.name: Evaluation(curve.code, captured) for curve in formula.curves
+            curve.code.name: Evaluation(curve.code, captured, transform=self._new_curve(formula))
+            for curve in formula.curves
         }
         self.smooths = formula.curves
         for evaluate in self.curves.values():
@@ -67,6 +78,9 @@ class Design:
             raise ValueError(f"Two terms are called `{repeated[0]}`. Rename the column.")
         self.x = self._multiply({f: f.__dict__.pop("training") for f in self._factors}, len(frame))
         self._find_groups()
+
+    def _new_curve(self, formula: Formula) -> Transform:
+        return Curve(self.counts, len(formula.curves))
 
     def _find_groups(self) -> None:
         self.factors = {}
@@ -107,6 +121,31 @@ class Design:
         """The terms whose effects vary under each factor. "1" is the intercept."""
         names = [["1", *slopes] if intercept else slopes for intercept, _, slopes in self._varying]
         return dict(zip(self.factors, names or itertools.repeat(["1"])))
+
+    def row_values(self) -> list[Array]:
+        """Return columns in which two training rows agree only if all their terms do."""
+        values = [*self.groups.T, *self.x.T]
+        values += [column for slopes in self.varying_columns(self.frame) for column in slopes.T]
+        for smooth in self.smooths:
+            if smooth.is_periodic:  # It has no line among the plain terms.
+                values.append(Evaluation(smooth.x, self.captured)(self.frame))
+        return [np.asarray(column) for column in values]
+
+    def varying_brackets(self) -> list[Array]:
+        """Return, for each grouping, the number of the bracket that each varying term came from.
+
+        A term that stands in several brackets belongs to the first.
+        """
+        numbers = []
+        for brackets, (intercept, products, _) in zip(self._brackets, self._varying):
+            owners = [next(k for k, b in enumerate(brackets) if b.intercept)] if intercept else []
+            for product in products:
+                codes = {factor.evaluate.code for factor, _ in product}
+                holds = [any(codes == set(t) for t in b.terms) for b in brackets]
+                widths = [factor.width if c is None else c.shape[1] for factor, c in product]
+                owners += [int(np.argmax(holds))] * math.prod(widths)
+            numbers.append(np.array(owners))
+        return numbers
 
     def varying_columns(self, frame: pd.DataFrame) -> list[Array]:
         """Those terms' values at these rows."""
@@ -228,13 +267,14 @@ class Design:
             )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return rebuild, (self.text, self.frame, *split_modules(self.captured), type(self))
+        parts = self.text, self.frame, *split_modules(self.captured)
+        return functools.partial(rebuild, counts=self.counts), (*parts, type(self))
 
     def to_plain(self) -> tuple[Settings, dict[str, Array]]:
         """Settings and arrays. The captured values are JSON-ready only if it is saveable."""
         categories, arrays = frames.frame_to_plain(self.frame)
         settings = {"formula": self.text, "categories": categories, "captured": self.captured}
-        return settings | {"first_parser": False}, arrays
+        return settings | {"first_parser": False, "third_curves": False}, arrays
 
 
 def _coded(
@@ -277,12 +317,15 @@ def rebuild(
     modules: dict[str, str],
     kind: type[Design],
     *names: list[str],
+    counts: Array | None = None,
 ) -> Design:
     """Unpickle a design."""
-    if kind is not Design and not names:  # The second release kept no names for such a design.
+    if (
+        kind.__name__ == "FirstDesign" and not names
+    ):  # The second release kept no names for such a design.
         return import_module(kind.__module__).Unread(text, frame, captured, modules)
     imported = {name: import_module(module) for name, module in modules.items()}
-    return kind(text, frame, captured | imported, *names)
+    return kind(text, frame, captured | imported, *(names or [counts]))  # type: ignore[arg-type]
 
 
 def _group_labels(frame: pd.DataFrame, columns: list[str]) -> pd.Index:

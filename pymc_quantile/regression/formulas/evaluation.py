@@ -18,6 +18,7 @@ from pymc_quantile.common.checks import quietly, warn
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.formulas.algebra import MAX_TERMS
 from pymc_quantile.regression.formulas.code import Code
+from pymc_quantile.regression.formulas.transforms import Transform
 from pymc_quantile.regression.formulas.vocabulary import NAMESPACE, unwrap
 
 _PROBED_ROWS = 4
@@ -85,15 +86,20 @@ class Evaluation:
 
     A summary of them, such as `np.mean(x)`, then keeps its value, and a transform such as
     `bs(x, df=5)` keeps its knots. A `node` stands for that part of the code alone.
+    A `transform` is the one that the whole code calls, if it must be made with arguments.
     """
 
     def __init__(
-        self, code: Code, captured: Mapping[str, Any], node: ast.AST | None = None
+        self,
+        code: Code,
+        captured: Mapping[str, Any],
+        node: ast.AST | None = None,
+        transform: Transform | None = None,
     ) -> None:
         self._node = node or code.tree
         self.code, self._names = code, NAMESPACE | dict(captured) | code.string_of
         self._summaries: dict[ast.AST, Any] = {}
-        self._transforms: dict[ast.AST, Any] = {}
+        self._transforms: dict[ast.AST, Any] = {self._node: transform} if transform else {}
         self._is_trained = self.has_learned = self.has_lag = False
 
     def __call__(self, frame: pd.DataFrame) -> Any:

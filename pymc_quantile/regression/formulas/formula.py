@@ -54,7 +54,9 @@ class Formula:
                 f'Cannot read the `formula` {text[:200]!r}: {problem}. Write it like "y ~ x + z", '
                 "with arithmetic inside I(...) and unusual column names inside backticks."
             ) from None
-        self.varying, self.intercept = whole.groups, whole.intercept is not False
+        self.brackets = algebra.by_grouping(whole.groups)
+        self.varying = [algebra.merged(brackets) for brackets in self.brackets]
+        self.intercept = whole.intercept is not False
         slopes = [term for own in self.varying for term in own.terms]
         labelling = [own.group for own in self.varying]
         if not self.terms and not self.intercept:
@@ -131,7 +133,9 @@ class Formula:
         if token == "(":
             inner, token = self._expression(1), self._next()
             if token == "|" and self._tokens[-1:] == ["|"]:
-                raise SyntaxError("a group's effects are always correlated, so write one bar")
+                raise SyntaxError(
+                    "write one bar, and for uncorrelated effects (1 | g) + (0 + x | g)"
+                )
             if token == "|":
                 inner, token = algebra.varying(inner, self._expression(1)), self._next()
             if token != ")":

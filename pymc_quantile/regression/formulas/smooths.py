@@ -3,82 +3,152 @@
 A curve has two parts, each with a variance that the data choose. The smooth part is a cubic spline
 whose second derivative is white noise. The rough part is a random walk in the covariate's rank, for
 what changes faster than a spline's knots. Neither holds the straight line, which is a plain term.
+A covariate with a long tail is first drawn in, or its dense end would have no room to bend.
 """
+
+import itertools
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import special
 
+from pymc_quantile.common.check_loss import weighted_quantiles
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.formulas import frames
 from pymc_quantile.regression.formulas.transforms import Transform
 
-_KNOTS, _WAVES = 20, 40
-_ROWS_A_WAVE, _FEWEST_WAVES = 12, 8  # With fewer rows, the roughness could not be told from noise.
+_KNOTS = 20
+_MOST_WAVES = 40
+_FEWEST_WAVES = 8
+_WAVES_IN_ALL = 250  # of a formula's curves together, as the cost grows with their cube
+_ROWS_A_WAVE = 12  # With fewer rows, the roughness could not be told from noise.
 _FEWEST_VALUES = 3
-_MOST_COLUMNS = 1500
+_LONG_TAIL = 5.0  # interquartile ranges between the 1st and 99th centiles; an exponential has 4.2
 
 
-class _Bends:
-    """Called with x, it gives both parts side by side. `sizes` are their numbers of columns."""
+class Marks(NamedTuple):
+    """Increasing `values` of a covariate, and their `ranks` from 0 to 1."""
 
-    def __init__(self, x: Array, period: float | None, most: int) -> None:
-        from scipy.interpolate import CubicSpline, PchipInterpolator
+    values: Array
+    ranks: Array
 
-        self._period, self._start = period, x.min()
-        distinct = np.unique(self._wrapped(x).round(9) if period else x)
-        if len(distinct) < _FEWEST_VALUES:
-            raise ValueError(
-                f"a curve needs {_FEWEST_VALUES} distinct values. Make it a plain term"
-            )
-        count = min(len(distinct) - 1, most)
-        if period:
-            self._frequencies = np.arange(max(count // 2, 1)) + 1
-            self.sizes = [2 * min(len(self._frequencies), _KNOTS // 2), 2 * len(self._frequencies)]
-            return
-        places = np.linspace(0, 1, min(count + 1, _KNOTS))
-        knots = 0.75 * np.quantile(distinct, places) + 0.25 * (x.min() + places * np.ptp(x))
-        natural = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
-        points = (
-            knots[:-1, None] + np.diff(knots)[:, None] * (0.5 + np.array([-1, 1]) / 12**0.5)
-        ).ravel()
-        root = natural(points, 2) * np.sqrt(np.diff(knots).repeat(2))[:, None]
-        _, sizes, axes = np.linalg.svd(root, full_matrices=False)
-        axes *= np.copysign(1, axes[:, :1])  # Saved effects need the same signs from any LAPACK.
-        self._spline = CubicSpline(knots, axes[:-2].T / sizes[:-2], bc_type="natural")
-        places = np.linspace(0, 1, 9)
-        self._rank = PchipInterpolator(
-            0.9 * np.quantile(x, places) + 0.1 * (x.min() + places * np.ptp(x)), places
-        )
-        self._frequencies, self._end = np.arange(count) + 1, x.max()
-        self.sizes = [len(knots) - 2, count]
 
-    def _wrapped(self, x: Array) -> Array:
+class Warp(NamedTuple):
+    """The map asinh((x - centre) / scale). It is a logarithm far from the centre."""
+
+    centre: float
+    scale: float
+
+    def __call__(self, x: Array) -> Array:
+        return np.arcsinh((x - self.centre) / self.scale)
+
+
+def _find_warp(distinct: Array) -> Warp | None:
+    """Return the warp that makes these values most nearly normal, if they have a long tail."""
+    levels = np.linspace(0.01, 0.99, 99)
+    centiles = np.quantile(distinct, levels)
+    middle_half = centiles[74] - centiles[24]
+    if len(distinct) < _KNOTS or np.ptp(centiles) < _LONG_TAIL * middle_half:
+        return None
+    centres = np.quantile(distinct, [0, 0.05, 0.25, 0.5, 0.75, 0.95, 1])
+    scales = middle_half * 2.0 ** np.arange(-12, 3)
+    warps = [Warp(*pair) for pair in itertools.product(centres, scales)]
+    return max(warps, key=lambda warp: np.corrcoef(warp(centiles), special.ndtri(levels))[0, 1])
+
+
+def _wave_count(distinct: Array, most: int) -> int:
+    if len(distinct) < _FEWEST_VALUES:
+        raise ValueError(f"a curve needs {_FEWEST_VALUES} distinct values. Make it a plain term")
+    return min(len(distinct) - 1, most)
+
+
+class Waves:
+    """Both parts of a periodic curve, side by side. `sizes` are their numbers of columns."""
+
+    def __init__(self, x: Array, period: float, most: int) -> None:
+        self._period = period
+        self._start = x.min()
+        count = _wave_count(np.unique(self._phase(x).round(9)), most)
+        self._frequencies = np.arange(max(count // 2, 1)) + 1
+        self.sizes = [2 * min(len(self._frequencies), _KNOTS // 2), 2 * len(self._frequencies)]
+
+    def _phase(self, x: Array) -> Array:
         return (x - self._start) / self._period % 1
 
     def __call__(self, x: Array) -> Array:
-        k = self._frequencies
-        if self._period:
-            angles = 2 * np.pi * np.outer(self._wrapped(x), k)
-            waves, k = (
-                np.stack([np.cos(angles), np.sin(angles)], -1).reshape(len(x), -1),
-                k.repeat(2),
-            )
-            return np.hstack([(waves / k**2)[:, : self.sizes[0]], waves / k])
-        inside = x.clip(self._start, self._end)  # Beyond its ends a curve goes straight on.
-        smooth = self._spline(inside) + (x - inside)[:, None] * self._spline(inside, 1)
-        return np.hstack([smooth, np.cos(np.pi * np.outer(self._rank(inside), k)) / k])
+        angles = 2 * np.pi * np.outer(self._phase(x), self._frequencies)
+        waves = np.stack([np.cos(angles), np.sin(angles)], -1).reshape(len(x), self.sizes[1])
+        frequencies = self._frequencies.repeat(2)
+        return np.hstack([(waves / frequencies**2)[:, : self.sizes[0]], waves / frequencies])
+
+
+class Bends:
+    """Both parts of any other curve. `distinct` and the `marks` have been through any `warp`."""
+
+    def __init__(self, distinct: Array, marks: Marks, most: int, warp: Warp | None = None) -> None:
+        from scipy.interpolate import CubicSpline, PchipInterpolator
+
+        count = _wave_count(distinct, most)
+        places = np.linspace(0, 1, min(count + 1, _KNOTS))
+        evenly = distinct.min() + places * np.ptp(distinct)
+        knots = 0.75 * np.quantile(distinct, places) + 0.25 * evenly
+        natural = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
+        # Two Gauss points a cell integrate the squared second derivative exactly.
+        points = knots[:-1, None] + np.diff(knots)[:, None] * (0.5 + np.array([-1, 1]) / 12**0.5)
+        root = natural(points.ravel(), 2) * np.sqrt(np.diff(knots).repeat(2))[:, None]
+        _, stiffness, axes = np.linalg.svd(root, full_matrices=False)
+        axes *= np.copysign(1, axes[:, :1])  # Saved effects need the same signs from any LAPACK.
+        heights = axes[:-2].T / stiffness[:-2]
+        if (
+            warp is not None
+        ):  # A line in the warped covariate is then a bend too, and the likeliest.
+            line = (knots - knots.mean()) / knots.std()
+            heights = np.column_stack([heights, 4 * heights[:, -1].std() * line])
+        self._warp = warp
+        self._ends = distinct.min(), distinct.max()
+        self._spline = CubicSpline(knots, heights, bc_type="natural")
+        self._rank = PchipInterpolator(*marks)
+        self._frequencies = np.arange(count) + 1
+        self.sizes = [heights.shape[1], count]
+
+    def __call__(self, x: Array) -> Array:
+        x = x if self._warp is None else self._warp(x)
+        inside = x.clip(*self._ends)  # Beyond its ends a curve goes straight on.
+        smooth = self._spline(inside)
+        outside = np.flatnonzero(x != inside)
+        smooth[outside] += (x - inside)[outside, None] * self._spline(inside[outside], 1)
+        rough = np.cos(np.pi * np.outer(self._rank(inside), self._frequencies)) / self._frequencies
+        return np.hstack([smooth, rough])
+
+
+def _marks(distinct: Array, counts: Array) -> Marks:
+    """Return ranks that follow the rows, but leave room between any two distinct values."""
+    places = np.linspace(0, 1, min(len(distinct), 9))
+    shares = 0.5 * counts / counts.sum() + 0.5 / len(distinct)
+    values = weighted_quantiles(distinct, places, shares)
+    if len(distinct) == len(places):
+        values = distinct
+    return Marks(0.9 * values + 0.1 * (distinct[0] + places * np.ptp(distinct)), places)
 
 
 class Curve(Transform):
     """`by` holds categories, each with a curve of its own, or numbers that multiply the curve.
 
     Two numbers count as categories. `part` says of each column whether it is smooth (0) or rough
-    (1), and `owner` which category it belongs to.
+    (1), and `owner` which category it belongs to. `counts` say how often each training row was
+    seen, and `curves` is how many the formula has.
     """
 
-    categories: list[object] | None = None
-    _bends: _Bends | None = None
+    def __init__(self, counts: Array | None = None, curves: int = 1) -> None:
+        self._counts = counts
+        self._curves = curves
+        self._bends: Bends | Waves | None = None
+        self._unit = 1.0
+        self._lines = self._scales = np.zeros(0)
+        self.categories: list[object] | None = None
+        self.part = self.owner = np.zeros(0, int)
 
     def __call__(self, x: ArrayLike, by: object = None, period: float | None = None) -> Array:
         if np.asarray(x).dtype.kind not in "biuf":
@@ -92,52 +162,59 @@ class Curve(Transform):
             self._learn(values, labels, is_coded, period)
         assert self._bends is not None
         codes, factors = self._owners(labels, len(values))
-        bends, line = self._bends(values), self._line(values)
+        bends = self._bends(values)
+        line = self._line(values)
         columns = np.zeros((len(values), len(self._lines), bends.shape[1]))
-        for code, own in enumerate(self._lines):
+        for code, coefficients in enumerate(self._lines):
             rows = codes == code
-            columns[rows, code] = (bends[rows] - line[rows] @ own) * self._scales
-        return columns.reshape(len(values), -1) * factors
+            columns[rows, code] = (bends[rows] - line[rows] @ coefficients) * self._scales
+        return columns.reshape(len(values), len(self.part)) * factors
 
     def _line(self, x: Array) -> Array:
-        return (
-            np.vander((x - self.span[0]) / np.ptp(self.span), 2)
-            if self.span
-            else np.ones((len(x), 1))
-        )
+        if self.span is None:
+            return np.ones((len(x), 1))
+        return np.vander((x - self.span[0]) / np.ptp(self.span), 2)
 
     def _owners(self, by: pd.Series | None, size: int) -> tuple[Array, Array | float]:
-        if by is None or self.categories is None:
-            return np.zeros(size, int), 1.0 if by is None else by.to_numpy(float)[
-                :, None
-            ] / self._unit
+        """Return each row's curve, and the factor on it."""
+        if by is None:
+            return np.zeros(size, int), 1.0
+        if self.categories is None:
+            return np.zeros(size, int), by.to_numpy(float)[:, None] / self._unit
         return frames.as_known(by, self.categories, extend=False).codes, 1.0
+
+    def _new_bends(self, x: Array, period: float | None, owners: int) -> Bends | Waves:
+        assert self._counts is not None
+        affordable = min(_WAVES_IN_ALL / self._curves, self._counts.sum() / _ROWS_A_WAVE)
+        most = int(np.clip(affordable / owners, _FEWEST_WAVES, _MOST_WAVES))
+        if period:
+            return Waves(x, period, most)
+        warp = _find_warp(np.unique(x))
+        distinct, places = np.unique(x if warp is None else warp(x), return_inverse=True)
+        return Bends(distinct, _marks(distinct, np.bincount(places, self._counts)), most, warp)
 
     def _learn(self, x: Array, by: pd.Series | None, is_coded: bool, period: float | None) -> None:
         if period is not None and not 0 < period < np.inf:
             raise ValueError("`period` must be a positive number")
+        counts = self._counts = np.ones(len(x)) if self._counts is None else self._counts
         if by is not None and (is_coded or by.dtype.kind not in "iuf" or by.nunique() == 2):
             self.categories = pd.Categorical(by).remove_unused_categories().categories.tolist()
         elif by is not None:
-            self._unit = np.sqrt(np.mean(by**2))
-        count = len(self.categories or [0])
-        self._bends = _Bends(
-            x,
-            period,
-            int(
-                np.clip(
-                    min(_MOST_COLUMNS / 6, len(x) / _ROWS_A_WAVE) / count, _FEWEST_WAVES, _WAVES
-                )
-            ),
-        )
+            self._unit = np.sqrt(np.average(by**2, weights=counts))
+        owners = len(self.categories or [0])
+        self._bends = self._new_bends(x, period, owners)
         self.span = None if period else (float(x.min()), float(x.max()))
-        codes, bends, line = self._owners(by, len(x))[0], self._bends(x), self._line(x)
-        self._lines = np.stack(
-            [np.linalg.lstsq(line[codes == k], bends[codes == k])[0] for k in range(count)]
-        )
-        for code, own in enumerate(self._lines):
-            bends[codes == code] -= line[codes == code] @ own
+
+        codes = self._owners(by, len(x))[0]
+        bends = self._bends(x) * np.sqrt(counts)[:, None]
+        line = self._line(x) * np.sqrt(counts)[:, None]
+        members = [codes == code for code in range(owners)]
+        self._lines = np.stack([np.linalg.lstsq(line[rows], bends[rows])[0] for rows in members])
+        for rows, coefficients in zip(members, self._lines):
+            bends[rows] -= line[rows] @ coefficients
         part = np.repeat([0, 1], self._bends.sizes)
         # With unit variances, each part has a mean square of one.
-        self._scales = 1 / np.sqrt(np.bincount(part, (bends**2).mean(axis=0)) + 1e-300)[part]
-        self.part, self.owner = np.tile(part, count), np.repeat(np.arange(count), len(part))
+        squares = np.bincount(part, (bends**2).sum(axis=0) / counts.sum())
+        self._scales = 1 / np.sqrt(squares + 1e-300)[part]
+        self.part = np.tile(part, owners)
+        self.owner = np.repeat(np.arange(owners), len(part))

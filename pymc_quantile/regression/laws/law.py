@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
+from pymc_quantile.common import checks
 from pymc_quantile.common.hypotheses import Outcome, wald
 from pymc_quantile.common.types import Array, Settings
 from pymc_quantile.common.workers import blocks
+from pymc_quantile.regression.laws.sight import Sight
 from pymc_quantile.regression.tables.training import Training
 
 Combine: TypeAlias = Callable[[Array, Array, slice], Array]
@@ -128,6 +130,19 @@ class Law(ABC):
             ends,
             lambda z, *_: special.expit(z).mean(axis=0, keepdims=True),
         )[0]
+
+    def horizons(self, frame: pd.DataFrame) -> tuple[Array, Array]:
+        """Return the values (row, 1) below and above which censoring hides these rows' responses."""
+        return self._sight.horizons(frame, self._medians(frame))
+
+    @cached_property
+    def _sight(self) -> Sight:
+        return Sight(self.training, self._medians(self.training.design.frame))
+
+    def _medians(self, frame: pd.DataFrame) -> Array:
+        with checks.quietly():
+            parts = self.linear(frame, np.array([0.5]))
+        return np.sum([p.columns @ (p.shapes @ p.draws.mean(axis=0))[0] for p in parts], axis=0)
 
     @cached_property
     def reach(self) -> tuple[float, float]:

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from pymc_quantile.common import storage
+from pymc_quantile.common import checks, storage
 from pymc_quantile.common.hypotheses import Outcome
 from pymc_quantile.common.sample import SortedSample
 from pymc_quantile.common.seeds import mixed_seed
@@ -94,6 +94,16 @@ class RobustLaw(Law):
     def warn_of_thin_levels(self, levels: Array, is_used: Array) -> None:
         planes = self.training.scaling.in_user_terms(self._mean_surface.coefficients(levels)[0])
         self._support.warn(levels, planes, is_used)
+        if self.training.sides.any() and len(levels):
+            design = self.training.design
+            step = -(-len(design.y) // _LARGE_FIT) if design.takes_some_rows else 1
+            rows = np.arange(0, len(design.y), step)
+            frame = design.rows(rows)
+            with checks.quietly():
+                quantiles = self.mean_quantile(frame, levels)
+            lower, upper = self.horizons(frame)
+            is_hidden = (quantiles < lower) | (quantiles > upper)
+            self._support.warn_of_hidden_rows(levels, rows, is_hidden, is_used)
 
     def tests(self, levels: Array, hypotheses: list[Array]) -> list[Outcome]:
         own = self.training

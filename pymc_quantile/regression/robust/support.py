@@ -11,12 +11,15 @@ from pymc_quantile.common.workers import blocks
 from pymc_quantile.designs.schemes import Scheme
 from pymc_quantile.designs.size import ROWS_BEYOND, clusters_needed, effective_number
 from pymc_quantile.regression.engine.grid import least_level
+from pymc_quantile.regression.engine.groups import MOST_OTHERS
+from pymc_quantile.regression.engine.terms import Layout
 from pymc_quantile.regression.tables.training import Training
 
 _EXAMINED, _ENOUGH = 2000, 200  # rows
 _LEAST_PULL = 0.1  # of that of the side's typical row, below which a row does not count
 _FEW_UNITS = 4  # Resampling so few cannot show how they vary.
-_LEAST_SEEN = 0.8  # of the share of all rows that censoring leaves in sight
+_MOST_HIDDEN = 0.1  # of a term's variance
+_FEW_GROUPS = 5
 
 
 class Weakest(NamedTuple):
@@ -35,7 +38,7 @@ class Weakest(NamedTuple):
         return note
 
 
-def _shares(training: Training, to_terms: Array, rows: slice, weights: Array) -> Array:
+def _shares(training: Training, to_terms: Array, rows: slice | Array, weights: Array) -> Array:
     """Each row's part of each term's least-squares variance, given those rows' weights."""
     return (training.scaling.basis(training.design.x[rows]) @ to_terms) ** 2 * weights[:, None]
 
@@ -61,6 +64,22 @@ def weakest_term(training: Training) -> Weakest:
     weakest, unit = numbers.argmin(), "rows" if units.clusters is None else "clusters"
     unit = f"uncensored {unit}" if training.sides.any() else unit
     return Weakest(design.terms[weakest], float(numbers[weakest]), unit)
+
+
+def check_groups(layout: Layout) -> None:
+    """Warn of a grouping with too few groups, and refuse too many beside the largest one."""
+    for name, _, places in layout.groupings:
+        if len(places) < _FEW_GROUPS:
+            checks.warn(
+                f"`{name}` has only {len(places)} groups, too few to show how groups vary, so the "
+                f"intervals of what they share are rough. Make it a plain term: C({name})."
+            )
+    others = layout.size - max((block.places.size for block in layout.groupings), default=0)
+    if others > MOST_OTHERS:
+        raise ValueError(
+            f"Besides its largest grouping, the formula has {others:,} effects, and the limit is "
+            f"{MOST_OTHERS:,}. Drop a grouping, or merge its smallest groups."
+        )
 
 
 class Support:
@@ -123,30 +142,26 @@ class Support:
         sums = [loadings @ side for side in self._members(beyond)]
         return self._least(np.array([effective_number(own) for own in sums]))
 
-    def _hidden_shares(self, planes: Array) -> tuple[Array, Array]:
-        """Each term's share that is censored short of each plane, and its excess over the usual.
+    def warn_of_hidden_rows(
+        self, levels: Array, rows: Array, is_hidden: Array, is_used: Array
+    ) -> None:
+        """Warn if a slope that `is_used` rests on rows whose quantile the censoring hides.
 
-        Such rows barely hold the plane, so it is the best one for the rest. If the truth bends,
-        that is another plane, and no row that was seen can show it.
+        `is_hidden` (row, level) is for these training `rows`. They are left out at that level, so
+        the plane is the best one for the rest. If the truth bends, that is another plane.
         """
-        own, terms = self._training, len(self.rows)
-        if not own.sides.any():
-            return np.zeros(planes.shape), np.zeros(planes.shape)
-        # The first column is for all rows alike, and the rest are for the terms.
-        totals, squares = np.zeros((2, 1 + terms))
-        lost = np.zeros((len(planes), 1 + terms))
-        for rows in blocks(len(own.sides), 4 * (terms + len(planes))):
-            weights = own.units.weights[rows]
-            shares = np.column_stack([weights, _shares(own, self._to_terms, rows, weights)])
-            totals += shares.sum(axis=0)
-            squares += 1 / own.units.counts[rows] @ shares**2
-            lost += (own.sides[rows] * self._residuals(planes, rows) < 0) @ shares
-        totals = np.maximum(totals, 1e-300)
-        usual, hidden = np.hsplit(lost / totals, [1])
-        errors = np.sqrt(squares[1:]) / totals[1:]
-        margin = np.maximum((1 - _LEAST_SEEN) * (1 - usual), 2 * errors * np.sqrt(usual - usual**2))
-        is_slope = np.arange(terms) >= own.design.intercept
-        return hidden, np.where(is_slope, hidden - (usual + margin), 0)
+        training = self._training
+        shares = _shares(training, self._to_terms, rows, training.units.weights[rows])
+        hidden = is_hidden.T @ shares / shares.sum(axis=0) * is_used
+        level, term = np.unravel_index(hidden.argmax(), hidden.shape)
+        if hidden[level, term] > _MOST_HIDDEN:
+            checks.warn(
+                f"At level {levels[level]:g}, censoring hides {hidden[level, term]:.0%} of what the "
+                f"rows say of `{training.design.terms[term]}`. Its coefficient is that of the "
+                "other rows, so the intervals hold only if the formula is also right for the hidden "
+                "ones. Transform a skewed response or covariate, or stay with levels further from "
+                "the censoring."
+            )
 
     def _residuals(self, planes: Array, rows: slice = slice(None)) -> Array:
         """From one plane, or from each of several."""
@@ -164,7 +179,7 @@ class Support:
         """Of the first level at which a term that `is_used` is thin, given its coefficients."""
         size, terms = self._training.size.effective_rows, self._training.design.terms
         clusters = (self._training.size.effective_clusters or 0) * self.rows / size
-        for level, plane, hidden, excess in zip(levels, planes, *self._hidden_shares(planes)):
+        for level, plane in zip(levels, planes):
             tail = min(level, 1 - level)
             for kind, least, numbers in (
                 ("rows", ROWS_BEYOND, tail * self.rows),
@@ -184,14 +199,5 @@ class Support:
                     f"{size:,.0f} rows are few for {len(terms)} terms at level {level:g}: the "
                     "sample is too small for the intervals to hold, most of all for those of "
                     f"`{terms[self.rows.argmin()]}`."
-                )
-                return
-            worst = (excess * is_used).argmax()
-            if is_used[worst] and excess[worst] > 0:
-                checks.warn(
-                    f"At level {level:g}, censoring hides {hidden[worst]:.0%} of what the rows say "
-                    f"of `{terms[worst]}`. Its slope is that of the other rows, so the intervals "
-                    "hold only if the formula is also right for the hidden ones. Transform a "
-                    "skewed response or covariate, or stay with levels further from the censoring."
                 )
                 return

@@ -37,15 +37,20 @@ class Prepared:
     given_resolution: float
     description: dict[str, str]
 
+    def of(self, training: Training) -> "Prepared":
+        """Return it for the same rows in time, with another span of dependence."""
+        distinct = self.distinct and self.distinct._replace(units=training.units)
+        return replace(self, training=training, distinct=distinct)
+
 
 def prepare(reader: Reader, rows: Rows) -> Prepared:
     """Build the terms, merge equal rows, standardise, and look for rounding."""
-    design = Design(reader.formula, rows.frame, reader.captured)
+    design = Design(reader.formula, rows.frame, reader.captured, rows.units.counts)
     units, sides, widths, y = rows.units, rows.sides, rows.widths, design.y
 
     # Merging first makes integer weights and repeated rows the very same computation.
     is_plain = widths is None and not sides.any()
-    distinct = _distinct([y, sides, widths, *design.groups.T, *design.x.T], units, not is_plain)
+    distinct = _distinct([y, sides, widths, *design.row_values()], units, not is_plain)
     kept, own = distinct or (slice(None), units)
     scaling = Scaling.fit(
         design.x[kept], y[kept], own.weights, design.slopes, intercept=design.intercept
@@ -68,20 +73,19 @@ def prepare(reader: Reader, rows: Rows) -> Prepared:
         description["ties"] = f"response rounded to a resolution of {width:g} ({source})"
     training = Training.of(design, scaling, *_intervals(y, half, sides), units, rows.index)
     training = replace(training, named=rows.named)
-    if units.time is not None:
-        residuals = y - scaling.basis(design.x) @ scaling.plane
-        training = training.sampled_as(units.with_span(training.scores(residuals)))
-        distinct = distinct and distinct._replace(units=training.units)
-    return Prepared(
-        training, distinct, events, 0.0 if widths is None else widths.max(), description
-    )
+    coarsest = 0.0 if widths is None else widths.max()
+    prepared = Prepared(training, distinct, events, coarsest, description)
+    if units.time is None:
+        return prepared
+    residuals = y - scaling.basis(design.x) @ scaling.plane
+    return prepared.of(training.sampled_as(units.with_span(training.scores(residuals))))
 
 
 def reweighted(training: Training, factors: Array) -> Prepared:
     """The same rows, with their sampling weights times these factors."""
     design, sides, old = training.design, training.sides, training.units
     units = replace(old, sampling=factors * old.weights / old.counts).normalised()
-    distinct = _distinct([design.y, sides, *design.groups.T, *design.x.T], units, False)
+    distinct = _distinct([design.y, sides, *design.row_values()], units, False)
     events = SortedSample(design.y[sides == 0], units.counts[sides == 0])
     return Prepared(replace(training, sampling=units.sampling), distinct, events, 0.0, {})
 

@@ -13,7 +13,7 @@ from pymc_quantile.designs.units import Units
 from pymc_quantile.regression.formulas.design import Design
 from pymc_quantile.regression.tables.scaling import Scaling
 
-DESIGN_FIELDS = ("sampling", "clusters", "strata", "time", "replicates", "span")
+DESIGN_FIELDS = ("sampling", "clusters", "strata", "time", "replicates", "span", "crossed")
 _SCORED_TERMS = 10
 
 
@@ -38,6 +38,7 @@ class Training:
     replicates: Array | None = None
     span: float | None = None
     named: dict[str, list[str]] | None = None  # the columns that the design's arguments named
+    crossed: Array | None = None
 
     @classmethod
     def of(

@@ -13,9 +13,9 @@ from scipy import interpolate, sparse, special
 from pymc_quantile.common import storage
 from pymc_quantile.common.hypotheses import Outcome
 from pymc_quantile.common.types import Array
+from pymc_quantile.regression.engine.terms import Columns, Layout, indicators
 from pymc_quantile.regression.laws.law import Law, Linear, Plain
 from pymc_quantile.regression.laws.new_groups import standard_effects
-from pymc_quantile.regression.mixed.layout import Columns, Layout, indicators
 from pymc_quantile.regression.robust.conditional import RobustLaw
 from pymc_quantile.regression.tables.training import Training
 
@@ -24,7 +24,7 @@ _CHECKED_ROWS = 5
 
 
 @dataclass(frozen=True)
-class MixedLaw(RobustLaw):
+class LawWithEffects(RobustLaw):
     """A row's quantiles are its planes, plus the `shapes` (level, mode) times its effects' sums.
 
     `effects` has shape (draw, mode, effect). `roots` are as from `draws.covariance_roots`.
@@ -49,8 +49,12 @@ class MixedLaw(RobustLaw):
         return Plain(settings, arrays | {"shapes": self.shapes, "effects": self.effects} | roots)
 
     @classmethod
-    def from_plain(cls, training: Training, posterior: xr.Dataset, plain: Plain) -> "MixedLaw":
-        surface, layout = RobustLaw.from_plain(training, posterior, plain).surface, Layout(training)
+    def from_plain(
+        cls, training: Training, posterior: xr.Dataset, plain: Plain
+    ) -> "LawWithEffects":
+        of_planes = RobustLaw.from_plain(training, posterior, plain)
+        surface = of_planes.surface
+        layout = Layout(training)
         shapes, effects = plain.arrays["shapes"], plain.arrays["effects"]
         first = len(surface.planes), shapes.shape[1]
         storage.require_shape(shapes, (len(surface.levels), first[1]), "shapes")
@@ -60,7 +64,7 @@ class MixedLaw(RobustLaw):
             storage.require_shape(root, (*first, *[block.places.shape[1]] * 2), "root")
         if not np.allclose(_first_columns(layout), plain.arrays["first_columns"], 1e-5, 1e-6):
             raise ValueError("its formula does not give the curves that were fitted")
-        return cls(training, surface, shapes, effects, roots)
+        return cls(training, surface, shapes, effects, roots, told=of_planes.told)
 
     def tests(self, levels: Array, hypotheses: list[Array]) -> list[Outcome]:
         return Law.tests(self, levels, hypotheses)
@@ -149,11 +153,17 @@ class MixedLaw(RobustLaw):
         return np.concatenate(found, axis=-1) if found else None
 
     def group_effects(self, factor: str, levels: Array) -> tuple[Array, Array]:
-        k = list(self.training.design.factors).index(factor)
-        shapes, back = self.shapes_at(levels), self.layout.whitenings[k]
-        effects = self.effects[..., self.layout.groupings[k].places] @ back.T
-        variances = shapes**2 @ ((back @ self.roots[k]) ** 2).sum(axis=-1)
-        return np.einsum("lm,dmga->dgla", shapes, effects, optimize=True), np.sqrt(variances)
+        number = list(self.training.design.factors).index(factor)
+        effects = self.effects[..., self.layout.groupings[number].places]
+        effects = effects @ self.layout.whitenings[number].T
+        by_level = np.einsum("lm,dmga->dgla", self.shapes_at(levels), effects, optimize=True)
+        return by_level, self.group_sds(factor, levels)
+
+    def group_sds(self, factor: str, levels: Array) -> Array:
+        """Return the sds (draw, level, term) of this factor's effects."""
+        number = list(self.training.design.factors).index(factor)
+        variances = ((self.layout.whitenings[number] @ self.roots[number]) ** 2).sum(axis=-1)
+        return np.sqrt(self.shapes_at(levels) ** 2 @ variances)
 
 
 def _first_columns(layout: Layout) -> Array:

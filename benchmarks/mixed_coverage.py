@@ -1,0 +1,86 @@
+"""Plain terms beside groups or a curve, on real populations and real panels.
+
+Methods are chosen on every other population, starting with the first. The others are held out.
+"""
+
+import flexible_populations as flexible
+import mixed_populations as mixed
+import numpy as np
+import pandas as pd
+import panels
+from common import SHORT, arguments, in_parallel, run_sections, show, show_halves
+
+import pymc_quantile as pq
+
+
+def mixed_population(name, numbers):
+    truth = mixed.reference(name)
+    points = mixed.points(name)
+    scores = {"slopes": [], "fitted": []}
+    for replicate in numbers:
+        rows = mixed.sample(name, replicate)
+        fit = pq.fit_regression(mixed.formula(rows), rows, random_seed=replicate, **SHORT)
+        slopes = fit.coefficients(mixed.LEVELS).sel(term=mixed.terms(rows)).values[0]
+        fitted = fit.quantile(mixed.LEVELS, points).values[0].swapaxes(1, 2)
+        scores["slopes"].append(mixed.scores(np.array(truth["slopes"]), slopes))
+        scores["fitted"].append(mixed.scores(np.array(truth["fitted"]), fitted))
+    slopes, fitted = (np.mean(values, axis=0) for values in scores.values())
+    ratios = slopes[1] / truth["qgam"]["slopes"], fitted[1].mean(axis=1) / truth["qgam"]["fitted"]
+    return {
+        "name": name,
+        "slopes cover": slopes[0].mean(),
+        "slopes score": np.exp(np.log(ratios[0]).mean()),
+        "fitted cover": fitted[0].mean(),
+        "fitted score": np.exp(np.log(ratios[1]).mean()),
+    }
+
+
+def covariates(numbers):
+    table = in_parallel(mixed_population, [(name, numbers) for name in mixed.POPULATIONS])
+    show_halves("Groups or a curve beside covariates; scores are over qgam's", table)
+
+
+def flexible_population(name, numbers):
+    bounds = []
+    for replicate in numbers:
+        formula, rows, points, _ = flexible.table(name, 0.5, replicate)
+        fit = pq.fit_regression(formula, rows, random_seed=replicate, **SHORT)
+        draws = fit.quantile([0.5, 0.9], points)[0]
+        bounds.append([draws.mean("draw"), *draws.quantile([0.05, 0.95], "draw")])
+    result = {"name": name}
+    for k, level in enumerate((0.5, 0.9)):
+        truth = flexible.table(name, level, 0)[-1]
+        ours = flexible.scores(truth, *np.swapaxes(bounds, 0, 1)[..., k])
+        theirs = flexible.reference(name)[str(level)]
+        result[f"cover at {level}"] = ours["coverage"]
+        result[f"score at {level}"] = ours["interval_score"] / theirs["interval_score"]
+    return result
+
+
+def alone(numbers):
+    names = [*flexible.GROUPS, *flexible.CURVES]
+    table = in_parallel(flexible_population, [(name, numbers) for name in names])
+    show_halves("Groups or a curve alone; scores are over qgam's", table)
+
+
+def panel(name, numbers):
+    result = {"name": name}
+    for label, clusters in (("cover", None), ("cover, with clusters", "g")):
+        draws = []
+        for replicate in numbers:
+            rows = panels.sample(name, replicate)
+            formula = "y ~ x1 + x2 + (1 | g)"
+            fit = pq.fit_regression(formula, rows, clusters=clusters, random_seed=replicate, **SHORT)
+            draws.append(fit.coefficients(mixed.LEVELS).sel(term=["x1", "x2"]).values[0])
+        result[label] = panels.coverage(np.array(draws)).mean()
+    return result
+
+
+def real_panels(numbers):
+    numbers = range(numbers.start, numbers.start + 2 * len(numbers))
+    table = in_parallel(panel, [(name, numbers) for name in panels.PANELS])
+    show_halves("Slopes in samples of 80 groups from real panels", table)
+
+
+if __name__ == "__main__":
+    run_sections(arguments(__doc__, 30), covariates, alone, real_panels)

@@ -1,0 +1,33 @@
+"""Curves as format version 3 built them. Its saved effects belong to these very columns."""
+
+import numpy as np
+import pandas as pd
+
+from pymc_quantile.common.types import Array, Settings
+from pymc_quantile.regression.formulas.design import Design
+from pymc_quantile.regression.formulas.formula import Formula
+from pymc_quantile.regression.formulas.smooths import Bends, Curve, Marks, Waves
+
+
+class _ThirdCurve(Curve):
+    """It ignored counts, long tails and the formula's other curves."""
+
+    def _new_bends(self, x: Array, period: float | None, owners: int) -> Bends | Waves:
+        most = int(np.clip(min(250, len(x) / 12) / owners, 8, 40))
+        if period:
+            return Waves(x, period, most)
+        distinct = pd.unique(x)
+        places = np.linspace(0, 1, 9)
+        ranks = 0.9 * np.quantile(x, places) + 0.1 * (x.min() + places * np.ptp(x))
+        return Bends(distinct, Marks(ranks, places), most)
+
+
+class ThirdDesign(Design):
+    """A design with those curves."""
+
+    def _new_curve(self, formula: Formula) -> Curve:
+        return _ThirdCurve()
+
+    def to_plain(self) -> tuple[Settings, dict[str, Array]]:
+        settings, arrays = super().to_plain()
+        return settings | {"third_curves": True}, arrays

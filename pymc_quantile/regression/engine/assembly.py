@@ -1,0 +1,83 @@
+"""Put the pieces together for rows in memory: their columns, their responses and their design."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from pymc_quantile.common.types import Array
+from pymc_quantile.common.workers import Workers
+from pymc_quantile.designs.units import Units
+from pymc_quantile.regression.engine import censoring, heaps, start
+from pymc_quantile.regression.engine.memory import MemorySource
+from pymc_quantile.regression.engine.rows import Part
+from pymc_quantile.regression.engine.terms import Columns, Layout
+from pymc_quantile.regression.tables.neighbourhoods import Neighbourhoods
+from pymc_quantile.regression.tables.preparation import Prepared
+from pymc_quantile.regression.tables.training import Training
+
+_MOST_COPIES = 100_000  # of counted rows in all, each of which can find donors of its own
+
+
+def in_memory(
+    prepared: Prepared, layout: Layout, rng: np.random.Generator, workers: Workers
+) -> MemorySource:
+    """Return the training rows as a source for the solver."""
+    training = prepared.training
+    design = training.design
+    rows, units = prepared.distinct or (slice(None), training.units)
+    end_heaps = []
+    if layout.size:
+        end_heaps = heaps.find_end_heaps(design.y, training.units.weights, training.sides)
+    is_censored = training.sides.any()
+    if is_censored or end_heaps:
+        rows, units = _copied(np.arange(len(design.y))[rows], units)
+    scheme = units.scheme.merged(rng)
+    source_of = partial(
+        MemorySource, root=scheme.root, is_dependent=units.is_dependent, rng=rng, workers=workers
+    )
+    if not (layout.size or is_censored):
+        part = Part.of(Columns.plain(design.x[rows]), design.y[rows], units, scheme, layout)
+        return source_of(part, basis=training.scaling.basis)
+
+    y = _recorded(training, rows, rng) if is_censored else design.y[rows]
+    columns = layout.columns(design.frame).take(rows)
+    part = Part.of(columns, heaps.spread_out(y, end_heaps), units, scheme, layout)
+    source = source_of(part)
+    # The centres say which rows are neighbours. They are found again once the rows are filled in.
+    typical = part
+    for _ in range(2 if is_censored else 0):
+        centre = start.find_centre(start.problem_of(source, layout))
+        sides = training.sides[rows]
+        centres = centre.left_out(typical) if layout.groupings else centre.fitted(typical)
+        near = Neighbourhoods(design.x[rows], centres, part.y, sides, units.counts)
+        filled = censoring.filled(part, sides, near, centre.cutoff, rng)
+        typical = replace(part, y=filled.typical)
+        source = source_of(filled.part)
+    return source
+
+
+def with_span_of_errors(training: Training, layout: Layout, workers: Workers) -> Training:
+    """Return rows in time with the span of dependence that is left once the effects are fitted."""
+    units = replace(training.units, time=None, clusters=None)
+    rng = np.random.default_rng(0)
+    scheme = units.scheme.merged(rng)
+    part = Part.of(layout.columns(training.design.frame), training.design.y, units, scheme, layout)
+    source = MemorySource(part, scheme.root, False, rng, workers)
+    residuals = start.find_centre(start.problem_of(source, layout)).residuals(part)[0]
+    return training.sampled_as(training.units.with_span(training.scores(residuals)))
+
+
+def _copied(rows: Array, units: Units) -> tuple[Array, Units]:
+    """Return counted rows as copies of themselves, so that each copy can be moved on its own."""
+    copies = np.ceil(units.counts * min(1, _MOST_COPIES / units.counts.sum())).astype(int)
+    owners = np.arange(len(rows)).repeat(copies)
+    return rows[owners], replace(units.take(owners), counts=(units.counts / copies)[owners])
+
+
+def _recorded(training: Training, rows: slice | Array, rng: np.random.Generator) -> Array:
+    """Return a censored row's limit, and for a rounded row a value within its interval."""
+    lower = training.lower[rows]
+    upper = training.upper[rows]
+    lower, upper = np.where(np.isinf(lower), upper, lower), np.where(np.isinf(upper), lower, upper)
+    return lower + (upper - lower) * rng.random(len(lower))

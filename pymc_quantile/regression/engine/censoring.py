@@ -1,0 +1,140 @@
+"""Fill in censored responses from their neighbours, as a step before the solver.
+
+A censored row shares its weight among the nearest rows that are known to lie beyond it, and those
+that are censored pass it on. That is Efron's (1967) redistribution to the right, among neighbours
+only, so censoring may depend on the covariates and no formula has to be true. Each share becomes
+a row of its own, with the censored row's columns and its donor's response.
+
+The donors are then counted more than once. So the `lending` matrix moves each share's departure
+from its row's mean score to the donor's unit, which is the infinitesimal jackknife of this step.
+
+Where no neighbour lies further out, the rest of the weight is put beyond that *horizon*, and
+`visibility` leaves out the rows whose fit passes it.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse, spatial
+
+from pymc_quantile.common import constants
+from pymc_quantile.common.types import Array
+from pymc_quantile.regression.engine.rows import Part
+from pymc_quantile.regression.tables.neighbourhoods import Neighbourhoods
+
+_GROWTH = 1.2  # of the sets of furthest rows, in each of which some censored rows seek donors
+_TIED = 1e-6  # of a coordinate; noise this small picks among rows that are equally near
+_FADING = 0.05  # of the errors' scale, over which a row's weight fades at its horizon
+
+
+class Filled(NamedTuple):
+    """The `part` with shares in place of censored rows, and a `typical` value of each old row."""
+
+    part: Part
+    typical: Array
+
+
+def filled(
+    part: Part, sides: Array, near: Neighbourhoods, scale: float, rng: np.random.Generator
+) -> Filled:
+    """Return the rows filled in. `sides` are those of `Training`, and `scale` is the errors'."""
+    count = round(constants.DONORS)
+    around = near.around(near.points)
+    points = near.points + _TIED * rng.normal(size=near.points.shape)
+    donors = np.tile(np.arange(len(sides))[:, None], count)
+    for side in np.unique(sides[sides != 0]):
+        rows = np.flatnonzero(sides != -side)
+        rows = rows[np.argsort(-side * part.y[rows], kind="stable")]
+        is_lost = sides[rows] == side
+        nearest = _nearest_beyond(
+            points[rows], side * part.y[rows], is_lost, around.radius[rows], count
+        )
+        donors[rows[is_lost]] = rows[_by_weight(nearest, part.weights[rows], rng)]
+    while not np.array_equal(passed := np.take_along_axis(donors, donors, 0), donors):
+        donors = passed
+
+    seen = np.flatnonzero(sides == 0)
+    lost = np.flatnonzero(sides != 0)
+    donors = donors[lost]
+    # Past a horizon the values only keep a plane finite, so any plausible tail will do.
+    tail = -np.log((np.arange(count) + 0.5) / count) * scale / 2
+    values = part.y[donors] + sides[donors] * tail
+    typical = part.y.copy()
+    typical[lost] = np.median(values, axis=1)
+
+    owners = np.append(seen, lost.repeat(count))
+    shares = np.where(sides[owners] == 0, 1, 1 / count)
+    trace = 0.5 * np.sqrt(part.squares.sum()) / part.weights.sum()
+    horizons = np.array(np.broadcast_arrays(around.lower, around.upper, _FADING * scale, trace))
+    result = replace(
+        part.take(owners),
+        y=np.append(part.y[seen], values),
+        weights=part.weights[owners] * shares,
+        squares=part.squares[owners] * shares,
+        horizons=horizons[:, owners],
+        lending=_lending(seen, donors, sides),
+    )
+    return Filled(result, typical)
+
+
+def _nearest_beyond(points: Array, y: Array, is_lost: Array, radius: Array, count: int) -> Array:
+    """Return, for each lost row, the nearest rows within its `radius` that have a greater y.
+
+    The rows come in falling order of y. A row with fewer such rows has its own position in the
+    places that are left.
+    """
+    lost = np.flatnonzero(is_lost)
+    beyond = np.searchsorted(-y, -y[lost])  # how many rows lie further out
+    nearest = np.tile(lost[:, None], count)
+    start = np.searchsorted(beyond, 1)
+    while start < len(lost):
+        stop = np.searchsorted(beyond, _GROWTH * beyond[start], "right")
+        rows = lost[start:stop]
+        # The rows that lie beyond all of these are searched by a tree, as are the few in between.
+        edges = [0, beyond[start], beyond[stop - 1]]
+        found = [
+            _query(points, first, last, points[rows], many)
+            for first, last, many in zip(edges, edges[1:], (count, 3 * count))
+            if last > first
+        ]
+        distances, places = map(np.hstack, zip(*found))
+        is_usable = (places < beyond[start:stop, None]) & (
+            distances <= radius[rows, None] + 20 * _TIED
+        )
+        order = np.argsort(np.where(is_usable, distances, np.inf), axis=1)[:, :count]
+        nearest[start:stop] = np.take_along_axis(
+            np.where(is_usable, places, rows[:, None]), order, 1
+        )
+        start = stop
+    return np.column_stack([nearest, lost])
+
+
+def _query(points: Array, first: int, last: int, targets: Array, count: int) -> tuple[Array, Array]:
+    """Return the distances and the positions of the `count` nearest of `points[first:last]`."""
+    distances, places = spatial.KDTree(points[first:last]).query(targets, np.arange(count) + 1)
+    return distances, places + first
+
+
+def _by_weight(nearest: Array, weights: Array, rng: np.random.Generator) -> Array:
+    """Return donors drawn evenly by weight. The last column of `nearest` is each row's own place."""
+    candidates = nearest[:, :-1]
+    count = candidates.shape[1]
+    chances = (weights[candidates] * (candidates != nearest[:, -1:])).cumsum(axis=1)
+    targets = (np.arange(count) + rng.random((len(nearest), 1))) / count * chances[:, -1:]
+    chosen = (chances[:, None] < targets[..., None]).sum(axis=-1)
+    # Share m follows its donor's share m, so the order must differ between rows.
+    return rng.permuted(np.take_along_axis(candidates, chosen, 1), axis=1)
+
+
+def _lending(seen: Array, donors: Array, sides: Array) -> sparse.csc_array:
+    """Return the matrix whose column for a share says how much of its score each row answers for."""
+    lost, count = donors.shape
+    size = len(seen) + donors.size
+    shares = len(seen) + np.arange(donors.size)
+    is_lent = sides[donors.ravel()] == 0
+    places = np.searchsorted(seen, donors.ravel()[is_lent]), shares[is_lent] - len(seen)
+    lent = sparse.csc_array((np.ones(is_lent.sum()), places), (size, donors.size))
+    centring = sparse.kron(sparse.eye_array(lost), np.eye(count) - 1 / count, "csc")
+    moved = sparse.hstack([sparse.csc_array((size, len(seen))), lent @ centring], "csc")
+    return sparse.eye_array(size, format="csc") + moved

@@ -1,0 +1,82 @@
+"""Independent draws from a posterior that is normal, given its variances."""
+
+import numpy as np
+
+from pymc_quantile.common.check_loss import matrix_power
+from pymc_quantile.common.types import Array
+from pymc_quantile.designs.size import Size
+from pymc_quantile.regression.engine.normal import normal_draws
+from pymc_quantile.regression.engine.sandwich import Posterior
+from pymc_quantile.regression.engine.solver import Penalised
+
+
+def shared_draws(
+    posterior: Posterior, size: Size, count: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Return the errors of the planes (draw, level, term) and of the curves (draw, mode, effect).
+
+    A noise whose size was learned from few units is Student's t.
+    """
+    errors = []
+    for planes, curves, freedom in posterior.noises:
+        root = planes.reshape(len(planes), -1)
+        if curves.size:
+            root = np.hstack([root, curves.reshape(len(curves), -1)])
+        draws = normal_draws(root, count, rng)
+        if freedom is None and size.units is not None:
+            draws *= size.widening(count, rng)[:, None]
+        elif freedom is not None and np.isfinite(freedom):
+            draws *= np.sqrt(freedom / rng.chisquare(freedom, count))[:, None]
+        errors.append(draws)
+    of_planes, of_curves = np.split(sum(errors[1:], errors[0]), [posterior.planes.size], axis=1)
+    return of_planes.reshape(count, *planes.shape[1:]), of_curves.reshape(count, *curves.shape[1:])
+
+
+def effect_draws(
+    penalised: Penalised, planes: Array, curves: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Return the planes' errors and the effects (draw, mode, effect), given `shared_draws`.
+
+    The groups give way to the shared coefficients, and have noise of their own. Each prior variance
+    is uncertain too, and moves the whole fit with it (Kass and Steffey, 1989).
+    """
+    layout = penalised.problem.layout
+    modes = penalised.modes
+    last = penalised.last
+    assert last is not None
+    count = len(planes)
+    shared = np.concatenate([modes.readers.T @ planes, curves], axis=-1).astype(np.float32)
+    effects = np.empty((count, len(last.systems), layout.size), np.float32)
+    for mode, (system, values) in enumerate(zip(last.systems, last.estimate.values)):
+        pulls = np.zeros((layout.terms + layout.size, len(layout.blocks)))
+        whole = system.pull(values)
+        for number, (block, learned) in enumerate(zip(layout.blocks, last.learned)):
+            places = layout.terms + block.places
+            pulls[places, number] = whole[places] * np.sqrt(2 / (learned.information[mode] + 2))
+        moves = system.solve(pulls).T
+        log_variances = rng.standard_normal((count, len(moves)), np.float32)
+        planes += modes.shapes[:, mode, None] * (log_variances @ moves[:, : layout.terms])[:, None]
+
+        # One product gives the mean, those moves, the curves' errors and the groups' giving way.
+        following = np.hstack([np.eye(layout.shared)[:, layout.terms :], -system.links.T])
+        factors = np.column_stack([np.ones(count, np.float32), log_variances, shared[:, mode]])
+        lines = np.vstack([values, moves[:, layout.terms :], following]).astype(np.float32)
+        effects[:, mode] = factors @ lines
+        if system.groups is not None:
+            noise = system.groups.draw(count, rng)
+            noise *= np.sqrt(system.rates[layout.curve_size :, None]).astype(np.float32)
+            effects[:, mode, layout.curve_size :] += noise.T
+    return planes, effects
+
+
+def covariance_roots(penalised: Penalised, count: int, rng: np.random.Generator) -> list[Array]:
+    """Return, for each grouping, draws (draw, mode, slope, slope) of a root of its covariance."""
+    assert penalised.last is not None
+    roots = []
+    for block, learned in zip(penalised.problem.layout.blocks, penalised.last.learned):
+        if block.kind == "groups":
+            log_sds = rng.standard_normal((count, len(learned.roots)))
+            log_sds /= np.sqrt(2 * np.maximum(learned.information, 3))
+            root = matrix_power(learned.roots @ learned.roots.mT, 0.5)
+            roots.append(np.exp(log_sds)[..., None, None] * root)
+    return roots

@@ -1,0 +1,200 @@
+"""Newton's method for the effects of groups and curves, one linear system for each mode."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_quantile.common import constants
+from pymc_quantile.common.check_loss import matrix_power
+from pymc_quantile.common.types import Array
+from pymc_quantile.regression.engine import rates, variances
+from pymc_quantile.regression.engine.effect_sums import Curvature, EffectSums, Totals
+from pymc_quantile.regression.engine.groups import Crossing
+from pymc_quantile.regression.engine.rows import Part, Source
+from pymc_quantile.regression.engine.system import System
+from pymc_quantile.regression.engine.terms import Layout
+
+
+class Problem(NamedTuple):
+    """What stays the same while the effects are found. `spread` is the response's."""
+
+    source: Source
+    layout: Layout
+    totals: Totals
+    spread: float
+
+    def borrowed(self) -> Array:
+        """Return the share of each group's curvature that comes from the whole sample."""
+        if not self.layout.groupings:
+            return np.zeros(0)
+        rows = self.totals.rows(self.layout.largest)
+        return constants.BORROWED_ROWS / (constants.BORROWED_ROWS + rows)
+
+
+class Estimate(NamedTuple):
+    """The effects' posterior, as far as a pass over the rows needs it. `values` is (mode, effect).
+
+    The curves' covariance in a mode is taken as its one of the `curve_shares` times R R', where R
+    is the `curve_root`. `of_groups` (mode, group, slope, slope) has each grouping's covariances.
+    """
+
+    values: Array
+    curve_root: Array
+    curve_shares: Array
+    of_groups: list[Array]
+
+    @classmethod
+    def zero(cls, layout: Layout) -> "Estimate":
+        """Return one mode of effects that are known to be zero."""
+        shapes = [block.places.shape for block in layout.groupings]
+        of_groups = [np.zeros((1, count, width, width)) for count, width in shapes]
+        return cls(
+            np.zeros((1, layout.size)), np.zeros((layout.curve_size, 0)), np.ones(1), of_groups
+        )
+
+    def mixed(self, mix: Array) -> "Estimate":
+        """Return it for other modes, which are `mix` (new, old) times these."""
+        of_groups = [np.tensordot(mix**2, covariances, 1) for covariances in self.of_groups]
+        return Estimate(mix @ self.values, self.curve_root, mix**2 @ self.curve_shares, of_groups)
+
+    def at(self, part: Part) -> tuple[Array, Array]:
+        """Return the mean and the variance of the sum of each row's effects, both (row, mode)."""
+        curves = part.columns.curves
+        start = curves.shape[1]
+        means = curves @ self.values[:, :start].T
+        spread = curves @ self.curve_root
+        variance = np.outer(np.einsum("ij,ij->i", spread, spread), self.curve_shares)
+        for columns, slopes, covariances in zip(part.groups, part.columns.slopes, self.of_groups):
+            means += columns @ self.values[:, start : start + columns.shape[1]].T
+            start += columns.shape[1]
+            for slope, lines in zip(slopes.T, np.moveaxis(covariances, -1, 0)):
+                variance += slope[:, None] * (columns @ lines.reshape(len(lines), -1).T)
+        return means, np.maximum(variance, 0)
+
+
+class Effects(NamedTuple):
+    """The state after a round, with that round's systems and what it learned of each block.
+
+    `shift` (mode, term) is how the plain terms must move to make room for the effects' step.
+    `step` is that step's size, in posterior sds.
+    """
+
+    estimate: Estimate
+    learned: list[variances.Learned]
+    systems: list[System]
+    curvature: Curvature
+    design_effects: Array
+    shift: Array
+    step: float
+
+    @property
+    def roots(self) -> list[Array]:
+        """The roots (mode, effect, effect) of each block's prior covariance."""
+        return [block.roots for block in self.learned]
+
+
+def advanced(
+    problem: Problem, values: Array, roots: list[Array], sums: EffectSums, noise: Array, gain: float
+) -> Effects:
+    """Return the state after going the share `gain` of Newton's step from these `values`.
+
+    `noise` is the variance of a row's score in each mode.
+    """
+    layout = problem.layout
+    curvature = sums.curvature
+    design = rates.design_effects(layout, problem.totals, sums, problem.source.root)
+    all_rates = design * np.outer(noise, rates.independent_rates(layout, problem.totals, curvature))
+    crossing = Crossing(layout, curvature) if layout.groupings else None
+    systems = [
+        System(layout, curvature, crossing, all_rates[mode], [root[mode] for root in roots])
+        for mode in range(len(values))
+    ]
+    gradients = sums.scores - [system.pull(effects) for system, effects in zip(systems, values)]
+    steps = np.array([system.solve(g[:, None])[:, 0] for system, g in zip(systems, gradients)])
+    moves = steps[:, layout.terms :]
+
+    marginal, conditional = zip(*(system.variances() for system in systems))
+    learned = [
+        variances.updated(
+            block.kind,
+            correlated,
+            root,
+            (values + moves)[:, block.places],
+            np.stack(posterior),
+            problem.spread,
+        )
+        for block, correlated, root, *posterior in zip(
+            layout.blocks, layout.correlated, roots, *marginal
+        )
+    ]
+    of_groups = list(map(np.stack, zip(*conditional)))
+    estimate = Estimate(values + gain * moves, *_curve_covariance(systems, curvature), of_groups)
+    shift = -plain_part(layout, curvature, moves)
+    # Newton's decrement, without what the plain terms would gain alone.
+    decrement = np.sum(moves * gradients[:, layout.terms :], 1) + np.sum(
+        shift * gradients[:, : layout.terms], 1
+    )
+    freedom = sum(block.freedom.sum() for block in learned)
+    step = np.sqrt(np.abs(decrement / all_rates.mean(axis=1)).sum() / (freedom + 1))
+    return Effects(estimate, learned, systems, curvature, design, gain * shift, float(step))
+
+
+def plain_part(layout: Layout, curvature: Curvature, values: Array) -> Array:
+    """Return the planes (mode, term) that come closest to these effects (mode, effect)."""
+    plain = slice(layout.terms)
+    cross = np.vstack([curvature.shared[layout.terms :, plain], curvature.cross[:, plain]])
+    return np.linalg.solve(curvature.shared[plain, plain], (values @ cross).T).T
+
+
+def _curve_covariance(systems: list[System], curvature: Curvature) -> tuple[Array, Array]:
+    """Return the `curve_root` and the `curve_shares` of an `Estimate`."""
+    layout = systems[0].layout
+    if not layout.curve_size:
+        return np.zeros((0, 0)), np.zeros(len(systems))
+    curves = slice(layout.terms, None)
+    scales = np.sqrt([system.rates[: layout.curve_size] for system in systems])
+    inverses = np.array([system.inverse[curves, curves] for system in systems])
+    covariances = inverses * scales[:, None] * scales[:, :, None]
+    sizes = (covariances * curvature.shared[curves, curves]).sum(axis=(1, 2))
+    total = covariances.sum(axis=0)
+    try:
+        return np.linalg.cholesky(total), sizes / sizes.sum()
+    except np.linalg.LinAlgError:
+        return matrix_power(total, 0.5), sizes / sizes.sum()
+
+
+def main_direction(effects: Effects, sums: EffectSums, values: Array) -> Array:
+    """Return the mix of modes in which the effects are largest, from a round that began at `values`.
+
+    Every mode is shrunk as the first is, so that noise favours none. A slight preference for the
+    present order settles it when the effects are small.
+    """
+    first = effects.systems[0]
+    layout = first.layout
+    pulls = sums.scores + [_times_curvature(layout, sums.curvature, mode) for mode in values]
+    fitted = first.solve(pulls.T).T[:, layout.terms :]
+    planes = plain_part(layout, sums.curvature, fitted)
+    moments = fitted @ pulls[:, layout.terms :].T - planes @ pulls[:, : layout.terms].T
+    freedom = sum(block.freedom[0] for block in effects.learned)
+    preference = np.diag(np.pad([1, 0.3], (0, len(values) - 2))) * freedom * first.rates.mean()
+    return np.linalg.eigh((moments + moments.T) / 2 + preference)[1][:, -1]
+
+
+def _times_curvature(layout: Layout, curvature: Curvature, effects: Array) -> Array:
+    """Return H times these effects, for the plain terms and then the effects."""
+    curves = effects[: layout.curve_size]
+    of_shared = curvature.shared[:, layout.terms :] @ curves
+    of_shared += effects[layout.curve_size :] @ curvature.cross
+    by_grouping = [effects[block.places] for block in layout.groupings]
+    products = [
+        np.einsum("gab,gb->ga", within, values).ravel()
+        for within, values in zip(curvature.within, by_grouping)
+    ]
+    for later, blocks in enumerate(curvature.between):
+        for earlier, block in enumerate(blocks):
+            products[earlier] += block @ by_grouping[later].ravel()
+            products[later] += block.T @ by_grouping[earlier].ravel()
+    of_groups = (
+        np.concatenate([np.zeros(0), *products]) + curvature.cross[:, layout.terms :] @ curves
+    )
+    return np.concatenate([of_shared, of_groups])

@@ -1,0 +1,98 @@
+"""What the engine knows of the rows: parts of them, and a source that adds up sums over parts."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Protocol, TypeVar
+
+import numpy as np
+from scipy import sparse, special
+
+from pymc_quantile.common.types import Array, Matrix
+from pymc_quantile.designs.schemes import Scheme
+from pymc_quantile.designs.units import Units
+from pymc_quantile.regression.engine.terms import Columns, Layout, indicators
+
+Sums = TypeVar("Sums")
+
+
+@dataclass(frozen=True)
+class Part:
+    """Some of the rows. The plain columns are about orthonormal over all parts together.
+
+    A row's weighted score has the variance `squares` times that of its score, if rows are
+    independent. `loadings` (unit, row) are the sampling design's. `group_counts` has each
+    grouping's number of groups. `censoring` explains `horizons` and `lending`.
+    """
+
+    columns: Columns
+    y: Array
+    weights: Array
+    squares: Array
+    loadings: Matrix
+    group_counts: tuple[int, ...] = ()
+    horizons: Array | None = None
+    lending: sparse.sparray | None = None
+
+    @classmethod
+    def of(cls, columns: Columns, y: Array, units: Units, scheme: Scheme, layout: Layout) -> "Part":
+        """The response is copied, as Numba would compile again for pandas' read-only arrays."""
+        squares = units.weights**2 / units.counts
+        counts = tuple(len(block.places) for block in layout.groupings)
+        return cls(columns, np.array(y), units.weights, squares, scheme.loadings(), counts)
+
+    @property
+    def x(self) -> Array:
+        return self.columns.x
+
+    @cached_property
+    def groups(self) -> list[sparse.csr_array]:
+        """Each grouping's columns."""
+        return list(map(indicators, self.columns.codes, self.columns.slopes, self.group_counts))
+
+    @cached_property
+    def shared(self) -> Array:
+        """The columns of the plain terms and of the curves, side by side."""
+        return np.hstack([self.x, self.columns.curves])
+
+    @cached_property
+    def jitter(self) -> Array:
+        """Normal scores that are spread evenly along the response, whatever the rows' order."""
+        ranks = np.argsort(np.argsort(self.y, kind="stable"))
+        return special.ndtri((ranks * (5**0.5 - 1) / 2 + 0.3) % 1)
+
+    def attributed(self, loadings: Matrix) -> Matrix:
+        """Return these loadings, with what a censored row borrowed put down to its donors."""
+        return loadings if self.lending is None else loadings @ self.lending
+
+    def take(self, rows: slice | Array) -> "Part":
+        """Return these rows. They lend to none."""
+        return replace(
+            self,
+            columns=self.columns.take(rows),
+            y=self.y[rows],
+            weights=self.weights[rows],
+            squares=self.squares[rows],
+            loadings=self.loadings[:, rows],
+            horizons=None if self.horizons is None else self.horizons[:, rows],
+            lending=None,
+        )
+
+    def weighted(self, weights: Array) -> "Part":
+        """Return a sample of rows that has these weights, and so stands for others."""
+        return replace(self, weights=weights, squares=self.squares * (weights / self.weights) ** 2)
+
+
+class Source(Protocol):
+    """Rows that can be passed over, in parts.
+
+    The `samples` grow in size, and are weighted to stand for all the rows. The first gives a start,
+    and each later one a better start. `is_dependent` says whether the design ties rows together.
+    """
+
+    samples: list[Part]
+    is_dependent: bool
+    root: Callable[[Array], Array]  # the design's `Scheme.root`
+
+    def total(self, function: Callable[..., Sums], *arguments: object) -> Sums:
+        """Return the sum of function(part, *arguments) over the parts. Tuples add by position."""

@@ -1,0 +1,196 @@
+"""The posterior covariance of the planes and the curves, as independent sources of noise.
+
+The solution moves linearly with its scores, so its covariance is the sandwich
+
+    (H + P)^-1 (V + P v P) (H + P)^-1,
+
+where V is the scores' covariance under the sampling design, and v the effects' prior covariance.
+Groups are a sample too, and their rows may be dependent beyond their effects. So V is also found
+with whole groups as the units, and any excess is added as far as it stands out from chance.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_quantile.common import constants
+from pymc_quantile.common.check_loss import matrix_power
+from pymc_quantile.common.types import Array
+from pymc_quantile.designs.size import Size, effective_number
+from pymc_quantile.regression.engine import effects
+from pymc_quantile.regression.engine.grid import level_masses
+from pymc_quantile.regression.engine.pooling import Pooling, pooling_of
+from pymc_quantile.regression.engine.rows import Source
+from pymc_quantile.regression.engine.solver import Penalised, Solution
+from pymc_quantile.regression.engine.unit_sums import Reduction, UnitSums, unit_sums
+
+_FEWEST_FREEDOMS = 4.0  # With fewer, a t would have no variance to speak of.
+
+
+class Noise(NamedTuple):
+    """A root of a covariance: `planes` (root, level, term) and `curves` (root, mode, effect).
+
+    It was learned with so many degrees of `freedom`. None stands for the sampling design's.
+    """
+
+    planes: Array
+    curves: Array
+    freedom: float | None
+
+
+class Posterior(NamedTuple):
+    """The mean `planes` (level, term), and the independent `noises` that add up to their error."""
+
+    planes: Array
+    noises: list[Noise]
+
+
+def posterior_of(source: Source, solution: Solution, size: Size, *, pool: bool = True) -> Posterior:
+    """Return the posterior about a solution, with its levels pooled. It takes one more pass."""
+    levels, state, _, penalised = solution
+    reduction = penalised and _reduction(penalised)
+    by_design, *by_grouping = source.total(unit_sums, levels, state.planes, reduction)
+    # The share of filled-in values that lie below a plane could be wrong by its whole sd.
+    unseen = by_design.unseen * np.sqrt(levels * (1 - levels))
+    moves = _plane_moves(by_design.planes, state.inverses)
+    root = source.root(moves.reshape(len(moves), -1)).reshape(-1, *moves.shape[1:])
+    if unseen.any():
+        root = np.concatenate([root, _plane_moves(unseen[None], state.inverses)])
+    if penalised is None:
+        pooling = Pooling(state.planes, None)
+        if pool:
+            pooling = pooling_of(state.planes, root, state.heaped, levels, size.effective_rows)
+        return Posterior(pooling.mean, [Noise(pooling.of(root), np.zeros((len(root), 0, 0)), None)])
+
+    # What is pooled is the plane of the whole fit, which the effects leave as it was.
+    layout = penalised.problem.layout
+    last = _last(penalised)
+    taken = penalised.modes.shapes @ effects.plain_part(
+        layout, last.curvature, last.estimate.values
+    )
+    pooling = pooling_of(state.planes + taken, root, state.heaped, levels, size.effective_rows)
+    shifts = _shared_moves(penalised, by_design)
+    shifts = source.root(shifts.reshape(len(shifts), -1)).reshape(-1, *shifts.shape[1:])
+    shifts = np.pad(shifts, [(0, len(root) - len(shifts)), (0, 0), (0, 0)])
+    of_rows = _noise(penalised, shifts, None, pooling.of(root))
+    noises = [of_rows._replace(curves=of_rows.curves * _leverage_factors(penalised, size))]
+
+    samples = iter(by_grouping)
+    curves = len(layout.blocks) - len(layout.groupings)
+    for number in range(len(layout.groupings)):
+        if not penalised.problem.totals.is_nested(number):
+            sums = next(samples)
+            moves = pooling.of(_plane_moves(sums.planes, state.inverses))
+            groups = float(effective_number(penalised.problem.totals.by_group[number][0]))
+            whole = _noise(penalised, _shared_moves(penalised, sums), groups - 1, moves)
+            freedom = float(last.learned[curves + number].information[0])
+            noises.append(_of_prior(penalised, [curves + number], freedom))
+            noises.append(_excess(penalised, whole, noises))
+    if curves:
+        noises.append(_of_prior(penalised, list(range(curves)), np.inf))
+    return Posterior(pooling.mean - taken, noises)
+
+
+def _last(penalised: Penalised) -> effects.Effects:
+    assert penalised.last is not None
+    return penalised.last
+
+
+def _reduction(penalised: Penalised) -> Reduction:
+    layout = penalised.problem.layout
+    totals = penalised.problem.totals
+    systems = _last(penalised).systems
+    links = np.array([system.links for system in systems])
+    pulls = np.array([s.pull(values) for s, values in zip(systems, penalised.estimate.values)])
+    priors = []
+    for block, (weights, *_) in zip(layout.groupings, totals.by_group):
+        of_block = links[:, block.places - layout.curve_size]
+        prior = np.einsum("mga,mgas->gms", pulls[:, layout.terms + block.places], of_block)
+        priors.append(prior / np.maximum(weights, 1e-300)[:, None, None])
+    nested = [number for number in range(len(priors)) if totals.is_nested(number)]
+    return Reduction(penalised.modes, penalised.estimate, links, priors, nested)
+
+
+def _plane_moves(scores: Array, inverses: Array) -> Array:
+    """Return J^-1 times the units' `scores` (unit, term, level), as (unit, level, term)."""
+    return (np.ascontiguousarray(scores.transpose(2, 0, 1)) @ inverses).swapaxes(0, 1)
+
+
+def _shared_moves(penalised: Penalised, sums: UnitSums) -> Array:
+    """Return the moves (unit, mode, shared) that the effects add to the planes' own."""
+    last = _last(penalised)
+    plain = slice(penalised.problem.layout.terms)
+    moves = np.stack([sums.reduced[:, m] @ s.inverse for m, s in enumerate(last.systems)], axis=1)
+    alone = np.linalg.inv(last.curvature.shared[plain, plain])
+    moves[..., plain] -= (sums.planes @ penalised.modes.of_scores).mT @ alone
+    return moves
+
+
+def _noise(
+    penalised: Penalised, shared: Array, freedom: float | None, planes: Array | float = 0.0
+) -> Noise:
+    """Return the noise of these moves (root, mode, shared), added to those of the `planes`."""
+    plain, curves = np.split(shared, [penalised.problem.layout.terms], axis=-1)
+    freedom = None if freedom is None else max(freedom, _FEWEST_FREEDOMS)
+    return Noise(planes + penalised.modes.shapes @ plain, curves, freedom)
+
+
+def _of_prior(penalised: Penalised, blocks: list[int], freedom: float) -> Noise:
+    """Return the noise that comes from not knowing the true effects of these blocks."""
+    layout = penalised.problem.layout
+    systems = _last(penalised).systems
+    moves = []
+    for mode, system in enumerate(systems):
+        parts = []
+        for number in blocks:
+            block = layout.blocks[number]
+            root = system.penalties[number] @ system.roots[number]
+            if block.kind == "groups":
+                pulls = root.mT @ system.links[block.places - layout.curve_size]
+                pulls = pulls.reshape(-1, layout.shared) @ system.inverse
+                parts.append(matrix_power(pulls.T @ pulls + 1e-300, 0.5))
+            else:
+                parts.append(root[:, 0] * system.inverse[layout.terms + block.places[:, 0]])
+        in_mode = np.zeros((sum(map(len, parts)), len(systems), layout.shared))
+        in_mode[:, mode] = np.vstack(parts)
+        moves.append(in_mode)
+    return _noise(penalised, np.concatenate(moves), freedom)
+
+
+def _leverage_factors(penalised: Penalised, size: Size) -> Array:
+    """Return the factor on each mode's noise of the curves, for the scores that they absorbed."""
+    layout = penalised.problem.layout
+    last = _last(penalised)
+    absorbed = np.zeros(len(last.systems))
+    for block, learned in zip(layout.blocks, last.learned):
+        if block.kind != "groups":
+            shared = 1 - 1 / last.design_effects[:, block.places[:, 0]].mean(axis=1)
+            absorbed += learned.freedom * (
+                shared / (size.units or np.inf) + 1 / size.effective_rows
+            )
+    return 1 / np.sqrt(1 - np.minimum(absorbed, 0.5))[:, None]
+
+
+def _excess(penalised: Penalised, by_groups: Noise, so_far: list[Noise]) -> Noise:
+    """Return the part of the groups' sandwich that exceeds the other noises, beyond chance.
+
+    Each plain term and each curve is judged by itself, over all levels together.
+    """
+    layout = penalised.problem.layout
+    assert by_groups.freedom is not None
+    freedom = by_groups.freedom
+
+    def share(ratio: Array) -> Array:
+        excess = np.maximum(ratio * (1 + 1 / freedom) - 1, 0)
+        kept = excess**2 / (excess**2 + constants.GROUP_EVIDENCE / freedom)
+        return np.sqrt(kept * excess / np.maximum(ratio, 1e-300))
+
+    known = sum((noise.planes**2).sum(axis=0) for noise in so_far) + 1e-300
+    ratios = level_masses(penalised.modes.levels) @ ((by_groups.planes**2).sum(axis=0) / known)
+    sizes = penalised.problem.totals.squares[: layout.curve_size]
+    known = sum((noise.curves**2).sum(axis=(0, 1)) for noise in so_far) * sizes
+    seen = (by_groups.curves**2).sum(axis=(0, 1)) * sizes
+    of_curves = np.zeros(layout.curve_size)
+    for places in layout.curve_places.values():
+        of_curves[places] = share(seen[places].sum() / known[places].sum())
+    return Noise(by_groups.planes * share(ratios), by_groups.curves * of_curves, freedom)

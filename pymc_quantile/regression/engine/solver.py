@@ -1,0 +1,240 @@
+"""Solve the one equation behind every large-sample regression.
+
+At each level t, a row's fit is x . beta(t) + z . G(t) a: the plain terms are free, and the effects
+a of groups and curves change with the level by the modes G. The solution has
+
+    sum of w x score(t) = 0  at every level,        sum of w z (the modes' scores) = P a,
+
+where score(t) = t - P(y < fit), averaged over the posterior of the row's own fit. No row is
+weighted by its spread, so every formula aims at the least expected check loss. Four pieces enter,
+and none knows of the others:
+
+    terms      the columns x and z (`terms`), and the penalty P (`system`)
+    response   each row's y: as seen, spread off a heap (`heaps`), or filled in (`censoring`)
+    design     the weights w, and the variance of the sums (`sandwich`)
+    source     the sums themselves, from `memory` or from Dask's `partitions`
+
+Each pass over the rows gives a Newton step for the planes, and one for the effects. The effects'
+step is taken with the planes making room for it, so the two hardly interact. Effects that are only
+noise shrink to nothing, and leave the plain fit as it was.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_quantile.common.types import Array
+from pymc_quantile.regression.engine import effects, planes, start
+from pymc_quantile.regression.engine.effect_sums import EffectSums, effect_sums
+from pymc_quantile.regression.engine.effects import Effects, Estimate, Problem
+from pymc_quantile.regression.engine.modes import Modes, mode_count
+from pymc_quantile.regression.engine.planes import Planes
+from pymc_quantile.regression.engine.rows import Part, Source, Sums
+from pymc_quantile.regression.engine.scores import Offsets, PlaneSums, RowScores, smoothed_sums
+from pymc_quantile.regression.engine.terms import Layout
+from pymc_quantile.regression.exact.planes import exact_planes
+
+_MOST_PASSES = 30
+_SHAPING_PASSES = 3  # the first ones, after each of which the modes are renewed
+_SETTLED_EFFECTS = 0.1  # posterior sds, as a root mean square
+_ROUGH = 2.5  # times the step that counts as settled
+_LEAST_CURVATURE = 0.02  # of a row, so that a group far from all its planes can come back
+
+
+class Penalised(NamedTuple):
+    """The effects' side of the iteration. `last` is None before the first pass."""
+
+    problem: Problem
+    modes: Modes
+    estimate: Estimate
+    roots: list[Array]
+    gain: float
+    last: Effects | None
+
+
+class Solution(NamedTuple):
+    """`is_rough` says of each level whether its plane failed to settle."""
+
+    levels: Array
+    state: Planes
+    is_rough: Array
+    penalised: Penalised | None
+
+    @property
+    def has_rough_effects(self) -> bool:
+        """Whether the effects failed to settle."""
+        last = self.penalised and self.penalised.last
+        return bool(last and last.step > 2 * _ROUGH * _SETTLED_EFFECTS)
+
+
+class _Stage(NamedTuple):
+    """Passes over `rows` effective rows, which are `growth` times as many as the last stage's."""
+
+    total: Callable[..., tuple[PlaneSums, EffectSums | None]]
+    rows: float
+    growth: float
+
+
+def solve(source: Source, layout: Layout, levels: Array, rows: float) -> Solution:
+    """Return the planes and any effects. `rows` is the effective number of rows."""
+    pilot, *larger = source.samples
+    if layout.size:
+        problem = start.problem_of(source, layout)
+        centre = start.find_centre(problem)
+        residuals, variances = centre.residuals(pilot)
+        errors = residuals + np.sqrt(variances) * pilot.jitter
+        pilot = replace(pilot, y=pilot.x @ centre.plane + errors)
+        larger = []  # A sample holds too few rows of each group.
+    first_planes = exact_planes(pilot.x, pilot.y, pilot.weights, levels).planes
+    sparsity = planes.first_sparsity(pilot, first_planes, levels)
+    penalised = None
+    if layout.size:
+        modes = Modes.of(levels, sparsity, mode_count(levels, rows / layout.size))
+        penalised = _from_centre(problem, centre, modes)
+
+    unit_variances = sparsity**2 * levels * (1 - levels)
+    stages = _stages(source, larger, min(len(pilot.y), rows), rows)
+    state = Planes.first(first_planes, unit_variances / stages[0].rows)
+    for number, stage in enumerate(stages):
+        if number:  # The first pass is about half as wide as the last sample's error.
+            state = state._replace(roots=state.roots / 2)
+        penalised = _settle(state, penalised, stage, levels, pilot, unit_variances / stage.rows)
+
+    # On a heap the pilot's plane passes through the tied values exactly.
+    distances = ((state.planes - first_planes) ** 2).sum(axis=1)
+    is_exact = np.isinf(state.heaped) & (distances < 1e3 * planes.COLLAPSED * unit_variances / rows)
+    state.planes[is_exact] = first_planes[is_exact]
+    return Solution(levels, state, state.misfit > _ROUGH, penalised)
+
+
+def _stages(source: Source, samples: list[Part], pilot_rows: float, rows: float) -> list[_Stage]:
+    """Return passes over samples of growing size, and then over all the rows."""
+
+    def of_sample(sample: Part, function: Callable[..., Sums], *arguments: object) -> Sums:
+        return function(sample, *arguments)
+
+    totals = [*(partial(of_sample, sample) for sample in samples), source.total]
+    sizes = [*(min(len(sample.y), rows) for sample in samples), rows]
+    known = [pilot_rows, *(min(4 * before, size) for before, size in zip(sizes, sizes[1:]))]
+    return [_Stage(total, size, size / had) for total, size, had in zip(totals, sizes, known)]
+
+
+def _from_centre(problem: Problem, centre: start.Centre, modes: Modes) -> Penalised:
+    """Return the state in which every level has the centre's effects."""
+    shift = modes.readers.sum(axis=0)
+    scales = abs(shift[0]) * np.where(np.arange(len(shift)), 0.2, 1)
+    roots = [root * scales[:, None, None] for root in centre.roots]
+    problem = problem._replace(spread=problem.spread * abs(shift[0]))
+    return Penalised(problem, modes, centre.estimate.mixed(shift[:, None]), roots, 1.0, None)
+
+
+def _settle(
+    state: Planes,
+    penalised: Penalised | None,
+    stage: _Stage,
+    levels: Array,
+    pilot: Part,
+    first_variances: Array,
+) -> Penalised | None:
+    """Pass over the stage's rows until nothing moves. The planes' `state` is changed in place."""
+    state.gains[:] = 1.0
+    state.moves[:] = 0.0
+    weight = pilot.weights.sum()
+    active = np.flatnonzero(np.isfinite(state.heaped))
+    for count in range(_MOST_PASSES):
+        if not len(active):
+            break
+        moving = state.take(active)
+        variance = levels[active] * (1 - levels[active])
+        bandwidths = moving.roots @ moving.roots.mT
+        view = penalised and _View.of(penalised, moving.planes)
+        sums, for_effects = stage.total(_sums, levels[active], moving.planes, bandwidths, view)
+        noise = sums.noise
+        if pilot.horizons is None:  # The plain columns are orthonormal.
+            noise = np.eye(noise.shape[1]) * weight**2 / stage.rows
+        moving = planes.advanced(moving, sums, variance[:, None, None] * noise, count, stage.growth)
+        if penalised is None:
+            close = sums.close / weight * np.sqrt(stage.rows / variance)
+            moving = planes.on_heaps(moving, close, first_variances[active])
+            state.put(active, moving)
+            active = active[moving.misfit > 1]
+            continue
+        assert for_effects is not None
+        before = penalised.estimate.values
+        penalised = _advanced(penalised, for_effects, count)
+        assert penalised.last is not None
+        moving.planes[:] += penalised.modes.shapes @ penalised.last.shift
+        state.put(active, moving)
+        if count < _SHAPING_PASSES:
+            sparsity = weight / np.maximum(sums.slope[:, 0, 0], 1e-300)
+            direction = effects.main_direction(penalised.last, for_effects, before)
+            penalised = _reshaped(penalised, sparsity, direction)
+        elif penalised.last.step < _SETTLED_EFFECTS and moving.misfit.max() <= 1:
+            break
+    return penalised
+
+
+def _advanced(penalised: Penalised, sums: EffectSums, count: int) -> Penalised:
+    """Return the effects after one step. They go on more gently if their steps do not shrink."""
+    problem, modes, estimate, roots, gain, before = penalised
+    last = effects.advanced(problem, estimate.values, roots, sums, modes.variances, gain)
+    is_stuck = count > _SHAPING_PASSES and before is not None and last.step > 0.9 * before.step
+    return Penalised(problem, modes, last.estimate, last.roots, gain * (1 - 0.3 * is_stuck), last)
+
+
+def _reshaped(penalised: Penalised, sparsity: Array, direction: Array) -> Penalised:
+    """Return the same fit, in modes for this sparsity whose first has this `direction`."""
+    old = penalised.modes
+    new = Modes.of(old.levels, sparsity, len(direction))
+    towards = new.readers.T @ old.shapes @ direction
+    new = new.turned(towards / np.linalg.norm(towards))
+    return penalised._replace(
+        modes=new, estimate=penalised.estimate.mixed(new.readers.T @ old.shapes)
+    )
+
+
+class _View(NamedTuple):
+    """What a part needs to know of the effects. `spacing` is the plane of the quartiles' gap."""
+
+    modes: Modes
+    estimate: Estimate
+    grouping: int
+    borrowed: Array
+    spacing: Array
+    is_dependent: bool
+
+    @classmethod
+    def of(cls, penalised: Penalised, planes: Array) -> "_View":
+        problem = penalised.problem
+        low, high = np.searchsorted(penalised.modes.levels, [0.2, 0.8])
+        return cls(
+            penalised.modes,
+            penalised.estimate,
+            problem.layout.largest if problem.layout.groupings else 0,
+            problem.borrowed(),
+            planes[high] - planes[low],
+            problem.source.is_dependent,
+        )
+
+    def steadied(self, part: Part, rows: RowScores) -> RowScores:
+        """Return the rows' scores, with a small group's curvature drawn towards its usual one."""
+        share = np.full(len(part.y), _LEAST_CURVATURE)
+        if len(self.borrowed):
+            share = np.maximum(share, self.borrowed[part.columns.codes[self.grouping]])
+        usual = 1 / np.clip(part.x @ self.spacing / max(abs(self.spacing[0]), 1e-300), 1 / 3, 3)
+        usual *= part.weights * (part.weights.sum() / max(part.weights @ usual, 1e-300))
+        return rows._replace(curvatures=rows.curvatures + share * (usual - rows.curvatures))
+
+
+def _sums(
+    part: Part, levels: Array, planes: Array, bandwidths: Array, view: _View | None
+) -> tuple[PlaneSums, EffectSums | None]:
+    """Return all that one pass needs from one part."""
+    if view is None:
+        return smoothed_sums(part, levels, planes, bandwidths)[0], None
+    offsets = Offsets(view.modes, *view.estimate.at(part))
+    sums, rows = smoothed_sums(part, levels, planes, bandwidths, offsets)
+    return sums, effect_sums(part, view.steadied(part, rows), view.is_dependent)

@@ -1,0 +1,88 @@
+"""Where the effects start: a robust fit of the centre alone, by Huber's loss with one mode.
+
+It begins with no effects. So the design effects are first measured about a straight fit, and a
+curve bends only as far as the design lets it tell a signal from the clusters' noise.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_quantile.common.types import Array
+from pymc_quantile.regression.engine import effect_sums, effects
+from pymc_quantile.regression.engine.effects import Estimate, Problem
+from pymc_quantile.regression.engine.rows import Part, Source
+from pymc_quantile.regression.engine.scores import RowScores
+from pymc_quantile.regression.engine.terms import Layout
+from pymc_quantile.regression.exact.planes import typical_size
+
+_MOST_ROUNDS = 12
+_SETTLED = 0.1  # in the log of the errors' scale, and three times that in posterior sds
+_HUBER = 1.5  # times the median distance, beyond which a residual pulls no harder
+
+
+class Centre(NamedTuple):
+    """A `plane` and one mode of effects, with the `roots` of their priors and Huber's `cutoff`."""
+
+    plane: Array
+    estimate: Estimate
+    roots: list[Array]
+    cutoff: float
+
+    def residuals(self, part: Part) -> tuple[Array, Array]:
+        """Return the rows' residuals, and the posterior variances of their effects."""
+        means, variances = self.estimate.at(part)
+        return part.y - part.x @ self.plane - means[:, 0], variances[:, 0]
+
+    def fitted(self, part: Part) -> Array:
+        """Return each row's centre."""
+        return part.x @ self.plane + self.estimate.at(part)[0][:, 0]
+
+    def left_out(self, part: Part) -> Array:
+        """Return each row's centre, about as it would be found without that row."""
+        residuals, variances = self.residuals(part)
+        leverage = np.minimum(variances / self.cutoff**2, 0.8)
+        pull = residuals.clip(-self.cutoff, self.cutoff) * leverage / (1 - leverage)
+        return self.fitted(part) - pull
+
+
+def problem_of(source: Source, layout: Layout) -> Problem:
+    """Return what stays fixed while the effects are found. It takes one pass over the rows."""
+    scaling = layout.training.scaling
+    pilot = source.samples[0]
+    spread = max(1.5 * typical_size(pilot.y - pilot.x @ scaling.plane), 0.3 * scaling.spread)
+    return Problem(source, layout, source.total(effect_sums.totals), float(spread))
+
+
+def _huber_sums(part: Part, centre: Centre, is_dependent: bool) -> effect_sums.EffectSums:
+    residuals = centre.residuals(part)[0]
+    weights = part.weights / np.maximum(np.abs(residuals) / centre.cutoff, 1)
+    rows = RowScores((weights * residuals)[:, None], weights)
+    return effect_sums.effect_sums(part, rows, is_dependent)
+
+
+def find_centre(problem: Problem) -> Centre:
+    """Return Huber's fit, by reweighted least squares."""
+    layout = problem.layout
+    pilot = problem.source.samples[0]
+    plain = slice(layout.terms)
+    roots = [problem.spread * root[None] for root in layout.unit_roots()]
+    centre = Centre(layout.training.scaling.plane, Estimate.zero(layout), roots, problem.spread)
+    step = np.inf
+    for _ in range(_MOST_ROUNDS):
+        residuals, variances = centre.residuals(pilot)
+        errors = residuals + np.sqrt(variances) * pilot.jitter
+        cutoff = _HUBER * max(typical_size(errors), 1e-4 * problem.spread)
+        if max(abs(np.log(cutoff / centre.cutoff)), step / 3) < _SETTLED:
+            break
+        centre = centre._replace(cutoff=cutoff)
+        sums = problem.source.total(_huber_sums, centre, problem.source.is_dependent)
+        move = np.linalg.solve(sums.curvature.shared[plain, plain], sums.scores[0, plain])
+        centre = centre._replace(plane=centre.plane + move)
+        step = 0.0
+        if layout.size:
+            noise = np.mean(errors.clip(-cutoff, cutoff) ** 2, keepdims=True) * 1.3
+            state = effects.advanced(problem, centre.estimate.values, centre.roots, sums, noise, 1)
+            centre = Centre(centre.plane + state.shift[0], state.estimate, state.roots, cutoff)
+            step = state.step
+    return centre

@@ -1,0 +1,120 @@
+"""The scores at the solution, added up within each independent unit."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pymc_quantile.common.jit import summing_kernel
+from pymc_quantile.common.types import Array, Matrix
+from pymc_quantile.designs.schemes import GROUPS, Scheme
+from pymc_quantile.regression.engine.effects import Estimate
+from pymc_quantile.regression.engine.modes import Modes
+from pymc_quantile.regression.engine.rows import Part
+from pymc_quantile.regression.engine.visibility import visibility
+
+
+class UnitSums(NamedTuple):
+    """For each unit: its scores (unit, term, level) for the planes, and its `reduced` ones.
+
+    Those (unit, mode, shared) are the modes' scores for the shared coefficients, once the groups
+    have given way. `unseen` (term, level) is the sum of w x over the rows beyond their horizons.
+    """
+
+    planes: Array
+    reduced: Array
+    unseen: Array
+
+
+class Reduction(NamedTuple):
+    """What turns a row's scores into reduced ones. `links` has shape (mode, group effect, shared).
+
+    When a whole group is sampled, its prior comes with it. So each grouping's `priors`
+    (group, mode, shared) are that prior's pull for each unit of the group's weight. `nested` are
+    the groupings that lie within the design's units.
+    """
+
+    modes: Modes
+    estimate: Estimate
+    links: Array
+    priors: list[Array]
+    nested: list[int]
+
+
+def unit_sums(part: Part, levels: Array, planes: Array, by: Reduction | None) -> list[UnitSums]:
+    """Return the sums for the design's units, and then for each grouping that is not nested.
+
+    Scores are not smoothed here, as that would understate their variance. A row's effects are
+    drawn from their posterior instead, so that it is as far from its fit as a new row would be.
+    """
+    fitted = part.x @ planes.T
+    if by is not None:
+        means, variances = by.estimate.at(part)
+        fitted += means @ by.modes.shapes.T
+        fitted += np.sqrt(variances @ by.modes.shapes.T**2) * part.jitter[:, None]
+    scores = levels.astype(np.float32) - (part.y[:, None] < fitted)
+    unseen = np.zeros(planes.T.shape)
+    if part.horizons is not None:
+        visible = visibility(fitted.T, part.horizons).T
+        scores *= visible
+        unseen = (part.x.T * part.weights * part.horizons[3]) @ (1 - visible)
+
+    def sums_of(loadings: Matrix, sampled: list[int]) -> UnitSums:
+        weighted = _weighted(part.attributed(loadings), part.weights)
+        reduced = np.zeros(0) if by is None else _reduced(part, weighted, scores, by, sampled)
+        return UnitSums(_plane_sums(weighted, part.x, scores), reduced, unseen)
+
+    if by is None:
+        return [sums_of(part.loadings, [])]
+    sums = [sums_of(part.loadings, by.nested)]
+    for number, (codes, count) in enumerate(zip(part.columns.codes, part.group_counts)):
+        if number not in by.nested:
+            sums.append(sums_of(Scheme(codes % GROUPS, min(count, GROUPS)).loadings(), [number]))
+    return sums
+
+
+def _weighted(loadings: Matrix, weights: Array) -> Matrix:
+    if not sparse.issparse(loadings):
+        return loadings * weights
+    by_unit = sparse.csr_array(loadings, copy=True)
+    by_unit.data *= weights[by_unit.indices]
+    return by_unit
+
+
+def _reduced(
+    part: Part, loadings: Matrix, scores: Array, by: Reduction, sampled: list[int]
+) -> Array:
+    """Return the units' reduced scores, where the groups of the `sampled` groupings are whole."""
+    groups = sparse.hstack([sparse.csr_array((len(part.y), 0)), *part.groups], "csr")
+    sums = []
+    for mode, score in enumerate((scores @ by.modes.of_scores).T):
+        by_row = (part.shared - groups @ by.links[mode]) * score[:, None]
+        for number in sampled:
+            by_row += by.priors[number][part.columns.codes[number], mode]
+        sums.append(loadings @ by_row)
+    return np.stack(sums, axis=1)
+
+
+def _plane_sums(loadings: Matrix, x: Array, scores: Array) -> Array:
+    if not isinstance(loadings, sparse.csr_array):
+        return np.stack([loadings @ (x * score[:, None]) for score in scores.T], axis=-1)
+    sums = np.zeros((loadings.shape[0], x.shape[1], scores.shape[1]))
+    starts = loadings.indptr.astype(np.int64)
+    _add_to_units(starts, loadings.indices.astype(np.int64), loadings.data, x, scores, sums)
+    return sums
+
+
+@summing_kernel
+def _add_to_units(
+    starts: Array, rows: Array, loadings: Array, x: Array, scores: Array, sums: Array
+) -> None:
+    """Add loading x score' to each unit's sums, for the loadings' compressed rows."""
+    for unit in range(len(sums)):
+        for entry in range(starts[unit], starts[unit + 1]):
+            row = rows[entry]
+            score = scores[row]
+            for term in range(x.shape[1]):
+                total = sums[unit, term]
+                value = loadings[entry] * x[row, term]
+                for level in range(len(score)):
+                    total[level] += value * score[level]

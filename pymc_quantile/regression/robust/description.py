@@ -1,0 +1,61 @@
+"""The lines on the model that printing a robust fit shows."""
+
+import numpy as np
+
+from pymc_quantile.common.types import Array
+from pymc_quantile.regression.engine.solver import Penalised
+from pymc_quantile.regression.robust.conditional import RobustLaw
+from pymc_quantile.regression.robust.with_effects import LawWithEffects
+
+
+def of_planes(law: RobustLaw, heaped: Array, kind: str) -> dict[str, str]:
+    """Return the lines for any robust fit, whose draws are of this `kind`."""
+    levels = law.surface.levels
+    size = law.training.size
+    unit = "independent rows" if size.clusters is None else "independent clusters"
+    lines = {
+        "model": f"each level's own plane, at {_range_of(levels)}, pooled with its neighbours",
+        "assumes": f"{'that design' if size.design else unit}, and nothing about the density",
+        "sampling": f"{len(law.surface.planes):,} independent draws of {kind}; no chains to converge",
+    }
+    if len(on_heaps := levels[heaped >= 1]):
+        lines["heaps"] = (
+            f"planes lie on tied values at {_range_of(on_heaps)}, where intervals may have no width"
+        )
+    if law.training.sides.any():
+        low, high = law.reach
+        lines["censoring"] = (
+            f"may depend on the covariates; it leaves levels {low:g} to {high:g} in sight"
+        )
+    return lines
+
+
+def of_effects(law: LawWithEffects, penalised: Penalised) -> dict[str, str]:
+    """Return the lines for a fit with groups or curves."""
+    assert penalised.last is not None
+    design = law.training.design
+    levels = law.surface.levels
+    lines = of_planes(law, np.zeros(len(levels)), "the large-sample form")
+    lines["model"] = (
+        f"planes at {_range_of(levels)}, and effects that can shift, stretch and skew the response"
+    )
+    if design.factors:
+        lines["assumes"] = (
+            "that groups are a sample, whose effects are not correlated with the covariates"
+        )
+    blocks = list(zip(law.layout.blocks, penalised.last.learned))
+    for smooth in design.smooths:
+        name = smooth.code.name
+        freedom = sum(learned.freedom[0] for block, learned in blocks if block.name == name)
+        freedom += (design.curves[name].transform.owner.max() + 1) * (not smooth.is_periodic)
+        lines[name] = f"{freedom:.1f} effective degrees of freedom"
+    for name, terms in design.varying.items():
+        sds = np.median(law.group_sds(name, np.array([0.5])), axis=0)[0]
+        parts = [f"{sd:.3g} for {'the intercept' if t == '1' else t}" for t, sd in zip(terms, sds)]
+        groups = len(design.factors[name])
+        lines[f"groups of {name}"] = f"{groups:,}; at the median, sd {', '.join(parts)}"
+    return lines
+
+
+def _range_of(levels: Array) -> str:
+    return f"{len(levels)} levels from {levels[0]:g} to {levels[-1]:g}"

@@ -1,0 +1,80 @@
+"""Which levels a robust fit has planes for, and which of those its rows can tell."""
+
+import numpy as np
+
+from pymc_quantile.common import checks
+from pymc_quantile.common.types import Array
+from pymc_quantile.regression.engine.grid import grid_levels
+from pymc_quantile.regression.engine.rows import Source
+from pymc_quantile.regression.engine.solver import Solution
+from pymc_quantile.regression.engine.visibility import visibility
+from pymc_quantile.regression.exact.planes import typical_size
+from pymc_quantile.regression.tables.training import Training
+
+_FAR_LEVEL = 0.02
+_FAR_VALUE = 50  # times the typical distance. Such values are another population, as timeouts are.
+_LEAST_VISIBLE = 0.3  # of the rows, for a level to count as in sight
+
+
+def levels_of(training: Training) -> Array:
+    """Return the grid. With effects it stops short of far values, which no mode could follow."""
+    design = training.design
+    weights = training.units.weights
+    seen = np.average(training.sides == 0, weights=weights) if training.sides.any() else 1
+    levels = grid_levels(training.size.effective_rows * seen, len(design.terms))
+    if not design.is_mixed:
+        return levels
+    residuals = design.y - training.scaling.basis(design.x) @ training.scaling.plane
+    is_far = [side * residuals > _FAR_VALUE * typical_size(residuals) for side in (-1, 1)]
+    share = np.average(is_far, 1, weights).max()
+    return levels[np.minimum(levels, 1 - levels) >= min(1.8 * share, 0.199)]
+
+
+def settled_reach(
+    training: Training, source: Source, solution: Solution
+) -> tuple[float, float] | None:
+    """Return the range of the levels that can be told, or None if it is the whole grid.
+
+    Censoring hides some, and far ones may not have settled. Any other that did not gets a warning.
+    """
+    levels = solution.levels
+    is_hidden = _hidden_levels(training, source, solution)
+    is_far = np.minimum(levels, 1 - levels) < _FAR_LEVEL
+    if len(rough := levels[solution.is_rough & ~is_far & ~is_hidden]):
+        checks.warn(
+            f"The large-sample planes did not settle at levels {rough.tolist()}, so their "
+            "intervals are rough. Merge rare categories, or try the log of a skewed response.",
+            checks.ConvergenceWarning,
+        )
+    elif solution.has_rough_effects:
+        checks.warn(
+            "The groups' and curves' effects did not settle, so their intervals are rough. Try the "
+            "log of a skewed response, or fewer varying slopes.",
+            checks.ConvergenceWarning,
+        )
+    far = levels[solution.is_rough & is_far]
+    is_within = (levels > far[far < 0.5].max(initial=0)) & (levels < far[far > 0.5].min(initial=1))
+    if not (is_told := is_within & ~is_hidden).any():
+        checks.warn(
+            "So many rows are censored that no level's plane can be told. Drop the terms whose "
+            "rows are nearly all censored."
+        )
+        is_told[0 if training.sides.max() > 0 else -1] = True
+    return None if is_told.all() else (float(levels[is_told][0]), float(levels[is_told][-1]))
+
+
+def _hidden_levels(training: Training, source: Source, solution: Solution) -> Array:
+    """Return whether each level, or one nearer to the seen end, passes most rows' horizons."""
+    pilot = source.samples[0]
+    is_hidden = np.zeros(len(solution.levels), bool)
+    if pilot.horizons is None:
+        return is_hidden
+    fitted = solution.state.planes @ pilot.x.T
+    if (penalised := solution.penalised) is not None:
+        fitted += penalised.modes.shapes @ penalised.estimate.at(pilot)[0].T
+    for side in np.unique(training.sides[training.sides != 0]):
+        horizons = pilot.horizons.copy()
+        horizons[int(side < 0)] = -side * np.inf  # Each side is judged by itself.
+        is_few = np.average(visibility(fitted, horizons), 1, pilot.weights) < _LEAST_VISIBLE
+        is_hidden |= np.logical_or.accumulate(is_few[::side])[::side]
+    return is_hidden
