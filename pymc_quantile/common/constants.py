@@ -43,7 +43,11 @@ SMOOTH_SD_POWER = 0.75
 ROUGH_SD_POWER = 0.5
 """The same for the rough part of a curve."""
 
-GROUP_EVIDENCE = 2.0
+TURN_SD = 1.0
+"""The prior sd of the share of the first mode's effects that belongs in another. It matters only
+where the effects are weak. Chosen on the choosing half."""
+
+GROUP_EVIDENCE = 3.0
 """The squared z-score at which half of the excess of the groups' sandwich over the model's
 variance is kept. Chosen on the choosing half, and on two of the four panels."""
 

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from pymc_quantile.common import constants
+from pymc_quantile.regression.engine.effects import Effects
 from pymc_quantile.common.check_loss import matrix_power
 from pymc_quantile.common.types import Array
 from pymc_quantile.designs.size import Size
@@ -48,18 +50,13 @@ def effect_draws(
     shared = np.concatenate([modes.readers.T @ planes, curves], axis=-1).astype(np.float32)
     effects = np.empty((count, len(last.systems), layout.size), np.float32)
     for mode, (system, values) in enumerate(zip(last.systems, last.estimate.values)):
-        pulls = np.zeros((layout.terms + layout.size, len(layout.blocks)))
-        whole = system.pull(values)
-        for number, (block, learned) in enumerate(zip(layout.blocks, last.learned)):
-            places = layout.terms + block.places
-            pulls[places, number] = whole[places] * np.sqrt(2 / (learned.information[mode] + 2))
-        moves = system.solve(pulls).T
-        log_variances = rng.standard_normal((count, len(moves)), np.float32)
-        planes += modes.shapes[:, mode, None] * (log_variances @ moves[:, : layout.terms])[:, None]
+        moves = _moves_of_prior(last, mode)
+        normals = rng.standard_normal((count, len(moves)), np.float32)
+        planes += modes.shapes[:, mode, None] * (normals @ moves[:, : layout.terms])[:, None]
 
         # One product gives the mean, those moves, the curves' errors and the groups' giving way.
         following = np.hstack([np.eye(layout.shared)[:, layout.terms :], -system.links.T])
-        factors = np.column_stack([np.ones(count, np.float32), log_variances, shared[:, mode]])
+        factors = np.column_stack([np.ones(count, np.float32), normals, shared[:, mode]])
         lines = np.vstack([values, moves[:, layout.terms :], following]).astype(np.float32)
         effects[:, mode] = factors @ lines
         if system.groups is not None:
@@ -67,6 +64,28 @@ def effect_draws(
             noise *= np.sqrt(system.rates[layout.curve_size :, None]).astype(np.float32)
             effects[:, mode, layout.curve_size :] += noise.T
     return planes, effects
+
+
+def _moves_of_prior(effects: Effects, mode: int) -> Array:
+    """Return how far one sd of each learned part of the prior moves this mode's coefficients.
+
+    Those parts are each block's log variance and, as the first mode was turned towards the
+    effects, how much of the first mode's effects belongs in this one. The shape is
+    (part, coefficient).
+    """
+    system = effects.systems[mode]
+    layout = system.layout
+    whole = system.pull(effects.estimate.values[mode])
+    pulls = np.zeros((len(whole), len(layout.blocks) + 1))
+    for number, (block, learned) in enumerate(zip(layout.blocks, effects.learned)):
+        places = layout.terms + block.places
+        pulls[places, number] = whole[places] * np.sqrt(2 / (learned.information[mode] + 2))
+    first = effects.estimate.values[0]
+    pulls[:, -1] = system.pull(first) * (mode > 0)
+    moves = system.solve(pulls).T
+    information = (pulls[layout.terms :, -1] / system.rates) @ (first - moves[-1, layout.terms :])
+    moves[-1] /= np.sqrt(max(information, 0) + constants.TURN_SD**-2)
+    return moves
 
 
 def covariance_roots(penalised: Penalised, count: int, rng: np.random.Generator) -> list[Array]:

@@ -17,7 +17,7 @@ from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.engine.grid import level_masses
 
-_FEWEST = 5
+_FEWEST = 3
 _OUTERMOST = 0.025  # Beyond this level, a few rows a group are nothing like a normal score.
 _STEEPEST = 25.0  # ratio of the median sparsity to the least, which a heap would make infinite
 
@@ -54,7 +54,7 @@ class Modes(NamedTuple):
         scale -= scale[len(z) // 2]
         # Many waves need points that are evenly spaced, as the levels' positions in the grid are.
         inner = _is_inner(levels)
-        places = levels if count <= _FEWEST else (inner.cumsum() - inner / 2) / inner.sum()
+        places = levels if count <= 5 else (inner.cumsum() - inner / 2) / inner.sum()
         tilts = rises[:, None] * np.cos(np.pi * np.outer(places, np.arange(2, count)))
         shapes = np.column_stack([np.ones(len(z)), scale, tilts])
         read = noise[np.ix_(inner, inner)]

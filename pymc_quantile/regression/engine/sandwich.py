@@ -24,6 +24,7 @@ from pymc_quantile.regression.engine.rows import Source
 from pymc_quantile.regression.engine.solver import Penalised, Solution
 from pymc_quantile.regression.engine.unit_sums import Reduction, UnitSums, unit_sums
 
+_MOST_LEVERAGE = 0.5
 _FEWEST_FREEDOMS = 4.0  # With fewer, a t would have no variance to speak of.
 
 
@@ -52,10 +53,10 @@ def posterior_of(source: Source, solution: Solution, size: Size, *, pool: bool =
     by_design, *by_grouping = source.total(unit_sums, levels, state.planes, reduction)
     # The share of filled-in values that lie below a plane could be wrong by its whole sd.
     unseen = by_design.unseen * np.sqrt(levels * (1 - levels))
-    moves = _plane_moves(by_design.planes, state.inverses)
+    moves = _plane_moves(by_design, state.inverses)
     root = source.root(moves.reshape(len(moves), -1)).reshape(-1, *moves.shape[1:])
     if unseen.any():
-        root = np.concatenate([root, _plane_moves(unseen[None], state.inverses)])
+        root = np.concatenate([root, (state.inverses @ unseen.T[..., None])[None, ..., 0]])
     if penalised is None:
         pooling = Pooling(state.planes, None)
         if pool:
@@ -80,12 +81,12 @@ def posterior_of(source: Source, solution: Solution, size: Size, *, pool: bool =
     for number in range(len(layout.groupings)):
         if not penalised.problem.totals.is_nested(number):
             sums = next(samples)
-            moves = pooling.of(_plane_moves(sums.planes, state.inverses))
-            groups = float(effective_number(penalised.problem.totals.by_group[number][0]))
-            whole = _noise(penalised, _shared_moves(penalised, sums), groups - 1, moves)
+            moves = pooling.of(_plane_moves(sums, state.inverses))
+            groups = effective_number(_shares(sums))
+            whole = _noise(penalised, _shared_moves(penalised, sums), groups.min() - 1, moves)
             freedom = float(last.learned[curves + number].information[0])
             noises.append(_of_prior(penalised, [curves + number], freedom))
-            noises.append(_excess(penalised, whole, noises))
+            noises.append(_excess(penalised, whole, noises, groups))
     if curves:
         noises.append(_of_prior(penalised, list(range(curves)), np.inf))
     return Posterior(pooling.mean - taken, noises)
@@ -108,12 +109,24 @@ def _reduction(penalised: Penalised) -> Reduction:
         prior = np.einsum("mga,mgas->gms", pulls[:, layout.terms + block.places], of_block)
         priors.append(prior / np.maximum(weights, 1e-300)[:, None, None])
     nested = [number for number in range(len(priors)) if totals.is_nested(number)]
-    return Reduction(penalised.modes, penalised.estimate, links, priors, nested)
+    return Reduction(penalised.modes, penalised.estimate, links, systems[0].inverse, priors, nested)
 
 
-def _plane_moves(scores: Array, inverses: Array) -> Array:
-    """Return J^-1 times the units' `scores` (unit, term, level), as (unit, level, term)."""
-    return (np.ascontiguousarray(scores.transpose(2, 0, 1)) @ inverses).swapaxes(0, 1)
+def _shares(sums: UnitSums) -> Array:
+    """Return each unit's leverage for each term, as a share of that of all units."""
+    leverage = np.maximum(sums.leverage, 0) + 1e-300
+    return leverage / leverage.sum(axis=0)
+
+
+def _left_out(sums: UnitSums) -> Array:
+    """Return the factors (unit, 1, term) for what a unit's own pull on the fit hid of its scores."""
+    return 1 / (1 - np.minimum(_shares(sums), _MOST_LEVERAGE))[:, None]
+
+
+def _plane_moves(sums: UnitSums, inverses: Array) -> Array:
+    """Return J^-1 times the units' scores, as (unit, level, term)."""
+    moves = (np.ascontiguousarray(sums.planes.transpose(2, 0, 1)) @ inverses).swapaxes(0, 1)
+    return moves * _left_out(sums) if sums.leverage.size else moves
 
 
 def _shared_moves(penalised: Penalised, sums: UnitSums) -> Array:
@@ -123,6 +136,8 @@ def _shared_moves(penalised: Penalised, sums: UnitSums) -> Array:
     moves = np.stack([sums.reduced[:, m] @ s.inverse for m, s in enumerate(last.systems)], axis=1)
     alone = np.linalg.inv(last.curvature.shared[plain, plain])
     moves[..., plain] -= (sums.planes @ penalised.modes.of_scores).mT @ alone
+    if sums.leverage.size:
+        moves[..., plain] *= _left_out(sums)
     return moves
 
 
@@ -171,18 +186,17 @@ def _leverage_factors(penalised: Penalised, size: Size) -> Array:
     return 1 / np.sqrt(1 - np.minimum(absorbed, 0.5))[:, None]
 
 
-def _excess(penalised: Penalised, by_groups: Noise, so_far: list[Noise]) -> Noise:
+def _excess(penalised: Penalised, by_groups: Noise, so_far: list[Noise], groups: Array) -> Noise:
     """Return the part of the groups' sandwich that exceeds the other noises, beyond chance.
 
-    Each plain term and each curve is judged by itself, over all levels together.
+    Each plain term and each curve is judged by itself, over all levels together. `groups` is the
+    effective number of them behind each plain term.
     """
     layout = penalised.problem.layout
-    assert by_groups.freedom is not None
-    freedom = by_groups.freedom
 
-    def share(ratio: Array) -> Array:
-        excess = np.maximum(ratio * (1 + 1 / freedom) - 1, 0)
-        kept = excess**2 / (excess**2 + constants.GROUP_EVIDENCE / freedom)
+    def share(ratio: Array, units: Array) -> Array:
+        excess = np.maximum(ratio - 1, 0)
+        kept = excess**2 / (excess**2 + constants.GROUP_EVIDENCE / units)
         return np.sqrt(kept * excess / np.maximum(ratio, 1e-300))
 
     known = sum((noise.planes**2).sum(axis=0) for noise in so_far) + 1e-300
@@ -192,5 +206,5 @@ def _excess(penalised: Penalised, by_groups: Noise, so_far: list[Noise]) -> Nois
     seen = (by_groups.curves**2).sum(axis=(0, 1)) * sizes
     of_curves = np.zeros(layout.curve_size)
     for places in layout.curve_places.values():
-        of_curves[places] = share(seen[places].sum() / known[places].sum())
-    return Noise(by_groups.planes * share(ratios), by_groups.curves * of_curves, freedom)
+        of_curves[places] = share(seen[places].sum() / known[places].sum(), groups[0])
+    return Noise(by_groups.planes * share(ratios, groups), by_groups.curves * of_curves, by_groups.freedom)

@@ -38,7 +38,7 @@ from pymc_quantile.regression.engine.terms import Layout
 from pymc_quantile.regression.exact.planes import exact_planes
 
 _MOST_PASSES = 30
-_SHAPING_PASSES = 3  # the first ones, after each of which the modes are renewed
+_SHAPING_PASSES = 4  # the first ones, after each of which the modes are renewed
 _SETTLED_EFFECTS = 0.1  # posterior sds, as a root mean square
 _ROUGH = 2.5  # times the step that counts as settled
 _LEAST_CURVATURE = 0.02  # of a row, so that a group far from all its planes can come back
@@ -172,7 +172,7 @@ def _settle(
             sparsity = weight / np.maximum(sums.slope[:, 0, 0], 1e-300)
             direction = effects.main_direction(penalised.last, for_effects, before)
             penalised = _reshaped(penalised, sparsity, direction)
-        elif penalised.last.step < _SETTLED_EFFECTS and moving.misfit.max() <= 1:
+        elif penalised.last.step < _SETTLED_EFFECTS and moving.misfit.max() <= 1 + count / 15:
             break
     return penalised
 
@@ -188,7 +188,7 @@ def _advanced(penalised: Penalised, sums: EffectSums, count: int) -> Penalised:
 def _reshaped(penalised: Penalised, sparsity: Array, direction: Array) -> Penalised:
     """Return the same fit, in modes for this sparsity whose first has this `direction`."""
     old = penalised.modes
-    new = Modes.of(old.levels, sparsity, len(direction))
+    new = Modes.of(old.levels, np.sqrt(sparsity * old.sparsity), len(direction))
     towards = new.readers.T @ old.shapes @ direction
     new = new.turned(towards / np.linalg.norm(towards))
     return penalised._replace(

@@ -18,11 +18,13 @@ class UnitSums(NamedTuple):
     """For each unit: its scores (unit, term, level) for the planes, and its `reduced` ones.
 
     Those (unit, mode, shared) are the modes' scores for the shared coefficients, once the groups
-    have given way. `unseen` (term, level) is the sum of w x over the rows beyond their horizons.
+    have given way. Where units are whole groups, `leverage` (unit, term) is each one's share in the
+    slope of a plain term's score. `unseen` (term, level) is the sum of w x over the rows beyond their horizons.
     """
 
     planes: Array
     reduced: Array
+    leverage: Array
     unseen: Array
 
 
@@ -37,6 +39,7 @@ class Reduction(NamedTuple):
     modes: Modes
     estimate: Estimate
     links: Array
+    inverse: Array  # of the first mode's system
     priors: list[Array]
     nested: list[int]
 
@@ -62,7 +65,10 @@ def unit_sums(part: Part, levels: Array, planes: Array, by: Reduction | None) ->
     def sums_of(loadings: Matrix, sampled: list[int]) -> UnitSums:
         weighted = _weighted(part.attributed(loadings), part.weights)
         reduced = np.zeros(0) if by is None else _reduced(part, weighted, scores, by, sampled)
-        return UnitSums(_plane_sums(weighted, part.x, scores), reduced, unseen)
+        leverage = np.zeros(0)
+        if by is not None and sampled and sparse.issparse(loadings):
+            leverage = abs(loadings) @ _leverages(part, by)
+        return UnitSums(_plane_sums(weighted, part.x, scores), reduced, leverage, unseen)
 
     if by is None:
         return [sums_of(part.loadings, [])]
@@ -81,14 +87,25 @@ def _weighted(loadings: Matrix, weights: Array) -> Matrix:
     return by_unit
 
 
+def _reduced_columns(part: Part, links: Array) -> Array:
+    """Return the shared columns, less what the groups' effects take over of them."""
+    edges = np.cumsum([columns.shape[1] for columns in part.groups])
+    return part.shared - sum(z @ link for z, link in zip(part.groups, np.split(links, edges)))
+
+
+def _leverages(part: Part, by: Reduction) -> Array:
+    """Return each row's part (row, term) in the `leverage` of `UnitSums`."""
+    pulls = _reduced_columns(part, by.links[0]) @ by.inverse[:, : part.x.shape[1]]
+    return part.x * pulls * part.weights[:, None]
+
+
 def _reduced(
     part: Part, loadings: Matrix, scores: Array, by: Reduction, sampled: list[int]
 ) -> Array:
     """Return the units' reduced scores, where the groups of the `sampled` groupings are whole."""
-    groups = sparse.hstack([sparse.csr_array((len(part.y), 0)), *part.groups], "csr")
     sums = []
     for mode, score in enumerate((scores @ by.modes.of_scores).T):
-        by_row = (part.shared - groups @ by.links[mode]) * score[:, None]
+        by_row = _reduced_columns(part, by.links[mode]) * score[:, None]
         for number in sampled:
             by_row += by.priors[number][part.columns.codes[number], mode]
         sums.append(loadings @ by_row)
