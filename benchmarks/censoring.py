@@ -8,15 +8,14 @@ import warnings
 import numpy as np
 import pandas as pd
 import populations
-from common import QUIET, arguments, covers, in_parallel, show
+from common import SHORT, arguments, covers, in_parallel, run_sections, show, show_halves
 from peers import in_r
 from scipy import stats
 
 import pymc_quantile as pq
 
-NAMES = ("wages", "log_wages", "earnings", "log_diamonds", "weather", "light_chain")
-LEVELS, ROWS = [0.1, 0.25, 0.5], 1000
-SHORT = {"chains": 1, "draws": 500, "cores": 1, **QUIET}
+LEVELS = [0.1, 0.25, 0.5]
+ROWS = 1000
 CRQ = """
 suppressMessages({library(quantreg); library(survival)})
 set.seed(1)
@@ -71,14 +70,9 @@ def population(name, numbers):
     }
 
 
-def real(numbers):
-    table = in_parallel(population, [(name, numbers) for name in NAMES]).set_index("name")
-    show("Coverage", table)
-    print(
-        table.mean().round(3).to_dict(),
-        "geometric mean score",
-        stats.gmean(table.iloc[:, -1]).round(3),
-    )
+def beside_crq(numbers):
+    jobs = [(name, numbers) for name in populations.POPULATIONS]
+    show_halves("Coverage", in_parallel(population, jobs))
 
 
 def warned(name, replicate):
@@ -89,17 +83,17 @@ def warned(name, replicate):
     for level, truth in zip(levels, populations.reference(name)["planes"]):
         with warnings.catch_warnings(record=True, action="always") as caught:
             found["covers", level] = covers(fit.coefficients([level]), truth).mean()
-        found["warns", level] = any("censoring hides" in str(own.message) for own in caught)
+        found["warns", level] = any("censoring hid" in str(w.message) or "can tell" in str(w.message) for w in caught)
     return pd.Series(found, name=name)
 
 
 def hidden(numbers):
-    """All ten populations, also those whose formula is far from true."""
     names = populations.POPULATIONS
     runs = in_parallel(warned, [(name, r) for name in names for r in numbers]).astype(float)
     cells = runs.groupby(level=0, sort=False).mean().stack()
     show("The warning of hidden rows", cells.unstack(sort=False))
-    show("Cells that cover under 0.7, and others", cells.groupby(cells["covers"] < 0.7).mean())
+    show("Mean coverage", cells["covers"].unstack().mean())
+    show("Cells that cover under 0.75, and others", cells.groupby(cells["covers"] < 0.75).mean())
     each = runs.stack()
     show("Coverage by whether it warned", each.groupby("warns")["covers"].agg(["mean", "size"]))
 
@@ -141,7 +135,4 @@ def simulated(numbers):
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, 40)
-    for section in (real, hidden, simulated):
-        if section.__name__ in (options.only or [section.__name__]):
-            section(options.numbers)
+    run_sections(arguments(__doc__, 40), beside_crq, hidden, simulated)

@@ -59,9 +59,9 @@ on autoregressions with correlations of 0.5 and 0.8."""
 
 # Censoring.
 
-DONORS = 6
+DONORS = 10
 """The nearest rows beyond a censored one that share its weight. Fewer add noise, and more add
-bias. Chosen on every other population of `benchmarks/populations.py`."""
+bias. Chosen on six of `benchmarks/populations.py`, with other samples than are reported."""
 
 NEIGHBOURHOOD = 2.0
 """Times the root of the number of rows: how many rows count as near one. Chosen likewise."""

@@ -65,8 +65,16 @@ def _difference(before: list[Linear], after: list[Linear], steps: Array) -> list
 def average(parts: list[Linear], rows: Population) -> Array:
     """Shape (draw, level). It varies with the coefficients, and with the rows that were drawn."""
     draws = sum(own.draws @ (rows.weights @ own.columns) @ own.shapes.T for own in parts)
-    by_row = sum(own.columns @ (own.shapes @ own.draws.mean(axis=0)).T for own in parts)
-    assert isinstance(draws, np.ndarray) and isinstance(by_row, np.ndarray)
-    if np.all(np.ptp(by_row, axis=0) <= 1e-6 * draws.std(axis=0)):
+    assert isinstance(draws, np.ndarray)
+
+    def at_rows(kept: slice) -> Array:
+        """Return the mean of these draws of each row's change, shape (row, level)."""
+        changes = [part.columns @ (part.shapes @ part.draws[kept].mean(axis=0)).T for part in parts]
+        return np.sum(changes, axis=0)
+
+    versions = [slice(k, k + 1) for k in range(min(rows.posterior_draws, len(draws)))]
+    changes = [at_rows(kept) for kept in versions or [slice(None)]]
+    if np.all(np.ptp(changes[0], axis=0) <= 1e-6 * draws.std(axis=0)):
         return draws
-    return draws + rows.noise(rows.loadings @ by_row, rows.weights @ by_row, len(draws))
+    sums = np.array([rows.loadings @ change for change in changes])
+    return draws + rows.noise(sums, rows.weights @ changes, len(draws))

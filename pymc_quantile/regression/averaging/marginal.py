@@ -105,16 +105,22 @@ def _centre(
     few: Law, rows: Population, frame: pd.DataFrame, y: Array, draws: int
 ) -> tuple[Array, Array]:
     """The mean CDF at y, and its noise (draw, y) from the sample of rows."""
-    cdf, sums = np.zeros(len(y)), np.zeros((rows.loadings.shape[0], len(y)))
+    cdf = np.zeros(len(y))
+    sums = means = np.zeros(())
 
-    def add(z: Array, _: Array, own: slice) -> Array:
-        values = special.expit(z).mean(axis=0)
-        cdf[:] += rows.weights[own] @ values
-        sums[:] += rows.loadings[:, own] @ values
-        return np.zeros((0, len(values)))
+    def add(z: Array, _: Array, block: slice) -> Array:
+        nonlocal sums, means
+        values = special.expit(z)
+        mean = values.mean(axis=0, keepdims=True)
+        cdf[:] += rows.weights[block] @ mean[0]
+        versions = values[: rows.posterior_draws] if rows.posterior_draws else mean
+        loadings = rows.loadings[:, block]
+        sums = sums + np.array([loadings @ version for version in versions])
+        means = means + rows.weights[block] @ versions
+        return np.zeros((0, z.shape[1]))
 
     few.evaluate(frame, y, add)
-    return cdf, rows.noise(sums, cdf, draws)
+    return cdf, rows.noise(sums, means, draws)
 
 
 def _corrected(cdf: Array, law: Law, flat: Array) -> Array:

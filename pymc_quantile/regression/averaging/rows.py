@@ -10,14 +10,17 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_quantile.common import checks
-from pymc_quantile.common.types import Array, Table
-from pymc_quantile.designs.sampling import Sampling
-from pymc_quantile.designs.schemes import Scheme
+from pymc_quantile.common.types import Array, Matrix, Table
+from pymc_quantile.designs.sampling import Sampling, combined
+from pymc_quantile.designs.schemes import Scheme, of_labels
+from pymc_quantile.designs.size import Size
 from pymc_quantile.designs.units import Units
 from pymc_quantile.regression.formulas import frames
 from pymc_quantile.regression.formulas.design import Design
 from pymc_quantile.regression.tables.reader import Dropped
 from pymc_quantile.regression.tables.training import Training
+
+_POSTERIOR_DRAWS = 8
 
 
 @dataclass(frozen=True)
@@ -59,25 +62,62 @@ class Population:
         return self.units.weights[self.places] / self.units.weights[self.places].sum()
 
     @cached_property
-    def _scheme(self) -> Scheme:
-        return self.units.scheme.merged(np.random.default_rng(0))
+    def _schemes(self) -> list[Scheme]:
+        """The independent ways in which the rows were sampled: by the design, and by groups."""
+        rng = np.random.default_rng(0)
+        rows = len(self.units.counts)
+        by_design = self.units.scheme.merged(rng)
+        schemes = [by_design] if self.units.is_dependent else []
+        sampled = [self.units.clusters[self.places]] if self.units.clusters is not None else []
+        groupings = [labels.factorize(sort=True)[0] for labels in self.design.group_labels(self.frame)]
+        for codes in sorted(groupings, key=np.max):
+            # Within one group nothing is left to sample, and groups within units come with those.
+            if codes.max() and not any(_is_nested(codes, outer) for outer in sampled):
+                sampled.append(codes)
+                of_all = np.zeros(rows, np.int64)
+                of_all[self.places] = codes
+                schemes.append(of_labels(of_all).merged(rng))
+        return schemes or [by_design]
 
     @cached_property
-    def loadings(self) -> Array | sparse.sparray:
+    def loadings(self) -> Matrix:
         """Shape (unit, row). Their product with the rows' values gives the `sums` for `noise`."""
-        return self._scheme.loadings()[:, self.places] @ sparse.diags_array(
-            self.weights, format="csc"
-        )
+        parts = [sparse.csc_array(scheme.loadings()[:, self.places]) for scheme in self._schemes]
+        return sparse.vstack(parts, "csc") @ sparse.diags_array(self.weights, format="csc")
 
-    def noise(self, sums: Array, mean: Array, draws: int) -> Array:
-        """How a weighted mean would vary between samples, shape (draw, column).
+    @property
+    def posterior_draws(self) -> int:
+        """How many draws of the groups' effects the `noise` should be taken over.
 
-        All answers for rows of one sample take the same normals, and so stay paired.
+        Their posterior means are shrunk, and so vary less than groups do.
         """
-        root = self._scheme.root(sums - np.outer(self.loadings.sum(axis=1), mean))
+        return _POSTERIOR_DRAWS if self.design.factors else 0
+
+    def noise(self, sums: Array, means: Array, draws: int) -> Array:
+        """Return how weighted means would vary between samples, shape (draw, column).
+
+        `sums` (version, unit, column) and `means` (version, column) may come from several draws of
+        the posterior, which take turns. All answers for rows of one sample take the same normals,
+        and so stay paired.
+        """
         rng = np.random.default_rng(self.seed)
-        normals = rng.standard_normal((draws, len(root)), np.float32)
-        return (normals @ root.astype(np.float32)) * self.units.size.widening(draws, rng)[:, None]
+        centred = sums - self.loadings.sum(axis=1)[:, None] * means[:, None]
+        edges = np.cumsum([scheme.loadings().shape[0] for scheme in self._schemes])
+        noise = np.zeros((draws, sums.shape[-1]))
+        for scheme, of_scheme in zip(self._schemes, np.split(centred, edges, axis=1)):
+            roots = [scheme.root(version).astype(np.float32) for version in of_scheme]
+            normals = rng.standard_normal((draws, len(roots[0])), np.float32)
+            normals *= self._size_of(scheme).widening(draws, rng)[:, None]
+            for turn, root in enumerate(roots):
+                noise[turn :: len(roots)] += normals[turn :: len(roots)] @ root
+        return noise
+
+    def _size_of(self, scheme: Scheme) -> Size:
+        size = self.units.size
+        if scheme is self._schemes[0] and (self.units.is_dependent or not self.design.factors):
+            return size
+        totals = np.bincount(scheme.codes[self.places], self.weights)
+        return Size.of(size.rows, size.effective_rows, totals)
 
     def with_values(self, values: Mapping[str, Any]) -> pd.DataFrame:
         """The rows, with these covariates set."""
@@ -95,6 +135,11 @@ class Population:
         if missing := list(changed.columns[changed.isna().any()]):
             raise ValueError(f"The value of `{missing[0]}` is missing. Give it one.")
         return self.frame[self.design.columns].assign(**{str(k): own for k, own in changed.items()})
+
+
+def _is_nested(inner: Array, outer: Array) -> bool:
+    """Return whether all rows that share an `inner` code share an `outer` one."""
+    return combined(inner, outer).max() == inner.max()
 
 
 def require_covariate(design: Design, name: str) -> None:

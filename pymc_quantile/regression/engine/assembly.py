@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.common.workers import Workers
 from pymc_quantile.designs.units import Units
@@ -16,6 +17,7 @@ from pymc_quantile.regression.tables.neighbourhoods import Neighbourhoods
 from pymc_quantile.regression.tables.preparation import Prepared
 from pymc_quantile.regression.tables.training import Training
 
+_FILLINGS = 3  # of the censored rows, each about the centre of the last
 _MOST_COPIES = 100_000  # of counted rows in all, each of which can find donors of its own
 
 
@@ -46,12 +48,12 @@ def in_memory(
     source = source_of(part)
     # The centres say which rows are neighbours. They are found again once the rows are filled in.
     typical = part
-    for _ in range(2 if is_censored else 0):
+    for _ in range(_FILLINGS if is_censored else 0):
         centre = start.find_centre(start.problem_of(source, layout))
         sides = training.sides[rows]
         centres = centre.left_out(typical) if layout.groupings else centre.fitted(typical)
         near = Neighbourhoods(design.x[rows], centres, part.y, sides, units.counts)
-        filled = censoring.filled(part, sides, near, centre.cutoff, rng)
+        filled = censoring.filled(part, sides, centres, near, centre.cutoff, rng)
         typical = replace(part, y=filled.typical)
         source = source_of(filled.part)
     return source

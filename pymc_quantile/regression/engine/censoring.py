@@ -3,10 +3,11 @@
 A censored row shares its weight among the nearest rows that are known to lie beyond it, and those
 that are censored pass it on. That is Efron's (1967) redistribution to the right, among neighbours
 only, so censoring may depend on the covariates and no formula has to be true. Each share becomes
-a row of its own, with the censored row's columns and its donor's response.
+a row of its own, with the censored row's columns and its donor's response. Rows are compared, and
+responses passed on, as distances from a rough centre, which matters only where neighbours are far.
 
-The donors are then counted more than once. So the `lending` matrix moves each share's departure
-from its row's mean score to the donor's unit, which is the infinitesimal jackknife of this step.
+The donors are then counted more than once. So for the variance, a share keeps only the score that
+its limit lets one expect, and the rest is put down to its donor's unit.
 
 Where no neighbour lies further out, the rest of the weight is put beyond that *horizon*, and
 `visibility` leaves out the rows whose fit passes it.
@@ -20,7 +21,7 @@ from scipy import sparse, spatial
 
 from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
-from pymc_quantile.regression.engine.rows import Part
+from pymc_quantile.regression.engine.rows import Loans, Part
 from pymc_quantile.regression.tables.neighbourhoods import Neighbourhoods
 
 _GROWTH = 1.2  # of the sets of furthest rows, in each of which some censored rows seek donors
@@ -36,19 +37,25 @@ class Filled(NamedTuple):
 
 
 def filled(
-    part: Part, sides: Array, near: Neighbourhoods, scale: float, rng: np.random.Generator
+    part: Part,
+    sides: Array,
+    centres: Array,
+    near: Neighbourhoods,
+    scale: float,
+    rng: np.random.Generator,
 ) -> Filled:
     """Return the rows filled in. `sides` are those of `Training`, and `scale` is the errors'."""
     count = round(constants.DONORS)
+    residuals = part.y - centres
     around = near.around(near.points)
     points = near.points + _TIED * rng.normal(size=near.points.shape)
     donors = np.tile(np.arange(len(sides))[:, None], count)
     for side in np.unique(sides[sides != 0]):
         rows = np.flatnonzero(sides != -side)
-        rows = rows[np.argsort(-side * part.y[rows], kind="stable")]
+        rows = rows[np.argsort(-side * residuals[rows], kind="stable")]
         is_lost = sides[rows] == side
         nearest = _nearest_beyond(
-            points[rows], side * part.y[rows], is_lost, around.radius[rows], count
+            points[rows], side * residuals[rows], is_lost, around.radius[rows], count
         )
         donors[rows[is_lost]] = rows[_by_weight(nearest, part.weights[rows], rng)]
     while not np.array_equal(passed := np.take_along_axis(donors, donors, 0), donors):
@@ -59,11 +66,13 @@ def filled(
     donors = donors[lost]
     # Past a horizon the values only keep a plane finite, so any plausible tail will do.
     tail = -np.log((np.arange(count) + 0.5) / count) * scale / 2
-    values = part.y[donors] + sides[donors] * tail
+    values = centres[lost, None] + residuals[donors] + sides[donors] * tail
     typical = part.y.copy()
     typical[lost] = np.median(values, axis=1)
 
     owners = np.append(seen, lost.repeat(count))
+    first = np.empty(len(sides), int)
+    first[owners[::-1]] = np.arange(len(owners))[::-1]
     shares = np.where(sides[owners] == 0, 1, 1 / count)
     trace = 0.5 * np.sqrt(part.squares.sum()) / part.weights.sum()
     horizons = np.array(np.broadcast_arrays(around.lower, around.upper, _FADING * scale, trace))
@@ -73,7 +82,7 @@ def filled(
         weights=part.weights[owners] * shares,
         squares=part.squares[owners] * shares,
         horizons=horizons[:, owners],
-        lending=_lending(seen, donors, sides),
+        loans=Loans(part.y[owners], sides[owners], np.append(first[seen], first[donors])),
     )
     return Filled(result, typical)
 
@@ -127,14 +136,3 @@ def _by_weight(nearest: Array, weights: Array, rng: np.random.Generator) -> Arra
     return rng.permuted(np.take_along_axis(candidates, chosen, 1), axis=1)
 
 
-def _lending(seen: Array, donors: Array, sides: Array) -> sparse.csc_array:
-    """Return the matrix whose column for a share says how much of its score each row answers for."""
-    lost, count = donors.shape
-    size = len(seen) + donors.size
-    shares = len(seen) + np.arange(donors.size)
-    is_lent = sides[donors.ravel()] == 0
-    places = np.searchsorted(seen, donors.ravel()[is_lent]), shares[is_lent] - len(seen)
-    lent = sparse.csc_array((np.ones(is_lent.sum()), places), (size, donors.size))
-    centring = sparse.kron(sparse.eye_array(lost), np.eye(count) - 1 / count, "csc")
-    moved = sparse.hstack([sparse.csc_array((size, len(seen))), lent @ centring], "csc")
-    return sparse.eye_array(size, format="csc") + moved

@@ -50,7 +50,7 @@ class MemorySource:
         self._basis = basis
         size = len(whole.y)
         step = _PART_VALUES // max(whole.x.shape[1], 16)
-        if size <= 2 * step or whole.lending is not None:
+        if size <= 2 * step or whole.loans is not None:
             whole = self._whitened(whole)
             self._basis = None
             self._parts = [whole]

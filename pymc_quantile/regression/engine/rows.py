@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from scipy import sparse, special
@@ -11,9 +11,33 @@ from scipy import sparse, special
 from pymc_quantile.common.types import Array, Matrix
 from pymc_quantile.designs.schemes import Scheme
 from pymc_quantile.designs.units import Units
+from pymc_quantile.regression.engine.grid import level_masses
 from pymc_quantile.regression.engine.terms import Columns, Layout, indicators
 
 Sums = TypeVar("Sums")
+
+
+class Loans(NamedTuple):
+    """For rows that `censoring` filled in: their limits, their sides and their donors' positions.
+
+    A row that was seen has the side 0, and is its own donor.
+    """
+
+    limits: Array
+    sides: Array
+    donors: Array
+
+    def expected_scores(self, levels: Array, fitted: Array) -> Array:
+        """Return the scores (row, level) that the limits and the `fitted` quantiles let one expect.
+
+        Beyond a limit at the level u, a response is below the level t with the chance
+        (t - u) / (1 - u), and likewise on the left (Portnoy, 2003).
+        """
+        place = ((fitted < self.limits[:, None]) @ level_masses(levels))[:, None].clip(1e-9, 1 - 1e-9)
+        right = (levels - place).clip(0) / (1 - place)
+        left = np.minimum(levels / place, 1)
+        below = np.where(self.sides[:, None] > 0, right, left)
+        return (levels - below) * (self.sides != 0)[:, None]
 
 
 @dataclass(frozen=True)
@@ -22,7 +46,7 @@ class Part:
 
     A row's weighted score has the variance `squares` times that of its score, if rows are
     independent. `loadings` (unit, row) are the sampling design's. `group_counts` has each
-    grouping's number of groups. `censoring` explains `horizons` and `lending`.
+    grouping's number of groups. `visibility` explains the `horizons`.
     """
 
     columns: Columns
@@ -32,7 +56,7 @@ class Part:
     loadings: Matrix
     group_counts: tuple[int, ...] = ()
     horizons: Array | None = None
-    lending: sparse.sparray | None = None
+    loans: Loans | None = None
 
     @classmethod
     def of(cls, columns: Columns, y: Array, units: Units, scheme: Scheme, layout: Layout) -> "Part":
@@ -61,12 +85,8 @@ class Part:
         ranks = np.argsort(np.argsort(self.y, kind="stable"))
         return special.ndtri((ranks * (5**0.5 - 1) / 2 + 0.3) % 1)
 
-    def attributed(self, loadings: Matrix) -> Matrix:
-        """Return these loadings, with what a censored row borrowed put down to its donors."""
-        return loadings if self.lending is None else loadings @ self.lending
-
     def take(self, rows: slice | Array) -> "Part":
-        """Return these rows. They lend to none."""
+        """Return these rows, without their loans."""
         return replace(
             self,
             columns=self.columns.take(rows),
@@ -75,7 +95,7 @@ class Part:
             squares=self.squares[rows],
             loadings=self.loadings[:, rows],
             horizons=None if self.horizons is None else self.horizons[:, rows],
-            lending=None,
+            loans=None,
         )
 
     def weighted(self, weights: Array) -> "Part":

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from pymc_quantile.common.jit import summing_kernel
 from pymc_quantile.common.types import Array, Matrix
+from pymc_quantile.designs.partitioned import added
 from pymc_quantile.designs.schemes import GROUPS, Scheme
 from pymc_quantile.regression.engine.effects import Estimate
 from pymc_quantile.regression.engine.modes import Modes
@@ -57,18 +58,24 @@ def unit_sums(part: Part, levels: Array, planes: Array, by: Reduction | None) ->
         fitted += np.sqrt(variances @ by.modes.shapes.T**2) * part.jitter[:, None]
     scores = levels.astype(np.float32) - (part.y[:, None] < fitted)
     unseen = np.zeros(planes.T.shape)
-    if part.horizons is not None:
+    expected = None
+    if part.horizons is not None and part.loans is not None:
         visible = visibility(fitted.T, part.horizons).T
+        expected = (part.loans.expected_scores(levels, fitted) * visible).astype(np.float32)
         scores *= visible
+        scores -= expected
         unseen = (part.x.T * part.weights * part.horizons[3]) @ (1 - visible)
 
     def sums_of(loadings: Matrix, sampled: list[int]) -> UnitSums:
-        weighted = _weighted(part.attributed(loadings), part.weights)
-        reduced = np.zeros(0) if by is None else _reduced(part, weighted, scores, by, sampled)
         leverage = np.zeros(0)
         if by is not None and sampled and sparse.issparse(loadings):
             leverage = abs(loadings) @ _leverages(part, by)
-        return UnitSums(_plane_sums(weighted, part.x, scores), reduced, leverage, unseen)
+        if expected is None or part.loans is None:
+            sums = _sums(part, loadings, scores, by, sampled)
+        else:
+            of_donors = _sums(part, loadings[:, part.loans.donors], scores, by, [])
+            sums = added(_sums(part, loadings, expected, by, sampled), of_donors)
+        return UnitSums(*sums, leverage, unseen)
 
     if by is None:
         return [sums_of(part.loadings, [])]
@@ -77,6 +84,15 @@ def unit_sums(part: Part, levels: Array, planes: Array, by: Reduction | None) ->
         if number not in by.nested:
             sums.append(sums_of(Scheme(codes % GROUPS, min(count, GROUPS)).loadings(), [number]))
     return sums
+
+
+def _sums(
+    part: Part, loadings: Matrix, scores: Array, by: Reduction | None, sampled: list[int]
+) -> tuple[Array, Array]:
+    """Return the `planes` and the `reduced` scores of `UnitSums`."""
+    weighted = _weighted(loadings, part.weights)
+    reduced = np.zeros(0) if by is None else _reduced(part, weighted, scores, by, sampled)
+    return _plane_sums(weighted, part.x, scores), reduced
 
 
 def _weighted(loadings: Matrix, weights: Array) -> Matrix:

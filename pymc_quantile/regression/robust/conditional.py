@@ -102,7 +102,8 @@ class RobustLaw(Law):
             with checks.quietly():
                 quantiles = self.mean_quantile(frame, levels)
             lower, upper = self.horizons(frame)
-            is_hidden = (quantiles < lower) | (quantiles > upper)
+            is_short = self.training.sides[rows, None] * (design.y[rows, None] - quantiles) < 0
+            is_hidden = is_short | (quantiles < lower) | (quantiles > upper)
             self._support.warn_of_hidden_rows(levels, rows, is_hidden, is_used)
 
     def tests(self, levels: Array, hypotheses: list[Array]) -> list[Outcome]:

@@ -18,7 +18,7 @@ from pymc_quantile.regression.tables.training import Training
 _EXAMINED, _ENOUGH = 2000, 200  # rows
 _LEAST_PULL = 0.1  # of that of the side's typical row, below which a row does not count
 _FEW_UNITS = 4  # Resampling so few cannot show how they vary.
-_MOST_HIDDEN = 0.1  # of a term's variance
+_MOST_HIDDEN = 0.35  # of a term's variance
 _FEW_GROUPS = 5
 
 
@@ -147,8 +147,8 @@ class Support:
     ) -> None:
         """Warn if a slope that `is_used` rests on rows whose quantile the censoring hides.
 
-        `is_hidden` (row, level) is for these training `rows`. They are left out at that level, so
-        the plane is the best one for the rest. If the truth bends, that is another plane.
+        `is_hidden` (row, level) is for these training `rows`. They were censored short of the
+        plane, or it passes their horizon, so it is the best plane for the rest.
         """
         training = self._training
         shares = _shares(training, self._to_terms, rows, training.units.weights[rows])
@@ -157,7 +157,7 @@ class Support:
         if hidden[level, term] > _MOST_HIDDEN:
             checks.warn(
                 f"At level {levels[level]:g}, censoring hides {hidden[level, term]:.0%} of what the "
-                f"rows say of `{training.design.terms[term]}`. Its coefficient is that of the "
+                f"rows say of `{training.design.terms[term]}`. It rests on the "
                 "other rows, so the intervals hold only if the formula is also right for the hidden "
                 "ones. Transform a skewed response or covariate, or stay with levels further from "
                 "the censoring."
