@@ -76,14 +76,15 @@ class Effects(NamedTuple):
     """The state after a round, with that round's systems and what it learned of each block.
 
     `shift` (mode, term) is how the plain terms must move to make room for the effects' step.
-    `step` is that step's size, in posterior sds.
+    `step` is that step's size, in posterior sds. `absorbed` is the share of each mode's noise
+    between the design's units that the curves have followed, and so hidden.
     """
 
     estimate: Estimate
     learned: list[variances.Learned]
     systems: list[System]
     curvature: Curvature
-    design_effects: Array
+    absorbed: Array
     shift: Array
     step: float
 
@@ -93,16 +94,25 @@ class Effects(NamedTuple):
         return [block.roots for block in self.learned]
 
 
+class Begun(NamedTuple):
+    """What a round takes over from the last: effects, their priors' roots, and `absorbed`."""
+
+    values: Array
+    roots: list[Array]
+    absorbed: Array
+
+
 def advanced(
-    problem: Problem, values: Array, roots: list[Array], sums: EffectSums, noise: Array, gain: float
+    problem: Problem, begun: Begun, sums: EffectSums, noise: Array, gain: float
 ) -> Effects:
-    """Return the state after going the share `gain` of Newton's step from these `values`.
+    """Return the state after going the share `gain` of Newton's step from where it has `begun`.
 
     `noise` is the variance of a row's score in each mode.
     """
     layout = problem.layout
+    values, roots, absorbed = begun
     curvature = sums.curvature
-    design = rates.design_effects(layout, problem.totals, sums, problem.source.root)
+    design = rates.design_effects(layout, problem.totals, sums, problem.source.root, absorbed)
     all_rates = design * np.outer(noise, rates.independent_rates(layout, problem.totals, curvature))
     crossing = Crossing(layout, curvature) if layout.groupings else None
     systems = [
@@ -136,7 +146,8 @@ def advanced(
     )
     freedom = sum(block.freedom.sum() for block in learned)
     step = np.sqrt(np.abs(decrement / all_rates.mean(axis=1)).sum() / (freedom + 1))
-    return Effects(estimate, learned, systems, curvature, design, gain * shift, float(step))
+    absorbed = rates.absorbed_shares(layout, learned, design)
+    return Effects(estimate, learned, systems, curvature, absorbed, gain * shift, float(step))
 
 
 def plain_part(layout: Layout, curvature: Curvature, values: Array) -> Array:

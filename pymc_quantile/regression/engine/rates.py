@@ -12,7 +12,9 @@ import numpy as np
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.engine.effect_sums import PROBES, Curvature, EffectSums, Totals
 from pymc_quantile.regression.engine.terms import Layout
+from pymc_quantile.regression.engine.variances import Learned
 
+_MOST_ABSORBED = 0.7
 _WINDOW = 0.8  # in the log of a column's size, which falls with its frequency
 
 
@@ -34,9 +36,17 @@ def independent_rates(layout: Layout, totals: Totals, curvature: Curvature) -> A
 
 
 def design_effects(
-    layout: Layout, totals: Totals, sums: EffectSums, root: Callable[[Array], Array]
+    layout: Layout,
+    totals: Totals,
+    sums: EffectSums,
+    root: Callable[[Array], Array],
+    absorbed: Array,
 ) -> Array:
-    """Return the design effects (mode, effect), which are at least one."""
+    """Return the design effects (mode, effect), which are at least one.
+
+    The curves have `absorbed` some of the noise that is measured. It is put back as generalised
+    cross-validation does, or a curve that had followed the noise would see none, and follow more.
+    """
     result = np.ones((len(sums.scores), layout.size))
     if not sums.by_unit.size:
         return result
@@ -48,8 +58,24 @@ def design_effects(
             sizes = np.log(totals.squares[places] + 1e-300) / 2
             window = np.exp(-0.5 * ((sizes - sizes[:, None]) / _WINDOW) ** 2)
             result[:, places] = ratios[:, places] @ window / window.sum(axis=0)
+            result[:, places] /= (1 - absorbed[:, None]) ** 2
     for number, block in enumerate(layout.groupings):
         if not totals.is_nested(number):  # Otherwise its effects are what the rows share.
             probes = layout.curve_size + PROBES * number + np.arange(PROBES)
             result[:, block.places.ravel()] = ratios[:, probes].mean(axis=1, keepdims=True)
     return np.maximum(result, 1)
+
+
+def absorbed_shares(layout: Layout, learned: list[Learned], design: Array) -> Array:
+    """Return the curves' degrees of freedom in each mode, over the number of independent units.
+
+    A curve takes its freedom from the units as far as its `design` effect shows that they count.
+    """
+    size = layout.training.size
+    shares = np.zeros(len(design))
+    for block, of_block in zip(layout.blocks, learned):
+        if block.kind != "groups":
+            freedom = of_block.freedom + (block.kind == "smooth")  # with the curve's line
+            between = 1 - 1 / design[:, block.places[:, 0]].mean(axis=1)
+            shares += freedom * (between / (size.units or np.inf) + 1 / size.effective_rows)
+    return np.minimum(shares, _MOST_ABSORBED)

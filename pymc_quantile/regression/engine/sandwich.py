@@ -73,8 +73,8 @@ def posterior_of(source: Source, solution: Solution, size: Size, *, pool: bool =
     shifts = _shared_moves(penalised, by_design)
     shifts = source.root(shifts.reshape(len(shifts), -1)).reshape(-1, *shifts.shape[1:])
     shifts = np.pad(shifts, [(0, len(root) - len(shifts)), (0, 0), (0, 0)])
-    of_rows = _noise(penalised, shifts, None, pooling.of(root))
-    noises = [of_rows._replace(curves=of_rows.curves * _leverage_factors(penalised, size))]
+    restored = 1 / np.sqrt(1 - last.absorbed[0])
+    noises = [_noise(penalised, restored * shifts, None, restored * pooling.of(root))]
 
     samples = iter(by_grouping)
     curves = len(layout.blocks) - len(layout.groupings)
@@ -170,20 +170,6 @@ def _of_prior(penalised: Penalised, blocks: list[int], freedom: float) -> Noise:
         in_mode[:, mode] = np.vstack(parts)
         moves.append(in_mode)
     return _noise(penalised, np.concatenate(moves), freedom)
-
-
-def _leverage_factors(penalised: Penalised, size: Size) -> Array:
-    """Return the factor on each mode's noise of the curves, for the scores that they absorbed."""
-    layout = penalised.problem.layout
-    last = _last(penalised)
-    absorbed = np.zeros(len(last.systems))
-    for block, learned in zip(layout.blocks, last.learned):
-        if block.kind != "groups":
-            shared = 1 - 1 / last.design_effects[:, block.places[:, 0]].mean(axis=1)
-            absorbed += learned.freedom * (
-                shared / (size.units or np.inf) + 1 / size.effective_rows
-            )
-    return 1 / np.sqrt(1 - np.minimum(absorbed, 0.5))[:, None]
 
 
 def _excess(penalised: Penalised, by_groups: Noise, so_far: list[Noise], groups: Array) -> Noise:

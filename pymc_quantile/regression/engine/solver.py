@@ -180,7 +180,8 @@ def _settle(
 def _advanced(penalised: Penalised, sums: EffectSums, count: int) -> Penalised:
     """Return the effects after one step. They go on more gently if their steps do not shrink."""
     problem, modes, estimate, roots, gain, before = penalised
-    last = effects.advanced(problem, estimate.values, roots, sums, modes.variances, gain)
+    begun = effects.Begun(estimate.values, roots, before.absorbed if before else np.zeros(1))
+    last = effects.advanced(problem, begun, sums, modes.variances, gain)
     is_stuck = count > _SHAPING_PASSES and before is not None and last.step > 0.9 * before.step
     return Penalised(problem, modes, last.estimate, last.roots, gain * (1 - 0.3 * is_stuck), last)
 

@@ -69,6 +69,7 @@ def find_centre(problem: Problem) -> Centre:
     roots = [problem.spread * root[None] for root in layout.unit_roots()]
     centre = Centre(layout.training.scaling.plane, Estimate.zero(layout), roots, problem.spread)
     step = np.inf
+    absorbed = np.zeros(1)
     for _ in range(_MOST_ROUNDS):
         residuals, variances = centre.residuals(pilot)
         errors = residuals + np.sqrt(variances) * pilot.jitter
@@ -82,7 +83,9 @@ def find_centre(problem: Problem) -> Centre:
         step = 0.0
         if layout.size:
             noise = np.mean(errors.clip(-cutoff, cutoff) ** 2, keepdims=True) * 1.3
-            state = effects.advanced(problem, centre.estimate.values, centre.roots, sums, noise, 1)
+            begun = effects.Begun(centre.estimate.values, centre.roots, absorbed)
+            state = effects.advanced(problem, begun, sums, noise, 1)
+            absorbed = state.absorbed
             centre = Centre(centre.plane + state.shift[0], state.estimate, state.roots, cutoff)
             step = state.step
     return centre

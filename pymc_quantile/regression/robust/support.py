@@ -18,7 +18,7 @@ from pymc_quantile.regression.tables.training import Training
 _EXAMINED, _ENOUGH = 2000, 200  # rows
 _LEAST_PULL = 0.1  # of that of the side's typical row, below which a row does not count
 _FEW_UNITS = 4  # Resampling so few cannot show how they vary.
-_MOST_HIDDEN = 0.35  # of a term's variance
+_MOST_HIDDEN = 0.55  # of a term's variance
 _FEW_GROUPS = 5
 
 
