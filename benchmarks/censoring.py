@@ -83,7 +83,9 @@ def warned(name, replicate):
     for level, truth in zip(levels, populations.reference(name)["planes"]):
         with warnings.catch_warnings(record=True, action="always") as caught:
             found["covers", level] = covers(fit.coefficients([level]), truth).mean()
-        found["warns", level] = any("censoring hid" in str(w.message) or "can tell" in str(w.message) for w in caught)
+        found["warns", level] = any(
+            "censoring hid" in str(w.message) or "can tell" in str(w.message) for w in caught
+        )
     return pd.Series(found, name=name)
 
 

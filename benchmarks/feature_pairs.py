@@ -124,7 +124,9 @@ def pair(first, second, numbers):
         if "Dask" in features:
             rows = dd.from_pandas(rows, npartitions=2)
         fit = pq.fit_regression(formula, rows, random_seed=replicate, **options, **SHORT)
-        covered.append(covers(fit.coefficients(LEVELS).sel(term="x"), 1 + stats.norm.ppf(LEVELS) / 5))
+        covered.append(
+            covers(fit.coefficients(LEVELS).sel(term="x"), 1 + stats.norm.ppf(LEVELS) / 5)
+        )
     return {"first": first, "second": second, "coverage": np.mean(covered)}
 
 
@@ -135,7 +137,8 @@ def pairs(numbers):
         if not combinations.conflict([FEATURES[first], FEATURES[second]])
     ]
     table = in_parallel(pair, jobs)
-    show("The slope's coverage", table.pivot(index="first", columns="second").round(2).fillna(""))
+    show("The slope's coverage", table.pivot(index="first", columns="second"))
+
     show("Over all pairs", table["coverage"].describe())
 
 

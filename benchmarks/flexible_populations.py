@@ -31,17 +31,6 @@ CURVES = {
     "wage_by_experience": ("AER", "CPS1988", "wage", "experience"),
     "price_by_carat": ("ggplot2", "diamonds", "price", "carat"),
 }
-# Others, with no scores of qgam's on file.
-OTHER_GROUPS = {
-    "air_time_by_destination": ("nycflights13", "flights", "air_time", "dest"),
-    "wage_by_cell": ("AER", "CPS1988", "wage", "education", "region"),
-    "humidity_by_month": ("nycflights13", "weather", "humid", "month", "origin"),
-}
-OTHER_CURVES = {
-    "earnings_by_age": ("AER", "CPSSW8", "earnings", "age"),
-    "delay_by_hour": ("nycflights13", "flights", "dep_delay", "hour + minute / 60"),
-    "light_chain_by_age": ("survival", "flchain", "kappa", "age"),
-}
 
 
 @cache

@@ -55,7 +55,7 @@ def peers():
     """Ours with every level and its intervals; the peers at five levels."""
     whole_fit(simulate(30_000))
     rows = {}
-    for n in (1000, 3000, 10**4, 21_000, 10**5, 10**6):
+    for n in (1000, 10**4, 21_000, 10**5, 10**6):
         data, repeats = simulate(n), 3 if n < 10**6 else 1
         seconds = least_seconds(3, whole_fit, data)
         theirs = [least_seconds(repeats, quant_reg, data), *in_r(R_PEERS % repeats, d=data)]

@@ -6,9 +6,8 @@ Methods are chosen on every other population, starting with the first. The other
 import flexible_populations as flexible
 import mixed_populations as mixed
 import numpy as np
-import pandas as pd
 import panels
-from common import SHORT, arguments, in_parallel, run_sections, show, show_halves
+from common import SHORT, arguments, in_parallel, run_sections, show_halves
 
 import pymc_quantile as pq
 
@@ -70,7 +69,9 @@ def panel(name, numbers):
         for replicate in numbers:
             rows = panels.sample(name, replicate)
             formula = "y ~ x1 + x2 + (1 | g)"
-            fit = pq.fit_regression(formula, rows, clusters=clusters, random_seed=replicate, **SHORT)
+            fit = pq.fit_regression(
+                formula, rows, clusters=clusters, random_seed=replicate, **SHORT
+            )
             draws.append(fit.coefficients(mixed.LEVELS).sel(term=["x1", "x2"]).values[0])
         result[label] = panels.coverage(np.array(draws)).mean()
     return result

@@ -67,7 +67,7 @@ def test_a_dask_series_equals_the_values_in_memory(option, rng):
 
 def test_refusals_and_warnings(rng):
     y = rng.normal(size=120)
-    with pytest.raises(ValueError, match="`censored` cannot be combined with `sampling_weights`"):
+    with pytest.raises(ValueError, match=r"`censored` .* combined with `sampling_weights`"):
         pq.fit_quantiles(y, sampling_weights=np.ones(120), censored=y > 1)
     with pytest.raises(ValueError, match="`clusters` has missing"):
         pq.fit_quantiles(y, clusters=[None] + [1] * 119)

@@ -68,8 +68,12 @@ class Population:
         rows = len(self.units.counts)
         by_design = self.units.scheme.merged(rng)
         schemes = [by_design] if self.units.is_dependent else []
-        sampled = [self.units.clusters[self.places]] if self.units.clusters is not None else []
-        groupings = [labels.factorize(sort=True)[0] for labels in self.design.group_labels(self.frame)]
+        # In time, a cluster is a series whose distant rows count as independent.
+        clusters = (self.units.clusters if self.units.time is None else None), self.units.crossed
+        sampled = [codes[self.places] for codes in clusters if codes is not None]
+        groupings = [
+            labels.factorize(sort=True)[0] for labels in self.design.group_labels(self.frame)
+        ]
         for codes in sorted(groupings, key=np.max):
             # Within one group nothing is left to sample, and groups within units come with those.
             if codes.max() and not any(_is_nested(codes, outer) for outer in sampled):

@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.common.workers import Workers
 from pymc_quantile.designs.units import Units
@@ -53,7 +52,7 @@ def in_memory(
         sides = training.sides[rows]
         centres = centre.left_out(typical) if layout.groupings else centre.fitted(typical)
         near = Neighbourhoods(design.x[rows], centres, part.y, sides, units.counts)
-        filled = censoring.filled(part, sides, centres, near, centre.cutoff, rng)
+        filled = censoring.filled(part, sides, centres, near, rng)
         typical = replace(part, y=filled.typical)
         source = source_of(filled.part)
     return source

@@ -17,11 +17,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse, spatial
+from scipy import spatial
 
 from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.engine.rows import Loans, Part
+from pymc_quantile.regression.exact.planes import typical_size
 from pymc_quantile.regression.tables.neighbourhoods import Neighbourhoods
 
 _GROWTH = 1.2  # of the sets of furthest rows, in each of which some censored rows seek donors
@@ -41,12 +42,12 @@ def filled(
     sides: Array,
     centres: Array,
     near: Neighbourhoods,
-    scale: float,
     rng: np.random.Generator,
 ) -> Filled:
-    """Return the rows filled in. `sides` are those of `Training`, and `scale` is the errors'."""
+    """Return the rows filled in. `sides` are those of `Training`."""
     count = round(constants.DONORS)
     residuals = part.y - centres
+    scale = 1.5 * typical_size(residuals[sides == 0])  # about their sd
     around = near.around(near.points)
     points = near.points + _TIED * rng.normal(size=near.points.shape)
     donors = np.tile(np.arange(len(sides))[:, None], count)
@@ -126,7 +127,7 @@ def _query(points: Array, first: int, last: int, targets: Array, count: int) -> 
 
 
 def _by_weight(nearest: Array, weights: Array, rng: np.random.Generator) -> Array:
-    """Return donors drawn evenly by weight. The last column of `nearest` is each row's own place."""
+    """Return donors drawn evenly by weight. The last column of `nearest` is the row itself."""
     candidates = nearest[:, :-1]
     count = candidates.shape[1]
     chances = (weights[candidates] * (candidates != nearest[:, -1:])).cumsum(axis=1)
@@ -134,5 +135,3 @@ def _by_weight(nearest: Array, weights: Array, rng: np.random.Generator) -> Arra
     chosen = (chances[:, None] < targets[..., None]).sum(axis=-1)
     # Share m follows its donor's share m, so the order must differ between rows.
     return rng.permuted(np.take_along_axis(candidates, chosen, 1), axis=1)
-
-

@@ -103,5 +103,7 @@ def _along_directions(part: Part, scores: Array) -> tuple[Array, Array]:
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (count, PROBES))
         columns.append(signs[codes] * slopes[:, :1])
     directions = np.hstack(columns)
-    by_unit = np.stack([part.loadings @ (directions * score[:, None]) for score in scores.T], axis=1)
+    by_unit = np.stack(
+        [part.loadings @ (directions * score[:, None]) for score in scores.T], axis=1
+    )
     return by_unit, (scores.T**2 * (part.squares / part.weights**2)) @ directions**2

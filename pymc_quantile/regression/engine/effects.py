@@ -175,7 +175,7 @@ def _curve_covariance(systems: list[System], curvature: Curvature) -> tuple[Arra
 
 
 def main_direction(effects: Effects, sums: EffectSums, values: Array) -> Array:
-    """Return the mix of modes in which the effects are largest, from a round that began at `values`.
+    """Return the mix of modes in which the effects are largest, in a round begun at `values`.
 
     Every mode is shrunk as the first is, so that noise favours none. A slight preference for the
     present order settles it when the effects are small.

@@ -5,12 +5,25 @@ import numpy as np
 from pymc_quantile.common.types import Array
 
 
-def normal_draws(root: Array, draws: int, rng: np.random.Generator) -> Array:
-    """With the covariance root' root. Single precision is ample for noise, and twice as fast."""
-    flat = root.reshape(len(root), -1)
+def _unit_columns(flat: Array) -> tuple[Array, Array]:
+    """Return the columns scaled to unit length, and their lengths."""
     sds = np.sqrt(np.einsum("ij,ij->j", flat, flat))
-    unit = flat / np.where(sds > 0, sds, 1)
-    if unit.shape[0] > 1.5 * unit.shape[1]:
-        unit = np.linalg.cholesky(unit.T @ unit + 1e-10 * np.eye(len(sds))).T
+    return flat / np.where(sds > 0, sds, 1), sds
+
+
+def compressed(root: Array) -> Array:
+    """Return a root of the same covariance, with not many more lines than there are variables."""
+    flat = root.reshape(len(root), -1)
+    if flat.shape[0] <= 1.5 * flat.shape[1]:
+        return root
+    unit, sds = _unit_columns(flat)
+    square = np.linalg.cholesky(unit.T @ unit + 1e-10 * np.eye(len(sds))).T
+    return (square * sds).reshape(-1, *root.shape[1:])
+
+
+def normal_draws(root: Array, draws: int, rng: np.random.Generator) -> Array:
+    """Return draws with the covariance root' root. Single precision is ample for noise."""
+    root = compressed(root)
+    unit, sds = _unit_columns(root.reshape(len(root), -1))
     noise = rng.standard_normal((draws, len(unit)), np.float32) @ unit.astype(np.float32)
     return (noise * sds).reshape(draws, *root.shape[1:])

@@ -46,7 +46,8 @@ class Planes(NamedTuple):
         count, terms = planes.shape
         roots = np.sqrt(variances)[:, None, None] * np.eye(terms)
         moves = np.zeros((count, terms + terms**2))
-        return cls(planes.copy(), roots, np.zeros(roots.shape), *np.zeros((3, count)), moves)
+        heaped, misfit, gains = np.zeros((3, count))
+        return cls(planes.copy(), roots, np.zeros(roots.shape), heaped, misfit, gains, moves)
 
     def take(self, levels: Array) -> "Planes":
         """Return a copy of the state of these levels."""

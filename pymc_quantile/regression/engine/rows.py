@@ -33,7 +33,9 @@ class Loans(NamedTuple):
         Beyond a limit at the level u, a response is below the level t with the chance
         (t - u) / (1 - u), and likewise on the left (Portnoy, 2003).
         """
-        place = ((fitted < self.limits[:, None]) @ level_masses(levels))[:, None].clip(1e-9, 1 - 1e-9)
+        place = ((fitted < self.limits[:, None]) @ level_masses(levels))[:, None].clip(
+            1e-9, 1 - 1e-9
+        )
         right = (levels - place).clip(0) / (1 - place)
         left = np.minimum(levels / place, 1)
         below = np.where(self.sides[:, None] > 0, right, left)
@@ -61,7 +63,7 @@ class Part:
     @classmethod
     def of(cls, columns: Columns, y: Array, units: Units, scheme: Scheme, layout: Layout) -> "Part":
         """The response is copied, as Numba would compile again for pandas' read-only arrays."""
-        squares = units.weights**2 / units.counts
+        squares = units.weights if units.sampling is None else units.weights * units.sampling
         counts = tuple(len(block.places) for block in layout.groupings)
         return cls(columns, np.array(y), units.weights, squares, scheme.loadings(), counts)
 

@@ -19,6 +19,7 @@ from pymc_quantile.common.types import Array
 from pymc_quantile.designs.size import Size, effective_number
 from pymc_quantile.regression.engine import effects
 from pymc_quantile.regression.engine.grid import level_masses
+from pymc_quantile.regression.engine.normal import compressed
 from pymc_quantile.regression.engine.pooling import Pooling, pooling_of
 from pymc_quantile.regression.engine.rows import Source
 from pymc_quantile.regression.engine.solver import Penalised, Solution
@@ -52,12 +53,11 @@ def posterior_of(source: Source, solution: Solution, size: Size, *, pool: bool =
     reduction = penalised and _reduction(penalised)
     by_design, *by_grouping = source.total(unit_sums, levels, state.planes, reduction)
     # The share of filled-in values that lie below a plane could be wrong by its whole sd.
-    unseen = by_design.unseen * np.sqrt(levels * (1 - levels))
-    moves = _plane_moves(by_design, state.inverses)
-    root = source.root(moves.reshape(len(moves), -1)).reshape(-1, *moves.shape[1:])
-    if unseen.any():
-        root = np.concatenate([root, (state.inverses @ unseen.T[..., None])[None, ..., 0]])
+    unseen = by_design.unseen * np.sqrt(levels * (1 - levels))[:, None]
+    unseen = _times_inverses(unseen[None][: int(unseen.any())], state.inverses)
     if penalised is None:
+        root = _times_inverses(compressed(_root(source, by_design.planes)), state.inverses)
+        root = np.concatenate([root, unseen])
         pooling = Pooling(state.planes, None)
         if pool:
             pooling = pooling_of(state.planes, root, state.heaped, levels, size.effective_rows)
@@ -66,13 +66,13 @@ def posterior_of(source: Source, solution: Solution, size: Size, *, pool: bool =
     # What is pooled is the plane of the whole fit, which the effects leave as it was.
     layout = penalised.problem.layout
     last = _last(penalised)
+    root = np.concatenate([_root(source, _plane_moves(by_design, state.inverses)), unseen])
     taken = penalised.modes.shapes @ effects.plain_part(
         layout, last.curvature, last.estimate.values
     )
     pooling = pooling_of(state.planes + taken, root, state.heaped, levels, size.effective_rows)
-    shifts = _shared_moves(penalised, by_design)
-    shifts = source.root(shifts.reshape(len(shifts), -1)).reshape(-1, *shifts.shape[1:])
-    shifts = np.pad(shifts, [(0, len(root) - len(shifts)), (0, 0), (0, 0)])
+    shifts = _root(source, _shared_moves(penalised, by_design))
+    shifts = np.pad(shifts, [(0, len(unseen)), (0, 0), (0, 0)])
     restored = 1 / np.sqrt(1 - last.absorbed[0])
     noises = [_noise(penalised, restored * shifts, None, restored * pooling.of(root))]
 
@@ -112,6 +112,16 @@ def _reduction(penalised: Penalised) -> Reduction:
     return Reduction(penalised.modes, penalised.estimate, links, systems[0].inverse, priors, nested)
 
 
+def _root(source: Source, sums: Array) -> Array:
+    """Return the design's root of the covariance of these sums, which have the units first."""
+    return source.root(sums.reshape(len(sums), -1)).reshape(-1, *sums.shape[1:])
+
+
+def _times_inverses(scores: Array, inverses: Array) -> Array:
+    """Return each level's J^-1 times these `scores` (unit, level, term)."""
+    return (np.ascontiguousarray(scores.swapaxes(0, 1)) @ inverses).swapaxes(0, 1)
+
+
 def _shares(sums: UnitSums) -> Array:
     """Return each unit's leverage for each term, as a share of that of all units."""
     leverage = np.maximum(sums.leverage, 0) + 1e-300
@@ -119,13 +129,13 @@ def _shares(sums: UnitSums) -> Array:
 
 
 def _left_out(sums: UnitSums) -> Array:
-    """Return the factors (unit, 1, term) for what a unit's own pull on the fit hid of its scores."""
+    """Return the factors (unit, 1, term) for what a unit's pull on the fit hid of its scores."""
     return 1 / (1 - np.minimum(_shares(sums), _MOST_LEVERAGE))[:, None]
 
 
 def _plane_moves(sums: UnitSums, inverses: Array) -> Array:
     """Return J^-1 times the units' scores, as (unit, level, term)."""
-    moves = (np.ascontiguousarray(sums.planes.transpose(2, 0, 1)) @ inverses).swapaxes(0, 1)
+    moves = _times_inverses(sums.planes, inverses)
     return moves * _left_out(sums) if sums.leverage.size else moves
 
 
@@ -135,7 +145,7 @@ def _shared_moves(penalised: Penalised, sums: UnitSums) -> Array:
     plain = slice(penalised.problem.layout.terms)
     moves = np.stack([sums.reduced[:, m] @ s.inverse for m, s in enumerate(last.systems)], axis=1)
     alone = np.linalg.inv(last.curvature.shared[plain, plain])
-    moves[..., plain] -= (sums.planes @ penalised.modes.of_scores).mT @ alone
+    moves[..., plain] -= penalised.modes.of_scores.T @ sums.planes @ alone
     if sums.leverage.size:
         moves[..., plain] *= _left_out(sums)
     return moves
@@ -193,4 +203,6 @@ def _excess(penalised: Penalised, by_groups: Noise, so_far: list[Noise], groups:
     of_curves = np.zeros(layout.curve_size)
     for places in layout.curve_places.values():
         of_curves[places] = share(seen[places].sum() / known[places].sum(), groups[0])
-    return Noise(by_groups.planes * share(ratios, groups), by_groups.curves * of_curves, by_groups.freedom)
+    return Noise(
+        by_groups.planes * share(ratios, groups), by_groups.curves * of_curves, by_groups.freedom
+    )

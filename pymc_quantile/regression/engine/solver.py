@@ -22,6 +22,7 @@ noise shrink to nothing, and leave the plain fit as it was.
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -116,9 +117,9 @@ def _stages(source: Source, samples: list[Part], pilot_rows: float, rows: float)
     def of_sample(sample: Part, function: Callable[..., Sums], *arguments: object) -> Sums:
         return function(sample, *arguments)
 
-    totals = [*(partial(of_sample, sample) for sample in samples), source.total]
+    totals: list[Callable] = [*(partial(of_sample, sample) for sample in samples), source.total]
     sizes = [*(min(len(sample.y), rows) for sample in samples), rows]
-    known = [pilot_rows, *(min(4 * before, size) for before, size in zip(sizes, sizes[1:]))]
+    known = [pilot_rows, *(min(4 * before, size) for before, size in pairwise(sizes))]
     return [_Stage(total, size, size / had) for total, size, had in zip(totals, sizes, known)]
 
 
@@ -165,14 +166,15 @@ def _settle(
         assert for_effects is not None
         before = penalised.estimate.values
         penalised = _advanced(penalised, for_effects, count)
-        assert penalised.last is not None
-        moving.planes[:] += penalised.modes.shapes @ penalised.last.shift
+        last = penalised.last
+        assert last is not None
+        moving.planes[:] += penalised.modes.shapes @ last.shift
         state.put(active, moving)
         if count < _SHAPING_PASSES:
             sparsity = weight / np.maximum(sums.slope[:, 0, 0], 1e-300)
-            direction = effects.main_direction(penalised.last, for_effects, before)
+            direction = effects.main_direction(last, for_effects, before)
             penalised = _reshaped(penalised, sparsity, direction)
-        elif penalised.last.step < _SETTLED_EFFECTS and moving.misfit.max() <= 1 + count / 15:
+        elif last.step < _SETTLED_EFFECTS and moving.misfit.max() <= 1 + count / 15:
             break
     return penalised
 

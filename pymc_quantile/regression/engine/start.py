@@ -50,8 +50,8 @@ def problem_of(source: Source, layout: Layout) -> Problem:
     """Return what stays fixed while the effects are found. It takes one pass over the rows."""
     scaling = layout.training.scaling
     pilot = source.samples[0]
-    spread = max(1.5 * typical_size(pilot.y - pilot.x @ scaling.plane), 0.3 * scaling.spread)
-    return Problem(source, layout, source.total(effect_sums.totals), float(spread))
+    spread = max(1.5 * typical_size(pilot.y - pilot.x @ scaling.plane), 0.3 * float(scaling.spread))
+    return Problem(source, layout, source.total(effect_sums.totals), spread)
 
 
 def _huber_sums(part: Part, centre: Centre, is_dependent: bool) -> effect_sums.EffectSums:

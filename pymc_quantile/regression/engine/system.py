@@ -65,9 +65,9 @@ class System:
         return pulls
 
     def variances(self) -> tuple[list[Array], list[Array]]:
-        """Return each block's posterior covariances (set, effect, effect), taken as rate (H + P)^-1.
+        """Return each block's posterior covariances (set, effect, effect).
 
-        The second list has the groupings' alone, given the shared coefficients.
+        They are rate (H + P)^-1. The second list has the groupings' given the shared coefficients.
         """
         layout = self.layout
         diagonal = self.inverse.diagonal()[layout.terms :] * self.rates[: layout.curve_size]

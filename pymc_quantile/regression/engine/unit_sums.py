@@ -7,6 +7,7 @@ from scipy import sparse
 
 from pymc_quantile.common.jit import summing_kernel
 from pymc_quantile.common.types import Array, Matrix
+from pymc_quantile.common.workers import blocks
 from pymc_quantile.designs.partitioned import added
 from pymc_quantile.designs.schemes import GROUPS, Scheme
 from pymc_quantile.regression.engine.effects import Estimate
@@ -16,11 +17,12 @@ from pymc_quantile.regression.engine.visibility import visibility
 
 
 class UnitSums(NamedTuple):
-    """For each unit: its scores (unit, term, level) for the planes, and its `reduced` ones.
+    """For each unit: its scores (unit, level, term) for the planes, and its `reduced` ones.
 
     Those (unit, mode, shared) are the modes' scores for the shared coefficients, once the groups
     have given way. Where units are whole groups, `leverage` (unit, term) is each one's share in the
-    slope of a plain term's score. `unseen` (term, level) is the sum of w x over the rows beyond their horizons.
+    slope of a plain term's score. `unseen` (level, term) is the sum of w x over the rows beyond
+    their horizons.
     """
 
     planes: Array
@@ -51,30 +53,36 @@ def unit_sums(part: Part, levels: Array, planes: Array, by: Reduction | None) ->
     Scores are not smoothed here, as that would understate their variance. A row's effects are
     drawn from their posterior instead, so that it is as far from its fit as a new row would be.
     """
+    if by is None and part.loans is None:  # Only the sides matter, and they are quick to find.
+        below = np.empty((len(part.y), len(levels)), bool)
+        for rows in blocks(len(below), 16 * len(levels)):
+            np.less(part.y[rows, None], part.x[rows] @ planes.T, out=below[rows])
+        of_planes = _plane_sums(_weighted(part.loadings, part.weights), part.x, levels, below)
+        return [UnitSums(of_planes, np.zeros(0), np.zeros(0), np.zeros(planes.shape))]
+
     fitted = part.x @ planes.T
     if by is not None:
         means, variances = by.estimate.at(part)
         fitted += means @ by.modes.shapes.T
         fitted += np.sqrt(variances @ by.modes.shapes.T**2) * part.jitter[:, None]
-    scores = levels.astype(np.float32) - (part.y[:, None] < fitted)
-    unseen = np.zeros(planes.T.shape)
+    below = part.y[:, None] < fitted
+    unseen = np.zeros(planes.shape)
     expected = None
     if part.horizons is not None and part.loans is not None:
         visible = visibility(fitted.T, part.horizons).T
-        expected = (part.loans.expected_scores(levels, fitted) * visible).astype(np.float32)
-        scores *= visible
-        scores -= expected
-        unseen = (part.x.T * part.weights * part.horizons[3]) @ (1 - visible)
+        expected = part.loans.expected_scores(levels, fitted) * visible
+        below = levels - ((levels - below) * visible - expected)
+        unseen = (1 - visible).T @ (part.x * (part.weights * part.horizons[3])[:, None])
 
     def sums_of(loadings: Matrix, sampled: list[int]) -> UnitSums:
         leverage = np.zeros(0)
         if by is not None and sampled and sparse.issparse(loadings):
             leverage = abs(loadings) @ _leverages(part, by)
         if expected is None or part.loans is None:
-            sums = _sums(part, loadings, scores, by, sampled)
+            sums = _sums(part, loadings, levels, below, by, sampled)
         else:
-            of_donors = _sums(part, loadings[:, part.loans.donors], scores, by, [])
-            sums = added(_sums(part, loadings, expected, by, sampled), of_donors)
+            of_donors = _sums(part, loadings[:, part.loans.donors], levels, below, by, [])
+            sums = added(_sums(part, loadings, levels, levels - expected, by, sampled), of_donors)
         return UnitSums(*sums, leverage, unseen)
 
     if by is None:
@@ -87,20 +95,25 @@ def unit_sums(part: Part, levels: Array, planes: Array, by: Reduction | None) ->
 
 
 def _sums(
-    part: Part, loadings: Matrix, scores: Array, by: Reduction | None, sampled: list[int]
+    part: Part,
+    loadings: Matrix,
+    levels: Array,
+    below: Array,
+    by: Reduction | None,
+    sampled: list[int],
 ) -> tuple[Array, Array]:
-    """Return the `planes` and the `reduced` scores of `UnitSums`."""
+    """Return the `planes` and the `reduced` sums of the scores `levels` - `below`."""
     weighted = _weighted(loadings, part.weights)
-    reduced = np.zeros(0) if by is None else _reduced(part, weighted, scores, by, sampled)
-    return _plane_sums(weighted, part.x, scores), reduced
+    reduced = np.zeros(0) if by is None else _reduced(part, weighted, levels - below, by, sampled)
+    return _plane_sums(weighted, part.x, levels, below), reduced
 
 
 def _weighted(loadings: Matrix, weights: Array) -> Matrix:
     if not sparse.issparse(loadings):
         return loadings * weights
-    by_unit = sparse.csr_array(loadings, copy=True)
-    by_unit.data *= weights[by_unit.indices]
-    return by_unit
+    by_row = sparse.csc_array(loadings, copy=True)
+    by_row.data *= weights.repeat(np.diff(by_row.indptr))
+    return by_row
 
 
 def _reduced_columns(part: Part, links: Array) -> Array:
@@ -128,26 +141,38 @@ def _reduced(
     return np.stack(sums, axis=1)
 
 
-def _plane_sums(loadings: Matrix, x: Array, scores: Array) -> Array:
-    if not isinstance(loadings, sparse.csr_array):
-        return np.stack([loadings @ (x * score[:, None]) for score in scores.T], axis=-1)
-    sums = np.zeros((loadings.shape[0], x.shape[1], scores.shape[1]))
+def _plane_sums(loadings: Matrix, x: Array, levels: Array, below: Array) -> Array:
+    if not isinstance(loadings, sparse.csc_array):
+        return np.stack([loadings @ (x * score[:, None]) for score in (levels - below).T], axis=1)
+    sums = np.zeros((loadings.shape[0], len(levels) + 1, x.shape[1]))
     starts = loadings.indptr.astype(np.int64)
-    _add_to_units(starts, loadings.indices.astype(np.int64), loadings.data, x, scores, sums)
-    return sums
+    _add_to_units(starts, loadings.indices.astype(np.int64), loadings.data, x, levels, below, sums)
+    return sums[:, :-1]
 
 
 @summing_kernel
 def _add_to_units(
-    starts: Array, rows: Array, loadings: Array, x: Array, scores: Array, sums: Array
+    starts: Array, units: Array, loadings: Array, x: Array, levels: Array, below: Array, sums: Array
 ) -> None:
-    """Add loading x score' to each unit's sums, for the loadings' compressed rows."""
+    """Add up loading (level - below) x for each unit, from the loadings' compressed columns.
+
+    A row is above the planes up to some level, and below them from there on. So only the changes
+    from level to level are added at first, and the last line of `sums` takes the total of x.
+    """
+    count = len(levels)
+    for row in range(len(x)):
+        before = 0.0
+        for level in range(count + 1):
+            change = below[row, level] - before if level < count else 1.0
+            if change != 0:
+                before += change
+                for entry in range(starts[row], starts[row + 1]):
+                    total = sums[units[entry], level]
+                    for term in range(len(total)):
+                        total[term] += change * loadings[entry] * x[row, term]
     for unit in range(len(sums)):
-        for entry in range(starts[unit], starts[unit + 1]):
-            row = rows[entry]
-            score = scores[row]
-            for term in range(x.shape[1]):
-                total = sums[unit, term]
-                value = loadings[entry] * x[row, term]
-                for level in range(len(score)):
-                    total[level] += value * score[level]
+        for term in range(x.shape[1]):
+            running = 0.0
+            for level in range(count):
+                running += sums[unit, level, term]
+                sums[unit, level, term] = levels[level] * sums[unit, count, term] - running

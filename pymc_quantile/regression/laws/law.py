@@ -132,7 +132,7 @@ class Law(ABC):
         )[0]
 
     def horizons(self, frame: pd.DataFrame) -> tuple[Array, Array]:
-        """Return the values (row, 1) below and above which censoring hides these rows' responses."""
+        """Return the values (row, 1) below and above which censoring hides their responses."""
         return self._sight.horizons(frame, self._medians(frame))
 
     @cached_property

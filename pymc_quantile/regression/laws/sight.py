@@ -32,8 +32,9 @@ def warn_of_hidden(levels: Array, quantiles: Array, lower: Array, upper: Array) 
     column = is_hidden.sum(axis=0).argmax()
     row = is_hidden[:, column].argmax()
     horizon = np.clip(quantiles[row, column], lower[row, 0], upper[row, 0])
+    count = is_hidden[:, column].sum()
     checks.warn(
-        f"At level {levels[column]:g}, censoring hid the quantile of {is_hidden[:, column].sum():,} "
-        f"of these {len(quantiles):,} rows: near the first, no response beyond {horizon:g} was "
-        "seen. Those quantiles are extrapolated from the formula, and may be far off."
+        f"At level {levels[column]:g}, censoring hid the quantile of {count:,} of these "
+        f"{len(quantiles):,} rows: near the first, no response beyond {horizon:g} was seen. Those "
+        "quantiles are extrapolated from the formula, and may be far off."
     )

@@ -12,11 +12,12 @@ def of_planes(law: RobustLaw, heaped: Array, kind: str) -> dict[str, str]:
     """Return the lines for any robust fit, whose draws are of this `kind`."""
     levels = law.surface.levels
     size = law.training.size
+    count = len(law.surface.planes)
     unit = "independent rows" if size.clusters is None else "independent clusters"
     lines = {
         "model": f"each level's own plane, at {_range_of(levels)}, pooled with its neighbours",
         "assumes": f"{'that design' if size.design else unit}, and nothing about the density",
-        "sampling": f"{len(law.surface.planes):,} independent draws of {kind}; no chains to converge",
+        "sampling": f"{count:,} independent draws of {kind}; no chains to converge",
     }
     if len(on_heaps := levels[heaped >= 1]):
         lines["heaps"] = (
@@ -35,7 +36,7 @@ def of_effects(law: LawWithEffects, penalised: Penalised) -> dict[str, str]:
     assert penalised.last is not None
     design = law.training.design
     levels = law.surface.levels
-    lines = of_planes(law, np.zeros(len(levels)), "the large-sample form")
+    lines = of_planes(law, np.zeros(len(levels)), "the linear form")
     lines["model"] = (
         f"planes at {_range_of(levels)}, and effects that can shift, stretch and skew the response"
     )

@@ -103,7 +103,7 @@ def _from_solution(
     if penalised is None:
         planes += posterior.planes
         law = RobustLaw(training, Surface(solution.levels, planes, bounds), told=told)
-        lines = description.of_planes(law, solution.state.heaped, "the planes' large-sample form")
+        lines = description.of_planes(law, solution.state.heaped, "the planes' linear form")
         return RobustFit(law, np.zeros(shape, int), lines)
     planes, effects = draws.effect_draws(penalised, planes, curves, options.rng)
     roots = draws.covariance_roots(penalised, count, options.rng)

@@ -75,6 +75,8 @@ def _hidden_levels(training: Training, source: Source, solution: Solution) -> Ar
     for side in np.unique(training.sides[training.sides != 0]):
         horizons = pilot.horizons.copy()
         horizons[int(side < 0)] = -side * np.inf  # Each side is judged by itself.
-        is_few = np.average(visibility(fitted, horizons), 1, pilot.weights) < _LEAST_VISIBLE
+        visible = np.average(visibility(fitted, horizons), 1, pilot.weights)
+        # A plane that leaves some rows out of sight may have nothing to settle on.
+        is_few = (visible < _LEAST_VISIBLE) | (solution.is_rough & (visible < 1 - _LEAST_VISIBLE))
         is_hidden |= np.logical_or.accumulate(is_few[::side])[::side]
     return is_hidden

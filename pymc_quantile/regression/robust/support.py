@@ -156,11 +156,11 @@ class Support:
         level, term = np.unravel_index(hidden.argmax(), hidden.shape)
         if hidden[level, term] > _MOST_HIDDEN:
             checks.warn(
-                f"At level {levels[level]:g}, censoring hides {hidden[level, term]:.0%} of what the "
-                f"rows say of `{training.design.terms[term]}`. It rests on the "
-                "other rows, so the intervals hold only if the formula is also right for the hidden "
-                "ones. Transform a skewed response or covariate, or stay with levels further from "
-                "the censoring."
+                f"At level {levels[level]:g}, censoring hides {hidden[level, term]:.0%} of what "
+                f"the rows say of `{training.design.terms[term]}`. It rests on the other rows, so "
+                "the intervals hold only if the formula is also right for the hidden ones. "
+                "Transform a skewed response or covariate, or stay with levels further from the "
+                "censoring."
             )
 
     def _residuals(self, planes: Array, rows: slice = slice(None)) -> Array:

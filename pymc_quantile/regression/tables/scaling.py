@@ -34,7 +34,9 @@ class Scaling:
 
     def basis(self, x: Array) -> Array:
         """Orthonormal columns for the terms. The first gives the height at the mean covariates."""
-        basis = (x - self.center) @ np.pad(self.whiten, [(0, 0), (int(self.intercept), 0)])
+        columns = np.zeros((len(self.whiten), len(self.plane)))
+        columns[:, self.intercept :] = self.whiten
+        basis = (x - self.center) @ columns
         if self.intercept:
             basis[:, 0] = 1.0
         return basis

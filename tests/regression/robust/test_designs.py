@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from scipy import linalg, signal, stats
 
 import pymc_quantile as pq
@@ -166,12 +167,37 @@ def test_censoring_may_depend_on_the_covariate(side, rng):
 
 
 @pytest.mark.parametrize("side", [1, -1])
+def test_censoring_does_not_need_the_formula_to_be_true(side, rng):
+    x = rng.uniform(0, 3, 4000)
+    y = x**2 + rng.normal(size=4000)  # The line through the lower rows is too flat.
+    limits = rng.uniform(0, 14, 4000)
+    flags = np.where(y > limits, "right" if side > 0 else "left", "none")
+    data = {"x": x, "y": side * np.minimum(y, limits)}
+    table = pq.fit_regression("y ~ x", data, censored=flags, **QUICK).summary([0.5])
+    whole = smf.quantreg("y ~ x", {"x": x, "y": side * y}).fit(0.5).params.to_numpy()
+    np.testing.assert_array_less(np.abs(table["mean"] - whole), 2 * table["sd"])
+    assert table["sd"].max() < 0.08
+
+
+@pytest.mark.parametrize("side", [1, -1])
 @pytest.mark.parametrize("is_uneven", [True, False])
 def test_it_warns_when_censoring_hides_the_rows_that_set_a_slope(side, is_uneven, rng, recwarn):
     x = rng.lognormal(0, 0.5, 1000)
-    y = x**2 + rng.normal(size=1000)  # The line through the lower rows is too flat.
-    limits = rng.uniform(0, 6, 1000) if is_uneven else x**2 + rng.uniform(-1, 2, 1000)
+    y = x**2 + rng.normal(size=1000)
+    limits = rng.uniform(0, 4, 1000) if is_uneven else x**2 + rng.uniform(-1, 2, 1000)
     data = {"x": x, "y": side * np.minimum(y, limits)}
     flags = np.where(y > limits, "right" if side > 0 else "left", "none")
     pq.fit_regression("y ~ x", data, censored=flags, **QUICK).coefficients([0.5])
     assert any("rows say of `x`" in str(own.message) for own in recwarn) == is_uneven
+
+
+def test_a_median_that_one_arm_never_reaches_warns_for_that_arm_alone(rng, recwarn):
+    arm = np.arange(600) % 2
+    times = rng.exponential(np.where(arm, 10, 2))
+    limits = np.where(arm, 4, 20)
+    data = {"arm": arm, "t": np.minimum(times, limits)}
+    fit = pq.fit_regression("t ~ arm", data, censored=times > limits, **QUICK)
+    assert fit.predict({"arm": [0]}, 0.5).iloc[0, 0] == pytest.approx(2 * np.log(2), abs=0.35)
+    assert not recwarn
+    with pytest.warns(UserWarning, match="censoring hid the quantile of 1 of these 2 rows"):
+        fit.predict({"arm": [0, 1]}, 0.5)

@@ -60,7 +60,7 @@ def test_a_dask_fit_is_saved_and_says_what_it_lacks(data, tmp_path):
         ("y ~ bs(x, df=4)", {}, r"`bs\(x, df=4\)` learns"),
         ("y ~ I(x - np.mean(x))", {}, "np.mean.*partition by partition"),
         ("y ~ np.cumsum(x)", {}, "np.cumsum.*partition by partition"),
-        ("y ~ x + (1 | unit)", {}, "Dask.*varying effects"),
+        ("y ~ x", {"censored": "code"}, "Dask cannot be combined with `censored`"),
         ("y ~ x", {"weights": np.ones(40_000)}, "`weights` must name"),
     ],
 )

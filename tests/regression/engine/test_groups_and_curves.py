@@ -7,8 +7,12 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import pymc_quantile as pq
-from pymc_quantile.regression.mixed.layout import Layout, indicators
-from pymc_quantile.regression.mixed.system import System
+from pymc_quantile.regression.engine.effect_sums import effect_sums
+from pymc_quantile.regression.engine.groups import Crossing
+from pymc_quantile.regression.engine.rows import Part
+from pymc_quantile.regression.engine.scores import RowScores
+from pymc_quantile.regression.engine.system import System
+from pymc_quantile.regression.engine.terms import Layout
 from tests.support import training_of
 
 QUICK = {"chains": 1, "draws": 500, "random_seed": 0, "progressbar": False}
@@ -33,23 +37,36 @@ def panel():
 
 
 def test_eliminating_the_groups_equals_dense_algebra(panel, rng):
-    training = training_of("y ~ s(x) + (1 | h) + (x | g)", panel[0][:500])
+    rows = panel[0][:500].assign(k=rng.integers(5, size=500))
+    training = training_of("y ~ s(x) + (1 | h) + (x | g) + (x | k)", rows)
     layout = Layout(training)
-    own, weights = layout.columns(training.design.frame), rng.uniform(1, 2, 500)
-    system = System(layout, own)
-    system.weigh(weights)
-    priors = [np.eye(b.places.shape[1])[None] * 0.5 + 0.2 for b in layout.blocks]
-    groups = [indicators(c, z, c.max() + 1).toarray() for c, z in zip(own.codes, own.slopes)]
-    x = np.hstack([own.x, own.curves, *groups])
+    columns = layout.columns(training.design.frame)
+    part = Part.of(columns, training.design.y, training.units, training.units.scheme, layout)
+    weights = rng.uniform(1, 2, 500)
+    sums = effect_sums(part, RowScores(part.y[:, None], weights), False)
+    roots = [np.eye(block.places.shape[1]) * 0.5 + 0.2 for block in layout.blocks]
+    crossing = Crossing(layout, sums.curvature)
+    system = System(layout, sums.curvature, crossing, np.ones(layout.size), roots)
+
+    x = np.hstack([part.shared, *(columns.toarray() for columns in part.groups)])
     precision = (x.T * weights) @ x
-    for block, prior in zip(layout.blocks, priors):
+    for block, root in zip(layout.blocks, roots):
         for places in 2 + block.places:
-            precision[np.ix_(places, places)] += np.linalg.inv(prior[0])
-    posterior, y, covariance = system.posterior(priors), training.design.y, np.linalg.inv(precision)
+            precision[np.ix_(places, places)] += np.linalg.inv(root @ root.T)
+    covariance = np.linalg.inv(precision)
     np.testing.assert_allclose(
-        system.mean(posterior, y[:, None])[0], covariance @ (x.T @ (weights * y)), atol=1e-8
+        system.solve(sums.scores.T)[:, 0], covariance @ x.T @ part.y, atol=1e-8
     )
-    np.testing.assert_allclose(system.row_variances(posterior)[:, 0], ((x @ covariance) * x).sum(1))
+    for block, blocks in zip(layout.blocks, system.variances()[0]):
+        places = 2 + block.places
+        np.testing.assert_allclose(
+            blocks, covariance[places[:, :, None], places[:, None]], atol=1e-9
+        )
+    of_groups = np.linalg.inv(precision[layout.shared :, layout.shared :])
+    draws = system.groups.draw(20_000, rng)
+    np.testing.assert_allclose(
+        draws.var(axis=1), of_groups.diagonal(), rtol=4.5 * (2 / 20_000) ** 0.5
+    )
 
 
 def test_normal_errors_give_the_linear_mixed_model(panel):
@@ -162,9 +179,9 @@ def test_groups_are_saved_and_plotted(panel, tmp_path, ax):
         ("y ~ (x || g)", {}, "one bar"),
         ("y ~ (x | centre)", {}, "one row in each"),
         ("y ~ C(g) + C(h)", {}, r"\(1 \| h\)|\(1 \| g\)"),
-        ("y ~ (1 | g)", {"clusters": "h"}, "cannot be combined with `clusters`"),
+        ("y ~ x", {"crossed_clusters": "h"}, "go with `clusters`"),
         ("y ~ (x | g)", {"method": "joint"}, "cannot take varying slopes"),
-        ("y ~ s(x)", {"censored": np.arange(1600) < 9}, "bs.*`censored`"),
+        ("y ~ s(x)", {"slopes": "constant"}, "a curve, and only the joint model"),
     ],
 )
 def test_refusals(formula, options, message, panel):
