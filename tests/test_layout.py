@@ -78,6 +78,16 @@ def test_a_robust_fit_loads_neither_pymc_nor_old_code():
     assert "numba" in loaded and not heavy & set(loaded)
 
 
+def test_one_sample_loads_neither_pymc_nor_a_compiler():
+    loaded = run(
+        "import sys, pymc_quantile as pq\n"
+        "pq.fit_quantiles(pq.datasets.engel()['income'], draws=5).summary()\n"
+        "print(*sys.modules)"
+    ).split()
+    assert "pymc_quantile.one_sample.exact" in loaded
+    assert not {"pymc", "pytensor", "pymc_quantile.common.jit"} & set(loaded)
+
+
 @pytest.mark.parametrize("module", ["distributions.pyramid", "step.reading"])
 def test_pymc_finds_the_step_whatever_was_imported_first(module):
     script = f"import pymc_quantile.{module}, pymc; print(pymc.step_methods.STEP_METHODS)"

@@ -84,10 +84,12 @@ class QuantilePyramid(Continuous):
         The number of generations, up to 10. The levels are `j / 2**depth`.
     levels : array_like, optional
         Any increasing levels in (0, 1), in place of `depth`.
-    concentration : float, array_like or tensor, optional
+    concentration : "robust", float, array_like or tensor, optional
         `a` in `V ~ Beta(a / 2, a / 2)` or `V ~ MD(a)`. The last axis has one value, one a
-        generation, or one a knot. It may be random. The default `2.5 m**3` in generation m favours
-        smooth densities; 2 is the uniform pyramid, which lets the data speak at every knot.
+        generation, or one a knot. It may be random. 2 is the uniform pyramid, which lets the data
+        speak at every knot. The default is the paper's `2.5 m**3` in generation m, which overrules
+        the data if the base is wrong. For real data use "robust": each split is then either
+        uniform or the paper's, so the pyramid stays close to a good base and lets go of a bad one.
     family : {"beta", "median_dirichlet"}
         The law of V.
     center : distribution or array_like, optional
@@ -99,7 +101,7 @@ class QuantilePyramid(Continuous):
     Examples
     --------
     >>> with pm.Model():
-    ...     q = pq.QuantilePyramid("q", depth=4)
+    ...     q = pq.QuantilePyramid("q", depth=4, concentration="robust")
     ...     by_group = pq.QuantilePyramid("by_group", levels=[0.1, 0.5, 0.9], shape=(4, 3))
     """
 
@@ -130,11 +132,15 @@ class QuantilePyramid(Continuous):
         require_choice(family, "family", splits.FAMILIES)
         tree = Tree(dyadic_levels(depth) if levels is None else levels)
         _check_shape(tree, kwargs.get("shape"))
-        a = splits.concentration_by_knot(tree, concentration)
+        is_robust = (
+            isinstance(concentration, str) and concentration == "robust" and family == "beta"
+        )
+        a = splits.concentration_by_knot(tree, None if is_robust else concentration)
         center = splits.mean_fractions(tree, center)
         if family == "median_dirichlet":
             center = splits.median_dirichlet_tilts(center, a, adaptive)
-        return super().dist([a, center], form=PriorForm(tree, family, bool(adaptive)), **kwargs)
+        form = PriorForm(tree, "robust" if is_robust else family, bool(adaptive))
+        return super().dist([a, center], form=form, **kwargs)
 
 
 def _check_shape(tree: Tree, shape: Any) -> None:
@@ -165,7 +171,7 @@ def _pyramid_logp(
 def _pyramid_support_point(
     op: PyramidRV, rv: Tensor, rng: Tensor, size: Tensor, a: Tensor, center: Tensor
 ) -> Tensor:
-    fraction = center if op.form.family == "beta" else pt.sigmoid(center)
+    fraction = pt.sigmoid(center) if op.form.family == "median_dirichlet" else center
     knots = break_sticks(op.form.tree, pt.log(fraction), pt.log1p(-fraction))
     return pt.full((*size, op.form.tree.size), knots)
 

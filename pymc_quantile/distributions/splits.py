@@ -19,7 +19,7 @@ from pymc_quantile.distributions.graphs import (
 )
 from pymc_quantile.distributions.tilts import Tilts, tilts
 from pymc_quantile.pyramid import median_dirichlet
-from pymc_quantile.pyramid.tree import Tree, default_concentration
+from pymc_quantile.pyramid.tree import WEAK_CONCENTRATION, WEAK_SHARE, Tree, default_concentration
 
 FAMILIES = ("beta", "median_dirichlet")
 
@@ -29,8 +29,13 @@ def log_factor(family: str, below: Tensor, above: Tensor, a: Tensor, center: Ten
 
     That is the log-density of a knot at these distances from its parents: one factor of eq. (15).
 
-    `center` is the mean of V for the Beta family, and a shift of logit V for the other.
+    `center` is a shift of logit V for the median-Dirichlet family, and otherwise the mean of V.
+    The robust family is a mixture of a weak Beta and the Beta of concentration `a`.
     """
+    if family == "robust":
+        weak = log_factor("beta", below, above, as_float(WEAK_CONCENTRATION), center)
+        strong = log_factor("beta", below, above, a, center)
+        return pt.logaddexp(np.log(WEAK_SHARE) + weak, np.log1p(-WEAK_SHARE) + strong)
     width = below + above
     if family == "beta":
         alpha, beta = a * center, a * (1 - center)
@@ -57,7 +62,10 @@ def draw(
     family: str, a: Tensor, center: Tensor, size: Tensor, rng: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The next generator, and draws of V."""
-    if family == "beta":
+    if family == "robust":
+        rng, uniform = compat.draw(pt.random.uniform, size=size, rng=rng)
+        a = pt.switch(uniform < WEAK_SHARE, WEAK_CONCENTRATION, a)
+    if family != "median_dirichlet":
         return compat.draw(pt.random.beta, a * center, a * (1 - center), size=size, rng=rng)
     rng, uniform = compat.draw(pt.random.uniform, size=size, rng=rng)
 
@@ -69,6 +77,11 @@ def draw(
 
 def concentration_by_knot(tree: Tree, concentration: Any) -> Tensor:
     """The concentration with a last axis that runs over the knots."""
+    if isinstance(concentration, str):
+        raise ValueError(
+            f"`concentration` cannot be {concentration!r} here. Only the Beta family of "
+            'QuantilePyramid takes "robust". Elsewhere, 2 also lets the data speak at every knot.'
+        )
     a = as_float(default_concentration(tree.depth) if concentration is None else concentration)
     value = fixed_value(a)
     if value is not None and not np.all((value > 0) & np.isfinite(value)):

@@ -1,27 +1,28 @@
-"""Draw the knots of one sample, by sampling or by the bootstrap, and make a result of them."""
+"""Draw the knots of one sample, from its posterior or by the bootstrap, and make a result."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 
-from pymc_quantile.common import checks, compat, internals, labels
+from pymc_quantile.common import checks, labels
 from pymc_quantile.common.checks import INDEPENDENT_OPTIONS
+from pymc_quantile.common.inference_data import make_idata
 from pymc_quantile.common.seeds import mixed_seed
 from pymc_quantile.common.types import Array, Trace
-from pymc_quantile.distributions.likelihood import PyramidLikelihood, SubstituteLikelihood
-from pymc_quantile.distributions.pyramid import QuantilePyramid
 from pymc_quantile.one_sample.bootstrap import bootstrap_knots, sound_levels
+from pymc_quantile.one_sample.exact import exact_knots
 from pymc_quantile.one_sample.knot_levels import bridge, choose_levels, finer_levels
 from pymc_quantile.one_sample.tally import Tally
 from pymc_quantile.one_sample.unit_sample import UnitSample
 from pymc_quantile.pyramid.draws import PyramidDraws
 from pymc_quantile.pyramid.tree import Tree
 from pymc_quantile.results.posterior import QuantilePosterior
-from pymc_quantile.step.method import PyramidStep
 
+_OPTIONS = {*INDEPENDENT_OPTIONS, "compute_convergence_checks"}
+_MOVES = ("coordinate", "subtree", "relocate", "pool", "interweave", "parameters", "copula", "rate")
 _VALUES_BEYOND = 2.1  # a level, from which its intervals hold
 
 
@@ -33,11 +34,11 @@ def by_bootstrap(
     shared: tuple[int, Array | None] | None = None,
 ) -> QuantilePosterior:
     """`shared` has the seed and the clusters of a whole sample, of which this is a part."""
-    if unknown := sorted(set(options) - {*INDEPENDENT_OPTIONS, "compute_convergence_checks"}):
+    if unknown := sorted(set(options) - _OPTIONS):
         raise TypeError(
             f"Independent draws do not go through pm.sample, so they take no {unknown}."
         )
-    shape = checks.as_count(options, "chains", 4), checks.as_count(options, "draws", 1000)
+    shape = _shape_of(options)
     description = counted.size.check()
     rng = np.random.default_rng(mixed_seed(options.get("random_seed"), sample.bins))
     levels = finer_levels(choose_levels(asked, 2 / sample.size), sample.size)
@@ -50,58 +51,56 @@ def by_bootstrap(
     return make_result(idata, sample, levels, asked, description, rng, sound=sound)
 
 
-def knots_idata(knots: Array, levels: Array, shape: tuple[int, int]) -> Trace:
-    """What `pm.sample` would return for independent draws of `q`, in this (chain, draw) shape."""
-    axes = dict(zip(labels.SAMPLE_DIMS, map(np.arange, shape))) | {"level": levels}
-    return compat.make_idata({"posterior": xr.Dataset({"q": labels.label(knots, "q", axes)})})
+def knots_idata(
+    knots: Array, levels: Array, shape: tuple[int, int], observed: Array | None = None
+) -> Trace:
+    """Return what `pm.sample` would for independent draws of `q`, in this (chain, draw) shape.
+
+    Given the `observed` values of the base's CDF, it has all the names that `PyramidStep` gives.
+    """
+    axes = dict(zip(labels.SAMPLE_DIMS, map(np.arange, shape)))
+    groups = {"posterior": labels.label(knots, "q", axes | {"level": levels}).to_dataset()}
+    if observed is not None:
+        stats = {f"accept_{move}": np.full(shape, np.nan) for move in _MOVES}
+        stats["rounds"] = np.zeros(shape, int)
+        variables = {name: (labels.SAMPLE_DIMS, values) for name, values in stats.items()}
+        groups["sample_stats"] = xr.Dataset(variables, axes)
+        by_value = {"base_cdf_dim_0": np.arange(len(observed))}
+        groups["observed_data"] = labels.label(observed, "base_cdf", by_value).to_dataset()
+    return make_idata(groups)
 
 
 def by_sampling(
-    sample: UnitSample, asked: Array | None, sample_kwargs: dict[str, Any]
+    sample: UnitSample, asked: Array | None, options: dict[str, Any]
 ) -> QuantilePosterior:
+    """Return the flat pyramid's posterior: by exact draws if possible, and else by chains."""
     # A cell that is often empty would make the prior count as data, and the intervals too narrow.
-    tree = Tree(choose_levels(asked, (6.0 if sample.censored else 2.0) / sample.size))
-    options = {"chains": 4, "tune": 300, "cores": 1, "compute_convergence_checks": False}
-    if "quiet" not in sample_kwargs and not sample_kwargs.get("progressbar", True):
-        options["quiet"] = True
-
-    # The moves are compiled already, and the rest of the graph runs too seldom to repay compiling.
-    with internals.interpreted():
-        model = _build_model(sample, tree)
-        step = PyramidStep(model=model, moves=None if sample.censored else ["subtree"])
-        seed = {"random_seed": mixed_seed(sample_kwargs.get("random_seed"), sample.bins)}
-        idata = pm.sample(model=model, **({"step": step} | options | sample_kwargs | seed))
-
+    levels = choose_levels(asked, (6.0 if sample.censored else 2.0) / sample.size)
     description = {
         "prior": "a Beta pyramid that is flat on the ordered knots",
         "likelihood": "exact, for the censoring" if sample.censored else "substitute",
-        "sampling": labels.Diagnostics.of([idata.posterior["q"]]).report(),
     }
+    if not sample.censored and set(options) <= _OPTIONS:
+        shape = _shape_of(options)
+        rng = np.random.default_rng(mixed_seed(options.get("random_seed"), sample.bins))
+        intervals = sample.lower, sample.upper, sample.weights
+        if (knots := exact_knots(intervals, levels, math.prod(shape), rng)) is not None:
+            description["sampling"] = f"{len(knots):,} exact, independent draws"
+            idata = knots_idata(knots, levels, shape, (sample.lower + sample.upper) / 2)
+            return make_result(idata, sample, levels, asked, description, rng)
+
+    from pymc_quantile.one_sample.stepping import run_chains  # Only chains need PyMC.
+
+    idata = run_chains(sample, Tree(levels), options)
+    description["sampling"] = labels.Diagnostics.of([idata.posterior["q"]]).report()
     # The seed fixed the chains, so they can seed what is drawn beside them.
     rng = np.random.default_rng(idata.posterior["q"].values[0, :3].round(6).ravel().view(np.uint64))
-    return make_result(idata, sample, tree.levels, asked, description, rng)
+    result = make_result(idata, sample, levels, asked, description, rng)
+    return replace(result, is_independent=False)
 
 
-def _build_model(sample: UnitSample, tree: Tree) -> pm.Model:
-    with pm.Model(model=None) as model, checks.quietly():  # `prepare` dealt with ties.
-        # One pseudo-observation a cell makes the prior flat on the ordered knots.
-        q = QuantilePyramid(
-            "q",
-            levels=tree.levels,
-            concentration=tree.as_argument(tree.right - tree.left),
-            center=np.arange(1, tree.size + 1) / (tree.size + 1),
-            dims="level",
-            initval=tree.levels,
-            default_transform=None,  # The step works on the knots themselves.
-        )
-        (PyramidLikelihood if sample.censored else SubstituteLikelihood)(
-            "base_cdf",
-            q,
-            resolution=sample.upper - sample.lower,
-            weights=sample.weights,
-            observed=(sample.lower + sample.upper) / 2,
-        )
-    return model
+def _shape_of(options: dict[str, Any]) -> tuple[int, int]:
+    return checks.as_count(options, "chains", 4), checks.as_count(options, "draws", 1000)
 
 
 def make_result(
@@ -129,4 +128,6 @@ def make_result(
     if asked is not None:
         labels.warn_beyond(asked, reach, sound)
     axes, lines = labels.sample_axes(knots), described | description
-    return QuantilePosterior(idata, draws, axes, lines, default, reach, levels, sound=sound)
+    return QuantilePosterior(
+        idata, draws, axes, lines, default, reach, levels, sound=sound, is_independent=True
+    )

@@ -67,8 +67,9 @@ def fit_quantiles(
     censored : array_like, optional
         Booleans (true: right-censored), or "left", "none" and "right".
     **sample_kwargs
-        For `pm.sample`. The defaults are 4 chains of 1,000 draws after 300 of tuning, on one core.
-        Under any sampling design the draws are independent, and need no tuning.
+        As for `pm.sample`. The default is 4 chains of 1,000 draws, which are exact and
+        independent, so they ignore `tune` and `cores`. Censored values, and any option besides
+        those, `random_seed` and `progressbar`, send the fit through `pm.sample` and `PyramidStep`.
 
     Examples
     --------

@@ -89,6 +89,12 @@ class Tree:
         return np.exp(factors[..., self.paths].sum(axis=-1)).cumsum(axis=-1)[..., :-1]
 
 
+WEAK_CONCENTRATION = 2.0
+WEAK_SHARE = 0.6
+"""Under the robust prior, the chance that a split is weak. From a half to 0.8 did about as well on
+six real populations; less gains more where the base is right, and covers less where it is not."""
+
+
 def default_concentration(depth: int) -> Array:
     """a_m = 2.5 m^3, the schedule of the paper's figure 1."""
     return 2.5 * np.arange(1, depth + 1) ** 3.0

@@ -38,6 +38,7 @@ class Answers:
     worst: tuple[float, float] | None = (
         None  # ESS and R-hat of the variables behind a model's draws
     )
+    is_independent: bool = False  # whether the draws need no diagnostics
 
     def __repr__(self) -> str:
         return display.as_text("QuantilePosterior", self.description)
@@ -83,7 +84,7 @@ class Answers:
         Where rows differ, those two are the worst among the model's variables behind the rows.
         """
         if self.worst is None or len(self.draws.rows) == 1:
-            return labels.with_diagnostics(self.quantile(levels), ci_prob)
+            return labels.with_diagnostics(self.quantile(levels), ci_prob, self.is_independent)
         own = as_levels(self.default_levels if levels is None else levels)
         tables = [labels.summarize(self.quantile(level), ci_prob=ci_prob) for level in own]
         order = np.arange(len(own) * len(tables[0])).reshape(len(own), -1).T.ravel()

@@ -13,11 +13,14 @@ from pymc_quantile.common.types import Array, Tensor, Trace
 from pymc_quantile.distributions import traces
 from pymc_quantile.distributions.form import FormRV, unwrap
 from pymc_quantile.distributions.graphs import evaluate, random_ancestors
+from pymc_quantile.distributions.likelihood_rv import LikelihoodRV
 from pymc_quantile.normal_centred.rv import NormalRV
 from pymc_quantile.normal_centred.sharing import warn_if_uninformed
+from pymc_quantile.pyramid import conflict
 from pymc_quantile.pyramid.draws import PyramidDraws
 from pymc_quantile.results import drift, gaps, readings
-from pymc_quantile.results.observed import observed_intervals
+from pymc_quantile.results.observed import by_row, observed_intervals
+from pymc_quantile.results.overruling import check_counts
 from pymc_quantile.results.posterior import QuantilePosterior
 
 _MOST_NUMBERS, _FEWEST_DRAWS = 10**7, 100  # Draws are thinned to keep draws times rows within one.
@@ -32,7 +35,8 @@ def posterior(
 ) -> QuantilePosterior:
     """The distribution behind any likelihood of this package, in the data's units.
 
-    It warns if the chains have not converged. Where rows differ, it also warns if the share below
+    It warns if the chains have not converged, or if the prior or the base overrules the data. Where
+    rows differ, it also warns if the share below
     a quantile drifts along any direction in which `mu` or `sigma` can move.
     `.plot_fit_check()` shows that.
 
@@ -76,6 +80,7 @@ def posterior(
     sources, axes = traces.read_sources(model, tensors, kept), labels.sample_axes(kept)
     count, rows = math.prod(map(len, axes.values())), np.broadcast_to(rows, shape).ravel()
     knots, *values = (traces.over_draws(tensor, sources) for tensor in tensors)
+    batch = knots.shape[1:-1]
     knots = np.broadcast_to(knots, (count, *knots.shape[1:])).reshape(count, -1, knots.shape[-1])
 
     def every(step: int) -> PyramidDraws:
@@ -100,8 +105,14 @@ def posterior(
             if finding := gaps.check_gap(name, every(step), fitted.size):
                 lines["errors"] = finding
         varies = any(np.ptp(value.reshape(len(value), -1)[0]) > 0 for value in values)
-        observed = observed_intervals(model, variable, groups, shape) if varies else None
+        observed = observed_intervals(model, variable, groups)
+        if observed is not None and isinstance(op, LikelihoodRV):
+            few = every(-(-count // conflict.DRAWS))
+            lines["prior check"] = check_counts(name, few, by_row(observed, shape), batch)
+        if observed is not None and not (varies and observed[0].shape == shape):
+            observed = None
         if observed is not None and np.count_nonzero(observed[2]) >= drift.FEWEST_ROWS:
+            observed = observed[0].ravel(), observed[1].ravel(), observed[2].ravel()
             behind = set(traces.variables_behind(model, law.parameters)).intersection(
                 model.free_RVs
             )

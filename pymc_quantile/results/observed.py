@@ -1,5 +1,7 @@
 """The data that a likelihood in a user's model was fitted to."""
 
+import math
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -13,7 +15,7 @@ from pymc_quantile.distributions.graphs import evaluate, fixed_value
 
 
 def observed_intervals(
-    model: pm.Model, rv: Tensor, groups: dict[str, xr.Dataset], shape: tuple[int, ...]
+    model: pm.Model, rv: Tensor, groups: dict[str, xr.Dataset]
 ) -> tuple[Array, Array, Array] | None:
     """Each row's lower end, upper end and weight, or None if they cannot be checked against.
 
@@ -34,7 +36,7 @@ def observed_intervals(
     tensors = [after[0], after[1] if op.form.weighted else pt.ones(()), *bounds]
     known = [value for value in map(fixed_value, tensors) if value is not None]
     is_truncated = isinstance(inner.owner.op, pm.Truncated.rv_type)
-    if y.shape != shape or is_truncated or len(known) < len(tensors):
+    if is_truncated or len(known) < len(tensors):
         return None
     resolution, weights, *limits = known
     weights, y = np.where(np.isnan(y), 0, weights), np.nan_to_num(y)
@@ -46,7 +48,16 @@ def observed_intervals(
             np.where(y == limits[0], -np.inf, lower),
             np.where(y == limits[1], np.inf, upper),
         )
-    return lower.ravel(), upper.ravel(), weights.ravel()
+    return lower, upper, weights
+
+
+def by_row(observed: tuple[Array, ...], shape: tuple[int, ...]) -> tuple[Array, Array, Array]:
+    """Return these arrays as (row, value), for distributions whose rows have this `shape`."""
+    rows = np.arange(math.prod(shape)).reshape(shape)
+    owners, *arrays = (array.ravel() for array in np.broadcast_arrays(rows, *observed))
+    order = np.argsort(owners, kind="stable")
+    lower, upper, weights = (array[order].reshape(rows.size, -1) for array in arrays)
+    return lower, upper, weights
 
 
 def _has_its_data(model: pm.Model, groups: dict[str, xr.Dataset]) -> bool:

@@ -53,6 +53,7 @@ def to_record(fit: Answers) -> storage.Record:
         "sound": fit.sound,
         "pairing": fit.pairing,
         "worst": fit.worst,
+        "is_independent": fit.is_independent,
         "drift_along": fit.drift and fit.drift.along,
     }
     return storage.Record(KIND, fit.idata, settings, arrays)
@@ -101,6 +102,7 @@ def from_record(record: storage.Record, cls: type[Result]) -> Result:
         (least, most),
         settings.get("pairing"),
         settings.get("worst") and (float(settings["worst"][0]), float(settings["worst"][1])),
+        bool(settings.get("is_independent")),
     )
     quantiles = result.draws.quantile(np.array([1e-3, 0.5, 1 - 1e-3]))
     if not np.all(np.diff(quantiles) >= 0):

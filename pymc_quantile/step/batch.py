@@ -27,7 +27,7 @@ class Batch(NamedTuple):
 
     tree: Array
     nodes: Array
-    family: tuple[bool, bool]  # median-Dirichlet, and adaptive
+    family: tuple[int, bool]  # its place among `target.FAMILIES`, and whether it is adaptive
     states: Array  # by pyramid, the state of `target.py`
     prior: Array  # concentrations and centres, by pyramid and knot
     prior_moves: bool  # If not, its normalising constants are left out.
@@ -49,7 +49,7 @@ def empty_batch() -> Batch:
     return Batch(
         tree=np.zeros((3, 2), dtype=np.int64),
         nodes=np.zeros((4, 2)),
-        family=(False, False),
+        family=(0, False),
         states=empty[4],
         prior=np.zeros((2, 2, 0, 0)),
         prior_moves=False,

@@ -13,7 +13,7 @@ from pymc_quantile.pyramid.standard_laws import UNIT, cdf, log_pdf, ppf
 from pymc_quantile.step.batch import Batch
 from pymc_quantile.step.callback import call
 from pymc_quantile.step.rows import CURRENT, TRIAL
-from pymc_quantile.step.target import KNOT, LEFT, ORDER, RIGHT
+from pymc_quantile.step.target import KNOT, LEFT, MEDIAN_DIRICHLET, ORDER, RIGHT
 
 HOLD_KNOTS, HOLD_DATA_SCALE, HOLD_STANDARDISED = range(3)
 
@@ -67,7 +67,7 @@ def hold_standardised(batch: Batch) -> float:
         for knot in batch.tree[ORDER, 1:-1]:
             prior = batch.prior[:, :, pyramid, knot - 1]
             center, new_center = prior[CURRENT, 1], prior[TRIAL, 1]
-            if not batch.family[0]:
+            if batch.family[0] != MEDIAN_DIRICHLET:
                 center = math.log(center / (1 - center))
                 new_center = math.log(new_center / (1 - new_center))
             ratio = math.sqrt(prior[CURRENT, 0] / prior[TRIAL, 0])

@@ -31,6 +31,8 @@ from pymc_quantile.step.ownership import is_claimed
 from pymc_quantile.step.reading import model_terms
 from pymc_quantile.step.rows import RowSource
 from pymc_quantile.step.tables import take_up, tree_arrays
+from pymc_quantile.step.target import KNOT
+from pymc_quantile.step.watch import Snapshot
 
 _CLOSE_AGREEMENT = 0.9  # If fewer whole runs than this would be accepted, each move is corrected.
 _EFFORT, _MOST_SWEEPS = 8.0, 12  # The moves on the normals then cost about what the other does.
@@ -115,6 +117,7 @@ class CopulaSampler:
         self._cells = (tree.right - tree.left)[knots].mean(axis=1)
         self._source = RowSource(counts, self._data, self._states.shape[1])
         self._tree = tree_arrays(tree)
+        self._levels = tree.levels
         self._places = _tabulate_logits(*shapes), pyramids, knots + 1
         self.reset()
 
@@ -161,6 +164,11 @@ class CopulaSampler:
             if -rng.standard_exponential() < change:
                 state, excess, accepted = trial, excess + change, accepted + 1
         return state.point, accepted / len(runs)
+
+    def snapshot(self) -> Snapshot:
+        """Return the knots of the last move, under the name of the normals."""
+        knots = self._states[0, :, KNOT, 1:-1]
+        return Snapshot(self.name, self._levels, knots.shape[:1], knots, self._source.rows)
 
     def _move_normals(
         self, layer: Layer, state: _State, gain: float, rng: np.random.Generator

@@ -20,6 +20,7 @@ from pymc_quantile.step.evaluator import Point
 from pymc_quantile.step.latent import find_copulas
 from pymc_quantile.step.ownership import is_pyramid, owned_variables
 from pymc_quantile.step.sampler import Sampler, State
+from pymc_quantile.step.watch import Snapshot, Watch
 
 MOVES = (*KNOT_MOVES, "interweave")
 _RATES = (*MOVES, "parameters", "copula")
@@ -49,7 +50,8 @@ class PyramidStep(BlockedStep):
     Notes
     -----
     The sampler stats are `rounds`, the overall `accept_rate`, and `accept_<move>` for each move,
-    which is NaN in a draw that did not use it.
+    which is NaN in a draw that did not use it. `conflict` is by how many standard errors the count
+    of values below a knot strays most from its level. The step warns if that is beyond chance.
 
     Examples
     --------
@@ -62,6 +64,7 @@ class PyramidStep(BlockedStep):
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
         "rounds": (np.int64, []),
         "accept_rate": (np.float64, []),
+        "conflict": (np.float64, []),
         **{f"accept_{move}": (np.float64, []) for move in _RATES},
     }
     _state_class = StepMethodState
@@ -114,6 +117,7 @@ class PyramidStep(BlockedStep):
             most = 32 if self.is_compiled else 16
         self._round_limits = (POOL_PERIOD if "pool" in moves else 2, most)
         self._fixed_rounds = rounds
+        self._watch = Watch()
         self.rng = get_random_generator(rng)
         self.reset_tuning()
 
@@ -129,6 +133,7 @@ class PyramidStep(BlockedStep):
         self._tuned_draws = self._rounds_run = 0
         self._window: list[Array] = []
         self._sampler.reset()
+        self._watch.reset()
         for copula in self._copulas:
             copula.reset()
 
@@ -148,9 +153,15 @@ class PyramidStep(BlockedStep):
             stats = {f"accept_{move}": np.divide(*tally[move]) for move in _RATES}
             stats["accept_rate"] = np.divide(*sum(tally.values(), np.zeros(2)))
             stats["rounds"] = self.rounds
+            stats["conflict"] = np.nan if self.tune else self._watch.look(self._snapshots(state))
             if self.tune:
                 self._learn(point, state)
         return point, [stats]
+
+    def _snapshots(self, state: State) -> list[Snapshot]:
+        pairs = zip(self._sampler.batches, state.batches)
+        of_pyramids = [pyramid.snapshot(batch) for pyramid, batch in pairs]
+        return of_pyramids + [copula.snapshot() for copula in self._copulas]
 
     def _learn(self, point: Point, state: State) -> None:
         self._tuned_draws += 1

@@ -13,6 +13,7 @@ import numpy as np
 from pymc_quantile.common.jit import inner_kernel, kernel
 from pymc_quantile.common.types import Array
 from pymc_quantile.pyramid.counts import rank
+from pymc_quantile.pyramid.tree import WEAK_CONCENTRATION
 from pymc_quantile.step.target import (
     CENTER,
     CONCENTRATION,
@@ -20,8 +21,10 @@ from pymc_quantile.step.target import (
     LEFT,
     LEVEL,
     LOG_MASS,
+    MEDIAN_DIRICHLET,
     ORDER,
     RIGHT,
+    ROBUST,
     Target,
     is_used,
     likelihood_change,
@@ -63,7 +66,9 @@ def _beta_stand_in(target: Target, knot: int) -> tuple[float, float]:
     if target.adaptive:
         levels = target.nodes[LEVEL]
         a /= levels[target.tree[RIGHT, knot]] - levels[target.tree[LEFT, knot]]
-    if target.median_dirichlet:
+    if target.family == ROBUST:
+        a = WEAK_CONCENTRATION
+    if target.family == MEDIAN_DIRICHLET:
         a, center = a + 1.5, 1 / (1 + math.exp(-center))
     return a * center, a * (1 - center)
 

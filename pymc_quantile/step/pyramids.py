@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import logit
 
 from pymc_quantile.common.types import Array
+from pymc_quantile.distributions.transform import StickBreaking
 from pymc_quantile.pyramid.standard_laws import UNIT
 from pymc_quantile.pyramid.tree import pad
 from pymc_quantile.step.batch import KNOT_MOVES, SUBTREE, Batch
@@ -16,7 +17,8 @@ from pymc_quantile.step.interweaving import hold_data_scale_by_scipy, to_data_sc
 from pymc_quantile.step.reading import PyramidTerms
 from pymc_quantile.step.rows import TRIAL, RowSource
 from pymc_quantile.step.tables import take_up, tree_arrays
-from pymc_quantile.step.target import KNOT
+from pymc_quantile.step.target import FAMILIES, KNOT
+from pymc_quantile.step.watch import Snapshot
 
 _REPEATS = (1, 3, 4, 1)  # of each of KNOT_MOVES in a round
 _WORTHWHILE = (0.0, 0.0, 0.02, 0.1)  # moves accepted less often are dropped while tuning
@@ -81,7 +83,7 @@ class PyramidBatch:
         return Batch(
             tree=self._links,
             nodes=self._nodes,
-            family=(self.form.family != "beta", bool(self.form.adaptive)),
+            family=(FAMILIES.index(self.form.family), bool(self.form.adaptive)),
             states=states,
             prior=prior,
             prior_moves=self._prior_moves,
@@ -110,6 +112,12 @@ class PyramidBatch:
             return knots[:, 1:-1].reshape(self.shape).copy()
         below, above = self.form.tree.gaps(knots)
         return np.log(below / above).reshape(self.shape)
+
+    def snapshot(self, batch: Batch) -> Snapshot:
+        """Return the present knots, under the name that the user gave them."""
+        name = self.name.removesuffix(f"_{StickBreaking.name}__")
+        knots = batch.states[TRIAL, :, KNOT, 1:-1]
+        return Snapshot(name, self.form.tree.levels, self.shape[:-1], knots, batch.rows)
 
     def record(self, batch: Batch) -> Array:
         """Keep a tuning draw. Return its knots, in the data's scale too, where they mix slower."""

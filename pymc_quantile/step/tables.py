@@ -94,7 +94,7 @@ def take_up(rows: Rows) -> None:
 
 @inlined_kernel
 def target_of(
-    rows: Rows, pyramid: int, tree: Array, nodes: Array, prior: tuple[bool, bool], others: int
+    rows: Rows, pyramid: int, tree: Array, nodes: Array, prior: tuple[int, bool], others: int
 ) -> Target:
     """One pyramid's view of the tables."""
     at = rows.offsets[TABLES * pyramid :]

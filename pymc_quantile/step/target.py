@@ -20,12 +20,15 @@ from pymc_quantile.pyramid.counts import (
     weight_below,
 )
 from pymc_quantile.pyramid.standard_laws import ppf
+from pymc_quantile.pyramid.tree import WEAK_CONCENTRATION, WEAK_SHARE
 from pymc_quantile.step.callback import call
 
 Span: TypeAlias = tuple[int, int]
 KNOT, EXACT_RANK, SUBSTITUTE_RANK, CELL_TERM = range(4)
 LEFT, RIGHT, ORDER = range(3)
 LEVEL, LOG_MASS, CONCENTRATION, CENTER = range(4)
+FAMILIES = ("beta", "median_dirichlet", "robust")
+BETA, MEDIAN_DIRICHLET, ROBUST = range(3)
 MIN_WIDTH = 1e-14  # narrower cells would not survive the round trip through the transform
 _LOG_FACTORIALS = np.array([math.lgamma(count + 1) for count in range(1024)])
 
@@ -35,7 +38,7 @@ class Target(NamedTuple):
 
     tree: Array  # LEFT and RIGHT parent of each padded knot; ORDER, parents first, from column 1
     nodes: Array  # LEVEL, LOG_MASS of the cell to the left, and the prior's parameters
-    median_dirichlet: bool  # CENTER is then a shift of logit V; otherwise it is the mean of V
+    family: int  # For MEDIAN_DIRICHLET, CENTER is a shift of logit V; otherwise the mean of V.
     adaptive: bool
     law: int  # the standard law on whose scale the points lie
     tables: Array  # The next five are spans of its columns.
@@ -76,20 +79,35 @@ def log_factorial(count: float) -> float:
 
 
 @small_kernel
-def _log_factor(
-    below: float, above: float, a: float, center: float, is_median_dirichlet: bool, constant: bool
-) -> float:
-    width = below + above
-    if is_median_dirichlet:
-        tilt = math.exp(center)
-        total = below + tilt * above
-        jacobian = math.log(tilt * width / (total * total))
-        return median_dirichlet.log_density(below / total, a) + jacobian
-    alpha, beta = a * center, a * (1 - center)
-    value = (alpha - 1) * math.log(below) + (beta - 1) * math.log(above) + (1 - a) * math.log(width)
+def _beta_factor(below: float, above: float, a: float, center: float, constant: bool) -> float:
+    alpha = a * center
+    beta = a * (1 - center)
+    value = (alpha - 1) * math.log(below) + (beta - 1) * math.log(above)
+    value += (1 - a) * math.log(below + above)
     if constant:
         value += math.lgamma(a) - math.lgamma(alpha) - math.lgamma(beta)
     return value
+
+
+@inner_kernel
+def _robust_factor(below: float, above: float, a: float, center: float) -> float:
+    weak = math.log(WEAK_SHARE) + _beta_factor(below, above, WEAK_CONCENTRATION, center, True)
+    strong = math.log(1 - WEAK_SHARE) + _beta_factor(below, above, a, center, True)
+    return max(weak, strong) + math.log1p(math.exp(-abs(weak - strong)))
+
+
+@small_kernel
+def _log_factor(
+    below: float, above: float, a: float, center: float, family: int, constant: bool
+) -> float:
+    if family == MEDIAN_DIRICHLET:
+        tilt = math.exp(center)
+        total = below + tilt * above
+        jacobian = math.log(tilt * (below + above) / (total * total))
+        return median_dirichlet.log_density(below / total, a) + jacobian
+    if family == ROBUST:
+        return _robust_factor(below, above, a, center)
+    return _beta_factor(below, above, a, center, constant)
 
 
 @small_kernel
@@ -100,7 +118,7 @@ def log_prior(target: Target, knots: Array, knot: int) -> float:
     a, center = target.nodes[CONCENTRATION, knot], target.nodes[CENTER, knot]
     if target.adaptive:
         a /= below + above
-    return _log_factor(below, above, a, center, target.median_dirichlet, target.adaptive)
+    return _log_factor(below, above, a, center, target.family, target.adaptive)
 
 
 @inner_kernel
@@ -109,7 +127,7 @@ def total_log_prior(
     knots: Array,
     a: Array,
     center: Array,
-    is_median_dirichlet: bool,
+    family: int,
     adaptive: bool,
     constant: bool,
 ) -> float:
@@ -133,7 +151,7 @@ def total_log_prior(
                 above,
                 own,
                 center[pyramid, knot - 1],
-                is_median_dirichlet,
+                family,
                 constant or adaptive,
             )
     return total

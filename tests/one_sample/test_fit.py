@@ -122,7 +122,7 @@ def test_tiny_samples_give_a_finite_answer_and_a_warning(y):
 
 def test_short_chains_warn():
     with pytest.warns(pq.ConvergenceWarning):
-        pq.fit_quantiles(WAITING, **SHORT | {"draws": 20})
+        pq.fit_quantiles(WAITING, **SHORT | {"draws": 20, "discard_tuned_samples": True})
 
 
 @pytest.mark.parametrize(

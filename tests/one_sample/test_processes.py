@@ -40,7 +40,7 @@ def test_groups_fit_on_a_dask_cluster_as_they_do_here(rng):
 @pytest.mark.parametrize(
     "call",
     [
-        "pq.fit_quantiles(data['income'], cores=2",
+        "pq.fit_quantiles(data['income'], cores=2, censored=data['income'] > 2000",
         "pq.fit_regression('foodexp ~ income', data, method='joint'",
         "pq.fit_regression('foodexp ~ income', data, cores=2, chains=40",
     ],

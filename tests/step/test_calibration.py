@@ -21,11 +21,13 @@ N, REPLICATES = 25, 64
 def build(kind, interpolation="linear"):
     with pm.Model() as model:
         prior, base = {"concentration": [6, 8]}, None
+        if kind.startswith("robust"):
+            prior = {"concentration": "robust"}
         if kind == "random concentration":
             prior = {"concentration": pm.LogNormal("a", 2, 0.5)}
         elif kind == "median-Dirichlet":
             prior["family"] = "median_dirichlet"
-        elif kind != "fixed base":
+        elif kind not in ("fixed base", "robust"):
             slope = (
                 pm.Normal("b") * pm.Data("x", np.linspace(0, 2, N)) if kind == "regression" else 0
             )
@@ -53,7 +55,15 @@ def calibrate(model, fit, rng):
 
 @pytest.mark.parametrize(
     "kind",
-    ["fixed base", "random concentration", "median-Dirichlet", "normal-centred", "regression"],
+    [
+        "fixed base",
+        "robust",
+        "robust, random base",
+        "random concentration",
+        "median-Dirichlet",
+        "normal-centred",
+        "regression",
+    ],
 )
 @pytest.mark.slow
 def test_pyramid_step(kind, rng):

@@ -1,0 +1,77 @@
+"""See whether a prior or a base has overruled the data.
+
+Whatever the true law, the number of values below its quantile is binomial at that level. So in a
+sound posterior the standardised count z has a mean near zero: if the data came from the prior,
+that mean varies between samples by 1 - Var(z), the part of z's variance that the posterior lacks.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pymc_quantile.common.types import Array
+
+DRAWS = 40  # of the posterior, which are enough for the check
+_FALSE_ALARMS = 0.05  # over all knots of all pyramids, by Bonferroni's bound
+_LEAST_VARIANCE = 0.15  # Counts are whole numbers, so a mean varies a little under any prior.
+
+
+class Counts(NamedTuple):
+    """The weight (pyramid, knot) that is surely below each knot, what may be, and all of it."""
+
+    least: Array
+    most: Array
+    total: Array
+
+
+def count_below(knots: Array, index: Array, lower: Array, upper: Array, weights: Array) -> Counts:
+    """Return the counts for these intervals. Each belongs to the pyramid at its `index`."""
+    pyramids, size = knots.shape
+
+    def below(values: Array) -> Array:
+        cells = sum(values > knots[index, knot] for knot in range(size))
+        counts = np.bincount(index * (size + 1) + cells, weights, pyramids * (size + 1))
+        return counts.reshape(pyramids, -1).cumsum(axis=1)
+
+    least = below(upper)
+    most = least if lower is upper else below(lower)
+    return Counts(least[:, :-1], most[:, :-1], least[:, -1:])
+
+
+def excesses(counts: Counts, levels: Array) -> Array:
+    """Return the standardised counts (pyramid, knot). A value that may lie on either side helps."""
+    expected = counts.total * levels
+    nearest = expected.clip(counts.least, counts.most)
+    return (nearest - expected) / np.sqrt(np.maximum(expected * (1 - levels), 1))
+
+
+class Conflict(NamedTuple):
+    """The knot that strays most, in `errors`. Those are positive if too many values lie below."""
+
+    errors: float
+    level: float
+    pyramid: tuple[int, ...]
+    is_beyond_chance: bool
+
+    def message(self, name: str) -> str:
+        """Return the warning for the pyramid or likelihood of this name."""
+        which = f" in pyramid {list(self.pyramid)}" if self.pyramid else ""
+        return (
+            f"The prior or the base of {name!r} overrules the data{which}: far "
+            f"{'more' if self.errors > 0 else 'fewer'} of the values lie below the knot at level "
+            f"{self.level:g} than that level says, so its intervals cannot be trusted. Use "
+            'concentration="robust" (2 in a copula) and a base nearer to the data. If only the '
+            "quantiles matter, use SubstituteLikelihood."
+        )
+
+
+def find_conflict(draws: Array, levels: Array, batch: tuple[int, ...]) -> Conflict:
+    """Return the worst knot, from `draws` (draw, pyramid, knot) of the `excesses`."""
+    variance = np.maximum(1 - draws.var(axis=0), _LEAST_VARIANCE) + draws.var(axis=0) / len(draws)
+    errors = draws.mean(axis=0) / np.sqrt(variance)
+    pyramid, knot = np.unravel_index(np.abs(errors).argmax(), errors.shape)
+    worst = float(errors[pyramid, knot])
+    place = tuple(map(int, np.unravel_index(pyramid, batch))) if len(errors) > 1 else ()
+    limit = -special.ndtri(_FALSE_ALARMS / 2 / errors.size)
+    return Conflict(worst, float(levels[knot]), place, bool(abs(worst) > limit))
