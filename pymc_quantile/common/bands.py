@@ -1,12 +1,13 @@
 """Pointwise and simultaneous bands around a curve."""
 
+import re
 from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
 from pymc_quantile.common.checks import as_probability
-from pymc_quantile.common.types import Array, Axes
+from pymc_quantile.common.types import Array, Axes, Point
 
 REFERENCE: dict[str, Any] = {"color": "0.4", "linestyle": "--", "linewidth": 0.8}
 
@@ -16,6 +17,24 @@ def get_axes(ax: "Axes | None") -> Axes:
     import matplotlib.pyplot as plt
 
     return plt.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def plain(text: object) -> str:
+    """Return a user's label so that Matplotlib shows it as it is, and not as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def add_legend(ax: Axes, title: str | None = None, **options: Any) -> None:
+    """Add a legend of the labelled lines, with each label as plain text.
+
+    Matplotlib itself would leave out those that start with an underscore.
+    """
+    lines = [line for line in ax.lines if not re.fullmatch(r"_child\d+", str(line.get_label()))]
+    legend = ax.legend(
+        lines, ["."] * len(lines), title=title and plain(title), frameon=False, **options
+    )
+    for text, line in zip(legend.get_texts(), lines):
+        text.set_text(plain(line.get_label()))
 
 
 def level_grid(*ranges: tuple[float, float]) -> Array:
@@ -56,16 +75,17 @@ def plot_band(
     ax: "Axes | None" = None,
     ci_prob: float = 0.9,
     simultaneous: bool | Literal["both"] = False,
+    point: Point = "mean",
     **line: Any,
 ) -> Axes:
-    """Draw the mean curve along the last dim, with its band."""
+    """Draw the mean or the median curve along the last dim, with its band."""
     x = draws[draws.dims[-1]].values
     curves, x = curves_of(draws)[:, np.argsort(x)], np.sort(x)
     kinds = (False, True) if simultaneous == "both" else (bool(simultaneous),)
     limits = [band(curves, ci_prob, kind) for kind in kinds]
     ax = get_axes(ax)
-    (drawn,) = ax.plot(x, curves.mean(axis=0), **line)
+    (drawn,) = ax.plot(x, getattr(np, point)(curves, axis=0), **line)
     for own, alpha in zip(limits, (0.25, 0.12)):
         ax.fill_between(x, *own, color=drawn.get_color(), alpha=alpha, linewidth=0)
-    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.set(xlabel=plain(xlabel), ylabel=plain(ylabel))
     return ax

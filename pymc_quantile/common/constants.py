@@ -1,4 +1,4 @@
-"""Every chosen number that moves a robust regression's intervals, with how it was chosen.
+"""Every chosen number that moves the intervals of a one-call fit, with how it was chosen.
 
 "The choosing half" is every other population of `benchmarks/mixed_populations.py`, starting with
 the first. `benchmarks/sensitivity.py` shows what happens when each number changes by a third.
@@ -65,3 +65,17 @@ bias. Chosen on six of `benchmarks/populations.py`, with other samples than are 
 
 NEIGHBOURHOOD = 2.0
 """Times the root of the number of rows: how many rows count as near one. Chosen likewise."""
+
+# Tails. Chosen on every other tail of `benchmarks/tails.py`, with other samples than are reported.
+
+TAIL_VALUES = 1.4
+"""Times the root of the sample's size: how many values lie beyond the middle threshold."""
+
+TAIL_SHAPE = 0.1
+"""The centre of the prior on a Pareto tail's shape, a little heavier than the exponential's 0."""
+
+TAIL_SHAPE_SD = 0.18
+"""That prior's scale. It is Student's t, so a sample can overrule it."""
+
+TAIL_WEIGHT = 0.7
+"""The Pareto tail's weight in a far quantile, beside the sample's own outermost values."""

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_quantile.common.checks import ConvergenceWarning, as_probability, warn
-from pymc_quantile.common.types import Array
+from pymc_quantile.common.checks import ConvergenceWarning, as_probability, require_choice, warn
+from pymc_quantile.common.types import Array, Point
 
 SAMPLE_DIMS = ("chain", "draw")
 MAX_R_HAT, MIN_ESS = 1.01, 400  # as Vehtari and others (2021) advise
@@ -47,8 +47,12 @@ def diagnose(draws: xr.DataArray) -> tuple[Array, Array]:
         return az.ess(dataset)["x"].values, az.rhat(dataset)["x"].values
 
 
-def summarize(draws: xr.DataArray, *, ci_prob: float = 0.9) -> pd.DataFrame:
+def summarize(draws: xr.DataArray, *, ci_prob: float = 0.9, point: Point = "mean") -> pd.DataFrame:
     """A table of any draws: for each entry its mean, sd and equal-tailed interval.
+
+    It warns if a few far draws decide the mean and the sd, as they can in a heavy tail. With
+    `point="median"` the table has the `median` and the `mad_sd` in their place: 1.48 times the
+    median distance from it, which is the sd for normal draws.
 
     Examples
     --------
@@ -59,22 +63,54 @@ def summarize(draws: xr.DataArray, *, ci_prob: float = 0.9) -> pd.DataFrame:
         raise TypeError(
             "`draws` must be a DataArray with the dims chain and draw, as our answers are."
         )
-    tail, first = (1 - as_probability(ci_prob)) / 2, draws.isel(chain=0, draw=0)
+    require_choice(point, "point", ("mean", "median"))
+    tail = (1 - as_probability(ci_prob)) / 2
+    first = draws.isel(chain=0, draw=0)
     values = flat(draws).reshape(-1, first.size)
     # Sorting first is quicker than NumPy's own selection.
-    lower, upper = np.quantile(np.sort(values.T.copy()), [tail, 1 - tail], axis=1)
-    columns = {"mean": values.mean(0), "sd": values.std(0), "lower": lower, "upper": upper}
+    ordered = np.sort(values.T.copy())
+    with np.errstate(invalid="ignore"):
+        lower, upper, median, *usual = _quantiles(
+            ordered, np.array([tail, 1 - tail, 0.5, 0.05, 0.95])
+        )
+        if point == "median":
+            columns = {
+                "median": median,
+                "mad_sd": 1.4826 * np.median(np.abs(values - median), axis=0),
+            }
+        else:
+            columns = {"mean": values.mean(axis=0), "sd": values.std(axis=0)}
+            _warn_if_unstable(columns["sd"], usual[1] - usual[0], str(draws.name))
+    columns |= {"lower": lower, "upper": upper}
     return pd.DataFrame(columns, first.to_series().index if first.ndim else [draws.name])
 
 
+def _quantiles(ordered: Array, levels: Array) -> Array:
+    """Return the quantiles (level, entry) of sorted draws (entry, draw), which may be infinite."""
+    places = levels * (ordered.shape[1] - 1)
+    low = ordered[:, np.floor(places).astype(int)]
+    high = ordered[:, np.ceil(places).astype(int)]
+    between = np.where(np.isinf(low) | (low == high), low, low + places % 1 * (high - low))
+    return np.where(np.isnan(ordered[:, -1:]), np.nan, between).T
+
+
+def _warn_if_unstable(sds: Array, ranges: Array, name: str) -> None:
+    """The `ranges` hold 90% of the draws. For normal draws, an sd is 0.3 of that."""
+    if np.any(~(sds < ranges) & (ranges > 0)):
+        warn(
+            f"A few far draws decide the mean and the sd of this {name}, so those two are "
+            'unstable. The interval is sound. For a steady centre, pass point="median".'
+        )
+
+
 def with_diagnostics(
-    draws: xr.DataArray, ci_prob: float, independent: bool = False
+    draws: xr.DataArray, ci_prob: float, independent: bool = False, point: Point = "mean"
 ) -> pd.DataFrame:
     """The same with ESS and R-hat, which for independent draws are their number and one."""
     count = draws.sizes["chain"] * draws.sizes["draw"]
     with _TURNS:
         ess, r_hat = (float(count), 1.0) if independent else diagnose(draws)
-        return summarize(draws, ci_prob=ci_prob).assign(ess_bulk=ess, r_hat=r_hat)
+        return summarize(draws, ci_prob=ci_prob, point=point).assign(ess_bulk=ess, r_hat=r_hat)
 
 
 class Diagnostics(NamedTuple):
@@ -118,17 +154,23 @@ class Diagnostics(NamedTuple):
         return line
 
 
+def shown(level: float) -> str:
+    """Return a level as text, with two digits of its distance from the nearer end."""
+    return f"{level:.3g}" if level < 0.9 else f"{1 - float(f'{1 - level:.2g}'):.15g}"
+
+
 def warn_beyond(
     levels: Array, reach: tuple[float, float], sound: tuple[float, float] = (0.0, 1.0)
 ) -> None:
     """Say when levels lie where the data have run out, or are too thin for intervals."""
     if len(beyond := levels[(levels < reach[0]) | (levels > reach[1])]):
         warn(
-            f"The data can tell levels from {reach[0]:.3g} to {reach[1]:.3g} at best. The quantile "
-            f"at {beyond[0]:g} is extrapolated from an assumed tail, and may be far off."
+            f"The data can tell levels from {shown(reach[0])} to {shown(reach[1])} at best. The "
+            f"quantile at {beyond[0]:.10g} is extrapolated from an assumed tail, and may be far "
+            "off."
         )
     elif len(thin := levels[(levels < sound[0] - 1e-9) | (levels > sound[1] + 1e-9)]):
         warn(
             f"Too few independent units lie beyond level {thin[0]:g} for its interval to hold. "
-            f"Stay between levels {sound[0]:.3g} and {sound[1]:.3g}, or gather more data."
+            f"Stay between levels {shown(sound[0])} and {shown(sound[1])}, or gather more data."
         )

@@ -1,7 +1,7 @@
 """Type aliases shared by the package."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,8 @@ Table: TypeAlias = pd.DataFrame | Mapping[str, Column] | IntoFrame
 """A pandas, Polars or PyArrow table, or a dict of columns."""
 Levels: TypeAlias = float | Sequence[float] | Array
 """One probability, or several."""
+Point: TypeAlias = Literal["mean", "median"]
+"""Which centre of the draws a table or a line shows."""
 Seed: TypeAlias = int | Sequence[int] | np.random.Generator | np.random.RandomState | None
 Trace: TypeAlias = "az.InferenceData | xr.DataTree"
 """What `pm.sample` returns: the first under PyMC 5, and the second under PyMC 6."""

@@ -17,6 +17,7 @@ from pymc_quantile.one_sample.exact import exact_knots
 from pymc_quantile.one_sample.knot_levels import bridge, choose_levels, finer_levels
 from pymc_quantile.one_sample.tally import Tally
 from pymc_quantile.one_sample.unit_sample import UnitSample
+from pymc_quantile.pyramid import tails
 from pymc_quantile.pyramid.draws import PyramidDraws
 from pymc_quantile.pyramid.tree import Tree
 from pymc_quantile.results.posterior import QuantilePosterior
@@ -47,8 +48,10 @@ def by_bootstrap(
     )
     knots = bootstrap_knots(counted, levels, math.prod(shape), of_units, clusters)
     description["sampling"] = f"{len(knots):,} independent draws of the Bayesian bootstrap"
-    idata, sound = knots_idata(knots, levels, shape), sound_levels(counted)
-    return make_result(idata, sample, levels, asked, description, rng, sound=sound)
+    idata = knots_idata(knots, levels, shape)
+    sound = sound_levels(counted)
+    has_clusters = counted.by_cluster is not None
+    return make_result(idata, sample, levels, asked, description, rng, None, sound, has_clusters)
 
 
 def knots_idata(
@@ -112,19 +115,32 @@ def make_result(
     rng: np.random.Generator,
     reach: tuple[float, float] | None = None,
     sound: tuple[float, float] | None = None,
+    has_clusters: bool = False,
 ) -> QuantilePosterior:
-    """The posterior from draws of the knots `q`, described and checked against the levels asked."""
+    """The posterior from draws of the knots `q`, described and checked against the levels asked.
+
+    A Pareto tail makes far levels `sound`, unless whole clusters may be missing from it.
+    """
     knots = idata.posterior["q"]
     finer = finer_levels(levels, sample.events)
     flat = bridge(levels, labels.flat(knots), finer, sample.events, rng)
     base = sample.base.with_uncertain_tails(len(flat), rng)
     draws = PyramidDraws(finer, flat[:, None], np.zeros(1, dtype=int), False, base)
+    least = _VALUES_BEYOND / sample.size
+    reaches = list(reach or sample.reach)
+    sounds = list(sound or (least, 1 - least))
+    # Censoring leaves a tail to the base's own, and the large-sample limit has none.
+    for side in (0, 1) if reach is None and not sample.censored else ():
+        if (joined := tails.with_tail(draws, sample.bins, side, rng)) is not None:
+            draws = joined
+            reaches[side] = abs(side - tails.REACH / sample.size)
+            sounds[side] = sounds[side] if has_clusters else reaches[side]
+    reach = reaches[0], reaches[1]
+    sound = sounds[0], sounds[1]
     described = sample.description | {
         "levels": f"{len(levels)} knots, {levels[0]:.3g} to {levels[-1]:.6g}"
     }
     default = checks.DEFAULT_LEVELS if asked is None else tuple(asked.tolist())
-    reach, least = reach or sample.reach, _VALUES_BEYOND / sample.size
-    sound = sound or (least, 1 - least)
     if asked is not None:
         labels.warn_beyond(asked, reach, sound)
     axes, lines = labels.sample_axes(knots), described | description

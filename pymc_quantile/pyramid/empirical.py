@@ -87,7 +87,7 @@ class EmpiricalBase:
                 excess = np.abs(x[outside] - self.x[-end])
                 bent = excess > room / 2
                 free = np.where(bent, room / 2 * (1 - np.log(2 * (1 - excess / room))), excess)
-                possible = (excess < room) & (scale > 0)
+                possible = (excess < room) & (scale > 0) & (scale + shape * free > 0)
                 mass = abs(end - self.u[-end]) * np.exp(-np.log1p(shape * free / scale) / shape)
                 density = mass / (scale + shape * free) / np.where(bent, 2 * (1 - excess / room), 1)
                 cdf[outside] = np.abs(end - np.where(possible, mass, 0))

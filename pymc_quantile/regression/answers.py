@@ -10,9 +10,9 @@ import pandas as pd
 import xarray as xr
 from scipy.special import expit
 
-from pymc_quantile.common import checks, display, labels
+from pymc_quantile.common import checks, display, extremes, labels
 from pymc_quantile.common.inference_data import groups_of, make_idata
-from pymc_quantile.common.types import Array, Column, Levels, Seed, Table, Trace
+from pymc_quantile.common.types import Array, Column, Levels, Point, Seed, Table, Trace
 from pymc_quantile.regression import adequacy, pointwise
 from pymc_quantile.regression.laws import new_groups
 from pymc_quantile.regression.laws.law import Combine, Law, log_density
@@ -213,13 +213,16 @@ class Answers:
         of_terms = np.eye(len(self.terms))[[self.terms.index(term) for term in terms]]
         return np.kron(of_levels, of_terms).reshape(-1, of_levels.shape[1], len(self.terms))
 
-    def summary(self, levels: Levels | None = None, *, ci_prob: float = 0.9) -> pd.DataFrame:
+    def summary(
+        self, levels: Levels | None = None, *, ci_prob: float = 0.9, point: Point = "mean"
+    ) -> pd.DataFrame:
         """For each level and term: mean, sd, the interval (`lower`, `upper`), ESS and R-hat.
 
         Robust draws are independent, so their ESS is their number, and their R-hat is one.
+        `point` is as for `summarize`.
         """
         return labels.with_diagnostics(
-            self.coefficients(levels), ci_prob, self._fit.has_independent_draws
+            self.coefficients(levels), ci_prob, self._fit.has_independent_draws, point
         )
 
     def quantile(
@@ -233,13 +236,51 @@ class Answers:
         _refuse_swap("quantile(levels, data)", levels, data)
         frame, index = self._rows(data, groups)
         own = self._levels(levels, self._terms_at(frame))
-        values = (
-            new_groups.mixed_quantile(self._fit, frame, own)
-            if self._mixes(groups)
-            else self._fit.quantile(frame, own)
-        )
+        values = self._quantiles(frame, own, groups)
         self._warn_of_hidden(frame, own, values.mean(axis=0))
         return self._label(values, "quantile", obs=index, level=own)
+
+    def shortfall(
+        self,
+        levels: Levels,
+        data: Table | None = None,
+        *,
+        tail: extremes.Tail = "upper",
+        groups: Groups = "own",
+    ) -> xr.DataArray:
+        """Each row's mean response above its quantiles, with dims (chain, draw, obs, level).
+
+        With `tail="lower"` it is the mean below them. It warns if that is infinite in some draws.
+        """
+        _refuse_swap("shortfall(levels, data)", levels, data)
+        frame, index = self._rows(data, groups)
+        asked = self._levels(levels, self._terms_at(frame))
+        side = 1 if extremes.is_upper(tail) else -1
+        if np.any(self.training.sides == side):
+            checks.warn(f"Censoring hides the far {tail} tail, so the shortfall assumes one.")
+        values = extremes.shortfall(lambda at: self._quantiles(frame, at, groups), asked, tail)
+        return self._label(values, "shortfall", obs=index, level=asked)
+
+    def return_level(
+        self,
+        periods: Column,
+        data: Table | None = None,
+        *,
+        rate: float = 1,
+        tail: extremes.Tail = "upper",
+        groups: Groups = "own",
+    ) -> xr.DataArray:
+        """The value that rows like each of these pass once in so many `periods`.
+
+        A period has `rate` rows. The dims are (chain, draw, obs, period).
+        """
+        periods, levels = extremes.return_levels(periods, rate, tail)
+        return extremes.by_period(self.quantile(levels, data, groups=groups), periods)
+
+    def _quantiles(self, frame: pd.DataFrame, levels: Array, groups: Groups) -> Array:
+        if self._mixes(groups):
+            return new_groups.mixed_quantile(self._fit, frame, levels)
+        return self._fit.quantile(frame, levels)
 
     def predict(
         self, data: Table | None = None, levels: Levels | None = None, *, groups: Groups = "own"

@@ -8,11 +8,12 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from pymc_quantile.common import bands
+from pymc_quantile.common import bands, extremes
 from pymc_quantile.common.checks import quietly, require_choice
 from pymc_quantile.common.labels import summarize
 from pymc_quantile.common.types import Array, Axes, Levels, Table
 from pymc_quantile.regression import adequacy
+from pymc_quantile.regression.laws.new_groups import TYPICAL
 from pymc_quantile.regression.questions import Questions
 from pymc_quantile.results import calibration
 
@@ -199,6 +200,36 @@ def plot_quantiles(
         bands.plot_band(draws.sel(level=level), str(x), design.response, ax=panel, **line)
     panel.legend(title="Level", frameon=False)
     return panel
+
+
+def plot_tail(
+    self: Questions,
+    tail: extremes.Tail = "upper",
+    *,
+    at: Mapping[str, object] | None = None,
+    **style: Any,
+) -> Axes:
+    """One row's far quantiles with a band, with 0.9, 0.99 and 0.999 evenly spaced.
+
+    That row has each column's median or commonest value, or those in the dict `at`, and a typical
+    group. The points are the responses, shifted and scaled to it by the fit.
+    """
+    training = self.training
+    design = training.design
+    row = pd.DataFrame([self._held() | dict.fromkeys(design.only_groups, TYPICAL) | dict(at or {})])
+    draws = self.quantile(extremes.tail_levels(self.reach, tail), row).isel(obs=0)
+    data = None
+    if training.whole is None and not training.sides.any():
+        levels = np.array([0.5, 0.9 if extremes.is_upper(tail) else 0.1])
+        middle, edge = self._fit.mean_planes(design.frame, levels).T
+        to_middle, to_edge = self._fit.mean_planes(design.read(row), levels)[0]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            scales = np.nan_to_num((edge - middle) / (to_edge - to_middle), nan=1).clip(0.2, 1e6)
+        values = to_edge + (design.y - edge) / scales
+        order = np.argsort(values)
+        weights = training.units.weights[order]
+        data = (weights.cumsum() - weights / 2) / weights.sum(), values[order]
+    return extremes.plot_tail(draws, data, tail, design.response, **style)
 
 
 def plot_calibration(self: Questions, along: str | None = None, **style: Any) -> Axes:

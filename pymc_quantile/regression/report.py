@@ -59,7 +59,7 @@ def _check_dates(law: Law) -> None:
     own = law.training
     if not own.units.is_dependent and (dates := dependence.dates_of(own.index)):
         with checks.quietly():
-            median = law.for_scoring().mean_quantile(own.design.frame, np.array([0.5]))[:, 0]
+            median = law.mean_planes(own.design.frame, np.array([0.5]))[:, 0]
         dependence.warn_if_dependent(*dates, own.scores(own.design.y - median))
 
 

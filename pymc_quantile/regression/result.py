@@ -50,6 +50,7 @@ class QuantileRegression(Questions):
     plot_curve = plots.plot_curve
     plot_groups = plots.plot_groups
     plot_quantiles = plots.plot_quantiles
+    plot_tail = plots.plot_tail
     plot_calibration = plots.plot_calibration
 
     def save(self, path: str | os.PathLike[str]) -> None:

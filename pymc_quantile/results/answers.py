@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_quantile.common import display, labels
+from pymc_quantile.common import display, extremes, labels
 from pymc_quantile.common.checks import DEFAULT_LEVELS, as_levels, as_numbers, warn
-from pymc_quantile.common.types import Array, Column, Levels, Trace
+from pymc_quantile.common.types import Array, Column, Levels, Point, Trace
 from pymc_quantile.pyramid import integrals
 from pymc_quantile.pyramid.draws import PyramidDraws
 from pymc_quantile.pyramid.empirical import EmpiricalBase
@@ -78,17 +78,45 @@ class Answers:
         x = as_numbers(np.atleast_1d(x), "x")
         return self._label(self.draws.pdf(x), "pdf", x=x)
 
-    def summary(self, levels: Levels | None = None, *, ci_prob: float = 0.9) -> pd.DataFrame:
+    def summary(
+        self, levels: Levels | None = None, *, ci_prob: float = 0.9, point: Point = "mean"
+    ) -> pd.DataFrame:
         """For each level: mean, sd, the equal-tailed interval (`lower`, `upper`), ESS and R-hat.
 
         Where rows differ, those two are the worst among the model's variables behind the rows.
+        `point` is as for `summarize`.
         """
         if self.worst is None or len(self.draws.rows) == 1:
-            return labels.with_diagnostics(self.quantile(levels), ci_prob, self.is_independent)
+            return labels.with_diagnostics(
+                self.quantile(levels), ci_prob, self.is_independent, point
+            )
         own = as_levels(self.default_levels if levels is None else levels)
-        tables = [labels.summarize(self.quantile(level), ci_prob=ci_prob) for level in own]
+        tables = [
+            labels.summarize(self.quantile(level), ci_prob=ci_prob, point=point) for level in own
+        ]
         order = np.arange(len(own) * len(tables[0])).reshape(len(own), -1).T.ravel()
         return pd.concat(tables).iloc[order].assign(ess_bulk=self.worst[0], r_hat=self.worst[1])
+
+    def shortfall(self, levels: Levels, *, tail: extremes.Tail = "upper") -> xr.DataArray:
+        """The mean of the values above each level's quantile, with a last dim `level`.
+
+        With `tail="lower"` it is the mean of those below it, as returns want at the level 0.025.
+        It warns if the mean is infinite in some draws.
+        """
+        levels = as_levels(levels)
+        labels.warn_beyond(levels, self.reach, self.sound)
+        values = extremes.shortfall(self.draws.quantile, levels, tail)
+        return self._label(values, "shortfall", level=levels)
+
+    def return_level(
+        self, periods: Column, *, rate: float = 1, tail: extremes.Tail = "upper"
+    ) -> xr.DataArray:
+        """The value that is passed once in so many `periods`, with a last dim `period`.
+
+        A period has `rate` values: 1 for yearly maxima, and 365.25 for daily values in years.
+        """
+        periods, levels = extremes.return_levels(periods, rate, tail)
+        return extremes.by_period(self.quantile(levels), periods)
 
     def mean(self) -> xr.DataArray:
         """The distribution's mean, tails included. Raises if a tail is too heavy for one."""
@@ -120,10 +148,9 @@ class Answers:
             warn(f"The mean is infinite or undefined in {infinite:.1%} of the draws.")
         base = self.draws.base
         if isinstance(base, EmpiricalBase):
-            if any(
-                scale > 0 and shape > _HEAVY_SHAPE and np.isinf(room)
-                for scale, shape, room in base.tails
-            ):
+            shapes = base.tails[:, 1] if base.by_draw is None else base.by_draw[..., 1].mean(axis=0)
+            is_open = (base.tails[:, 0] > 0) & np.isinf(base.tails[:, 2])
+            if not infinite and np.any(is_open & (shapes > _HEAVY_SHAPE)):
                 warn("A tail is so heavy that the mean may be infinite. Quantiles are safer.")
             if self.reach[0] + 1 - self.reach[1] > _ASSUMED_SHARE:
                 warn("Over 10% of the distribution is an assumed tail, and the mean rests on it.")

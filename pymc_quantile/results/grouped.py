@@ -10,8 +10,9 @@ import xarray as xr
 
 from pymc_quantile.common import bands, display, labels, storage
 from pymc_quantile.common.checks import prefixed
+from pymc_quantile.common.extremes import Tail
 from pymc_quantile.common.inference_data import groups_of, make_idata
-from pymc_quantile.common.types import Axes, Column, Levels
+from pymc_quantile.common.types import Axes, Column, Levels, Point
 from pymc_quantile.results import saving
 from pymc_quantile.results.posterior import QuantilePosterior
 
@@ -83,23 +84,69 @@ class GroupedQuantiles(Mapping[Hashable, QuantilePosterior]):
         """Each group's Gini index."""
         return self._each(QuantilePosterior.gini)
 
+    def shortfall(self, levels: Levels, *, tail: Tail = "upper") -> xr.DataArray:
+        """Each group's mean beyond each level's quantile; see `QuantilePosterior.shortfall`."""
+        return self._each(lambda fit: fit.shortfall(levels, tail=tail))
+
+    def return_level(
+        self, periods: Column, *, rate: float = 1, tail: Tail = "upper"
+    ) -> xr.DataArray:
+        """Each group's return levels; see `QuantilePosterior.return_level`."""
+        return self._each(lambda fit: fit.return_level(periods, rate=rate, tail=tail))
+
     def difference(
         self, levels: Levels | None = None, *, reference: Hashable | None = None
     ) -> xr.DataArray:
         """Each other group's quantiles less those of the `reference`, by default the first."""
+        others, base = self._beside(levels, reference, "-")
+        return (others - base).rename("difference")
+
+    def ratio(
+        self, levels: Levels | None = None, *, reference: Hashable | None = None
+    ) -> xr.DataArray:
+        """Each other group's quantiles over those of the `reference`, by default the first."""
+        others, base = self._beside(levels, reference, "/")
+        is_signed = (base > 0).all(labels.SAMPLE_DIMS) | (base < 0).all(labels.SAMPLE_DIMS)
+        if not is_signed.all():
+            raise ValueError(
+                f"The reference's quantile at level {base['level'][~is_signed].values[0]:g} may be "
+                "zero, so it has no ratio. Use `difference`, or other `levels`."
+            )
+        return (others / base).rename("ratio")
+
+    def _beside(
+        self, levels: Levels | None, reference: Hashable | None, operator: str
+    ) -> tuple[xr.DataArray, xr.DataArray]:
+        """Return the other groups' quantiles on a dim `contrast`, and the reference's."""
         reference = next(iter(self)) if reference is None else reference
-        position, draws = list(self.values()).index(self[reference]), self.quantile(levels)
-        others = draws.isel(group=[k for k in range(len(self)) if k != position])
-        names = [f"{label} - {reference}" for label in self if label != reference]
-        found = (others - draws.isel(group=position, drop=True)).rename(group="contrast")
-        return found.assign_coords(contrast=names).rename("difference")
+        position = list(self.values()).index(self[reference])
+        draws = self.quantile(levels)
+        others = draws.drop_isel(group=position).rename(group="contrast")
+        names = [f"{label} {operator} {reference}" for label in self if label != reference]
+        return others.assign_coords(contrast=names), draws.isel(group=position, drop=True)
 
     def summary(
-        self, levels: Levels | None = None, *, ci_prob: float = 0.9, differences: bool = False
+        self,
+        levels: Levels | None = None,
+        *,
+        ci_prob: float = 0.9,
+        differences: bool = False,
+        ratios: bool = False,
+        reference: Hashable | None = None,
+        point: Point = "mean",
     ) -> pd.DataFrame:
-        """For each group and level: mean, sd and interval. The `differences` can follow them."""
-        parts = [self.quantile(levels), *([self.difference(levels)] if differences else [])]
-        tables = [labels.summarize(own, ci_prob=ci_prob) for own in parts]
+        """For each group and level: mean, sd and interval.
+
+        The `differences` from the `reference`, and the `ratios` to it, can follow them.
+        """
+        if reference is not None and not (differences or ratios):
+            raise ValueError(
+                "`reference` is for comparisons. Pass differences=True or ratios=True."
+            )
+        parts = [self.quantile(levels)]
+        parts += [self.difference(levels, reference=reference)] if differences else []
+        parts += [self.ratio(levels, reference=reference)] if ratios else []
+        tables = [labels.summarize(part, ci_prob=ci_prob, point=point) for part in parts]
         return pd.concat(tables).rename_axis(["group", "level"])
 
     def plot_quantiles(
@@ -109,7 +156,36 @@ class GroupedQuantiles(Mapping[Hashable, QuantilePosterior]):
         panel = bands.get_axes(ax)
         for label, fit in self.items():
             fit.plot_quantiles(levels, ax=panel, label=str(label), **style)
-        panel.legend(frameon=False)
+        bands.add_legend(panel)
+        return panel
+
+    def plot_tail(self, tail: Tail = "upper", *, ax: "Axes | None" = None, **style: Any) -> Axes:
+        """Each group's far quantiles and values; see `QuantilePosterior.plot_tail`."""
+        panel = bands.get_axes(ax)
+        for label, fit in self.items():
+            fit.plot_tail(tail, ax=panel, label=str(label), **style)
+        bands.add_legend(panel)
+        return panel
+
+    def plot_difference(
+        self,
+        levels: Levels | None = None,
+        *,
+        reference: Hashable | None = None,
+        ratio: bool = False,
+        ax: "Axes | None" = None,
+        **style: Any,
+    ) -> Axes:
+        """Each group's `difference` from the `reference`, or its `ratio`, against the level."""
+        ranges = [limits for fit in self.values() for limits in (fit.reach, fit.sound)]
+        levels = bands.level_grid(*ranges) if levels is None else levels
+        draws = (self.ratio if ratio else self.difference)(levels, reference=reference)
+        panel = bands.get_axes(ax)
+        names = "Level", f"{'Ratio' if ratio else 'Difference'} of quantiles"
+        for name in draws["contrast"].values:
+            bands.plot_band(draws.sel(contrast=name), *names, ax=panel, **{"label": name} | style)
+        panel.axhline(float(ratio), **bands.REFERENCE)
+        bands.add_legend(panel)
         return panel
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from pymc_quantile.common import bands
+from pymc_quantile.common import bands, extremes
 from pymc_quantile.common.checks import as_numbers, as_probability
 from pymc_quantile.common.types import Array, Axes, Column, Levels
 from pymc_quantile.designs.units import Units
+from pymc_quantile.pyramid.empirical import EmpiricalBase
 from pymc_quantile.results import calibration, drift
 from pymc_quantile.results.answers import Answers
 
@@ -36,6 +37,21 @@ def plot_quantiles(self: Answers, levels: Levels | None = None, **style: Any) ->
         bands.level_grid(self.reach, self.sound) if levels is None else levels
     )
     return bands.plot_band(draws, "Level", "Quantile", **style)
+
+
+def plot_tail(self: Answers, tail: extremes.Tail = "upper", **style: Any) -> Axes:
+    """The far quantiles' median and band, and the sample, with 0.9, 0.99 and 0.999 evenly spaced.
+
+    Options as for `plot_quantiles`.
+    """
+    fit = _chosen(self, style)
+    base = fit.draws.base
+    # A large sample is shown by the points that its base runs through.
+    is_sample = isinstance(base, EmpiricalBase) and base.by_draw is not None
+    data = (base.u, base.x) if is_sample and isinstance(base, EmpiricalBase) else None
+    reach = fit.reach if fit.reach != (0, 1) else (1e-3, 1 - 1e-3)
+    draws = fit.quantile(extremes.tail_levels(reach, tail))
+    return extremes.plot_tail(draws, data, tail, "Quantile", **style)
 
 
 def plot_density(self: Answers, x: Column | None = None, **style: Any) -> Axes:

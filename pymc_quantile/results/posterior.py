@@ -26,6 +26,7 @@ class QuantilePosterior(Answers):
     """
 
     plot_quantiles = plots.plot_quantiles
+    plot_tail = plots.plot_tail
     plot_density = plots.plot_density
     plot_cdf = plots.plot_cdf
     plot_lorenz = plots.plot_lorenz

@@ -140,9 +140,13 @@ class Law(ABC):
         return Sight(self.training, self._medians(self.training.design.frame))
 
     def _medians(self, frame: pd.DataFrame) -> Array:
+        return self.mean_planes(frame, np.array([0.5]))[:, 0]
+
+    def mean_planes(self, frame: pd.DataFrame, levels: Array) -> Array:
+        """Return the posterior mean (row, level) of the `linear` parts' sum."""
         with checks.quietly():
-            parts = self.linear(frame, np.array([0.5]))
-        return np.sum([p.columns @ (p.shapes @ p.draws.mean(axis=0))[0] for p in parts], axis=0)
+            parts = self.linear(frame, levels)
+        return np.sum([p.columns @ (p.shapes @ p.draws.mean(axis=0)).T for p in parts], axis=0)
 
     @cached_property
     def reach(self) -> tuple[float, float]:

@@ -18,6 +18,7 @@ from pymc_quantile.common.types import Array
 from pymc_quantile.regression.laws.law import Combine, Law, Plain, by_blocks_of_rows
 from pymc_quantile.regression.robust.heaps import Heaps, find_cuts
 from pymc_quantile.regression.robust.means import mean_quantile
+from pymc_quantile.regression.robust.outer import LEAST_SPREAD, Growth, fit_growth
 from pymc_quantile.regression.robust.score_tests import ScoreTests
 from pymc_quantile.regression.robust.support import Support
 from pymc_quantile.regression.robust.surface import Surface
@@ -42,6 +43,9 @@ class RobustLaw(Law):
     told: tuple[float, float] | None = field(
         default=None, kw_only=True
     )  # the reach, if not the grid
+    open_tails: tuple[int, ...] = field(
+        default=(), kw_only=True
+    )  # sides whose growth is to be found
 
     method = "robust"
     has_independent_draws = fits_shares = True
@@ -49,6 +53,34 @@ class RobustLaw(Law):
     @cached_property
     def reach(self) -> tuple[float, float]:
         return self.told or (float(self.surface.levels[0]), float(self.surface.levels[-1]))
+
+    @cached_property
+    def whole(self) -> Surface:
+        """The surface with its tails. They are found when first wanted, and always alike."""
+        if not self.open_tails:
+            return self.surface
+        training = self.training
+        levels = self.surface.levels[[0, np.searchsorted(self.surface.levels, 0.5), -1]]
+        lowest, median, highest = self.mean_planes(training.design.frame, levels).T
+        rng = np.random.default_rng(self.surface.planes[:3, :, 0].argsort(axis=None))
+        growths: list[Growth | None] = [None, None]
+        for side in self.open_tails:
+            sign = 2 * side - 1
+            last = highest if side else lowest
+            spreads = sign * (last - median)
+            if (usual := np.average(spreads, weights=training.units.weights)) > 0:
+                residuals = (
+                    sign * (training.design.y - last) / np.maximum(spreads / usual, LEAST_SPREAD)
+                )
+                heights = sign * self.surface.planes[:, -side, 0]
+                mass = abs(side - levels[-side])
+                growths[side] = fit_growth(residuals, training.units, mass, heights, rng)
+        return replace(self.surface, growths=(growths[0], growths[1]))
+
+    def _surface_for(self, levels: Array) -> Surface:
+        grid = self.surface.levels
+        is_within = not levels.size or (grid[0] <= levels.min() and levels.max() <= grid[-1])
+        return self.surface if is_within else self.whole
 
     @cached_property
     def _support(self) -> Support:
@@ -78,10 +110,10 @@ class RobustLaw(Law):
         return law._with_heaps(heaps and heaps._replace(planes=heaps.planes[own]))
 
     def _of_draws(self, kept: Array) -> Self:
-        return replace(self, surface=replace(self.surface, planes=self.surface.planes[kept]))
+        return replace(self, surface=self.whole.take(kept), open_tails=())
 
     def for_scoring(self) -> Self:
-        return replace(self)._with_heaps(None)
+        return replace(self, surface=self.whole, open_tails=())._with_heaps(None)
 
     @property
     def least_level(self) -> float:
@@ -89,9 +121,11 @@ class RobustLaw(Law):
 
     @cached_property
     def _mean_surface(self) -> Surface:
-        return replace(self.surface, planes=self.surface.planes.mean(axis=0, keepdims=True))
+        surface = self.surface
+        return Surface(surface.levels, surface.planes.mean(axis=0, keepdims=True), surface.bounds)
 
     def warn_of_thin_levels(self, levels: Array, is_used: Array) -> None:
+        levels = np.unique(levels.clip(*self.surface.levels[[0, -1]]))  # A tail starts from there.
         planes = self.training.scaling.in_user_terms(self._mean_surface.coefficients(levels)[0])
         self._support.warn(levels, planes, is_used)
         if self.training.sides.any() and len(levels):
@@ -108,7 +142,8 @@ class RobustLaw(Law):
 
     def tests(self, levels: Array, hypotheses: list[Array]) -> list[Outcome]:
         own = self.training
-        if own.whole is not None or own.sides.any() or self._heaps:
+        is_far = levels.min() < self.surface.levels[0] or levels.max() > self.surface.levels[-1]
+        if own.whole is not None or own.sides.any() or self._heaps or is_far:
             return super().tests(levels, hypotheses)
         planes = self._mean_surface.coefficients(np.append(levels, 0.5))[0]
         return list(map(ScoreTests(own, levels, planes[:-1], planes[-1]), hypotheses))
@@ -128,15 +163,23 @@ class RobustLaw(Law):
         return terms + 1e-9 * np.outer(np.random.default_rng(0).random(len(terms)), is_tied)
 
     def to_plain(self) -> Plain:
-        own = self.surface
-        return Plain(
-            {"told": self.told}, {"grid": own.levels, "planes": own.planes, "bounds": own.bounds}
-        )
+        surface = self.whole
+        arrays = {"grid": surface.levels, "planes": surface.planes, "bounds": surface.bounds}
+        for side, growth in enumerate(surface.growths):
+            if growth is not None:
+                arrays |= {f"growth_{side}": growth.values, f"growth_shapes_{side}": growth.shapes}
+        return Plain({"told": self.told}, arrays)
 
     @classmethod
     def from_plain(cls, training: Training, posterior: xr.Dataset, plain: Plain) -> "RobustLaw":
         arrays, count = plain.arrays, posterior.sizes["chain"] * posterior.sizes["draw"]
-        own = Surface(storage.require_levels(arrays["grid"]), arrays["planes"], arrays["bounds"])
+        lower, upper = (_saved_growth(arrays, side, count) for side in (0, 1))
+        own = Surface(
+            storage.require_levels(arrays["grid"]),
+            arrays["planes"],
+            arrays["bounds"],
+            (lower, upper),
+        )
         storage.require_shape(
             own.planes, (count, len(own.levels), len(training.design.terms)), "planes"
         )
@@ -163,10 +206,10 @@ class RobustLaw(Law):
         return by_blocks_of_rows(lambda rows: function(rows, *at(rows)), len(frame), cost)
 
     def coefficients(self, levels: Array) -> Array:
-        return self.training.scaling.in_user_terms(self.surface.coefficients(levels))
+        return self.training.scaling.in_user_terms(self._surface_for(levels).coefficients(levels))
 
     def _quantile(self, levels: Array, values: Array, features: Array) -> Array:
-        smooth = self.surface.quantile(levels, values)
+        smooth = self._surface_for(levels).quantile(levels, values)
         return self._heaps.quantile(smooth, levels, features) if self._heaps else smooth
 
     def quantile(self, frame: pd.DataFrame, levels: Array) -> Array:
@@ -182,7 +225,7 @@ class RobustLaw(Law):
         for start in range(0, len(frame), _PREDICT_ROWS):
             rows = slice(start, start + _PREDICT_ROWS)
             result[rows] = mean_quantile(
-                self.surface, levels, self._basis(frame, rows), exact=exact
+                self._surface_for(levels), levels, self._basis(frame, rows), exact=exact
             )
         return result
 
@@ -197,9 +240,18 @@ class RobustLaw(Law):
         y = np.broadcast_to(y, (len(frame), y.shape[-1]))
 
         def block(rows: slice, values: Array, features: Array) -> Array:
-            found = self.surface.logit_and_slope(y[rows], values)
+            found = self.whole.logit_and_slope(y[rows], values)
             if self._heaps:
                 found = self._heaps.located(*found, y[rows], features)
             return combine(*found, rows)
 
         return self._by_block(frame, y.shape[1], block)
+
+
+def _saved_growth(arrays: dict[str, Array], side: int, draws: int) -> Growth | None:
+    if f"growth_{side}" not in arrays:
+        return None
+    growth = Growth(arrays[f"growth_{side}"], arrays[f"growth_shapes_{side}"])
+    storage.require_shape(growth.values, (draws, growth.values.shape[1]), "growth")
+    storage.require_shape(growth.shapes, (draws,), "growth_shapes")
+    return growth

@@ -8,8 +8,11 @@ from pymc_quantile.regression.robust.conditional import RobustLaw
 from pymc_quantile.regression.robust.with_effects import LawWithEffects
 
 
-def of_planes(law: RobustLaw, heaped: Array, kind: str) -> dict[str, str]:
-    """Return the lines for any robust fit, whose draws are of this `kind`."""
+def of_planes(law: RobustLaw, on_heaps: Array, kind: str) -> dict[str, str]:
+    """Return the lines for any robust fit, whose draws are of this `kind`.
+
+    `on_heaps` are the levels whose planes lie on tied values.
+    """
     levels = law.surface.levels
     size = law.training.size
     count = len(law.surface.planes)
@@ -19,10 +22,12 @@ def of_planes(law: RobustLaw, heaped: Array, kind: str) -> dict[str, str]:
         "assumes": f"{'that design' if size.design else unit}, and nothing about the density",
         "sampling": f"{count:,} independent draws of {kind}; no chains to converge",
     }
-    if len(on_heaps := levels[heaped >= 1]):
+    if len(on_heaps):
         lines["heaps"] = (
             f"planes lie on tied values at {_range_of(on_heaps)}, where intervals may have no width"
         )
+    if law.open_tails:
+        lines["tails"] = "beyond the planes, Pareto tails whose scale follows the covariates"
     if law.training.sides.any():
         low, high = law.reach
         lines["censoring"] = (
@@ -36,7 +41,7 @@ def of_effects(law: LawWithEffects, penalised: Penalised) -> dict[str, str]:
     assert penalised.last is not None
     design = law.training.design
     levels = law.surface.levels
-    lines = of_planes(law, np.zeros(len(levels)), "the linear form")
+    lines = of_planes(law, np.zeros(0), "the linear form")
     lines["model"] = (
         f"planes at {_range_of(levels)}, and effects that can shift, stretch and skew the response"
     )

@@ -99,17 +99,36 @@ def _from_solution(
     count = math.prod(shape)
     posterior = sandwich.posterior_of(source, solution, size)
     planes, curves = draws.shared_draws(posterior, size, count, options.rng)
-    training, bounds = heaps.marked(prepared.training, prepared.events)
     if penalised is None:
         planes += posterior.planes
-        law = RobustLaw(training, Surface(solution.levels, planes, bounds), told=told)
-        lines = description.of_planes(law, solution.state.heaped, "the planes' linear form")
+        law = _law_of(prepared, solution.levels, planes, told)[0]
+        heaped = solution.levels[solution.state.heaped >= 1]
+        lines = description.of_planes(law, heaped, "the planes' linear form")
         return RobustFit(law, np.zeros(shape, int), lines)
     planes, effects = draws.effect_draws(penalised, planes, curves, options.rng)
     roots = draws.covariance_roots(penalised, count, options.rng)
-    surface = Surface(solution.levels, posterior.planes + planes, bounds)
-    law = LawWithEffects(training, surface, penalised.modes.shapes, effects, roots, told=told)
+    plain, kept = _law_of(prepared, solution.levels, posterior.planes + planes, told)
+    shapes = penalised.modes.shapes[kept]
+    law = LawWithEffects(
+        plain.training,
+        plain.surface,
+        shapes,
+        effects,
+        roots,
+        told=plain.told,
+        open_tails=plain.open_tails,
+    )
     return RobustFit(law, np.zeros(shape, int), description.of_effects(law, penalised))
+
+
+def _law_of(
+    prepared: Prepared, levels: Array, planes: Array, told: tuple[float, float] | None
+) -> tuple[RobustLaw, slice]:
+    """Return the law of these draws, and which of the levels it keeps planes for."""
+    training, bounds = heaps.marked(prepared.training, prepared.events)
+    body = reach.body_of(training, levels, told, bounds)
+    surface = Surface(levels[body.kept], planes[:, body.kept], bounds)
+    return RobustLaw(training, surface, told=body.reach, open_tails=body.open_tails), body.kept
 
 
 def _from_exact_draws(prepared: Prepared, levels: Array, options: Settings) -> RobustFit:
@@ -122,9 +141,8 @@ def _from_exact_draws(prepared: Prepared, levels: Array, options: Settings) -> R
     errors = exact.planes - mean
     pooling = pooling_of(mean, errors / np.sqrt(count), exact.heaped, levels, size.effective_rows)
     planes = pooling.mean + pooling.of(errors) * size.widening(count, options.rng)[:, None, None]
-    training, bounds = heaps.marked(prepared.training, prepared.events)
-    law = RobustLaw(training, Surface(levels, planes, bounds))
-    lines = description.of_planes(law, exact.heaped, "exact planes")
+    law = _law_of(prepared, levels, planes, None)[0]
+    lines = description.of_planes(law, levels[exact.heaped >= 1], "exact planes")
     return RobustFit(law, exact.pivots.reshape(shape), lines)
 
 

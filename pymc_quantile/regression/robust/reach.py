@@ -1,5 +1,7 @@
 """Which levels a robust fit has planes for, and which of those its rows can tell."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pymc_quantile.common import checks
@@ -13,6 +15,9 @@ from pymc_quantile.regression.tables.training import Training
 
 _FAR_LEVEL = 0.02
 _FAR_VALUE = 50  # times the typical distance. Such values are another population, as timeouts are.
+_TAIL_ROWS = 20  # beyond the last plane, from which a tail takes over,
+_TAIL_ROWS_A_TERM = 5  # or so many for each term
+_TAIL_REACH = 0.2  # rows are expected beyond the furthest level that a tail can tell
 _LEAST_VISIBLE = 0.3  # of the rows, for a level to count as in sight
 
 
@@ -61,6 +66,39 @@ def settled_reach(
         )
         is_told[0 if training.sides.max() > 0 else -1] = True
     return None if is_told.all() else (float(levels[is_told][0]), float(levels[is_told][-1]))
+
+
+class Body(NamedTuple):
+    """The levels that keep their planes, the sides that get a learned tail, and the `reach`."""
+
+    kept: slice
+    open_tails: tuple[int, ...]
+    reach: tuple[float, float]
+
+
+def body_of(
+    training: Training, levels: Array, told: tuple[float, float] | None, bounds: Array
+) -> Body:
+    """Return where the planes end, given the range of levels that they can be `told` at.
+
+    A side gets no tail if censoring, a heap at its end or far values cut it short, or on Dask,
+    where the furthest rows are not at hand.
+    """
+    rows = training.size.effective_rows
+    least = min(max(_TAIL_ROWS, _TAIL_ROWS_A_TERM * len(training.design.terms)) / rows, 0.05)
+    edges = [np.searchsorted(levels, least - 1e-12), np.searchsorted(levels, 1 - least + 1e-12)]
+    reach = list(told or (levels[0], levels[-1]))
+    is_whole = training.whole is None and not training.sides.any()
+    is_whole &= len(levels) == len(grid_levels(rows, len(training.design.terms)))
+    open_tails = []
+    for side, sign in enumerate((-1, 1)):
+        is_told = sign * reach[side] >= sign * levels[edges[side] - side]
+        if is_whole and is_told and np.isinf(bounds[side]) and rows >= 2 * _TAIL_ROWS:
+            open_tails.append(side)
+            reach[side] = abs(side - _TAIL_REACH / rows)
+        else:
+            edges[side] = side * len(levels)
+    return Body(slice(*edges), tuple(open_tails), (float(reach[0]), float(reach[1])))
 
 
 def _hidden_levels(training: Training, source: Source, solution: Solution) -> Array:

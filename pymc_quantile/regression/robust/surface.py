@@ -2,7 +2,8 @@
 
 Real planes cross, so at each x their values are sorted, which never moves them further from the
 truth (Chernozhukov, Fernández-Val and Galichon, 2010). A monotone cubic in z = logit(level) joins
-the sorted values. Beyond the grid, dQ/dz grows as exp(tail * distance): generalised Pareto tails.
+the sorted values. Beyond the grid, a tail has the growth that `outer` describes. Where that is not
+known, as under censoring, dQ/dz grows as exp(tail * distance): a generalised Pareto tail.
 
 `x` (row, term) has orthonormal columns, of which the first gives the height at the mean covariates.
 """
@@ -15,6 +16,7 @@ from scipy import special
 
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.robust.inversion import STEEPEST, locate
+from pymc_quantile.regression.robust.outer import LEAST_SPREAD, Growth
 
 _LEAST_TAIL_SCALE = 0.5  # of that at the mean covariates, so that crossing planes leave a tail
 _TAIL_SHAPES = (0.1, 0.6)  # A lighter tail would make one outlier all but impossible.
@@ -27,11 +29,20 @@ def hermite_weights(t: Array) -> tuple[Array, Array, Array]:
 
 @dataclass(frozen=True)
 class Surface:
-    """`planes` has shape (draw, level, term). No quantile passes `bounds`, where heaps lie."""
+    """`planes` has shape (draw, level, term). No quantile passes `bounds`, where heaps lie.
+
+    `growths` are the lower and the upper tail's, where they were learned from the rows.
+    """
 
     levels: Array
     planes: Array
     bounds: Array
+    growths: tuple[Growth | None, Growth | None] = (None, None)
+
+    def take(self, draws: Array) -> "Surface":
+        """Return these draws."""
+        lower, upper = (growth and growth.take(draws) for growth in self.growths)
+        return Surface(self.levels, self.planes[draws], self.bounds, (lower, upper))
 
     @cached_property
     def z(self) -> Array:
@@ -96,21 +107,35 @@ class Surface:
         for side, beyond in enumerate((self.z[0] - z, z - self.z[-1])):
             if np.any(beyond > 0):
                 shape = self.tails[:, None, [side]]
-                growth = np.expm1(shape * np.maximum(beyond, 0)) / shape
+                learned = self.growths[side]
+                beyond = np.maximum(beyond, 0)
+                growth = learned.at(beyond) if learned else np.expm1(shape * beyond) / shape
                 result = result + (2 * side - 1) * scales[..., [side]] * growth
         return result
 
     def _end_slopes(self, values: Array) -> Array:
         return np.stack([self._chord(values, 0, 2), self._chord(values, -3, -1)], axis=-1)
 
+    def _scales(self, values: Array, *, are_planes: bool = False) -> Array:
+        """Return what each tail's growth is multiplied by, for sorted values or for the planes."""
+        scales = self._end_slopes(values)
+        floored = scales[:, :1] if are_planes else scales
+        np.maximum(floored, self._least_tail_scales[:, None], out=floored)
+        middle = np.searchsorted(self.levels, 0.5)
+        for side, growth in enumerate(self.growths):
+            if growth is not None:
+                # The growth already varies as the tail's overall scale does, so that is held.
+                of_mean = np.abs(self._heights[:, [-side]] - self._heights[:, [middle]]) + 1e-300
+                spreads = (2 * side - 1) * (values[..., -side] - values[..., middle]) / of_mean
+                scales[..., side] = spreads if are_planes else np.maximum(spreads, LEAST_SPREAD)
+        return scales
+
     def coefficients(self, levels: Array) -> Array:
         """The planes themselves, joined by the same cubics: shape (draw, level, term)."""
         by_term, z = self.planes.swapaxes(1, 2), special.logit(levels)
         if np.isin(levels, self.levels).all():
             return self.planes[:, np.searchsorted(self.levels, levels)]
-        scales = self._end_slopes(by_term)
-        scales[:, 0] = np.maximum(scales[:, 0], self._least_tail_scales)
-        scales *= np.isinf(self.bounds)
+        scales = self._scales(by_term, are_planes=True) * np.isinf(self.bounds)
         result = np.empty((len(by_term), len(z), by_term.shape[1]))
         for k, own in enumerate(z[:, None, None, None]):
             result[:, k] = self._join(by_term, own, scales, limit=False)[..., 0]
@@ -123,7 +148,7 @@ class Surface:
     def quantile(self, levels: Array, values: Array) -> Array:
         """Shape (draw, row, point). `levels` is a vector, or has that shape."""
         values = np.sort(values, axis=-1)
-        scales = np.maximum(self._end_slopes(values), self._least_tail_scales[:, None])
+        scales = self._scales(values)
         z = special.logit(levels if levels.ndim == 3 else levels[None, None])
         return self._join(values, z, scales).clip(*self.bounds)
 
@@ -132,5 +157,14 @@ class Surface:
         z, slope = np.empty((2, len(values), *y.shape))
         y = np.array(y, dtype=np.float64, order="C")
         locate(values, y, self.z, self.tails, self._least_tail_scales, z, slope)
+        for side, growth in enumerate(self.growths):
+            if growth is not None:
+                sign = 2 * side - 1
+                excess = sign * (y - values[..., [-side]])
+                draws, rows, _ = beyond = np.nonzero(excess > 0)
+                scales = self._scales(values)[draws, rows, side]
+                distances, rates = growth.inverse(excess[beyond] / scales, draws)
+                z[beyond] = self.z[-side] + sign * distances
+                slope[beyond] = scales * rates
         z[:, y < self.bounds[0]], z[:, y >= self.bounds[1]] = -np.inf, np.inf
         return z, slope
