@@ -88,6 +88,21 @@ def errors():
     fit.plot_fit_check(ax=right)
 
 
+def faithful():
+    waiting = pq.datasets.old_faithful()["waiting"]
+    with pm.Model():
+        q = pq.QuantilePyramid("q", depth=4, concentration="robust")
+        pq.SubstituteLikelihood("y", q, base=pm.Normal.dist(70, 15), resolution=1, observed=waiting)
+        fit = pq.posterior(pm.sample(cores=1, **OPTIONS), "y")
+    ax = panels(1, 6.4, 3.4)
+    levels = np.linspace(1 / 16, 15 / 16, 113)
+    fit.plot_quantiles(levels, ax=ax, label="posterior, with a 90% band")
+    ax.plot(levels, stats.norm.ppf(levels, 70, 15), "k:", label="the normal base")
+    ax.plot(levels[::8], np.quantile(waiting, levels[::8]), "k.", label="the sample")
+    ax.set_ylabel("Minutes between eruptions")
+    ax.legend(frameon=False)
+
+
 def tutorial_lines():
     fit, (left, right) = pq.fit_regression("foodexp ~ income", ENGEL, **OPTIONS), panels(2)
     fit.plot_quantiles("income", [0.1, 0.5, 0.9], ax=left)
@@ -147,7 +162,7 @@ def likelihoods():
 
 if __name__ == "__main__":
     figures = tree, generations, concentrations, likelihoods, tutorial_lines, tutorial_slopes
-    for draw in (*figures, errors, calibrated, coverage):
+    for draw in (*figures, faithful, errors, calibrated, coverage):
         if draw.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             draw()
             plt.savefig(Path(__file__).with_name("pictures") / f"{draw.__name__}.png", dpi=100)

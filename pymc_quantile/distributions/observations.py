@@ -14,6 +14,7 @@ from pymc_quantile.distributions.law import Law
 from pymc_quantile.pyramid.families import POSITIVE_FAMILIES
 
 _MOST_KNOTS = {False: 5, True: 15}  # round a regression, if linear and if smooth
+_LEAST_HEAP = 5  # tied values
 
 
 def nonnegative(value: Any, name: str, default: float) -> Tensor:
@@ -65,16 +66,29 @@ def check_against(law: Law, values: Array, *, substitute: bool) -> None:
     sample = values[exact]
     if len(sample) > 1 and np.ptp(values[seen]) == 0:
         raise ValueError("`observed` is constant. If it was rounded, give the `resolution`.")
+    pyramids = np.broadcast_to(0 if pyramid_index is None else pyramid_index, values.shape)[exact]
+    counts = np.broadcast_to(1.0 if weights is None else weights, values.shape)[exact]
+    keys, tie = np.unique(sample + 1j * pyramids, return_inverse=True)
+    ties = np.bincount(tie, counts)
     if substitute:
-        return
-    keys = (
-        sample
-        + 1j * np.broadcast_to(0 if pyramid_index is None else pyramid_index, values.shape)[exact]
-    )
-    if len(np.unique(keys)) < len(keys) or (weights is not None and np.any(exact & (weights > 1))):
+        _warn_of_heaps(keys.real, ties, np.bincount(pyramids, counts)[keys.imag.astype(int)])
+    elif len(keys) < len(sample) or np.any(counts > 1):
         warn(
             "`observed` has tied values. A cell can shrink onto a tie, which makes the posterior "
             "improper. Pass `resolution=`, the width that the values were rounded to."
+        )
+
+
+def _warn_of_heaps(values: Array, ties: Array, totals: Array) -> None:
+    """A knot cannot sit on a heap, which matters once it outweighs the sd of the count below it."""
+    sds = np.sqrt(totals) / 2
+    sizes = np.where(ties >= _LEAST_HEAP, ties / sds, 0)
+    if sizes.max(initial=0) > 1:
+        worst = sizes.argmax()
+        warn(
+            f"{ties[worst]:g} of the observed values equal {values[worst]:g}. A knot cannot sit on "
+            "such a heap, so its interval may just miss it. If the values were rounded, pass "
+            "`resolution=`. Otherwise use `fit_quantiles`, which makes a heap a point mass."
         )
 
 

@@ -18,9 +18,7 @@ from pymc_quantile.pyramid.empirical import EmpiricalBase
 from pymc_quantile.pyramid.pareto import fit_pareto
 
 FEWEST_VALUES = 20
-REACH = (
-    0.1  # values are expected beyond the furthest level at which the intervals were found to hold
-)
+REACH = 0.1  # values are expected beyond the furthest level at which intervals were found to hold
 _LAST_KNOT = 1 / 64  # values are expected beyond it
 _JOIN = (40.0, 10.0)  # values beyond a level where the tail's weight starts, and is whole, at most
 
@@ -69,8 +67,8 @@ def with_tail(
     far = shares > 0
     of_tail = pareto.quantile(np.abs(side - levels[far]))[:, None]
     of_tail = of_tail if np.isinf(bound) else bound - np.exp(-of_tail.clip(-700))
-    of_body = base.ppf(knots[..., far])
-    knots[..., far] = base.cdf(of_body + shares[far] * (sign * of_tail - of_body))
+    of_body = np.minimum(sign * base.ppf(knots[..., far]), np.maximum(of_tail, end))
+    knots[..., far] = base.cdf(sign * (of_body + shares[far] * (of_tail - of_body)))
     return replace(draws, levels=levels, knots=_strictly_increasing(knots), base=base)
 
 

@@ -2,8 +2,8 @@
 
 There a row's quantile is that at the last plane, plus a growth g(level) times the row's *spread*:
 the distance of that plane from its median, over the same at the mean covariates. So the tail's
-scale follows the covariates. The growth is the tail of all rows' standardised residuals, by the model
-of `pyramid.tails`.
+scale follows the covariates. The growth is the tail of all rows' standardised residuals, by the
+model of `pyramid.tails`.
 """
 
 from typing import NamedTuple

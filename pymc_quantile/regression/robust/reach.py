@@ -15,8 +15,9 @@ from pymc_quantile.regression.tables.training import Training
 
 _FAR_LEVEL = 0.02
 _FAR_VALUE = 50  # times the typical distance. Such values are another population, as timeouts are.
-_TAIL_ROWS = 20  # beyond the last plane, from which a tail takes over,
-_TAIL_ROWS_A_TERM = 5  # or so many for each term
+_TAIL_ROWS = 8  # beyond the last plane, from which a tail takes over,
+_TAIL_ROWS_A_TERM = 2  # or so many for each term
+_FEWEST_FOR_A_TAIL = 40  # rows
 _TAIL_REACH = 0.2  # rows are expected beyond the furthest level that a tail can tell
 _LEAST_VISIBLE = 0.3  # of the rows, for a level to count as in sight
 
@@ -93,7 +94,7 @@ def body_of(
     open_tails = []
     for side, sign in enumerate((-1, 1)):
         is_told = sign * reach[side] >= sign * levels[edges[side] - side]
-        if is_whole and is_told and np.isinf(bounds[side]) and rows >= 2 * _TAIL_ROWS:
+        if is_whole and is_told and np.isinf(bounds[side]) and rows >= _FEWEST_FOR_A_TAIL:
             open_tails.append(side)
             reach[side] = abs(side - _TAIL_REACH / rows)
         else:
