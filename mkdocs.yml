@@ -10,6 +10,7 @@ nav:
       - coming-from.md
   - Guide:
       - one-sample.md
+      - tails.md
       - regression.md
       - formulas.md
       - groups-and-curves.md
@@ -33,6 +34,7 @@ nav:
       - notebooks/normal_centred.md
       - notebooks/random_intercepts.md
       - notebooks/varying_effects.md
+      - notebooks/rainfall.md
       - notebooks/value_at_risk.md
       - notebooks/drifting_quantiles.md
       - notebooks/paper_figures.md

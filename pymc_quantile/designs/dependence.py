@@ -8,6 +8,7 @@ from pymc_quantile.common.types import Array
 
 _BIAS = 0.03  # The share of the variance that the span may miss, for an autoregression.
 _CHANCE = 2.5  # standard errors, up to which a correlation is taken for noise
+_FEWEST_PARTS = 12  # that long runs may leave, since few of them tell a correlation badly
 _ALARM, _NEGLIGIBLE = 3.2, 0.1  # standard errors, and a correlation that moves an sd by a tenth
 
 
@@ -33,17 +34,20 @@ def choose_span(series: Array, steps: Array, scores: Array) -> float:
     An autoregression's spectrum gives it from the correlation of neighbours. Sums over ever longer
     runs are tried too, since a weak dependence that lasts matters as much as a strong, short one.
     """
-    span, run = (steps.max() + 1) ** (1 / 3), 1
-    while run == 1 or run <= (steps.max() + 1) / 2:
+    length = steps.max() + 1
+    span = length ** (1 / 3)
+    run = 1
+    while run == 1 or run <= length / 2:
         correlations, pairs = _correlations(series, steps // run, scores)
         if pairs < 10:
             break
         if (own := min(correlations.max(), 0.99)) > _CHANCE / np.sqrt(pairs):
-            span = max(
-                span, run * np.pi * np.sqrt(own / (3 * _BIAS)) / (1 - own) / (1 if run == 1 else 2)
-            )
+            needed = run * np.pi * np.sqrt(own / (3 * _BIAS)) / (1 - own)
+            if run > 1:
+                needed = min(needed / 2, length * (series.max() + 1) / _FEWEST_PARTS)
+            span = max(span, needed)
         run *= 4
-    return float(span)
+    return float(min(span, length))
 
 
 def dates_of(index: pd.Index | None) -> tuple[Array, Array] | None:

@@ -179,7 +179,9 @@ class Units:
         if not isinstance(self.scheme, schemes.Combined):
             return {}
         count = self.scheme.mix.shape[0]
-        line = f"in time; {count:,} independent parts, one for every {self.span:,.0f} steps"
+        series, steps = self._in_time
+        span = len(np.unique(combined(series, steps))) / count
+        line = f"in time; {count:,} independent parts, one for every {span:,.0f} steps"
         return {"freedom": count - (self.clusters is not None), "design": line}
 
     def draw_weights(self, draws: int, rng: np.random.Generator) -> Array:
