@@ -14,7 +14,7 @@ from pymc_quantile.common.types import Array
 
 DRAWS = 40  # of the posterior, which are enough for the check
 _FALSE_ALARMS = 0.05  # over all knots of all pyramids, by Bonferroni's bound
-_LEAST_VARIANCE = 0.15  # Counts are whole numbers, so a mean varies a little under any prior.
+_LEAST_VARIANCE = 0.35  # of that mean. Var(z) differs between samples, so one says little of it.
 
 
 class Counts(NamedTuple):
