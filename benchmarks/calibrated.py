@@ -10,18 +10,24 @@ import json
 from pathlib import Path
 
 import flexible_populations as flexible
+import mixed_populations as mixed
 import numpy as np
 import nutpie
 import pandas as pd
 import populations
 import pymc as pm
-from common import arguments, in_parallel, show
+from common import arguments, in_parallel, show, show_halves
+from scipy import interpolate
 
 from pymc_quantile.calibrated import loss
-from pymc_quantile.calibrated.tuning import Rows, Tuning, tune
+from pymc_quantile.calibrated.censoring import tune_censored
+from pymc_quantile.calibrated.rows import Rows
+from pymc_quantile.calibrated.tuning import Tuning
 from pymc_quantile.common.check_loss import check_loss
+from pymc_quantile.designs.units import Units
 
 LEVELS = (0.1, 0.5, 0.9)
+MIXED = "delay", "diamonds", "earnings", "hits", "wage_curve", "price_curve"
 QGAM = json.loads(Path(flexible.__file__).with_suffix(".json").read_text())
 
 
@@ -43,7 +49,9 @@ def compiled(kind, level, fixed, penalised, is_curved):
         if kind == "laplace":
             pm.AsymmetricLaplace("r", mu=mu, b=1 / pm.HalfNormal("s"), q=level, observed=y)
         elif kind == "pilot":
-            pm.Potential("r", loss.pilot_terms(y - mu, np.array(level), pm.Data("w", np.ones(9))))
+            weights = pm.Data("w", np.ones(9))
+            sides = pm.Data("sides", np.zeros(9))
+            pm.Potential("r", loss.pilot_terms(y - mu, np.array(level), weights, sides))
         else:
             shapes = [9] * 4 + [(9, fixed), (fixed, 9)]
             own = Tuning(*(pm.Data(k, np.ones(shape)) for k, shape in zip(Tuning._fields, shapes)))
@@ -64,13 +72,16 @@ def run(kind, level, draws, seed, /, is_curved=False, **data):
     return np.hstack([found["b"], effects])
 
 
-def coefficients(y, x, z, level, seed, *, plain=False, weights=None, clusters=None, **more):
+def coefficients(
+    y, x, z, level, seed, *, plain=False, weights=None, clusters=None, time=None, sides=None, **more
+):
     """Draws (draw, term) for a standardised response."""
     n, data = len(y), {"y": y, "x": x} | ({} if z is None else {"z": z}) | more
     if plain:
         return run("laplace", level, 500, seed, **data)
     weights = np.ones(n) if weights is None else weights / weights.mean()
-    pilot = run("pilot", level, 200, seed, w=weights, **data)
+    sides = np.zeros(n, int) if sides is None else sides
+    pilot = run("pilot", level, 200, seed, w=weights, sides=sides, **data)
     mu = pilot @ (x if z is None else np.hstack([x, z])).T
     if more.get("is_curved"):
         mu, at = np.array([saturating(np, b, x) for b in pilot]), pilot.mean(axis=0)
@@ -78,10 +89,10 @@ def coefficients(y, x, z, level, seed, *, plain=False, weights=None, clusters=No
             [saturating(np, at + s, x) - saturating(np, at, x) for s in 1e-6 * np.eye(2)]
         )
     pooled = None if z is None else (pilot - pilot.mean(axis=0))[:, x.shape[1] :] @ z.T
-    units = np.arange(n) if clusters is None else clusters
-    rows = Rows(y, np.full(n, level), weights, units, [np.arange(n)], clusters is not None)
+    rows = Rows.of(y, level, Units(np.ones(n), weights, clusters, time=time))
     rate = weights * loss.pilot_worth(level) / (weights * check_loss(y - mu, level)).mean()
-    return run("calibrated", None, 500, seed, **data, **tune(rows, mu, rate, x, pooled)._asdict())
+    filled, tuning = tune_censored(rows, sides, mu, rate, x, pooled)
+    return run("calibrated", None, 500, seed, **data | {"y": filled.y}, **tuning._asdict())
 
 
 def plane_draws(rows, level, seed, **options):
@@ -125,6 +136,40 @@ def curve(name, level, plain, first, count):
     }
 
 
+def effect_columns(rows, at):
+    """Return a term for the plain part, if any, and the penalised columns, at the rows `at`."""
+    if "g" in rows:
+        return np.zeros((len(at), 0)), np.eye(mixed.GROUPS_KEPT)[at["g"].astype(int)]
+    low, high = rows["t"].min(), rows["t"].max()
+    places = ((at["t"].to_numpy() - low) / (high - low)).clip(0, 1)
+    splines = interpolate.BSpline.design_matrix(places, np.arange(-3, 21) / 17, 3).toarray()
+    penalised = splines @ np.linalg.pinv(np.diff(np.eye(20), 2, axis=0))
+    return 2 * places[:, None] - 1, penalised / 10
+
+
+def with_covariates(name, level, first, count):
+    truth = mixed.reference(name)
+    position = list(mixed.LEVELS).index(level)
+    covered = []
+    for replicate in range(first, first + (count or 15)):
+        rows = mixed.sample(name, replicate)
+        terms = mixed.terms(rows)
+        mean, sd = rows.mean(), rows.std()
+        designs = []
+        for at in (rows, mixed.points(name)):
+            trend, z = effect_columns(rows, at)
+            scaled = (at[terms] - mean[terms]) / sd[terms]
+            designs.append((np.column_stack([np.ones(len(at)), scaled, trend]), z))
+        y = ((rows["y"] - mean["y"]) / sd["y"]).to_numpy()
+        draws = sd["y"] * coefficients(y, *designs[0], level, replicate)
+        slopes = draws[:, 1 : 1 + len(terms)] / sd[terms].to_numpy()
+        fitted = mean["y"] + draws @ np.hstack(designs[1]).T
+        pairs = ("slopes", slopes), ("fitted", fitted)
+        covered.append([mixed.scores(np.array(truth[k][position]), v)[0].mean() for k, v in pairs])
+    slopes, fitted = np.mean(covered, axis=0)
+    return {"name": name, "level": level, "slopes cover": slopes, "fitted cover": fitted}
+
+
 def summary(table, by):
     groups = table.groupby(by)
     scores = groups["score"].agg(lambda own: np.exp(np.log(own).mean()))
@@ -148,3 +193,7 @@ if __name__ == "__main__":
         table = in_parallel(curve, jobs)
         show("Each", table.pivot(index="name", columns=["kind", "level"]))
         show("Groups and curves; the score is over qgam's", summary(table, ["kind", "level"]))
+    if "mixed" in (options.only or ["mixed"]):
+        table = in_parallel(with_covariates, [(p, t, *which) for p in MIXED for t in (0.5, 0.9)])
+        for level, own in table.groupby("level"):
+            show_halves(f"With covariates, at level {level}", own.drop(columns="level"))

@@ -1,4 +1,4 @@
-"""pq.calibrate with curves, clusters, weights and strong priors; its time and its memory."""
+"""pq.calibrate with curves, designs, censoring and strong priors; its time and its memory."""
 
 import resource
 
@@ -10,10 +10,11 @@ from calibrated import LEVELS, coefficients, plane_draws, saturating
 from common import QUIET, arguments, compare_scripts, in_parallel, show, timed
 from populations import LEVELS as FIVE
 from populations import sample
-from scipy import stats
+from scipy import signal, stats
 
 import pymc_quantile as pq
 
+DESIGNS = "curve", "strong_prior", "schools", "wages", "in_time", "censored"
 ERRORS = stats.gamma(3, scale=0.15)
 
 
@@ -32,6 +33,26 @@ def strong_prior(level, replicate):
     x, truth = np.column_stack([np.ones(300), rng.normal(size=(300, 2))]), rng.normal(0, sd, 3)
     y = x @ truth + np.exp(0.3 * x[:, 1]) * (ERRORS.rvs(300, random_state=rng) - ERRORS.ppf(level))
     return coefficients(y, x, None, level, replicate, prior=sd), truth
+
+
+def in_time(level, replicate):
+    """The covariate and the errors are autoregressions with a correlation of 0.8."""
+    shocks = np.random.default_rng([5, replicate]).normal(0, 0.6, (2, 650))
+    x, errors = signal.lfilter([1], [1, -0.8], shocks)[:, 50:]
+    columns = np.column_stack([np.ones(600), x])
+    draws = coefficients(x + errors, columns, None, level, replicate, time=np.arange(600))
+    return draws, np.array([stats.norm.ppf(level), 1])
+
+
+def censored(level, replicate):
+    """About 30% of the rows pass a random limit."""
+    rng = np.random.default_rng([6, replicate])
+    x = np.column_stack([np.ones(600), rng.uniform(-1, 1, 600)])
+    y = x[:, 1] + (1 + x[:, 1] / 3) * rng.normal(size=600)
+    limits = rng.normal(1, 1.5, 600)
+    sides = (y > limits).astype(int)
+    draws = coefficients(np.minimum(y, limits), x, None, level, replicate, sides=sides)
+    return draws, np.array([0, 1]) + stats.norm.ppf(level) * np.array([1, 1 / 3])
 
 
 def schools(level, replicate):
@@ -103,9 +124,7 @@ def memory():
 
 if __name__ == "__main__":
     options = arguments(__doc__, 100)
-    designs = [
-        d for d in ("curve", "strong_prior", "schools", "wages") if d in (options.only or [d])
-    ]
+    designs = [d for d in DESIGNS if d in (options.only or [d])]
     if jobs := [(d, level, r) for d in designs for level in LEVELS for r in options.numbers]:
         table = in_parallel(coverage, jobs).pivot_table("covers", "design", "level", margins=True)
         show("Coverage", table)

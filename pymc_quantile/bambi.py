@@ -9,10 +9,12 @@ from scipy import special
 
 try:
     from bambi import Likelihood, Prior
-    from bambi.families.univariate import Gaussian
-except ImportError as error:
+except ModuleNotFoundError as error:
+    if error.name != "bambi":
+        raise
     raise ImportError("PyramidFamily needs Bambi. Install it.") from error
 
+from pymc_quantile.common import internals
 from pymc_quantile.common.checks import as_generator, as_probability
 from pymc_quantile.common.labels import SAMPLE_DIMS, flat
 from pymc_quantile.common.types import Array, Seed, Tensor
@@ -22,6 +24,7 @@ from pymc_quantile.pyramid.draws import FamilyBase
 from pymc_quantile.pyramid.score_draws import ScoreDraws
 
 _DIM = "effect"
+Gaussian: Any = internals.borrowed("bambi.families.univariate.Gaussian", "PyramidFamily")
 
 
 class PyramidFamily(Gaussian):

@@ -17,7 +17,6 @@ ORDER = [
     "pyramid",
     "distributions",
     "normal_centred",
-    "calibrated",
     "step",
     "results",
     "one_sample",
@@ -30,6 +29,7 @@ ORDER = [
     "regression.joint",
     "regression.averaging",
     "regression",
+    "calibrated",
     "legacy",
     "",
 ]

@@ -9,11 +9,12 @@ import pytensor.tensor as pt
 from scipy import sparse
 
 from pymc_quantile.calibrated.loss import CalibratedRV
+from pymc_quantile.calibrated.matching import mismatch
 from pymc_quantile.calibrated.report import Calibration
 from pymc_quantile.common import compat
 from pymc_quantile.common.check_loss import check_loss
 from pymc_quantile.common.types import Array, Trace
-from pymc_quantile.distributions import traces
+from pymc_quantile.distributions import from_bambi, traces
 
 _VALUES = 2 * 10**7  # of `mu`, which limits the draws that are used
 
@@ -27,7 +28,8 @@ def compare_quantiles(fits: Mapping[str, tuple[pm.Model, Trace]]) -> pd.DataFram
     Parameters
     ----------
     fits : dict
-        For each name, the model that `calibrate` returned and what `pm.sample` returned for it.
+        For each name, the model that `calibrate` returned and what `pm.sample` or Bambi's `.fit`
+        returned for it.
 
     Returns
     -------
@@ -49,14 +51,17 @@ def compare_quantiles(fits: Mapping[str, tuple[pm.Model, Trace]]) -> pd.DataFram
     ['line', 'flat']
     """
     found = {name: _calibration(name, fit) for name, fit in fits.items()}
+    for name, own in found.items():
+        if "censored" in own.description:
+            raise ValueError(f"{name!r} has censored rows, whose check loss is not known.")
     first = next(iter(found.values())).rows
     for name, own in found.items():
         if not all(np.array_equal(a, b) for a, b in zip(first[:4], own.rows[:4])):
             raise ValueError(
-                f"{name!r} has another response, level, `clusters` or `sampling_weights` than the "
+                f"{name!r} has another response, level or sampling design than the "
                 "first model, so their losses cannot be compared. Use the same for all."
             )
-    by_unit = pd.DataFrame({name: _left_out(found[name], *fit) for name, fit in fits.items()})
+    by_unit = pd.DataFrame({name: _left_out(name, found[name], *fit) for name, fit in fits.items()})
     by_unit = by_unit[np.bincount(first.units, first.weights) > 0] / first.weights.sum()
     excess = by_unit.sub(by_unit[by_unit.sum().idxmin()], axis=0)
     columns = {"loss": by_unit.sum(), "difference": excess.sum()}
@@ -69,13 +74,21 @@ def _calibration(name: str, fit: tuple[pm.Model, Trace]) -> Calibration:
     return fit[0].calibration
 
 
-def _left_out(calibration: Calibration, model: pm.Model, idata: Trace) -> Array:
+def _left_out(name: str, calibration: Calibration, model: pm.Model, idata: Trace) -> Array:
     """The weighted loss of each independent unit."""
-    rows, tuning = calibration.rows, calibration.tuning
+    rows = calibration.rows
+    tuning = calibration.tuning
+    model = from_bambi.pymc_model(model)
+    groups = from_bambi.as_sampled(model, compat.groups_of(idata))
     variables = [rv for rv in model.observed_RVs if isinstance(rv.owner.op, CalibratedRV)]
     model.logp(variables)  # This refuses data that have been changed.
-    seen = pt.concatenate([model[name].owner.inputs[2].ravel() for name in calibration.variables])
-    draws = traces.thinned(compat.groups_of(idata)["posterior"], min(2000, _VALUES // len(rows.y)))
+    if problem := mismatch(model, groups):
+        raise ValueError(
+            f"The trace of {name!r} is another model's: {problem}. Pass what sampling the "
+            "calibrated model returned."
+        )
+    seen = pt.concatenate([model[own].owner.inputs[2].ravel() for own in calibration.variables])
+    draws = traces.thinned(groups["posterior"], min(2000, _VALUES // len(rows.y)))
     moved = traces.over_draws(seen, traces.read_sources(model, [seen], draws)) - tuning.centre
     undo = np.linalg.inv(np.eye(len(tuning.stretch)) + tuning.stretch @ tuning.basis)
     mu = tuning.centre + moved - moved @ tuning.stretch.T @ undo.T @ tuning.basis.T

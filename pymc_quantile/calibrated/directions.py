@@ -3,22 +3,30 @@
 import numpy as np
 import pymc as pm
 
+from pymc_quantile.calibrated.rows import Rows
 from pymc_quantile.common.types import Array, Tensor
 from pymc_quantile.distributions import traces
 from pymc_quantile.distributions.graphs import random_ancestors
 
 _MOST_DIRECTIONS = 80  # for each level; they take this many numbers a row
+_SHORT = 20  # entries of a vector, for each level
 _STEP = 0.1  # of a parameter's posterior sd
 
 
 def shared_directions(
-    model: pm.Model, mu: Tensor, sources: traces.Sources, draws: Array, levels: int
+    model: pm.Model, mu: Tensor, sources: traces.Sources, draws: Array, rows: Rows
 ) -> tuple[Array, Array | None]:
     """The Jacobian (row, direction) of `mu` at a central draw, and the pooled rest of its draws.
 
     A vector counts as pooled if its prior is learned, if it is too long, or if another parameter
     only scales it. That parameter then gives no direction of its own.
+
+    Pooled effects all get the design effect of the mean. So where the design ties rows together, a
+    short vector whose every entry moves most rows is shared, whatever its prior.
     """
+    levels = len(rows.parts)
+    design = rows.smallest_design
+    short = min(_SHORT, (design.units or 0) / 2) * levels if design else 0
     used, function = traces.function_of(mu, sources)
     central = ((draws - draws.mean(axis=0)) ** 2).sum(axis=1).argmin()
     point = {rv: sources[rv][central % len(sources[rv])] for rv in used}
@@ -41,21 +49,28 @@ def shared_directions(
         span, own = columns[effects], columns[scale].sum(axis=1)
         return np.abs(span @ np.linalg.lstsq(span, own)[0] - own).max() < 1e-4 * np.abs(own).max()
 
+    def is_widely_used(rv: Tensor) -> bool:
+        return point[rv].size <= short and (jacobian(rv) != 0).mean(axis=0).min() > 0.5 / levels
+
     free = sorted((rv for rv in used if rv in model.free_RVs), key=lambda rv: point[rv].size)
     columns, room = {}, _MOST_DIRECTIONS * levels
     for rv in free:
         is_learned = point[rv].size > levels and random_ancestors(rv.owner.inputs)
-        if rv.dtype.startswith("float") and not is_learned and point[rv].size <= room:
+        is_usable = rv.dtype.startswith("float") and point[rv].size <= room
+        if is_usable and (not is_learned or is_widely_used(rv)):
             columns[rv], room = np.nan_to_num(jacobian(rv)), room - point[rv].size
     pooled = set(free) - set(columns)
+    needless = set()
     for effects in free[::-1]:
         if point[effects].size > max(levels, 2) and effects.dtype.startswith("float"):
             others = [
                 rv for rv in columns if rv is not effects and point[rv].size < point[effects].size
             ]
             if scales := [rv for rv in others if only_scales(rv, effects)]:
-                pooled |= {effects, *scales}
-    kept = [rv for rv in columns if rv not in pooled]
+                needless.update(scales)
+                if not is_widely_used(effects):
+                    pooled.add(effects)
+    kept = [rv for rv in columns if rv not in pooled | needless]
     directions = np.hstack([np.zeros((draws.shape[1], 0)), *(columns[rv] for rv in kept)])
     if not pooled:
         return directions, None

@@ -7,7 +7,6 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import normalize_rng_param
-from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.utils import normalize_size_param
 from scipy import special
 
@@ -15,10 +14,14 @@ from pymc_quantile.calibrated.tuning import Tuning
 from pymc_quantile.common import compat, internals
 from pymc_quantile.common.check_loss import normal_density
 from pymc_quantile.common.types import Array, Tensor
-from pymc_quantile.distributions.form import FormRV
+from pymc_quantile.distributions.form import FormRV, refuses_pointwise
 from pymc_quantile.distributions.graphs import as_float, fixed_value
 
-_NO_DRAWS = (
+NO_LOG_LIKELIHOOD = (
+    "A calibrated loss is no density, and each model has its own rate, so LOO on it would compare "
+    "the rates. Use pq.compare_quantiles, which scores the left-out check loss."
+)
+NO_DRAWS = (
     "A calibrated likelihood knows one quantile, and so has no predictive distribution. Predict "
     "that quantile with var_names=[...], naming a pm.Deterministic of `mu`. For new responses, use "
     "pq.PyramidNormal or pq.fit_regression."
@@ -30,9 +33,12 @@ def pilot_worth(level: Array) -> Array:
     return normal_density(special.ndtri(level)) ** 2 / (level * (1 - level))
 
 
-def pilot_terms(residuals: Tensor, level: Array, weights: Tensor) -> Tensor:
-    """The Laplace at the `pilot_worth`, with each level's scale integrated out."""
-    loss = weights * residuals * (level - (residuals < 0))
+def pilot_terms(residuals: Tensor, level: Array, weights: Tensor, sides: Tensor = 0) -> Tensor:
+    """The Laplace at the `pilot_worth`, with each level's scale integrated out.
+
+    A censored row counts only while `mu` is short of its limit.
+    """
+    loss = weights * residuals * (level - (residuals < 0)) * (sides * residuals >= 0)
     logs = sum(
         (level == own) * pt.log((loss * (level == own)).sum()) for own in np.unique(level).tolist()
     )
@@ -68,7 +74,22 @@ class LossForm:
 
 
 class LossRV(FormRV):
-    """A likelihood that is a loss. Its first parameter is `mu`, in the response's shape."""
+    """A likelihood that is a loss. Its first parameter is `mu`, in the response's shape.
+
+    Its prior draws are from the asymmetric Laplace that has the data's density at the quantile. That
+    is good enough to judge a prior by, but not to predict with, so that is refused.
+    """
+
+    @staticmethod
+    def laplace(*parameters: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the quantile, the level and the rate of those draws."""
+        return parameters[0], parameters[1], parameters[2]
+
+    def update(self, node: Any) -> Any:
+        """PyMC calls this whenever it compiles draws of the variable."""
+        if internals.predicting():
+            raise ValueError(NO_DRAWS)
+        return super().update(node)
 
     @classmethod
     def rv_op(
@@ -77,37 +98,44 @@ class LossRV(FormRV):
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         inputs = [parameter.type() for parameter in parameters]
         next_rng, share = compat.draw(pt.random.uniform, 0.0, 1.0, size=size, rng=rng)
-        # The condition is random so that no compiler sees it fail. JAX drops it, and gets NaN.
-        value = CheckAndRaise(ValueError, _NO_DRAWS)(pt.sqrt(share - 2), pt.any(share > 1))
+        mu, level, rate = cls.laplace(*inputs)
+        errors = pt.switch(
+            share < level,
+            pt.log(share / level) / (1 - level),
+            -pt.log((1 - share) / (1 - level)) / level,
+        )
+        value = mu + errors / pt.switch(rate > 0, rate, rate.mean())
         outputs = [next_rng, pt.specify_shape(value, tuple(size))]
         return cls(inputs=[rng, size, *inputs], outputs=outputs, form=form)(rng, size, *parameters)
 
 
 class PilotRV(LossRV):
     name = "pilot_loss"
-    extended_signature = "[rng],[size],(),(),()->[rng],()"
+    extended_signature = "[rng],[size],(),(),(),()->[rng],()"
 
 
 class CalibratedRV(LossRV):
     name = "calibrated_loss"
-    extended_signature = "[rng],[size],(),(),(),(),(s)->[rng],()"
+    extended_signature = "[rng],[size],(),(),(),(),(s),()->[rng],()"
     _print_name = ("CalibratedLoss", "\\operatorname{CalibratedLoss}")
+
+    @staticmethod
+    def laplace(*parameters: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The first parameter is `mu` as the loss sees it, and the last is the user's own."""
+        return parameters[-1], parameters[1], parameters[2]
 
 
 @_logprob.register(PilotRV)
 def _pilot_logp(op: PilotRV, values: Any, rng: Any, size: Any, *inputs: Tensor, **_: Any) -> Tensor:
-    mu, level, weights = inputs
-    return pilot_terms(values[0] - mu, np.asarray(fixed_value(level)), weights)
+    mu, level, weights, sides = inputs
+    return pilot_terms(values[0] - mu, np.asarray(fixed_value(level)), weights, sides)
 
 
 @_logprob.register(CalibratedRV)
 def _logp(op: CalibratedRV, values: Any, rng: Any, size: Any, *inputs: Tensor, **_: Any) -> Tensor:
-    if internals.computing_log_likelihood():
-        raise ValueError(
-            "A calibrated loss is no density, and each model has its own rate, so LOO on it would "
-            "compare the rates. Use pq.compare_quantiles, which scores the left-out check loss."
-        )
-    mu, level, rate, bandwidth, sums = inputs
+    if refuses_pointwise(NO_LOG_LIKELIHOOD):
+        return pt.full_like(values[0], np.nan, dtype="float64")
+    mu, level, rate, bandwidth, sums = inputs[:5]
     now = fixed_value(pt.concatenate([sums, checksum(values[0])]))
     if now is not None:
         is_same = np.isclose(now, op.form.sums, rtol=1e-10, atol=0).reshape(-1, 2).all(axis=1)

@@ -6,17 +6,16 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.graph.replace import graph_replace
 
 from pymc_quantile.calibrated import loss
+from pymc_quantile.calibrated.matching import mismatch
 from pymc_quantile.calibrated.reading import Likelihood, parameters_of
 from pymc_quantile.calibrated.rewriting import with_likelihoods
-from pymc_quantile.calibrated.tuning import Rows
+from pymc_quantile.calibrated.rows import Rows
 from pymc_quantile.common import compat, internals, labels
 from pymc_quantile.common.check_loss import check_loss
 from pymc_quantile.common.types import Array, Tensor, Trace
-from pymc_quantile.distributions import traces
-from pymc_quantile.distributions.graphs import evaluate
+from pymc_quantile.distributions import from_bambi, traces
 
 _DEFAULTS = {"chains": 2, "tune": 300, "draws": 200, "cores": 1}
 _LONGER = {"tune": 1000, "draws": 800}
@@ -32,12 +31,21 @@ class Pilot(NamedTuple):
     rate: Array
     description: str
 
+    def of_model(self, model: pm.Model) -> "Pilot":
+        """Return it for a model whose variables have the same names, and perhaps other priors."""
+        return self._replace(sources={model[rv.name]: v for rv, v in self.sources.items()})
+
 
 def all_rows(likelihoods: list[Likelihood], name: str) -> Tensor:
     """One of the user's `Parameters`, for all rows end to end."""
     return pt.concatenate(
         [own.by_row(getattr(parameters_of(own.variable), name)) for own in likelihoods]
     )
+
+
+def all_sides(likelihoods: list[Likelihood]) -> Array:
+    """How each row is censored, for all rows end to end."""
+    return np.concatenate([own.sides for own in likelihoods])
 
 
 def by_variable(likelihoods: list[Likelihood], values: Tensor) -> list[Tensor]:
@@ -52,16 +60,20 @@ def run_pilot(
     """It samples the check loss with a scale of its own, so the user's scale cannot mislead it."""
 
     def make(mus: list[Tensor]) -> list[Tensor]:
-        columns = (by_variable(likelihoods, own) for own in (rows.level, rows.weights))
+        columns = (
+            by_variable(likelihoods, own)
+            for own in (rows.level, rows.weights, all_sides(likelihoods))
+        )
         return [
             loss.PilotRV.rv_op(
                 mu.reshape(level.shape),
                 pt.constant(level),
                 pt.constant(weights),
+                pt.constant(sides),
                 form=loss.LossForm(),
                 size=level.shape,
             )
-            for mu, level, weights in zip(mus, *columns)
+            for mu, level, weights, sides in zip(mus, *columns)
         ]
 
     own = with_likelihoods(model, likelihoods, make, deterministics=False).model
@@ -89,10 +101,10 @@ def run_pilot(
 def given_pilot(model: pm.Model, likelihoods: list[Likelihood], idata: Trace) -> Pilot:
     """From the user's trace of their own model."""
     is_trace = isinstance(idata, xr.DataTree) or hasattr(idata, "groups")
-    groups = compat.groups_of(idata) if is_trace else {}
+    groups = from_bambi.as_sampled(model, compat.groups_of(idata)) if is_trace else {}
     if "posterior" not in groups:
         raise ValueError("`pilot` must be what pm.sample returned for this model.")
-    if problem := _mismatch(model, groups):
+    if problem := mismatch(model, groups):
         raise ValueError(
             f"`pilot` belongs to another model, or to other data: {problem}. Sample this model "
             "again, or leave `pilot` out."
@@ -129,39 +141,3 @@ def _read(
     usual = _MOST_R_HAT[1 if internals.sums_of_trees(model) else 0]
     has_converged = np.median(r_hat) <= usual and r_hat.max() <= 2 * usual
     return sources, draws, line, bool(has_converged and len(draws) >= _FEWEST_DRAWS)
-
-
-def _mismatch(model: pm.Model, groups: dict[str, xr.Dataset]) -> str | None:
-    posterior, shapes = groups["posterior"], evaluate([rv.shape for rv in model.free_RVs])
-    for rv, shape in zip(model.free_RVs, shapes):
-        if rv.name not in posterior or posterior[rv.name].shape[2:] != tuple(shape):
-            return f"it has no draws of `{rv.name}` in the right shape"
-    data = {rv.name: pt.as_tensor(model.rvs_to_values[rv]) for rv in model.observed_RVs}
-    data |= {own.name: own for own in model.data_vars}
-    for name, now in zip(data, evaluate(list(data.values()))):
-        for group in (groups.get(key, xr.Dataset()) for key in ("observed_data", "constant_data")):
-            then = group[name].values.ravel() if name in group else now.ravel()
-            if then.size != now.size or not np.allclose(then, now.ravel(), equal_nan=True):
-                return f"its `{name}` has other values"
-    return None if _has_its_density(model, groups) else "its log-densities are not this model's"
-
-
-def _has_its_density(model: pm.Model, groups: dict[str, xr.Dataset]) -> bool:
-    """A trace does not hold covariates, levels or priors, but its log-density shows them all."""
-    stats = groups.get("sample_stats", xr.Dataset())
-    name = next((own for own in ("lp", "logp") if own in stats and stats[own].ndim == 2), None)
-    if name is None or internals.sums_of_trees(model) or model.discrete_value_vars:
-        return True  # With several steps, it is that of no whole draw.
-    some = {"chain": [0], "draw": np.linspace(0, stats.sizes["draw"] - 1, 6).astype(int)}
-    values = {}
-    for rv in model.free_RVs:
-        transform = model.rvs_to_transforms[rv]
-        own = rv if transform is None else transform.forward(rv, *rv.owner.inputs)
-        values[model.rvs_to_values[rv]] = own
-    logp = graph_replace(model.logp(), values, strict=False)
-    now = traces.over_draws(
-        logp, traces.read_sources(model, [logp], groups["posterior"].isel(some))
-    )
-    now, then = now.ravel(), stats[name].isel(some).values.ravel()
-    # NumPyro gives minus the log-density.
-    return any(np.ptp(now + sign * then) < 0.01 + 1e-6 * np.abs(now).max() for sign in (-1, 1))

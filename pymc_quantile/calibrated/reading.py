@@ -1,4 +1,4 @@
-"""Find a model's quantile likelihoods, and the rows that they score."""
+"""Find a model's quantile likelihoods, and read their data."""
 
 from typing import NamedTuple
 
@@ -10,16 +10,13 @@ from pymc.variational.minibatch_rv import MinibatchRandomVariable
 from scipy import special
 
 from pymc_quantile.calibrated.loss import LossRV
-from pymc_quantile.calibrated.tuning import Rows
 from pymc_quantile.common.check_loss import normal_density
-from pymc_quantile.common.types import Array, Column, Tensor
-from pymc_quantile.designs.sampling import Sampling
-from pymc_quantile.designs.units import Units
+from pymc_quantile.common.types import Array, Tensor
 from pymc_quantile.distributions.form import unwrap
 from pymc_quantile.distributions.graphs import evaluate, fixed_value
 from pymc_quantile.normal_centred.rv import NormalRV, ScoreLaw
 
-_FEWEST_BEYOND = 5  # rows; fewer cannot show the density at a quantile
+_LEAST_SEEN = 0.1  # of a variable's rows, which are not censored
 
 
 class Parameters(NamedTuple):
@@ -31,12 +28,21 @@ class Parameters(NamedTuple):
 
 
 class Likelihood(NamedTuple):
-    """An observed variable. `is_seen` has the shape of its data, missing values included."""
+    """An observed variable. `is_seen` has the shape of its data, missing values included.
+
+    `all_levels` are flat, and include those too. `sides` say how each value of `y` is censored.
+    """
 
     variable: Tensor
     y: Array
-    level: Array
+    all_levels: Array
     is_seen: Array
+    sides: Array
+
+    @property
+    def level(self) -> Array:
+        """The level of each value of `y`."""
+        return self.all_levels[self.is_seen.ravel()]
 
     @property
     def name(self) -> str:
@@ -76,7 +82,8 @@ def find_likelihoods(model: pm.Model) -> list[Likelihood]:
         raise ValueError(
             "The model has no observed pm.AsymmetricLaplace or pq.PyramidNormal variable to "
             f"calibrate. Its observed variables are {[rv.name for rv in model.observed_RVs]}. Add "
-            'one, such as pm.AsymmetricLaplace("y", mu=mu, b=1, q=0.9, observed=y).'
+            'one, such as pm.AsymmetricLaplace("y", mu=mu, b=1, q=0.9, observed=y). In '
+            'Bambi, use family="asymmetriclaplace".'
         )
     return found
 
@@ -87,16 +94,16 @@ def _read(model: pm.Model, rv: Tensor, parameters: Parameters) -> Likelihood:
             f"{rv.name!r} is minibatched, and calibrating needs all of its rows at once. Drop "
             "pm.Minibatch and `total_size`."
         )
-    if unwrap(_inner(rv))[2]:
+    if isinstance(_inner(rv).owner.op, pm.Truncated.rv_type):
         raise ValueError(
-            f"{rv.name!r} is censored or truncated, which a calibrated loss cannot score. For "
-            "censored rows, use pq.fit_regression(..., censored=...)."
+            f"{rv.name!r} is truncated, and no quantile can be told without the number of rows "
+            "that were lost. If you have those rows, use pm.Censored."
         )
     level, y = fixed_value(parameters.level), fixed_value(pt.as_tensor(model.rvs_to_values[rv]))
     if level is None:
         raise ValueError(
             f"The level of {rv.name!r} is random, so `mu` is no one quantile. Give `q` or `kappa` "
-            "a fixed value."
+            "a fixed value. In Bambi, pass priors={'kappa': (q / (1 - q)) ** 0.5}."
         )
     if not np.all((level > 0) & (level < 1)):
         raise ValueError(f"The level of {rv.name!r} must lie between 0 and 1, such as q=0.9.")
@@ -105,69 +112,26 @@ def _read(model: pm.Model, rv: Tensor, parameters: Parameters) -> Likelihood:
     is_seen = np.ones(y.shape, dtype=bool)
     if isinstance(rv.owner.op, PartialObservedRV):
         is_seen = ~evaluate([rv.owner.inputs[1]])[0].astype(bool)
-    level = np.broadcast_to(level.astype(float).round(6), is_seen.shape)[is_seen]
-    return Likelihood(rv, y.astype(float), level, is_seen)
+    level = np.broadcast_to(level.astype(float).round(6), is_seen.shape).ravel()
+    sides = _sides(rv.name, y, is_seen, unwrap(_inner(rv))[2])
+    return Likelihood(rv, y.astype(float), level, is_seen, sides)
 
 
-def read_rows(
-    likelihoods: list[Likelihood], clusters: Column | None, sampling_weights: Column | None
-) -> tuple[Rows, dict[str, str]]:
-    """The rows end to end, and lines that describe how they were sampled.
-
-    Levels with equally many rows are taken to score the same rows, in the same order.
-    """
-    y, level = (
-        np.concatenate([own.ravel() for own in column]) for column in [*zip(*likelihoods)][1:3]
-    )
-    weights, units, parts, start = np.zeros(len(y)), np.zeros(len(y), dtype=int), [], 0
-    first_unit: dict[int, int] = {}
-    description: dict[str, str] = {}
-    for likelihood in likelihoods:
-        for value in np.unique(likelihood.level):
-            part = start + np.flatnonzero(likelihood.level == value)
-            own, is_kept, size = _units(likelihood, value, clusters, sampling_weights)
-            description |= own.size.check()
-            _require_rows_beyond(likelihood.name, value, own.size.effective_rows)
-            codes = (
-                _positions(likelihood, value)[0][is_kept] if own.clusters is None else own.clusters
-            )
-            weights[part[is_kept]] = own.weights / is_kept.mean()
-            units[part[is_kept]] = codes + first_unit.setdefault(size, sum(first_unit))
-            parts.append(part)
-        start += likelihood.y.size
-    return Rows(y, level, weights, units, parts, clusters is not None), description
-
-
-def _positions(likelihood: Likelihood, level: float) -> tuple[Array, int]:
-    """Where a level's rows stand among those with missing values too, and how many those are."""
-    is_own, count = likelihood.level == level, len(np.unique(likelihood.level))
-    seen = np.flatnonzero(likelihood.is_seen)[is_own]
-    if count == 1:
-        return seen, likelihood.is_seen.size
-    return np.arange(len(seen)), len(seen)
-
-
-def _units(likelihood: Likelihood, level: float, *given: Column | None) -> tuple[Units, Array, int]:
-    """The arguments may have a value for each row of a level, or for each of the variable's."""
-    (rows, size), whole = _positions(likelihood, level), likelihood.is_seen.size
-    columns = []
-    for name, column in zip(("clusters", "sampling_weights"), given):
-        values = None if column is None else np.asarray(column).ravel()
-        if isinstance(column, str) or (values is not None and len(values) not in (size, whole)):
-            raise ValueError(
-                f"`{name}` must be an array with one value for each of the {size} rows of "
-                f"{likelihood.name!r}."
-            )
-        seen = np.flatnonzero(likelihood.is_seen)[likelihood.level == level]
-        columns.append(None if values is None else values[rows if len(values) == size else seen])
-    own, is_kept = Units.read(Sampling(None, columns[1], columns[0]), np.ones(len(rows), bool))
-    return own, is_kept, size
-
-
-def _require_rows_beyond(name: str, level: float, rows: float) -> None:
-    if (beyond := rows * min(level, 1 - level)) < _FEWEST_BEYOND - 1e-6:
+def _sides(name: str, y: Array, is_seen: Array, bounds: list[Tensor]) -> Array:
+    """Return 1 for each value that is censored on the right, -1 on the left, and else 0."""
+    if not bounds:
+        return np.zeros(y.size, int)
+    limits = [fixed_value(bound) for bound in bounds]
+    if any(limit is None for limit in limits):
+        raise ValueError(f"The limits at which {name!r} is censored must be fixed.")
+    lower, upper = (np.broadcast_to(np.asarray(own), is_seen.shape)[is_seen] for own in limits)
+    values = y.ravel()
+    if np.any((values < lower) | (values > upper)):
+        raise ValueError(f"{name!r} has values beyond its limits. Record those at the limit.")
+    sides = (values == upper).astype(int) - (values == lower)
+    if np.mean(sides == 0) < _LEAST_SEEN:
         raise ValueError(
-            f"Too few rows of {name!r} lie beyond level {level:g}: about {beyond:.1f} of "
-            f"{rows:,.0f}, and calibrating needs {_FEWEST_BEYOND}. Use more rows, or a level "
-            "nearer 0.5."
+            f"Nearly all rows of {name!r} are censored. Put them in one pm.Censored with the rows "
+            "that were seen, whose limit may be np.inf."
         )
+    return sides

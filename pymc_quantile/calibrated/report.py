@@ -6,13 +6,15 @@ import numpy as np
 
 from pymc_quantile.calibrated.pilot import Pilot
 from pymc_quantile.calibrated.rewriting import Rewritten
-from pymc_quantile.calibrated.tuning import Rows, Tuning
+from pymc_quantile.calibrated.rows import Rows
+from pymc_quantile.calibrated.tuning import Tuning
 from pymc_quantile.common import display
 from pymc_quantile.common.check_loss import check_loss
 from pymc_quantile.common.checks import warn
 from pymc_quantile.common.types import Array
 
 _SPARE_ROWS = 3  # beyond the quantile, besides one for each direction
+_HIDDEN = 0.01  # of the mean weight, below which a row counts for nothing
 _HEAP_ROWS, _HEAP_ERRORS = 10, 3.0  # The second counts standard errors of the number of rows below.
 
 
@@ -32,11 +34,13 @@ class Calibration:
         return display.as_html("Calibration", self.description, None)
 
 
-def require_no_heap(names: list[str], rows: Rows, mu: Array) -> None:
+def require_no_heap(names: list[str], rows: Rows, sides: Array, mu: Array) -> None:
     """On a heap the density is infinite, and so would be the rate."""
     centre, sd = mu.mean(axis=0), mu.std(axis=0)
     for name, part in zip(names, rows.parts):
-        y, level, is_on = rows.y[part], rows.level[part[0]], np.abs(rows.y - centre) <= 2 * sd
+        y = rows.y[part]
+        level = rows.level[part[0]]
+        is_on = (np.abs(rows.y - centre) <= 2 * sd) & (sides == 0)
         values, counts = np.unique(y[is_on[part]], return_counts=True)
         others = is_on[part].sum() - counts.max(initial=0)
         least = max(_HEAP_ROWS, _HEAP_ERRORS * np.sqrt(len(y) * level * (1 - level)), others)
@@ -55,11 +59,16 @@ def describe(
     pilot: Pilot,
     tuning: Tuning,
     result: Rewritten,
-    design: dict[str, str],
+    sides: Array,
     is_pooled: bool,
 ) -> Calibration:
     """It also warns of what the new model does not do."""
-    lines, directions = {"pilot": pilot.description} | design, tuning.basis.shape[1]
+    lines = {"pilot": pilot.description} | rows.check_designs()
+    directions = tuning.basis.shape[1]
+    if len(rows.parts) > 1:
+        lines["samples"] = f"{len(rows.samples)} independent, for {len(rows.parts)} levels in all"
+    if sides.any():
+        lines["censored"] = f"{np.count_nonzero(sides):,} rows, each filled in from one near it"
     for name, part in zip(names, rows.parts):
         level, weights = rows.level[part[0]], rows.weights[part]
         loss = np.average(check_loss(rows.y - tuning.centre, level)[part], weights=weights)
@@ -67,8 +76,13 @@ def describe(
             f"{len(part):,} rows, each worth {tuning.rate[part].mean() * loss:.2f} of what an "
             "asymmetric Laplace takes it for"
         )
+        if sides[part].any() and weights.mean() < 0.5:
+            warn(
+                f"Censoring hides the quantile at level {level:g} for most rows of {name!r}, so "
+                "there `mu` is extrapolated. Use a level further from the censoring."
+            )
         terms = np.linalg.matrix_rank(tuning.basis[part])
-        if np.count_nonzero(weights) * min(level, 1 - level) < terms + _SPARE_ROWS:
+        if np.sum(weights > _HIDDEN * weights.mean()) * min(level, 1 - level) < terms + _SPARE_ROWS:
             warn(
                 f"Too few rows of {name!r} lie beyond level {level:g} for the {terms} parameters "
                 "of `mu`, so its intervals may not hold. Use more rows, or pool the parameters."

@@ -51,12 +51,27 @@ def with_likelihoods(
         raise ValueError("The model uses imputed responses, and a loss has none. Drop those rows.")
     binding = [p for p in potentials if depends_on([p], set(free) - unused)]
     adrift = unused.intersection(ancestors(binding))
+    quantile = {rv for rv in ancestors(mus) if rv in set(free)}
+    for potential in binding:
+        if depends_on([potential], quantile) and (scales := unused & set(ancestors([potential]))):
+            raise ValueError(
+                f"The Potential {potential.name!r} ties `mu` to {sorted(v.name for v in scales)}, "
+                "which calibrating drops. If it scores censored rows, put all the rows in one "
+                "pm.Censored instead."
+            )
     gone = [output for output in graph.outputs if depends_on([output], unused - adrift)]
     if not deterministics:
         gone += [named[d.name] for d in model.deterministics if named[d.name] not in gone]
     for output in gone:
         graph.remove_output(graph.outputs.index(output))
 
+    # Trees that were drawn for the user's model must not enter this one's predictions.
+    drawn = [
+        copies[rv].owner.inputs[0]
+        for rv in model.free_RVs
+        if len(getattr(rv.owner.op, "all_trees", ()))
+    ]
+    toposort_replace(graph, tuple((rv, internals.with_own_trees(rv)) for rv in drawn))
     result = model_from_fgraph(graph, mutate_fgraph=True)
     for rv, value in initial_values.items():
         value = fixed_value(value) if isinstance(value, Variable) else value

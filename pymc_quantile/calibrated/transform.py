@@ -1,6 +1,7 @@
 """`calibrate`: read the model, run a pilot, tune the loss, and put it in the likelihoods' place."""
 
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pymc as pm
@@ -9,23 +10,45 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.traversal import ancestors
 
 from pymc_quantile.calibrated import loss, report
+from pymc_quantile.calibrated.censoring import tune_censored
 from pymc_quantile.calibrated.directions import shared_directions
-from pymc_quantile.calibrated.pilot import all_rows, by_variable, given_pilot, run_pilot
-from pymc_quantile.calibrated.reading import Likelihood, find_likelihoods, read_rows
+from pymc_quantile.calibrated.model import CalibratedModel
+from pymc_quantile.calibrated.pilot import (
+    Pilot,
+    all_rows,
+    all_sides,
+    by_variable,
+    given_pilot,
+    run_pilot,
+)
+from pymc_quantile.calibrated.reading import Likelihood, find_likelihoods
 from pymc_quantile.calibrated.rewriting import with_likelihoods
-from pymc_quantile.calibrated.tuning import Tuning, tune
-from pymc_quantile.common.types import Column, Tensor, Trace
+from pymc_quantile.calibrated.sampling import read_rows
+from pymc_quantile.calibrated.tuning import Tuning
+from pymc_quantile.common import checks
+from pymc_quantile.common.types import Array, Column, Tensor, Trace
+from pymc_quantile.designs.sampling import Sampling
+from pymc_quantile.distributions import from_bambi
 from pymc_quantile.distributions.graphs import evaluate
+
+if TYPE_CHECKING:
+    import bambi
 
 
 def calibrate(
-    model: pm.Model | None = None,
+    model: "pm.Model | bambi.Model | None" = None,
     *,
     clusters: Column | None = None,
     sampling_weights: Column | None = None,
+    crossed_clusters: Column | None = None,
+    strata: Column | None = None,
+    time: Column | None = None,
+    replicate_weights: Column | None = None,
+    replicate_scale: float | None = None,
+    same_rows: bool | None = None,
     pilot: "Trace | None" = None,
     **sample_kwargs: Any,
-) -> pm.Model:
+) -> "pm.Model | bambi.Model":
     """A copy of a quantile regression whose intervals hold, whatever the errors' density.
 
     Each observed `pm.AsymmetricLaplace` and `pq.PyramidNormal` variable becomes a check loss, tuned
@@ -35,14 +58,18 @@ def calibrate(
 
     Parameters
     ----------
-    model : pm.Model, optional
-        By default, the model of the enclosing `with` block. It is left as it is.
-    clusters : array_like, optional
-        The label of each row's independent unit, such as its school.
-    sampling_weights : array_like, optional
-        Inverse probabilities of being sampled, on any scale.
+    model : pm.Model or bambi.Model, optional
+        By default, the model of the enclosing `with` block. It is left as it is. A Bambi model gives
+        a Bambi model, whose default priors are on the response's scale.
+    clusters, sampling_weights, crossed_clusters, strata, time, replicate_weights : array_like
+        The sampling design, as for `fit_regression`. With Bambi they may be names of columns.
+    replicate_scale : float, optional
+        As for `fit_regression`.
+    same_rows : bool, optional
+        Whether different responses of one length were measured on the same rows, in the same order.
+        By default they were only if a sampling design is given.
     pilot : optional
-        What `pm.sample` returned for `model`, to be used in place of a pilot run.
+        What `pm.sample` or Bambi's `.fit` returned for `model`, to be used in place of a pilot run.
     **sample_kwargs
         For the pilot's `pm.sample`, such as `random_seed`. By default it has 2 chains of 200 draws
         after 300 of tuning, and runs again for longer if they disagree.
@@ -56,45 +83,94 @@ def calibrate(
     >>> with pq.calibrate(model, random_seed=1):
     ...     idata = pm.sample(random_seed=1)
     """
-    if model is not None and not isinstance(model, pm.Model):
-        raise TypeError(
-            f"`model` must be a pm.Model, not {type(model).__name__}. For Bambi, call "
-            "model.build() and pass model.backend.model."
-        )
-    model = pm.modelcontext(model)
-    likelihoods = find_likelihoods(model)
-    rows, design = read_rows(likelihoods, clusters, sampling_weights)
-    if pilot is None:
-        run = run_pilot(model, likelihoods, rows, sample_kwargs)
-    elif set(sample_kwargs) - {"random_seed", "progressbar"}:
+    if pilot is not None and set(sample_kwargs) - {"random_seed", "progressbar"}:
         raise TypeError(f"{sorted(sample_kwargs)} are for a pilot run, and `pilot` replaces that.")
-    else:
-        run = given_pilot(model, likelihoods, pilot)
+    design = clusters, strata, time, replicate_weights, replicate_scale, crossed_clusters
+    sampling = Sampling(None, sampling_weights, *design)
+    if from_bambi.is_bambi(model):
+        return _of_bambi(model, sampling, same_rows, pilot, sample_kwargs)
+    model = from_bambi.pymc_model(model)
+    if (owner := from_bambi.owner_of(model)) and from_bambi.centred_parameters(owner):
+        checks.warn(
+            "This model was built by Bambi, and its intercept is for centred predictors. Bambi's "
+            "`predict` would misread a trace from pm.sample. Pass the Bambi model itself to "
+            "pq.calibrate, and call `.fit` on the result."
+        )
+    return _of_pymc(model, sampling, same_rows, _given(model, pilot), sample_kwargs)
 
-    mu = all_rows(likelihoods, "mu")
-    directions, pooled = shared_directions(model, mu, run.sources, run.mu, len(rows.parts))
+
+def _given(model: pm.Model, pilot: "Trace | None") -> Pilot | None:
+    return None if pilot is None else given_pilot(model, find_likelihoods(model), pilot)
+
+
+def _of_bambi(
+    model: "bambi.Model",
+    sampling: Sampling,
+    same_rows: bool | None,
+    pilot: "Trace | None",
+    options: dict[str, Any],
+) -> "bambi.Model":
+    from pymc_quantile.calibrated.in_bambi import CalibratedBambiModel
+
+    if isinstance(model, CalibratedBambiModel):
+        raise ValueError("This model is calibrated already. Pass the model that it came from.")
+
+    def column(name: str) -> Column:
+        if name not in model.data:
+            raise ValueError(f"The Bambi model's data have no column {name!r}. Check its name.")
+        return model.data[name]
+
+    sampling = sampling.resolved(list(model.data), column)
+    given = None if pilot is None else _given(from_bambi.pymc_model(model), pilot)
+    result = CalibratedBambiModel.of(
+        model,
+        partial(_of_pymc, sampling=sampling, same_rows=same_rows, given=given, options=options),
+    )
+    result.build()
+    return result
+
+
+def _of_pymc(
+    model: pm.Model,
+    sampling: Sampling,
+    same_rows: bool | None,
+    given: Pilot | None,
+    options: dict[str, Any],
+) -> CalibratedModel:
+    likelihoods = find_likelihoods(model)
+    rows = read_rows(likelihoods, sampling, same_rows)
+    sides = all_sides(likelihoods)
+    pilot = given.of_model(model) if given else run_pilot(model, likelihoods, rows, options)
     names = [own.name for own in likelihoods for _ in np.unique(own.level)]
-    report.require_no_heap(names, rows, run.mu)
-    tuning = tune(rows, run.mu, run.rate, directions, pooled)
-    is_pooled = pooled is not None
-    result = with_likelihoods(model, likelihoods, lambda mus: _variables(likelihoods, mus, tuning))
-    result.model.calibration = report.describe(names, rows, run, tuning, result, design, is_pooled)
-    return result.model
+    report.require_no_heap(names, rows, sides, pilot.mu)
+
+    rows = rows.with_spans(pilot.mu.mean(axis=0), np.zeros((len(sides), 0)))
+    mu = all_rows(likelihoods, "mu")
+    directions, pooled = shared_directions(model, mu, pilot.sources, pilot.mu, rows)
+    filled, tuning = tune_censored(rows, sides, pilot.mu, pilot.rate, directions, pooled)
+    result = with_likelihoods(
+        model, likelihoods, partial(_variables, likelihoods, tuning, filled.y - rows.y)
+    )
+    calibration = report.describe(names, filled, pilot, tuning, result, sides, pooled is not None)
+    return CalibratedModel.adopt(result.model, model, calibration)
 
 
-def _variables(likelihoods: list[Likelihood], mus: list[Tensor], tuning: Tuning) -> list[Tensor]:
+def _variables(
+    likelihoods: list[Likelihood], tuning: Tuning, fills: Array, mus: list[Tensor]
+) -> list[Tensor]:
+    """`fills` are how far beyond its limit each censored response was put."""
     data = [
         own
         for own in ancestors(mus)
         if isinstance(own, SharedVariable) and isinstance(own.type, pt.TensorType)
     ]
     sums = pt.concatenate([pt.zeros(0, "float64"), *map(loss.checksum, data)])
-    seen = loss.stretched(pt.concatenate(mus), tuning)
+    seen = loss.stretched(pt.concatenate(mus), tuning) - fills
     columns = (by_variable(likelihoods, v) for v in (tuning.level, tuning.rate, tuning.bandwidth))
     variables = []
-    for own, mu, *fixed in zip(likelihoods, by_variable(likelihoods, seen), *columns):
+    for own, plain, mu, *fixed in zip(likelihoods, mus, by_variable(likelihoods, seen), *columns):
         (recorded,) = evaluate([pt.concatenate([sums, loss.checksum(own.y)])])
         form = loss.LossForm((*(str(d.name) for d in data), own.name), recorded)
-        parameters = mu, *map(pt.constant, fixed), sums
+        parameters = mu, *map(pt.constant, fixed), sums, plain.reshape(own.y.shape)
         variables.append(loss.CalibratedRV.rv_op(*parameters, form=form, size=own.y.shape))
     return variables

@@ -5,8 +5,10 @@ The calibrated log-likelihood is
     -sum(rate * rounded_loss(y - mu - basis @ stretch @ (mu - centre))).
 
 - The rate makes a row worth what it is, on average. That decides how much is pooled or smoothed.
+  With pooled effects it follows the local spread, and the rows' levels are tilted so that the shared
+  directions still aim at the least plain check loss, as in `fit_regression`.
 - The stretch acts along the few directions that many rows determine. It turns the curvature H into
-  H V^-1 H, where V is the score's variance (Chandler and Bate, 2007). Clusters, sampling weights
+  H V^-1 H, where V is the score's variance (Chandler and Bate, 2007). The sampling design
   and the links between levels all enter through V. It is centred where the loss itself is least,
   so the priors keep their weight.
 - Rounding the corner lets the rows near the quantile inform it too. The level is then moved so that
@@ -16,13 +18,14 @@ The calibrated log-likelihood is
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 
+from pymc_quantile.calibrated.rows import Rows
 from pymc_quantile.common import check_loss as losses
 from pymc_quantile.common.check_loss import matrix_power, normal_density
 from pymc_quantile.common.score_test import orthonormal, standardised
 from pymc_quantile.common.types import Array
-from pymc_quantile.designs.size import effective_number
+from pymc_quantile.designs.size import Size, effective_number
 
 # These were chosen on real populations. Interval scores hardly change within 30% of them.
 _WIDTH, _POOLED_WIDTH = 1.0, 0.4  # of the rounding, in (rows beyond a term)^(-1/3) / rate
@@ -32,17 +35,6 @@ _OVERFIT = 0.9  # times a row's leverage: the variance of its score that fitting
 _MISFIT = 2.0  # the variance that is added along a direction that pooled effects can mimic
 _LEAST_CLUSTERED = 0.2  # of the variance with independent rows
 _PASSES, _NEWTON_STEPS, _COMPONENTS = 6, 30, 40
-
-
-class Rows(NamedTuple):
-    """The rows of all levels, end to end. Each of the `parts` holds one level of one variable."""
-
-    y: Array
-    level: Array
-    weights: Array  # with a mean of one in each part
-    units: Array  # Rows with one number are not independent.
-    parts: list[Array]
-    is_clustered: bool = False
 
 
 class Tuning(NamedTuple):
@@ -87,12 +79,16 @@ def tune(
             wanted = _WIDTH * information ** (1 / 6) * np.maximum(sd, 1e-3 * sd.mean())
             loss = loss._replace(bandwidth=np.sqrt(loss.bandwidth * wanted))
         loss = _minimise(rows, loss, basis, 0 * release)
+        noise = _score_variance(rows, loss, basis, None)
+        curvature, densities = _curvature(rows, loss, basis)
     else:
-        loss = _with_true_rate(rows, _minimise(rows, loss, basis, release), release)
-    curvature, densities = _curvature(rows, loss, basis)
-    noise = _score_variance(rows, loss, basis, None if pooled is None else release)
-    if pooled is not None:
-        noise = _with_misfit(noise, basis, pooled)
+        plain = _minimise(rows, _with_even_rate(rows, loss), basis, release)
+        loss = _tilted(rows, _with_true_rate(rows, plain._replace(rate=loss.rate), release), basis)
+        curvature, densities = _curvature(rows, loss, basis)
+        # This is the V that gives the tilted loss the plain one's sandwich.
+        change = np.linalg.solve(_curvature(rows, plain, basis)[0], curvature)
+        noise = _with_misfit(_score_variance(rows, plain, basis, release), basis, pooled)
+        noise = change.T @ noise @ change
     root, inverse_root = matrix_power(curvature, 0.5), matrix_power(curvature, -0.5)
     matrix = inverse_root @ matrix_power(inverse_root @ noise @ inverse_root, -0.5) @ root
     stretch = (matrix - np.eye(len(matrix))) @ np.linalg.solve(curvature, basis.T * densities)
@@ -110,7 +106,7 @@ def _first_loss(
 ) -> tuple[_Loss, Array]:
     """Also each level's `information`: its rows times level (1 - level), for each parameter.
 
-    Only pooled models get a rate that follows the spread. For a plane it would change the target.
+    Only pooled models get a rate that follows the spread. A plane has no use for it.
     """
     residuals, (rate, information) = rows.y - centre + release, np.empty((2, len(centre)))
     for part in rows.parts:
@@ -167,8 +163,23 @@ def _minimise(rows: Rows, loss: _Loss, basis: Array, release: Array) -> _Loss:
     return loss
 
 
-def _sums(scores: Array, units: Array) -> Array:
-    return sparse.csr_array((np.ones(len(units)), (units, np.arange(len(units))))) @ scores
+def _with_even_rate(rows: Rows, loss: _Loss) -> _Loss:
+    """Return the loss with one rate for all the rows of a level."""
+    rate = loss.rate.copy()
+    for part in rows.parts:
+        rate[part] = np.exp(np.log(rate[part]).mean())
+    return loss._replace(rate=rate)
+
+
+def _tilted(rows: Rows, loss: _Loss, basis: Array) -> _Loss:
+    """Return the loss with levels, linear in the basis, that make it least at its centre."""
+    weights = rows.weights * loss.rate
+    below = special.ndtr((loss.centre - rows.y) / loss.bandwidth)
+    level = loss.level
+    for _ in range(_PASSES):
+        excess = np.linalg.solve(basis.T * weights @ basis, (weights * (below - level)) @ basis)
+        level = (level + basis @ excess).clip(rows.level / 10, (9 + rows.level) / 10)
+    return loss._replace(level=level)
 
 
 def _with_true_rate(rows: Rows, loss: _Loss, release: Array) -> _Loss:
@@ -177,8 +188,9 @@ def _with_true_rate(rows: Rows, loss: _Loss, release: Array) -> _Loss:
     scores = rows.weights * (loss.level - special.ndtr(-z))
     curvatures = rows.weights * normal_density(z) / (loss.bandwidth * loss.rate)
     for part in rows.parts:
-        own = scores[part] - scores[part].mean()
-        variance = max(own @ own, (np.bincount(rows.units[part], own) ** 2).sum())
+        own = np.zeros((len(scores), 1))
+        own[part, 0] = scores[part] - scores[part].mean() * rows.weights[part]
+        variance = max(np.sum(own**2), rows.variance(own).item())
         rate[part] *= curvatures[part].sum() / variance
     return loss._replace(rate=rate)
 
@@ -197,22 +209,23 @@ def _score_variance(rows: Rows, loss: _Loss, basis: Array, release: Array | None
     gaps = weights * (_rounding_gap(residuals, loss.bandwidth) + rows.level - loss.level)
     for part in rows.parts:
         scores[part] += np.outer(gaps[part], np.average(basis[part], 0, weights[part]))
-    sums = _sums(scores, rows.units)
-    variance = sums.T @ sums
-    if rows.is_clustered:
-        variance = _for_few_clusters(rows, variance, scores.T @ scores, least)
+    variance = rows.variance(scores)
+    if size := rows.smallest_design:
+        variance = _for_few_units(size, variance, scores.T @ scores, least)
     leverage = rows.weights * (basis @ np.linalg.inv(basis.T * rows.weights @ basis) * basis).sum(1)
     hidden = np.minimum(_OVERFIT * leverage, 4 * rows.level * (1 - rows.level)) * weights**2
     return (1 + _UNSEEN_BIAS) * variance + basis.T * hidden @ basis
 
 
-def _for_few_clusters(rows: Rows, variance: Array, independent: Array, least: float) -> Array:
+def _for_few_units(size: Size, variance: Array, independent: Array, least: float) -> Array:
     """Keep V from being singular, and widen it as Student's t would a 90% interval."""
     root, inverse_root = matrix_power(independent, 0.5), matrix_power(independent, -0.5)
     ratios, axes = np.linalg.eigh(inverse_root @ variance @ inverse_root)
     root = root @ axes * np.sqrt(np.maximum(ratios, least))
-    count = max(float(effective_number(np.bincount(rows.units, rows.weights))), 4.0)
-    widening = count / (count - 1) * (special.stdtrit(count - 1, 0.95) / special.ndtri(0.95)) ** 2
+    count = max(size.units or 0, 4.0)
+    widening = (special.stdtrit(count - 1, 0.95) / special.ndtri(0.95)) ** 2
+    if size.freedom is None:  # Other designs give an unbiased variance.
+        widening *= count / (count - 1)
     return widening * root @ root.T
 
 

@@ -6,6 +6,7 @@
 import contextlib
 import importlib
 import inspect
+import multiprocessing
 import threading
 from collections.abc import Iterator
 from types import FrameType
@@ -25,9 +26,10 @@ def borrowed(path: str, feature: str) -> Any:
     try:
         return getattr(importlib.import_module(module), name)
     except (ImportError, AttributeError) as error:
+        library = importlib.import_module(path.split(".")[0])
         raise ImportError(
-            f"{feature} needs {path}, which this version of {path.split('.')[0]} lacks. Install "
-            "an earlier one, or upgrade pymc-quantile."
+            f"{feature} needs {path}, which {library.__name__} {library.__version__} lacks. "
+            "Install an earlier version, or upgrade pymc-quantile."
         ) from error
 
 
@@ -45,12 +47,22 @@ def _caller(name: str) -> FrameType | None:
 
 
 def computing_log_likelihood() -> bool:
-    """Whether `pm.compute_log_likelihood` is the caller.
+    """Whether `pm.compute_log_likelihood`, or its like for JAX, is the caller.
 
     It asks for the very logp that a sampler does, with no argument or hook to tell them apart. A
     likelihood with no pointwise terms would then give LOO a plausible, meaningless number.
     """
-    return _caller("compute_log_density") is not None
+    return bool(_caller("compute_log_density") or _caller("_get_log_likelihood"))
+
+
+def sampling() -> bool:
+    """Whether `pm.sample`, or one of PyMC's JAX samplers, is the caller."""
+    return bool(_caller("sample") or _caller("sample_jax_nuts"))
+
+
+def predicting() -> bool:
+    """Whether `pm.sample_posterior_predictive` is the caller. It draws as the prior's does."""
+    return _caller("sample_posterior_predictive") is not None
 
 
 def inside_mixture() -> bool:
@@ -87,6 +99,13 @@ def without_initial_values(model: pm.Model) -> Iterator[dict[Tensor, object]]:
 def sums_of_trees(model: pm.Model) -> list[list[object]]:
     """For each BART variable, the list on its Op's class in which it keeps its trees."""
     return [rv.owner.op.all_trees for rv in model.free_RVs if hasattr(rv.owner.op, "all_trees")]
+
+
+def with_own_trees(rv: Tensor) -> Tensor:
+    """Return a BART variable like this one, whose Op has a new, empty list of trees."""
+    kind = type(rv.owner.op)
+    own = type(kind.__name__, (kind,), {"all_trees": multiprocessing.Manager().list()})
+    return own().make_node(*rv.owner.inputs).outputs[rv.index]
 
 
 @contextlib.contextmanager

@@ -10,6 +10,7 @@ from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.logprob.abstract import _logccdf, _logcdf
 
 from pymc_quantile.common import internals
+from pymc_quantile.common.checks import warn
 from pymc_quantile.common.types import Tensor
 
 _ON_GRID = 1e-7  # of a step; 0.3 / 0.1 is not 3 in binary
@@ -49,6 +50,20 @@ def refuse_in_mixture(what: str) -> None:
             f"{what} cannot be a component of pm.Mixture. For weights, leave them out and write "
             "pm.Potential(name, weights * pm.logp(mixture, y))."
         )
+
+
+def refuses_pointwise(reason: str) -> bool:
+    """Raise an error if a pointwise log-likelihood is being asked for, and else return False.
+
+    At the end of `pm.sample` an error would lose the draws. There it warns and returns True, and
+    the caller must give NaN.
+    """
+    if not internals.computing_log_likelihood():
+        return False
+    if not internals.sampling():
+        raise ValueError(reason)
+    warn(f"The log-likelihood is NaN. {reason}")
+    return True
 
 
 def register_tails(kind: type[FormRV], log_tail: Callable[..., Tensor]) -> None:

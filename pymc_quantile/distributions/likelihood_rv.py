@@ -10,9 +10,15 @@ from pymc.logprob.abstract import _icdf, _logcdf, _logprob
 from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor.random.utils import normalize_size_param
 
-from pymc_quantile.common import compat, internals
+from pymc_quantile.common import compat
 from pymc_quantile.common.types import Tensor
-from pymc_quantile.distributions.form import FormRV, refuse_in_mixture, register_tails, round_to
+from pymc_quantile.distributions.form import (
+    FormRV,
+    refuse_in_mixture,
+    refuses_pointwise,
+    register_tails,
+    round_to,
+)
 from pymc_quantile.distributions.law import Law, LikelihoodForm
 from pymc_quantile.distributions.ops import count_logp
 
@@ -71,11 +77,11 @@ def _substitute_logp(
     op: Any, values: Any, rng: Any, size: Any, *inputs: Tensor, **_: Any
 ) -> Tensor:
     refuse_in_mixture("SubstituteLikelihood")
-    if internals.computing_log_likelihood():
-        raise ValueError(
-            "SubstituteLikelihood scores all the counts at once. It has no pointwise terms, so "
-            "there is no log-likelihood for LOO or WAIC. Compare PyramidLikelihood models instead."
-        )
+    if refuses_pointwise(
+        "SubstituteLikelihood scores all the counts at once. It has no pointwise terms, so there "
+        "is no log-likelihood for LOO or WAIC. Compare PyramidLikelihood models instead."
+    ):
+        return pt.full_like(values[0], np.nan, dtype="float64")
     law = Law(op.form, *inputs)
     lower, upper, base_logp = law.unit_interval(values[0])
     logp = count_logp(law.knots, op.form.levels, law.pyramid_index, lower, upper, law.weights)

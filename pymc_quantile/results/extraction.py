@@ -1,7 +1,7 @@
 """Build a `QuantilePosterior` from a user's own model."""
 
 import math
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pymc as pm
@@ -10,7 +10,7 @@ from pymc.variational.minibatch_rv import MinibatchRandomVariable
 
 from pymc_quantile.common import compat, labels
 from pymc_quantile.common.types import Array, Tensor, Trace
-from pymc_quantile.distributions import traces
+from pymc_quantile.distributions import from_bambi, traces
 from pymc_quantile.distributions.form import FormRV, unwrap
 from pymc_quantile.distributions.graphs import evaluate, random_ancestors
 from pymc_quantile.distributions.likelihood_rv import LikelihoodRV
@@ -23,6 +23,9 @@ from pymc_quantile.results.observed import by_row, observed_intervals
 from pymc_quantile.results.overruling import check_counts
 from pymc_quantile.results.posterior import QuantilePosterior
 
+if TYPE_CHECKING:
+    import bambi
+
 _MOST_NUMBERS, _FEWEST_DRAWS = 10**7, 100  # Draws are thinned to keep draws times rows within one.
 
 
@@ -30,15 +33,14 @@ def posterior(
     idata: Trace,
     name: str,
     *,
-    model: pm.Model | None = None,
+    model: "pm.Model | bambi.Model | None" = None,
     group: Literal["posterior", "prior"] = "posterior",
 ) -> QuantilePosterior:
     """The distribution behind any likelihood of this package, in the data's units.
 
     It warns if the chains have not converged, or if the prior or the base overrules the data. Where
-    rows differ, it also warns if the share below
-    a quantile drifts along any direction in which `mu` or `sigma` can move.
-    `.plot_fit_check()` shows that.
+    rows differ, it also warns if the share below a quantile drifts along any direction in which `mu`
+    or `sigma` can move. `.plot_fit_check()` shows that.
 
     Where the base or the pyramid differs between observations, there is a distribution for each,
     at the model's present data. Inside `pm.Censored` or `pm.Truncated`, it is the distribution
@@ -48,10 +50,10 @@ def posterior(
     Parameters
     ----------
     idata
-        The result of `pm.sample`.
+        The result of `pm.sample`, or of a Bambi model's `.fit`.
     name : str
         The likelihood's name in the model.
-    model : pm.Model, optional
+    model : pm.Model or bambi.Model, optional
         By default, the model of the enclosing `with` block.
     group : str, default "posterior"
         Use "prior" for the result of `pm.sample_prior_predictive`.
@@ -63,9 +65,9 @@ def posterior(
     ...     idata = pm.sample_prior_predictive(100, random_seed=1)
     ...     table = pq.posterior(idata, "y", group="prior").summary([0.1, 0.9])
     """
-    model = pm.modelcontext(model)
+    model = from_bambi.pymc_model(model)
     variable, op, inputs = _find_likelihood(model, name)
-    groups = compat.groups_of(idata)
+    groups = from_bambi.as_sampled(model, compat.groups_of(idata))
     if group not in groups:
         raise ValueError(f"`idata` has no {group} group, only {list(groups)}. Sample it first.")
     law = readings.read(op, traces.on_all_rows(inputs[2:]))

@@ -4,21 +4,17 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_quantile.calibrated.tuning import Rows, tune
+from pymc_quantile.calibrated.rows import Rows, Sample
+from pymc_quantile.calibrated.tuning import tune
 from pymc_quantile.common import check_loss
+from pymc_quantile.designs.units import Units
 
 
-def posterior_of(x, y, level, rng, weights=None, units=None, parts=None):
+def posterior_of(x, rows, rng, pooled=None):
     """The calibrated posterior's normal approximation, from a pilot that is off centre."""
-    n = len(y)
+    y = rows.y
     mu = (np.linalg.lstsq(x, y)[0] + rng.normal(0, 0.02, (30, x.shape[1]))) @ x.T
-    is_clustered = units is not None and parts is None
-    units, weights = (
-        np.arange(n) if units is None else units,
-        np.ones(n) if weights is None else weights,
-    )
-    rows = Rows(y, level + np.zeros(n), weights, units, parts or [np.arange(n)], is_clustered)
-    own = tune(rows, mu, np.ones(n), x, None)
+    own = tune(rows.with_spans(mu[0], x), mu, np.ones(len(y)), x, pooled)
     seen = x + own.basis @ (own.stretch @ x)
     curvature = seen.T * (own.rate * stats.norm.pdf(y, own.centre, own.bandwidth)) @ seen
     return np.linalg.lstsq(x, own.centre)[0], np.linalg.inv(curvature)
@@ -37,7 +33,7 @@ def test_intervals_cover_under_skewed_errors_of_changing_spread(design, rng):
             weights = np.where(u > 0.8, 0.6, 1.2)
         y = x @ truth + (0.3 + x[:, 1]) * (errors.ppf(u) - errors.ppf(0.85))
         own = units if design == "clustered" else None
-        mean, covariance = posterior_of(x, y, 0.85, rng, weights, own)
+        mean, covariance = posterior_of(x, Rows.of(y, 0.85, Units(np.ones(600), weights, own)), rng)
         covered.append(np.abs(mean - truth) < 1.645 * np.sqrt(covariance.diagonal()))
     np.testing.assert_allclose(np.mean(covered, axis=0), 0.9, atol=3 * (0.09 / 150) ** 0.5)
 
@@ -45,8 +41,9 @@ def test_intervals_cover_under_skewed_errors_of_changing_spread(design, rng):
 def test_two_levels_have_the_correlation_of_sample_quantiles(rng):
     n, levels = 20_000, np.array([0.6, 0.8])
     x, y, rows = np.repeat(np.eye(2), n, axis=0), np.tile(rng.normal(size=n), 2), np.arange(n)
-    parts = [rows, n + rows]
-    mean, covariance = posterior_of(x, y, np.repeat(levels, n), rng, None, np.tile(rows, 2), parts)
+    sample = Sample(Units(np.ones(n)), np.arange(2 * n), np.tile(rows, 2))
+    both = Rows(y, np.repeat(levels, n), np.ones(2 * n), sample.owners, [rows, n + rows], (sample,))
+    mean, covariance = posterior_of(x, both, rng)
     density = stats.norm.pdf(stats.norm.ppf(levels))
     bridge = np.minimum.outer(levels, levels) - np.outer(levels, levels)
     expected = bridge / np.outer(density, density) / n

@@ -37,16 +37,28 @@ class Filled(NamedTuple):
     typical: Array
 
 
-def filled(
-    part: Part,
+class Donations(NamedTuple):
+    """For each censored row, the positions of its `donors` and the `values` that they give it.
+
+    `horizons` (3, row) are the first three of `visibility`'s, for all rows.
+    """
+
+    donors: Array
+    values: Array
+    horizons: Array
+
+
+def donations(
+    y: Array,
     sides: Array,
     centres: Array,
+    weights: Array,
     near: Neighbourhoods,
     rng: np.random.Generator,
-) -> Filled:
-    """Return the rows filled in. `sides` are those of `Training`."""
+) -> Donations:
+    """Return what the censored rows are given. `sides` are those of `Training`."""
     count = round(constants.DONORS)
-    residuals = part.y - centres
+    residuals = y - centres
     scale = 1.5 * typical_size(residuals[sides == 0])  # about their sd
     around = near.around(near.points)
     points = near.points + _TIED * rng.normal(size=near.points.shape)
@@ -58,16 +70,31 @@ def filled(
         nearest = _nearest_beyond(
             points[rows], side * residuals[rows], is_lost, around.radius[rows], count
         )
-        donors[rows[is_lost]] = rows[_by_weight(nearest, part.weights[rows], rng)]
+        donors[rows[is_lost]] = rows[_by_weight(nearest, weights[rows], rng)]
     while not np.array_equal(passed := np.take_along_axis(donors, donors, 0), donors):
         donors = passed
 
-    seen = np.flatnonzero(sides == 0)
     lost = np.flatnonzero(sides != 0)
     donors = donors[lost]
     # Past a horizon the values only keep a plane finite, so any plausible tail will do.
     tail = -np.log((np.arange(count) + 0.5) / count) * scale / 2
     values = centres[lost, None] + residuals[donors] + sides[donors] * tail
+    horizons = np.array(np.broadcast_arrays(around.lower, around.upper, _FADING * scale))
+    return Donations(donors, values, horizons)
+
+
+def filled(
+    part: Part,
+    sides: Array,
+    centres: Array,
+    near: Neighbourhoods,
+    rng: np.random.Generator,
+) -> Filled:
+    """Return the rows filled in. `sides` are those of `Training`."""
+    donors, values, horizons = donations(part.y, sides, centres, part.weights, near, rng)
+    count = donors.shape[1]
+    seen = np.flatnonzero(sides == 0)
+    lost = np.flatnonzero(sides != 0)
     typical = part.y.copy()
     typical[lost] = np.median(values, axis=1)
 
@@ -76,7 +103,7 @@ def filled(
     first[owners[::-1]] = np.arange(len(owners))[::-1]
     shares = np.where(sides[owners] == 0, 1, 1 / count)
     trace = 0.5 * np.sqrt(part.squares.sum()) / part.weights.sum()
-    horizons = np.array(np.broadcast_arrays(around.lower, around.upper, _FADING * scale, trace))
+    horizons = np.vstack([horizons, np.full(len(sides), trace)])
     result = replace(
         part.take(owners),
         y=np.append(part.y[seen], values),
