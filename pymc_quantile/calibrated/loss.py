@@ -76,8 +76,8 @@ class LossForm:
 class LossRV(FormRV):
     """A likelihood that is a loss. Its first parameter is `mu`, in the response's shape.
 
-    Its prior draws are from the asymmetric Laplace that has the data's density at the quantile. That
-    is good enough to judge a prior by, but not to predict with, so that is refused.
+    Its prior draws are from the asymmetric Laplace that has the data's density at the quantile.
+    That is good enough to judge a prior by, but predicting is refused.
     """
 
     @staticmethod

@@ -42,8 +42,8 @@ class CalibratedModel(pm.Model):
         if dropped := sorted(set(old.values()) - set(self.named_vars)):
             self._withdraw(var)
             raise ValueError(
-                f"{var.name!r} uses {dropped}, which pq.calibrate dropped, as they only set the old "
-                "likelihood's scale or shape. Leave them out, or use your own model."
+                f"{var.name!r} uses {dropped}, which pq.calibrate dropped, as they only set the "
+                "old likelihood's scale or shape. Leave them out, or use your own model."
             )
         swaps = {variable: self.named_vars[name] for variable, name in old.items()}
         inputs = graph_replace(var.owner.inputs, swaps, strict=False)

@@ -63,7 +63,7 @@ class Rows(NamedTuple):
             sample.units.score_root(sample.sums(scores) / sample.units.weights[:, None], rng)
             for sample in self.samples
         ]
-        return sum(root.T @ root for root in roots)
+        return np.sum([root.T @ root for root in roots], axis=0)
 
     def check_designs(self) -> dict[str, str]:
         """Warn of or refuse designs with few units, and return the lines that describe them."""

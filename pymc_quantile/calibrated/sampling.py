@@ -1,6 +1,6 @@
 """Read the user's sampling design for each level of each likelihood, and say which share rows."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -41,7 +41,7 @@ def read_rows(likelihoods: list[Likelihood], given: Sampling, same_rows: bool | 
         same_rows = True
     weights = np.zeros(len(y))
     blocks = np.zeros(len(y), int)
-    samples = []
+    samples: list[Sample] = []
     for members in _sharing_rows(parts, same_rows):
         is_seen = np.any([~np.isnan(part.y) for part in members], axis=0)
         units, is_kept = Units.read(_design_of(members[0], given), is_seen)
@@ -112,7 +112,7 @@ def _design_of(part: _Part, given: Sampling) -> Sampling:
     """An argument may have a value for each row of a level, or for each of the whole variable."""
     size = len(part.cells)
 
-    def of_part(name: str, values: Column) -> Column:
+    def of_part(name: str, values: Column) -> Any:
         is_by_cell = np.shape(values) == part.likelihood.is_seen.shape != (size,)
         columns = [np.ravel(values)] if is_by_cell else columns_of(values)
         length = 0 if isinstance(values, str) else np.size(columns[0])

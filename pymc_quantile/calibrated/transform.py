@@ -59,8 +59,8 @@ def calibrate(
     Parameters
     ----------
     model : pm.Model or bambi.Model, optional
-        By default, the model of the enclosing `with` block. It is left as it is. A Bambi model gives
-        a Bambi model, whose default priors are on the response's scale.
+        By default, the model of the enclosing `with` block. It is left as it is. A Bambi model
+        gives a Bambi model, whose default priors are on the response's scale.
     clusters, sampling_weights, crossed_clusters, strata, time, replicate_weights : array_like
         The sampling design, as for `fit_regression`. With Bambi they may be names of columns.
     replicate_scale : float, optional

@@ -5,8 +5,8 @@ The calibrated log-likelihood is
     -sum(rate * rounded_loss(y - mu - basis @ stretch @ (mu - centre))).
 
 - The rate makes a row worth what it is, on average. That decides how much is pooled or smoothed.
-  With pooled effects it follows the local spread, and the rows' levels are tilted so that the shared
-  directions still aim at the least plain check loss, as in `fit_regression`.
+  With pooled effects it follows the local spread, and the rows' levels are tilted so that the
+  shared directions still aim at the least plain check loss, as in `fit_regression`.
 - The stretch acts along the few directions that many rows determine. It turns the curvature H into
   H V^-1 H, where V is the score's variance (Chandler and Bate, 2007). The sampling design
   and the links between levels all enter through V. It is centred where the loss itself is least,

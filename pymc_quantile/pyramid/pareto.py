@@ -79,12 +79,12 @@ def _draw(excesses: Array, weights: Array, count: int, rng: np.random.Generator)
         cell = np.ptp(box, axis=1, keepdims=True) / _POINTS
         axes = box[:, :1] + cell * (np.arange(_POINTS) + 0.5)
         points = np.reshape(np.meshgrid(*axes), (2, -1))
-        logs = _log_posterior(*points, excesses / unit, weights)
+        logs = _log_posterior(points[0], points[1], excesses / unit, weights)
         likely = points[:, logs > logs.max() - _NEGLIGIBLE]
         closer = np.column_stack([likely.min(axis=1), likely.max(axis=1)]) + cell * [-1, 1]
         if np.all(np.ptp(closer, axis=1) > 0.6 * np.ptp(box, axis=1)):
             break
-        box = np.column_stack([closer[:, 0], closer[:, 1]]).clip([[-30], [_SHAPES[0]]], None)
+        box = np.maximum(closer, np.array([[-30], [_SHAPES[0]]]))
     chances = np.exp(logs - logs.max())
     is_heavy = points[1] + cell[1] / 2 > _LAST_FINITE
     if chances[is_heavy].sum() < _DOUBT * chances.sum():

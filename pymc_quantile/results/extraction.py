@@ -39,8 +39,8 @@ def posterior(
     """The distribution behind any likelihood of this package, in the data's units.
 
     It warns if the chains have not converged, or if the prior or the base overrules the data. Where
-    rows differ, it also warns if the share below a quantile drifts along any direction in which `mu`
-    or `sigma` can move. `.plot_fit_check()` shows that.
+    rows differ, it also warns if the share below a quantile drifts along any direction in which
+    `mu` or `sigma` can move. `.plot_fit_check()` shows that.
 
     Where the base or the pyramid differs between observations, there is a distribution for each,
     at the model's present data. Inside `pm.Censored` or `pm.Truncated`, it is the distribution

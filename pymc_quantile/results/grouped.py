@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -18,6 +19,8 @@ from pymc_quantile.results.posterior import QuantilePosterior
 
 KIND = "GroupedQuantiles"
 Value = TypeVar("Value")
+
+_SHARED = "design", "clusters", "sampling weights", "ties", "support"  # lines of every group
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -51,7 +54,7 @@ class GroupedQuantiles(Mapping[Hashable, QuantilePosterior]):
     def description(self) -> dict[str, str]:
         """Each group's size, and how the draws were made."""
         first = next(iter(self.values())).description
-        shared = {key: first[key] for key in ("design", "ties", "support") if key in first}
+        shared = {key: first[key] for key in _SHARED if key in first}
         return {f"group {label}": fit.description["sample"] for label, fit in self.items()} | shared
 
     def __repr__(self) -> str:
@@ -121,7 +124,7 @@ class GroupedQuantiles(Mapping[Hashable, QuantilePosterior]):
         reference = next(iter(self)) if reference is None else reference
         position = list(self.values()).index(self[reference])
         draws = self.quantile(levels)
-        others = draws.drop_isel(group=position).rename(group="contrast")
+        others = draws.isel(group=np.arange(len(self)) != position).rename(group="contrast")
         names = [f"{label} {operator} {reference}" for label in self if label != reference]
         return others.assign_coords(contrast=names), draws.isel(group=position, drop=True)
 

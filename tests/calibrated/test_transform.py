@@ -1,8 +1,8 @@
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+import xarray as xr
 from scipy import stats
 
 import pymc_quantile as pq
@@ -21,6 +21,19 @@ pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarni
 
 def line():
     return pm.Normal("a", 0, 10) + pm.Normal("b", 0, 10) * X
+
+
+def pilot_near(values):
+    """A trace of independent draws round these values, which saves sampling."""
+    rng = np.random.default_rng(0)
+    draws = {
+        name: (
+            ("chain", "draw", "term")[: 2 + np.ndim(v)],
+            rng.normal(v, 0.1, (2, 50, *np.shape(v))),
+        )
+        for name, v in values.items()
+    }
+    return compat.make_idata({"posterior": xr.Dataset(draws, {"chain": [0, 1], "draw": range(50)})})
 
 
 @pytest.fixture(scope="module")
@@ -161,31 +174,19 @@ def test_every_sampler_gives_the_same_posterior(sampler, fit):
 
 @pytest.mark.slow
 @WITH_PYMC_6
-def test_a_bambi_model_with_varying_slopes():
-    import bambi as bmb
-
-    slopes = np.random.default_rng(0).normal(size=20)
-    data = pd.DataFrame({"x": X, "g": GROUP.astype(str), "y": Y + slopes[GROUP] * X})
-    own = bmb.Model("y ~ x + (x | g)", data, family="asymmetriclaplace", priors={"kappa": 3.0})
-    own.build()
-    model = pq.calibrate(own.backend.model, **PILOT)
-    slope = sample(model, draws=300)["posterior"]["x"]
-    assert abs(slope.mean() - PLANE[1] - slopes.mean()) < 4 * slope.std() < 2
-    assert model.calibration.tuning.basis.shape[1] == 2
-
-
-@pytest.mark.slow
-@WITH_PYMC_6
 def test_bart_keeps_none_of_the_pilots_trees():
     import pymc_bart as pmb
 
-    with pm.Model() as model:
+    with pm.Model() as users:
         mu = pmb.BART("mu", X[:, None], Y, m=20)
         pm.AsymmetricLaplace("y", mu=mu, b=pm.HalfNormal("b", 5), q=0.9, observed=Y)
-    model = pq.calibrate(model, random_seed=0)
+    model = pq.calibrate(users, random_seed=0)
     assert not len(mu.owner.op.all_trees)
     fitted = sample(model, draws=200)["posterior"]["mu"].values.mean(axis=(0, 1))
     assert abs(np.mean(fitted > Y) - 0.9) < 4 * (0.09 / 400) ** 0.5
+    drawn = len(mu.owner.op.all_trees)
+    again = pq.calibrate(users, random_seed=0)
+    assert len(again["mu"].owner.op.all_trees) == 0 < drawn == len(mu.owner.op.all_trees)
 
 
 def test_a_heap_is_refused():
@@ -198,9 +199,15 @@ def laplace(**options):
     return pm.AsymmetricLaplace("y", **{"mu": line(), "b": 1, "q": 0.9, "observed": Y} | options)
 
 
-def censored():
+def truncated():
     inner = pm.AsymmetricLaplace.dist(mu=line(), b=1, q=0.5)
-    return pm.Censored("y", inner, None, 3, observed=Y.clip(None, 3))
+    return pm.Truncated("y", inner, None, 30, observed=Y)
+
+
+def scale_in_a_potential():
+    mu, scale = line(), pm.HalfNormal("s")
+    pm.AsymmetricLaplace("y", mu=mu, b=1 / scale, q=0.5, observed=Y)
+    pm.Potential("hidden", -(mu / scale).sum())
 
 
 @pytest.mark.parametrize(
@@ -210,7 +217,8 @@ def censored():
         (lambda: laplace(q=pm.Beta("q", 9, 1)), {}, "is random"),
         (lambda: laplace(q=0.995), {}, "Too few rows"),
         (lambda: laplace(total_size=4000), {}, "minibatched"),
-        (censored, {}, "censored"),
+        (truncated, {}, "truncated"),
+        (scale_in_a_potential, {}, "ties `mu` to"),
         (laplace, {"clusters": GROUP[1:]}, "each of the 400 rows"),
         (laplace, {"clusters": GROUP % 2}, "too few"),
         (laplace, {"sampling_weights": X}, "negative"),
@@ -225,3 +233,63 @@ def test_what_cannot_be_calibrated_is_refused_before_any_sampling(
         build()
         with pytest.raises(ValueError, match=message):
             pq.calibrate(**options)
+
+
+@pytest.mark.usefixtures("interpreted")
+def test_the_original_variables_stand_for_the_new_ones(user_model):
+    model = pq.calibrate(user_model, pilot=pilot_near({"b": PLANE, "c": 1.5, "scale": 1.0}))
+    idata = pilot_near({"b": PLANE, "c": 1.5})
+    with model:
+        pm.Deterministic("total", user_model["b"].sum())
+        with pytest.raises(ValueError, match=r"\['scale'\], which pq.calibrate dropped"):
+            pm.Normal("noise", 0, user_model["scale"])
+        new = pm.sample_posterior_predictive(idata, var_names=["total"], progressbar=False)
+    assert {rv.name for rv in model.free_RVs} == {"b", "c"}
+    total = new["posterior_predictive"]["total"]
+    np.testing.assert_allclose(total, idata["posterior"]["b"].values.sum(axis=-1))
+
+
+@pytest.mark.usefixtures("interpreted")
+def test_prior_draws_lie_round_the_quantile(fit):
+    prior = pm.sample_prior_predictive(20, model=fit[0], random_seed=0)
+    is_below = prior["prior_predictive"]["y"].values < prior["prior"]["mu"].values
+    assert abs(is_below.mean() - 0.9) < 4 * (0.09 / is_below.size) ** 0.5
+
+
+def test_asking_the_sampler_for_a_log_likelihood_loses_no_draws(fit):
+    with pytest.warns(UserWarning, match="log-likelihood is NaN"):
+        idata = sample(fit[0], draws=20, idata_kwargs={"log_likelihood": True})
+    assert np.isnan(idata["log_likelihood"]["y"]).all() and idata["posterior"].sizes["draw"] == 20
+
+
+def test_another_models_trace_is_not_compared(fit):
+    groups = compat.groups_of(fit[1])
+    groups["posterior"] = groups["posterior"].assign(b=groups["posterior"]["b"] * 1.1)
+    with pytest.raises(ValueError, match="another model's"):
+        pq.compare_quantiles({"line": (fit[0], compat.make_idata(groups))})
+
+
+@pytest.mark.usefixtures("interpreted")
+def test_two_responses_share_rows_only_if_the_user_says_so():
+    second = Y + np.random.default_rng(0).normal(0, 0.1, 400)
+    with pm.Model() as model:
+        pm.AsymmetricLaplace("first", mu=pm.Normal("a", 0, 10), b=1, q=0.5, observed=Y)
+        pm.AsymmetricLaplace("second", mu=pm.Normal("b", 0, 10), b=1, q=0.5, observed=second)
+    pilot = pilot_near({"a": 1.0, "b": 1.0})
+    with pytest.warns(UserWarning, match="pass same_rows=True"):
+        apart = pq.calibrate(model, pilot=pilot).calibration
+    together = pq.calibrate(model, pilot=pilot, same_rows=True).calibration
+    scores = np.kron(np.eye(2), np.ones((400, 1))) * (0.5 - (apart.rows.y < 1))[:, None]
+    assert apart.rows.variance(scores)[0, 1] == 0
+    assert together.rows.variance(scores)[0, 1] == pytest.approx(scores[:400, 0] @ scores[400:, 1])
+
+
+@pytest.mark.slow
+def test_a_top_code_leaves_the_median_plane_unbiased():
+    with pm.Model():
+        inner = pm.AsymmetricLaplace.dist(mu=line(), b=pm.HalfNormal("s"), q=0.5)
+        pm.Censored("y", inner, None, 1.8, observed=Y.clip(None, 1.8))
+        model = pq.calibrate(**PILOT)
+    slope = sample(model, draws=400)["posterior"]["b"]
+    assert abs(slope.mean() - 2) < 4 * slope.std() < 0.8  # Ignoring the censoring gives 1.4.
+    assert "censored: " in repr(model.calibration)

@@ -59,3 +59,21 @@ def test_the_local_spread_follows_a_change_and_invents_none(rng):
     noise, waves = rng.standard_t(4, 2000), [check_loss.rank_waves(x)]
     assert np.log(check_loss.local_spread(noise, waves)).std() < 0.06
     assert (np.log(check_loss.local_spread(noise * np.exp(3 * x), waves)) - 3 * x).std() < 0.1
+
+
+def test_pooled_effects_of_noise_leave_the_target_of_a_wrong_line(rng):
+    x = np.column_stack([np.ones(3000), rng.uniform(0, 3, 3000)])
+    rows = Rows.of(np.exp(x[:, 1] + 0.3 * rng.normal(size=3000)), 0.5, Units(np.ones(3000)))
+    noise = rng.normal(0, 0.01, (30, 20))[:, np.arange(3000) % 20]
+    plain, covariance = posterior_of(x, rows, rng)
+    pooled, wider = posterior_of(x, rows, rng, noise)
+    np.testing.assert_array_less(np.abs(pooled - plain), np.sqrt(covariance.diagonal()))
+    assert wider[1, 1] / covariance[1, 1] == pytest.approx(1, abs=0.5)
+
+
+def test_rows_in_time_have_the_variance_of_their_runs(rng):
+    y = rng.normal(size=2000).repeat(5) + rng.normal(0, 0.01, 10_000)
+    rows = Rows.of(y, 0.5, Units(np.ones(10_000), time=np.arange(10_000)))
+    variance = posterior_of(np.ones((10_000, 1)), rows, rng)[1].item()
+    # A tenth is added on purpose, and 1.15 for dependence that goes unseen.
+    assert 0.8 < variance / (np.pi / 2 / 2000) < 1.8

@@ -60,7 +60,7 @@ class RobustLaw(Law):
         if not self.open_tails:
             return self.surface
         training = self.training
-        levels = self.surface.levels[[0, np.searchsorted(self.surface.levels, 0.5), -1]]
+        levels = self.surface.levels[[0, int(np.searchsorted(self.surface.levels, 0.5)), -1]]
         lowest, median, highest = self.mean_planes(training.design.frame, levels).T
         rng = np.random.default_rng(self.surface.planes[:3, :, 0].argsort(axis=None))
         growths: list[Growth | None] = [None, None]

@@ -87,7 +87,7 @@ def body_of(
     """
     rows = training.size.effective_rows
     least = min(max(_TAIL_ROWS, _TAIL_ROWS_A_TERM * len(training.design.terms)) / rows, 0.05)
-    edges = [np.searchsorted(levels, least - 1e-12), np.searchsorted(levels, 1 - least + 1e-12)]
+    edges = np.searchsorted(levels, [least - 1e-12, 1 - least + 1e-12])
     reach = list(told or (levels[0], levels[-1]))
     is_whole = training.whole is None and not training.sides.any()
     is_whole &= len(levels) == len(grid_levels(rows, len(training.design.terms)))
