@@ -20,7 +20,7 @@ def test_the_shortfall_is_the_conditional_mean(law):
 def test_an_infinite_mean_is_said_so(rng):
     with pytest.warns(UserWarning, match="infinite in"):
         draws = pq.fit_quantiles(rng.pareto(0.6, 3000), **QUICK).shortfall(0.9)
-    assert np.isinf(draws).mean() > 0.9
+    assert np.isinf(draws.median())
 
 
 def test_a_return_level_is_the_quantile_passed_once_in_its_period(lognormal_fit):

@@ -24,7 +24,7 @@ def test_the_grid_draws_from_the_pareto_posterior(rng):
 
 
 def test_tied_values_show_no_tail(rng):
-    bins = SortedSample(np.repeat([0.0, 1.0], 50)).bins()
+    bins = SortedSample(np.repeat([0.0, 1.0], 50), np.ones(100)).bins()
     assert pareto.fit_pareto(bins, 1.0, 10, rng) is None
 
 
