@@ -1,11 +1,12 @@
 """Coverage with `time`, and standard errors beside R's survey with strata and replicate weights."""
 
+import functools
 import warnings
 from importlib import metadata
 
 import numpy as np
 import pandas as pd
-from common import QUIET, arguments, covers, in_parallel, show
+from common import QUIET, arguments, covers, in_parallel, run_sections, show
 from peers import in_r
 from scipy import signal, stats
 
@@ -27,10 +28,10 @@ def trial(correlation, series, replicate):
         SHORT | {"random_seed": replicate},
     )
     design = {"time": days, "clusters": np.arange(600) * series // 600 if series > 1 else None}
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with warnings.catch_warnings(record=True, action="always") as caught:
         plain = pq.fit_regression("y ~ x", data, **options).coefficients(LEVELS)
-    timed = pq.fit_regression("y ~ x", data, **design, **options).coefficients(LEVELS)
+    with warnings.catch_warnings(record=True, action="always") as with_time:
+        timed = pq.fit_regression("y ~ x", data, **design, **options).coefficients(LEVELS)
     z = stats.norm.ppf(LEVELS)
     truth, widths = (
         np.column_stack([z, np.ones(5)]),
@@ -46,6 +47,7 @@ def trial(correlation, series, replicate):
         "without time": covers(plain, truth).mean(),
         "width over that": np.mean(widths[0] / widths[1]),
         "that warns": any("serially" in str(w.message) for w in caught),
+        "too short": any("stretches" in str(w.message) for w in with_time),
         "one sample covers": covers(
             pq.fit_quantiles(errors, **design, **options).quantile(LEVELS), z
         ).mean(),
@@ -56,6 +58,48 @@ def time(numbers):
     cases = [(0, 1), (0.5, 1), (0.8, 1), (0.8, 4)]
     runs = in_parallel(trial, [(*case, r) for case in cases for r in numbers])
     show("Rows in time", runs.groupby(["correlation", "series"]).mean())
+
+
+def hard_series(kind, replicate):
+    """Returns whose volatility lasts, or a dummy on the last 4% of an autoregression."""
+    rng = np.random.default_rng([10, replicate])
+    if kind == "GARCH":
+        y = garch(rng, 4000)
+        data = pd.DataFrame({"y": y, "x": rng.normal(size=4000)})
+        truth = np.column_stack([garch_quantiles(), np.zeros(5)])
+    else:
+        y = signal.lfilter([0.6], [1, -0.8], rng.normal(size=1100))[100:]
+        data = pd.DataFrame({"y": y, "x": np.arange(1000) >= 960})
+        truth = np.column_stack([stats.norm.ppf(LEVELS), np.zeros(5)])
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        fit = pq.fit_regression("y ~ x", data, time=data.index, random_seed=replicate, **SHORT)
+    covered = covers(fit.coefficients(LEVELS), truth).mean(axis=0)
+    return {
+        "kind": kind,
+        "intercept": covered[0],
+        "slope": covered[1],
+        "warns": bool(caught),
+        "freedom": fit.training.size.freedom,
+    }
+
+
+def garch(rng, size):
+    values = rng.normal(size=size + 500)
+    variance = 1.0
+    for step in range(len(values)):
+        values[step] *= variance**0.5
+        variance = 0.02 + 0.08 * values[step] ** 2 + 0.9 * variance
+    return values[500:]
+
+
+@functools.cache
+def garch_quantiles():
+    return np.quantile(garch(np.random.default_rng(0), 2 * 10**6), LEVELS)
+
+
+def hard_time(numbers):
+    runs = in_parallel(hard_series, [(kind, r) for kind in ("GARCH", "dummy") for r in numbers])
+    show("Coverage in harder series", runs.groupby("kind").mean())
 
 
 # name: (R's table, response, covariate, sampling weights, clusters, strata)
@@ -118,8 +162,35 @@ def surveys(_):
     show("Our sd over survey's standard error, as a median over five levels", table)
 
 
+R_DOMAIN = """
+design <- svydesign(~c, strata=~s, weights=~w, nest=TRUE, data=d)
+kind <- if (KIND == "JKn" && all(d$s == 0)) "JK1" else KIND
+if (kind == "JK1") design <- svydesign(~c, weights=~w, data=d)
+own <- if (kind == "design") design else as.svrepdesign(design, type=kind)
+errors <- SE(svyquantile(~y, subset(own, inside == 1), c(0.1, 0.25, 0.5, 0.75, 0.9)))
+c(errors, if (kind != "design") weights(own, "analysis"))
+"""
+
+
+def domain(name, kind):
+    """The rows with a low covariate. The others keep their place, with a weight of zero."""
+    rows = survey_table(name)
+    rows["inside"] = 1.0 * (rows["x"] <= rows["x"].quantile(0.4))
+    code = R_TABLES + f"suppressWarnings({{{R_DOMAIN.replace('KIND', repr(kind))}}})"
+    found = np.array(in_r(code, d=rows))
+    design = {"clusters": rows["c"], "strata": rows["s"] if rows["s"].any() else None}
+    if kind != "design":
+        design = {"replicate_weights": found[5:].reshape(-1, len(rows)).T}
+    weights = rows["w"] * rows["inside"]
+    fit = pq.fit_quantiles(rows["y"], sampling_weights=weights, **design, random_seed=0, **QUIET)
+    return {"name": name, "kind": kind, "ratio": np.median(fit.summary(LEVELS)["sd"] / found[:5])}
+
+
+def domains(_):
+    jobs = [(name, kind) for name in SURVEYS for kind in ("design", "JKn", "subbootstrap")]
+    table = in_parallel(domain, [*jobs, ("NHANES", "BRR")])
+    show("The same for a domain's quantiles", table.pivot(index="name", columns="kind"))
+
+
 if __name__ == "__main__":
-    options = arguments(__doc__, 200)
-    for section in (time, surveys):
-        if section.__name__ in (options.only or [section.__name__]):
-            section(options.numbers)
+    run_sections(arguments(__doc__, 200), time, hard_time, surveys, domains)

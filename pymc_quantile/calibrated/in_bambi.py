@@ -23,11 +23,9 @@ class CalibratedBambiModel(bmb.Model):
         cls, model: bmb.Model, calibrate: Callable[[pm.Model], pm.Model]
     ) -> "CalibratedBambiModel":
         """Return an unbuilt copy of the `model`, which is left as it is."""
-        shared = [model.data, model.formula]
-        for parameter in model.conditional_parameters.values():
-            shared += [parameter.design, *(term.term for term in parameter.terms.values())]
-        shared.append(model.response_term.term)
-        result = copy.deepcopy(model, {id(own): own for own in shared} | {id(model.backend): None})
+        result = copy.copy(model)
+        result._added_priors = dict(model._added_priors)
+        result._components = {k: _copied(part, result) for k, part in model._components.items()}
         result.__class__ = cls
         result._calibrate = calibrate
         result.built = False
@@ -76,3 +74,15 @@ class CalibratedBambiModel(bmb.Model):
     def compute_log_likelihood(self, *args: Any, **kwargs: Any) -> Any:
         """It is refused. Use `pq.compare_quantiles`."""
         raise ValueError(NO_LOG_LIKELIHOOD)
+
+
+def _copied(parameter: Any, owner: bmb.Model) -> Any:
+    """Return a parameter with terms and priors of its own. Its design cannot be copied."""
+    result = copy.copy(parameter)
+    result.spec = owner
+    if hasattr(parameter, "terms"):
+        result.terms = {name: copy.copy(term) for name, term in parameter.terms.items()}
+    for holder in result.terms.values() if hasattr(result, "terms") else [result]:
+        if hasattr(holder, "prior"):
+            holder.prior = copy.deepcopy(holder.prior)
+    return result

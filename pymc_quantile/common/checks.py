@@ -16,6 +16,8 @@ from pymc_quantile.common.types import Array, Column, Seed
 
 MAX_DEPTH = 10
 MAX_LEVELS = 2**MAX_DEPTH - 1
+_MOST_COUNTS = {"draws": 10**6, "chains": 1000, "cores": 1024}
+_MOST_NUMBERS = 2 * 10**8  # in all the draws of a fit
 DEFAULT_LEVELS = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)
 INDEPENDENT_OPTIONS = ("draws", "tune", "chains", "cores", "random_seed", "progressbar", "quiet")
 """The options of `pm.sample` that fits with independent draws accept."""
@@ -215,4 +217,17 @@ def as_count(options: Mapping[str, object], name: str, default: int) -> int:
         return default
     if not isinstance(value, int | np.integer) or value < 1:
         raise ValueError(f"`{name}` must be a whole number from 1, not {value!r}.")
+    if value > _MOST_COUNTS.get(name, value):
+        raise ValueError(
+            f"`{name}` is {value:,}, and the limit is {_MOST_COUNTS[name]:,}. Ask for fewer."
+        )
     return int(value)
+
+
+def require_room(draws: int, numbers_each: int) -> None:
+    """Refuse more draws in all than would fit in memory."""
+    if draws * numbers_each > _MOST_NUMBERS:
+        raise ValueError(
+            f"Each draw holds {numbers_each:,} numbers, so `draws` times `chains` can be at most "
+            f"{_MOST_NUMBERS // numbers_each:,}, and not {draws:,}. Ask for fewer."
+        )

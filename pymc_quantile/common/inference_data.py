@@ -20,7 +20,13 @@ def groups_of(idata: Trace) -> dict[str, xr.Dataset]:
 def make_idata(groups: Mapping[str, xr.Dataset]) -> Trace:
     """What `pm.sample` returns in this environment, from its groups."""
     if PYMC_6:
-        return xr.DataTree.from_dict(dict(groups))
+        return xr.DataTree.from_dict({k: _without_slashes(group) for k, group in groups.items()})
     import arviz as az
 
     return az.InferenceData(**groups)
+
+
+def _without_slashes(group: xr.Dataset) -> xr.Dataset:
+    """A DataTree takes a slash for a path, so a name gets the division slash, U+2215, instead."""
+    names = map(str, {*group.variables, *group.dims})
+    return group.rename({name: name.replace("/", "\u2215") for name in names if "/" in name})

@@ -2,13 +2,20 @@
 
 The root has the attributes `format`, `format_version`, `kind` and `settings` (JSON). The group
 `arrays` has the result's own arrays, and the groups under `idata` are those of `.idata`.
+From format 4, the SHA-256 of all that follows it as a line of text, which HDF5 ignores. Names are
+then percent-encoded where netCDF would refuse them.
 """
 
+import hashlib
+import io
 import json
 import os
+import re
 import uuid
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
+from urllib.parse import unquote
 
 import numpy as np
 import xarray as xr
@@ -18,6 +25,8 @@ from pymc_quantile.common.types import Array, Settings, Trace
 
 FORMAT = "pymc-quantile"
 FORMAT_VERSION = 4
+_FIRST_SEALED = 4
+_SEAL = b"\npymc-quantile sha256 "
 _MOST_EXPANSION = 50  # Arrays are saved uncompressed, so none needs many times its file's size.
 
 
@@ -51,14 +60,52 @@ def write(path: str | os.PathLike[str], record: Record) -> None:
         }
     )
     groups["arrays"] = xr.Dataset(arrays)
-    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
+    content = _as_netcdf(groups)
+    partial = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        xr.DataTree.from_dict(groups).to_netcdf(partial, engine="h5netcdf")
-        with partial.open("rb+") as file:
+        with partial.open("wb") as file:
+            file.write(content)
+            file.write(_seal_of(content))
+            file.flush()
             os.fsync(file.fileno())
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _as_netcdf(groups: dict[str, xr.Dataset]) -> memoryview:
+    """It is made in memory, because HDF5 kills the process when a disk is full."""
+    import h5netcdf
+
+    buffer = io.BytesIO()
+    with h5netcdf.File(buffer, "w") as file:
+        for name, group in groups.items():
+            place = file if name == "/" else file.create_group(name)
+            _renamed(group, _encoded).dump_to_store(xr.backends.H5NetCDFStore(place, mode="w"))
+    return buffer.getbuffer()
+
+
+def _encoded(name: str) -> str:
+    return re.sub(r"[/%\0]|^\.$", lambda found: f"%{ord(found[0]):02X}", name)
+
+
+def _renamed(group: xr.Dataset, change: Callable[[str], str]) -> xr.Dataset:
+    names = map(str, {*group.variables, *group.dims})
+    return group.rename({name: change(name) for name in names if change(name) != name})
+
+
+def _seal_of(content: bytes | memoryview) -> bytes:
+    return _SEAL + hashlib.sha256(content).hexdigest().encode() + b"\n"
+
+
+def _is_sealed(source: Path) -> bool:
+    """Return whether the file ends in a checksum. It raises a ValueError if that is wrong."""
+    whole = memoryview(source.read_bytes())
+    length = len(_seal_of(b""))
+    seal = bytes(whole[-length:])
+    if seal.startswith(_SEAL) and seal != _seal_of(whole[:-length]):
+        raise ValueError("Its checksum is wrong.")
+    return seal.startswith(_SEAL)
 
 
 def _plain(group: xr.Dataset) -> xr.Dataset:
@@ -81,6 +128,7 @@ def read(path: str | os.PathLike[str]) -> Record:
         raise FileNotFoundError(f"There is no file at {source}.")
     damaged = f"{source} is truncated, damaged or not a netCDF file. Copy or save it again."
     try:
+        is_sealed = _is_sealed(source)
         _require_self_contained(source)
         with xr.open_datatree(source, engine="h5netcdf") as tree:
             tree.load()
@@ -96,9 +144,17 @@ def read(path: str | os.PathLike[str]) -> Record:
             f"{source} has the newer format version {version}, and this release reads up to "
             f"{FORMAT_VERSION}. Upgrade pymc-quantile."
         )
+    if version >= _FIRST_SEALED and not is_sealed:
+        raise ValueError(damaged)
+    decoded = unquote if version >= _FIRST_SEALED else str
     try:
-        groups = {name: node.to_dataset() for name, node in tree["idata"].children.items()}
-        arrays = {str(name): array.values for name, array in tree["arrays"].data_vars.items()}
+        groups = {
+            name: _renamed(node.to_dataset(), decoded)
+            for name, node in tree["idata"].children.items()
+        }
+        arrays = {
+            decoded(str(name)): array.values for name, array in tree["arrays"].data_vars.items()
+        }
         kind, settings = str(tree.attrs["kind"]), dict(json.loads(tree.attrs["settings"]))
         return Record(kind, make_idata(groups), settings, arrays, int(version))
     except (AttributeError, KeyError, TypeError, ValueError, RecursionError) as error:

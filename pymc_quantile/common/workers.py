@@ -35,10 +35,12 @@ class Workers:
         from rich.progress import Progress
 
         cores = self.cores or min(os.cpu_count() or 1, _MOST_CORES)
-        bar = Progress(console=Console(stderr=True), transient=True, disable=not self.progressbar)
+        console = Console(stderr=True)
+        is_shown = self.progressbar and console.is_terminal
+        bar = Progress(console=console, transient=True, disable=not is_shown)
         with ThreadPoolExecutor(cores) as pool:
             try:
-                if self.progressbar:
+                if is_shown:
                     bar.start()
                 task = bar.add_task(title, total=len(jobs))
                 # Only a few results wait at a time, which bounds the memory.
@@ -49,5 +51,5 @@ class Workers:
                     bar.advance(task)
                     yield result
             finally:
-                if self.progressbar:
+                if is_shown:
                     bar.stop()

@@ -12,6 +12,7 @@ from pymc_quantile.common.types import Array, Column
 _HASHED_CODES = 2**31  # Labels are hashed to one of these, so that no worker needs them all.
 _SEVERAL = ("clusters", "crossed_clusters", "strata", "replicate_weights")  # may be several columns
 _MOST_NAMES = 1000
+_LEFT_OUT = -0.99  # A weight's relative change is below this if a replicate leaves its row out.
 
 
 class Sampling(NamedTuple):
@@ -98,6 +99,32 @@ def combined(first: Array, second: Array) -> Array:
     return pd.factorize(first * (second.max(initial=0) + 1) + second)[0]
 
 
+def stratum_sizes(given: Sampling, is_kept: Array) -> Array | None:
+    """Return how many units each kept row's stratum has among all rows, if some are not kept.
+
+    Rows with no sampling weight or a missing value were still drawn, and how many of a stratum's
+    units fall in the domain is a matter of chance.
+    """
+    if given.strata is None or is_kept.all():
+        return None
+    labels = columns_of(given.strata) + (
+        [] if given.clusters is None else columns_of(given.clusters)
+    )
+    is_drawn = ~np.any([np.asarray(pd.isna(pd.Series(column))) for column in labels], axis=0)
+    strata = label_codes(given.strata, is_drawn, "strata")
+    clusters = label_codes(given.clusters, is_drawn, "clusters")
+    assert strata is not None
+    counts = np.ones(len(strata))
+    if given.weights is not None:
+        counts *= (
+            pd.Series(checks.rows_of(given.weights, is_drawn, "weights")).fillna(1).to_numpy(float)
+        )
+    if clusters is not None:
+        units = pd.Series(combined(strata, clusters)).where(counts > 0)
+        counts = 1.0 * (units.notna() & ~units.duplicated()).to_numpy()
+    return np.bincount(strata, counts)[strata[is_kept[is_drawn]]]
+
+
 def time_ranks(time: Column | None, is_kept: Array) -> Array | None:
     """Numbers, dates, or text that is dates, as ranks."""
     if time is None:
@@ -107,6 +134,8 @@ def time_ranks(time: Column | None, is_kept: Array) -> Array | None:
     values = pd.Series(checks.rows_of(pd.Series(time), is_kept, "time"))
     if values.isna().any():
         raise ValueError("`time` has missing values. Drop those rows, or date them.")
+    if isinstance(values.dtype, pd.CategoricalDtype) and not values.cat.ordered:
+        values = values.astype(values.cat.categories.dtype)
     if pd.api.types.infer_dtype(values) == "string":
         values = pd.to_datetime(values, errors="coerce", format="ISO8601")
         if values.isna().any():
@@ -123,6 +152,7 @@ def replicate_changes(
 
     Half-samples, Fay's method, jackknives, the bootstrap and successive differences all have the
     scale at which a row's squared changes add up to one, so that is the default.
+    Replicates may be whole weights, or factors for the sampling weights.
     """
     name = "replicate_weights"
     assert given.replicate_weights is not None
@@ -134,17 +164,33 @@ def replicate_changes(
         raise ValueError(f"`{name}` needs a column for each replicate, and has {len(columns)}.")
     weights = np.column_stack(columns)
     sampling = weights.mean(axis=1) if sampling is None else sampling
+    means = weights.mean(axis=1)
+    if np.abs(means - 1).mean() < 0.5 * np.abs(means - sampling).mean() / sampling.mean():
+        weights = weights * sampling[:, None]  # They were factors.
     if not 0.8 < weights.mean() / sampling.mean() < 1.25 or sampling.min() <= 0:
         raise ValueError(
             f"`{name}` average {weights.mean():.3g}, and `sampling_weights` {sampling.mean():.3g}. "
-            "If the replicates are factors, multiply them by the sampling weights."
+            "Pass replicates of those weights, or factors that average one."
         )
     changes = weights / sampling[:, None] - 1
-    squares, scale = (changes**2).sum(axis=1), given.replicate_scale
+    squares = (changes**2).sum(axis=1)
+    scale: Column | None = given.replicate_scale
     if squares.max() < 1e-12:
         raise ValueError(f"`{name}` all equal the sampling weights, so they show no variation.")
     if scale is None:
-        scale = 1 / squares[squares > 0.01 * squares.mean()].mean()
+        scale = _default_scale(changes, squares)
     return sampling, changes * np.sqrt(
         checks.as_nonnegative(scale, len(columns), "replicate_scale")
     )
+
+
+def _default_scale(changes: Array, squares: Array) -> Array | float:
+    """A jackknife leaves each row out once, and each replicate gets the scale of its own stratum."""
+    common = 1 / squares[squares > 0.01 * squares.mean()].mean()
+    is_left_out = changes < _LEFT_OUT
+    if is_left_out.sum(axis=1).max() != 1:
+        return float(common)
+    # In a domain, some replicates leave none of the rows out, and only raise their stratum.
+    rows = np.where(is_left_out.any(axis=0), is_left_out, changes**2)
+    totals = squares @ rows
+    return np.divide(rows.sum(axis=0), totals, out=np.zeros(len(totals)), where=totals > 0)

@@ -96,7 +96,7 @@ class Combined(Scheme):
     damping = 0.84
 
     def multipliers(self, draws: int, rng: np.random.Generator) -> Array:
-        return _damped(self.mix, draws, rng)
+        return _mixed(self.mix, draws, rng)
 
     def root(self, sums: Array) -> Array:
         return self.mix @ sums
@@ -113,7 +113,7 @@ class Replicated(Combined):
         return np.transpose(self.scales)
 
     def row_multipliers(self, draws: int, rng: np.random.Generator) -> Array:
-        return _damped(self.loadings(), draws, rng)
+        return _mixed(self.loadings(), draws, rng)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -146,7 +146,7 @@ class Crossed(Scheme):
         return sums[: self.count + self.second.count] * self.shrinkage(sums)
 
     def row_multipliers(self, draws: int, rng: np.random.Generator) -> Array:
-        return _damped(self.loadings().tocsr()[: self.count + self.second.count], draws, rng)
+        return _mixed(self.loadings().tocsr()[: self.count + self.second.count], draws, rng)
 
     def merged(self, rng: np.random.Generator) -> Scheme:
         first, second, cells = (part.merged(rng) for part in self._parts)
@@ -164,43 +164,13 @@ def crossed(first: Array, second: Array) -> Crossed:
     return Crossed(first, of_labels(first).count, second=of_labels(second), cells=cells)
 
 
-def _damped(mix: sparse.sparray | Array, draws: int, rng: np.random.Generator) -> Array:
-    return np.maximum(1 + rng.standard_normal((draws, mix.shape[0])) @ mix, 0.02)
+def damped(changes: Array) -> Array:
+    """Return the multipliers with these changes, cut off near zero."""
+    return np.maximum(1 + changes, 0.02)
 
 
-def _places(owners: Array) -> tuple[Array, Array]:
-    """Each entry's position among those of its owner, and how many each owner has."""
-    sizes, order = np.bincount(owners), np.argsort(owners, kind="stable")
-    places = np.empty(len(owners), np.int64)
-    places[order] = np.arange(len(owners)) - (sizes.cumsum() - sizes)[owners[order]]
-    return places, sizes
-
-
-def stratified(units: Array, strata: Array, counts: Array | None) -> Scheme:
-    """Units vary about their stratum's mean. A stratum's only unit varies about the overall one.
-
-    Without clusters a row is `counts` units. Many units are dealt into groups within their strata.
-    """
-    owners = np.zeros(units.max() + 1, np.int64)
-    owners[units] = strata
-    shuffled = np.random.default_rng(0).permutation(len(owners))
-    places, sizes = _places(owners[shuffled])
-    groups = np.minimum(sizes, np.maximum(2, GROUPS * sizes // sizes.sum()))
-    codes = np.empty(len(owners), np.int64)
-    codes[shuffled] = (groups.cumsum() - groups)[owners[shuffled]] + places % groups[
-        owners[shuffled]
-    ]
-    owner = np.repeat(np.arange(len(sizes)), groups)
-    members = np.bincount(codes, counts, len(owner))
-    seen = members / np.bincount(codes, minlength=len(owner))  # how often each row was, on average
-    has_others = groups[owner] > 1
-    indicator = sparse.csr_array((np.ones(len(owner)), (owner, np.arange(len(owner)))))
-    shares = members / np.bincount(owner, members)[owner] * has_others
-    centring = sparse.eye_array(len(owner)) - sparse.diags_array(shares) @ indicator.T @ indicator
-    factors = np.sqrt(groups[owner] / np.maximum(groups[owner] - 1, 1) / seen)
-    return Combined(
-        codes[units], len(owner), mix=sparse.csr_array(sparse.diags_array(factors) @ centring)
-    )
+def _mixed(mix: sparse.sparray | Array, draws: int, rng: np.random.Generator) -> Array:
+    return damped(rng.standard_normal((draws, mix.shape[0])) @ mix)
 
 
 def serial(series: Array, steps: Array, span: float) -> Combined:

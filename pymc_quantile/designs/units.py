@@ -15,12 +15,15 @@ from pymc_quantile.designs.sampling import (
     combined,
     label_codes,
     replicate_changes,
+    stratum_sizes,
     time_ranks,
 )
 from pymc_quantile.designs.size import Size, effective_number
+from pymc_quantile.designs.strata import stratified
 
 _COUNTS_PER_ROW = 2  # Fractional counts that average more than this are likely survey weights.
 
+_ROUNDING = 1e-7  # of the replicates' greatest variance; less comes from rounding their weights
 _LONE_ROWS = 1.5  # a cluster, below which clusters are hardly more than rows
 
 
@@ -31,6 +34,7 @@ class Units:
     `sampling` has a mean of one. `clusters` numbers the independent units from zero, and so do
     `strata`. `time` holds ranks, and `span` how many of them the dependence lasts. `replicates`
     (row, replicate) are the scaled changes of the weights. `crossed` numbers a second clustering.
+    `peers` are how many units each row's stratum has, with those whose rows are not fitted.
     """
 
     counts: Array
@@ -41,6 +45,7 @@ class Units:
     replicates: Array | None = None
     span: float | None = None
     crossed: Array | None = None
+    peers: Array | None = None
 
     @classmethod
     def read(
@@ -72,7 +77,16 @@ class Units:
             sampling, replicates = replicate_changes(given, is_kept, sampling)
         time = time_ranks(given.time, is_kept)
         crossed = label_codes(given.crossed_clusters, is_kept, "crossed_clusters")
-        units = cls(counts, sampling, clusters, strata, time, replicates, crossed=crossed)
+        units = cls(
+            counts,
+            sampling,
+            clusters,
+            strata,
+            time,
+            replicates,
+            crossed=crossed,
+            peers=stratum_sizes(given, is_kept),
+        )
         if hashed:
             return units, is_kept
         if clusters is not None and crossed is None:
@@ -121,6 +135,17 @@ class Units:
         )
         return series, dependence.steps_of(series, self.time)
 
+    @cached_property
+    def _part(self) -> float:
+        """The steps that one independent part of a series stands for."""
+        parts = self.scheme.mix.shape[0] if isinstance(self.scheme, schemes.Combined) else 1
+        return (combined(*self._in_time).max() + 1) / parts
+
+    def stretches(self) -> Array:
+        """Return each row's number among the stretches of time that count as one part."""
+        series, steps = self._in_time
+        return combined(series, (steps // self._part).astype(np.int64))
+
     def with_span(self, scores: Array) -> "Units":
         """With the span that these weighted scores (row, score) show, if the rows are in time."""
         if self.time is None:
@@ -140,8 +165,8 @@ class Units:
             return schemes.Replicated(rows, count, self.replicates, mix=np.eye(count))
         if self.strata is not None:
             if self.clusters is not None:
-                return schemes.stratified(self.clusters, self.strata, None)
-            return schemes.stratified(rows, self.strata, self.counts)
+                return stratified(self.clusters, self.strata, None, self.peers)
+            return stratified(rows, self.strata, self.counts, self.peers)
         if self.time is not None and self.span and (self._in_time[0].max() < schemes.GROUPS):
             return schemes.serial(*self._in_time, self.span)
         if self.clusters is not None and self.crossed is not None:
@@ -164,7 +189,9 @@ class Units:
         """The degrees of freedom of a variance, and a line for printing."""
         if self.replicates is not None:
             count = self.replicates.shape[1]
-            return {"freedom": count - 1, "design": f"{count} sets of replicate weights"}
+            sizes = np.linalg.eigvalsh(self.replicates.T @ self.replicates)
+            rank = int(np.sum(sizes > _ROUNDING * sizes[-1]))
+            return {"freedom": min(count - 1, rank), "design": f"{count} sets of replicate weights"}
         if self.crossed is not None:
             totals = np.bincount(self.crossed, self.weights)
             fewer = min(float(effective_number(totals)), size.effective_clusters or np.inf)
@@ -172,16 +199,19 @@ class Units:
             return {"freedom": fewer - 1, "design": line}
         if self.strata is not None:
             units = np.arange(len(self.counts)) if self.clusters is None else self.clusters
-            sizes = np.bincount(self.strata[np.unique(units, return_index=True)[1]])
-            line, lone = f"{np.count_nonzero(sizes):,} strata", int(np.sum(sizes == 1))
-            freedom = min((sizes - 1).clip(0).sum() + lone, size.effective_clusters or np.inf)
-            return {"freedom": float(freedom), "design": line, "lone_strata": lone}
+            first = np.unique(units, return_index=True)[1]
+            sizes = np.bincount(self.strata[first], self.counts if self.clusters is None else None)
+            is_alone = sizes[self.strata[first]] == 1
+            lone = np.sum(is_alone if self.peers is None else is_alone & (self.peers[first] == 1))
+            freedom = min(
+                (sizes - 1).clip(0).sum() + is_alone.sum(), size.effective_clusters or np.inf
+            )
+            line = f"{np.count_nonzero(sizes):,} strata"
+            return {"freedom": float(freedom), "design": line, "lone_strata": int(lone)}
         if not isinstance(self.scheme, schemes.Combined):
             return {}
         count = self.scheme.mix.shape[0]
-        series, steps = self._in_time
-        span = len(np.unique(combined(series, steps))) / count
-        line = f"in time; {count:,} independent parts, one for every {span:,.0f} steps"
+        line = f"in time; {count:,} independent parts, one for every {self._part:,.0f} steps"
         return {"freedom": count - (self.clusters is not None), "design": line}
 
     def draw_weights(self, draws: int, rng: np.random.Generator) -> Array:

@@ -26,6 +26,8 @@ _OPTIONS = {*INDEPENDENT_OPTIONS, "compute_convergence_checks"}
 _MOVES = ("coordinate", "subtree", "relocate", "pool", "interweave", "parameters", "copula", "rate")
 _VALUES_BEYOND = 2.1  # a level, from which its intervals hold
 
+_MOST_KNOTS = 500  # about, in a draw
+
 
 def by_bootstrap(
     sample: UnitSample,
@@ -103,7 +105,10 @@ def by_sampling(
 
 
 def _shape_of(options: dict[str, Any]) -> tuple[int, int]:
-    return checks.as_count(options, "chains", 4), checks.as_count(options, "draws", 1000)
+    chains = checks.as_count(options, "chains", 4)
+    draws = checks.as_count(options, "draws", 1000)
+    checks.require_room(chains * draws, _MOST_KNOTS)
+    return chains, draws
 
 
 def make_result(

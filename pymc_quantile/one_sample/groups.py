@@ -10,11 +10,12 @@ import pandas as pd
 from pymc_quantile.common import checks
 from pymc_quantile.common.sample import SortedSample
 from pymc_quantile.common.seeds import mixed_seed
+from pymc_quantile.common.spelling import warn_of_twins
 from pymc_quantile.common.types import Array, Column
 from pymc_quantile.designs.sampling import Sampling
 from pymc_quantile.one_sample.drawing import by_bootstrap, by_sampling
 from pymc_quantile.one_sample.tally import GROUPS, in_time, read_values, tally_of
-from pymc_quantile.one_sample.unit_sample import from_tally, prepare
+from pymc_quantile.one_sample.unit_sample import DETECTED, GIVEN, from_tally, prepare
 from pymc_quantile.results.grouped import GroupedQuantiles
 from pymc_quantile.results.posterior import QuantilePosterior
 
@@ -62,7 +63,10 @@ def fit_groups(
         with checks.prefixed(f"In the group {label!r}: "):
             try:
                 found = fit(rows, {"progressbar": False} | options | {"random_seed": seed + k})
-                fits[label] = replace(found, pairing=str(seed))
+                lines = found.description
+                if recording[0] is None and "ties" in lines:
+                    lines = lines | {"ties": lines["ties"].replace(GIVEN, DETECTED)}
+                fits[label] = replace(found, pairing=str(seed), description=lines)
             except checks.TooFew as error:
                 checks.warn(f"it is left out. {error}")
     if not fits:
@@ -82,4 +86,5 @@ def _members(by: Column, is_kept: Array) -> dict[Hashable, Array]:
             'groups, use pq.fit_regression("y ~ 1 + (1 | group)", ...).'
         )
     names = [own if isinstance(own, str | int | float) else str(own) for own in labels.tolist()]
+    warn_of_twins("by", names)
     return {name: np.flatnonzero(codes == k) for k, name in enumerate(names)}

@@ -13,6 +13,8 @@ from pymc_quantile.pyramid.empirical import EmpiricalBase
 
 _FEW_VALUES = 10  # With fewer, even the deciles lie beyond the data.
 _CENSORING_BINS = 200  # Censoring points in one of these are merged.
+DETECTED = "detected; pass resolution=0 if they are exact"
+GIVEN = "as given"
 
 
 @dataclass(frozen=True)
@@ -225,7 +227,7 @@ def _describe_ties(bins: Bins, half: Array, width: float, detected: bool) -> str
     tied = (bins.low == bins.high) & (bins.weight > 1)
     if not width:
         return "kept as point masses" if tied.any() else "none"
-    source = "detected; pass resolution=0 if they are exact" if detected else "as given"
+    source = DETECTED if detected else GIVEN
     heaps = np.count_nonzero(half == 0)
     note = f"; {heaps} heaped values kept as point masses" if heaps else ""
     return f"values taken as rounded to a resolution of {width:g} ({source}){note}"

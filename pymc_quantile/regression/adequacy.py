@@ -9,6 +9,7 @@ which a missed change of spread moves.
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from pymc_quantile.common import check_loss
@@ -22,6 +23,7 @@ _FALSE_ALARMS = 0.05  # over all directions, by Bonferroni's bound
 _MOST_ROWS = 10_000
 _WAVES = {"level": (3, 12), "spread": (3,)}  # Few waves find a bend, and more find ripples.
 _ROWS_A_WAVE = 8
+_FEWEST_WAVES = 3  # A line explains the first.
 
 
 class Finding(NamedTuple):
@@ -48,8 +50,12 @@ class Finding(NamedTuple):
 
 def directions(law: Law, rows: Array) -> dict[str, Array]:
     """The numeric covariates and the fitted median, at these training rows."""
+    return directions_at(law, law.training.design.rows(rows))
+
+
+def directions_at(law: Law, frame: pd.DataFrame) -> dict[str, Array]:
+    """The numeric covariates and the fitted median, at any rows."""
     design = law.training.design
-    frame = design.rows(rows)
     names = [name for name in design.columns if name not in design.only_groups]
     found = {name: frame[name].to_numpy() for name in names if frame[name].dtype.kind == "f"}
     found = {name: own for name, own in found.items() if np.isfinite(own).all()}
@@ -79,17 +85,13 @@ def check(law: Law) -> Finding | None:
     )
     root = np.sqrt(units.weights / spread)[:, None]
     explained = np.linalg.qr(x * root)[0]
+    independent = units.size.units or units.size.effective_rows
+    most_waves = int(max(independent / _ROWS_A_WAVE, min(_FEWEST_WAVES, independent / 3)))
     found = []
     if own.design.factors:  # A row moves its own group's fit, so the two go together by chance.
         del along[FITTED]
     for name, values in along.items():
-        waves = (
-            _waves(
-                values,
-                int((units.size.units or units.size.effective_rows) / _ROWS_A_WAVE),
-            )
-            * root
-        )
+        waves = _waves(values, most_waves) * root
         waves = (waves - explained @ (explained.T @ waves)) / root
         for kind, counts in _WAVES.items():
             for count in {min(count, waves.shape[1]) for count in counts} - {0}:

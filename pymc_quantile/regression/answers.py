@@ -1,9 +1,10 @@
 """A fitted regression's answers, labelled and checked, whichever method made it."""
 
 import math
+import re
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,7 @@ from pymc_quantile.regression.tables.training import Training
 _FREE_TERMS = 10**7  # pointwise log-likelihoods, or 80 MB, which `.idata` gains by itself
 _MOST_TERMS = 5 * 10**7  # LOO thins the draws to keep within these,
 _FEWEST_LOO_DRAWS = 200  # but no further than this.
+_BAND_DRAWS = 200
 _ALL = "(all)"
 Groups = Literal["own", "typical", "population"]
 
@@ -68,6 +70,13 @@ class Answers:
         step = slice(None, None, -(-len(draws) // max(most // len(chains), 1)))
         kept = np.arange(self._count).reshape(len(chains), -1)[:, step]
         return self._fit.of_draws(kept), {"chain": chains, "draw": draws[step]}
+
+    def _fewer_draws(self) -> Self:
+        """Return a copy with enough draws for a band, where all of them would be slow."""
+        result = object.__new__(type(self))
+        vars(result).update(vars(self))
+        result._fit, result._axes = self._thinned(_BAND_DRAWS)
+        return result
 
     def __repr__(self) -> str:
         return display.as_text("QuantileRegression", self.description)
@@ -163,10 +172,22 @@ class Answers:
         return frame, data.index if isinstance(data, pd.DataFrame) else frame.index
 
     def _chosen_terms(self, terms: str | Sequence[str] | None, default: list[str]) -> list[str]:
-        chosen = default if terms is None else [terms] if isinstance(terms, str) else list(terms)
-        for term in chosen:
-            checks.require_choice(term, "terms", tuple(self.terms))
-        return chosen
+        """Return the terms with these names, or those of the variables and factors with them."""
+        if terms is None:
+            return default
+        names = [terms] if isinstance(terms, str) else list(terms)
+        found = {name: [name] if name in self.terms else self._terms_named(name) for name in names}
+        for name in names:
+            if not found[name]:
+                checks.require_choice(name, "terms", tuple(self.terms))
+        return list(dict.fromkeys(term for name in names for term in found[name]))
+
+    def _terms_named(self, name: str) -> list[str]:
+        """Return all the terms that a variable enters, or those of one factor of the formula."""
+        design = self.training.design
+        if name in design.columns:
+            return design.terms_of(name)
+        return [term for term in self.terms if name in (term, re.sub(r"\[[^][]*\]", "", term))]
 
     def _label(self, values: Array, name: str, **last: Any) -> xr.DataArray:
         return labels.label(values, name, self._axes | {k: np.asarray(v) for k, v in last.items()})
@@ -292,6 +313,8 @@ class Answers:
             values = new_groups.mixed_quantile(self._thinned(100)[0], frame, own).mean(axis=0)
         else:
             values = self._fit.mean_quantile(frame, own)
+        if groups == "own" and data is not None:
+            new_groups.warn_of_new_groups(self.training.design, frame)
         self._warn_of_hidden(frame, own, values)
         return pd.DataFrame(values, index, pd.Index(own, name="level"))
 
@@ -302,28 +325,45 @@ class Answers:
     def _mixes(self, groups: Groups) -> bool:
         return groups == "population" and bool(self.training.design.factors)
 
-    def _at_values(self, name: str, y: Column, data: Table | None, how: Combine) -> xr.DataArray:
+    def _evaluate(
+        self, law: Law, frame: pd.DataFrame, y: Array, how: Combine, groups: Groups
+    ) -> Array:
+        if self._mixes(groups):
+            return new_groups.mixed_values(law, frame, y, how)
+        return law.evaluate(frame, y, how)
+
+    def _at_values(
+        self, name: str, y: Column, data: Table | None, groups: Groups, how: Combine
+    ) -> xr.DataArray:
         _refuse_swap(f"{name}(y, data)", y, data)
-        values, (frame, index) = checks.as_numbers(np.atleast_1d(y), "y"), self._rows(data)
-        return self._label(self._fit.evaluate(frame, values, how), name, obs=index, y=values)
+        points = checks.as_numbers(np.atleast_1d(y), "y")
+        frame, index = self._rows(data, groups)
+        values = self._evaluate(self._fit, frame, points, how, groups)
+        return self._label(values, name, obs=index, y=points)
 
-    def cdf(self, y: Column, data: Table | None = None) -> xr.DataArray:
+    def cdf(self, y: Column, data: Table | None = None, *, groups: Groups = "own") -> xr.DataArray:
         """P(Y <= y) for each row, with dims (chain, draw, obs, y)."""
-        return self._at_values("cdf", y, data, lambda z, *_: expit(z))
+        return self._at_values("cdf", y, data, groups, lambda z, *_: expit(z))
 
-    def exceedance(self, y: Column, data: Table | None = None) -> xr.DataArray:
+    def exceedance(
+        self, y: Column, data: Table | None = None, *, groups: Groups = "own"
+    ) -> xr.DataArray:
         """P(Y > y) for each row, with dims (chain, draw, obs, y)."""
-        return self._at_values("exceedance", y, data, lambda z, *_: expit(-z))
+        return self._at_values("exceedance", y, data, groups, lambda z, *_: expit(-z))
 
-    def pdf(self, y: Column, data: Table | None = None) -> xr.DataArray:
+    def pdf(self, y: Column, data: Table | None = None, *, groups: Groups = "own") -> xr.DataArray:
         """The density for each row, without any point masses, with dims (chain, draw, obs, y)."""
-        return self._at_values("pdf", y, data, lambda z, slope, _: np.exp(log_density(z, slope)))
+        return self._at_values(
+            "pdf", y, data, groups, lambda z, slope, _: np.exp(log_density(z, slope))
+        )
 
     def sample_predictive(
-        self, data: Table | None = None, *, random_seed: Seed = None
+        self, data: Table | None = None, *, groups: Groups = "own", random_seed: Seed = None
     ) -> xr.DataArray:
         """One new response for each draw and row, with dims (chain, draw, obs), not rounded."""
-        frame, index = self._rows(data)
+        frame, index = self._rows(data, groups)
+        if self._mixes(groups):
+            frame = new_groups.in_new_groups(self.training.design, frame)
         levels = checks.as_generator(random_seed).uniform(2**-53, 1, (self._count, len(frame), 1))
         values = self._fit.quantile(frame, levels)
         return self._label(values, self.training.design.response, obs=index)

@@ -7,12 +7,15 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from pymc_quantile.common import bands, extremes
 from pymc_quantile.common.checks import quietly, require_choice
 from pymc_quantile.common.labels import summarize
 from pymc_quantile.common.types import Array, Axes, Levels, Table
+from pymc_quantile.designs.units import Units
 from pymc_quantile.regression import adequacy
+from pymc_quantile.regression.answers import Groups
 from pymc_quantile.regression.laws.new_groups import TYPICAL
 from pymc_quantile.regression.questions import Questions
 from pymc_quantile.results import calibration
@@ -62,7 +65,7 @@ def plot_coefficients(
             simultaneous=simultaneous,
             **style,
         )
-        panel.set_title(term)
+        panel.set_title(bands.plain(term))
         if of_mean is not None:
             panel.axhline(of_mean[self.terms.index(term)], color="C3", label="least squares")
         if term != "Intercept" and panel.get_ylim()[0] < 0 < panel.get_ylim()[1]:
@@ -106,7 +109,7 @@ def plot_effect(
     if "contrast" in draws.dims:
         for name in draws["contrast"].values:
             bands.plot_band(draws.sel(contrast=name), *names, ax=panel, **{"label": name} | style)
-        panel.legend(frameon=False)
+        bands.add_legend(panel)
     else:
         bands.plot_band(draws, *names, ax=panel, **style)
     panel.axhline(0, **bands.REFERENCE)
@@ -128,7 +131,7 @@ def plot_curve(
         ):
             line: dict[str, Any] = {"label": f"{by}, {level:g}"}
             bands.plot_band(draws.sel(by=by, level=level), *names, ax=panel, **line | style)
-    panel.legend(title="Level" if "by" not in draws.dims else "Curve, level", frameon=False)
+    bands.add_legend(panel, "Level" if "by" not in draws.dims else "Curve, level")
     return panel
 
 
@@ -155,8 +158,9 @@ def plot_groups(
     panel.hlines(places, table["lower"], table["upper"], color=points.get_color(), alpha=0.5)
     panel.axvline(0, **bands.REFERENCE)
     is_named = len(table) <= _NAMED_GROUPS
-    panel.set_yticks(places if is_named else [], table.index if is_named else [], fontsize="small")
-    panel.set(xlabel=f"Group's effect on {term}, at level {level:g}")
+    names = list(map(bands.plain, table.index)) if is_named else []
+    panel.set_yticks(places if is_named else [], names, fontsize="small")
+    panel.set(xlabel=f"Group's effect on {bands.plain(term)}, at level {level:g}")
     return panel
 
 
@@ -176,13 +180,15 @@ def plot_quantiles(
     levels: Levels | None = None,
     *,
     at: Mapping[str, object] | None = None,
+    groups: Groups = "own",
     ax: "Axes | None" = None,
     **style: Any,
 ) -> Axes:
     """Fitted quantile curves with bands, over the data, along the numeric column `x`.
 
     Other columns are held at their median or commonest value, or as given in the dict `at`.
-    Varying effects are those of a new group.
+    Varying effects are those of a new group, or of the one in `at`. For a reference chart of all
+    groups together, pass `groups="population"`.
     """
     design = self.training.design
     numeric = [name for name in design.columns if design.frame[name].dtype.kind == "f"]
@@ -191,7 +197,8 @@ def plot_quantiles(
     require_choice(x, "x", tuple(numeric))
     held = self._held() | dict.fromkeys(design.only_groups, "(new group)")
     grid = np.linspace(design.frame[x].min(), design.frame[x].max(), 100)
-    draws = self.quantile(levels, pd.DataFrame(held | dict(at or {}) | {x: grid}))
+    source = self._fewer_draws() if self._mixes(groups) else self
+    draws = source.quantile(levels, pd.DataFrame(held | dict(at or {}) | {x: grid}), groups=groups)
     draws, panel = draws.assign_coords(obs=grid), bands.get_axes(ax)
     alpha = min(1, 30 / len(design.y) ** 0.5)
     panel.scatter(design.frame[x], design.y, s=8, color="0.55", linewidth=0, alpha=alpha)
@@ -207,6 +214,7 @@ def plot_tail(
     tail: extremes.Tail = "upper",
     *,
     at: Mapping[str, object] | None = None,
+    groups: Groups = "own",
     **style: Any,
 ) -> Axes:
     """One row's far quantiles with a band, with 0.9, 0.99 and 0.999 evenly spaced.
@@ -217,9 +225,9 @@ def plot_tail(
     training = self.training
     design = training.design
     row = pd.DataFrame([self._held() | dict.fromkeys(design.only_groups, TYPICAL) | dict(at or {})])
-    draws = self.quantile(extremes.tail_levels(self.reach, tail), row).isel(obs=0)
+    draws = self.quantile(extremes.tail_levels(self.reach, tail), row, groups=groups).isel(obs=0)
     data = None
-    if training.whole is None and not training.sides.any():
+    if training.whole is None and not training.sides.any() and not self._mixes(groups):
         levels = np.array([0.5, 0.9 if extremes.is_upper(tail) else 0.1])
         middle, edge = self._fit.mean_planes(design.frame, levels).T
         to_middle, to_edge = self._fit.mean_planes(design.read(row), levels)[0]
@@ -232,26 +240,52 @@ def plot_tail(
     return extremes.plot_tail(draws, data, tail, design.response, **style)
 
 
-def plot_calibration(self: Questions, along: str | None = None, **style: Any) -> Axes:
+def plot_calibration(
+    self: Questions,
+    along: str | None = None,
+    *,
+    data: Table | None = None,
+    groups: Groups = "own",
+    **style: Any,
+) -> Axes:
     """How often the training responses fall below each fitted quantile, against chance.
 
     There is a line for each fifth of the rows `along` a numeric column, or "the fitted median". A
     robust fit is right for all rows together by construction, so it is by default shown along the
     direction in which it strays most. With censored rows the share is Kaplan and Meier's, for all
-    rows together, and the plot ends where the data do.
+    rows together, and the plot ends where the data do. Held-out `data` count as independent rows
+    that were all seen.
     """
-    data = self.training
-    data.require_rows("The calibration plot")
+    if data is not None or groups != "own":
+        return _plot_held_out(self, along, data, groups, style)
+    training = self.training
+    training.require_rows("The calibration plot", "Pass some rows as `data`.")
     law = self._thinned(400)[0].for_scoring()
     lower, upper = law.row_levels().T
-    if data.sides.any():
+    if training.sides.any():
         return calibration.plot_censored(
-            lower, upper, data.sides, data.weights, self.reach, **style
+            lower, upper, training.sides, training.weights, self.reach, **style
         )
     if along is None and law.fits_shares and self._finding is not None:
         along = self._finding.along
     if along is None:
-        return calibration.plot_coverage(lower, upper, data.units, **style)
+        return calibration.plot_coverage(lower, upper, training.units, **style)
     directions = adequacy.directions(self._thinned(40)[0], np.arange(len(lower)))
     require_choice(along, "along", tuple(directions))
-    return calibration.plot_fifths(lower, upper, data.units, directions[along], along, **style)
+    return calibration.plot_fifths(lower, upper, training.units, directions[along], along, **style)
+
+
+def _plot_held_out(
+    fit: Questions, along: str | None, data: Table | None, groups: Groups, style: dict[str, Any]
+) -> Axes:
+    frame = fit._rows(data, groups)[0]
+    y = fit._responses(data)
+    law = fit._thinned(100)[0]
+    ends = np.column_stack([np.nextafter(y, -np.inf), y])
+    lower, upper = fit._evaluate(law, frame, ends, lambda z, *_: expit(z), groups).mean(axis=0).T
+    units = fit.training.units if data is None else Units(np.ones(len(y)))
+    if along is None:
+        return calibration.plot_coverage(lower, upper, units, **style)
+    directions = adequacy.directions_at(law, frame)
+    require_choice(along, "along", tuple(directions))
+    return calibration.plot_fifths(lower, upper, units, directions[along], along, **style)

@@ -1,6 +1,5 @@
 """What people ask of a fitted regression: effects, populations, centiles and tests."""
 
-import re
 import zlib
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -15,6 +14,7 @@ from pymc_quantile.common.hypotheses import Outcome, wald
 from pymc_quantile.common.inference_data import make_idata
 from pymc_quantile.common.types import Array, Levels, Table
 from pymc_quantile.designs.size import ROWS_BEYOND
+from pymc_quantile.regression.answers import Groups
 from pymc_quantile.regression.averaging import effects
 from pymc_quantile.regression.averaging.rows import Population, require_covariate
 from pymc_quantile.regression.terms import Terms
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from pymc_quantile.results.posterior import QuantilePosterior
 
 _MOST_CENTILES, _FEWEST_DRAWS = 6 * 10**6, 20  # Draws are thinned to keep within the first.
+_MIXED_COST = 20  # times fewer draws are kept for the whole population's centiles
 _TESTED_LEVELS = (0.1, 0.25, 0.5, 0.75, 0.9)
 
 
@@ -102,21 +103,28 @@ class Questions(Terms):
             pairing=pairing,
         )
 
-    def centile(self, data: Table | None = None, *, z_score: bool = False) -> xr.DataArray:
+    def _responses(self, data: Table | None) -> Array:
+        design = self.training.design
+        if data is None:
+            return design.y
+        return design.response_of(design.conform(data, design.response_columns))
+
+    def centile(
+        self, data: Table | None = None, *, z_score: bool = False, groups: Groups = "own"
+    ) -> xr.DataArray:
         """The level at which each row's own response lies, with dims (chain, draw, obs).
 
         `data` must hold the response too. A value on a heap gets the middle of the heap's levels.
         With `z_score`, levels become standard normal scores. Many rows get only some of the draws.
         """
-        design, (frame, index) = self.training.design, self._rows(data)
-        y = (
-            design.y
-            if data is None
-            else design.response_of(design.conform(data, design.response_columns))
-        )
-        law, axes = self._thinned(max(_MOST_CENTILES // max(len(y), 1), _FEWEST_DRAWS))
+        frame, index = self._rows(data, groups)
+        y = self._responses(data)
+        most = _MOST_CENTILES // (_MIXED_COST if self._mixes(groups) else 1)
+        law, axes = self._thinned(max(most // max(len(y), 1), _FEWEST_DRAWS))
         ends = np.column_stack([np.nextafter(y, -np.inf), y] if len(law.cuts) else [y])
-        values = law.evaluate(frame, ends, lambda z, *_: special.expit(z).mean(axis=-1))
+        values = self._evaluate(
+            law, frame, ends, lambda z, *_: special.expit(z).mean(axis=-1), groups
+        )
         means = values.mean(axis=0)
         expected = len(y) * (self.reach[0] + 1 - self.reach[1])
         if 2 * expected + 3 * expected**0.5 < (
@@ -146,12 +154,11 @@ class Questions(Terms):
         )
         for name in names:
             is_variable = name in design.columns and name not in design.only_groups
-            of_factor = [t for t in self.terms if name in (t, re.sub(r"\[[^][]*\]", "", t))]
-            if not (is_variable or of_factor or name in design.curves):
+            if not (is_variable or self._terms_named(name) or name in design.curves):
                 raise ValueError(
                     f"{name!r} is neither a covariate nor a term. The terms are {self.terms}."
                 )
-            chosen += design.terms_of(name) if is_variable else of_factor
+            chosen += self._terms_named(name)
         own = np.unique(checks.as_levels(_TESTED_LEVELS if levels is None else levels))
         chosen = list(dict.fromkeys(chosen))
         self._levels(own, np.isin(self.terms, chosen))

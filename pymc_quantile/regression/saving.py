@@ -23,7 +23,17 @@ from pymc_quantile.regression.tables.scaling import Scaling
 from pymc_quantile.regression.tables.training import DESIGN_FIELDS, Training
 
 KIND = "QuantileRegression"
-_COLUMNS = ("lower", "upper", "weights", "sampling", "clusters", "strata", "time", "crossed")
+_COLUMNS = (
+    "lower",
+    "upper",
+    "weights",
+    "sampling",
+    "clusters",
+    "strata",
+    "time",
+    "crossed",
+    "peers",
+)
 _CHECKED_ROWS = 100  # of the design matrix are saved, to show that it is rebuilt as it was
 _LAWS = {
     "robust": ("robust.conditional", "RobustLaw"),
@@ -40,7 +50,11 @@ def to_record(law: Law, idata: Trace, description: dict[str, str]) -> storage.Re
     settings |= {"description": description, "whole": training.whole and asdict(training.whole)}
     arrays |= asdict(training.scaling) | {"first_rows": training.design.x[:_CHECKED_ROWS]}
     arrays |= {n: getattr(training, n) for n in _COLUMNS if getattr(training, n) is not None}
-    settings |= {"span": training.span, "named": training.named}
+    settings |= {
+        "span": training.span,
+        "named": training.named,
+        "replicate_scale": training.replicate_scale,
+    }
     if training.replicates is not None:
         arrays["replicates"] = training.replicates
     if training.index is not None:
@@ -128,6 +142,7 @@ def _training(design: Design, settings: Settings, arrays: dict[str, Array]) -> T
         whole=whole,
         index=index,
         named=settings.get("named"),
+        replicate_scale=settings.get("replicate_scale"),
         **sampled,
     )
     for name in ("clusters", "strata", "crossed"):

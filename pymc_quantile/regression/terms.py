@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_quantile.common import checks
+from pymc_quantile.common import checks, spelling
 from pymc_quantile.common.types import Column, Levels
 from pymc_quantile.regression.answers import Answers
 from pymc_quantile.regression.averaging.rows import require_covariate
@@ -32,10 +32,10 @@ class Terms(Answers):
             self._levels(levels, False),
             ["Intercept" if t == "1" else t for t in design.varying[factor]],
         )
-        values = self._fit.group_effects(factor, own)[0]
-        return self._label(
-            values, "effect", group=design.factors[factor].tolist(), level=own, term=terms
-        )
+        order = spelling.natural_order(design.factors[factor].tolist())
+        values = self._fit.group_effects(factor, own)[0][:, order]
+        groups = design.factors[factor][order].tolist()
+        return self._label(values, "effect", group=groups, level=own, term=terms)
 
     def curve(
         self, x: str, levels: Levels | None = None, *, values: Column | None = None

@@ -64,7 +64,9 @@ def plot_fifths(
         _plot(
             _EDGES[1:-1], excess, None if k else widest, ax=panel, ci_prob=ci_prob, **line | style
         )
-    panel.legend(title=name, frameon=False, fontsize="x-small", title_fontsize="small", ncols=2)
+    panel.legend(
+        title=bands.plain(name), frameon=False, fontsize="x-small", title_fontsize="small", ncols=2
+    )
     return panel
 
 

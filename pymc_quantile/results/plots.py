@@ -124,6 +124,6 @@ def plot_fit_check(self: Answers, *, ax: "Axes | None" = None, ci_prob: float = 
         chance = np.array(stats.binom.interval(as_probability(ci_prob), sizes, level)) / sizes
         panel.fill_between(medians, *chance, color=color, alpha=0.15, linewidth=0)
         panel.plot(medians, own, "o-", color=color, label=f"{level:g}")
-    panel.set(xlabel=along, ylabel="Share of rows below the quantile")
+    panel.set(xlabel=bands.plain(along), ylabel="Share of rows below the quantile")
     panel.legend(title="Level", frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     return panel

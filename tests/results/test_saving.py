@@ -73,12 +73,11 @@ def test_pickles(lognormal_fit, shops_fit, shops):
 
 
 def test_a_failed_save_keeps_the_old_file(lognormal_fit, tmp_path, monkeypatch):
-    def fail(self, path, **_):
-        Path(path).write_text("half")
+    def fail(descriptor):
         raise OSError("disk full")
 
     (tmp_path / "fit.nc").write_text("old")
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail)
+    monkeypatch.setattr("os.fsync", fail)
     with pytest.raises(OSError, match="disk full"):
         lognormal_fit.save(tmp_path / "fit.nc")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]

@@ -12,6 +12,7 @@ from pymc_quantile.regression.formulas.design import Design
 from pymc_quantile.regression.laws.law import Law, Linear
 
 _STEP = 1e-5  # of a covariate's sd, for a derivative
+_UNSTEADY = 1.1  # times the mean slope that a step four times as long gives
 
 
 def compared_values(
@@ -50,9 +51,21 @@ def slope(law: Law, rows: Population, variable: str, levels: Array) -> list[Line
     steps = np.maximum(
         _STEP * np.minimum(np.where(x, np.abs(x), spread), spread), 64 * np.spacing(np.abs(x))
     )
-    steps = (x + steps) - x
-    here, after = (law.linear(rows.with_values({variable: x + k * steps}), levels) for k in (0, 1))
-    return _difference(here, after, steps)
+
+    def at(values: Array) -> list[Linear]:
+        return law.linear(
+            design.in_groups_of(rows.with_values({variable: values}), rows.frame), levels
+        )
+
+    here = at(x)
+    near, far = (_difference(here, at(x + k * steps), (x + k * steps) - x) for k in (1, 4))
+    sizes = [rows.weights @ np.abs(parts[0].columns) for parts in (near, far)]
+    if np.any(sizes[0] > _UNSTEADY * sizes[1] + 1e-3 * sizes[0].max()):
+        raise ValueError(
+            f"A term's slope in `{variable}` is infinite at some rows, as a root's is at zero, so "
+            "it has no average. Compare two of its values, as in values=(1, 2)."
+        )
+    return near
 
 
 def _difference(before: list[Linear], after: list[Linear], steps: Array) -> list[Linear]:

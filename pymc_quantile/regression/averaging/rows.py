@@ -1,7 +1,7 @@
 """The rows that an answer averages over. They are a sample too, with a design of their own."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -48,9 +48,14 @@ class Population:
         ).warn()
         index = data.index[is_complete] if isinstance(data, pd.DataFrame) else None
         whole, frame = frame, frame[is_complete].reset_index(drop=True)
-        if (places := _among_training_rows(training, index, frame)) is not None:
+        given = _sampling_of(training, data)
+        places = _among_training_rows(training, index, frame)
+        if places is not None and _has_weights_of(training.units.take(places), given, is_complete):
             return cls(design, frame, training.units, places)
-        units, is_kept = Units.read(_sampling_of(training, data), is_complete)
+        _warn_of_lost_parts(training, given)
+        units, is_kept = Units.read(given, is_complete)
+        if units.time is not None:
+            units = replace(units, span=training.span)
         seed = int(pd.util.hash_pandas_object(frame).sum()) % 2**32 if frame.shape[1] else 1
         return cls(
             design, whole[is_kept].reset_index(drop=True), units, np.arange(is_kept.sum()), seed
@@ -154,29 +159,71 @@ def require_covariate(design: Design, name: str) -> None:
 def _among_training_rows(
     training: Training, labels: pd.Index | None, frame: pd.DataFrame
 ) -> Array | None:
+    """Return the rows' places among the fitted ones, if their labels and covariates tell them."""
     index = training.index
-    if labels is None or index is None or index.nlevels != labels.nlevels:
+    if labels is None or index is None or index.nlevels != labels.nlevels or training.whole:
         return None
+    known = training.design.frame[list(frame)]
     if index.equals(labels):
         places = np.arange(len(index))
-    elif not index.is_unique or (places := index.get_indexer(labels)).min() < 0:
+    elif index.is_unique:
+        places = index.get_indexer(labels)
+    else:
+        keys, wanted = (
+            pd.Index(pd.util.hash_pandas_object(rows.set_axis(at)))
+            for rows, at in ((known, index), (frame, labels))
+        )
+        places = keys.get_indexer(wanted) if keys.is_unique else np.array([-1])
+    if places.min() < 0:
         return None
-    known = training.design.rows(places)
-    is_same = all(np.array_equal(frame[name].to_numpy(), known[name].to_numpy()) for name in frame)
+    is_same = all(
+        np.array_equal(frame[name].to_numpy(), known[name].to_numpy()[places]) for name in frame
+    )
     return places if is_same else None
 
 
 def _sampling_of(training: Training, data: Table) -> Sampling:
+    """Return the parts of the fit's design that it named by columns, where `data` has those."""
     columns = frames.column_names(data)
-    named = {
-        k: own
-        for k, own in (training.named or {}).items()
-        if k != "time" and set(own) <= set(columns)
+    named: dict[str, Any] = {
+        part: names[0] if len(names) == 1 else names
+        for part, names in (training.named or {}).items()
+        if set(names) <= set(columns)
     }
-    if not named and not training.units.is_plain and training.whole is None:
+    if "clusters" not in named:
+        named.pop("crossed_clusters", None)
+    given = Sampling(**named).resolved(columns, lambda name: frames.get_column(data, name))
+    if given.replicate_weights is None:
+        return given
+    return given._replace(replicate_scale=training.replicate_scale)
+
+
+def _has_weights_of(fitted: Units, given: Sampling, is_complete: Array) -> bool:
+    """Return whether any weights that a table brings are, up to their scale, the `fitted` ones."""
+    pairs = (given.weights, fitted.counts), (given.sampling_weights, fitted.sampling)
+    for column, known in pairs:
+        if column is not None and known is not None:
+            ratios = np.asarray(column, float)[is_complete] / known
+            if not np.allclose(ratios, ratios[0], rtol=1e-5):
+                return False
+    return True
+
+
+def _warn_of_lost_parts(training: Training, given: Sampling) -> None:
+    units = training.units
+    is_used = {
+        "weights": np.any(units.counts != 1),
+        "sampling_weights": units.sampling is not None and given.replicate_weights is None,
+        "clusters": units.clusters is not None,
+        "crossed_clusters": units.crossed is not None,
+        "strata": units.strata is not None,
+        "time": units.time is not None,
+        "replicate_weights": units.replicates is not None,
+    }
+    parts = (training.named or {}) if training.whole else [k for k in is_used if is_used[k]]
+    if lost := [part for part in parts if getattr(given, part) is None]:
         checks.warn(
-            "The fit has a sampling design, but the rows of `data` count as independent and equal. "
-            "Pass rows of the fitted table with their index, or name the design by columns."
+            f"The fit's design has {lost}, which the rows of `data` lack, so they are averaged "
+            "without. Pass rows of the fitted table with their index, or name the design by "
+            "columns and keep those in `data`."
         )
-    given = Sampling(**{name: own[0] if len(own) == 1 else own for name, own in named.items()})  # type: ignore[arg-type]
-    return given.resolved(columns, lambda name: frames.get_column(data, name))

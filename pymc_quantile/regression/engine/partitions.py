@@ -68,7 +68,7 @@ def _survey(partition: pd.DataFrame, reader: Reader, count: int, seed: list[int]
     is_needed = is_special | _first_of_groups(reader.formula, rows.frame)
     chance = np.where(is_needed, 1, np.minimum(size * weights / max(weights.sum(), 1e-300), 1))
     chosen = np.random.default_rng(seed).random(len(weights)) < chance
-    sample = partition.iloc[rows.index[chosen]][reader.formula.columns]
+    sample = partition.iloc[rows.index[chosen]]
     totals = partitioned.Totals.of(rows.units)
     return _Survey(sample, (weights / chance)[chosen], is_special[chosen], totals, rows.dropped)
 
@@ -153,9 +153,9 @@ class DaskSource:
         for factor in formula.factors:
             if factor.is_column:
                 disguises.check_text(frames.get_column(sample, factor.columns[0]))
-        sampling = type(options.sampling)(sampling_weights=kept)
+        sampling = type(options.sampling)(sampling_weights=kept, clusters=options.sampling.clusters)
         reader = Reader(formula, self._reader.captured, options._replace(sampling=sampling))
-        rows: Rows = reader.read(sample)
+        rows: Rows = reader.read(sample)._replace(named=options.sampling.names(list(sample)))
         prepared = _of_whole(prepare(reader, rows), totals.size, dropped.rows)
         training = prepared.training
         design = training.design

@@ -24,6 +24,7 @@ from pymc_quantile.regression.formulas.smooths import Curve
 from pymc_quantile.regression.formulas.transforms import Transform
 
 Product = list[tuple[Factor, Array | None]]  # each factor with its contrasts
+_HELD = "(group by) "  # before a column's name, for the values that label groups while it changes
 
 
 class Design:
@@ -184,7 +185,8 @@ class Design:
     def step_in(self, column: str) -> str | None:
         """A factor that changes with this column, but only by jumps."""
         frame = self.rows(np.linspace(0, len(self.frame) - 1, 500).astype(int))
-        moved = frame.assign(**{column: frame[column] * (1 + 1e-7) + 1e-9 * frame[column].std()})
+        step = np.maximum(1e-7 * frame[column].std(), 64 * np.spacing(frame[column].abs()))
+        moved = frame.assign(**{column: frame[column] + step})
         for factor in self._factors:
             if factor.evaluate.code.columns == [column] and factor.is_row_wise:
                 here, there = factor.values(frame), factor.values(moved)
@@ -245,6 +247,11 @@ class Design:
             )
         frame = frame.iloc[rows].reset_index(drop=True)
         return self._multiply({f: f.values(frame) for f in self._factors}, len(frame))
+
+    def in_groups_of(self, changed: pd.DataFrame, frame: pd.DataFrame) -> pd.DataFrame:
+        """Return the `changed` rows, which keep the groups that they have in `frame`."""
+        both = set().union(*self.grouping) - self.only_groups
+        return changed.assign(**{_HELD + name: frame[name] for name in both})
 
     def group_labels(self, frame: pd.DataFrame) -> list[pd.Index]:
         """Each row's group under each factor."""
@@ -332,7 +339,7 @@ def _group_labels(frame: pd.DataFrame, columns: list[str]) -> pd.Index:
     """As text, in which the group 3 and the group 3.0 are one."""
     parts = []
     for name in columns:
-        codes, values = pd.factorize(frame[name])
+        codes, values = pd.factorize(frame.get(_HELD + name, frame[name]))
         texts = [frames.text_of(v) if isinstance(v, float) else str(v) for v in values.tolist()]
         parts.append(np.array(texts, dtype=object)[codes])
     return pd.Index(functools.reduce(lambda left, right: left + ":" + right, parts), dtype=object)

@@ -9,6 +9,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
+from pymc_quantile.common import spelling
 from pymc_quantile.common.checks import as_numbers
 from pymc_quantile.common.types import Array, Table
 
@@ -136,12 +137,19 @@ def text_of(value: Any) -> str:
 
 
 def as_known(column: pd.Series, known: list[Any], *, extend: bool) -> pd.Categorical:
-    """The column in the `known` categories. Others are added at the end, or else refused."""
+    """The column in the `known` categories. Others are added at the end, or else refused.
+
+    Another spelling of a known category is taken for it, with a warning.
+    """
     codes, values = pd.factorize(column)
     position = {text_of(value): k for k, value in enumerate(known)}
     # Categories such as "01" and "1", or "1" and 1, must stay apart where both are known.
     exact = {value: k for k, value in enumerate(known)}
     unseen = list(dict.fromkeys(t for t in map(text_of, values) if t not in position))
+    if unseen:
+        matches = spelling.respelled(str(column.name), unseen, known)
+        position |= {text: exact[match] for text, match in matches.items()}
+        unseen = [text for text in unseen if text not in matches]
     if unseen and not extend:
         raise ValueError(
             f"`{column.name}` has categories {unseen[:5]} that the fit never saw. "
@@ -156,14 +164,18 @@ def frame_like(
     data: Table, training: pd.DataFrame, names: Iterable[str], groups: Collection[str]
 ) -> pd.DataFrame:
     """New rows in the training columns' types. Only `groups` may have values never seen."""
-    columns = {}
+    columns: dict[str, Any] = {}
     for name in names:
         column = get_column(data, name)
         if isinstance(training[name].dtype, pd.CategoricalDtype):
             known = training[name].cat.categories.tolist()
             columns[name] = as_known(column, known, extend=name in groups)
+        elif name not in groups:
+            columns[name] = _as_floats(column)
+        elif pd.api.types.is_numeric_dtype(column):
+            columns[name] = _clean(column, True)
         else:
-            columns[name] = _clean(column, True) if name in groups else _as_floats(column)
+            columns[name] = as_known(column, [*map(text_of, training[name].unique())], extend=True)
     return _frame(columns, data)
 
 

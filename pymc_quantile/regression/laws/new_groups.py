@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pymc_quantile.common.checks import warn
 from pymc_quantile.common.types import Array, Table
 from pymc_quantile.regression.formulas.design import Design
-from pymc_quantile.regression.laws.law import Law, by_blocks_of_rows
+from pymc_quantile.regression.laws.law import Combine, Law, by_blocks_of_rows
 
 TYPICAL = "(typical group)"
 POPULATION = [f"(population {k})" for k in range(48)]
@@ -41,6 +42,31 @@ def typical_rows(design: Design, data: Table | None) -> pd.DataFrame:
         )
     frame = design.frame[others] if data is None else design.conform(data, others)
     return design.read(frame.assign(**dict.fromkeys(design.only_groups, TYPICAL)))
+
+
+def in_new_groups(design: Design, frame: pd.DataFrame) -> pd.DataFrame:
+    """Return the rows, each in a new group of its own."""
+    labels = [f"(new group {row})" for row in range(len(frame))]
+    return design.read(frame.assign(**dict.fromkeys(design.only_groups, labels)))
+
+
+def mixed_values(law: Law, frame: pd.DataFrame, y: Array, combine: Combine) -> Array:
+    """Return the mean of `law.evaluate` over the groups' law, which suits a CDF or a density."""
+    design = law.training.design
+    rows = (design.read(frame.assign(**dict.fromkeys(design.only_groups, k))) for k in POPULATION)
+    return np.divide(sum(law.evaluate(own, y, combine) for own in rows), len(POPULATION))
+
+
+def warn_of_new_groups(design: Design, frame: pd.DataFrame) -> None:
+    """For answers that average over a new group's effects, and so leave out their spread."""
+    for name, codes in zip(design.factors, design.group_codes(frame).T):
+        if count := np.count_nonzero(codes < 0):
+            warn(
+                f"{count:,} of the rows are in groups of `{name}` that the fit never saw. They get "
+                "a typical group's quantiles, which are too close together to hold their "
+                'responses. For those, pass groups="population". Else groups="typical".'
+            )
+            return
 
 
 def mixed_quantile(law: Law, frame: pd.DataFrame, levels: Array) -> Array:

@@ -72,6 +72,7 @@ def fit_robust(prepared: Prepared, options: Settings, source: Source | None = No
     lines = training.size.check()
     weakest = support.weakest_term(training)
     levels = reach.levels_of(training)
+    checks.require_room(math.prod(options.shape()), len(levels) * layout.terms)
 
     # Exact draws earn their cost on heaps, where a term has few rows, and wherever they are cheap.
     is_exact_form = source is None and not layout.size and not training.sides.any()
@@ -97,6 +98,7 @@ def _from_solution(
     told = reach.settled_reach(prepared.training, source, solution)
     shape = options.shape(_MOST_NUMBERS / penalised.estimate.values.size if penalised else 1e9)
     count = math.prod(shape)
+    checks.require_room(count, penalised.estimate.values.size if penalised else 1)
     posterior = sandwich.posterior_of(source, solution, size)
     planes, curves = draws.shared_draws(posterior, size, count, options.rng)
     if penalised is None:

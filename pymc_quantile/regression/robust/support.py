@@ -18,6 +18,8 @@ from pymc_quantile.regression.tables.training import Training
 _EXAMINED, _ENOUGH = 2000, 200  # rows
 _LEAST_PULL = 0.1  # of that of the side's typical row, below which a row does not count
 _FEW_UNITS = 4  # Resampling so few cannot show how they vary.
+_FEW_STRETCHES = 5
+_STRETCHES = "independent stretches of time"
 _MOST_HIDDEN = 0.55  # of a term's variance
 _FEW_GROUPS = 5
 
@@ -30,7 +32,13 @@ class Weakest(NamedTuple):
     def report(self) -> str:
         """It warns if they are too few."""
         note = f"`{self.term}` rests on about {self.units:,.0f} {self.kind}"
-        if self.units < _FEW_UNITS * (2 if self.kind.startswith("uncensored") else 1):
+        if self.kind.endswith(_STRETCHES):
+            if self.units < _FEW_STRETCHES:
+                checks.warn(
+                    f"{note}, too few for its intervals and tests to hold. Use a longer record, "
+                    "above all after a change."
+                )
+        elif self.units < _FEW_UNITS * (2 if self.kind.startswith("uncensored") else 1):
             checks.warn(
                 f"{note}, too few for its intervals to hold. Transform a skewed covariate, or "
                 "merge rare categories."
@@ -47,7 +55,10 @@ def weakest_term(training: Training) -> Weakest:
     """The term whose variance is shared among the fewest units."""
     scaling, design, units = training.scaling, training.design, training.units
     to_terms, weights = scaling.in_user_terms(np.eye(len(design.terms))), units.weights
-    units = replace(units, clusters=None) if units.time is not None else units
+    unit = "rows" if units.clusters is None else "clusters"
+    if units.time is not None:
+        unit = _STRETCHES
+        units = replace(units, clusters=units.stretches())
     weights = weights * (training.sides == 0)  # A censored row cannot hold a plane in place.
     sums = np.zeros((2 if units.clusters is None else units.clusters.max() + 1, len(to_terms)))
     for rows in blocks(len(design.y), 4 * len(to_terms)):
@@ -61,7 +72,7 @@ def weakest_term(training: Training) -> Weakest:
         if units.clusters is None
         else effective_number(sums)
     )
-    weakest, unit = numbers.argmin(), "rows" if units.clusters is None else "clusters"
+    weakest = numbers.argmin()
     unit = f"uncensored {unit}" if training.sides.any() else unit
     return Weakest(design.terms[weakest], float(numbers[weakest]), unit)
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from pymc_quantile.common.rounding import censoring_edges
 from pymc_quantile.common.sample import SortedSample
+from pymc_quantile.common.spelling import warn_of_twins
 from pymc_quantile.common.types import Array
 from pymc_quantile.designs.units import Units
 from pymc_quantile.regression.formulas.design import Design
@@ -46,6 +47,8 @@ class Prepared:
 def prepare(reader: Reader, rows: Rows) -> Prepared:
     """Build the terms, merge equal rows, standardise, and look for rounding."""
     design = Design(reader.formula, rows.frame, reader.captured, rows.units.counts)
+    for name, column in rows.frame.select_dtypes("category").items():
+        warn_of_twins(str(name), column.cat.categories.tolist())
     units, sides, widths, y = rows.units, rows.sides, rows.widths, design.y
 
     # Merging first makes integer weights and repeated rows the very same computation.
@@ -72,7 +75,8 @@ def prepare(reader: Reader, rows: Rows) -> Prepared:
     if widths is not None or half.any():
         description["ties"] = f"response rounded to a resolution of {width:g} ({source})"
     training = Training.of(design, scaling, *_intervals(y, half, sides), units, rows.index)
-    training = replace(training, named=rows.named)
+    scale = reader.options.sampling.replicate_scale
+    training = replace(training, named=rows.named, replicate_scale=scale)
     coarsest = 0.0 if widths is None else widths.max()
     prepared = Prepared(training, distinct, events, coarsest, description)
     if units.time is None:

@@ -13,7 +13,7 @@ from pymc_quantile.designs.units import Units
 from pymc_quantile.regression.formulas.design import Design
 from pymc_quantile.regression.tables.scaling import Scaling
 
-DESIGN_FIELDS = ("sampling", "clusters", "strata", "time", "replicates", "span", "crossed")
+DESIGN_FIELDS = ("sampling", "clusters", "strata", "time", "replicates", "span", "crossed", "peers")
 _SCORED_TERMS = 10
 
 
@@ -39,6 +39,8 @@ class Training:
     span: float | None = None
     named: dict[str, list[str]] | None = None  # the columns that the design's arguments named
     crossed: Array | None = None
+    peers: Array | None = None
+    replicate_scale: float | None = None  # as it was given
 
     @classmethod
     def of(
