@@ -89,7 +89,7 @@ def describe(
             )
     lines["directions"] = f"{directions} that many rows share have the spread of a sandwich"
     if is_pooled:
-        lines["pooled effects"] = "each row's worth follows the spread of the rows like it"
+        lines["pooled effects"] = "each row's worth follows the spread of its group or its place"
     if is_pooled and len(rows.parts) > 1 and len(np.unique(rows.units)) < len(rows.units):
         warn(
             "The model has several levels and pooled effects, such as groups, a curve or trees. "

@@ -5,7 +5,7 @@ The calibrated log-likelihood is
     -sum(rate * rounded_loss(y - mu - basis @ stretch @ (mu - centre))).
 
 - The rate makes a row worth what it is, on average. That decides how much is pooled or smoothed.
-  With pooled effects it follows the local spread, and the rows' levels are tilted so that the
+  With pooled effects it follows their spread, and the rows' levels are tilted so that the
   shared directions still aim at the least plain check loss, as in `fit_regression`.
 - The stretch acts along the few directions that many rows determine. It turns the curvature H into
   H V^-1 H, where V is the score's variance (Chandler and Bate, 2007). The sampling design
@@ -106,26 +106,42 @@ def _first_loss(
 ) -> tuple[_Loss, Array]:
     """Also each level's `information`: its rows times level (1 - level), for each parameter.
 
-    Only pooled models get a rate that follows the spread. A plane has no use for it.
+    With pooled effects, the bandwidth follows each row's spread. The rate follows only the spread
+    of its group, or of its place on a curve. Within those it would change what an effect aims at.
     """
-    residuals, (rate, information) = rows.y - centre + release, np.empty((2, len(centre)))
+    residuals = rows.y - centre + release
+    rate, bandwidth, information = np.empty((3, len(centre)))
     for part in rows.parts:
-        level, weights, spread = rows.level[part[0]], rows.weights[part], np.ones(len(part))
-        own, count = orthonormal(basis[part]), float(effective_number(weights))
+        level = rows.level[part[0]]
+        weights = rows.weights[part]
+        shared = orthonormal(basis[part])
+        count = float(effective_number(weights))
+        spreads = [np.ones(len(part))] * 2
         if pooled is not None:
-            blocks = [
-                losses.rank_waves(centre[part]),
-                _components(pooled[:, part]),
-                standardised(own),
-            ]
-            spread = losses.local_spread(residuals[part], blocks)
-        sparsity = spread * losses.sparsity(residuals[part] / spread, level, weights, count)
-        sparsity = np.maximum(sparsity, 1e-3 * np.abs(residuals[part]).mean())
-        terms = max(own.shape[1], 1 if pooled is None else (reach[part] / sparsity).sum())
-        rate[part] = 1 / (sparsity * level * (1 - level))
+            spreads = _spreads(residuals[part], centre[part], shared, pooled[:, part])
+        of_row, of_effect = (
+            np.maximum(
+                spread * losses.sparsity(residuals[part] / spread, level, weights, count),
+                1e-3 * np.abs(residuals[part]).mean(),
+            )
+            for spread in spreads
+        )
+        terms = max(shared.shape[1], 1 if pooled is None else (reach[part] / of_row).sum())
+        rate[part] = 1 / (of_effect * level * (1 - level))
         information[part] = count * level * (1 - level) / terms
+        bandwidth[part] = of_row * level * (1 - level) / np.cbrt(information[part])
     width = _WIDTH if pooled is None else _POOLED_WIDTH
-    return _Loss(rate, rows.level, width / np.cbrt(information) / rate, centre), information
+    return _Loss(rate, rows.level, width * bandwidth, centre), information
+
+
+def _spreads(residuals: Array, centre: Array, shared: Array, pooled: Array) -> list[Array]:
+    """Return each row's spread, and that of the rows which share its effects."""
+    patterns = _components(pooled)
+    effects = centre - shared @ (shared.T @ centre)
+    return [
+        losses.local_spread(residuals, [losses.rank_waves(centre), patterns, standardised(shared)]),
+        losses.local_spread(residuals, [losses.rank_waves(effects), patterns]),
+    ]
 
 
 def _rounding_gap(residuals: Array, bandwidth: Array) -> Array:

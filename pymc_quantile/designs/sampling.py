@@ -185,7 +185,7 @@ def replicate_changes(
 
 
 def _default_scale(changes: Array, squares: Array) -> Array | float:
-    """A jackknife leaves each row out once, and each replicate gets the scale of its own stratum."""
+    """A jackknife leaves each row out once, and each replicate gets its own stratum's scale."""
     common = 1 / squares[squares > 0.01 * squares.mean()].mean()
     is_left_out = changes < _LEFT_OUT
     if is_left_out.sum(axis=1).max() != 1:

@@ -38,11 +38,14 @@ def choose(method: str, slopes: str, options: RowOptions, prepared: Prepared) ->
     is_coarse = prepared.given_resolution > COARSE_ROUNDING * training.scaling.spread
     needs_joint = ['slopes="constant"'] * (slopes == "constant")
     needs_joint += ["a coarse `resolution`"] * bool(is_coarse)
-    needs_joint += [
-        f"`{name}`, which has {'one group' if len(known) == 1 else 'one row in each group'}"
-        for name, known in design.factors.items()
-        if not 1 < len(known) < training.size.rows
-    ]
+    for name, known in design.factors.items():
+        if not 1 < len(known) < training.size.rows:
+            fault = "one group" if len(known) == 1 else "one row in each group"
+            needs_joint.append(f"`{name}`, which has {fault}")
+            checks.warn(
+                f"`{name}` has {fault}, so the rows cannot tell its effects from the rest, and "
+                "the fit is slow and rests on their prior. Drop it from the formula."
+            )
     conflict = combinations.conflict([*features, combinations.JOINT])
     if needs_joint and conflict:
         raise ValueError(

@@ -129,8 +129,9 @@ def test_every_answer_can_be_for_the_whole_population(grouped, ax):
 
 def test_the_calibration_plot_scores_the_rows_that_it_is_given(grouped, rows, ax):
     far = rows.assign(y=rows["y"] + 100)
-    line = grouped.plot_calibration(data=far, groups="population", ax=ax).lines[0]
-    np.testing.assert_allclose(line.get_ydata(), -line.get_xdata(), atol=1e-6)
+    lines = grouped.plot_calibration(data=far, groups="population", ax=ax).lines
+    levels, excess = max(lines, key=lambda line: len(line.get_xdata())).get_data()
+    np.testing.assert_allclose(excess, -levels, atol=1e-6)
 
 
 def test_slopes_of_awkward_columns(rows):
