@@ -27,7 +27,7 @@ from pymc_quantile.common.check_loss import check_loss
 from pymc_quantile.designs.units import Units
 
 LEVELS = (0.1, 0.5, 0.9)
-MIXED = "delay", "diamonds", "earnings", "hits", "wage_curve", "price_curve"
+MIXED = "delay", "diamonds", "earnings", "exam", "wage_curve", "price_curve"
 QGAM = json.loads(Path(flexible.__file__).with_suffix(".json").read_text())
 
 

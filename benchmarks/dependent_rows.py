@@ -183,7 +183,7 @@ def domain(name, kind):
         design = {"replicate_weights": found[5:].reshape(-1, len(rows)).T}
     weights = rows["w"] * rows["inside"]
     fit = pq.fit_quantiles(rows["y"], sampling_weights=weights, **design, random_seed=0, **QUIET)
-    return {"name": name, "kind": kind, "ratio": np.median(fit.summary(LEVELS)["sd"] / found[:5])}
+    return {"name": name, "kind": kind, "ratio": np.nanmedian(fit.summary(LEVELS)["sd"] / found[:5])}
 
 
 def domains(_):

@@ -23,7 +23,7 @@ from scipy import special
 from pymc_quantile.calibrated.rows import Rows
 from pymc_quantile.common import check_loss as losses
 from pymc_quantile.common.check_loss import matrix_power, normal_density
-from pymc_quantile.common.score_test import orthonormal, standardised
+from pymc_quantile.common.score_test import orthonormal
 from pymc_quantile.common.types import Array
 from pymc_quantile.designs.size import Size, effective_number
 
@@ -106,42 +106,22 @@ def _first_loss(
 ) -> tuple[_Loss, Array]:
     """Also each level's `information`: its rows times level (1 - level), for each parameter.
 
-    With pooled effects, the bandwidth follows each row's spread. The rate follows only the spread
-    of its group, or of its place on a curve. Within those it would change what an effect aims at.
+    With pooled effects, the rate follows the spread of a row's group, or of its place on a curve.
+    If it followed the covariates too, it would change what each effect aims at.
     """
-    residuals = rows.y - centre + release
-    rate, bandwidth, information = np.empty((3, len(centre)))
+    residuals, (rate, information) = rows.y - centre + release, np.empty((2, len(centre)))
     for part in rows.parts:
-        level = rows.level[part[0]]
-        weights = rows.weights[part]
-        shared = orthonormal(basis[part])
-        count = float(effective_number(weights))
-        spreads = [np.ones(len(part))] * 2
+        level, weights, spread = rows.level[part[0]], rows.weights[part], np.ones(len(part))
+        own, count = orthonormal(basis[part]), float(effective_number(weights))
         if pooled is not None:
-            spreads = _spreads(residuals[part], centre[part], shared, pooled[:, part])
-        of_row, of_effect = (
-            np.maximum(
-                spread * losses.sparsity(residuals[part] / spread, level, weights, count),
-                1e-3 * np.abs(residuals[part]).mean(),
-            )
-            for spread in spreads
-        )
-        terms = max(shared.shape[1], 1 if pooled is None else (reach[part] / of_row).sum())
-        rate[part] = 1 / (of_effect * level * (1 - level))
+            spread = losses.local_spread(residuals[part], [_components(pooled[:, part])])
+        sparsity = spread * losses.sparsity(residuals[part] / spread, level, weights, count)
+        sparsity = np.maximum(sparsity, 1e-3 * np.abs(residuals[part]).mean())
+        terms = max(own.shape[1], 1 if pooled is None else (reach[part] / sparsity).sum())
+        rate[part] = 1 / (sparsity * level * (1 - level))
         information[part] = count * level * (1 - level) / terms
-        bandwidth[part] = of_row * level * (1 - level) / np.cbrt(information[part])
     width = _WIDTH if pooled is None else _POOLED_WIDTH
-    return _Loss(rate, rows.level, width * bandwidth, centre), information
-
-
-def _spreads(residuals: Array, centre: Array, shared: Array, pooled: Array) -> list[Array]:
-    """Return each row's spread, and that of the rows which share its effects."""
-    patterns = _components(pooled)
-    effects = centre - shared @ (shared.T @ centre)
-    return [
-        losses.local_spread(residuals, [losses.rank_waves(centre), patterns, standardised(shared)]),
-        losses.local_spread(residuals, [losses.rank_waves(effects), patterns]),
-    ]
+    return _Loss(rate, rows.level, width / np.cbrt(information) / rate, centre), information
 
 
 def _rounding_gap(residuals: Array, bandwidth: Array) -> Array:
