@@ -40,7 +40,8 @@ def real_tail(name, n, numbers):
         theirs.append(
             scores(truth, tails.pareto_draws(y, levels, np.random.default_rng(replicate)))
         )
-        shortfalls.append(covers(fit.shortfall(0.975), tails.shortfall(whole, 0.975)))
+        shortfall = fit.shortfall(0.975).clip(max=1e300)  # Quantiles of infinities are NaN.
+        shortfalls.append(covers(shortfall, tails.shortfall(whole, 0.975)))
     ours = np.mean(ours, axis=0)
     theirs = np.mean(theirs, axis=0)
     result = {"half": ("chosen on", "held out")[list(tails.TAILS).index(name) % 2], "n": n}

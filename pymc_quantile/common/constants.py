@@ -78,4 +78,4 @@ TAIL_SHAPE_SD = 0.18
 """That prior's scale. It is Student's t, so a sample can overrule it."""
 
 TAIL_WEIGHT = 0.7
-"""The Pareto tail's weight in a far quantile, beside the sample's own outermost values."""
+"""The share of draws whose far quantiles are the Pareto tail's, and not the sample's own."""

@@ -1,8 +1,10 @@
 """Join a Pareto tail to draws of a sample's quantile function.
 
-The outermost values are noisy, and a Pareto tail is never quite true. So each draw's far quantiles
-are a weighted mean of the two, taken at like ranks so that neither's uncertainty is averaged away.
-The tail's weight rises smoothly from nothing in the body. Past the furthest value both are Pareto.
+The outermost values are noisy, and a Pareto tail is never quite true. So most draws take their far
+quantiles from the Pareto, and the rest from the sample, which counts the gap between the two as
+uncertainty. A draw passes smoothly from its body to a tail of like rank. Past the furthest value
+all are Pareto.
+
 Towards a known bound, the tail is that of minus the log of the distance from the bound.
 """
 
@@ -68,7 +70,8 @@ def with_tail(
     of_tail = pareto.quantile(np.abs(side - levels[far]))[:, None]
     of_tail = of_tail if np.isinf(bound) else bound - np.exp(-of_tail.clip(-700))
     of_body = np.minimum(sign * base.ppf(knots[..., far]), np.maximum(of_tail, end))
-    knots[..., far] = base.cdf(sign * (of_body + shares[far] * (of_tail - of_body)))
+    is_pareto = rng.random((len(knots), 1, 1)) < constants.TAIL_WEIGHT
+    knots[..., far] = base.cdf(sign * (of_body + is_pareto * shares[far] * (of_tail - of_body)))
     return replace(draws, levels=levels, knots=_strictly_increasing(knots), base=base)
 
 
@@ -87,7 +90,7 @@ def _tail_shares(beyond: Array, size: float) -> Array:
     """Return the tail's weight at levels that have so many independent values beyond them."""
     start, whole = np.minimum(_JOIN, constants.TAIL_VALUES * np.sqrt(size) * np.array([1, 0.36]))
     way = (np.log(start / beyond) / np.log(start / whole)).clip(0, 1)
-    return constants.TAIL_WEIGHT * way**2 * (3 - 2 * way)
+    return way**2 * (3 - 2 * way)
 
 
 def _strictly_increasing(knots: Array) -> Array:
