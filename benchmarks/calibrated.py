@@ -40,7 +40,8 @@ def saturating(xp, b, x):
 def compiled(kind, level, fixed, penalised, is_curved):
     """Any number of rows. `level` matters to the pilot and the Laplace alone."""
     with pm.Model() as model:
-        y, x = pm.Data("y", np.ones(9)), pm.Data("x", np.ones((9, fixed)), shape=(None, fixed))
+        y = pm.Data("y", np.ones(9))
+        x = pm.Data("x", np.ones((9, fixed)), shape=(None, fixed))
         b = pm.Normal("b", 0, pm.Data("prior", 5.0), shape=fixed)
         mu = saturating(pm.math, b, x) if is_curved else x @ b
         if penalised:
@@ -76,7 +77,8 @@ def coefficients(
     y, x, z, level, seed, *, plain=False, weights=None, clusters=None, time=None, sides=None, **more
 ):
     """Draws (draw, term) for a standardised response."""
-    n, data = len(y), {"y": y, "x": x} | ({} if z is None else {"z": z}) | more
+    n = len(y)
+    data = {"y": y, "x": x} | ({} if z is None else {"z": z}) | more
     if plain:
         return run("laplace", level, 500, seed, **data)
     weights = np.ones(n) if weights is None else weights / weights.mean()
@@ -84,7 +86,8 @@ def coefficients(
     pilot = run("pilot", level, 200, seed, w=weights, sides=sides, **data)
     mu = pilot @ (x if z is None else np.hstack([x, z])).T
     if more.get("is_curved"):
-        mu, at = np.array([saturating(np, b, x) for b in pilot]), pilot.mean(axis=0)
+        mu = np.array([saturating(np, b, x) for b in pilot])
+        at = pilot.mean(axis=0)
         x = np.column_stack(
             [saturating(np, at + s, x) - saturating(np, at, x) for s in 1e-6 * np.eye(2)]
         )
@@ -97,7 +100,8 @@ def coefficients(
 
 def plane_draws(rows, level, seed, **options):
     """In the units of a table whose first column is the response."""
-    y, x = rows["y"].to_numpy(), rows.assign(y=1.0).to_numpy()
+    y = rows["y"].to_numpy()
+    x = rows.assign(y=1.0).to_numpy()
     basis, triangle = np.linalg.qr(x)
     own = (y - y.mean()) / y.std(), basis * len(y) ** 0.5
     draws = coefficients(*own, None, level, seed, **options) @ np.linalg.inv(triangle).T
@@ -109,7 +113,8 @@ def bounds(draws):
 
 
 def plane(name, n, level, first, count):
-    reference, position = populations.reference(name), populations.LEVELS.index(level)
+    reference = populations.reference(name)
+    position = populations.LEVELS.index(level)
     numbers = range(first, first + (count or reference[str(n)]["replicates"]))
     found = [bounds(plane_draws(populations.sample(name, n, r), level, r)) for r in numbers]
     ours = populations.scores(np.array(reference["planes"][position]), *np.swapaxes(found, 0, 1))
@@ -140,7 +145,8 @@ def effect_columns(rows, at):
     """Return a term for the plain part, if any, and the penalised columns, at the rows `at`."""
     if "g" in rows:
         return np.zeros((len(at), 0)), np.eye(mixed.GROUPS_KEPT)[at["g"].astype(int)]
-    low, high = rows["t"].min(), rows["t"].max()
+    low = rows["t"].min()
+    high = rows["t"].max()
     places = ((at["t"].to_numpy() - low) / (high - low)).clip(0, 1)
     splines = interpolate.BSpline.design_matrix(places, np.arange(-3, 21) / 17, 3).toarray()
     penalised = splines @ np.linalg.pinv(np.diff(np.eye(20), 2, axis=0))
@@ -154,7 +160,8 @@ def with_covariates(name, level, first, count):
     for replicate in range(first, first + (count or 15)):
         rows = mixed.sample(name, replicate)
         terms = mixed.terms(rows)
-        mean, sd = rows.mean(), rows.std()
+        mean = rows.mean()
+        sd = rows.std()
         designs = []
         for at in (rows, mixed.points(name)):
             trend, z = effect_columns(rows, at)

@@ -21,7 +21,8 @@ ERRORS = stats.gamma(3, scale=0.15)
 def curve(level, replicate):
     """Skewed errors whose spread rises with the curve."""
     rng = np.random.default_rng([3, replicate])
-    x, truth = rng.uniform(0.1, 6, (300, 2)), np.array([0.3, -0.2])
+    x = rng.uniform(0.1, 6, (300, 2))
+    truth = np.array([0.3, -0.2])
     noise = ERRORS.rvs(300, random_state=rng) - ERRORS.ppf(level)
     y = saturating(np, truth, x) * (1 + 0.5 * noise)
     return coefficients(y, x, None, level, replicate, is_curved=True, prior=1.0), truth
@@ -29,8 +30,10 @@ def curve(level, replicate):
 
 def strong_prior(level, replicate):
     """The prior is about as precise as the data, and the truth is drawn from it."""
-    rng, sd = np.random.default_rng([4, replicate]), 0.02
-    x, truth = np.column_stack([np.ones(300), rng.normal(size=(300, 2))]), rng.normal(0, sd, 3)
+    rng = np.random.default_rng([4, replicate])
+    sd = 0.02
+    x = np.column_stack([np.ones(300), rng.normal(size=(300, 2))])
+    truth = rng.normal(0, sd, 3)
     y = x @ truth + np.exp(0.3 * x[:, 1]) * (ERRORS.rvs(300, random_state=rng) - ERRORS.ppf(level))
     return coefficients(y, x, None, level, replicate, prior=sd), truth
 
@@ -57,7 +60,8 @@ def censored(level, replicate):
 
 def schools(level, replicate):
     rows = surveys.sample_schools(replicate)
-    own, clusters = rows[["y", "SES", "MEANSES"]], rows["unit"].to_numpy()
+    own = rows[["y", "SES", "MEANSES"]]
+    clusters = rows["unit"].to_numpy()
     draws = plane_draws(own, level, replicate, clusters=clusters)
     return draws, surveys.pupils()[1][FIVE.index(level)]
 
@@ -107,7 +111,8 @@ def script():
 
 def peak(rows):
     rng = np.random.default_rng(0)
-    x, group = rng.normal(size=rows), rng.integers(rows // 100, size=rows)
+    x = rng.normal(size=rows)
+    group = rng.integers(rows // 100, size=rows)
     y = x + rng.normal(size=rows // 100)[group] + rng.gamma(3, size=rows)
     with pm.Model():
         effects = pm.Normal("effects", pm.Normal("a", 0, 9), pm.HalfNormal("sd"), shape=rows // 100)

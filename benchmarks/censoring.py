@@ -29,10 +29,8 @@ sapply(split(d[-1], d$replicate), function(own) {
 
 
 def sample(name, replicate):
-    rows, whole = (
-        populations.sample(name, ROWS, replicate),
-        populations.table(*populations.POPULATIONS[name])["y"],
-    )
+    rows = populations.sample(name, ROWS, replicate)
+    whole = populations.table(*populations.POPULATIONS[name])["y"]
     limits = np.quantile(whole, np.random.default_rng([6, replicate]).uniform(0.3, 1, ROWS))
     return rows.assign(y=np.minimum(rows["y"], limits), lost=rows["y"] > limits)
 
@@ -58,7 +56,8 @@ def theirs(name, numbers):
 
 
 def population(name, numbers):
-    own, peer = ours(name, numbers), theirs(name, numbers)
+    own = ours(name, numbers)
+    peer = theirs(name, numbers)
     coverage, _, score = populations.beside_classical(own, peer)
     by_level = dict(zip(LEVELS, own["coverage"].mean(axis=1)))
     return {
@@ -76,7 +75,8 @@ def beside_crq(numbers):
 
 
 def warned(name, replicate):
-    levels, found = [*LEVELS, 0.75], {}
+    levels = [*LEVELS, 0.75]
+    found = {}
     fit = pq.fit_regression(
         "y ~ .", sample(name, replicate), censored="lost", random_seed=replicate, **SHORT
     )
@@ -102,10 +102,13 @@ def hidden(numbers):
 
 def trial(kind, replicate):
     rng = np.random.default_rng([8, replicate])
-    x, law, unit = rng.uniform(0, 2, 600), stats.gamma(3, scale=0.5), np.arange(600) % 60
+    x = rng.uniform(0, 2, 600)
+    law = stats.gamma(3, scale=0.5)
+    unit = np.arange(600) % 60
     z = rng.normal(size=600)
     if kind == "clusters":
-        x, z = x[unit], (z + rng.normal(size=60)[unit]) / 2**0.5
+        x = x[unit]
+        z = (z + rng.normal(size=60)[unit]) / 2**0.5
     y = x + (1 + x / 2) * law.ppf(stats.norm.cdf(z))
     limits = {
         "top code": 4.0,
@@ -113,13 +116,12 @@ def trial(kind, replicate):
         "detection limit": 1.7,
     }.get(kind, rng.uniform(1, 8, 600))
     options = {"censored": y > limits, "clusters": unit if kind == "clusters" else None}
-    seen, levels = np.minimum(y, limits), np.array(LEVELS)
+    seen = np.minimum(y, limits)
+    levels = np.array(LEVELS)
     if kind == "detection limit":
-        seen, levels, options = (
-            np.maximum(y, limits),
-            1 - levels,
-            {"censored": np.where(y < limits, "left", "none")},
-        )
+        seen = np.maximum(y, limits)
+        levels = 1 - levels
+        options = {"censored": np.where(y < limits, "left", "none")}
     fit = pq.fit_regression("y ~ x", {"x": x, "y": seen}, random_seed=replicate, **SHORT, **options)
     truth = np.column_stack([law.ppf(levels), 1 + law.ppf(levels) / 2])
     return {"kind": kind, **dict(zip(LEVELS, covers(fit.coefficients(levels), truth).mean(axis=1)))}

@@ -24,10 +24,13 @@ NULLS = [
 def table(rows, slopes, clusters, fan, replicate):
     """Skewed errors, whose spread changes with x0 by `fan`."""
     rng = np.random.default_rng([rows, slopes, replicate])
-    x, noise, unit = rng.uniform(-1, 1, (rows, slopes)), rng.gamma(3, size=rows), None
+    x = rng.uniform(-1, 1, (rows, slopes))
+    noise = rng.gamma(3, size=rows)
+    unit = None
     if clusters:
         unit = np.arange(rows) % clusters
-        x[:, 0], noise = x[unit, 0], noise + rng.gamma(2, size=clusters)[unit]
+        x[:, 0] = x[unit, 0]
+        noise = noise + rng.gamma(2, size=clusters)[unit]
     return pd.DataFrame(x).add_prefix("x").assign(y=x[:, 0] + (1 + fan * x[:, 0]) * noise), unit
 
 
@@ -64,7 +67,8 @@ def power(numbers):
 
 
 def check_trial(name, replicate):
-    rng, options = np.random.default_rng([7, replicate]), {}
+    rng = np.random.default_rng([7, replicate])
+    options = {}
     x, z, noise = rng.normal(size=(3, 300))
     unit = np.arange(300) % 60
     formula, y = {

@@ -117,7 +117,8 @@ def peak_bytes(function, *args, **kwargs):
 
 def compare_scripts(scripts):
     """Whole scripts in new processes, first with empty caches."""
-    engel, rows = os.path.join(os.path.dirname(pq.__file__), "data", "engel.csv"), {}
+    engel = os.path.join(os.path.dirname(pq.__file__), "data", "engel.csv")
+    rows = {}
     for name, script in scripts.items():
         with tempfile.TemporaryDirectory() as cache:
             env = os.environ | {

@@ -23,23 +23,18 @@ def trial(correlation, series, replicate):
         ..., 100:
     ].reshape(2, -1)
     days = pd.Timestamp("2020") + pd.to_timedelta(np.arange(600), "D")
-    data, options = (
-        pd.DataFrame({"x": x, "y": x + errors}, days),
-        SHORT | {"random_seed": replicate},
-    )
+    data = pd.DataFrame({"x": x, "y": x + errors}, days)
+    options = SHORT | {"random_seed": replicate}
     design = {"time": days, "clusters": np.arange(600) * series // 600 if series > 1 else None}
     with warnings.catch_warnings(record=True, action="always") as caught:
         plain = pq.fit_regression("y ~ x", data, **options).coefficients(LEVELS)
     with warnings.catch_warnings(record=True, action="always") as with_time:
         timed = pq.fit_regression("y ~ x", data, **design, **options).coefficients(LEVELS)
     z = stats.norm.ppf(LEVELS)
-    truth, widths = (
-        np.column_stack([z, np.ones(5)]),
-        [
-            np.ptp(d.quantile([0.05, 0.95], ("chain", "draw")).values, axis=0)
-            for d in (timed, plain)
-        ],
-    )
+    truth = np.column_stack([z, np.ones(5)])
+    widths = [
+        np.ptp(d.quantile([0.05, 0.95], ("chain", "draw")).values, axis=0) for d in (timed, plain)
+    ]
     return {
         "correlation": correlation,
         "series": series,
@@ -139,7 +134,8 @@ def survey_table(name):
 def beside_survey(name):
     rows = survey_table(name)
     found = np.array(in_r(R_TABLES + R_ERRORS, d=rows))
-    replicates, ratios = found[10:].reshape(-1, len(rows)).T, {}
+    replicates = found[10:].reshape(-1, len(rows)).T
+    ratios = {}
     designs = {
         "design": {"clusters": rows["c"], "strata": rows["s"] if rows["s"].any() else None},
         "replicates": {"replicate_weights": replicates},
@@ -183,7 +179,11 @@ def domain(name, kind):
         design = {"replicate_weights": found[5:].reshape(-1, len(rows)).T}
     weights = rows["w"] * rows["inside"]
     fit = pq.fit_quantiles(rows["y"], sampling_weights=weights, **design, random_seed=0, **QUIET)
-    return {"name": name, "kind": kind, "ratio": np.nanmedian(fit.summary(LEVELS)["sd"] / found[:5])}
+    return {
+        "name": name,
+        "kind": kind,
+        "ratio": np.nanmedian(fit.summary(LEVELS)["sd"] / found[:5]),
+    }
 
 
 def domains(_):

@@ -32,7 +32,9 @@ def real_tail(name, n, numbers):
     whole = tails.values(*tails.TAILS[name])
     levels = 1 - BEYOND / n
     truth = np.quantile(whole, levels)
-    ours, theirs, shortfalls = [], [], []
+    ours = []
+    theirs = []
+    shortfalls = []
     for replicate in numbers:
         y = tails.sample(name, n, replicate)
         fit = pq.fit_quantiles(y, random_seed=replicate, **DRAWS)

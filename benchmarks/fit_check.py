@@ -19,7 +19,8 @@ ROWS = 300
 @functools.cache
 def compiled(level, terms, is_modelled):
     with pm.Model() as model:
-        x, y = pm.Data("x", np.ones((ROWS, terms))), pm.Data("y", np.linspace(0, 1, ROWS))
+        x = pm.Data("x", np.ones((ROWS, terms)))
+        y = pm.Data("y", np.linspace(0, 1, ROWS))
         sigma = pm.HalfNormal("sigma", 2)
         if is_modelled:
             sigma *= pm.math.exp(x[:, 1:] @ pm.Normal("g", shape=terms - 1))
@@ -30,7 +31,8 @@ def compiled(level, terms, is_modelled):
 
 def trial(level, is_modelled, name, is_true, replicate):
     rows = populations.sample(name, ROWS, replicate)
-    y, (basis, triangle) = rows["y"].to_numpy(), np.linalg.qr(rows.assign(y=1.0).to_numpy())
+    y = rows["y"].to_numpy()
+    basis, triangle = np.linalg.qr(rows.assign(y=1.0).to_numpy())
     data = {"x": np.ascontiguousarray(basis) * ROWS**0.5, "y": (y - y.mean()) / y.std()}
     if is_true:
         errors = np.random.default_rng([5, replicate]).gamma(3, 0.4, ROWS)

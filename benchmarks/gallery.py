@@ -21,7 +21,8 @@ def standard(column):
 
 def line(y, *columns):
     """Weak priors on the data's own scale."""
-    x, scale = np.column_stack([standard(own) for own in columns]), np.std(y)
+    x = np.column_stack([standard(own) for own in columns])
+    scale = np.std(y)
     mu = pm.Normal("a", np.mean(y), 3 * scale) + x @ pm.Normal("b", 0, 3 * scale, shape=x.shape[1])
     return np.asarray(y, float), mu, pm.HalfNormal("sigma", 2 * scale)
 
@@ -132,7 +133,9 @@ def run(case, errors, seed):
     began = time.perf_counter()
     model, y, shared, family, (mu, sigma) = build(case, errors)
     idata = pm.sample(model=model, chains=4, cores=1, random_seed=seed, progressbar=False)
-    seconds, draws, sampler = time.perf_counter() - began, idata["posterior"], idata["sample_stats"]
+    seconds = time.perf_counter() - began
+    draws = idata["posterior"]
+    sampler = idata["sample_stats"]
     found = worst(*(draws[rv.name] for rv in model.free_RVs))
     some = idata.isel(draw=slice(None, None, 1 + len(y) // 2500))
     loo = az.loo(
@@ -157,7 +160,8 @@ def run(case, errors, seed):
 
 
 def compare(runs):
-    own, others = runs.loc["pyramid"], runs.drop("pyramid")
+    own = runs.loc["pyramid"]
+    others = runs.drop("pyramid")
     gains = own["terms"] - max(others["terms"], key=np.sum)
     return {
         "R-hat": own["R-hat"],
@@ -170,7 +174,8 @@ def compare(runs):
 
 
 if __name__ == "__main__":
-    options, laws = arguments(__doc__, 1), ("pyramid", "t", "normal")
+    options = arguments(__doc__, 1)
+    laws = ("pyramid", "t", "normal")
     cases = [case for case in MODELS if case.__name__ in (options.only or [case.__name__])]
     runs = in_parallel(run, list(product(cases, laws, [1 + r for r in options.numbers])))
     by_model = runs.set_index("errors").groupby(["model", "seed"], sort=False)

@@ -17,8 +17,10 @@ LEVELS = np.array([0.1, 0.5, 0.9])
 
 def simulate(groups, size, law, rng):
     """Varying intercepts and slopes, a covariate of the groups, and a spread that grows with x."""
-    g, x = np.arange(groups * size) % groups, rng.uniform(-1, 1, groups * size)
-    effects, w = rng.normal(size=(groups, 2)) @ [[1, 0.2], [0, 0.5]], rng.normal(size=groups)
+    g = np.arange(groups * size) % groups
+    x = rng.uniform(-1, 1, groups * size)
+    effects = rng.normal(size=(groups, 2)) @ [[1, 0.2], [0, 0.5]]
+    w = rng.normal(size=groups)
     centre = x + w[g] + effects[g, 0] + effects[g, 1] * x
     data = pd.DataFrame(
         {
@@ -35,7 +37,8 @@ LAWS = {"normal": stats.norm(), "gamma(2)": stats.gamma(2, scale=0.7), "t(3)": s
 
 
 def trial(size, name, replicate):
-    groups, law = (100 if size == 5 else 30), LAWS[name]
+    groups = 100 if size == 5 else 30
+    law = LAWS[name]
     data, truth = simulate(groups, size, law, np.random.default_rng([size, replicate]))
     fit = pq.fit_regression("y ~ x + w + (1 + x | g)", data, random_seed=replicate, **SHORT)
     slopes = covers(

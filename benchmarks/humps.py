@@ -28,7 +28,8 @@ def score(apart, n, replicate):
     """The lower hump's share is drawn anew each time, so the gap falls at any level."""
     rng = np.random.default_rng([n, replicate])
     law = apart if apart == "faithful" else (rng.uniform(0.2, 0.8), apart)
-    x, truth = rng.normal(size=n), np.quantile(errors(law, rng, 10**6), LEVELS)
+    x = rng.normal(size=n)
+    truth = np.quantile(errors(law, rng, 10**6), LEVELS)
     data = {"x": x, "y": SLOPE * x + errors(law, rng, n)}
     model, sampler = compiled("pyramid", 0.5, n)
     options = {"chains": 2, "cores": 1, "tune": 300, "draws": 400, "progress_bar": False}
@@ -36,7 +37,8 @@ def score(apart, n, replicate):
     pm.set_data({"x": np.zeros(n), "y": np.zeros(n)}, model=model)
     with warnings.catch_warnings(action="ignore"):
         fit = pq.posterior(idata, "response", model=model)
-    a, b = idata["posterior"]["a"], idata["posterior"]["b"]
+    a = idata["posterior"]["a"]
+    b = idata["posterior"]["b"]
     return {
         "apart": apart,
         "n": n,

@@ -56,7 +56,8 @@ def peers():
     whole_fit(simulate(30_000))
     rows = {}
     for n in (1000, 10**4, 21_000, 10**5, 10**6):
-        data, repeats = simulate(n), 3 if n < 10**6 else 1
+        data = simulate(n)
+        repeats = 3 if n < 10**6 else 1
         seconds = least_seconds(3, whole_fit, data)
         theirs = [least_seconds(repeats, quant_reg, data), *in_r(R_PEERS % repeats, d=data)]
         ratios = dict(
@@ -109,7 +110,8 @@ def on_dask():
             table, seconds = timed(whole_fit, data)
             on_workers = cpu() - before
             quantiles, more = timed(pq.fit_quantiles, data["y"], **OPTIONS)
-        rows, before = pd.read_parquet(folder), time.process_time()
+        rows = pd.read_parquet(folder)
+        before = time.process_time()
         whole_fit(rows)
         here = time.process_time() - before
     print(f"CPU seconds: {on_workers:.0f} on Dask, {here:.0f} in memory: {on_workers / here:.1f}x")

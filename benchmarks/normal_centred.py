@@ -27,7 +27,8 @@ def simulate(errors, n, replicate):
 @functools.cache
 def compiled(likelihood, level, n):
     with pm.Model() as model:
-        x, y = pm.Data("x", np.zeros(n)), pm.Data("y", np.arange(n) + 0.5)
+        x = pm.Data("x", np.zeros(n))
+        y = pm.Data("y", np.arange(n) + 0.5)
         mu = pm.Normal("a", 0, 10) + pm.Normal("b", 0, 10) * x
         sigma = pm.HalfNormal("sigma", 5)
         if likelihood == "pyramid":
@@ -38,11 +39,14 @@ def compiled(likelihood, level, n):
 
 
 def score(likelihood, level, errors, n, replicate):
-    (x, y), (model, sampler) = simulate(errors, n, replicate), compiled(likelihood, level, n)
+    x, y = simulate(errors, n, replicate)
+    model, sampler = compiled(likelihood, level, n)
     options = {"chains": 1, "tune": 200, "draws": 400, "seed": replicate, "progress_bar": False}
     idata, seconds = timed(nutpie.sample, sampler.with_data(x=x, y=y), **options)
-    a, b = idata["posterior"]["a"], idata["posterior"]["b"]
-    truth, fires = 1 + ERRORS[errors].ppf([level])[0], np.nan
+    a = idata["posterior"]["a"]
+    b = idata["posterior"]["b"]
+    truth = 1 + ERRORS[errors].ppf([level])[0]
+    fires = np.nan
     if likelihood == "pyramid" and n <= 200 and replicate % 2 == 0:
         pm.set_data({"x": x, "y": y}, model=model)
         fires = "FAILED" in pq.posterior(idata, "response", model=model).description["fit check"]

@@ -60,7 +60,8 @@ OFF_KNOTS = np.array([0.03, 0.17, 0.43, 0.62, 0.93])
 def score(name, n, replicate):
     law, _, treatment = name.partition(", ")
     rng = np.random.default_rng([list(LAWS).index(law), n, replicate])
-    y, options = LAWS[law].rvs(n, random_state=rng), {}
+    y = LAWS[law].rvs(n, random_state=rng)
+    options = {}
     if treatment == "censored":
         limit = rng.exponential(8, n)
         y, options = np.minimum(y, limit), {"censored": y > limit}
@@ -77,7 +78,8 @@ def score(name, n, replicate):
             [np.ptp(stats.quantile_test(y, p=p).confidence_interval(0.9)) for p in LEVELS]
         )
         ours = np.ptp(draws.quantile([0.05, 0.95], ("chain", "draw")).values, axis=0)
-        row["our width"], row["their width"] = ours[np.isfinite(theirs)].mean(), np.nanmean(theirs)
+        row["our width"] = ours[np.isfinite(theirs)].mean()
+        row["their width"] = np.nanmean(theirs)
     return row
 
 

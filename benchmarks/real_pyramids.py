@@ -85,7 +85,8 @@ def cell(kind, concentration, n, width, name, numbers):
         y = np.random.default_rng([n, replicate]).choice(whole, n)
         centre, scale = (0, 1) if name == "normal" else (y.mean(), y.std())
         if kind == "random lognormal":
-            centre, scale = 0, np.median(y)
+            centre = 0
+            scale = np.median(y)
         draws, warns = fit(kind, concentration, (y - centre) / scale, width, replicate)
         covered, score = scores(np.quantile(whole, LEVELS), centre + scale * draws)
         runs.append(

@@ -39,5 +39,6 @@ if __name__ == "__main__":
     table = pd.DataFrame({"rmse": runs["squared error"].mean() ** 0.5})
     for peer, scores in PEER_RMSE.items():
         table[f"over {peer}"] = table["rmse"] / table.index.get_level_values(0).map(scores)
-    table["coverage"], table["its MC error"] = runs["coverage"].mean(), runs["coverage"].sem()
+    table["coverage"] = runs["coverage"].mean()
+    table["its MC error"] = runs["coverage"].sem()
     show("Seven levels", table.join(runs[["check fires", "slopes differ"]].mean()))

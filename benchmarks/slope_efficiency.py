@@ -10,7 +10,8 @@ from common import FIVE_KNOTS, QUIET, arguments, covers, in_parallel, show
 import pymc_quantile as pq
 from pymc_quantile.common.compat import low_rank_adaptation
 
-N, SLOPE = 500, 2.0
+N = 500
+SLOPE = 2.0
 ERRORS = {"gamma(3)": lambda rng: rng.gamma(3, size=N), "normal": lambda rng: rng.normal(size=N)}
 PYRAMIDS = {"five knots": FIVE_KNOTS, "default": {}}
 CASES = [
@@ -23,9 +24,13 @@ SHORT = {"draws": 600, "tune": 200, "chains": 1}
 @functools.cache
 def prepared(pyramid, interpolation):
     with pm.Model() as model:
-        x, y = pm.Data("x", np.zeros(N)), pm.Data("y", np.zeros(N))
-        a, b, sigma = pm.Normal("a", 0, 10), pm.Normal("b", 0, 10), pm.HalfNormal("sigma", 5)
-        q, base = pq.QuantilePyramid("q", **PYRAMIDS[pyramid]), pm.Normal.dist(a + b * x, sigma)
+        x = pm.Data("x", np.zeros(N))
+        y = pm.Data("y", np.zeros(N))
+        a = pm.Normal("a", 0, 10)
+        b = pm.Normal("b", 0, 10)
+        sigma = pm.HalfNormal("sigma", 5)
+        q = pq.QuantilePyramid("q", **PYRAMIDS[pyramid])
+        base = pm.Normal.dist(a + b * x, sigma)
         pq.PyramidLikelihood("response", q, base=base, interpolation=interpolation, observed=y)
         if interpolation == "linear":
             return model, pq.PyramidStep(rounds=4)

@@ -19,7 +19,8 @@ import pymc_quantile as pq
 
 def steps():
     """Depth 5, n = 10^4: ESS a second."""
-    y, rows = np.random.default_rng(0).beta(2, 5, 10**4), {}
+    y = np.random.default_rng(0).beta(2, 5, 10**4)
+    rows = {}
     samplers = {
         "ours": pq.PyramidStep,
         "paper's sweep": lambda: pq.PyramidStep(moves=["coordinate"]),
@@ -49,7 +50,8 @@ def steps():
 
 def one_sample():
     """fit_quantiles as n grows."""
-    rng, cost = np.random.default_rng(0), {}
+    rng = np.random.default_rng(0)
+    cost = {}
     pq.fit_quantiles(rng.lognormal(size=100), **QUIET)
     for n in (10**3, 10**6, 10**7):
         y = rng.lognormal(size=n)
@@ -154,10 +156,8 @@ def start_up():
 
 
 def one_line():
-    normal, ours = (
-        LINE.format("sys", "pm.Normal"),
-        LINE.format("pymc_quantile as pq", "pq.PyramidNormal"),
-    )
+    normal = LINE.format("sys", "pm.Normal")
+    ours = LINE.format("pymc_quantile as pq", "pq.PyramidNormal")
     compare_scripts({"pm.Normal": normal, "pq.PyramidNormal": ours})
 
 

@@ -11,12 +11,15 @@ from populations import LEVELS, table
 
 import pymc_quantile as pq
 
-SCHOOLS, ROWS, OVERSAMPLING = 40, 1000, 5
+SCHOOLS = 40
+ROWS = 1000
+OVERSAMPLING = 5
 SHORT = {"chains": 1, "draws": 600, **QUIET}
 
 
 def with_truth(rows, terms):
-    x, y = rows[terms].assign(one=1.0)[["one", *terms]].to_numpy(float), rows["y"].to_numpy()
+    x = rows[terms].assign(one=1.0)[["one", *terms]].to_numpy(float)
+    y = rows["y"].to_numpy()
     return rows, exact_planes(x, y, LEVELS), np.quantile(y, LEVELS, method="inverted_cdf")
 
 
@@ -46,7 +49,8 @@ def sample_wages(replicate):
 
 
 def clustered(is_used, replicate):
-    (_, planes, quantiles), sample = pupils(), sample_schools(replicate)
+    _, planes, quantiles = pupils()
+    sample = sample_schools(replicate)
     options = SHORT | {"random_seed": replicate, "clusters": sample["unit"] if is_used else None}
     fit = pq.fit_regression("y ~ SES + MEANSES", sample, cores=1, **options)
     covered = dict(zip(fit.terms, covers(fit.coefficients(LEVELS), planes).mean(axis=0)))
@@ -55,7 +59,8 @@ def clustered(is_used, replicate):
 
 
 def weighted(is_used, replicate):
-    (rows, planes, quantiles), (sample, weights) = wages(), sample_wages(replicate)
+    rows, planes, quantiles = wages()
+    sample, weights = sample_wages(replicate)
     weights = weights if is_used else np.ones(ROWS)
     options = SHORT | {"random_seed": replicate, "sampling_weights": weights}
     regression = pq.fit_regression("y ~ x1 + x2", sample, cores=1, **options)

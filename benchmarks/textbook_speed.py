@@ -9,7 +9,9 @@ from populations import LEVELS
 
 import pymc_quantile as pq
 
-FOLDS, BOOTSTRAP, TIMED = 5, 100, 10
+FOLDS = 5
+BOOTSTRAP = 100
+TIMED = 10
 CASES = {f"{item}: {formula}": (package, item) for package, item, formula in textbook.REGRESSIONS}
 CASES["rain: mm ~ humidity + pressure"] = ()
 
@@ -37,14 +39,17 @@ def bootstrap_seconds(x, y):
 
 
 def run(case):
-    formula, options = case.split(": ")[1], {"cores": 1, "random_seed": 0, **QUIET}
+    formula = case.split(": ")[1]
+    options = {"cores": 1, "random_seed": 0, **QUIET}
     pq.fit_regression("foodexp ~ income", pq.datasets.engel(), draws=10, **options)
     fit, seconds = timed(pq.fit_regression, formula, load(case), **options)
     design = fit.training.design
-    x, y = np.column_stack([np.ones(len(design.y)), design.x]), design.y
+    x = np.column_stack([np.ones(len(design.y)), design.x])
+    y = design.y
     # Both methods get the very same columns in every fold.
     data = pd.DataFrame(design.x).add_prefix("x")
-    plain, losses = "y ~ " + " + ".join(data), np.zeros(2)
+    plain = "y ~ " + " + ".join(data)
+    losses = np.zeros(2)
     folds = np.random.default_rng(0).permutation(len(y)) % FOLDS
     for out in (folds == fold for fold in range(FOLDS)):
         own = pq.fit_regression(plain, data.assign(y=y)[~out], draws=100, **options)

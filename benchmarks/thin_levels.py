@@ -38,7 +38,8 @@ def terms_of_5000(count, law, rng):
 
 def dummies(size, law, rng):
     """A slope beside a dummy for each of 40 groups of this size."""
-    g, x = np.arange(40 * size) % 40, np.tanh(rng.normal(size=40 * size))
+    g = np.arange(40 * size) % 40
+    x = np.tanh(rng.normal(size=40 * size))
     data = {"g": g, "x": x, "y": (1 + 0.3 * x) * law.rvs(size=len(g), random_state=rng)}
     fit = pq.fit_regression("y ~ x + C(g)", data, **SHORT, random_seed=rng)
     return fit, {"x": lambda level: 0.3 * law.ppf(level)}, size
@@ -79,7 +80,8 @@ def sample(size, law, rng):
 
 
 def weighted_sample(size, law, rng):
-    y, weights = law.rvs(size=size, random_state=rng), rng.lognormal(0, 0.5, size)
+    y = law.rvs(size=size, random_state=rng)
+    weights = rng.lognormal(0, 0.5, size)
     fit = pq.fit_quantiles(y, sampling_weights=weights, **SHORT, random_seed=rng)
     return fit, {None: law.ppf}, 0.78 * size
 
@@ -99,7 +101,8 @@ DESIGNS = {
 
 
 def trial(design, size, replicate):
-    law, found = (stats.expon, stats.norm)[replicate % 2], []
+    law = (stats.expon, stats.norm)[replicate % 2]
+    found = []
     fit, truths, units = design(size, law, np.random.default_rng([size, replicate]))
     for tail in TAILS:
         for level in {tail, 1 - tail}:

@@ -22,7 +22,8 @@ if __name__ == "__main__":
             print(f"{page.name}: {len(blocks)} blocks", flush=True)
             exec(compile("".join(blocks), str(page), "exec"), {"__name__": "__main__"})
 
-        runner, names = doctest.DocTestRunner(), {"np": np, "pm": pm, "pq": pq}
+        runner = doctest.DocTestRunner()
+        names = {"np": np, "pm": pm, "pq": pq}
         public = [getattr(pq, name) for name in pq.__all__]
         public += [pymc_quantile.sklearn.PyramidRegressor, pymc_quantile.bambi.PyramidFamily]
         for item in [] if pages else public:
@@ -34,6 +35,7 @@ if __name__ == "__main__":
             for test in tests:
                 # Progress bars would count as an example's output.
                 for example in test.examples:
-                    example.want, example.options = example.want or "...", {doctest.ELLIPSIS: True}
+                    example.want = example.want or "..."
+                    example.options = {doctest.ELLIPSIS: True}
                 runner.run(test)
     sys.exit(runner.summarize().failed)

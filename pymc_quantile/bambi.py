@@ -46,7 +46,8 @@ class PyramidFamily(Gaussian):
         self.set_default_priors({"sigma": Prior("HalfNormal", sigma=1)})
 
     def _variable(self, name: str, **kwargs: Any) -> Tensor:
-        rv, model = PyramidNormal(name, level=self.level, **kwargs), pm.modelcontext(None)
+        rv = PyramidNormal(name, level=self.level, **kwargs)
+        model = pm.modelcontext(None)
         model.add_coord(_DIM, range(prior.EFFECTS))  # Bambi drops variables with unnamed dims.
         model.named_vars_to_dims[f"{name}_shape"] = (_DIM,)
         return rv
@@ -65,7 +66,8 @@ class PyramidFamily(Gaussian):
         points = np.array(
             [prior_kernels.tables(np.array(draw), anchor)[::2] for draw in effects]
         ).swapaxes(1, 2)
-        levels, rows = special.ndtr(prior.NORMAL_KNOTS), np.zeros(mu.shape[-1], int)
+        levels = special.ndtr(prior.NORMAL_KNOTS)
+        rows = np.zeros(mu.shape[-1], int)
         standard = FamilyBase("normal", [np.zeros((1, 1, 1)), np.ones((1, 1, 1))])
         points[:, :, 0] -= ScoreDraws.of(levels, points, rows[:1], standard).quantile(
             np.array([self.level])

@@ -87,7 +87,8 @@ class PyramidRegressor(RegressorMixin, BaseEstimator):
         kept = kept[: len(kept) - is_noisy]
         if dropped := list(frame.columns.delete(kept)):
             warn(f"Columns {dropped} add nothing to the others, so their coefficients are zero.")
-        means, terms = np.zeros((len(levels), 1 + x.shape[1])), [0, *(1 + k for k in kept)]
+        means = np.zeros((len(levels), 1 + x.shape[1]))
+        terms = [0, *(1 + k for k in kept)]
         self.result_: QuantileRegression | None = None
         if is_noisy:
             self.result_ = fit_regression(
@@ -108,7 +109,8 @@ class PyramidRegressor(RegressorMixin, BaseEstimator):
             design = np.column_stack([np.ones(len(x)), x[:, kept]])
             means[:, terms] = np.linalg.lstsq(design[weights > 0], np.asarray(y)[weights > 0])[0]
         means = means if np.ndim(self.quantile) else means[0]
-        self.intercept_, self.coef_ = means[..., 0], means[..., 1:]
+        self.intercept_ = means[..., 0]
+        self.coef_ = means[..., 1:]
         return self
 
     def _weights(self, weights: Array) -> dict[str, Any]:

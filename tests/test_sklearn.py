@@ -14,7 +14,8 @@ ENGEL = pq.datasets.engel()
 
 
 def test_estimator_in_a_pipeline_and_cross_validation():
-    x, y = ENGEL[["income"]], ENGEL["foodexp"]
+    x = ENGEL[["income"]]
+    y = ENGEL["foodexp"]
     pipeline = make_pipeline(
         StandardScaler(), PyramidRegressor(0.9, draws=100, tune=100, chains=1, random_state=0)
     )
@@ -37,7 +38,8 @@ def test_constant_and_repeated_columns_get_no_coefficient():
 
 
 def test_sparse_columns_and_weights_that_add_up_to_one(rng):
-    x, weights = rng.integers(2, size=(600, 2)) * 1.0, rng.uniform(1, 3, 600)
+    x = rng.integers(2, size=(600, 2)) * 1.0
+    weights = rng.uniform(1, 3, 600)
     y = x @ [1, -2] + rng.normal(size=600)
     ours = PyramidRegressor(0.75, draws=100, random_state=0)
     ours.fit(sparse.csr_array(x), y, sample_weight=weights / weights.sum())

@@ -46,19 +46,22 @@ def shared_directions(
             return False
         if effects not in columns:
             return True
-        span, own = columns[effects], columns[scale].sum(axis=1)
+        span = columns[effects]
+        own = columns[scale].sum(axis=1)
         return np.abs(span @ np.linalg.lstsq(span, own)[0] - own).max() < 1e-4 * np.abs(own).max()
 
     def is_widely_used(rv: Tensor) -> bool:
         return point[rv].size <= short and (jacobian(rv) != 0).mean(axis=0).min() > 0.5 / levels
 
     free = sorted((rv for rv in used if rv in model.free_RVs), key=lambda rv: point[rv].size)
-    columns, room = {}, _MOST_DIRECTIONS * levels
+    columns = {}
+    room = _MOST_DIRECTIONS * levels
     for rv in free:
         is_learned = point[rv].size > levels and random_ancestors(rv.owner.inputs)
         is_usable = rv.dtype.startswith("float") and point[rv].size <= room
         if is_usable and (not is_learned or is_widely_used(rv)):
-            columns[rv], room = np.nan_to_num(jacobian(rv)), room - point[rv].size
+            columns[rv] = np.nan_to_num(jacobian(rv))
+            room = room - point[rv].size
     pooled = set(free) - set(columns)
     needless = set()
     for effects in free[::-1]:

@@ -95,7 +95,8 @@ class LossRV(FormRV):
     def rv_op(
         cls, *parameters: Tensor, form: LossForm, size: Tensor = None, rng: Tensor = None
     ) -> Tensor:
-        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        rng = normalize_rng_param(rng)
+        size = normalize_size_param(size)
         inputs = [parameter.type() for parameter in parameters]
         next_rng, share = compat.draw(pt.random.uniform, 0.0, 1.0, size=size, rng=rng)
         mu, level, rate = cls.laplace(*inputs)

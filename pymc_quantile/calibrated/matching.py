@@ -13,7 +13,8 @@ from pymc_quantile.distributions.graphs import evaluate
 
 def mismatch(model: pm.Model, groups: dict[str, xr.Dataset]) -> str | None:
     """Return why a trace's groups are not this model's, or None if they seem to be."""
-    posterior, shapes = groups["posterior"], evaluate([rv.shape for rv in model.free_RVs])
+    posterior = groups["posterior"]
+    shapes = evaluate([rv.shape for rv in model.free_RVs])
     for rv, shape in zip(model.free_RVs, shapes):
         if rv.name not in posterior or posterior[rv.name].shape[2:] != tuple(shape):
             return f"it has no draws of `{rv.name}` in the right shape"
@@ -43,6 +44,7 @@ def _has_its_density(model: pm.Model, groups: dict[str, xr.Dataset]) -> bool:
     now = traces.over_draws(
         logp, traces.read_sources(model, [logp], groups["posterior"].isel(some))
     )
-    now, then = now.ravel(), stats[name].isel(some).values.ravel()
+    now = now.ravel()
+    then = stats[name].isel(some).values.ravel()
     # NumPyro gives minus the log-density.
     return any(np.ptp(now + sign * then) < 0.01 + 1e-6 * np.abs(now).max() for sign in (-1, 1))

@@ -19,7 +19,9 @@ from pymc_quantile.distributions import from_bambi, traces
 
 _DEFAULTS = {"chains": 2, "tune": 300, "draws": 200, "cores": 1}
 _LONGER = {"tune": 1000, "draws": 800}
-_DRAWS, _FEWEST_DRAWS, _CHECKED_ROWS = 200, 40, 40
+_DRAWS = 200
+_FEWEST_DRAWS = 40
+_CHECKED_ROWS = 40
 _MOST_R_HAT = 1.1, 2.0  # at the median row and the worst: only a mean and an sd are needed
 
 

@@ -67,7 +67,8 @@ def parameters_of(rv: Tensor) -> Parameters | None:
         kappa = kappa.astype("float64")
         return Parameters(mu, kappa**2 / (1 + kappa**2), b * (kappa + 1 / kappa))
     if isinstance(op, NormalRV):
-        law, level = ScoreLaw(op.form, *inputs[2:]), op.form.level
+        law = ScoreLaw(op.form, *inputs[2:])
+        level = op.form.level
         density = normal_density(special.ndtri(level))
         return Parameters(law.mu, pt.constant(level), density / (level * (1 - level) * law.sigma))
     return None
@@ -99,7 +100,8 @@ def _read(model: pm.Model, rv: Tensor, parameters: Parameters) -> Likelihood:
             f"{rv.name!r} is truncated, and no quantile can be told without the number of rows "
             "that were lost. If you have those rows, use pm.Censored."
         )
-    level, y = fixed_value(parameters.level), fixed_value(pt.as_tensor(model.rvs_to_values[rv]))
+    level = fixed_value(parameters.level)
+    y = fixed_value(pt.as_tensor(model.rvs_to_values[rv]))
     if level is None:
         raise ValueError(
             f"The level of {rv.name!r} is random, so `mu` is no one quantile. Give `q` or `kappa` "

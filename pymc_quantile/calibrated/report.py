@@ -15,7 +15,8 @@ from pymc_quantile.common.types import Array
 
 _SPARE_ROWS = 3  # beyond the quantile, besides one for each direction
 _HIDDEN = 0.01  # of the mean weight, below which a row counts for nothing
-_HEAP_ROWS, _HEAP_ERRORS = 10, 3.0  # The second counts standard errors of the number of rows below.
+_HEAP_ROWS = 10
+_HEAP_ERRORS = 3.0  # standard errors of the number of rows below
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -36,7 +37,8 @@ class Calibration:
 
 def require_no_heap(names: list[str], rows: Rows, sides: Array, mu: Array) -> None:
     """On a heap the density is infinite, and so would be the rate."""
-    centre, sd = mu.mean(axis=0), mu.std(axis=0)
+    centre = mu.mean(axis=0)
+    sd = mu.std(axis=0)
     for name, part in zip(names, rows.parts):
         y = rows.y[part]
         level = rows.level[part[0]]
@@ -70,7 +72,8 @@ def describe(
     if sides.any():
         lines["censored"] = f"{np.count_nonzero(sides):,} rows, each filled in from one near it"
     for name, part in zip(names, rows.parts):
-        level, weights = rows.level[part[0]], rows.weights[part]
+        level = rows.level[part[0]]
+        weights = rows.weights[part]
         loss = np.average(check_loss(rows.y - tuning.centre, level)[part], weights=weights)
         lines[f"{name} at level {level:g}"] = (
             f"{len(part):,} rows, each worth {tuning.rate[part].mean() * loss:.2f} of what an "

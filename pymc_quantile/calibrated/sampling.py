@@ -92,7 +92,8 @@ def _sharing_rows(parts: list[_Part], same_rows: bool | None) -> list[list[_Part
 
 def _share_rows(first: _Part, second: _Part, same_rows: bool | None) -> bool:
     in_both = ~np.isnan(first.y + second.y)
-    one, other = first.y[in_both], second.y[in_both]
+    one = first.y[in_both]
+    other = second.y[in_both]
     if in_both.any() and np.array_equal(one, other):
         return True
     if same_rows is not None or len(one) < _FEWEST_BEYOND:

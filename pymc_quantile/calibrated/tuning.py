@@ -28,13 +28,16 @@ from pymc_quantile.common.types import Array
 from pymc_quantile.designs.size import Size, effective_number
 
 # These were chosen on real populations. Interval scores hardly change within 30% of them.
-_WIDTH, _POOLED_WIDTH = 1.0, 0.4  # of the rounding, in (rows beyond a term)^(-1/3) / rate
+_WIDTH = 1.0  # of the rounding, in (rows beyond a term)^(-1/3) / rate
+_POOLED_WIDTH = 0.4  # the same, with pooled effects
 _SHARP = 0.4  # of that width, for the finer count that sets the level
 _UNSEEN_BIAS = 0.1  # the variance that is added for the rounding's bias, as a share
 _OVERFIT = 0.9  # times a row's leverage: the variance of its score that fitting hides
 _MISFIT = 2.0  # the variance that is added along a direction that pooled effects can mimic
 _LEAST_CLUSTERED = 0.2  # of the variance with independent rows
-_PASSES, _NEWTON_STEPS, _COMPONENTS = 6, 30, 40
+_PASSES = 6
+_NEWTON_STEPS = 30
+_COMPONENTS = 40
 
 
 class Tuning(NamedTuple):
@@ -61,7 +64,8 @@ def tune(
     rows: Rows, mu: Array, pilot_rate: Array, directions: Array, pooled: Array | None
 ) -> Tuning:
     """`mu` is (draw, row), and `pooled` the part of its moves that lies in no shared direction."""
-    centre, variance = mu.mean(axis=0), mu.var(axis=0)
+    centre = mu.mean(axis=0)
+    variance = mu.var(axis=0)
     # A row draws the fit towards itself. This gives the residual that it would have if left out.
     release = pilot_rate * variance * (rows.level - (rows.y < mu).mean(axis=0))
     if pooled is not None:
@@ -89,7 +93,8 @@ def tune(
         change = np.linalg.solve(_curvature(rows, plain, basis)[0], curvature)
         noise = _with_misfit(_score_variance(rows, plain, basis, release), basis, pooled)
         noise = change.T @ noise @ change
-    root, inverse_root = matrix_power(curvature, 0.5), matrix_power(curvature, -0.5)
+    root = matrix_power(curvature, 0.5)
+    inverse_root = matrix_power(curvature, -0.5)
     matrix = inverse_root @ matrix_power(inverse_root @ noise @ inverse_root, -0.5) @ root
     stretch = (matrix - np.eye(len(matrix))) @ np.linalg.solve(curvature, basis.T * densities)
     return Tuning(loss.rate * rows.weights, loss.level, loss.bandwidth, loss.centre, basis, stretch)
@@ -109,10 +114,14 @@ def _first_loss(
     With pooled effects, the rate follows the spread of a row's group, or of its place on a curve.
     If it followed the covariates too, it would change what each effect aims at.
     """
-    residuals, (rate, information) = rows.y - centre + release, np.empty((2, len(centre)))
+    residuals = rows.y - centre + release
+    rate, information = np.empty((2, len(centre)))
     for part in rows.parts:
-        level, weights, spread = rows.level[part[0]], rows.weights[part], np.ones(len(part))
-        own, count = orthonormal(basis[part]), float(effective_number(weights))
+        level = rows.level[part[0]]
+        weights = rows.weights[part]
+        spread = np.ones(len(part))
+        own = orthonormal(basis[part])
+        count = float(effective_number(weights))
         if pooled is not None:
             spread = losses.local_spread(residuals[part], [_components(pooled[:, part])])
         sparsity = spread * losses.sparsity(residuals[part] / spread, level, weights, count)
@@ -143,7 +152,8 @@ def _minimise(rows: Rows, loss: _Loss, basis: Array, release: Array) -> _Loss:
     """Newton's steps along the basis, without the priors, while the level follows."""
     weights = rows.weights * loss.rate
     for count in range(_NEWTON_STEPS):
-        residuals, level = rows.y - loss.centre, rows.level.copy()
+        residuals = rows.y - loss.centre
+        level = rows.level.copy()
         gaps = _rounding_gap(residuals + release, loss.bandwidth)
         for part in rows.parts:
             level[part] += np.average(gaps[part], weights=weights[part])
@@ -180,7 +190,8 @@ def _tilted(rows: Rows, loss: _Loss, basis: Array) -> _Loss:
 
 def _with_true_rate(rows: Rows, loss: _Loss, release: Array) -> _Loss:
     """Rescale each level's rate to its loss's curvature over its score's variance."""
-    z, rate = (rows.y - loss.centre + release) / loss.bandwidth, loss.rate.copy()
+    z = (rows.y - loss.centre + release) / loss.bandwidth
+    rate = loss.rate.copy()
     scores = rows.weights * (loss.level - special.ndtr(-z))
     curvatures = rows.weights * normal_density(z) / (loss.bandwidth * loss.rate)
     for part in rows.parts:
@@ -193,7 +204,8 @@ def _with_true_rate(rows: Rows, loss: _Loss, release: Array) -> _Loss:
 
 def _score_variance(rows: Rows, loss: _Loss, basis: Array, release: Array | None) -> Array:
     """V. Without a `release`, rows are left out of the plane itself."""
-    weights, residuals = rows.weights * loss.rate, rows.y - loss.centre
+    weights = rows.weights * loss.rate
+    residuals = rows.y - loss.centre
     least = _LEAST_CLUSTERED if release is None else 1.0  # Effects absorb their clusters' scores.
     if release is None:
         reach = (basis @ np.linalg.inv(_curvature(rows, loss, basis)[0]) * basis).sum(axis=1)
@@ -215,7 +227,8 @@ def _score_variance(rows: Rows, loss: _Loss, basis: Array, release: Array | None
 
 def _for_few_units(size: Size, variance: Array, independent: Array, least: float) -> Array:
     """Keep V from being singular, and widen it as Student's t would a 90% interval."""
-    root, inverse_root = matrix_power(independent, 0.5), matrix_power(independent, -0.5)
+    root = matrix_power(independent, 0.5)
+    inverse_root = matrix_power(independent, -0.5)
     ratios, axes = np.linalg.eigh(inverse_root @ variance @ inverse_root)
     root = root @ axes * np.sqrt(np.maximum(ratios, least))
     count = max(size.units or 0, 4.0)

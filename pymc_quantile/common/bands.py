@@ -80,7 +80,8 @@ def plot_band(
 ) -> Axes:
     """Draw the mean or the median curve along the last dim, with its band."""
     x = draws[draws.dims[-1]].values
-    curves, x = curves_of(draws)[:, np.argsort(x)], np.sort(x)
+    curves = curves_of(draws)[:, np.argsort(x)]
+    x = np.sort(x)
     kinds = (False, True) if simultaneous == "both" else (bool(simultaneous),)
     limits = [band(curves, ci_prob, kind) for kind in kinds]
     ax = get_axes(ax)

@@ -48,7 +48,8 @@ def sparsity(residuals: Array, level: float, weights: Array, rows: float) -> flo
 def rank_waves(fitted: Array) -> Array:
     """Smooth functions (row, wave) of the fitted values' order, the rougher ones smaller."""
     inverse, counts = np.unique(fitted, return_inverse=True, return_counts=True)[1:]
-    ranks, waves = (counts.cumsum() - counts / 2)[inverse] / len(fitted), np.arange(_RANK_WAVES) + 1
+    ranks = (counts.cumsum() - counts / 2)[inverse] / len(fitted)
+    waves = np.arange(_RANK_WAVES) + 1
     return np.cos(np.pi * np.outer(ranks, waves)) / waves**1.5
 
 
@@ -61,7 +62,8 @@ def local_spread(residuals: Array, blocks: list[Array], groups: Sequence[Array] 
     """
     features = np.hstack([block - block.mean(axis=0) for block in blocks])
     owner = np.repeat(np.arange(len(blocks)), [block.shape[1] for block in blocks])
-    gram, distances = features.T @ features, np.abs(residuals)
+    gram = features.T @ features
+    distances = np.abs(residuals)
     penalties = np.bincount(owner, gram.diagonal(), len(blocks)) / len(features) * 10 + 1e-12
     spread = np.full(len(features), np.median(distances) or distances.mean() or 1.0)
     for _ in range(4):

@@ -46,9 +46,11 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     if _IS_QUIET.get():
         return
     package = str(Path(__file__).parent.parent)
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(_PREFIX.get() + message, category, stacklevel=level)
 
 

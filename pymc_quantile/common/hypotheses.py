@@ -29,7 +29,8 @@ def outcome(statistic: float, df: int, units: float | None = None) -> Outcome:
 def distance(mean: Array, root: Array) -> tuple[float, int]:
     """m' C^-1 m for C = root' root, and the rank of C. Entries should be of about one size."""
     _, sds, axes = np.linalg.svd(root, full_matrices=False)
-    along, varies = axes @ mean, sds > 1e-9 + 1e-6 * sds.max()
+    along = axes @ mean
+    varies = sds > 1e-9 + 1e-6 * sds.max()
     if np.any(np.abs(along[~varies]) > 1e-5):  # Planes on heaps do not vary at all.
         return np.inf, int(varies.sum())
     return float(((along[varies] / sds[varies]) ** 2).sum()), int(varies.sum())
@@ -37,7 +38,8 @@ def distance(mean: Array, root: Array) -> tuple[float, int]:
 
 def wald(draws: Array, hypothesis: Array, clusters: float | None) -> Outcome:
     """The posterior probability outside the ellipsoid through zero, for a normal posterior."""
-    flat, sums = draws.reshape(len(draws), -1), hypothesis.reshape(len(hypothesis), -1).T
+    flat = draws.reshape(len(draws), -1)
+    sums = hypothesis.reshape(len(hypothesis), -1).T
     sizes = np.abs(draws).mean(axis=(0, 1)) + draws.std(axis=(0, 1)) + 1e-300
     values = flat @ sums / (np.abs(hypothesis) @ sizes).max(axis=1)
     mean = values.mean(axis=0)

@@ -19,7 +19,8 @@ _IMPORT = re.compile(rb"^from (pymc_quantile[\w.]*) import (\([^)]*|.*)", re.MUL
 def _read(module: str) -> tuple[bytes, list[str]]:
     """Its source, and the names that it imports from the package. Some of those are modules."""
     path = Path(__file__).parents[2].joinpath(*module.split(".")).with_suffix(".py")
-    source, names = path.read_bytes() if path.is_file() else b"", []
+    source = path.read_bytes() if path.is_file() else b""
+    names = []
     for parent, members in _IMPORT.findall(source):
         names += [parent, *(parent + b"." + own for own in re.findall(rb"\b[a-z_]+\b", members))]
     return source, [name.decode() for name in names]
@@ -40,7 +41,8 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
     Numba builds in the kernels and constants of other files, but watches only the function's own,
     and its cache outlives an upgrade. That cache takes the function's name, so the key goes there.
     """
-    options, name = _OPTIONS | options, function.__qualname__
+    options = _OPTIONS | options
+    name = function.__qualname__
     function.__qualname__ += f"_{source_version(str(function.__module__)):x}"
     try:
         return numba.njit(cache=True, **options)(function)

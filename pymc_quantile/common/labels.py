@@ -11,7 +11,9 @@ from pymc_quantile.common.checks import ConvergenceWarning, as_probability, requ
 from pymc_quantile.common.types import Array, Point
 
 SAMPLE_DIMS = ("chain", "draw")
-MAX_R_HAT, MIN_ESS = 1.01, 400  # as Vehtari and others (2021) advise
+# These two are what Vehtari and others (2021) advise.
+MAX_R_HAT = 1.01
+MIN_ESS = 400
 MAX_DIVERGED = 0.001  # So few divergences cannot move a 90% interval.
 # ArviZ and pandas mute warnings and restore them, which goes wrong if their calls overlap.
 _TURNS = threading.RLock()

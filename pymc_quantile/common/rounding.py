@@ -8,7 +8,8 @@ _FEWEST_VALUES = 6  # Fewer distinct values are more likely scores than measurem
 _MOST_DISTINCT = 0.95  # of the sample; with fewer repeats, rounding hardly matters
 _EXAMINED = 100_000  # distinct values, from the middle, which bounds the memory
 _NOISE_JUMP = 300  # A grid's step is at least this many times the largest gap that is noise.
-_NOISE_BITS, _LARGEST_NOISE = 20, 2.0**-7
+_NOISE_BITS = 20
+_LARGEST_NOISE = 2.0**-7
 _OFF_GRID = 0.02  # of a step
 _MOST = 0.6  # of a sample
 
@@ -44,7 +45,8 @@ def merge_noise(values: Array) -> None:
     if not len(jumps):
         return
     # One chance pair of close values is not noise, nor is a whole sample beside a few far values.
-    noise, steps = gaps[jumps[-1]], gaps[jumps[-1] + 1 :]
+    noise = gaps[jumps[-1]]
+    steps = gaps[jumps[-1] + 1 :]
     if not _grid_step(steps) or (len(steps) < _FEWEST_VALUES - 1 and noise > 1e-15 * size):
         return
     starts = np.flatnonzero(np.diff(values, prepend=-np.inf) > steps[0] / 10)

@@ -28,7 +28,8 @@ class SortedSample:
     def __init__(self, values: Array, weights: Array | None) -> None:
         self._cumulative = None
         if weights is None:
-            self.values, self.size = np.sort(values), float(len(values))
+            self.values = np.sort(values)
+            self.size = float(len(values))
         else:
             order = np.argsort(values)
             order = order[weights[order] > 0]
@@ -66,7 +67,8 @@ def redistribute_censored(events: Bins, left: Bins, right: Bins) -> Array:
     last_below = np.searchsorted(events.low, left.high, side="right")
     first_above = np.searchsorted(events.high, right.low, side="right") + 1
     mass = own + 0.0
-    mass[0], mass[-1] = np.any(last_below == 0), np.any(first_above == len(own) - 1)
+    mass[0] = np.any(last_below == 0)
+    mass[-1] = np.any(first_above == len(own) - 1)
     for _ in range(1000):
         down = np.bincount(last_below, left.weight / mass.cumsum()[last_below], len(own))
         up = np.bincount(

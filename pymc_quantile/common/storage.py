@@ -155,7 +155,8 @@ def read(path: str | os.PathLike[str]) -> Record:
         arrays = {
             decoded(str(name)): array.values for name, array in tree["arrays"].data_vars.items()
         }
-        kind, settings = str(tree.attrs["kind"]), dict(json.loads(tree.attrs["settings"]))
+        kind = str(tree.attrs["kind"])
+        settings = dict(json.loads(tree.attrs["settings"]))
         return Record(kind, make_idata(groups), settings, arrays, int(version))
     except (AttributeError, KeyError, TypeError, ValueError, RecursionError) as error:
         raise ValueError(damaged) from error
@@ -166,7 +167,8 @@ def _require_self_contained(source: Path) -> None:
     import h5py
 
     with h5py.File(source) as file:
-        groups, total = [file], 0
+        groups = [file]
+        total = 0
         for group in groups:
             for name in group:
                 if not isinstance(group.get(name, getlink=True), h5py.HardLink):

@@ -9,7 +9,8 @@ from pymc_quantile.common.types import Array
 _BIAS = 0.03  # The share of the variance that the span may miss, for an autoregression.
 _CHANCE = 2.5  # standard errors, up to which a correlation is taken for noise
 _FEWEST_PARTS = 12  # that long runs may leave, since few of them tell a correlation badly
-_ALARM, _NEGLIGIBLE = 3.2, 0.1  # standard errors, and a correlation that moves an sd by a tenth
+_ALARM = 3.2  # standard errors
+_NEGLIGIBLE = 0.1  # This correlation moves an sd by a tenth.
 
 
 def steps_of(series: Array, time: Array) -> Array:
@@ -22,7 +23,8 @@ def _correlations(series: Array, steps: Array, scores: Array) -> tuple[Array, in
     keys, codes = np.unique(series * (steps.max() + 2) + steps, return_inverse=True)
     sums = np.column_stack([np.bincount(codes, own - own.mean()) for own in scores.T])
     pairs = np.flatnonzero(np.diff(keys) == 1)
-    before, after = sums[pairs], sums[pairs + 1]
+    before = sums[pairs]
+    after = sums[pairs + 1]
     return 2 * (before * after).sum(axis=0) / ((before**2 + after**2).sum(axis=0) + 1e-300), len(
         pairs
     )

@@ -55,10 +55,12 @@ class Totals(NamedTuple):
 
     @classmethod
     def of(cls, units: Units) -> "Totals":
-        weights, by_cluster = units.weights, None
+        weights = units.weights
+        by_cluster = None
         if units.clusters is not None:
             by_cluster = np.bincount(units.clusters % _COUNTED_CLUSTERS, weights, _COUNTED_CLUSTERS)
-        squares, is_fractional = (weights**2 / units.counts).sum(), bool(np.any(units.counts % 1))
+        squares = (weights**2 / units.counts).sum()
+        is_fractional = bool(np.any(units.counts % 1))
         return cls(
             len(weights), units.counts.sum(), weights.sum(), squares, is_fractional, by_cluster
         )

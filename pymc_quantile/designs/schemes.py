@@ -66,10 +66,8 @@ class Repeated(Scheme):
     """Independent rows, each seen 1 / scale^2 times. A row seen c times gets a Gamma(c) / c."""
 
     def multipliers(self, draws: int, rng: np.random.Generator) -> Array:
-        own, counts = (
-            super().multipliers(draws, rng),
-            np.broadcast_to(self.scales, self.count) ** -2,
-        )
+        own = super().multipliers(draws, rng)
+        counts = np.broadcast_to(self.scales, self.count) ** -2
         often = np.flatnonzero(counts != 1)
         own[:, often] = rng.standard_gamma(counts[often], (draws, len(often))) / counts[often]
         return own

@@ -57,7 +57,8 @@ class Units:
         same number in every partition.
         """
         combinations.require_design(given)
-        is_kept, weights = is_used.copy(), []
+        is_kept = is_used.copy()
+        weights = []
         for name, own in zip(Sampling._fields, given[:2]):
             values = None if own is None else np.zeros(len(is_kept))
             if values is not None and is_kept.any():
@@ -70,7 +71,8 @@ class Units:
         counts, sampling = (None if own is None else own[is_kept] for own in weights)
         counts = np.ones(is_kept.sum()) if counts is None else counts
         clusters = label_codes(given.clusters, is_kept, "clusters", hashed)
-        strata, replicates = label_codes(given.strata, is_kept, "strata"), None
+        strata = label_codes(given.strata, is_kept, "strata")
+        replicates = None
         if clusters is not None and strata is not None:
             clusters = combined(strata, clusters)  # Surveys number them anew in each stratum.
         if given.replicate_weights is not None:

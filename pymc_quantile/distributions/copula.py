@@ -59,7 +59,8 @@ def copula_pyramid(
             f"The last axis of `normals` has length {size} for {tree.size} `levels`. "
             "It must run over the knots: transpose `normals`?"
         )
-    a, mean = splits.concentration_by_knot(tree, concentration), tree.fractions(tree.levels)
+    a = splits.concentration_by_knot(tree, concentration)
+    mean = tree.fractions(tree.levels)
     inputs = [normals, a * mean, a * (1 - mean)]
     z, alpha, beta = (value.type() for value in inputs)
     # Invert the nearer tail, since Phi rounds to 1.

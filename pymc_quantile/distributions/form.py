@@ -38,7 +38,8 @@ def round_to(value: Tensor, resolution: Tensor) -> Tensor:
 
 def rounding_edge(value: Tensor, resolution: Tensor, *, upper: bool) -> Tensor:
     """Before rounding, where "at most `value`" ends, or if `upper`, "at least `value`" begins."""
-    sign, width = -1 if upper else 1, pt.switch(resolution > 0, resolution, 1.0)
+    sign = -1 if upper else 1
+    width = pt.switch(resolution > 0, resolution, 1.0)
     steps = pt.floor(sign * value / width + _ON_GRID) + 0.5
     return pt.switch(resolution > 0, sign * steps * width, value)
 
@@ -108,7 +109,8 @@ def _truncate_rounded(
 
 def unwrap(rv: Tensor) -> tuple[Any, list[Tensor], list[Tensor]]:
     """The Op and inputs inside pm.Censored or pm.Truncated, and the bounds if there are any."""
-    op, inputs = rv.owner.op, rv.owner.inputs
+    op = rv.owner.op
+    inputs = rv.owner.inputs
     if isinstance(op, pm.Censored.rv_type):
         return inputs[0].owner.op, inputs[0].owner.inputs, inputs[1:]
     if isinstance(op, pm.Truncated.rv_type):

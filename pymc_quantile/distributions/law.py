@@ -51,7 +51,8 @@ class Law:
         if not self.form.rounded:
             point = bases.cdf(self.base, value)
             return point, point, density
-        lower, upper = value - self.resolution / 2, value + self.resolution / 2
+        lower = value - self.resolution / 2
+        upper = value + self.resolution / 2
         is_rounded = self.resolution > 0
         # Unrounded rows get a dummy interval: an empty one would put NaN into the gradient.
         mass = bases.log_probability(self.base, lower, pt.switch(is_rounded, upper, upper + 1))
@@ -91,10 +92,12 @@ class Law:
         cell, t = self._find(bases.cdf(self.base, value))
         if upper:
             t, chord = 1 - t, interpolation.chord(1 - t, cell.end, cell.start)
-            beyond, in_end = 1 - cell.level - cell.mass, pt.eq(cell.index, len(self.form.levels))
+            beyond = 1 - cell.level - cell.mass
+            in_end = pt.eq(cell.index, len(self.form.levels))
         else:
             chord = interpolation.chord(t, cell.start, cell.end)
-            beyond, in_end = cell.level, pt.eq(cell.index, 0)
+            beyond = cell.level
+            in_end = pt.eq(cell.index, 0)
         base_tail = (bases.logccdf if upper else bases.logcdf)(self.base, value)
         share = pt.switch(in_end, cell.mass * chord / cell.width, beyond + cell.mass * t * chord)
         return pt.minimum(pt.log(share) + pt.switch(in_end, base_tail, 0.0), 0.0)
@@ -130,6 +133,8 @@ class Law:
             starts, ends = interpolation.interior_slopes(widths, masses)
             start = pad_with(starts, 1.0, None).ravel()[position]
             end = pad_with(ends, None, 1.0).ravel()[position]
-        left, width = table[:, :-1].ravel()[position], widths.ravel()[position]
-        level, mass = pt.constant(levels)[index], pt.constant(masses)[index]
+        left = table[:, :-1].ravel()[position]
+        width = widths.ravel()[position]
+        level = pt.constant(levels)[index]
+        mass = pt.constant(masses)[index]
         return Cell(left, width, level, mass, start, end, index)

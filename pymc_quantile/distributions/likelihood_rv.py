@@ -34,7 +34,8 @@ class LikelihoodRV(FormRV):
     def rv_op(
         cls, *parameters: Tensor, form: LikelihoodForm, size: Tensor = None, rng: Tensor = None
     ) -> Tensor:
-        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        rng = normalize_rng_param(rng)
+        size = normalize_size_param(size)
         inputs = [parameter.type() for parameter in parameters]
         law = Law(form, *inputs)
         next_rng, level = compat.draw(pt.random.uniform, size=size, rng=rng)

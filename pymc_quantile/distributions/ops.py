@@ -44,7 +44,8 @@ class CountLogp(Pullback, Op):
 
 @register_funcify_default_op_cache_key(CountLogp)
 def _count_logp_in_numba(op: CountLogp, **_: Any) -> tuple[Any, int]:
-    exact, substitute = counts.exact_terms, counts.substitute_total
+    exact = counts.exact_terms
+    substitute = counts.substitute_total
 
     def exact_logp(knots: Any, levels: Any, pyramid_index: Any, lower: Any, upper: Any) -> Any:
         return exact(knots, levels, pyramid_index, lower, upper)

@@ -44,7 +44,8 @@ class PyramidRV(FormRV):
     def rv_op(
         cls, a: Tensor, center: Tensor, *, form: PriorForm, size: Tensor = None, rng: Tensor = None
     ) -> Tensor:
-        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        rng = normalize_rng_param(rng)
+        size = normalize_size_param(size)
         if rv_size_is_none(size):
             size = implicit_size_from_params(a, center, ndims_params=[1, 1])
         inputs = [rng, size, a.type(), center.type()]

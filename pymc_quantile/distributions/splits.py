@@ -38,7 +38,8 @@ def log_factor(family: str, below: Tensor, above: Tensor, a: Tensor, center: Ten
         return pt.logaddexp(np.log(WEAK_SHARE) + weak, np.log1p(-WEAK_SHARE) + strong)
     width = below + above
     if family == "beta":
-        alpha, beta = a * center, a * (1 - center)
+        alpha = a * center
+        beta = a * (1 - center)
         powers = (alpha - 1) * pt.log(below) + (beta - 1) * pt.log(above) + (1 - a) * pt.log(width)
         return powers + pt.gammaln(a) - pt.gammaln(alpha) - pt.gammaln(beta)
     tilted = pt.exp(center) * above
@@ -48,7 +49,8 @@ def log_factor(family: str, below: Tensor, above: Tensor, a: Tensor, center: Ten
 
 def _median_dirichlet_logp(x: Tensor, a: Tensor) -> Tensor:
     """The integral in `pyramid.median_dirichlet` as a graph, with gradients. Needs x <= 1/2."""
-    alpha, beta = a * x, a * (1 - x)
+    alpha = a * x
+    beta = a * (1 - x)
     mean = pt.psi(alpha) - pt.psi(beta)
     scale = 1 / (a * (0.5 - x) + a / (2 * pt.sqrt(1 + a)))
     t = scale[..., None] * median_dirichlet.NODES
@@ -130,7 +132,8 @@ def mean_fractions(tree: Tree, center: Any) -> Tensor:
 
 def median_dirichlet_tilts(means: Tensor, a: Tensor, adaptive: bool) -> Tensor:
     """The shifts of logit V that give median-Dirichlet weights these means."""
-    mean_values, a_values = fixed_value(means), fixed_value(a)
+    mean_values = fixed_value(means)
+    a_values = fixed_value(a)
     if (
         mean_values is not None
         and not follows_data(means)

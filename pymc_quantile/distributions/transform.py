@@ -35,5 +35,6 @@ class StickBreaking(Transform):
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
         # V scales its own knot and every knot of the left subtree; 1 - V does so on the right.
         position = np.arange(1.0, self.tree.size + 1)
-        on_left, on_right = position - self.tree.left, self.tree.right - position
+        on_left = position - self.tree.left
+        on_right = self.tree.right - position
         return -(on_left * pt.softplus(-value) + on_right * pt.softplus(value)).sum(axis=-1)

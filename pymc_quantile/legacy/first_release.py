@@ -46,7 +46,8 @@ class _AsThen(ast.NodeTransformer):
         for exponent in exponents:
             result = ast.BinOp(result, ast.Pow(), exponent)
         if isinstance(result, ast.Compare):
-            pairs, result = zip(result.ops, result.comparators), result.left
+            pairs = zip(result.ops, result.comparators)
+            result = result.left
             for operator, right in pairs:
                 result = ast.Compare(result, [operator], [right])
         return result
@@ -79,9 +80,14 @@ class FirstDesign(Design):
         groups: list[str],
     ) -> None:
         response, *codes = self._codes = codes_of(text, list(frame.columns))
-        self.text, self.frame, self.captured, self.intercept = text, frame, captured, True
-        self.response, self._response = response.name, Evaluation(response, captured)
-        self.y, self.slopes = self.response_of(frame), terms[1:]
+        self.text = text
+        self.frame = frame
+        self.captured = captured
+        self.intercept = True
+        self.response = response.name
+        self._response = Evaluation(response, captured)
+        self.y = self.response_of(frame)
+        self.slopes = terms[1:]
         self.grouping = [[name] if name in frame else name.split(":") for name in groups]
         # Of two factors with one name, the last was kept.
         used = {code.name: code for code in codes if any(code.name in own for own in self.slopes)}

@@ -27,6 +27,7 @@ def law_of(idata: Trace, training: Training, own: Array | Surface) -> Law:
 
 def read_state(state: dict[str, Any]) -> tuple[Law, dict[str, xr.Dataset], dict[str, str]]:
     """The old objects' cached values are left behind."""
-    idata, old = state.get("_idata", state.get("idata")), vars(state["_fit"])
+    idata = state.get("_idata", state.get("idata"))
+    old = vars(state["_fit"])
     law = law_of(idata, old["training"], old.get("surface", old.get("floor")))
     return law, groups_of(idata), state["description"]

@@ -76,7 +76,8 @@ class PyramidNormal(Continuous):
         dims, (mu, sigma, tau, observed) = named_axes.aligned(
             kwargs.get("dims"), mu, sigma, tau, observed
         )
-        kwargs, sigma = kwargs | {"dims": dims}, _sigma_of(sigma, tau)
+        kwargs = kwargs | {"dims": dims}
+        sigma = _sigma_of(sigma, tau)
         values = None if observed is None else observations.observed_values(observed)
         if values is not None:
             observed = observations.as_observed(observed, values)
@@ -86,7 +87,8 @@ class PyramidNormal(Continuous):
             if observations.is_unsized(kwargs) and current_shape(by_row) == values.shape:
                 # Follow the covariates, so that `pm.set_data` need not resize the response too.
                 kwargs["shape"] = shape_of(by_row)
-        model, kwargs = pm.modelcontext(None), {"prefix": name} | kwargs
+        model = pm.modelcontext(None)
+        kwargs = {"prefix": name} | kwargs
         had_data = any(depends_on(model.observed_RVs, [own]) for own in sharing.shapes_of(model))
         rv = super().__new__(cls, name, mu, sigma, observed=observed, **kwargs)
         if observed is None and had_data:
@@ -121,15 +123,19 @@ class PyramidNormal(Continuous):
             level = op.form.level if level is None else level
         level = as_probability(0.5 if level is None else level, "level")
         mu, sigma = named_axes.aligned(None, mu, _sigma_of(sigma, tau))[1]
-        mu, sigma = as_float(mu), as_float(sigma)
+        mu = as_float(mu)
+        sigma = as_float(sigma)
         is_rounded = resolution is not None
         resolution = observations.nonnegative(resolution, "resolution", 0.0)
         if like is not None:
-            own, tables, pyramid_index = op.form.levels, shared[:3], shared[3]
+            own = op.form.levels
+            tables = shared[:3]
+            pyramid_index = shared[3]
         elif knots is None:
             if levels is not None:
                 raise ValueError("`levels` are those of your own `knots`. Pass both, or neither.")
-            own, pyramid_index = special.ndtr(prior.NORMAL_KNOTS), pt.constant(np.int64(0))
+            own = special.ndtr(prior.NORMAL_KNOTS)
+            pyramid_index = pt.constant(np.int64(0))
             anchor = pt.constant(special.ndtri([np.clip(level, own[0], own[-1])]))
             tables = DefaultTables()(shape.add_effects(sharing.free_name(prefix)), anchor)
         else:

@@ -20,8 +20,10 @@ def _locate(
     cell = 0
     for knot in range(1, knots.shape[1] - 1):
         cell += value > knots[row, knot]
-    width, rise = knots[row, cell + 1] - knots[row, cell], scores[row, cell + 1] - scores[row, cell]
-    start, end = slopes[row, cell] * width / rise, slopes[row, cell + 1] * width / rise
+    width = knots[row, cell + 1] - knots[row, cell]
+    rise = scores[row, cell + 1] - scores[row, cell]
+    start = slopes[row, cell] * width / rise
+    end = slopes[row, cell + 1] * width / rise
     return cell, (value - knots[row, cell]) / width, width, rise, start, end
 
 
@@ -98,19 +100,20 @@ def _pull_back(
     of_rate: float,
 ) -> tuple[Array, Array, Array, Array]:
     """`of_rate` is one for the log-density, which holds log dS/dt, and zero for the score."""
-    by_values, by_knots, by_slopes = (
-        np.empty(len(values)),
-        np.zeros(knots.shape),
-        np.zeros(knots.shape),
-    )
+    by_values = np.empty(len(values))
+    by_knots = np.zeros(knots.shape)
+    by_slopes = np.zeros(knots.shape)
     by_scores = np.zeros(knots.shape)
     for i in range(len(values)):
-        row, weight = pyramid_index[i], weights[i]
+        row = pyramid_index[i]
+        weight = weights[i]
         cell, t, width, rise, a, b = _locate(values[i], row, knots, slopes, scores)
         # First by t and by the relative slopes a and b.
         if 0 <= t <= 1:
-            both, bend = t * (1 - t), a + b - 2
-            inverse, top = 1 / (1 + bend * both), b * t * t + 2 * both + a * (1 - t) ** 2
+            both = t * (1 - t)
+            bend = a + b - 2
+            inverse = 1 / (1 + bend * both)
+            top = b * t * t + 2 * both + a * (1 - t) ** 2
             risen = (t * t + a * both) * inverse
             score = scores[row, cell] + rise * risen
             by_score = -score if of_rate else 1.0
@@ -121,7 +124,8 @@ def _pull_back(
             by_b = -pull * both * risen + of_rate * (t * t / top - 2 * both * inverse)
         else:
             side, slope, beyond = (-1.0, a, -t) if t < 0 else (1.0, b, t - 1)
-            log, power = math.log1p(beyond), slope * slope
+            log = math.log1p(beyond)
+            power = slope * slope
             grown = math.expm1(power * log)
             risen = (t > 0) + side * grown / slope
             by_score = -(scores[row, cell] + rise * risen) if of_rate else 1.0

@@ -47,7 +47,8 @@ def _version_2_loadings() -> Array:
     Twelve set the widths: skew, tail weight, and a tent between each knot's parents. The last
     enters as tanh(effect / 2), and tilts the widths and the rises together.
     """
-    tree, result = Tree(np.arange(1, CELLS - 1) / (CELLS - 1)), np.zeros((2, CELLS, EFFECTS + 1))
+    tree = Tree(np.arange(1, CELLS - 1) / (CELLS - 1))
+    result = np.zeros((2, CELLS, EFFECTS + 1))
     result[0, :, :2] = 0.25 * _SKEW_AND_TAILS
     for effect, cell in enumerate(tree.order[1:], 2):
         corners = _MIDDLES[[tree.left[cell], cell + 1, tree.right[cell]]]
@@ -56,13 +57,15 @@ def _version_2_loadings() -> Array:
     return result
 
 
-LOADINGS, VERSION_2_LOADINGS = _loadings(), _version_2_loadings()
+LOADINGS = _loadings()
+VERSION_2_LOADINGS = _version_2_loadings()
 """Shape (2, cell, effect), to the logs of the cells' widths and rises in score over a normal's."""
 
 
 def plain_tables(effects: Tensor, anchor: Tensor) -> list[Tensor]:
     """The knots, slopes and scores, each of shape (1, knot), with zero at the score `anchor[0]`."""
-    first, last = effects[:EFFECTS], pt.tanh(effects[EFFECTS:].sum() / 2)
+    first = effects[:EFFECTS]
+    last = pt.tanh(effects[EFFECTS:].sum() / 2)
     of_version_2 = VERSION_2_LOADINGS[..., :-1] @ first + VERSION_2_LOADINGS[..., -1] * last
     logs = pt.switch(effects.shape[0] > EFFECTS, of_version_2, LOADINGS @ first)
     widths, rises = (np.diff(NORMAL_KNOTS) * pt.exp(logs[k]) for k in range(2))

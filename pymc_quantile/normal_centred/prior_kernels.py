@@ -28,18 +28,27 @@ def _build(effects: Array, anchor: float) -> tuple[Array, int, float, float]:
     """The rows named above, before the shift; and the anchor's cell and its shares of that cell."""
     if not EFFECTS <= len(effects) <= EFFECTS + 1:
         raise ValueError("The shape of a PyramidNormal has twelve effects. Pass twelve values.")
-    own, loadings = np.zeros((6, CELLS + 1)), _loadings_of(effects)
-    widths, rises, logs, across, up = own[_WIDTH], own[_RISE], own[_LOG_CHORD], 0.0, 0.0
+    own = np.zeros((6, CELLS + 1))
+    loadings = _loadings_of(effects)
+    widths = own[_WIDTH]
+    rises = own[_RISE]
+    logs = own[_LOG_CHORD]
+    across = 0.0
+    up = 0.0
     for i in range(CELLS):
-        is_inner, log_width, log_rise = 0 < i < CELLS - 1, 0.0, 0.0
+        is_inner = 0 < i < CELLS - 1
+        log_width = 0.0
+        log_rise = 0.0
         for j in range(len(effects)):
             effect = effects[j] if j < EFFECTS else math.tanh(effects[j] / 2)
             log_width += loadings[0, i, j] * effect
             log_rise += loadings[1, i, j] * effect
         widths[i] = (NORMAL_KNOTS[i + 1] - NORMAL_KNOTS[i]) * math.exp(log_width)
         rises[i] = (NORMAL_KNOTS[i + 1] - NORMAL_KNOTS[i]) * math.exp(log_rise)
-        across, up = across + is_inner * widths[i], up + is_inner * rises[i]
-    own[_KNOT, 0], own[_SCORE, 0] = -DECILE - widths[0] * 2 * DECILE / across, NORMAL_KNOTS[0]
+        across = across + is_inner * widths[i]
+        up = up + is_inner * rises[i]
+    own[_KNOT, 0] = -DECILE - widths[0] * 2 * DECILE / across
+    own[_SCORE, 0] = NORMAL_KNOTS[0]
     cell = 0
     for i in range(CELLS):
         widths[i] *= 2 * DECILE / across
@@ -53,8 +62,10 @@ def _build(effects: Array, anchor: float) -> tuple[Array, int, float, float]:
             cell += anchor > own[_SCORE, i]
     own[_SLOPE, 0] = math.exp(2 * logs[0]) / own[_SLOPE, 1]
     own[_SLOPE, CELLS] = math.exp(2 * logs[CELLS - 1]) / own[_SLOPE, CELLS - 1]
-    p, run = (anchor - own[_SCORE, cell]) / rises[cell], widths[cell] / rises[cell]
-    a, b = own[_SLOPE, cell] * run, own[_SLOPE, cell + 1] * run
+    p = (anchor - own[_SCORE, cell]) / rises[cell]
+    run = widths[cell] / rises[cell]
+    a = own[_SLOPE, cell] * run
+    b = own[_SLOPE, cell + 1] * run
     linear = a - p * (a + b - 2)
     return own, cell, p, 2 * p / (linear + math.sqrt(linear**2 + 4 * (1 - linear) * p))
 
@@ -65,13 +76,13 @@ def tables(effects: Array, anchor: Array) -> tuple[Array, Array, Array]:
     own, cell, _, t = _build(effects, anchor[0])
     shift = own[_KNOT, cell] + own[_WIDTH, cell] * t
     shape = (1, CELLS + 1)
-    knots, slopes, scores = np.empty(shape), np.empty(shape), np.empty(shape)
+    knots = np.empty(shape)
+    slopes = np.empty(shape)
+    scores = np.empty(shape)
     for k in range(CELLS + 1):
-        knots[0, k], slopes[0, k], scores[0, k] = (
-            own[_KNOT, k] - shift,
-            own[_SLOPE, k],
-            own[_SCORE, k],
-        )
+        knots[0, k] = own[_KNOT, k] - shift
+        slopes[0, k] = own[_SLOPE, k]
+        scores[0, k] = own[_SCORE, k]
     return knots, slopes, scores
 
 
@@ -81,18 +92,27 @@ def pull_back(
 ) -> Array:
     """The derivative by the effects, given those by the tables: `_build`, backwards."""
     own, cell, p, t = _build(effects, anchor[0])
-    widths, rises, logs = own[_WIDTH], own[_RISE], own[_LOG_CHORD]
-    by, by_shift = np.zeros((6, CELLS + 1)), 0.0  # Slopes, widths and rises are by their logs.
+    widths = own[_WIDTH]
+    rises = own[_RISE]
+    logs = own[_LOG_CHORD]
+    # Slopes, widths and rises are by their logs.
+    by = np.zeros((6, CELLS + 1))
+    by_shift = 0.0
     for k in range(CELLS + 1):
-        by[_KNOT, k], by[_SCORE, k] = by_knots[0, k], by_scores[0, k]
-        by[_SLOPE, k], by_shift = by_slopes[0, k] * own[_SLOPE, k], by_shift - by_knots[0, k]
+        by[_KNOT, k] = by_knots[0, k]
+        by[_SCORE, k] = by_scores[0, k]
+        by[_SLOPE, k] = by_slopes[0, k] * own[_SLOPE, k]
+        by_shift = by_shift - by_knots[0, k]
 
     # The anchor's share t solves risen(t, a, b) = p, so it is differentiated implicitly.
-    run, both = widths[cell] / rises[cell], t * (1 - t)
-    a, b = own[_SLOPE, cell] * run, own[_SLOPE, cell + 1] * run
+    run = widths[cell] / rises[cell]
+    both = t * (1 - t)
+    a = own[_SLOPE, cell] * run
+    b = own[_SLOPE, cell + 1] * run
     bottom = 1 + (a + b - 2) * both
     by_p = by_shift * widths[cell] * bottom**2 / (b * t * t + 2 * both + a * (1 - t) ** 2)
-    by_log_a, by_log_b = -by_p * both * (1 - p) * a / bottom, by_p * both * p * b / bottom
+    by_log_a = -by_p * both * (1 - p) * a / bottom
+    by_log_b = by_p * both * p * b / bottom
     by[_KNOT, cell] += by_shift
     by[_WIDTH, cell] += by_shift * t * widths[cell]
     by[_SCORE, cell] -= by_p / rises[cell]
@@ -114,12 +134,14 @@ def pull_back(
 
     later_knots = later_scores = by_across = by_up = 0.0
     for i in range(CELLS - 1, -1, -1):
-        later_knots, later_scores = later_knots + by[_KNOT, i + 1], later_scores + by[_SCORE, i + 1]
+        later_knots = later_knots + by[_KNOT, i + 1]
+        later_scores = later_scores + by[_SCORE, i + 1]
         by[_WIDTH, i] += widths[i] * (later_knots if i else -by[_KNOT, 0]) - by[_LOG_CHORD, i]
         by[_RISE, i] += rises[i] * later_scores + by[_LOG_CHORD, i]
         by_across += by[_WIDTH, i] / (2 * DECILE)
         by_up += by[_RISE, i] / (2 * DECILE) if 0 < i < CELLS - 1 else 0.0
-    result, loadings = np.zeros(len(effects)), _loadings_of(effects)
+    result = np.zeros(len(effects))
+    loadings = _loadings_of(effects)
     for i in range(CELLS):
         is_inner = 0 < i < CELLS - 1
         by_width = by[_WIDTH, i] - is_inner * widths[i] * by_across

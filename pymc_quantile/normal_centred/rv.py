@@ -92,7 +92,8 @@ class ScoreLaw:
             some = (
                 own[rows] if own.type.broadcastable == (False,) else own for own in self._by_row
             )
-            heaped, widths = ScoreLaw(self.form, *self.tables, *some), ties.widths(value[rows])
+            heaped = ScoreLaw(self.form, *self.tables, *some)
+            widths = ties.widths(value[rows])
             logp = logp[rows].set(heaped._log_mass(value[rows], widths) - pt.log(widths))
         elif self.form.rounded or ties:
             width = self.resolution if self.form.rounded else ties.widths(value)
@@ -129,7 +130,8 @@ class NormalRV(FormRV):
     def rv_op(
         cls, *parameters: Tensor, form: NormalForm, size: Tensor = None, rng: Tensor = None
     ) -> Tensor:
-        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        rng = normalize_rng_param(rng)
+        size = normalize_size_param(size)
         inputs = [parameter.type() for parameter in parameters]
         next_rng, score = compat.draw(pt.random.normal, 0.0, 1.0, size=size, rng=rng)
         law = ScoreLaw(form, *inputs)

@@ -60,9 +60,12 @@ class ShapeRV(SymbolicRandomVariable):
 
     @classmethod
     def rv_op(cls, center: Tensor, size: Tensor = None, rng: Tensor = None) -> Tensor:
-        rng, size, own = normalize_rng_param(rng), normalize_size_param(size), pt.vector()
+        rng = normalize_rng_param(rng)
+        size = normalize_size_param(size)
+        own = pt.vector()
         next_rng, normals = compat.draw(pt.random.normal, 0 * own, 1.0, size=None, rng=rng)
-        half, gammas = DEGREES_OF_FREEDOM / 2, partial(pt.random.gamma, scale=1.0)
+        half = DEGREES_OF_FREEDOM / 2
+        gammas = partial(pt.random.gamma, scale=1.0)
         next_rng, gamma = compat.draw(gammas, half, size=None, rng=next_rng)
         outputs = [next_rng, (own + normals * pt.sqrt(half / gamma)).astype(own.dtype)]
         return cls(inputs=[rng, size, own], outputs=outputs)(rng, size, center)

@@ -16,7 +16,8 @@ from pymc_quantile.common.sample import SortedSample
 from pymc_quantile.common.types import Array, Tensor
 
 _FINE = 0.04  # of the interquartile range. Finer rounding can do no harm.
-_HEAP_SHARE, _HEAP_ROWS = 0.015, 8
+_HEAP_SHARE = 0.015
+_HEAP_ROWS = 8
 _LARGE_HEAP = 0.06  # is nearly all of an outer cell
 _MOST_HEAPS = 10
 

@@ -52,7 +52,8 @@ def _reweighted(
     """
     if tally.by_cluster is None:
         # A cell's weighted sum of exponentials is taken as the Gamma of that mean and variance.
-        mean, variance = tally.bins.weight @ shares, tally.squares @ shares
+        mean = tally.bins.weight @ shares
+        variance = tally.squares @ shares
         masses = rng.gamma(mean**2 / variance, variance / mean, (draws, len(mean)))
     else:
         clusters = np.flatnonzero(tally.by_cluster.sum(axis=1)) if clusters is None else clusters
@@ -65,7 +66,9 @@ def _reweighted(
 
 def sound_levels(tally: Tally) -> tuple[float, float]:
     """The levels between which enough independent units lie on either side of the quantile."""
-    weights, tails, size = tally.bins.weight, [], tally.size
+    weights = tally.bins.weight
+    tails = []
+    size = tally.size
     needed = ROWS_BEYOND
     if tally.root is not None and tally.by_cluster is None:  # Several values may be worth one.
         variance = np.sum(tally.root.cumsum(axis=1) ** 2, axis=0).max()

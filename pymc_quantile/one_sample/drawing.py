@@ -148,7 +148,8 @@ def make_result(
     default = checks.DEFAULT_LEVELS if asked is None else tuple(asked.tolist())
     if asked is not None:
         labels.warn_beyond(asked, reach, sound)
-    axes, lines = labels.sample_axes(knots), described | description
+    axes = labels.sample_axes(knots)
+    lines = described | description
     return QuantilePosterior(
         idata, draws, axes, lines, default, reach, levels, sound=sound, is_independent=True
     )

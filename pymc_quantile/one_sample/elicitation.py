@@ -65,7 +65,8 @@ def elicit(
     if not np.all(np.diff(center) > 0):
         center = np.interp(tree.levels, pad(at), pad(base.cdf(values)))
 
-    stated, mean = ~np.isnan(sds), tree.fractions(center)
+    stated = ~np.isnan(sds)
+    mean = tree.fractions(center)
     quantiles = stats.qmc.Sobol(tree.size, rng=0).random(1024)
 
     def concentration(log_sizes: Array) -> Array:

@@ -10,7 +10,8 @@ from pymc_quantile.common.types import Array, Levels
 from pymc_quantile.pyramid.tree import pad
 
 # Between two knots a quantile misses up to width / (4 p (1 - p)) of its variance.
-_SAMPLED_WIDTH, _FINE_WIDTH = 0.45, 0.12  # times p (1 - p)
+_SAMPLED_WIDTH = 0.45  # times p (1 - p)
+_FINE_WIDTH = 0.12  # likewise
 
 
 def asked_levels(levels: Levels | None) -> Array | None:
@@ -68,7 +69,8 @@ def bridge(
     On the scale of the sample's own CDF, the widths of the cells are Dirichlet with parameters
     `size` times their masses. So the parts of one cell are too: the pyramid's next generations.
     """
-    edges, padded = pad(finer), pad(knots)
+    edges = pad(finer)
+    padded = pad(knots)
     cell = np.searchsorted(levels, edges[:-1], side="right")
     parts = rng.standard_gamma(np.maximum(size * np.diff(edges), 1), (len(knots), len(cell))) + 1e-4
     totals = np.add.reduceat(parts, np.flatnonzero(np.diff(cell, prepend=-1)), axis=1)

@@ -63,10 +63,8 @@ def tally_of(
     values: Array, units: Units, whole: Units | None = None, rows: Array | slice = slice(None)
 ) -> Tally:
     """Of values in memory. They may be some `rows` of the `whole` sample, whose design counts."""
-    found, whole = (
-        _in_two_passes(lambda function, *more: [function(values, units, *more)]),
-        whole or units,
-    )
+    found = _in_two_passes(lambda function, *more: [function(values, units, *more)])
+    whole = whole or units
     if not whole.is_combined:
         return found
     places = np.searchsorted(found.bins.high, values)
@@ -96,7 +94,8 @@ def _in_two_passes(over_parts: Callable[..., list[Any]]) -> Tally:
 
     lows, highs, sums, by_cluster = zip(*over_parts(_fill, marks))
     counts, weight, squares = np.sum(sums, axis=0)
-    used, scale = weight > 0, whole.size.effective_rows / whole.weights
+    used = weight > 0
+    scale = whole.size.effective_rows / whole.weights
     bins = Bins(np.min(lows, axis=0)[used], np.max(highs, axis=0)[used], scale * weight[used])
     groups = None if by_cluster[0] is None else sum(by_cluster[1:], by_cluster[0])[:, used]
     return Tally(bins, counts[used], scale**2 * squares[used], groups, whole.size)
@@ -142,9 +141,11 @@ def _sketch(values: Array, units: Units) -> tuple[Bins, partitioned.Totals]:
 
 def _fill(values: Array, units: Units, marks: Array) -> tuple[Any, ...]:
     """Each mark has a bin of its own, and so has each gap beside one."""
-    size, weights = 2 * len(marks) + 1, units.weights
+    size = 2 * len(marks) + 1
+    weights = units.weights
     own = np.searchsorted(marks, values, "left") + np.searchsorted(marks, values, "right")
-    low, high = np.full(size, np.inf), np.full(size, -np.inf)
+    low = np.full(size, np.inf)
+    high = np.full(size, -np.inf)
     np.minimum.at(low, own, values)
     np.maximum.at(high, own, values)
     parts = units.counts, weights, weights**2 / units.counts

@@ -53,7 +53,8 @@ def prepare(
 ) -> UnitSample:
     """Check the arguments of `fit_quantiles`, and reduce them to a `UnitSample`."""
     if weights is None:  # A large sample is then never copied.
-        values, counts = checks.as_numbers(y, getattr(y, "name", None) or "y"), None
+        values = checks.as_numbers(y, getattr(y, "name", None) or "y")
+        counts = None
     else:
         values, units, is_kept = read_values(y, Sampling(weights))
         counts = units.counts
@@ -79,7 +80,8 @@ def from_tally(
     is_surveyed: bool,
 ) -> UnitSample:
     """The same from bins, whose ends stand in for the values when looking for rounding."""
-    bins, counts = tally.bins, tally.counts
+    bins = tally.bins
+    counts = tally.counts
     ends = SortedSample(np.append(bins.low, bins.high), np.tile(counts / 2, 2))
     bounds = _bounds(ends.values, lower, upper)
     # The bootstrap has no prior that adds a value, and one at the top would raise the Gini index.
@@ -107,7 +109,8 @@ def _reduce(
         if resolution is None
         else checks.as_nonnegative(resolution, 1, "resolution")[0]
     )
-    size, counted = bins.weight.sum(), bins._replace(weight=counts)
+    size = bins.weight.sum()
+    counted = bins._replace(weight=counts)
     half = np.where(_heaps(counted, width, bounds), 0.0, width / 2)
     middles = (bins.high[:-1] + bins.low[1:]) / 2
     cells = Bins(
@@ -137,7 +140,8 @@ def _reduce(
 
 
 def _bounds(values: Array, lower: float | None, upper: float | None) -> tuple[float, float]:
-    least, most = values.min(), values.max()
+    least = values.min()
+    most = values.max()
     low = (0.0 if least >= 0 else -np.inf) if lower is None else float(lower)
     high = np.inf if upper is None else float(upper)
     if not (low <= least and most <= high):
@@ -188,22 +192,23 @@ def _order_statistics(bins: Bins, cells: Bins, mass: Array, unseen: float) -> tu
     ranks = (mass.cumsum() - mass / 2 + unseen)[1:-1, None] + np.outer(
         fill * mass[1:-1], [-0.5, 0.5]
     )
-    low, high = (
-        bins.low + fill * (cells.low - bins.low),
-        bins.high + fill * (cells.high - bins.high),
-    )
+    low = bins.low + fill * (cells.low - bins.low)
+    high = bins.high + fill * (cells.high - bins.high)
     u, first = np.unique(ranks / (mass.sum() + 2 * unseen), return_index=True)
     return u, np.column_stack([low, high]).ravel()[first]
 
 
 def _event_intervals(base: EmpiricalBase, cells: Bins, size: float, exact: bool) -> Array:
-    lower, upper = base.cdf(cells.low, strict=True), base.cdf(cells.high)
+    lower = base.cdf(cells.low, strict=True)
+    upper = base.cdf(cells.high)
     if exact:
         # The exact likelihood lets a cell collapse onto a tie, so ties keep the width of their
         # ranks. A bin that is tiny beside the sample cannot do that, and a point is far cheaper.
-        middle, half = (lower + upper) / 2, np.maximum(upper - lower, (cells.weight - 1) / size) / 2
+        middle = (lower + upper) / 2
+        half = np.maximum(upper - lower, (cells.weight - 1) / size) / 2
         half[(cells.weight < size / 1000) & (size > 5000)] = 0
-        lower, upper = np.maximum(middle - half, 0), np.minimum(middle + half, 1)
+        lower = np.maximum(middle - half, 0)
+        upper = np.minimum(middle + half, 1)
     return np.stack([lower, np.where(upper - lower > 1e-11, upper, lower), cells.weight])
 
 

@@ -17,7 +17,8 @@ _SLIVER = 1e-11  # Spreading a narrower row would swamp a running density with r
 @small_kernel
 def count_below(values: Array, x: float) -> int:
     """How many of the sorted `values` are less than x. Free of branches that depend on x."""
-    start, size = 0, len(values)
+    start = 0
+    size = len(values)
     if size == 0:
         return 0
     while size > 1:
@@ -139,7 +140,12 @@ def fill_ranks(
     by_upper: Array,
 ) -> int:
     """Write a `rank_table` from column `stop` on, given the rows' order. Return where it ends."""
-    total, density, is_open, last, opened, closed = 0.0, 0.0, 0, 0.0, 0, 0
+    total = 0.0
+    density = 0.0
+    is_open = 0
+    last = 0.0
+    opened = 0
+    closed = 0
     while opened < len(by_lower) or is_open:
         while is_open and not upper[by_upper[closed]] - lower[by_upper[closed]] > _SLIVER:
             closed += 1
@@ -147,17 +153,25 @@ def fill_ranks(
             opened == len(by_lower) or upper[by_upper[closed]] < lower[by_lower[opened]]
         )
         row = np.uint64(by_upper[closed] if is_end else by_lower[opened])
-        edge, width = upper[row] if is_end else lower[row], upper[row] - lower[row]
+        edge = upper[row] if is_end else lower[row]
+        width = upper[row] - lower[row]
         if is_open:
             total += density * (edge - last)
         if is_end:
-            closed, is_open = closed + 1, is_open - 1
+            closed = closed + 1
+            is_open = is_open - 1
             density = density - weights[row] / width if is_open else 0.0
         elif width > _SLIVER:
-            opened, is_open, density = opened + 1, is_open + 1, density + weights[row] / width
+            opened = opened + 1
+            is_open = is_open + 1
+            density = density + weights[row] / width
         else:
-            opened, total = opened + 1, total + weights[row]
-        table[0, stop], table[1, stop], table[2, stop], last = edge, total, density, edge
+            opened = opened + 1
+            total = total + weights[row]
+        table[0, stop] = edge
+        table[1, stop] = total
+        table[2, stop] = density
+        last = edge
         stop += 1
     return stop
 

@@ -60,14 +60,16 @@ class PyramidDraws:
         """Each cell's left knot, width and two relative slopes: (4, draw, pyramid, cell)."""
         padded = pad(self.knots)
         cells = np.ones((4, *padded[..., 1:].shape))
-        cells[0], cells[1] = padded[..., :-1], np.diff(padded)
+        cells[0] = padded[..., :-1]
+        cells[1] = np.diff(padded)
         if self.smooth:
             slopes = interpolation.interior_slopes(cells[1], np.diff(pad(self.levels)))
             cells[2, ..., 1:], cells[3, ..., :-1] = slopes
         return cells
 
     def _cell(self, index: Array) -> tuple[Array, ...]:
-        draws, levels = np.arange(len(self.knots))[:, None, None], pad(self.levels)
+        draws = np.arange(len(self.knots))[:, None, None]
+        levels = pad(self.levels)
         return (
             *self._cells[:, draws, self.rows[:, None], index],
             levels[index],

@@ -75,7 +75,8 @@ class EmpiricalBase:
         return x
 
     def _cdf_and_pdf(self, x: Array, side: str) -> tuple[Array, Array]:
-        x, z = self._for_each_draw(x), logit(self.u)
+        x = self._for_each_draw(x)
+        z = logit(self.u)
         after = np.searchsorted(self.x, x, side)  # type: ignore[call-overload]
         i = np.clip(after - 1, 0, len(z) - 2)
         with np.errstate(all="ignore"):

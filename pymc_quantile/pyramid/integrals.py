@@ -51,7 +51,8 @@ def quadrature(draws: PyramidDraws, levels: Array, weight: Callable[[Array], Arr
     edges = np.union1d(_EDGES, breaks)
 
     def panel(index: int) -> Array:
-        start, stop = edges[:-1][index], edges[1:][index]
+        start = edges[:-1][index]
+        stop = edges[1:][index]
         level = special.expit(start + (stop - start) * (1 + _NODES) / 2)
         factor = _WEIGHTS * (stop - start) / 2 * level * (1 - level) * weight(level)
         return draws.quantile(level) @ factor
@@ -59,7 +60,8 @@ def quadrature(draws: PyramidDraws, levels: Array, weight: Callable[[Array], Arr
     def is_resolved(index: int) -> Array:
         return draws.unit_quantile(special.expit(edges[[index + 1]]))[..., 0] < _RESOLVED
 
-    before, last = panel(0), panel(1)
+    before = panel(0)
+    last = panel(1)
     spread = np.ptp(draws.quantile(np.array([0.01, 0.99])), axis=-1)
     total = _beyond(last, before, spread)
     result = np.zeros((*total.shape, len(levels)))
@@ -68,7 +70,9 @@ def quadrature(draws: PyramidDraws, levels: Array, weight: Callable[[Array], Arr
             value = panel(index)
             if edges[index] > _EDGES[-12]:
                 value = np.where(is_resolved(index), value, last * _ratio(before, last))
-            total, before, last = total + value, last, value
+            total = total + value
+            before = last
+            last = value
             result[..., stops >= edges[index + 1]] = total[..., None]
         result[..., levels == 1] += _beyond(before, last, spread)[..., None]
     return result

@@ -35,7 +35,8 @@ def _digamma(x: float) -> float:
 def log_density(x: float, a: float) -> float:
     """log h_a(x)."""
     x = min(x, 1 - x)
-    alpha, beta = a * x, a * (1 - x)
+    alpha = a * x
+    beta = a * (1 - x)
     mean = _digamma(alpha) - _digamma(beta)
     scale = 1 / (a * (0.5 - x) + a / (2 * math.sqrt(1 + a)))
     total = 0.0

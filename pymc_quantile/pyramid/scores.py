@@ -31,14 +31,17 @@ def knot_slopes(xp: Any, knots: Tensor, scores: Tensor) -> Tensor:
     logs = xp.log((scores[..., 1:] - scores[..., :-1]) / widths)
     share = widths[..., :-1] / (widths[..., 1:] + widths[..., :-1])
     inner = logs[..., :-1] + share * (logs[..., 1:] - logs[..., :-1])
-    first, last = 2 * logs[..., :1] - inner[..., :1], 2 * logs[..., -1:] - inner[..., -1:]
+    first = 2 * logs[..., :1] - inner[..., :1]
+    last = 2 * logs[..., -1:] - inner[..., -1:]
     return xp.exp(xp.concatenate([first, inner, last], axis=-1))
 
 
 def cell_at(knots: Tensor, slopes: Tensor, scores: Tensor, pyramid: Tensor, index: Tensor) -> Cell:
     """From tables with one pyramid a row."""
-    left, width = knots[pyramid, index], knots[pyramid, index + 1] - knots[pyramid, index]
-    score, rise = scores[pyramid, index], scores[pyramid, index + 1] - scores[pyramid, index]
+    left = knots[pyramid, index]
+    width = knots[pyramid, index + 1] - knots[pyramid, index]
+    score = scores[pyramid, index]
+    rise = scores[pyramid, index + 1] - scores[pyramid, index]
     start, end = (slopes[pyramid, index + k] * width / rise for k in (0, 1))
     return Cell(left, width, score, rise, start, end)
 

@@ -85,8 +85,10 @@ def interval(law: int, lower: float, upper: float) -> tuple[float, float, float,
     if is_mirrored:
         lower, upper = -upper, -lower
         law = GUMBEL + MIRRORED_GUMBEL - law if law >= GUMBEL else law
-    start, stop = cdf(law, lower), cdf(law, upper)
-    factor, exponent = stop - start, 0.0
+    start = cdf(law, lower)
+    stop = cdf(law, upper)
+    factor = stop - start
+    exponent = 0.0
     if stop < _SMALLEST_MASS:
         exponent = _far_log_cdf(law, upper)
         factor = -math.expm1(_far_log_cdf(law, lower) - exponent)

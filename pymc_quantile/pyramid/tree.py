@@ -45,9 +45,11 @@ class Tree:
             if right - left < 2:
                 continue
             halfway = (padded[left] + padded[right]) / 2
-            low, high = (left + right) // 2, (left + right + 1) // 2
+            low = (left + right) // 2
+            high = (left + right + 1) // 2
             middle = low if halfway - padded[low] <= padded[high] - halfway else high
-            self.left[middle - 1], self.right[middle - 1] = left, right
+            self.left[middle - 1] = left
+            self.right[middle - 1] = right
             self.generation[middle - 1] = generation
             runs += [(left, middle, generation + 1), (middle, right, generation + 1)]
         self.order = np.argsort(self.generation, kind="stable")

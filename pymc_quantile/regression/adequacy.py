@@ -64,10 +64,12 @@ def directions_at(law: Law, frame: pd.DataFrame) -> dict[str, Array]:
 
 def check(law: Law) -> Finding | None:
     """None if the rows leave no direction to look along. A few draws are enough."""
-    own, size = law.training, len(law.training.weights)
+    own = law.training
+    size = len(law.training.weights)
     most = _MOST_ROWS if own.design.takes_some_rows else size
     rows = np.sort(np.random.default_rng(0).permutation(size)[:most])
-    along, units = directions(law, rows), own.units.take(rows)
+    along = directions(law, rows)
+    units = own.units.take(rows)
     ends = np.column_stack([own.lower, own.upper])[rows]
     low, high = (
         law.for_scoring()
@@ -79,7 +81,8 @@ def check(law: Law) -> Finding | None:
         "level": (low + high) / 2,
         "spread": (low**2 + low * high + high**2) / 3 - (low + high) / 2,
     }
-    x, median = own.scaling.basis(own.design.x[rows]), along[FITTED]
+    x = own.scaling.basis(own.design.x[rows])
+    median = along[FITTED]
     spread = check_loss.local_spread(
         own.design.y[rows] - median, [x, check_loss.rank_waves(median)]
     )

@@ -48,7 +48,8 @@ class Answers:
         """What printing shows: the method, its assumptions, and the outcome of the fit check."""
         if "fit check" in self._lines:
             return self._lines
-        found, line = self._finding, "none, as the terms leave nothing to check"
+        found = self._finding
+        line = "none, as the terms leave nothing to check"
         if found is not None:
             line = found.line(any(found.along in s.x.columns for s in self.training.design.smooths))
         return self._lines | {"fit check": line}
@@ -66,7 +67,8 @@ class Answers:
         """The law with about this many draws at most, from all chains, and their coordinates."""
         if self._count <= most:
             return self._fit, self._axes
-        chains, draws = self._axes["chain"], self._axes["draw"]
+        chains = self._axes["chain"]
+        draws = self._axes["draw"]
         step = slice(None, None, -(-len(draws) // max(most // len(chains), 1)))
         kept = np.arange(self._count).reshape(len(chains), -1)[:, step]
         return self._fit.of_draws(kept), {"chain": chains, "draw": draws[step]}
@@ -98,7 +100,8 @@ class Answers:
         return self._with_log_likelihood() if is_small else self._idata
 
     def _with_log_likelihood(self) -> Trace:
-        groups, own = groups_of(self._idata), self.training
+        groups = groups_of(self._idata)
+        own = self.training
         if "log_likelihood" in groups:
             return self._idata
         (name,) = groups["observed_data"].data_vars
@@ -114,7 +117,8 @@ class Answers:
             axes = self._axes | {"cluster": np.arange(values.shape[1])}
         else:
             law, axes = self._thinned(_MOST_TERMS // count)
-            values, index = pointwise.by_observation(law), groups["observed_data"]["obs"].values
+            values = pointwise.by_observation(law)
+            index = groups["observed_data"]["obs"].values
             axes = axes | ({"obs": index} if count == len(index) else {"repeat": np.arange(count)})
         terms = labels.label(values, str(name), axes).to_dataset()
         self._made = make_idata(groups | {"log_likelihood": terms})
@@ -308,7 +312,8 @@ class Answers:
     ) -> pd.DataFrame:
         """Posterior mean quantiles: a row for each row of `data`, and a column for each level."""
         _refuse_swap("predict(data, levels)", levels, data)
-        own, (frame, index) = self._levels(levels, False), self._rows(data, groups)
+        own = self._levels(levels, False)
+        frame, index = self._rows(data, groups)
         if self._mixes(groups):
             values = new_groups.mixed_quantile(self._thinned(100)[0], frame, own).mean(axis=0)
         else:

@@ -52,9 +52,11 @@ def choose(method: str, slopes: str, options: RowOptions, prepared: Prepared) ->
             f"Only the robust method can take {conflict[1]}, and only the joint model can take "
             f"{needs_joint[0]}. Drop one of the two."
         )
-    needed, need = "robust", conflict and conflict[1]
+    needed = "robust"
+    need = conflict and conflict[1]
     if needs_joint:
-        needed, need = "joint", needs_joint[0]
+        needed = "joint"
+        need = needs_joint[0]
     if method == "auto":
         return needed, f"the only one for {need}" if need else "the default"
     if need and method != needed:

@@ -21,7 +21,8 @@ def robust_groups(law: RobustLaw, pivots: Array) -> dict[str, xr.Dataset]:
     dQ/dz at the mean covariates, `variation` its relative change with each whitened covariate, and
     `scales` the root mean square of each one's departure from a normal law with constant slopes.
     """
-    surface, scaling = law.whole, law.training.scaling
+    surface = law.whole
+    scaling = law.training.scaling
     knot_levels = curve_prior.default_levels(0, 0)
     z = special.logit(knot_levels)
     rates = surface.coefficients(special.expit(z + _STEP))

@@ -89,7 +89,8 @@ def fit_regression(
     """
     checks.require_choice(method, "method", ("auto", "robust", "joint"))
     checks.require_choice(slopes, "slopes", ("varying", "constant"))
-    began, caller = perf_counter(), sys._getframe(1)
+    began = perf_counter()
+    caller = sys._getframe(1)
     design = clusters, strata, time, replicate_weights, replicate_scale, crossed_clusters
     options = RowOptions(Sampling(weights, sampling_weights, *design), resolution, censored)
     sampler = choice.sampler_options(sample_kwargs)

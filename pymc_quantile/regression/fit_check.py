@@ -26,10 +26,8 @@ _DRAWS = 200
 def check_fit(law: Conditional, prepared: Prepared) -> str:
     """Warn if the fit is further from the data than chance allows. Return a line for printing."""
     training = law.training
-    terms, least = (
-        training.design.terms,
-        least_level(training.size.effective_rows, len(training.design.terms)),
-    )
+    terms = training.design.terms
+    least = least_level(training.size.effective_rows, len(training.design.terms))
     levels = LEVELS[np.minimum(LEVELS, 1 - LEVELS) >= least]
     if not len(levels) or len(law.coefficients(levels)) < 2:
         return "none, as the rows or draws are too few"
@@ -60,7 +58,8 @@ def _hausman(difference: Array, variance: Array, joint_variance: Array) -> Array
 
 def _beside_planes(law: Conditional, prepared: Prepared, levels: Array) -> Array:
     """z-scores (level, term), and a last one for the height at the mean, as the intercept's."""
-    scaling, rng = law.training.scaling, np.random.default_rng(0)
+    scaling = law.training.scaling
+    rng = np.random.default_rng(0)
     exact = raw_planes(prepared, LEVELS, _DRAWS, rng)[:, np.isin(LEVELS, levels)]
     exact, joint = (
         np.concatenate([planes, planes @ np.append(1, scaling.center)[:, None]], axis=-1)
@@ -76,12 +75,15 @@ def _beside_rows(law: Conditional, levels: Array) -> Array:
 
     A censored or rounded row counts by its chance of being below, given its interval.
     """
-    training, count = law.training, law.posterior.sizes["chain"] * law.posterior.sizes["draw"]
+    training = law.training
+    count = law.posterior.sizes["chain"] * law.posterior.sizes["draw"]
     law = replace(law, posterior=law.posterior.isel(draw=slice(None, None, -(-count // _DRAWS))))
-    x, weights = training.scaling.basis(training.design.x), training.weights
+    x = training.scaling.basis(training.design.x)
+    weights = training.weights
 
     def excess(z: Array, _: Array, rows: slice) -> Array:
-        low, high = special.expit(z[..., :1]), special.expit(z[..., 1:])
+        low = special.expit(z[..., :1])
+        high = special.expit(z[..., 1:])
         return levels - np.clip((levels - low) / np.maximum(high - low, 1e-12), 0, 1)
 
     ends = np.column_stack([training.lower, training.upper])

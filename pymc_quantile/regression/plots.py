@@ -102,10 +102,8 @@ def plot_effect(
     draws = self.effect(
         variable, _sound_grid(self) if levels is None else levels, values=values, data=data
     )
-    panel, names = (
-        bands.get_axes(ax),
-        ("Level", f"Effect of {variable} on {self.training.design.response}"),
-    )
+    panel = bands.get_axes(ax)
+    names = ("Level", f"Effect of {variable} on {self.training.design.response}")
     if "contrast" in draws.dims:
         for name in draws["contrast"].values:
             bands.plot_band(draws.sel(contrast=name), *names, ax=panel, **{"label": name} | style)
@@ -120,7 +118,8 @@ def plot_curve(
     self: Questions, x: str, levels: Levels | None = None, *, ax: "Axes | None" = None, **style: Any
 ) -> Axes:
     """`curve` with bands: by default the median's for each `by`, or else those of three levels."""
-    draws, panel = self.curve(x, (0.1, 0.5, 0.9) if levels is None else levels), bands.get_axes(ax)
+    draws = self.curve(x, (0.1, 0.5, 0.9) if levels is None else levels)
+    panel = bands.get_axes(ax)
     names = x, f"Change in {self.training.design.response}"
     if "by" not in draws.dims:
         for level in draws["level"].values:
@@ -149,10 +148,8 @@ def plot_groups(
     draws = self.group_effects(factor, level).isel(level=0)
     term = str(draws["term"].values[0]) if term is None else term
     require_choice(term, "term", tuple(draws["term"].values.tolist()))
-    table, panel = (
-        summarize(draws.sel(term=term), ci_prob=ci_prob).sort_values("mean"),
-        bands.get_axes(ax),
-    )
+    table = summarize(draws.sel(term=term), ci_prob=ci_prob).sort_values("mean")
+    panel = bands.get_axes(ax)
     places = np.arange(len(table))
     (points,) = panel.plot(table["mean"], places, "o", **style)
     panel.hlines(places, table["lower"], table["upper"], color=points.get_color(), alpha=0.5)
@@ -199,7 +196,8 @@ def plot_quantiles(
     grid = np.linspace(design.frame[x].min(), design.frame[x].max(), 100)
     source = self._fewer_draws() if self._mixes(groups) else self
     draws = source.quantile(levels, pd.DataFrame(held | dict(at or {}) | {x: grid}), groups=groups)
-    draws, panel = draws.assign_coords(obs=grid), bands.get_axes(ax)
+    draws = draws.assign_coords(obs=grid)
+    panel = bands.get_axes(ax)
     alpha = min(1, 30 / len(design.y) ** 0.5)
     panel.scatter(design.frame[x], design.y, s=8, color="0.55", linewidth=0, alpha=alpha)
     for level in np.sort(draws["level"].values)[::-1]:

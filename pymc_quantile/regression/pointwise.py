@@ -24,7 +24,8 @@ def repeats(training: Training) -> Array:
 
 def by_observation(law: Law) -> Array:
     """Shape (draw, observation). A row that was seen several times is left out once for each."""
-    own, count = law.training, repeats(law.training)
+    own = law.training
+    count = repeats(law.training)
     terms = law.steadied(_log_densities(law, own.design.frame, slice(None)))
     terms *= own.units.weights / count
     return terms if np.all(count == 1) else np.repeat(terms, count, axis=1)
@@ -38,7 +39,8 @@ def by_cluster(law: Law, draws: int) -> Array:
     """
     own = law.training
     assert own.clusters is not None
-    folds, terms = own.clusters % _FOLDS, np.empty(len(own.clusters))
+    folds = own.clusters % _FOLDS
+    terms = np.empty(len(own.clusters))
     for fold in np.unique(folds):
         is_out = folds == fold
         with checks.quietly():
@@ -56,14 +58,16 @@ def _log_densities(law: Law, frame: pd.DataFrame, chosen: slice | Array) -> Arra
 
     Fits of one response are then comparable, whatever rounding each assumed.
     """
-    lower, upper = law.training.lower[chosen], law.training.upper[chosen]
+    lower = law.training.lower[chosen]
+    upper = law.training.upper[chosen]
     widths = upper - lower
     log_widths = np.log(np.where(np.isfinite(widths) & (widths > 0), widths, 1))
 
     def score(z: Array, slope: Array, rows: slice) -> Array:
         own = log_density(z[..., 0], slope[..., 0])
         if widths[rows].any():
-            low, high = z[..., 0], z[..., -1]
+            low = z[..., 0]
+            high = z[..., -1]
             with np.errstate(divide="ignore", invalid="ignore"):
                 mass = (
                     special.log_expit(high)

@@ -22,13 +22,14 @@ from pymc_quantile.regression.terms import Terms
 if TYPE_CHECKING:
     from pymc_quantile.results.posterior import QuantilePosterior
 
-_MOST_CENTILES, _FEWEST_DRAWS = 6 * 10**6, 20  # Draws are thinned to keep within the first.
+_MOST_CENTILES = 6 * 10**6  # Draws are thinned to keep draws times rows within this.
+_FEWEST_DRAWS = 20
 _MIXED_COST = 20  # times fewer draws are kept for the whole population's centiles
 _TESTED_LEVELS = (0.1, 0.25, 0.5, 0.75, 0.9)
 
 
 class Questions(Terms):
-    """More of `QuantileRegression`."""
+    """The methods of `QuantileRegression` that average over rows, score them, or test terms."""
 
     def effect(
         self,
@@ -45,14 +46,13 @@ class Questions(Terms):
         or categories, each is compared with the first, on a last dim `contrast`. The average is
         over the training rows, or over `data` for a subgroup.
         """
-        design, law = self.training.design, self._fit
+        design = self.training.design
+        law = self._fit
         require_covariate(design, variable)
         if variable in design.only_groups:
             raise ValueError(f"`{variable}` labels groups. For their effects, use `group_effects`.")
-        rows, compared = (
-            Population.of(self.training, data),
-            effects.compared_values(design, variable, values),
-        )
+        rows = Population.of(self.training, data)
+        compared = effects.compared_values(design, variable, values)
         own = self._levels(levels, False)
         changes = (
             [effects.slope(law, rows, variable, own)]
@@ -80,7 +80,8 @@ class Questions(Terms):
         if values is not None and not isinstance(values, Mapping):
             raise TypeError('`values` must be a dict, as in {"treated": 1}. Pass rows as `data=`.')
         rows = Population.of(self.training, data)
-        frame, shape = rows.with_values(values or {}), tuple(map(len, self._axes.values()))
+        frame = rows.with_values(values or {})
+        shape = tuple(map(len, self._axes.values()))
         draws = marginal_draws(self._fit, rows, frame, shape)
         knots = labels.label(draws.knots, "q", self._axes | {"level": draws.levels})
         shown = {k: v if np.ndim(v) == 0 else "..." for k, v in (values or {}).items()}
@@ -147,11 +148,9 @@ class Questions(Terms):
         There is a row for each level, and if there are several a last row "(any)", which asks
         whether the terms matter at any of them.
         """
-        design, chosen, names = (
-            self.training.design,
-            list[str](),
-            [terms] if isinstance(terms, str) else list(terms),
-        )
+        design = self.training.design
+        chosen = list[str]()
+        names = [terms] if isinstance(terms, str) else list(terms)
         for name in names:
             is_variable = name in design.columns and name not in design.only_groups
             if not (is_variable or self._terms_named(name) or name in design.curves):

@@ -44,7 +44,8 @@ _LAWS = {
 
 def to_record(law: Law, idata: Trace, description: dict[str, str]) -> storage.Record:
     """Its `captured` values are the user's own objects, unless the design is saveable."""
-    training, own = law.training, law.to_plain()
+    training = law.training
+    own = law.to_plain()
     settings, arrays = training.design.to_plain()
     settings["captured"], settings["modules"] = split_modules(settings["captured"])
     settings |= {"description": description, "whole": training.whole and asdict(training.whole)}
@@ -65,8 +66,11 @@ def to_record(law: Law, idata: Trace, description: dict[str, str]) -> storage.Re
 
 def from_record(record: storage.Record, *, is_trusted: bool = False) -> Fit:
     """The inverse of `to_record`, for any version. Only a pickle `is_trusted` to run code."""
-    settings, arrays, groups = record.settings, record.arrays, groups_of(record.idata)
-    posterior, is_first = groups["posterior"], record.version == 1 or settings["first_parser"]
+    settings = record.settings
+    arrays = record.arrays
+    groups = groups_of(record.idata)
+    posterior = groups["posterior"]
+    is_first = record.version == 1 or settings["first_parser"]
     design = _design(settings, arrays, posterior if is_first else None, is_trusted)
     training = _training(design, settings, arrays)
     for name, values in posterior.data_vars.items():
@@ -92,7 +96,9 @@ def _design(
 ) -> Design:
     """Nothing of a file's formula is run until all its names are known to be on the list."""
     frame = frames.frame_from_plain(settings["categories"], arrays)
-    text, captured, columns = settings["formula"], dict(settings["captured"]), list(frame.columns)
+    text = settings["formula"]
+    captured = dict(settings["captured"])
+    columns = list(frame.columns)
     parts = text, frame, captured, settings["modules"] if is_trusted else {}
     if first is not None:
         from pymc_quantile.legacy import first_release
@@ -110,14 +116,16 @@ def _design(
         design = rebuild(*parts, ThirdDesign)
     else:
         design = rebuild(*parts, Design, counts=arrays["weights"])
-    saved, rebuilt = arrays["first_rows"], design.x[:_CHECKED_ROWS]
+    saved = arrays["first_rows"]
+    rebuilt = design.x[:_CHECKED_ROWS]
     if rebuilt.shape != saved.shape or not np.allclose(rebuilt, saved, 1e-7, 1e-9):
         raise ValueError("its formula does not give the columns that were fitted")
     return design
 
 
 def _training(design: Design, settings: Settings, arrays: dict[str, Array]) -> Training:
-    (size, slopes), terms = design.x.shape, len(design.terms)
+    size, slopes = design.x.shape
+    terms = len(design.terms)
     for field, shape in zip(fields(Scaling), [(slopes,), (slopes, slopes), (terms,), ()]):
         require_shape(arrays[field.name], shape, field.name)
     for column in set(_COLUMNS).intersection(arrays):

@@ -14,7 +14,7 @@ _CURVE_POINTS = 100
 
 
 class Terms(Answers):
-    """More of `QuantileRegression`."""
+    """The methods of `QuantileRegression` that show one grouping or one curve."""
 
     def group_effects(
         self, factor: str | None = None, levels: Levels | None = None
@@ -28,10 +28,8 @@ class Terms(Answers):
             raise ValueError("The formula has no groups. Add a term such as (1 | column).")
         factor = next(iter(design.factors)) if factor is None else factor
         checks.require_choice(factor, "factor", tuple(design.factors))
-        own, terms = (
-            self._levels(levels, False),
-            ["Intercept" if t == "1" else t for t in design.varying[factor]],
-        )
+        own = self._levels(levels, False)
+        terms = ["Intercept" if t == "1" else t for t in design.varying[factor]]
         order = spelling.natural_order(design.factors[factor].tolist())
         values = self._fit.group_effects(factor, own)[0][:, order]
         groups = design.factors[factor][order].tolist()
@@ -46,7 +44,8 @@ class Terms(Answers):
         Under `s(x, by=g)`, a dim `by` comes before `level`. Other columns are held as in
         `plot_quantiles`, which matters only if they interact with `x`.
         """
-        design, own = self.training.design, self._levels(levels, False)
+        design = self.training.design
+        own = self._levels(levels, False)
         require_covariate(design, x)
         if design.is_categorical(x) or x in design.only_groups:
             raise ValueError(f"`{x}` holds categories, so it has no curve. Use `effect`.")
@@ -64,7 +63,8 @@ class Terms(Answers):
             for c in s.by.columns
         ]
         kinds = pd.Categorical(design.frame[by[0]]).categories.tolist() if by else [None]
-        held, curves = self._held() | dict.fromkeys(design.only_groups, TYPICAL), []
+        held = self._held() | dict.fromkeys(design.only_groups, TYPICAL)
+        curves = []
         for kind in kinds:
             table = pd.DataFrame(held | dict.fromkeys(by[:1], kind) | {x: np.append(grid, usual)})
             parts = self._fit.linear(design.read(table), own)

@@ -25,7 +25,8 @@ def plot_coverage(lower: Array, upper: Array, units: Units, **style: Any) -> Axe
 
 def _excess(lower: Array, upper: Array, units: Units) -> tuple[Array, Array]:
     """The line, and simulations of it for a calibrated model."""
-    levels, weights = _EDGES[1:-1], units.weights / units.weights.sum()
+    levels = _EDGES[1:-1]
+    weights = units.weights / units.weights.sum()
     rng = np.random.default_rng(0)
     groups = np.zeros(len(lower), dtype=int) if units.clusters is None else units.clusters
     width = np.maximum(upper - lower, 1e-12)

@@ -21,7 +21,8 @@ LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 DRAWS = 100  # are enough, as the shares are averaged over rows too
 FEWEST_ROWS = 30
 _BINS = 5
-_MOST_DIRECTIONS, _ROWS_A_DIRECTION = 24, 15
+_MOST_DIRECTIONS = 24
+_ROWS_A_DIRECTION = 15
 _LEAST_VARIANCE = 0.3  # The difference of two estimated variances is kept above this share.
 _SCORED = np.array([0.05, *LEVELS, 0.95])
 # Each kind of drift: its weights on the levels, and its part of the false alarms.
@@ -74,13 +75,16 @@ def check_drift(
     kind = min(tests, key=lambda own: tests[own][0].p_value / tests[own][1])
     finding, alarms, along = tests[kind]
 
-    direction, median = along @ finding.weights, medians.mean(axis=0)
-    where, axis = _name(direction, moving, parameters, kind), "Fitted median"
+    direction = along @ finding.weights
+    median = medians.mean(axis=0)
+    where = _name(direction, moving, parameters, kind)
+    axis = "Fitted median"
     link = _correlations(direction, median[:, None])[0]
     if np.ptp(median) > 0 and (finding.p_value >= alarms or abs(link) > 0.9):
         direction = median
     else:
-        direction, axis = direction * np.copysign(1, link), f"Position {where}"
+        direction = direction * np.copysign(1, link)
+        axis = f"Position {where}"
     order = np.argsort(direction, kind="stable")
     bins = np.array_split(order[weights[order] > 0], _BINS)
     below = np.column_stack([at - score(at).mean(axis=0) for at in (*LEVELS, level)])

@@ -26,7 +26,8 @@ from pymc_quantile.results.posterior import QuantilePosterior
 if TYPE_CHECKING:
     import bambi
 
-_MOST_NUMBERS, _FEWEST_DRAWS = 10**7, 100  # Draws are thinned to keep draws times rows within one.
+_MOST_NUMBERS = 10**7  # Draws are thinned to keep draws times rows within this.
+_FEWEST_DRAWS = 100
 
 
 def posterior(
@@ -75,12 +76,15 @@ def posterior(
         raise ValueError(
             f"The pyramid of each row of {name!r} is random, so it has no one posterior."
         )
-    tensors, (rows,) = [law.knots, *law.parameters], evaluate([law.pyramid_index])
+    tensors = [law.knots, *law.parameters]
+    (rows,) = evaluate([law.pyramid_index])
     first = traces.read_sources(model, tensors, groups[group].isel(chain=[0], draw=[0]))
     shape = np.broadcast_shapes(rows.shape, traces.over_draws(law.by_row, first).shape[1:])
     kept = traces.thinned(groups[group], max(_MOST_NUMBERS // math.prod(shape), _FEWEST_DRAWS))
-    sources, axes = traces.read_sources(model, tensors, kept), labels.sample_axes(kept)
-    count, rows = math.prod(map(len, axes.values())), np.broadcast_to(rows, shape).ravel()
+    sources = traces.read_sources(model, tensors, kept)
+    axes = labels.sample_axes(kept)
+    count = math.prod(map(len, axes.values()))
+    rows = np.broadcast_to(rows, shape).ravel()
     knots, *values = (traces.over_draws(tensor, sources) for tensor in tensors)
     batch = knots.shape[1:-1]
     knots = np.broadcast_to(knots, (count, *knots.shape[1:])).reshape(count, -1, knots.shape[-1])
@@ -88,17 +92,16 @@ def posterior(
     def every(step: int) -> PyramidDraws:
         return law.make(knots[::step], [value[::step] for value in values], rows, shape)
 
-    lines, drifts, worst = (
-        law.lines | {"likelihood": f"{name}, {law.lines['likelihood']}"},
-        None,
-        None,
-    )
+    lines = law.lines | {"likelihood": f"{name}, {law.lines['likelihood']}"}
+    drifts = None
+    worst = None
     if kept.sizes["draw"] < groups[group].sizes["draw"]:
         lines["draws"] = f"{count:,} are kept, for {len(rows):,} rows"
     sampled = [groups[group][rv.name] for rv in sources if rv in model.free_RVs]
     if group == "posterior" and sampled:
         found = labels.Diagnostics.of(sampled, groups.get("sample_stats"))
-        lines["sampling"], worst = found.report(), (float(found.ess), float(found.r_hat))
+        lines["sampling"] = found.report()
+        worst = (float(found.ess), float(found.r_hat))
         step = -(-count // drift.DRAWS)
         if isinstance(op, NormalRV):
             if not model.potentials:

@@ -7,7 +7,9 @@ from pymc_quantile.common.checks import warn
 from pymc_quantile.pyramid.draws import PyramidDraws
 
 _LEVELS = special.ndtr(special.ndtri(0.9) * np.linspace(-1, 1, 23))  # two steps a default cell
-_SHALLOW, _DEEP = 1.5, 24.0  # Two normal humps reach these at about three and nine sds apart.
+# Two normal humps reach these at about three and nine sds apart.
+_SHALLOW = 1.5
+_DEEP = 24.0
 _AMPLE = 1000  # rows
 
 

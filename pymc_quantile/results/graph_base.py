@@ -25,7 +25,8 @@ class GraphBase:
 
     def _evaluate(self, name: str, x: Array) -> Array:
         if name not in self.functions:
-            inputs, points = [kind() for kind in self.types], pt.tensor(shape=(None, *self.shape))
+            inputs = [kind() for kind in self.types]
+            points = pt.tensor(shape=(None, *self.shape))
             output = getattr(bases, name)(self.recipe.build(inputs), points)
             self.functions[name] = compile_graph(
                 [points, *inputs], output, on_unused_input="ignore"

@@ -228,10 +228,8 @@ def from_record(record: storage.Record) -> GroupedQuantiles:
     for k, (label, settings) in enumerate(
         zip(record.settings["labels"], record.settings["groups"])
     ):
-        groups, arrays = (
-            _under(f"group{k}_", groups_of(record.idata)),
-            _under(f"group{k}_", record.arrays),
-        )
+        groups = _under(f"group{k}_", groups_of(record.idata))
+        arrays = _under(f"group{k}_", record.arrays)
         own = storage.Record(saving.KIND, make_idata(groups), settings, arrays)
         fits[label] = saving.from_record(own, QuantilePosterior)
     return GroupedQuantiles(fits)

@@ -26,9 +26,11 @@ def observed_intervals(
         return None
     if not _has_its_data(model, groups):
         return None
-    y, inner = evaluate([pt.as_tensor(model.rvs_to_values[rv])])[0], rv
+    y = evaluate([pt.as_tensor(model.rvs_to_values[rv])])[0]
+    inner = rv
     if isinstance(rv.owner.op, PartialObservedRV):
-        inner, is_missing = rv.owner.inputs[0], evaluate([rv.owner.inputs[1]])[0]
+        inner = rv.owner.inputs[0]
+        is_missing = evaluate([rv.owner.inputs[1]])[0]
         y, seen = np.full(is_missing.shape, np.nan), y
         y[~is_missing] = seen
     op, inputs, bounds = unwrap(inner)
@@ -39,15 +41,15 @@ def observed_intervals(
     if is_truncated or len(known) < len(tensors):
         return None
     resolution, weights, *limits = known
-    weights, y = np.where(np.isnan(y), 0, weights), np.nan_to_num(y)
+    weights = np.where(np.isnan(y), 0, weights)
+    y = np.nan_to_num(y)
     if ties := getattr(op.form, "ties", None):
         resolution = evaluate([ties.widths(pt.as_tensor(y))])[0]
-    lower, upper = y - np.divide(resolution, 2), y + np.divide(resolution, 2)
+    lower = y - np.divide(resolution, 2)
+    upper = y + np.divide(resolution, 2)
     if limits:
-        lower, upper = (
-            np.where(y == limits[0], -np.inf, lower),
-            np.where(y == limits[1], np.inf, upper),
-        )
+        lower = np.where(y == limits[0], -np.inf, lower)
+        upper = np.where(y == limits[1], np.inf, upper)
     return lower, upper, weights
 
 

@@ -81,11 +81,10 @@ def plot_draws(
     self: Answers, count: int = 20, *, levels: Levels | None = None, **style: Any
 ) -> Axes:
     """`count` single draws of the quantile function, over `plot_quantiles`. Useful for a prior."""
-    fit, levels = (
-        _chosen(self, style),
-        bands.level_grid(self.reach, self.sound) if levels is None else levels,
-    )
-    ax, curves = plot_quantiles(fit, levels, **style), bands.curves_of(fit.quantile(levels))
+    fit = _chosen(self, style)
+    levels = bands.level_grid(self.reach, self.sound) if levels is None else levels
+    ax = plot_quantiles(fit, levels, **style)
+    curves = bands.curves_of(fit.quantile(levels))
     chosen = curves[np.linspace(0, len(curves) - 1, count).astype(int)]
     ax.plot(levels, chosen.T, color=ax.lines[-1].get_color(), linewidth=0.6, alpha=0.6)
     return ax
@@ -93,7 +92,8 @@ def plot_draws(
 
 def plot_calibration(self: Answers, y: Column, **style: Any) -> Axes:
     """How often `y`, best held out, falls below each predictive quantile, against chance."""
-    y, rows = as_numbers(y, "y"), len(self.draws.rows)
+    y = as_numbers(y, "y")
+    rows = len(self.draws.rows)
     if rows not in (1, len(y)):
         raise ValueError(f"`y` has {len(y)} values, and the posterior has {rows} observations.")
     parts = [y[:, None]] if rows > 1 else np.array_split(y, 1 + len(y) // 500)
@@ -118,9 +118,11 @@ def plot_fit_check(self: Answers, *, ax: "Axes | None" = None, ci_prob: float = 
             "There is no fit check. It needs pq.posterior on at least 30 observed rows whose "
             "location varies, with the model's data as they were fitted."
         )
-    panel, (medians, counts, shares, along) = bands.get_axes(ax), self.drift
+    panel = bands.get_axes(ax)
+    medians, counts, shares, along = self.drift
     for level, own in zip(drift.LEVELS[::-1], shares.T[::-1]):
-        color, sizes = colormaps["viridis"](0.9 * level), np.maximum(counts.round(), 1)
+        color = colormaps["viridis"](0.9 * level)
+        sizes = np.maximum(counts.round(), 1)
         chance = np.array(stats.binom.interval(as_probability(ci_prob), sizes, level)) / sizes
         panel.fill_between(medians, *chance, color=color, alpha=0.15, linewidth=0)
         panel.plot(medians, own, "o-", color=color, label=f"{level:g}")

@@ -45,7 +45,8 @@ def knows(op: Any) -> bool:
 
 @read.register
 def _normal(op: NormalRV, inputs: list[Tensor]) -> Reading:
-    own, levels = ScoreLaw(op.form, *inputs), op.form.levels
+    own = ScoreLaw(op.form, *inputs)
+    levels = op.form.levels
 
     def make(
         knots: Array, values: list[Array], rows: Array, shape: tuple[int, ...]
@@ -62,7 +63,8 @@ def _normal(op: NormalRV, inputs: list[Tensor]) -> Reading:
 
 @read.register
 def _pyramid(op: LikelihoodRV, inputs: list[Tensor]) -> Reading:
-    law, form = Law(op.form, *inputs), op.form
+    law = Law(op.form, *inputs)
+    form = op.form
     kind = "substitute" if isinstance(op, SubstituteRV) else "smooth" if form.smooth else "exact"
     family = bases.family_of(law.base)
     parameters = bases.parameters_of(law.base) if family else law.base_inputs

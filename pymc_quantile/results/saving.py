@@ -24,13 +24,12 @@ def is_saveable(fit: Answers) -> bool:
 
 
 def to_record(fit: Answers) -> storage.Record:
-    draws, base = fit.draws, fit.draws.base
+    draws = fit.draws
+    base = fit.draws.base
     arrays = {"levels": draws.levels, "knots": draws.knots, "rows": draws.rows}
     if isinstance(base, EmpiricalBase):
-        family, arrays = (
-            "empirical",
-            arrays | {k: v for k, v in vars(base).items() if v is not None},
-        )
+        family = "empirical"
+        arrays = arrays | {k: v for k, v in vars(base).items() if v is not None}
     elif isinstance(base, FamilyBase):
         family = base.family
         arrays |= {f"parameter_{i}": value for i, value in enumerate(base.parameters)}
@@ -61,7 +60,8 @@ def to_record(fit: Answers) -> storage.Record:
 
 def from_record(record: storage.Record, cls: type[Result]) -> Result:
     """The inverse of `to_record`. It checks all that it reads."""
-    settings, arrays = record.settings, record.arrays
+    settings = record.settings
+    arrays = record.arrays
     base: EmpiricalBase | FamilyBase
     if settings["family"] == "empirical":
         base = EmpiricalBase(arrays["u"], arrays["x"], arrays["tails"], arrays.get("by_draw"))
@@ -69,11 +69,9 @@ def from_record(record: storage.Record, cls: type[Result]) -> Result:
     else:
         names = sorted(name for name in arrays if name.startswith("parameter_"))
         base = FamilyBase(settings["family"], [arrays[name] for name in names])
-    levels, knots, rows = (
-        storage.require_levels(arrays["levels"]),
-        arrays["knots"],
-        arrays["rows"],
-    )
+    levels = storage.require_levels(arrays["levels"])
+    knots = arrays["knots"]
+    rows = arrays["rows"]
     axes = {dim: arrays[f"axis_{i}"] for i, dim in enumerate(settings["dims"])}
     chains, draws, *others = map(len, axes.values())
     storage.require_shape(knots, (chains * draws, knots.shape[1], len(levels)), "knots")

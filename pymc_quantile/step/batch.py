@@ -69,7 +69,8 @@ def empty_batch() -> Batch:
 def score_batch(batch: Batch, side: int) -> float:
     """The compiled terms, as a density of the knots."""
     knots = batch.states[side, :, compiled.KNOT].copy()
-    a, center = batch.prior[side, 0], batch.prior[side, 1]
+    a = batch.prior[side, 0]
+    center = batch.prior[side, 1]
     total = compiled.total_log_prior(batch.tree, knots, a, center, *batch.family, batch.prior_moves)
     if not total > -np.inf:
         return -np.inf
@@ -108,7 +109,8 @@ def move_knots(
             batch.nodes[compiled.CONCENTRATION, knot + 1] = batch.prior[CURRENT, 0, pyramid, knot]
             batch.nodes[compiled.CENTER, knot + 1] = batch.prior[CURRENT, 1, pyramid, knot]
         target = target_of(batch.rows, pyramid, batch.tree, batch.nodes, batch.family, others)
-        state, trial = batch.states[CURRENT, pyramid], batch.states[TRIAL, pyramid]
+        state = batch.states[CURRENT, pyramid]
+        trial = batch.states[TRIAL, pyramid]
         compiled.start(target, state, trial)
         state[compiled.CELL_TERM, 0] = call(others)
         for index in range(first, stop):

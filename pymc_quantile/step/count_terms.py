@@ -78,7 +78,8 @@ def read_counts(model: pm.Model) -> list[CountTerm]:
 
 
 def _read_count(model: pm.Model, rv: Tensor) -> CountTerm | None:
-    variables, value = [rv], rv
+    variables = [rv]
+    value = rv
     if isinstance(rv.owner.op, PartialObservedRV):
         variables = list(rv.owner.outputs)
         rv, mask = rv.owner.inputs
@@ -105,7 +106,8 @@ def _read_count(model: pm.Model, rv: Tensor) -> CountTerm | None:
         cdf = bases.cdf(law.base, x)
         return pt.switch(pt.isinf(x), x > 0, cdf) if bounds else cdf
 
-    substitute, family = isinstance(op, SubstituteRV), bases.family_of(law.base)
+    substitute = isinstance(op, SubstituteRV)
+    family = bases.family_of(law.base)
     frame = Frame(family, UNIT, bases.parameters_of(law.base)) if family else None
     base_logp = support_penalty(law, logp) if substitute else law.weigh(logp).sum()
     term = CountTerm(variables, knots, substitute, _mapped(samples, to_unit), base_logp, frame)
@@ -134,16 +136,20 @@ def _on_data_scale(
 ) -> tuple[list[Observations], Tensor]:
     """The rows in the data's units, and their log-probabilities under the base alone."""
     lower = upper = value
-    is_point, logp = pt.constant(np.array(True)), law.unit_interval(value)[2]
-    edges, more = bounds, []
+    is_point = pt.constant(np.array(True))
+    logp = law.unit_interval(value)[2]
+    edges = bounds
+    more = []
     if law.form.rounded:
-        lower, upper = value - law.resolution / 2, value + law.resolution / 2
+        lower = value - law.resolution / 2
+        upper = value + law.resolution / 2
         is_point = pt.le(law.resolution, 0)
         # Censoring takes in the cell of a bound's own value, and truncation keeps it.
         sides = (False, True) if is_censored else (True, False)
         edges = [rounding_edge(b, law.resolution, upper=side) for b, side in zip(bounds, sides)]
     if is_censored:
-        left, right = pt.eq(value, bounds[0]), pt.eq(value, bounds[1])
+        left = pt.eq(value, bounds[0])
+        right = pt.eq(value, bounds[1])
         edge = pt.switch(left, edges[0], pt.switch(right, edges[1], value))
         lower = pt.switch(left, -np.inf, pt.switch(right, edge, lower))
         upper = pt.switch(left, edge, pt.switch(right, np.inf, upper))
@@ -158,7 +164,8 @@ def _on_data_scale(
                 low, high, -pt.ones_like(value), law.pyramid_index, pt.constant(np.array(False))
             )
         ]
-        below, above = bases.logcdf(law.base, edges[1]), bases.logccdf(law.base, edges[0])
+        below = bases.logcdf(law.base, edges[1])
+        above = bases.logccdf(law.base, edges[0])
         between = pt.switch(pt.isinf(bounds[1]), above, bases.log_probability(law.base, *edges))
         logp -= pt.switch(pt.isinf(bounds[0]), below, between)
     return [Observations(lower, upper, law.weights, law.pyramid_index, is_point), *more], logp

@@ -61,7 +61,9 @@ class Evaluator:
         """The values at a point whose arrays may change in place."""
         if self._seen is None:
             self.refresh()
-        fixed, varying, inputs = self._fixed_values, self._varying, [point[n] for n in self.names]
+        fixed = self._fixed_values
+        varying = self._varying
+        inputs = [point[n] for n in self.names]
         return lambda: fixed + varying(*inputs) if varying else fixed
 
     def __call__(self, point: Point) -> list[Array]:

@@ -78,7 +78,8 @@ class GaussianProbe:
         point: Point,
         options: dict[str, Any],
     ) -> None:
-        self._shape, self._dtype = point[driver.name].shape, driver.dtype
+        self._shape = point[driver.name].shape
+        self._dtype = driver.dtype
         probes = pt.tensor(_PROBES, dtype=driver.dtype, shape=(None, *driver.type.shape))
         probed = vectorize_graph([normals, pytensor.grad(prior, driver), prior], {driver: probes})
         self._evaluator = Evaluator(probed, [probes, *model.value_vars], options)
@@ -108,7 +109,8 @@ class GaussianProbe:
 
     def _find_blocks(self, point: Point) -> tuple[Array, Array]:
         """Independent blocks of equal size. All of them can then be probed at once."""
-        size, links = int(np.prod(self._shape)), []
+        size = int(np.prod(self._shape))
+        links = []
         for first in range(0, size, _AT_ONCE):
             ones = np.arange(first, min(first + _AT_ONCE, size))[:, None]
             values = np.hstack(self._evaluate(point, self._unit_vectors(ones))[:2])
@@ -119,7 +121,8 @@ class GaussianProbe:
         count, labels = connected_components(graph, directed=False)
         by_side = labels.reshape(2, size)
         if any(np.any(np.bincount(side, minlength=count) * count != size) for side in by_side):
-            count, by_side = 1, np.zeros_like(by_side)
+            count = 1
+            by_side = np.zeros_like(by_side)
         normal_index, driver_index = np.argsort(by_side, kind="stable").reshape(2, count, -1)
         return driver_index, normal_index
 

@@ -21,11 +21,14 @@ HOLD_KNOTS, HOLD_DATA_SCALE, HOLD_STANDARDISED = range(3)
 @inner_kernel
 def hold_data_scale(batch: Batch) -> float:
     """Keep `base.icdf(knots)` fixed, since the base's location and scale trade off against them."""
-    law, frame, jacobian = batch.frame_law, batch.frame, 0.0
+    law = batch.frame_law
+    frame = batch.frame
+    jacobian = 0.0
     if law == UNIT:
         return call(batch.carry)
     for pyramid in range(batch.states.shape[1]):
-        old, new = batch.states[CURRENT, pyramid, KNOT], batch.states[TRIAL, pyramid, KNOT]
+        old = batch.states[CURRENT, pyramid, KNOT]
+        new = batch.states[TRIAL, pyramid, KNOT]
         shift = (frame[CURRENT, 0, pyramid] - frame[TRIAL, 0, pyramid]) / frame[TRIAL, 1, pyramid]
         ratio = frame[CURRENT, 1, pyramid] / frame[TRIAL, 1, pyramid]
         for knot in range(1, len(old) - 1):
@@ -40,7 +43,8 @@ def hold_data_scale(batch: Batch) -> float:
 def to_data_scale(batch: Batch, knots: Array) -> None:
     """Overwrite a table of knots with what `hold_data_scale` holds."""
     for pyramid in range(len(knots)):
-        location, scale = batch.frame[CURRENT, 0, pyramid], batch.frame[CURRENT, 1, pyramid]
+        location = batch.frame[CURRENT, 0, pyramid]
+        scale = batch.frame[CURRENT, 1, pyramid]
         for knot in range(knots.shape[1]):
             knots[pyramid, knot] = location + scale * ppf(batch.frame_law, knots[pyramid, knot])
 
@@ -63,16 +67,20 @@ def hold_standardised(batch: Batch) -> float:
     """
     jacobian = 0.0
     for pyramid in range(batch.states.shape[1]):
-        old, new = batch.states[CURRENT, pyramid, KNOT], batch.states[TRIAL, pyramid, KNOT]
+        old = batch.states[CURRENT, pyramid, KNOT]
+        new = batch.states[TRIAL, pyramid, KNOT]
         for knot in batch.tree[ORDER, 1:-1]:
             prior = batch.prior[:, :, pyramid, knot - 1]
-            center, new_center = prior[CURRENT, 1], prior[TRIAL, 1]
+            center = prior[CURRENT, 1]
+            new_center = prior[TRIAL, 1]
             if batch.family[0] != MEDIAN_DIRICHLET:
                 center = math.log(center / (1 - center))
                 new_center = math.log(new_center / (1 - new_center))
             ratio = math.sqrt(prior[CURRENT, 0] / prior[TRIAL, 0])
-            left, right = batch.tree[LEFT, knot], batch.tree[RIGHT, knot]
-            below, above = old[knot] - old[left], old[right] - old[knot]
+            left = batch.tree[LEFT, knot]
+            right = batch.tree[RIGHT, knot]
+            below = old[knot] - old[left]
+            above = old[right] - old[knot]
             logit = new_center + (math.log(below / above) - center) * ratio
             width = new[right] - new[left]
             new[knot] = new[left] + width / (1 + math.exp(-logit))

@@ -35,7 +35,9 @@ from pymc_quantile.step.target import KNOT
 from pymc_quantile.step.watch import Snapshot
 
 _CLOSE_AGREEMENT = 0.9  # If fewer whole runs than this would be accepted, each move is corrected.
-_EFFORT, _MOST_SWEEPS = 8.0, 12  # The moves on the normals then cost about what the other does.
+# The moves on the normals then cost about what the other does.
+_EFFORT = 8.0
+_MOST_SWEEPS = 12
 _FAR_LONGER = 2.0  # Single moves undo each other where the prior ties the normals together.
 _STIFFNESS = 4.3  # scale² x members x the likelihood's curvature, where 30% of moves are accepted
 
@@ -93,8 +95,10 @@ class CopulaSampler:
         point: Point,
         options: dict[str, Any],
     ) -> None:
-        self.name, tree = driver.name, counts[0].knots.owner.op.tree
-        terms, observed = model_terms(model), [rv for count in counts for rv in count.variables]
+        self.name = driver.name
+        tree = counts[0].knots.owner.op.tree
+        terms = model_terms(model)
+        observed = [rv for count in counts for rv in count.variables]
         priors = [term for rv, term in terms.items() if rv not in observed]
         law = [normals, *(term for term in priors if depends_on([term], [driver]))]
         data = [tensor for count in counts for tensor in count.tensors]
@@ -162,7 +166,9 @@ class CopulaSampler:
             if gain > 0:
                 self._agreement += 0.05 * (np.nan_to_num(np.exp(-abs(change))) - self._agreement)
             if -rng.standard_exponential() < change:
-                state, excess, accepted = trial, excess + change, accepted + 1
+                state = trial
+                excess = excess + change
+                accepted = accepted + 1
         return state.point, accepted / len(runs)
 
     def snapshot(self) -> Snapshot:
@@ -173,9 +179,11 @@ class CopulaSampler:
     def _move_normals(
         self, layer: Layer, state: _State, gain: float, rng: np.random.Generator
     ) -> _State:
-        law, normals = state.law, state.normals.copy()
+        law = state.law
+        normals = state.normals.copy()
         prior = law.mean, law.precision, law.axes, law.eigenvalues**-0.5
-        tuning, work = (self._scales, self._visits), np.empty((2, normals.shape[1]))
+        tuning = (self._scales, self._visits)
+        work = np.empty((2, normals.shape[1]))
         score = move_normals(layer, self._states, normals, *prior, *tuning, work, gain, rng)
         return state._replace(normals=normals, log_likelihood=score)
 
@@ -190,7 +198,10 @@ class CopulaSampler:
         vector = self._parameters.flatten(state.point)
         walks.propose(self._walks, 0, vector, rng.standard_normal(len(vector) + 1))
         point = state.point | self._parameters.point(vector)
-        old, new, trial, log_ratio = state.law, self.probe(point), state, -math.inf
+        old = state.law
+        new = self.probe(point)
+        trial = state
+        log_ratio = -math.inf
         if new is not None:
             weight = _STIFFNESS / (state.normals.shape[1] * self._scales[:, -1:] ** 2)
             noisy = state.normals + rng.standard_normal(state.normals.shape) / np.sqrt(weight)

@@ -61,12 +61,15 @@ def set_states(layer: Layer, normals: Array, states: Array) -> float:
             knot = layer.knots[block, i]
             logit = _logit(layer.logits[knot - 1], normals[block, i])
             states[CURRENT, layer.pyramids[block, i], KNOT, knot] = logit
-    total, last = 0.0, states.shape[3] - 1
+    total = 0.0
+    last = states.shape[3] - 1
     for pyramid in range(states.shape[1]):
-        state, trial = states[CURRENT, pyramid], states[TRIAL, pyramid]
+        state = states[CURRENT, pyramid]
+        trial = states[TRIAL, pyramid]
         state[KNOT, last] = 1.0
         for knot in layer.tree[ORDER, 1:-1]:
-            low, high = state[KNOT, layer.tree[LEFT, knot]], state[KNOT, layer.tree[RIGHT, knot]]
+            low = state[KNOT, layer.tree[LEFT, knot]]
+            high = state[KNOT, layer.tree[RIGHT, knot]]
             state[KNOT, knot] = low + (high - low) / (1 + math.exp(-state[KNOT, knot]))
         target = target_of(layer.rows, pyramid, layer.tree, layer.nodes, (False, False), 0)
         if not compiled.start(target, state, trial) > -np.inf:
@@ -82,9 +85,12 @@ def _try_normals(
     """Keep these members' proposals if the log-likelihood gains over `least`. Return the gain."""
     gain = 0.0
     for i in range(first, stop):
-        pyramid, knot = layer.pyramids[block, i], layer.knots[block, i]
+        pyramid = layer.pyramids[block, i]
+        knot = layer.knots[block, i]
         target = target_of(layer.rows, pyramid, layer.tree, layer.nodes, (False, False), 0)
-        trial, left, right = states[TRIAL, pyramid], layer.tree[LEFT, knot], layer.tree[RIGHT, knot]
+        trial = states[TRIAL, pyramid]
+        left = layer.tree[LEFT, knot]
+        right = layer.tree[RIGHT, knot]
         gain -= _score(target, trial, left, right)
         stretch_subtrees(target, trial, trial, knot, _logit(layer.logits[knot - 1], proposal[i]))
         gain += compiled.score_cells(target, trial, left, right)
@@ -94,8 +100,10 @@ def _try_normals(
             gain += compiled.score_intervals(target, trial[KNOT], left, right)
     kept, dropped = (TRIAL, CURRENT) if gain > least else (CURRENT, TRIAL)
     for i in range(first, stop):
-        pyramid, knot = layer.pyramids[block, i], layer.knots[block, i]
-        left, right = layer.tree[LEFT, knot], layer.tree[RIGHT, knot]
+        pyramid = layer.pyramids[block, i]
+        knot = layer.knots[block, i]
+        left = layer.tree[LEFT, knot]
+        right = layer.tree[RIGHT, knot]
         compiled.copy_knots(states[kept, pyramid], states[dropped, pyramid], left, right)
     return gain
 
@@ -111,7 +119,8 @@ def _along_axes(
     for i in range(len(old)):
         proposal[i] = old[i]
     for k in range(len(old)):
-        along, share = 0.0, min(scale / sds[k], 1.0)
+        along = 0.0
+        share = min(scale / sds[k], 1.0)
         for i in range(len(old)):
             along += axes[k, i] * (old[i] - mean[i])
         jump = (math.sqrt(1 - share**2) - 1) * along + share * sds[k] * noise[k]
@@ -141,10 +150,14 @@ def move_normals(
     `visits`, which are flat positions in `scales`.
     """
     members = normals.shape[1]
-    total, proposal, noise = set_states(layer, normals, states), work[0], work[1]
+    total = set_states(layer, normals, states)
+    proposal = work[0]
+    noise = work[1]
     for _ in range(len(visits)):
         block, chosen = divmod(visits[int(len(visits) * rng.random())], members + 1)
-        own, scale, least = block % len(sds), scales[block, chosen], -rng.standard_exponential()
+        own = block % len(sds)
+        scale = scales[block, chosen]
+        least = -rng.standard_exponential()
         first, stop = (0, members) if chosen == members else (chosen, chosen + 1)
         if chosen == members:
             scale = min(scale, sds[own, 0])

@@ -140,7 +140,8 @@ class PyramidStep(BlockedStep):
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """One draw."""
         gain = 0.5 / np.sqrt(1 + self._tuned_draws) if self.tune else 0.0
-        first, self._rounds_run = self._rounds_run, self._rounds_run + self.rounds
+        first = self._rounds_run
+        self._rounds_run = self._rounds_run + self.rounds
         with np.errstate(all="ignore"):
             copula_rates = []
             for copula in self._copulas:
@@ -180,7 +181,8 @@ class PyramidStep(BlockedStep):
         if self.tune and self._fixed_rounds is None and len(self._window) >= 30:
             needed = adaptation.thinning_needed(np.array(self._window[len(self._window) // 3 :]))
             self.rounds = round(float(np.clip(self.rounds * needed, *self._round_limits)))
-        self.tune, self._window = False, []
+        self.tune = False
+        self._window = []
 
     @staticmethod
     def competence(var: Tensor, has_grad: bool) -> Competence:

@@ -33,9 +33,11 @@ def _try_shift(
 @inner_kernel
 def coordinate_sweep(target: Target, state: Array, trial: Array, rng: np.random.Generator) -> float:
     """The paper's sweep (§6.1): propose each knot uniformly between its neighbours."""
-    size, accepted = state.shape[1] - 2, 0
+    size = state.shape[1] - 2
+    accepted = 0
     for knot in range(1, size + 1):
-        low, high = state[KNOT, knot - 1], state[KNOT, knot + 1]
+        low = state[KNOT, knot - 1]
+        high = state[KNOT, knot + 1]
         trial[KNOT, knot] = low + (high - low) * rng.random()
         accepted += _try_shift(target, state, trial, knot - 1, knot + 1, 0.0, rng.random())
     return accepted / size
@@ -44,8 +46,11 @@ def coordinate_sweep(target: Target, state: Array, trial: Array, rng: np.random.
 @small_kernel
 def stretch_subtrees(target: Target, state: Array, trial: Array, knot: int, logit: float) -> None:
     """Give the trial this logit V at one knot, with every other V held."""
-    left, right = target.tree[LEFT, knot], target.tree[RIGHT, knot]
-    low, old, high = state[KNOT, left], state[KNOT, knot], state[KNOT, right]
+    left = target.tree[LEFT, knot]
+    right = target.tree[RIGHT, knot]
+    low = state[KNOT, left]
+    old = state[KNOT, knot]
+    high = state[KNOT, right]
     new = low + (high - low) / (1 + math.exp(-logit))
     trial[KNOT, knot] = new
     for other in range(left + 1, knot):
@@ -58,11 +63,15 @@ def stretch_subtrees(target: Target, state: Array, trial: Array, knot: int, logi
 def _try_subtree(
     target: Target, state: Array, trial: Array, knot: int, jump: float, uniform: float
 ) -> bool:
-    left, right = target.tree[LEFT, knot], target.tree[RIGHT, knot]
-    low, old, high = state[KNOT, left], state[KNOT, knot], state[KNOT, right]
+    left = target.tree[LEFT, knot]
+    right = target.tree[RIGHT, knot]
+    low = state[KNOT, left]
+    old = state[KNOT, knot]
+    high = state[KNOT, right]
     stretch_subtrees(target, state, trial, knot, math.log((old - low) / (high - old)) + jump)
     new = trial[KNOT, knot]
-    lower, upper = math.log((new - low) / (old - low)), math.log((high - new) / (high - old))
+    lower = math.log((new - low) / (old - low))
+    upper = math.log((high - new) / (high - old))
     if target.adaptive:
         jacobian = (knot - left) * lower + (right - knot) * upper
         return _try_shift(target, state, trial, left, right, jacobian, uniform)
@@ -92,7 +101,8 @@ def subtree_sweep(
 
     The knots in `leaps` then try a longer jump, to another mode.
     """
-    size, accepted = state.shape[1] - 2, 0
+    size = state.shape[1] - 2
+    accepted = 0
     for turn in range(size + len(leaps)):
         knot, reach = (turn + 1, 1.0) if turn < size else (leaps[turn - size], _LEAP)
         jump = reach * scales[knot] * two_humped(rng.standard_normal(), rng.random())
@@ -110,7 +120,8 @@ def relocate_sweep(target: Target, state: Array, trial: Array, rng: np.random.Ge
     With few points a cell, the exact likelihood pins narrow cells to chance clusters. This move
     lets such a cell stay where it is while the number of knots on either side of it changes.
     """
-    size, accepted = state.shape[1] - 2, 0
+    size = state.shape[1] - 2
+    accepted = 0
     for _ in range(size):
         source = 1 + int(size * rng.random())
         direction = 1 if rng.random() < 0.5 else -1
@@ -119,9 +130,11 @@ def relocate_sweep(target: Target, state: Array, trial: Array, rng: np.random.Ge
             continue
         for knot in range(source, destination, direction):
             trial[KNOT, knot] = state[KNOT, knot + direction]
-        near, far = state[KNOT, destination], state[KNOT, destination + direction]
+        near = state[KNOT, destination]
+        far = state[KNOT, destination + direction]
         trial[KNOT, destination] = near + (far - near) * rng.random()
         bias = math.log(abs(far - near) / (state[KNOT, source + 1] - state[KNOT, source - 1]))
-        left, right = min(source, destination) - 1, max(source, destination) + 1
+        left = min(source, destination) - 1
+        right = max(source, destination) + 1
         accepted += _try_shift(target, state, trial, left, right, bias, rng.random())
     return accepted / size

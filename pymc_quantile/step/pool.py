@@ -40,10 +40,12 @@ _NEVER = -1e300  # finite, so that differences of impossible terms are not NaN
 @inner_kernel
 def _fill_pools(target: Target, knots: Array, lattice: Array, pools: Array) -> None:
     """Candidates equally spaced in a Student t CDF (2 degrees of freedom) of logit(knot)."""
-    size, last = pools.shape[2], len(knots) - 1
+    size = pools.shape[2]
+    last = len(knots) - 1
     for knot in range(last + 1):
         is_end = knot == 0 or knot == last
-        center, scale = lattice[0, knot], lattice[1, knot]
+        center = lattice[0, knot]
+        scale = lattice[1, knot]
         t = 0.0 if is_end else (math.log(knots[knot] / (1 - knots[knot])) - center) / scale
         first = t / math.sqrt(2 + t * t)
         for i in range(size):
@@ -62,14 +64,16 @@ def _fill_pools(target: Target, knots: Array, lattice: Array, pools: Array) -> N
 
 @inner_kernel
 def _beta_stand_in(target: Target, knot: int) -> tuple[float, float]:
-    a, center = target.nodes[CONCENTRATION, knot], target.nodes[CENTER, knot]
+    a = target.nodes[CONCENTRATION, knot]
+    center = target.nodes[CENTER, knot]
     if target.adaptive:
         levels = target.nodes[LEVEL]
         a /= levels[target.tree[RIGHT, knot]] - levels[target.tree[LEFT, knot]]
     if target.family == ROBUST:
         a = WEAK_CONCENTRATION
     if target.family == MEDIAN_DIRICHLET:
-        a, center = a + 1.5, 1 / (1 + math.exp(-center))
+        a = a + 1.5
+        center = 1 / (1 + math.exp(-center))
     return a * center, a * (1 - center)
 
 
@@ -85,7 +89,8 @@ def _interval_term(
     if right == left + 1:
         log_mass = target.nodes[LOG_MASS, right]
         count = pools[EXACT, right, j] - pools[EXACT, left, i]
-        term, power = count * log_mass, power - count
+        term = count * log_mass
+        power = power - count
         if is_used(target.substitute):
             count = pools[SUBSTITUTE, right, j] - pools[SUBSTITUTE, left, i]
             term += count * log_mass - log_factorial(count)
@@ -96,7 +101,11 @@ def _interval_term(
 def _log_matmul(first: Array, second: Array, out: Array, work: Array) -> None:
     """out = log(exp(first) @ exp(second)), exact whatever the range of the terms."""
     size = len(first)
-    left, right, gauge, row_top, column_top = work[0], work[1], work[2, 0], work[2, 1], work[2, 2]
+    left = work[0]
+    right = work[1]
+    gauge = work[2, 0]
+    row_top = work[2, 1]
+    column_top = work[2, 2]
     # With much data the two factors tilt steeply and oppositely in the shared index.
     for k in range(size):
         gauge[k] = first[0, k] if first[0, k] > 0.1 * _NEVER else first[0, 0]
@@ -107,7 +116,8 @@ def _log_matmul(first: Array, second: Array, out: Array, work: Array) -> None:
             column_top[i] = max(column_top[i], second[k, i] + gauge[k])
     for i in range(size):
         for k in range(size):
-            a, b = first[i, k] - gauge[k] - row_top[i], second[i, k] + gauge[i] - column_top[k]
+            a = first[i, k] - gauge[k] - row_top[i]
+            b = second[i, k] + gauge[i] - column_top[k]
             left[i, k] = math.exp(a) if a > -340 else 0.0
             right[i, k] = math.exp(b) if b > -340 else 0.0
     for i in range(size):
@@ -123,7 +133,8 @@ def _log_matmul(first: Array, second: Array, out: Array, work: Array) -> None:
             if row[j] > 1e-130:
                 out[i, j] += math.log(row[j]) + row_top[i] + column_top[j]
                 continue
-            top, total = -np.inf, 0.0
+            top = -np.inf
+            total = 0.0
             for k in range(size):
                 top = max(top, first[i, k] + second[k, j])
             for k in range(size):
@@ -158,13 +169,15 @@ def pool_move(
     stand_in_change = 0.0
     for position in range(1, last):
         knot = target.tree[ORDER, position]
-        left, right = target.tree[LEFT, knot], target.tree[RIGHT, knot]
+        left = target.tree[LEFT, knot]
+        right = target.tree[RIGHT, knot]
         best = -np.inf
         for k in range(size):
             score = sides[knot, 0, chosen[left], k] + sides[knot, 1, k, chosen[right]]
             score -= math.log(rng.standard_exponential())  # Gumbel noise: the top is a draw
             if score > best:
-                best, chosen[knot] = score, k
+                best = score
+                chosen[knot] = k
         trial[KNOT, knot] = pools[VALUE, knot, chosen[knot]]
         for side, (a, b) in enumerate(((left, knot), (knot, right))):
             power = powers[knot, side]
@@ -180,18 +193,21 @@ def pool_move(
 @inner_kernel
 def _sum_upwards(target: Target, pools: Array, sides: Array, powers: Array, work: Array) -> None:
     """Fill sides[knot, s] with the log-mass of the subtree on side s, for each pair of its ends."""
-    last, size = pools.shape[1] - 1, pools.shape[2]
+    last = pools.shape[1] - 1
+    size = pools.shape[2]
     for position in range(last - 1, 0, -1):
         knot = target.tree[ORDER, position]
         shapes = _beta_stand_in(target, knot)
         for side in range(2):
             left = knot if side else target.tree[LEFT, knot]
             right = target.tree[RIGHT, knot] if side else knot
-            child, power = 0, shapes[side] - 1
+            child = 0
+            power = shapes[side] - 1
             for inner in range(left + 1, right):
                 if target.tree[LEFT, inner] == left and target.tree[RIGHT, inner] == right:
                     alpha, beta = _beta_stand_in(target, inner)
-                    child, power = inner, power + 1 - alpha - beta
+                    child = inner
+                    power = power + 1 - alpha - beta
             powers[knot, side] = power
             table = sides[knot, side]
             for i in range(size):

@@ -23,7 +23,8 @@ from pymc_quantile.step.watch import Snapshot
 _REPEATS = (1, 3, 4, 1)  # of each of KNOT_MOVES in a round
 _WORTHWHILE = (0.0, 0.0, 0.02, 0.1)  # moves accepted less often are dropped while tuning
 # On a moving base the knots wait for the parameters, so they get fewer and more useful moves.
-_MOVING_REPEATS, _MOVING_WORTHWHILE = (1, 2, 1, 1), (0.25, 0.0, 0.02, 0.1)
+_MOVING_REPEATS = (1, 2, 1, 1)
+_MOVING_WORTHWHILE = (0.25, 0.0, 0.02, 0.1)
 
 
 class PyramidBatch:
@@ -32,7 +33,9 @@ class PyramidBatch:
     def __init__(
         self, terms: PyramidTerms, evaluator: Evaluator, point: Point, moves: tuple[str, ...]
     ) -> None:
-        self.name, self.form, self.transformed = terms.value.name, terms.form, terms.transformed
+        self.name = terms.value.name
+        self.form = terms.form
+        self.transformed = terms.transformed
         self.shape = point[self.name].shape
         self.count = math.prod(self.shape[:-1])
         self._links, self._nodes = tree_arrays(self.form.tree)
@@ -45,7 +48,8 @@ class PyramidBatch:
         if self._source.moving and "subtree" in moves:
             # The pool's lattices are fixed, and would seldom be where a moving base puts the knots.
             moves = tuple(move for move in moves if move != "pool")
-        self._source.spread, self._moves = "pool" in moves, moves
+        self._source.spread = "pool" in moves
+        self._moves = moves
         # The density jumps most at the first knots, which gives them several modes. Without the
         # pool, leaps cross between those: two for the first generation, and one for the second.
         leaps = np.maximum(3 - self.form.tree.generation, 0) * self._source.moving
@@ -67,7 +71,8 @@ class PyramidBatch:
         """The batch at a point, with its two sides equal."""
         if self._source.load(values):
             take_up(self._source.rows)
-        size, frame = self.shape[-1], self._frame
+        size = self.shape[-1]
+        frame = self._frame
         states = np.zeros((2, self.count, 4, size + 2))
         value = point[self.name].reshape(self.count, -1).astype(np.float64)
         states[:, :, KNOT] = pad(self.form.tree.knots(value) if self.transformed else value)

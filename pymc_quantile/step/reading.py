@@ -80,7 +80,8 @@ def read_model(
 
     reading = Reading(list(pyramids.values()), [], [])
     for pyramid in reading.pyramids:
-        size, counts = math.prod(point[pyramid.value.name].shape[:-1]), pyramid.counts
+        size = math.prod(point[pyramid.value.name].shape[:-1])
+        counts = pyramid.counts
         moving = [c for c in counts if c.frame and depends_on(c.frame.parameters, values)]
         pyramid.frame = _mean_frame(moving[0], size) if moving else None
         quicker = [count.standardised for count in counts if count.standardised]

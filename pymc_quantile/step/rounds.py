@@ -47,11 +47,15 @@ def run_rounds(
     `schedule` has the walk and the carry of each proposal in a round. `evaluate` writes every
     batch's TRIAL side for the present `vector`, and returns the terms that no knot enters.
     """
-    kept, noise = vector.copy(), np.empty(len(vector) + 1)
+    kept = vector.copy()
+    noise = np.empty(len(vector) + 1)
     for index in range(first, stop):
-        current, has_moved = log_density(batches, CURRENT, knot_free, others), False
+        current = log_density(batches, CURRENT, knot_free, others)
+        has_moved = False
         for turn in range(len(schedule)):
-            walk, carry, jacobian = schedule[turn, 0], schedule[turn, 1], 0.0
+            walk = schedule[turn, 0]
+            carry = schedule[turn, 1]
+            jacobian = 0.0
             for i in range(len(noise)):
                 noise[i] = rng.standard_normal()
             propose(walks, walk, vector, noise)
@@ -72,7 +76,9 @@ def run_rounds(
                 else:
                     copy_side(batch, CURRENT, TRIAL)
             if accepted:
-                current, knot_free, has_moved = proposed, trial_knot_free, True
+                current = proposed
+                knot_free = trial_knot_free
+                has_moved = True
         for batch in batches:
             if has_moved and batch.rows.moving:
                 build_tables(batch.rows)

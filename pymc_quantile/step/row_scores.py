@@ -25,8 +25,11 @@ def intervals_to_unit(rows: Rows) -> None:
     """Take the TRIAL intervals from the standard law's scale to (0, 1), and set their mass."""
     if rows.law == standard_laws.UNIT:
         return
-    lower, upper = rows.columns[TRIAL, LOWER], rows.columns[TRIAL, UPPER]
-    weights, total, product = rows.columns[TRIAL, WEIGHT], 0.0, 1.0
+    lower = rows.columns[TRIAL, LOWER]
+    upper = rows.columns[TRIAL, UPPER]
+    weights = rows.columns[TRIAL, WEIGHT]
+    total = 0.0
+    product = 1.0
     for i in rows.order[0, rows.starts[INTERVALS, 0] : rows.starts[INTERVALS, -1]]:
         lower[i], upper[i], factor, exponent = standard_laws.interval(rows.law, lower[i], upper[i])
         total, product = add_log(total, product, factor, weights[i])
@@ -46,7 +49,10 @@ def accept_rows(rows: Rows) -> None:
 @inner_kernel
 def _count_points(values: Array, weights: Array, order: Array, edges: Array, found: Array) -> None:
     """The order is that of a nearby state, so few rows need more than two comparisons."""
-    cell, run, low, high = 0, 0.0, edges[0], edges[1]
+    cell = 0
+    run = 0.0
+    low = edges[0]
+    high = edges[1]
     for i in order:
         x = values[np.uint64(i)]
         if x > high or x <= low:
@@ -55,7 +61,9 @@ def _count_points(values: Array, weights: Array, order: Array, edges: Array, fou
                 cell += 1
             while cell and x <= edges[cell]:
                 cell -= 1
-            run, low, high = 0.0, edges[cell], edges[cell + 1]
+            run = 0.0
+            low = edges[cell]
+            high = edges[cell + 1]
         run += weights[np.uint64(i)]
     found[cell] += run
 
@@ -64,14 +72,18 @@ def _count_points(values: Array, weights: Array, order: Array, edges: Array, fou
 def _score_exact(
     rows: Rows, side: int, pyramid: int, knots: Array, levels: Array, edges: Array, found: Array
 ) -> float:
-    lower, upper = rows.columns[side, LOWER], rows.columns[side, UPPER]
-    weights, last = rows.columns[side, WEIGHT], len(knots) - 1
-    total, product = 0.0, 1.0
+    lower = rows.columns[side, LOWER]
+    upper = rows.columns[side, UPPER]
+    weights = rows.columns[side, WEIGHT]
+    last = len(knots) - 1
+    total = 0.0
+    product = 1.0
     points = rows.order[0, rows.starts[POINTS, pyramid] : rows.starts[POINTS, pyramid + 1]]
     for cell in range(last):
         edges[cell] = standard_laws.ppf(rows.law, knots[cell]) if len(points) else 0.0
         found[cell] = 0.0
-    edges[0], edges[last] = -np.inf, np.inf
+    edges[0] = -np.inf
+    edges[last] = np.inf
     _count_points(lower, weights, points, edges, found)
     cell = 0
     for i in rows.order[0, rows.starts[INTERVALS, pyramid] : rows.starts[INTERVALS, pyramid + 1]]:
@@ -91,7 +103,8 @@ def _score_exact(
 @kernel
 def score_rows(rows: Rows, side: int, knots: Array, levels: Array) -> float:
     """The log-likelihood of one side's rows under a table of padded pyramids (eq. 10, 11)."""
-    total, work = rows.log_mass[side], np.empty((2, len(levels)))
+    total = rows.log_mass[side]
+    work = np.empty((2, len(levels)))
     for pyramid in range(len(knots)):
         total += _score_exact(rows, side, pyramid, knots[pyramid], levels, work[0], work[1])
     first = rows.first_substitute

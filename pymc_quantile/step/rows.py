@@ -60,7 +60,8 @@ class RowSource:
 
     def load(self, values: list[Array]) -> bool:
         """Write the TRIAL rows if they have changed, and say whether they had."""
-        samples, seen = [[values[slot] for slot in own] for own in self._slots], self._seen
+        samples = [[values[slot] for slot in own] for own in self._slots]
+        seen = self._seen
         pairs = itertools.chain(*samples), itertools.chain(*seen or [])
         if seen is not None and all(map(operator.is_, *pairs)):
             return False
@@ -91,7 +92,8 @@ class RowSource:
         ]
 
     def _places(self) -> list[tuple[int, Array]]:
-        places, start = [], 0
+        places = []
+        start = 0
         for slots, shape in zip(self._slots, self._shapes):
             stop = start + math.prod(shape)
             own = self.rows.columns[TRIAL, :, start:stop]
@@ -106,9 +108,12 @@ def arrange(
     """Room for these rows, of which the first `exact` are the exact likelihood's."""
     flat = [np.broadcast_arrays(*sample) for sample in samples] or [tuple(np.zeros((5, 0)))]
     lower, upper, _, index, is_point = (np.concatenate(own, None) for own in zip(*flat))
-    index, is_point = index.astype(np.int64), is_point.astype(bool)
+    index = index.astype(np.int64)
+    is_point = is_point.astype(bool)
     is_exact = np.arange(len(index)) < exact
-    orders, starts, used = [], [], 0
+    orders = []
+    starts = []
+    used = 0
     for mask in (is_exact & is_point, is_exact & ~is_point, ~is_exact, is_exact & spread):
         own = np.flatnonzero(mask)
         if is_point[own].all():

@@ -143,7 +143,8 @@ class Sampler:
         places = [
             p for own, batch in zip(self.batches, state.batches) for p in own.moving_places(batch)
         ]
-        parameters, knot_free = self._parameters, self._knot_free_slot
+        parameters = self._parameters
+        knot_free = self._knot_free_slot
         at = self._evaluator.bind(point | parameters.views(state.vector))
         is_double = set(parameters.dtypes.values()) == {"float64"}
 

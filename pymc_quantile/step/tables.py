@@ -26,11 +26,17 @@ def tree_arrays(tree: Tree) -> tuple[Array, Array]:
 @inner_kernel
 def _insertion_sort(keys: Array, order: Array, gap: int, budget: float) -> bool:
     for i in range(gap, len(order)):
-        key, row, j = keys[np.uint64(i)], order[np.uint64(i)], i
+        key = keys[np.uint64(i)]
+        row = order[np.uint64(i)]
+        j = i
         while j >= gap and keys[np.uint64(j - gap)] > key:
-            here, before = np.uint64(j), np.uint64(j - gap)
-            keys[here], order[here], j = keys[before], order[before], j - gap
-        keys[np.uint64(j)], order[np.uint64(j)] = key, row
+            here = np.uint64(j)
+            before = np.uint64(j - gap)
+            keys[here] = keys[before]
+            order[here] = order[before]
+            j = j - gap
+        keys[np.uint64(j)] = key
+        order[np.uint64(j)] = row
         budget -= i - j
         if budget < 0:
             return False
@@ -53,9 +59,12 @@ def _fill_intervals(tables: Array, stop: int, columns: Array, order: Array) -> i
     """Append (lower, upper, weight), with repeats merged. Return where the table ends."""
     start = stop
     for i in order:
-        lower, upper = columns[LOWER, i], columns[UPPER, i]
+        lower = columns[LOWER, i]
+        upper = columns[UPPER, i]
         if stop == start or tables[LOWER, stop - 1] != lower or tables[UPPER, stop - 1] != upper:
-            tables[LOWER, stop], tables[UPPER, stop], tables[WEIGHT, stop] = lower, upper, 0.0
+            tables[LOWER, stop] = lower
+            tables[UPPER, stop] = upper
+            tables[WEIGHT, stop] = 0.0
             stop += 1
         tables[WEIGHT, stop - 1] += columns[WEIGHT, i]
     return stop
@@ -64,11 +73,16 @@ def _fill_intervals(tables: Array, stop: int, columns: Array, order: Array) -> i
 @inner_kernel
 def build_tables(rows: Rows) -> None:
     """Fill `rows.tables` and `rows.offsets`, in the order of the spans of `Target`."""
-    columns, stop, table = rows.columns[CURRENT], 0, 0
-    lower, upper, weights = columns[LOWER], columns[UPPER], columns[WEIGHT]
+    columns = rows.columns[CURRENT]
+    stop = 0
+    table = 0
+    lower = columns[LOWER]
+    upper = columns[UPPER]
+    weights = columns[WEIGHT]
     for pyramid in range(rows.starts.shape[1] - 1):
         for kind in range(len(rows.starts)):
-            first, last = rows.starts[kind, pyramid], rows.starts[kind, pyramid + 1]
+            first = rows.starts[kind, pyramid]
+            last = rows.starts[kind, pyramid + 1]
             by_lower = rows.order[0, first:last]
             by_upper = rows.order[1, first : first if kind == POINTS else last]
             sort_again(by_lower, lower, rows.keys)

@@ -115,7 +115,8 @@ def log_prior(target: Target, knots: Array, knot: int) -> float:
     """log p(V) - log(the parents' gap), up to a constant: one factor of eq. (15)."""
     below = knots[knot] - knots[target.tree[LEFT, knot]]
     above = knots[target.tree[RIGHT, knot]] - knots[knot]
-    a, center = target.nodes[CONCENTRATION, knot], target.nodes[CENTER, knot]
+    a = target.nodes[CONCENTRATION, knot]
+    center = target.nodes[CENTER, knot]
     if target.adaptive:
         a /= below + above
     return _log_factor(below, above, a, center, target.family, target.adaptive)
@@ -166,7 +167,8 @@ def score_cells(target: Target, state: Array, left: int, right: int) -> float:
         width = x - state[KNOT, knot - 1]
         if not width > MIN_WIDTH * x:
             return -np.inf
-        term, log_mass = 0.0, target.nodes[LOG_MASS, knot]
+        term = 0.0
+        log_mass = target.nodes[LOG_MASS, knot]
         if is_used(target.points):
             if knot < right:
                 state[EXACT_RANK, knot] = weight_below(
@@ -187,12 +189,16 @@ def score_cells(target: Target, state: Array, left: int, right: int) -> float:
 @inner_kernel
 def score_intervals(target: Target, knots: Array, left: int, right: int) -> float:
     """The log-likelihood of the rounded and censored values with an end between two knots."""
-    start, stop = knots[left], knots[right] if knots[right] < 1 else np.inf
-    levels, total, product = target.nodes[LEVEL], 0.0, 1.0
+    start = knots[left]
+    stop = knots[right] if knots[right] < 1 else np.inf
+    levels = target.nodes[LEVEL]
+    total = 0.0
+    product = 1.0
     lower, upper, weights = _intervals(target.tables, target.by_lower)
     first = count_below(lower, start)
     for cell in range(left, right):
-        edge, inside = knots[cell + 1], 0.0
+        edge = knots[cell + 1]
+        inside = 0.0
         last = count_below(lower, edge if cell + 1 < right else stop)
         for i in range(np.uint64(first), np.uint64(last)):
             if upper[i] <= edge:

@@ -41,9 +41,11 @@ class Parameters:
 
     def views(self, vector: Array) -> Point:
         """Each variable's part of the vector, which changes with it."""
-        views, start = {}, 0
+        views = {}
+        start = 0
         for name, size, shape in zip(self._names, self._sizes, self._shapes):
-            views[name], start = vector[start : start + size].reshape(shape), start + size
+            views[name] = vector[start : start + size].reshape(shape)
+            start = start + size
         return views
 
     def point(self, vector: Array) -> Point:
@@ -66,7 +68,9 @@ def propose(walks: Walks, walk: int, vector: Array, noise: Array) -> None:
 
     Jumps keep clear of zero length, which would be wasted.
     """
-    direction, square, length = walks.directions[walk], 0.0, 1 + 0.3 * noise[-1]
+    direction = walks.directions[walk]
+    square = 0.0
+    length = 1 + 0.3 * noise[-1]
     for i in range(len(vector)):
         direction[i] = walks.members[walk, i] * noise[i]
         square += direction[i] ** 2
@@ -82,7 +86,9 @@ def decide(walks: Walks, walk: int, log_ratio: float, tune: bool, uniform: float
     """Accept or reject the last proposal. While tuning, stretch or shrink along its direction."""
     chance = math.exp(min(log_ratio, 0.0)) if log_ratio > -np.inf else 0.0
     if tune:
-        root, direction, size = walks.roots[walk], walks.directions[walk], 0.0
+        root = walks.roots[walk]
+        direction = walks.directions[walk]
+        size = 0.0
         for member in walks.members[walk]:
             size += member
         walks.updates[walk] += 1

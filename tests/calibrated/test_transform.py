@@ -11,7 +11,8 @@ from pymc_quantile.common.check_loss import rounded_loss
 from tests.support import assert_moments, assert_same_posterior, sample
 
 _rng = np.random.default_rng(3)
-X, GROUP = _rng.uniform(-1, 1, 400), np.arange(400) % 20
+X = _rng.uniform(-1, 1, 400)
+GROUP = np.arange(400) % 20
 Y = 1 + 2 * X + (1.2 + X) * _rng.normal(size=400)
 PLANE = np.array([1, 2]) + stats.norm.ppf(0.9) * np.array([1.2, 1])
 PILOT = {"random_seed": 0, "tune": 150, "draws": 100}
@@ -39,8 +40,10 @@ def pilot_near(values):
 @pytest.fixture(scope="module")
 def user_model():
     with pm.Model(coords={"row": np.arange(400), "term": ["a", "b"]}) as model:
-        x, b = pm.Data("x", X, dims="row"), pm.Normal("b", 0, 10, dims="term", initval=[1.0, 1.0])
-        mu, scale = pm.Deterministic("mu", b[0] + b[1] * x, dims="row"), pm.HalfNormal("scale")
+        x = pm.Data("x", X, dims="row")
+        b = pm.Normal("b", 0, 10, dims="term", initval=[1.0, 1.0])
+        mu = pm.Deterministic("mu", b[0] + b[1] * x, dims="row")
+        scale = pm.HalfNormal("scale")
         pm.Deterministic("rate", 1 / scale)
         pm.AsymmetricLaplace("y", mu=mu, b=1 / scale, q=0.9, observed=Y, dims="row")
         pm.Normal("other", pm.Normal("c"), 1, observed=[3.0])
@@ -61,8 +64,10 @@ def restored(fit):
 
 def on_a_grid(fit):
     """The coefficients, each row's `mu`, and the posterior's weights."""
-    (model, idata), x = fit, np.column_stack([np.ones(400), X])
-    own, draws = model.calibration.tuning, idata["posterior"]["b"].values
+    model, idata = fit
+    x = np.column_stack([np.ones(400), X])
+    own = model.calibration.tuning
+    draws = idata["posterior"]["b"].values
     axes = [np.linspace(m - 1.2, m + 1.2, 61) for m in draws.mean(axis=(0, 1))]
     grid = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
     mu = grid @ x.T + (grid @ x.T - own.centre) @ own.stretch.T @ own.basis.T
@@ -71,7 +76,8 @@ def on_a_grid(fit):
 
 
 def test_the_posterior_is_that_of_the_stated_loss_and_holds_the_truth(fit):
-    (grid, _, weights), idata = on_a_grid(fit), fit[1]
+    grid, _, weights = on_a_grid(fit)
+    idata = fit[1]
     draws = idata["posterior"]["b"].values
     mean = np.average(grid, 0, weights)
     assert_moments(draws, mean, np.average((grid - mean) ** 2, 0, weights) ** 0.5)
@@ -92,7 +98,8 @@ def test_all_but_the_scale_is_kept_and_the_users_model_is_untouched(user_model, 
 
 @pytest.mark.usefixtures("restored", "interpreted")
 def test_new_rows_can_be_predicted_but_not_sampled_or_drawn(fit):
-    (model, idata), options = fit, {"model": fit[0], "progressbar": False}
+    model, idata = fit
+    options = {"model": fit[0], "progressbar": False}
     few = compat.make_idata({"posterior": compat.groups_of(idata)["posterior"].isel(draw=[0, 1])})
     with pytest.raises(ValueError, match="no predictive distribution"):
         pm.sample_posterior_predictive(few, **options)
@@ -112,7 +119,8 @@ def test_the_left_out_loss_is_that_of_refitting(fit):
     def loss(mu):
         return (Y - mu) * (0.9 - (mu > Y))
 
-    (model, idata), (_, mu, weights) = fit, on_a_grid(fit)
+    model, idata = fit
+    _, mu, weights = on_a_grid(fit)
     without = weights[:, None] * np.exp(model.calibration.tuning.rate * loss(mu))
     expected = loss(np.average(mu, 0, without)).mean() - loss(np.average(mu, 0, weights)).mean()
     seen = loss(idata["posterior"]["mu"].values.mean(axis=(0, 1))).mean()
@@ -168,7 +176,8 @@ def test_stacked_levels_with_groups_and_missing_values():
 @pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["pymc", "nutpie", pytest.param("numpyro", marks=WITH_PYMC_6)])
 def test_every_sampler_gives_the_same_posterior(sampler, fit):
-    draws, theirs = sample(fit[0], nuts_sampler=sampler)["posterior"]["b"], fit[1]["posterior"]["b"]
+    draws = sample(fit[0], nuts_sampler=sampler)["posterior"]["b"]
+    theirs = fit[1]["posterior"]["b"]
     assert_same_posterior(draws.values, theirs.values)
 
 
@@ -205,7 +214,8 @@ def truncated():
 
 
 def scale_in_a_potential():
-    mu, scale = line(), pm.HalfNormal("s")
+    mu = line()
+    scale = pm.HalfNormal("s")
     pm.AsymmetricLaplace("y", mu=mu, b=1 / scale, q=0.5, observed=Y)
     pm.Potential("hidden", -(mu / scale).sum())
 

@@ -22,7 +22,9 @@ def posterior_of(x, rows, rng, pooled=None):
 
 @pytest.mark.parametrize("design", ["plain", "weighted", "clustered"])
 def test_intervals_cover_under_skewed_errors_of_changing_spread(design, rng):
-    errors, truth, covered = stats.gamma(2), np.array([1.0, 2.0]), []
+    errors = stats.gamma(2)
+    truth = np.array([1.0, 2.0])
+    covered = []
     for _ in range(150):
         units = np.arange(600) // (10 if design == "clustered" else 1)
         x = np.column_stack([np.ones(600), rng.uniform(0, 2, 600)[units]])
@@ -39,8 +41,11 @@ def test_intervals_cover_under_skewed_errors_of_changing_spread(design, rng):
 
 
 def test_two_levels_have_the_correlation_of_sample_quantiles(rng):
-    n, levels = 20_000, np.array([0.6, 0.8])
-    x, y, rows = np.repeat(np.eye(2), n, axis=0), np.tile(rng.normal(size=n), 2), np.arange(n)
+    n = 20_000
+    levels = np.array([0.6, 0.8])
+    x = np.repeat(np.eye(2), n, axis=0)
+    y = np.tile(rng.normal(size=n), 2)
+    rows = np.arange(n)
     sample = Sample(Units(np.ones(n)), np.arange(2 * n), np.tile(rows, 2))
     both = Rows(y, np.repeat(levels, n), np.ones(2 * n), sample.owners, [rows, n + rows], (sample,))
     mean, covariance = posterior_of(x, both, rng)
@@ -56,7 +61,8 @@ def test_two_levels_have_the_correlation_of_sample_quantiles(rng):
 
 def test_the_local_spread_follows_a_change_and_invents_none(rng):
     x = rng.uniform(size=2000)
-    noise, waves = rng.standard_t(4, 2000), [check_loss.rank_waves(x)]
+    noise = rng.standard_t(4, 2000)
+    waves = [check_loss.rank_waves(x)]
     assert np.log(check_loss.local_spread(noise, waves)).std() < 0.06
     assert (np.log(check_loss.local_spread(noise * np.exp(3 * x), waves)) - 3 * x).std() < 0.1
 

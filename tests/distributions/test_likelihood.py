@@ -11,7 +11,8 @@ from pymc_quantile.distributions.graphs import INTERPRETED
 from pymc_quantile.distributions.knots import locate, source_of
 from tests.support import assert_uniform, value
 
-LEVELS, KNOTS = np.array([0.1, 0.4, 0.5, 0.8]), np.array([0.2, 0.3, 0.6, 0.7])
+LEVELS = np.array([0.1, 0.4, 0.5, 0.8])
+KNOTS = np.array([0.2, 0.3, 0.6, 0.7])
 BASES = {
     "Normal": (lambda: pm.Normal.dist(1.0, 2.0), stats.norm(1, 2)),
     "StudentT": (lambda: pm.StudentT.dist(4.0, mu=1.0, sigma=2.0), stats.t(4, 1, 2)),
@@ -36,10 +37,8 @@ def law(knots=KNOTS, **options):
 @pytest.mark.usefixtures("interpreted")
 def test_knots_at_their_levels_give_the_base(name, interpolation):
     make, twin = BASES[name]
-    dist, p = (
-        law(LEVELS, base=make(), interpolation=interpolation),
-        np.array([0.01, 0.3, 0.77, 0.999]),
-    )
+    dist = law(LEVELS, base=make(), interpolation=interpolation)
+    p = np.array([0.01, 0.3, 0.77, 0.999])
     y = twin.ppf(p)
     actual = value(pm.logp(dist, y), pm.logcdf(dist, y), pm.logccdf(dist, y), pm.icdf(dist, p))
     np.testing.assert_allclose(actual, [twin.logpdf(y), np.log(p), np.log1p(-p), y], rtol=1e-6)
@@ -47,10 +46,8 @@ def test_knots_at_their_levels_give_the_base(name, interpolation):
 
 @both
 def test_density_cdf_quantiles_and_draws_agree(interpolation):
-    dist, y = (
-        law(base=pm.Normal.dist(1.0, 2.0), interpolation=interpolation),
-        np.linspace(-14, 16, 6001),
-    )
+    dist = law(base=pm.Normal.dist(1.0, 2.0), interpolation=interpolation)
+    y = np.linspace(-14, 16, 6001)
     density, cdf = np.exp(value(pm.logp(dist, y), pm.logcdf(dist, y)))
     np.testing.assert_allclose(integrate.cumulative_trapezoid(density, y), cdf[1:], atol=2e-3)
     assert cdf[-1] == pytest.approx(1)
@@ -65,11 +62,9 @@ def test_density_cdf_quantiles_and_draws_agree(interpolation):
 
 @both
 def test_forty_standard_deviations_out(interpolation):
-    dist, y, ends = (
-        law(base=pm.Normal.dist(), interpolation=interpolation),
-        np.array([-40.0, 40.0]),
-        np.log([0.1 / 0.2, 0.2 / 0.3]),
-    )
+    dist = law(base=pm.Normal.dist(), interpolation=interpolation)
+    y = np.array([-40.0, 40.0])
+    ends = np.log([0.1 / 0.2, 0.2 / 0.3])
     np.testing.assert_allclose(value(pm.logp(dist, y)), stats.norm.logpdf(y) + ends)
     np.testing.assert_allclose(
         value(pm.logcdf(dist, y[0]), pm.logccdf(dist, y[1])), stats.norm.logcdf(-40) + ends
@@ -80,10 +75,8 @@ def test_forty_standard_deviations_out(interpolation):
 
 @both
 def test_resolution_and_weights(interpolation):
-    options, y = (
-        {"base": pm.Normal.dist(), "interpolation": interpolation},
-        np.arange(-8.0, 8.5, 0.5),
-    )
+    options = {"base": pm.Normal.dist(), "interpolation": interpolation}
+    y = np.arange(-8.0, 8.5, 0.5)
     mass = np.diff(np.exp(value(pm.logcdf(law(**options), np.append(y - 0.25, 8.25)))))
     np.testing.assert_allclose(
         np.exp(value(pm.logp(law(**options, resolution=0.5), y))), mass, atol=1e-12
@@ -103,11 +96,13 @@ def test_mixture_base():
 
 @pytest.mark.parametrize("likelihood", [pq.PyramidLikelihood, pq.SubstituteLikelihood])
 def test_count_ops_have_no_gradient_and_run_in_numba(likelihood, rng):
-    q, y = pt.vector("q", shape=(4,)), rng.random(50)
+    q = pt.vector("q", shape=(4,))
+    y = rng.random(50)
     logp = pm.logp(likelihood.dist(q, levels=LEVELS), y).sum()
     with pytest.raises(NullTypeGradError):
         pytensor.grad(logp, q)
-    counts, masses = np.histogram(y, [0, *KNOTS, 1])[0], np.diff([0, *LEVELS, 1])
+    counts = np.histogram(y, [0, *KNOTS, 1])[0]
+    masses = np.diff([0, *LEVELS, 1])
     exact = counts @ np.log(masses / np.diff([0, *KNOTS, 1]))
     expected = (
         exact
@@ -121,7 +116,8 @@ def test_count_ops_have_no_gradient_and_run_in_numba(likelihood, rng):
 
 
 def test_smooth_gradient_is_the_true_one(rng):
-    point, y = pt.vector("point", shape=(5,)), rng.normal(size=30)
+    point = pt.vector("point", shape=(5,))
+    y = rng.normal(size=30)
     logp = pm.logp(
         law(point[:4], base=pm.Normal.dist(point[4], 1.0), interpolation="smooth"), y
     ).sum()
@@ -133,7 +129,8 @@ def test_smooth_gradient_is_the_true_one(rng):
 
 def test_levels_are_found_through_batch_indexing_only():
     with pm.Model():
-        q, group = pq.QuantilePyramid("q", levels=LEVELS, shape=(4, 4)), np.array([2, 0, 2])
+        q = pq.QuantilePyramid("q", levels=LEVELS, shape=(4, 4))
+        group = np.array([2, 0, 2])
         for indexed, rows in [
             (q[group], group),
             (q[1], 1),

@@ -65,7 +65,8 @@ def test_prior_means_are_the_levels_or_the_guess(family, center):
 
 
 def test_jacobian_matches_a_numerical_one(rng):
-    transform, logits = StickBreaking(Tree(UNEVEN)), rng.normal(size=5)
+    transform = StickBreaking(Tree(UNEVEN))
+    logits = rng.normal(size=5)
     ahead, behind = (
         value(transform.backward(pt.constant(logits + h * np.eye(5)))) for h in (1e-6, -1e-6)
     )
@@ -97,7 +98,8 @@ def test_copula_has_beta_margins_and_the_implied_rank_correlation(rng):
     normals = rng.multivariate_normal([0, 0], [[1, 0.7], [0.7, 1]], (4000, 7)).swapaxes(1, 2)
     tree = Tree(dyadic_levels(3))
     knots = value(pq.copula_pyramid(normals))
-    fractions, shape = tree.fractions(knots), 1.25 * tree.generation**3
+    fractions = tree.fractions(knots)
+    shape = 1.25 * tree.generation**3
     assert np.all(np.diff(pad(knots)) > 0)
     assert_uniform(stats.beta.cdf(fractions, shape, shape))
     ranks = stats.rankdata(fractions, axis=0) / 4000 - 0.5

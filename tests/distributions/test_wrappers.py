@@ -13,7 +13,8 @@ import pymc_quantile as pq
 from tests.support import assert_mean, value
 
 pytestmark = [pytest.mark.usefixtures("interpreted"), pytest.mark.filterwarnings("ignore")]
-KNOTS, LEVELS = np.array([0.2, 0.55, 0.8]), [0.25, 0.5, 0.75]
+KNOTS = np.array([0.2, 0.55, 0.8])
+LEVELS = [0.25, 0.5, 0.75]
 CURVE = {"spacing": [0.7, 0.5, 0.9], "variation": np.zeros((3, 1)), "tails": [0.1, 0.1]}
 
 
@@ -117,7 +118,8 @@ TRANSFORMS = {
 @pytest.mark.parametrize("transform", TRANSFORMS)
 @pytest.mark.parametrize("law", LAWS)
 def test_model_transforms_keep_the_density_and_the_step(law, transform):
-    y, options = np.array([0.5, 0, -1]), {"resolution": 0.5}
+    y = np.array([0.5, 0, -1])
+    options = {"resolution": 0.5}
     weights = options["weights"] = np.array([1.0, 2, 3])
     weights = options.pop("weights") * 0 + 1 if law == "normal" else weights
     with pm.Model() as model:
@@ -165,7 +167,8 @@ def test_the_step_leaves_another_custom_steps_variable_alone():
         )
     STEP_METHODS.append(Trees)
     try:
-        chosen, step = assign_step_methods(model)[1], pq.PyramidStep(model=model)
+        chosen = assign_step_methods(model)[1]
+        step = pq.PyramidStep(model=model)
     finally:
         STEP_METHODS.remove(Trees)
     assert [value.name for value in chosen[Trees]] == ["forest_log__"]

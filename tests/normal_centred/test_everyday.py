@@ -32,7 +32,8 @@ def test_rounding_and_heaps_are_found_and_smooth_values_left_alone(rng):
 
 
 def test_detected_rounding_scores_a_density_that_no_cell_can_inflate(rng):
-    y, grid = rng.normal(0, 3, 200).round(), np.linspace(-30, 30, 6001)
+    y = rng.normal(0, 3, 200).round()
+    grid = np.linspace(-30, 30, 6001)
     with pm.Model() as model:
         rv = pq.PyramidNormal("y", 0, pm.HalfNormal("sigma"), observed=y)
     logp = pytensor.function(model.free_RVs, pm.logp(rv, grid[:, None], warn_rvs=False)[:, 0])
@@ -49,7 +50,8 @@ def test_only_a_heaps_rows_score_their_interval(rng):
     with pm.Model() as model:
         rv = pq.PyramidNormal("y", np.linspace(0, 1, 300), 2.0, observed=y)
     logp = pytensor.function(model.free_RVs, pm.logp(rv, y, warn_rvs=False))(np.zeros(EFFECTS))
-    law, ((_, width),) = stats.norm(np.linspace(0, 1, 300), 2), rv.owner.op.form.ties.heaps
+    law = stats.norm(np.linspace(0, 1, 300), 2)
+    ((_, width),) = rv.owner.op.form.ties.heaps
     heaped = np.log((law.cdf(0.5 + width / 2) - law.cdf(0.5 - width / 2)) / width)
     np.testing.assert_allclose(logp, np.where(y == 0.5, heaped, law.logpdf(y)))
 
@@ -58,10 +60,8 @@ def test_only_a_heaps_rows_score_their_interval(rng):
 def test_like_shares_the_shape_at_any_level():
     with pm.Model() as model:
         first = pq.PyramidNormal("y", 0, 1, level=0.9, observed=Y)
-        same, moved = (
-            pq.PyramidNormal("same", 1, 2, like="y"),
-            pq.PyramidNormal.dist(0, 1, like=first, level=0.2),
-        )
+        same = pq.PyramidNormal("same", 1, 2, like="y")
+        moved = pq.PyramidNormal.dist(0, 1, like=first, level=0.2)
         pm.Potential("survivors", pm.logccdf(moved, 1.0))
     assert [rv.name for rv in model.free_RVs] == ["y_shape", "same"]
     own = [

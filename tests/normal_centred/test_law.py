@@ -25,7 +25,9 @@ def law(knots=KNOTS, **options):
 
 
 def test_knots_at_their_levels_give_the_normal():
-    y, dist, normal = np.array([-40, -3, 0.5, 1, 9.0]), law(LEVELS), stats.norm(1, 2)
+    y = np.array([-40, -3, 0.5, 1, 9.0])
+    dist = law(LEVELS)
+    normal = stats.norm(1, 2)
     ours = value(pm.logp(dist, y), pm.logcdf(dist, y), pm.logccdf(dist, y))
     np.testing.assert_allclose(ours, [normal.logpdf(y), normal.logcdf(y), normal.logsf(y)], 1e-7)
 
@@ -58,11 +60,10 @@ def test_draws_follow_the_cdf():
 def test_the_kernels_match_the_plain_graph_and_its_derivatives(op, rng):
     knots, at = rng.uniform(0.5, 1, (2, 2, 6)).cumsum(axis=-1) - 2.5
     arrays = [2 * rng.normal(size=300), knots, scores.knot_slopes(np, knots, at), at]
-    inputs, rows = (
-        [pt.tensor(shape=a.shape) for a in arrays],
-        pt.constant(rng.integers(2, size=300)),
-    )
-    weights, results = rng.random(300), []
+    inputs = [pt.tensor(shape=a.shape) for a in arrays]
+    rows = pt.constant(rng.integers(2, size=300))
+    weights = rng.random(300)
+    results = []
     for function in (op, lambda *inputs: op.plain(*inputs)[0]):
         logp = function(inputs[0], rows, *inputs[1:])
         first = pytensor.grad(logp @ weights, inputs)
@@ -74,8 +75,11 @@ def test_the_kernels_match_the_plain_graph_and_its_derivatives(op, rng):
 
 @pytest.mark.parametrize(("level", "count"), [(0.021, 12), (0.5, 12), (0.9, 13), (0.95, 12)])
 def test_the_default_pyramids_kernels_match_the_plain_graph(level, count, rng):
-    effects, anchor = pt.dvector(), pt.constant(special.ndtri([level]))
-    at, weights, results = 4 * rng.normal(size=count), rng.normal(size=(3, 1, 14)), []
+    effects = pt.dvector()
+    anchor = pt.constant(special.ndtri([level]))
+    at = 4 * rng.normal(size=count)
+    weights = rng.normal(size=(3, 1, 14))
+    results = []
     for function in (ops.DefaultTables(), prior.plain_tables):
         tables = function(effects, anchor)
         first = pytensor.grad(sum((t * w).sum() for t, w in zip(tables, weights)), effects)
@@ -127,7 +131,8 @@ def test_jax_gives_the_same_density_and_gradient(rng):
     [(0, 200, False), (4, 200, True), (6, 2000, False), (14, 2000, True)],
 )
 def test_humps_warn_if_far_apart_or_in_few_rows(apart, rows, warns, recwarn):
-    scores, x = prior.NORMAL_KNOTS, np.linspace(-12, 12, 2001)
+    scores = prior.NORMAL_KNOTS
+    x = np.linspace(-12, 12, 2001)
     knots = np.interp(special.ndtr(scores), special.ndtr([x - apart / 2, x + apart / 2]).mean(0), x)
     base = FamilyBase("normal", [np.zeros((1, 1, 1)), np.ones((1, 1, 1))])
     points = np.stack([knots, scores])[None, None]

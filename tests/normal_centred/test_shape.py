@@ -31,7 +31,8 @@ def test_the_prior_is_a_multivariate_t(rng):
     squares = (pm.draw(effects, 2000, random_seed=0) ** 2).mean(axis=1)
     assert_uniform(stats.f(prior.EFFECTS, LAW.df).cdf(squares))
 
-    name, at = model.value_vars[0].name, 10 * rng.normal(size=prior.EFFECTS)
+    name = model.value_vars[0].name
+    at = 10 * rng.normal(size=prior.EFFECTS)
     backward = model.compile_fn(model.replace_rvs_by_values([effects])[0], inputs=model.value_vars)
     jacobian = optimize.approx_fprime(at, lambda value: backward({name: value}), 1e-6)
     expected = LAW.logpdf(backward({name: at})) + np.linalg.slogdet(jacobian)[1]
@@ -40,7 +41,9 @@ def test_the_prior_is_a_multivariate_t(rng):
 
 @pytest.mark.parametrize("count", [prior.EFFECTS, prior.EFFECTS + 1])
 def test_the_tables_derivatives_match_differences(count, rng):
-    at, anchor, weights = rng.normal(size=count), np.array([0.4]), rng.normal(size=(3, 1, 14))
+    at = rng.normal(size=count)
+    anchor = np.array([0.4])
+    weights = rng.normal(size=(3, 1, 14))
     expected = optimize.approx_fprime(
         at, lambda effects: np.sum(weights * prior_kernels.tables(effects, anchor))
     )
@@ -75,7 +78,8 @@ def test_a_start_written_for_format_2_is_taken():
 @pytest.mark.filterwarnings("ignore::pymc_quantile.ConvergenceWarning")
 def test_a_trace_of_format_2_keeps_its_meaning():
     record = json.loads(Path(__file__).with_name("trace-v2.json").read_text())
-    idata, model = trace_of(record["draws"]), make_trace.build()
+    idata = trace_of(record["draws"])
+    model = make_trace.build()
     for name, values in make_trace.answers(idata, model).items():
         np.testing.assert_allclose(values, record[name], rtol=1e-9)
 

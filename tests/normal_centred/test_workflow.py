@@ -48,7 +48,8 @@ def test_the_parameters_are_the_true_quantiles(idata):
 
 
 def test_posterior_loo_and_saving(model, idata, tmp_path):
-    fit, draws = pq.posterior(idata, "y", model=model), idata["posterior"]
+    fit = pq.posterior(idata, "y", model=model)
+    draws = idata["posterior"]
     assert fit.quantile(0.9).dims == ("chain", "draw", "row", "level")
     np.testing.assert_allclose(fit.quantile(0.9)[:, :, 3, 0], draws["a"] + draws["b"] * X[3])
     pm.compute_log_likelihood(idata, model=model, progressbar=False)

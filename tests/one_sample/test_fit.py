@@ -98,14 +98,17 @@ def test_bounds_hold(rng):
 
 @pytest.mark.parametrize("sign", [1, -1])
 def test_censoring_matches_kaplan_meier_and_greenwood(sign, rng):
-    times, limits = rng.weibull(1.5, 600), rng.exponential(2, 600)
-    y, lost = np.minimum(times, limits), times > limits
+    times = rng.weibull(1.5, 600)
+    limits = rng.exponential(2, 600)
+    y = np.minimum(times, limits)
+    lost = times > limits
     fit = pq.fit_quantiles(
         sign * y,
         censored=lost if sign > 0 else np.where(lost, "left", "none"),
         **SHORT | {"draws": 800},
     )
-    x, curve = np.array([0.3, 0.8, 1.3]), stats.ecdf(stats.CensoredData.right_censored(y, lost)).cdf
+    x = np.array([0.3, 0.8, 1.3])
+    curve = stats.ecdf(stats.CensoredData.right_censored(y, lost)).cdf
     interval = curve.confidence_interval(0.6827)
     sd = (interval.high.evaluate(x) - interval.low.evaluate(x)) / 2
     cdf = fit.cdf(x).values if sign > 0 else 1 - fit.cdf(-x).values

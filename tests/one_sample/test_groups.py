@@ -11,7 +11,8 @@ QUICK = {"chains": 1, "draws": 1000, "random_seed": 0, "progressbar": False}
 
 @pytest.mark.parametrize("strata", [None, np.arange(8000) % 4])
 def test_what_clusters_share_cancels_in_a_difference(strata, rng, tmp_path):
-    unit, group = np.arange(8000) % 80, np.where(np.arange(8000) < 4000, "a", "b")
+    unit = np.arange(8000) % 80
+    group = np.where(np.arange(8000) < 4000, "a", "b")
     y = rng.normal(size=80)[unit] + rng.normal(size=8000) + (group == "b") / 10
     fit = pq.fit_quantiles(y, by=group, clusters=unit, strata=strata, **QUICK)
     table = fit.summary([0.5], differences=True).droplevel("level")
@@ -26,7 +27,8 @@ def test_what_clusters_share_cancels_in_a_difference(strata, rng, tmp_path):
 
 
 def test_independent_groups_and_one_that_is_too_small(rng):
-    y, group = rng.normal(size=1201), np.append(np.arange(1200) % 2, 7)
+    y = rng.normal(size=1201)
+    group = np.append(np.arange(1200) % 2, 7)
     with pytest.warns(UserWarning, match="group 7: it is left out"):
         fit = pq.fit_quantiles(y, by=group, tune=100, **QUICK)
     sds = fit.quantile(0.5).std(("chain", "draw"))[:, 0].values
@@ -35,6 +37,7 @@ def test_independent_groups_and_one_that_is_too_small(rng):
 
 
 def test_true_and_false_are_labels(rng):
-    y, group = rng.normal(size=400), np.arange(400) < 200
+    y = rng.normal(size=400)
+    group = np.arange(400) < 200
     found = pq.fit_quantiles(y + 5 * group, by=group, sampling_weights=1, **QUICK).difference(0.5)
     assert list(found["contrast"]) == ["True - False"] and abs(found.mean() - 5) < 4 * found.std()

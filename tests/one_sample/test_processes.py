@@ -17,7 +17,8 @@ from tests.support import SHORT
 
 @pytest.mark.filterwarnings("ignore")
 def test_groups_fit_on_a_dask_cluster_as_they_do_here(rng):
-    groups, engel = rng.normal([[0], [5]], 1, (2, 100)), pq.datasets.engel()
+    groups = rng.normal([[0], [5]], 1, (2, 100))
+    engel = pq.datasets.engel()
     with (
         LocalCluster(
             n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None

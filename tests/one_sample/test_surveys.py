@@ -16,7 +16,8 @@ def test_sampling_weights_give_horvitz_and_thompsons_answer(rng):
     y = rng.lognormal(0, 0.6, 20_000)
     chance = np.where(y > 1, 0.5, 0.1)
     y, w = (own[kept] for kept in [rng.random(20_000) < chance] for own in (y, 1 / chance))
-    fit, x = pq.fit_quantiles(y, sampling_weights=w, **QUICK), np.array([0.6, 1.0, 2.0])
+    fit = pq.fit_quantiles(y, sampling_weights=w, **QUICK)
+    x = np.array([0.6, 1.0, 2.0])
     below = y[:, None] <= x
     share = w @ below / w.sum()
     sd = np.sqrt(w**2 @ (below - share) ** 2) / w.sum()
@@ -31,7 +32,8 @@ def test_sampling_weights_give_horvitz_and_thompsons_answer(rng):
 def test_clusters_give_the_cluster_variance(rng):
     unit = np.repeat(np.arange(100), 30)
     y = rng.normal(size=100)[unit] + rng.normal(size=3000)
-    fit, x = pq.fit_quantiles(y, clusters=unit, **QUICK), np.array([-1.0, 0.0, 1.5])
+    fit = pq.fit_quantiles(y, clusters=unit, **QUICK)
+    x = np.array([-1.0, 0.0, 1.5])
     sd = stats.sem((y[:, None] <= x).reshape(100, 30, 3).mean(axis=1))
     np.testing.assert_allclose(fit.cdf(x).std(("chain", "draw")), sd, rtol=0.2)
     with pytest.warns(UserWarning, match="only 5 `clusters`"):
@@ -60,7 +62,8 @@ def test_a_dask_series_equals_the_values_in_memory(option, rng):
         for t in (data, dd.from_pandas(data.sort_values("y", ignore_index=True), npartitions=4))
     )
     assert "resolution of 0.1 " in repr(there)
-    here, there = here.summary(LEVELS), there.summary(LEVELS)
+    here = here.summary(LEVELS)
+    there = there.summary(LEVELS)
     np.testing.assert_array_less(np.abs(here["mean"] - there["mean"]), 0.5 * here["sd"])
     np.testing.assert_allclose(there["sd"], here["sd"], rtol=0.25)
 

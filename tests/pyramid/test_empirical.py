@@ -24,14 +24,16 @@ def test_cdf_inverts_the_quantile_function(seed, n, bounded):
 
 @given(SEEDS, st.floats(-1e3, 1e3), st.sampled_from([1e-9, 0.37, 1e9]))
 def test_base_is_equivariant(seed, shift, scale):
-    y, u = np.random.default_rng(seed).standard_t(3, 200), np.linspace(0.001, 0.999, 30)
+    y = np.random.default_rng(seed).standard_t(3, 200)
+    u = np.linspace(0.001, 0.999, 30)
     np.testing.assert_allclose(
         base_of((y + shift) * scale).ppf(u) / scale - shift, base_of(y).ppf(u), atol=1e-6
     )
 
 
 def test_density_is_the_slope_of_the_cdf_in_bounded_tails_too(rng):
-    base, x = base_of(rng.beta(2, 2, 30), 0, 1), np.linspace(0, 1, 200_001)
+    base = base_of(rng.beta(2, 2, 30), 0, 1)
+    x = np.linspace(0, 1, 200_001)
     np.testing.assert_allclose(
         integrate.cumulative_trapezoid(base.pdf(x), x), base.cdf(x[1:]), atol=1e-3
     )
@@ -52,7 +54,8 @@ def test_zeros_among_continuous_values_are_not_rounding(rng):
 
 
 def test_redistribution_is_kaplan_meier(rng):
-    times, is_lost = rng.exponential(size=100), rng.random(100) < 0.3
+    times = rng.exponential(size=100)
+    is_lost = rng.random(100) < 0.3
     events, none, lost = (
         SortedSample(v, None).bins() for v in (times[~is_lost], times[:0], times[is_lost])
     )

@@ -16,7 +16,8 @@ LAWS = [
 
 @pytest.mark.parametrize(("family", "parameters", "law"), LAWS)
 def test_direct_formulas_match_scipy_inside_and_outside_the_support(family, parameters, law):
-    x, u = np.array([-30, -1, 0, 1e-3, 0.7, 4, 60]), np.array([0, 1e-9, 0.2, 0.5, 0.999, 1])
+    x = np.array([-30, -1, 0, 1e-3, 0.7, 4, 60])
+    u = np.array([0, 1e-9, 0.2, 0.5, 0.999, 1])
     for method, points in (("cdf", x), ("logpdf", x), ("ppf", u)):
         actual = evaluate(family, method, points, parameters)
         np.testing.assert_allclose(actual, getattr(law, method)(points), rtol=1e-9)

@@ -38,13 +38,16 @@ def test_dyadic_levels_give_the_generations_of_eq_15():
 
 @pytest.mark.parametrize("levels", [dyadic_levels(4), [0.05, 0.3, 0.35, 0.8, 0.99]])
 def test_factorisations_14_and_16_equal_eq_10_and_11(levels, rng):
-    tree, y = Tree(levels), rng.beta(2, 5, 300)
-    knots, p = pad(tree.knots(rng.normal(size=tree.size))), pad(tree.levels)
+    tree = Tree(levels)
+    y = rng.beta(2, 5, 300)
+    knots = pad(tree.knots(rng.normal(size=tree.size)))
+    p = pad(tree.levels)
     exact = substitute = 0.0
     for knot, (left, right) in enumerate(zip(tree.left, tree.right), start=1):
         a, q, b = knots[[left, knot, right]]
         share = (p[knot] - p[left]) / (p[right] - p[left])
-        below, above = np.sum((a < y) & (y <= q)), np.sum((q < y) & (y <= b))
+        below = np.sum((a < y) & (y <= q))
+        above = np.sum((q < y) & (y <= b))
         exact += below * np.log(share * (b - a) / (q - a)) + above * np.log(
             (1 - share) * (b - a) / (b - q)
         )
@@ -58,7 +61,8 @@ def test_factorisations_14_and_16_equal_eq_10_and_11(levels, rng):
 
 
 def test_rank_table_spreads_overlapping_intervals(rng):
-    lower, weights = rng.uniform(0, 0.8, 40), rng.uniform(0, 3, 40)
+    lower = rng.uniform(0, 0.8, 40)
+    weights = rng.uniform(0, 3, 40)
     upper = lower + rng.choice([0, 0.05, 0.2], 40)
     table = counts.rank_table(lower, upper, weights)
     for x in np.linspace(0, 1, 21):

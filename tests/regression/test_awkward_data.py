@@ -25,7 +25,8 @@ def test_a_counts_cdf_is_each_groups_share_with_its_binomial_error(rng):
     g = np.arange(3000) % 2
     y = rng.poisson(2 * (1 + g))
     fit = pq.fit_regression("y ~ g", {"g": g, "y": y}, **QUICK)
-    found, shares = fit.cdf([0, 1, 2.5], {"g": [0, 1]}), (y.reshape(-1, 2, 1) <= [0, 1, 2]).mean(0)
+    found = fit.cdf([0, 1, 2.5], {"g": [0, 1]})
+    shares = (y.reshape(-1, 2, 1) <= [0, 1, 2]).mean(0)
     errors = np.sqrt(shares * (1 - shares) / 1500)
     np.testing.assert_array_less(np.abs(found.mean(DRAWS) - shares), 0.4 * errors)
     np.testing.assert_allclose(found.std(DRAWS), errors, rtol=0.2)
@@ -33,7 +34,8 @@ def test_a_counts_cdf_is_each_groups_share_with_its_binomial_error(rng):
 
 
 def test_the_chance_of_zero_follows_a_covariate(rng):
-    x, rows = rng.normal(size=2000), np.array([-1.0, 0, 1])
+    x = rng.normal(size=2000)
+    rows = np.array([-1.0, 0, 1])
     y = rng.lognormal(0.3 * x) * (rng.random(2000) > special.expit(-1.7 - x))
     found = pq.fit_regression("y ~ x", {"x": x, "y": y}, **QUICK).exceedance(0, {"x": rows})[..., 0]
     np.testing.assert_array_less(

@@ -73,7 +73,8 @@ def test_joint_coefficients_are_the_least_squares_planes_of_the_quantiles(engel_
 
 def test_predict_cdf_density_and_draws_agree_with_the_quantiles(engel_fit):
     data = pd.DataFrame({"income": [100.0, 900.0]}, index=["poor", "rich"])
-    quantiles, predicted = engel_fit.quantile(LEVELS, data), engel_fit.predict(data, LEVELS)
+    quantiles = engel_fit.quantile(LEVELS, data)
+    predicted = engel_fit.predict(data, LEVELS)
     np.testing.assert_allclose(predicted, quantiles.mean(("chain", "draw")))
     assert list(predicted.index) == ["poor", "rich"] and list(predicted.columns) == list(LEVELS)
     np.testing.assert_allclose(engel_fit.cdf(quantiles[0, 0, 1], data)[0, 0, 1], LEVELS)
@@ -106,10 +107,8 @@ def test_integer_weights_equal_repeated_rows(rng, method):
 def test_containers_and_units_do_not_matter_and_nothing_is_compiled_again(method):
     fit = partial(coefficients, "foodexp ~ income", method=method)
     data = ENGEL.round()
-    expected, compiled = (
-        fit(data),
-        len(whitened_log_posterior.signatures),
-    )
+    expected = fit(data)
+    compiled = len(whitened_log_posterior.signatures)
     for same in (
         data.astype("Int64").set_axis(list("ab" * 117 + "c")),
         data.astype("f4"),
@@ -179,7 +178,8 @@ def test_many_random_intercepts_match_generalised_least_squares(groups, rows, sd
     slope = fit.summary([0.5]).loc[0.5, "x"]
     weighted = np.linalg.solve(np.eye(rows) + sd**2 * np.equal.outer(group, group), x).T
     covariance = np.linalg.inv(weighted @ x)
-    estimate, error = (covariance @ weighted @ y)[1], covariance[1, 1] ** 0.5
+    estimate = (covariance @ weighted @ y)[1]
+    error = covariance[1, 1] ** 0.5
     assert slope["ess_bulk"] > 400
     # Four errors each: the mean's is Monte Carlo, and the sd's adds that of the groups' sd.
     assert abs(slope["mean"] - estimate) < 4 * error / 400**0.5

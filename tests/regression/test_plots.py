@@ -14,7 +14,8 @@ def half_widths(panel, band=0):
 
 
 def test_coefficients_are_near_statsmodels(engel_fits, ax):
-    formula, engel = "foodexp ~ income", pq.datasets.engel()
+    formula = "foodexp ~ income"
+    engel = pq.datasets.engel()
     engel_fits["robust"].plot_coefficients(LEVELS, terms="income", least_squares=True, ax=ax)
     exact = [smf.quantreg(formula, engel).fit(level).params["income"] for level in LEVELS]
     assert ax.get_title() == "income"

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 import pymc_quantile as pq
 
 LEVELS = np.array([0.25, 0.5, 0.75])
-FORMULA, DRAWS = "y ~ x + kind", ("chain", "draw")
+FORMULA = "y ~ x + kind"
+DRAWS = ("chain", "draw")
 QUICK = {"chains": 1, "draws": 200, "cores": 1, "random_seed": 0, "progressbar": False}
 RESPONSES = {
     "smooth": lambda y: y,
@@ -33,8 +34,10 @@ few = settings(max_examples=12)
 
 @st.composite
 def tables(draw, sizes=(200, 1200)):
-    rng, n = np.random.default_rng(draw(st.integers(0, 999))), draw(st.sampled_from(sizes))
-    x, kind = rng.normal(size=n), rng.choice(["a", "b"], n).astype(object)
+    rng = np.random.default_rng(draw(st.integers(0, 999)))
+    n = draw(st.sampled_from(sizes))
+    x = rng.normal(size=n)
+    kind = rng.choice(["a", "b"], n).astype(object)
     kind[: draw(st.sampled_from([0, 8]))] = "rare"
     y = RESPONSES[draw(st.sampled_from(list(RESPONSES)))](x / 2 + rng.standard_t(4, n) + 0.5)
     x[rng.random(n) < draw(st.sampled_from([0, 0.1]))] = np.nan
@@ -92,10 +95,12 @@ def test_memory_equals_dask(data):
 @few
 @given(tables())
 def test_shares_below_are_near_their_levels_under_the_tables_own_labels(data):
-    fitted, rows = pq.fit_regression(FORMULA, data, **QUICK).predict(levels=LEVELS), data.dropna()
+    fitted = pq.fit_regression(FORMULA, data, **QUICK).predict(levels=LEVELS)
+    rows = data.dropna()
     pd.testing.assert_index_equal(fitted.index, rows.index, exact=False)
     # A mean over draws lies between two heaps where the draws disagree.
-    y, margin = rows[["y"]].to_numpy(), 3 * (0.25 / len(rows)) ** 0.5
+    y = rows[["y"]].to_numpy()
+    margin = 3 * (0.25 / len(rows)) ** 0.5
     step = 0.5 * np.all(y % 1 == 0) + 0.03
     assert np.all((y < fitted.values - step).mean(axis=0) < LEVELS + margin)
     assert np.all((y <= fitted.values + step).mean(axis=0) > LEVELS - margin)
@@ -104,7 +109,8 @@ def test_shares_below_are_near_their_levels_under_the_tables_own_labels(data):
 @few
 @given(tables())
 def test_cdf_and_quantile_invert_each_other_row_by_row(data):
-    fit, rows = pq.fit_regression(FORMULA, data, **QUICK | {"draws": 5}), data.dropna()[:4]
+    fit = pq.fit_regression(FORMULA, data, **QUICK | {"draws": 5})
+    rows = data.dropna()[:4]
     levels = np.array([0.004, 0.13, 0.5, 0.77, 0.99])
     for position, values in enumerate(fit.quantile(levels, rows).values[0, 0]):
         at, before = (fit.cdf(values + step, rows)[0, 0, position] for step in (1e-9, -1e-7))

@@ -9,7 +9,8 @@ import pymc_quantile as pq
 from tests.support import assert_uniform
 
 QUICK = {"chains": 1, "draws": 400, "tune": 150, "random_seed": 0, "progressbar": False}
-LEVELS, DRAWS = np.array([0.1, 0.5, 0.9]), ("chain", "draw")
+LEVELS = np.array([0.1, 0.5, 0.9])
+DRAWS = ("chain", "draw")
 Z = stats.norm.ppf(LEVELS)
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_quantile.ConvergenceWarning")
 
@@ -54,7 +55,8 @@ def test_effects(fit, data, ax):
 
 
 def test_an_effect_is_the_coefficient_of_a_plain_term_and_the_derivative_of_a_log(engel_fits):
-    fit, engel = engel_fits["robust"], pq.datasets.engel()
+    fit = engel_fits["robust"]
+    engel = pq.datasets.engel()
     np.testing.assert_allclose(fit.effect("income"), fit.coefficients()[..., 1], rtol=1e-6)
     logged = pq.fit_regression("foodexp ~ np.log(income)", engel, **QUICK)
     expected = logged.coefficients(0.5)[..., 1] * np.mean(1 / engel["income"])
@@ -64,7 +66,8 @@ def test_an_effect_is_the_coefficient_of_a_plain_term_and_the_derivative_of_a_lo
 
 
 def test_marginals(fit, data):
-    treated, untreated = fit.marginal({"t": 1}), fit.marginal({"t": 0})
+    treated = fit.marginal({"t": 1})
+    untreated = fit.marginal({"t": 0})
     assert_near(treated.quantile(LEVELS), 1 + 8**0.5 * Z, 0.25)
     assert_near(
         treated.quantile(LEVELS) - untreated.quantile(LEVELS), 1 + (8**0.5 - 2**0.5) * Z, 0.3
@@ -83,10 +86,8 @@ def test_a_marginal_varies_as_every_draws_own_mixture_does(data, monkeypatch):
     monkeypatch.setattr("pymc_quantile.regression.averaging.marginal._SMALL_FIT", 0)  # uncorrected
     fit = pq.fit_regression("y ~ x * t", data[:400], **QUICK)
     rows = pd.DataFrame({"x": np.repeat([-1.0, 0.5], 2000), "t": 1})  # so many add no noise
-    found, exact = (
-        fit.marginal(data=rows).cdf([-1, 2]),
-        fit.cdf([-1, 2], rows[1999:2001]).mean("obs"),
-    )
+    found = fit.marginal(data=rows).cdf([-1, 2])
+    exact = fit.cdf([-1, 2], rows[1999:2001]).mean("obs")
     for k in (0, 1):
         assert np.corrcoef(found[0, :, k], exact[0, :, k])[0, 1] > 0.85
     np.testing.assert_allclose(found.std(DRAWS), exact.std(DRAWS), rtol=0.2)
@@ -106,7 +107,8 @@ def test_a_marginal_carries_the_design_of_its_rows(rng):
 
 def test_the_marginal_of_a_count_and_of_incomes(rng):
     x = rng.uniform(-1, 1, 3000)
-    counts, incomes = rng.poisson(np.exp(0.5 + x / 2)), rng.lognormal(x / 2, 0.5)
+    counts = rng.poisson(np.exp(0.5 + x / 2))
+    incomes = rng.lognormal(x / 2, 0.5)
     found = pq.fit_regression("y ~ x", {"x": x, "y": counts}, **QUICK).marginal().cdf([0, 1, 2.5])
     shares = np.mean(counts[:, None] <= [0, 1, 2], axis=0)
     errors = np.sqrt(shares * (1 - shares) / 3000)

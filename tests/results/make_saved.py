@@ -30,10 +30,8 @@ def answers(fit):
 
 
 def fits():
-    rng, options = (
-        np.random.default_rng(0),
-        {"chains": 1, "draws": 10, "tune": 50, "random_seed": 0},
-    )
+    rng = np.random.default_rng(0)
+    options = {"chains": 1, "draws": 10, "tune": 50, "random_seed": 0}
     data = pd.DataFrame(
         {"x": rng.uniform(1, 5, 40), "kind": ["a", "c"] * 20, "shop": np.arange(40) % 5}
     )

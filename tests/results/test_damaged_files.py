@@ -51,7 +51,8 @@ def with_settings(name, path, change):
 def damage(settings, file, rng):
     kind = rng.choice(["setting", "formula", "values", "shape"])
     if kind == "formula" and "formula" in settings:
-        text, at = settings["formula"], rng.integers(len(settings["formula"]))
+        text = settings["formula"]
+        at = rng.integers(len(settings["formula"]))
         return settings | {"formula": text[:at] + rng.choice(PIECES) + text[at + rng.integers(3) :]}
     if kind in ("setting", "formula"):
         return settings | {rng.choice(list(settings)): JUNK[rng.integers(len(JUNK))]}

@@ -23,7 +23,8 @@ def fixed(family, *parameters, knots=LEVELS, smooth=False):
 def test_closed_forms(smooth):
     assert fixed("uniform", 0, 1, smooth=smooth).gini().item() == pytest.approx(1 / 3)
     for sigma in (0.5, 2):
-        law, p = fixed("lognormal", 1, sigma, smooth=smooth), np.array([0, 0.1, 0.5, 0.99, 1])
+        law = fixed("lognormal", 1, sigma, smooth=smooth)
+        p = np.array([0, 0.1, 0.5, 0.99, 1])
         assert law.gini().item() == pytest.approx(2 * stats.norm.cdf(sigma / np.sqrt(2)) - 1)
         assert law.mean().item() == pytest.approx(np.exp(1 + sigma**2 / 2))
         np.testing.assert_allclose(
@@ -37,7 +38,8 @@ def test_closed_forms(smooth):
     [("normal", 1, 2), ("lognormal", 0, 1), ("gamma", 2, 3), ("exponential", 2), ("uniform", 1, 3)],
 )
 def test_partial_means_match_quadrature_and_scipy(law):
-    draws, stops = fixed(*law, knots=[0.1, 0.6, 0.7]).draws, np.array([0.3, 0.5, 1.0])
+    draws = fixed(*law, knots=[0.1, 0.6, 0.7]).draws
+    stops = np.array([0.3, 0.5, 1.0])
     expected = [
         integrate.quad(
             lambda p: draws.quantile(np.array([p])).item(), 0, stop, points=LEVELS[stop > LEVELS]
@@ -59,7 +61,9 @@ def test_undefined_functionals_say_so():
 
 
 def test_shift_and_comparison_of_two_normals():
-    first, second, x = fixed("normal", 0, 1), fixed("normal", 1, 2), np.array([-1.0, 0.0, 2.0])
+    first = fixed("normal", 0, 1)
+    second = fixed("normal", 1, 2)
+    x = np.array([-1.0, 0.0, 2.0])
     np.testing.assert_allclose(pq.shift_function(first, second, x)[0, 0], 1 + x, atol=1e-12)
     expected = stats.norm(1, 2).cdf(stats.norm.ppf([0.2, 0.9]))
     np.testing.assert_allclose(

@@ -6,9 +6,11 @@ import pymc_quantile as pq
 from pymc_quantile.common.bands import band
 from pymc_quantile.pyramid.draws import FamilyBase, PyramidDraws
 
-LEVELS, X = np.array([0.2, 0.5, 0.8]), np.array([0.5, 1.0, 2.0])
+LEVELS = np.array([0.2, 0.5, 0.8])
+X = np.array([0.5, 1.0, 2.0])
 SIGMAS = np.linspace(0.5, 1.5, 101)[:, None]
-Z, LAW = stats.norm.ppf(LEVELS), stats.lognorm(SIGMAS)
+Z = stats.norm.ppf(LEVELS)
+LAW = stats.lognorm(SIGMAS)
 
 
 def lognormal(sigmas):
@@ -18,7 +20,8 @@ def lognormal(sigmas):
     return pq.QuantilePosterior(object(), draws, {"chain": np.arange(1), "draw": np.arange(101)})
 
 
-FIT, STANDARD = lognormal(SIGMAS), lognormal(np.ones((101, 1)))
+FIT = lognormal(SIGMAS)
+STANDARD = lognormal(np.ones((101, 1)))
 CURVES = {
     "quantiles": (lambda **k: FIT.plot_quantiles(LEVELS, **k), LAW.ppf(LEVELS)),
     "density": (lambda **k: FIT.plot_density(X, **k), LAW.pdf(X)),

@@ -34,10 +34,8 @@ def test_files_from_both_pymc_series_give_their_recorded_answers(path):
 
 @pytest.mark.parametrize("path", sorted(PICKLED.glob(f"*-pymc{pm.__version__[0]}.pickle")), ids=str)
 def test_pickles_of_every_release_give_their_recorded_answers(path):
-    fits, expected = (
-        pickle.loads(path.read_bytes()),
-        json.loads(path.with_suffix(".json").read_text()),
-    )
+    fits = pickle.loads(path.read_bytes())
+    expected = json.loads(path.with_suffix(".json").read_text())
     assert set(fits) == set(expected)
     for kind, fit in fits.items():
         for own in (fit, pickle.loads(pickle.dumps(fit))):
@@ -99,7 +97,8 @@ def test_own_functions_fit_but_are_refused_at_save_time(shops, tmp_path):
 
 
 def test_bad_files(tmp_path):
-    good, path = SAVED / "v1-pymc5-varying.nc", tmp_path / "fit.nc"
+    good = SAVED / "v1-pymc5-varying.nc"
+    path = tmp_path / "fit.nc"
 
     def refused(message):
         with pytest.raises(ValueError, match=message):
@@ -125,6 +124,7 @@ def test_a_formula_that_the_first_release_misread_opens_as_it_was_fitted():
     expected = json.loads((SAVED / "misread" / "v1.json").read_text())
     np.testing.assert_allclose(answers(fit), expected, rtol=1e-9)
     # Its response was rounded to tenths, and its saved log-likelihoods become mean densities.
-    y, row = fit.training.design.y[0], fit.training.design.frame[:1]
+    y = fit.training.design.y[0]
+    row = fit.training.design.frame[:1]
     mass = fit.cdf([y - 0.05, y + 0.05], row).diff("y")[..., 0, 0]
     np.testing.assert_allclose(fit.idata["log_likelihood"]["y"][..., 0], np.log(mass / 0.1))

@@ -12,7 +12,8 @@ from tests.support import assert_mean, assert_uniform, sample
 
 N = 40
 RNG = np.random.default_rng(3)
-X, GROUP = RNG.normal(size=N), np.arange(N) % 2
+X = RNG.normal(size=N)
+GROUP = np.arange(N) % 2
 Y = 1 + 2 * X + RNG.gamma(3, size=N)
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_quantile.ConvergenceWarning")
@@ -20,7 +21,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::pymc_quantile.ConvergenceWarnin
 
 def regression(interpolation="linear"):
     with pm.Model() as model:
-        x, group = pm.Data("x", X), pm.Data("group", GROUP)
+        x = pm.Data("x", X)
+        group = pm.Data("group", GROUP)
         base = pm.Normal.dist(
             pm.Normal("a", 0, 5) + pm.Normal("b", 0, 5) * x, pm.HalfNormal("sigma", 3)
         )
@@ -49,7 +51,8 @@ def by_hand(idata, x, group):
 @pytest.mark.parametrize("rows", [1, 20, N])
 def test_predictions_after_set_data_have_the_right_values(fitted, rows):
     model, idata = fitted
-    x, group = np.linspace(5, 9, rows), (np.arange(rows) + 1) % 2
+    x = np.linspace(5, 9, rows)
+    group = (np.arange(rows) + 1) % 2
     pm.set_data({"x": x, "group": group}, model=model)
     try:
         fit = pq.posterior(idata, "y", model=model)
@@ -105,7 +108,8 @@ def test_a_base_with_no_scipy_twin():
         pq.PyramidLikelihood("y", pq.QuantilePyramid("q", 1), base=base)
         idata = pm.sample_prior_predictive(20, var_names=["mu", "q"], random_seed=0)
         fit = pq.posterior(idata, "y", group="prior")
-    mu, q = idata["prior"]["mu"].values[..., None], idata["prior"]["q"].values
+    mu = idata["prior"]["mu"].values[..., None]
+    q = idata["prior"]["q"].values
     np.testing.assert_allclose(
         fit.quantile(0.5)[..., 0], stats.exponnorm.ppf(q, 2, mu + np.array([0, 5])), rtol=1e-6
     )

@@ -15,12 +15,14 @@ from pymc_quantile.regression.joint.likelihood import Rows
 from pymc_quantile.regression.joint.start import find_start, plain_geometry
 from tests.support import assert_uniform, rank, run_steps
 
-N, REPLICATES = 25, 64
+N = 25
+REPLICATES = 64
 
 
 def build(kind, interpolation="linear"):
     with pm.Model() as model:
-        prior, base = {"concentration": [6, 8]}, None
+        prior = {"concentration": [6, 8]}
+        base = None
         if kind.startswith("robust"):
             prior = {"concentration": "robust"}
         if kind == "random concentration":
@@ -106,7 +108,8 @@ def test_nuts_with_smooth_interpolation(rng):
 @pytest.mark.slow
 def test_joint_regression(rng):
     knots = curves.knot_logits(curve_prior.default_levels(0, 1))
-    geometry, ranks = plain_geometry(knots, 1, []), []
+    geometry = plain_geometry(knots, 1, [])
+    ranks = []
     for _ in range(REPLICATES // 2):
         tails = rng.normal(curve_prior.LOG_TAIL_MEAN, curve_prior.LOG_TAIL_SD, 2)
         scales = rng.exponential(geometry.scale_mean)

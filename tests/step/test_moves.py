@@ -93,7 +93,8 @@ def by_quadrature(tree, prior, data):
 
 
 def test_substitute_covariance_reaches_the_brownian_bridge(rng):
-    n, tree = 10**5, Tree(dyadic_levels(2))
+    n = 10**5
+    tree = Tree(dyadic_levels(2))
     with pm.Model() as model:
         pq.SubstituteLikelihood(
             "y", pq.QuantilePyramid("q", 2), observed=np.sqrt((np.arange(n) + 0.5) / n)
@@ -107,13 +108,15 @@ def test_substitute_covariance_reaches_the_brownian_bridge(rng):
 
 @pytest.mark.parametrize("noise", [0.01, 100], ids=["nearly sorted", "shuffled"])
 def test_rows_are_sorted_again(noise, rng):
-    values, order = np.linspace(0, 1, 1000) + rng.normal(0, noise, 1000), np.arange(1000)
+    values = np.linspace(0, 1, 1000) + rng.normal(0, noise, 1000)
+    order = np.arange(1000)
     sort_again(order, values, np.empty(1000))
     np.testing.assert_array_equal(order, np.argsort(values))
 
 
 def test_a_censored_weibull_matches_importance_sampling(rng):
-    limit, size = 0.8, 400_000
+    limit = 0.8
+    size = 400_000
     y = np.minimum(stats.weibull_min.ppf((np.arange(40) + 0.5) / 40, 1.5).round(1), limit)
     with pm.Model() as model:
         base = pm.Weibull.dist(pm.LogNormal("shape", 0.4, 0.3), pm.LogNormal("scale", 0, 0.4))
@@ -125,7 +128,8 @@ def test_a_censored_weibull_matches_importance_sampling(rng):
     knots = Tree(dyadic_levels(2)).knots(np.array([p["q_stickbreaking__"] for p in points]))
     draws = np.column_stack([[(p["shape_log__"], p["scale_log__"]) for p in points], knots])
 
-    logs, (a, b, c) = rng.normal([0.4, 0], [0.3, 0.4], (size, 2)), rng.beta(20, 20, (3, size))
+    logs = rng.normal([0.4, 0], [0.3, 0.4], (size, 2))
+    a, b, c = rng.beta(20, 20, (3, size))
     edges = np.column_stack([np.zeros(size), a * b, b, b + (1 - b) * c, np.ones(size)])
 
     def cdf(x):

@@ -39,7 +39,8 @@ def terms(kind, q, base):
     """Likelihoods around a random base, and other ways for the knots to enter a model."""
     resolution = 0.1 if kind.startswith("rounded and") else None
     dist = pq.PyramidLikelihood.dist(q[GROUP], base=base, resolution=resolution)
-    kind, own = kind.removeprefix("rounded and "), {"base": base, "observed": Y}
+    kind = kind.removeprefix("rounded and ")
+    own = {"base": base, "observed": Y}
     if kind == "censored":
         pm.Censored("y", dist, 0.2, 0.5, observed=Y.clip(0.2, 0.5))
     elif kind.startswith("truncated"):
@@ -98,11 +99,14 @@ def test_the_sampler_scores_exactly_the_models_density(kind, base, rng):
 def carried(model, new, carry):
     """The knots before and after a move to `new`, once its Jacobian is checked by differences."""
     old = model.initial_point(0)
-    sampler, callbacks = Sampler(model, model.value_vars, old, MOVES, True, {}), Callbacks()
+    sampler = Sampler(model, model.value_vars, old, MOVES, True, {})
+    callbacks = Callbacks()
     state = sampler.begin(old, callbacks)
-    (batch,), state.vector[:] = state.batches, new
+    (batch,) = state.batches
+    state.vector[:] = new
     sampler.trial_writer(old, state)()
-    knots, moved = batch.states[CURRENT, 0, KNOT, 1:-1], batch.states[TRIAL, 0, KNOT, 1:-1]
+    knots = batch.states[CURRENT, 0, KNOT, 1:-1]
+    moved = batch.states[TRIAL, 0, KNOT, 1:-1]
     knots[:] = start = [0.2, 0.55, 0.7]
 
     def at(own):

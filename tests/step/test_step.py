@@ -30,7 +30,8 @@ def test_the_law_of_autoregressive_normals_is_read_from_the_graph():
         pq.PyramidLikelihood("y", pq.copula_pyramid(z.T)[GROUP], observed=Y)
     point = model.initial_point()
     (copula,) = find_copulas(model, model.value_vars, point, {})
-    law, lags = copula.probe(point), np.abs(np.subtract.outer(range(3), range(3)))
+    law = copula.probe(point)
+    lags = np.abs(np.subtract.outer(range(3), range(3)))
     np.testing.assert_allclose(np.linalg.inv(law.precision), [0.8**lags], atol=1e-6)
     assert law.mean.shape == (7, 3)
 
@@ -67,10 +68,8 @@ def test_compiled_and_general_paths_agree():
             0.5,
             observed=Y.clip(0, 0.5),
         )
-        fast, general = (
-            pq.PyramidStep(rounds=4),
-            pq.PyramidStep(compiled=False, rounds=4, moves=["subtree"]),
-        )
+        fast = pq.PyramidStep(rounds=4)
+        general = pq.PyramidStep(compiled=False, rounds=4, moves=["subtree"])
         assert fast.is_compiled and not general.is_compiled
         fits = [sample(step=step, draws=700)["posterior"] for step in (fast, general)]
     for name in ("q", "mu", "b", "sigma"):
@@ -80,9 +79,11 @@ def test_compiled_and_general_paths_agree():
 @pytest.mark.parametrize("pull", [0, 3], ids=["Gaussian", "not Gaussian"])
 @pytest.mark.slow
 def test_copula_matches_importance_sampling(pull, rng):
-    y, group = np.append(Y[:6], 1 - Y[6:]), np.arange(12) // 6
+    y = np.append(Y[:6], 1 - Y[6:])
+    group = np.arange(12) // 6
     with pm.Model():
-        rho, z = pm.Uniform("rho", -0.9, 0.9), pm.Normal("z", shape=(2, 3))
+        rho = pm.Uniform("rho", -0.9, 0.9)
+        z = pm.Normal("z", shape=(2, 3))
         normals = pt.stack([z[0], rho * z[0] + pt.sqrt(1 - rho**2) * z[1]])
         pm.Potential("pull", -pm.Data("strength", float(pull)) * z[0, 0] ** 4)
         pq.PyramidLikelihood(
@@ -91,7 +92,8 @@ def test_copula_matches_importance_sampling(pull, rng):
         idata = sample(draws=600, tune=200)
     assert (idata["sample_stats"]["accept_copula"].mean() > 0.99) == (not pull)
 
-    rho, (first, second) = rng.uniform(-0.9, 0.9, (200_000, 1)), rng.normal(size=(2, 200_000, 3))
+    rho = rng.uniform(-0.9, 0.9, (200_000, 1))
+    first, second = rng.normal(size=(2, 200_000, 3))
     shapes = np.array([10, 1.25, 10])
     v = stats.beta.ppf(
         stats.norm.cdf([first, rho * first + np.sqrt(1 - rho**2) * second]), shapes, shapes
@@ -129,7 +131,8 @@ def test_assignment_outside_a_model_context_leaves_other_variables_alone():
 
 @pytest.mark.slow
 def test_a_seed_fixes_the_draws_in_sequence_under_fork_and_under_spawn():
-    model, options = simple_model(), {"draws": 20, "tune": 120}
+    model = simple_model()
+    options = {"draws": 20, "tune": 120}
     first = sample(model, progressbar=True, **options)
     for context in ("fork", "spawn"):
         again = sample(model, cores=2, mp_ctx=context, **options)
@@ -142,7 +145,8 @@ def test_a_seed_fixes_the_draws_in_sequence_under_fork_and_under_spawn():
 
 def test_tuning_stops():
     model = simple_model()
-    step, point = pq.PyramidStep(model=model, rng=0), initial(model)
+    step = pq.PyramidStep(model=model, rng=0)
+    point = initial(model)
     for _ in range(60):
         point, _ = step.step(point)
     step.stop_tuning()
@@ -160,7 +164,8 @@ def test_ctrl_c_crosses_the_kernels():
     with pm.Model() as model:
         base = pm.Normal.dist(pm.Normal("mu"), 1)
         pq.PyramidLikelihood("y", pq.QuantilePyramid("q", 2), base=base, observed=Y)
-        step, point = pq.PyramidStep(), initial(model)
+        step = pq.PyramidStep()
+        point = initial(model)
     step.step(point)
     step.rounds = 200_000
     for _ in range(3):  # It may arrive in the kernel, or in the graph that the kernel calls.

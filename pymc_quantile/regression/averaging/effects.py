@@ -42,7 +42,8 @@ def between(
 def slope(law: Law, rows: Population, variable: str, levels: Array) -> list[Linear]:
     """The derivative, from a step upwards. A term with a jump has none."""
     x = rows.frame[variable].to_numpy()
-    design, spread = law.training.design, law.training.design.frame[variable].std()
+    design = law.training.design
+    spread = law.training.design.frame[variable].std()
     if (step := design.step_in(variable)) is not None:
         raise ValueError(
             f"`{step}` is a step, so a unit of `{variable}` has no one effect. Compare two of its "

@@ -35,7 +35,8 @@ def marginal_draws(
     flat = np.arange(shape[0] * shape[1]).reshape(shape)
     kept = flat[:, : max(1, min(10, _CENTRE_ROWS // (len(frame) * shape[0])))]
     kept = kept[:1] if len(frame) > _CENTRE_ROWS / 2 and law.has_independent_draws else kept
-    few, least = law.of_draws(kept), 0.0 if law.training.design.y.min() >= 0 else -np.inf
+    few = law.of_draws(kept)
+    least = 0.0 if law.training.design.y.min() >= 0 else -np.inf
     y = _values_to_try(few, rows, frame, least)
     cdf, noise = _centre(few, rows, frame, y, flat.size)
     own = law.training
@@ -68,7 +69,8 @@ def marginal_draws(
 
 def _interpolated(levels: Array, known: Array, values: Array) -> Array:
     """`values` (draw, known level) at other levels, linearly in their logits."""
-    order, z = np.argsort(known), special.logit(levels)
+    order = np.argsort(known)
+    z = special.logit(levels)
     hats = [np.interp(z, special.logit(known[order]), own) for own in np.eye(len(known))]
     return values[:, order] @ np.reshape(hats, (len(known), len(z)))
 
@@ -128,12 +130,11 @@ def _corrected(cdf: Array, law: Law, flat: Array) -> Array:
 
     Planes that are right for each row are noisy, so their mixture is too wide by terms / rows.
     """
-    own, rows = law.training, len(law.training.weights)
+    own = law.training
+    rows = len(law.training.weights)
     least = float(np.clip(10 / own.size.effective_rows, 0.02, 0.25))
-    levels, weights = (
-        special.expit(np.linspace(1, -1, 30) * special.logit(least)),
-        own.units.weights / own.units.weights.sum(),
-    )
+    levels = special.expit(np.linspace(1, -1, 30) * special.logit(least))
+    weights = own.units.weights / own.units.weights.sum()
     y = weighted_quantiles(own.design.y, levels, weights)
     seen = weights @ (np.sign(y - own.design.y[:, None]) + 1) / 2
     some = law.of_draws(flat[:, : max(20, 200_000 // rows) // len(flat) + 1])
@@ -156,7 +157,8 @@ def _noise_of_correction(moved: Array, rows: float) -> Array:
 
     All results take the same normals, so most of it cancels in their differences.
     """
-    z, least = special.logit(_KNOTS), 1 / (rows * (_KNOTS * (1 - _KNOTS)).clip(0.02))
+    z = special.logit(_KNOTS)
+    least = 1 / (rows * (_KNOTS * (1 - _KNOTS)).clip(0.02))
     root = np.linalg.cholesky(np.exp(-np.abs(z - z[:, None]) / (3 * _WINDOW)))
     sds = np.sqrt(np.clip(least - moved.var(axis=0), 0, _DETAIL * least))
     return np.random.default_rng(2).standard_normal(moved.shape) @ root.T * sds
@@ -186,10 +188,12 @@ def _shifts(
     place = np.interp(values, base.ppf(levels), np.arange(len(levels)))
     low = np.minimum(place.astype(int), len(levels) - 2)
     masses = np.outer(weights, level_masses(levels))
-    shifts, totals = np.zeros((len(parts[0].draws), len(levels))), np.zeros(len(levels))
+    shifts = np.zeros((len(parts[0].draws), len(levels)))
+    totals = np.zeros(len(levels))
     sums = [np.zeros((len(levels), *p.draws.shape[1:])) for p in parts]
     for k in range(len(levels)):
-        share, starts = place[:, k] - low[:, k], 2 * np.arange(len(some) + 1)
+        share = place[:, k] - low[:, k]
+        starts = 2 * np.arange(len(some) + 1)
         entries = (
             (masses[:, [k]] * np.column_stack([1 - share, share])).ravel(),
             (low[:, [k]] + [0, 1]).ravel(),

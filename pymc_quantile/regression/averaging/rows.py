@@ -47,7 +47,8 @@ class Population:
             int((~is_complete).sum()), len(frame), list(frame.columns[frame.isna().any()])
         ).warn()
         index = data.index[is_complete] if isinstance(data, pd.DataFrame) else None
-        whole, frame = frame, frame[is_complete].reset_index(drop=True)
+        whole = frame
+        frame = frame[is_complete].reset_index(drop=True)
         given = _sampling_of(training, data)
         places = _among_training_rows(training, index, frame)
         if places is not None and _has_weights_of(training.units.take(places), given, is_complete):

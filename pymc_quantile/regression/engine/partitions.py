@@ -25,7 +25,8 @@ from pymc_quantile.regression.tables.preparation import Prepared, describe_rows,
 from pymc_quantile.regression.tables.reader import Dropped, Reader, RowOptions, Rows
 
 _KEPT_ROWS = 8000  # about, from all partitions together, stay with the result
-_MOST_SAMPLED, _STAGE = 400_000, 16  # One row in so many, up to so many, start the passes.
+_STAGE = 16  # The passes start from one row in so many,
+_MOST_SAMPLED = 400_000  # up to this number.
 
 
 class _Survey(NamedTuple):
@@ -62,7 +63,8 @@ def _survey(partition: pd.DataFrame, reader: Reader, count: int, seed: list[int]
     if not len(partition):
         return None
     rows = reader.read(partition.reset_index(drop=True))
-    weights, is_special = rows.units.weights, np.zeros(len(rows.frame), dtype=bool)
+    weights = rows.units.weights
+    is_special = np.zeros(len(rows.frame), dtype=bool)
     is_special[_special_rows(reader, rows.frame) if len(weights) else []] = True
     size = max(_KEPT_ROWS / count, min(len(weights) / _STAGE, _MOST_SAMPLED / count), 10)
     is_needed = is_special | _first_of_groups(reader.formula, rows.frame)
@@ -124,7 +126,8 @@ class DaskSource:
         self._reader = Reader(formula, captured, options, is_partitioned=True)
         self._partitions = data[list(dict.fromkeys(used))].to_delayed()
 
-        survey, reader = dask.delayed(_survey), dask.delayed(self._reader, traverse=False)
+        survey = dask.delayed(_survey)
+        reader = dask.delayed(self._reader, traverse=False)
         jobs = [
             survey(p, reader, len(self._partitions), [seed, k])
             for k, p in enumerate(self._partitions)
@@ -149,7 +152,8 @@ class DaskSource:
         kept[chosen] = stands_for
         kept = np.where(is_special, 1, kept) * weights
 
-        formula, options = self._reader.formula, self._reader.options
+        formula = self._reader.formula
+        options = self._reader.options
         for factor in formula.factors:
             if factor.is_column:
                 disguises.check_text(frames.get_column(sample, factor.columns[0]))

@@ -70,7 +70,8 @@ def _smoothers(
 ) -> tuple[Array, Array]:
     """The matrices (level, level) that smooth the heights, and the slopes."""
     variances = variances + 1e-6 * typical_size(variances)
-    z, precision = logit(levels), _precision(variances, levels)
+    z = logit(levels)
+    precision = _precision(variances, levels)
     gaps = z - z[:, None]
     window = np.exp(
         -0.5 * (gaps * np.cbrt(information)[:, None] / constants.POOLING_WINDOW) ** 2

@@ -85,7 +85,9 @@ def smoothed_sums(
         _score(
             *at_rows, levels, widest, bandwidths, fitted, variances, *sums[1:3], _TABLE, *scratch
         )
-        scores, densities = fitted, variances  # The kernel has overwritten them.
+        # The kernel has overwritten them.
+        scores = fitted
+        densities = variances
         sums.score[:] += scores @ x
         if offsets is not None:
             by_row.scores[rows] = scores.T @ offsets.modes.of_scores

@@ -48,10 +48,13 @@ def bootstrap(
     workers: Workers,
 ) -> PlaneDraws:
     """`x` (row, term) should have about orthonormal columns."""
-    weights, size = units.weights, units.size
-    untied, unit = break_ties(x, y), weights.mean()
+    weights = units.weights
+    size = units.size
+    untied = break_ties(x, y)
+    unit = weights.mean()
     scouts = units.draw_weights(_SCOUTS, rng) / unit
-    walkers, heaped = [], []
+    walkers = []
+    heaped = []
     for level, vertex in zip(levels, exact_planes(x, y, weights, levels).vertices):
         found = Walker(x, untied, untied, level, vertex)(scouts)
         covariance = np.atleast_2d(np.cov(found.planes.T))

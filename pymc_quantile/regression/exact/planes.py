@@ -67,7 +67,8 @@ class Walker:
         inverse = np.linalg.inv(x[vertex])
         residuals = untied - x @ (inverse @ untied[vertex])
         residuals[residuals == 0] = _JITTER**2
-        order, near = np.arange(size), size
+        order = np.arange(size)
+        near = size
         if covariance is not None:
             sds = np.sqrt(np.abs(((x @ covariance) * x).sum(axis=1))) + _JITTER**2
             distance = np.abs(residuals) / sds
@@ -83,19 +84,23 @@ class Walker:
             np.ascontiguousarray(inverse.T),
             np.pad(residuals[order], (0, padding), constant_values=np.inf),
         )
-        self._y, self._order, self._level = y[order], order, float(level)
+        self._y = y[order]
+        self._order = order
+        self._level = float(level)
         self.near = int(min(near + -near % LANES, size + padding))
 
     def __call__(self, weights: Array) -> Solutions:
         """`weights` has shape (draw, row), and a mean of about one."""
-        (terms, rows), count = self._x.shape, len(weights)
+        terms, rows = self._x.shape
+        count = len(weights)
         out = (
             np.empty((count, terms)),
             np.empty((count, terms), np.int64),
             np.empty(count, np.int64),
         )
         scratch = np.empty((3, rows)), np.empty((terms + 3, terms)), np.empty(LANES)
-        pulls, weights = weights @ self._scores, np.ascontiguousarray(weights)
+        pulls = weights @ self._scores
+        weights = np.ascontiguousarray(weights)
         walk(
             self._x,
             self._start,
@@ -118,7 +123,8 @@ class Walker:
 
 def exact_planes(x: Array, y: Array, weights: Array, levels: Array) -> Solutions:
     """The plane of least weighted check loss at each level. Each starts from its neighbour's."""
-    untied, weights = break_ties(x, y), weights[None] / weights.mean()
+    untied = break_ties(x, y)
+    weights = weights[None] / weights.mean()
     vertex = linalg.qr(x.T, pivoting=True, mode="r")[1][: x.shape[1]].astype(np.int64)
     found = []
     for level in levels:

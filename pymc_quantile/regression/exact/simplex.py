@@ -43,15 +43,28 @@ def walk(
     """
     terms, rows = x.shape
     planes, vertices, pivots = out
-    residual, speed, keeps, fastest = scratch[0][0], scratch[0][1], scratch[0][2], scratch[2]
-    inverse, pull, shift, entering = scratch[1], scratch[1][-1], scratch[1][-2], scratch[1][-3]
-    draw, watched = 0, near
+    residual = scratch[0][0]
+    speed = scratch[0][1]
+    keeps = scratch[0][2]
+    fastest = scratch[2]
+    inverse = scratch[1]
+    pull = scratch[1][-1]
+    shift = scratch[1][-2]
+    entering = scratch[1][-3]
+    draw = 0
+    watched = near
     while draw < len(weights):
-        weight, vertex, count, is_best = weights[draw], vertices[draw], 0, False
+        weight = weights[draw]
+        vertex = vertices[draw]
+        count = 0
+        is_best = False
         for i in range(watched):
-            residual[i], keeps[i] = start[2][i], 1.0
+            residual[i] = start[2][i]
+            keeps[i] = 1.0
         for k in range(terms):
-            vertex[k], pull[k], shift[k] = start[0][k], pulls[draw, k], 0.0
+            vertex[k] = start[0][k]
+            pull[k] = pulls[draw, k]
+            shift[k] = 0.0
             for j in range(terms):
                 inverse[k, j] = start[1][k, j]
 
@@ -71,7 +84,9 @@ def walk(
                 residual[i] *= left if left > 1e-15 else 1e-15
                 keeps[i] = 1.0
             left_behind = vertex[leaving]
-            residual[left_behind], residual[row], vertex[leaving] = -sign * step, np.inf, row
+            residual[left_behind] = -sign * step
+            residual[row] = np.inf
+            vertex[leaving] = row
             change = weight[order[left_behind]] * (level - 1 if sign > 0 else level)
             for k in range(terms):
                 pull[k] += change * x[k, left_behind]
@@ -87,7 +102,8 @@ def walk(
             for k in range(terms):
                 planes[draw, j] += inverse[k, j] * y[vertex[k]]
         pivots[draw] = count if is_best else -1
-        draw, watched = draw + 1, near
+        draw = draw + 1
+        watched = near
 
 
 @small_kernel
@@ -96,17 +112,23 @@ def _steepest_edge(
 ) -> tuple[int, float, float]:
     """Which row of the vertex to let go, to which side, and the loss's slope; -1 at the best."""
     terms = len(vertex)
-    leaving, sign, slope, steepest = -1, 0.0, 0.0, 0.0
+    leaving = -1
+    sign = 0.0
+    slope = 0.0
+    steepest = 0.0
     for k in range(terms):
         dual = length = 0.0
         for j in range(terms):
             dual += pull[j] * inverse[k, j]
             length += inverse[k, j] * inverse[k, j]
         own = weight[order[vertex[k]]]
-        up, down = own * (1 - level) - dual, own * level + dual
+        up = own * (1 - level) - dual
+        down = own * level + dual
         fall = up if up < down else down
         if fall < -_FLAT and fall * fall > steepest * length:
-            leaving, slope, steepest = k, fall, fall * fall / length
+            leaving = k
+            slope = fall
+            steepest = fall * fall / length
             sign = 1.0 if up < down else -1.0
     return leaving, sign, slope
 
@@ -127,7 +149,8 @@ def _find_speeds(
     for i in range(watched):
         speed[i] = 0.0
     for j in range(terms):
-        column, along = x[j], sign * inverse[leaving, j]
+        column = x[j]
+        along = sign * inverse[leaving, j]
         for i in range(watched):
             speed[i] += along * column[i]
     for i in range(watched):
@@ -156,23 +179,29 @@ def _pass_rows(
 ) -> tuple[int, float]:
     """Pass rows in order until the loss stops falling. The row that stops it, and the step."""
     terms = len(x)
-    row, step = -1, 0.0
+    row = -1
+    step = 0.0
     while slope < -_FLAT:
-        chosen, top = 0, 0.0
+        chosen = 0
+        top = 0.0
         for lane in range(LANES):
             if fastest[lane] > top:
-                chosen, top = lane, fastest[lane]
+                chosen = lane
+                top = fastest[lane]
         if top == 0:
             row = -1
             break
-        row, second = -1, 0.0
+        row = -1
+        second = 0.0
         for i in range(chosen, watched, LANES):
             value = speed[np.uint64(i)]
             if value == top and row < 0:
                 row = i
             elif value > second:
                 second = value
-        fastest[chosen], step, own = second, 1 / top, weight[order[row]]
+        fastest[chosen] = second
+        step = 1 / top
+        own = weight[order[row]]
         slope += own * top * abs(residual[row])
         is_above = residual[row] > 0
         change = -own if is_above else own
@@ -181,7 +210,9 @@ def _pass_rows(
         for j in range(terms):
             pull[j] += change * x[j, row]
         # With these, the update below carries the row to the plane's other side.
-        residual[row], speed[row], keeps[row] = -residual[row], -top, -1.0
+        residual[row] = -residual[row]
+        speed[row] = -top
+        keeps[row] = -1.0
     return row, step
 
 
@@ -207,11 +238,14 @@ def _count_strays(
 ) -> int:
     """How many rows that were not watched the plane has passed."""
     terms = len(x)
-    unwatched, rest, strays = speed[watched:], start[2][watched:], 0
+    unwatched = speed[watched:]
+    rest = start[2][watched:]
+    strays = 0
     for i in range(len(rest)):
         unwatched[i] = rest[i]
     for j in range(terms):
-        column, along = x[j][watched:], shift[j]
+        column = x[j][watched:]
+        along = shift[j]
         for i in range(len(rest)):
             unwatched[i] -= along * column[i]
     for i in range(len(rest)):

@@ -133,7 +133,8 @@ def without_curves(
     terms: tuple[Term, ...], columns: Collection[str]
 ) -> tuple[tuple[Term, ...], list[Smooth]]:
     """The terms with each `s(...)` replaced by its straight part, and the curves."""
-    plain, curves = list[Term](), []
+    plain = list[Term]()
+    curves = []
     for term in terms:
         calls = [own for f in term if (own := arguments_of(f.text, "s")) is not None]
         if not calls:
@@ -145,7 +146,8 @@ def without_curves(
             raise SyntaxError(
                 "a curve is s(x), with by= or period=, and chooses its own smoothness"
             )
-        x, by = Code(given["0"], columns), Code(given["by"], columns) if "by" in given else None
+        x = Code(given["0"], columns)
+        by = Code(given["by"], columns) if "by" in given else None
         curves.append(Smooth(term[0], x, by, "period" in given))
         plain += curves[-1].terms
     return _distinct(plain), curves

@@ -65,12 +65,14 @@ class Code:
         self._key = re.sub(_PLACEHOLDER, lambda m: f"<{meanings.get(m[0])}>", source)
 
     def _stand_in(self, found: re.Match[str], columns: Collection[str]) -> str:
-        piece, after = found[0], found.string[found.end() :].lstrip()
+        piece = found[0]
+        after = found.string[found.end() :].lstrip()
         if piece == "#":
             raise SyntaxError("'#' has no meaning here")
         if piece[0] in "\"'":
             key = f"_text{len(self._shown)}_"
-            self.string_of[key], self._shown[key] = ast.literal_eval(piece), piece
+            self.string_of[key] = ast.literal_eval(piece)
+            self._shown[key] = piece
             return key
         if piece[0] == "`":
             if piece[1:-1] not in columns:
@@ -108,7 +110,8 @@ class Code:
 
 def _without_grouping(source: str) -> str:
     """Drop the round brackets that belong to no call."""
-    characters, is_call = list(source), []
+    characters = list(source)
+    is_call = []
     for position, character in enumerate(source):
         if character == "(":
             is_call.append(bool(re.match(r"[\w)]", source[position - 1 : position])))
@@ -122,7 +125,9 @@ def arguments_of(text: str, function: str) -> dict[str, str] | None:
     """If the text is one call of this function: each argument's text, by keyword or position."""
     if not (call := re.fullmatch(rf"{function}\s*\((.*)\)", text, re.DOTALL)):
         return None
-    inside, depth, starts = call[1], 0, [0]
+    inside = call[1]
+    depth = 0
+    starts = [0]
     for found in re.finditer(rf"{QUOTED}|[][(){{}},]", inside):
         depth += (found[0] in "([{") - (found[0] in ")]}")
         if depth < 0:

@@ -51,14 +51,14 @@ class Design:
             formula = Formula(
                 formula, list(frame.columns), has_own_s=vocabulary.has_own_s(captured)
             )
-        self.text, self.frame, self.captured, self._codes = (
-            formula.text,
-            frame,
-            captured,
-            formula.codes,
-        )
-        self.columns, self.intercept = formula.covariates, formula.intercept
-        self.response, self.grouping = formula.response.name, formula.groups
+        self.text = formula.text
+        self.frame = frame
+        self.captured = captured
+        self._codes = formula.codes
+        self.columns = formula.covariates
+        self.intercept = formula.intercept
+        self.response = formula.response.name
+        self.grouping = formula.groups
         self._response = Evaluation(formula.response, captured)
         self.y = self.response_of(frame)
 
@@ -189,7 +189,8 @@ class Design:
         moved = frame.assign(**{column: frame[column] + step})
         for factor in self._factors:
             if factor.evaluate.code.columns == [column] and factor.is_row_wise:
-                here, there = factor.values(frame), factor.values(moved)
+                here = factor.values(frame)
+                there = factor.values(moved)
                 if factor.categories or not np.any(
                     (here != there) & (np.abs(there - here) < 0.01 * np.ptp(here, axis=0))
                 ):
@@ -259,10 +260,12 @@ class Design:
 
     def group_codes(self, frame: pd.DataFrame) -> Array:
         """Positions among all the random intercepts, shape (row, factor); -1 for a new group."""
-        codes, start = np.empty((len(frame), len(self.factors)), dtype=np.int64), 0
+        codes = np.empty((len(frame), len(self.factors)), dtype=np.int64)
+        start = 0
         for k, (known, labels) in enumerate(zip(self.factors.values(), self.group_labels(frame))):
             own = known.get_indexer(labels)
-            codes[:, k], start = np.where(own < 0, -1, own + start), start + len(known)
+            codes[:, k] = np.where(own < 0, -1, own + start)
+            start = start + len(known)
         return codes
 
     def require_saveable(self) -> None:
@@ -288,7 +291,8 @@ def _coded(
     terms: Sequence[Term], intercept: bool, factors: dict[Code, Factor]
 ) -> tuple[list[Product], list[str]]:
     """The products that give these terms' columns, and the columns' names."""
-    products, names = [], list[str]()
+    products = []
+    names = list[str]()
     for product in full_rank_products(
         [tuple(map(factors.__getitem__, t)) for t in terms], intercept
     ):
@@ -302,7 +306,8 @@ def _coded(
 
 
 def _columns(products: list[Product], values: dict[Factor, Array], shape: tuple[int, int]) -> Array:
-    x, column = np.empty(shape, order="F"), 0
+    x = np.empty(shape, order="F")
+    column = 0
     for product in products:
         parts = [values[f] if code is None else code[values[f]] for f, code in product]
         for own in itertools.product(*(part.T for part in parts)):

@@ -97,7 +97,8 @@ class Evaluation:
         transform: Transform | None = None,
     ) -> None:
         self._node = node or code.tree
-        self.code, self._names = code, NAMESPACE | dict(captured) | code.string_of
+        self.code = code
+        self._names = NAMESPACE | dict(captured) | code.string_of
         self._summaries: dict[ast.AST, Any] = {}
         self._transforms: dict[ast.AST, Any] = {self._node: transform} if transform else {}
         self._is_trained = self.has_learned = self.has_lag = False
@@ -185,7 +186,8 @@ def lag_column(code: Code, node: ast.AST) -> str:
 
 def warn_if_far(values: Array, span: tuple[float, float], name: str) -> None:
     """Say when a spline is asked for values far outside those that it was fitted to."""
-    values, (low, high) = np.asarray(values, dtype=float), span
+    values = np.asarray(values, dtype=float)
+    low, high = span
     if len(far := values[np.abs(values - (low + high) / 2) > (0.5 + _FAR) * (high - low)]):
         warn(
             f"`{name}` was fitted from {low:g} to {high:g}. At {far[0]:g} it is extrapolated, and "

@@ -24,9 +24,12 @@ class Factor:
     """
 
     def __init__(self, code: Code, frame: pd.DataFrame, captured: Mapping[str, Any]) -> None:
-        self.name, self.evaluate = code.name, Evaluation(code, captured)
+        self.name = code.name
+        self.evaluate = Evaluation(code, captured)
         self.categories: list[Any] | None = None
-        value, given, self._contrast = self.evaluate(frame), None, Treatment()
+        value = self.evaluate(frame)
+        given = None
+        self._contrast = Treatment()
         if is_coded(value):
             if isinstance(value, Categories):
                 self._contrast = value.contrast or self._contrast
@@ -94,7 +97,8 @@ def full_rank_products(
     each subset of its categorical factors, and pieces that earlier terms gave are left out. A
     factor keeps all its categories where the pieces with it and without it are both left.
     """
-    waiting, used = list(terms), {frozenset[Factor]()} if intercept else set()
+    waiting = list(terms)
+    used = {frozenset[Factor]()} if intercept else set()
     while waiting:
         # A main effect comes before its interactions, wherever it was written.
         term = next(t for t in waiting if not any(_is_margin(other, t) for other in waiting))

@@ -32,7 +32,8 @@ class Formula:
     ) -> None:
         if not isinstance(text, str):
             raise TypeError(f'`formula` must be text such as "y ~ x", not {type(text).__name__}.')
-        self.text, self._columns = text, columns
+        self.text = text
+        self._columns = columns
         try:
             if len(text) > _MAX_LENGTH:
                 raise SyntaxError("it is too long")
@@ -94,7 +95,8 @@ class Formula:
         self.labels = set(coded).union(*self.groups)
 
     def _without_dots(self, written: list[str], taken: Collection[str]) -> list[str]:
-        skipped, is_group = {*taken, *self.response.columns}, False
+        skipped = {*taken, *self.response.columns}
+        is_group = False
         for token in written:
             is_group = token == "|" or (is_group and token != ")")
             if is_group:
@@ -131,13 +133,15 @@ class Formula:
                 raise SyntaxError("a minus removes a term, and there is none before it")
             return inner if token == "+" else Sum(intercept=not inner.intercept)
         if token == "(":
-            inner, token = self._expression(1), self._next()
+            inner = self._expression(1)
+            token = self._next()
             if token == "|" and self._tokens[-1:] == ["|"]:
                 raise SyntaxError(
                     "write one bar, and for uncorrelated effects (1 | g) + (0 + x | g)"
                 )
             if token == "|":
-                inner, token = algebra.varying(inner, self._expression(1)), self._next()
+                inner = algebra.varying(inner, self._expression(1))
+                token = self._next()
             if token != ")":
                 raise SyntaxError(f"an operator is missing before {token!r}")
             return inner

@@ -181,7 +181,8 @@ def frame_like(
 
 def frame_to_plain(frame: pd.DataFrame) -> tuple[dict[str, Any], dict[str, Array]]:
     """A clean frame as JSON-ready categories by column, and arrays by position."""
-    categories, arrays = {}, {}
+    categories = {}
+    arrays = {}
     for position, (name, column) in enumerate(frame.items()):
         is_coded = isinstance(column.dtype, pd.CategoricalDtype)
         categories[name] = column.cat.categories.tolist() if is_coded else None

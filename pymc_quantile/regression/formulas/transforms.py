@@ -45,7 +45,9 @@ class Polynomial(Transform):
         values = np.asarray(x, dtype=float)
         if raw:
             return values[:, None] ** np.arange(1, degree + 1)
-        before, power, columns = np.zeros_like(values), np.ones_like(values), []
+        before = np.zeros_like(values)
+        power = np.ones_like(values)
+        columns = []
         for k in range(degree + 1):
             if k == len(self._steps):
                 self._steps.append(((values * power**2).sum() / (power**2).sum(), (power**2).sum()))
@@ -115,13 +117,15 @@ class BSplines(_Spline):
         if self.span is None:
             if not isinstance(degree, int) or degree < 0:
                 raise ValueError("`degree` must be a whole number from 0")
-            span, others = _span(values, lower_bound, upper_bound), degree + 1 - bool(center)
+            span = _span(values, lower_bound, upper_bound)
+            others = degree + 1 - bool(center)
             ends = np.repeat(span, degree + 1)
             inner = _inner_knots(values, df, knots, others, span)
             if np.unique(np.append(ends, inner), return_counts=True)[1].max() > degree + 1:
                 # So many knots on one heap would leave a spline with nowhere to be.
                 inner = _inner_knots(np.unique(values), df, knots, others, span)
-            self.span, self._knots = span, np.sort(np.append(ends, inner))
+            self.span = span
+            self._knots = np.sort(np.append(ends, inner))
         each = np.eye(len(self._knots) - degree - 1)
         return self._centred(BSpline(self._knots, each, degree)(values), center)
 
@@ -155,7 +159,8 @@ class NaturalSplines(_Spline):
         if self.span is None:
             span = _span(values, lower_bound, upper_bound)
             every = _cubic_knots(values, df, knots, 2 - bool(center), span)
-            self.span, self._spline = span, CubicSpline(every, np.eye(len(every)), 0, "natural")
+            self.span = span
+            self._spline = CubicSpline(every, np.eye(len(every)), 0, "natural")
         inside = values.clip(*self.span)
         basis = self._spline(inside) + (values - inside)[:, None] * self._spline(inside, 1)
         return self._centred(basis, center)
@@ -182,10 +187,12 @@ class CyclicSplines(_Spline):
             if not 0 < period < np.inf:
                 raise ValueError("`period` must be a positive number")
             start = _span(values, lower_bound, None)[0]
-            wrapped, span = start + (values - start) % period, (start, start + period)
+            wrapped = start + (values - start) % period
+            span = (start, start + period)
             every = _cubic_knots(wrapped, df, knots, 1 - bool(center), span)
             each = np.eye(len(every) - 1)[np.arange(len(every)) % (len(every) - 1)]
-            self._start, self._spline = start, CubicSpline(every, each, 0, "periodic")
+            self._start = start
+            self._spline = CubicSpline(every, each, 0, "periodic")
         return self._centred(self._spline(self._start + (values - self._start) % period), center)
 
 

@@ -74,7 +74,8 @@ def capture(codes: Iterable[Code], scope: Mapping[str, Any], size: int) -> dict[
         calls = [node for node in ast.walk(code.tree) if isinstance(node, ast.Call)]
         called = {dotted_name(call.func).split(".")[0] for call in calls}
         for name in code.free_names:
-            value, is_called = scope.get(name), name in called
+            value = scope.get(name)
+            is_called = name in called
             if name in _UNSUPPORTED and is_called:
                 raise ValueError(
                     f"`formula` uses {name}, which is not supported. Make it a column."

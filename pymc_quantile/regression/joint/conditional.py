@@ -53,7 +53,8 @@ class Conditional(Law):
 
     @cached_property
     def residuals(self) -> CurveDraws:
-        logits, spacing = curves.knot_logits(self.posterior["knot"].values), self._draws("spacing")
+        logits = curves.knot_logits(self.posterior["knot"].values)
+        spacing = self._draws("spacing")
         if "variation" in self.posterior:
             variation = self._draws("variation")
         else:
@@ -68,7 +69,8 @@ class Conditional(Law):
 
     @cached_property
     def _planes(self) -> Array:
-        x, weights = self.training.scaling.covariates(self.training.design.x), self.training.weights
+        x = self.training.scaling.covariates(self.training.design.x)
+        weights = self.training.weights
         # The whitened design is orthonormal under the weights, so it is its own projector.
         projector = np.column_stack([np.ones(len(x)), x]) * (weights / weights.sum())[:, None]
         return self.residuals.planes(projector, x)
@@ -87,7 +89,8 @@ class Conditional(Law):
     def linear(self, frame: pd.DataFrame, levels: Array) -> list[Linear]:
         if not self.training.design.factors:
             return super().linear(frame, levels)
-        codes, count = self.training.design.group_codes(frame), self._intercepts.shape[1]
+        codes = self.training.design.group_codes(frame)
+        count = self._intercepts.shape[1]
         rows = np.arange(len(codes)).repeat(codes.shape[1])
         columns = sparse.csr_array(
             (np.ones(codes.size), (rows, codes.ravel() % count)), (len(codes), count)
@@ -104,13 +107,13 @@ class Conditional(Law):
 
     def _by_block(self, frame: pd.DataFrame, points: int, function: Callable[..., Array]) -> Array:
         """Fill (draw, row, point) from function(rows, whitened x, location), a block at a time."""
-        design, scaling, location = (
-            self.training.design,
-            self.training.scaling,
-            self._draws("location"),
-        )
-        x, codes = scaling.covariates(design.matrix(frame)), design.group_codes(frame)
-        names, groups = list(design.factors), design.group_labels(frame)
+        design = self.training.design
+        scaling = self.training.scaling
+        location = self._draws("location")
+        x = scaling.covariates(design.matrix(frame))
+        codes = design.group_codes(frame)
+        names = list(design.factors)
+        groups = design.group_labels(frame)
 
         def block(rows: slice) -> Array:
             center = scaling.baseline(x[rows]) + scaling.spread * (
@@ -133,7 +136,8 @@ class Conditional(Law):
         return self._by_block(frame, levels.shape[-1], block)
 
     def _locate(self, y: Array, x: Array, center: Array) -> tuple[Array, Array]:
-        spread, finite = self.training.scaling.spread, np.isfinite(y)
+        spread = self.training.scaling.spread
+        finite = np.isfinite(y)
         z, log_density = self.residuals.logit_and_log_density(
             (np.where(finite, y, 0) - center) / spread, x
         )
@@ -150,12 +154,15 @@ class Conditional(Law):
 
     def mean_quantile(self, frame: pd.DataFrame, levels: Array) -> Array:
         """The mean of `quantile` over draws, shape (row, level), in bounded memory."""
-        design, scaling = self.training.design, self.training.scaling
-        location, intercepts = self._draws("location").mean(axis=0), self._intercepts.mean(axis=0)
+        design = self.training.design
+        scaling = self.training.scaling
+        location = self._draws("location").mean(axis=0)
+        intercepts = self._intercepts.mean(axis=0)
         result = np.empty((len(frame), len(levels)))
         for start in range(0, len(frame), _PREDICT_ROWS):
             own = slice(start, start + _PREDICT_ROWS)
-            rows, x = frame.iloc[own], scaling.covariates(design.matrix(frame, own))
+            rows = frame.iloc[own]
+            x = scaling.covariates(design.matrix(frame, own))
             offsets = (
                 self.residuals.mean_quantile(levels, x) + (location[0] + x @ location[1:])[:, None]
             )

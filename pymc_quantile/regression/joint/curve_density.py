@@ -44,14 +44,21 @@ def curve_density(
 
     The row is the interval from y - below to y + above, either of which may be infinite.
     """
-    rows, size = len(y), len(logits)
-    lower, upper, weights = np.empty(rows), np.empty(rows), np.ones(BLOCK)
+    rows = len(y)
+    size = len(logits)
+    lower = np.empty(rows)
+    upper = np.empty(rows)
+    weights = np.ones(BLOCK)
     for i in range(rows):
         lower[i] = -np.inf if below[i] == np.inf else y[i] - below[i]
         upper[i] = np.inf if above[i] == np.inf else y[i] + above[i]
-    logp, by_median, by_tails = np.empty(rows), np.empty(rows), np.empty((rows, 2))
-    by_spacing, by_argument = np.zeros((rows, size)), np.zeros((rows, size))
-    curve, block = Curve(logits, floor, spacing, variation, tails), new_block(size, x.shape[1])
+    logp = np.empty(rows)
+    by_median = np.empty(rows)
+    by_tails = np.empty((rows, 2))
+    by_spacing = np.zeros((rows, size))
+    by_argument = np.zeros((rows, size))
+    curve = Curve(logits, floor, spacing, variation, tails)
+    block = new_block(size, x.shape[1])
     for first in range(0, rows, BLOCK):
         own = slice(first, first + BLOCK)
         load_block(curve, block, x[own])
@@ -59,7 +66,8 @@ def curve_density(
         for i in range(len(y[own])):
             row = first + i
             by_median[row] = block.by_median[i]
-            by_tails[row, 0], by_tails[row, 1] = block.by_tails[0, i], block.by_tails[1, i]
+            by_tails[row, 0] = block.by_tails[0, i]
+            by_tails[row, 1] = block.by_tails[1, i]
             for k in range(block.reach[0], block.reach[2] + 1):
                 by_spacing[row, k] = block.by_slope[k, i] * block.link[k, i]
                 by_argument[row, k] = (
@@ -79,12 +87,14 @@ def score_block(
     logp: Array,
 ) -> None:
     """Write the weighted logp of a loaded block, and leave its derivatives in the block."""
-    rows, points = len(lower), 0
+    rows = len(lower)
+    points = 0
     for i in range(rows):
         points += upper[i] - lower[i] == 0
     ends = 1 if points == rows else 2
     for end in range(ends):
-        y, excess = upper if end else lower, block.walks[end, EXCESS]
+        y = upper if end else lower
+        excess = block.walks[end, EXCESS]
         for i in range(rows):
             excess[i] = 0.0 if abs(y[i]) == np.inf else y[i] - median[i]
         walk_out(curve, block, block.walks[end], rows)
@@ -98,8 +108,10 @@ def score_block(
 
 @inner_kernel
 def _score_points(walk: Array, weights: Array, logp: Array) -> None:
-    distance, slope = walk[DISTANCE], walk[SLOPE]
-    by_distance, by_slope = walk[BY_DISTANCE], walk[BY_SLOPE]
+    distance = walk[DISTANCE]
+    slope = walk[SLOPE]
+    by_distance = walk[BY_DISTANCE]
+    by_slope = walk[BY_SLOPE]
     decay(distance[: len(logp)], by_distance)
     for i in range(len(logp)):
         odds = by_distance[i]
@@ -124,7 +136,9 @@ def _score_intervals(walks: Array, lower: Array, upper: Array, weights: Array, l
             logp[i] = -np.inf
             continue
         signs = (1.0 if walks[0, EXCESS, i] < 0 else -1.0, -1.0 if walks[1, EXCESS, i] < 0 else 1.0)
-        share, by_gap, total = 1.0, 0.0, 0.0
+        share = 1.0
+        by_gap = 0.0
+        total = 0.0
         if math.isfinite(upper[i] - lower[i]):
             gap = signs[0] * walks[0, DISTANCE, i] + signs[1] * walks[1, DISTANCE, i]
             share = -math.expm1(-gap)
@@ -133,7 +147,8 @@ def _score_intervals(walks: Array, lower: Array, upper: Array, weights: Array, l
             if math.isfinite(upper[i] if end else lower[i]):
                 z = signs[end] * walks[end, DISTANCE, i]
                 odds = math.exp(-abs(z))
-                total, share = total + min(z, 0.0), share / (1 + odds)
+                total = total + min(z, 0.0)
+                share = share / (1 + odds)
                 by_z = (odds if z > 0 else 1.0) / (1 + odds) + by_gap
                 walks[end, BY_DISTANCE, i] = weights[i] * signs[end] * by_z
         logp[i] = weights[i] * (total + math.log(share))

@@ -13,8 +13,12 @@ from pymc_quantile.pyramid.tree import Tree
 
 _REACH = 4.0  # the z at which the tilt and the tail weight are about one
 MEDIAN_SD = 10.0
-LOG_TAIL_MEAN, LOG_TAIL_SD = -2.5, 1.0
-SHAPE_SCALE, VARIATION_SCALE, GROUP_SCALE = 0.5, 0.17, 0.8  # prior means
+LOG_TAIL_MEAN = -2.5
+LOG_TAIL_SD = 1.0
+# The means of the scales' priors
+SHAPE_SCALE = 0.5
+VARIATION_SCALE = 0.17
+GROUP_SCALE = 0.8
 
 # Standard deviations, in units of the curve's scale: level, tilt, and generations 1, 2, 3, later.
 # They stop shrinking: later generations exist only for large samples, where smoothing over a kink
@@ -42,7 +46,8 @@ def displacement_bases(logits: Array, terms: int) -> tuple[Array, Array]:
     for knot in tree.order:
         corners = logits[[tree.left[knot], knot + 1, tree.right[knot]]]
         shapes.append(np.interp(logits, corners, [0, 1, 0]))
-    of_spacing, of_variation = np.column_stack(shapes), np.column_stack(shapes)
+    of_spacing = np.column_stack(shapes)
+    of_variation = np.column_stack(shapes)
     # Tail weight: smooth at the median, and linear in z far out, as for Pareto tails.
     of_spacing[:, 2] = (np.sqrt(1 + logits**2) - 1.5) / (_REACH - 1)
     kind = np.concatenate([[0, 1], np.minimum(tree.generation[tree.order] + 1, 5)])

@@ -77,11 +77,15 @@ def load_block(curve: Curve, block: Block, x: Array) -> None:
 
 @inner_kernel
 def _open_knot(curve: Curve, block: Block, knot: int, rows: int) -> None:
-    link, derivative, by_slope = block.link[knot], block.link_derivative[knot], block.by_slope[knot]
+    link = block.link[knot]
+    derivative = block.link_derivative[knot]
+    by_slope = block.by_slope[knot]
     for i in range(rows):
-        link[i], by_slope[i] = 1.0, 0.0
+        link[i] = 1.0
+        by_slope[i] = 0.0
     for j in range(len(block.x)):
-        column, variation = block.x[j], curve.variation[knot, j]
+        column = block.x[j]
+        variation = curve.variation[knot, j]
         for i in range(rows):
             link[i] += variation * column[i]
     floor = curve.floor[knot]
@@ -95,23 +99,35 @@ def _open_knot(curve: Curve, block: Block, knot: int, rows: int) -> None:
 @inner_kernel
 def walk_out(curve: Curve, block: Block, walk: Array, rows: int) -> None:
     """From the EXCESS of each row, find its DISTANCE and SLOPE."""
-    logits, middle, last = curve.logits, block.reach[1], len(curve.logits) - 1
-    excess, stop = walk[EXCESS], walk[_STOP]
-    near, far, width = walk[_NEAR], walk[_FAR], walk[_WIDTH]
-    distance, slope, growth, beyond = walk[DISTANCE], walk[SLOPE], walk[_GROWTH], walk[_BEYOND]
+    logits = curve.logits
+    middle = block.reach[1]
+    last = len(curve.logits) - 1
+    excess = walk[EXCESS]
+    stop = walk[_STOP]
+    near = walk[_NEAR]
+    far = walk[_FAR]
+    width = walk[_WIDTH]
+    distance = walk[DISTANCE]
+    slope = walk[SLOPE]
+    growth = walk[_GROWTH]
+    beyond = walk[_BEYOND]
     for i in range(rows):
         stop[i] = middle
     for step in (-1, 1):
-        knot, walking = middle, 0
+        knot = middle
+        walking = 0
         for i in range(rows):
             walking += (excess[i] < 0) == (step < 0)
         while walking and 0 < knot < last:
             if step * (knot + step - block.reach[1 + step]) > 0:
                 _open_knot(curve, block, knot + step, rows)
                 block.reach[1 + step] = knot + step
-            half, walking = (logits[knot + step] - logits[knot]) / 2, 0
-            inner, outer = block.link[knot], block.link[knot + step]
-            of_inner, of_outer = half * curve.spacing[knot], half * curve.spacing[knot + step]
+            half = (logits[knot + step] - logits[knot]) / 2
+            walking = 0
+            inner = block.link[knot]
+            outer = block.link[knot + step]
+            of_inner = half * curve.spacing[knot]
+            of_outer = half * curve.spacing[knot + step]
             for i in range(rows):
                 left = excess[i] - of_inner * inner[i] - of_outer * outer[i]
                 passes = (stop[i] == knot) & (step * left > 0)
@@ -125,7 +141,8 @@ def walk_out(curve: Curve, block: Block, walk: Array, rows: int) -> None:
         after = np.uint64(min(max(stop[i] + (-1 if excess[i] < 0 else 1), 0), last))
         near[i] = curve.spacing[at] * block.link[at, i]
         far[i] = curve.spacing[after] * block.link[after, i]
-        distance[i], width[i] = abs(logits[at]), abs(logits[after] - logits[at])
+        distance[i] = abs(logits[at])
+        width[i] = abs(logits[after] - logits[at])
     for i in range(rows):
         growth[i] = (far[i] - near[i]) / width[i]
     for i in range(rows):
@@ -150,11 +167,21 @@ def _may_reach_tails(curve: Curve, block: Block) -> bool:
 @inner_kernel
 def walk_back(curve: Curve, block: Block, walk: Array, rows: int) -> None:
     """Add what BY_DISTANCE and BY_SLOPE imply to the block's derivatives."""
-    logits, middle, last = curve.logits, block.reach[1], len(curve.logits) - 1
-    excess, stop, near, width = walk[EXCESS], walk[_STOP], walk[_NEAR], walk[_WIDTH]
-    slope, growth, beyond = walk[SLOPE], walk[_GROWTH], walk[_BEYOND]
-    by_distance, by_slope = walk[BY_DISTANCE], walk[BY_SLOPE]
-    by_height, by_near, by_far = walk[_BY_HEIGHT], walk[_BY_NEAR], walk[_BY_FAR]
+    logits = curve.logits
+    middle = block.reach[1]
+    last = len(curve.logits) - 1
+    excess = walk[EXCESS]
+    stop = walk[_STOP]
+    near = walk[_NEAR]
+    width = walk[_WIDTH]
+    slope = walk[SLOPE]
+    growth = walk[_GROWTH]
+    beyond = walk[_BEYOND]
+    by_distance = walk[BY_DISTANCE]
+    by_slope = walk[BY_SLOPE]
+    by_height = walk[_BY_HEIGHT]
+    by_near = walk[_BY_NEAR]
+    by_far = walk[_BY_FAR]
     for i in range(rows):  # The height is that of the curve, away from the median.
         by_height[i] = -(by_distance[i] + by_slope[i] * growth[i]) / slope[i]
     for i in range(rows):
@@ -165,8 +192,11 @@ def walk_back(curve: Curve, block: Block, walk: Array, rows: int) -> None:
         by_near[i] = by_height[i] * beyond[i] + by_slope[i] - by_far[i]
     for i in range(rows if _may_reach_tails(curve, block) else 0):
         if width[i] == 0:
-            side, t, left = int(excess[i] > 0), beyond[i], abs(excess[i])
-            by_near[i], by_far[i] = (by_height[i] * left + by_slope[i] * slope[i]) / near[i], 0.0
+            side = int(excess[i] > 0)
+            t = beyond[i]
+            left = abs(excess[i])
+            by_near[i] = (by_height[i] * left + by_slope[i] * slope[i]) / near[i]
+            by_far[i] = 0.0
             shape = curve.tails[side]
             by_shape = (t * slope[i] - left) / shape if shape * t > 1e-5 else near[i] * t * t / 2
             block.by_tails[side, i] += by_height[i] * by_shape + by_slope[i] * t * slope[i]
@@ -178,7 +208,8 @@ def walk_back(curve: Curve, block: Block, walk: Array, rows: int) -> None:
     for step in (-1, 1):
         for knot in range(middle, block.reach[1 + step], step):
             half = abs(logits[knot + step] - logits[knot]) / 2
-            inner, outer = block.by_slope[knot], block.by_slope[knot + step]
+            inner = block.by_slope[knot]
+            outer = block.by_slope[knot + step]
             for i in range(rows):
                 share = half * by_height[i] * (step * (stop[i] - knot) > 0)
                 inner[i] += share

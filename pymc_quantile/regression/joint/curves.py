@@ -55,7 +55,8 @@ def slopes(xp: Any, x: Tensor, spacing: Tensor, variation: Tensor, floor: Array 
 
 def integration_weights(xp: Any, logits: Array, z: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     """W on a new last axis, such that Q(z) = median + sum of W * slopes."""
-    widths, size = np.diff(logits), len(logits)
+    widths = np.diff(logits)
+    size = len(logits)
     below_median = (logits[:-1] < 0).astype(float)
     t = xp.clip((z[..., None] - logits[:-1]) / widths, 0, 1)
     on_right = widths * (t * t - below_median) / 2
@@ -83,7 +84,9 @@ def invert(logits: Array, slope: Array, tails: Array, excess: Array) -> tuple[Ar
         return np.take_along_axis(values, index[..., None], axis=-1)[..., 0]
 
     inner = np.clip(excess, heights[..., 0], heights[..., -1])
-    first, rise, outside = at(slope, cell), inner - at(heights, cell), excess - inner
+    first = at(slope, cell)
+    rise = inner - at(heights, cell)
+    outside = excess - inner
     here = np.sqrt(
         np.maximum(first**2 + 2 * (at(slope, cell + 1) - first) * rise / widths[cell], 0)
     )

@@ -43,17 +43,21 @@ class Geometry(NamedTuple):
 @kernel
 def unpack(position: Array, geometry: Geometry, terms: int) -> tuple[Array, ...]:
     """Median coefficients, spacing, variation, tails, effects, their units and their prior sds."""
-    (size, _, curves), count = geometry.basis.shape, len(geometry.scale_index)
+    size, _, curves = geometry.basis.shape
+    count = len(geometry.scale_index)
     scales = np.ones(1 + len(geometry.scale_mean))
     for k in range(1, len(scales)):
         scales[k] = math.exp(position[terms + 2 + count + k])
-    effects, units, sds = np.empty(count), np.empty(count), np.empty(count)
+    effects = np.empty(count)
+    units = np.empty(count)
+    sds = np.empty(count)
     for e in range(count):
         sds[e] = scales[geometry.scale_index[e]]
         units[e] = sds[e] / math.sqrt(1 + sds[e] ** 2 * geometry.information[e])
         effects[e] = units[e] * position[terms + 3 + e]
 
-    spacing, variation = geometry.log_spacing.copy(), np.zeros((size, terms))
+    spacing = geometry.log_spacing.copy()
+    variation = np.zeros((size, terms))
     coefficients = position[: terms + 1].copy()
     for knot in range(size):
         for shape in range(size):
@@ -80,13 +84,15 @@ def log_posterior(
     position: Array, rows: Rows, geometry: Geometry, prior: float
 ) -> tuple[float, Array]:
     """The log-likelihood plus `prior` times the log-prior, up to a constant, and its gradient."""
-    terms, (size, _, curves) = rows.x.shape[1], geometry.basis.shape
+    terms = rows.x.shape[1]
+    size, _, curves = geometry.basis.shape
     coefficients, spacing, variation, tails, effects, units, sds = unpack(position, geometry, terms)
     first_intercept = size * curves
     curve = Curve(geometry.logits, geometry.floor, spacing, variation, tails)
     total, by = log_likelihood(rows, curve, coefficients, effects[first_intercept:])
 
-    gradient, by_effect = np.zeros(len(position)), np.zeros(len(effects))
+    gradient = np.zeros(len(position))
+    by_effect = np.zeros(len(effects))
     for e in range(len(by.intercepts)):
         by_effect[first_intercept + e] = by.intercepts[e]
     for j in range(terms + 1):
@@ -121,7 +127,8 @@ def log_posterior(
 
     scales_start = terms + 3 + len(effects)
     for e in range(len(effects)):
-        z, kept = effects[e] / sds[e], (units[e] / sds[e]) ** 2  # kept = d log(unit) / d log(sd)
+        z = effects[e] / sds[e]
+        kept = (units[e] / sds[e]) ** 2  # d log(unit) / d log(sd)
         total += prior * (math.log(kept) - z * z) / 2
         gradient[terms + 3 + e] = units[e] * (by_effect[e] - prior * z / sds[e])
         if geometry.scale_index[e]:

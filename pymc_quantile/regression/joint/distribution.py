@@ -64,7 +64,8 @@ class PyramidRegression(Continuous):
     ) -> Tensor:
         values = None if observed is None else observations.observed_values(observed)
         if values is not None:
-            observed, x = observations.as_observed(observed, values), as_float(x)
+            observed = observations.as_observed(observed, values)
+            x = as_float(x)
             if current_shape(x)[:1] not in ((None,), values.shape[-1:]):
                 raise ValueError(
                     f"`x` must have a row for each of the {values.size} observed values."

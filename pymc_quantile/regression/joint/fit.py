@@ -36,9 +36,11 @@ def tree_depth(rows: int) -> int:
 
 def fit_joint(prepared: Prepared, vary: bool, options: dict[str, Any]) -> JointFit:
     """`options` are the user's, for the sampler."""
-    training, rows = prepared.training, standard_rows(prepared)
+    training = prepared.training
+    rows = standard_rows(prepared)
     sizes = [len(known) for known in training.design.factors.values()]
-    size, terms = rows.weights.sum(), rows.x.shape[1]
+    size = rows.weights.sum()
+    terms = rows.x.shape[1]
     _warn_of_data(prepared, size, terms + 1)
     varying = terms if vary else 0
     levels = curve_prior.default_levels(size, varying)
@@ -88,7 +90,8 @@ def fit_joint(prepared: Prepared, vary: bool, options: dict[str, Any]) -> JointF
 def standard_rows(prepared: Prepared) -> Rows:
     """The distinct rows, with whitened covariates and a standardised response."""
     training = prepared.training
-    design, scaling = training.design, training.scaling
+    design = training.design
+    scaling = training.scaling
     rows, units = prepared.distinct or merge_rows(
         [design.y, *design.groups.T, *design.x.T], training.units
     )

@@ -53,7 +53,8 @@ def expected_information(
         weights=np.sqrt(rows.weights / copies),
     )
     count, dense = coupling.shape
-    scores, diagonal = np.empty((_CHUNKS, dense)), np.zeros(count)
+    scores = np.empty((_CHUNKS, dense))
+    diagonal = np.zeros(count)
     for i, chunk in enumerate(np.array_split(rng.permutation(len(y)), _CHUNKS)):
         score = log_posterior(position, rows.take(chunk), geometry, 0.0)[1]
         of_intercepts = score[dense : dense + count]
@@ -79,7 +80,8 @@ def intercept_coupling(rows: Rows, information: Array) -> Array:
 
 def best_location_and_scale(logits: Array, spacing: Array) -> tuple[Array, Array]:
     """The mean and the contrast of the knots that sample quantiles estimate best, on the slopes."""
-    levels, one = special.expit(logits), np.ones(len(logits))
+    levels = special.expit(logits)
+    one = np.ones(len(logits))
     sparsity = spacing / (levels * (1 - levels))
     bridge = np.minimum.outer(levels, levels) - np.outer(levels, levels)
     to_heights = curves.integration_weights(np, logits, logits, one, one)

@@ -48,7 +48,8 @@ def log_likelihood(
         np.zeros((size, terms)),
         np.zeros(2),
     )
-    block, work = new_block(size, terms), np.ones((3, BLOCK))
+    block = new_block(size, terms)
+    work = np.ones((3, BLOCK))
     return _sum_blocks(rows, curve, coefficients, intercepts, block, work, by), by
 
 
@@ -62,16 +63,21 @@ def _sum_blocks(
     work: Array,
     by: Gradient,
 ) -> float:
-    total, terms = 0.0, rows.x.shape[1]
-    median, logp, ones = work[0], work[1], work[2]
+    total = 0.0
+    terms = rows.x.shape[1]
+    median = work[0]
+    logp = work[1]
+    ones = work[2]
     for first in range(0, len(rows.x), BLOCK):
         own = slice(first, first + BLOCK)
-        groups, count = rows.groups[own], len(rows.x[own])
+        groups = rows.groups[own]
+        count = len(rows.x[own])
         load_block(curve, block, rows.x[own])
         for i in range(count):
             median[i] = coefficients[0]
         for j in range(terms):
-            column, coefficient = block.x[j], coefficients[1 + j]
+            column = block.x[j]
+            coefficient = coefficients[1 + j]
             for i in range(count):
                 median[i] += coefficient * column[i]
         for k in range(groups.shape[1]):
@@ -89,7 +95,8 @@ def _sum_blocks(
         for side in range(2):
             by.tails[side] += dot(block.by_tails[side], ones, count)
         for knot in range(block.reach[0], block.reach[2] + 1):
-            by_slope, derivative = block.by_slope[knot], block.link_derivative[knot]
+            by_slope = block.by_slope[knot]
+            derivative = block.link_derivative[knot]
             by.spacing[knot] += dot(by_slope, block.link[knot], count)
             for i in range(count):
                 by_slope[i] *= derivative[i]

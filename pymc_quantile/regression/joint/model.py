@@ -41,7 +41,8 @@ def build_model(
 ) -> pm.Model:
     """The posterior of `regression.joint.density`, built from `PyramidRegression`."""
     with pm.Model(model=None) as model:
-        median, curve = _location(rows, group_sizes), curve_priors("curve", varying, levels=levels)
+        median = _location(rows, group_sizes)
+        curve = curve_priors("curve", varying, levels=levels)
         law = PyramidRegression.dist(median, rows.x[:, :varying], **curve, floor=floor).owner
         value = np.where(np.isfinite(rows.lower), rows.lower, rows.upper)
         reach = value - rows.lower, rows.upper - value

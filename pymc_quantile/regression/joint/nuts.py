@@ -29,7 +29,9 @@ def sample(
     depth: int = 10,
 ) -> tuple[dict[str, Array], xr.Dataset]:
     """The parameters by name, each of shape (chain, draw, ...), and the sampler's stats."""
-    rows, size, terms = start.rows, len(start.mode), start.rows.x.shape[1]
+    rows = start.rows
+    size = len(start.mode)
+    terms = start.rows.x.shape[1]
 
     def log_density(white: Array) -> tuple[float, Array]:
         return whitened_log_posterior(white, start.mode, start.root, rows, start.geometry)

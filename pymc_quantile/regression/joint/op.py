@@ -40,7 +40,9 @@ class CurveLogp(Pullback, Op):
     ) -> list[Tensor]:
         if not all(isinstance(other.type, DisconnectedType) for other in cotangents[1:]):
             raise NotImplementedError("PyramidRegression has first derivatives only.")
-        weight, x, variation = cotangents[0], inputs[6], inputs[8]
+        weight = cotangents[0]
+        x = inputs[6]
+        variation = inputs[8]
         by_median, by_spacing, by_argument, by_tails = outputs[1:]
         by_argument = by_argument * weight[:, None]
         fixed = [grad_not_implemented(self, i, value) for i, value in enumerate(inputs[:5])]

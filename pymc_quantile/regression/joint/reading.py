@@ -25,10 +25,8 @@ class CurveBase:
 
     def _in_blocks(self, name: str, points: Array) -> Array:
         shape = (len(self.curves.spacing), len(self.x), points.shape[-1])
-        points, median = (
-            np.broadcast_to(points, shape),
-            np.broadcast_to(self.median, (*shape[:2], 1)),
-        )
+        points = np.broadcast_to(points, shape)
+        median = np.broadcast_to(self.median, (*shape[:2], 1))
 
         def block(rows: slice) -> Array:
             if name == "ppf":

@@ -42,7 +42,8 @@ class RegressionRV(FormRV):
     def rv_op(
         cls, *parameters: Tensor, form: CurveForm, size: Tensor = None, rng: Tensor = None
     ) -> Tensor:
-        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        rng = normalize_rng_param(rng)
+        size = normalize_size_param(size)
         inputs = [parameter.type() for parameter in parameters]
         next_rng, z = compat.draw(pt.random.logistic, 0.0, 1.0, size=size, rng=rng)
         value = _quantile(form, z, *inputs)

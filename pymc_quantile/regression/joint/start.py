@@ -77,9 +77,11 @@ class _Search:
     """
 
     def __init__(self, rows: Rows, geometry: Geometry) -> None:
-        self.terms, (size, _, count) = rows.x.shape[1], geometry.basis.shape
+        self.terms = rows.x.shape[1]
+        size, _, count = geometry.basis.shape
         self.first = first = self.terms + 3
-        self.dense, self.free = first + size * count, first + len(geometry.scale_index)
+        self.dense = first + size * count
+        self.free = first + len(geometry.scale_index)
         self.position = np.concatenate([np.zeros(self.free), np.log(geometry.scale_mean)])
         self.position[first - 2 : first] = prior.LOG_TAIL_MEAN
         self.precision = np.ones(self.dense)
@@ -126,7 +128,9 @@ class _Search:
             other, logp = self._climb(lowered)
             if logp < self.best + (self.dense - self.first) / 2:
                 break
-            self.position, self.best, self.geometry = other, logp, lowered
+            self.position = other
+            self.best = logp
+            self.geometry = lowered
 
     def anchor(self) -> None:
         """Measure the location and the scale at the levels where the data fix them best."""
@@ -134,10 +138,8 @@ class _Search:
         _, spacing, variation, _, effects, _, self.sds = unpack(self.position, geometry, self.terms)
         anchor, span = best_location_and_scale(geometry.logits, spacing)
         span *= np.exp(geometry.basis[0, 0, 0] * effects[0]) / (span @ spacing)
-        self.geometry, self.position[self.first] = (
-            geometry._replace(anchor=anchor, span=span),
-            effects[0],
-        )
+        self.geometry = geometry._replace(anchor=anchor, span=span)
+        self.position[self.first] = effects[0]
         planes = np.column_stack([np.ones(len(spacing)), variation])
         self.position[: self.terms + 1] += (anchor * spacing) @ planes
         self.root, self.of_intercepts = self._shape()
@@ -149,22 +151,23 @@ class _Search:
         """Rotate the effects under one scale, which are exchangeable, until the data inform each
         separately. Only then can each be centred to the right degree.
         """
-        basis, (size, _, count) = self.geometry.basis.copy(), self.geometry.basis.shape
+        basis = self.geometry.basis.copy()
+        size, _, count = self.geometry.basis.shape
         scales = self.geometry.scale_index[: size * count].reshape(size, count)
         for curve, scale in sorted({pair for row in scales for pair in enumerate(row)}):
             shapes = np.flatnonzero(scales[:, curve] == scale)
             own = self.first + shapes * count + curve
             rotation = linalg.eigh(self.root[own] @ self.root[own].T)[1].T
             basis[shapes, :, curve] = rotation @ basis[shapes, :, curve]
-            self.position[own], self.root[own] = (
-                rotation @ self.position[own],
-                rotation @ self.root[own],
-            )
+            self.position[own] = rotation @ self.position[own]
+            self.root[own] = rotation @ self.root[own]
         self.geometry = self.geometry._replace(basis=basis)
 
     def start(self) -> Start:
         """Centre each effect by how much the data say of it, and whiten."""
-        first, count, root = self.first, self.dense - self.first, self.root
+        first = self.first
+        count = self.dense - self.first
+        root = self.root
         gain = np.concatenate([1 / (root[first:] ** 2).sum(axis=1), 1 + self.of_intercepts]).clip(1)
         geometry = self.geometry._replace(information=(gain - 1) / self.sds**2)
         self.position[first : self.free] *= np.sqrt(gain)

@@ -16,7 +16,8 @@ _BITS_OF_ROOT_HALF = int(np.float64(0.5**0.5).view(np.int64))
 def decay(values: Array, out: Array) -> None:
     """exp(-value) for values of at least 0, to an absolute error of 1e-13."""
     for i in range(len(values)):
-        reduced, total = -min(values[i], 40.0) / 64, 0.0
+        reduced = -min(values[i], 40.0) / 64
+        total = 0.0
         for coefficient in _EXP_SERIES:
             total = total * reduced + coefficient
         for _ in range(6):
@@ -31,7 +32,8 @@ def log_in_place(values: Array) -> None:
         bits = np.float64(values[i]).view(np.int64)
         power = (bits - _BITS_OF_ROOT_HALF) >> 52
         near_one = np.int64(bits - (power << 52)).view(np.float64)
-        ratio, total = (near_one - 1) / (near_one + 1), 0.0
+        ratio = (near_one - 1) / (near_one + 1)
+        total = 0.0
         for coefficient in _ATANH_SERIES:
             total = total * ratio * ratio + coefficient
         is_valid = (values[i] > 1e-300) & (values[i] < np.inf)

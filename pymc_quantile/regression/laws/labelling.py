@@ -16,7 +16,8 @@ _DIMS = {"location": ["term"], "spacing": ["knot"], "tails": ["tail"], "scales":
 
 def label_posterior(named: dict[str, Array], training: Training, knot_levels: Array) -> xr.Dataset:
     """From parameters of shape (chain, draw, ...), by their names in the joint model."""
-    design, spread = training.design, training.scaling.spread
+    design = training.design
+    spread = training.scaling.spread
     chains, draws = named["location"].shape[:2]
     varying = named["scales"].shape[-1] - 1
     coords: dict[str, Any] = {
@@ -50,7 +51,8 @@ def with_coefficients(posterior: xr.Dataset, law: Law) -> xr.Dataset:
 
 def with_groups(posterior: xr.Dataset, law: Law) -> xr.Dataset:
     """Add the groups' effects on the median, and their sds, as `1|group` and `1|group_sigma`."""
-    design, shape = law.training.design, [posterior.sizes[dim] for dim in SAMPLE_DIMS]
+    design = law.training.design
+    shape = [posterior.sizes[dim] for dim in SAMPLE_DIMS]
     for name, terms in design.varying.items():
         effects, sds = (own[..., 0, :] for own in law.group_effects(name, np.array([0.5])))
         posterior = posterior.assign_coords({f"{name}_group": design.factors[name].tolist()})

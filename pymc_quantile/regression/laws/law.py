@@ -91,7 +91,8 @@ class Law(ABC):
 
     def tests(self, levels: Array, hypotheses: list[Array]) -> list[Outcome]:
         """Each hypothesis (constraint, level, term) says which sums of coefficients are zero."""
-        draws, clusters = self.coefficients(levels), self.training.size.units
+        draws = self.coefficients(levels)
+        clusters = self.training.size.units
         return [wald(draws, own, clusters) for own in hypotheses]
 
     def linear(self, frame: pd.DataFrame, levels: Array) -> list[Linear]:
@@ -153,7 +154,8 @@ class Law(ABC):
         """The levels beyond which the rows hold less than one observation that is not censored."""
         low = 1 / (self.training.size.effective_rows + 1)
         high = 1 - low
-        is_left, is_right = np.isinf(self.training.lower), np.isinf(self.training.upper)
+        is_left = np.isinf(self.training.lower)
+        is_right = np.isinf(self.training.upper)
         if is_left.any() or is_right.any():
             seen = self.row_levels()[~is_left & ~is_right]
             low = max(low, seen.min()) if is_left.any() else low

@@ -25,7 +25,8 @@ def standard_effects(factor: str, group: str, draws: int, size: int) -> Array:
     if TYPICAL in group:
         return np.zeros((draws, size))
     if (own := next((own for own in POPULATION if own in group), None)) is not None:
-        rng, count = np.random.default_rng(zlib.crc32(factor.encode())), len(POPULATION)
+        rng = np.random.default_rng(zlib.crc32(factor.encode()))
+        count = len(POPULATION)
         points = special.ndtri((np.argsort(rng.random((count, size)), axis=0) + 0.5) / count)
         left, _, right = np.linalg.svd(points, full_matrices=False)
         return np.tile((left @ right)[POPULATION.index(own)] * count**0.5, (draws, 1))
@@ -71,7 +72,8 @@ def warn_of_new_groups(design: Design, frame: pd.DataFrame) -> None:
 
 def mixed_quantile(law: Law, frame: pd.DataFrame, levels: Array) -> Array:
     """The quantiles (draw, row, level) of a row whose group is drawn from the groups' law."""
-    design, count = law.training.design, len(POPULATION)
+    design = law.training.design
+    count = len(POPULATION)
     masses = np.tile(np.diff([0, *special.ndtr(np.linspace(-3.1, 3.1, 32)), 1]), count) / count
 
     def block(rows: slice) -> Array:

@@ -93,7 +93,8 @@ class RobustLaw(Law):
         bins = SortedSample(own.design.y, own.units.weights).bins()
         if own.sides.any() or not (cuts := find_cuts(bins)).size:
             return None
-        rng, count = np.random.default_rng(mixed_seed(0, bins)), len(self.surface.planes)
+        rng = np.random.default_rng(mixed_seed(0, bins))
+        count = len(self.surface.planes)
         return Heaps.fit(cuts, self._mean_features(), own.design.y, own.units, count, rng)
 
     @property
@@ -105,7 +106,8 @@ class RobustLaw(Law):
         return self
 
     def of_draws(self, kept: Array) -> Self:
-        own, heaps = kept.ravel(), self._heaps
+        own = kept.ravel()
+        heaps = self._heaps
         law = self._of_draws(own)
         return law._with_heaps(heaps and heaps._replace(planes=heaps.planes[own]))
 
@@ -172,7 +174,8 @@ class RobustLaw(Law):
 
     @classmethod
     def from_plain(cls, training: Training, posterior: xr.Dataset, plain: Plain) -> "RobustLaw":
-        arrays, count = plain.arrays, posterior.sizes["chain"] * posterior.sizes["draw"]
+        arrays = plain.arrays
+        count = posterior.sizes["chain"] * posterior.sizes["draw"]
         lower, upper = (_saved_growth(arrays, side, count) for side in (0, 1))
         own = Surface(
             storage.require_levels(arrays["grid"]),
@@ -201,7 +204,8 @@ class RobustLaw(Law):
         return lambda rows: (self.surface.values(x[rows]), x[rows])
 
     def _by_block(self, frame: pd.DataFrame, points: int, function: Callable[..., Array]) -> Array:
-        at, (draws, levels, _) = self._at_rows(frame), self.surface.planes.shape
+        at = self._at_rows(frame)
+        draws, levels, _ = self.surface.planes.shape
         cost = draws * max(4 * points, levels)
         return by_blocks_of_rows(lambda rows: function(rows, *at(rows)), len(frame), cost)
 
@@ -221,7 +225,8 @@ class RobustLaw(Law):
     def mean_quantile(self, frame: pd.DataFrame, levels: Array) -> Array:
         if self._heaps:
             return self._mean_of_some(frame, levels)
-        result, exact = np.empty((len(frame), len(levels))), self.training.size.rows < _LARGE_FIT
+        result = np.empty((len(frame), len(levels)))
+        exact = self.training.size.rows < _LARGE_FIT
         for start in range(0, len(frame), _PREDICT_ROWS):
             rows = slice(start, start + _PREDICT_ROWS)
             result[rows] = mean_quantile(

@@ -17,8 +17,12 @@ from pymc_quantile.designs.units import Units
 from pymc_quantile.regression.engine.normal import normal_draws
 from pymc_quantile.regression.tables.training import Training
 
-_HEAP_SHARE, _HEAP_ROWS = 0.02, 5  # A value that is this common is a point mass.
-_LARGE_SHARE, _LARGE_ROWS = 0.05, 15  # Smaller ones amid other values may be chance.
+# A value that is this common is a point mass.
+_HEAP_SHARE = 0.02
+_HEAP_ROWS = 5
+# Smaller ones amid other values may be chance.
+_LARGE_SHARE = 0.05
+_LARGE_ROWS = 15
 
 
 def point_masses(bins: Bins) -> Array:
@@ -29,7 +33,8 @@ def point_masses(bins: Bins) -> Array:
 
 def find_cuts(bins: Bins) -> Array:
     """The values on both sides of each cut, shape (2, cut)."""
-    is_heap, shares = point_masses(bins), bins.weight / bins.weight.sum()
+    is_heap = point_masses(bins)
+    shares = bins.weight / bins.weight.sum()
     is_count = is_heap[0] and shares[is_heap].sum() > 0.5
     if not is_count:
         is_heap[1:-1] &= (shares >= _LARGE_SHARE)[1:-1] & (bins.weight >= _LARGE_ROWS)[1:-1]
@@ -45,10 +50,12 @@ def marked(training: Training, events: SortedSample) -> tuple[Training, Array]:
     bounds = np.where(is_bound, bins.low[[0, -1]], [-np.inf, np.inf])
     gaps = bins.low[1:] - bins.high[:-1]
     halves = np.minimum(np.append(np.inf, gaps), np.append(gaps, np.inf)) / 2
-    lower, upper = training.lower, training.upper
+    lower = training.lower
+    upper = training.upper
     for value, half in zip(bins.low[is_heap], halves[is_heap]):
         is_own = (lower == upper) & (np.abs(lower - value) < half / 2)
-        lower, upper = np.where(is_own, value - half, lower), np.where(is_own, value + half, upper)
+        lower = np.where(is_own, value - half, lower)
+        upper = np.where(is_own, value + half, upper)
     return replace(training, lower=lower, upper=upper), bounds
 
 
@@ -68,13 +75,11 @@ class Heaps(NamedTuple):
     ) -> "Heaps":
         scale = units.size.effective_rows / units.weights.sum()
         scheme = units.scheme.merged(rng)
-        loadings, weights, planes, roots, priors = (
-            scheme.loadings(),
-            scale * units.weights,
-            [],
-            [],
-            [],
-        )
+        loadings = scheme.loadings()
+        weights = scale * units.weights
+        planes = []
+        roots = []
+        priors = []
         for middle in cuts.mean(axis=0):
             plane, inverse, leverage = _logistic(x, y < middle, weights)
             chance = special.expit(x @ plane)

@@ -21,7 +21,8 @@ def locate(
                 while k and own[k] < own[k - 1]:
                     own[k], own[k - 1], k = own[k - 1], own[k], k - 1
             for point in range(y.shape[1]):
-                at, passed = y[row, point], 0
+                at = y[row, point]
+                passed = 0
                 for k in range(last + 1):
                     passed += own[k] <= at
                 if 0 < passed <= last:
@@ -31,7 +32,8 @@ def locate(
                     continue
                 side, end, inner = (1, last, last - 2) if passed else (0, 0, 2)
                 scale = (own[end] - own[inner]) / (grid[end] - grid[inner])
-                scale, shape = max(scale, least_scales[draw, side]), shapes[draw, side]
+                scale = max(scale, least_scales[draw, side])
+                shape = shapes[draw, side]
                 excess = shape * abs(at - own[end])
                 z[draw, row, point] = (
                     grid[end] + (2 * side - 1) * math.log1p(excess / scale) / shape
@@ -42,7 +44,8 @@ def locate(
 @inner_kernel
 def _in_cell(values: Array, grid: Array, cell: int, y: float) -> tuple[float, float]:
     """Invert the cubic of `Surface`, by Newton's method."""
-    width, rise = grid[cell + 1] - grid[cell], values[cell + 1] - values[cell]
+    width = grid[cell + 1] - grid[cell]
+    rise = values[cell + 1] - values[cell]
     start = end = 1.0  # the slopes at its ends, over the chord's
     if cell > 0:
         other = grid[cell] - grid[cell - 1]
@@ -52,7 +55,8 @@ def _in_cell(values: Array, grid: Array, cell: int, y: float) -> tuple[float, fl
         other = grid[cell + 2] - grid[cell + 1]
         beside = (values[cell + 2] - values[cell + 1]) * width / (other * rise)
         end = min((other + width * beside) / (other + width), STEEPEST * min(1.0, beside))
-    square, cube = 3 - 2 * start - end, start + end - 2
+    square = 3 - 2 * start - end
+    cube = start + end - 2
     t = share = (y - values[cell]) / rise
     speed = 1.0
     for _ in range(30):

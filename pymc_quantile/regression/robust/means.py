@@ -59,11 +59,14 @@ def _screened(surface: Surface, levels: Array, x: Array, exact: bool) -> Array:
     of_planes = np.array([_reach(plane, exact) for plane in planes])
     of_gaps = np.array([_reach(upper - lower, exact) for lower, upper in pairwise(planes)])
     mean_planes = planes.mean(axis=2)
-    result, scratch = np.empty((len(x), len(levels))), np.empty((len(planes) + 1, _ABREAST))
+    result = np.empty((len(x), len(levels)))
+    scratch = np.empty((len(planes) + 1, _ABREAST))
     batches = [planes[..., k : k + _ABREAST].copy() for k in range(0, planes.shape[2], _ABREAST)]
     for rows in blocks(len(x), 8 * len(planes)):
-        means, length = x[rows] @ mean_planes.T, np.linalg.norm(x[rows], axis=1)[:, None]
-        least, most = np.diff(means) - length * of_gaps, np.diff(means) + length * of_gaps
+        means = x[rows] @ mean_planes.T
+        length = np.linalg.norm(x[rows], axis=1)[:, None]
+        least = np.diff(means) - length * of_gaps
+        most = np.diff(means) + length * of_gaps
         first, last = _blocks_of_levels(least, knots)
         is_open = last - first > knots[:, 3] - knots[:, 0]
         is_open |= _may_be_limited(least, most, knots, cubics) & is_between
@@ -75,7 +78,8 @@ def _screened(surface: Surface, levels: Array, x: Array, exact: bool) -> Array:
             x[rows], batches[0], means, first, last, np.zeros_like(is_open), *rest
         )
         own = np.flatnonzero(is_open.any(axis=1))
-        part, spans = x[rows][own], (means[own], first[own], last[own], is_open[own])
+        part = x[rows][own]
+        spans = (means[own], first[own], last[own], is_open[own])
         sums = sum(_average(part, batch, *spans, *rest) * batch.shape[2] for batch in batches)
         result[rows][own] = sums / planes.shape[2]
     return result
@@ -97,7 +101,8 @@ def _blocks_of_levels(least: Array, knots: Array) -> tuple[Array, Array]:
     heights = np.pad(least.cumsum(axis=1), [(0, 0), (1, 0)])
     below = np.maximum.accumulate(heights, axis=1)[:, :-1]
     above = np.minimum.accumulate(heights[:, ::-1], axis=1)[:, ::-1][:, 1:]
-    is_cut, index = above >= below, np.arange(heights.shape[1])
+    is_cut = above >= below
+    index = np.arange(heights.shape[1])
     starts = np.where(np.pad(is_cut, [(0, 0), (1, 0)]), index, 0)
     ends = np.where(np.pad(is_cut, [(0, 0), (0, 1)]), index, index[-1])
     first = np.maximum.accumulate(starts, axis=1)[:, knots[:, 0]]
@@ -109,7 +114,8 @@ def _may_be_limited(least: Array, most: Array, knots: Array, cubics: Array) -> A
     """Whether a stencil's chords could differ so much that a slope is cut to `STEEPEST`."""
     gaps = np.minimum(knots[:, :3], least.shape[1] - 1)
     scale = np.column_stack([cubics[:, 3], np.ones(len(knots)), cubics[:, 4]])
-    gaps, scale = np.where(scale > 0, gaps, gaps[:, [1]]), np.where(scale > 0, scale, 1)
+    gaps = np.where(scale > 0, gaps, gaps[:, [1]])
+    scale = np.where(scale > 0, scale, 1)
     return (most[:, gaps] * scale).max(axis=-1) > STEEPEST * (least[:, gaps] * scale).min(axis=-1)
 
 
@@ -127,7 +133,8 @@ def _average(
     values: Array,
 ) -> Array:
     """Where `is_open`, sort and join every draw, all draws abreast; elsewhere join the means."""
-    draws, result = planes.shape[2], np.empty(is_open.shape)
+    draws = planes.shape[2]
+    result = np.empty(is_open.shape)
     for row in range(len(x)):
         done = -1
         for k in range(len(knots)):
@@ -141,10 +148,14 @@ def _average(
                     x[row], planes[first[row, k] : last[row, k] + 1], values[first[row, k] :]
                 )
                 done = k
-            a, b = values[knots[k, 0]], values[knots[k, 1]]
-            c, d = values[knots[k, 2]], values[knots[k, 3]]
+            a = values[knots[k, 0]]
+            b = values[knots[k, 1]]
+            c = values[knots[k, 2]]
+            d = values[knots[k, 3]]
             of_rise, of_start, of_end, before, after, own_start, own_end = cubics[k]
-            joined, low, high = values[-1], bounds[0], bounds[1]
+            joined = values[-1]
+            low = bounds[0]
+            high = bounds[1]
             for s in range(count):
                 rise = c[s] - b[s]
                 left = (b[s] - a[s]) * before if before > 0 else rise
@@ -174,14 +185,19 @@ def _sort_planes(x: Array, planes: Array, values: Array) -> None:
         for s in range(planes.shape[2]):
             own[s] = 0.0
         for term in range(len(x)):
-            plane, along = planes[level, term], x[term]
+            plane = planes[level, term]
+            along = x[term]
             for s in range(planes.shape[2]):
                 own[s] += along * plane[s]
         for upper in range(level, 0, -1):
-            low, high, swaps = values[upper - 1], values[upper], 0
+            low = values[upper - 1]
+            high = values[upper]
+            swaps = 0
             for s in range(planes.shape[2]):
-                a, b = low[s], high[s]
+                a = low[s]
+                b = high[s]
                 swaps += b < a
-                low[s], high[s] = (b if b < a else a), (a if b < a else b)
+                low[s] = b if b < a else a
+                high[s] = a if b < a else b
             if swaps == 0:
                 break

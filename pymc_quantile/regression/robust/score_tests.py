@@ -21,14 +21,13 @@ class ScoreTests:
 
     def __init__(self, training: Training, levels: Array, planes: Array, median: Array) -> None:
         self._x = x = training.scaling.basis(training.design.x)
-        self._y, self._units, self._levels, self._planes = (
-            training.design.y,
-            training.units,
-            levels,
-            planes,
-        )
+        self._y = training.design.y
+        self._units = training.units
+        self._levels = levels
+        self._planes = planes
         self._to_terms = training.scaling.in_user_terms(np.eye(x.shape[1]))
-        weights, size = self._units.weights, training.size
+        weights = self._units.weights
+        size = training.size
         spread = check_loss.local_spread(
             self._y - x @ median, [x, check_loss.rank_waves(x @ median)]
         )
@@ -66,7 +65,8 @@ class ScoreTests:
     def _by_design(self, sums: Array, free: Array, sides: Array) -> Outcome:
         """With the covariance that the units themselves show, which is Hotelling's test."""
         scheme = self._units.scheme.merged(np.random.default_rng(0))
-        loadings, pulls = scheme.loadings(), self._x @ self._inverse * self._units.weights[:, None]
+        loadings = scheme.loadings()
+        pulls = self._x @ self._inverse * self._units.weights[:, None]
         totals = np.hstack([loadings @ (pulls * own[:, None]) for own in sides.T]) @ sums.T
         statistic, df = distance(sums @ free.ravel(), scheme.root(totals))
         size = self._units.size

@@ -15,7 +15,8 @@ from pymc_quantile.regression.engine.groups import MOST_OTHERS
 from pymc_quantile.regression.engine.terms import Layout
 from pymc_quantile.regression.tables.training import Training
 
-_EXAMINED, _ENOUGH = 2000, 200  # rows
+_EXAMINED = 2000  # rows are looked at first,
+_ENOUGH = 200  # and settle it if every term rests on so many.
 _LEAST_PULL = 0.1  # of that of the side's typical row, below which a row does not count
 _FEW_UNITS = 4  # Resampling so few cannot show how they vary.
 _FEW_STRETCHES = 5
@@ -53,8 +54,11 @@ def _shares(training: Training, to_terms: Array, rows: slice | Array, weights: A
 
 def weakest_term(training: Training) -> Weakest:
     """The term whose variance is shared among the fewest units."""
-    scaling, design, units = training.scaling, training.design, training.units
-    to_terms, weights = scaling.in_user_terms(np.eye(len(design.terms))), units.weights
+    scaling = training.scaling
+    design = training.design
+    units = training.units
+    to_terms = scaling.in_user_terms(np.eye(len(design.terms)))
+    weights = units.weights
     unit = "rows" if units.clusters is None else "clusters"
     if units.time is not None:
         unit = _STRETCHES
@@ -101,7 +105,8 @@ class Support:
     """
 
     def __init__(self, training: Training) -> None:
-        self._training, size = training, len(training.weights)
+        self._training = training
+        size = len(training.weights)
         self._to_terms = training.scaling.in_user_terms(np.eye(len(training.design.terms)))
         # Some of the rows settle it, unless a term rests on few of those.
         for step in sorted({-(-size // _EXAMINED), 1}, reverse=True):
@@ -111,10 +116,8 @@ class Support:
         self.rows *= step * training.size.effective_rows / training.units.size.effective_rows
 
     def _count(self, rows: Array) -> Array:
-        parts, units = (
-            [rows[own] for own in blocks(len(rows), 4 * len(self._to_terms))],
-            self._training.units,
-        )
+        parts = [rows[own] for own in blocks(len(rows), 4 * len(self._to_terms))]
+        units = self._training.units
         sums, squares = np.sum([self._moments(own) for own in parts], axis=0)
         self._is_main = squares == squares.max(axis=0)
         self._least_pull = _LEAST_PULL * squares / np.maximum(sums, 1e-300)
@@ -131,7 +134,8 @@ class Support:
         return np.maximum([pulls, -pulls], 0)
 
     def _moments(self, rows: Array) -> Array:
-        pulls, weights = self._pulls(rows), self._training.units.weights[rows]
+        pulls = self._pulls(rows)
+        weights = self._training.units.weights[rows]
         return np.stack([weights @ pulls, weights @ pulls**2])
 
     def _members(self, rows: slice | Array) -> Array:
@@ -183,12 +187,14 @@ class Support:
     @property
     def least_level(self) -> float:
         """How far into either tail every term has enough rows."""
-        size, terms = self._training.size.effective_rows, len(self.rows)
+        size = self._training.size.effective_rows
+        terms = len(self.rows)
         return max(ROWS_BEYOND / self.rows.min(), least_level(size, terms))
 
     def warn(self, levels: Array, planes: Array, is_used: Array) -> None:
         """Of the first level at which a term that `is_used` is thin, given its coefficients."""
-        size, terms = self._training.size.effective_rows, self._training.design.terms
+        size = self._training.size.effective_rows
+        terms = self._training.design.terms
         clusters = (self._training.size.effective_clusters or 0) * self.rows / size
         for level, plane in zip(levels, planes):
             tail = min(level, 1 - level)

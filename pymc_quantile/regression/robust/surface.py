@@ -58,9 +58,12 @@ class Surface:
     @cached_property
     def tails(self) -> Array:
         """Pareto shapes (draw, side): half of the growth of dQ/dz over the grid's outer thirds."""
-        z, shapes, third = self.z, [], len(self.z) // 6
+        z = self.z
+        shapes = []
+        third = len(self.z) // 6
         for a, b, c in ((0, third, 2 * third), (-1, -1 - third, -1 - 2 * third)):
-            outer, inner = self._chord(self._heights, a, b), self._chord(self._heights, b, c)
+            outer = self._chord(self._heights, a, b)
+            inner = self._chord(self._heights, b, c)
             ratio = np.divide(outer, inner, out=np.ones(len(inner)), where=inner * outer > 0)
             shapes.append(np.log(ratio) / abs(z[a] - z[c]))
         return np.clip(np.column_stack(shapes) + _TAIL_SHAPES[0], *_TAIL_SHAPES)
@@ -88,7 +91,9 @@ class Surface:
             a, b, c, d = (values[..., own] for own in knots[0, 0].T)
         else:
             a, b, c, d = (np.take_along_axis(values, knots[..., k], -1) for k in range(4))
-        width, chord, slopes = widths[..., 1], (c - b) / widths[..., 1], []
+        width = widths[..., 1]
+        chord = (c - b) / widths[..., 1]
+        slopes = []
         for rise, other in ((b - a, widths[..., 0]), (d - c, widths[..., 2])):
             beside = np.where(other > 0, rise / np.where(other > 0, other, 1), chord)
             slope = (other * chord + width * beside) / (other + width)
@@ -132,7 +137,8 @@ class Surface:
 
     def coefficients(self, levels: Array) -> Array:
         """The planes themselves, joined by the same cubics: shape (draw, level, term)."""
-        by_term, z = self.planes.swapaxes(1, 2), special.logit(levels)
+        by_term = self.planes.swapaxes(1, 2)
+        z = special.logit(levels)
         if np.isin(levels, self.levels).all():
             return self.planes[:, np.searchsorted(self.levels, levels)]
         scales = self._scales(by_term, are_planes=True) * np.isinf(self.bounds)
@@ -166,5 +172,6 @@ class Surface:
                 distances, rates = growth.inverse(excess[beyond] / scales, draws)
                 z[beyond] = self.z[-side] + sign * distances
                 slope[beyond] = scales * rates
-        z[:, y < self.bounds[0]], z[:, y >= self.bounds[1]] = -np.inf, np.inf
+        z[:, y < self.bounds[0]] = -np.inf
+        z[:, y >= self.bounds[1]] = np.inf
         return z, slope

@@ -55,7 +55,8 @@ class LawWithEffects(RobustLaw):
         of_planes = RobustLaw.from_plain(training, posterior, plain)
         surface = of_planes.surface
         layout = Layout(training)
-        shapes, effects = plain.arrays["shapes"], plain.arrays["effects"]
+        shapes = plain.arrays["shapes"]
+        effects = plain.arrays["effects"]
         first = len(surface.planes), shapes.shape[1]
         storage.require_shape(shapes, (len(surface.levels), first[1]), "shapes")
         storage.require_shape(effects, (*first, layout.size), "effects")
@@ -111,10 +112,12 @@ class LawWithEffects(RobustLaw):
         return self._features(own.x, law._sums(own, slice(0, None), []))[0]
 
     def _at_rows(self, frame: pd.DataFrame) -> Callable[[slice], tuple[Array, Array]]:
-        own, labels = self.layout.columns(frame), self.training.design.group_labels(frame)
+        own = self.layout.columns(frame)
+        labels = self.training.design.group_labels(frame)
 
         def at(rows: slice) -> tuple[Array, Array]:
-            x, sums = own.x[rows], self._sums(own, rows, labels)
+            x = own.x[rows]
+            sums = self._sums(own, rows, labels)
             values = self.surface.values(x) + sums @ self.shapes.T
             return values, self._features(x, sums) if self._heaps else x
 
@@ -128,7 +131,8 @@ class LawWithEffects(RobustLaw):
         )
 
     def linear(self, frame: pd.DataFrame, levels: Array) -> list[Linear]:
-        own, groupings = self.layout.columns(frame), self.layout.groupings
+        own = self.layout.columns(frame)
+        groupings = self.layout.groupings
         of_groups = [
             indicators(c, z, len(b.places)) for c, z, b in zip(own.codes, own.slopes, groupings)
         ]
@@ -140,12 +144,14 @@ class LawWithEffects(RobustLaw):
 
     def bends(self, variable: str, levels: Array) -> Array | None:
         """A curve's parts along its few slowest waves."""
-        design, found = self.training.design, []
+        design = self.training.design
+        found = []
         for smooth in (
             own for own in design.smooths if variable in (own.code.name, *own.code.columns)
         ):
             evaluate = design.curves[smooth.code.name]
-            columns, curve = evaluate(design.frame), evaluate.transform
+            columns = evaluate(design.frame)
+            curve = evaluate.transform
             for owner in np.unique(curve.owner):
                 waves = columns[:, (curve.owner == owner) & (curve.part == 1)][:, :_TESTED_WAVES]
                 effects = self.effects[..., self.layout.curve_places[smooth.code.name]]

@@ -8,7 +8,8 @@ from pymc_quantile.common.types import Array, Settings
 
 def index_to_plain(index: pd.Index) -> tuple[list[Settings], dict[str, Array]]:
     """Numbers, text, dates, periods and durations keep their type. Other labels become text."""
-    levels, arrays = [], {}
+    levels = []
+    arrays = {}
     for position in range(index.nlevels):
         own = index.get_level_values(position)
         own = pd.Index(own.to_numpy()) if isinstance(own, pd.CategoricalIndex) else own

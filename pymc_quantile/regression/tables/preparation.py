@@ -49,7 +49,10 @@ def prepare(reader: Reader, rows: Rows) -> Prepared:
     design = Design(reader.formula, rows.frame, reader.captured, rows.units.counts)
     for name, column in rows.frame.select_dtypes("category").items():
         warn_of_twins(str(name), column.cat.categories.tolist())
-    units, sides, widths, y = rows.units, rows.sides, rows.widths, design.y
+    units = rows.units
+    sides = rows.sides
+    widths = rows.widths
+    y = design.y
 
     # Merging first makes integer weights and repeated rows the very same computation.
     is_plain = widths is None and not sides.any()
@@ -68,9 +71,12 @@ def prepare(reader: Reader, rows: Rows) -> Prepared:
     is_counted = np.any(units.counts != 1)
     events = SortedSample(y[sides == 0], units.counts[sides == 0] if is_counted else None)
     if widths is not None:
-        half, width, source = widths / 2, np.median(widths), "as given"
+        half = widths / 2
+        width = np.median(widths)
+        source = "as given"
     else:
-        width, source = events.resolution(), "detected"
+        width = events.resolution()
+        source = "detected"
         half = _half_widths(y, units.counts, width, float(scaling.spread))
     if widths is not None or half.any():
         description["ties"] = f"response rounded to a resolution of {width:g} ({source})"
@@ -87,7 +93,9 @@ def prepare(reader: Reader, rows: Rows) -> Prepared:
 
 def reweighted(training: Training, factors: Array) -> Prepared:
     """The same rows, with their sampling weights times these factors."""
-    design, sides, old = training.design, training.sides, training.units
+    design = training.design
+    sides = training.sides
+    old = training.units
     units = replace(old, sampling=factors * old.weights / old.counts).normalised()
     distinct = _distinct([design.y, sides, *design.row_values()], units, False)
     events = SortedSample(design.y[sides == 0], units.counts[sides == 0])

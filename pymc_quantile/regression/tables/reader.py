@@ -95,7 +95,8 @@ class Reader:
     def read(self, data: Table) -> Rows:
         """Columns, then missing values, then how the complete rows were sampled."""
         frame = self._columns(data)
-        size, missing = len(frame), find_missing(self.formula, frame, self.captured)
+        size = len(frame)
+        missing = find_missing(self.formula, frame, self.captured)
         is_complete = ~np.any([np.zeros(size, bool), *missing.values()], axis=0)
         dropped = Dropped(size - int(is_complete.sum()), size, list(missing))
         if not self.is_partitioned:
@@ -109,7 +110,8 @@ class Reader:
         )
         units, is_kept = Units.read(sampling, is_complete, hashed=self.is_partitioned)
         kept = slice(None) if is_kept.all() else is_kept
-        sides, widths = np.zeros(len(units.counts), np.int8), None
+        sides = np.zeros(len(units.counts), np.int8)
+        widths = None
         if self.options.censored is not None:
             sides = checks.as_censoring(
                 checks.rows_of(column(self.options.censored), is_kept, "censored"), len(sides)

@@ -61,7 +61,8 @@ class Scaling:
         cls, x: Array, y: Array, weights: Array, slopes: list[str], *, intercept: bool = True
     ) -> "Scaling":
         """`slopes` names the columns of x, for errors."""
-        size, terms = weights.sum(), len(slopes) + intercept
+        size = weights.sum()
+        terms = len(slopes) + intercept
         if size < terms + 2:
             raise ValueError(
                 f"{size:g} rows are too few for {terms} terms. "
@@ -85,7 +86,9 @@ class Scaling:
         if len(y) > _PLANE_ROWS:
             some = np.random.default_rng(0).integers(len(y), size=_PLANE_ROWS)
             some[:2] = y.argmin(), y.argmax()
-            x, y, weights = x[some], y[some], weights[some]
+            x = x[some]
+            y = y[some]
+            weights = weights[some]
         design = cls(center, whiten, np.zeros(terms), np.ones(())).basis(x)
         middle = _quantiles(y, weights)[1] * intercept
         plane, residuals = _median_plane(design, y - middle, weights)

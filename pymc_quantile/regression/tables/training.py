@@ -63,7 +63,8 @@ class Training:
 
     def scores(self, residuals: Array) -> Array:
         """Those of three planes parallel to this one, for the first few terms: (row, score)."""
-        levels, weights = np.array([0.2, 0.5, 0.8]), self.units.weights
+        levels = np.array([0.2, 0.5, 0.8])
+        weights = self.units.weights
         sides = levels - (residuals[:, None] < weighted_quantiles(residuals, levels, weights))
         x = self.scaling.basis(self.design.x)[:, :_SCORED_TERMS].clip(-3, 3)
         return np.hstack([x * sides.sum(axis=1, keepdims=True), sides[:, ::2]]) * weights[:, None]

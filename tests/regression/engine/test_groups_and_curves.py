@@ -16,7 +16,8 @@ from pymc_quantile.regression.engine.terms import Layout
 from tests.support import training_of
 
 QUICK = {"chains": 1, "draws": 500, "random_seed": 0, "progressbar": False}
-LEVELS, DRAWS = np.array([0.1, 0.5, 0.9]), ("chain", "draw")
+LEVELS = np.array([0.1, 0.5, 0.9])
+DRAWS = ("chain", "draw")
 Z = stats.norm.ppf(LEVELS)
 
 
@@ -28,7 +29,8 @@ def share_covered(draws, truth):
 @pytest.fixture(scope="module")
 def panel():
     rng = np.random.default_rng(3)
-    g, x = np.arange(1600) % 200, rng.uniform(-1, 1, 1600)
+    g = np.arange(1600) % 200
+    x = rng.uniform(-1, 1, 1600)
     effects = rng.normal(size=(200, 2)) * [2, 1]
     centre = x + effects[g, 0] + effects[g, 1] * x
     data = pd.DataFrame({"g": g, "h": rng.integers(7, size=1600), "x": x, "centre": centre})
@@ -102,7 +104,8 @@ def test_seen_new_and_typical_groups_and_the_population(panel, method):
     fit = pq.fit_regression(
         "y ~ x + (1 | g)", data, method=method, **QUICK | {"draws": 150, "tune": 150}
     )
-    sd, centre = float(fit.idata["posterior"]["1|g_sigma"].mean()), data["y"].mean()
+    sd = float(fit.idata["posterior"]["1|g_sigma"].mean())
+    centre = data["y"].mean()
     typical, whole = (
         fit.predict({"x": [0]}, LEVELS, groups=own).values[0] for own in ("typical", "population")
     )
@@ -113,11 +116,13 @@ def test_seen_new_and_typical_groups_and_the_population(panel, method):
 
 
 def test_a_curve_takes_the_freedom_that_it_needs(rng):
-    x, noise = rng.uniform(0, 1, 600), rng.normal(0, 0.3, 600)
+    x = rng.uniform(0, 1, 600)
+    noise = rng.normal(0, 0.3, 600)
     freedoms = []
     for truth in (2 * x, np.sin(6 * np.pi * x)):
         fit = pq.fit_regression("y ~ s(x)", {"x": x, "y": truth + noise * (0.5 + x)}, **QUICK)
-        found, expected = fit.quantile(LEVELS), truth[:, None] + np.outer(0.3 * (0.5 + x), Z)
+        found = fit.quantile(LEVELS)
+        expected = truth[:, None] + np.outer(0.3 * (0.5 + x), Z)
         assert share_covered(found, expected) > 0.8 and found.std(DRAWS).mean() < 0.08
         freedoms.append(float(fit.description["s(x)"].split()[0]))
     assert freedoms[0] < 5 and 10 < freedoms[1] < 30
@@ -196,9 +201,12 @@ def test_a_users_own_function_called_s_still_works(panel):
 @pytest.mark.filterwarnings("ignore:.*of the responses are 0")
 @pytest.mark.parametrize("kind", ["timeouts", "zeros"])
 def test_far_values_and_a_heap_of_zeros_leave_a_curve_right(kind, rng):
-    x, noise = rng.uniform(-1, 1, 1000), rng.normal(size=1000)
-    y, truth = np.where(np.arange(1000) % 25, x + noise, 1e9), x + stats.norm.ppf(0.75 / 0.96)
+    x = rng.uniform(-1, 1, 1000)
+    noise = rng.normal(size=1000)
+    y = np.where(np.arange(1000) % 25, x + noise, 1e9)
+    truth = x + stats.norm.ppf(0.75 / 0.96)
     if kind == "zeros":
-        y, truth = np.maximum(x + noise - 0.6, 0), np.maximum(x + stats.norm.ppf(0.75) - 0.6, 0)
+        y = np.maximum(x + noise - 0.6, 0)
+        truth = np.maximum(x + stats.norm.ppf(0.75) - 0.6, 0)
     found = pq.fit_regression("y ~ s(x)", {"x": x, "y": y}, **QUICK).quantile(0.75)[..., 0]
     assert np.abs(found.median(DRAWS) - truth).mean() < 0.15  # about two standard errors

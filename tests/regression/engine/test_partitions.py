@@ -14,7 +14,8 @@ FORMULA = "np.exp(y / 9) ~ x + kind + C(code)"
 
 @pytest.fixture(scope="module")
 def data():
-    rng, n = np.random.default_rng(3), 40_000
+    rng = np.random.default_rng(3)
+    n = 40_000
     # The rows are sorted, so no partition has every category.
     frame = pd.DataFrame({"x": rng.normal(size=n), "kind": np.sort(rng.choice(list("abc"), n))})
     frame = frame.assign(code=rng.integers(2, size=n), unit=rng.integers(500, size=n))

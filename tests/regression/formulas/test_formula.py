@@ -63,7 +63,8 @@ RECORDED = json.loads(Path(__file__).with_name("recorded_columns.json").read_tex
 )
 def test_names_and_columns_are_those_that_the_releases_recorded(version, terms):
     """Two training rows and three new ones, two of them beyond the splines' bounds."""
-    then, data = RECORDED[version][terms], RECORDED["data"]
+    then = RECORDED[version][terms]
+    data = RECORDED["data"]
     arguments = f"y ~ {terms}", frames.clean_frame(data, data, ()), RECORDED["captured"]
     if version == "format 1":
         now = FirstDesign(*arguments, then["terms"], then["groups"])

@@ -21,8 +21,10 @@ LEVELS = curve_prior.default_levels(0, 2)
 @pytest.fixture
 def rows(rng):
     """Points, rounded values and both kinds of censoring, in three groups."""
-    y, kind = rng.standard_t(3, 40), np.arange(40) % 4
-    lower, upper = y - np.array([0, 0.2, np.inf, 0])[kind], y + np.array([0, 0.2, 0, np.inf])[kind]
+    y = rng.standard_t(3, 40)
+    kind = np.arange(40) % 4
+    lower = y - np.array([0, 0.2, np.inf, 0])[kind]
+    upper = y + np.array([0, 0.2, 0, np.inf])[kind]
     return Rows(
         lower,
         upper,
@@ -81,12 +83,15 @@ def test_it_is_the_pymc_model_after_the_changes_of_variable(varying, rows, rng):
 @pytest.mark.parametrize("ordered", [False, True])
 def test_blocks_of_rows_add_up_to_the_plain_likelihood(ordered, rng):
     """Several blocks and a part of one, with a floor for each knot and rows in both tails."""
-    size, knots = 3 * BLOCK + 7, curves.knot_logits(LEVELS)
-    x, y = rng.normal(size=(size, 2)), rng.standard_t(2, size)
+    size = 3 * BLOCK + 7
+    knots = curves.knot_logits(LEVELS)
+    x = rng.normal(size=(size, 2))
+    y = rng.standard_t(2, size)
     y = np.sort(y) if ordered else y
     half = np.where(np.arange(size) > 1.5 * BLOCK, rng.choice([0, 0.1], size), 0)
     rows = Rows(y - half, y + half, rng.uniform(0.5, 2, size), x, np.zeros((size, 0), dtype=int))
-    spacing, variation = rng.lognormal(-0.5, 0.3, 9), rng.normal(0, 0.4, (9, 2))
+    spacing = rng.lognormal(-0.5, 0.3, 9)
+    variation = rng.normal(0, 0.4, (9, 2))
     curve = Curve(knots, rng.uniform(0.05, 0.3, 9), spacing, variation, np.array([0.1, 0.4]))
 
     slopes = curves.slopes(np, x, spacing, variation, curve.floor)

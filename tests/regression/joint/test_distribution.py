@@ -77,7 +77,8 @@ def test_gradient_matches_finite_differences(function, resolution, mode, curve, 
     total = function(
         pq.PyramidRegression.dist(**inputs, levels=LEVELS, resolution=resolution), y
     ) @ rng.normal(size=6)
-    inputs, curve = [*inputs.values(), y], [*curve.values(), Y]
+    inputs = [*inputs.values(), y]
+    curve = [*curve.values(), Y]
     compiled = pytensor.function(inputs, [total, *pytensor.grad(total, inputs)], mode=mode)
     for i, gradient in enumerate(compiled(*curve)[1:]):
         step = 1e-6 * rng.normal(size=gradient.shape)

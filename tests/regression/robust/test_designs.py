@@ -24,7 +24,8 @@ def variance(units, scores, rng):
 
 @pytest.mark.parametrize("size", [60, 30_000])
 def test_strata_give_the_textbook_variance(size, rng):
-    strata, units = np.arange(size) % 3, np.arange(size) // 6
+    strata = np.arange(size) % 3
+    units = np.arange(size) // 6
     scores = rng.normal(5 * strata, 1 + strata)
     totals = pd.Series(scores).groupby([strata, units]).sum().groupby(level=0)
     found = variance(units_of(size, strata=strata, clusters=units), scores, rng)
@@ -152,11 +153,10 @@ def test_one_censored_sample_gives_kaplan_and_meier_with_greenwoods_error(rng):
 @pytest.mark.parametrize("side", [1, -1])
 def test_censoring_may_depend_on_the_covariate(side, rng):
     x = rng.uniform(0, 2, 3000)
-    y, limits = x + (1 + x / 2) * rng.normal(size=3000), 2.5 * x + rng.normal(size=3000) - 0.5
-    flags, z = (
-        np.where(y > limits, "right" if side > 0 else "left", "none"),
-        stats.norm.ppf([0.25, 0.6]),
-    )
+    y = x + (1 + x / 2) * rng.normal(size=3000)
+    limits = 2.5 * x + rng.normal(size=3000) - 0.5
+    flags = np.where(y > limits, "right" if side > 0 else "left", "none")
+    z = stats.norm.ppf([0.25, 0.6])
     fit = pq.fit_regression(
         "y ~ x", {"x": x, "y": side * np.minimum(y, limits)}, censored=flags, **QUICK
     )

@@ -50,7 +50,8 @@ def test_planes_reach_the_least_loss_of_linprog(n, columns, response, level, see
     # We get the columns badly scaled, and linprog gets them as they were.
     units = 10.0 ** rng.integers(-8, 9, len(columns))
     scaling = Scaling.fit(plain[:, 1:] * units, y, np.ones(n), columns)
-    x, untied = scaling.basis(plain[:, 1:] * units), break_ties(plain, y)
+    x = scaling.basis(plain[:, 1:] * units)
+    untied = break_ties(plain, y)
     start = exact_planes(x, y, np.ones(n), np.array([0.5, level]))
     weights = rng.exponential(size=(2, n))
     # So small a covariance watches too few rows, which the walk must notice.

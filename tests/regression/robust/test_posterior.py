@@ -33,7 +33,8 @@ def sandwich_sds(x, density, level, inflation=1.0):
 
 def test_the_rank_of_one_samples_quantile_is_binomial(rng):
     """The Dirichlet weight of the k smallest values is Beta(k, n - k)."""
-    y, level = np.arange(1.0, 31), 0.3
+    y = np.arange(1.0, 31)
+    level = 0.3
     found = bootstrap(
         np.ones((30, 1)), y, Units(np.ones(30)), np.array([level]), 4000, rng, Workers()
     )
@@ -60,9 +61,11 @@ def test_many_rows_give_the_sandwich(n, rng):
     data = fan(n, rng)
     fit = pq.fit_regression("y ~ x", data, **QUICK)
     assert "linear form" in fit.description["sampling"]
-    x, levels = np.column_stack([np.ones(n), data["x"]]), [0.1, 0.43, 0.75]
+    x = np.column_stack([np.ones(n), data["x"]])
+    levels = [0.1, 0.43, 0.75]
     for level in levels:
-        z, table = stats.norm.ppf(level), fit.summary([level])
+        z = stats.norm.ppf(level)
+        table = fit.summary([level])
         sds = sandwich_sds(x, stats.norm.pdf(z) / (1 + x[:, 1] / 2), level)
         np.testing.assert_array_less(np.abs(table["mean"] - [1 + z, 2 + z / 2]), 4 * sds)
         # A density is estimated from the rows near a plane, with a relative error of n^(-1/4).
@@ -80,7 +83,8 @@ def test_linearised_draws_match_exact_ones(option, rng, monkeypatch):
     monkeypatch.setattr(robust, "_CHEAP_SECONDS", np.inf)
     exact = pq.fit_regression("y ~ x", data, **options)
     assert "exact" in exact.description["sampling"] and "linear" in linear.description["sampling"]
-    exact, linear = exact.summary(LEVELS), linear.summary(LEVELS)
+    exact = exact.summary(LEVELS)
+    linear = linear.summary(LEVELS)
     np.testing.assert_array_less(
         np.abs(exact["mean"] - linear["mean"]) / exact["sd"], 0.1 + 3 / 600**0.5
     )
@@ -91,7 +95,8 @@ def test_linearised_draws_match_exact_ones(option, rng, monkeypatch):
 def test_the_median_of_mostly_zeros_is_zero(n, rng):
     x = rng.normal(size=n)
     data = {"x": x, "y": rng.gamma(0.8, np.exp(0.3 * x)) * (rng.random(n) > 0.65)}
-    fit, rows = pq.fit_regression("y ~ x", data, **QUICK), {"x": [-1.0, 1.0]}
+    fit = pq.fit_regression("y ~ x", data, **QUICK)
+    rows = {"x": [-1.0, 1.0]}
     assert np.all(fit.coefficients([0.1, 0.33]) == 0) and np.mean(fit.coefficients(0.5) == 0) > 0.99
     assert fit.sample_predictive(rows).min() == 0 and fit.cdf(-1e-9, rows).max() == 0
     assert np.all(fit.predict(rows, 0.9) > 0.5) and "tied values" in repr(fit)
@@ -107,7 +112,8 @@ def test_the_draws_do_not_depend_on_cores(rng):
 
 @pytest.mark.usefixtures("interruptible")
 def test_ctrl_c_leaves_no_thread_behind():
-    begun, before = [], threading.active_count()
+    begun = []
+    before = threading.active_count()
 
     def job(number):
         begun.append(number)
@@ -121,7 +127,8 @@ def test_ctrl_c_leaves_no_thread_behind():
 
 
 def test_no_intercept(rng):
-    x, kind = rng.uniform(1, 3, 800), rng.choice(["a", "b"], 800)
+    x = rng.uniform(1, 3, 800)
+    kind = rng.choice(["a", "b"], 800)
     data = {"x": x, "kind": kind, "y": x * rng.normal(2, 1, 800), "z": rng.normal(kind == "b")}
     z = stats.norm.ppf(LEVELS)[:, None]
     for formula, terms, truth in (
@@ -136,7 +143,8 @@ def test_no_intercept(rng):
 
 def test_quantiles_are_the_sorted_planes_and_predict_is_their_mean(engel_fits):
     fit = engel_fits["robust"]
-    grid, rows = fit._fit.surface.levels, {"income": np.linspace(-500, 6000, 260)}
+    grid = fit._fit.surface.levels
+    rows = {"income": np.linspace(-500, 6000, 260)}
     few = {"income": rows["income"][::50]}
     planes = fit.coefficients(grid).values @ np.stack([np.ones(6), few["income"]])
     np.testing.assert_allclose(fit.quantile(grid, few), np.sort(planes, axis=2).swapaxes(2, 3))
@@ -146,10 +154,8 @@ def test_quantiles_are_the_sorted_planes_and_predict_is_their_mean(engel_fits):
 
 
 def test_the_density_integrates_to_the_cdf_with_its_tails():
-    fit, row = (
-        pq.fit_regression("foodexp ~ income", ENGEL, **QUICK | {"draws": 5}),
-        {"income": [900]},
-    )
+    fit = pq.fit_regression("foodexp ~ income", ENGEL, **QUICK | {"draws": 5})
+    row = {"income": [900]}
     levels = special.expit(np.linspace(-9, 9, 3000))
     with pytest.warns(UserWarning, match="extrapolated"):
         y = fit.quantile(levels, row).values[0, 0, 0]
@@ -173,10 +179,8 @@ def test_clusters_give_the_design_effect(rng):
     """Ten copies of a row are worth one."""
     data = fan(400, rng).rename_axis("unit").reset_index()
     fit = pq.fit_regression("y ~ x", pd.concat([data] * 10), clusters="unit", **QUICK)
-    x, densities = (
-        np.column_stack([np.ones(400), data["x"]]),
-        stats.norm.pdf(stats.norm.ppf(LEVELS)),
-    )
+    x = np.column_stack([np.ones(400), data["x"]])
+    densities = stats.norm.pdf(stats.norm.ppf(LEVELS))
     sds = [sandwich_sds(x, f / (1 + x[:, 1] / 2), level) for f, level in zip(densities, LEVELS)]
     # Each sd has a relative error of about 400^(-1/4), and five levels are nearly independent.
     logs = np.log(fit.summary(LEVELS)["sd"] / np.ravel(sds))
