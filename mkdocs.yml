@@ -29,6 +29,7 @@ nav:
       - notebooks/inequality.md
       - notebooks/treatment_effect.md
       - notebooks/pay_gap.md
+      - notebooks/difference_in_differences.md
       - notebooks/survival_one_sample.md
       - notebooks/survival_regression.md
       - notebooks/normal_centred.md

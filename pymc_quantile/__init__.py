@@ -26,6 +26,7 @@ _HOMES = {
     "regression.fit": ["fit_regression"],
     "regression.joint.distribution": ["PyramidRegression", "curve_priors"],
     "regression.result": ["QuantileRegression"],
+    "regression.scoring": ["coefficient_table"],
     "results.comparison": [
         "comparison_distribution",
         "plot_comparison",
@@ -62,6 +63,7 @@ if TYPE_CHECKING:  # for editors and the API reference
     from pymc_quantile.regression.joint.distribution import PyramidRegression as PyramidRegression
     from pymc_quantile.regression.joint.distribution import curve_priors as curve_priors
     from pymc_quantile.regression.result import QuantileRegression as QuantileRegression
+    from pymc_quantile.regression.scoring import coefficient_table as coefficient_table
     from pymc_quantile.results.comparison import comparison_distribution as comparison_distribution
     from pymc_quantile.results.comparison import plot_comparison as plot_comparison
     from pymc_quantile.results.comparison import plot_shift as plot_shift

@@ -39,13 +39,13 @@ REFUSED = (
     Refusal("`crossed_clusters`", ("`strata`",), "Drop `strata`, which only narrow the intervals."),
     Refusal(
         DASK,
-        (*_DESIGNS[2:], "`censored`", "`resolution` by row", "`by`"),
+        (*_DESIGNS[2:], "`censored`", "`resolution` by row", "`by`", "`fe`"),
         "Fit them, or a sample of them, in memory.",
     ),
     Refusal(ONE_SAMPLE_CENSORED, _DESIGNS, 'Use pq.fit_regression("y ~ 1", ...).'),
     Refusal(
         JOINT,
-        (*_DESIGNS, DASK, "a formula without an intercept", "varying slopes", "a curve"),
+        (*_DESIGNS, DASK, "a formula without an intercept", "varying slopes", "a curve", "`fe`"),
         "Use the robust method, or drop {other}.",
     ),
 )

@@ -132,7 +132,7 @@ class Answers:
     @property
     def terms(self) -> list[str]:
         """The coefficients' names, with any intercept first."""
-        return self.training.design.terms
+        return self.training.design.shown_terms
 
     @property
     def reach(self) -> tuple[float, float]:
@@ -150,13 +150,16 @@ class Answers:
     def _warn_of_thin_levels(self, levels: Array, is_used: Array | bool) -> None:
         """Levels beyond the reach have a warning of their own."""
         is_within = (levels >= self.reach[0]) & (levels <= self.reach[1])
-        self._fit.warn_of_thin_levels(levels[is_within], np.broadcast_to(is_used, len(self.terms)))
+        of_all = np.zeros(len(self.training.design.terms), bool)
+        of_all[: len(self.terms)] = is_used
+        self._fit.warn_of_thin_levels(levels[is_within], of_all)
 
     def _terms_at(self, frame: pd.DataFrame) -> Array:
         """The terms that enter these rows' quantiles."""
         design = self.training.design
         with checks.quietly():
-            return np.append(np.ones(int(design.intercept), bool), design.matrix(frame).any(axis=0))
+            is_used = design.matrix(frame).any(axis=0)
+        return np.append(np.ones(int(design.intercept), bool), is_used)[: len(self.terms)]
 
     def _rows(self, data: Table | None, groups: Groups = "own") -> tuple[pd.DataFrame, pd.Index]:
         design = self.training.design
@@ -204,7 +207,8 @@ class Answers:
         which is the quantile itself unless it had to bend to avoid crossing.
         """
         own = self._levels(levels)
-        return self._label(self._fit.coefficients(own), "coefficient", level=own, term=self.terms)
+        values = self._fit.coefficients(own)[..., : len(self.terms)]
+        return self._label(values, "coefficient", level=own, term=self.terms)
 
     def slope_difference(self, low: float, high: float) -> xr.DataArray:
         """beta(high) - beta(low), with dims (chain, draw, term)."""
@@ -222,7 +226,7 @@ class Answers:
         There is a row for each of the `terms`, by default all but the intercept, and a row "(all)"
         for them together. A small `p_value` means that the slopes change with the level.
         """
-        chosen = self._chosen_terms(terms, self.training.design.slopes)
+        chosen = self._chosen_terms(terms, self.terms[self.training.design.intercept :])
         own = self._levels(np.unique(checks.as_levels(levels)), np.isin(self.terms, chosen))
         if len(own) < 2 or not chosen:
             raise ValueError("Comparing slopes needs a slope and at least two different `levels`.")
@@ -235,8 +239,9 @@ class Answers:
 
     def _hypothesis(self, of_levels: Array, terms: list[str]) -> Array:
         """That these sums over the levels are zero for each of the terms."""
-        of_terms = np.eye(len(self.terms))[[self.terms.index(term) for term in terms]]
-        return np.kron(of_levels, of_terms).reshape(-1, of_levels.shape[1], len(self.terms))
+        count = len(self.training.design.terms)
+        of_terms = np.eye(count)[[self.terms.index(term) for term in terms]]
+        return np.kron(of_levels, of_terms).reshape(-1, of_levels.shape[1], count)
 
     def summary(
         self, levels: Levels | None = None, *, ci_prob: float = 0.9, point: Point = "mean"

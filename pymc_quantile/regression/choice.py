@@ -35,6 +35,7 @@ def choose(method: str, slopes: str, options: RowOptions, prepared: Prepared) ->
     features += ["a formula without an intercept"] * (not design.intercept)
     features += ["varying slopes"] * any(terms != ["1"] for terms in design.varying.values())
     features += ["a curve"] * bool(design.curves)
+    features += ["`fe`"] * bool(design.fixed)
     is_coarse = prepared.given_resolution > COARSE_ROUNDING * training.scaling.spread
     needs_joint = ['slopes="constant"'] * (slopes == "constant")
     needs_joint += ["a coarse `resolution`"] * bool(is_coarse)

@@ -21,6 +21,7 @@ from pymc_quantile.regression.questions import Questions
 from pymc_quantile.results import calibration
 
 _NAMED_GROUPS = 40
+_SURFACE_POINTS = 45  # along each side
 
 
 def plot_coefficients(
@@ -131,6 +132,42 @@ def plot_curve(
             line: dict[str, Any] = {"label": f"{by}, {level:g}"}
             bands.plot_band(draws.sel(by=by, level=level), *names, ax=panel, **line | style)
     bands.add_legend(panel, "Level" if "by" not in draws.dims else "Curve, level")
+    return panel
+
+
+def plot_surface(
+    self: Questions,
+    x: str,
+    z: str,
+    level: float = 0.5,
+    *,
+    at: Mapping[str, object] | None = None,
+    ax: "Axes | None" = None,
+    **style: Any,
+) -> Axes:
+    """Contours of one posterior mean quantile over two numeric columns, with the rows as dots.
+
+    Other columns are held at their median or commonest value, or as given in the dict `at`, in a
+    typical group. Options pass to Matplotlib's `contourf`.
+    """
+    design = self.training.design
+    numeric = tuple(name for name in design.columns if not design.is_categorical(name))
+    for argument, name in (("x", x), ("z", z)):
+        require_choice(name, argument, numeric)
+    rows = design.frame
+    grids = np.meshgrid(
+        *(np.linspace(rows[n].min(), rows[n].max(), _SURFACE_POINTS) for n in (x, z))
+    )
+    held = self._held() | dict.fromkeys(design.only_groups, TYPICAL) | dict(at or {})
+    points = design.read(pd.DataFrame(held | {x: grids[0].ravel(), z: grids[1].ravel()}))
+    values = self._fit.mean_quantile(points, self._levels(level, False))
+    panel = bands.get_axes(ax)
+    contours = panel.contourf(*grids, values.reshape(grids[0].shape), **{"levels": 14} | style)
+    panel.scatter(rows[x], rows[z], s=2, color="k", alpha=0.3, linewidth=0)
+    panel.figure.colorbar(
+        contours, ax=panel, label=f"{level:g} quantile of {bands.plain(design.response)}"
+    )
+    panel.set(xlabel=bands.plain(x), ylabel=bands.plain(z))
     return panel
 
 

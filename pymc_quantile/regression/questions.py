@@ -16,7 +16,8 @@ from pymc_quantile.common.types import Array, Levels, Table
 from pymc_quantile.designs.size import ROWS_BEYOND
 from pymc_quantile.regression.answers import Groups
 from pymc_quantile.regression.averaging import effects
-from pymc_quantile.regression.averaging.rows import Population, require_covariate
+from pymc_quantile.regression.averaging.rows import Population, require_covariate, sampled_as
+from pymc_quantile.regression.scoring import score_table
 from pymc_quantile.regression.terms import Terms
 
 if TYPE_CHECKING:
@@ -60,7 +61,9 @@ class Questions(Terms):
             else effects.between(law, rows, variable, compared, own)
         )
         moved = np.any([parts[0].columns.any(axis=0) for parts in changes], axis=0)
-        self._warn_of_thin_levels(own, moved & np.isin(self.terms, design.terms_of(variable)))
+        self._warn_of_thin_levels(
+            own, moved[: len(self.terms)] & np.isin(self.terms, design.terms_of(variable))
+        )
         draws = np.stack([effects.average(parts, rows) for parts in changes], axis=-1)
         if compared is None or len(compared) == 2:
             return self._label(draws, "effect", level=own)
@@ -142,6 +145,25 @@ class Questions(Terms):
             values, "z_score" if z_score else "centile", axes | {"obs": np.asarray(index)}
         )
 
+    def score(
+        self, data: Table, levels: Levels | None = None, *, groups: Groups = "own"
+    ) -> pd.DataFrame:
+        """How well the fit predicts these rows, which must hold the response: a row for each level.
+
+        `loss` is the mean check loss of `predict`, and `se` its standard error. `share_below`
+        should be near the level. `skill` is the share of the loss of the training responses' own
+        quantile that the covariates save. Rows keep their sampling design, as in `effect`.
+        """
+        if self.training.sides.any():
+            raise ValueError(
+                "The fit has censored rows, which have no check loss. Compare fits by `loo`."
+            )
+        predicted = self.predict(data, levels, groups=groups)
+        units, is_kept = sampled_as(self.training, data, np.ones(len(predicted), bool))
+        y = self._responses(data)[is_kept]
+        asked = predicted.columns.to_numpy()
+        return score_table(self.training, y, predicted.to_numpy()[is_kept], asked, units)
+
     def test(self, terms: str | Sequence[str], levels: Levels | None = None) -> pd.DataFrame:
         """Test that these terms, or all of a variable's, are zero, as a nested `anova` does.
 
@@ -166,7 +188,7 @@ class Questions(Terms):
             raise ValueError(
                 f"{names} enter no term that all rows share, so there is nothing to test."
             )
-        is_chosen = np.isin(self.terms, chosen)
+        is_chosen = np.isin(design.terms, chosen)
         parts = [self._fit.coefficients(own)[..., is_chosen], *bends] if bends else []
 
         def outcome(at: Array) -> Outcome:

@@ -48,6 +48,7 @@ class QuantileRegression(Questions):
     plot_coefficients = plots.plot_coefficients
     plot_effect = plots.plot_effect
     plot_curve = plots.plot_curve
+    plot_surface = plots.plot_surface
     plot_groups = plots.plot_groups
     plot_quantiles = plots.plot_quantiles
     plot_tail = plots.plot_tail

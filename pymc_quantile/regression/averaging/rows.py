@@ -53,10 +53,7 @@ class Population:
         places = _among_training_rows(training, index, frame)
         if places is not None and _has_weights_of(training.units.take(places), given, is_complete):
             return cls(design, frame, training.units, places)
-        _warn_of_lost_parts(training, given)
-        units, is_kept = Units.read(given, is_complete)
-        if units.time is not None:
-            units = replace(units, span=training.span)
+        units, is_kept = sampled_as(training, data, is_complete)
         seed = int(pd.util.hash_pandas_object(frame).sum()) % 2**32 if frame.shape[1] else 1
         return cls(
             design, whole[is_kept].reset_index(drop=True), units, np.arange(is_kept.sum()), seed
@@ -145,6 +142,14 @@ class Population:
         if missing := list(changed.columns[changed.isna().any()]):
             raise ValueError(f"The value of `{missing[0]}` is missing. Give it one.")
         return self.frame[self.design.columns].assign(**{str(k): own for k, own in changed.items()})
+
+
+def sampled_as(training: Training, data: Table, is_used: Array) -> tuple[Units, Array]:
+    """Return the fit's design as a new table has it, and which of the used rows have weight."""
+    given = _sampling_of(training, data)
+    _warn_of_lost_parts(training, given)
+    units, is_kept = Units.read(given, is_used)
+    return units if units.time is None else replace(units, span=training.span), is_kept
 
 
 def _is_nested(inner: Array, outer: Array) -> bool:

@@ -111,12 +111,13 @@ class DaskSource:
         data = data.rename(columns=str)
         columns = list(data.columns)
         formula = Formula(
-            text, columns, options.named(columns), has_own_s=vocabulary.has_own_s(scope)
+            text, columns, options.named(columns), shadowed=vocabulary.shadowed(scope)
         )
         self._seed = seed
         self.is_dependent = options.sampling.clusters is not None
         self.root: Callable[[Array], Array] = np.asarray  # The units are independent.
         features = ["`censored`"] * (options.censored is not None)
+        features += ["`fe`"] * bool(formula.fixed)
         features += ["`resolution` by row"] * (
             not isinstance(options.resolution, float | int | None)
         )

@@ -1,5 +1,6 @@
 """What the operators of a formula's right side do to its terms."""
 
+import re
 from collections.abc import Collection, Iterable
 from itertools import product
 from typing import NamedTuple, TypeAlias
@@ -25,7 +26,10 @@ class Varying(NamedTuple):
 
 
 class Smooth(NamedTuple):
-    """A curve in `x`. `code` is the whole call, which gives its columns."""
+    """A curve in `x`. `code` is the whole call, which gives its columns.
+
+    One that `is_periodic` has no line, and neither has the interaction within a surface.
+    """
 
     code: Code
     x: Code
@@ -129,28 +133,77 @@ def merged(brackets: list[Varying]) -> Varying:
     return Varying(brackets[0].group, terms, any(bracket.intercept for bracket in brackets))
 
 
-def without_curves(
-    terms: tuple[Term, ...], columns: Collection[str]
-) -> tuple[tuple[Term, ...], list[Smooth]]:
-    """The terms with each `s(...)` replaced by its straight part, and the curves."""
-    plain = list[Term]()
-    curves = []
+def without_fixed(
+    terms: tuple[Term, ...], columns: Collection[str], shadowed: Collection[str]
+) -> tuple[tuple[Term, ...], tuple[Varying, ...]]:
+    """Return the terms but for each `fe(...)`, and the varying intercepts that those stand for."""
+    plain = []
+    fixed = []
     for term in terms:
-        calls = [own for f in term if (own := arguments_of(f.text, "s")) is not None]
-        if not calls:
+        given = _call_in(term, "fe", shadowed)
+        if given is None:
+            plain.append(term)
+            continue
+        parts = re.findall(r"`[^`]*`|[^:`\s]+", given.get("0", ""))
+        group = tuple(Code(part, columns) for part in parts)
+        if len(term) > 1 or set(given) != {"0"} or not all(f.is_column or f.missing for f in group):
+            raise SyntaxError("fixed effects look like fe(firm) + fe(year), or fe(firm:year)")
+        fixed.append(Varying(group, (), True))
+    return tuple(plain), tuple(fixed)
+
+
+def without_curves(
+    terms: tuple[Term, ...], columns: Collection[str], shadowed: Collection[str]
+) -> tuple[tuple[Term, ...], list[Smooth]]:
+    """Return the terms with each `s(...)` and `te(...)` left as its lines, and the curves."""
+    plain: list[Term] = []
+    curves: dict[Code, Smooth] = {}
+    for term in terms:
+        if (given := _call_in(term, "s", shadowed)) is not None:
+            found = [_curve(term[0], given, columns)]
+        elif (given := _call_in(term, "te", shadowed)) is not None:
+            found = _surface(term[0], given, columns)
+        else:
             plain.append(term)
             continue
         if len(term) > 1:
             raise SyntaxError("a curve cannot be in an interaction, so write s(x, by=group)")
-        if "0" not in (given := calls[0]) or not set(given) <= {"0", "by", "period"}:
-            raise SyntaxError(
-                "a curve is s(x), with by= or period=, and chooses its own smoothness"
-            )
-        x = Code(given["0"], columns)
-        by = Code(given["by"], columns) if "by" in given else None
-        curves.append(Smooth(term[0], x, by, "period" in given))
-        plain += curves[-1].terms
-    return _distinct(plain), curves
+        for curve in found:
+            curves[curve.code] = curve
+            plain += curve.terms
+    return _distinct(plain), list(curves.values())
+
+
+def _call_in(term: Term, function: str, shadowed: Collection[str]) -> dict[str, str] | None:
+    """Return the arguments of the term's first call of this function, if it has one."""
+    calls = (arguments_of(factor.text, function) for factor in term if function not in shadowed)
+    return next((given for given in calls if given is not None), None)
+
+
+def _curve(code: Code, given: dict[str, str], columns: Collection[str]) -> Smooth:
+    if "0" not in given or not set(given) <= {"0", "by", "period"}:
+        raise SyntaxError(
+            "a curve is s(x), with by= or period=, and chooses its own smoothness. A surface is "
+            "te(x, z)"
+        )
+    by = Code(given["by"], columns) if "by" in given else None
+    return Smooth(code, Code(given["0"], columns), by, "period" in given)
+
+
+def _surface(code: Code, given: dict[str, str], columns: Collection[str]) -> list[Smooth]:
+    """Return a curve for each margin, and their interaction, which has no line."""
+    periods = arguments_of("f" + given.get("period", "(None, None)").strip(), "f") or {}
+    if not {"0", "1"} <= set(given) <= {"0", "1", "by", "period"} or set(periods) != {"0", "1"}:
+        raise SyntaxError("a surface is te(x, z), with by= or a pair such as period=(24, None)")
+    curves = []
+    for margin in ("0", "1"):
+        options = {"by": given.get("by", "None"), "period": periods[margin]}
+        options = {key: text.strip() for key, text in options.items() if text.strip() != "None"}
+        written = ", ".join([given[margin], *(f"{key}={text}" for key, text in options.items())])
+        curves.append(
+            _curve(Code(f"s({written})", columns), {"0": given[margin]} | options, columns)
+        )
+    return [*curves, Smooth(code, curves[0].x, curves[0].by, True)]
 
 
 def require_few_terms(count: int, subject: str, column: str = "column") -> None:
@@ -158,5 +211,6 @@ def require_few_terms(count: int, subject: str, column: str = "column") -> None:
     if count > MAX_TERMS:
         raise ValueError(
             f"{subject} gives {count} terms or more, and the limit is {MAX_TERMS}. "
-            f"For many categories, let their effects vary instead: (1 | {column})."
+            f"For many categories, write fe({column}). If their effects are not correlated with "
+            f"the covariates, (1 | {column}) is more precise."
         )

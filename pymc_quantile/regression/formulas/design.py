@@ -20,7 +20,9 @@ from pymc_quantile.regression.formulas.code import Code
 from pymc_quantile.regression.formulas.evaluation import Evaluation
 from pymc_quantile.regression.formulas.factors import Factor, full_rank_products, is_coded
 from pymc_quantile.regression.formulas.formula import Formula
+from pymc_quantile.regression.formulas.group_means import GroupMeans
 from pymc_quantile.regression.formulas.smooths import Curve
+from pymc_quantile.regression.formulas.surfaces import Interaction
 from pymc_quantile.regression.formulas.transforms import Transform
 
 Product = list[tuple[Factor, Array | None]]  # each factor with its contrasts
@@ -32,10 +34,13 @@ class Design:
 
     `x` is the design matrix without its intercept. `groups` (row, factor) indexes the groups, whose
     labels are in `factors`. `varying` names the terms whose effects vary under each factor.
+    If some factors are `fixed`, the last terms are the hidden ones of their `means`.
     """
 
     counts: Array | None = None
     smooths: Sequence[Smooth] = ()
+    fixed: Sequence[str] = ()
+    means: GroupMeans | None = None
     curves: Mapping[str, Evaluation] = MappingProxyType({})
     _varying: Sequence[tuple[bool, list[Product], list[str]]] = ()
 
@@ -48,9 +53,7 @@ class Design:
     ) -> None:
         """`counts` say how often each row was seen, which the curves' bases follow."""
         if isinstance(formula, str):
-            formula = Formula(
-                formula, list(frame.columns), has_own_s=vocabulary.has_own_s(captured)
-            )
+            formula = Formula(formula, list(frame.columns), shadowed=vocabulary.shadowed(captured))
         self.text = formula.text
         self.frame = frame
         self.captured = captured
@@ -69,7 +72,9 @@ class Design:
         self._brackets = formula.brackets
         self.counts = counts
         self.curves = {
-            curve.code.name: Evaluation(curve.code, captured, transform=self._new_curve(formula))
+            curve.code.name: Evaluation(
+                curve.code, captured, transform=self._transform_of(curve, formula)
+            )
             for curve in formula.curves
         }
         self.smooths = formula.curves
@@ -79,6 +84,30 @@ class Design:
             raise ValueError(f"Two terms are called `{repeated[0]}`. Rename the column.")
         self.x = self._multiply({f: f.__dict__.pop("training") for f in self._factors}, len(frame))
         self._find_groups()
+        self.fixed = formula.fixed
+        if self.fixed and self.slopes:
+            weights = np.ones(len(frame)) if counts is None else counts
+            self.means = GroupMeans(self._fixed_codes(frame), self.x, self.slopes, weights)
+            self.x = self._with_means(self.x, frame)
+            self.slopes = self.slopes + self.means.names
+
+    def _fixed_codes(self, frame: pd.DataFrame) -> dict[str, Array]:
+        labels = dict(zip(self.factors, self.group_labels(frame)))
+        return {name: self.factors[name].get_indexer(labels[name]) for name in self.fixed}
+
+    def _with_means(self, x: Array, frame: pd.DataFrame) -> Array:
+        if self.means is None:
+            return x
+        return np.asfortranarray(np.hstack([x, self.means.columns(self._fixed_codes(frame))]))
+
+    @property
+    def shown_terms(self) -> list[str]:
+        """The `terms` but for the hidden ones."""
+        return self.terms[: len(self.terms) - len(self.means.names if self.means else ())]
+
+    def _transform_of(self, curve: Smooth, formula: Formula) -> Transform:
+        is_surface = curve.code.name.startswith("te(")
+        return Interaction(self.counts) if is_surface else self._new_curve(formula)
 
     def _new_curve(self, formula: Formula) -> Transform:
         return Curve(self.counts, len(formula.curves))
@@ -110,7 +139,9 @@ class Design:
         return as_numbers(value, self.response)
 
     def _multiply(self, values: dict[Factor, Array], size: int) -> Array:
-        return self._finite(_columns(self._products, values, (size, len(self.slopes))))
+        return self._finite(
+            _columns(self._products, values, (size, len(self.shown_terms) - self.intercept))
+        )
 
     @property
     def is_mixed(self) -> bool:
@@ -180,7 +211,8 @@ class Design:
         """The terms that this column enters."""
         used = {f.name for f in self._factors if column in f.evaluate.code.columns}
         pattern = "|".join(map(re.escape, used))
-        return [t for t in self.slopes if used and re.search(rf"(^|:)({pattern})($|:|\[)", t)]
+        slopes = self.shown_terms[self.intercept :]
+        return [t for t in slopes if used and re.search(rf"(^|:)({pattern})($|:|\[)", t)]
 
     def step_in(self, column: str) -> str | None:
         """A factor that changes with this column, but only by jumps."""
@@ -247,7 +279,8 @@ class Design:
                 "computed for new rows. Compute it as a column of the data, and fit again."
             )
         frame = frame.iloc[rows].reset_index(drop=True)
-        return self._multiply({f: f.values(frame) for f in self._factors}, len(frame))
+        x = self._multiply({f: f.values(frame) for f in self._factors}, len(frame))
+        return self._with_means(x, frame)
 
     def in_groups_of(self, changed: pd.DataFrame, frame: pd.DataFrame) -> pd.DataFrame:
         """Return the `changed` rows, which keep the groups that they have in `frame`."""

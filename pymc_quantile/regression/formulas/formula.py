@@ -20,6 +20,7 @@ class Formula:
 
     `columns` are the table's, which win over any other meaning of a name. A dot stands for those
     that are not in the response, label no group, and are not `taken` by another argument.
+    `fixed` names the groupings of `fe(...)`. A `shadowed` name is an ordinary function's.
     """
 
     def __init__(
@@ -28,7 +29,7 @@ class Formula:
         columns: Collection[str],
         taken: Collection[str] = (),
         *,
-        has_own_s: bool = False,
+        shadowed: Collection[str] = (),
     ) -> None:
         if not isinstance(text, str):
             raise TypeError(f'`formula` must be text such as "y ~ x", not {type(text).__name__}.')
@@ -44,9 +45,8 @@ class Formula:
             written = list(tokens("~".join(right)))
             self._tokens = self._without_dots(written, taken)[::-1]
             whole = self._expression(1)
-            self.terms, self.curves = (
-                (whole.terms, []) if has_own_s else algebra.without_curves(whole.terms, columns)
-            )
+            terms, fixed = algebra.without_fixed(whole.terms, columns, shadowed)
+            self.terms, self.curves = algebra.without_curves(terms, columns, shadowed)
             if self._tokens:
                 raise SyntaxError(f"an operator is missing before {self._tokens[-1]!r}")
         except (SyntaxError, RecursionError, MemoryError) as error:
@@ -55,7 +55,7 @@ class Formula:
                 f'Cannot read the `formula` {text[:200]!r}: {problem}. Write it like "y ~ x + z", '
                 "with arithmetic inside I(...) and unusual column names inside backticks."
             ) from None
-        self.brackets = algebra.by_grouping(whole.groups)
+        self.brackets = algebra.by_grouping(tuple(dict.fromkeys(fixed + whole.groups)))
         self.varying = [algebra.merged(brackets) for brackets in self.brackets]
         self.intercept = whole.intercept is not False
         slopes = [term for own in self.varying for term in own.terms]
@@ -82,6 +82,7 @@ class Formula:
         if "." in written:  # A saved fit keeps only the columns that it uses.
             self.text = f"{self.response.text} ~ {algebra.spelled(whole)}"
         self.groups = [[factor.columns[0] for factor in term] for term in labelling]
+        self.fixed = [":".join(factor.columns[0] for factor in effect.group) for effect in fixed]
         self.factors = list(dict.fromkeys(f for term in (*self.terms, *slopes) for f in term))
         names = [factor.name for factor in self.factors]
         for factor in self.factors:

@@ -7,7 +7,7 @@ A covariate with a long tail is first drawn in, or its dense end would have no r
 """
 
 import itertools
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,14 @@ _WAVES_IN_ALL = 250  # of a formula's curves together, as the cost grows with th
 _ROWS_A_WAVE = 12  # With fewer rows, the roughness could not be told from noise.
 _FEWEST_VALUES = 3
 _LONG_TAIL = 5.0  # interquartile ranges between the 1st and 99th centiles; an exponential has 4.2
+
+
+class Basis(Protocol):
+    """The smooth and the rough columns of a curve. `sizes` are their numbers."""
+
+    sizes: list[int]
+
+    def __call__(self, x: Array, /) -> Array: ...
 
 
 class Marks(NamedTuple):
@@ -123,7 +131,7 @@ class Bends:
         return np.hstack([smooth, rough])
 
 
-def _marks(distinct: Array, counts: Array) -> Marks:
+def marks_of(distinct: Array, counts: Array) -> Marks:
     """Return ranks that follow the rows, but leave room between any two distinct values."""
     places = np.linspace(0, 1, min(len(distinct), 9))
     shares = 0.5 * counts / counts.sum() + 0.5 / len(distinct)
@@ -144,7 +152,7 @@ class Curve(Transform):
     def __init__(self, counts: Array | None = None, curves: int = 1) -> None:
         self._counts = counts
         self._curves = curves
-        self._bends: Bends | Waves | None = None
+        self._bends: Basis | None = None
         self._unit = 1.0
         self._lines = self._scales = np.zeros(0)
         self.categories: list[object] | None = None
@@ -183,7 +191,7 @@ class Curve(Transform):
             return np.zeros(size, int), by.to_numpy(float)[:, None] / self._unit
         return frames.as_known(by, self.categories, extend=False).codes, 1.0
 
-    def _new_bends(self, x: Array, period: float | None, owners: int) -> Bends | Waves:
+    def _new_bends(self, x: Array, period: float | None, owners: int) -> Basis:
         assert self._counts is not None
         affordable = min(_WAVES_IN_ALL / self._curves, self._counts.sum() / _ROWS_A_WAVE)
         most = int(np.clip(affordable / owners, _FEWEST_WAVES, _MOST_WAVES))
@@ -191,7 +199,7 @@ class Curve(Transform):
             return Waves(x, period, most)
         warp = _find_warp(np.unique(x))
         distinct, places = np.unique(x if warp is None else warp(x), return_inverse=True)
-        return Bends(distinct, _marks(distinct, np.bincount(places, self._counts)), most, warp)
+        return Bends(distinct, marks_of(distinct, np.bincount(places, self._counts)), most, warp)
 
     def _learn(self, x: Array, by: pd.Series | None, is_coded: bool, period: float | None) -> None:
         if period is not None and not 0 < period < np.inf:

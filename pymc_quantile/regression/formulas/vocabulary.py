@@ -13,6 +13,7 @@ from pymc_quantile.common.checks import warn
 from pymc_quantile.regression.formulas.code import Code, dotted_name
 from pymc_quantile.regression.formulas.contrasts import Sum, Treatment
 from pymc_quantile.regression.formulas.smooths import Curve
+from pymc_quantile.regression.formulas.surfaces import Interaction
 from pymc_quantile.regression.formulas.transforms import TRANSFORMS
 
 
@@ -54,6 +55,7 @@ _OWN: dict[str, Any] = {
     "Sum": Sum,
     "Treatment": Treatment,
     "s": Curve,
+    "te": Interaction,
     **TRANSFORMS,
 }
 _SAME_MEANING = ("patsy", "formulae", "formulaic", "sklearn", "pymc_quantile")
@@ -81,7 +83,7 @@ def capture(codes: Iterable[Code], scope: Mapping[str, Any], size: int) -> dict[
                     f"`formula` uses {name}, which is not supported. Make it a column."
                 )
             is_standard = value is np or getattr(value, "__module__", "numpy") in ("numpy", "math")
-            if name == "s" and is_called and has_own_s(scope):
+            if is_called and name in shadowed(scope):
                 captured[name] = value
                 continue
             if name in ("Sum", "Treatment") or (is_called and name in _OWN):
@@ -103,11 +105,14 @@ def capture(codes: Iterable[Code], scope: Mapping[str, Any], size: int) -> dict[
     return captured
 
 
-def has_own_s(scope: Mapping[str, Any]) -> bool:
-    """Whether `s(...)` calls a function of the caller's, and so is no curve."""
-    return callable(own := scope.get("s")) and not str(getattr(own, "__module__", "")).startswith(
-        "pygam"
-    )
+def shadowed(scope: Mapping[str, Any]) -> set[str]:
+    """Return those of `s`, `te` and `fe` that call a function of the caller's own."""
+    functions = {name: scope.get(name) for name in ("s", "te", "fe")}
+    return {
+        name
+        for name, function in functions.items()
+        if callable(function) and not str(getattr(function, "__module__", "")).startswith("pygam")
+    }
 
 
 def _warn_of_namesake(name: str, value: object) -> None:

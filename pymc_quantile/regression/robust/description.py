@@ -45,10 +45,13 @@ def of_effects(law: LawWithEffects, penalised: Penalised) -> dict[str, str]:
     lines["model"] = (
         f"planes at {_range_of(levels)}, and effects that can shift, stretch and skew the response"
     )
-    if design.factors:
+    if set(design.factors) - set(design.fixed):
         lines["assumes"] = (
-            "that groups are a sample, whose effects are not correlated with the covariates"
+            "that groups are a sample, whose effects are not correlated with the covariates; "
+            "fe(group) allows that"
         )
+    elif design.fixed:
+        lines["assumes"] = "that groups are a sample; slopes rest on differences within them"
     blocks = list(zip(law.layout.blocks, penalised.last.learned))
     for smooth in design.smooths:
         name = smooth.code.name
@@ -59,7 +62,10 @@ def of_effects(law: LawWithEffects, penalised: Penalised) -> dict[str, str]:
         sds = np.median(law.group_sds(name, np.array([0.5])), axis=0)[0]
         parts = [f"{sd:.3g} for {'the intercept' if t == '1' else t}" for t, sd in zip(terms, sds)]
         groups = len(design.factors[name])
-        lines[f"groups of {name}"] = f"{groups:,}; at the median, sd {', '.join(parts)}"
+        spread = (
+            "fixed effects" if name in design.fixed else f"at the median, sd {', '.join(parts)}"
+        )
+        lines[f"groups of {name}"] = f"{groups:,}; {spread}"
     return lines
 
 

@@ -76,7 +76,7 @@ def weakest_term(training: Training) -> Weakest:
         if units.clusters is None
         else effective_number(sums)
     )
-    weakest = numbers.argmin()
+    weakest = numbers[: len(design.shown_terms)].argmin()
     unit = f"uncensored {unit}" if training.sides.any() else unit
     return Weakest(design.terms[weakest], float(numbers[weakest]), unit)
 

@@ -163,6 +163,10 @@ class LawWithEffects(RobustLaw):
         effects = self.effects[..., self.layout.groupings[number].places]
         effects = effects @ self.layout.whitenings[number].T
         by_level = np.einsum("lm,dmga->dgla", self.shapes_at(levels), effects, optimize=True)
+        design = self.training.design
+        if design.means is not None and factor in design.fixed:
+            slopes = self.coefficients(levels)[..., len(design.shown_terms) :]
+            by_level[..., 0] += np.einsum("dlt,gt->dgl", slopes, design.means.of_groups(factor))
         return by_level, self.group_sds(factor, levels)
 
     def group_sds(self, factor: str, levels: Array) -> Array:

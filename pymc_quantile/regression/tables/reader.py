@@ -84,7 +84,7 @@ class Reader:
             text,
             frames.column_names(data),
             options.named(frames.column_names(data)),
-            has_own_s=vocabulary.has_own_s(scope),
+            shadowed=vocabulary.shadowed(scope),
         )
         size = len(frames.get_column(data, formula.columns[0]))
         for factor in formula.factors:

@@ -1,0 +1,85 @@
+"""The columns of `te(x, z)` that its two curves s(x) and s(z) leave: their interaction.
+
+Each is a product of a wave in the rank of x, of frequency j, and one in that of z, of frequency k.
+With w^2 = j^2 + k^2, the smooth part's coefficients have sds that fall as 1 / w^2, as a thin
+plate's do, and the rough part's as 1 / w. The data choose each part's variance.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymc_quantile.common.types import Array
+from pymc_quantile.regression.formulas.smooths import Curve, marks_of
+
+_MOST_PRODUCTS = 120  # in the rough part, of all the surfaces of one `by` together
+_FEWEST_PRODUCTS = 12
+_ROWS_A_PRODUCT = 10
+_SMOOTH_PRODUCTS = 24
+_MOST_WAVES = 16  # of one margin
+
+
+class _Margin:
+    """One covariate's waves, in rising order of their `frequencies`."""
+
+    def __init__(self, x: Array, counts: Array, period: float | None) -> None:
+        distinct, places = np.unique(x, return_inverse=True)
+        self._period = period
+        self._marks = marks_of(distinct, np.bincount(places, counts))
+        numbers = np.arange(min(len(distinct) - 1, _MOST_WAVES))
+        self.frequencies = 2 * (numbers // 2 + 1) if period else numbers + 1
+        self._phases = numbers % 2 / 2 if period else 0 * numbers
+
+    def __call__(self, x: Array) -> Array:
+        from scipy.interpolate import PchipInterpolator
+
+        ends = self._marks.values[[0, -1]]
+        places = (
+            x / self._period if self._period else PchipInterpolator(*self._marks)(x.clip(*ends))
+        )
+        return np.cos(np.pi * (np.outer(places, self.frequencies) - self._phases))
+
+
+class Products:
+    """Both parts of the interaction, side by side. `sizes` are their numbers of columns."""
+
+    def __init__(self, first: _Margin, second: _Margin, most: int) -> None:
+        self._margins = first, second
+        squares = np.add.outer(first.frequencies**2, second.frequencies**2)
+        slowest = np.argsort(squares, axis=None, kind="stable")[:most]
+        self._pairs = np.unravel_index(slowest, squares.shape)
+        self._squares = squares[self._pairs]
+        self.sizes = [min(_SMOOTH_PRODUCTS, len(slowest)), len(slowest)]
+
+    def __call__(self, points: Array) -> Array:
+        first, second = (
+            margin(x)[:, chosen] for margin, x, chosen in zip(self._margins, points.T, self._pairs)
+        )
+        smooth = first * second / self._squares
+        return np.hstack([smooth[:, : self.sizes[0]], smooth * np.sqrt(self._squares)])
+
+
+class Interaction(Curve):
+    """`period` has an entry for each of x and z, which is None if it has no period."""
+
+    _periods: Sequence[float | None] = (None, None)
+
+    def __call__(  # type: ignore[override]
+        self,
+        x: ArrayLike,
+        z: ArrayLike,
+        by: object = None,
+        period: Sequence[float | None] = (None, None),
+    ) -> Array:
+        self._periods = period
+        # To `Curve` it is like a periodic one, which has no line of its own.
+        return super().__call__(np.column_stack([x, z]), by, 1.0)
+
+    def _new_bends(self, x: Array, period: float | None, owners: int) -> Products:
+        assert self._counts is not None
+        affordable = min(_MOST_PRODUCTS, self._counts.sum() / _ROWS_A_PRODUCT) / owners
+        first, second = (
+            _Margin(values, self._counts, cycle) for values, cycle in zip(x.T, self._periods)
+        )
+        return Products(first, second, int(max(affordable, _FEWEST_PRODUCTS)))
