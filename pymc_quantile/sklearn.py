@@ -34,6 +34,8 @@ class PyramidRegressor(RegressorMixin, BaseEstimator):
         What `predict` returns: a vector for one level, or a column for each of several.
     method, slopes, draws, tune, chains
         As for `fit_regression`.
+    shrink : bool, default False
+        Put all columns under `shrink(...)`. They may then be up to 2,000, and outnumber the rows.
     random_state : int, optional
         The seed.
 
@@ -51,6 +53,8 @@ class PyramidRegressor(RegressorMixin, BaseEstimator):
     >>> model = PyramidRegressor(quantile=0.9).fit(engel[["income"]], engel["foodexp"])
     """
 
+    shrink = False  # for estimators that were pickled without it
+
     def __init__(
         self,
         quantile: Levels = 0.5,
@@ -60,6 +64,7 @@ class PyramidRegressor(RegressorMixin, BaseEstimator):
         draws: int | None = None,
         tune: int = 400,
         chains: int = 4,
+        shrink: bool = False,
         random_state: Seed = None,
     ) -> None:
         self.quantile = quantile
@@ -68,6 +73,7 @@ class PyramidRegressor(RegressorMixin, BaseEstimator):
         self.draws = draws
         self.tune = tune
         self.chains = chains
+        self.shrink = shrink
         self.random_state = random_state
 
     def fit(
@@ -79,39 +85,54 @@ class PyramidRegressor(RegressorMixin, BaseEstimator):
         """
         levels = as_levels(self.quantile, "quantile")
         x, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=3, **_MATRIX)
-        x = dense(x)  # A formula has at most 200 terms, so there is little to lose.
+        x = dense(x)  # A formula's columns are limited, so there is little to lose.
         weights = np.ones(len(x)) if sample_weight is None else as_weights(sample_weight, len(x))
-        frame = pd.DataFrame(x).add_prefix("x")
+        self.result_: QuantileRegression | None = None
+        fitter = self._shrunk_planes if self.shrink else self._planes
+        planes = fitter(x, np.asarray(y), weights, levels)
+        planes = planes if np.ndim(self.quantile) else planes[0]
+        self.intercept_ = planes[..., 0]
+        self.coef_ = planes[..., 1:]
+        return self
+
+    def _planes(self, x: Array, y: Array, weights: Array, levels: Array) -> Array:
+        """Fit the columns that add something. Return the planes (level, 1 + column)."""
         kept = _independent_columns(np.column_stack([x, y])[weights > 0])
         is_noisy = x.shape[1] in kept
         kept = kept[: len(kept) - is_noisy]
-        if dropped := list(frame.columns.delete(kept)):
+        if dropped := [f"x{k}" for k in range(x.shape[1]) if k not in kept]:
             warn(f"Columns {dropped} add nothing to the others, so their coefficients are zero.")
-        means = np.zeros((len(levels), 1 + x.shape[1]))
+        planes = np.zeros((len(levels), 1 + x.shape[1]))
         terms = [0, *(1 + k for k in kept)]
-        self.result_: QuantileRegression | None = None
         if is_noisy:
-            self.result_ = fit_regression(
-                "y ~ " + " + ".join(frame.columns[kept] if kept else ["1"]),
-                frame.assign(y=y),
-                method=self.method,
-                slopes=self.slopes,
-                **self._weights(weights),
-                **({} if self.draws is None else {"draws": self.draws}),
-                tune=self.tune,
-                chains=self.chains,
-                random_seed=self.random_state,
-                progressbar=False,
-            )
-            means[:, terms] = self.result_.coefficients(levels).mean(SAMPLE_DIMS)
+            self.result_ = self._fitted(" + ".join(f"x{k}" for k in kept) or "1", x, y, weights)
+            planes[:, terms] = self.result_.coefficients(levels).mean(SAMPLE_DIMS)
         else:
             warn("The columns fit `y` exactly, so every level has that plane. Is `y` among them?")
             design = np.column_stack([np.ones(len(x)), x[:, kept]])
-            means[:, terms] = np.linalg.lstsq(design[weights > 0], np.asarray(y)[weights > 0])[0]
-        means = means if np.ndim(self.quantile) else means[0]
-        self.intercept_ = means[..., 0]
-        self.coef_ = means[..., 1:]
-        return self
+            planes[:, terms] = np.linalg.lstsq(design[weights > 0], y[weights > 0])[0]
+        return planes
+
+    def _shrunk_planes(self, x: Array, y: Array, weights: Array, levels: Array) -> Array:
+        """Fit all columns under one prior. The planes are read at zero and at each unit vector."""
+        self.result_ = self._fitted("shrink(.)", x, y, weights)
+        corners = pd.DataFrame(np.eye(1 + x.shape[1])[:, 1:]).add_prefix("x")
+        heights = self.result_._fit.mean_planes(corners, levels)
+        return np.vstack([heights[0], heights[1:] - heights[0]]).T
+
+    def _fitted(self, terms: str, x: Array, y: Array, weights: Array) -> QuantileRegression:
+        return fit_regression(
+            f"y ~ {terms}",
+            pd.DataFrame(x).add_prefix("x").assign(y=y),
+            method=self.method,
+            slopes=self.slopes,
+            **self._weights(weights),
+            **({} if self.draws is None else {"draws": self.draws}),
+            tune=self.tune,
+            chains=self.chains,
+            random_seed=self.random_state,
+            progressbar=False,
+        )
 
     def _weights(self, weights: Array) -> dict[str, Any]:
         if not np.any(weights % 1):

@@ -45,7 +45,15 @@ REFUSED = (
     Refusal(ONE_SAMPLE_CENSORED, _DESIGNS, 'Use pq.fit_regression("y ~ 1", ...).'),
     Refusal(
         JOINT,
-        (*_DESIGNS, DASK, "a formula without an intercept", "varying slopes", "a curve", "`fe`"),
+        (
+            *_DESIGNS,
+            DASK,
+            "a formula without an intercept",
+            "varying slopes",
+            "a curve",
+            "`fe`",
+            "`shrink`",
+        ),
         "Use the robust method, or drop {other}.",
     ),
 )

@@ -56,7 +56,8 @@ def directions(law: Law, rows: Array) -> dict[str, Array]:
 def directions_at(law: Law, frame: pd.DataFrame) -> dict[str, Array]:
     """The numeric covariates and the fitted median, at any rows."""
     design = law.training.design
-    names = [name for name in design.columns if name not in design.only_groups]
+    skipped = design.only_groups | design.shrunk_columns
+    names = [name for name in design.columns if name not in skipped]
     found = {name: frame[name].to_numpy() for name in names if frame[name].dtype.kind == "f"}
     found = {name: own for name, own in found.items() if np.isfinite(own).all()}
     return found | {FITTED: law.quantile(frame, np.array([0.5])).mean(axis=0)[:, 0]}

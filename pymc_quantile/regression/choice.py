@@ -34,7 +34,9 @@ def choose(method: str, slopes: str, options: RowOptions, prepared: Prepared) ->
     features = combinations.features_of(options.sampling, is_on_dask=training.whole is not None)
     features += ["a formula without an intercept"] * (not design.intercept)
     features += ["varying slopes"] * any(terms != ["1"] for terms in design.varying.values())
-    features += ["a curve"] * bool(design.curves)
+    features += [
+        "`shrink`" if smooth.function == "shrink" else "a curve" for smooth in design.smooths
+    ]
     features += ["`fe`"] * bool(design.fixed)
     is_coarse = prepared.given_resolution > COARSE_ROUNDING * training.scaling.spread
     needs_joint = ['slopes="constant"'] * (slopes == "constant")

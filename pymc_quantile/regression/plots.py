@@ -22,6 +22,7 @@ from pymc_quantile.results import calibration
 
 _NAMED_GROUPS = 40
 _SURFACE_POINTS = 45  # along each side
+_TOO_FAR = 0.1  # from the nearest row, in the two columns' ranges
 
 
 def plot_coefficients(
@@ -148,8 +149,10 @@ def plot_surface(
     """Contours of one posterior mean quantile over two numeric columns, with the rows as dots.
 
     Other columns are held at their median or commonest value, or as given in the dict `at`, in a
-    typical group. Options pass to Matplotlib's `contourf`.
+    typical group. Places far from any row are left blank. Options pass to Matplotlib's `contourf`.
     """
+    from scipy.spatial import KDTree
+
     design = self.training.design
     numeric = tuple(name for name in design.columns if not design.is_categorical(name))
     for argument, name in (("x", x), ("z", z)):
@@ -161,6 +164,9 @@ def plot_surface(
     held = self._held() | dict.fromkeys(design.only_groups, TYPICAL) | dict(at or {})
     points = design.read(pd.DataFrame(held | {x: grids[0].ravel(), z: grids[1].ravel()}))
     values = self._fit.mean_quantile(points, self._levels(level, False))
+    ranges = np.ptp(rows[[x, z]].to_numpy(), axis=0)
+    distances = KDTree(rows[[x, z]] / ranges).query(points[[x, z]] / ranges)[0]
+    values = np.where(distances < _TOO_FAR, values[:, 0], np.nan)
     panel = bands.get_axes(ax)
     contours = panel.contourf(*grids, values.reshape(grids[0].shape), **{"levels": 14} | style)
     panel.scatter(rows[x], rows[z], s=2, color="k", alpha=0.3, linewidth=0)

@@ -174,6 +174,10 @@ class Questions(Terms):
         chosen = list[str]()
         names = [terms] if isinstance(terms, str) else list(terms)
         for name in names:
+            if name in design.shrunk_columns:
+                raise ValueError(
+                    f"`{name}` is shrunk, so it has no test. Write it outside shrink()."
+                )
             is_variable = name in design.columns and name not in design.only_groups
             if not (is_variable or self._terms_named(name) or name in design.curves):
                 raise ValueError(

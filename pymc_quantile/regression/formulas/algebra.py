@@ -9,6 +9,7 @@ from pymc_quantile.common.checks import warn
 from pymc_quantile.regression.formulas.code import Code, arguments_of
 
 MAX_TERMS = 200  # A fit's cost grows as the cube of the terms.
+_DIRECTIONS = {"increasing": 1, "decreasing": -1}
 
 Term: TypeAlias = tuple[Code, ...]
 """A product of factors. The intercept is the empty product."""
@@ -28,13 +29,20 @@ class Varying(NamedTuple):
 class Smooth(NamedTuple):
     """A curve in `x`. `code` is the whole call, which gives its columns.
 
-    One that `is_periodic` has no line, and neither has the interaction within a surface.
+    One that `is_periodic` has no line. The interaction within a surface counts as such, and so do
+    the terms of `shrink`. The `direction` of a monotone curve is 1 or -1.
     """
 
     code: Code
     x: Code
     by: Code | None
     is_periodic: bool
+    direction: int = 0
+
+    @property
+    def function(self) -> str:
+        """The name that it was written with: s, te or shrink."""
+        return self.code.name.partition("(")[0]
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -163,6 +171,8 @@ def without_curves(
             found = [_curve(term[0], given, columns)]
         elif (given := _call_in(term, "te", shadowed)) is not None:
             found = _surface(term[0], given, columns)
+        elif _call_in(term, "shrink", shadowed) is not None:
+            found = [Smooth(term[0], term[0], None, True)]
         else:
             plain.append(term)
             continue
@@ -181,13 +191,17 @@ def _call_in(term: Term, function: str, shadowed: Collection[str]) -> dict[str, 
 
 
 def _curve(code: Code, given: dict[str, str], columns: Collection[str]) -> Smooth:
-    if "0" not in given or not set(given) <= {"0", "by", "period"}:
+    if "0" not in given or not set(given) <= {"0", "by", "period", *_DIRECTIONS}:
         raise SyntaxError(
-            "a curve is s(x), with by= or period=, and chooses its own smoothness. A surface is "
-            "te(x, z)"
+            "a curve is s(x), with by=, period=, increasing= or decreasing=, and chooses its own "
+            "smoothness. A surface is te(x, z)"
         )
+    flags = {word: given.get(word, "False").strip() for word in _DIRECTIONS}
+    signs = [sign for word, sign in _DIRECTIONS.items() if flags[word] == "True"]
+    if not set(flags.values()) <= {"True", "False"} or len(signs) + ("period" in given) > 1:
+        raise SyntaxError("a curve may have one of period=, increasing=True and decreasing=True")
     by = Code(given["by"], columns) if "by" in given else None
-    return Smooth(code, Code(given["0"], columns), by, "period" in given)
+    return Smooth(code, Code(given["0"], columns), by, "period" in given, sum(signs))
 
 
 def _surface(code: Code, given: dict[str, str], columns: Collection[str]) -> list[Smooth]:
@@ -212,5 +226,5 @@ def require_few_terms(count: int, subject: str, column: str = "column") -> None:
         raise ValueError(
             f"{subject} gives {count} terms or more, and the limit is {MAX_TERMS}. "
             f"For many categories, write fe({column}). If their effects are not correlated with "
-            f"the covariates, (1 | {column}) is more precise."
+            f"the covariates, (1 | {column}) is more precise. For many columns, write shrink(.)."
         )

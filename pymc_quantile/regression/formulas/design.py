@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from importlib import import_module
 from types import MappingProxyType, ModuleType
 from typing import Any
@@ -21,6 +21,7 @@ from pymc_quantile.regression.formulas.evaluation import Evaluation
 from pymc_quantile.regression.formulas.factors import Factor, full_rank_products, is_coded
 from pymc_quantile.regression.formulas.formula import Formula
 from pymc_quantile.regression.formulas.group_means import GroupMeans
+from pymc_quantile.regression.formulas.shrinkage import Shrunk, ridge_predictions
 from pymc_quantile.regression.formulas.smooths import Curve
 from pymc_quantile.regression.formulas.surfaces import Interaction
 from pymc_quantile.regression.formulas.transforms import Transform
@@ -34,13 +35,15 @@ class Design:
 
     `x` is the design matrix without its intercept. `groups` (row, factor) indexes the groups, whose
     labels are in `factors`. `varying` names the terms whose effects vary under each factor.
-    If some factors are `fixed`, the last terms are the hidden ones of their `means`.
+    The last terms are hidden: the `means` of the `fixed` factors, and what `shrink` can predict.
     """
 
     counts: Array | None = None
     smooths: Sequence[Smooth] = ()
     fixed: Sequence[str] = ()
     means: GroupMeans | None = None
+    _hidden: Sequence[Callable[[pd.DataFrame], Array]] = ()
+    _hidden_count = 0
     curves: Mapping[str, Evaluation] = MappingProxyType({})
     _varying: Sequence[tuple[bool, list[Product], list[str]]] = ()
 
@@ -85,29 +88,73 @@ class Design:
         self.x = self._multiply({f: f.__dict__.pop("training") for f in self._factors}, len(frame))
         self._find_groups()
         self.fixed = formula.fixed
-        if self.fixed and self.slopes:
-            weights = np.ones(len(frame)) if counts is None else counts
-            self.means = GroupMeans(self._fixed_codes(frame), self.x, self.slopes, weights)
-            self.x = self._with_means(self.x, frame)
-            self.slopes = self.slopes + self.means.names
+        self._require_clear_directions()
+        if self.slopes:
+            self._add_hidden_terms()
+
+    def _add_hidden_terms(self) -> None:
+        counts = np.ones(len(self.frame)) if self.counts is None else self.counts
+        hidden: list[Callable[[pd.DataFrame], Array]] = []
+        names = []
+        if self.fixed:
+            means = GroupMeans(self._fixed_codes(self.frame), self.x, self.slopes, counts)
+            hidden.append(lambda frame: means.columns(self._fixed_codes(frame)))
+            names += means.names
+            self.means = means
+        if shrunk := [self.curves[s.code.name] for s in self.smooths if s.function == "shrink"]:
+
+            def components(frame: pd.DataFrame) -> Array:
+                return np.hstack([evaluate(frame) for evaluate in shrunk])
+
+            kept, slopes = ridge_predictions(components(self.frame), self.x, counts)
+            hidden.append(lambda frame: components(frame) @ slopes)
+            names += [f"shrink[prediction of {self.slopes[k]}]" for k in kept]
+        self._hidden = hidden
+        self._hidden_count = len(names)
+        self.x = self._with_hidden(self.x, self.frame)
+        self.slopes = self.slopes + names
 
     def _fixed_codes(self, frame: pd.DataFrame) -> dict[str, Array]:
         labels = dict(zip(self.factors, self.group_labels(frame)))
         return {name: self.factors[name].get_indexer(labels[name]) for name in self.fixed}
 
-    def _with_means(self, x: Array, frame: pd.DataFrame) -> Array:
-        if self.means is None:
+    def _with_hidden(self, x: Array, frame: pd.DataFrame) -> Array:
+        if not self._hidden:
             return x
-        return np.asfortranarray(np.hstack([x, self.means.columns(self._fixed_codes(frame))]))
+        return np.asfortranarray(np.hstack([x, *(columns(frame) for columns in self._hidden)]))
 
     @property
     def shown_terms(self) -> list[str]:
         """The `terms` but for the hidden ones."""
-        return self.terms[: len(self.terms) - len(self.means.names if self.means else ())]
+        return self.terms[: len(self.terms) - self._hidden_count]
+
+    @property
+    def shrunk_columns(self) -> set[str]:
+        """The columns that `shrink` takes."""
+        return {name for s in self.smooths if s.function == "shrink" for name in s.code.columns}
+
+    def _require_clear_directions(self) -> None:
+        """Refuse a monotone curve whose covariate could also move the quantile in another way."""
+        for smooth in self.smooths:
+            if not smooth.direction:
+                continue
+            allowed = {smooth.x, smooth.by}
+            products = [
+                {factor.evaluate.code for factor, _ in product} for product in self._products
+            ]
+            others = [code for codes in products if not codes <= allowed for code in codes]
+            others += [other.code for other in self.smooths if other is not smooth]
+            is_scaled = smooth.by and not self.curves[smooth.code.name].transform.categories
+            if is_scaled or any(set(smooth.x.columns) & set(code.columns) for code in others):
+                raise ValueError(
+                    f"`{smooth.code.name}` cannot be kept monotone, since another term or a "
+                    f"numeric `by` also moves with `{smooth.x.name}`. Drop that, or the constraint."
+                )
 
     def _transform_of(self, curve: Smooth, formula: Formula) -> Transform:
-        is_surface = curve.code.name.startswith("te(")
-        return Interaction(self.counts) if is_surface else self._new_curve(formula)
+        if curve.function == "s":
+            return self._new_curve(formula)
+        return Interaction(self.counts) if curve.function == "te" else Shrunk(self.counts)
 
     def _new_curve(self, formula: Formula) -> Transform:
         return Curve(self.counts, len(formula.curves))
@@ -160,7 +207,7 @@ class Design:
         values += [column for slopes in self.varying_columns(self.frame) for column in slopes.T]
         for smooth in self.smooths:
             if smooth.is_periodic:  # It has no line among the plain terms.
-                values.append(Evaluation(smooth.x, self.captured)(self.frame))
+                values += [self.frame[name].factorize(sort=True)[0] for name in smooth.x.columns]
         return [np.asarray(column) for column in values]
 
     def varying_brackets(self) -> list[Array]:
@@ -280,7 +327,7 @@ class Design:
             )
         frame = frame.iloc[rows].reset_index(drop=True)
         x = self._multiply({f: f.values(frame) for f in self._factors}, len(frame))
-        return self._with_means(x, frame)
+        return self._with_hidden(x, frame)
 
     def in_groups_of(self, changed: pd.DataFrame, frame: pd.DataFrame) -> pd.DataFrame:
         """Return the `changed` rows, which keep the groups that they have in `frame`."""

@@ -4,11 +4,12 @@ The right side has the operators of R and patsy. From the loosest to the tightes
 `+ -`, `* /`, `%in%`, `:`, and `**` or `^`. The left side, and any call, is Python: see `code`.
 """
 
+import re
 from collections.abc import Collection
 
 from pymc_quantile.regression.formulas import algebra
 from pymc_quantile.regression.formulas.algebra import Sum
-from pymc_quantile.regression.formulas.code import Code
+from pymc_quantile.regression.formulas.code import Code, arguments_of
 from pymc_quantile.regression.formulas.tokens import OPERATOR, split_at_tildes, tokens
 
 _MAX_LENGTH = 100_000
@@ -43,6 +44,9 @@ class Formula:
                 raise ValueError(f'`formula` has no response. Write it like "y ~ {text}".')
             self.response = Code(left, columns)
             written = list(tokens("~".join(right)))
+            has_dot = any(re.fullmatch(r"\.|shrink\s*\(\s*\.\s*\)", token) for token in written)
+            if "shrink" not in shadowed:
+                written = [self._with_commas(token, written, taken) for token in written]
             self._tokens = self._without_dots(written, taken)[::-1]
             whole = self._expression(1)
             terms, fixed = algebra.without_fixed(whole.terms, columns, shadowed)
@@ -79,7 +83,7 @@ class Formula:
                 raise ValueError(
                     f"`data` has no column {code.missing!r}. Its columns are {list(columns)[:30]}."
                 )
-        if "." in written:  # A saved fit keeps only the columns that it uses.
+        if has_dot:  # A saved fit keeps only the columns that it uses.
             self.text = f"{self.response.text} ~ {algebra.spelled(whole)}"
         self.groups = [[factor.columns[0] for factor in term] for term in labelling]
         self.fixed = [":".join(factor.columns[0] for factor in effect.group) for effect in fixed]
@@ -94,6 +98,25 @@ class Formula:
         self.columns = list(dict.fromkeys(self.response.columns + self.covariates))
         coded = [name for factor in self.factors for name in factor.label_columns]
         self.labels = set(coded).union(*self.groups)
+
+    def _with_commas(self, token: str, written: list[str], taken: Collection[str]) -> str:
+        """Return `shrink(a + b)` as the call `shrink(a, b)`, and any other token as it is.
+
+        A dot there stands for the columns that nothing else in the formula uses.
+        """
+        given = arguments_of(token, "shrink")
+        if given is None:
+            return token
+        parts = [part for text in given.values() for part in tokens(text) if part != "+"]
+        if parts == ["."]:
+            others = [t for t in written if t != token and not OPERATOR.fullmatch(t) and t != "."]
+            used = {
+                name for text in others for name in Code(text.strip("{}"), self._columns).columns
+            }
+            parts = self._without_dots(parts, {*taken, *used})[1:-1:2]
+        if any(OPERATOR.fullmatch(part) or part == "." for part in parts):
+            raise SyntaxError("shrink takes a sum of terms, or a dot. Write a product as I(a * b)")
+        return f"shrink({', '.join(parts)})"
 
     def _without_dots(self, written: list[str], taken: Collection[str]) -> list[str]:
         skipped = {*taken, *self.response.columns}

@@ -7,7 +7,7 @@ A covariate with a long tail is first drawn in, or its dense end would have no r
 """
 
 import itertools
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -158,7 +158,10 @@ class Curve(Transform):
         self.categories: list[object] | None = None
         self.part = self.owner = np.zeros(0, int)
 
-    def __call__(self, x: ArrayLike, by: object = None, period: float | None = None) -> Array:
+    def __call__(
+        self, x: ArrayLike, by: object = None, period: float | None = None, **_direction: bool
+    ) -> Array:
+        """The columns are the same whether or not the curve is `increasing` or `decreasing`."""
         if np.asarray(x).dtype.kind not in "biuf":
             raise ValueError("a curve needs numbers. For categories, write (1 | column)")
         values = np.asarray(x, dtype=float)
@@ -182,6 +185,11 @@ class Curve(Transform):
         if self.span is None:
             return np.ones((len(x), 1))
         return np.vander((x - self.span[0]) / np.ptp(self.span), 2)
+
+    def owners_of(self, by: Any) -> Array:
+        """Return the position of each row's category among the `categories`."""
+        labels = pd.Series(by[0] if isinstance(by, tuple) else by)
+        return self._owners(labels, len(labels))[0].astype(int)
 
     def _owners(self, by: pd.Series | None, size: int) -> tuple[Array, Array | float]:
         """Return each row's curve, and the factor on it."""

@@ -12,6 +12,7 @@ import pandas as pd
 from pymc_quantile.common.checks import warn
 from pymc_quantile.regression.formulas.code import Code, dotted_name
 from pymc_quantile.regression.formulas.contrasts import Sum, Treatment
+from pymc_quantile.regression.formulas.shrinkage import Shrunk
 from pymc_quantile.regression.formulas.smooths import Curve
 from pymc_quantile.regression.formulas.surfaces import Interaction
 from pymc_quantile.regression.formulas.transforms import TRANSFORMS
@@ -56,6 +57,7 @@ _OWN: dict[str, Any] = {
     "Treatment": Treatment,
     "s": Curve,
     "te": Interaction,
+    "shrink": Shrunk,
     **TRANSFORMS,
 }
 _SAME_MEANING = ("patsy", "formulae", "formulaic", "sklearn", "pymc_quantile")
@@ -106,8 +108,8 @@ def capture(codes: Iterable[Code], scope: Mapping[str, Any], size: int) -> dict[
 
 
 def shadowed(scope: Mapping[str, Any]) -> set[str]:
-    """Return those of `s`, `te` and `fe` that call a function of the caller's own."""
-    functions = {name: scope.get(name) for name in ("s", "te", "fe")}
+    """Return those of `s`, `te`, `fe` and `shrink` that call a function of the caller's own."""
+    functions = {name: scope.get(name) for name in ("s", "te", "fe", "shrink")}
     return {
         name
         for name, function in functions.items()

@@ -57,7 +57,9 @@ def of_effects(law: LawWithEffects, penalised: Penalised) -> dict[str, str]:
         name = smooth.code.name
         freedom = sum(learned.freedom[0] for block, learned in blocks if block.name == name)
         freedom += (design.curves[name].transform.owner.max() + 1) * (not smooth.is_periodic)
-        lines[name] = f"{freedom:.1f} effective degrees of freedom"
+        is_shrunk = smooth.function == "shrink"
+        title = f"{len(smooth.code.columns):,} shrunk columns" if is_shrunk else name
+        lines[title] = f"{freedom:.1f} effective degrees of freedom"
     for name, terms in design.varying.items():
         sds = np.median(law.group_sds(name, np.array([0.5])), axis=0)[0]
         parts = [f"{sd:.3g} for {'the intercept' if t == '1' else t}" for t, sd in zip(terms, sds)]

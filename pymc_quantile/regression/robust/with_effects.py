@@ -17,6 +17,7 @@ from pymc_quantile.regression.engine.terms import Columns, Layout, indicators
 from pymc_quantile.regression.laws.law import Law, Linear, Plain
 from pymc_quantile.regression.laws.new_groups import standard_effects
 from pymc_quantile.regression.robust.conditional import RobustLaw
+from pymc_quantile.regression.robust.monotone import MonotoneCurve
 from pymc_quantile.regression.tables.training import Training
 
 _TESTED_WAVES = 3
@@ -111,7 +112,33 @@ class LawWithEffects(RobustLaw):
         own = self.layout.columns(self.training.design.frame)
         return self._features(own.x, law._sums(own, slice(0, None), []))[0]
 
+    @cached_property
+    def _monotone(self) -> list[MonotoneCurve]:
+        design = self.training.design
+
+        def free(frame: pd.DataFrame) -> Array:
+            return self._free_at_rows(frame)(slice(0, None))[0]
+
+        return [
+            MonotoneCurve(design, smooth, free) for smooth in design.smooths if smooth.direction
+        ]
+
     def _at_rows(self, frame: pd.DataFrame) -> Callable[[slice], tuple[Array, Array]]:
+        free = self._free_at_rows(frame)
+        swaps = [
+            (curve.table, curve.hats(frame), self._free_at_rows(curve.reference(frame)))
+            for curve in self._monotone
+        ]
+
+        def at(rows: slice) -> tuple[Array, Array]:
+            values, features = free(rows)
+            for table, hats, along_reference in swaps:
+                values += (table @ hats[rows].T).swapaxes(1, 2) - along_reference(rows)[0]
+            return values, features
+
+        return at
+
+    def _free_at_rows(self, frame: pd.DataFrame) -> Callable[[slice], tuple[Array, Array]]:
         own = self.layout.columns(frame)
         labels = self.training.design.group_labels(frame)
 
@@ -131,6 +158,16 @@ class LawWithEffects(RobustLaw):
         )
 
     def linear(self, frame: pd.DataFrame, levels: Array) -> list[Linear]:
+        parts = self._free_linear(frame, levels)
+        z = self.surface.z
+        between = np.transpose([np.interp(special.logit(levels), z, hat) for hat in np.eye(len(z))])
+        for curve in self._monotone:
+            for k, part in enumerate(self._free_linear(curve.reference(frame), levels)):
+                parts[k] = parts[k]._replace(columns=parts[k].columns - part.columns)
+            parts.append(Linear(curve.hats(frame), curve.table, between))
+        return parts
+
+    def _free_linear(self, frame: pd.DataFrame, levels: Array) -> list[Linear]:
         own = self.layout.columns(frame)
         groupings = self.layout.groupings
         of_groups = [
@@ -147,7 +184,9 @@ class LawWithEffects(RobustLaw):
         design = self.training.design
         found = []
         for smooth in (
-            own for own in design.smooths if variable in (own.code.name, *own.code.columns)
+            own
+            for own in design.smooths
+            if own.function != "shrink" and variable in (own.code.name, *own.code.columns)
         ):
             evaluate = design.curves[smooth.code.name]
             columns = evaluate(design.frame)
@@ -165,7 +204,8 @@ class LawWithEffects(RobustLaw):
         by_level = np.einsum("lm,dmga->dgla", self.shapes_at(levels), effects, optimize=True)
         design = self.training.design
         if design.means is not None and factor in design.fixed:
-            slopes = self.coefficients(levels)[..., len(design.shown_terms) :]
+            start = len(design.shown_terms)
+            slopes = self.coefficients(levels)[..., start : start + len(design.means.names)]
             by_level[..., 0] += np.einsum("dlt,gt->dgl", slopes, design.means.of_groups(factor))
         return by_level, self.group_sds(factor, levels)
 

@@ -18,6 +18,7 @@ from pymc_quantile.regression.tables.training import Training
 
 _FINE_ROUNDING = 0.02  # of the residual spread; a density then does as well as an interval
 COARSE_ROUNDING = 0.2  # of it; the recorded values' quantiles then differ from the unrounded
+_LONGEST = 300  # characters of a formula are printed
 MANY_ROWS = 20_000  # distinct ones. Exact draws on more would be too slow, so they are not merged.
 
 
@@ -63,7 +64,7 @@ def prepare(reader: Reader, rows: Rows) -> Prepared:
     )
 
     description = {
-        "formula": design.text,
+        "formula": design.text if len(design.text) <= _LONGEST else f"{design.text[:_LONGEST]}...",
         "rows": describe_rows(units.counts.sum(), rows.dropped.rows),
     }
     if sides.any():

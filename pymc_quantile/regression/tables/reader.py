@@ -138,5 +138,5 @@ class Reader:
                 raise ValueError(
                     f"`{name}` differs in length from the other columns. Give one a row."
                 )
-            frame.insert(0, name, values)
+            frame = pd.DataFrame({name: values} | dict(frame.items()), copy=False)
         return frame

@@ -1,0 +1,89 @@
+"""Curves that may only rise, or only fall.
+
+The fit is free. Each draw's curve at each level is then replaced by the nearest monotone one, by
+least squares over the rows, on a grid that straight lines join. Sorting the levels afterwards keeps
+it monotone. The curve is read along *reference rows*, in which all other covariates are held.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from pymc_quantile.common.types import Array
+from pymc_quantile.regression.formulas.algebra import Smooth
+from pymc_quantile.regression.formulas.design import Design
+from pymc_quantile.regression.formulas.evaluation import Evaluation
+from pymc_quantile.regression.laws.new_groups import TYPICAL
+
+_POINTS = 50
+
+
+class MonotoneCurve:
+    """`free` gives the unconstrained quantiles (draw, row, level) of any rows.
+
+    `table` (draw, level, point) holds the monotone ones, for each category's grid in turn.
+    """
+
+    def __init__(
+        self, design: Design, smooth: Smooth, free: Callable[[pd.DataFrame], Array]
+    ) -> None:
+        self._design = design
+        self._smooth = smooth
+        self._x = Evaluation(smooth.x, design.captured)
+        x = np.asarray(self._x(design.frame), float)
+        distinct, firsts = np.unique(x, return_index=True)
+        shares = np.linspace(0, 1, _POINTS // 2)
+        wanted = np.append(np.quantile(x, shares), distinct[0] + shares * np.ptp(distinct))
+        chosen = np.unique(np.searchsorted(distinct, wanted).clip(0, len(distinct) - 1))
+        self._grid = distinct[chosen]
+        owners = self._owners(design.frame)
+        weights = self.hats(design.frame).T @ (
+            np.ones(len(x)) if design.counts is None else design.counts
+        )
+        tables = []
+        for owner, masses in enumerate(weights.reshape(-1, len(chosen))):
+            rows = design.rows(firsts[chosen])
+            for name in smooth.by.columns if smooth.by else ():
+                rows[name] = design.rows(np.full(len(rows), np.argmax(owners == owner)))[name]
+            curves = smooth.direction * free(self.reference(rows)).swapaxes(1, 2)
+            tables.append(smooth.direction * isotonic(curves, masses + 1e-3))
+        self.table = np.concatenate(tables, axis=-1)
+
+    def _owners(self, frame: pd.DataFrame) -> Array:
+        evaluate = self._design.curves[self._smooth.code.name]
+        if self._smooth.by is None:
+            return np.zeros(len(frame), int)
+        labels = Evaluation(self._smooth.by, self._design.captured)(frame)
+        return evaluate.transform.owners_of(labels)
+
+    def reference(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Return the rows in a typical group, with the first training row's other covariates."""
+        design = self._design
+        held = design.rows(np.zeros(len(frame), int))[design.columns]
+        kept = {name: frame[name].array for name in self._smooth.code.columns}
+        return design.read(held.assign(**kept, **dict.fromkeys(design.only_groups, TYPICAL)))
+
+    def hats(self, frame: pd.DataFrame) -> Array:
+        """Return the weights (row, point) that interpolate the `table`, and go straight on."""
+        x = np.asarray(self._x(frame), float)
+        size = len(self._grid)
+        cells = (np.searchsorted(self._grid, x) - 1).clip(0, size - 2)
+        shares = (x - self._grid[cells]) / np.diff(self._grid)[cells]
+        owners = len(self._design.curves[self._smooth.code.name].transform.categories or [0])
+        places = self._owners(frame) * size + cells
+        hats = np.zeros((len(x), owners * size))
+        hats[np.arange(len(x)), places] = 1 - shares
+        hats[np.arange(len(x)), places + 1] = shares
+        return hats
+
+
+def isotonic(curves: Array, weights: Array) -> Array:
+    """Return the nearest rising curves along the last axis, by weighted least squares."""
+    from scipy.optimize import isotonic_regression
+
+    flat = curves.reshape(-1, curves.shape[-1])
+    # Lifted clear of one another, they make one long problem.
+    lifts = (np.ptp(flat, axis=1).cumsum() - flat.max(axis=1))[:, None]
+    fitted = isotonic_regression((flat + lifts).ravel(), weights=np.tile(weights, len(flat))).x
+    return (fitted.reshape(flat.shape) - lifts).reshape(curves.shape)
