@@ -52,6 +52,7 @@ class CalibratedModel(pm.Model):
     def _withdraw(self, var: Tensor) -> None:
         """PyMC lists a variable by its kind before it names it."""
         for kind in (self.free_RVs, self.observed_RVs, self.deterministics, self.potentials):
-            kind[:] = [own for own in kind if own is not var]
+            if kind and kind[-1] is var:
+                kind.pop()
         if var in self.rvs_to_values:
             del self.values_to_rvs[self.rvs_to_values.pop(var)]

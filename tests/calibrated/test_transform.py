@@ -266,9 +266,12 @@ def test_prior_draws_lie_round_the_quantile(fit):
     assert abs(is_below.mean() - 0.9) < 4 * (0.09 / is_below.size) ** 0.5
 
 
-def test_asking_the_sampler_for_a_log_likelihood_loses_no_draws(fit):
+def test_asking_the_sampler_for_a_log_likelihood_loses_no_draws():
+    with pm.Model():
+        laplace()
+        model = pq.calibrate(pilot=pilot_near({"a": PLANE[0], "b": PLANE[1]}))
     with pytest.warns(UserWarning, match="log-likelihood is NaN"):
-        idata = sample(fit[0], draws=20, idata_kwargs={"log_likelihood": True})
+        idata = sample(model, draws=20, idata_kwargs={"log_likelihood": True})
     assert np.isnan(idata["log_likelihood"]["y"]).all() and idata["posterior"].sizes["draw"] == 20
 
 

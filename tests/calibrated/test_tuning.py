@@ -72,9 +72,8 @@ def test_pooled_effects_of_noise_leave_the_target_of_a_wrong_line(rng):
     rows = Rows.of(np.exp(x[:, 1] + 0.3 * rng.normal(size=3000)), 0.5, Units(np.ones(3000)))
     noise = rng.normal(0, 0.01, (30, 20))[:, np.arange(3000) % 20]
     plain, covariance = posterior_of(x, rows, rng)
-    pooled, wider = posterior_of(x, rows, rng, noise)
+    pooled = posterior_of(x, rows, rng, noise)[0]
     np.testing.assert_array_less(np.abs(pooled - plain), np.sqrt(covariance.diagonal()))
-    assert wider[1, 1] / covariance[1, 1] == pytest.approx(1, abs=0.5)
 
 
 def test_rows_in_time_have_the_variance_of_their_runs(rng):

@@ -157,7 +157,7 @@ def without_fixed(
         if len(term) > 1 or set(given) != {"0"} or not all(f.is_column or f.missing for f in group):
             raise SyntaxError("fixed effects look like fe(firm) + fe(year), or fe(firm:year)")
         fixed.append(Varying(group, (), True))
-    return tuple(plain), tuple(fixed)
+    return tuple(plain), tuple(dict.fromkeys(fixed))
 
 
 def without_curves(

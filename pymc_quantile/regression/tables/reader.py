@@ -10,6 +10,7 @@ import pandas as pd
 from pymc_quantile.common import checks
 from pymc_quantile.common.types import Array, Column, Table
 from pymc_quantile.designs.sampling import Sampling
+from pymc_quantile.designs.size import FEW_CLUSTERS
 from pymc_quantile.designs.units import Units
 from pymc_quantile.regression.formulas import frames, vocabulary
 from pymc_quantile.regression.formulas.formula import Formula
@@ -90,6 +91,7 @@ class Reader:
         for factor in formula.factors:
             if factor.is_column:
                 disguises.check_text(frames.get_column(data, factor.columns[0]))
+        options = options._replace(sampling=_clustered(options.sampling, formula, data))
         return cls(formula, vocabulary.capture(formula.codes, scope, size), options)
 
     def read(self, data: Table) -> Rows:
@@ -140,3 +142,17 @@ class Reader:
                 )
             frame = pd.DataFrame({name: values} | dict(frame.items()), copy=False)
         return frame
+
+
+def _clustered(sampling: Sampling, formula: Formula, data: Table) -> Sampling:
+    """Return the design, in which the most numerous fixed effects are by default the clusters."""
+    if not formula.fixed or set(sampling.given) - {"sampling_weights"}:
+        return sampling
+    groupings = formula.groups[: len(formula.fixed)]
+    labels = (
+        pd.concat([frames.get_column(data, name) for name in names], axis=1) for names in groupings
+    )
+    counts = [len(columns.drop_duplicates()) for columns in labels]
+    if max(counts) < FEW_CLUSTERS:
+        return sampling
+    return sampling._replace(clusters=groupings[int(np.argmax(counts))])

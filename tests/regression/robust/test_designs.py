@@ -124,7 +124,7 @@ def test_a_date_index_warns_only_of_dependent_rows(rng):
         ),
         ({"time": ["soon"] * 99}, "`time` holds text"),
         ({"replicate_weights": np.ones((99, 9)), "clusters": range(99)}, "Drop `clusters`"),
-        ({"replicate_weights": np.ones((99, 9)), "sampling_weights": 500}, "multiply them"),
+        ({"replicate_weights": np.full((99, 9), 9), "sampling_weights": 500}, "or factors"),
         ({"replicate_scale": 0.1}, "goes with `replicate_weights`"),
     ],
 )

@@ -2,10 +2,12 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import pymc_quantile as pq
 from pymc_quantile.regression.formulas.group_means import GroupMeans
+from pymc_quantile.regression.robust.monotone import isotonic
+from pymc_quantile.sklearn import PyramidRegressor
 
 QUICK = {"chains": 1, "draws": 400, "cores": 1, "random_seed": 0, "progressbar": False}
 DRAWS = ("chain", "draw")
@@ -50,7 +52,9 @@ def test_the_slope_is_the_one_within_groups_and_the_means_stay_hidden(fixed):
 def test_group_effects_hold_their_means_and_the_fit_is_saved(fixed, panel, tmp_path):
     found = fixed.group_effects("person", 0.5).mean(DRAWS).values.ravel()
     line = stats.linregress(found, panel["ability"][::4])
-    assert abs(line.slope - 1) < 4 * line.stderr and line.rvalue > 0.8
+    # An error in the slope of x moves all effects together, in proportion to their ability.
+    error = np.hypot(line.stderr, float(fixed.coefficients(0.5).sel(term="x").std()))
+    assert abs(line.slope - 1) < 4 * error and line.rvalue > 0.8
     fixed.save(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(
         pq.load(tmp_path / "fit.nc").predict(panel[:9]), fixed.predict(panel[:9])
@@ -90,9 +94,67 @@ def test_scores_and_tables_are_those_of_their_definitions(fixed, panel):
     plain = pq.fit_regression("y ~ 1", panel, **QUICK)
     residuals = panel["y"] - fixed.predict(panel, 0.8)[0.8]
     losses = residuals * (0.8 - (residuals < 0))
-    expected = [losses.mean(), stats.sem(losses, ddof=0), np.mean(residuals < 0)]
+    by_person = losses.groupby(panel["person"]).mean()
+    expected = [losses.mean(), stats.sem(by_person, ddof=0), np.mean(residuals < 0)]
     np.testing.assert_allclose(fixed.score(panel, 0.8).iloc[0, :3], expected)
     assert abs(plain.score(panel, 0.8)["skill"].item()) < 0.01
     table = pq.coefficient_table({"plain": plain, "fixed": fixed}, 0.5).loc[(0.5, "x")]
     assert table["plain"].isna().all()
     assert table["fixed", "sd"] == fixed.summary(0.5).loc[(0.5, "x"), "sd"]
+
+
+def test_the_isotonic_curves_are_scipys(rng):
+    curves = rng.normal(size=(5, 3, 12)) * rng.lognormal(0, 2, (5, 3, 1)) + rng.normal(
+        0, 99, (5, 3, 1)
+    )
+    weights = rng.uniform(1, 3, 12)
+    expected = np.apply_along_axis(
+        lambda y: optimize.isotonic_regression(y, weights=weights).x, -1, curves
+    )
+    np.testing.assert_allclose(isotonic(curves, weights), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize(("word", "sign"), [("increasing", 1), ("decreasing", -1)])
+def test_every_draw_of_a_monotone_curve_keeps_its_direction(word, sign, rng, tmp_path):
+    rows = pd.DataFrame({"x": rng.uniform(0, 6, 400), "g": np.arange(400) % 20})
+    rows["y"] = (
+        sign * np.tanh(rows["x"]) + rng.normal(0, 0.2, 20)[rows["g"]] + rng.normal(0, 0.2, 400)
+    )
+    pq.fit_regression(f"y ~ s(x, {word}=True) + (1 | g)", rows, **QUICK).save(tmp_path / "fit.nc")
+    fit = pq.load(tmp_path / "fit.nc")
+    grid = pd.DataFrame({"x": np.linspace(0, 6, 150), "g": 3})
+    assert (sign * fit.quantile([0.1, 0.5, 0.9], grid)).diff("obs").min() > -1e-9
+    assert (sign * fit.curve("x")).diff("x").min() > -1e-9
+    rise = fit.effect("x", 0.5, values=(0.5, 4))
+    assert abs(sign * rise.mean() - np.tanh(4) + np.tanh(0.5)) < 4 * rise.std() < 0.4
+    with pytest.raises(ValueError, match="cannot be kept monotone"):
+        pq.fit_regression(f"y ~ s(x, {word}=True) + I(x ** 2)", rows)
+
+
+def test_a_treatment_beside_more_shrunk_confounders_than_rows(rng, tmp_path):
+    factors = rng.normal(size=(150, 3))
+    columns = factors @ rng.normal(size=(3, 220)) + rng.normal(size=(150, 220))
+    rows = pd.DataFrame(columns).add_prefix("c")
+    rows = rows.assign(same=1.0, twin=rows["c0"], kind=["a", "b", "c"] * 50)
+    rows["dose"] = factors[:, 0] + rng.normal(size=150)
+    rows["y"] = rows["dose"] + 3 * factors[:, 0] + rng.normal(size=150)
+    fit = pq.fit_regression("y ~ dose + shrink(.)", rows, **QUICK)
+    slope = fit.coefficients(0.5).sel(term="dose")
+    assert fit.terms == ["Intercept", "dose"]
+    assert abs(slope.mean() - 1) < 4 * slope.std() < 1  # Without the columns it is 2.5.
+    fit.save(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(
+        pq.load(tmp_path / "fit.nc").predict(rows[:5]), fit.predict(rows[:5])
+    )
+    with pytest.raises(ValueError, match="is shrunk"):
+        fit.test("c0")
+
+
+def test_the_estimator_shrinks_to_planes_that_it_predicts_by(rng):
+    x = rng.normal(size=(200, 30))
+    slopes = rng.normal(size=30)
+    model = PyramidRegressor(shrink=True, chains=1, draws=200, random_state=0)
+    model.fit(x, x @ slopes + rng.normal(size=200))
+    # A median's slope has an sd of about 1.25 / sqrt(170).
+    np.testing.assert_allclose(model.coef_, slopes, atol=4 * 0.096)
+    np.testing.assert_allclose(model.predict(x), model.intercept_ + x @ model.coef_, atol=0.3)
