@@ -10,6 +10,8 @@ from pymc_quantile.common.checks import as_probability
 from pymc_quantile.common.types import Array, Axes, Point
 
 REFERENCE: dict[str, Any] = {"color": "0.4", "linestyle": "--", "linewidth": 0.8}
+_CAPTION = "caption"
+_KINDS = {False: "pointwise", True: "simultaneous"}
 
 
 def get_axes(ax: "Axes | None") -> Axes:
@@ -35,6 +37,19 @@ def add_legend(ax: Axes, title: str | None = None, **options: Any) -> None:
     )
     for text, line in zip(legend.get_texts(), lines):
         text.set_text(plain(line.get_label()))
+
+
+def add_caption(ax: Axes, *parts: str) -> None:
+    """Say in the lower right corner what the plot shows. Each part is said only once."""
+    notes = [text for text in ax.texts if text.get_gid() == _CAPTION]
+    style: dict[str, Any] = {"ha": "right", "va": "bottom", "fontsize": "x-small", "color": "0.35"}
+    note = (
+        notes[0]
+        if notes
+        else ax.text(0.99, 0.01, "", transform=ax.transAxes, gid=_CAPTION, **style)
+    )
+    lines = dict.fromkeys([*note.get_text().splitlines(), *map(plain, filter(None, parts))])
+    note.set_text("\n".join(lines))
 
 
 def level_grid(*ranges: tuple[float, float]) -> Array:
@@ -88,5 +103,6 @@ def plot_band(
     (drawn,) = ax.plot(x, getattr(np, point)(curves, axis=0), **line)
     for own, alpha in zip(limits, (0.25, 0.12)):
         ax.fill_between(x, *own, color=drawn.get_color(), alpha=alpha, linewidth=0)
+    add_caption(ax, f"Band: {100 * ci_prob:g}%, {' and '.join(_KINDS[kind] for kind in kinds)}")
     ax.set(xlabel=plain(xlabel), ylabel=plain(ylabel))
     return ax

@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy.special import expit
 
 from pymc_quantile.common import bands, extremes
@@ -21,6 +22,11 @@ from pymc_quantile.regression.questions import Questions
 from pymc_quantile.results import calibration
 
 _NAMED_GROUPS = 40
+_NAMED_COVARIATES = 4  # in a caption
+_FEW_PANELS = 16
+_FEW_BANDS = 3  # More would hide the lines.
+_PANEL_WIDTH = 3.8  # inches
+_PAGE_WIDTH = 14.0
 _SURFACE_POINTS = 45  # along each side
 _TOO_FAR = 0.1  # from the nearest row, in the two columns' ranges
 
@@ -46,9 +52,10 @@ def plot_coefficients(
     chosen = self._chosen_terms(terms, self.terms)
     of_mean = _least_squares(self) if least_squares else None
     if ax is None:
-        columns = min(len(chosen), 3)
+        columns = max(min(len(chosen), 3), math.ceil(math.sqrt(len(chosen))))
         rows = math.ceil(len(chosen) / columns)
-        figure = plt.figure(figsize=(3.8 * columns, 3 * rows), layout="constrained")
+        width = min(_PANEL_WIDTH, _PAGE_WIDTH / columns)
+        figure = plt.figure(figsize=(width * columns, 0.8 * width * rows), layout="constrained")
         ax = np.array([figure.add_subplot(rows, columns, i + 1) for i in range(len(chosen))])
     panels = np.ravel(np.array(ax))
     if len(panels) < len(chosen):
@@ -68,6 +75,9 @@ def plot_coefficients(
             **style,
         )
         panel.set_title(bands.plain(term))
+        _zoom_to_inner_levels(panel, draws.sel(term=term))
+        if len(chosen) > _FEW_PANELS:
+            _make_small(panel, is_first=panel is panels[0])
         if of_mean is not None:
             panel.axhline(of_mean[self.terms.index(term)], color="C3", label="least squares")
         if term != "Intercept" and panel.get_ylim()[0] < 0 < panel.get_ylim()[1]:
@@ -75,6 +85,38 @@ def plot_coefficients(
     if least_squares:
         panels[0].legend(frameon=False)
     return ax
+
+
+def _zoom_to_inner_levels(panel: Axes, draws: xr.DataArray) -> None:
+    """Cut off an outer level's band if it would flatten the rest."""
+    inner = draws.values[..., np.abs(draws["level"].values - 0.5) <= 0.3]
+    if inner.size and np.ptp(inner):
+        low, high = np.quantile(inner, [0.01, 0.99])
+        reach = 1.5 * (high - low)
+        if reach > 0:
+            panel.set_ylim(np.clip(panel.get_ylim(), low - reach, high + reach).tolist())
+
+
+def _make_small(panel: Axes, *, is_first: bool) -> None:
+    """Keep one of many panels readable. Only the first says what its axes and its band are."""
+    panel.title.set_fontsize("x-small")
+    panel.tick_params(labelsize="xx-small")
+    if not is_first:
+        panel.set(xlabel="", ylabel="")
+        for caption in list(panel.texts):
+            caption.remove()
+
+
+def _describe_held(fit: Questions, held: Mapping[str, object], varied: Sequence[str]) -> str:
+    """Return a caption that says where the other covariates are held."""
+    groupings = fit.training.design.only_groups
+    parts = [
+        f"{name} = {value:.4g}" if isinstance(value, float) else f"{name} = {value}"
+        for name, value in held.items()
+        if name not in varied and not (name in groupings and str(value).startswith("("))
+    ]
+    more = f" and {len(parts) - _NAMED_COVARIATES} more" if len(parts) > _NAMED_COVARIATES else ""
+    return f"At {', '.join(parts[:_NAMED_COVARIATES])}{more}" if parts else ""
 
 
 def _sound_grid(fit: Questions) -> Array:
@@ -168,12 +210,14 @@ def plot_surface(
     distances = KDTree(rows[[x, z]] / ranges).query(points[[x, z]] / ranges)[0]
     values = np.where(distances < _TOO_FAR, values[:, 0], np.nan)
     panel = bands.get_axes(ax)
-    contours = panel.contourf(*grids, values.reshape(grids[0].shape), **{"levels": 14} | style)
+    style.setdefault("levels", 14)
+    contours = panel.contourf(*grids, values.reshape(grids[0].shape), **style)
     panel.scatter(rows[x], rows[z], s=2, color="k", alpha=0.3, linewidth=0)
     panel.figure.colorbar(
         contours, ax=panel, label=f"{level:g} quantile of {bands.plain(design.response)}"
     )
     panel.set(xlabel=bands.plain(x), ylabel=bands.plain(z))
+    bands.add_caption(panel, _describe_held(self, held, [x, z]))
     return panel
 
 
@@ -197,6 +241,7 @@ def plot_groups(
     (points,) = panel.plot(table["mean"], places, "o", **style)
     panel.hlines(places, table["lower"], table["upper"], color=points.get_color(), alpha=0.5)
     panel.axvline(0, **bands.REFERENCE)
+    bands.add_caption(panel, f"Lines: {100 * ci_prob:g}% intervals")
     is_named = len(table) <= _NAMED_GROUPS
     names = list(map(bands.plain, table.index)) if is_named else []
     panel.set_yticks(places if is_named else [], names, fontsize="small")
@@ -224,7 +269,9 @@ def plot_quantiles(
     ax: "Axes | None" = None,
     **style: Any,
 ) -> Axes:
-    """Fitted quantile curves with bands, over the data, along the numeric column `x`.
+    """Fitted quantile curves over the data, along the numeric column `x`.
+
+    Up to three levels get bands. More make a centile chart, whose lines are named at their ends.
 
     Other columns are held at their median or commonest value, or as given in the dict `at`.
     Varying effects are those of a new group, or of the one in `at`. For a reference chart of all
@@ -236,18 +283,43 @@ def plot_quantiles(
     x = numeric[0] if x is None and numeric else x
     require_choice(x, "x", tuple(numeric))
     held = self._held() | dict.fromkeys(design.only_groups, "(new group)")
-    grid = np.linspace(design.frame[x].min(), design.frame[x].max(), 100)
+    held |= at or {}
+    seen = np.unique(design.frame[x])
+    grid = seen if len(seen) == 2 else np.linspace(seen[0], seen[-1], 100)
     source = self._fewer_draws() if self._mixes(groups) else self
-    draws = source.quantile(levels, pd.DataFrame(held | dict(at or {}) | {x: grid}), groups=groups)
-    draws = draws.assign_coords(obs=grid)
+    draws = source.quantile(levels, pd.DataFrame(held | {x: grid}), groups=groups)
+    draws = draws.assign_coords(obs=grid).sortby("level", ascending=False)
     panel = bands.get_axes(ax)
-    alpha = min(1, 30 / len(design.y) ** 0.5)
-    panel.scatter(design.frame[x], design.y, s=8, color="0.55", linewidth=0, alpha=alpha)
-    for level in np.sort(draws["level"].values)[::-1]:
-        line = _line_of(level) | style
-        bands.plot_band(draws.sel(level=level), str(x), design.response, ax=panel, **line)
-    panel.legend(title="Level", frameon=False)
+    alpha = min(0.8, 20 / len(design.y) ** 0.5)
+    panel.scatter(design.frame[x], design.y, s=8, color="0.65", linewidth=0, alpha=alpha)
+    if len(seen) == 2:
+        style = {"marker": "o"} | style
+        panel.set_xticks(seen)
+    if draws.sizes["level"] > _FEW_BANDS and not {"ci_prob", "simultaneous"} & set(style):
+        _draw_centiles(panel, draws, style)
+        panel.set(xlabel=bands.plain(x), ylabel=bands.plain(design.response))
+    else:
+        for level in draws["level"].values:
+            line = _line_of(level) | style
+            bands.plot_band(draws.sel(level=level), str(x), design.response, ax=panel, **line)
+        panel.legend(title="Level", frameon=False)
+    is_typical = any(groups == "typical" or name not in (at or {}) for name in design.only_groups)
+    whose = "All groups together" if self._mixes(groups) else "A typical group" * is_typical
+    bands.add_caption(panel, whose, _describe_held(self, held, [str(x)]))
     return panel
+
+
+def _draw_centiles(panel: Axes, draws: xr.DataArray, style: dict[str, Any]) -> None:
+    """Draw each level's posterior mean, with the median in bold, and name it at its right end."""
+    means = draws.mean(("chain", "draw"))
+    for level in means["level"].values:
+        curve = means.sel(level=level)
+        line = _line_of(level) | {"linewidth": 2.2 if level == 0.5 else 1.1} | style
+        panel.plot(curve["obs"], curve, **line)
+        end = float(curve["obs"][-1]), float(curve[-1])
+        offset: dict[str, Any] = {"xytext": (3, 0), "textcoords": "offset points", "va": "center"}
+        panel.annotate(f"{100 * level:g}%", end, fontsize="small", **offset)
+    panel.margins(x=0.09)
 
 
 def plot_tail(
@@ -278,7 +350,9 @@ def plot_tail(
         order = np.argsort(values)
         weights = training.units.weights[order]
         data = (weights.cumsum() - weights / 2) / weights.sum(), values[order]
-    return extremes.plot_tail(draws, data, tail, design.response, **style)
+    panel = extremes.plot_tail(draws, data, tail, design.response, **style)
+    bands.add_caption(panel, _describe_held(self, row.iloc[0].to_dict(), []))
+    return panel
 
 
 def plot_calibration(

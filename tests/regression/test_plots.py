@@ -39,3 +39,18 @@ def test_calibration_stays_within_kolmogorovs_bound(engel_fits, ax):
     assert np.abs(excess).max() < stats.kstwo.ppf(0.9, 235)
     # The band is the binomial's, widened to hold whole curves.
     assert 1.645 < half_widths(ax).max() / np.sqrt(0.25 / 235) < 3.2
+
+
+def test_many_levels_make_a_centile_chart_that_says_what_is_held(shops_fit, ax):
+    shops_fit.plot_quantiles("x", at={"kind": "b"}, ax=ax)
+    texts = [text.get_text() for text in ax.texts]
+    assert len(ax.collections) == 1 and "50%" in texts  # Only the rows are drawn, and no band.
+    assert texts[-1] == "A typical group\nAt kind = b"
+
+
+def test_a_binary_covariate_is_shown_at_its_two_values_and_dummies_fit_a_page(rng, ax):
+    rows = {"y": rng.normal(size=3000), "on": np.arange(3000) % 2, "k": rng.integers(40, size=3000)}
+    fit = pq.fit_regression("y ~ on + C(k)", rows, chains=1, draws=100, random_seed=0)
+    assert list(fit.plot_quantiles("on", 0.5, ax=ax).lines[0].get_xdata()) == [0, 1]
+    panels = fit.plot_coefficients(LEVELS)
+    assert len(panels) == 41 and max(panels[0].figure.get_size_inches()) <= 14
