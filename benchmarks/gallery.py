@@ -21,7 +21,7 @@ def standard(column):
 
 def line(y, *columns):
     """Weak priors on the data's own scale."""
-    x = np.column_stack([standard(own) for own in columns])
+    x = np.column_stack([standard(column) for column in columns])
     scale = np.std(y)
     mu = pm.Normal("a", np.mean(y), 3 * scale) + x @ pm.Normal("b", 0, 3 * scale, shape=x.shape[1])
     return np.asarray(y, float), mu, pm.HalfNormal("sigma", 2 * scale)

@@ -87,7 +87,9 @@ def _left_out(name: str, calibration: Calibration, model: pm.Model, idata: Trace
             f"The trace of {name!r} is another model's: {problem}. Pass what sampling the "
             "calibrated model returned."
         )
-    seen = pt.concatenate([model[own].owner.inputs[2].ravel() for own in calibration.variables])
+    seen = pt.concatenate(
+        [model[variable].owner.inputs[2].ravel() for variable in calibration.variables]
+    )
     draws = traces.thinned(groups["posterior"], min(2000, _VALUES // len(rows.y)))
     moved = traces.over_draws(seen, traces.read_sources(model, [seen], draws)) - tuning.centre
     undo = np.linalg.inv(np.eye(len(tuning.stretch)) + tuning.stretch @ tuning.basis)

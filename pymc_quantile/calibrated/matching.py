@@ -19,7 +19,7 @@ def mismatch(model: pm.Model, groups: dict[str, xr.Dataset]) -> str | None:
         if rv.name not in posterior or posterior[rv.name].shape[2:] != tuple(shape):
             return f"it has no draws of `{rv.name}` in the right shape"
     data = {rv.name: pt.as_tensor(model.rvs_to_values[rv]) for rv in model.observed_RVs}
-    data |= {own.name: own for own in model.data_vars}
+    data |= {var.name: var for var in model.data_vars}
     for name, now in zip(data, evaluate(list(data.values()))):
         for group in (groups.get(key, xr.Dataset()) for key in ("observed_data", "constant_data")):
             then = group[name].values.ravel() if name in group else now.ravel()

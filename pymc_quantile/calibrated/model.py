@@ -47,7 +47,7 @@ class CalibratedModel(pm.Model):
             )
         swaps = {variable: self.named_vars[name] for variable, name in old.items()}
         inputs = graph_replace(var.owner.inputs, swaps, strict=False)
-        var.owner.inputs = [swaps.get(own, own) for own in inputs]
+        var.owner.inputs = [swaps.get(tensor, tensor) for tensor in inputs]
 
     def _withdraw(self, var: Tensor) -> None:
         """PyMC lists a variable by its kind before it names it."""

@@ -41,19 +41,25 @@ class Pilot(NamedTuple):
 def all_rows(likelihoods: list[Likelihood], name: str) -> Tensor:
     """One of the user's `Parameters`, for all rows end to end."""
     return pt.concatenate(
-        [own.by_row(getattr(parameters_of(own.variable), name)) for own in likelihoods]
+        [
+            likelihood.by_row(getattr(parameters_of(likelihood.variable), name))
+            for likelihood in likelihoods
+        ]
     )
 
 
 def all_sides(likelihoods: list[Likelihood]) -> Array:
     """How each row is censored, for all rows end to end."""
-    return np.concatenate([own.sides for own in likelihoods])
+    return np.concatenate([likelihood.sides for likelihood in likelihoods])
 
 
 def by_variable(likelihoods: list[Likelihood], values: Tensor) -> list[Tensor]:
     """Rows that stand end to end, in the shape of each variable's data."""
-    ends = np.cumsum([0, *(own.y.size for own in likelihoods)]).tolist()
-    return [values[a:b].reshape(own.y.shape) for own, a, b in zip(likelihoods, ends, ends[1:])]
+    ends = np.cumsum([0, *(likelihood.y.size for likelihood in likelihoods)]).tolist()
+    return [
+        values[a:b].reshape(likelihood.y.shape)
+        for likelihood, a, b in zip(likelihoods, ends, ends[1:])
+    ]
 
 
 def run_pilot(

@@ -33,9 +33,9 @@ def with_likelihoods(
     """`make` turns each likelihood's `mu`, as a vector, into its new variable."""
     with internals.without_initial_values(model) as initial_values:
         graph, copies = fgraph_from_model(model)
-    old = [copies[own.variable].owner.inputs[0] for own in likelihoods]
+    old = [copies[likelihood.variable].owner.inputs[0] for likelihood in likelihoods]
     before = set(ancestors(old))
-    mus = [own.by_row(parameters_of(rv).mu) for own, rv in zip(likelihoods, old)]  # type: ignore[union-attr]
+    mus = [likelihood.by_row(parameters_of(rv).mu) for likelihood, rv in zip(likelihoods, old)]  # type: ignore[union-attr]
     new = make(mus)
     toposort_replace(graph, tuple(zip(old, new)))
 

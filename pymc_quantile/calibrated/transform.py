@@ -141,7 +141,7 @@ def _of_pymc(
     rows = read_rows(likelihoods, sampling, same_rows)
     sides = all_sides(likelihoods)
     pilot = given.of_model(model) if given else run_pilot(model, likelihoods, rows, options)
-    names = [own.name for own in likelihoods for _ in np.unique(own.level)]
+    names = [likelihood.name for likelihood in likelihoods for _ in np.unique(likelihood.level)]
     report.require_no_heap(names, rows, sides, pilot.mu)
 
     rows = rows.with_spans(pilot.mu.mean(axis=0), np.zeros((len(sides), 0)))

@@ -120,13 +120,13 @@ def _first_loss(
         level = rows.level[part[0]]
         weights = rows.weights[part]
         spread = np.ones(len(part))
-        own = orthonormal(basis[part])
+        shared = orthonormal(basis[part])
         count = float(effective_number(weights))
         if pooled is not None:
             spread = losses.local_spread(residuals[part], [_components(pooled[:, part])])
         sparsity = spread * losses.sparsity(residuals[part] / spread, level, weights, count)
         sparsity = np.maximum(sparsity, 1e-3 * np.abs(residuals[part]).mean())
-        terms = max(own.shape[1], 1 if pooled is None else (reach[part] / sparsity).sum())
+        terms = max(shared.shape[1], 1 if pooled is None else (reach[part] / sparsity).sum())
         rate[part] = 1 / (sparsity * level * (1 - level))
         information[part] = count * level * (1 - level) / terms
     width = _WIDTH if pooled is None else _POOLED_WIDTH

@@ -56,10 +56,12 @@ def dates_of(index: pd.Index | None) -> tuple[Array, Array] | None:
     """The series and the times that an index names, if it holds dates."""
     for position in range(0 if index is None else index.nlevels):
         assert index is not None
-        own = index.get_level_values(position)
-        if isinstance(own, pd.DatetimeIndex | pd.PeriodIndex):
-            others = index.droplevel(position).factorize()[0] if index.nlevels > 1 else 0 * own.asi8
-            return np.abs(others), own.asi8
+        labels = index.get_level_values(position)
+        if isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex):
+            others = (
+                index.droplevel(position).factorize()[0] if index.nlevels > 1 else 0 * labels.asi8
+            )
+            return np.abs(others), labels.asi8
     return None
 
 

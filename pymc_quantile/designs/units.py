@@ -68,7 +68,7 @@ class Units:
                 if not hashed and not is_kept.any():
                     raise ValueError(f"`{name}` are all zero, which leaves no row. Correct them.")
             weights.append(values)
-        counts, sampling = (None if own is None else own[is_kept] for own in weights)
+        counts, sampling = (None if weight is None else weight[is_kept] for weight in weights)
         counts = np.ones(is_kept.sum()) if counts is None else counts
         clusters = label_codes(given.clusters, is_kept, "clusters", hashed)
         strata = label_codes(given.strata, is_kept, "strata")

@@ -37,7 +37,7 @@ def owner_of(model: pm.Model) -> Any | None:
         return None
     kind = sys.modules["bambi"].Model
     owners = (own for own in gc.get_objects() if issubclass(type(own), kind))
-    return next((own for own in owners if getattr(own.backend, "model", None) is model), None)
+    return next((owner for owner in owners if getattr(owner.backend, "model", None) is model), None)
 
 
 def centred_parameters(owner: Any) -> list[Any]:

@@ -90,7 +90,9 @@ class FirstDesign(Design):
         self.slopes = terms[1:]
         self.grouping = [[name] if name in frame else name.split(":") for name in groups]
         # Of two factors with one name, the last was kept.
-        used = {code.name: code for code in codes if any(code.name in own for own in self.slopes)}
+        used = {
+            code.name: code for code in codes if any(code.name in slope for slope in self.slopes)
+        }
         self._codes = list(used.values())
         self._factors = [Factor(code, frame, captured) for code in self._codes]
         needed = {name for code in self._codes for name in code.columns}.union(*self.grouping)

@@ -68,8 +68,8 @@ class _Alias:
 
 def find_spec(name: str) -> ModuleSpec | None:
     """For an old module, or an old folder that held some."""
-    own = name.removeprefix("pymc_quantile.")
-    is_folder = any(old.startswith(f"{own}.") for old in MOVED)
-    if own in MOVED or is_folder:
+    path = name.removeprefix("pymc_quantile.")
+    is_folder = any(old.startswith(f"{path}.") for old in MOVED)
+    if path in MOVED or is_folder:
         return ModuleSpec(name, _Alias(), is_package=is_folder)  # type: ignore[arg-type]
     return None

@@ -61,7 +61,9 @@ def _reweighted(
         blocks = np.array_split(np.arange(draws), -(-draws // _ABREAST))
         masses = np.vstack([rng.exponential(size=(len(b), len(by_cell))) @ by_cell for b in blocks])
     totals = (masses + _NARROWEST * masses.mean()).cumsum(axis=1)
-    return np.array([np.interp(levels, np.append(0, own / own[-1]), pad(levels)) for own in totals])
+    return np.array(
+        [np.interp(levels, np.append(0, total / total[-1]), pad(levels)) for total in totals]
+    )
 
 
 def sound_levels(tally: Tally) -> tuple[float, float]:

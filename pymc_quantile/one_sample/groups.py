@@ -85,6 +85,8 @@ def _members(by: Column, is_kept: Array) -> dict[Hashable, Array]:
             f"`by` has {len(labels):,} groups, and the limit is {_MOST_GROUPS}. For many small "
             'groups, use pq.fit_regression("y ~ 1 + (1 | group)", ...).'
         )
-    names = [own if isinstance(own, str | int | float) else str(own) for own in labels.tolist()]
+    names = [
+        label if isinstance(label, str | int | float) else str(label) for label in labels.tolist()
+    ]
     warn_of_twins("by", names)
     return {name: np.flatnonzero(codes == k) for k, name in enumerate(names)}

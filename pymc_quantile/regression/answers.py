@@ -94,25 +94,33 @@ class Answers:
     @property
     def idata(self) -> Trace:
         """The draws. Up to 10^7 pointwise log-likelihoods are added on first use; see `loo`."""
-        own = self.training
-        rows = len(own.weights) if own.clusters is not None else pointwise.repeats(own).sum()
-        is_small = rows * self._count <= _FREE_TERMS and own.whole is None
+        training = self.training
+        rows = (
+            len(training.weights)
+            if training.clusters is not None
+            else pointwise.repeats(training).sum()
+        )
+        is_small = rows * self._count <= _FREE_TERMS and training.whole is None
         return self._with_log_likelihood() if is_small else self._idata
 
     def _with_log_likelihood(self) -> Trace:
         groups = groups_of(self._idata)
-        own = self.training
+        training = self.training
         if "log_likelihood" in groups:
             return self._idata
         (name,) = groups["observed_data"].data_vars
-        count = int(pointwise.repeats(own).sum()) if own.clusters is None else len(own.weights)
+        count = (
+            int(pointwise.repeats(training).sum())
+            if training.clusters is None
+            else len(training.weights)
+        )
         if count * _FEWEST_LOO_DRAWS > _MOST_TERMS:
             raise ValueError(
                 f"LOO on {count:,} observations would take too much time and memory: the limit is "
                 f"{_MOST_TERMS // _FEWEST_LOO_DRAWS:,}. Compare fits to a sample of the rows, or "
                 "score `.predict` on rows that you held out."
             )
-        if own.clusters is not None:
+        if training.clusters is not None:
             values = pointwise.by_cluster(self._fit, self._count)
             axes = self._axes | {"cluster": np.arange(values.shape[1])}
         else:
@@ -206,9 +214,9 @@ class Answers:
         For a joint fit they are the least-squares plane of each quantile over the training rows,
         which is the quantile itself unless it had to bend to avoid crossing.
         """
-        own = self._levels(levels)
-        values = self._fit.coefficients(own)[..., : len(self.terms)]
-        return self._label(values, "coefficient", level=own, term=self.terms)
+        asked = self._levels(levels)
+        values = self._fit.coefficients(asked)[..., : len(self.terms)]
+        return self._label(values, "coefficient", level=asked, term=self.terms)
 
     def slope_difference(self, low: float, high: float) -> xr.DataArray:
         """beta(high) - beta(low), with dims (chain, draw, term)."""
@@ -227,14 +235,14 @@ class Answers:
         for them together. A small `p_value` means that the slopes change with the level.
         """
         chosen = self._chosen_terms(terms, self.terms[self.training.design.intercept :])
-        own = self._levels(np.unique(checks.as_levels(levels)), np.isin(self.terms, chosen))
-        if len(own) < 2 or not chosen:
+        asked = self._levels(np.unique(checks.as_levels(levels)), np.isin(self.terms, chosen))
+        if len(asked) < 2 or not chosen:
             raise ValueError("Comparing slopes needs a slope and at least two different `levels`.")
         if self._fit.has_equal_slopes:
             raise ValueError('This fit assumes equal slopes. To test them, use slopes="varying".')
         sets = {term: [term] for term in chosen} | ({_ALL: chosen} if len(chosen) > 1 else {})
-        steps = np.diff(np.eye(len(own)), axis=0)
-        found = self._fit.tests(own, [self._hypothesis(steps, terms) for terms in sets.values()])
+        steps = np.diff(np.eye(len(asked)), axis=0)
+        found = self._fit.tests(asked, [self._hypothesis(steps, terms) for terms in sets.values()])
         return pd.DataFrame(found, pd.Index(list(sets), name="term"))
 
     def _hypothesis(self, of_levels: Array, terms: list[str]) -> Array:
@@ -265,10 +273,10 @@ class Answers:
         """
         _refuse_swap("quantile(levels, data)", levels, data)
         frame, index = self._rows(data, groups)
-        own = self._levels(levels, self._terms_at(frame))
-        values = self._quantiles(frame, own, groups)
-        self._warn_of_hidden(frame, own, values.mean(axis=0))
-        return self._label(values, "quantile", obs=index, level=own)
+        asked = self._levels(levels, self._terms_at(frame))
+        values = self._quantiles(frame, asked, groups)
+        self._warn_of_hidden(frame, asked, values.mean(axis=0))
+        return self._label(values, "quantile", obs=index, level=asked)
 
     def shortfall(
         self,
@@ -317,16 +325,16 @@ class Answers:
     ) -> pd.DataFrame:
         """Posterior mean quantiles: a row for each row of `data`, and a column for each level."""
         _refuse_swap("predict(data, levels)", levels, data)
-        own = self._levels(levels, False)
+        asked = self._levels(levels, False)
         frame, index = self._rows(data, groups)
         if self._mixes(groups):
-            values = new_groups.mixed_quantile(self._thinned(100)[0], frame, own).mean(axis=0)
+            values = new_groups.mixed_quantile(self._thinned(100)[0], frame, asked).mean(axis=0)
         else:
-            values = self._fit.mean_quantile(frame, own)
+            values = self._fit.mean_quantile(frame, asked)
         if groups == "own" and data is not None:
             new_groups.warn_of_new_groups(self.training.design, frame)
-        self._warn_of_hidden(frame, own, values)
-        return pd.DataFrame(values, index, pd.Index(own, name="level"))
+        self._warn_of_hidden(frame, asked, values)
+        return pd.DataFrame(values, index, pd.Index(asked, name="level"))
 
     def _warn_of_hidden(self, frame: pd.DataFrame, levels: Array, quantiles: Array) -> None:
         if self.training.sides.any() and quantiles.size:

@@ -62,9 +62,11 @@ def plot_coefficients(
         raise ValueError(
             f"`ax` has {len(panels)} Axes for {len(chosen)} terms. Add Axes, or choose `terms`."
         )
-    own = self._levels(_sound_grid(self) if levels is None else levels, np.isin(self.terms, chosen))
+    asked = self._levels(
+        _sound_grid(self) if levels is None else levels, np.isin(self.terms, chosen)
+    )
     with quietly():
-        draws = self.coefficients(own)
+        draws = self.coefficients(asked)
     for panel, term in zip(panels, chosen):
         bands.plot_band(
             draws.sel(term=term),

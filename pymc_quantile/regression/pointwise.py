@@ -24,10 +24,10 @@ def repeats(training: Training) -> Array:
 
 def by_observation(law: Law) -> Array:
     """Shape (draw, observation). A row that was seen several times is left out once for each."""
-    own = law.training
+    training = law.training
     count = repeats(law.training)
-    terms = law.steadied(_log_densities(law, own.design.frame, slice(None)))
-    terms *= own.units.weights / count
+    terms = law.steadied(_log_densities(law, training.design.frame, slice(None)))
+    terms *= training.units.weights / count
     return terms if np.all(count == 1) else np.repeat(terms, count, axis=1)
 
 
@@ -37,19 +37,19 @@ def by_cluster(law: Law, draws: int) -> Array:
     Weighting the draws cannot take a whole cluster out, so a fifteenth of them go in each refit.
     The terms are the same in every draw, but for a trace of noise that ArviZ needs.
     """
-    own = law.training
-    assert own.clusters is not None
-    folds = own.clusters % _FOLDS
-    terms = np.empty(len(own.clusters))
+    training = law.training
+    assert training.clusters is not None
+    folds = training.clusters % _FOLDS
+    terms = np.empty(len(training.clusters))
     for fold in np.unique(folds):
         is_out = folds == fold
         with checks.quietly():
             refit = fit_robust(
-                reweighted(own, np.where(is_out, _LEFT_OUT, 1)), Settings.of(_REFIT)
+                reweighted(training, np.where(is_out, _LEFT_OUT, 1)), Settings.of(_REFIT)
             ).law
-            logs = _log_densities(refit, own.design.rows(is_out), is_out)
+            logs = _log_densities(refit, training.design.rows(is_out), is_out)
         terms[is_out] = special.logsumexp(logs, axis=0, b=1 / len(logs))
-    totals = np.bincount(own.clusters, terms * own.units.weights)
+    totals = np.bincount(training.clusters, terms * training.units.weights)
     return totals + 1e-9 * np.random.default_rng(0).random((draws, len(totals)))
 
 

@@ -54,20 +54,20 @@ class Questions(Terms):
             raise ValueError(f"`{variable}` labels groups. For their effects, use `group_effects`.")
         rows = Population.of(self.training, data)
         compared = effects.compared_values(design, variable, values)
-        own = self._levels(levels, False)
+        asked = self._levels(levels, False)
         changes = (
-            [effects.slope(law, rows, variable, own)]
+            [effects.slope(law, rows, variable, asked)]
             if compared is None
-            else effects.between(law, rows, variable, compared, own)
+            else effects.between(law, rows, variable, compared, asked)
         )
         moved = np.any([parts[0].columns.any(axis=0) for parts in changes], axis=0)
         self._warn_of_thin_levels(
-            own, moved[: len(self.terms)] & np.isin(self.terms, design.terms_of(variable))
+            asked, moved[: len(self.terms)] & np.isin(self.terms, design.terms_of(variable))
         )
         draws = np.stack([effects.average(parts, rows) for parts in changes], axis=-1)
         if compared is None or len(compared) == 2:
-            return self._label(draws, "effect", level=own)
-        return self._label(draws, "effect", level=own, contrast=effects.contrast_names(compared))
+            return self._label(draws, "effect", level=asked)
+        return self._label(draws, "effect", level=asked, contrast=effects.contrast_names(compared))
 
     def marginal(
         self, values: Mapping[str, Any] | None = None, *, data: Table | None = None
@@ -184,20 +184,20 @@ class Questions(Terms):
                     f"{name!r} is neither a covariate nor a term. The terms are {self.terms}."
                 )
             chosen += self._terms_named(name)
-        own = np.unique(checks.as_levels(_TESTED_LEVELS if levels is None else levels))
+        asked = np.unique(checks.as_levels(_TESTED_LEVELS if levels is None else levels))
         chosen = list(dict.fromkeys(chosen))
-        self._levels(own, np.isin(self.terms, chosen))
-        bends = [found for name in names if (found := self._fit.bends(name, own)) is not None]
+        self._levels(asked, np.isin(self.terms, chosen))
+        bends = [found for name in names if (found := self._fit.bends(name, asked)) is not None]
         if not chosen and not bends:
             raise ValueError(
                 f"{names} enter no term that all rows share, so there is nothing to test."
             )
         is_chosen = np.isin(design.terms, chosen)
-        parts = [self._fit.coefficients(own)[..., is_chosen], *bends] if bends else []
+        parts = [self._fit.coefficients(asked)[..., is_chosen], *bends] if bends else []
 
         def outcome(at: Array) -> Outcome:
             if not bends:
-                return self._fit.tests(own[at], [self._hypothesis(np.eye(len(at)), chosen)])[0]
+                return self._fit.tests(asked[at], [self._hypothesis(np.eye(len(at)), chosen)])[0]
             if len(at) > 1:  # A curve's levels share their prior, which would dilute a joint test.
                 least = min((outcome(np.array([k])) for k in at), key=lambda found: found.p_value)
                 return least._replace(p_value=min(1.0, len(at) * least.p_value))
@@ -206,7 +206,7 @@ class Questions(Terms):
                 draws, np.eye(draws[0].size).reshape(-1, *draws.shape[1:]), self.training.size.units
             )
 
-        sets: dict[object, Array] = {float(level): np.array([k]) for k, level in enumerate(own)}
-        if len(own) > 1:
-            sets["(any)"] = np.arange(len(own))
+        sets: dict[object, Array] = {float(level): np.array([k]) for k, level in enumerate(asked)}
+        if len(asked) > 1:
+            sets["(any)"] = np.arange(len(asked))
         return pd.DataFrame(map(outcome, sets.values()), pd.Index(list(sets), name="level"))

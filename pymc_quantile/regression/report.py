@@ -56,11 +56,11 @@ def robust(prepared: Prepared, source: Source | None, options: dict[str, Any]) -
 
 
 def _check_dates(law: Law) -> None:
-    own = law.training
-    if not own.units.is_dependent and (dates := dependence.dates_of(own.index)):
+    training = law.training
+    if not training.units.is_dependent and (dates := dependence.dates_of(training.index)):
         with checks.quietly():
-            median = law.mean_planes(own.design.frame, np.array([0.5]))[:, 0]
-        dependence.warn_if_dependent(*dates, own.scores(own.design.y - median))
+            median = law.mean_planes(training.design.frame, np.array([0.5]))[:, 0]
+        dependence.warn_if_dependent(*dates, training.scores(training.design.y - median))
 
 
 def joint(prepared: Prepared, vary: bool, options: dict[str, Any]) -> Fit:

@@ -28,12 +28,12 @@ class Terms(Answers):
             raise ValueError("The formula has no groups. Add a term such as (1 | column).")
         factor = next(iter(design.factors)) if factor is None else factor
         checks.require_choice(factor, "factor", tuple(design.factors))
-        own = self._levels(levels, False)
+        asked = self._levels(levels, False)
         terms = ["Intercept" if t == "1" else t for t in design.varying[factor]]
         order = spelling.natural_order(design.factors[factor].tolist())
-        values = self._fit.group_effects(factor, own)[0][:, order]
+        values = self._fit.group_effects(factor, asked)[0][:, order]
         groups = design.factors[factor][order].tolist()
-        return self._label(values, "effect", group=groups, level=own, term=terms)
+        return self._label(values, "effect", group=groups, level=asked, term=terms)
 
     def curve(
         self, x: str, levels: Levels | None = None, *, values: Column | None = None
@@ -45,7 +45,7 @@ class Terms(Answers):
         `plot_quantiles`, which matters only if they interact with `x`.
         """
         design = self.training.design
-        own = self._levels(levels, False)
+        asked = self._levels(levels, False)
         require_covariate(design, x)
         if design.is_categorical(x) or x in design.only_groups:
             raise ValueError(f"`{x}` holds categories, so it has no curve. Use `effect`.")
@@ -67,7 +67,7 @@ class Terms(Answers):
         curves = []
         for kind in kinds:
             table = pd.DataFrame(held | dict.fromkeys(by[:1], kind) | {x: np.append(grid, usual)})
-            parts = self._fit.linear(design.read(table), own)
+            parts = self._fit.linear(design.read(table), asked)
             curves.append(
                 sum(
                     p.shapes
@@ -79,7 +79,7 @@ class Terms(Answers):
             )
         found = np.stack(curves, axis=1)
         found = found[..., : len(grid)] - found[..., len(grid) :].mean(axis=(1, 3), keepdims=True)
-        return self._label(found, "curve", **({"by": kinds} if by else {}), level=own, x=grid)
+        return self._label(found, "curve", **({"by": kinds} if by else {}), level=asked, x=grid)
 
     def _held(self) -> dict[str, object]:
         """Each covariate's median, or commonest value."""

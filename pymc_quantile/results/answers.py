@@ -90,11 +90,11 @@ class Answers:
             return labels.with_diagnostics(
                 self.quantile(levels), ci_prob, self.is_independent, point
             )
-        own = as_levels(self.default_levels if levels is None else levels)
+        asked = as_levels(self.default_levels if levels is None else levels)
         tables = [
-            labels.summarize(self.quantile(level), ci_prob=ci_prob, point=point) for level in own
+            labels.summarize(self.quantile(level), ci_prob=ci_prob, point=point) for level in asked
         ]
-        order = np.arange(len(own) * len(tables[0])).reshape(len(own), -1).T.ravel()
+        order = np.arange(len(asked) * len(tables[0])).reshape(len(asked), -1).T.ravel()
         return pd.concat(tables).iloc[order].assign(ess_bulk=self.worst[0], r_hat=self.worst[1])
 
     def shortfall(self, levels: Levels, *, tail: extremes.Tail = "upper") -> xr.DataArray:

@@ -52,7 +52,7 @@ def plot_fifths(
     edges = np.unique(np.quantile(values, [0.2, 0.4, 0.6, 0.8], method="lower"))
     fifths = np.searchsorted(edges, values)
     parts = [np.flatnonzero(fifths == k) for k in np.unique(fifths)]
-    lines, chances = zip(*(_excess(lower[own], upper[own], units.take(own)) for own in parts))
+    lines, chances = zip(*(_excess(lower[part], upper[part], units.take(part)) for part in parts))
     ci_prob = style.pop("ci_prob", 0.9) ** (1 / len(parts))
     panel = bands.get_axes(style.pop("ax", None))
     widest = max(chances, key=np.std)

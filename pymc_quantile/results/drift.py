@@ -160,12 +160,14 @@ def _name(
 ) -> str:
     """The parameter that moves the rows most nearly in this direction."""
     labels = [
-        f"{name}[{k}]" if own[0].size > 1 else name
-        for name, own in parameters.items()
-        for k in range(own[0].size)
+        f"{name}[{k}]" if parameter[0].size > 1 else name
+        for name, parameter in parameters.items()
+        for k in range(parameter[0].size)
     ]
     if kind != "location" and 0 < 2 * len(labels) < len(moving[0]):
-        values = np.hstack([own.reshape(len(own), -1) for own in parameters.values()])
+        values = np.hstack(
+            [parameter.reshape(len(parameter), -1) for parameter in parameters.values()]
+        )
         values = standardised(values)
         inverse = np.linalg.pinv(values)
         links = np.max([_links(direction, own, values, inverse) for own in moving], axis=0)

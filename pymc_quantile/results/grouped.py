@@ -205,14 +205,16 @@ def to_record(fit: GroupedQuantiles) -> storage.Record:
     """The groups' own records, with their numbers before their names."""
     records = [saving.to_record(own) for own in fit.values()]
     arrays = {
-        f"group{k}_{name}": v for k, own in enumerate(records) for name, v in own.arrays.items()
+        f"group{k}_{name}": v
+        for k, record in enumerate(records)
+        for name, v in record.arrays.items()
     }
     groups = {
         f"group{k}_{name}": v
-        for k, own in enumerate(records)
-        for name, v in groups_of(own.idata).items()
+        for k, record in enumerate(records)
+        for name, v in groups_of(record.idata).items()
     }
-    settings = {"labels": list(fit), "groups": [own.settings for own in records]}
+    settings = {"labels": list(fit), "groups": [record.settings for record in records]}
     return storage.Record(KIND, make_idata(groups), settings, arrays)
 
 

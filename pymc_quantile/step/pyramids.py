@@ -62,7 +62,9 @@ class PyramidBatch:
         self._lattices = np.ones((self.count, 2, self.shape[-1] + 2))
         self._lattices[:, 0, 1:-1] = logit(self.form.tree.levels)
         repeats = _MOVING_REPEATS if self._source.moving else _REPEATS
-        self._repeats = np.array([n * (own in self._moves) for own, n in zip(KNOT_MOVES, repeats)])
+        self._repeats = np.array(
+            [n * (move in self._moves) for move, n in zip(KNOT_MOVES, repeats)]
+        )
         self._history: list[Array] = []
         self._window_tally = np.zeros((2, 4))
         self._source.reset()

@@ -28,15 +28,15 @@ def compared_values(
 
 
 def contrast_names(values: list[object]) -> list[str]:
-    return [f"{frames.text_of(own)} - {frames.text_of(values[0])}" for own in values[1:]]
+    return [f"{frames.text_of(value)} - {frames.text_of(values[0])}" for value in values[1:]]
 
 
 def between(
     law: Law, rows: Population, variable: str, values: list[object], levels: Array
 ) -> list[list[Linear]]:
     """The change from the first value to each of the others."""
-    first, *others = (law.linear(rows.with_values({variable: own}), levels) for own in values)
-    return [_difference(first, own, np.ones(len(rows.frame))) for own in others]
+    first, *others = (law.linear(rows.with_values({variable: value}), levels) for value in values)
+    return [_difference(first, other, np.ones(len(rows.frame))) for other in others]
 
 
 def slope(law: Law, rows: Population, variable: str, levels: Array) -> list[Linear]:

@@ -39,9 +39,9 @@ def marginal_draws(
     least = 0.0 if law.training.design.y.min() >= 0 else -np.inf
     y = _values_to_try(few, rows, frame, least)
     cdf, noise = _centre(few, rows, frame, y, flat.size)
-    own = law.training
-    is_corrected = law.fits_shares and 40 < len(own.weights) <= _SMALL_FIT
-    is_corrected &= not (len(law.cuts) or own.sides.any() or own.whole)
+    training = law.training
+    is_corrected = law.fits_shares and 40 < len(training.weights) <= _SMALL_FIT
+    is_corrected &= not (len(law.cuts) or training.sides.any() or training.whole)
     base = _base(y, _corrected(cdf, law, flat) if is_corrected else cdf, least)
 
     # Each knot starts on the base's scale, where the rows' noise has moved it.
@@ -61,7 +61,7 @@ def marginal_draws(
         moved[:, ~is_free] = 0
     moved -= moves
     if is_corrected:
-        moved += _noise_of_correction(moved, own.size.effective_rows)
+        moved += _noise_of_correction(moved, training.size.effective_rows)
     knots = np.sort(special.expit(special.logit(_KNOTS) + moved).clip(1e-9, 1 - 1e-9))
     knots *= 1 - 1e-12 * np.arange(len(_KNOTS))[::-1]
     return PyramidDraws(_KNOTS, knots[:, None], np.zeros(1, int), False, base)
@@ -130,19 +130,19 @@ def _corrected(cdf: Array, law: Law, flat: Array) -> Array:
 
     Planes that are right for each row are noisy, so their mixture is too wide by terms / rows.
     """
-    own = law.training
+    training = law.training
     rows = len(law.training.weights)
-    least = float(np.clip(10 / own.size.effective_rows, 0.02, 0.25))
+    least = float(np.clip(10 / training.size.effective_rows, 0.02, 0.25))
     levels = special.expit(np.linspace(1, -1, 30) * special.logit(least))
-    weights = own.units.weights / own.units.weights.sum()
-    y = weighted_quantiles(own.design.y, levels, weights)
-    seen = weights @ (np.sign(y - own.design.y[:, None]) + 1) / 2
+    weights = training.units.weights / training.units.weights.sum()
+    y = weighted_quantiles(training.design.y, levels, weights)
+    seen = weights @ (np.sign(y - training.design.y[:, None]) + 1) / 2
     some = law.of_draws(flat[:, : max(20, 200_000 // rows) // len(flat) + 1])
     fitted = (
         weights
-        @ some.evaluate(own.design.frame, y, lambda z, *_: special.expit(z).mean(0, keepdims=True))[
-            0
-        ]
+        @ some.evaluate(
+            training.design.frame, y, lambda z, *_: special.expit(z).mean(0, keepdims=True)
+        )[0]
     )
     z = special.logit(fitted.clip(1e-6, 1 - 1e-6))
     logits = special.logit(cdf.clip(0, 1))
@@ -178,9 +178,9 @@ def _shifts(
     law: Law, rows: Population, frame: pd.DataFrame, base: EmpiricalBase, kept: Array
 ) -> tuple[Array, Array]:
     """Some marginal levels, and how far each draw's quantiles there lie from the `kept` draws'."""
-    own = law.training
-    levels = grid_levels(min(own.size.effective_rows, 10**4), len(own.design.terms))
-    some, weights = _some(rows, frame, len(frame) if own.design.factors else _MOVING_ROWS)
+    training = law.training
+    levels = grid_levels(min(training.size.effective_rows, 10**4), len(training.design.terms))
+    some, weights = _some(rows, frame, len(frame) if training.design.factors else _MOVING_ROWS)
     parts = law.linear(some, levels)
     values = np.sum([p.columns @ (p.shapes @ p.draws[kept].mean(axis=0)).T for p in parts], axis=0)
 

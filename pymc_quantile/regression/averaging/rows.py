@@ -136,7 +136,9 @@ class Population:
             name: np.full(len(self.frame), v) if np.ndim(v) == 0 else v
             for name, v in values.items()
         }
-        if wrong := [name for name, own in columns.items() if np.shape(own) != (len(self.frame),)]:
+        if wrong := [
+            name for name, column in columns.items() if np.shape(column) != (len(self.frame),)
+        ]:
             raise ValueError(f"Give `{wrong[0]}` one value, or one for each row.")
         changed = self.design.conform(columns, list(columns))
         if missing := list(changed.columns[changed.isna().any()]):

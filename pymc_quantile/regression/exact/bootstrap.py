@@ -63,8 +63,8 @@ def bootstrap(
         heaped.append(share * np.sqrt(size.effective_rows / (level * (1 - level))))
 
     def block(job: tuple[int, np.random.Generator]) -> tuple[Array, Array]:
-        own = units.draw_weights(*job) / unit
-        found = [walker(own) for walker in walkers]
+        drawn_weights = units.draw_weights(*job) / unit
+        found = [walker(drawn_weights) for walker in walkers]
         return np.stack([s.planes for s in found], axis=1), np.sum(
             [s.pivots for s in found], axis=0
         )

@@ -15,7 +15,7 @@ class Contrast(NamedTuple):
 
 
 def _without(categories: list[object], position: int) -> Contrast:
-    labels = [str(own) for k, own in enumerate(categories) if k != position]
+    labels = [str(category) for k, category in enumerate(categories) if k != position]
     return Contrast(np.delete(np.eye(len(categories)), position, axis=1), labels)
 
 

@@ -74,8 +74,10 @@ def clean_frame(data: Table, names: Iterable[str], labels: Collection[str]) -> p
 def without_unused(frame: pd.DataFrame) -> pd.DataFrame:
     """Some rows of a clean frame, on a plain index and with only their own categories."""
     columns = {
-        name: own.array.remove_unused_categories() if own.dtype == "category" else own.to_numpy()
-        for name, own in frame.items()
+        name: column.array.remove_unused_categories()
+        if column.dtype == "category"
+        else column.to_numpy()
+        for name, column in frame.items()
     }
     return pd.DataFrame(columns, copy=False)
 

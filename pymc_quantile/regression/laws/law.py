@@ -93,7 +93,7 @@ class Law(ABC):
         """Each hypothesis (constraint, level, term) says which sums of coefficients are zero."""
         draws = self.coefficients(levels)
         clusters = self.training.size.units
-        return [wald(draws, own, clusters) for own in hypotheses]
+        return [wald(draws, hypothesis, clusters) for hypothesis in hypotheses]
 
     def linear(self, frame: pd.DataFrame, levels: Array) -> list[Linear]:
         """Parts that add up to the quantiles, before any sorting. A new group has no effect."""

@@ -55,7 +55,7 @@ def mixed_values(law: Law, frame: pd.DataFrame, y: Array, combine: Combine) -> A
     """Return the mean of `law.evaluate` over the groups' law, which suits a CDF or a density."""
     design = law.training.design
     rows = (design.read(frame.assign(**dict.fromkeys(design.only_groups, k))) for k in POPULATION)
-    return np.divide(sum(law.evaluate(own, y, combine) for own in rows), len(POPULATION))
+    return np.divide(sum(law.evaluate(row, y, combine) for row in rows), len(POPULATION))
 
 
 def warn_of_new_groups(design: Design, frame: pd.DataFrame) -> None:
@@ -77,10 +77,10 @@ def mixed_quantile(law: Law, frame: pd.DataFrame, levels: Array) -> Array:
     masses = np.tile(np.diff([0, *special.ndtr(np.linspace(-3.1, 3.1, 32)), 1]), count) / count
 
     def block(rows: slice) -> Array:
-        own = frame.iloc[rows]
-        labels = dict.fromkeys(design.only_groups, POPULATION * len(own))
+        block_rows = frame.iloc[rows]
+        labels = dict.fromkeys(design.only_groups, POPULATION * len(block_rows))
         values = law.quantile(
-            design.read(own.loc[own.index.repeat(count)].assign(**labels)), _LEVELS
+            design.read(block_rows.loc[block_rows.index.repeat(count)].assign(**labels)), _LEVELS
         )
         values = values.reshape(-1, masses.size)
         order = np.argsort(values)
@@ -88,6 +88,6 @@ def mixed_quantile(law: Law, frame: pd.DataFrame, levels: Array) -> Array:
         found = [
             np.interp(levels, *pair) for pair in zip(ranks, np.take_along_axis(values, order, 1))
         ]
-        return np.reshape(found, (-1, len(own), len(levels)))
+        return np.reshape(found, (-1, len(block_rows), len(levels)))
 
     return by_blocks_of_rows(block, len(frame), 50 * masses.size)

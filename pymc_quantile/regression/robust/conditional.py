@@ -89,13 +89,13 @@ class RobustLaw(Law):
     @cached_property
     def _heaps(self) -> Heaps | None:
         """It is found from the training rows when first wanted, and always alike."""
-        own = self.training
-        bins = SortedSample(own.design.y, own.units.weights).bins()
-        if own.sides.any() or not (cuts := find_cuts(bins)).size:
+        training = self.training
+        bins = SortedSample(training.design.y, training.units.weights).bins()
+        if training.sides.any() or not (cuts := find_cuts(bins)).size:
             return None
         rng = np.random.default_rng(mixed_seed(0, bins))
         count = len(self.surface.planes)
-        return Heaps.fit(cuts, self._mean_features(), own.design.y, own.units, count, rng)
+        return Heaps.fit(cuts, self._mean_features(), training.design.y, training.units, count, rng)
 
     @property
     def cuts(self) -> Array:
@@ -106,10 +106,10 @@ class RobustLaw(Law):
         return self
 
     def of_draws(self, kept: Array) -> Self:
-        own = kept.ravel()
+        chosen = kept.ravel()
         heaps = self._heaps
-        law = self._of_draws(own)
-        return law._with_heaps(heaps and heaps._replace(planes=heaps.planes[own]))
+        law = self._of_draws(chosen)
+        return law._with_heaps(heaps and heaps._replace(planes=heaps.planes[chosen]))
 
     def _of_draws(self, kept: Array) -> Self:
         return replace(self, surface=self.whole.take(kept), open_tails=())
@@ -143,12 +143,12 @@ class RobustLaw(Law):
             self._support.warn_of_hidden_rows(levels, rows, is_hidden, is_used)
 
     def tests(self, levels: Array, hypotheses: list[Array]) -> list[Outcome]:
-        own = self.training
+        training = self.training
         is_far = levels.min() < self.surface.levels[0] or levels.max() > self.surface.levels[-1]
-        if own.whole is not None or own.sides.any() or self._heaps or is_far:
+        if training.whole is not None or training.sides.any() or self._heaps or is_far:
             return super().tests(levels, hypotheses)
         planes = self._mean_surface.coefficients(np.append(levels, 0.5))[0]
-        return list(map(ScoreTests(own, levels, planes[:-1], planes[-1]), hypotheses))
+        return list(map(ScoreTests(training, levels, planes[:-1], planes[-1]), hypotheses))
 
     def steadied(self, log_densities: Array) -> Array:
         """Put a floor under the few rows that some draws all but rule out.

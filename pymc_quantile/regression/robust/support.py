@@ -118,14 +118,14 @@ class Support:
     def _count(self, rows: Array) -> Array:
         parts = [rows[own] for own in blocks(len(rows), 4 * len(self._to_terms))]
         units = self._training.units
-        sums, squares = np.sum([self._moments(own) for own in parts], axis=0)
+        sums, squares = np.sum([self._moments(part) for part in parts], axis=0)
         self._is_main = squares == squares.max(axis=0)
         self._least_pull = _LEAST_PULL * squares / np.maximum(sums, 1e-300)
         by_row = [
-            np.stack([units.weights[own], units.weights[own] ** 2 / units.counts[own]])
-            for own in parts
+            np.stack([units.weights[part], units.weights[part] ** 2 / units.counts[part]])
+            for part in parts
         ]
-        totals = np.sum([w @ self._members(own) for w, own in zip(by_row, parts)], axis=0)
+        totals = np.sum([w @ self._members(part) for w, part in zip(by_row, parts)], axis=0)
         return self._least(totals[:, 0] ** 2 / np.maximum(totals[:, 1], 1e-300))
 
     def _pulls(self, rows: slice | Array) -> Array:

@@ -109,8 +109,8 @@ class LawWithEffects(RobustLaw):
 
     def _mean_features(self) -> Array:
         law = replace(self, effects=self.effects.mean(axis=0, keepdims=True))
-        own = self.layout.columns(self.training.design.frame)
-        return self._features(own.x, law._sums(own, slice(0, None), []))[0]
+        columns = self.layout.columns(self.training.design.frame)
+        return self._features(columns.x, law._sums(columns, slice(0, None), []))[0]
 
     @cached_property
     def _monotone(self) -> list[MonotoneCurve]:
@@ -139,12 +139,12 @@ class LawWithEffects(RobustLaw):
         return at
 
     def _free_at_rows(self, frame: pd.DataFrame) -> Callable[[slice], tuple[Array, Array]]:
-        own = self.layout.columns(frame)
+        columns = self.layout.columns(frame)
         labels = self.training.design.group_labels(frame)
 
         def at(rows: slice) -> tuple[Array, Array]:
-            x = own.x[rows]
-            sums = self._sums(own, rows, labels)
+            x = columns.x[rows]
+            sums = self._sums(columns, rows, labels)
             values = self.surface.values(x) + sums @ self.shapes.T
             return values, self._features(x, sums) if self._heaps else x
 
@@ -220,5 +220,5 @@ def _first_columns(layout: Layout) -> Array:
     """They are saved, to show that the columns are rebuilt as they were."""
     design = layout.training.design
     frame = design.rows(np.arange(_CHECKED_ROWS) % len(design.frame))
-    own = layout.columns(frame if design.takes_some_rows else design.frame)
-    return np.hstack([own.curves, *own.slopes])[:_CHECKED_ROWS]
+    columns = layout.columns(frame if design.takes_some_rows else design.frame)
+    return np.hstack([columns.curves, *columns.slopes])[:_CHECKED_ROWS]
