@@ -8,7 +8,7 @@ import pymc as pm
 from common import FIVE_KNOTS, QUIET, arguments, covers, in_parallel, show
 
 import pymc_quantile as pq
-from pymc_quantile.common.compat import low_rank_adaptation
+from pymc_quantile.interop.compat import low_rank_adaptation
 
 N = 500
 SLOPE = 2.0

@@ -13,7 +13,7 @@ _HOMES = {
     "calibrated.comparison": ["compare_quantiles"],
     "calibrated.transform": ["calibrate"],
     "common.checks": ["ConvergenceWarning"],
-    "common.labels": ["summarize"],
+    "reporting.labels": ["summarize"],
     "distributions.copula": ["copula_pyramid"],
     "distributions.likelihood": ["PyramidLikelihood", "SubstituteLikelihood"],
     "distributions.pyramid": ["QuantilePyramid"],
@@ -45,7 +45,6 @@ if TYPE_CHECKING:  # for editors and the API reference
     from pymc_quantile.calibrated.comparison import compare_quantiles as compare_quantiles
     from pymc_quantile.calibrated.transform import calibrate as calibrate
     from pymc_quantile.common.checks import ConvergenceWarning as ConvergenceWarning
-    from pymc_quantile.common.labels import summarize as summarize
     from pymc_quantile.distributions.copula import copula_pyramid as copula_pyramid
     from pymc_quantile.distributions.likelihood import PyramidLikelihood as PyramidLikelihood
     from pymc_quantile.distributions.likelihood import SubstituteLikelihood as SubstituteLikelihood
@@ -64,6 +63,7 @@ if TYPE_CHECKING:  # for editors and the API reference
     from pymc_quantile.regression.joint.distribution import curve_priors as curve_priors
     from pymc_quantile.regression.result import QuantileRegression as QuantileRegression
     from pymc_quantile.regression.scoring import coefficient_table as coefficient_table
+    from pymc_quantile.reporting.labels import summarize as summarize
     from pymc_quantile.results.comparison import comparison_distribution as comparison_distribution
     from pymc_quantile.results.comparison import plot_comparison as plot_comparison
     from pymc_quantile.results.comparison import plot_shift as plot_shift

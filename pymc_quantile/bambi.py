@@ -14,14 +14,14 @@ except ModuleNotFoundError as error:
         raise
     raise ImportError("PyramidFamily needs Bambi. Install it.") from error
 
-from pymc_quantile.common import internals
 from pymc_quantile.common.checks import as_generator, as_probability
-from pymc_quantile.common.labels import SAMPLE_DIMS, flat
 from pymc_quantile.common.types import Array, Seed, Tensor
+from pymc_quantile.interop import internals
 from pymc_quantile.normal_centred import prior, prior_kernels
 from pymc_quantile.normal_centred.distribution import PyramidNormal
 from pymc_quantile.pyramid.draws import FamilyBase
 from pymc_quantile.pyramid.score_draws import ScoreDraws
+from pymc_quantile.reporting.labels import SAMPLE_DIMS, flat
 
 _DIM = "effect"
 Gaussian: Any = internals.borrowed("bambi.families.univariate.Gaussian", "PyramidFamily")

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from pymc_quantile.common import storage
+from pymc_quantile.interop import storage
 
 if TYPE_CHECKING:
     from pymc_quantile.regression.result import QuantileRegression

@@ -15,11 +15,11 @@ except ImportError as error:
     raise ImportError("PyramidRegressor needs scikit-learn 1.6 or later. Install it.") from error
 
 from pymc_quantile.common.checks import as_levels, as_weights, warn
-from pymc_quantile.common.labels import SAMPLE_DIMS
-from pymc_quantile.common.matrices import dense
 from pymc_quantile.common.types import Array, Levels, Seed
+from pymc_quantile.numerics.matrices import dense
 from pymc_quantile.regression.fit import fit_regression
 from pymc_quantile.regression.result import QuantileRegression
+from pymc_quantile.reporting.labels import SAMPLE_DIMS
 
 _DEPENDENT = 1e-6  # of a column's length: less than this is left after the earlier columns
 _MATRIX = {"accept_sparse": "csr", "dtype": np.float64}

@@ -13,6 +13,10 @@ from pymc_quantile.legacy.paths import MOVED
 
 ORDER = [
     "common",
+    "numerics",
+    "samples",
+    "interop",
+    "reporting",
     "designs",
     "pyramid",
     "distributions",
@@ -85,7 +89,7 @@ def test_one_sample_loads_neither_pymc_nor_a_compiler():
         "print(*sys.modules)"
     ).split()
     assert "pymc_quantile.one_sample.exact" in loaded
-    assert not {"pymc", "pytensor", "pymc_quantile.common.jit"} & set(loaded)
+    assert not {"pymc", "pytensor", "pymc_quantile.numerics.jit"} & set(loaded)
 
 
 @pytest.mark.parametrize("module", ["distributions.pyramid", "step.reading"])

@@ -11,10 +11,10 @@ from scipy import sparse
 from pymc_quantile.calibrated.loss import CalibratedRV
 from pymc_quantile.calibrated.matching import mismatch
 from pymc_quantile.calibrated.report import Calibration
-from pymc_quantile.common import compat
-from pymc_quantile.common.check_loss import check_loss
 from pymc_quantile.common.types import Array, Trace
 from pymc_quantile.distributions import from_bambi, traces
+from pymc_quantile.interop import compat
+from pymc_quantile.numerics.check_loss import check_loss
 
 _VALUES = 2 * 10**7  # of `mu`, which limits the draws that are used
 

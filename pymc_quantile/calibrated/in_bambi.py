@@ -10,7 +10,7 @@ import pymc as pm
 
 from pymc_quantile.calibrated.loss import NO_DRAWS, NO_LOG_LIKELIHOOD
 from pymc_quantile.calibrated.report import Calibration
-from pymc_quantile.common import internals
+from pymc_quantile.interop import internals
 
 
 class CalibratedBambiModel(bmb.Model):

@@ -11,11 +11,11 @@ from pytensor.tensor.random.utils import normalize_size_param
 from scipy import special
 
 from pymc_quantile.calibrated.tuning import Tuning
-from pymc_quantile.common import compat, internals
-from pymc_quantile.common.check_loss import normal_density
 from pymc_quantile.common.types import Array, Tensor
 from pymc_quantile.distributions.form import FormRV, refuses_pointwise
 from pymc_quantile.distributions.graphs import as_float, fixed_value
+from pymc_quantile.interop import compat, internals
+from pymc_quantile.numerics.check_loss import normal_density
 
 NO_LOG_LIKELIHOOD = (
     "A calibrated loss is no density, and each model has its own rate, so LOO on it would compare "

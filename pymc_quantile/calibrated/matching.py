@@ -6,9 +6,9 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.replace import graph_replace
 
-from pymc_quantile.common import internals
 from pymc_quantile.distributions import traces
 from pymc_quantile.distributions.graphs import evaluate
+from pymc_quantile.interop import internals
 
 
 def mismatch(model: pm.Model, groups: dict[str, xr.Dataset]) -> str | None:

@@ -12,10 +12,11 @@ from pymc_quantile.calibrated.matching import mismatch
 from pymc_quantile.calibrated.reading import Likelihood, parameters_of
 from pymc_quantile.calibrated.rewriting import with_likelihoods
 from pymc_quantile.calibrated.rows import Rows
-from pymc_quantile.common import compat, internals, labels
-from pymc_quantile.common.check_loss import check_loss
 from pymc_quantile.common.types import Array, Tensor, Trace
 from pymc_quantile.distributions import from_bambi, traces
+from pymc_quantile.interop import compat, internals
+from pymc_quantile.numerics.check_loss import check_loss
+from pymc_quantile.reporting import labels
 
 _DEFAULTS = {"chains": 2, "tune": 300, "draws": 200, "cores": 1}
 _LONGER = {"tune": 1000, "draws": 800}

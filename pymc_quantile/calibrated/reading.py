@@ -10,11 +10,11 @@ from pymc.variational.minibatch_rv import MinibatchRandomVariable
 from scipy import special
 
 from pymc_quantile.calibrated.loss import LossRV
-from pymc_quantile.common.check_loss import normal_density
 from pymc_quantile.common.types import Array, Tensor
 from pymc_quantile.distributions.form import unwrap
 from pymc_quantile.distributions.graphs import evaluate, fixed_value
 from pymc_quantile.normal_centred.rv import NormalRV, ScoreLaw
+from pymc_quantile.numerics.check_loss import normal_density
 
 _LEAST_SEEN = 0.1  # of a variable's rows, which are not censored
 

@@ -8,10 +8,10 @@ from pymc_quantile.calibrated.pilot import Pilot
 from pymc_quantile.calibrated.rewriting import Rewritten
 from pymc_quantile.calibrated.rows import Rows
 from pymc_quantile.calibrated.tuning import Tuning
-from pymc_quantile.common import display
-from pymc_quantile.common.check_loss import check_loss
 from pymc_quantile.common.checks import warn
 from pymc_quantile.common.types import Array
+from pymc_quantile.numerics.check_loss import check_loss
+from pymc_quantile.reporting import display
 
 _SPARE_ROWS = 3  # beyond the quantile, besides one for each direction
 _HIDDEN = 0.01  # of the mean weight, below which a row counts for nothing

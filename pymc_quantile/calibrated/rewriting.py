@@ -10,9 +10,9 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_quantile.calibrated.reading import Likelihood, parameters_of
-from pymc_quantile.common import internals
 from pymc_quantile.common.types import Tensor
 from pymc_quantile.distributions.graphs import depends_on, fixed_value
+from pymc_quantile.interop import internals
 
 
 class Rewritten(NamedTuple):

@@ -21,11 +21,11 @@ import numpy as np
 from scipy import special
 
 from pymc_quantile.calibrated.rows import Rows
-from pymc_quantile.common import check_loss as losses
-from pymc_quantile.common.check_loss import matrix_power, normal_density
-from pymc_quantile.common.score_test import orthonormal
 from pymc_quantile.common.types import Array
 from pymc_quantile.designs.size import Size, effective_number
+from pymc_quantile.numerics import check_loss as losses
+from pymc_quantile.numerics.check_loss import matrix_power, normal_density
+from pymc_quantile.numerics.score_test import orthonormal
 
 # These were chosen on real populations. Interval scores hardly change within 30% of them.
 _WIDTH = 1.0  # of the rounding, in (rows beyond a term)^(-1/3) / rate

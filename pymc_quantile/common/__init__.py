@@ -1,1 +1,1 @@
-"""What every subject shares: input checks, labelled draws, bands, saving and PyMC's two series."""
+"""What every subject shares: types, the chosen constants, and checks of the user's input."""

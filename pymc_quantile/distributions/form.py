@@ -9,9 +9,9 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.logprob.abstract import _logccdf, _logcdf
 
-from pymc_quantile.common import internals
 from pymc_quantile.common.checks import warn
 from pymc_quantile.common.types import Tensor
+from pymc_quantile.interop import internals
 
 _ON_GRID = 1e-7  # of a step; 0.3 / 0.1 is not 3 in binary
 _TRUNCATED = "pymc.distributions.truncated._truncated", "The CDF of a rounded variable"

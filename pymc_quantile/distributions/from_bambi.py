@@ -12,7 +12,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_quantile.common.labels import SAMPLE_DIMS
+from pymc_quantile.reporting.labels import SAMPLE_DIMS
 
 
 def is_bambi(model: object) -> bool:

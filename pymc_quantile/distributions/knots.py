@@ -9,12 +9,12 @@ from pytensor.scalar import Identity
 from pytensor.tensor.basic import Join
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
-from pymc_quantile.common import compat
 from pymc_quantile.common.checks import as_knot_levels
 from pymc_quantile.common.types import Array, Levels, Tensor
 from pymc_quantile.distributions.copula import CopulaKnots
 from pymc_quantile.distributions.graphs import as_float, current_shape, fixed_value, shape_of
 from pymc_quantile.distributions.pyramid import PyramidRV
+from pymc_quantile.interop import compat
 
 
 def locate(q: Tensor, levels: Levels | None) -> tuple[Tensor, Tensor, Array]:

@@ -10,7 +10,6 @@ from pymc.logprob.abstract import _icdf, _logcdf, _logprob
 from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor.random.utils import normalize_size_param
 
-from pymc_quantile.common import compat
 from pymc_quantile.common.types import Tensor
 from pymc_quantile.distributions.form import (
     FormRV,
@@ -21,6 +20,7 @@ from pymc_quantile.distributions.form import (
 )
 from pymc_quantile.distributions.law import Law, LikelihoodForm
 from pymc_quantile.distributions.ops import count_logp
+from pymc_quantile.interop import compat
 
 
 class LikelihoodRV(FormRV):

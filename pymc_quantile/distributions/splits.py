@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_quantile.common import compat
 from pymc_quantile.common.types import Tensor
 from pymc_quantile.distributions import base as base_functions
 from pymc_quantile.distributions.graphs import (
@@ -18,6 +17,7 @@ from pymc_quantile.distributions.graphs import (
     pad_with,
 )
 from pymc_quantile.distributions.tilts import Tilts, tilts
+from pymc_quantile.interop import compat
 from pymc_quantile.pyramid import median_dirichlet
 from pymc_quantile.pyramid.tree import WEAK_CONCENTRATION, WEAK_SHARE, Tree, default_concentration
 

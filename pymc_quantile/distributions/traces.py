@@ -9,9 +9,9 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.traversal import ancestors, io_toposort
 
-from pymc_quantile.common import labels
 from pymc_quantile.common.types import Array, Tensor
 from pymc_quantile.distributions.graphs import INTERPRETED, evaluate
+from pymc_quantile.reporting import labels
 
 Sources = dict[Tensor, Array]
 """Each variable's draws on a first axis, which has length one for an observed variable."""

@@ -5,8 +5,8 @@ from typing import Any
 
 import xarray as xr
 
-from pymc_quantile.common.inference_data import groups_of
 from pymc_quantile.common.types import Array, Trace
+from pymc_quantile.interop.inference_data import groups_of
 from pymc_quantile.legacy.first_release import Unread
 from pymc_quantile.regression.joint.conditional import Conditional
 from pymc_quantile.regression.laws.law import Law

@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from pymc_quantile.common.jit import inlined_kernel, inner_kernel, kernel
 from pymc_quantile.common.types import Array
+from pymc_quantile.numerics.jit import inlined_kernel, inner_kernel, kernel
 from pymc_quantile.pyramid.standard_laws import LOG_ROOT_TWO_PI
 
 

@@ -12,10 +12,10 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
-from pymc_quantile.common.compat import Pullback
-from pymc_quantile.common.jit import source_version
 from pymc_quantile.common.types import Tensor
+from pymc_quantile.interop.compat import Pullback
 from pymc_quantile.normal_centred import kernels, prior, prior_kernels
+from pymc_quantile.numerics.jit import source_version
 from pymc_quantile.pyramid import scores
 
 _TABLE = pt.TensorType("float64", (1, len(prior.NORMAL_KNOTS)))

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from pymc_quantile.common.jit import inlined_kernel, kernel
 from pymc_quantile.common.types import Array
 from pymc_quantile.normal_centred.prior import (
     CELLS,
@@ -14,6 +13,7 @@ from pymc_quantile.normal_centred.prior import (
     NORMAL_KNOTS,
     VERSION_2_LOADINGS,
 )
+from pymc_quantile.numerics.jit import inlined_kernel, kernel
 
 _KNOT, _SLOPE, _SCORE, _WIDTH, _RISE, _LOG_CHORD = range(6)
 

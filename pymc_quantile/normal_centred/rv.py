@@ -12,9 +12,9 @@ from pymc.logprob.abstract import _icdf, _logprob
 from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor.random.utils import normalize_size_param
 
-from pymc_quantile.common import compat, internals
 from pymc_quantile.common.types import Array, Tensor
 from pymc_quantile.distributions.form import FormRV, register_tails, round_to
+from pymc_quantile.interop import compat, internals
 from pymc_quantile.normal_centred.ops import NormalScore, ScoreLogp
 from pymc_quantile.normal_centred.sharing import shapes_of, warn_if_uninformed
 from pymc_quantile.normal_centred.ties import NO_TIES, Ties

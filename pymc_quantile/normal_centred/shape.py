@@ -18,9 +18,9 @@ from pytensor import config
 from pytensor.tensor.random.utils import normalize_size_param
 from scipy import stats
 
-from pymc_quantile.common import compat
 from pymc_quantile.common.types import Tensor
 from pymc_quantile.distributions.graphs import as_float
+from pymc_quantile.interop import compat
 from pymc_quantile.normal_centred.prior import EFFECTS, FREQUENCIES
 
 DEGREES_OF_FREEDOM = 4.0

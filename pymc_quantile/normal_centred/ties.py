@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_quantile.common import checks, rounding
-from pymc_quantile.common.sample import SortedSample
+from pymc_quantile.common import checks
 from pymc_quantile.common.types import Array, Tensor
+from pymc_quantile.samples import rounding
+from pymc_quantile.samples.sample import SortedSample
 
 _FINE = 0.04  # of the interquartile range. Finer rounding can do no harm.
 _HEAP_SHARE = 0.015

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_quantile.common import checks, labels
+from pymc_quantile.common import checks
 from pymc_quantile.common.checks import INDEPENDENT_OPTIONS
-from pymc_quantile.common.inference_data import make_idata
-from pymc_quantile.common.seeds import mixed_seed
 from pymc_quantile.common.types import Array, Trace
+from pymc_quantile.interop.inference_data import make_idata
 from pymc_quantile.one_sample.bootstrap import bootstrap_knots, sound_levels
 from pymc_quantile.one_sample.exact import exact_knots
 from pymc_quantile.one_sample.knot_levels import bridge, choose_levels, finer_levels
@@ -20,7 +19,9 @@ from pymc_quantile.one_sample.unit_sample import UnitSample
 from pymc_quantile.pyramid import tails
 from pymc_quantile.pyramid.draws import PyramidDraws
 from pymc_quantile.pyramid.tree import Tree
+from pymc_quantile.reporting import labels
 from pymc_quantile.results.posterior import QuantilePosterior
+from pymc_quantile.samples.seeds import mixed_seed
 
 _OPTIONS = {*INDEPENDENT_OPTIONS, "compute_convergence_checks"}
 _MOVES = ("coordinate", "subtree", "relocate", "pool", "interweave", "parameters", "copula", "rate")

@@ -8,8 +8,6 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.common import checks
-from pymc_quantile.common.sample import SortedSample
-from pymc_quantile.common.seeds import mixed_seed
 from pymc_quantile.common.spelling import warn_of_twins
 from pymc_quantile.common.types import Array, Column
 from pymc_quantile.designs.sampling import Sampling
@@ -18,6 +16,8 @@ from pymc_quantile.one_sample.tally import GROUPS, in_time, read_values, tally_o
 from pymc_quantile.one_sample.unit_sample import DETECTED, GIVEN, from_tally, prepare
 from pymc_quantile.results.grouped import GroupedQuantiles
 from pymc_quantile.results.posterior import QuantilePosterior
+from pymc_quantile.samples.sample import SortedSample
+from pymc_quantile.samples.seeds import mixed_seed
 
 _MOST_GROUPS = 200
 

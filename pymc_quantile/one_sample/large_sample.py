@@ -3,7 +3,6 @@
 import numpy as np
 
 from pymc_quantile.common import checks
-from pymc_quantile.common.seeds import mixed_seed
 from pymc_quantile.common.types import Column, Levels, Seed
 from pymc_quantile.one_sample.drawing import knots_idata, make_result
 from pymc_quantile.one_sample.knot_levels import asked_levels, choose_levels
@@ -11,6 +10,7 @@ from pymc_quantile.one_sample.unit_sample import prepare
 from pymc_quantile.pyramid.counts import rank_table
 from pymc_quantile.pyramid.tree import pad
 from pymc_quantile.results.posterior import QuantilePosterior
+from pymc_quantile.samples.seeds import mixed_seed
 
 _FEW_VALUES = 500  # With fewer, the deciles have under 50 values beyond them.
 _CELL_VALUES = 20  # A cell that expects fewer could get a negative width from the normal limit.

@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_quantile.common import checks, internals
-from pymc_quantile.common.seeds import mixed_seed
+from pymc_quantile.common import checks
 from pymc_quantile.common.types import Trace
 from pymc_quantile.distributions.likelihood import PyramidLikelihood, SubstituteLikelihood
 from pymc_quantile.distributions.pyramid import QuantilePyramid
+from pymc_quantile.interop import internals
 from pymc_quantile.one_sample.unit_sample import UnitSample
 from pymc_quantile.pyramid.tree import Tree
+from pymc_quantile.samples.seeds import mixed_seed
 from pymc_quantile.step.method import PyramidStep
 
 

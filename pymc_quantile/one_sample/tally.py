@@ -9,14 +9,14 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_quantile.common import checks
-from pymc_quantile.common.check_loss import weighted_quantiles
-from pymc_quantile.common.matrices import dense
-from pymc_quantile.common.sample import Bins, SortedSample
 from pymc_quantile.common.types import Array
 from pymc_quantile.designs import combinations, dependence, partitioned
 from pymc_quantile.designs.sampling import Sampling
 from pymc_quantile.designs.size import Size
 from pymc_quantile.designs.units import Units, warn_of_survey_weights
+from pymc_quantile.numerics.check_loss import weighted_quantiles
+from pymc_quantile.numerics.matrices import dense
+from pymc_quantile.samples.sample import Bins, SortedSample
 
 GROUPS = 4096  # More clusters than this are merged at random, which keeps the groups independent.
 

@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_quantile.common import checks, rounding
-from pymc_quantile.common.sample import Bins, SortedSample, redistribute_censored
+from pymc_quantile.common import checks
 from pymc_quantile.common.types import Array, Column
 from pymc_quantile.designs.sampling import Sampling
 from pymc_quantile.one_sample.tally import Tally, read_values
 from pymc_quantile.pyramid.empirical import EmpiricalBase
+from pymc_quantile.samples import rounding
+from pymc_quantile.samples.sample import Bins, SortedSample, redistribute_censored
 
 _FEW_VALUES = 10  # With fewer, even the deciles lie beyond the data.
 _CENSORING_BINS = 200  # Censoring points in one of these are merged.

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from pymc_quantile.common.jit import inner_kernel, kernel, small_kernel
 from pymc_quantile.common.types import Array
+from pymc_quantile.numerics.jit import inner_kernel, kernel, small_kernel
 
 _SLIVER = 1e-11  # Spreading a narrower row would swamp a running density with rounding error.
 

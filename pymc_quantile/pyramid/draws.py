@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from pymc_quantile.common.types import Array
-from pymc_quantile.common.workers import blocks
+from pymc_quantile.numerics.workers import blocks
 from pymc_quantile.pyramid import families, interpolation
 from pymc_quantile.pyramid.tree import pad
 

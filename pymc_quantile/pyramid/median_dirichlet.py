@@ -13,8 +13,8 @@ import math
 import numpy as np
 from scipy import optimize, special
 
-from pymc_quantile.common.jit import inner_kernel
 from pymc_quantile.common.types import Array
+from pymc_quantile.numerics.jit import inner_kernel
 
 _STEPS = np.arange(-3.0, 4.01, 0.2)
 NODES = np.exp(_STEPS - np.exp(-_STEPS))

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_quantile.common import constants
-from pymc_quantile.common.sample import Bins
 from pymc_quantile.common.types import Array
+from pymc_quantile.samples.sample import Bins
 
 _FEWEST_BEYOND = 3  # values above a threshold
 _SHAPES = (-1.0, 2.5)

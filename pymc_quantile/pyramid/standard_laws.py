@@ -5,7 +5,7 @@
 
 import math
 
-from pymc_quantile.common.jit import inner_kernel, small_kernel
+from pymc_quantile.numerics.jit import inner_kernel, small_kernel
 
 UNIT, NORMAL, LOGISTIC, GUMBEL, MIRRORED_GUMBEL = range(5)
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2

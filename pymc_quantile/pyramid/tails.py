@@ -13,11 +13,11 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_quantile.common import constants
-from pymc_quantile.common.sample import Bins
 from pymc_quantile.common.types import Array
 from pymc_quantile.pyramid.draws import PyramidDraws
 from pymc_quantile.pyramid.empirical import EmpiricalBase
 from pymc_quantile.pyramid.pareto import fit_pareto
+from pymc_quantile.samples.sample import Bins
 
 FEWEST_VALUES = 20
 REACH = 0.1  # values are expected beyond the furthest level at which intervals were found to hold

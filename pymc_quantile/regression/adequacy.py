@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_quantile.common import check_loss
-from pymc_quantile.common.hypotheses import distance, outcome
 from pymc_quantile.common.types import Array
 from pymc_quantile.designs.units import Units
+from pymc_quantile.numerics import check_loss
+from pymc_quantile.numerics.hypotheses import distance, outcome
 from pymc_quantile.regression.laws.law import Law
 
 FITTED = "the fitted median"

@@ -11,15 +11,16 @@ import pandas as pd
 import xarray as xr
 from scipy.special import expit
 
-from pymc_quantile.common import checks, display, extremes, labels
-from pymc_quantile.common.inference_data import groups_of, make_idata
+from pymc_quantile.common import checks
 from pymc_quantile.common.types import Array, Column, Levels, Point, Seed, Table, Trace
+from pymc_quantile.interop.inference_data import groups_of, make_idata
 from pymc_quantile.regression import adequacy, pointwise
 from pymc_quantile.regression.laws import new_groups
 from pymc_quantile.regression.laws.law import Combine, Law, log_density
 from pymc_quantile.regression.laws.sight import warn_of_hidden
 from pymc_quantile.regression.report import Fit
 from pymc_quantile.regression.tables.training import Training
+from pymc_quantile.reporting import display, extremes, labels
 
 _FREE_TERMS = 10**7  # pointwise log-likelihoods, or 80 MB, which `.idata` gains by itself
 _MOST_TERMS = 5 * 10**7  # LOO thins the draws to keep within these,

@@ -4,11 +4,11 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from pymc_quantile.common.labels import SAMPLE_DIMS
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.joint import curve_prior
 from pymc_quantile.regression.laws.labelling import label_posterior, with_coefficients, with_groups
 from pymc_quantile.regression.robust.conditional import RobustLaw
+from pymc_quantile.reporting.labels import SAMPLE_DIMS
 
 _OF_NUTS = ("energy", "depth", "step_size", "mean_tree_accept")
 _STEP = 0.1  # in logit(level), for the derivatives of the planes

@@ -7,7 +7,6 @@ from time import perf_counter
 from typing import Any, Literal
 
 from pymc_quantile.common import checks
-from pymc_quantile.common.seeds import mixed_seed
 from pymc_quantile.common.types import Column, Table
 from pymc_quantile.designs import partitioned
 from pymc_quantile.designs.sampling import Sampling
@@ -17,6 +16,7 @@ from pymc_quantile.regression.engine.rows import Source
 from pymc_quantile.regression.result import QuantileRegression
 from pymc_quantile.regression.tables.preparation import Prepared, prepare
 from pymc_quantile.regression.tables.reader import Reader, RowOptions
+from pymc_quantile.samples.seeds import mixed_seed
 
 
 def fit_regression(

@@ -9,16 +9,17 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from pymc_quantile.common import checks, labels
-from pymc_quantile.common.hypotheses import Outcome, wald
-from pymc_quantile.common.inference_data import make_idata
+from pymc_quantile.common import checks
 from pymc_quantile.common.types import Array, Levels, Table
 from pymc_quantile.designs.size import ROWS_BEYOND
+from pymc_quantile.interop.inference_data import make_idata
+from pymc_quantile.numerics.hypotheses import Outcome, wald
 from pymc_quantile.regression.answers import Groups
 from pymc_quantile.regression.averaging import effects
 from pymc_quantile.regression.averaging.rows import Population, require_covariate, sampled_as
 from pymc_quantile.regression.scoring import score_table
 from pymc_quantile.regression.terms import Terms
+from pymc_quantile.reporting import labels
 
 if TYPE_CHECKING:
     from pymc_quantile.results.posterior import QuantilePosterior

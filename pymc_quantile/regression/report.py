@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from pymc_quantile.common import checks, labels
+from pymc_quantile.common import checks
 from pymc_quantile.common.types import Array
 from pymc_quantile.designs import dependence
 from pymc_quantile.regression.engine.rows import Source
@@ -15,6 +15,7 @@ from pymc_quantile.regression.laws.law import Law
 from pymc_quantile.regression.robust.fit import Settings, fit_robust
 from pymc_quantile.regression.tables.preparation import Prepared
 from pymc_quantile.regression.tables.training import Training
+from pymc_quantile.reporting import labels
 
 Groups = dict[str, xr.Dataset]
 

@@ -3,9 +3,9 @@
 import os
 from typing import Any
 
-from pymc_quantile.common import storage
-from pymc_quantile.common.inference_data import groups_of
 from pymc_quantile.common.types import Array, Trace
+from pymc_quantile.interop import storage
+from pymc_quantile.interop.inference_data import groups_of
 from pymc_quantile.regression import plots, saving
 from pymc_quantile.regression.questions import Questions
 from pymc_quantile.regression.report import Fit

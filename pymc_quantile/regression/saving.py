@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_quantile.common import storage
-from pymc_quantile.common.inference_data import groups_of
-from pymc_quantile.common.storage import require_shape
 from pymc_quantile.common.types import Array, Settings, Trace
 from pymc_quantile.designs.size import Size
+from pymc_quantile.interop import storage
+from pymc_quantile.interop.inference_data import groups_of
+from pymc_quantile.interop.storage import require_shape
 from pymc_quantile.regression.formulas import frames, vocabulary
 from pymc_quantile.regression.formulas.design import Design, rebuild, split_modules
 from pymc_quantile.regression.formulas.formula import Formula

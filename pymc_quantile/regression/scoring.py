@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.common import checks
-from pymc_quantile.common.check_loss import check_loss, weighted_quantiles
 from pymc_quantile.common.types import Array, Levels
 from pymc_quantile.designs.units import Units
+from pymc_quantile.numerics.check_loss import check_loss, weighted_quantiles
 from pymc_quantile.regression.tables.training import Training
 
 if TYPE_CHECKING:

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_quantile.common import display, extremes, labels
 from pymc_quantile.common.checks import DEFAULT_LEVELS, as_levels, as_numbers, warn
 from pymc_quantile.common.types import Array, Column, Levels, Point, Trace
 from pymc_quantile.pyramid import integrals
 from pymc_quantile.pyramid.draws import PyramidDraws
 from pymc_quantile.pyramid.empirical import EmpiricalBase
 from pymc_quantile.pyramid.tree import pad
+from pymc_quantile.reporting import display, extremes, labels
 from pymc_quantile.results.drift import Drift
 
 _HEAVY_SHAPE = 0.7  # about a standard error below one, where a Pareto tail's mean ends

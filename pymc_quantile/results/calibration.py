@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from pymc_quantile.common import bands
-from pymc_quantile.common.sample import SortedSample, redistribute_censored
 from pymc_quantile.common.types import Array, Axes
 from pymc_quantile.designs.units import Units
+from pymc_quantile.reporting import bands
+from pymc_quantile.samples.sample import SortedSample, redistribute_censored
 
 _EDGES = np.linspace(0, 1, 51)
 _SIMULATIONS = 2000

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_quantile.common import bands, labels
 from pymc_quantile.common.checks import as_levels, as_numbers
 from pymc_quantile.common.types import Array, Axes, Column, Levels
+from pymc_quantile.reporting import bands, labels
 from pymc_quantile.results.posterior import QuantilePosterior
 
 

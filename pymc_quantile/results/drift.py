@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_quantile.common.check_loss import matrix_power, rank_waves
 from pymc_quantile.common.checks import warn
-from pymc_quantile.common.score_test import Finding, chi_squared, orthonormal, standardised
 from pymc_quantile.common.types import Array
+from pymc_quantile.numerics.check_loss import matrix_power, rank_waves
+from pymc_quantile.numerics.score_test import Finding, chi_squared, orthonormal, standardised
 from pymc_quantile.pyramid.draws import PyramidDraws
 
 LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])

@@ -8,16 +8,17 @@ import pymc as pm
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.variational.minibatch_rv import MinibatchRandomVariable
 
-from pymc_quantile.common import compat, labels
 from pymc_quantile.common.types import Array, Tensor, Trace
 from pymc_quantile.distributions import from_bambi, traces
 from pymc_quantile.distributions.form import FormRV, unwrap
 from pymc_quantile.distributions.graphs import evaluate, random_ancestors
 from pymc_quantile.distributions.likelihood_rv import LikelihoodRV
+from pymc_quantile.interop import compat
 from pymc_quantile.normal_centred.rv import NormalRV
 from pymc_quantile.normal_centred.sharing import warn_if_uninformed
 from pymc_quantile.pyramid import conflict
 from pymc_quantile.pyramid.draws import PyramidDraws
+from pymc_quantile.reporting import labels
 from pymc_quantile.results import drift, gaps, readings
 from pymc_quantile.results.observed import by_row, observed_intervals
 from pymc_quantile.results.overruling import check_counts

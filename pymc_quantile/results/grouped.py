@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_quantile.common import bands, display, labels, storage
 from pymc_quantile.common.checks import prefixed
-from pymc_quantile.common.extremes import Tail
-from pymc_quantile.common.inference_data import groups_of, make_idata
 from pymc_quantile.common.types import Axes, Column, Levels, Point
+from pymc_quantile.interop import storage
+from pymc_quantile.interop.inference_data import groups_of, make_idata
+from pymc_quantile.reporting import bands, display, labels
+from pymc_quantile.reporting.extremes import Tail
 from pymc_quantile.results import saving
 from pymc_quantile.results.posterior import QuantilePosterior
 

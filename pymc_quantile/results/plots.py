@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from pymc_quantile.common import bands, extremes
 from pymc_quantile.common.checks import as_numbers, as_probability
 from pymc_quantile.common.types import Array, Axes, Column, Levels
 from pymc_quantile.designs.units import Units
 from pymc_quantile.pyramid.empirical import EmpiricalBase
+from pymc_quantile.reporting import bands, extremes
 from pymc_quantile.results import calibration, drift
 from pymc_quantile.results.answers import Answers
 

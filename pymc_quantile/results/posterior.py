@@ -3,7 +3,7 @@
 import os
 from typing import Any
 
-from pymc_quantile.common import storage
+from pymc_quantile.interop import storage
 from pymc_quantile.results import plots, saving
 from pymc_quantile.results.answers import Answers
 

@@ -5,8 +5,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from pymc_quantile.common import storage
 from pymc_quantile.common.checks import as_levels
+from pymc_quantile.interop import storage
 from pymc_quantile.pyramid.draws import FamilyBase, PyramidDraws
 from pymc_quantile.pyramid.empirical import EmpiricalBase
 from pymc_quantile.pyramid.score_draws import ScoreDraws

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_quantile.common.jit import inner_kernel, kernel
 from pymc_quantile.common.types import Array
+from pymc_quantile.numerics.jit import inner_kernel, kernel
 from pymc_quantile.pyramid.standard_laws import UNIT
 from pymc_quantile.step import target as compiled
 from pymc_quantile.step.callback import call

@@ -9,7 +9,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from pymc_quantile.common.jit import inner_kernel
+from pymc_quantile.numerics.jit import inner_kernel
 
 _POINTER = ctypes.CFUNCTYPE(ctypes.c_double)
 

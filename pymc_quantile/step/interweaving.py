@@ -6,8 +6,8 @@ log of its Jacobian.
 
 import math
 
-from pymc_quantile.common.jit import inner_kernel
 from pymc_quantile.common.types import Array
+from pymc_quantile.numerics.jit import inner_kernel
 from pymc_quantile.pyramid import families
 from pymc_quantile.pyramid.standard_laws import UNIT, cdf, log_pdf, ppf
 from pymc_quantile.step.batch import Batch

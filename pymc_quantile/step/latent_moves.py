@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_quantile.common.jit import inner_kernel, small_kernel
 from pymc_quantile.common.types import Array
+from pymc_quantile.numerics.jit import inner_kernel, small_kernel
 from pymc_quantile.step import target as compiled
 from pymc_quantile.step.moves import stretch_subtrees, two_humped
 from pymc_quantile.step.rows import CURRENT, TRIAL, Rows

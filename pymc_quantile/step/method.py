@@ -11,9 +11,9 @@ from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from rich.progress import TextColumn
 from rich.table import Column
 
-from pymc_quantile.common import internals
 from pymc_quantile.common.checks import require_choice, warn
 from pymc_quantile.common.types import Array, Seed, Tensor
+from pymc_quantile.interop import internals
 from pymc_quantile.step import adaptation
 from pymc_quantile.step.batch import KNOT_MOVES, POOL_PERIOD
 from pymc_quantile.step.evaluator import Point

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from pymc_quantile.common.jit import inner_kernel, small_kernel
 from pymc_quantile.common.types import Array
+from pymc_quantile.numerics.jit import inner_kernel, small_kernel
 from pymc_quantile.step.target import (
     KNOT,
     LEFT,

@@ -10,8 +10,8 @@ import math
 
 import numpy as np
 
-from pymc_quantile.common.jit import inner_kernel, kernel
 from pymc_quantile.common.types import Array
+from pymc_quantile.numerics.jit import inner_kernel, kernel
 from pymc_quantile.pyramid.counts import rank
 from pymc_quantile.pyramid.tree import WEAK_CONCENTRATION
 from pymc_quantile.step.target import (

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pymc_quantile.common.jit import kernel
 from pymc_quantile.common.types import Array
+from pymc_quantile.numerics.jit import kernel
 from pymc_quantile.step.batch import Batch, accept_trial, copy_side, move_knots, score_batch
 from pymc_quantile.step.callback import call
 from pymc_quantile.step.interweaving import (

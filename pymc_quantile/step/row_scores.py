@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from pymc_quantile.common.jit import inner_kernel, kernel
 from pymc_quantile.common.types import Array
+from pymc_quantile.numerics.jit import inner_kernel, kernel
 from pymc_quantile.pyramid import counts, standard_laws
 from pymc_quantile.step.rows import (
     CURRENT,

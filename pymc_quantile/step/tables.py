@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pymc_quantile.common.jit import inlined_kernel, inner_kernel
 from pymc_quantile.common.types import Array
+from pymc_quantile.numerics.jit import inlined_kernel, inner_kernel
 from pymc_quantile.pyramid.counts import fill_ranks
 from pymc_quantile.pyramid.tree import Tree, pad
 from pymc_quantile.step.row_scores import accept_rows, intervals_to_unit

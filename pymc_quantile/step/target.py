@@ -9,8 +9,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from pymc_quantile.common.jit import inner_kernel, small_kernel
 from pymc_quantile.common.types import Array
+from pymc_quantile.numerics.jit import inner_kernel, small_kernel
 from pymc_quantile.pyramid import median_dirichlet
 from pymc_quantile.pyramid.counts import (
     count_below,

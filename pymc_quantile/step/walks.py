@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_quantile.common.jit import inner_kernel
 from pymc_quantile.common.types import Array, Tensor
+from pymc_quantile.numerics.jit import inner_kernel
 from pymc_quantile.step.evaluator import Point
 
 _FIRST_STEP = 0.1

@@ -6,8 +6,8 @@ import xarray as xr
 from scipy import stats
 
 import pymc_quantile as pq
-from pymc_quantile.common import compat
-from pymc_quantile.common.check_loss import rounded_loss
+from pymc_quantile.interop import compat
+from pymc_quantile.numerics.check_loss import rounded_loss
 from tests.support import assert_moments, assert_same_posterior, sample
 
 _rng = np.random.default_rng(3)

@@ -6,8 +6,8 @@ from scipy import stats
 
 from pymc_quantile.calibrated.rows import Rows, Sample
 from pymc_quantile.calibrated.tuning import tune
-from pymc_quantile.common import check_loss
 from pymc_quantile.designs.units import Units
+from pymc_quantile.numerics import check_loss
 
 
 def posterior_of(x, rows, rng, pooled=None):

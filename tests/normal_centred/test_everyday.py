@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, stats
 
 import pymc_quantile as pq
-from pymc_quantile.common import compat
+from pymc_quantile.interop import compat
 from pymc_quantile.normal_centred.prior import EFFECTS
 from pymc_quantile.normal_centred.ties import find_ties
 from tests.support import assert_mean

@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import pymc_quantile as pq
-from pymc_quantile.common import compat
+from pymc_quantile.interop import compat
 from pymc_quantile.normal_centred import ops, prior, prior_kernels
 from pymc_quantile.pyramid import scores
 from pymc_quantile.pyramid.draws import FamilyBase

@@ -11,7 +11,7 @@ import xarray as xr
 from scipy import optimize, stats
 
 import pymc_quantile as pq
-from pymc_quantile.common import compat
+from pymc_quantile.interop import compat
 from pymc_quantile.normal_centred import prior, prior_kernels, shape
 from tests.normal_centred import make_trace
 from tests.support import assert_uniform

@@ -11,7 +11,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import pymc_quantile as pq
-from pymc_quantile.common import jit
+from pymc_quantile.numerics import jit
 from tests.support import SHORT
 
 

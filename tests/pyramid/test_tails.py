@@ -4,8 +4,8 @@ from scipy import stats
 
 import pymc_quantile as pq
 from pymc_quantile.common import constants
-from pymc_quantile.common.sample import SortedSample
 from pymc_quantile.pyramid import pareto
+from pymc_quantile.samples.sample import SortedSample
 from tests.support import assert_moments
 
 QUICK = {"random_seed": 0, "chains": 1, "draws": 1000}

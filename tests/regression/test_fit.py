@@ -8,8 +8,8 @@ import pytest
 from scipy import integrate, stats
 
 import pymc_quantile as pq
-from pymc_quantile.common import labels
 from pymc_quantile.regression.joint.density import whitened_log_posterior
+from pymc_quantile.reporting import labels
 from tests.support import SHORT, assert_mean, assert_same_posterior, training_of
 
 LEVELS = np.array([0.1, 0.5, 0.9])

@@ -12,7 +12,7 @@ import pandas as pd
 import pymc as pm
 
 import pymc_quantile as pq
-from pymc_quantile.common.storage import FORMAT_VERSION
+from pymc_quantile.interop.storage import FORMAT_VERSION
 
 NEW_ROWS = pd.DataFrame({"x": [1.5, 4.0], "kind": ["c", "a"], "shop": [1, 99]})
 

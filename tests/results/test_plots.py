@@ -3,8 +3,8 @@ import pytest
 from scipy import stats
 
 import pymc_quantile as pq
-from pymc_quantile.common.bands import band
 from pymc_quantile.pyramid.draws import FamilyBase, PyramidDraws
+from pymc_quantile.reporting.bands import band
 
 LEVELS = np.array([0.2, 0.5, 0.8])
 X = np.array([0.5, 1.0, 2.0])

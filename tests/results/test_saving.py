@@ -13,7 +13,7 @@ import pytest
 import xarray as xr
 
 import pymc_quantile as pq
-from pymc_quantile.common.storage import FORMAT_VERSION
+from pymc_quantile.interop.storage import FORMAT_VERSION
 from tests.results import make_pickled
 from tests.results.make_saved import answers
 from tests.support import SHORT

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import pymc_quantile as pq
-from pymc_quantile.common import compat
+from pymc_quantile.interop import compat
 from tests.support import assert_mean, assert_uniform, sample
 
 N = 40

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
-from pymc_quantile.common.check_loss import weighted_quantiles
-from pymc_quantile.common.matrices import dense
 from pymc_quantile.common.types import Array
+from pymc_quantile.numerics.check_loss import weighted_quantiles
+from pymc_quantile.numerics.matrices import dense
 from pymc_quantile.pyramid.draws import PyramidDraws
 from pymc_quantile.pyramid.empirical import EmpiricalBase
 from pymc_quantile.regression.averaging.rows import Population

@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from pymc_quantile.common.types import Array
-from pymc_quantile.common.workers import Workers
 from pymc_quantile.designs.units import Units
+from pymc_quantile.numerics.workers import Workers
 from pymc_quantile.regression.engine import censoring, heaps, start
 from pymc_quantile.regression.engine.memory import MemorySource
 from pymc_quantile.regression.engine.rows import Part

@@ -3,9 +3,9 @@
 import numpy as np
 
 from pymc_quantile.common import constants
-from pymc_quantile.common.check_loss import matrix_power
 from pymc_quantile.common.types import Array
 from pymc_quantile.designs.size import Size
+from pymc_quantile.numerics.check_loss import matrix_power
 from pymc_quantile.regression.engine.effects import Effects
 from pymc_quantile.regression.engine.normal import normal_draws
 from pymc_quantile.regression.engine.sandwich import Posterior

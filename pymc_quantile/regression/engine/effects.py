@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_quantile.common import constants
-from pymc_quantile.common.check_loss import matrix_power
 from pymc_quantile.common.types import Array
+from pymc_quantile.numerics.check_loss import matrix_power
 from pymc_quantile.regression.engine import rates, variances
 from pymc_quantile.regression.engine.effect_sums import Curvature, EffectSums, Totals
 from pymc_quantile.regression.engine.groups import Crossing

@@ -8,8 +8,8 @@ dense.
 import numpy as np
 from scipy import linalg, sparse
 
-from pymc_quantile.common.jit import summing_kernel
 from pymc_quantile.common.types import Array
+from pymc_quantile.numerics.jit import summing_kernel
 from pymc_quantile.regression.engine.effect_sums import Curvature
 from pymc_quantile.regression.engine.terms import Layout
 

@@ -7,8 +7,8 @@ from functools import reduce
 import numpy as np
 
 from pymc_quantile.common.types import Array
-from pymc_quantile.common.workers import Workers
 from pymc_quantile.designs.partitioned import added
+from pymc_quantile.numerics.workers import Workers
 from pymc_quantile.regression.engine.rows import Part, Sums
 from pymc_quantile.regression.engine.terms import Columns
 

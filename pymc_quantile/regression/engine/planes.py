@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logit
 
-from pymc_quantile.common.check_loss import matrix_power
 from pymc_quantile.common.types import Array
+from pymc_quantile.numerics.check_loss import matrix_power
 from pymc_quantile.regression.engine.rows import Part
 from pymc_quantile.regression.engine.scores import PlaneSums
 from pymc_quantile.regression.exact.planes import typical_size

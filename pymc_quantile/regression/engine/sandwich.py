@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_quantile.common import constants
-from pymc_quantile.common.check_loss import matrix_power
 from pymc_quantile.common.types import Array
 from pymc_quantile.designs.size import Size, effective_number
+from pymc_quantile.numerics.check_loss import matrix_power
 from pymc_quantile.regression.engine import effects
 from pymc_quantile.regression.engine.grid import level_masses
 from pymc_quantile.regression.engine.normal import compressed

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from pymc_quantile.common.check_loss import normal_density
-from pymc_quantile.common.jit import summing_kernel
 from pymc_quantile.common.types import Array
+from pymc_quantile.numerics.check_loss import normal_density
+from pymc_quantile.numerics.jit import summing_kernel
 from pymc_quantile.regression.engine.modes import Modes
 from pymc_quantile.regression.engine.rows import Part
 from pymc_quantile.regression.engine.visibility import visibility

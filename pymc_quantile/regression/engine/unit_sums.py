@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pymc_quantile.common.jit import summing_kernel
 from pymc_quantile.common.types import Array, Matrix
-from pymc_quantile.common.workers import blocks
 from pymc_quantile.designs.partitioned import added
 from pymc_quantile.designs.schemes import GROUPS, Scheme
+from pymc_quantile.numerics.jit import summing_kernel
+from pymc_quantile.numerics.workers import blocks
 from pymc_quantile.regression.engine.effects import Estimate
 from pymc_quantile.regression.engine.modes import Modes
 from pymc_quantile.regression.engine.rows import Part

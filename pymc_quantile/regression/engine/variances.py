@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_quantile.common import constants
-from pymc_quantile.common.check_loss import matrix_power
 from pymc_quantile.common.types import Array
+from pymc_quantile.numerics.check_loss import matrix_power
 
 _WIDEST = {"groups": 3.0, "smooth": 30.0, "rough": 3.0}  # the prior's scale, over the response's
 _FASTEST_CHANGE = 6.0

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_quantile.common.types import Array
-from pymc_quantile.common.workers import Workers
 from pymc_quantile.designs.units import Units
+from pymc_quantile.numerics.workers import Workers
 from pymc_quantile.regression.exact.planes import Walker, break_ties, exact_planes
 
 _BLOCK_SECONDS = 0.2  # of `expected_seconds`, which is how long Ctrl-C may have to wait

@@ -9,8 +9,8 @@ The loops are plain on purpose: they compile in seconds, and to vector instructi
 
 import numpy as np
 
-from pymc_quantile.common.jit import inner_kernel, small_kernel
 from pymc_quantile.common.types import Array
+from pymc_quantile.numerics.jit import inner_kernel, small_kernel
 
 LANES = 32  # Rows are dealt into this many lanes, and each lane remembers its nearest row.
 _FLAT = 1e-10  # a slope of the loss, for weights of about one, that is rounding error

@@ -14,8 +14,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from pymc_quantile.common.check_loss import weighted_quantiles
 from pymc_quantile.common.types import Array
+from pymc_quantile.numerics.check_loss import weighted_quantiles
 from pymc_quantile.regression.formulas import frames
 from pymc_quantile.regression.formulas.transforms import Transform
 

@@ -9,13 +9,13 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse, special
 
-from pymc_quantile.common import labels
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.joint import curves
 from pymc_quantile.regression.joint.curve_draws import CurveDraws
 from pymc_quantile.regression.laws.law import Combine, Law, Linear, Plain, by_blocks_of_rows
 from pymc_quantile.regression.laws.new_groups import POPULATION, standard_effects
 from pymc_quantile.regression.tables.training import Training
+from pymc_quantile.reporting import labels
 
 _PREDICT_ROWS = 50_000  # at a time
 

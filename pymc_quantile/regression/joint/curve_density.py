@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from pymc_quantile.common.jit import inner_kernel, kernel
 from pymc_quantile.common.types import Array
+from pymc_quantile.numerics.jit import inner_kernel, kernel
 from pymc_quantile.regression.joint.curve_walk import (
     BLOCK,
     BY_DISTANCE,

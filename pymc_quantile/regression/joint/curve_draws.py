@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from pymc_quantile.common.jit import kernel
 from pymc_quantile.common.types import Array
-from pymc_quantile.common.workers import blocks
+from pymc_quantile.numerics.jit import kernel
+from pymc_quantile.numerics.workers import blocks
 from pymc_quantile.regression.joint import curves
 
 

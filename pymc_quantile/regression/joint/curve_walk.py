@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_quantile.common.jit import inner_kernel, kernel
 from pymc_quantile.common.types import Array
+from pymc_quantile.numerics.jit import inner_kernel, kernel
 
 BLOCK = 256
 

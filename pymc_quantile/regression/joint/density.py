@@ -18,8 +18,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_quantile.common.jit import kernel
 from pymc_quantile.common.types import Array
+from pymc_quantile.numerics.jit import kernel
 from pymc_quantile.regression.joint.curve_prior import LOG_TAIL_MEAN, LOG_TAIL_SD, MEDIAN_SD
 from pymc_quantile.regression.joint.curve_walk import Curve
 from pymc_quantile.regression.joint.likelihood import Rows, log_likelihood

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from pymc_quantile.common import checks, labels
-from pymc_quantile.common.sample import SortedSample
+from pymc_quantile.common import checks
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.joint import curve_prior, curves, model, nuts
 from pymc_quantile.regression.joint.conditional import Conditional
@@ -17,6 +16,8 @@ from pymc_quantile.regression.joint.likelihood import Rows
 from pymc_quantile.regression.joint.start import find_start, plain_geometry
 from pymc_quantile.regression.laws import labelling
 from pymc_quantile.regression.tables.preparation import Prepared, merge_rows
+from pymc_quantile.reporting import labels
+from pymc_quantile.samples.sample import SortedSample
 
 _RERUN_THIN = 4
 _HOPELESS_R_HAT = 1.3  # Chains so far apart would not meet in a longer run either.

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_quantile.common.jit import inner_kernel, kernel
 from pymc_quantile.common.types import Array
+from pymc_quantile.numerics.jit import inner_kernel, kernel
 from pymc_quantile.regression.joint.curve_density import score_block
 from pymc_quantile.regression.joint.curve_walk import BLOCK, Block, Curve, load_block, new_block
 from pymc_quantile.regression.joint.vector_math import dot

@@ -7,8 +7,8 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
-from pymc_quantile.common import compat
 from pymc_quantile.common.types import Array, Tensor
+from pymc_quantile.interop import compat
 from pymc_quantile.regression.joint import curve_prior
 from pymc_quantile.regression.joint.distribution import PyramidRegression, curve_priors
 from pymc_quantile.regression.joint.likelihood import Rows

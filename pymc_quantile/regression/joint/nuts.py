@@ -4,9 +4,9 @@ import numpy as np
 import nutpie
 import xarray as xr
 
-from pymc_quantile.common import compat, internals
 from pymc_quantile.common.checks import as_generator
 from pymc_quantile.common.types import Array, Seed
+from pymc_quantile.interop import compat, internals
 from pymc_quantile.regression.joint.density import unpack, whitened_log_posterior
 from pymc_quantile.regression.joint.start import Start
 

@@ -9,9 +9,9 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
-from pymc_quantile.common.compat import Pullback
-from pymc_quantile.common.jit import source_version
 from pymc_quantile.common.types import Tensor
+from pymc_quantile.interop.compat import Pullback
+from pymc_quantile.numerics.jit import source_version
 from pymc_quantile.regression.joint import curve_density
 
 

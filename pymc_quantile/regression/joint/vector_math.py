@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from pymc_quantile.common.jit import inner_kernel, summing_kernel
 from pymc_quantile.common.types import Array
+from pymc_quantile.numerics.jit import inner_kernel, summing_kernel
 
 _EXP_SERIES = tuple(1 / math.factorial(power) for power in range(15, -1, -1))
 _ATANH_SERIES = tuple(2 / power for power in range(21, 0, -2))

@@ -6,10 +6,10 @@ import numpy as np
 import xarray as xr
 
 from pymc_quantile.common.checks import DEFAULT_LEVELS
-from pymc_quantile.common.labels import SAMPLE_DIMS
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.laws.law import Law
 from pymc_quantile.regression.tables.training import Training
+from pymc_quantile.reporting.labels import SAMPLE_DIMS
 
 _DIMS = {"location": ["term"], "spacing": ["knot"], "tails": ["tail"], "scales": ["curve"]}
 

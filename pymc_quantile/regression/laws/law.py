@@ -10,9 +10,9 @@ import pandas as pd
 from scipy import sparse, special
 
 from pymc_quantile.common import checks
-from pymc_quantile.common.hypotheses import Outcome, wald
 from pymc_quantile.common.types import Array, Settings
-from pymc_quantile.common.workers import blocks
+from pymc_quantile.numerics.hypotheses import Outcome, wald
+from pymc_quantile.numerics.workers import blocks
 from pymc_quantile.regression.laws.sight import Sight
 from pymc_quantile.regression.tables.training import Training
 

@@ -10,11 +10,10 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from pymc_quantile.common import checks, storage
-from pymc_quantile.common.hypotheses import Outcome
-from pymc_quantile.common.sample import SortedSample
-from pymc_quantile.common.seeds import mixed_seed
+from pymc_quantile.common import checks
 from pymc_quantile.common.types import Array
+from pymc_quantile.interop import storage
+from pymc_quantile.numerics.hypotheses import Outcome
 from pymc_quantile.regression.laws.law import Combine, Law, Plain, by_blocks_of_rows
 from pymc_quantile.regression.robust.heaps import Heaps, find_cuts
 from pymc_quantile.regression.robust.means import mean_quantile
@@ -23,6 +22,8 @@ from pymc_quantile.regression.robust.score_tests import ScoreTests
 from pymc_quantile.regression.robust.support import Support
 from pymc_quantile.regression.robust.surface import Surface
 from pymc_quantile.regression.tables.training import Training
+from pymc_quantile.samples.sample import SortedSample
+from pymc_quantile.samples.seeds import mixed_seed
 
 _PREDICT_ROWS = 50_000  # at a time
 _LARGE_FIT = 5000  # rows

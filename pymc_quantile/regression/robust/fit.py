@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_quantile.common import checks
 from pymc_quantile.common.types import Array
-from pymc_quantile.common.workers import Workers
+from pymc_quantile.numerics.workers import Workers
 from pymc_quantile.regression.engine import assembly, draws, sandwich, solver
 from pymc_quantile.regression.engine.grid import beyond_overfit, grid_levels
 from pymc_quantile.regression.engine.pooling import pooling_of

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pymc_quantile.common.sample import Bins, SortedSample
 from pymc_quantile.common.types import Array
 from pymc_quantile.designs.units import Units
 from pymc_quantile.regression.engine.normal import normal_draws
 from pymc_quantile.regression.tables.training import Training
+from pymc_quantile.samples.sample import Bins, SortedSample
 
 # A value that is this common is a point mass.
 _HEAP_SHARE = 0.02

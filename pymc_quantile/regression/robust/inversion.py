@@ -2,8 +2,8 @@
 
 import math
 
-from pymc_quantile.common.jit import inner_kernel
 from pymc_quantile.common.types import Array
+from pymc_quantile.numerics.jit import inner_kernel
 
 STEEPEST = 2.5  # A cubic whose end slopes are below 3 times its chord's is increasing.
 

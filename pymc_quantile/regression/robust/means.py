@@ -10,9 +10,9 @@ from itertools import pairwise
 import numpy as np
 from scipy import special
 
-from pymc_quantile.common.jit import inner_kernel, kernel, summing_kernel
 from pymc_quantile.common.types import Array
-from pymc_quantile.common.workers import blocks
+from pymc_quantile.numerics.jit import inner_kernel, kernel, summing_kernel
+from pymc_quantile.numerics.workers import blocks
 from pymc_quantile.regression.robust.inversion import STEEPEST
 from pymc_quantile.regression.robust.surface import Surface, hermite_weights
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pymc_quantile.common.sample import SortedSample
 from pymc_quantile.common.types import Array
 from pymc_quantile.designs.units import Units
+from pymc_quantile.samples.sample import SortedSample
 
 LEAST_SPREAD = 0.2  # of that at the mean covariates, for rows where the planes come close or cross
 _STEP = 0.5  # in logit(level), between the points at which the growth is kept

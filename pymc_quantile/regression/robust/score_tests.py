@@ -8,9 +8,9 @@ back. The density only points the way, so a plain one serves: a level's own, ove
 import numpy as np
 from scipy import linalg
 
-from pymc_quantile.common import check_loss
-from pymc_quantile.common.hypotheses import Outcome, distance, outcome
 from pymc_quantile.common.types import Array
+from pymc_quantile.numerics import check_loss
+from pymc_quantile.numerics.hypotheses import Outcome, distance, outcome
 from pymc_quantile.regression.tables.training import Training
 
 _STEPS = 4

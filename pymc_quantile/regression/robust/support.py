@@ -7,9 +7,9 @@ import numpy as np
 
 from pymc_quantile.common import checks
 from pymc_quantile.common.types import Array
-from pymc_quantile.common.workers import blocks
 from pymc_quantile.designs.schemes import Scheme
 from pymc_quantile.designs.size import ROWS_BEYOND, clusters_needed, effective_number
+from pymc_quantile.numerics.workers import blocks
 from pymc_quantile.regression.engine.grid import least_level
 from pymc_quantile.regression.engine.groups import MOST_OTHERS
 from pymc_quantile.regression.engine.terms import Layout

@@ -10,9 +10,9 @@ import pandas as pd
 import xarray as xr
 from scipy import interpolate, sparse, special
 
-from pymc_quantile.common import storage
-from pymc_quantile.common.hypotheses import Outcome
 from pymc_quantile.common.types import Array
+from pymc_quantile.interop import storage
+from pymc_quantile.numerics.hypotheses import Outcome
 from pymc_quantile.regression.engine.terms import Columns, Layout, indicators
 from pymc_quantile.regression.laws.law import Law, Linear, Plain
 from pymc_quantile.regression.laws.new_groups import standard_effects

@@ -6,8 +6,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_quantile.common.rounding import censoring_edges
-from pymc_quantile.common.sample import SortedSample
 from pymc_quantile.common.spelling import warn_of_twins
 from pymc_quantile.common.types import Array
 from pymc_quantile.designs.units import Units
@@ -15,6 +13,8 @@ from pymc_quantile.regression.formulas.design import Design
 from pymc_quantile.regression.tables.reader import Reader, Rows
 from pymc_quantile.regression.tables.scaling import Scaling
 from pymc_quantile.regression.tables.training import Training
+from pymc_quantile.samples.rounding import censoring_edges
+from pymc_quantile.samples.sample import SortedSample
 
 _FINE_ROUNDING = 0.02  # of the residual spread; a density then does as well as an interval
 COARSE_ROUNDING = 0.2  # of it; the recorded values' quantiles then differ from the unrounded

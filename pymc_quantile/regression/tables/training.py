@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from pymc_quantile.common.check_loss import weighted_quantiles
 from pymc_quantile.common.types import Array
 from pymc_quantile.designs.size import Size
 from pymc_quantile.designs.units import Units
+from pymc_quantile.numerics.check_loss import weighted_quantiles
 from pymc_quantile.regression.formulas.design import Design
 from pymc_quantile.regression.tables.scaling import Scaling
 

@@ -8,8 +8,8 @@ import statsmodels.formula.api as smf
 from scipy import integrate, special, stats
 
 import pymc_quantile as pq
-from pymc_quantile.common.workers import Workers
 from pymc_quantile.designs.units import Units
+from pymc_quantile.numerics.workers import Workers
 from pymc_quantile.regression.exact.bootstrap import bootstrap
 from pymc_quantile.regression.robust import fit as robust
 from tests.support import SIGMAS, assert_mean

@@ -13,7 +13,8 @@ from pymc.step_methods.compound import BlockedStep, Competence
 from scipy import special
 
 import pymc_quantile as pq
-from pymc_quantile.common import internals, jit
+from pymc_quantile.interop import internals
+from pymc_quantile.numerics import jit
 from pymc_quantile.pyramid import standard_laws
 
 

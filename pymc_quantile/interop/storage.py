@@ -20,8 +20,8 @@ from urllib.parse import unquote
 import numpy as np
 import xarray as xr
 
-from pymc_quantile.common.inference_data import groups_of, make_idata
 from pymc_quantile.common.types import Array, Settings, Trace
+from pymc_quantile.interop.inference_data import groups_of, make_idata
 
 FORMAT = "pymc-quantile"
 FORMAT_VERSION = 4

@@ -8,8 +8,8 @@ with its order or its units, with how repeats are counted, or with its outermost
 import numpy as np
 
 from pymc_quantile.common import checks
-from pymc_quantile.common.sample import Bins
 from pymc_quantile.common.types import Seed
+from pymc_quantile.samples.sample import Bins
 
 
 def mixed_seed(seed: Seed, bins: Bins) -> int:

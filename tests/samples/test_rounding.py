@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pymc_quantile.common.sample import SortedSample
+from pymc_quantile.samples.sample import SortedSample
 
 NOISE = {
     "none": lambda a, b: (a - b).round(1),

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_quantile.common import rounding
 from pymc_quantile.common.types import Array
+from pymc_quantile.samples import rounding
 
 _MERGE_ABOVE = 5000  # values; merging fewer would save little
 

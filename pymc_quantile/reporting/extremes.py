@@ -6,8 +6,9 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import xarray as xr
 
-from pymc_quantile.common import bands, checks
+from pymc_quantile.common import checks
 from pymc_quantile.common.types import Array, Axes, Column
+from pymc_quantile.reporting import bands
 
 Tail: TypeAlias = Literal["upper", "lower"]
 

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import pymc_quantile as pq
-from pymc_quantile.common import extremes
+from pymc_quantile.reporting import extremes
 
 QUICK = {"random_seed": 0, "chains": 1, "draws": 1000}
 LEVELS = np.array([0.5, 0.975])

@@ -8,10 +8,10 @@ import pytensor.tensor as pt
 from pytensor.tensor.subtensor import indices_from_subtensor
 from pytensor.tensor.type_other import NoneTypeT
 
-from pymc_quantile.common.inference_data import PYMC_6 as PYMC_6
-from pymc_quantile.common.inference_data import groups_of as groups_of
-from pymc_quantile.common.inference_data import make_idata as make_idata
 from pymc_quantile.common.types import Tensor
+from pymc_quantile.interop.inference_data import PYMC_6 as PYMC_6
+from pymc_quantile.interop.inference_data import groups_of as groups_of
+from pymc_quantile.interop.inference_data import make_idata as make_idata
 
 
 class Pullback:

@@ -1,6 +1,6 @@
-"""The places where no public interface does what we need. `tests/common` watches each of them.
+"""The places where no public interface does what we need. `tests/interop` watches each of them.
 
-`common.jit` has one more, for Numba.
+`numerics.jit` has one more, for Numba.
 """
 
 import contextlib

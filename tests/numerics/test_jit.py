@@ -3,9 +3,9 @@ import subprocess
 import sys
 from pathlib import Path
 
-from pymc_quantile.common import jit
+from pymc_quantile.numerics import jit
 
-CALLER = """from pymc_quantile.common.jit import kernel
+CALLER = """from pymc_quantile.numerics.jit import kernel
 from pymc_quantile.common import (
     middle,
 )
