@@ -316,8 +316,8 @@ def _draw_centiles(panel: Axes, draws: xr.DataArray, style: dict[str, Any]) -> N
     means = draws.mean(("chain", "draw"))
     for level in means["level"].values:
         curve = means.sel(level=level)
-        line = _line_of(level) | {"linewidth": 2.2 if level == 0.5 else 1.1} | style
-        panel.plot(curve["obs"], curve, **line)
+        line: dict[str, Any] = _line_of(level) | {"linewidth": 2.2 if level == 0.5 else 1.1}
+        panel.plot(curve["obs"], curve, **line | style)
         end = float(curve["obs"][-1]), float(curve[-1])
         offset: dict[str, Any] = {"xytext": (3, 0), "textcoords": "offset points", "va": "center"}
         panel.annotate(f"{100 * level:g}%", end, fontsize="small", **offset)

@@ -51,6 +51,9 @@ def fits():
     surveyed = {"sampling_weights": data["x"], "clusters": np.arange(40) // 2}
     yield "robust", pq.fit_regression("y ~ bs(np.log(x), df=3) + kind", data, **surveyed, **options)
     yield "mixed", pq.fit_regression("y ~ s(x) + kind + (x | shop)", data, **options)
+    yield "fixed", pq.fit_regression("y ~ s(x, increasing=True) + kind + fe(shop)", data, **options)
+    yield "surface", pq.fit_regression("y ~ te(x, shop)", data, **options)
+    yield "shrunk", pq.fit_regression("y ~ x + shrink(kind + shop + np.log(x))", data, **options)
     dated = data.set_axis(pd.date_range("2020", periods=40))
     lost = {"censored": data["y"] > 5, "time": dated.index}
     yield "censored", (own := pq.fit_regression("y ~ x", dated, **lost, **options))

@@ -43,7 +43,12 @@ def test_pickles_of_every_release_give_their_recorded_answers(path):
 
 
 def test_every_kind_of_file_is_kept():
-    assert [len(list(SAVED.glob(f"v{version}-*.nc"))) for version in (1, 2, 3)] == [8, 12, 20]
+    assert [len(list(SAVED.glob(f"v{version}-*.nc"))) for version in (1, 2, 3, 4)] == [
+        8,
+        12,
+        20,
+        26,
+    ]
 
 
 def test_a_fresh_process_gives_identical_results(lognormal_fit, shops_fit, tmp_path):
