@@ -8,6 +8,7 @@ nav:
       - tutorial.md
       - pyramids.md
       - coming-from.md
+      - alternatives.md
   - Guide:
       - one-sample.md
       - tails.md

@@ -63,8 +63,9 @@ def with_tail(
 
     outermost = abs(side - draws.levels[-side])
     further = outermost / 2.0 ** np.arange(1, max(np.log2(outermost * size / _LAST_KNOT), 1) + 1)
-    levels = np.union1d(draws.levels, np.abs(side - further))
-    knots = draws.unit_quantile(levels)
+    added = np.abs(side - further)
+    levels, order = np.unique(np.append(draws.levels, added), return_index=True)
+    knots = np.concatenate([draws.knots, draws.unit_quantile(added)], axis=-1)[..., order]
     shares = _tail_shares(np.abs(side - levels) * size * worth, size * worth)
     far = shares > 0
     of_tail = pareto.quantile(np.abs(side - levels[far]))[:, None]
