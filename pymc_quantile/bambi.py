@@ -54,10 +54,10 @@ class PyramidFamily(Gaussian):
 
     def _law(self, model: Any, posterior: xr.Dataset) -> tuple[ScoreDraws, xr.DataArray]:
         """For each draw and row, and an array with their labels."""
-        own = [model.parameters[name] for name in ("mu", "sigma")]
-        names = [parameter.alias or name for parameter, name in zip(own, ("mu", "sigma"))]
+        parameters = [model.parameters[name] for name in ("mu", "sigma")]
+        names = [parameter.alias or name for parameter, name in zip(parameters, ("mu", "sigma"))]
         mu = posterior[names[0]].transpose(*SAMPLE_DIMS, ...)
-        sigma = posterior[names[1]] if names[1] in posterior else xr.DataArray(own[1].prior)
+        sigma = posterior[names[1]] if names[1] in posterior else xr.DataArray(parameters[1].prior)
         base = FamilyBase(
             "normal", [flat(mu)[..., None], flat(sigma.broadcast_like(mu))[..., None]]
         )

@@ -51,12 +51,12 @@ def compare_quantiles(fits: Mapping[str, tuple[pm.Model, Trace]]) -> pd.DataFram
     ['line', 'flat']
     """
     found = {name: _calibration(name, fit) for name, fit in fits.items()}
-    for name, own in found.items():
-        if "censored" in own.description:
+    for name, calibration in found.items():
+        if "censored" in calibration.description:
             raise ValueError(f"{name!r} has censored rows, whose check loss is not known.")
     first = next(iter(found.values())).rows
-    for name, own in found.items():
-        if not all(np.array_equal(a, b) for a, b in zip(first[:4], own.rows[:4])):
+    for name, calibration in found.items():
+        if not all(np.array_equal(a, b) for a, b in zip(first[:4], calibration.rows[:4])):
             raise ValueError(
                 f"{name!r} has another response, level or sampling design than the "
                 "first model, so their losses cannot be compared. Use the same for all."

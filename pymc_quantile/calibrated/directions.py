@@ -47,8 +47,11 @@ def shared_directions(
         if effects not in columns:
             return True
         span = columns[effects]
-        own = columns[scale].sum(axis=1)
-        return np.abs(span @ np.linalg.lstsq(span, own)[0] - own).max() < 1e-4 * np.abs(own).max()
+        of_scale = columns[scale].sum(axis=1)
+        return (
+            np.abs(span @ np.linalg.lstsq(span, of_scale)[0] - of_scale).max()
+            < 1e-4 * np.abs(of_scale).max()
+        )
 
     def is_widely_used(rv: Tensor) -> bool:
         return point[rv].size <= short and (jacobian(rv) != 0).mean(axis=0).min() > 0.5 / levels

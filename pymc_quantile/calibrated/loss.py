@@ -40,7 +40,8 @@ def pilot_terms(residuals: Tensor, level: Array, weights: Tensor, sides: Tensor 
     """
     loss = weights * residuals * (level - (residuals < 0)) * (sides * residuals >= 0)
     logs = sum(
-        (level == own) * pt.log((loss * (level == own)).sum()) for own in np.unique(level).tolist()
+        (level == value) * pt.log((loss * (level == value)).sum())
+        for value in np.unique(level).tolist()
     )
     return -pilot_worth(level) * weights * logs
 

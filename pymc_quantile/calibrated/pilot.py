@@ -70,8 +70,8 @@ def run_pilot(
 
     def make(mus: list[Tensor]) -> list[Tensor]:
         columns = (
-            by_variable(likelihoods, own)
-            for own in (rows.level, rows.weights, all_sides(likelihoods))
+            by_variable(likelihoods, column)
+            for column in (rows.level, rows.weights, all_sides(likelihoods))
         )
         return [
             loss.PilotRV.rv_op(
@@ -85,13 +85,13 @@ def run_pilot(
             for mu, level, weights, sides in zip(mus, *columns)
         ]
 
-    own = with_likelihoods(model, likelihoods, make, deterministics=False).model
+    pilot_model = with_likelihoods(model, likelihoods, make, deterministics=False).model
     quiet = {} if options.get("progressbar") else {"progressbar": False, "quiet": True}
     defaults = _DEFAULTS | quiet | {"compute_convergence_checks": False}
     mu = all_rows(likelihoods, "mu")
     for longer in ({},) if set(_LONGER) & set(options) else ({}, _LONGER):
-        with internals.forgetting_trees(own):
-            trace = compat.groups_of(pm.sample(model=own, **(defaults | longer | options)))
+        with internals.forgetting_trees(pilot_model):
+            trace = compat.groups_of(pm.sample(model=pilot_model, **(defaults | longer | options)))
         sources, draws, line, has_converged = _read(model, mu, trace)
         if has_converged:
             break

@@ -78,7 +78,11 @@ def find_likelihoods(model: pm.Model) -> list[Likelihood]:
     """All that can be calibrated. One that cannot is refused, and never passed over."""
     if any(isinstance(rv.owner.op, LossRV) for rv in model.observed_RVs):
         raise ValueError("This model is calibrated already. Pass the model that it came from.")
-    found = [_read(model, rv, own) for rv in model.observed_RVs if (own := parameters_of(rv))]
+    found = [
+        _read(model, rv, parameters)
+        for rv in model.observed_RVs
+        if (parameters := parameters_of(rv))
+    ]
     if not found:
         raise ValueError(
             "The model has no observed pm.AsymmetricLaplace or pq.PyramidNormal variable to "
@@ -126,7 +130,7 @@ def _sides(name: str, y: Array, is_seen: Array, bounds: list[Tensor]) -> Array:
     limits = [fixed_value(bound) for bound in bounds]
     if any(limit is None for limit in limits):
         raise ValueError(f"The limits at which {name!r} is censored must be fixed.")
-    lower, upper = (np.broadcast_to(np.asarray(own), is_seen.shape)[is_seen] for own in limits)
+    lower, upper = (np.broadcast_to(np.asarray(bound), is_seen.shape)[is_seen] for bound in limits)
     values = y.ravel()
     if np.any((values < lower) | (values > upper)):
         raise ValueError(f"{name!r} has values beyond its limits. Record those at the limit.")

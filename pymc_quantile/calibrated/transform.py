@@ -160,17 +160,19 @@ def _variables(
 ) -> list[Tensor]:
     """`fills` are how far beyond its limit each censored response was put."""
     data = [
-        own
-        for own in ancestors(mus)
-        if isinstance(own, SharedVariable) and isinstance(own.type, pt.TensorType)
+        variable
+        for variable in ancestors(mus)
+        if isinstance(variable, SharedVariable) and isinstance(variable.type, pt.TensorType)
     ]
     sums = pt.concatenate([pt.zeros(0, "float64"), *map(loss.checksum, data)])
     seen = loss.stretched(pt.concatenate(mus), tuning) - fills
     columns = (by_variable(likelihoods, v) for v in (tuning.level, tuning.rate, tuning.bandwidth))
     variables = []
-    for own, plain, mu, *fixed in zip(likelihoods, mus, by_variable(likelihoods, seen), *columns):
-        (recorded,) = evaluate([pt.concatenate([sums, loss.checksum(own.y)])])
-        form = loss.LossForm((*(str(d.name) for d in data), own.name), recorded)
-        parameters = mu, *map(pt.constant, fixed), sums, plain.reshape(own.y.shape)
-        variables.append(loss.CalibratedRV.rv_op(*parameters, form=form, size=own.y.shape))
+    for likelihood, plain, mu, *fixed in zip(
+        likelihoods, mus, by_variable(likelihoods, seen), *columns
+    ):
+        (recorded,) = evaluate([pt.concatenate([sums, loss.checksum(likelihood.y)])])
+        form = loss.LossForm((*(str(d.name) for d in data), likelihood.name), recorded)
+        parameters = mu, *map(pt.constant, fixed), sums, plain.reshape(likelihood.y.shape)
+        variables.append(loss.CalibratedRV.rv_op(*parameters, form=form, size=likelihood.y.shape))
     return variables

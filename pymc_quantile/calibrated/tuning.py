@@ -195,9 +195,9 @@ def _with_true_rate(rows: Rows, loss: _Loss, release: Array) -> _Loss:
     scores = rows.weights * (loss.level - special.ndtr(-z))
     curvatures = rows.weights * normal_density(z) / (loss.bandwidth * loss.rate)
     for part in rows.parts:
-        own = np.zeros((len(scores), 1))
-        own[part, 0] = scores[part] - scores[part].mean() * rows.weights[part]
-        variance = max(np.sum(own**2), rows.variance(own).item())
+        of_part = np.zeros((len(scores), 1))
+        of_part[part, 0] = scores[part] - scores[part].mean() * rows.weights[part]
+        variance = max(np.sum(of_part**2), rows.variance(of_part).item())
         rate[part] *= curvatures[part].sum() / variance
     return loss._replace(rate=rate)
 

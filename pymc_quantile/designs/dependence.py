@@ -21,7 +21,7 @@ def steps_of(series: Array, time: Array) -> Array:
 def _correlations(series: Array, steps: Array, scores: Array) -> tuple[Array, int]:
     """Between the sums at neighbouring steps, for each column, and the number of such pairs."""
     keys, codes = np.unique(series * (steps.max() + 2) + steps, return_inverse=True)
-    sums = np.column_stack([np.bincount(codes, own - own.mean()) for own in scores.T])
+    sums = np.column_stack([np.bincount(codes, score - score.mean()) for score in scores.T])
     pairs = np.flatnonzero(np.diff(keys) == 1)
     before = sums[pairs]
     after = sums[pairs + 1]
@@ -43,8 +43,8 @@ def choose_span(series: Array, steps: Array, scores: Array) -> float:
         correlations, pairs = _correlations(series, steps // run, scores)
         if pairs < 10:
             break
-        if (own := min(correlations.max(), 0.99)) > _CHANCE / np.sqrt(pairs):
-            needed = run * np.pi * np.sqrt(own / (3 * _BIAS)) / (1 - own)
+        if (correlation := min(correlations.max(), 0.99)) > _CHANCE / np.sqrt(pairs):
+            needed = run * np.pi * np.sqrt(correlation / (3 * _BIAS)) / (1 - correlation)
             if run > 1:
                 needed = min(needed / 2, length * (series.max() + 1) / _FEWEST_PARTS)
             span = max(span, needed)

@@ -30,16 +30,18 @@ def named_columns(data: Any, sampling: Sampling) -> list[str]:
     for argument, given in sampling._asdict().items():
         if given is not None and not set(names.get(argument, [None])) <= set(data.columns):
             raise ValueError(f"With a Dask DataFrame, `{argument}` must name one of its columns.")
-    return [name for own in names.values() for name in own]
+    return [name for columns in names.values() for name in columns]
 
 
 def scheme_of(units: Units, rng: np.random.Generator) -> Scheme:
     """One partition's rows, in groups that mean the same in every partition."""
     if units.clusters is not None:
         return Scheme(units.clusters % GROUPS, GROUPS)
-    own = units.scheme.merged(rng)
+    scheme = units.scheme.merged(rng)
     return Scheme(
-        rng.permutation(GROUPS)[own.codes], GROUPS, own.scales * rng.choice([-1, 1], len(own.codes))
+        rng.permutation(GROUPS)[scheme.codes],
+        GROUPS,
+        scheme.scales * rng.choice([-1, 1], len(scheme.codes)),
     )
 
 
@@ -67,7 +69,7 @@ class Totals(NamedTuple):
 
     @classmethod
     def join(cls, parts: list["Totals"]) -> "Totals":
-        return cls(*(None if own[0] is None else sum(own) for own in zip(*parts)))  # type: ignore[arg-type]
+        return cls(*(None if sums[0] is None else sum(sums) for sums in zip(*parts)))  # type: ignore[arg-type]
 
     @property
     def size(self) -> Size:

@@ -29,12 +29,18 @@ class Sampling(NamedTuple):
     def given(self) -> list[str]:
         """The names of those that make the rows other than independent and equally likely."""
         return [
-            name for name, own in self._asdict().items() if own is not None and name != "weights"
+            name
+            for name, argument in self._asdict().items()
+            if argument is not None and name != "weights"
         ]
 
     def names(self, columns: list[str]) -> dict[str, list[str]]:
         """The columns that each argument names. A list of labels seldom starts with one."""
-        found = {name: [own] for name, own in self._asdict().items() if isinstance(own, str)}
+        found = {
+            name: [argument]
+            for name, argument in self._asdict().items()
+            if isinstance(argument, str)
+        }
         for name in _SEVERAL:
             own = getattr(self, name)
             is_short = isinstance(own, list | tuple | pd.Index) and 0 < len(own) <= _MOST_NAMES
@@ -50,8 +56,8 @@ class Sampling(NamedTuple):
     def resolved(self, columns: list[str], column: Callable[[str], pd.Series]) -> "Sampling":
         """With the columns that they name."""
         named = {
-            name: column(own[0]) if len(own) == 1 else pd.concat(map(column, own), axis=1)
-            for name, own in self.names(columns).items()
+            name: column(names[0]) if len(names) == 1 else pd.concat(map(column, names), axis=1)
+            for name, names in self.names(columns).items()
         }
         return self._replace(**named)
 
@@ -87,8 +93,8 @@ def label_codes(
             raise ValueError(f"`{name}` has missing labels. Drop those rows, or label them.")
         if hashed:
             texts = np.asarray(pd.Index(distinct).astype(str).str.removesuffix(".0"), object)
-            own = (pd.util.hash_array(texts) % _HASHED_CODES).astype(np.int64)
-            result = (result * 48_271 + own[codes]) % _HASHED_CODES
+            hashes = (pd.util.hash_array(texts) % _HASHED_CODES).astype(np.int64)
+            result = (result * 48_271 + hashes[codes]) % _HASHED_CODES
         else:
             result = combined(result, codes)
     return result

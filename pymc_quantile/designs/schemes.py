@@ -66,11 +66,13 @@ class Repeated(Scheme):
     """Independent rows, each seen 1 / scale^2 times. A row seen c times gets a Gamma(c) / c."""
 
     def multipliers(self, draws: int, rng: np.random.Generator) -> Array:
-        own = super().multipliers(draws, rng)
+        multipliers = super().multipliers(draws, rng)
         counts = np.broadcast_to(self.scales, self.count) ** -2
         often = np.flatnonzero(counts != 1)
-        own[:, often] = rng.standard_gamma(counts[often], (draws, len(often))) / counts[often]
-        return own
+        multipliers[:, often] = (
+            rng.standard_gamma(counts[often], (draws, len(often))) / counts[often]
+        )
+        return multipliers
 
     def row_multipliers(self, draws: int, rng: np.random.Generator) -> Array:
         return self.multipliers(draws, rng)
@@ -79,8 +81,8 @@ class Repeated(Scheme):
         if self.count <= GROUPS:
             return self
         # A random sign keeps the rows of a group uncorrelated, whatever their mean.
-        own = rng.integers(2 * GROUPS, size=self.count)
-        return Scheme(own >> 1, GROUPS, self.scales * (1.0 - 2 * (own & 1)))
+        signed_groups = rng.integers(2 * GROUPS, size=self.count)
+        return Scheme(signed_groups >> 1, GROUPS, self.scales * (1.0 - 2 * (signed_groups & 1)))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -59,10 +59,10 @@ class Units:
         combinations.require_design(given)
         is_kept = is_used.copy()
         weights = []
-        for name, own in zip(Sampling._fields, given[:2]):
-            values = None if own is None else np.zeros(len(is_kept))
+        for name, argument in zip(Sampling._fields, given[:2]):
+            values = None if argument is None else np.zeros(len(is_kept))
             if values is not None and is_kept.any():
-                rows = checks.rows_of(own, is_kept, name)
+                rows = checks.rows_of(argument, is_kept, name)
                 values[is_kept] = checks.as_nonnegative(rows, int(is_kept.sum()), name)
                 is_kept &= values > 0
                 if not hashed and not is_kept.any():

@@ -30,8 +30,8 @@ def anchored(
     decile_range: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """The base's own location and scale, given the anchored ones and the function T."""
-    own = scale * (decile_range / (quantile(DECILES[1]) - quantile(DECILES[0])))
-    return location - own * quantile(level), own
+    matched_scale = scale * (decile_range / (quantile(DECILES[1]) - quantile(DECILES[0])))
+    return location - matched_scale * quantile(level), matched_scale
 
 
 def anchored_base(law: Law, level: float) -> Tensor:

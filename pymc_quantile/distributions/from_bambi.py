@@ -36,7 +36,7 @@ def owner_of(model: pm.Model) -> Any | None:
     if "bambi" not in sys.modules or "__obs__" not in model.coords:
         return None
     kind = sys.modules["bambi"].Model
-    owners = (own for own in gc.get_objects() if issubclass(type(own), kind))
+    owners = (candidate for candidate in gc.get_objects() if issubclass(type(candidate), kind))
     return next((owner for owner in owners if getattr(owner.backend, "model", None) is model), None)
 
 

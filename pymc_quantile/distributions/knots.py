@@ -24,20 +24,24 @@ def locate(q: Tensor, levels: Levels | None) -> tuple[Tensor, Tensor, Array]:
     """
     knots, pyramid_index = _peel(as_float(q), through_names=False)
     found = _levels_behind(_peel(knots)[0])
-    own = found if levels is None else as_knot_levels(levels)
-    if own is None:
+    knot_levels = found if levels is None else as_knot_levels(levels)
+    if knot_levels is None:
         raise ValueError(
             "Cannot tell which levels the knots in `q` stand for. Pass `levels=`, or give a "
             "QuantilePyramid or copula_pyramid, indexed on its batch axes only."
         )
-    if found is not None and not (len(found) == len(own) and np.allclose(found, own, 1e-9, 0)):
+    if found is not None and not (
+        len(found) == len(knot_levels) and np.allclose(found, knot_levels, 1e-9, 0)
+    ):
         raise ValueError("`levels` differ from those of the pyramid `q`. Leave `levels` out.")
-    if current_shape(knots)[-1] not in (None, len(own)):
-        raise ValueError(f"`q` must have {len(own)} knots on its last axis, one for each level.")
+    if current_shape(knots)[-1] not in (None, len(knot_levels)):
+        raise ValueError(
+            f"`q` must have {len(knot_levels)} knots on its last axis, one for each level."
+        )
     value = fixed_value(knots)
     if value is not None and not np.all(np.diff(value, prepend=0, append=1) > 0):
         raise ValueError("`q` must increase strictly inside (0, 1). Put the units into `base`.")
-    return knots, pyramid_index, own
+    return knots, pyramid_index, knot_levels
 
 
 def source_of(knots: Tensor, pyramid_index: Tensor) -> tuple[Tensor, Tensor]:

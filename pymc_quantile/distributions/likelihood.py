@@ -27,8 +27,8 @@ class _Likelihood(Continuous):
     ) -> Tensor:
         values = None if observed is None else observations.observed_values(observed)
         if values is not None:
-            own = ("base", "levels", "interpolation", "anchor", "resolution", "weights")
-            dist = cls.dist(q, **{key: kwargs[key] for key in own if key in kwargs})
+            options = ("base", "levels", "interpolation", "anchor", "resolution", "weights")
+            dist = cls.dist(q, **{key: kwargs[key] for key in options if key in kwargs})
             substitute = cls.rv_type is SubstituteRV
             if substitute and np.isnan(values).any():
                 raise ValueError("`observed` has NaN, which counts cannot impute. Drop those rows.")

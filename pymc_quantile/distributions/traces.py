@@ -70,7 +70,7 @@ def on_all_rows(tensors: Sequence[Tensor]) -> list[Tensor]:
         return list(tensors)
     # Only what depends on a batch is built anew, with the shapes that all the rows give it.
     for node in io_toposort(list(swaps), list(tensors)):
-        if any(own in swaps for own in node.inputs):
-            inputs = [swaps.get(own, own) for own in node.inputs]
+        if any(tensor in swaps for tensor in node.inputs):
+            inputs = [swaps.get(tensor, tensor) for tensor in node.inputs]
             swaps |= zip(node.outputs, node.op.make_node(*inputs).outputs)
     return [swaps.get(tensor, tensor) for tensor in tensors]

@@ -104,8 +104,8 @@ def sums_of_trees(model: pm.Model) -> list[list[object]]:
 def with_own_trees(rv: Tensor) -> Tensor:
     """Return a BART variable like this one, whose Op has a new, empty list of trees."""
     kind = type(rv.owner.op)
-    own = type(kind.__name__, (kind,), {"all_trees": multiprocessing.Manager().list()})
-    return own().make_node(*rv.owner.inputs).outputs[rv.index]
+    subclass = type(kind.__name__, (kind,), {"all_trees": multiprocessing.Manager().list()})
+    return subclass().make_node(*rv.owner.inputs).outputs[rv.index]
 
 
 @contextlib.contextmanager

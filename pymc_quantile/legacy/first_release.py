@@ -110,8 +110,8 @@ class FirstDesign(Design):
         x = np.ones((size, len(self.slopes)))
         for column, pieces in zip(x.T, self._pieces):
             for factor, code in pieces:
-                own = values[factor]
-                column *= own @ code if factor.categories is None else code[own]
+                value = values[factor]
+                column *= value @ code if factor.categories is None else code[value]
         return self._finite(x)
 
     def to_plain(self) -> tuple[Settings, dict[str, Array]]:

@@ -15,14 +15,14 @@ from pymc_quantile.regression.robust.surface import Surface
 from pymc_quantile.regression.tables.training import Training
 
 
-def law_of(idata: Trace, training: Training, own: Array | Surface) -> Law:
+def law_of(idata: Trace, training: Training, floor_or_surface: Array | Surface) -> Law:
     """From the arguments that `QuantileRegression` was released with."""
     posterior = groups_of(idata)["posterior"]
     if isinstance(training.design, Unread):
         training = replace(training, design=training.design.read(posterior))
-    if isinstance(own, Surface):
-        return RobustLaw(training, own)
-    return Conditional(training, posterior, own)
+    if isinstance(floor_or_surface, Surface):
+        return RobustLaw(training, floor_or_surface)
+    return Conditional(training, posterior, floor_or_surface)
 
 
 def read_state(state: dict[str, Any]) -> tuple[Law, dict[str, xr.Dataset], dict[str, str]]:

@@ -89,7 +89,9 @@ class PyramidNormal(Continuous):
                 kwargs["shape"] = shape_of(by_row)
         model = pm.modelcontext(None)
         kwargs = {"prefix": name} | kwargs
-        had_data = any(depends_on(model.observed_RVs, [own]) for own in sharing.shapes_of(model))
+        had_data = any(
+            depends_on(model.observed_RVs, [shape]) for shape in sharing.shapes_of(model)
+        )
         rv = super().__new__(cls, name, mu, sigma, observed=observed, **kwargs)
         if observed is None and had_data:
             sharing.warn_if_uninformed(model, [rv])
@@ -128,37 +130,41 @@ class PyramidNormal(Continuous):
         is_rounded = resolution is not None
         resolution = observations.nonnegative(resolution, "resolution", 0.0)
         if like is not None:
-            own = op.form.levels
+            knot_levels = op.form.levels
             tables = shared[:3]
             pyramid_index = shared[3]
         elif knots is None:
             if levels is not None:
                 raise ValueError("`levels` are those of your own `knots`. Pass both, or neither.")
-            own = special.ndtr(prior.NORMAL_KNOTS)
+            knot_levels = special.ndtr(prior.NORMAL_KNOTS)
             pyramid_index = pt.constant(np.int64(0))
-            anchor = pt.constant(special.ndtri([np.clip(level, own[0], own[-1])]))
+            anchor = pt.constant(special.ndtri([np.clip(level, knot_levels[0], knot_levels[-1])]))
             tables = DefaultTables()(shape.add_effects(sharing.free_name(prefix)), anchor)
         else:
-            batch, pyramid_index, own = locate(knots, levels)
-            if len(own) < 3:
+            batch, pyramid_index, knot_levels = locate(knots, levels)
+            if len(knot_levels) < 3:
                 raise ValueError("`knots` needs three levels or more, for a spread and a shape.")
-            table = -np.sqrt(2) * pt.erfcinv(2 * batch.reshape((-1, len(own))))
-            at = pt.zeros_like(table) + special.ndtri(own)
+            table = -np.sqrt(2) * pt.erfcinv(2 * batch.reshape((-1, len(knot_levels))))
+            at = pt.zeros_like(table) + special.ndtri(knot_levels)
             tables = [table, scores.knot_slopes(pt, table, at), at]
-        form = NormalForm(own, is_rounded, level, ties=_ties)
+        form = NormalForm(knot_levels, is_rounded, level, ties=_ties)
         each = pt.arange(tables[0].shape[0])[:, None]
         standard = ScoreLaw(form, *tables, each, 0.0, 1.0, resolution)
 
         def quantile(u: float) -> Tensor:
             score = pt.constant(special.ndtri(u))
-            if own[0] < u < own[-1]:
+            if knot_levels[0] < u < knot_levels[-1]:
                 return scores.value_inside(score, standard.cell_of(score))
             return standard.value(score)
 
         if knots is not None:
             shift, scale = anchored(0.0, 1.0, quantile, level, _DECILE_RANGE)
             tables = [shift + scale * tables[0], tables[1] / scale, tables[2]]
-        elif level != op.form.level if like is not None else not own[0] < level < own[-1]:
+        elif (
+            level != op.form.level
+            if like is not None
+            else not knot_levels[0] < level < knot_levels[-1]
+        ):
             # Inside its knots, the default pyramid is built anchored.
             tables = [tables[0] - quantile(level), *tables[1:]]
         if kwargs.get("shape") is None and rv_size_is_none(kwargs.get("size")):

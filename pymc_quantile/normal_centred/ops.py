@@ -52,11 +52,11 @@ class Fused(Pullback, Op):
 
 
 def _plain_pull_back(op: Fused, inputs: Any, cotangents: Any) -> list[Tensor]:
-    own = [value.type() for value in inputs]
-    pairs = zip(op.plain(*own), cotangents)
+    placeholders = [value.type() for value in inputs]
+    pairs = zip(op.plain(*placeholders), cotangents)
     known = {out: by for out, by in pairs if isinstance(by, pt.TensorVariable)}
-    gradients = grad(None, own, known_grads=known, disconnected_inputs="ignore")
-    return graph_replace(gradients, dict(zip(own, inputs)), strict=False)
+    gradients = grad(None, placeholders, known_grads=known, disconnected_inputs="ignore")
+    return graph_replace(gradients, dict(zip(placeholders, inputs)), strict=False)
 
 
 class ScoreLogp(Fused):

@@ -28,11 +28,11 @@ def _build(effects: Array, anchor: float) -> tuple[Array, int, float, float]:
     """The rows named above, before the shift; and the anchor's cell and its shares of that cell."""
     if not EFFECTS <= len(effects) <= EFFECTS + 1:
         raise ValueError("The shape of a PyramidNormal has twelve effects. Pass twelve values.")
-    own = np.zeros((6, CELLS + 1))
+    table = np.zeros((6, CELLS + 1))
     loadings = _loadings_of(effects)
-    widths = own[_WIDTH]
-    rises = own[_RISE]
-    logs = own[_LOG_CHORD]
+    widths = table[_WIDTH]
+    rises = table[_RISE]
+    logs = table[_LOG_CHORD]
     across = 0.0
     up = 0.0
     for i in range(CELLS):
@@ -47,42 +47,42 @@ def _build(effects: Array, anchor: float) -> tuple[Array, int, float, float]:
         rises[i] = (NORMAL_KNOTS[i + 1] - NORMAL_KNOTS[i]) * math.exp(log_rise)
         across = across + is_inner * widths[i]
         up = up + is_inner * rises[i]
-    own[_KNOT, 0] = -DECILE - widths[0] * 2 * DECILE / across
-    own[_SCORE, 0] = NORMAL_KNOTS[0]
+    table[_KNOT, 0] = -DECILE - widths[0] * 2 * DECILE / across
+    table[_SCORE, 0] = NORMAL_KNOTS[0]
     cell = 0
     for i in range(CELLS):
         widths[i] *= 2 * DECILE / across
         rises[i] *= 2 * DECILE / up if 0 < i < CELLS - 1 else 1.0
         logs[i] = math.log(rises[i] / widths[i])
-        own[_KNOT, i + 1] = own[_KNOT, i] + widths[i] if i else -DECILE
-        own[_SCORE, i + 1] = own[_SCORE, i] + rises[i]
+        table[_KNOT, i + 1] = table[_KNOT, i] + widths[i] if i else -DECILE
+        table[_SCORE, i + 1] = table[_SCORE, i] + rises[i]
         if i:
             share = widths[i - 1] / (widths[i - 1] + widths[i])
-            own[_SLOPE, i] = math.exp(logs[i - 1] + share * (logs[i] - logs[i - 1]))
-            cell += anchor > own[_SCORE, i]
-    own[_SLOPE, 0] = math.exp(2 * logs[0]) / own[_SLOPE, 1]
-    own[_SLOPE, CELLS] = math.exp(2 * logs[CELLS - 1]) / own[_SLOPE, CELLS - 1]
-    p = (anchor - own[_SCORE, cell]) / rises[cell]
+            table[_SLOPE, i] = math.exp(logs[i - 1] + share * (logs[i] - logs[i - 1]))
+            cell += anchor > table[_SCORE, i]
+    table[_SLOPE, 0] = math.exp(2 * logs[0]) / table[_SLOPE, 1]
+    table[_SLOPE, CELLS] = math.exp(2 * logs[CELLS - 1]) / table[_SLOPE, CELLS - 1]
+    p = (anchor - table[_SCORE, cell]) / rises[cell]
     run = widths[cell] / rises[cell]
-    a = own[_SLOPE, cell] * run
-    b = own[_SLOPE, cell + 1] * run
+    a = table[_SLOPE, cell] * run
+    b = table[_SLOPE, cell + 1] * run
     linear = a - p * (a + b - 2)
-    return own, cell, p, 2 * p / (linear + math.sqrt(linear**2 + 4 * (1 - linear) * p))
+    return table, cell, p, 2 * p / (linear + math.sqrt(linear**2 + 4 * (1 - linear) * p))
 
 
 @kernel
 def tables(effects: Array, anchor: Array) -> tuple[Array, Array, Array]:
     """The knots, slopes and scores."""
-    own, cell, _, t = _build(effects, anchor[0])
-    shift = own[_KNOT, cell] + own[_WIDTH, cell] * t
+    table, cell, _, t = _build(effects, anchor[0])
+    shift = table[_KNOT, cell] + table[_WIDTH, cell] * t
     shape = (1, CELLS + 1)
     knots = np.empty(shape)
     slopes = np.empty(shape)
     scores = np.empty(shape)
     for k in range(CELLS + 1):
-        knots[0, k] = own[_KNOT, k] - shift
-        slopes[0, k] = own[_SLOPE, k]
-        scores[0, k] = own[_SCORE, k]
+        knots[0, k] = table[_KNOT, k] - shift
+        slopes[0, k] = table[_SLOPE, k]
+        scores[0, k] = table[_SCORE, k]
     return knots, slopes, scores
 
 
@@ -91,24 +91,24 @@ def pull_back(
     effects: Array, anchor: Array, by_knots: Array, by_slopes: Array, by_scores: Array
 ) -> Array:
     """The derivative by the effects, given those by the tables: `_build`, backwards."""
-    own, cell, p, t = _build(effects, anchor[0])
-    widths = own[_WIDTH]
-    rises = own[_RISE]
-    logs = own[_LOG_CHORD]
+    table, cell, p, t = _build(effects, anchor[0])
+    widths = table[_WIDTH]
+    rises = table[_RISE]
+    logs = table[_LOG_CHORD]
     # Slopes, widths and rises are by their logs.
     by = np.zeros((6, CELLS + 1))
     by_shift = 0.0
     for k in range(CELLS + 1):
         by[_KNOT, k] = by_knots[0, k]
         by[_SCORE, k] = by_scores[0, k]
-        by[_SLOPE, k] = by_slopes[0, k] * own[_SLOPE, k]
+        by[_SLOPE, k] = by_slopes[0, k] * table[_SLOPE, k]
         by_shift = by_shift - by_knots[0, k]
 
     # The anchor's share t solves risen(t, a, b) = p, so it is differentiated implicitly.
     run = widths[cell] / rises[cell]
     both = t * (1 - t)
-    a = own[_SLOPE, cell] * run
-    b = own[_SLOPE, cell + 1] * run
+    a = table[_SLOPE, cell] * run
+    b = table[_SLOPE, cell + 1] * run
     bottom = 1 + (a + b - 2) * both
     by_p = by_shift * widths[cell] * bottom**2 / (b * t * t + 2 * both + a * (1 - t) ** 2)
     by_log_a = -by_p * both * (1 - p) * a / bottom

@@ -90,7 +90,8 @@ class ScoreLaw:
             # Few rows lie on heaps, so only those are scored again.
             rows = pt.nonzero(ties.widths(value))[0]
             some = (
-                own[rows] if own.type.broadcastable == (False,) else own for own in self._by_row
+                parameter[rows] if parameter.type.broadcastable == (False,) else parameter
+                for parameter in self._by_row
             )
             heaped = ScoreLaw(self.form, *self.tables, *some)
             widths = ties.widths(value[rows])
@@ -123,8 +124,10 @@ class NormalRV(FormRV):
 
     def dist_params(self, node: Any) -> tuple[Tensor, ...]:
         """A printed model shows `mu`, `sigma` and `level`, and not the tables."""
-        own = super().dist_params(node)
-        return (*own[4:6], pt.constant(self.form.level)) if internals.printing() else own
+        parameters = super().dist_params(node)
+        return (
+            (*parameters[4:6], pt.constant(self.form.level)) if internals.printing() else parameters
+        )
 
     @classmethod
     def rv_op(

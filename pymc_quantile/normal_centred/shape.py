@@ -62,13 +62,18 @@ class ShapeRV(SymbolicRandomVariable):
     def rv_op(cls, center: Tensor, size: Tensor = None, rng: Tensor = None) -> Tensor:
         rng = normalize_rng_param(rng)
         size = normalize_size_param(size)
-        own = pt.vector()
-        next_rng, normals = compat.draw(pt.random.normal, 0 * own, 1.0, size=None, rng=rng)
+        effects_input = pt.vector()
+        next_rng, normals = compat.draw(
+            pt.random.normal, 0 * effects_input, 1.0, size=None, rng=rng
+        )
         half = DEGREES_OF_FREEDOM / 2
         gammas = partial(pt.random.gamma, scale=1.0)
         next_rng, gamma = compat.draw(gammas, half, size=None, rng=next_rng)
-        outputs = [next_rng, (own + normals * pt.sqrt(half / gamma)).astype(own.dtype)]
-        return cls(inputs=[rng, size, own], outputs=outputs)(rng, size, center)
+        outputs = [
+            next_rng,
+            (effects_input + normals * pt.sqrt(half / gamma)).astype(effects_input.dtype),
+        ]
+        return cls(inputs=[rng, size, effects_input], outputs=outputs)(rng, size, center)
 
 
 @_logprob.register(ShapeRV)

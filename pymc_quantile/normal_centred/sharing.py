@@ -39,7 +39,9 @@ def free_name(prefix: str) -> str:
         )
     names = (f"{prefix}_shape_{count}" for count in range(2, len(model.named_vars) + 3))
     return next(
-        own for own in (f"{prefix}_shape", *names) if model.name_for(own) not in model.named_vars
+        candidate
+        for candidate in (f"{prefix}_shape", *names)
+        if model.name_for(candidate) not in model.named_vars
     )
 
 

@@ -22,7 +22,10 @@ def _read(module: str) -> tuple[bytes, list[str]]:
     source = path.read_bytes() if path.is_file() else b""
     names = []
     for parent, members in _IMPORT.findall(source):
-        names += [parent, *(parent + b"." + own for own in re.findall(rb"\b[a-z_]+\b", members))]
+        names += [
+            parent,
+            *(parent + b"." + member for member in re.findall(rb"\b[a-z_]+\b", members)),
+        ]
     return source, [name.decode() for name in names]
 
 
@@ -30,9 +33,12 @@ def _read(module: str) -> tuple[bytes, list[str]]:
 def source_version(module: str) -> int:
     """A cache key that changes with this module, and with any of ours that it rests on."""
     reached = [module]
-    for own in reached:
-        reached += [name for name in _read(own)[1] if name not in reached]
-    return int(hashlib.sha256(b"".join(_read(own)[0] for own in reached)).hexdigest()[:12], 16)
+    for dependency in reached:
+        reached += [name for name in _read(dependency)[1] if name not in reached]
+    return int(
+        hashlib.sha256(b"".join(_read(dependency)[0] for dependency in reached)).hexdigest()[:12],
+        16,
+    )
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:

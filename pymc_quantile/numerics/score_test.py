@@ -14,9 +14,9 @@ def standardised(columns: Array) -> Array:
     """Centred columns with an sd of one, with far values drawn in. Constant ones become zero."""
     sd = columns.std(axis=0)
     is_constant = sd <= 1e-9 * np.abs(columns).max(axis=0, initial=0)
-    own = (columns - columns.mean(axis=0)) / np.where(is_constant, np.inf, sd)
-    own = own.clip(-_FURTHEST, _FURTHEST)
-    return own - own.mean(axis=0)
+    scaled = (columns - columns.mean(axis=0)) / np.where(is_constant, np.inf, sd)
+    scaled = scaled.clip(-_FURTHEST, _FURTHEST)
+    return scaled - scaled.mean(axis=0)
 
 
 def orthonormal(columns: Array, least: float = 1e-6) -> Array:

@@ -45,17 +45,17 @@ def fit_groups(
     clusters = None if units.clusters is None else np.unique(units.clusters % GROUPS)
     shared = (seed, clusters) if clusters is not None or units.is_combined else None
 
-    def fit(rows: Array, own: dict[str, Any]) -> QuantilePosterior:
+    def fit(rows: Array, sampler: dict[str, Any]) -> QuantilePosterior:
         if not sampling.given:
             lost = None if sides is None else sides[rows]
             return by_sampling(
                 prepare(values[rows], units.counts[rows], resolution, lower, upper, lost),
                 asked,
-                own,
+                sampler,
             )
         counted = tally_of(values[rows], units.take(rows), units, rows)
         return by_bootstrap(
-            from_tally(counted, resolution, lower, upper, True), counted, asked, own, shared
+            from_tally(counted, resolution, lower, upper, True), counted, asked, sampler, shared
         )
 
     fits: dict[Hashable, QuantilePosterior] = {}

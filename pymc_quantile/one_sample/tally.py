@@ -116,8 +116,8 @@ def _on_workers(y: Any, sampling: Sampling) -> Callable[..., list[Any]]:
     if y.ndim != 1:
         raise ValueError("`y` is a Dask DataFrame. Pass one of its columns.")
     combinations.require_design(sampling, is_on_dask=True)
-    given = {name: own for name, own in sampling._asdict().items() if own is not None}
-    if others := tuple(name for name, own in given.items() if not partitioned.is_dask(own)):
+    given = {name: column for name, column in sampling._asdict().items() if column is not None}
+    if others := tuple(name for name, column in given.items() if not partitioned.is_dask(column)):
         raise ValueError(f"With a Dask Series, `{others[0]}` must be a column of the same table.")
     parts = y.to_frame("y").assign(**given).to_delayed()
 
@@ -128,8 +128,8 @@ def _on_workers(y: Any, sampling: Sampling) -> Callable[..., list[Any]]:
                 Units(np.zeros(0), None, np.zeros(0, int) if "clusters" in given else None),
                 *arguments,
             )
-        own = Sampling(**{name: part[name] for name in given})
-        return function(*read_values(part["y"], own, hashed=True)[:2], *arguments)
+        of_part = Sampling(**{name: part[name] for name in given})
+        return function(*read_values(part["y"], of_part, hashed=True)[:2], *arguments)
 
     return lambda *job: list(dask.compute(*(dask.delayed(apply)(part, *job) for part in parts)))
 
@@ -143,13 +143,13 @@ def _fill(values: Array, units: Units, marks: Array) -> tuple[Any, ...]:
     """Each mark has a bin of its own, and so has each gap beside one."""
     size = 2 * len(marks) + 1
     weights = units.weights
-    own = np.searchsorted(marks, values, "left") + np.searchsorted(marks, values, "right")
+    places = np.searchsorted(marks, values, "left") + np.searchsorted(marks, values, "right")
     low = np.full(size, np.inf)
     high = np.full(size, -np.inf)
-    np.minimum.at(low, own, values)
-    np.maximum.at(high, own, values)
+    np.minimum.at(low, places, values)
+    np.maximum.at(high, places, values)
     parts = units.counts, weights, weights**2 / units.counts
     by_cluster = None
     if units.clusters is not None:
-        by_cluster = sparse.csr_array((weights, (units.clusters % GROUPS, own)), (GROUPS, size))
-    return low, high, np.array([np.bincount(own, part, size) for part in parts]), by_cluster
+        by_cluster = sparse.csr_array((weights, (units.clusters % GROUPS, places)), (GROUPS, size))
+    return low, high, np.array([np.bincount(places, part, size) for part in parts]), by_cluster

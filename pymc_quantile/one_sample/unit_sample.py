@@ -64,8 +64,8 @@ def prepare(
     bounds = _bounds(values, lower, upper)
 
     def part(side: int) -> SortedSample:
-        own = slice(None) if sides is None else sides == side
-        return SortedSample(values[own], None if counts is None else counts[own])
+        chosen = slice(None) if sides is None else sides == side
+        return SortedSample(values[chosen], None if counts is None else counts[chosen])
 
     events = part(0)
     bins = events.bins()
@@ -121,13 +121,19 @@ def _reduce(
     )
     mass = np.concatenate([[0], bins.weight, [0]])
     if lost:
-        lost = [_at_edges(own, side, width, events.values) for own, side in zip(lost, (-1, 1))]
+        lost = [
+            _at_edges(censored_values, side, width, events.values)
+            for censored_values, side in zip(lost, (-1, 1))
+        ]
         mass = redistribute_censored(bins, *lost)
         size = mass.sum()
 
     base = EmpiricalBase.through(*_order_statistics(counted, cells, mass, unseen), size, bounds)
     columns = [_event_intervals(base, cells, size, bool(lost))]
-    columns += [_censored_intervals(base, own, side) for own, side in zip(lost, (-1, 1))]
+    columns += [
+        _censored_intervals(base, censored_values, side)
+        for censored_values, side in zip(lost, (-1, 1))
+    ]
     description = {
         "sample": f"{size if lost else events.size:,.10g} values"
         + (f", {size - events.size:,.10g} censored" if lost else ""),

@@ -78,12 +78,12 @@ def _fill_exact_terms(
     out: Array,
 ) -> None:
     for i in range(len(pyramid_index)):
-        own = knots[pyramid_index[i]]
-        cell = find_cell(own, lower[i])
-        if upper[i] <= own[cell + 1]:
+        row_knots = knots[pyramid_index[i]]
+        cell = find_cell(row_knots, lower[i])
+        if upper[i] <= row_knots[cell + 1]:
             out[i] = at_cell[pyramid_index[i], cell]
         else:
-            out[i] = math.log(mean_density(own, levels, lower[i], upper[i]))
+            out[i] = math.log(mean_density(row_knots, levels, lower[i], upper[i]))
 
 
 @kernel
@@ -112,13 +112,13 @@ def _add_counts(
     knots: Array, pyramid_index: Array, lower: Array, upper: Array, weights: Array, counts: Array
 ) -> None:
     for i in range(len(pyramid_index)):
-        own = knots[pyramid_index[i]]
-        first = find_cell(own, lower[i])
-        if upper[i] <= own[first + 1]:
+        row_knots = knots[pyramid_index[i]]
+        first = find_cell(row_knots, lower[i])
+        if upper[i] <= row_knots[first + 1]:
             counts[pyramid_index[i], first] += weights[i]
             continue
-        for cell in range(first, find_cell(own, upper[i]) + 1):
-            overlap = min(upper[i], own[cell + 1]) - max(lower[i], own[cell])
+        for cell in range(first, find_cell(row_knots, upper[i]) + 1):
+            overlap = min(upper[i], row_knots[cell + 1]) - max(lower[i], row_knots[cell])
             counts[pyramid_index[i], cell] += weights[i] * overlap / (upper[i] - lower[i])
 
 

@@ -54,8 +54,8 @@ class EmpiricalBase:
         """Scale and shape for each entry that `where` selects, and the room."""
         if self.by_draw is None:
             return tuple(self.tails[side])
-        own = self.by_draw[np.nonzero(where)[0], side]
-        return own[:, 0], own[:, 1], self.tails[side, 2]
+        of_draws = self.by_draw[np.nonzero(where)[0], side]
+        return of_draws[:, 0], of_draws[:, 1], self.tails[side, 2]
 
     def _for_each_draw(self, values: Array) -> Array:
         return values if self.by_draw is None else values + np.zeros((len(self.by_draw), 1, 1))

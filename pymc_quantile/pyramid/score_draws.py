@@ -35,8 +35,8 @@ class ScoreDraws(PyramidDraws):
         draws, pyramids, _, size = self.points.shape
         rows = self.rows if pyramids > 1 else self.rows[:1]
         index = sum(values > self.points[:, rows, axis, knot, None] for knot in range(1, size - 1))
-        own = np.arange(draws)[:, None, None] * pyramids + rows[:, None]
-        return scores.cell_at(*self._tables, own, np.asarray(index))
+        positions = np.arange(draws)[:, None, None] * pyramids + rows[:, None]
+        return scores.cell_at(*self._tables, positions, np.asarray(index))
 
     def _standard_quantile(self, levels: Array) -> Array:
         at = special.ndtri(levels)
@@ -48,7 +48,9 @@ class ScoreDraws(PyramidDraws):
 
     def quantile(self, levels: Array) -> Array:
         mu, sigma = self.base.parameters
-        return self._in_blocks(lambda own: mu + sigma * self._standard_quantile(own), levels)
+        return self._in_blocks(
+            lambda block_levels: mu + sigma * self._standard_quantile(block_levels), levels
+        )
 
     def _score(self, x: Array) -> tuple[Array, Array]:
         mu, sigma = self.base.parameters
@@ -58,10 +60,10 @@ class ScoreDraws(PyramidDraws):
             return score, np.exp(log_rate - score**2 / 2) / (np.sqrt(2 * np.pi) * sigma)
 
     def cdf(self, x: Array) -> Array:
-        return self._in_blocks(lambda own: special.ndtr(self._score(own)[0]), x)
+        return self._in_blocks(lambda points: special.ndtr(self._score(points)[0]), x)
 
     def pdf(self, x: Array) -> Array:
-        return self._in_blocks(lambda own: self._score(own)[1], x)
+        return self._in_blocks(lambda points: self._score(points)[1], x)
 
     def of_row(self, row: int) -> "ScoreDraws":
         return replace(self, rows=self.rows[[row]], base=self.base.of_row(row))

@@ -59,22 +59,22 @@ def directions_at(law: Law, frame: pd.DataFrame) -> dict[str, Array]:
     skipped = design.only_groups | design.shrunk_columns
     names = [name for name in design.columns if name not in skipped]
     found = {name: frame[name].to_numpy() for name in names if frame[name].dtype.kind == "f"}
-    found = {name: own for name, own in found.items() if np.isfinite(own).all()}
+    found = {name: column for name, column in found.items() if np.isfinite(column).all()}
     return found | {FITTED: law.quantile(frame, np.array([0.5])).mean(axis=0)[:, 0]}
 
 
 def check(law: Law) -> Finding | None:
     """None if the rows leave no direction to look along. A few draws are enough."""
-    own = law.training
+    training = law.training
     size = len(law.training.weights)
-    most = _MOST_ROWS if own.design.takes_some_rows else size
+    most = _MOST_ROWS if training.design.takes_some_rows else size
     rows = np.sort(np.random.default_rng(0).permutation(size)[:most])
     along = directions(law, rows)
-    units = own.units.take(rows)
-    ends = np.column_stack([own.lower, own.upper])[rows]
+    units = training.units.take(rows)
+    ends = np.column_stack([training.lower, training.upper])[rows]
     low, high = (
         law.for_scoring()
-        .evaluate(own.design.rows(rows), ends, lambda z, *_: special.expit(z))
+        .evaluate(training.design.rows(rows), ends, lambda z, *_: special.expit(z))
         .mean(axis=0)
         .T
     )
@@ -82,17 +82,19 @@ def check(law: Law) -> Finding | None:
         "level": (low + high) / 2,
         "spread": (low**2 + low * high + high**2) / 3 - (low + high) / 2,
     }
-    x = own.scaling.basis(own.design.x[rows])
+    x = training.scaling.basis(training.design.x[rows])
     median = along[FITTED]
     spread = check_loss.local_spread(
-        own.design.y[rows] - median, [x, check_loss.rank_waves(median)]
+        training.design.y[rows] - median, [x, check_loss.rank_waves(median)]
     )
     root = np.sqrt(units.weights / spread)[:, None]
     explained = np.linalg.qr(x * root)[0]
     independent = units.size.units or units.size.effective_rows
     most_waves = int(max(independent / _ROWS_A_WAVE, min(_FEWEST_WAVES, independent / 3)))
     found = []
-    if own.design.factors:  # A row moves its own group's fit, so the two go together by chance.
+    if (
+        training.design.factors
+    ):  # A row moves its own group's fit, so the two go together by chance.
         del along[FITTED]
     for name, values in along.items():
         waves = _waves(values, most_waves) * root
@@ -104,7 +106,7 @@ def check(law: Law) -> Finding | None:
                     found.append(Finding(p_value ** (0.8 if name == FITTED else 1), name, kind))
     if not found:
         return None
-    worst = min(found, key=lambda own: own.p_value)
+    worst = min(found, key=lambda finding: finding.p_value)
     return worst._replace(p_value=min(1.0, worst.p_value * len(found)))
 
 

@@ -64,7 +64,7 @@ def _log_densities(law: Law, frame: pd.DataFrame, chosen: slice | Array) -> Arra
     log_widths = np.log(np.where(np.isfinite(widths) & (widths > 0), widths, 1))
 
     def score(z: Array, slope: Array, rows: slice) -> Array:
-        own = log_density(z[..., 0], slope[..., 0])
+        logs = log_density(z[..., 0], slope[..., 0])
         if widths[rows].any():
             low = z[..., 0]
             high = z[..., -1]
@@ -74,8 +74,8 @@ def _log_densities(law: Law, frame: pd.DataFrame, chosen: slice | Array) -> Arra
                     + special.log_expit(-low)
                     + np.log(-np.expm1(low - high))
                 )
-            own = np.where(widths[rows] > 0, mass - log_widths[rows], own)
-        return np.fmax(own, _LEAST).clip(None, -_LEAST)
+            logs = np.where(widths[rows] > 0, mass - log_widths[rows], logs)
+        return np.fmax(logs, _LEAST).clip(None, -_LEAST)
 
     ends = np.column_stack([lower, upper] if widths.any() else [lower])
     return law.for_scoring().evaluate(frame, ends, score)

@@ -83,8 +83,8 @@ def finished(fit: Fit, description: dict[str, str], seconds: float) -> Fit:
     return fit._replace(groups=groups, description=description | fit.description)
 
 
-def _with_data(own: Callable[[], Groups], training: Training, seconds: float) -> Groups:
-    groups = own()
+def _with_data(make_groups: Callable[[], Groups], training: Training, seconds: float) -> Groups:
+    groups = make_groups()
     groups["posterior"].attrs["sampling_time"] = seconds
     if training.whole is None:
         name = training.design.response.replace("/", " over ")  # netCDF reads a slash as a path

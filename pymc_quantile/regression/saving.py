@@ -45,7 +45,7 @@ _LAWS = {
 def to_record(law: Law, idata: Trace, description: dict[str, str]) -> storage.Record:
     """Its `captured` values are the user's own objects, unless the design is saveable."""
     training = law.training
-    own = law.to_plain()
+    of_law = law.to_plain()
     settings, arrays = training.design.to_plain()
     settings["captured"], settings["modules"] = split_modules(settings["captured"])
     settings |= {"description": description, "whole": training.whole and asdict(training.whole)}
@@ -61,7 +61,7 @@ def to_record(law: Law, idata: Trace, description: dict[str, str]) -> storage.Re
     if training.index is not None:
         settings["index"], labels = index_to_plain(training.index)
         arrays |= labels
-    return storage.Record(KIND, idata, settings | own.settings, arrays | own.arrays)
+    return storage.Record(KIND, idata, settings | of_law.settings, arrays | of_law.arrays)
 
 
 def from_record(record: storage.Record, *, is_trusted: bool = False) -> Fit:

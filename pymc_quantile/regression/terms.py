@@ -85,8 +85,8 @@ class Terms(Answers):
         """Each covariate's median, or commonest value."""
         design = self.training.design
         return {
-            str(name): own.mode()[0]
+            str(name): column.mode()[0]
             if design.is_categorical(str(name))
-            else own.quantile(0.5, interpolation="nearest")
-            for name, own in design.frame[design.columns].items()
+            else column.quantile(0.5, interpolation="nearest")
+            for name, column in design.frame[design.columns].items()
         }

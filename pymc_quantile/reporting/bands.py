@@ -101,8 +101,8 @@ def plot_band(
     limits = [band(curves, ci_prob, kind) for kind in kinds]
     ax = get_axes(ax)
     (drawn,) = ax.plot(x, getattr(np, point)(curves, axis=0), **line)
-    for own, alpha in zip(limits, (0.25, 0.12)):
-        ax.fill_between(x, *own, color=drawn.get_color(), alpha=alpha, linewidth=0)
+    for limit, alpha in zip(limits, (0.25, 0.12)):
+        ax.fill_between(x, *limit, color=drawn.get_color(), alpha=alpha, linewidth=0)
     add_caption(ax, f"Band: {100 * ci_prob:g}%, {' and '.join(_KINDS[kind] for kind in kinds)}")
     ax.set(xlabel=plain(xlabel), ylabel=plain(ylabel))
     return ax

@@ -56,8 +56,8 @@ def plot_fifths(
     ci_prob = style.pop("ci_prob", 0.9) ** (1 / len(parts))
     panel = bands.get_axes(style.pop("ax", None))
     widest = max(chances, key=np.std)
-    for k, (own, excess) in enumerate(zip(parts, lines)):
-        label = f"{values[own].min():.4g} to {values[own].max():.4g}"
+    for k, (fifth, excess) in enumerate(zip(parts, lines)):
+        label = f"{values[fifth].min():.4g} to {values[fifth].max():.4g}"
         line: dict[str, Any] = {
             "color": colormaps["viridis"](0.9 * k / max(len(parts) - 1, 1)),
             "label": label,
@@ -92,9 +92,9 @@ def plot_censored(
 
     # Walk in from the side with less censoring, where the estimate starts exact.
     is_mirrored = counts @ sides < 0
-    u, own = (1 - levels[::-1], 1 - place) if is_mirrored else (levels, place)
+    u, row_levels = (1 - levels[::-1], 1 - place) if is_mirrored else (levels, place)
     is_known = sides != (1 if is_mirrored else -1)
-    at_risk = np.array([counts[is_known & (own >= level)].sum() for level in (0, *u[:-1])])
+    at_risk = np.array([counts[is_known & (row_levels >= level)].sum() for level in (0, *u[:-1])])
     hazard = np.diff(u, prepend=0) / (1 - np.append(0, u[:-1]))
     steps = np.random.default_rng(0).standard_normal((_SIMULATIONS, len(u)))
     chance = (steps * np.sqrt(hazard / (1 - hazard) / at_risk.clip(1))).cumsum(axis=1) * (1 - u)

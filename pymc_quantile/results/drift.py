@@ -69,10 +69,10 @@ def check_drift(
     }
     covariance = np.minimum.outer(_SCORED, _SCORED) - np.outer(_SCORED, _SCORED)
     for kind, (mix, alarms) in _KINDS.items():
-        scores = sum((own * score(at) for own, at in zip(mix, _SCORED)), np.zeros(low.shape))
+        scores = sum((share * score(at) for share, at in zip(mix, _SCORED)), np.zeros(low.shape))
         along = bends if kind == "location" else lines
         tests[kind] = _test(scores, mix @ covariance @ mix, along, weights), alarms, along
-    kind = min(tests, key=lambda own: tests[own][0].p_value / tests[own][1])
+    kind = min(tests, key=lambda key: tests[key][0].p_value / tests[key][1])
     finding, alarms, along = tests[kind]
 
     direction = along @ finding.weights
@@ -88,9 +88,11 @@ def check_drift(
     order = np.argsort(direction, kind="stable")
     bins = np.array_split(order[weights[order] > 0], _BINS)
     below = np.column_stack([at - score(at).mean(axis=0) for at in (*LEVELS, level)])
-    shares = np.array([np.average(below[own], 0, weights[own]) for own in bins])
-    places = np.array([np.median(direction[own]) for own in bins])
-    drift = Drift(places, np.array([weights[own].sum() for own in bins]), shares[:, :-1], axis)
+    shares = np.array([np.average(below[members], 0, weights[members]) for members in bins])
+    places = np.array([np.median(direction[members]) for members in bins])
+    drift = Drift(
+        places, np.array([weights[members].sum() for members in bins]), shares[:, :-1], axis
+    )
 
     what = (
         f"the share of rows below the {level:g} quantile"
@@ -125,9 +127,9 @@ def _directions(location: Array, spread: Array) -> tuple[Array, Array]:
     """Orthonormal columns along which the rows can move, and those with bends too."""
     most = min(_MOST_DIRECTIONS, max(2, location.shape[1] // _ROWS_A_DIRECTION))
     parts = []
-    for own in (location, spread):
-        moves = _moves(own)
-        if np.abs(moves).max() > 1e-9 * np.abs(own).max():
+    for parameter in (location, spread):
+        moves = _moves(parameter)
+        if np.abs(moves).max() > 1e-9 * np.abs(parameter).max():
             parts.append(orthonormal(moves.T, 1e-2)[:, :most])
     fitted = np.column_stack([location.mean(axis=0), spread.mean(axis=0)])
     lines = orthonormal(standardised(np.hstack([fitted, *parts])), 0.15)
@@ -170,7 +172,7 @@ def _name(
         )
         values = standardised(values)
         inverse = np.linalg.pinv(values)
-        links = np.max([_links(direction, own, values, inverse) for own in moving], axis=0)
+        links = np.max([_links(direction, moves, values, inverse) for moves in moving], axis=0)
         if links.any():
             return f"along the covariate of `{labels[links.argmax()]}`"
     return "with the fitted location"

@@ -204,7 +204,7 @@ class GroupedQuantiles(Mapping[Hashable, QuantilePosterior]):
 
 def to_record(fit: GroupedQuantiles) -> storage.Record:
     """The groups' own records, with their numbers before their names."""
-    records = [saving.to_record(own) for own in fit.values()]
+    records = [saving.to_record(of_group) for of_group in fit.values()]
     arrays = {
         f"group{k}_{name}": v
         for k, record in enumerate(records)
@@ -221,7 +221,7 @@ def to_record(fit: GroupedQuantiles) -> storage.Record:
 
 def _under(prefix: str, named: Mapping[str, Value]) -> dict[str, Value]:
     return {
-        name.removeprefix(prefix): own for name, own in named.items() if name.startswith(prefix)
+        name.removeprefix(prefix): value for name, value in named.items() if name.startswith(prefix)
     }
 
 
@@ -233,6 +233,6 @@ def from_record(record: storage.Record) -> GroupedQuantiles:
     ):
         groups = _under(f"group{k}_", groups_of(record.idata))
         arrays = _under(f"group{k}_", record.arrays)
-        own = storage.Record(saving.KIND, make_idata(groups), settings, arrays)
-        fits[label] = saving.from_record(own, QuantilePosterior)
+        of_group = storage.Record(saving.KIND, make_idata(groups), settings, arrays)
+        fits[label] = saving.from_record(of_group, QuantilePosterior)
     return GroupedQuantiles(fits)

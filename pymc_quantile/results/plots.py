@@ -120,12 +120,12 @@ def plot_fit_check(self: Answers, *, ax: "Axes | None" = None, ci_prob: float = 
         )
     panel = bands.get_axes(ax)
     medians, counts, shares, along = self.drift
-    for level, own in zip(drift.LEVELS[::-1], shares.T[::-1]):
+    for level, of_level in zip(drift.LEVELS[::-1], shares.T[::-1]):
         color = colormaps["viridis"](0.9 * level)
         sizes = np.maximum(counts.round(), 1)
         chance = np.array(stats.binom.interval(as_probability(ci_prob), sizes, level)) / sizes
         panel.fill_between(medians, *chance, color=color, alpha=0.15, linewidth=0)
-        panel.plot(medians, own, "o-", color=color, label=f"{level:g}")
+        panel.plot(medians, of_level, "o-", color=color, label=f"{level:g}")
     panel.set(xlabel=bands.plain(along), ylabel="Share of rows below the quantile")
     panel.legend(title="Level", frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     return panel

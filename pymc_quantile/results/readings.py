@@ -45,7 +45,7 @@ def knows(op: Any) -> bool:
 
 @read.register
 def _normal(op: NormalRV, inputs: list[Tensor]) -> Reading:
-    own = ScoreLaw(op.form, *inputs)
+    score_law = ScoreLaw(op.form, *inputs)
     levels = op.form.levels
 
     def make(
@@ -57,8 +57,15 @@ def _normal(op: NormalRV, inputs: list[Tensor]) -> Reading:
     lines = {"likelihood": "normal-centred", "base": "normal", "knots": str(len(levels))}
     if op.form.ties:
         lines["ties"] = f"it takes {op.form.ties}"
-    knots = pt.concatenate([own.knots, own.scores], axis=-1)
-    return Reading(lines, knots, own.pyramid_index, [own.mu, own.sigma], own.mu + own.sigma, make)
+    knots = pt.concatenate([score_law.knots, score_law.scores], axis=-1)
+    return Reading(
+        lines,
+        knots,
+        score_law.pyramid_index,
+        [score_law.mu, score_law.sigma],
+        score_law.mu + score_law.sigma,
+        make,
+    )
 
 
 @read.register

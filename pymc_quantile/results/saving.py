@@ -78,10 +78,10 @@ def from_record(record: storage.Record, cls: type[Result]) -> Result:
     storage.require_shape(rows, (math.prod(others),), "rows")
     if np.diff(pad(knots)).min() < -1e-12 or not 0 <= rows.min() <= rows.max() < knots.shape[1]:
         raise ValueError("its knots are not in order")
-    own = PyramidDraws(levels, knots, rows, bool(settings["smooth"]), base)
+    law = PyramidDraws(levels, knots, rows, bool(settings["smooth"]), base)
     if "points" in arrays and isinstance(base, FamilyBase):
         storage.require_shape(arrays["points"], (*knots.shape[:2], 2, len(levels)), "points")
-        own = ScoreDraws.of(levels, arrays["points"], rows, base)
+        law = ScoreDraws.of(levels, arrays["points"], rows, base)
     drift = None
     if "drift_shares" in arrays:
         medians, counts, shares = (arrays[f"drift_{k}"] for k in Drift._fields[:3])
@@ -90,7 +90,7 @@ def from_record(record: storage.Record, cls: type[Result]) -> Result:
     least, most = map(float, settings.get("sound", (0, 1)))
     result = cls(
         record.idata,
-        own,
+        law,
         axes,
         {str(key): str(value) for key, value in settings["description"].items()},
         tuple(as_levels(settings["default_levels"]).tolist()),

@@ -70,8 +70,8 @@ def censoring_edges(limits: Array, side: int, half: Array | float, seen: Array) 
 def _grid_step(gaps: Array) -> float:
     step = gaps[gaps < 1.5 * gaps.min()].mean()
     for most in (30, 1000, np.inf):  # Longer gaps refine the step, once it is known well enough.
-        own = gaps[gaps < most * step]
-        step = own.sum() / (own / step).round().sum()
+        short_gaps = gaps[gaps < most * step]
+        step = short_gaps.sum() / (short_gaps / step).round().sum()
     if np.abs(gaps / step - (gaps / step).round()).max() > _OFF_GRID:
         return 0.0
     short = float(f"{step:.3g}")

@@ -63,18 +63,18 @@ class SortedSample:
 
 def redistribute_censored(events: Bins, left: Bins, right: Bins) -> Array:
     """Turnbull's self-consistent weights: below all events, at each event, and above them all."""
-    own = np.concatenate([[0], events.weight, [0]])
+    masses = np.concatenate([[0], events.weight, [0]])
     last_below = np.searchsorted(events.low, left.high, side="right")
     first_above = np.searchsorted(events.high, right.low, side="right") + 1
-    mass = own + 0.0
+    mass = masses + 0.0
     mass[0] = np.any(last_below == 0)
-    mass[-1] = np.any(first_above == len(own) - 1)
+    mass[-1] = np.any(first_above == len(masses) - 1)
     for _ in range(1000):
-        down = np.bincount(last_below, left.weight / mass.cumsum()[last_below], len(own))
+        down = np.bincount(last_below, left.weight / mass.cumsum()[last_below], len(masses))
         up = np.bincount(
-            first_above, right.weight / mass[::-1].cumsum()[::-1][first_above], len(own)
+            first_above, right.weight / mass[::-1].cumsum()[::-1][first_above], len(masses)
         )
-        mass, previous = own + mass * (down[::-1].cumsum()[::-1] + up.cumsum()), mass
+        mass, previous = masses + mass * (down[::-1].cumsum()[::-1] + up.cumsum()), mass
         if np.abs((mass - previous).cumsum()).max() < 1e-4:
             break
     return mass

@@ -19,5 +19,5 @@ def mixed_seed(seed: Seed, bins: Bins) -> int:
     values = bins.low[places] - bins.low[places[0]]
     marks = np.append(1e3 * values / (values[-1] or 1), 1e4 * shares[places])
     words = (marks + 0.318).astype(int).tolist()  # Round numbers stay clear of a boundary.
-    own = int(checks.as_generator(seed).integers(2**62))
-    return int(np.random.default_rng([own, *words]).integers(2**30))
+    drawn = int(checks.as_generator(seed).integers(2**62))
+    return int(np.random.default_rng([drawn, *words]).integers(2**30))

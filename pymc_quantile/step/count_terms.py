@@ -175,4 +175,6 @@ def _mapped(
     samples: list[Observations], function: Callable[[Tensor], Tensor]
 ) -> list[Observations]:
     ends = {end: function(end) for sample in samples for end in sample[:2]}
-    return [own._replace(lower=ends[own.lower], upper=ends[own.upper]) for own in samples]
+    return [
+        sample._replace(lower=ends[sample.lower], upper=ends[sample.upper]) for sample in samples
+    ]

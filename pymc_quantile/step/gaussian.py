@@ -87,14 +87,14 @@ class GaussianProbe:
         # A correlation often starts at zero, which would hide the links that it makes.
         rng = np.random.default_rng(0)
         point = point | {
-            name: np.asarray(own + rng.uniform(0.1, 0.2, own.shape), dtype=own.dtype)
-            for name, own in point.items()
-            if own.dtype.kind == "f"
+            name: np.asarray(value + rng.uniform(0.1, 0.2, value.shape), dtype=value.dtype)
+            for name, value in point.items()
+            if value.dtype.kind == "f"
         }
         self.driver_index, self.normal_index = self._find_blocks(point)
         self._probes = self._unit_vectors(self.driver_index.T)
         self._distinct = slice(None)
-        if all(np.allclose(own, own[0], 1e-9, 1e-12) for own in self._read(point)[:2]):
+        if all(np.allclose(moment, moment[0], 1e-9, 1e-12) for moment in self._read(point)[:2]):
             self._distinct = slice(1)
 
     def _unit_vectors(self, ones: Array) -> Array:

@@ -51,7 +51,7 @@ def to_data_scale(batch: Batch, knots: Array) -> None:
 
 def hold_data_scale_by_scipy(family: str, frame: Array, states: Array) -> float:
     """The same for a family with a shape parameter, which has no standard law."""
-    before, after = (list(own[..., None]) for own in frame)
+    before, after = (list(by_draw[..., None]) for by_draw in frame)
     held = families.evaluate(family, "ppf", states[CURRENT, :, KNOT, 1:-1], before)
     states[TRIAL, :, KNOT, 1:-1] = families.evaluate(family, "cdf", held, after)
     gain = families.evaluate(family, "logpdf", held, after)

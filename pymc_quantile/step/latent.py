@@ -206,7 +206,7 @@ class CopulaSampler:
             weight = _STIFFNESS / (state.normals.shape[1] * self._scales[:, -1:] ** 2)
             noisy = state.normals + rng.standard_normal(state.normals.shape) / np.sqrt(weight)
             (mean, precision), (new_mean, new_precision) = (
-                own.given(noisy, weight) for own in (old, new)
+                noise.given(noisy, weight) for noise in (old, new)
             )
             white = old.stretch(state.normals - mean, precision**0.5)
             normals = new_mean + new.stretch(white, new_precision**-0.5)

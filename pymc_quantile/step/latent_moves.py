@@ -155,24 +155,34 @@ def move_normals(
     noise = work[1]
     for _ in range(len(visits)):
         block, chosen = divmod(visits[int(len(visits) * rng.random())], members + 1)
-        own = block % len(sds)
+        coordinate = block % len(sds)
         scale = scales[block, chosen]
         least = -rng.standard_exponential()
         first, stop = (0, members) if chosen == members else (chosen, chosen + 1)
         if chosen == members:
-            scale = min(scale, sds[own, 0])
+            scale = min(scale, sds[coordinate, 0])
             for k in range(members):
                 noise[k] = rng.standard_normal()
-            _along_axes(normals[block], mean[block], axes[own], sds[own], scale, noise, proposal)
+            _along_axes(
+                normals[block],
+                mean[block],
+                axes[coordinate],
+                sds[coordinate],
+                scale,
+                noise,
+                proposal,
+            )
         else:
             # The prior's conditional sd changes with the dependence, and caps the step.
-            curvature = precisions[own, chosen, chosen]
+            curvature = precisions[coordinate, chosen, chosen]
             jump = scale * two_humped(rng.standard_normal(), rng.random())
             jump /= math.sqrt(1 + curvature * scale**2 / LONGEST_STEP**2)
             proposal[chosen] = normals[block, chosen] + jump
             least += curvature * jump**2 / 2
             for j in range(members):
-                least += jump * precisions[own, chosen, j] * (normals[block, j] - mean[block, j])
+                least += (
+                    jump * precisions[coordinate, chosen, j] * (normals[block, j] - mean[block, j])
+                )
         change = _try_normals(layer, states, block, first, stop, proposal, least)
         if change > least:
             total += change

@@ -167,7 +167,7 @@ class PyramidStep(BlockedStep):
     def _learn(self, point: Point, state: State) -> None:
         self._tuned_draws += 1
         batches = self._sampler.batches
-        knots = [batch.record(own) for batch, own in zip(batches, state.batches)]
+        knots = [batch.record(batch_state) for batch, batch_state in zip(batches, state.batches)]
         names = [value.name for value in self.vars if all(value.name != b.name for b in batches)]
         columns = knots + [point[name] for name in names]
         self._window.append(np.concatenate([column.ravel() for column in columns]))

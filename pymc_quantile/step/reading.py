@@ -110,14 +110,16 @@ def _mean_frame(count: CountTerm, size: int) -> Frame:
     def mean(parameter: Tensor) -> Tensor:
         if size == 1 or all(parameter.type.broadcastable):
             return parameter.mean() if parameter.ndim else parameter
-        index, own = (t.ravel() for t in pt.broadcast_arrays(pyramid_index, parameter))
+        index, by_row = (t.ravel() for t in pt.broadcast_arrays(pyramid_index, parameter))
         # A sliver of a row at the overall mean gives a pyramid with no data a base too.
         sliver = pt.full((size,), 1e-9, "float64")
-        return (sliver * own.mean())[index].inc(own) / sliver[index].inc(pt.ones_like(own))
+        return (sliver * by_row.mean())[index].inc(by_row) / sliver[index].inc(pt.ones_like(by_row))
 
     assert count.frame is not None
     pyramid_index = count.samples[0].pyramid_index
-    return count.frame._replace(parameters=[mean(own) for own in count.frame.parameters])
+    return count.frame._replace(
+        parameters=[mean(parameter) for parameter in count.frame.parameters]
+    )
 
 
 def _with_fixed_pyramids(count: CountTerm, size: int, model: pm.Model) -> CountTerm:

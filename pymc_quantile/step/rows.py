@@ -60,7 +60,7 @@ class RowSource:
 
     def load(self, values: list[Array]) -> bool:
         """Write the TRIAL rows if they have changed, and say whether they had."""
-        samples = [[values[slot] for slot in own] for own in self._slots]
+        samples = [[values[slot] for slot in slots] for slots in self._slots]
         seen = self._seen
         pairs = itertools.chain(*samples), itertools.chain(*seen or [])
         if seen is not None and all(map(operator.is_, *pairs)):
@@ -96,8 +96,8 @@ class RowSource:
         start = 0
         for slots, shape in zip(self._slots, self._shapes):
             stop = start + math.prod(shape)
-            own = self.rows.columns[TRIAL, :, start:stop]
-            places += [(slot, column.reshape(shape)) for slot, column in zip(slots, own)]
+            trial = self.rows.columns[TRIAL, :, start:stop]
+            places += [(slot, column.reshape(shape)) for slot, column in zip(slots, trial)]
             start = stop
         return places
 
@@ -107,7 +107,7 @@ def arrange(
 ) -> Rows:
     """Room for these rows, of which the first `exact` are the exact likelihood's."""
     flat = [np.broadcast_arrays(*sample) for sample in samples] or [tuple(np.zeros((5, 0)))]
-    lower, upper, _, index, is_point = (np.concatenate(own, None) for own in zip(*flat))
+    lower, upper, _, index, is_point = (np.concatenate(column, None) for column in zip(*flat))
     index = index.astype(np.int64)
     is_point = is_point.astype(bool)
     is_exact = np.arange(len(index)) < exact
@@ -115,17 +115,17 @@ def arrange(
     starts = []
     used = 0
     for mask in (is_exact & is_point, is_exact & ~is_point, ~is_exact, is_exact & spread):
-        own = np.flatnonzero(mask)
-        if is_point[own].all():
-            order = np.tile(own[np.argsort(lower[own])], (2, 1))
+        chosen = np.flatnonzero(mask)
+        if is_point[chosen].all():
+            order = np.tile(chosen[np.argsort(lower[chosen])], (2, 1))
         else:
-            ends = lower[own], upper[own]
-            order = own[np.stack([np.lexsort(ends[::-1]), np.lexsort(ends)])]
+            ends = lower[chosen], upper[chosen]
+            order = chosen[np.stack([np.lexsort(ends[::-1]), np.lexsort(ends)])]
         if pyramids > 1:
             order = np.take_along_axis(order, np.argsort(index[order], kind="stable"), 1)
         orders.append(order)
         starts.append(used + np.searchsorted(index[order[0]], np.arange(pyramids + 1)))
-        used += len(own)
+        used += len(chosen)
     return Rows(
         law=law,
         moving=moving,

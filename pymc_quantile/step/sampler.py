@@ -135,13 +135,18 @@ class Sampler:
         return tally
 
     def _point_at(self, point: Point, state: State) -> Point:
-        knots = {own.name: own.value_of(batch) for own, batch in zip(self.batches, state.batches)}
+        knots = {
+            layout.name: layout.value_of(batch)
+            for layout, batch in zip(self.batches, state.batches)
+        }
         return point | self._parameters.point(state.vector) | knots
 
     def trial_writer(self, point: Point, state: State) -> Callable[[], float]:
         """The `evaluate` of `run_rounds`."""
         places = [
-            p for own, batch in zip(self.batches, state.batches) for p in own.moving_places(batch)
+            p
+            for layout, batch in zip(self.batches, state.batches)
+            for p in layout.moving_places(batch)
         ]
         parameters = self._parameters
         knot_free = self._knot_free_slot

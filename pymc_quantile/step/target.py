@@ -144,13 +144,13 @@ def total_log_prior(
         for knot in range(1, knots.shape[1] - 1):
             below = knots[pyramid, knot] - knots[pyramid, tree[LEFT, knot]]
             above = knots[pyramid, tree[RIGHT, knot]] - knots[pyramid, knot]
-            own = a[pyramid, knot - 1] / (below + above) if adaptive else a[pyramid, knot - 1]
-            if not own > 0:
+            strength = a[pyramid, knot - 1] / (below + above) if adaptive else a[pyramid, knot - 1]
+            if not strength > 0:
                 return -np.inf
             total += _log_factor(
                 below,
                 above,
-                own,
+                strength,
                 center[pyramid, knot - 1],
                 family,
                 constant or adaptive,

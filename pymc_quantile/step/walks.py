@@ -55,9 +55,9 @@ class Parameters:
     def walks(self, blocks: list[list[Tensor]]) -> Walks:
         """An untuned walk on each block of variables."""
         members = np.zeros((len(blocks), sum(self._sizes)))
-        for own, block in zip(members, blocks):
+        for member, block in zip(members, blocks):
             for variable in block:
-                self.views(own)[variable.name][...] = 1
+                self.views(member)[variable.name][...] = 1
         roots = _FIRST_STEP * members[..., None] * np.eye(members.shape[1])
         return Walks(members, roots, 0 * members, np.zeros(len(blocks)), np.zeros((len(blocks), 2)))
 

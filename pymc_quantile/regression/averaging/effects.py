@@ -78,7 +78,7 @@ def _difference(before: list[Linear], after: list[Linear], steps: Array) -> list
 
 def average(parts: list[Linear], rows: Population) -> Array:
     """Shape (draw, level). It varies with the coefficients, and with the rows that were drawn."""
-    draws = sum(own.draws @ (rows.weights @ own.columns) @ own.shapes.T for own in parts)
+    draws = sum(part.draws @ (rows.weights @ part.columns) @ part.shapes.T for part in parts)
     assert isinstance(draws, np.ndarray)
 
     def at_rows(kept: slice) -> Array:

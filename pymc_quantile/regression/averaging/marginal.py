@@ -71,7 +71,7 @@ def _interpolated(levels: Array, known: Array, values: Array) -> Array:
     """`values` (draw, known level) at other levels, linearly in their logits."""
     order = np.argsort(known)
     z = special.logit(levels)
-    hats = [np.interp(z, special.logit(known[order]), own) for own in np.eye(len(known))]
+    hats = [np.interp(z, special.logit(known[order]), hat) for hat in np.eye(len(known))]
     return values[:, order] @ np.reshape(hats, (len(known), len(z)))
 
 

@@ -143,7 +143,9 @@ class Population:
         changed = self.design.conform(columns, list(columns))
         if missing := list(changed.columns[changed.isna().any()]):
             raise ValueError(f"The value of `{missing[0]}` is missing. Give it one.")
-        return self.frame[self.design.columns].assign(**{str(k): own for k, own in changed.items()})
+        return self.frame[self.design.columns].assign(
+            **{str(k): column for k, column in changed.items()}
+        )
 
 
 def sampled_as(training: Training, data: Table, is_used: Array) -> tuple[Units, Array]:

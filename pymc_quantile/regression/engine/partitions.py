@@ -133,20 +133,22 @@ class DaskSource:
             survey(p, reader, len(self._partitions), [seed, k])
             for k, p in enumerate(self._partitions)
         ]
-        found = [own for own in dask.compute(*jobs) if own is not None]
-        dropped = Dropped.join([own.dropped for own in found])
+        found = [partition for partition in dask.compute(*jobs) if partition is not None]
+        dropped = Dropped.join([partition.dropped for partition in found])
         dropped.warn()
-        totals = partitioned.Totals.join([own.totals for own in found])
+        totals = partitioned.Totals.join([partition.totals for partition in found])
         warn_of_survey_weights(totals.counts, totals.rows, totals.is_fractional)
         self.prepared, self._builder, self.samples = self._start_from(found, totals, dropped)
 
     def _start_from(
         self, found: list[_Survey], totals: partitioned.Totals, dropped: Dropped
     ) -> tuple[Prepared, _Builder, list[Part]]:
-        sample = pd.concat([own.sample for own in found if len(own.sample)], ignore_index=True)
-        weights = np.concatenate([own.weights for own in found])
+        sample = pd.concat(
+            [partition.sample for partition in found if len(partition.sample)], ignore_index=True
+        )
+        weights = np.concatenate([partition.weights for partition in found])
         weights *= totals.weights / weights.sum()
-        is_special = np.concatenate([own.is_special for own in found])
+        is_special = np.concatenate([partition.is_special for partition in found])
         is_special |= _first_of_groups(self._reader.formula, sample)
         chosen, stands_for = sampled(weights, _KEPT_ROWS, np.random.default_rng(self._seed))
         kept = np.zeros(len(weights))

@@ -96,5 +96,5 @@ def _tied_weight(x: Array, y: Array, units: Units, vertices: Array) -> float:
     """The mean weight on these planes, beyond the one row a term that any plane passes through."""
     planes = np.linalg.solve(x[vertices], y[vertices][..., None])[..., 0]
     is_on = np.abs(planes @ x.T - y) <= _ON_PLANE
-    own = x.shape[1] if units.sampling is None else units.sampling[vertices].sum(axis=1)
-    return float(np.maximum(is_on @ units.weights - own, 0).mean())
+    on_vertices = x.shape[1] if units.sampling is None else units.sampling[vertices].sum(axis=1)
+    return float(np.maximum(is_on @ units.weights - on_vertices, 0).mean())

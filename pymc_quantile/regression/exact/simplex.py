@@ -121,9 +121,9 @@ def _steepest_edge(
         for j in range(terms):
             dual += pull[j] * inverse[k, j]
             length += inverse[k, j] * inverse[k, j]
-        own = weight[order[vertex[k]]]
-        up = own * (1 - level) - dual
-        down = own * level + dual
+        row_weight = weight[order[vertex[k]]]
+        up = row_weight * (1 - level) - dual
+        down = row_weight * level + dual
         fall = up if up < down else down
         if fall < -_FLAT and fall * fall > steepest * length:
             leaving = k
@@ -201,12 +201,12 @@ def _pass_rows(
                 second = value
         fastest[chosen] = second
         step = 1 / top
-        own = weight[order[row]]
-        slope += own * top * abs(residual[row])
+        row_weight = weight[order[row]]
+        slope += row_weight * top * abs(residual[row])
         is_above = residual[row] > 0
-        change = -own if is_above else own
+        change = -row_weight if is_above else row_weight
         if slope >= -_FLAT:
-            change = -own * (level if is_above else level - 1)
+            change = -row_weight * (level if is_above else level - 1)
         for j in range(terms):
             pull[j] += change * x[j, row]
         # With these, the update below carries the row to the plane's other side.

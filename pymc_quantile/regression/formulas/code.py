@@ -136,7 +136,7 @@ def arguments_of(text: str, function: str) -> dict[str, str] | None:
             starts.append(found.end())
     parts = [inside[start : end - 1] for start, end in zip(starts, [*starts[1:], len(inside) + 1])]
     named = [re.fullmatch(r"\s*(\w+)\s*=(?!=)(.*)", part, re.DOTALL) for part in parts]
-    pairs = [own.groups() if own else (str(k), parts[k]) for k, own in enumerate(named)]
+    pairs = [match.groups() if match else (str(k), parts[k]) for k, match in enumerate(named)]
     return {key: text for key, text in pairs if text.strip()}
 
 

@@ -68,10 +68,12 @@ class Design:
         self._response = Evaluation(formula.response, captured)
         self.y = self.response_of(frame)
 
-        own = {code: Factor(code, frame, captured) for code in formula.factors}
-        self._factors = list(own.values())
-        self._products, self.slopes = _coded(formula.terms, self.intercept, own)
-        self._varying = [(v.intercept, *_coded(v.terms, v.intercept, own)) for v in formula.varying]
+        factors = {code: Factor(code, frame, captured) for code in formula.factors}
+        self._factors = list(factors.values())
+        self._products, self.slopes = _coded(formula.terms, self.intercept, factors)
+        self._varying = [
+            (v.intercept, *_coded(v.terms, v.intercept, factors)) for v in formula.varying
+        ]
         self._brackets = formula.brackets
         self.counts = counts
         self.curves = {
@@ -343,8 +345,8 @@ class Design:
         codes = np.empty((len(frame), len(self.factors)), dtype=np.int64)
         start = 0
         for k, (known, labels) in enumerate(zip(self.factors.values(), self.group_labels(frame))):
-            own = known.get_indexer(labels)
-            codes[:, k] = np.where(own < 0, -1, own + start)
+            positions = known.get_indexer(labels)
+            codes[:, k] = np.where(positions < 0, -1, positions + start)
             start = start + len(known)
         return codes
 
@@ -390,8 +392,8 @@ def _columns(products: list[Product], values: dict[Factor, Array], shape: tuple[
     column = 0
     for product in products:
         parts = [values[f] if code is None else code[values[f]] for f, code in product]
-        for own in itertools.product(*(part.T for part in parts)):
-            x[:, column] = functools.reduce(np.multiply, own)
+        for factor_columns in itertools.product(*(part.T for part in parts)):
+            x[:, column] = functools.reduce(np.multiply, factor_columns)
             column += 1
     return x
 

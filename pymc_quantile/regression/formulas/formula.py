@@ -62,8 +62,8 @@ class Formula:
         self.brackets = algebra.by_grouping(tuple(dict.fromkeys(fixed + whole.groups)))
         self.varying = [algebra.merged(brackets) for brackets in self.brackets]
         self.intercept = whole.intercept is not False
-        slopes = [term for own in self.varying for term in own.terms]
-        labelling = [own.group for own in self.varying]
+        slopes = [term for effect in self.varying for term in effect.terms]
+        labelling = [effect.group for effect in self.varying]
         if not self.terms and not self.intercept:
             raise ValueError("`formula` has neither an intercept nor a term. Add one.")
         for code in (
@@ -94,7 +94,9 @@ class Formula:
                 factor.name = factor.bracketed_name
         self.codes = [self.response, *self.factors, *(curve.code for curve in self.curves)]
         used = [code.columns for code in self.codes[1:]] + self.groups
-        self.covariates = list(dict.fromkeys(name for own in used for name in own))
+        self.covariates = list(
+            dict.fromkeys(name for group_columns in used for name in group_columns)
+        )
         self.columns = list(dict.fromkeys(self.response.columns + self.covariates))
         coded = [name for factor in self.factors for name in factor.label_columns]
         self.labels = set(coded).union(*self.groups)
@@ -130,7 +132,7 @@ class Formula:
             raise SyntaxError("there is no other column for the dot to stand for")
         names = [name if name.isidentifier() else f"`{name}`" for name in others]
         dot = ["(", *[token for name in names for token in ("+", name)][1:], ")"]
-        return [own for token in written for own in (dot if token == "." else [token])]
+        return [expanded for token in written for expanded in (dot if token == "." else [token])]
 
     def _next(self) -> str:
         if not self._tokens:

@@ -195,9 +195,9 @@ def frame_to_plain(frame: pd.DataFrame) -> tuple[dict[str, Any], dict[str, Array
 def frame_from_plain(categories: dict[str, Any], arrays: dict[str, Array]) -> pd.DataFrame:
     """The inverse of `frame_to_plain`."""
     columns = {}
-    for position, (name, own) in enumerate(categories.items()):
+    for position, (name, known) in enumerate(categories.items()):
         values = arrays[f"column_{position}"]
         columns[name] = (
-            values if own is None else pd.Categorical.from_codes(values, own, ordered=True)
+            values if known is None else pd.Categorical.from_codes(values, known, ordered=True)
         )
     return pd.DataFrame(columns)

@@ -101,8 +101,10 @@ class Conditional(Law):
         ]
 
     def group_effects(self, factor: str, levels: Array) -> tuple[Array, Array]:
-        own = (self._draws(name)[..., None, None] for name in (f"1|{factor}", f"1|{factor}_sigma"))
-        effects, sds = (values.repeat(len(levels), axis=-2) for values in own)
+        group_draws = (
+            self._draws(name)[..., None, None] for name in (f"1|{factor}", f"1|{factor}_sigma")
+        )
+        effects, sds = (values.repeat(len(levels), axis=-2) for values in group_draws)
         return effects, sds
 
     def _by_block(self, frame: pd.DataFrame, points: int, function: Callable[..., Array]) -> Array:
@@ -130,8 +132,8 @@ class Conditional(Law):
         """`levels` is a vector, or has shape (draw, row, point)."""
 
         def block(rows: slice, x: Array, center: Array) -> Array:
-            own = levels if levels.ndim == 1 else levels[:, rows]
-            return center + self.training.scaling.spread * self.residuals.quantile(own, x)
+            block_levels = levels if levels.ndim == 1 else levels[:, rows]
+            return center + self.training.scaling.spread * self.residuals.quantile(block_levels, x)
 
         return self._by_block(frame, levels.shape[-1], block)
 
@@ -160,12 +162,12 @@ class Conditional(Law):
         intercepts = self._intercepts.mean(axis=0)
         result = np.empty((len(frame), len(levels)))
         for start in range(0, len(frame), _PREDICT_ROWS):
-            own = slice(start, start + _PREDICT_ROWS)
-            rows = frame.iloc[own]
-            x = scaling.covariates(design.matrix(frame, own))
+            block = slice(start, start + _PREDICT_ROWS)
+            rows = frame.iloc[block]
+            x = scaling.covariates(design.matrix(frame, block))
             offsets = (
                 self.residuals.mean_quantile(levels, x) + (location[0] + x @ location[1:])[:, None]
             )
             center = scaling.baseline(x) + intercepts[design.group_codes(rows)].sum(axis=-1)
-            result[own] = center[:, None] + scaling.spread * offsets
+            result[block] = center[:, None] + scaling.spread * offsets
         return result

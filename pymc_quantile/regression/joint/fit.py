@@ -53,8 +53,8 @@ def fit_joint(prepared: Prepared, vary: bool, options: dict[str, Any]) -> JointF
     else:
         sample = partial(model.sample, model.build_model(rows, varying, sizes, levels, floor))
 
-    def attempt(**own: Any) -> tuple[Conditional, xr.Dataset, labels.Diagnostics]:
-        named, stats = sample(**(own | options))
+    def attempt(**settings: Any) -> tuple[Conditional, xr.Dataset, labels.Diagnostics]:
+        named, stats = sample(**(settings | options))
         posterior = labelling.label_posterior(named, training, levels)
         posterior = labelling.with_coefficients(posterior, Conditional(training, posterior, floor))
         checked = [values for values in posterior.data_vars.values() if values.size]

@@ -60,9 +60,9 @@ def _regression(op: RegressionRV, inputs: list[Tensor]) -> Reading:
     def make(
         knots: Array, values: list[Array], rows: Array, shape: tuple[int, ...]
     ) -> PyramidDraws:
-        own = [np.broadcast_to(value, (len(knots), *value.shape[1:])) for value in values[2:]]
+        by_draw = [np.broadcast_to(value, (len(knots), *value.shape[1:])) for value in values[2:]]
         table = np.broadcast_to(values[1][0], (len(rows), values[1].shape[-1]))
-        curves = CurveDraws(op.form.logits, op.form.floor, *own)
+        curves = CurveDraws(op.form.logits, op.form.floor, *by_draw)
         base = CurveBase(curves, flat_rows(values[0], shape), table)
         return PyramidDraws(np.array([0.5]), knots, rows, False, base)
 

@@ -95,11 +95,11 @@ class _Search:
 
     def _shape(self) -> tuple[Array, Array]:
         """The inverse root of the information here, and the information on each intercept."""
-        own, of_intercepts = expected_information(
+        of_parameters, of_intercepts = expected_information(
             self.position, self.rows, self.geometry, self.coupling
         )
         return inverse_root(
-            own + np.diag(self.precision) + self.coupling.T @ self.coupling
+            of_parameters + np.diag(self.precision) + self.coupling.T @ self.coupling
         ), of_intercepts
 
     def _climb(self, geometry: Geometry) -> tuple[Array, float]:
@@ -156,11 +156,11 @@ class _Search:
         scales = self.geometry.scale_index[: size * count].reshape(size, count)
         for curve, scale in sorted({pair for row in scales for pair in enumerate(row)}):
             shapes = np.flatnonzero(scales[:, curve] == scale)
-            own = self.first + shapes * count + curve
-            rotation = linalg.eigh(self.root[own] @ self.root[own].T)[1].T
+            position = self.first + shapes * count + curve
+            rotation = linalg.eigh(self.root[position] @ self.root[position].T)[1].T
             basis[shapes, :, curve] = rotation @ basis[shapes, :, curve]
-            self.position[own] = rotation @ self.position[own]
-            self.root[own] = rotation @ self.root[own]
+            self.position[position] = rotation @ self.position[position]
+            self.root[position] = rotation @ self.root[position]
         self.geometry = self.geometry._replace(basis=basis)
 
     def start(self) -> Start:

@@ -36,8 +36,8 @@ def label_posterior(named: dict[str, Array], training: Training, knot_levels: Ar
     start = 0
     for k, (name, known) in enumerate(design.factors.items() if "intercepts" in named else ()):
         coords[f"{name}_group"] = np.array(known.tolist())
-        own = named["intercepts"][..., start : (start := start + len(known))]
-        variables[f"1|{name}"] = ([*SAMPLE_DIMS, f"{name}_group"], spread * own)
+        of_factor = named["intercepts"][..., start : (start := start + len(known))]
+        variables[f"1|{name}"] = ([*SAMPLE_DIMS, f"{name}_group"], spread * of_factor)
         variables[f"1|{name}_sigma"] = ([*SAMPLE_DIMS], spread * named["group_scales"][..., k])
     return xr.Dataset(variables, coords)
 
@@ -54,7 +54,9 @@ def with_groups(posterior: xr.Dataset, law: Law) -> xr.Dataset:
     design = law.training.design
     shape = [posterior.sizes[dim] for dim in SAMPLE_DIMS]
     for name, terms in design.varying.items():
-        effects, sds = (own[..., 0, :] for own in law.group_effects(name, np.array([0.5])))
+        effects, sds = (
+            at_levels[..., 0, :] for at_levels in law.group_effects(name, np.array([0.5]))
+        )
         posterior = posterior.assign_coords({f"{name}_group": design.factors[name].tolist()})
         for k, term in enumerate(terms):
             dims = [*SAMPLE_DIMS, f"{name}_group"]

@@ -24,12 +24,12 @@ def standard_effects(factor: str, group: str, draws: int, size: int) -> Array:
     """
     if TYPICAL in group:
         return np.zeros((draws, size))
-    if (own := next((own for own in POPULATION if own in group), None)) is not None:
+    if (stand_in := next((label for label in POPULATION if label in group), None)) is not None:
         rng = np.random.default_rng(zlib.crc32(factor.encode()))
         count = len(POPULATION)
         points = special.ndtri((np.argsort(rng.random((count, size)), axis=0) + 0.5) / count)
         left, _, right = np.linalg.svd(points, full_matrices=False)
-        return np.tile((left @ right)[POPULATION.index(own)] * count**0.5, (draws, 1))
+        return np.tile((left @ right)[POPULATION.index(stand_in)] * count**0.5, (draws, 1))
     rng = np.random.default_rng(zlib.crc32(f"{factor}|{group}".encode()))
     return rng.standard_normal((draws, size))
 

@@ -178,19 +178,19 @@ class RobustLaw(Law):
         arrays = plain.arrays
         count = posterior.sizes["chain"] * posterior.sizes["draw"]
         lower, upper = (_saved_growth(arrays, side, count) for side in (0, 1))
-        own = Surface(
+        surface = Surface(
             storage.require_levels(arrays["grid"]),
             arrays["planes"],
             arrays["bounds"],
             (lower, upper),
         )
         storage.require_shape(
-            own.planes, (count, len(own.levels), len(training.design.terms)), "planes"
+            surface.planes, (count, len(surface.levels), len(training.design.terms)), "planes"
         )
-        if own.bounds.shape != (2,) or not own.bounds[0] < own.bounds[1]:
+        if surface.bounds.shape != (2,) or not surface.bounds[0] < surface.bounds[1]:
             raise ValueError("its bounds are not in order")
         told = plain.settings.get("told")
-        return cls(training, own, told=told and (float(told[0]), float(told[1])))
+        return cls(training, surface, told=told and (float(told[0]), float(told[1])))
 
     def _basis(self, frame: pd.DataFrame, rows: slice = slice(None)) -> Array:
         return self.training.scaling.basis(self.training.design.matrix(frame, rows))

@@ -99,7 +99,7 @@ class Heaps(NamedTuple):
     def quantile(self, smooth: Array, levels: Array, features: Array) -> Array:
         """The `smooth` quantiles (draw, row, point), held between the cuts around their levels."""
         z = special.logit(levels) - 1e-9  # The level of a cut itself belongs below it.
-        passed = sum(own[..., None] < z for own in np.moveaxis(self._logits(features), -1, 0))
+        passed = sum(edge[..., None] < z for edge in np.moveaxis(self._logits(features), -1, 0))
         return smooth.clip(
             np.append(-np.inf, self.high)[passed], np.append(self.low, np.inf)[passed]
         )

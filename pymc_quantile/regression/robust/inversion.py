@@ -16,25 +16,25 @@ def locate(
     last = len(grid) - 1
     for draw in range(values.shape[0]):
         for row in range(values.shape[1]):
-            own = values[draw, row]
+            row_values = values[draw, row]
             for k in range(1, last + 1):
-                while k and own[k] < own[k - 1]:
-                    own[k], own[k - 1], k = own[k - 1], own[k], k - 1
+                while k and row_values[k] < row_values[k - 1]:
+                    row_values[k], row_values[k - 1], k = row_values[k - 1], row_values[k], k - 1
             for point in range(y.shape[1]):
                 at = y[row, point]
                 passed = 0
                 for k in range(last + 1):
-                    passed += own[k] <= at
+                    passed += row_values[k] <= at
                 if 0 < passed <= last:
                     z[draw, row, point], slope[draw, row, point] = _in_cell(
-                        own, grid, passed - 1, at
+                        row_values, grid, passed - 1, at
                     )
                     continue
                 side, end, inner = (1, last, last - 2) if passed else (0, 0, 2)
-                scale = (own[end] - own[inner]) / (grid[end] - grid[inner])
+                scale = (row_values[end] - row_values[inner]) / (grid[end] - grid[inner])
                 scale = max(scale, least_scales[draw, side])
                 shape = shapes[draw, side]
-                excess = shape * abs(at - own[end])
+                excess = shape * abs(at - row_values[end])
                 z[draw, row, point] = (
                     grid[end] + (2 * side - 1) * math.log1p(excess / scale) / shape
                 )

@@ -181,14 +181,14 @@ def _total(values: Array, count: int) -> float:
 def _sort_planes(x: Array, planes: Array, values: Array) -> None:
     """Each draw's sorted values at one row, by an insertion sort that runs all draws abreast."""
     for level in range(len(planes)):
-        own = values[level]
+        at_level = values[level]
         for s in range(planes.shape[2]):
-            own[s] = 0.0
+            at_level[s] = 0.0
         for term in range(len(x)):
             plane = planes[level, term]
             along = x[term]
             for s in range(planes.shape[2]):
-                own[s] += along * plane[s]
+                at_level[s] += along * plane[s]
         for upper in range(level, 0, -1):
             low = values[upper - 1]
             high = values[upper]

@@ -67,7 +67,7 @@ class ScoreTests:
         scheme = self._units.scheme.merged(np.random.default_rng(0))
         loadings = scheme.loadings()
         pulls = self._x @ self._inverse * self._units.weights[:, None]
-        totals = np.hstack([loadings @ (pulls * own[:, None]) for own in sides.T]) @ sums.T
+        totals = np.hstack([loadings @ (pulls * side[:, None]) for side in sides.T]) @ sums.T
         statistic, df = distance(sums @ free.ravel(), scheme.root(totals))
         size = self._units.size
         units = min(size.units or size.effective_rows, scheme.count + 1)

@@ -116,7 +116,7 @@ class Support:
         self.rows *= step * training.size.effective_rows / training.units.size.effective_rows
 
     def _count(self, rows: Array) -> Array:
-        parts = [rows[own] for own in blocks(len(rows), 4 * len(self._to_terms))]
+        parts = [rows[block] for block in blocks(len(rows), 4 * len(self._to_terms))]
         units = self._training.units
         sums, squares = np.sum([self._moments(part) for part in parts], axis=0)
         self._is_main = squares == squares.max(axis=0)
@@ -146,16 +146,20 @@ class Support:
         return np.where(self._is_main, numbers, np.inf).min(axis=0)
 
     def _clusters_beyond(self, level: float, plane: Array) -> Array:
-        own = self._training
-        if own.clusters is None or own.whole is not None or own.time is not None:
-            share = min(level, 1 - level) if own.whole and (own.whole.clusters or 0) else np.inf
-            return np.full(len(self.rows), share * (own.size.effective_clusters or 1))
+        training = self._training
+        if training.clusters is None or training.whole is not None or training.time is not None:
+            share = (
+                min(level, 1 - level)
+                if training.whole and (training.whole.clusters or 0)
+                else np.inf
+            )
+            return np.full(len(self.rows), share * (training.size.effective_clusters or 1))
         residuals = self._residuals(plane) * (1 if level > 0.5 else -1)
-        beyond = np.flatnonzero(residuals > -1e-9 * own.scaling.spread)
-        clusters = Scheme(own.clusters, own.clusters.max() + 1)
-        loadings = clusters.loadings()[:, beyond] * own.units.weights[beyond]
+        beyond = np.flatnonzero(residuals > -1e-9 * training.scaling.spread)
+        clusters = Scheme(training.clusters, training.clusters.max() + 1)
+        loadings = clusters.loadings()[:, beyond] * training.units.weights[beyond]
         sums = [loadings @ side for side in self._members(beyond)]
-        return self._least(np.array([effective_number(own) for own in sums]))
+        return self._least(np.array([effective_number(of_side) for of_side in sums]))
 
     def warn_of_hidden_rows(
         self, levels: Array, rows: Array, is_hidden: Array, is_used: Array

@@ -88,7 +88,7 @@ class Surface:
         """A cell's first value, its rise, and the rises that the slopes at its ends would give."""
         knots, widths = self.stencil(cell)
         if cell.size == cell.shape[-1]:
-            a, b, c, d = (values[..., own] for own in knots[0, 0].T)
+            a, b, c, d = (values[..., knot] for knot in knots[0, 0].T)
         else:
             a, b, c, d = (np.take_along_axis(values, knots[..., k], -1) for k in range(4))
         width = widths[..., 1]
@@ -143,8 +143,8 @@ class Surface:
             return self.planes[:, np.searchsorted(self.levels, levels)]
         scales = self._scales(by_term, are_planes=True) * np.isinf(self.bounds)
         result = np.empty((len(by_term), len(z), by_term.shape[1]))
-        for k, own in enumerate(z[:, None, None, None]):
-            result[:, k] = self._join(by_term, own, scales, limit=False)[..., 0]
+        for k, point in enumerate(z[:, None, None, None]):
+            result[:, k] = self._join(by_term, point, scales, limit=False)[..., 0]
         return result
 
     def values(self, x: Array) -> Array:

@@ -40,8 +40,8 @@ class LawWithEffects(RobustLaw):
         return Layout(self.training)
 
     def _of_draws(self, kept: Array) -> Self:
-        own = {"effects": self.effects[kept], "roots": [root[kept] for root in self.roots]}
-        return replace(super()._of_draws(kept), **own)  # type: ignore[arg-type]
+        of_effects = {"effects": self.effects[kept], "roots": [root[kept] for root in self.roots]}
+        return replace(super()._of_draws(kept), **of_effects)  # type: ignore[arg-type]
 
     def to_plain(self) -> Plain:
         settings, arrays = super().to_plain()
@@ -74,12 +74,12 @@ class LawWithEffects(RobustLaw):
     def mean_quantile(self, frame: pd.DataFrame, levels: Array) -> Array:
         return self._mean_of_some(frame, levels)
 
-    def _sums(self, own: Columns, rows: slice, labels: list[pd.Index]) -> Array:
+    def _sums(self, columns: Columns, rows: slice, labels: list[pd.Index]) -> Array:
         """The effects at these rows, shape (draw, row, mode)."""
         draws, modes, _ = self.effects.shape
-        sums = (self._of_curves @ own.curves[rows].T).reshape(draws, modes, -1)
+        sums = (self._of_curves @ columns.curves[rows].T).reshape(draws, modes, -1)
         for k, block in enumerate(self.layout.groupings):
-            codes = own.codes[k][rows]
+            codes = columns.codes[k][rows]
             effects = self.effects[..., block.places[codes]]
             for row in np.flatnonzero(codes < 0):
                 noise = standard_effects(
@@ -89,7 +89,7 @@ class LawWithEffects(RobustLaw):
                 effects[:, :, row] = (
                     own_effects - own_effects.mean(axis=0) * np.ptp(noise, axis=0).any()
                 )
-            sums += np.einsum("dmra,ra->dmr", effects, own.slopes[k][rows])
+            sums += np.einsum("dmra,ra->dmr", effects, columns.slopes[k][rows])
         return sums.swapaxes(1, 2)
 
     @cached_property
@@ -184,9 +184,10 @@ class LawWithEffects(RobustLaw):
         design = self.training.design
         found = []
         for smooth in (
-            own
-            for own in design.smooths
-            if own.function != "shrink" and variable in (own.code.name, *own.code.columns)
+            candidate
+            for candidate in design.smooths
+            if candidate.function != "shrink"
+            and variable in (candidate.code.name, *candidate.code.columns)
         ):
             evaluate = design.curves[smooth.code.name]
             columns = evaluate(design.frame)

@@ -11,15 +11,15 @@ def index_to_plain(index: pd.Index) -> tuple[list[Settings], dict[str, Array]]:
     levels = []
     arrays = {}
     for position in range(index.nlevels):
-        own = index.get_level_values(position)
-        own = pd.Index(own.to_numpy()) if isinstance(own, pd.CategoricalIndex) else own
-        level: Settings = {"name": _plain(own.name), "dtype": str(own.dtype)}
-        if isinstance(own, pd.DatetimeIndex | pd.TimedeltaIndex | pd.PeriodIndex):
-            values = own.asi8
-        elif isinstance(own.dtype, np.dtype) and own.dtype.kind in "iuf":
-            values = own.to_numpy()
+        part = index.get_level_values(position)
+        part = pd.Index(part.to_numpy()) if isinstance(part, pd.CategoricalIndex) else part
+        level: Settings = {"name": _plain(part.name), "dtype": str(part.dtype)}
+        if isinstance(part, pd.DatetimeIndex | pd.TimedeltaIndex | pd.PeriodIndex):
+            values = part.asi8
+        elif isinstance(part.dtype, np.dtype) and part.dtype.kind in "iuf":
+            values = part.to_numpy()
         else:
-            values, labels = pd.factorize(own, use_na_sentinel=False)
+            values, labels = pd.factorize(part, use_na_sentinel=False)
             level["labels"] = [_plain(label) for label in labels.tolist()]
         levels.append(level)
         arrays[f"index_{position}"] = values
@@ -36,12 +36,12 @@ def index_from_plain(levels: list[Settings], arrays: dict[str, Array]) -> pd.Ind
     for position, level in enumerate(levels):
         values = arrays[f"index_{position}"]
         if "labels" in level:
-            own = pd.Index(level["labels"])[values]
+            part = pd.Index(level["labels"])[values]
         elif isinstance(kind := pd.api.types.pandas_dtype(level["dtype"]), pd.PeriodDtype):
-            own = pd.PeriodIndex.from_ordinals(values, freq=kind.freq)
+            part = pd.PeriodIndex.from_ordinals(values, freq=kind.freq)
         elif isinstance(kind, pd.DatetimeTZDtype):
-            own = pd.DatetimeIndex(values.view(f"M8[{kind.unit}]"), tz="UTC").tz_convert(kind.tz)
+            part = pd.DatetimeIndex(values.view(f"M8[{kind.unit}]"), tz="UTC").tz_convert(kind.tz)
         else:
-            own = pd.Index(values.view(kind))
-        parts.append(own.rename(level["name"]))
+            part = pd.Index(values.view(kind))
+        parts.append(part.rename(level["name"]))
     return parts[0] if len(parts) == 1 else pd.MultiIndex.from_arrays(parts)

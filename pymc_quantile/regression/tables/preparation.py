@@ -58,9 +58,9 @@ def prepare(reader: Reader, rows: Rows) -> Prepared:
     # Merging first makes integer weights and repeated rows the very same computation.
     is_plain = widths is None and not sides.any()
     distinct = _distinct([y, sides, widths, *design.row_values()], units, not is_plain)
-    kept, own = distinct or (slice(None), units)
+    kept, kept_units = distinct or (slice(None), units)
     scaling = Scaling.fit(
-        design.x[kept], y[kept], own.weights, design.slopes, intercept=design.intercept
+        design.x[kept], y[kept], kept_units.weights, design.slopes, intercept=design.intercept
     )
 
     description = {

@@ -27,8 +27,10 @@ class RowOptions(NamedTuple):
 
     def named(self, columns: list[str]) -> list[str]:
         """The columns that they name."""
-        of_design = [name for own in self.sampling.names(columns).values() for name in own]
-        return of_design + [own for own in self[1:] if isinstance(own, str)]
+        of_design = [
+            name for of_argument in self.sampling.names(columns).values() for name in of_argument
+        ]
+        return of_design + [option for option in self[1:] if isinstance(option, str)]
 
 
 class Dropped(NamedTuple):
@@ -119,8 +121,8 @@ class Reader:
                 checks.rows_of(column(self.options.censored), is_kept, "censored"), len(sides)
             )
         if self.options.resolution is not None:
-            own = checks.rows_of(column(self.options.resolution), is_kept, "resolution")
-            widths = checks.as_nonnegative(own, len(sides), "resolution")
+            given = checks.rows_of(column(self.options.resolution), is_kept, "resolution")
+            widths = checks.as_nonnegative(given, len(sides), "resolution")
         index = data.index if isinstance(data, pd.DataFrame) else pd.RangeIndex(size)
         if not is_kept.all():
             frame = frames.without_unused(frame[kept])
