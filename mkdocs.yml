@@ -36,7 +36,6 @@ nav:
       - notebooks/normal_centred.md
       - notebooks/random_intercepts.md
       - notebooks/varying_effects.md
-      - notebooks/quantile_in_bambi.md
       - notebooks/rainfall.md
       - notebooks/value_at_risk.md
       - notebooks/drifting_quantiles.md

@@ -22,7 +22,9 @@ _POINTS = 24  # on each side of the grid
 _NEGLIGIBLE = 10.0  # below the greatest log-density
 _PRIOR_FREEDOM = 6.0
 _LAST_FINITE = 0.9  # Shapes near 1 have means so large that one draw would swamp the rest.
-_DOUBT = 0.05  # With less posterior mass than this beyond that shape, the mean is taken to exist.
+# With less of a threshold's posterior beyond that shape, the mean is taken to exist. This is 5% of
+# all three thresholds' draws, and fewer infinite ones could not reach a 90% interval.
+_DOUBT = 0.15
 
 
 class Pareto(NamedTuple):

@@ -128,14 +128,18 @@ class Answers:
         self._require_nonnegative()
         totals = self._partial_means(levels)
         with np.errstate(invalid="ignore"):
-            return self._label(totals[..., :-1] / totals[..., -1:], "lorenz", level=levels)
+            shares = totals[..., :-1] / totals[..., -1:]
+        # Where the mean is infinite, the very top holds everything.
+        shares = np.where(np.isposinf(totals[..., -1:]), levels == 1, shares)
+        return self._label(shares, "lorenz", level=levels)
 
     def gini(self) -> xr.DataArray:
-        """The Gini index, 1 - 2 * (integral of the Lorenz curve)."""
+        """The Gini index, 1 - 2 * (integral of the Lorenz curve). It is 1 if the mean is infinite."""
         self._require_nonnegative()
         mean = self._partial_means(np.ones(0))
         with np.errstate(invalid="ignore"):
-            return self._label(integrals.gini_numerator(self.draws) / mean, "gini")
+            index = integrals.gini_numerator(self.draws) / mean
+        return self._label(np.where(np.isposinf(mean), 1.0, index), "gini")
 
     def _partial_means(self, levels: Array) -> Array:
         totals = integrals.partial_means(self.draws, np.append(levels, 1.0))

@@ -23,6 +23,14 @@ def test_an_infinite_mean_is_said_so(rng):
     assert np.isinf(draws.median())
 
 
+def test_a_draw_without_a_mean_is_wholly_unequal(rng, ax):
+    fit = pq.fit_quantiles(rng.pareto(0.6, 3000), **QUICK)
+    with pytest.warns(UserWarning, match="infinite or undefined in"):
+        is_infinite = np.isinf(fit.mean().values)
+    assert np.all(fit.gini().values[is_infinite] == 1) and np.isfinite(fit.gini()).all()
+    assert np.isfinite(fit.plot_lorenz(simultaneous=True, ax=ax).lines[0].get_ydata()).all()
+
+
 def test_a_return_level_is_the_quantile_passed_once_in_its_period(lognormal_fit):
     for tail, level in (("upper", 0.999), ("lower", 0.001)):
         found = lognormal_fit.return_level(10, rate=100, tail=tail)
