@@ -17,10 +17,14 @@ from pymc_quantile.common.types import Array
 from pymc_quantile.samples.sample import Bins
 
 _FEWEST_BEYOND = 3  # values above a threshold
+_HEAP_VALUES = 5  # A heap has so many,
+_HEAP_SHARE = 0.2  # this share of those above the threshold,
+_HEAP_RATIO = 3.0  # and so many times those of any other tie.
 _SHAPES = (-1.0, 2.5)
 _POINTS = 24  # on each side of the grid
 _NEGLIGIBLE = 10.0  # below the greatest log-density
 _PRIOR_FREEDOM = 6.0
+_HEAVIEST_FINITE = 0.8  # shape, where the values do not reach far enough for a tail without a mean
 _LAST_FINITE = 0.9  # Shapes near 1 have means so large that one draw would swamp the rest.
 # With less of a threshold's posterior beyond that shape, the mean is taken to exist. This is 5% of
 # all three thresholds' draws, and fewer infinite ones could not reach a 90% interval.
@@ -63,20 +67,55 @@ def fit_pareto(bins: Bins, worth: float, count: int, rng: np.random.Generator) -
     firsts = np.minimum(firsts, len(above) - 2)
     if firsts.min() < 1:
         return None
+    firsts = np.array([_past_any_heap(bins, first) for first in firsts])
+    median = bins.low[np.searchsorted(bins.weight.cumsum(), size / 2)]
     parts = []
     for first, draws in zip(firsts, np.array_split(np.arange(count), len(firsts))):
         threshold = (bins.high[first - 1] + bins.low[first]) / 2
         excesses = (bins.low[first:] + bins.high[first:]) / 2 - threshold
-        scale, shape = _draw(excesses, worth * bins.weight[first:], len(draws), rng)
+        weights = worth * bins.weight[first:]
+        heaviest = _heaviest_shape(excesses, weights, threshold - median)
+        scale, shape = _draw(excesses, weights, heaviest, len(draws), rng)
         mass = rng.beta(worth * above[first] + 0.5, worth * (size - above[first]) + 0.5, len(draws))
         parts.append([np.full(len(draws), threshold), mass, scale, shape])
     return Pareto(*np.hstack(parts)[:, rng.permutation(count), None])
 
 
-def _draw(excesses: Array, weights: Array, count: int, rng: np.random.Generator) -> Array:
+def _past_any_heap(bins: Bins, first: int) -> int:
+    """Return the first bin to fit, which lies past any heap that stands out among the later ones.
+
+    A heap just above the threshold, such as a top code that a few values escape, would make the
+    scale tiny and the shape huge.
+    """
+    weights = bins.weight[first:]
+    ties = np.where(bins.low == bins.high, bins.weight, 0)[first:]
+    heap = int(ties.argmax())
+    least = max(_HEAP_SHARE * weights.sum(), _HEAP_RATIO * np.sort(ties)[-2], _HEAP_VALUES)
+    beyond = weights[heap + 1 :]
+    has_room = len(beyond) >= 2 and beyond.sum() >= _FEWEST_BEYOND
+    return first + heap + 1 if ties[heap] >= least and has_room else first
+
+
+def _heaviest_shape(excesses: Array, weights: Array, height: float) -> float:
+    """Return the greatest shape to allow, for a threshold at this `height` above the median.
+
+    Heaps and near ties can suggest any shape. A tail without a mean must also reach far, as Hill's
+    estimate shows: the mean log of the values' heights over the threshold's.
+    """
+    if height <= 0:
+        return _SHAPES[1]
+    hill = np.average(np.log1p(excesses / height), weights=weights)
+    return (
+        _SHAPES[1] if hill * (1 + 2 / np.sqrt(weights.sum())) > _LAST_FINITE else _HEAVIEST_FINITE
+    )
+
+
+def _draw(
+    excesses: Array, weights: Array, heaviest: float, count: int, rng: np.random.Generator
+) -> Array:
     """Return draws of the scale and the shape. The grid closes in until it resolves them."""
     unit = excesses[np.searchsorted(weights.cumsum(), weights.sum() / 2)]
-    box = np.array([np.log([0.1, 10]), _SHAPES])
+    box = np.array([np.log([0.1, 10]), [_SHAPES[0], heaviest]])
     for _ in range(6):
         cell = np.ptp(box, axis=1, keepdims=True) / _POINTS
         axes = box[:, :1] + cell * (np.arange(_POINTS) + 0.5)
@@ -86,7 +125,7 @@ def _draw(excesses: Array, weights: Array, count: int, rng: np.random.Generator)
         closer = np.column_stack([likely.min(axis=1), likely.max(axis=1)]) + cell * [-1, 1]
         if np.all(np.ptp(closer, axis=1) > 0.6 * np.ptp(box, axis=1)):
             break
-        box = np.maximum(closer, np.array([[-30], [_SHAPES[0]]]))
+        box = closer.clip(np.array([[-30], [_SHAPES[0]]]), np.array([[30], [heaviest]]))
     chances = np.exp(logs - logs.max())
     is_heavy = points[1] + cell[1] / 2 > _LAST_FINITE
     if chances[is_heavy].sum() < _DOUBT * chances.sum():

@@ -72,6 +72,7 @@ def with_tail(
     of_tail = of_tail if np.isinf(bound) else bound - np.exp(-of_tail.clip(-700))
     of_body = np.minimum(sign * base.ppf(knots[..., far]), np.maximum(of_tail, end))
     is_pareto = rng.random((len(knots), 1, 1)) < constants.TAIL_WEIGHT
+    is_pareto = is_pareto & (np.abs(side - levels[far]) < pareto.mass[..., None])
     knots[..., far] = base.cdf(sign * (of_body + is_pareto * shares[far] * (of_tail - of_body)))
     return replace(draws, levels=levels, knots=_strictly_increasing(knots), base=base)
 

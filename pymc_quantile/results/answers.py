@@ -134,7 +134,7 @@ class Answers:
         return self._label(shares, "lorenz", level=levels)
 
     def gini(self) -> xr.DataArray:
-        """The Gini index, 1 - 2 * (integral of the Lorenz curve). It is 1 if the mean is infinite."""
+        """The Gini index, 1 - 2 * (integral of the Lorenz curve), or 1 where there is no mean."""
         self._require_nonnegative()
         mean = self._partial_means(np.ones(0))
         with np.errstate(invalid="ignore"):

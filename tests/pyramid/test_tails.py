@@ -17,7 +17,7 @@ def test_the_grid_draws_from_the_pareto_posterior(rng):
     logs = stats.genpareto.logpdf(excesses[:, None, None], shapes, scale=scales).sum(axis=0)
     logs += stats.t.logpdf(shapes, 6, constants.TAIL_SHAPE, constants.TAIL_SHAPE_SD)
     weights = np.exp(logs - logs.max())
-    for draws, grid in zip(pareto._draw(excesses, np.ones(60), 4000, rng), (scales, shapes)):
+    for draws, grid in zip(pareto._draw(excesses, np.ones(60), 2.5, 4000, rng), (scales, shapes)):
         mean = np.average(grid, weights=weights)
         sd = np.sqrt(np.average((grid - mean) ** 2, weights=weights))
         assert_moments(draws[None], mean, sd)
@@ -44,6 +44,14 @@ def test_a_known_bound_and_a_top_code_end_the_tail(rng):
     assert 0.95 < shares.quantile(0.9997).median() <= shares.quantile(0.9997).max() <= 1
     coded = pq.fit_quantiles(rng.exponential(size=500).clip(0, 2.5), **QUICK)
     assert coded.shortfall(0.99).median() == pytest.approx(2.5)
+
+
+def test_a_top_code_that_some_values_escape_leaves_the_mean_finite(rng):
+    y = rng.lognormal(0, 0.6, 20_000)
+    y = np.where(rng.random(20_000) < 0.7, y.clip(0, 3.8), y)
+    mean = pq.fit_quantiles(y, **QUICK).mean()
+    assert float(mean.std()) == pytest.approx(stats.sem(y), rel=0.2)
+    assert abs(mean.mean() - y.mean()) < stats.sem(y)
 
 
 def test_extremes_that_come_together_widen_the_tail(rng):
