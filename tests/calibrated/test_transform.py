@@ -34,7 +34,9 @@ def pilot_near(values):
         )
         for name, v in values.items()
     }
-    return compat.make_idata({"posterior": xr.Dataset(draws, {"chain": [0, 1], "draw": range(50)})})
+    return compat.make_idata(
+        {"posterior": xr.Dataset(draws, {"chain": [0, 1], "draw": range(50), "term": ["a", "b"]})}
+    )
 
 
 @pytest.fixture(scope="module")
