@@ -51,6 +51,8 @@ class Rows(NamedTuple):
 
     def with_spans(self, centre: Array, directions: Array) -> "Rows":
         """Return them with the span in time that the scores of this fit show."""
+        if all(sample.units.time is None for sample in self.samples):
+            return self
         columns = np.column_stack([np.ones(len(centre)), directions])
         scores = columns * (self.weights * (self.level - (self.y < centre)))[:, None]
         samples = [s._replace(units=s.units.with_span(s.sums(scores))) for s in self.samples]

@@ -1,6 +1,6 @@
 """Traces as either PyMC series holds them, without importing PyMC."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from importlib.metadata import version
 
 import xarray as xr
@@ -20,13 +20,20 @@ def groups_of(idata: Trace) -> dict[str, xr.Dataset]:
 def make_idata(groups: Mapping[str, xr.Dataset]) -> Trace:
     """What `pm.sample` returns in this environment, from its groups."""
     if PYMC_6:
-        return xr.DataTree.from_dict({k: _without_slashes(group) for k, group in groups.items()})
+        return xr.DataTree.from_dict(
+            {k: renamed(group, _without_slashes) for k, group in groups.items()}
+        )
     import arviz as az
 
     return az.InferenceData(**groups)
 
 
-def _without_slashes(group: xr.Dataset) -> xr.Dataset:
-    """A DataTree takes a slash for a path, so a name gets the division slash, U+2215, instead."""
+def renamed(group: xr.Dataset, change: Callable[[str], str]) -> xr.Dataset:
+    """Return the group with this `change` made to the names of its variables and dims."""
     names = map(str, {*group.variables, *group.dims})
-    return group.rename({name: name.replace("/", "\u2215") for name in names if "/" in name})
+    return group.rename({name: change(name) for name in names if change(name) != name})
+
+
+def _without_slashes(name: str) -> str:
+    """A DataTree takes a slash for a path, so a name gets the division slash, U+2215, instead."""
+    return name.replace("/", "\u2215")

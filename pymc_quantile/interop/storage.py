@@ -12,7 +12,6 @@ import json
 import os
 import re
 import uuid
-from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import unquote
@@ -21,7 +20,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_quantile.common.types import Array, Settings, Trace
-from pymc_quantile.interop.inference_data import groups_of, make_idata
+from pymc_quantile.interop.inference_data import groups_of, make_idata, renamed
 
 FORMAT = "pymc-quantile"
 FORMAT_VERSION = 4
@@ -81,17 +80,12 @@ def _as_netcdf(groups: dict[str, xr.Dataset]) -> memoryview:
     with h5netcdf.File(buffer, "w") as file:
         for name, group in groups.items():
             place = file if name == "/" else file.create_group(name)
-            _renamed(group, _encoded).dump_to_store(xr.backends.H5NetCDFStore(place, mode="w"))
+            renamed(group, _encoded).dump_to_store(xr.backends.H5NetCDFStore(place, mode="w"))
     return buffer.getbuffer()
 
 
 def _encoded(name: str) -> str:
     return re.sub(r"[/%\0]|^\.$", lambda found: f"%{ord(found[0]):02X}", name)
-
-
-def _renamed(group: xr.Dataset, change: Callable[[str], str]) -> xr.Dataset:
-    names = map(str, {*group.variables, *group.dims})
-    return group.rename({name: change(name) for name in names if change(name) != name})
 
 
 def _seal_of(content: bytes | memoryview) -> bytes:
@@ -149,7 +143,7 @@ def read(path: str | os.PathLike[str]) -> Record:
     decoded = unquote if version >= _FIRST_SEALED else str
     try:
         groups = {
-            name: _renamed(node.to_dataset(), decoded)
+            name: renamed(node.to_dataset(), decoded)
             for name, node in tree["idata"].children.items()
         }
         arrays = {
