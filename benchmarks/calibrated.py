@@ -19,12 +19,12 @@ import pymc as pm
 from common import arguments, in_parallel, show, show_halves
 from scipy import interpolate
 
-from pymc_quantile.calibrated import loss
-from pymc_quantile.calibrated.censoring import tune_censored
-from pymc_quantile.calibrated.rows import Rows
-from pymc_quantile.calibrated.tuning import Tuning
 from pymc_quantile.designs.units import Units
 from pymc_quantile.numerics.check_loss import check_loss
+from pymc_quantile.regression.calibrated import loss
+from pymc_quantile.regression.calibrated.censoring import tune_censored
+from pymc_quantile.regression.calibrated.rows import Rows
+from pymc_quantile.regression.calibrated.tuning import Tuning
 
 LEVELS = (0.1, 0.5, 0.9)
 MIXED = "delay", "diamonds", "earnings", "exam", "wage_curve", "price_curve"

@@ -17,10 +17,10 @@ except ModuleNotFoundError as error:
 from pymc_quantile.common.checks import as_generator, as_probability
 from pymc_quantile.common.types import Array, Seed, Tensor
 from pymc_quantile.interop import internals
-from pymc_quantile.normal_centred import prior, prior_kernels
-from pymc_quantile.normal_centred.distribution import PyramidNormal
-from pymc_quantile.pyramid.draws import FamilyBase
-from pymc_quantile.pyramid.score_draws import ScoreDraws
+from pymc_quantile.pyramids.maths.draws import FamilyBase
+from pymc_quantile.pyramids.maths.score_draws import ScoreDraws
+from pymc_quantile.pyramids.normal_centred import prior, prior_kernels
+from pymc_quantile.pyramids.normal_centred.distribution import PyramidNormal
 from pymc_quantile.reporting.labels import SAMPLE_DIMS, flat
 
 _DIM = "effect"

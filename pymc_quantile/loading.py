@@ -9,9 +9,9 @@ import numpy as np
 from pymc_quantile.interop import storage
 
 if TYPE_CHECKING:
+    from pymc_quantile.pyramids.results.grouped import GroupedQuantiles
+    from pymc_quantile.pyramids.results.posterior import QuantilePosterior
     from pymc_quantile.regression.result import QuantileRegression
-    from pymc_quantile.results.grouped import GroupedQuantiles
-    from pymc_quantile.results.posterior import QuantilePosterior
 
 Result: TypeAlias = "QuantilePosterior | QuantileRegression | GroupedQuantiles"
 
@@ -40,7 +40,7 @@ def _restore(record: storage.Record, *, is_trusted: bool) -> Result:
         from pymc_quantile.regression.saving import from_record
 
         return QuantileRegression._of(from_record(record, is_trusted=is_trusted))
-    from pymc_quantile.results import grouped, posterior, saving
+    from pymc_quantile.pyramids.results import grouped, posterior, saving
 
     if record.kind == grouped.KIND:
         return grouped.from_record(record)

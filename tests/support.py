@@ -7,7 +7,7 @@ import pytensor
 import xarray as xr
 from scipy import stats
 
-from pymc_quantile.distributions.graphs import INTERPRETED
+from pymc_quantile.pyramids.distributions.graphs import INTERPRETED
 from pymc_quantile.regression.tables.preparation import prepare
 from pymc_quantile.regression.tables.reader import Reader, RowOptions
 

@@ -18,12 +18,12 @@ ORDER = [
     "interop",
     "reporting",
     "designs",
-    "pyramid",
-    "distributions",
-    "normal_centred",
-    "step",
-    "results",
-    "one_sample",
+    "pyramids.maths",
+    "pyramids.distributions",
+    "pyramids.normal_centred",
+    "pyramids.step",
+    "pyramids.results",
+    "pyramids.one_sample",
     "regression.formulas",
     "regression.tables",
     "regression.laws",
@@ -32,8 +32,8 @@ ORDER = [
     "regression.robust",
     "regression.joint",
     "regression.averaging",
+    "regression.calibrated",
     "regression",
-    "calibrated",
     "legacy",
     "",
 ]
@@ -88,13 +88,13 @@ def test_one_sample_loads_neither_pymc_nor_a_compiler():
         "pq.fit_quantiles(pq.datasets.engel()['income'], draws=5).summary()\n"
         "print(*sys.modules)"
     ).split()
-    assert "pymc_quantile.one_sample.exact" in loaded
+    assert "pymc_quantile.pyramids.one_sample.exact" in loaded
     assert not {"pymc", "pytensor", "pymc_quantile.numerics.jit"} & set(loaded)
 
 
 @pytest.mark.parametrize("module", ["distributions.pyramid", "step.reading"])
 def test_pymc_finds_the_step_whatever_was_imported_first(module):
-    script = f"import pymc_quantile.{module}, pymc; print(pymc.step_methods.STEP_METHODS)"
+    script = f"import pymc_quantile.pyramids.{module}, pymc; print(pymc.step_methods.STEP_METHODS)"
     assert run(script).count("PyramidStep") == 1
 
 

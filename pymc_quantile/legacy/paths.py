@@ -1,12 +1,21 @@
-"""The modules' paths in earlier releases, which their pickles and some programs still name."""
+"""The modules' paths in earlier releases, which their pickles and some programs still name.
+
+Each entry is one move. A path that has moved several times is followed from move to move.
+"""
 
 import importlib
 import sys
+from functools import partial
 from importlib.machinery import ModuleSpec
+from pathlib import Path
 from types import ModuleType
+
+_PACKAGE = "pymc_quantile"
+_ROOT = Path(__file__).parents[1]
 
 
 def _under(old: str, new: str, names: str) -> dict[str, str]:
+    """Return the moves of the modules with these `names` from one folder to another."""
     return {f"{old}{name}": f"{new}{name}" for name in names.split()}
 
 
@@ -60,23 +69,51 @@ MOVED = {
     "results.regression": "regression.result",
     "sampling.step": "step.method",
 }
+MOVED_FOLDERS = {
+    "calibrated": "regression.calibrated",
+    "pyramid": "pyramids.maths",
+    **_under("", "pyramids.", "distributions normal_centred one_sample results step"),
+}
+
+
+def current_path(path: str) -> str:
+    """Return today's dotted path of a module, given any earlier one."""
+    if path in MOVED:
+        return current_path(MOVED[path])
+    folder, _, name = path.partition(".")
+    if name and folder in MOVED_FOLDERS:
+        return current_path(f"{MOVED_FOLDERS[folder]}.{name}")
+    return path
+
+
+def find_spec(name: str) -> ModuleSpec | None:
+    """Return how to import an old module or an old folder, or None if `name` is neither."""
+    path = name.removeprefix(f"{_PACKAGE}.")
+    is_folder = path in MOVED_FOLDERS or any(old.startswith(f"{path}.") for old in MOVED)
+    is_module = _ROOT.joinpath(*current_path(path).split(".")).with_suffix(".py").is_file()
+    if is_folder or is_module:
+        return ModuleSpec(name, _Alias(), is_package=is_folder)  # type: ignore[arg-type]
+    return None
 
 
 class _Alias:
-    """Makes an old path a second name of today's module."""
+    """A loader that makes an old path a second name of today's module."""
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        if new := MOVED.get(module.__name__.removeprefix("pymc_quantile.")):
-            sys.modules[module.__name__] = importlib.import_module(f"pymc_quantile.{new}")
+        path = module.__name__.removeprefix(f"{_PACKAGE}.")
+        if current_path(path) == path:
+            vars(module)["__getattr__"] = partial(_member, module.__name__)
+        else:
+            sys.modules[module.__name__] = importlib.import_module(
+                f"{_PACKAGE}.{current_path(path)}"
+            )
 
 
-def find_spec(name: str) -> ModuleSpec | None:
-    """For an old module, or an old folder that held some."""
-    path = name.removeprefix("pymc_quantile.")
-    is_folder = any(old.startswith(f"{path}.") for old in MOVED)
-    if path in MOVED or is_folder:
-        return ModuleSpec(name, _Alias(), is_package=is_folder)  # type: ignore[arg-type]
-    return None
+def _member(folder: str, name: str) -> ModuleType:
+    """Return a module of an old folder that is asked for as an attribute."""
+    if find_spec(f"{folder}.{name}") is None:
+        raise AttributeError(f"module {folder!r} has no attribute {name!r}")
+    return importlib.import_module(f"{folder}.{name}")

@@ -13,13 +13,13 @@ from scipy.special import expit
 from pymc_quantile.common.checks import quietly, require_choice
 from pymc_quantile.common.types import Array, Axes, Levels, Table
 from pymc_quantile.designs.units import Units
+from pymc_quantile.pyramids.results import calibration
 from pymc_quantile.regression import adequacy
 from pymc_quantile.regression.answers import Groups
 from pymc_quantile.regression.laws.new_groups import TYPICAL
 from pymc_quantile.regression.questions import Questions
 from pymc_quantile.reporting import bands, extremes
 from pymc_quantile.reporting.labels import summarize
-from pymc_quantile.results import calibration
 
 _NAMED_GROUPS = 40
 _NAMED_COVARIATES = 4  # in a caption

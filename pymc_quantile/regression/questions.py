@@ -22,7 +22,7 @@ from pymc_quantile.regression.terms import Terms
 from pymc_quantile.reporting import labels
 
 if TYPE_CHECKING:
-    from pymc_quantile.results.posterior import QuantilePosterior
+    from pymc_quantile.pyramids.results.posterior import QuantilePosterior
 
 _MOST_CENTILES = 6 * 10**6  # Draws are thinned to keep draws times rows within this.
 _FEWEST_DRAWS = 20
@@ -78,8 +78,8 @@ class Questions(Terms):
         Draw s comes from the fit's draw s, so results of one fit can be subtracted or compared.
         """
         # These load much of SciPy, which a plain fit should not wait for.
+        from pymc_quantile.pyramids.results.posterior import QuantilePosterior
         from pymc_quantile.regression.averaging.marginal import marginal_draws
-        from pymc_quantile.results.posterior import QuantilePosterior
 
         if values is not None and not isinstance(values, Mapping):
             raise TypeError('`values` must be a dict, as in {"treated": 1}. Pass rows as `data=`.')

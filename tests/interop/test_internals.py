@@ -15,7 +15,7 @@ from scipy import special
 import pymc_quantile as pq
 from pymc_quantile.interop import internals
 from pymc_quantile.numerics import jit
-from pymc_quantile.pyramid import standard_laws
+from pymc_quantile.pyramids.maths import standard_laws
 
 
 @pytest.mark.usefixtures("interpreted")

@@ -12,8 +12,8 @@ from scipy import sparse, special
 from pymc_quantile.common.types import Array
 from pymc_quantile.numerics.check_loss import weighted_quantiles
 from pymc_quantile.numerics.matrices import dense
-from pymc_quantile.pyramid.draws import PyramidDraws
-from pymc_quantile.pyramid.empirical import EmpiricalBase
+from pymc_quantile.pyramids.maths.draws import PyramidDraws
+from pymc_quantile.pyramids.maths.empirical import EmpiricalBase
 from pymc_quantile.regression.averaging.rows import Population
 from pymc_quantile.regression.engine.grid import grid_levels, level_masses
 from pymc_quantile.regression.laws.law import Law

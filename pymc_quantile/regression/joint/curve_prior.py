@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special, stats
 
 from pymc_quantile.common.types import Array
-from pymc_quantile.pyramid.tree import Tree
+from pymc_quantile.pyramids.maths.tree import Tree
 
 _REACH = 4.0  # the z at which the tilt and the tail weight are about one
 MEDIAN_SD = 10.0

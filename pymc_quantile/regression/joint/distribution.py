@@ -8,8 +8,8 @@ from pymc.distributions.distribution import Continuous
 from pymc.distributions.shape_utils import rv_size_is_none
 
 from pymc_quantile.common.types import Column, Levels, Tensor
-from pymc_quantile.distributions import observations
-from pymc_quantile.distributions.graphs import as_float, current_shape, pad_with, shape_of
+from pymc_quantile.pyramids.distributions import observations
+from pymc_quantile.pyramids.distributions.graphs import as_float, current_shape, pad_with, shape_of
 from pymc_quantile.regression.joint import curve_prior, curves
 from pymc_quantile.regression.joint import reading as reading  # It tells pq.posterior how.
 from pymc_quantile.regression.joint.rv import CurveForm, RegressionRV

@@ -7,12 +7,12 @@ import pytensor.tensor as pt
 from scipy import special
 
 from pymc_quantile.common.types import Array, Tensor
-from pymc_quantile.distributions.graphs import random_ancestors
-from pymc_quantile.pyramid.draws import PyramidDraws
+from pymc_quantile.pyramids.distributions.graphs import random_ancestors
+from pymc_quantile.pyramids.maths.draws import PyramidDraws
+from pymc_quantile.pyramids.results.readings import Reading, flat_rows, read
 from pymc_quantile.regression.joint.curve_draws import CurveDraws
 from pymc_quantile.regression.joint.rv import RegressionRV
 from pymc_quantile.regression.laws.law import by_blocks_of_rows
-from pymc_quantile.results.readings import Reading, flat_rows, read
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,14 @@ from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_quantile.common.types import Array, Tensor
-from pymc_quantile.distributions.form import FormRV, refuse_in_mixture, register_tails, round_to
-from pymc_quantile.distributions.graphs import as_float
 from pymc_quantile.interop import compat
+from pymc_quantile.pyramids.distributions.form import (
+    FormRV,
+    refuse_in_mixture,
+    register_tails,
+    round_to,
+)
+from pymc_quantile.pyramids.distributions.graphs import as_float
 from pymc_quantile.regression.joint import curves
 from pymc_quantile.regression.joint.op import CurveLogp
 

@@ -68,9 +68,9 @@ def fit_growth(
     The last plane has this `mass` beyond it, and `heights` are its draws at the mean covariates.
     """
     # These load much of SciPy, which a plain fit should not wait for.
-    from pymc_quantile.pyramid import tails
-    from pymc_quantile.pyramid.draws import PyramidDraws
-    from pymc_quantile.pyramid.empirical import EmpiricalBase
+    from pymc_quantile.pyramids.maths import tails
+    from pymc_quantile.pyramids.maths.draws import PyramidDraws
+    from pymc_quantile.pyramids.maths.empirical import EmpiricalBase
 
     size = units.size.effective_rows
     bins = SortedSample(residuals, units.weights * (size / units.weights.sum())).bins()

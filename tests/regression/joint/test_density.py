@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_quantile.distributions.graphs import INTERPRETED
+from pymc_quantile.pyramids.distributions.graphs import INTERPRETED
 from pymc_quantile.regression.joint import curve_prior, curves
 from pymc_quantile.regression.joint.curve_density import curve_density
 from pymc_quantile.regression.joint.curve_walk import BLOCK, Curve

@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, optimize, special
 
 import pymc_quantile as pq
-from pymc_quantile.distributions.graphs import INTERPRETED
+from pymc_quantile.pyramids.distributions.graphs import INTERPRETED
 from pymc_quantile.regression.joint import curves
 from tests.support import assert_uniform, value
 

@@ -1,0 +1,123 @@
+"""The likelihoods' random variables, and how PyMC gets their logp, CDF and quantiles."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_icdf_value
+from pymc.distributions.distribution import _support_point
+from pymc.logprob.abstract import _icdf, _logcdf, _logprob
+from pymc.pytensorf import normalize_rng_param
+from pytensor.tensor.random.utils import normalize_size_param
+
+from pymc_quantile.common.types import Tensor
+from pymc_quantile.interop import compat
+from pymc_quantile.pyramids.distributions.form import (
+    FormRV,
+    refuse_in_mixture,
+    refuses_pointwise,
+    register_tails,
+    round_to,
+)
+from pymc_quantile.pyramids.distributions.law import Law, LikelihoodForm
+from pymc_quantile.pyramids.distributions.ops import count_logp
+
+
+class LikelihoodRV(FormRV):
+    """Draws by inversion. The parameters are the inputs of `Law`."""
+
+    ndim_supp = 0
+    form: LikelihoodForm
+    resolution_position = 2
+
+    @classmethod
+    def rv_op(
+        cls, *parameters: Tensor, form: LikelihoodForm, size: Tensor = None, rng: Tensor = None
+    ) -> Tensor:
+        rng = normalize_rng_param(rng)
+        size = normalize_size_param(size)
+        inputs = [parameter.type() for parameter in parameters]
+        law = Law(form, *inputs)
+        next_rng, level = compat.draw(pt.random.uniform, size=size, rng=rng)
+        value = law.icdf(level)
+        if form.rounded:
+            value = round_to(value, law.resolution)
+        op = cls(
+            inputs=[rng, size, *inputs],
+            outputs=[next_rng, pt.specify_shape(value, tuple(size))],
+            extended_signature="[rng],[size],(k)" + ",()" * (len(inputs) - 1) + "->[rng],()",
+            form=form,
+        )
+        return op(rng, size, *parameters)
+
+
+class ExactRV(LikelihoodRV):
+    name = "pyramid_likelihood"
+    _print_name = ("PyramidLikelihood", "\\operatorname{PyramidLikelihood}")
+
+
+class SubstituteRV(LikelihoodRV):
+    name = "substitute_likelihood"
+    _print_name = ("SubstituteLikelihood", "\\operatorname{SubstituteLikelihood}")
+
+
+def law_of(rv: Tensor) -> Law:
+    """The law of a likelihood's random variable."""
+    return Law(rv.owner.op.form, *rv.owner.inputs[2:])
+
+
+@_logprob.register(ExactRV)
+def _exact_logp(op: ExactRV, values: Any, rng: Any, size: Any, *inputs: Tensor, **_: Any) -> Tensor:
+    if op.form.weighted:
+        refuse_in_mixture("A likelihood with `weights`")
+    return Law(op.form, *inputs).logp(values[0])
+
+
+@_logprob.register(SubstituteRV)
+def _substitute_logp(
+    op: Any, values: Any, rng: Any, size: Any, *inputs: Tensor, **_: Any
+) -> Tensor:
+    refuse_in_mixture("SubstituteLikelihood")
+    if refuses_pointwise(
+        "SubstituteLikelihood scores all the counts at once. It has no pointwise terms, so there "
+        "is no log-likelihood for LOO or WAIC. Compare PyramidLikelihood models instead."
+    ):
+        return pt.full_like(values[0], np.nan, dtype="float64")
+    law = Law(op.form, *inputs)
+    lower, upper, base_logp = law.unit_interval(values[0])
+    logp = count_logp(law.knots, op.form.levels, law.pyramid_index, lower, upper, law.weights)
+    return logp + support_penalty(law, base_logp)
+
+
+def support_penalty(law: Law, base_logp: Tensor) -> Tensor:
+    """Zero, or minus infinity if the base rules out an observation."""
+    return pt.switch(pt.any(pt.isneginf(law.weigh(base_logp))), -np.inf, 0.0)
+
+
+def _log_tail(form: LikelihoodForm, value: Tensor, inputs: Any, upper: bool) -> Tensor:
+    return Law(form, *inputs).log_tail(value, upper=upper)
+
+
+register_tails(ExactRV, _log_tail)
+
+
+@_logcdf.register(SubstituteRV)
+def _no_cdf(*_: Any, **__: Any) -> Tensor:
+    raise ValueError(
+        "SubstituteLikelihood scores counts and has no CDF, so it cannot be censored or truncated. "
+        "Use PyramidLikelihood."
+    )
+
+
+@_icdf.register(ExactRV)
+def _exact_icdf(
+    op: ExactRV, level: Tensor, rng: Any, size: Any, *inputs: Tensor, **_: Any
+) -> Tensor:
+    law = Law(op.form, *inputs)
+    value = round_to(law.icdf(level), law.resolution) if op.form.rounded else law.icdf(level)
+    return check_icdf_value(value, level)
+
+
+@_support_point.register(LikelihoodRV)
+def _median(op: LikelihoodRV, rv: Tensor, rng: Any, size: Tensor, *inputs: Tensor) -> Tensor:
+    return pt.full(tuple(size), Law(op.form, *inputs).icdf(pt.constant(np.float64(0.5))))

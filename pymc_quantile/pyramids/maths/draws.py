@@ -1,0 +1,114 @@
+"""The distribution that each draw of a pyramid and its base defines, on plain arrays.
+
+Arrays have shape (draw, row, point); any axis may have length one. A row is an observation.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from pymc_quantile.common.types import Array
+from pymc_quantile.numerics.workers import blocks
+from pymc_quantile.pyramids.maths import families, interpolation
+from pymc_quantile.pyramids.maths.tree import pad
+
+
+class Base(Protocol):
+    """A base distribution for each draw and row."""
+
+    def cdf(self, x: Array) -> Array: ...
+    def pdf(self, x: Array) -> Array: ...
+    def ppf(self, u: Array) -> Array: ...
+    def of_row(self, row: int) -> "Base": ...
+
+
+@dataclass(frozen=True)
+class FamilyBase:
+    """One of `families.FAMILIES`, with parameters of shape (draw, row, 1)."""
+
+    family: str
+    parameters: list[Array]
+
+    def cdf(self, x: Array) -> Array:
+        return families.evaluate(self.family, "cdf", x, self.parameters)
+
+    def pdf(self, x: Array) -> Array:
+        return np.exp(families.evaluate(self.family, "logpdf", x, self.parameters))
+
+    def ppf(self, u: Array) -> Array:
+        return families.evaluate(self.family, "ppf", u, self.parameters)
+
+    def of_row(self, row: int) -> "FamilyBase":
+        return replace(self, parameters=[p[:, [row % p.shape[1]]] for p in self.parameters])
+
+
+@dataclass(frozen=True)
+class PyramidDraws:
+    """`knots` has shape (draw, pyramid, knot), and `rows` gives each row's pyramid."""
+
+    levels: Array
+    knots: Array
+    rows: Array
+    smooth: bool
+    base: Base
+
+    @cached_property
+    def _cells(self) -> Array:
+        """Each cell's left knot, width and two relative slopes: (4, draw, pyramid, cell)."""
+        padded = pad(self.knots)
+        cells = np.ones((4, *padded[..., 1:].shape))
+        cells[0] = padded[..., :-1]
+        cells[1] = np.diff(padded)
+        if self.smooth:
+            slopes = interpolation.interior_slopes(cells[1], np.diff(pad(self.levels)))
+            cells[2, ..., 1:], cells[3, ..., :-1] = slopes
+        return cells
+
+    def _cell(self, index: Array) -> tuple[Array, ...]:
+        draws = np.arange(len(self.knots))[:, None, None]
+        levels = pad(self.levels)
+        return (
+            *self._cells[:, draws, self.rows[:, None], index],
+            levels[index],
+            np.diff(levels)[index],
+        )
+
+    def unit_quantile(self, levels: Array) -> Array:
+        """Q(level), before the base."""
+        left, width, start, end, level, mass = self._cell(np.searchsorted(self.levels, levels))
+        return np.clip(
+            left + width * interpolation.inverse((levels - level) / mass, start, end), 0, 1
+        )
+
+    def quantile(self, levels: Array) -> Array:
+        return self._in_blocks(lambda levels: self.base.ppf(self.unit_quantile(levels)), levels)
+
+    def unit_cdf_and_pdf(self, u: Array) -> tuple[Array, Array]:
+        """The inverse of `unit_quantile`, and its derivative."""
+        index = sum(u > self.knots[:, self.rows, knot, None] for knot in range(len(self.levels)))
+        left, width, start, end, level, mass = self._cell(np.asarray(index))
+        t = (u - left) / width
+        cdf = np.minimum(level + mass * t * interpolation.chord(t, start, end), 1)
+        return cdf, mass / width * interpolation.density(t, start, end)
+
+    def cdf(self, x: Array) -> Array:
+        return self._in_blocks(lambda x: self.unit_cdf_and_pdf(self.base.cdf(x))[0], x)
+
+    def pdf(self, x: Array) -> Array:
+        return self._in_blocks(
+            lambda x: self.base.pdf(x) * self.unit_cdf_and_pdf(self.base.cdf(x))[1], x
+        )
+
+    def _in_blocks(self, function: Callable[[Array], Array], points: Array) -> Array:
+        """A few points at a time, since each needs a dozen working arrays of draws by rows."""
+        result = np.empty((len(self.knots), len(self.rows), points.shape[-1]))
+        for block in blocks(points.shape[-1], result[..., 0].size):
+            result[..., block] = function(points[..., block])
+        return result
+
+    def of_row(self, row: int) -> "PyramidDraws":
+        """One row's distribution alone."""
+        return replace(self, rows=self.rows[[row]], base=self.base.of_row(row))

@@ -1,0 +1,76 @@
+"""A smooth law through given quantiles, on the scale of normal scores.
+
+The law's CDF is Phi(S(t)), where S rises through the points (knot, Phi^-1(level)). If the knots are
+a normal's quantiles, S is a straight line and the law is that normal. Between knots S is the
+rational quadratic of `interpolation`. At a distance of d end cells beyond the knots, it has gone on
+by slope * width * ((1 + d)^power - 1) / power: a normal tail for power 1, and lognormal towards 0.
+
+The formulas serve NumPy and PyTensor alike; `xp` is the module to compute with.
+"""
+
+from typing import Any, NamedTuple
+
+from pymc_quantile.common.types import Tensor
+from pymc_quantile.pyramids.maths import interpolation
+
+
+class Cell(NamedTuple):
+    """A cell's first knot and its width, its first score and their rise, and its end slopes."""
+
+    left: Tensor
+    width: Tensor
+    score: Tensor
+    rise: Tensor
+    start: Tensor  # relative to the chord, like `end`
+    end: Tensor
+
+
+def knot_slopes(xp: Any, knots: Tensor, scores: Tensor) -> Tensor:
+    """dS/dt at each knot: the chords' logarithms, interpolated between the cells' middles."""
+    widths = knots[..., 1:] - knots[..., :-1]
+    logs = xp.log((scores[..., 1:] - scores[..., :-1]) / widths)
+    share = widths[..., :-1] / (widths[..., 1:] + widths[..., :-1])
+    inner = logs[..., :-1] + share * (logs[..., 1:] - logs[..., :-1])
+    first = 2 * logs[..., :1] - inner[..., :1]
+    last = 2 * logs[..., -1:] - inner[..., -1:]
+    return xp.exp(xp.concatenate([first, inner, last], axis=-1))
+
+
+def cell_at(knots: Tensor, slopes: Tensor, scores: Tensor, pyramid: Tensor, index: Tensor) -> Cell:
+    """From tables with one pyramid a row."""
+    left = knots[pyramid, index]
+    width = knots[pyramid, index + 1] - knots[pyramid, index]
+    score = scores[pyramid, index]
+    rise = scores[pyramid, index + 1] - scores[pyramid, index]
+    start, end = (slopes[pyramid, index + k] * width / rise for k in (0, 1))
+    return Cell(left, width, score, rise, start, end)
+
+
+def _tail(xp: Any, share: Tensor, cell: Cell) -> tuple[Tensor, ...]:
+    """The share clipped to the cell; the side and the distance beyond it; the slope and power."""
+    inside = xp.clip(share, 0, 1)
+    side = xp.where(share < 0, -1.0, 1.0)
+    slope = xp.where(share < 0, cell.start, cell.end)
+    return inside, side, side * (share - inside), slope, slope * slope
+
+
+def score_of(xp: Any, t: Tensor, cell: Cell) -> tuple[Tensor, Tensor]:
+    """S(t) and log dS/dt, given the nearest cell."""
+    share, side, beyond, slope, power = _tail(xp, (t - cell.left) / cell.width, cell)
+    risen = share * interpolation.chord(share, cell.start, cell.end)
+    risen = risen + side * slope * xp.expm1(power * xp.log1p(beyond)) / power
+    rate = cell.rise / cell.width * interpolation.density(share, cell.start, cell.end)
+    return cell.score + cell.rise * risen, xp.log(rate) + (power - 1) * xp.log1p(beyond)
+
+
+def value_of(xp: Any, score: Tensor, cell: Cell) -> Tensor:
+    """The inverse of `score_of`."""
+    share, side, beyond, slope, power = _tail(xp, (score - cell.score) / cell.rise, cell)
+    further = side * xp.expm1(xp.log1p(beyond * power / slope) / power)
+    return cell.left + cell.width * (interpolation.inverse(share, cell.start, cell.end) + further)
+
+
+def value_inside(score: Tensor, cell: Cell) -> Tensor:
+    """`value_of` for a score between the end knots. Leaving out the tails keeps a graph small."""
+    share = interpolation.inverse((score - cell.score) / cell.rise, cell.start, cell.end)
+    return cell.left + cell.width * share

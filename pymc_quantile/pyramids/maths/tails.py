@@ -1,0 +1,101 @@
+"""Join a Pareto tail to draws of a sample's quantile function.
+
+The outermost values are noisy, and a Pareto tail is never quite true. So most draws take their far
+quantiles from the Pareto, and the rest from the sample, which counts the gap between the two as
+uncertainty. A draw passes smoothly from its body to a tail of like rank. Past the furthest value
+all are Pareto.
+
+Towards a known bound, the tail is that of minus the log of the distance from the bound.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_quantile.common import constants
+from pymc_quantile.common.types import Array
+from pymc_quantile.pyramids.maths.draws import PyramidDraws
+from pymc_quantile.pyramids.maths.empirical import EmpiricalBase
+from pymc_quantile.pyramids.maths.pareto import fit_pareto
+from pymc_quantile.samples.sample import Bins
+
+FEWEST_VALUES = 20
+REACH = 0.1  # values are expected beyond the furthest level at which intervals were found to hold
+_LAST_KNOT = 1 / 64  # values are expected beyond it
+_JOIN = (40.0, 10.0)  # values beyond a level where the tail's weight starts, and is whole, at most
+
+
+def with_tail(
+    draws: PyramidDraws, bins: Bins, side: int, rng: np.random.Generator
+) -> PyramidDraws | None:
+    """Return the draws with their lower (0) or upper (1) tail joined on, if the sample shows one.
+
+    Their base is empirical, and has tails by draw. The `bins` add up to the effective number of
+    values. A heap at the end, or a value on a bound, is the end of the distribution.
+    """
+    base = draws.base
+    assert isinstance(base, EmpiricalBase) and base.by_draw is not None
+    sign = 2 * side - 1
+    size = bins.weight.sum()
+    end = sign * base.x[-side]
+    bound = end + base.tails[side, 2]
+    outwards = bins if side else Bins(-bins.high[::-1], -bins.low[::-1], bins.weight[::-1])
+    if size < FEWEST_VALUES or base.tails[side, 0] == 0 or max(outwards.high[-1], end) >= bound:
+        return None
+
+    def freed(values: Array) -> Array:
+        return values if np.isinf(bound) else -np.log(bound - values)
+
+    worth = _worth(draws, side, size)
+    free_bins = Bins(freed(outwards.low), freed(outwards.high), outwards.weight)
+    pareto = fit_pareto(free_bins, worth, len(draws.knots), rng)
+    if pareto is None:
+        return None
+    # The draw with the kth highest tail goes with the one whose far knots are kth highest.
+    mass = np.array([3 / size])
+    ranks = np.argsort(np.argsort(sign * draws.unit_quantile(np.abs(side - mass))[:, 0, 0]))
+    pareto = pareto.take(np.argsort(pareto.quantile(mass)[:, 0])[ranks])
+    by_draw = base.by_draw.copy()
+    by_draw[:, side] = np.hstack([pareto.scale_at(float(freed(end))), pareto.shape])
+    if np.isfinite(bound):
+        by_draw[:, side] = by_draw[:, side].clip(1e-9) * [bound - end, 1]
+    base = replace(base, by_draw=by_draw)
+
+    outermost = abs(side - draws.levels[-side])
+    further = outermost / 2.0 ** np.arange(1, max(np.log2(outermost * size / _LAST_KNOT), 1) + 1)
+    added = np.abs(side - further)
+    levels, order = np.unique(np.append(draws.levels, added), return_index=True)
+    knots = np.concatenate([draws.knots, draws.unit_quantile(added)], axis=-1)[..., order]
+    shares = _tail_shares(np.abs(side - levels) * size * worth, size * worth)
+    far = shares > 0
+    of_tail = pareto.quantile(np.abs(side - levels[far]))[:, None]
+    of_tail = of_tail if np.isinf(bound) else bound - np.exp(-of_tail.clip(-700))
+    of_body = np.minimum(sign * base.ppf(knots[..., far]), np.maximum(of_tail, end))
+    is_pareto = rng.random((len(knots), 1, 1)) < constants.TAIL_WEIGHT
+    is_pareto = is_pareto & (np.abs(side - levels[far]) < pareto.mass[..., None])
+    knots[..., far] = base.cdf(sign * (of_body + is_pareto * shares[far] * (of_tail - of_body)))
+    return replace(draws, levels=levels, knots=_strictly_increasing(knots), base=base)
+
+
+def _worth(draws: PyramidDraws, side: int, size: float) -> float:
+    """Return what a value in the tail is worth, from how much the mass out there varies.
+
+    Under a sampling design extremes come in clusters, and that mass varies more than a binomial.
+    """
+    mass = min(2 * constants.TAIL_VALUES / np.sqrt(size), 0.25)
+    variance = draws.unit_quantile(np.array([abs(side - mass)])).var()
+    design_effect = variance / (mass * (1 - mass) / size) if len(draws.knots) > 30 else 1
+    return 1 / design_effect if design_effect > 1.3 else 1.0  # Less is the draws' own noise.
+
+
+def _tail_shares(beyond: Array, size: float) -> Array:
+    """Return the tail's weight at levels that have so many independent values beyond them."""
+    start, whole = np.minimum(_JOIN, constants.TAIL_VALUES * np.sqrt(size) * np.array([1, 0.36]))
+    way = (np.log(start / beyond) / np.log(start / whole)).clip(0, 1)
+    return way**2 * (3 - 2 * way)
+
+
+def _strictly_increasing(knots: Array) -> Array:
+    count = knots.shape[-1]
+    room = 1e-15 * (np.arange(count) + 1)
+    return np.sort(knots) * (1 - 2e-15 * (count + 1)) + room

@@ -1,0 +1,172 @@
+"""The random variable of `PyramidNormal`, and how PyMC gets its logp, CDF and quantiles."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_icdf_value, check_parameters
+from pymc.distributions.distribution import _support_point
+from pymc.logprob.abstract import _icdf, _logprob
+from pymc.pytensorf import normalize_rng_param
+from pytensor.tensor.random.utils import normalize_size_param
+
+from pymc_quantile.common.types import Array, Tensor
+from pymc_quantile.interop import compat, internals
+from pymc_quantile.pyramids.distributions.form import FormRV, register_tails, round_to
+from pymc_quantile.pyramids.maths import scores
+from pymc_quantile.pyramids.normal_centred.ops import NormalScore, ScoreLogp
+from pymc_quantile.pyramids.normal_centred.sharing import shapes_of, warn_if_uninformed
+from pymc_quantile.pyramids.normal_centred.ties import NO_TIES, Ties
+
+
+def _log_ndtr(z: Tensor) -> Tensor:
+    """log Phi. PyMC 5's own takes its square root of two in single precision."""
+    far = pt.switch(z < 0, -z, z) / np.sqrt(2.0)
+    small = pt.log(pt.erfcx(far) / 2) - far**2
+    return pt.switch(z < 0, small, pt.log1p(-pt.exp(small)))
+
+
+@dataclass(frozen=True)
+class NormalForm:
+    """The parts of the distribution that are not tensors."""
+
+    levels: Array  # of the knots, if the errors are normal
+    rounded: bool
+    level: float = 0.5  # of the quantile that `mu` is
+    weighted: bool = False
+    ties: Ties = NO_TIES
+
+
+class ScoreLaw:
+    """The inputs by name. The `knots` are distances from `mu`, in units of `sigma`."""
+
+    def __init__(self, form: NormalForm, *inputs: Tensor) -> None:
+        self.form = form
+        self.knots, slopes, self.scores = inputs[:3]
+        self.tables = self.knots, slopes, self.scores
+        self.pyramid_index, self.mu, self.sigma, self.resolution = self._by_row = inputs[3:]
+
+    def score(self, value: Tensor) -> Tensor:
+        """Phi^-1 of the CDF."""
+        t = (value - self.mu) / self.sigma
+        # An infinite bound must not put NaN into the gradient.
+        finite = (pt.switch(pt.isinf(value), 0.0, value) - self.mu) / self.sigma
+        return pt.switch(
+            pt.isinf(value),
+            pt.sign(t) * 1e10,
+            self._each(NormalScore(), finite),
+        )
+
+    def value(self, score: Tensor) -> Tensor:
+        """The inverse of `score`."""
+        return self.mu + self.sigma * scores.value_of(pt, score, self.cell_of(score))
+
+    def cell_of(self, score: Tensor) -> scores.Cell:
+        index = (score[..., None] > self.scores[:, 1:-1][self.pyramid_index]).sum(axis=-1)
+        return scores.cell_at(*self.tables, self.pyramid_index, index)
+
+    def _each(self, op: ScoreLogp, t: Tensor) -> Tensor:
+        """The Op's value at each standardised value, in any shape."""
+        pyramid_index = self.pyramid_index.astype("int64")
+        t, pyramid_index = (
+            pt.broadcast_arrays(t, pyramid_index)
+            if pyramid_index.ndim
+            else (t, pt.full_like(t, pyramid_index, "int64"))
+        )
+        values = op(t.ravel(), pyramid_index.ravel(), *self.tables)
+        return values if t.ndim == 1 else values.reshape(t.shape, ndim=t.ndim)
+
+    def logp(self, value: Tensor) -> Tensor:
+        logp = self._each(ScoreLogp(), (value - self.mu) / self.sigma) - pt.log(self.sigma)
+        ties = self.form.ties
+        if (
+            ties.heaps
+            and not ties.width
+            and value.type.broadcastable == (False,)
+            and logp.ndim == 1
+        ):
+            # Few rows lie on heaps, so only those are scored again.
+            rows = pt.nonzero(ties.widths(value))[0]
+            some = (
+                parameter[rows] if parameter.type.broadcastable == (False,) else parameter
+                for parameter in self._by_row
+            )
+            heaped = ScoreLaw(self.form, *self.tables, *some)
+            widths = ties.widths(value[rows])
+            logp = logp[rows].set(heaped._log_mass(value[rows], widths) - pt.log(widths))
+        elif self.form.rounded or ties:
+            width = self.resolution if self.form.rounded else ties.widths(value)
+            # Unrounded rows get a dummy interval: an empty one would put NaN into the gradient.
+            safe = pt.switch(width > 0, width, self.sigma)
+            mass = self._log_mass(value, safe) - (0 if self.form.rounded else pt.log(safe))
+            logp = mass if ties.width else pt.switch(width > 0, mass, logp)
+        return check_parameters(logp, self.sigma > 0, msg="sigma > 0")
+
+    def _log_mass(self, value: Tensor, width: Tensor) -> Tensor:
+        ends = ((value + end - self.mu) / self.sigma for end in (-width / 2, width / 2))
+        low, high = (self._each(NormalScore(), end) for end in ends)
+        # Work in the nearer tail, as the other rounds to one.
+        large = _log_ndtr(pt.switch(low > 0, -low, high))
+        small = _log_ndtr(pt.switch(low > 0, -high, low))
+        return large + pt.log1mexp(small - large)
+
+
+class NormalRV(FormRV):
+    """Draws by transforming a standard normal. The parameters are the inputs of `ScoreLaw`."""
+
+    name = "pyramid_normal"
+    extended_signature = "[rng],[size],(p,k),(p,k),(p,k),(),(),(),()->[rng],()"
+    _print_name = ("PyramidNormal", "\\operatorname{PyramidNormal}")
+    form: NormalForm
+    resolution_position = 6
+
+    def dist_params(self, node: Any) -> tuple[Tensor, ...]:
+        """A printed model shows `mu`, `sigma` and `level`, and not the tables."""
+        parameters = super().dist_params(node)
+        return (
+            (*parameters[4:6], pt.constant(self.form.level)) if internals.printing() else parameters
+        )
+
+    @classmethod
+    def rv_op(
+        cls, *parameters: Tensor, form: NormalForm, size: Tensor = None, rng: Tensor = None
+    ) -> Tensor:
+        rng = normalize_rng_param(rng)
+        size = normalize_size_param(size)
+        inputs = [parameter.type() for parameter in parameters]
+        next_rng, score = compat.draw(pt.random.normal, 0.0, 1.0, size=size, rng=rng)
+        law = ScoreLaw(form, *inputs)
+        value = round_to(law.value(score), law.resolution) if form.rounded else law.value(score)
+        outputs = [next_rng, pt.specify_shape(value, tuple(size))]
+        return cls(inputs=[rng, size, *inputs], outputs=outputs, form=form)(rng, size, *parameters)
+
+
+@_logprob.register(NormalRV)
+def _logp(op: NormalRV, values: Any, rng: Any, size: Any, *inputs: Tensor, **_: Any) -> Tensor:
+    return ScoreLaw(op.form, *inputs).logp(values[0])
+
+
+def _log_tail(form: NormalForm, value: Tensor, inputs: Any, upper: bool) -> Tensor:
+    law = ScoreLaw(form, *inputs)
+    model = pm.Model.get_context(error_if_none=False)
+    if model is not None and len(shapes_of(model)) > 1:
+        warn_if_uninformed(model, [law.knots])
+    score = law.score(value)
+    return check_parameters(_log_ndtr(-score if upper else score), law.sigma > 0)
+
+
+register_tails(NormalRV, _log_tail)
+
+
+@_icdf.register(NormalRV)
+def _inverse(op: NormalRV, level: Tensor, rng: Any, size: Any, *inputs: Tensor, **_: Any) -> Tensor:
+    law = ScoreLaw(op.form, *inputs)
+    value = law.value(-np.sqrt(2) * pt.erfcinv(2 * level.astype("float64")))
+    return check_icdf_value(round_to(value, law.resolution) if op.form.rounded else value, level)
+
+
+@_support_point.register(NormalRV)
+def _center(op: NormalRV, rv: Tensor, rng: Any, size: Tensor, *inputs: Tensor) -> Tensor:
+    return pt.full(tuple(size), ScoreLaw(op.form, *inputs).mu)

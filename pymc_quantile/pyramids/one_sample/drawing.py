@@ -1,0 +1,156 @@
+"""Draw the knots of one sample, from its posterior or by the bootstrap, and make a result."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_quantile.common import checks
+from pymc_quantile.common.checks import INDEPENDENT_OPTIONS
+from pymc_quantile.common.types import Array, Trace
+from pymc_quantile.interop.inference_data import make_idata
+from pymc_quantile.pyramids.maths import tails
+from pymc_quantile.pyramids.maths.draws import PyramidDraws
+from pymc_quantile.pyramids.maths.tree import Tree
+from pymc_quantile.pyramids.one_sample.bootstrap import bootstrap_knots, sound_levels
+from pymc_quantile.pyramids.one_sample.exact import exact_knots
+from pymc_quantile.pyramids.one_sample.knot_levels import bridge, choose_levels, finer_levels
+from pymc_quantile.pyramids.one_sample.tally import Tally
+from pymc_quantile.pyramids.one_sample.unit_sample import UnitSample
+from pymc_quantile.pyramids.results.posterior import QuantilePosterior
+from pymc_quantile.reporting import labels
+from pymc_quantile.samples.seeds import mixed_seed
+
+_OPTIONS = {*INDEPENDENT_OPTIONS, "compute_convergence_checks"}
+_MOVES = ("coordinate", "subtree", "relocate", "pool", "interweave", "parameters", "copula", "rate")
+_VALUES_BEYOND = 2.1  # a level, from which its intervals hold
+
+_MOST_KNOTS = 500  # about, in a draw
+
+
+def by_bootstrap(
+    sample: UnitSample,
+    counted: Tally,
+    asked: Array | None,
+    options: dict[str, Any],
+    shared: tuple[int, Array | None] | None = None,
+) -> QuantilePosterior:
+    """`shared` has the seed and the clusters of a whole sample, of which this is a part."""
+    if unknown := sorted(set(options) - _OPTIONS):
+        raise TypeError(
+            f"Independent draws do not go through pm.sample, so they take no {unknown}."
+        )
+    shape = _shape_of(options)
+    description = counted.size.check()
+    rng = np.random.default_rng(mixed_seed(options.get("random_seed"), sample.bins))
+    levels = finer_levels(choose_levels(asked, 2 / sample.size), sample.size)
+    of_units, clusters = (
+        (rng, None) if shared is None else (np.random.default_rng(shared[0]), shared[1])
+    )
+    knots = bootstrap_knots(counted, levels, math.prod(shape), of_units, clusters)
+    description["sampling"] = f"{len(knots):,} independent draws of the Bayesian bootstrap"
+    idata = knots_idata(knots, levels, shape)
+    sound = sound_levels(counted)
+    has_clusters = counted.by_cluster is not None
+    return make_result(idata, sample, levels, asked, description, rng, None, sound, has_clusters)
+
+
+def knots_idata(
+    knots: Array, levels: Array, shape: tuple[int, int], observed: Array | None = None
+) -> Trace:
+    """Return what `pm.sample` would for independent draws of `q`, in this (chain, draw) shape.
+
+    Given the `observed` values of the base's CDF, it has all the names that `PyramidStep` gives.
+    """
+    axes = dict(zip(labels.SAMPLE_DIMS, map(np.arange, shape)))
+    groups = {"posterior": labels.label(knots, "q", axes | {"level": levels}).to_dataset()}
+    if observed is not None:
+        stats = {f"accept_{move}": np.full(shape, np.nan) for move in _MOVES}
+        stats["rounds"] = np.zeros(shape, int)
+        variables = {name: (labels.SAMPLE_DIMS, values) for name, values in stats.items()}
+        groups["sample_stats"] = xr.Dataset(variables, axes)
+        by_value = {"base_cdf_dim_0": np.arange(len(observed))}
+        groups["observed_data"] = labels.label(observed, "base_cdf", by_value).to_dataset()
+    return make_idata(groups)
+
+
+def by_sampling(
+    sample: UnitSample, asked: Array | None, options: dict[str, Any]
+) -> QuantilePosterior:
+    """Return the flat pyramid's posterior: by exact draws if possible, and else by chains."""
+    # A cell that is often empty would make the prior count as data, and the intervals too narrow.
+    levels = choose_levels(asked, (6.0 if sample.censored else 2.0) / sample.size)
+    description = {
+        "prior": "a Beta pyramid that is flat on the ordered knots",
+        "likelihood": "exact, for the censoring" if sample.censored else "substitute",
+    }
+    if not sample.censored and set(options) <= _OPTIONS:
+        shape = _shape_of(options)
+        rng = np.random.default_rng(mixed_seed(options.get("random_seed"), sample.bins))
+        intervals = sample.lower, sample.upper, sample.weights
+        if (knots := exact_knots(intervals, levels, math.prod(shape), rng)) is not None:
+            description["sampling"] = f"{len(knots):,} exact, independent draws"
+            idata = knots_idata(knots, levels, shape, (sample.lower + sample.upper) / 2)
+            return make_result(idata, sample, levels, asked, description, rng)
+
+    from pymc_quantile.pyramids.one_sample.stepping import run_chains  # Only chains need PyMC.
+
+    idata = run_chains(sample, Tree(levels), options)
+    description["sampling"] = labels.Diagnostics.of([idata.posterior["q"]]).report()
+    # The seed fixed the chains, so they can seed what is drawn beside them.
+    rng = np.random.default_rng(idata.posterior["q"].values[0, :3].round(6).ravel().view(np.uint64))
+    result = make_result(idata, sample, levels, asked, description, rng)
+    return replace(result, is_independent=False)
+
+
+def _shape_of(options: dict[str, Any]) -> tuple[int, int]:
+    chains = checks.as_count(options, "chains", 4)
+    draws = checks.as_count(options, "draws", 1000)
+    checks.require_room(chains * draws, _MOST_KNOTS)
+    return chains, draws
+
+
+def make_result(
+    idata: Trace,
+    sample: UnitSample,
+    levels: Array,
+    asked: Array | None,
+    description: dict[str, str],
+    rng: np.random.Generator,
+    reach: tuple[float, float] | None = None,
+    sound: tuple[float, float] | None = None,
+    has_clusters: bool = False,
+) -> QuantilePosterior:
+    """The posterior from draws of the knots `q`, described and checked against the levels asked.
+
+    A Pareto tail makes far levels `sound`, unless whole clusters may be missing from it.
+    """
+    knots = idata.posterior["q"]
+    finer = finer_levels(levels, sample.events)
+    flat = bridge(levels, labels.flat(knots), finer, sample.events, rng)
+    base = sample.base.with_uncertain_tails(len(flat), rng)
+    draws = PyramidDraws(finer, flat[:, None], np.zeros(1, dtype=int), False, base)
+    least = _VALUES_BEYOND / sample.size
+    reaches = list(reach or sample.reach)
+    sounds = list(sound or (least, 1 - least))
+    # Censoring leaves a tail to the base's own, and the large-sample limit has none.
+    for side in (0, 1) if reach is None and not sample.censored else ():
+        if (joined := tails.with_tail(draws, sample.bins, side, rng)) is not None:
+            draws = joined
+            reaches[side] = abs(side - tails.REACH / sample.size)
+            sounds[side] = sounds[side] if has_clusters else reaches[side]
+    reach = reaches[0], reaches[1]
+    sound = sounds[0], sounds[1]
+    described = sample.description | {
+        "levels": f"{len(levels)} knots, {levels[0]:.3g} to {levels[-1]:.6g}"
+    }
+    default = checks.DEFAULT_LEVELS if asked is None else tuple(asked.tolist())
+    if asked is not None:
+        labels.warn_beyond(asked, reach, sound)
+    axes = labels.sample_axes(knots)
+    lines = described | description
+    return QuantilePosterior(
+        idata, draws, axes, lines, default, reach, levels, sound=sound, is_independent=True
+    )

@@ -1,0 +1,92 @@
+"""The quantiles of each group in a sample, from the same draws of its design."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_quantile.common import checks
+from pymc_quantile.common.spelling import warn_of_twins
+from pymc_quantile.common.types import Array, Column
+from pymc_quantile.designs.sampling import Sampling
+from pymc_quantile.pyramids.one_sample.drawing import by_bootstrap, by_sampling
+from pymc_quantile.pyramids.one_sample.tally import GROUPS, in_time, read_values, tally_of
+from pymc_quantile.pyramids.one_sample.unit_sample import DETECTED, GIVEN, from_tally, prepare
+from pymc_quantile.pyramids.results.grouped import GroupedQuantiles
+from pymc_quantile.pyramids.results.posterior import QuantilePosterior
+from pymc_quantile.samples.sample import SortedSample
+from pymc_quantile.samples.seeds import mixed_seed
+
+_MOST_GROUPS = 200
+
+
+def fit_groups(
+    y: Column,
+    by: Column,
+    sampling: Sampling,
+    censored: Column | None,
+    recording: tuple[float | None, float | None, float | None],
+    asked: Array | None,
+    options: dict[str, Any],
+) -> GroupedQuantiles:
+    """`recording` is the resolution and the bounds. What is not given is found from all values."""
+    values, units, is_kept = read_values(y, sampling)
+    units, whole = (
+        in_time(values, units, is_kept, getattr(y, "index", None)),
+        SortedSample(values, units.counts),
+    )
+    resolution, lower, upper = recording
+    resolution = whole.resolution() if resolution is None else resolution
+    lower = -np.inf if lower is None and values.min() < 0 else lower
+    sides = None if censored is None else np.asarray(checks.rows_of(censored, is_kept, "censored"))
+    seed = mixed_seed(options.get("random_seed"), whole.bins())
+    clusters = None if units.clusters is None else np.unique(units.clusters % GROUPS)
+    shared = (seed, clusters) if clusters is not None or units.is_combined else None
+
+    def fit(rows: Array, sampler: dict[str, Any]) -> QuantilePosterior:
+        if not sampling.given:
+            lost = None if sides is None else sides[rows]
+            return by_sampling(
+                prepare(values[rows], units.counts[rows], resolution, lower, upper, lost),
+                asked,
+                sampler,
+            )
+        counted = tally_of(values[rows], units.take(rows), units, rows)
+        return by_bootstrap(
+            from_tally(counted, resolution, lower, upper, True), counted, asked, sampler, shared
+        )
+
+    fits: dict[Hashable, QuantilePosterior] = {}
+    for k, (label, rows) in enumerate(_members(by, is_kept).items()):
+        with checks.prefixed(f"In the group {label!r}: "):
+            try:
+                found = fit(rows, {"progressbar": False} | options | {"random_seed": seed + k})
+                lines = found.description
+                if recording[0] is None and "ties" in lines:
+                    lines = lines | {"ties": lines["ties"].replace(GIVEN, DETECTED)}
+                fits[label] = replace(found, pairing=str(seed), description=lines)
+            except checks.TooFew as error:
+                checks.warn(f"it is left out. {error}")
+    if not fits:
+        raise ValueError("No group in `by` has enough values. Merge some.")
+    return GroupedQuantiles(fits)
+
+
+def _members(by: Column, is_kept: Array) -> dict[Hashable, Array]:
+    if np.ndim(by) != 1:
+        raise ValueError("`by` must be one column, with each value's group.")
+    codes, labels = pd.factorize(checks.rows_of(pd.Series(by), is_kept, "by"), sort=True)
+    if codes.min() < 0:
+        raise ValueError("`by` has missing labels. Drop those values, or label them.")
+    if len(labels) > _MOST_GROUPS:
+        raise ValueError(
+            f"`by` has {len(labels):,} groups, and the limit is {_MOST_GROUPS}. For many small "
+            'groups, use pq.fit_regression("y ~ 1 + (1 | group)", ...).'
+        )
+    names = [
+        label if isinstance(label, str | int | float) else str(label) for label in labels.tolist()
+    ]
+    warn_of_twins("by", names)
+    return {name: np.flatnonzero(codes == k) for k, name in enumerate(names)}

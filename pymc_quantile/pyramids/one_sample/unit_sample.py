@@ -1,0 +1,245 @@
+"""Fit the base of `fit_quantiles`, and carry the sample over to its unit interval."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_quantile.common import checks
+from pymc_quantile.common.types import Array, Column
+from pymc_quantile.designs.sampling import Sampling
+from pymc_quantile.pyramids.maths.empirical import EmpiricalBase
+from pymc_quantile.pyramids.one_sample.tally import Tally, read_values
+from pymc_quantile.samples import rounding
+from pymc_quantile.samples.sample import Bins, SortedSample, redistribute_censored
+
+_FEW_VALUES = 10  # With fewer, even the deciles lie beyond the data.
+_CENSORING_BINS = 200  # Censoring points in one of these are merged.
+DETECTED = "detected; pass resolution=0 if they are exact"
+GIVEN = "as given"
+
+
+@dataclass(frozen=True)
+class UnitSample:
+    """Each observation is an interval of the base's CDF, with a weight."""
+
+    base: EmpiricalBase
+    lower: Array
+    upper: Array
+    weights: Array
+    events: float  # the weight that is not censored
+    description: dict[str, str]
+    bins: Bins  # of the values that are not censored
+
+    @property
+    def size(self) -> float:
+        return float(self.weights.sum())
+
+    @property
+    def censored(self) -> bool:
+        return self.events < self.size * (1 - 1e-9)
+
+    @property
+    def reach(self) -> tuple[float, float]:
+        """The levels between the smallest and the largest observed value."""
+        return float(self.base.u[0]), float(self.base.u[-1])
+
+
+def prepare(
+    y: Column,
+    weights: Column | None,
+    resolution: float | None,
+    lower: float | None,
+    upper: float | None,
+    censored: Column | None,
+) -> UnitSample:
+    """Check the arguments of `fit_quantiles`, and reduce them to a `UnitSample`."""
+    if weights is None:  # A large sample is then never copied.
+        values = checks.as_numbers(y, getattr(y, "name", None) or "y")
+        counts = None
+    else:
+        values, units, is_kept = read_values(y, Sampling(weights))
+        counts = units.counts
+        censored = None if censored is None else checks.rows_of(censored, is_kept, "censored")
+    sides = None if censored is None else checks.as_censoring(censored, len(values))
+    bounds = _bounds(values, lower, upper)
+
+    def part(side: int) -> SortedSample:
+        chosen = slice(None) if sides is None else sides == side
+        return SortedSample(values[chosen], None if counts is None else counts[chosen])
+
+    events = part(0)
+    bins = events.bins()
+    lost = [part(side).bins() for side in (-1, 1)] if sides is not None and sides.any() else []
+    return _reduce(events, bins, bins.weight, lost, resolution, bounds, lower is None, 0.5)
+
+
+def from_tally(
+    tally: Tally,
+    resolution: float | None,
+    lower: float | None,
+    upper: float | None,
+    is_surveyed: bool,
+) -> UnitSample:
+    """The same from bins, whose ends stand in for the values when looking for rounding."""
+    bins = tally.bins
+    counts = tally.counts
+    ends = SortedSample(np.append(bins.low, bins.high), np.tile(counts / 2, 2))
+    bounds = _bounds(ends.values, lower, upper)
+    # The bootstrap has no prior that adds a value, and one at the top would raise the Gini index.
+    unseen = 0.0 if is_surveyed else 0.5
+    return _reduce(ends, bins, counts, [], resolution, bounds, lower is None, unseen)
+
+
+def _reduce(
+    events: SortedSample,
+    bins: Bins,
+    counts: Array,
+    lost: list[Bins],
+    resolution: float | None,
+    bounds: tuple[float, float],
+    is_lower_guessed: bool,
+    unseen: float,
+) -> UnitSample:
+    """`counts` are the bins' numbers of values, and `lost` the left- and right-censored bins."""
+    _require_spread(events)
+    detected = resolution is None
+    if resolution is not None and np.ndim(resolution):
+        raise ValueError("`resolution` must be one number. For mixed rounding, give the finest.")
+    width = (
+        events.resolution()
+        if resolution is None
+        else checks.as_nonnegative(resolution, 1, "resolution")[0]
+    )
+    size = bins.weight.sum()
+    counted = bins._replace(weight=counts)
+    half = np.where(_heaps(counted, width, bounds), 0.0, width / 2)
+    middles = (bins.high[:-1] + bins.low[1:]) / 2
+    cells = Bins(
+        np.maximum(bins.low - half, np.append(bounds[0], middles)),
+        np.minimum(bins.high + half, np.append(middles, bounds[1])),
+        bins.weight,
+    )
+    mass = np.concatenate([[0], bins.weight, [0]])
+    if lost:
+        lost = [
+            _at_edges(censored_values, side, width, events.values)
+            for censored_values, side in zip(lost, (-1, 1))
+        ]
+        mass = redistribute_censored(bins, *lost)
+        size = mass.sum()
+
+    base = EmpiricalBase.through(*_order_statistics(counted, cells, mass, unseen), size, bounds)
+    columns = [_event_intervals(base, cells, size, bool(lost))]
+    columns += [
+        _censored_intervals(base, censored_values, side)
+        for censored_values, side in zip(lost, (-1, 1))
+    ]
+    description = {
+        "sample": f"{size if lost else events.size:,.10g} values"
+        + (f", {size - events.size:,.10g} censored" if lost else ""),
+        "ties": _describe_ties(counted, half, width, detected),
+        "support": f"{bounds[0]:g} to {bounds[1]:g}"
+        + (", as no value is negative" if is_lower_guessed and bounds[0] == 0 else ""),
+        "base": f"the sample's own quantile function at {len(base.u)} points, with Pareto tails",
+    }
+    low, high, weights = np.concatenate(columns, axis=1)
+    return UnitSample(base, low, high, weights, bins.weight.sum(), description, bins)
+
+
+def _bounds(values: Array, lower: float | None, upper: float | None) -> tuple[float, float]:
+    least = values.min()
+    most = values.max()
+    low = (0.0 if least >= 0 else -np.inf) if lower is None else float(lower)
+    high = np.inf if upper is None else float(upper)
+    if not (low <= least and most <= high):
+        raise ValueError(
+            f"`y` runs from {least:g} to {most:g}, outside `lower`={low:g} and `upper`={high:g}. "
+            "Widen the bounds, or correct the data."
+        )
+    return low, high
+
+
+def _require_spread(events: SortedSample) -> None:
+    if not len(events.values) or events.values[0] == events.values[-1]:
+        raise checks.TooFew(
+            "`y` is constant, or has one value, so it shows nothing of the spread. "
+            "It needs at least two different uncensored values."
+        )
+    if events.size < 2 - 1e-9:
+        raise ValueError(
+            f"`weights` add up to {events.size:g}. They are counts, not shares: scale them to "
+            "add up to the number of observations."
+        )
+    if events.size < _FEW_VALUES:
+        checks.warn(
+            f"With only {events.size:g} values, the intervals rest mostly on assumed tails."
+        )
+
+
+def _heaps(bins: Bins, width: float, bounds: tuple[float, float]) -> Array:
+    """Values far more common than their neighbours on the grid. Rounding cannot explain them."""
+    adjacent = bins.low[1:] - bins.high[:-1] < 1.5 * width
+    before = np.append(0, bins.weight[:-1] * adjacent)
+    after = np.append(bins.weight[1:] * adjacent, 0)
+    # A value on a bound has half an interval to round from, so any excess there is a heap.
+    factor = np.where(
+        np.isin(bins.low, (*bounds, 0.0)), np.where(np.isin(bins.low, bounds), 1, 3), 5
+    )
+    return (bins.low == bins.high) & (
+        bins.weight > factor * np.maximum(np.maximum(before, after), 2)
+    )
+
+
+def _order_statistics(bins: Bins, cells: Bins, mass: Array, unseen: float) -> tuple[Array, Array]:
+    """Each bin's first and last value, at (rank - 1/2 + unseen) / (n + 2 unseen).
+
+    Rounded ties fill their cell evenly.
+    """
+    fill = np.maximum(bins.weight - 1, 0) / bins.weight
+    ranks = (mass.cumsum() - mass / 2 + unseen)[1:-1, None] + np.outer(
+        fill * mass[1:-1], [-0.5, 0.5]
+    )
+    low = bins.low + fill * (cells.low - bins.low)
+    high = bins.high + fill * (cells.high - bins.high)
+    u, first = np.unique(ranks / (mass.sum() + 2 * unseen), return_index=True)
+    return u, np.column_stack([low, high]).ravel()[first]
+
+
+def _event_intervals(base: EmpiricalBase, cells: Bins, size: float, exact: bool) -> Array:
+    lower = base.cdf(cells.low, strict=True)
+    upper = base.cdf(cells.high)
+    if exact:
+        # The exact likelihood lets a cell collapse onto a tie, so ties keep the width of their
+        # ranks. A bin that is tiny beside the sample cannot do that, and a point is far cheaper.
+        middle = (lower + upper) / 2
+        half = np.maximum(upper - lower, (cells.weight - 1) / size) / 2
+        half[(cells.weight < size / 1000) & (size > 5000)] = 0
+        lower = np.maximum(middle - half, 0)
+        upper = np.minimum(middle + half, 1)
+    return np.stack([lower, np.where(upper - lower > 1e-11, upper, lower), cells.weight])
+
+
+def _at_edges(lost: Bins, side: int, width: float, seen: Array) -> Bins:
+    low, high = (rounding.censoring_edges(end, side, width / 2, seen) for end in lost[:2])
+    return Bins(low, high, lost.weight)
+
+
+def _censored_intervals(base: EmpiricalBase, bins: Bins, side: int) -> Array:
+    """Nearby censoring points are merged, to bound the cost of a move."""
+    u = base.cdf((bins.low + bins.high) / 2).clip(1e-9, 1 - 1e-9)
+    group = np.unique(
+        (np.arcsin(np.sqrt(u)) * 2 / np.pi * _CENSORING_BINS).astype(int), return_inverse=True
+    )[1]
+    weights = np.bincount(group, bins.weight)
+    u = np.bincount(group, bins.weight * u) / weights
+    return np.stack([u, np.ones_like(u), weights] if side > 0 else [np.zeros_like(u), u, weights])
+
+
+def _describe_ties(bins: Bins, half: Array, width: float, detected: bool) -> str:
+    tied = (bins.low == bins.high) & (bins.weight > 1)
+    if not width:
+        return "kept as point masses" if tied.any() else "none"
+    source = DETECTED if detected else GIVEN
+    heaps = np.count_nonzero(half == 0)
+    note = f"; {heaps} heaped values kept as point masses" if heaps else ""
+    return f"values taken as rounded to a resolution of {width:g} ({source}){note}"

@@ -1,0 +1,160 @@
+"""Build a `QuantilePosterior` from a user's own model."""
+
+import math
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+import pymc as pm
+from pymc.distributions.distribution import PartialObservedRV
+from pymc.variational.minibatch_rv import MinibatchRandomVariable
+
+from pymc_quantile.common.types import Array, Tensor, Trace
+from pymc_quantile.interop import compat
+from pymc_quantile.pyramids.distributions import from_bambi, traces
+from pymc_quantile.pyramids.distributions.form import FormRV, unwrap
+from pymc_quantile.pyramids.distributions.graphs import evaluate, random_ancestors
+from pymc_quantile.pyramids.distributions.likelihood_rv import LikelihoodRV
+from pymc_quantile.pyramids.maths import conflict
+from pymc_quantile.pyramids.maths.draws import PyramidDraws
+from pymc_quantile.pyramids.normal_centred.rv import NormalRV
+from pymc_quantile.pyramids.normal_centred.sharing import warn_if_uninformed
+from pymc_quantile.pyramids.results import drift, gaps, readings
+from pymc_quantile.pyramids.results.observed import by_row, observed_intervals
+from pymc_quantile.pyramids.results.overruling import check_counts
+from pymc_quantile.pyramids.results.posterior import QuantilePosterior
+from pymc_quantile.reporting import labels
+
+if TYPE_CHECKING:
+    import bambi
+
+_MOST_NUMBERS = 10**7  # Draws are thinned to keep draws times rows within this.
+_FEWEST_DRAWS = 100
+
+
+def posterior(
+    idata: Trace,
+    name: str,
+    *,
+    model: "pm.Model | bambi.Model | None" = None,
+    group: Literal["posterior", "prior"] = "posterior",
+) -> QuantilePosterior:
+    """The distribution behind any likelihood of this package, in the data's units.
+
+    It warns if the chains have not converged, or if the prior or the base overrules the data. Where
+    rows differ, it also warns if the share below a quantile drifts along any direction in which
+    `mu` or `sigma` can move. `.plot_fit_check()` shows that.
+
+    Where the base or the pyramid differs between observations, there is a distribution for each,
+    at the model's present data. Inside `pm.Censored` or `pm.Truncated`, it is the distribution
+    before censoring or truncation. A minibatched likelihood has all of its rows. With many rows,
+    only some of the draws are kept.
+
+    Parameters
+    ----------
+    idata
+        The result of `pm.sample`, or of a Bambi model's `.fit`.
+    name : str
+        The likelihood's name in the model.
+    model : pm.Model or bambi.Model, optional
+        By default, the model of the enclosing `with` block.
+    group : str, default "posterior"
+        Use "prior" for the result of `pm.sample_prior_predictive`.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     y = pq.PyramidNormal("y", 0, 1)
+    ...     idata = pm.sample_prior_predictive(100, random_seed=1)
+    ...     table = pq.posterior(idata, "y", group="prior").summary([0.1, 0.9])
+    """
+    model = from_bambi.pymc_model(model)
+    variable, op, inputs = _find_likelihood(model, name)
+    groups = from_bambi.as_sampled(model, compat.groups_of(idata))
+    if group not in groups:
+        raise ValueError(f"`idata` has no {group} group, only {list(groups)}. Sample it first.")
+    law = readings.read(op, traces.on_all_rows(inputs[2:]))
+    if random_ancestors([law.pyramid_index]):
+        raise ValueError(
+            f"The pyramid of each row of {name!r} is random, so it has no one posterior."
+        )
+    tensors = [law.knots, *law.parameters]
+    (rows,) = evaluate([law.pyramid_index])
+    first = traces.read_sources(model, tensors, groups[group].isel(chain=[0], draw=[0]))
+    shape = np.broadcast_shapes(rows.shape, traces.over_draws(law.by_row, first).shape[1:])
+    kept = traces.thinned(groups[group], max(_MOST_NUMBERS // math.prod(shape), _FEWEST_DRAWS))
+    sources = traces.read_sources(model, tensors, kept)
+    axes = labels.sample_axes(kept)
+    count = math.prod(map(len, axes.values()))
+    rows = np.broadcast_to(rows, shape).ravel()
+    knots, *values = (traces.over_draws(tensor, sources) for tensor in tensors)
+    batch = knots.shape[1:-1]
+    knots = np.broadcast_to(knots, (count, *knots.shape[1:])).reshape(count, -1, knots.shape[-1])
+
+    def every(step: int) -> PyramidDraws:
+        return law.make(knots[::step], [value[::step] for value in values], rows, shape)
+
+    lines = law.lines | {"likelihood": f"{name}, {law.lines['likelihood']}"}
+    drifts = None
+    worst = None
+    if kept.sizes["draw"] < groups[group].sizes["draw"]:
+        lines["draws"] = f"{count:,} are kept, for {len(rows):,} rows"
+    sampled = [groups[group][rv.name] for rv in sources if rv in model.free_RVs]
+    if group == "posterior" and sampled:
+        found = labels.Diagnostics.of(sampled, groups.get("sample_stats"))
+        lines["sampling"] = found.report()
+        worst = (float(found.ess), float(found.r_hat))
+        step = -(-count // drift.DRAWS)
+        if isinstance(op, NormalRV):
+            if not model.potentials:
+                warn_if_uninformed(model, [law.knots])
+            fitted = groups.get("observed_data", {}).get(variable.name, rows)
+            if finding := gaps.check_gap(name, every(step), fitted.size):
+                lines["errors"] = finding
+        varies = any(np.ptp(value.reshape(len(value), -1)[0]) > 0 for value in values)
+        observed = observed_intervals(model, variable, groups)
+        if observed is not None and isinstance(op, LikelihoodRV):
+            few = every(-(-count // conflict.DRAWS))
+            lines["prior check"] = check_counts(name, few, by_row(observed, shape), batch)
+        if observed is not None and not (varies and observed[0].shape == shape):
+            observed = None
+        if observed is not None and np.count_nonzero(observed[2]) >= drift.FEWEST_ROWS:
+            observed = observed[0].ravel(), observed[1].ravel(), observed[2].ravel()
+            behind = set(traces.variables_behind(model, law.parameters)).intersection(
+                model.free_RVs
+            )
+            named = {rv.name: draws[::step] for rv, draws in sources.items() if rv in behind}
+            level = getattr(op.form, "level", 0.5)
+            drifts, lines["fit check"] = drift.check_drift(
+                name, every(step), observed, level, named
+            )
+    axes |= _observation_axes(model, name, shape)
+    return QuantilePosterior(idata, every(1), axes, lines, drift=drifts, worst=worst)
+
+
+def _find_likelihood(model: pm.Model, name: str) -> tuple[Tensor, FormRV, list[Tensor]]:
+    found = {}
+    for rv in model.basic_RVs:
+        partial = isinstance(rv.owner.op, PartialObservedRV)
+        is_wrapped = partial or isinstance(rv.owner.op, MinibatchRandomVariable)
+        op, inputs, _ = unwrap(rv.owner.inputs[0] if is_wrapped else rv)
+        if readings.knows(op) and not (partial and rv.index):
+            found[rv.name.removesuffix("_observed") if partial else rv.name] = rv, op, inputs
+    if name not in found:
+        raise ValueError(
+            f"{name!r} is not a pyramid likelihood of this model. Choose from {list(found)}."
+        )
+    return found[name]
+
+
+def _observation_axes(model: pm.Model, name: str, shape: tuple[int, ...]) -> dict[str, Array]:
+    dims = model.named_vars_to_dims.get(name, ())[::-1]
+    axes = {}
+    for axis, length in enumerate(shape):
+        from_end = len(shape) - 1 - axis
+        dim = dims[from_end] if from_end < len(dims) else None
+        values = model.coords.get(dim)
+        known = values is not None and len(values) == length
+        axes[dim or ("obs" if len(shape) == 1 else f"obs_{axis}")] = np.array(
+            values if known else range(length)
+        )
+    return axes

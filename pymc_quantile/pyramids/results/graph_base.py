@@ -1,0 +1,55 @@
+"""Evaluate a base that has no SciPy twin."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.pytensorf import compile as compile_graph
+
+from pymc_quantile.common.types import Array
+from pymc_quantile.pyramids.distributions import base as bases
+
+
+@dataclass
+class GraphBase:
+    """A base with no SciPy twin, evaluated a draw at a time through its PyMC graph."""
+
+    recipe: bases.BaseRecipe
+    types: list[Any]
+    inputs: list[Array]  # each with a first axis of draws, or of length one
+    shape: tuple[int, ...]  # of the observations
+    functions: dict[str, Any] = field(default_factory=dict)
+    kept: slice = field(default_factory=lambda: slice(None))  # the rows to return
+
+    def _evaluate(self, name: str, x: Array) -> Array:
+        if name not in self.functions:
+            inputs = [kind() for kind in self.types]
+            points = pt.tensor(shape=(None, *self.shape))
+            output = getattr(bases, name)(self.recipe.build(inputs), points)
+            self.functions[name] = compile_graph(
+                [points, *inputs], output, on_unused_input="ignore"
+            )
+        x = x.reshape((1,) * (3 - x.ndim) + x.shape)
+        draws = max(map(len, [x, *self.inputs]))
+        x = np.broadcast_to(x, (draws, math.prod(self.shape), x.shape[-1]))
+        values = [
+            self.functions[name](
+                x[s].T.reshape(-1, *self.shape), *(v[s % len(v)] for v in self.inputs)
+            )
+            for s in range(draws)
+        ]
+        return np.reshape(values, (draws, x.shape[-1], -1)).swapaxes(1, 2)[:, self.kept]
+
+    def cdf(self, x: Array) -> Array:
+        return self._evaluate("cdf", x)
+
+    def pdf(self, x: Array) -> Array:
+        return np.exp(self._evaluate("logp", x))
+
+    def ppf(self, u: Array) -> Array:
+        return self._evaluate("icdf", u)
+
+    def of_row(self, row: int) -> "GraphBase":
+        return replace(self, kept=slice(row, row + 1))

@@ -1,0 +1,238 @@
+"""The distributions of several groups, from one sample."""
+
+import os
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_quantile.common.checks import prefixed
+from pymc_quantile.common.types import Axes, Column, Levels, Point
+from pymc_quantile.interop import storage
+from pymc_quantile.interop.inference_data import groups_of, make_idata
+from pymc_quantile.pyramids.results import saving
+from pymc_quantile.pyramids.results.posterior import QuantilePosterior
+from pymc_quantile.reporting import bands, display, labels
+from pymc_quantile.reporting.extremes import Tail
+
+KIND = "GroupedQuantiles"
+Value = TypeVar("Value")
+
+_SHARED = "design", "clusters", "sampling weights", "ties", "support"  # lines of every group
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class GroupedQuantiles(Mapping[Hashable, QuantilePosterior]):
+    """From `fit_quantiles(y, by=groups)`. `fit[label]` is one group's `QuantilePosterior`.
+
+    Methods return DataArrays with dims (chain, draw, group, ...). The groups' draws go together, so
+    their differences are right under any design.
+
+    Examples
+    --------
+    >>> faithful = pq.datasets.old_faithful()
+    >>> fit = pq.fit_quantiles(faithful["waiting"], by=faithful["eruptions"] > 3, random_seed=1)
+    >>> table = pq.summarize(fit.difference([0.1, 0.5, 0.9]))
+    """
+
+    fits: dict[Hashable, QuantilePosterior]
+
+    def __getitem__(self, label: Hashable) -> QuantilePosterior:
+        if label not in self.fits:
+            raise KeyError(f"There is no group {label!r}. The groups are {list(self.fits)[:30]}.")
+        return self.fits[label]
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self.fits)
+
+    def __len__(self) -> int:
+        return len(self.fits)
+
+    @property
+    def description(self) -> dict[str, str]:
+        """Each group's size, and how the draws were made."""
+        first = next(iter(self.values())).description
+        shared = {key: first[key] for key in _SHARED if key in first}
+        return {f"group {label}": fit.description["sample"] for label, fit in self.items()} | shared
+
+    def __repr__(self) -> str:
+        return display.as_text(KIND, self.description)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(KIND, self.description, self.summary)
+
+    def _each(self, answer: Callable[[QuantilePosterior], xr.DataArray]) -> xr.DataArray:
+        found = []
+        for label, fit in self.items():
+            with prefixed(f"In the group {label!r}: "):
+                found.append(answer(fit))
+        joined = xr.concat(found, pd.Index(list(self), name="group", tupleize_cols=False))
+        return joined.transpose(*labels.SAMPLE_DIMS, ...)
+
+    def quantile(self, levels: Levels | None = None) -> xr.DataArray:
+        """Quantiles, with a last dim `level`."""
+        return self._each(lambda fit: fit.quantile(levels))
+
+    def cdf(self, x: Column) -> xr.DataArray:
+        """P(Y <= x), with a last dim `x`."""
+        return self._each(lambda fit: fit.cdf(x))
+
+    def mean(self) -> xr.DataArray:
+        """Each distribution's mean."""
+        return self._each(QuantilePosterior.mean)
+
+    def gini(self) -> xr.DataArray:
+        """Each group's Gini index."""
+        return self._each(QuantilePosterior.gini)
+
+    def shortfall(self, levels: Levels, *, tail: Tail = "upper") -> xr.DataArray:
+        """Each group's mean beyond each level's quantile; see `QuantilePosterior.shortfall`."""
+        return self._each(lambda fit: fit.shortfall(levels, tail=tail))
+
+    def return_level(
+        self, periods: Column, *, rate: float = 1, tail: Tail = "upper"
+    ) -> xr.DataArray:
+        """Each group's return levels; see `QuantilePosterior.return_level`."""
+        return self._each(lambda fit: fit.return_level(periods, rate=rate, tail=tail))
+
+    def difference(
+        self, levels: Levels | None = None, *, reference: Hashable | None = None
+    ) -> xr.DataArray:
+        """Each other group's quantiles less those of the `reference`, by default the first."""
+        others, base = self._beside(levels, reference, "-")
+        return (others - base).rename("difference")
+
+    def ratio(
+        self, levels: Levels | None = None, *, reference: Hashable | None = None
+    ) -> xr.DataArray:
+        """Each other group's quantiles over those of the `reference`, by default the first."""
+        others, base = self._beside(levels, reference, "/")
+        is_signed = (base > 0).all(labels.SAMPLE_DIMS) | (base < 0).all(labels.SAMPLE_DIMS)
+        if not is_signed.all():
+            raise ValueError(
+                f"The reference's quantile at level {base['level'][~is_signed].values[0]:g} may be "
+                "zero, so it has no ratio. Use `difference`, or other `levels`."
+            )
+        return (others / base).rename("ratio")
+
+    def _beside(
+        self, levels: Levels | None, reference: Hashable | None, operator: str
+    ) -> tuple[xr.DataArray, xr.DataArray]:
+        """Return the other groups' quantiles on a dim `contrast`, and the reference's."""
+        reference = next(iter(self)) if reference is None else reference
+        position = list(self.values()).index(self[reference])
+        draws = self.quantile(levels)
+        others = draws.isel(group=np.arange(len(self)) != position).rename(group="contrast")
+        names = [f"{label} {operator} {reference}" for label in self if label != reference]
+        return others.assign_coords(contrast=names), draws.isel(group=position, drop=True)
+
+    def summary(
+        self,
+        levels: Levels | None = None,
+        *,
+        ci_prob: float = 0.9,
+        differences: bool = False,
+        ratios: bool = False,
+        reference: Hashable | None = None,
+        point: Point = "mean",
+    ) -> pd.DataFrame:
+        """For each group and level: mean, sd and interval.
+
+        The `differences` from the `reference`, and the `ratios` to it, can follow them.
+        """
+        if reference is not None and not (differences or ratios):
+            raise ValueError(
+                "`reference` is for comparisons. Pass differences=True or ratios=True."
+            )
+        parts = [self.quantile(levels)]
+        parts += [self.difference(levels, reference=reference)] if differences else []
+        parts += [self.ratio(levels, reference=reference)] if ratios else []
+        tables = [labels.summarize(part, ci_prob=ci_prob, point=point) for part in parts]
+        return pd.concat(tables).rename_axis(["group", "level"])
+
+    def plot_quantiles(
+        self, levels: Levels | None = None, *, ax: "Axes | None" = None, **style: Any
+    ) -> Axes:
+        """Each group's quantile function, with a band."""
+        panel = bands.get_axes(ax)
+        for label, fit in self.items():
+            fit.plot_quantiles(levels, ax=panel, label=str(label), **style)
+        bands.add_legend(panel)
+        return panel
+
+    def plot_tail(self, tail: Tail = "upper", *, ax: "Axes | None" = None, **style: Any) -> Axes:
+        """Each group's far quantiles and values; see `QuantilePosterior.plot_tail`."""
+        panel = bands.get_axes(ax)
+        for label, fit in self.items():
+            fit.plot_tail(tail, ax=panel, label=str(label), **style)
+        bands.add_legend(panel)
+        return panel
+
+    def plot_difference(
+        self,
+        levels: Levels | None = None,
+        *,
+        reference: Hashable | None = None,
+        ratio: bool = False,
+        ax: "Axes | None" = None,
+        **style: Any,
+    ) -> Axes:
+        """Each group's `difference` from the `reference`, or its `ratio`, against the level."""
+        ranges = [limits for fit in self.values() for limits in (fit.reach, fit.sound)]
+        levels = bands.level_grid(*ranges) if levels is None else levels
+        draws = (self.ratio if ratio else self.difference)(levels, reference=reference)
+        panel = bands.get_axes(ax)
+        names = "Level", f"{'Ratio' if ratio else 'Difference'} of quantiles"
+        for name in draws["contrast"].values:
+            bands.plot_band(draws.sel(contrast=name), *names, ax=panel, **{"label": name} | style)
+        panel.axhline(float(ratio), **bands.REFERENCE)
+        bands.add_legend(panel)
+        return panel
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one netCDF file, for `pq.load`."""
+        storage.write(path, to_record(self))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from pymc_quantile.loading import packed
+
+        return packed(to_record(self))
+
+
+def to_record(fit: GroupedQuantiles) -> storage.Record:
+    """The groups' own records, with their numbers before their names."""
+    records = [saving.to_record(of_group) for of_group in fit.values()]
+    arrays = {
+        f"group{k}_{name}": v
+        for k, record in enumerate(records)
+        for name, v in record.arrays.items()
+    }
+    groups = {
+        f"group{k}_{name}": v
+        for k, record in enumerate(records)
+        for name, v in groups_of(record.idata).items()
+    }
+    settings = {"labels": list(fit), "groups": [record.settings for record in records]}
+    return storage.Record(KIND, make_idata(groups), settings, arrays)
+
+
+def _under(prefix: str, named: Mapping[str, Value]) -> dict[str, Value]:
+    return {
+        name.removeprefix(prefix): value for name, value in named.items() if name.startswith(prefix)
+    }
+
+
+def from_record(record: storage.Record) -> GroupedQuantiles:
+    """The inverse of `to_record`."""
+    fits = {}
+    for k, (label, settings) in enumerate(
+        zip(record.settings["labels"], record.settings["groups"])
+    ):
+        groups = _under(f"group{k}_", groups_of(record.idata))
+        arrays = _under(f"group{k}_", record.arrays)
+        of_group = storage.Record(saving.KIND, make_idata(groups), settings, arrays)
+        fits[label] = saving.from_record(of_group, QuantilePosterior)
+    return GroupedQuantiles(fits)

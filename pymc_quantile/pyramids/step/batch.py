@@ -1,0 +1,130 @@
+"""A batch of pyramids as the kernels see it: its score, and its rounds of moves on the knots."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_quantile.common.types import Array
+from pymc_quantile.numerics.jit import inner_kernel, kernel
+from pymc_quantile.pyramids.maths.standard_laws import UNIT
+from pymc_quantile.pyramids.step import target as compiled
+from pymc_quantile.pyramids.step.callback import call
+from pymc_quantile.pyramids.step.moves import coordinate_sweep, relocate_sweep, subtree_sweep
+from pymc_quantile.pyramids.step.pool import pool_move
+from pymc_quantile.pyramids.step.row_scores import accept_rows, score_rows
+from pymc_quantile.pyramids.step.rows import CURRENT, TRIAL, Rows, arrange
+from pymc_quantile.pyramids.step.tables import target_of
+
+KNOT_MOVES = ("coordinate", "subtree", "relocate", "pool")
+COORDINATE, SUBTREE, RELOCATE, POOL = range(4)
+POOL_PERIOD = 4  # The pool move costs more, so it runs once in this many rounds.
+_POOL_SIZE = 16
+
+
+class Batch(NamedTuple):
+    """`states`, `prior` and `frame` have a first axis of CURRENT and TRIAL."""
+
+    tree: Array
+    nodes: Array
+    family: tuple[int, bool]  # its place among `target.FAMILIES`, and whether it is adaptive
+    states: Array  # by pyramid, the state of `target.py`
+    prior: Array  # concentrations and centres, by pyramid and knot
+    prior_moves: bool  # If not, its normalising constants are left out.
+    rows: Rows
+    frame: Array  # the base's parameters, averaged over each pyramid's rows
+    frame_law: int  # Unless this is UNIT, the frame is that law's location and scale.
+    carry: int  # otherwise, the address of a function that carries the knots with the frame
+    scales: Array  # of the subtree moves
+    leaps: Array  # the knots that also try longer ones
+    lattices: Array  # of the pool move
+    repeats: Array  # of each move, in a round
+    tally: Array  # acceptance rates and sweeps, by move
+
+
+@functools.cache
+def empty_batch() -> Batch:
+    """No pyramids, for a step that has only parameters to move. Kernels take no empty tuple."""
+    empty = [np.zeros((2, 0, 4, 2)[:ndim]) for ndim in range(5)]
+    return Batch(
+        tree=np.zeros((3, 2), dtype=np.int64),
+        nodes=np.zeros((4, 2)),
+        family=(0, False),
+        states=empty[4],
+        prior=np.zeros((2, 2, 0, 0)),
+        prior_moves=False,
+        rows=arrange([], 0, 0, law=UNIT, moving=False, spread=False),
+        frame=empty[3],
+        frame_law=UNIT,
+        carry=0,
+        leaps=np.zeros(0, dtype=np.int64),
+        scales=empty[2],
+        lattices=empty[3],
+        repeats=np.zeros(4, dtype=np.int64),
+        tally=np.zeros((2, 4)),
+    )
+
+
+@kernel
+def score_batch(batch: Batch, side: int) -> float:
+    """The compiled terms, as a density of the knots."""
+    knots = batch.states[side, :, compiled.KNOT].copy()
+    a = batch.prior[side, 0]
+    center = batch.prior[side, 1]
+    total = compiled.total_log_prior(batch.tree, knots, a, center, *batch.family, batch.prior_moves)
+    if not total > -np.inf:
+        return -np.inf
+    return total + score_rows(batch.rows, side, knots, batch.nodes[compiled.LEVEL])
+
+
+@inner_kernel
+def copy_side(batch: Batch, source: int, destination: int) -> None:
+    """Copy the knots. What else a proposal changes is written anew by the next."""
+    for pyramid in range(batch.states.shape[1]):
+        for knot in range(batch.states.shape[3]):
+            value = batch.states[source, pyramid, compiled.KNOT, knot]
+            batch.states[destination, pyramid, compiled.KNOT, knot] = value
+
+
+@inner_kernel
+def accept_trial(batch: Batch) -> None:
+    """Make the whole TRIAL side the CURRENT one."""
+    copy_side(batch, TRIAL, CURRENT)
+    accept_rows(batch.rows)
+    for pyramid in range(batch.states.shape[1]):
+        for k in range(batch.frame.shape[1]):
+            batch.frame[CURRENT, k, pyramid] = batch.frame[TRIAL, k, pyramid]
+        for k in range(2):
+            for knot in range(batch.prior.shape[3]):
+                batch.prior[CURRENT, k, pyramid, knot] = batch.prior[TRIAL, k, pyramid, knot]
+
+
+@kernel
+def move_knots(
+    batch: Batch, first: int, stop: int, gain: float, others: int, rng: np.random.Generator
+) -> None:
+    """Run these rounds. `others` scores the TRIAL knots on the terms that are not compiled."""
+    for pyramid in range(batch.states.shape[1]):
+        for knot in range(batch.prior.shape[3]):
+            batch.nodes[compiled.CONCENTRATION, knot + 1] = batch.prior[CURRENT, 0, pyramid, knot]
+            batch.nodes[compiled.CENTER, knot + 1] = batch.prior[CURRENT, 1, pyramid, knot]
+        target = target_of(batch.rows, pyramid, batch.tree, batch.nodes, batch.family, others)
+        state = batch.states[CURRENT, pyramid]
+        trial = batch.states[TRIAL, pyramid]
+        compiled.start(target, state, trial)
+        state[compiled.CELL_TERM, 0] = call(others)
+        for index in range(first, stop):
+            for move in range(3 if index % POOL_PERIOD else 4):
+                for _ in range(batch.repeats[move]):
+                    if move == COORDINATE:
+                        rate = coordinate_sweep(target, state, trial, rng)
+                    elif move == SUBTREE:
+                        scales = batch.scales[pyramid]
+                        rate = subtree_sweep(target, state, trial, scales, batch.leaps, gain, rng)
+                    elif move == RELOCATE:
+                        rate = relocate_sweep(target, state, trial, rng)
+                    else:
+                        lattice = batch.lattices[pyramid]
+                        rate = pool_move(target, state, trial, lattice, _POOL_SIZE, rng)
+                    batch.tally[0, move] += rate
+                    batch.tally[1, move] += 1

@@ -1,0 +1,190 @@
+"""Split each count likelihood into its rows, which meet the knots, and a part that does not."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import PartialObservedRV
+
+from pymc_quantile.common.types import Tensor
+from pymc_quantile.pyramids.distributions import base as bases
+from pymc_quantile.pyramids.distributions.form import rounding_edge, unwrap
+from pymc_quantile.pyramids.distributions.graphs import depends_on
+from pymc_quantile.pyramids.distributions.knots import source_of
+from pymc_quantile.pyramids.distributions.law import Law
+from pymc_quantile.pyramids.distributions.likelihood_rv import (
+    LikelihoodRV,
+    SubstituteRV,
+    support_penalty,
+)
+from pymc_quantile.pyramids.maths.standard_laws import (
+    GUMBEL,
+    LOGISTIC,
+    MIRRORED_GUMBEL,
+    NORMAL,
+    UNIT,
+)
+
+# The standard law of (y - location) / scale: the law, whether y is logged first, location, scale.
+_STANDARD: dict[str | None, Callable[..., tuple[int, bool, Tensor, Tensor]]] = {
+    "exponential": lambda scale: (MIRRORED_GUMBEL, True, pt.log(scale), pt.ones_like(scale)),
+    "gumbel": lambda mu, beta: (GUMBEL, False, mu, beta),
+    "logistic": lambda mu, s: (LOGISTIC, False, mu, s),
+    "lognormal": lambda mu, sigma: (NORMAL, True, mu, sigma),
+    "normal": lambda mu, sigma: (NORMAL, False, mu, sigma),
+    "weibull": lambda shape, scale: (MIRRORED_GUMBEL, True, pt.log(scale), 1 / shape),
+}
+
+
+class Observations(NamedTuple):
+    """Rows as intervals, in tensors that broadcast against each other."""
+
+    lower: Tensor
+    upper: Tensor
+    weights: Tensor
+    pyramid_index: Tensor
+    is_point: Tensor
+
+
+class Frame(NamedTuple):
+    """What places a base: a standard law's location and scale, or else the family's parameters."""
+
+    family: str
+    law: int
+    parameters: list[Any]
+
+
+@dataclass
+class CountTerm:
+    """A count likelihood, with its rows on the scale of a standard law."""
+
+    variables: list[Tensor]  # the model's variables whose logp this is
+    knots: Tensor  # as in the model, before random variables are replaced by their values
+    substitute: bool
+    samples: list[Observations]
+    base_logp: Tensor  # Unless `law` is UNIT, the kernels add the intervals' part.
+    frame: Frame | None
+    law: int = UNIT
+    standardised: "CountTerm | None" = None  # the same term under another law, which is quicker
+
+    @property
+    def columns(self) -> list[Tensor]:
+        """The tensors of all the samples."""
+        return [column for sample in self.samples for column in sample]
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        """All that is computed without the knots."""
+        return [self.base_logp, *self.columns]
+
+
+def read_counts(model: pm.Model) -> list[CountTerm]:
+    """The model's count likelihoods: plain, censored, truncated or with missing values."""
+    counts = (_read_count(model, rv) for rv in model.observed_RVs)
+    return [count for count in counts if count is not None]
+
+
+def _read_count(model: pm.Model, rv: Tensor) -> CountTerm | None:
+    variables = [rv]
+    value = rv
+    if isinstance(rv.owner.op, PartialObservedRV):
+        variables = list(rv.owner.outputs)
+        rv, mask = rv.owner.inputs
+        value = pt.zeros(mask.shape, "float64")[~mask].set(variables[0])[mask].set(variables[1])
+    op, inputs, bounds = unwrap(rv)
+    if not isinstance(op, LikelihoodRV) or op.form.smooth:
+        return None
+    if any(model.rvs_to_transforms[variable] is not None for variable in variables):
+        return None
+
+    knots, pyramid_index = source_of(*inputs[2:4])
+    value, *tensors = model.replace_rvs_by_values([value, *bounds, pyramid_index, *inputs[4:]])
+    bounds, law = tensors[: len(bounds)], Law(op.form, knots, *tensors[len(bounds) :])
+    is_censored = isinstance(rv.owner.op, pm.Censored.rv_type)
+    samples, logp = _on_data_scale(law, value, bounds, is_censored)
+    is_outside = (value < bounds[0]) | (value > bounds[1]) if bounds else np.array(False)
+    logp = pt.switch(is_outside, -np.inf, logp)
+    # The kernels sort points apart from intervals once a draw. Any point is also an interval.
+    has_fixed_kinds = not depends_on([samples[0].is_point], model.continuous_value_vars)
+    if not has_fixed_kinds:
+        samples[0] = samples[0]._replace(is_point=pt.constant(np.array(False)))
+
+    def to_unit(x: Tensor) -> Tensor:
+        cdf = bases.cdf(law.base, x)
+        return pt.switch(pt.isinf(x), x > 0, cdf) if bounds else cdf
+
+    substitute = isinstance(op, SubstituteRV)
+    family = bases.family_of(law.base)
+    frame = Frame(family, UNIT, bases.parameters_of(law.base)) if family else None
+    base_logp = support_penalty(law, logp) if substitute else law.weigh(logp).sum()
+    term = CountTerm(variables, knots, substitute, _mapped(samples, to_unit), base_logp, frame)
+    if not frame or family not in _STANDARD:
+        return term
+
+    standard, is_logged, location, scale = _STANDARD[family](*frame.parameters)
+    term.frame = Frame(frame.family, standard, [location, scale])
+    if has_fixed_kinds and not substitute:
+        density = pt.switch(samples[0].is_point, bases.logp(law.base, value), 0.0)
+        density = law.weigh(pt.switch(is_outside, -np.inf, density)).sum()
+        term.standardised = replace(
+            term,
+            law=standard,
+            samples=_mapped(
+                samples,
+                lambda x: ((pt.log(pt.maximum(x, 0)) if is_logged else x) - location) / scale,
+            ),
+            base_logp=pt.switch(pt.all(scale > 0), density, -np.inf),
+        )
+    return term
+
+
+def _on_data_scale(
+    law: Law, value: Tensor, bounds: list[Tensor], is_censored: bool
+) -> tuple[list[Observations], Tensor]:
+    """The rows in the data's units, and their log-probabilities under the base alone."""
+    lower = upper = value
+    is_point = pt.constant(np.array(True))
+    logp = law.unit_interval(value)[2]
+    edges = bounds
+    more = []
+    if law.form.rounded:
+        lower = value - law.resolution / 2
+        upper = value + law.resolution / 2
+        is_point = pt.le(law.resolution, 0)
+        # Censoring takes in the cell of a bound's own value, and truncation keeps it.
+        sides = (False, True) if is_censored else (True, False)
+        edges = [rounding_edge(b, law.resolution, upper=side) for b, side in zip(bounds, sides)]
+    if is_censored:
+        left = pt.eq(value, bounds[0])
+        right = pt.eq(value, bounds[1])
+        edge = pt.switch(left, edges[0], pt.switch(right, edges[1], value))
+        lower = pt.switch(left, -np.inf, pt.switch(right, edge, lower))
+        upper = pt.switch(left, edge, pt.switch(right, np.inf, upper))
+        is_point &= ~(left | right)
+        logp = pt.switch(right, bases.logccdf(law.base, edge), logp)
+        logp = pt.switch(left, bases.logcdf(law.base, edge), logp)
+    elif bounds:
+        # Dividing by the mass between the bounds is one more observation, of weight -1.
+        low, high = (edge.astype("float64") for edge in edges)
+        more = [
+            Observations(
+                low, high, -pt.ones_like(value), law.pyramid_index, pt.constant(np.array(False))
+            )
+        ]
+        below = bases.logcdf(law.base, edges[1])
+        above = bases.logccdf(law.base, edges[0])
+        between = pt.switch(pt.isinf(bounds[1]), above, bases.log_probability(law.base, *edges))
+        logp -= pt.switch(pt.isinf(bounds[0]), below, between)
+    return [Observations(lower, upper, law.weights, law.pyramid_index, is_point), *more], logp
+
+
+def _mapped(
+    samples: list[Observations], function: Callable[[Tensor], Tensor]
+) -> list[Observations]:
+    ends = {end: function(end) for sample in samples for end in sample[:2]}
+    return [
+        sample._replace(lower=ends[sample.lower], upper=ends[sample.upper]) for sample in samples
+    ]

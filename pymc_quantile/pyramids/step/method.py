@@ -1,0 +1,218 @@
+"""The PyMC step method."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods import STEP_METHODS
+from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
+from pymc.util import get_random_generator, get_value_vars_from_user_vars
+from rich.progress import TextColumn
+from rich.table import Column
+
+from pymc_quantile.common.checks import require_choice, warn
+from pymc_quantile.common.types import Array, Seed, Tensor
+from pymc_quantile.interop import internals
+from pymc_quantile.pyramids.step import adaptation
+from pymc_quantile.pyramids.step.batch import KNOT_MOVES, POOL_PERIOD
+from pymc_quantile.pyramids.step.evaluator import Point
+from pymc_quantile.pyramids.step.latent import find_copulas
+from pymc_quantile.pyramids.step.ownership import is_pyramid, owned_variables
+from pymc_quantile.pyramids.step.sampler import Sampler, State
+from pymc_quantile.pyramids.step.watch import Snapshot, Watch
+
+MOVES = (*KNOT_MOVES, "interweave")
+_RATES = (*MOVES, "parameters", "copula")
+_LARGE_BLOCK = 100  # A random walk needs about as many steps a draw as it has parameters.
+_MOST_KNOT_ROUNDS = 8192  # knots times rounds in a draw, which then takes about 10 ms
+
+
+class PyramidStep(BlockedStep):
+    """Metropolis-Hastings for pyramids, and for the other parameters of a count likelihood.
+
+    `pm.sample()` picks it by itself. Each draw runs several rounds of the moves; their number is
+    chosen while tuning, so that successive draws are nearly independent, and then frozen.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        By default, every pyramid and every continuous variable that a count likelihood uses.
+    moves : sequence of str, optional
+        Any of "coordinate" (the paper's sweep), "subtree", "relocate", "pool" and "interweave".
+        By default all of them; those that are seldom accepted are dropped while tuning.
+    rounds : int, optional
+        A fixed number of rounds a draw.
+    compiled : bool, default True
+        False scores the likelihoods by the model's own log-density. It is far slower, and gives
+        the same posterior.
+
+    Notes
+    -----
+    The sampler stats are `rounds`, the overall `accept_rate`, and `accept_<move>` for each move,
+    which is NaN in a draw that did not use it. `conflict` is by how many standard errors the count
+    of values below a knot strays most from its level. The step warns if that is beyond chance.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     y = pq.SubstituteLikelihood("y", pq.QuantilePyramid("q", 2), observed=[0.2, 0.6, 0.7])
+    ...     step = pq.PyramidStep(moves=["coordinate"])  # for pm.sample(step=step)
+    """
+
+    name = "pyramid"
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+        "rounds": (np.int64, []),
+        "accept_rate": (np.float64, []),
+        "conflict": (np.float64, []),
+        **{f"accept_{move}": (np.float64, []) for move in _RATES},
+    }
+    _state_class = StepMethodState
+
+    def __new__(cls, vars: Sequence[Tensor] | None = None, **kwargs: Any) -> Any:
+        if vars is None:
+            model = pm.modelcontext(kwargs.get("model"))
+            vars = owned_variables(model)
+        return super().__new__(cls, vars, **kwargs)
+
+    def __init__(
+        self,
+        vars: Sequence[Tensor] | None = None,
+        *,
+        moves: Sequence[str] | None = None,
+        rounds: int | None = None,
+        compiled: bool = True,
+        model: pm.Model | None = None,
+        rng: Seed = None,
+        initial_point: Point | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+        blocked: bool = True,
+    ) -> None:
+        model = pm.modelcontext(model)
+        if vars is None:
+            vars = owned_variables(model)
+        self.vars = get_value_vars_from_user_vars(vars, model)
+        if discrete := [value.name for value in self.vars if value in model.discrete_value_vars]:
+            raise ValueError(
+                f"`vars` holds discrete variables {discrete}. Leave them to pm.sample."
+            )
+        if rounds is not None and rounds < 1:
+            raise ValueError(f"`rounds` must be at least 1, not {rounds}.")
+        moves = _check_moves(moves)
+        point = model.initial_point(0) if initial_point is None else initial_point
+        options = compile_kwargs or {}
+
+        self._copulas = find_copulas(model, self.vars, point, options) if compiled else []
+        taken = [variable for copula in self._copulas for variable in copula.variables]
+        remaining = [variable for variable in self.vars if variable not in taken]
+        self._sampler = Sampler(model, remaining, point, moves, compiled, options)
+        if max(self._sampler.block_sizes, default=0) > _LARGE_BLOCK:
+            warn(
+                f"Over {_LARGE_BLOCK} parameters enter a count likelihood, and a random walk on so "
+                'many is slow. Use interpolation="smooth", which NUTS can sample.'
+            )
+        knots = sum(batch.count * batch.shape[-1] for batch in self._sampler.batches)
+        most = int(np.clip(_MOST_KNOT_ROUNDS // max(knots, 1), 32, 128))
+        if self._copulas or not self.is_compiled:  # Their rounds cost several times more.
+            most = 32 if self.is_compiled else 16
+        self._round_limits = (POOL_PERIOD if "pool" in moves else 2, most)
+        self._fixed_rounds = rounds
+        self._watch = Watch()
+        self.rng = get_random_generator(rng)
+        self.reset_tuning()
+
+    @property
+    def is_compiled(self) -> bool:
+        """Whether every term that the pyramids enter runs on the compiled path."""
+        return self._sampler.is_compiled
+
+    def reset_tuning(self) -> None:
+        """Forget all tuning. PyMC calls this before each chain that shares the step."""
+        self.tune = True
+        self.rounds = self._fixed_rounds or self._round_limits[0]
+        self._tuned_draws = self._rounds_run = 0
+        self._window: list[Array] = []
+        self._sampler.reset()
+        self._watch.reset()
+        for copula in self._copulas:
+            copula.reset()
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        """One draw."""
+        gain = 0.5 / np.sqrt(1 + self._tuned_draws) if self.tune else 0.0
+        first = self._rounds_run
+        self._rounds_run = self._rounds_run + self.rounds
+        with np.errstate(all="ignore"):
+            copula_rates = []
+            for copula in self._copulas:
+                point, rate = copula.run(point, self.rounds, gain, self.rng)
+                copula_rates.append(rate)
+            point, state = self._sampler.draw(point, first, self._rounds_run, gain, self.rng)
+
+            tally = self._sampler.tally(state)
+            tally["copula"] += (sum(copula_rates), len(copula_rates))
+            stats = {f"accept_{move}": np.divide(*tally[move]) for move in _RATES}
+            stats["accept_rate"] = np.divide(*sum(tally.values(), np.zeros(2)))
+            stats["rounds"] = self.rounds
+            stats["conflict"] = np.nan if self.tune else self._watch.look(self._snapshots(state))
+            if self.tune:
+                self._learn(point, state)
+        return point, [stats]
+
+    def _snapshots(self, state: State) -> list[Snapshot]:
+        pairs = zip(self._sampler.batches, state.batches)
+        of_pyramids = [pyramid.snapshot(batch) for pyramid, batch in pairs]
+        return of_pyramids + [copula.snapshot() for copula in self._copulas]
+
+    def _learn(self, point: Point, state: State) -> None:
+        self._tuned_draws += 1
+        batches = self._sampler.batches
+        knots = [batch.record(batch_state) for batch, batch_state in zip(batches, state.batches)]
+        names = [value.name for value in self.vars if all(value.name != b.name for b in batches)]
+        columns = knots + [point[name] for name in names]
+        self._window.append(np.concatenate([column.ravel() for column in columns]))
+        if not adaptation.is_window_end(self._tuned_draws):
+            return
+        for batch in batches:
+            batch.retune(settled=self._tuned_draws >= 100)
+
+    def stop_tuning(self) -> None:
+        """Freeze the moves, and choose the rounds from how fast the last tuning draws mixed."""
+        if self.tune and self._fixed_rounds is None and len(self._window) >= 30:
+            needed = adaptation.thinning_needed(np.array(self._window[len(self._window) // 3 :]))
+            self.rounds = round(float(np.clip(self.rounds * needed, *self._round_limits)))
+        self.tune = False
+        self._window = []
+
+    @staticmethod
+    def competence(var: Tensor, has_grad: bool) -> Competence:
+        """Ideal where a count likelihood leaves no gradient; other models are left alone."""
+        model = None if has_grad else internals.model_being_assigned()
+        is_ours = var in owned_variables(model) if model else is_pyramid(var) and not has_grad
+        return Competence.IDEAL if is_ours else Competence.INCOMPATIBLE
+
+    @staticmethod
+    def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, Any]]:
+        columns = [
+            TextColumn("{task.fields[rounds]}", table_column=Column("Rounds", ratio=1)),
+            TextColumn(
+                "{task.fields[accept_rate]:0.2f}", table_column=Column("Accept Rate", ratio=1)
+            ),
+        ]
+        return columns, {"rounds": [0] * n_chains, "accept_rate": [0.0] * n_chains}
+
+    @staticmethod
+    def _make_progressbar_update_functions() -> tuple[Callable[..., Any]]:
+        return (lambda stats: {key: stats[key] for key in ("rounds", "accept_rate")},)
+
+
+def _check_moves(moves: Sequence[str] | None) -> tuple[str, ...]:
+    moves = MOVES if moves is None else (moves,) if isinstance(moves, str) else tuple(moves)
+    for move in moves:
+        require_choice(move, "moves", MOVES)
+    if not set(moves) & set(KNOT_MOVES):
+        raise ValueError(f"`moves` must include one that moves the knots: {', '.join(KNOT_MOVES)}.")
+    return moves
+
+
+STEP_METHODS.append(PyramidStep)

@@ -1,0 +1,139 @@
+"""Sort a model's log-density into the terms that are compiled and those that are not.
+
+Every term goes into exactly one of three places. A term is compiled only if it is a pyramid's
+prior, or a count likelihood whose sole link to the sampled pyramids is its own knots. All other
+terms are kept as the model wrote them, so nothing can be dropped.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_quantile.common.types import Tensor
+from pymc_quantile.pyramids.distributions.graphs import depends_on
+from pymc_quantile.pyramids.distributions.pyramid import PriorForm, PyramidRV
+from pymc_quantile.pyramids.distributions.transform import StickBreaking
+from pymc_quantile.pyramids.step.count_terms import CountTerm, Frame, Observations, read_counts
+from pymc_quantile.pyramids.step.evaluator import Point
+
+
+@dataclass
+class PyramidTerms:
+    """A batch of pyramids whose prior is compiled, and its compiled likelihoods."""
+
+    value: Tensor
+    form: PriorForm
+    transformed: bool
+    concentration: Tensor
+    center: Tensor
+    counts: list[CountTerm] = field(default_factory=list)
+    frame: Frame | None = None  # of a base that the step moves, averaged for each pyramid
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        """All that the kernels are given."""
+        columns = [column for count in self.counts for column in count.columns]
+        frame = self.frame.parameters if self.frame else []
+        return [self.concentration, self.center, *columns, *frame]
+
+
+@dataclass
+class Reading:
+    """log-density = the pyramids' terms + `knot_free` + `others`."""
+
+    pyramids: list[PyramidTerms]
+    knot_free: list[Tensor]
+    others: list[Tensor]
+
+
+def model_terms(model: pm.Model) -> dict[Tensor, Tensor]:
+    """The summed log-density of each variable and Potential, in terms of value variables."""
+    variables = model.basic_RVs + model.potentials
+    return {rv: term.sum() for rv, term in zip(variables, model.logp(variables, sum=False))}
+
+
+def read_model(
+    model: pm.Model, values: list[Tensor], point: Point, *, compiled: bool, standardise: bool
+) -> Reading:
+    """Read the model for a step that updates these value variables."""
+    found = {model.values_to_rvs[value]: _read_pyramid(model, value) for value in values}
+    candidates = [pyramid.value for pyramid in found.values() if pyramid]
+    pyramids = {
+        rv: pyramid
+        for rv, pyramid in found.items()
+        if pyramid and not depends_on([pyramid.concentration, pyramid.center], candidates)
+    }
+    knots = [pyramid.value for pyramid in pyramids.values()]
+    terms = {rv: term for rv, term in model_terms(model).items() if rv not in pyramids}
+
+    for count in read_counts(model) if compiled else []:
+        pyramid = pyramids.get(count.knots)
+        if pyramid is None or depends_on(count.tensors, knots):
+            continue
+        if count.substitute and any(other.substitute for other in pyramid.counts):
+            continue  # Two multinomials are not the multinomial of the pooled counts.
+        pyramid.counts.append(count)
+        for rv in count.variables:
+            del terms[rv]
+
+    reading = Reading(list(pyramids.values()), [], [])
+    for pyramid in reading.pyramids:
+        size = math.prod(point[pyramid.value.name].shape[:-1])
+        counts = pyramid.counts
+        moving = [c for c in counts if c.frame and depends_on(c.frame.parameters, values)]
+        pyramid.frame = _mean_frame(moving[0], size) if moving else None
+        quicker = [count.standardised for count in counts if count.standardised]
+        has_one_law = len(quicker) == len(counts) and len({count.law for count in quicker}) == 1
+        if standardise and moving and has_one_law:
+            counts = quicker
+        pyramid.counts = [_with_fixed_pyramids(count, size, model) for count in counts]
+        reading.knot_free += [count.base_logp for count in counts]
+    for term in terms.values():
+        (reading.others if depends_on([term], knots) else reading.knot_free).append(term)
+    return reading
+
+
+def _read_pyramid(model: pm.Model, value: Tensor) -> PyramidTerms | None:
+    rv = model.values_to_rvs[value]
+    transform = model.rvs_to_transforms[rv]
+    if not isinstance(rv.owner.op, PyramidRV) or not isinstance(transform, StickBreaking | None):
+        return None
+    parameters = model.replace_rvs_by_values(rv.owner.inputs[2:])
+    return PyramidTerms(value, rv.owner.op.form, transform is not None, *parameters)
+
+
+def _mean_frame(count: CountTerm, size: int) -> Frame:
+    """Where the base varies by row, its parameters are averaged over each pyramid's rows."""
+
+    def mean(parameter: Tensor) -> Tensor:
+        if size == 1 or all(parameter.type.broadcastable):
+            return parameter.mean() if parameter.ndim else parameter
+        index, by_row = (t.ravel() for t in pt.broadcast_arrays(pyramid_index, parameter))
+        # A sliver of a row at the overall mean gives a pyramid with no data a base too.
+        sliver = pt.full((size,), 1e-9, "float64")
+        return (sliver * by_row.mean())[index].inc(by_row) / sliver[index].inc(pt.ones_like(by_row))
+
+    assert count.frame is not None
+    pyramid_index = count.samples[0].pyramid_index
+    return count.frame._replace(
+        parameters=[mean(parameter) for parameter in count.frame.parameters]
+    )
+
+
+def _with_fixed_pyramids(count: CountTerm, size: int, model: pm.Model) -> CountTerm:
+    """The kernels group the rows by pyramid once a draw.
+
+    If a continuous variable picks the pyramid, as a change point does, every pyramid gets every
+    row, and the weights do the picking.
+    """
+
+    def everywhere(sample: Observations) -> Observations:
+        each = pt.shape_padright(pt.arange(size, dtype="int64"), max(t.ndim for t in sample))
+        weights = sample.weights * pt.eq(sample.pyramid_index, each)
+        return sample._replace(weights=weights, pyramid_index=each)
+
+    if not depends_on([count.samples[0].pyramid_index], model.continuous_value_vars):
+        return count
+    return replace(count, samples=[everywhere(sample) for sample in count.samples])

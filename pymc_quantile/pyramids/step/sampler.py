@@ -1,0 +1,162 @@
+"""One draw of the pyramids, and of the other parameters of their likelihoods."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_quantile.common.types import Array, Tensor
+from pymc_quantile.pyramids.distributions.graphs import depends_on
+from pymc_quantile.pyramids.step import interweaving, rounds
+from pymc_quantile.pyramids.step.batch import KNOT_MOVES, Batch, empty_batch, move_knots
+from pymc_quantile.pyramids.step.callback import Callbacks
+from pymc_quantile.pyramids.step.evaluator import Evaluator, Point
+from pymc_quantile.pyramids.step.ownership import is_claimed
+from pymc_quantile.pyramids.step.pyramids import PyramidBatch
+from pymc_quantile.pyramids.step.reading import read_model
+from pymc_quantile.pyramids.step.walks import Parameters
+
+
+class State(NamedTuple):
+    """Where a draw is, in the kernels' terms."""
+
+    batches: tuple[Batch, ...]
+    vector: Array
+    knot_free: float
+    others: int
+
+
+class Sampler:
+    """Updates `variables`: pyramids by the moves on their knots, and the rest by block walks."""
+
+    def __init__(
+        self,
+        model: pm.Model,
+        variables: list[Tensor],
+        point: Point,
+        moves: tuple[str, ...],
+        compiled: bool,
+        options: dict[str, Any],
+    ) -> None:
+        # The pool move searches rows on the unit scale. A moving base drops it if it can.
+        standardise = "subtree" in moves or "pool" not in moves
+        reading = read_model(model, variables, point, compiled=compiled, standardise=standardise)
+        pyramids = reading.pyramids
+        parameters = [v for v in variables if all(v is not pyramid.value for pyramid in pyramids)]
+        priors = [t for pyramid in pyramids for t in (pyramid.concentration, pyramid.center)]
+        # Whichever step owns a prior's parameters cannot move the knots with them, so we do.
+        hyper = [v for v in model.continuous_value_vars if depends_on(priors, [v])]
+        hyper = [
+            v for v in hyper if "interweave" in moves and not is_claimed(model.values_to_rvs[v])
+        ]
+
+        moved = list(dict.fromkeys(parameters + hyper))
+        knot_free = pt.sum([t for t in reading.knot_free if depends_on([t], moved)])
+        tensors = [tensor for pyramid in pyramids for tensor in pyramid.tensors]
+        self._evaluator = Evaluator([knot_free, *tensors], model.value_vars, options)
+        self._knot_free_slot = self._evaluator.slot(knot_free)
+        self._others = (
+            Evaluator([pt.sum(reading.others)], model.value_vars, options)
+            if reading.others
+            else None
+        )
+        self.batches = [PyramidBatch(terms, self._evaluator, point, moves) for terms in pyramids]
+
+        has_frame = "interweave" in moves and any(pyramid.frame for pyramid in pyramids)
+        blocks = {
+            interweaving.HOLD_KNOTS: parameters,
+            interweaving.HOLD_DATA_SCALE: parameters if has_frame else [],
+            interweaving.HOLD_STANDARDISED: hyper,
+        }
+        self._carries = [carry for carry, block in blocks.items() if block]
+        self._parameters = Parameters(moved, point)
+        self._blocks = [blocks[carry] for carry in self._carries]
+        self.reset()
+        self.block_sizes = self._walks.members.sum(axis=1).astype(int).tolist()
+        # Larger blocks take smaller steps, so they take more.
+        repeats = [min(size, 1 + 2 * math.isqrt(size)) for size in self.block_sizes]
+        if has_frame:  # The data pin the knots, so holding them is the weaker move.
+            repeats[0] = (repeats[0] + 1) // 2
+        self._schedule = np.repeat(list(enumerate(self._carries)), repeats, axis=0)
+
+    @property
+    def is_compiled(self) -> bool:
+        """Whether every term that the knots enter is compiled."""
+        return self._others is None
+
+    def reset(self) -> None:
+        """Forget all tuning."""
+        for batch in self.batches:
+            batch.reset()
+        self._walks = self._parameters.walks(self._blocks)
+
+    def begin(self, point: Point, callbacks: Callbacks) -> State:
+        """Start a draw."""
+        for evaluator in filter(None, (self._evaluator, self._others)):
+            evaluator.refresh()
+        values = self._evaluator(point)
+        batches = tuple(batch.begin(point, values, callbacks) for batch in self.batches)
+        vector = self._parameters.flatten(point)
+        state = State(batches or (empty_batch(),), vector, float(values[self._knot_free_slot]), 0)
+        if (others := self._others) is None:
+            return state
+        address = callbacks.address(lambda: float(others(self._point_at(point, state))[0]))
+        return state._replace(others=address)
+
+    def draw(
+        self, point: Point, first: int, stop: int, gain: float, rng: np.random.Generator
+    ) -> tuple[Point, State]:
+        """Run these rounds. A positive `gain` tunes the moves."""
+        self._walks.tally[:] = 0
+        with Callbacks() as callbacks:
+            batches, vector, knot_free, others = state = self.begin(point, callbacks)
+            if self._carries:
+                evaluate = callbacks.address(self.trial_writer(point, state))
+                moving = self._walks, self._schedule, vector, knot_free, evaluate, others
+                rounds.run_rounds(batches, *moving, first, stop, gain, rng)
+            else:
+                for batch in batches[: len(self.batches)]:
+                    move_knots(batch, first, stop, gain, others, rng)
+        return self._point_at(point, state), state
+
+    def tally(self, state: State) -> dict[str, Array]:
+        """The proposals accepted and made in the last draw, by move."""
+        tally: dict[str, Array] = defaultdict(partial(np.zeros, 2))
+        for batch in state.batches:
+            for name, own in zip(KNOT_MOVES, batch.tally.T):
+                tally[name] += own
+        for carry, own in zip(self._carries, self._walks.tally):
+            tally["parameters" if carry == interweaving.HOLD_KNOTS else "interweave"] += own
+        return tally
+
+    def _point_at(self, point: Point, state: State) -> Point:
+        knots = {
+            layout.name: layout.value_of(batch)
+            for layout, batch in zip(self.batches, state.batches)
+        }
+        return point | self._parameters.point(state.vector) | knots
+
+    def trial_writer(self, point: Point, state: State) -> Callable[[], float]:
+        """The `evaluate` of `run_rounds`."""
+        places = [
+            p
+            for layout, batch in zip(self.batches, state.batches)
+            for p in layout.moving_places(batch)
+        ]
+        parameters = self._parameters
+        knot_free = self._knot_free_slot
+        at = self._evaluator.bind(point | parameters.views(state.vector))
+        is_double = set(parameters.dtypes.values()) == {"float64"}
+
+        def write() -> float:
+            values = at() if is_double else self._evaluator(point | parameters.point(state.vector))
+            for slot, place in places:
+                place[...] = values[slot]
+            return float(values[knot_free])
+
+        return write

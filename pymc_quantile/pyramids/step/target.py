@@ -1,0 +1,291 @@
+"""The posterior of one pyramid, as the compiled moves see it.
+
+Knots are padded with 0 and 1. A state has one column a knot and the rows named below, so a move
+costs a binary search for each knot that it shifts, and never a pass over the data.
+"""
+
+import math
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from pymc_quantile.common.types import Array
+from pymc_quantile.numerics.jit import inner_kernel, small_kernel
+from pymc_quantile.pyramids.maths import median_dirichlet
+from pymc_quantile.pyramids.maths.counts import (
+    count_below,
+    density_across,
+    mean_density,
+    rank,
+    weight_below,
+)
+from pymc_quantile.pyramids.maths.standard_laws import ppf
+from pymc_quantile.pyramids.maths.tree import WEAK_CONCENTRATION, WEAK_SHARE
+from pymc_quantile.pyramids.step.callback import call
+
+Span: TypeAlias = tuple[int, int]
+KNOT, EXACT_RANK, SUBSTITUTE_RANK, CELL_TERM = range(4)
+LEFT, RIGHT, ORDER = range(3)
+LEVEL, LOG_MASS, CONCENTRATION, CENTER = range(4)
+FAMILIES = ("beta", "median_dirichlet", "robust")
+BETA, MEDIAN_DIRICHLET, ROBUST = range(3)
+MIN_WIDTH = 1e-14  # narrower cells would not survive the round trip through the transform
+_LOG_FACTORIALS = np.array([math.lgamma(count + 1) for count in range(1024)])
+
+
+class Target(NamedTuple):
+    """Everything that one pyramid's conditional posterior depends on."""
+
+    tree: Array  # LEFT and RIGHT parent of each padded knot; ORDER, parents first, from column 1
+    nodes: Array  # LEVEL, LOG_MASS of the cell to the left, and the prior's parameters
+    family: int  # For MEDIAN_DIRICHLET, CENTER is a shift of logit V; otherwise the mean of V.
+    adaptive: bool
+    law: int  # the standard law on whose scale the points lie
+    tables: Array  # The next five are spans of its columns.
+    points: Span  # rank table of the exact likelihood's points
+    by_lower: Span  # its intervals (lower, upper, weight), sorted by lower end
+    by_upper: Span  # the same, sorted by upper end
+    substitute: Span  # rank table of the substitute likelihood
+    spread: Span  # rank table of the exact likelihood with each interval spread evenly
+    others: int  # address of a function that scores the trial knots on all other terms, or 0
+
+
+@small_kernel
+def is_used(span: Span) -> bool:
+    """Whether the table has any rows."""
+    return span[1] > span[0]
+
+
+@small_kernel
+def add_log(total: float, product: float, value: float, weight: float) -> tuple[float, float]:
+    """Add weight * log(value) to total + log(product). Rows of weight one share a logarithm."""
+    if weight != 1 or not 1e-100 < value < 1e100:
+        return total + weight * math.log(value) if weight else total, product
+    if 1e-100 < product < 1e100:
+        return total, product * value
+    return total + math.log(product), value
+
+
+@inner_kernel
+def log_factorial(count: float) -> float:
+    """From a table, or Stirling's series where it is exact to rounding: both beat lgamma."""
+    if 0 <= count < len(_LOG_FACTORIALS) and count == int(count):
+        return _LOG_FACTORIALS[int(count)]
+    if count < 30:
+        return math.lgamma(max(count, 0.0) + 1)
+    y = 1 / (count * count)
+    series = (1 / 12 - y * (1 / 360 - y / 1260)) / count
+    return (count + 0.5) * math.log(count) - count + 0.9189385332046727 + series
+
+
+@small_kernel
+def _beta_factor(below: float, above: float, a: float, center: float, constant: bool) -> float:
+    alpha = a * center
+    beta = a * (1 - center)
+    value = (alpha - 1) * math.log(below) + (beta - 1) * math.log(above)
+    value += (1 - a) * math.log(below + above)
+    if constant:
+        value += math.lgamma(a) - math.lgamma(alpha) - math.lgamma(beta)
+    return value
+
+
+@inner_kernel
+def _robust_factor(below: float, above: float, a: float, center: float) -> float:
+    weak = math.log(WEAK_SHARE) + _beta_factor(below, above, WEAK_CONCENTRATION, center, True)
+    strong = math.log(1 - WEAK_SHARE) + _beta_factor(below, above, a, center, True)
+    return max(weak, strong) + math.log1p(math.exp(-abs(weak - strong)))
+
+
+@small_kernel
+def _log_factor(
+    below: float, above: float, a: float, center: float, family: int, constant: bool
+) -> float:
+    if family == MEDIAN_DIRICHLET:
+        tilt = math.exp(center)
+        total = below + tilt * above
+        jacobian = math.log(tilt * (below + above) / (total * total))
+        return median_dirichlet.log_density(below / total, a) + jacobian
+    if family == ROBUST:
+        return _robust_factor(below, above, a, center)
+    return _beta_factor(below, above, a, center, constant)
+
+
+@small_kernel
+def log_prior(target: Target, knots: Array, knot: int) -> float:
+    """log p(V) - log(the parents' gap), up to a constant: one factor of eq. (15)."""
+    below = knots[knot] - knots[target.tree[LEFT, knot]]
+    above = knots[target.tree[RIGHT, knot]] - knots[knot]
+    a = target.nodes[CONCENTRATION, knot]
+    center = target.nodes[CENTER, knot]
+    if target.adaptive:
+        a /= below + above
+    return _log_factor(below, above, a, center, target.family, target.adaptive)
+
+
+@inner_kernel
+def total_log_prior(
+    tree: Array,
+    knots: Array,
+    a: Array,
+    center: Array,
+    family: int,
+    adaptive: bool,
+    constant: bool,
+) -> float:
+    """The sum of log p(V) - log(the parents' gap) over a table of padded pyramids (eq. 15)."""
+    total = 0.0
+    for pyramid in range(len(knots)):
+        for knot in range(1, knots.shape[1]):
+            if (
+                not knots[pyramid, knot] - knots[pyramid, knot - 1]
+                > MIN_WIDTH * knots[pyramid, knot]
+            ):
+                return -np.inf
+        for knot in range(1, knots.shape[1] - 1):
+            below = knots[pyramid, knot] - knots[pyramid, tree[LEFT, knot]]
+            above = knots[pyramid, tree[RIGHT, knot]] - knots[pyramid, knot]
+            strength = a[pyramid, knot - 1] / (below + above) if adaptive else a[pyramid, knot - 1]
+            if not strength > 0:
+                return -np.inf
+            total += _log_factor(
+                below,
+                above,
+                strength,
+                center[pyramid, knot - 1],
+                family,
+                constant or adaptive,
+            )
+    return total
+
+
+@small_kernel
+def score_cells(target: Target, state: Array, left: int, right: int) -> float:
+    """Refresh the ranks strictly between two knots; return the log-likelihood of those cells."""
+    total = 0.0
+    for knot in range(left + 1, right + 1):
+        x = state[KNOT, knot]
+        width = x - state[KNOT, knot - 1]
+        if not width > MIN_WIDTH * x:
+            return -np.inf
+        term = 0.0
+        log_mass = target.nodes[LOG_MASS, knot]
+        if is_used(target.points):
+            if knot < right:
+                state[EXACT_RANK, knot] = weight_below(
+                    target.tables, target.points, ppf(target.law, x)
+                )
+            count = state[EXACT_RANK, knot] - state[EXACT_RANK, knot - 1]
+            term += count * (log_mass - math.log(width))
+        if is_used(target.substitute):
+            if knot < right:
+                state[SUBSTITUTE_RANK, knot] = rank(target.tables, target.substitute, x)
+            count = state[SUBSTITUTE_RANK, knot] - state[SUBSTITUTE_RANK, knot - 1]
+            term += count * log_mass - log_factorial(count)
+        state[CELL_TERM, knot] = term
+        total += term
+    return total
+
+
+@inner_kernel
+def score_intervals(target: Target, knots: Array, left: int, right: int) -> float:
+    """The log-likelihood of the rounded and censored values with an end between two knots."""
+    start = knots[left]
+    stop = knots[right] if knots[right] < 1 else np.inf
+    levels = target.nodes[LEVEL]
+    total = 0.0
+    product = 1.0
+    lower, upper, weights = _intervals(target.tables, target.by_lower)
+    first = count_below(lower, start)
+    for cell in range(left, right):
+        edge = knots[cell + 1]
+        inside = 0.0
+        last = count_below(lower, edge if cell + 1 < right else stop)
+        for i in range(np.uint64(first), np.uint64(last)):
+            if upper[i] <= edge:
+                inside += weights[i]  # These share one logarithm.
+            else:
+                mean = density_across(knots, levels, cell, lower[i], upper[i])
+                total, product = add_log(total, product, mean, weights[i])
+        total += inside * (target.nodes[LOG_MASS, cell + 1] - math.log(edge - knots[cell]))
+        first = last
+    lower, upper, weights = _intervals(target.tables, target.by_upper)
+    for i in range(count_below(upper, start), count_below(upper, min(stop, 1.0))):
+        if lower[i] < start:
+            mean = mean_density(knots, levels, lower[i], upper[i])
+            total, product = add_log(total, product, mean, weights[i])
+    return total + math.log(product)
+
+
+@small_kernel
+def _intervals(tables: Array, span: Span) -> tuple[Array, Array, Array]:
+    start, stop = span
+    return tables[0, start:stop], tables[1, start:stop], tables[2, start:stop]
+
+
+@small_kernel
+def likelihood_change(target: Target, state: Array, trial: Array, left: int, right: int) -> float:
+    """The gain in log-likelihood from a trial that differs only between two knots."""
+    change = score_cells(target, trial, left, right)
+    for knot in range(left + 1, right + 1):
+        change -= state[CELL_TERM, knot]
+    if is_used(target.by_lower) and change > -np.inf:
+        change += score_intervals(target, trial[KNOT], left, right)
+        change -= score_intervals(target, state[KNOT], left, right)
+    return change
+
+
+@inner_kernel
+def prior_change(target: Target, state: Array, trial: Array, left: int, right: int) -> float:
+    """The gain in log-prior from a trial that differs only between two knots."""
+    change = 0.0
+    for knot in range(1, state.shape[1] - 1):
+        if (
+            left < knot < right
+            or left < target.tree[LEFT, knot] < right
+            or left < target.tree[RIGHT, knot] < right
+        ):
+            change += log_prior(target, trial[KNOT], knot) - log_prior(target, state[KNOT], knot)
+    return change
+
+
+@small_kernel
+def copy_knots(source: Array, destination: Array, left: int, right: int) -> None:
+    """Copy the part of a state between two knots."""
+    for row in range(4):
+        for knot in range(left + 1, right + 1):
+            destination[row, knot] = source[row, knot]
+
+
+@inner_kernel
+def start(target: Target, state: Array, trial: Array) -> float:
+    """Complete a state whose knots are set, and make the trial equal to it. Score its cells."""
+    last = state.shape[1] - 1
+    state[EXACT_RANK, last] = rank(target.tables, target.points, 1.0)
+    state[SUBSTITUTE_RANK, last] = rank(target.tables, target.substitute, 1.0)
+    total = score_cells(target, state, 0, last)
+    copy_knots(state, trial, 0, last)
+    return total
+
+
+@small_kernel
+def settle(
+    target: Target,
+    state: Array,
+    trial: Array,
+    left: int,
+    right: int,
+    log_ratio: float,
+    uniform: float,
+) -> bool:
+    """The Metropolis-Hastings decision. Afterwards the state and the trial agree again.
+
+    Column 0 has no cell, so its CELL_TERM keeps the state's score on the other terms.
+    """
+    others = call(target.others) if log_ratio > -np.inf else 0.0
+    log_ratio += others - state[CELL_TERM, 0]
+    if log_ratio >= 0 or math.log(uniform) < log_ratio:
+        copy_knots(trial, state, left, right)
+        state[CELL_TERM, 0] = others
+        return True
+    copy_knots(state, trial, left, right)
+    return False

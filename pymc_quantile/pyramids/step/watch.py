@@ -1,0 +1,90 @@
+"""Watch a chain for a prior that overrules the data, and warn in the user's own process."""
+
+import os
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_quantile.common.checks import warn
+from pymc_quantile.common.types import Array
+from pymc_quantile.pyramids.maths import conflict, standard_laws
+from pymc_quantile.pyramids.step.rows import CURRENT, POINTS, WEIGHT, Rows
+
+
+class _Relayed(float):
+    """A sampler stat that raises its warnings where it is unpickled.
+
+    PyMC runs chains in other processes, and sends nothing back from them but draws and stats.
+    """
+
+    messages: list[str]
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _warned, (float(self), self.messages)
+
+
+def _warned(value: float, messages: list[str]) -> float:
+    for message in messages:
+        warn(message)
+    return value
+
+
+class Snapshot(NamedTuple):
+    """A batch of pyramids at one draw: its `knots` (pyramid, knot), and the rows that they meet."""
+
+    name: str
+    levels: Array
+    batch_shape: tuple[int, ...]
+    knots: Array
+    rows: Rows
+
+
+class Watch:
+    """Checks the first `conflict.DRAWS` draws after tuning, once in each chain."""
+
+    def __init__(self) -> None:
+        self._process = os.getpid()
+        self._draws: list[list[Array]] = []
+        self._worst: float | None = None
+
+    def reset(self) -> None:
+        """Forget the last chain."""
+        self._draws.clear()
+        self._worst = None
+
+    def look(self, snapshots: list[Snapshot]) -> float:
+        """Return how many standard errors the worst knot strays, or NaN until that is known."""
+        if self._worst is not None:
+            return self._worst
+        self._draws.append([_excesses(snapshot) for snapshot in snapshots])
+        if len(self._draws) < conflict.DRAWS:
+            return np.nan
+        conflicts = {
+            last.name: conflict.find_conflict(np.array(draws), last.levels, last.batch_shape)
+            for last, draws in zip(snapshots, zip(*self._draws))
+        }
+        self._worst = max((abs(worst.errors) for worst in conflicts.values()), default=np.nan)
+        messages = [c.message(name) for name, c in conflicts.items() if c.is_beyond_chance]
+        if os.getpid() == self._process:
+            return _warned(self._worst, messages)
+        relayed = _Relayed(self._worst)
+        relayed.messages = messages
+        return relayed
+
+
+def _excesses(snapshot: Snapshot) -> Array:
+    """Return the `conflict.excesses` of these knots."""
+    _, levels, _, knots, rows = snapshot
+    if not rows.columns.size or rows.columns[CURRENT, WEIGHT].min() < 0:  # Truncation hides rows.
+        return np.zeros(knots.shape)
+    is_point = np.zeros(len(rows.pyramid_index), bool)
+    is_point[rows.order[0, rows.starts[POINTS, 0] : rows.starts[POINTS, -1]]] = True
+    # Points lie on the standard law's scale, and all other rows on the unit interval.
+    on_scale = knots
+    if rows.law != standard_laws.UNIT:
+        on_scale = np.reshape([standard_laws.ppf(rows.law, u) for u in knots.ravel()], knots.shape)
+    counts = [
+        conflict.count_below(edges, rows.pyramid_index[kind], *rows.columns[CURRENT][:, kind])
+        for edges, kind in ((on_scale, is_point), (knots, ~is_point))
+    ]
+    return conflict.excesses(conflict.Counts(*map(np.add, *counts)), levels)

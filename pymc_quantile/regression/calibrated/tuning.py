@@ -1,0 +1,249 @@
+"""Tune the check loss from a pilot's draws of `mu`, on plain arrays.
+
+The calibrated log-likelihood is
+
+    -sum(rate * rounded_loss(y - mu - basis @ stretch @ (mu - centre))).
+
+- The rate makes a row worth what it is, on average. That decides how much is pooled or smoothed.
+  With pooled effects it follows their spread, and the rows' levels are tilted so that the
+  shared directions still aim at the least plain check loss, as in `fit_regression`.
+- The stretch acts along the few directions that many rows determine. It turns the curvature H into
+  H V^-1 H, where V is the score's variance (Chandler and Bate, 2007). The sampling design
+  and the links between levels all enter through V. It is centred where the loss itself is least,
+  so the priors keep their weight.
+- Rounding the corner lets the rows near the quantile inform it too. The level is then moved so that
+  the share of rows below `mu` stays what was asked for.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pymc_quantile.common.types import Array
+from pymc_quantile.designs.size import Size, effective_number
+from pymc_quantile.numerics import check_loss as losses
+from pymc_quantile.numerics.check_loss import matrix_power, normal_density
+from pymc_quantile.numerics.score_test import orthonormal
+from pymc_quantile.regression.calibrated.rows import Rows
+
+# These were chosen on real populations. Interval scores hardly change within 30% of them.
+_WIDTH = 1.0  # of the rounding, in (rows beyond a term)^(-1/3) / rate
+_POOLED_WIDTH = 0.4  # the same, with pooled effects
+_SHARP = 0.4  # of that width, for the finer count that sets the level
+_UNSEEN_BIAS = 0.1  # the variance that is added for the rounding's bias, as a share
+_OVERFIT = 0.9  # times a row's leverage: the variance of its score that fitting hides
+_MISFIT = 2.0  # the variance that is added along a direction that pooled effects can mimic
+_LEAST_CLUSTERED = 0.2  # of the variance with independent rows
+_PASSES = 6
+_NEWTON_STEPS = 30
+_COMPONENTS = 40
+
+
+class Tuning(NamedTuple):
+    """A value a row. `basis` is (row, direction), and `stretch` (direction, row)."""
+
+    rate: Array
+    level: Array
+    bandwidth: Array
+    centre: Array
+    basis: Array
+    stretch: Array
+
+
+class _Loss(NamedTuple):
+    """A rounded loss and its least point. A row's `rate` does not yet include its weight."""
+
+    rate: Array
+    level: Array
+    bandwidth: Array
+    centre: Array
+
+
+def tune(
+    rows: Rows, mu: Array, pilot_rate: Array, directions: Array, pooled: Array | None
+) -> Tuning:
+    """`mu` is (draw, row), and `pooled` the part of its moves that lies in no shared direction."""
+    centre = mu.mean(axis=0)
+    variance = mu.var(axis=0)
+    # A row draws the fit towards itself. This gives the residual that it would have if left out.
+    release = pilot_rate * variance * (rows.level - (rows.y < mu).mean(axis=0))
+    if pooled is not None:
+        heights = [np.isin(np.arange(len(centre)), part) for part in rows.parts]
+        directions = np.column_stack([directions, *heights])
+    basis = orthonormal(directions / (np.linalg.norm(directions, axis=0) + 1e-300), 1e-5)
+    loss, information = _first_loss(rows, centre, release, pilot_rate * variance, basis, pooled)
+    if pooled is None:
+        for _ in range(_PASSES):
+            loss = _minimise(rows, loss, basis, 0 * release)
+            inverse = np.linalg.inv(_curvature(rows, loss, basis)[0])
+            covariance = inverse @ _score_variance(rows, loss, basis, None) @ inverse
+            sd = np.sqrt(((basis @ covariance) * basis).sum(axis=1))
+            # A row that no parameter moves has no sd.
+            wanted = _WIDTH * information ** (1 / 6) * np.maximum(sd, 1e-3 * sd.mean())
+            loss = loss._replace(bandwidth=np.sqrt(loss.bandwidth * wanted))
+        loss = _minimise(rows, loss, basis, 0 * release)
+        noise = _score_variance(rows, loss, basis, None)
+        curvature, densities = _curvature(rows, loss, basis)
+    else:
+        plain = _minimise(rows, _with_even_rate(rows, loss), basis, release)
+        loss = _tilted(rows, _with_true_rate(rows, plain._replace(rate=loss.rate), release), basis)
+        curvature, densities = _curvature(rows, loss, basis)
+        # This is the V that gives the tilted loss the plain one's sandwich.
+        change = np.linalg.solve(_curvature(rows, plain, basis)[0], curvature)
+        noise = _with_misfit(_score_variance(rows, plain, basis, release), basis, pooled)
+        noise = change.T @ noise @ change
+    root = matrix_power(curvature, 0.5)
+    inverse_root = matrix_power(curvature, -0.5)
+    matrix = inverse_root @ matrix_power(inverse_root @ noise @ inverse_root, -0.5) @ root
+    stretch = (matrix - np.eye(len(matrix))) @ np.linalg.solve(curvature, basis.T * densities)
+    return Tuning(loss.rate * rows.weights, loss.level, loss.bandwidth, loss.centre, basis, stretch)
+
+
+def _components(moves: Array) -> Array:
+    """The strongest patterns (row, component) in the correlations of draws (draw, row)."""
+    scaled = moves / (moves.std(axis=0) * np.sqrt(len(moves)) + 1e-300)
+    return scaled.T @ np.linalg.eigh(scaled @ scaled.T)[1][:, -_COMPONENTS:]
+
+
+def _first_loss(
+    rows: Rows, centre: Array, release: Array, reach: Array, basis: Array, pooled: Array | None
+) -> tuple[_Loss, Array]:
+    """Also each level's `information`: its rows times level (1 - level), for each parameter.
+
+    With pooled effects, the rate follows the spread of a row's group, or of its place on a curve.
+    If it followed the covariates too, it would change what each effect aims at.
+    """
+    residuals = rows.y - centre + release
+    rate, information = np.empty((2, len(centre)))
+    for part in rows.parts:
+        level = rows.level[part[0]]
+        weights = rows.weights[part]
+        spread = np.ones(len(part))
+        shared = orthonormal(basis[part])
+        count = float(effective_number(weights))
+        if pooled is not None:
+            spread = losses.local_spread(residuals[part], [_components(pooled[:, part])])
+        sparsity = spread * losses.sparsity(residuals[part] / spread, level, weights, count)
+        sparsity = np.maximum(sparsity, 1e-3 * np.abs(residuals[part]).mean())
+        terms = max(shared.shape[1], 1 if pooled is None else (reach[part] / sparsity).sum())
+        rate[part] = 1 / (sparsity * level * (1 - level))
+        information[part] = count * level * (1 - level) / terms
+    width = _WIDTH if pooled is None else _POOLED_WIDTH
+    return _Loss(rate, rows.level, width / np.cbrt(information) / rate, centre), information
+
+
+def _rounding_gap(residuals: Array, bandwidth: Array) -> Array:
+    """What rounding adds to a row's chance of being below, as its bias grows with the square."""
+    z = -residuals / bandwidth
+    return (special.ndtr(z) - special.ndtr(z / _SHARP)) / (1 - _SHARP**2)
+
+
+def _curvature(rows: Rows, loss: _Loss, basis: Array) -> tuple[Array, Array]:
+    """H, and each row's part in it. A little of the expected curvature keeps it invertible."""
+    kernel = normal_density((rows.y - loss.centre) / loss.bandwidth) / loss.bandwidth
+    densities = (
+        rows.weights * loss.rate * (kernel + 1e-3 * loss.rate * rows.level * (1 - rows.level))
+    )
+    return basis.T * densities @ basis, densities
+
+
+def _minimise(rows: Rows, loss: _Loss, basis: Array, release: Array) -> _Loss:
+    """Newton's steps along the basis, without the priors, while the level follows."""
+    weights = rows.weights * loss.rate
+    for count in range(_NEWTON_STEPS):
+        residuals = rows.y - loss.centre
+        level = rows.level.copy()
+        gaps = _rounding_gap(residuals + release, loss.bandwidth)
+        for part in rows.parts:
+            level[part] += np.average(gaps[part], weights=weights[part])
+        level = level.clip(rows.level / 4, (3 + rows.level) / 4)
+        score = (weights * (level - special.ndtr(-residuals / loss.bandwidth))) @ basis
+        step = basis @ np.linalg.solve(_curvature(rows, loss, basis)[0], score)
+        before = weights @ losses.rounded_loss(residuals, level, loss.bandwidth)
+        while weights @ losses.rounded_loss(residuals - step, level, loss.bandwidth) > before:
+            step /= 2
+        loss = loss._replace(level=level, centre=loss.centre + step)
+        if count and np.abs(step / loss.bandwidth).max() < 0.05:
+            break
+    return loss
+
+
+def _with_even_rate(rows: Rows, loss: _Loss) -> _Loss:
+    """Return the loss with one rate for all the rows of a level."""
+    rate = loss.rate.copy()
+    for part in rows.parts:
+        rate[part] = np.exp(np.log(rate[part]).mean())
+    return loss._replace(rate=rate)
+
+
+def _tilted(rows: Rows, loss: _Loss, basis: Array) -> _Loss:
+    """Return the loss with levels, linear in the basis, that make it least at its centre."""
+    weights = rows.weights * loss.rate
+    below = special.ndtr((loss.centre - rows.y) / loss.bandwidth)
+    level = loss.level
+    for _ in range(_PASSES):
+        excess = np.linalg.solve(basis.T * weights @ basis, (weights * (below - level)) @ basis)
+        level = (level + basis @ excess).clip(rows.level / 10, (9 + rows.level) / 10)
+    return loss._replace(level=level)
+
+
+def _with_true_rate(rows: Rows, loss: _Loss, release: Array) -> _Loss:
+    """Rescale each level's rate to its loss's curvature over its score's variance."""
+    z = (rows.y - loss.centre + release) / loss.bandwidth
+    rate = loss.rate.copy()
+    scores = rows.weights * (loss.level - special.ndtr(-z))
+    curvatures = rows.weights * normal_density(z) / (loss.bandwidth * loss.rate)
+    for part in rows.parts:
+        of_part = np.zeros((len(scores), 1))
+        of_part[part, 0] = scores[part] - scores[part].mean() * rows.weights[part]
+        variance = max(np.sum(of_part**2), rows.variance(of_part).item())
+        rate[part] *= curvatures[part].sum() / variance
+    return loss._replace(rate=rate)
+
+
+def _score_variance(rows: Rows, loss: _Loss, basis: Array, release: Array | None) -> Array:
+    """V. Without a `release`, rows are left out of the plane itself."""
+    weights = rows.weights * loss.rate
+    residuals = rows.y - loss.centre
+    least = _LEAST_CLUSTERED if release is None else 1.0  # Effects absorb their clusters' scores.
+    if release is None:
+        reach = (basis @ np.linalg.inv(_curvature(rows, loss, basis)[0]) * basis).sum(axis=1)
+        release = weights * reach * (loss.level - special.ndtr(-residuals / loss.bandwidth))
+    residuals = residuals + release
+    pulls = weights * (loss.level - special.ndtr(-residuals / loss.bandwidth))
+    scores = basis * pulls[:, None]
+    # The level was set from the same rows, which takes rounding's gain back from the height.
+    gaps = weights * (_rounding_gap(residuals, loss.bandwidth) + rows.level - loss.level)
+    for part in rows.parts:
+        scores[part] += np.outer(gaps[part], np.average(basis[part], 0, weights[part]))
+    variance = rows.variance(scores)
+    if size := rows.smallest_design:
+        variance = _for_few_units(size, variance, scores.T @ scores, least)
+    leverage = rows.weights * (basis @ np.linalg.inv(basis.T * rows.weights @ basis) * basis).sum(1)
+    hidden = np.minimum(_OVERFIT * leverage, 4 * rows.level * (1 - rows.level)) * weights**2
+    return (1 + _UNSEEN_BIAS) * variance + basis.T * hidden @ basis
+
+
+def _for_few_units(size: Size, variance: Array, independent: Array, least: float) -> Array:
+    """Keep V from being singular, and widen it as Student's t would a 90% interval."""
+    root = matrix_power(independent, 0.5)
+    inverse_root = matrix_power(independent, -0.5)
+    ratios, axes = np.linalg.eigh(inverse_root @ variance @ inverse_root)
+    root = root @ axes * np.sqrt(np.maximum(ratios, least))
+    count = max(size.units or 0, 4.0)
+    widening = (special.stdtrit(count - 1, 0.95) / special.ndtri(0.95)) ** 2
+    if size.freedom is None:  # Other designs give an unbiased variance.
+        widening *= count / (count - 1)
+    return widening * root @ root.T
+
+
+def _with_misfit(noise: Array, basis: Array, pooled: Array) -> Array:
+    """Real groups and curves do not follow their prior, so pooling leaves a bias.
+
+    It falls on the shared directions that the effects can mimic, such as the height of a curve.
+    """
+    overlap = basis.T @ orthonormal(_components(pooled) * pooled.std(axis=0)[:, None])
+    shares = overlap @ overlap.T
+    widening = matrix_power(np.eye(len(noise)) + _MISFIT * shares @ shares, 0.5)
+    return widening @ noise @ widening

@@ -1,3 +1,0 @@
-"""`PyramidStep`: reading a model's graph, and the compiled moves."""
-
-import pymc_quantile.distributions  # noqa: F401 (first, as it imports the step in its turn)

@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import pymc_quantile as pq
+from pymc_quantile.common import constants
+from pymc_quantile.pyramids.maths import pareto
+from pymc_quantile.samples.sample import SortedSample
+from tests.support import assert_moments
+
+QUICK = {"random_seed": 0, "chains": 1, "draws": 1000}
+
+
+def test_the_grid_draws_from_the_pareto_posterior(rng):
+    excesses = np.sort(stats.genpareto(0.2, scale=3).rvs(60, random_state=rng))
+    scales, shapes = np.meshgrid(np.geomspace(0.5, 15, 300), np.linspace(-0.6, 0.9, 300))
+    logs = stats.genpareto.logpdf(excesses[:, None, None], shapes, scale=scales).sum(axis=0)
+    logs += stats.t.logpdf(shapes, 6, constants.TAIL_SHAPE, constants.TAIL_SHAPE_SD)
+    weights = np.exp(logs - logs.max())
+    for draws, grid in zip(pareto._draw(excesses, np.ones(60), 2.5, 4000, rng), (scales, shapes)):
+        mean = np.average(grid, weights=weights)
+        sd = np.sqrt(np.average((grid - mean) ** 2, weights=weights))
+        assert_moments(draws[None], mean, sd)
+
+
+def test_tied_values_show_no_tail(rng):
+    bins = SortedSample(np.repeat([0.0, 1.0], 50), np.ones(100)).bins()
+    assert pareto.fit_pareto(bins, 1.0, 10, rng) is None
+
+
+@pytest.mark.parametrize("law", [stats.expon(), stats.t(4)])
+def test_quantiles_at_and_past_the_largest_value_are_covered(law, rng):
+    levels = 1 - np.array([5, 1, 0.2]) / 400
+    covered = []
+    for _ in range(60):
+        draws = pq.fit_quantiles(law.rvs(400, random_state=rng), **QUICK).quantile(levels)
+        low, high = np.quantile(draws[0], [0.05, 0.95], axis=0)
+        covered.append((low < law.ppf(levels)) & (law.ppf(levels) < high))
+    assert np.mean(covered, axis=0).min() > 0.9 - 3 * (0.09 / 60) ** 0.5
+
+
+def test_a_known_bound_and_a_top_code_end_the_tail(rng):
+    shares = pq.fit_quantiles(rng.beta(2, 2, 500), upper=1, **QUICK)
+    assert 0.95 < shares.quantile(0.9997).median() <= shares.quantile(0.9997).max() <= 1
+    coded = pq.fit_quantiles(rng.exponential(size=500).clip(0, 2.5), **QUICK)
+    assert coded.shortfall(0.99).median() == pytest.approx(2.5)
+
+
+def test_a_top_code_that_some_values_escape_leaves_the_mean_finite(rng):
+    y = rng.lognormal(0, 0.6, 20_000)
+    y = np.where(rng.random(20_000) < 0.7, y.clip(0, 3.8), y)
+    mean = pq.fit_quantiles(y, **QUICK).mean()
+    assert float(mean.std()) == pytest.approx(stats.sem(y), rel=0.2)
+    assert abs(mean.mean() - y.mean()) < stats.sem(y)
+
+
+def test_extremes_that_come_together_widen_the_tail(rng):
+    storms = rng.exponential(size=300).repeat(10) + rng.normal(0, 0.05, 3000)
+    sds = [
+        float(pq.fit_quantiles(storms, **design, **QUICK).shortfall(0.98).std())
+        for design in ({}, {"time": np.arange(3000)})
+    ]
+    assert sds[1] > 2 * sds[0]  # A tenth of the values gives about 3.2.

@@ -1,0 +1,135 @@
+import json
+import pickle
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import h5netcdf
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import xarray as xr
+
+import pymc_quantile as pq
+from pymc_quantile.interop.storage import FORMAT_VERSION
+from tests.saving import make_pickled
+from tests.saving.make_saved import answers
+from tests.support import SHORT
+
+SAVED = Path(__file__).with_name("saved")
+PICKLED = SAVED.with_name("pickled")
+pytestmark = pytest.mark.filterwarnings("ignore::pymc_quantile.ConvergenceWarning")
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("*.nc")), ids=lambda path: path.stem)
+def test_files_from_both_pymc_series_give_their_recorded_answers(path):
+    expected = json.loads(path.with_suffix(".json").read_text())
+    fit = pq.load(path)
+    np.testing.assert_allclose(answers(fit), expected, rtol=1e-9)
+    for own in fit.values() if isinstance(fit, pq.GroupedQuantiles) else [fit]:
+        assert own.idata["posterior"].sizes["draw"] == 10
+
+
+@pytest.mark.parametrize("path", sorted(PICKLED.glob(f"*-pymc{pm.__version__[0]}.pickle")), ids=str)
+def test_pickles_of_every_release_give_their_recorded_answers(path):
+    fits = pickle.loads(path.read_bytes())
+    expected = json.loads(path.with_suffix(".json").read_text())
+    assert set(fits) == set(expected)
+    for kind, fit in fits.items():
+        for own in (fit, pickle.loads(pickle.dumps(fit))):
+            np.testing.assert_allclose(make_pickled.answers(own), expected[kind], rtol=1e-9)
+
+
+def test_every_kind_of_file_is_kept():
+    assert [len(list(SAVED.glob(f"v{version}-*.nc"))) for version in (1, 2, 3, 4)] == [
+        8,
+        12,
+        20,
+        26,
+    ]
+
+
+def test_a_fresh_process_gives_identical_results(lognormal_fit, shops_fit, tmp_path):
+    lognormal_fit.save(tmp_path / "a.nc")
+    shops_fit.save(tmp_path / "b.nc")
+    script = f"""
+import json, pymc_quantile as pq
+from tests.saving.make_saved import answers
+fits = [pq.load({str(tmp_path)!r} + name) for name in ("/a.nc", "/b.nc")]
+print(json.dumps([[answers(fit), repr(fit)] for fit in fits]))"""
+    result = subprocess.run(
+        [sys.executable, "-c", script],
+        capture_output=True,
+        check=True,
+        cwd=Path(__file__).parents[2],
+    )
+    assert json.loads(result.stdout) == [
+        [answers(fit), repr(fit)] for fit in (lognormal_fit, shops_fit)
+    ]
+
+
+def test_pickles(lognormal_fit, shops_fit, shops):
+    for fit in (lognormal_fit, shops_fit, pq.fit_regression("y ~ x + kind", shops, **SHORT)):
+        assert answers(pickle.loads(pickle.dumps(fit))) == answers(fit)
+
+
+def test_a_failed_save_keeps_the_old_file(lognormal_fit, tmp_path, monkeypatch):
+    def fail(descriptor):
+        raise OSError("disk full")
+
+    (tmp_path / "fit.nc").write_text("old")
+    monkeypatch.setattr("os.fsync", fail)
+    with pytest.raises(OSError, match="disk full"):
+        lognormal_fit.save(tmp_path / "fit.nc")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_own_functions_fit_but_are_refused_at_save_time(shops, tmp_path):
+    def double(x):
+        return 2 * x
+
+    knots = [2.0, 3.0]  # noqa: F841
+    with pytest.raises(ValueError, match="double"):
+        pq.fit_regression("y ~ double(x)", shops, **SHORT).save(tmp_path / "fit.nc")
+    assert not list(tmp_path.iterdir())
+    fit = pq.fit_regression("y ~ bs(x, knots=knots) + C(shop)", shops, **SHORT)
+    fit.save(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(
+        pq.load(tmp_path / "fit.nc").predict(shops[:3]), fit.predict(shops[:3])
+    )
+
+
+def test_bad_files(tmp_path):
+    good = SAVED / "v1-pymc5-varying.nc"
+    path = tmp_path / "fit.nc"
+
+    def refused(message):
+        with pytest.raises(ValueError, match=message):
+            pq.load(path)
+
+    path.write_bytes(good.read_bytes()[:20_000])
+    refused("truncated")
+    xr.Dataset({"a": 1}).to_netcdf(path, engine="h5netcdf")
+    refused("not saved by pymc-quantile")
+    shutil.copy(good, path)
+    with h5netcdf.File(path, "r+") as file:
+        settings = json.loads(file.attrs["settings"])
+        file.attrs["settings"] = json.dumps(settings | {"formula": "y ~ np.load(x)"})
+    refused("runs no such code")
+    with h5netcdf.File(path, "r+") as file:
+        file.attrs["format_version"] = FORMAT_VERSION + 1
+    refused("newer")
+
+
+def test_a_formula_that_the_first_release_misread_opens_as_it_was_fitted():
+    with pytest.warns(UserWarning, match="misread its formula"):
+        fit = pq.load(SAVED / "misread" / "v1.nc")
+    expected = json.loads((SAVED / "misread" / "v1.json").read_text())
+    np.testing.assert_allclose(answers(fit), expected, rtol=1e-9)
+    # Its response was rounded to tenths, and its saved log-likelihoods become mean densities.
+    y = fit.training.design.y[0]
+    row = fit.training.design.frame[:1]
+    mass = fit.cdf([y - 0.05, y + 0.05], row).diff("y")[..., 0, 0]
+    np.testing.assert_allclose(fit.idata["log_likelihood"]["y"][..., 0], np.log(mass / 0.1))
