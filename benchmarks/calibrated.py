@@ -22,7 +22,7 @@ from scipy import interpolate
 from pymc_quantile.designs.units import Units
 from pymc_quantile.numerics.check_loss import check_loss
 from pymc_quantile.regression.calibrated import loss
-from pymc_quantile.regression.calibrated.censoring import tune_censored
+from pymc_quantile.regression.calibrated.censoring import fill_and_tune
 from pymc_quantile.regression.calibrated.rows import Rows
 from pymc_quantile.regression.calibrated.tuning import Tuning
 
@@ -94,7 +94,7 @@ def coefficients(
     pooled = None if z is None else (pilot - pilot.mean(axis=0))[:, x.shape[1] :] @ z.T
     rows = Rows.of(y, level, Units(np.ones(n), weights, clusters, time=time))
     rate = weights * loss.pilot_worth(level) / (weights * check_loss(y - mu, level)).mean()
-    filled, tuning = tune_censored(rows, sides, mu, rate, x, pooled)
+    filled, tuning = fill_and_tune(rows, sides, mu, rate, x, pooled)
     return run("calibrated", None, 500, seed, **data | {"y": filled.y}, **tuning._asdict())
 
 

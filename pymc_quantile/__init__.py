@@ -31,7 +31,7 @@ _HOMES = {
     "regression.fit": ["fit_regression"],
     "regression.joint.distribution": ["PyramidRegression", "curve_priors"],
     "regression.result": ["QuantileRegression"],
-    "regression.scoring": ["coefficient_table"],
+    "regression.comparison": ["coefficient_table"],
     "pyramids.results.comparison": [
         "comparison_distribution",
         "plot_comparison",
@@ -81,11 +81,11 @@ if TYPE_CHECKING:  # for editors and the API reference
         compare_quantiles as compare_quantiles,
     )
     from pymc_quantile.regression.calibrated.transform import calibrate as calibrate
+    from pymc_quantile.regression.comparison import coefficient_table as coefficient_table
     from pymc_quantile.regression.fit import fit_regression as fit_regression
     from pymc_quantile.regression.joint.distribution import PyramidRegression as PyramidRegression
     from pymc_quantile.regression.joint.distribution import curve_priors as curve_priors
     from pymc_quantile.regression.result import QuantileRegression as QuantileRegression
-    from pymc_quantile.regression.scoring import coefficient_table as coefficient_table
     from pymc_quantile.reporting.labels import summarize as summarize
 
 __version__ = version("pymc-quantile")
@@ -93,6 +93,7 @@ __all__ = sorted([*_HOME_OF, "datasets"])
 
 
 def __getattr__(name: str) -> object:
+    """Import a public name or a module on its first use."""
     if name in _HOME_OF:
         globals()[name] = getattr(import_module(f"{__name__}.{_HOME_OF[name]}"), name)
         return globals()[name]
@@ -114,6 +115,7 @@ class _OldPaths:
 
     @staticmethod
     def find_spec(name: str, *_: object) -> ModuleSpec | None:
+        """Return how to import a module of ours that has moved, or None for any other."""
         if not name.startswith(f"{__name__}."):
             return None
         return import_module(f"{__name__}.legacy.paths").find_spec(name)

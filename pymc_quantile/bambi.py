@@ -3,19 +3,22 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 from scipy import special
 
+from pymc_quantile.interop.tensors import Tensor
+
 try:
-    from bambi import Likelihood, Prior
+    from bambi import Likelihood, Model, Prior
 except ModuleNotFoundError as error:
     if error.name != "bambi":
         raise
     raise ImportError("PyramidFamily needs Bambi. Install it.") from error
 
 from pymc_quantile.common.checks import as_generator, as_probability
-from pymc_quantile.common.types import Array, Seed, Tensor
+from pymc_quantile.common.types import Array, Seed
 from pymc_quantile.interop import internals
 from pymc_quantile.pyramids.maths.draws import FamilyBase
 from pymc_quantile.pyramids.maths.score_draws import ScoreDraws
@@ -46,14 +49,15 @@ class PyramidFamily(Gaussian):
         self.set_default_priors({"sigma": Prior("HalfNormal", sigma=1)})
 
     def _variable(self, name: str, **kwargs: Any) -> Tensor:
+        """Add the likelihood to Bambi's PyMC model, with a named dim for the shape's effects."""
         rv = PyramidNormal(name, level=self.level, **kwargs)
         model = pm.modelcontext(None)
         model.add_coord(_DIM, range(prior.EFFECTS))  # Bambi drops variables with unnamed dims.
         model.named_vars_to_dims[f"{name}_shape"] = (_DIM,)
         return rv
 
-    def _law(self, model: Any, posterior: xr.Dataset) -> tuple[ScoreDraws, xr.DataArray]:
-        """For each draw and row, and an array with their labels."""
+    def _law(self, model: Model, posterior: xr.Dataset) -> tuple[ScoreDraws, xr.DataArray]:
+        """Return the response's law for each draw and row, and `mu`, which has their labels."""
         parameters = [model.parameters[name] for name in ("mu", "sigma")]
         names = [parameter.alias or name for parameter, name in zip(parameters, ("mu", "sigma"))]
         mu = posterior[names[0]].transpose(*SAMPLE_DIMS, ...)
@@ -75,15 +79,17 @@ class PyramidFamily(Gaussian):
         return ScoreDraws.of(levels, points, rows, base), mu
 
     def posterior_predictive(
-        self, model: Any, posterior: xr.Dataset, random_seed: Seed = None, **_: Any
+        self, model: Model, posterior: xr.Dataset, random_seed: Seed = None, **_: object
     ) -> xr.DataArray:
+        """Draw one new response for each draw and row. Bambi's `predict` calls this."""
         law, mu = self._law(model, posterior)
         levels = as_generator(random_seed).uniform(2**-53, 1, (len(law.knots), mu.shape[-1], 1))
         return mu.copy(data=law.quantile(levels).reshape(mu.shape))
 
     def log_likelihood(
-        self, model: Any, posterior: xr.Dataset, data: Any, **_: Any
+        self, model: Model, posterior: xr.Dataset, data: pd.DataFrame | None, **_: object
     ) -> xr.DataArray:
+        """Return the log-density of each response, in the fitted rows or in new `data`."""
         from bambi.utils import response_evaluate_new_data
 
         law, mu = self._law(model, posterior)

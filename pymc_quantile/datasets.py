@@ -6,12 +6,13 @@ import pandas as pd
 
 
 def _read(name: str) -> pd.DataFrame:
+    """Read one of the package's CSV files."""
     with (files("pymc_quantile") / "data" / name).open() as file:
         return pd.read_csv(file)
 
 
 def old_faithful() -> pd.DataFrame:
-    """272 eruptions of the Old Faithful geyser: `eruptions` and `waiting`, both in minutes.
+    """Return 272 eruptions of the Old Faithful geyser: `eruptions` and `waiting`, in minutes.
 
     From Azzalini and Bowman (1990) and Härdle (1991), as in R's `datasets::faithful`. Taken from
     the plotnine package, under the MIT licence.
@@ -25,7 +26,7 @@ def old_faithful() -> pd.DataFrame:
 
 
 def engel() -> pd.DataFrame:
-    """Engel's 235 Belgian households: annual `income` and food expenditure, `foodexp`.
+    """Return Engel's 235 Belgian households: annual `income`, and `foodexp` spent on food.
 
     From Koenker and Bassett (1982). Taken from the statsmodels package; public domain.
 

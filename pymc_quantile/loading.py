@@ -1,7 +1,6 @@
-"""Open a saved or a pickled result."""
+"""Open a saved result of any kind."""
 
 import os
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -35,11 +34,11 @@ def load(path: str | os.PathLike[str]) -> Result:
 
 
 def _restore(record: storage.Record, *, is_trusted: bool) -> Result:
+    """Return the result in a record. Each kind's code is imported only if it is needed."""
     if record.kind == "QuantileRegression":
-        from pymc_quantile.regression.result import QuantileRegression
-        from pymc_quantile.regression.saving import from_record
+        from pymc_quantile.regression import result
 
-        return QuantileRegression._of(from_record(record, is_trusted=is_trusted))
+        return result.from_record(record, is_trusted=is_trusted)
     from pymc_quantile.pyramids.results import grouped, posterior, saving
 
     if record.kind == grouped.KIND:
@@ -47,11 +46,6 @@ def _restore(record: storage.Record, *, is_trusted: bool) -> Result:
     return saving.from_record(record, posterior.QuantilePosterior)
 
 
-def packed(record: storage.Record) -> tuple[Callable[..., Result], tuple[Any, ...]]:
-    """What a result's pickle holds: its record. It names nothing of ours but `unpickle`."""
-    return unpickle, tuple(record)
-
-
 def unpickle(*record: Any) -> Result:
-    """Pickles name this function, so it must stay where it is."""
+    """Rebuild a result from its record's fields. Older pickles name this function, so it stays."""
     return _restore(storage.Record(*record), is_trusted=True)

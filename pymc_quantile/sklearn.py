@@ -1,10 +1,12 @@
 """A scikit-learn estimator. It needs the extra: `pip install ".[sklearn]"`."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+
+from pymc_quantile.common.types import Options
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -117,10 +119,11 @@ class PyramidRegressor(RegressorMixin, BaseEstimator):
         """Fit all columns under one prior. The planes are read at zero and at each unit vector."""
         self.result_ = self._fitted("shrink(.)", x, y, weights)
         corners = pd.DataFrame(np.eye(1 + x.shape[1])[:, 1:]).add_prefix("x")
-        heights = self.result_._fit.mean_planes(corners, levels)
+        heights = self.result_._fit.law.mean_planes(corners, levels)
         return np.vstack([heights[0], heights[1:] - heights[0]]).T
 
     def _fitted(self, terms: str, x: Array, y: Array, weights: Array) -> QuantileRegression:
+        """Run `fit_regression` with these `terms` on the right side of its formula."""
         return fit_regression(
             f"y ~ {terms}",
             pd.DataFrame(x).add_prefix("x").assign(y=y),
@@ -134,7 +137,8 @@ class PyramidRegressor(RegressorMixin, BaseEstimator):
             progressbar=False,
         )
 
-    def _weights(self, weights: Array) -> dict[str, Any]:
+    def _weights(self, weights: Array) -> Options:
+        """Return the argument of `fit_regression` that these sample weights stand for."""
         if not np.any(weights % 1):
             return {"weights": weights}
         if self.method == "joint" or self.slopes == "constant":  # which take only counts
@@ -148,7 +152,7 @@ class PyramidRegressor(RegressorMixin, BaseEstimator):
         return tags
 
     def predict(self, X: ArrayLike) -> Array:
-        """Posterior mean quantiles."""
+        """Return the posterior mean quantiles: a vector, or a column for each of several levels."""
         check_is_fitted(self)
         x = dense(validate_data(self, X, reset=False, **_MATRIX))
         if self.result_ is None:
@@ -158,7 +162,7 @@ class PyramidRegressor(RegressorMixin, BaseEstimator):
         return values if np.ndim(self.quantile) else values[:, 0]
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """Minus the mean pinball loss over the levels. R^2 would reward the mean instead."""
+        """Return minus the mean pinball loss over the levels. R^2 would reward the mean instead."""
         columns = self.predict(X).reshape(np.shape(y)[0], -1).T
         losses = [
             mean_pinball_loss(y, column, alpha=level, sample_weight=sample_weight)
@@ -168,7 +172,10 @@ class PyramidRegressor(RegressorMixin, BaseEstimator):
 
 
 def _independent_columns(x: Array) -> list[int]:
-    """Pipelines often give a full set of dummies, or a constant, which a formula would refuse."""
+    """Return the positions of the columns that add something to a constant and those before.
+
+    Pipelines often give a full set of dummies, or a constant, which a formula would refuse.
+    """
     root = np.linalg.qr(np.column_stack([np.ones(len(x)), x - x[0]]), mode="r")
     kept = [0]
     for k in range(1, root.shape[1]):

@@ -4,7 +4,7 @@ import contextlib
 import inspect
 import numbers
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
@@ -75,7 +75,7 @@ def prefixed(text: str) -> Iterator[None]:
 
 
 def as_levels(levels: Column, name: str = "levels", *, closed: bool = False) -> Array:
-    """Probabilities in any order, as a vector. `closed` admits 0 and 1."""
+    """Return probabilities, in any order, as a checked vector. `closed` admits 0 and 1."""
     values = as_numbers(np.atleast_1d(levels), name)
     inside = (values >= 0) & (values <= 1) if closed else (values > 0) & (values < 1)
     if not inside.all():
@@ -89,7 +89,7 @@ def as_levels(levels: Column, name: str = "levels", *, closed: bool = False) -> 
 
 
 def as_knot_levels(levels: Column) -> Array:
-    """Levels that can carry the knots of a pyramid."""
+    """Return checked levels for a pyramid's knots: increasing, and not too many."""
     values = as_levels(levels)
     if len(values) > MAX_LEVELS:
         raise ValueError(
@@ -102,12 +102,12 @@ def as_knot_levels(levels: Column) -> Array:
 
 
 def as_probability(value: float, name: str = "ci_prob") -> float:
-    """One number in (0, 1)."""
+    """Return one number, checked to lie in (0, 1)."""
     return float(as_levels(value, name).item())
 
 
-def as_numbers(values: Any, name: str, *, finite: bool = True) -> Array:
-    """A non-empty float64 vector from a list, NumPy, pandas or Polars column."""
+def as_numbers(values: Column, name: str, *, finite: bool = True) -> Array:
+    """Return a non-empty float64 vector from a list, or a NumPy, pandas or Polars column."""
     if isinstance(values, np.ma.MaskedArray):
         values = np.ma.filled(values.astype(float), np.nan)
     if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
@@ -132,6 +132,7 @@ def as_numbers(values: Any, name: str, *, finite: bool = True) -> Array:
 
 
 def _require_numeric(array: Array, name: str) -> None:
+    """Raise a ValueError that says what the array holds, unless it holds numbers."""
     kind = pd.api.types.infer_dtype(array, skipna=True)
     if kind in _NUMERIC:
         return
@@ -145,7 +146,7 @@ def _require_numeric(array: Array, name: str) -> None:
 
 
 def rows_of(values: Any, is_kept: Array, name: str) -> Any:
-    """A column's values at the kept rows, or one number as it is."""
+    """Return a column's values at the kept rows. A single number is returned as it is."""
     if isinstance(values, numbers.Real):
         return values
     if not isinstance(values, pd.Series | np.ma.MaskedArray):
@@ -162,7 +163,7 @@ def rows_of(values: Any, is_kept: Array, name: str) -> Any:
 
 
 def as_nonnegative(values: Column, size: int, name: str) -> Array:
-    """One value a row, from one number or a column."""
+    """Return a value from zero up for each of `size` rows, given one number or a column."""
     if isinstance(values, numbers.Real):
         values = np.full(size, values)
     array = as_numbers(values, name)
@@ -174,7 +175,7 @@ def as_nonnegative(values: Column, size: int, name: str) -> Array:
 
 
 def as_weights(weights: Column, size: int) -> Array:
-    """Frequency weights: how many times each row was seen."""
+    """Return checked frequency weights, which count how many times each row was seen."""
     array = as_nonnegative(weights, size, "weights")
     if not array.any():
         raise ValueError("`weights` are all zero. They count how often each row was seen.")
@@ -182,11 +183,11 @@ def as_weights(weights: Column, size: int) -> Array:
 
 
 def as_censoring(censored: Column, size: int) -> Array:
-    """-1 for a left-censored row, 0 for an observed one and 1 for a right-censored one."""
+    """Return each row's side: -1 if left-censored, 0 if observed, and 1 if right-censored."""
     flags = pd.Series(np.asarray(censored, dtype=object).ravel())
     if len(flags) != size:
         raise ValueError(f"`censored` has {len(flags)} values for {size} rows. Give one a row.")
-    codes: dict[Any, int] = {"left": -1, "none": 0, "right": 1, False: 0, True: 1}
+    codes: dict[Hashable, int] = {"left": -1, "none": 0, "right": 1, False: 0, True: 1}
     unknown = [flag for flag in flags.unique() if pd.isna(flag) or flag not in codes]
     if unknown:
         raise ValueError(
@@ -206,14 +207,14 @@ def require_choice(value: object, name: str, choices: tuple[str, ...]) -> None:
 
 
 def as_generator(seed: Seed) -> np.random.Generator:
-    """From anything that PyMC takes as a seed."""
+    """Return a NumPy generator, given anything that PyMC takes as a seed."""
     if isinstance(seed, np.random.RandomState):
         return np.random.default_rng(seed.randint(2**30))
     return np.random.default_rng(seed)
 
 
 def as_count(options: Mapping[str, object], name: str, default: int) -> int:
-    """An option such as `draws`."""
+    """Return a whole-number option such as `draws`, checked against its limit."""
     value = options.get(name)
     if value is None:
         return default

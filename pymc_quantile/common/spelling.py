@@ -16,10 +16,10 @@ def key_of(label: object) -> str:
 
 def by_key(labels: Iterable[object]) -> dict[str, list[object]]:
     """Return the labels that have each key."""
-    found: dict[str, list[object]] = {}
+    spellings: dict[str, list[object]] = {}
     for label in labels:
-        found.setdefault(key_of(label), []).append(label)
-    return found
+        spellings.setdefault(key_of(label), []).append(label)
+    return spellings
 
 
 def warn_of_twins(name: str, labels: Iterable[object]) -> None:
@@ -36,12 +36,14 @@ def respelled(name: str, unseen: Iterable[str], known: Iterable[object]) -> dict
     """Return the known label for each `unseen` one that is a spelling of just one. It warns."""
     spellings = by_key(known)
     candidates = {label: spellings.get(key_of(label), []) for label in unseen}
-    found = {label: matches[0] for label, matches in candidates.items() if len(matches) == 1}
-    if found:
-        label, match = next(iter(found.items()))
-        more = f", and {len(found) - 1:,} more labels likewise" if len(found) > 1 else ""
+    corrections = {label: matches[0] for label, matches in candidates.items() if len(matches) == 1}
+    if corrections:
+        label, match = next(iter(corrections.items()))
+        more = (
+            f", and {len(corrections) - 1:,} more labels likewise" if len(corrections) > 1 else ""
+        )
         warn(f"In `{name}`, {label!r} is taken for {match!r}{more}. Spell them as in the fit.")
-    return found
+    return corrections
 
 
 def natural_order(labels: list[str]) -> list[int]:

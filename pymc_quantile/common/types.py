@@ -1,6 +1,6 @@
 """Type aliases shared by the package."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
@@ -11,13 +11,17 @@ from scipy import sparse
 
 if TYPE_CHECKING:
     import arviz as az
+    import dask.dataframe
     import matplotlib.axes
     import xarray as xr
+    from pytensor.tensor import TensorVariable
 
 Array: TypeAlias = NDArray[Any]
+"""A NumPy array. Docstrings give its shape, as in (draw, level)."""
 Matrix: TypeAlias = Array | sparse.sparray
-Tensor: TypeAlias = Any
-"""A PyTensor variable, or an array where a formula serves both."""
+"""A dense or a sparse matrix."""
+ArrayOrTensor: TypeAlias = "Array | TensorVariable"
+"""A NumPy array or a PyTensor variable, for a formula that serves both."""
 Column: TypeAlias = ArrayLike | pd.Series
 """One value a row. Where there is a table, text is the name of one of its columns."""
 Table: TypeAlias = pd.DataFrame | Mapping[str, Column] | IntoFrame
@@ -29,6 +33,13 @@ Point: TypeAlias = Literal["mean", "median"]
 Seed: TypeAlias = int | Sequence[int] | np.random.Generator | np.random.RandomState | None
 Trace: TypeAlias = "az.InferenceData | xr.DataTree"
 """What `pm.sample` returns: the first under PyMC 5, and the second under PyMC 6."""
+TraceGroups: TypeAlias = "dict[str, xr.Dataset]"
+"""The groups of a trace, such as "posterior", by name."""
 Settings: TypeAlias = dict[str, Any]
-"""What JSON can hold."""
+"""A dict of what JSON can hold."""
+Options: TypeAlias = dict[str, Any]
+"""Keyword arguments that are passed on, most often to PyMC or to Matplotlib."""
+Pickled: TypeAlias = tuple[Callable[..., object], tuple[object, ...]]
+"""What `__reduce__` returns: a function that rebuilds the object, and its arguments."""
 Axes: TypeAlias = "matplotlib.axes.Axes"
+DaskFrame: TypeAlias = "dask.dataframe.DataFrame"

@@ -70,8 +70,8 @@ def conflict(features: Collection[str]) -> tuple[Refusal, str] | None:
 
 def require_compatible(features: Collection[str]) -> None:
     """Raise an error that names two of these features and the cure, if they cannot go together."""
-    if found := conflict(features):
-        refusal, other = found
+    if clash := conflict(features):
+        refusal, other = clash
         subject = refusal.feature[0].upper() + refusal.feature[1:]
         cure = refusal.cure.format(other=other)
         raise ValueError(f"{subject} cannot be combined with {other}. {cure}")

@@ -1,16 +1,19 @@
 """What the fits share for data that stay on Dask's workers. Dask is imported only when used."""
 
 from functools import reduce
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeGuard, TypeVar, cast
 
 import numpy as np
 
-from pymc_quantile.common.types import Array
+from pymc_quantile.common.types import Array, DaskFrame
 from pymc_quantile.designs import combinations
 from pymc_quantile.designs.sampling import Sampling
 from pymc_quantile.designs.schemes import GROUPS, Scheme
 from pymc_quantile.designs.size import Size
 from pymc_quantile.designs.units import Units
+
+if TYPE_CHECKING:
+    from dask.delayed import Delayed
 
 _COUNTED_CLUSTERS = 2**14  # Clusters are counted in this many bins, so more are undercounted.
 _FAN_IN = 4
@@ -18,13 +21,13 @@ _FAN_IN = 4
 Sums = TypeVar("Sums")
 
 
-def is_dask(data: object) -> bool:
-    """Whether this is a Dask DataFrame or Series."""
+def is_dask(data: object) -> TypeGuard[DaskFrame]:
+    """Return whether this is a Dask DataFrame or Series, without importing Dask."""
     return hasattr(data, "npartitions") and hasattr(data, "map_partitions")
 
 
-def named_columns(data: Any, sampling: Sampling) -> list[str]:
-    """The columns that the arguments name. An array would have to be collected."""
+def named_columns(data: DaskFrame, sampling: Sampling) -> list[str]:
+    """Return the columns that the design names. Arrays are refused, as Dask cannot split them."""
     combinations.require_design(sampling, is_on_dask=True)
     names = sampling.names(list(data.columns))
     for argument, given in sampling._asdict().items():
@@ -34,7 +37,7 @@ def named_columns(data: Any, sampling: Sampling) -> list[str]:
 
 
 def scheme_of(units: Units, rng: np.random.Generator) -> Scheme:
-    """One partition's rows, in groups that mean the same in every partition."""
+    """Return one partition's scheme, with units whose numbers hold in every partition."""
     if units.clusters is not None:
         return Scheme(units.clusters % GROUPS, GROUPS)
     scheme = units.scheme.merged(rng)
@@ -57,6 +60,7 @@ class Totals(NamedTuple):
 
     @classmethod
     def of(cls, units: Units) -> "Totals":
+        """Return the totals of one partition."""
         weights = units.weights
         by_cluster = None
         if units.clusters is not None:
@@ -69,10 +73,12 @@ class Totals(NamedTuple):
 
     @classmethod
     def join(cls, parts: list["Totals"]) -> "Totals":
+        """Add up the totals of several partitions."""
         return cls(*(None if sums[0] is None else sum(sums) for sums in zip(*parts)))  # type: ignore[arg-type]
 
     @property
     def size(self) -> Size:
+        """The size of the sample that these totals describe."""
         return Size.of(float(self.counts), float(self.weights**2 / self.squares), self.by_cluster)
 
 
@@ -87,10 +93,11 @@ def added(first: Sums, second: Sums) -> Sums:
 
 
 def _add_all(*sums: Sums) -> Sums:
+    """Return the sum of several nests of arrays."""
     return reduce(added, sums)
 
 
-def add_up(jobs: list[Any]) -> Any:
+def add_up(jobs: list["Delayed"]) -> Any:
     """Compute delayed sums, and add them on the workers, in a fixed order."""
     import dask
 

@@ -16,6 +16,8 @@ _LEFT_OUT = -0.99  # A weight's relative change is below this if a replicate lea
 
 
 class Sampling(NamedTuple):
+    """The design's arguments as the user gave them: columns, names of columns, or None."""
+
     weights: Column | None = None
     sampling_weights: Column | None = None
     clusters: Column | None = None
@@ -27,7 +29,7 @@ class Sampling(NamedTuple):
 
     @property
     def given(self) -> list[str]:
-        """The names of those that make the rows other than independent and equally likely."""
+        """The names of the arguments that make rows dependent, or unequally likely."""
         return [
             name
             for name, argument in self._asdict().items()
@@ -35,31 +37,33 @@ class Sampling(NamedTuple):
         ]
 
     def names(self, columns: list[str]) -> dict[str, list[str]]:
-        """The columns that each argument names. A list of labels seldom starts with one."""
-        found = {
+        """Return, for each argument that names some of these `columns`, the names that it gives."""
+        named = {
             name: [argument]
             for name, argument in self._asdict().items()
             if isinstance(argument, str)
         }
         for name in _SEVERAL:
-            own = getattr(self, name)
-            is_short = isinstance(own, list | tuple | pd.Index) and 0 < len(own) <= _MOST_NAMES
-            if (
-                is_short
-                and all(isinstance(v, str) for v in own)
-                and own[0] in columns
-                and len(set(own)) == len(own)
-            ):
-                found[name] = list(own)
-        return found
+            argument = getattr(self, name)
+            if _is_list_of_names(argument, columns):
+                named[name] = list(argument)
+        return named
 
     def resolved(self, columns: list[str], column: Callable[[str], pd.Series]) -> "Sampling":
-        """With the columns that they name."""
+        """Return the arguments with each name replaced by `column(name)`."""
         named = {
             name: column(names[0]) if len(names) == 1 else pd.concat(map(column, names), axis=1)
             for name, names in self.names(columns).items()
         }
         return self._replace(**named)
+
+
+def _is_list_of_names(argument: object, columns: list[str]) -> bool:
+    """Tell a list of columns' names from a list of labels, which seldom starts with one."""
+    if not isinstance(argument, list | tuple | pd.Index) or not 0 < len(argument) <= _MOST_NAMES:
+        return False
+    is_text = all(isinstance(entry, str) for entry in argument)
+    return is_text and argument[0] in columns and len(set(argument)) == len(argument)
 
 
 def columns_of(values: Column) -> list[Column]:
@@ -81,7 +85,10 @@ def columns_of(values: Column) -> list[Column]:
 def label_codes(
     labels: Column | None, is_kept: Array, name: str, hashed: bool = False
 ) -> Array | None:
-    """Numbers from zero, for one column of labels or the combinations of several."""
+    """Number the kept rows' labels from zero. With several columns, each combination is one.
+
+    If `hashed`, a label's number depends on that label alone, so it is the same in every partition.
+    """
     if labels is None:
         return None
     result = np.zeros(is_kept.sum(), np.int64)
@@ -101,7 +108,7 @@ def label_codes(
 
 
 def combined(first: Array, second: Array) -> Array:
-    """The codes of their pairs."""
+    """Number the distinct pairs of two arrays of codes, from zero."""
     return pd.factorize(first * (second.max(initial=0) + 1) + second)[0]
 
 
@@ -113,18 +120,17 @@ def stratum_sizes(given: Sampling, is_kept: Array) -> Array | None:
     """
     if given.strata is None or is_kept.all():
         return None
-    labels = columns_of(given.strata) + (
-        [] if given.clusters is None else columns_of(given.clusters)
-    )
+    labels = columns_of(given.strata)
+    if given.clusters is not None:
+        labels += columns_of(given.clusters)
     is_drawn = ~np.any([np.asarray(pd.isna(pd.Series(column))) for column in labels], axis=0)
     strata = label_codes(given.strata, is_drawn, "strata")
     clusters = label_codes(given.clusters, is_drawn, "clusters")
     assert strata is not None
     counts = np.ones(len(strata))
     if given.weights is not None:
-        counts *= (
-            pd.Series(checks.rows_of(given.weights, is_drawn, "weights")).fillna(1).to_numpy(float)
-        )
+        weights = pd.Series(checks.rows_of(given.weights, is_drawn, "weights"))
+        counts *= weights.fillna(1).to_numpy(float)
     if clusters is not None:
         units = pd.Series(combined(strata, clusters)).where(counts > 0)
         counts = 1.0 * (units.notna() & ~units.duplicated()).to_numpy()
@@ -132,7 +138,7 @@ def stratum_sizes(given: Sampling, is_kept: Array) -> Array | None:
 
 
 def time_ranks(time: Column | None, is_kept: Array) -> Array | None:
-    """Numbers, dates, or text that is dates, as ranks."""
+    """Return the ranks of the kept rows' times, which may be numbers, dates or dates as text."""
     if time is None:
         return None
     if np.ndim(time) != 1:
@@ -154,17 +160,18 @@ def time_ranks(time: Column | None, is_kept: Array) -> Array | None:
 def replicate_changes(
     given: Sampling, is_kept: Array, sampling: Array | None
 ) -> tuple[Array, Array]:
-    """The sampling weights, and each replicate's relative change times the scale's root.
+    """Return the sampling weights, and the replicates' scaled changes (row, replicate).
 
-    Half-samples, Fay's method, jackknives, the bootstrap and successive differences all have the
-    scale at which a row's squared changes add up to one, so that is the default.
-    Replicates may be whole weights, or factors for the sampling weights.
+    A change is a replicate's weight over the sampling weight, less one, times the root of the
+    replicate's scale. Half-samples, Fay's method, jackknives, the bootstrap and successive
+    differences all have the scale at which a row's squared changes add up to one, so that is the
+    default. Replicates may be whole weights, or factors for the sampling weights.
     """
     name = "replicate_weights"
     assert given.replicate_weights is not None
     columns = [
-        checks.as_numbers(checks.rows_of(c, is_kept, name), name)
-        for c in columns_of(given.replicate_weights)
+        checks.as_numbers(checks.rows_of(column, is_kept, name), name)
+        for column in columns_of(given.replicate_weights)
     ]
     if len(columns) < 4:
         raise ValueError(f"`{name}` needs a column for each replicate, and has {len(columns)}.")
@@ -185,13 +192,15 @@ def replicate_changes(
         raise ValueError(f"`{name}` all equal the sampling weights, so they show no variation.")
     if scale is None:
         scale = _default_scale(changes, squares)
-    return sampling, changes * np.sqrt(
-        checks.as_nonnegative(scale, len(columns), "replicate_scale")
-    )
+    scales = checks.as_nonnegative(scale, len(columns), "replicate_scale")
+    return sampling, changes * np.sqrt(scales)
 
 
 def _default_scale(changes: Array, squares: Array) -> Array | float:
-    """A jackknife leaves each row out once, and each replicate gets its own stratum's scale."""
+    """Return the scale at which a row's squared `changes` add up to one.
+
+    A jackknife leaves each row out once, and each replicate gets its own stratum's scale.
+    """
     common = 1 / squares[squares > 0.01 * squares.mean()].mean()
     is_left_out = changes < _LEFT_OUT
     if is_left_out.sum(axis=1).max() != 1:

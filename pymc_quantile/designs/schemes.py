@@ -31,11 +31,17 @@ class Scheme:
     damping = 1.0
 
     def multipliers(self, draws: int, rng: np.random.Generator) -> Array:
-        """Shape (draw, unit). Exponentials give Dirichlet weights: Rubin's Bayesian bootstrap."""
+        """Draw a factor for each unit's weight, shape (draw, unit).
+
+        Exponential factors give Dirichlet weights, which is Rubin's Bayesian bootstrap.
+        """
         return rng.standard_exponential((draws, self.count))
 
     def root(self, sums: Array) -> Array:
-        """From `sums` (unit, score), whose total is about zero."""
+        """Return R, where R'R is the covariance of the total of `sums` (unit, score).
+
+        That total must be about zero, as it is for scores at a fitted plane.
+        """
         return sums
 
     def shrinkage(self, sums: Array) -> Array:
@@ -43,7 +49,7 @@ class Scheme:
         return np.ones(sums.shape[1:])
 
     def loadings(self) -> sparse.sparray | Array:
-        """Shape (unit, row): the part that each row's weighted score has in each unit's."""
+        """Return the part that each row's weighted score has in each unit's, shape (unit, row)."""
         rows = np.arange(len(self.codes))
         values = self.scales + np.zeros(len(rows))
         return sparse.csc_array(
@@ -51,11 +57,11 @@ class Scheme:
         )
 
     def row_multipliers(self, draws: int, rng: np.random.Generator) -> Array:
-        """Shape (draw, row)."""
+        """Draw a factor for each row's weight, shape (draw, row)."""
         return self.multipliers(draws, rng)[:, self.codes]
 
     def merged(self, rng: np.random.Generator) -> "Scheme":
-        """A scheme with few units and nearly the same `root`."""
+        """Return a scheme with at most `GROUPS` units, and nearly the same `root`."""
         if self.count <= GROUPS:
             return self
         return Scheme((rng.permutation(self.count) % GROUPS)[self.codes], GROUPS, self.scales)
@@ -68,10 +74,9 @@ class Repeated(Scheme):
     def multipliers(self, draws: int, rng: np.random.Generator) -> Array:
         multipliers = super().multipliers(draws, rng)
         counts = np.broadcast_to(self.scales, self.count) ** -2
-        often = np.flatnonzero(counts != 1)
-        multipliers[:, often] = (
-            rng.standard_gamma(counts[often], (draws, len(often))) / counts[often]
-        )
+        repeated = np.flatnonzero(counts != 1)
+        gammas = rng.standard_gamma(counts[repeated], (draws, len(repeated)))
+        multipliers[:, repeated] = gammas / counts[repeated]
         return multipliers
 
     def row_multipliers(self, draws: int, rng: np.random.Generator) -> Array:
@@ -131,6 +136,7 @@ class Crossed(Scheme):
 
     @property
     def _parts(self) -> tuple[Scheme, Scheme, Scheme]:
+        """The schemes of the first clustering, the second, and their intersections."""
         return Scheme(self.codes, self.count), self.second, self.cells
 
     def loadings(self) -> sparse.sparray:
@@ -170,14 +176,16 @@ def damped(changes: Array) -> Array:
 
 
 def _mixed(mix: sparse.sparray | Array, draws: int, rng: np.random.Generator) -> Array:
+    """Draw multipliers (draw, unit) whose changes have the covariance mix' mix."""
     return damped(rng.standard_normal((draws, mix.shape[0])) @ mix)
 
 
 def serial(series: Array, steps: Array, span: float) -> Combined:
-    """Rows are at these `steps` of their `series`, and depend on those within about `span` steps.
+    """Return the scheme of rows in time, which depend on those within about `span` steps.
 
-    A series' slowest cosines, one for each span, are nearly independent and vary as its sum does
-    (Lazarus and others, 2018). A series shorter than that is a cluster.
+    The rows are at these `steps` of their `series`. A series' slowest cosines, one for each span,
+    are nearly independent and vary as its sum does (Lazarus and others, 2018). A series shorter
+    than that is a cluster.
     """
     lengths = np.zeros(series.max() + 1, np.int64)
     np.maximum.at(lengths, series, steps + 1)
@@ -187,20 +195,18 @@ def serial(series: Array, steps: Array, span: float) -> Combined:
     first = int(len(lengths) == 1)  # The scores of a lone series add up to zero.
     # A dependence that was found is seldom found whole.
     unseen = constants.UNSEEN_DEPENDENCE if span > 1.001 * lengths.max() ** (1 / 3) else 1
-    parts = []
+    inflation = unseen if waves.max() > 1 else 1
+    cosines = []
     for count, size in zip(waves, pieces):
-        k = first + np.arange(count)[:, None]
-        parts.append(
-            np.cos(np.pi * k * (np.arange(size) + 0.5) / size)
-            * np.sqrt((2 - (k == 0)) / count * (unseen if waves.max() > 1 else 1))
-        )
-    return Combined(
-        codes, int(pieces.sum()), mix=sparse.block_diag([*map(sparse.coo_array, parts)], "csr")
-    )
+        frequencies = first + np.arange(count)[:, None]
+        norms = np.sqrt((2 - (frequencies == 0)) / count * inflation)
+        angles = np.pi * frequencies * (np.arange(size) + 0.5) / size
+        cosines.append(sparse.coo_array(np.cos(angles) * norms))
+    return Combined(codes, int(pieces.sum()), mix=sparse.block_diag(cosines, "csr"))
 
 
 def wave_counts(lengths: Array, span: float) -> Array:
-    """For series of these lengths."""
+    """Return how many cosines each series gets: about one for every `span` steps of its length."""
     least = _FEWEST_WAVES if len(lengths) == 1 else -(-_FEWEST_WAVES // len(lengths))
     most = np.minimum(lengths - 1, GROUPS * lengths // (4 * lengths.sum()))
     return np.maximum(np.minimum(np.maximum(lengths // span, least), most), 1).astype(np.int64)

@@ -15,12 +15,12 @@ _UNEVEN = 0.1  # effective rows, as a share of the rows
 
 
 def effective_number(shares: Array) -> Array:
-    """Kish's (sum s)^2 / sum s^2 down the first axis: how many equal shares would do as well."""
+    """Return Kish's effective number, (sum s)^2 / sum s^2, down the first axis of `shares`."""
     return shares.sum(axis=0) ** 2 / np.maximum((shares**2).sum(axis=0), 1e-300)
 
 
 def clusters_needed(tail: Array | float, clusters: Array | float) -> Array:
-    """How many clusters must in effect have rows beyond a quantile.
+    """Return how many clusters must in effect have rows beyond a quantile with this `tail` mass.
 
     Where few whole clusters are expected there, a sample can look even just for lacking one.
     """
@@ -48,6 +48,7 @@ class Size:
 
     @classmethod
     def of(cls, rows: float, effective_rows: float, cluster_weights: Array | None) -> "Size":
+        """Return the size of a sample, given the total weight in each cluster if it has any."""
         if cluster_weights is None:
             return cls(rows, effective_rows)
         count = int(np.count_nonzero(cluster_weights))
@@ -65,9 +66,8 @@ class Size:
                     "A few rows may decide the result. Check the largest weights, or trim them."
                 )
         if self.design is not None and self.freedom is not None:
-            lines["design"] = self.design + (
-                f"; {self.clusters:,} clusters" if self.clusters else ""
-            )
+            clusters = f"; {self.clusters:,} clusters" if self.clusters else ""
+            lines["design"] = self.design + clusters
             self._check_design(self.freedom)
         elif self.clusters is not None and self.effective_clusters is not None:
             if self.clusters < 3:
@@ -85,6 +85,7 @@ class Size:
         return lines
 
     def _check_design(self, freedom: float) -> None:
+        """Warn of too few degrees of freedom, and of strata that have one unit."""
         if freedom < _FEW_FREEDOMS:
             checks.warn(
                 f"The design ({self.design}) leaves {freedom:.0f} degrees of freedom, too few to "
@@ -99,7 +100,7 @@ class Size:
             )
 
     def widening(self, draws: int, rng: np.random.Generator) -> Array:
-        """A factor for each draw's distance from the mean, for a spread learned from G clusters.
+        """Draw a factor for each draw's distance from the mean, for a variance from G clusters.
 
         Dirichlet weights give (G - 1) / (G + 1) of the variance, and take it as known. The factor
         sqrt((G + 1) / chi^2(G - 1)) restores it, and turns a normal into Student's t.

@@ -11,7 +11,11 @@ from pymc_quantile.designs.schemes import GROUPS, Combined, damped
 
 @dataclass(frozen=True, kw_only=True)
 class Stratified(Combined):
-    """Each row enters its own unit by its `scales`, and the unit `totals` of its stratum whole."""
+    """Units that vary about their stratum's mean.
+
+    Each row enters its own unit by its `scales`. It also enters, whole, an extra unit that holds
+    the total of its stratum, and `totals` give the number of that unit.
+    """
 
     totals: Array
 
@@ -39,27 +43,27 @@ def stratified(
     A stratum's only unit varies about zero. Many units are merged at random, with random signs.
     """
     first, units = np.unique(units, return_index=True, return_inverse=True)[1:]
-    owners = np.unique(strata, return_inverse=True)[1][first]
-    times = np.ones(len(first)) if counts is None else counts[first]
-    present = np.bincount(owners, times)
-    whole = present.copy()
+    stratum_of = np.unique(strata, return_inverse=True)[1][first]
+    repeats = np.ones(len(first)) if counts is None else counts[first]
+    present = np.bincount(stratum_of, repeats)
+    drawn = present.copy()
     if peers is not None:
-        np.maximum.at(whole, owners, peers[first])
-    factors = np.sqrt(np.where(whole > 1, whole / np.maximum(whole - 1, 1e-300), 1))
-    of_totals = np.where(whole > 1, factors * np.sqrt(1 / present - 1 / whole), 1)
+        np.maximum.at(drawn, stratum_of, peers[first])
+    factors = np.sqrt(np.where(drawn > 1, drawn / np.maximum(drawn - 1, 1e-300), 1))
+    of_totals = np.where(drawn > 1, factors * np.sqrt(1 / present - 1 / drawn), 1)
 
     groups = np.arange(len(first))
-    scales = factors[owners] / np.sqrt(times)
+    scales = factors[stratum_of] / np.sqrt(repeats)
     if len(first) > GROUPS:
         rng = np.random.default_rng(0)
         groups = rng.permutation(len(first)) % GROUPS
         scales *= rng.choice([-1, 1], len(first))
-    means = sparse.csr_array((scales * times / present[owners], (groups, owners)))
+    means = sparse.csr_array((scales * repeats / present[stratum_of], (groups, stratum_of)))
     count = means.shape[0]
     mix = sparse.block_array(
         [[sparse.eye_array(count), -means], [None, sparse.diags_array(of_totals)]]
     )
     mix = mix.tocsr()[np.append(np.ones(count, bool), of_totals > 0)]
     return Stratified(
-        groups[units], mix.shape[1], scales[units], mix=mix, totals=count + owners[units]
+        groups[units], mix.shape[1], scales[units], mix=mix, totals=count + stratum_of[units]
     )

@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from pymc_quantile.common import checks
-from pymc_quantile.common.types import Array, Column
+from pymc_quantile.common.types import Array, Column, Settings
 from pymc_quantile.designs import combinations, dependence, schemes
 from pymc_quantile.designs.sampling import (
     Sampling,
@@ -29,12 +28,22 @@ _LONE_ROWS = 1.5  # a cluster, below which clusters are hardly more than rows
 
 @dataclass(frozen=True)
 class Units:
-    """`counts` say how often each row was seen, and `sampling` how many others it stands for.
+    """The sampling design of some rows, as arrays.
 
-    `sampling` has a mean of one. `clusters` numbers the independent units from zero, and so do
-    `strata`. `time` holds ranks, and `span` how many of them the dependence lasts. `replicates`
-    (row, replicate) are the scaled changes of the weights. `crossed` numbers a second clustering.
-    `peers` are how many units each row's stratum has, with those whose rows are not fitted.
+    Attributes
+    ----------
+    counts
+        How often each row was seen.
+    sampling
+        How many others each row stands for, scaled to a mean of one.
+    clusters, crossed, strata
+        Each row's number in the clustering, in a second clustering, and among the strata.
+    time, span
+        The ranks of the rows' times, and how many of those the dependence lasts.
+    replicates
+        The scaled changes of the weights, shape (row, replicate).
+    peers
+        How many units each row's stratum has, with those whose rows are not fitted.
     """
 
     counts: Array
@@ -51,7 +60,7 @@ class Units:
     def read(
         cls, given: Sampling, is_used: Array, *, hashed: bool = False
     ) -> tuple["Units", Array]:
-        """Check the arguments for the rows that are used, and say which of those have weight.
+        """Return the design of the used rows, and a mask of those among them that have weight.
 
         If `hashed`, the rows are one partition's: weights keep their scale, and a cluster gets the
         same number in every partition.
@@ -98,12 +107,14 @@ class Units:
         return units.normalised(), is_kept
 
     def take(self, rows: Array | slice) -> "Units":
-        """These rows, with their weights and their units' numbers as they are."""
-        arrays: dict[str, Any] = {k: getattr(self, k) for k in self.__dataclass_fields__}
-        return replace(self, **{k: v if np.ndim(v) == 0 else v[rows] for k, v in arrays.items()})
+        """Return the design of these rows. Their weights and their units' numbers do not change."""
+        arrays = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        return replace(
+            self, **{name: array[rows] for name, array in arrays.items() if np.ndim(array)}
+        )
 
     def normalised(self) -> "Units":
-        """With sampling weights whose mean is one."""
+        """Return the design with sampling weights whose mean is one."""
         if self.sampling is None:
             return self
         sampling = self.sampling / np.average(self.sampling, weights=self.counts)
@@ -130,37 +141,36 @@ class Units:
     def _in_time(self) -> tuple[Array, Array]:
         """Each row's series, and its step in it."""
         assert self.time is not None
-        series = (
-            0 * self.time
-            if self.clusters is None
-            else np.unique(self.clusters, return_inverse=True)[1]
-        )
+        series = np.zeros_like(self.time)
+        if self.clusters is not None:
+            series = np.unique(self.clusters, return_inverse=True)[1]
         return series, dependence.steps_of(series, self.time)
 
     @cached_property
-    def _part(self) -> float:
-        """The steps that one independent part of a series stands for."""
+    def _steps_per_part(self) -> float:
+        """The number of steps that one independent part of a series stands for."""
         parts = self.scheme.mix.shape[0] if isinstance(self.scheme, schemes.Combined) else 1
         return (combined(*self._in_time).max() + 1) / parts
 
     def stretches(self) -> Array:
         """Return each row's number among the stretches of time that count as one part."""
         series, steps = self._in_time
-        return combined(series, (steps // self._part).astype(np.int64))
+        return combined(series, (steps // self._steps_per_part).astype(np.int64))
 
     def with_span(self, scores: Array) -> "Units":
-        """With the span that these weighted scores (row, score) show, if the rows are in time."""
+        """Return the design with the span of time that these weighted scores (row, score) show."""
         if self.time is None:
             return self
         return replace(self, span=dependence.choose_span(*self._in_time, scores))
 
     @cached_property
     def weights(self) -> Array:
-        """Each row's part in the population."""
+        """Each row's weight in a sum: its count times its sampling weight."""
         return self.counts if self.sampling is None else self.counts * self.sampling
 
     @cached_property
     def scheme(self) -> schemes.Scheme:
+        """The scheme by which this design's weights vary between samples."""
         rows = np.arange(len(self.counts))
         if self.replicates is not None:
             count = self.replicates.shape[1]
@@ -179,16 +189,17 @@ class Units:
 
     @cached_property
     def size(self) -> Size:
+        """How many rows, and how many independent units, the sample is worth."""
         rows = float(self.counts.sum())
         effective = rows
         if self.sampling is not None:
             effective = self.weights.sum() ** 2 / (self.weights @ self.sampling)
         totals = None if self.clusters is None else np.bincount(self.clusters, self.weights)
         size = Size.of(rows, float(effective), totals)
-        return replace(size, **self._design(size)) if self.is_combined else size
+        return replace(size, **self._design_fields(size)) if self.is_combined else size
 
-    def _design(self, size: Size) -> dict[str, Any]:
-        """The degrees of freedom of a variance, and a line for printing."""
+    def _design_fields(self, size: Size) -> Settings:
+        """Return the fields of `Size` that a complex design sets, such as its freedom."""
         if self.replicates is not None:
             count = self.replicates.shape[1]
             sizes = np.linalg.eigvalsh(self.replicates.T @ self.replicates)
@@ -213,15 +224,17 @@ class Units:
         if not isinstance(self.scheme, schemes.Combined):
             return {}
         count = self.scheme.mix.shape[0]
-        line = f"in time; {count:,} independent parts, one for every {self._part:,.0f} steps"
+        line = (
+            f"in time; {count:,} independent parts, one for every {self._steps_per_part:,.0f} steps"
+        )
         return {"freedom": count - (self.clusters is not None), "design": line}
 
     def draw_weights(self, draws: int, rng: np.random.Generator) -> Array:
-        """The rows' weights in each draw, shape (draw, row), not normalised."""
+        """Draw the rows' weights, shape (draw, row). They are not normalised."""
         return self.scheme.row_multipliers(draws, rng) * self.weights
 
     def score_root(self, scores: Array, rng: np.random.Generator) -> Array:
-        """R, where R'R is the covariance of the weighted sum of `scores` (row, score)."""
+        """Return R, where R'R is the covariance of the weighted sum of `scores` (row, score)."""
         scheme = self.scheme.merged(rng)
         return scheme.root(scheme.loadings() @ (scores * self.weights[:, None]))
 
@@ -240,7 +253,10 @@ def _warn_of_crossed_columns(labels: Column, clusters: Array, is_kept: Array) ->
 
 
 def warn_of_survey_weights(total: float, rows: int, is_fractional: bool) -> None:
-    """Counts are whole, or at least about as many as the rows."""
+    """Warn if frequency weights with this `total` look like survey weights.
+
+    Counts are whole, or at least about as many as the rows.
+    """
     if is_fractional and total > _COUNTS_PER_ROW * rows:
         checks.warn(
             f"`weights` are fractional and count {rows:,} rows as {total:,.0f} observations, which "

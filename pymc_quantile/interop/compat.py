@@ -2,39 +2,44 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
 
 import pytensor.tensor as pt
 from pytensor.tensor.subtensor import indices_from_subtensor
 from pytensor.tensor.type_other import NoneTypeT
 
-from pymc_quantile.common.types import Tensor
+from pymc_quantile.common.types import Options
 from pymc_quantile.interop.inference_data import PYMC_6 as PYMC_6
 from pymc_quantile.interop.inference_data import groups_of as groups_of
 from pymc_quantile.interop.inference_data import make_idata as make_idata
+from pymc_quantile.interop.tensors import Tensor
 
 
 class Pullback:
-    """Lets an Op define `pullback` alone. PyTensor 2 calls the same method `L_op`."""
+    """A mixin that lets an Op define `pullback` alone. PyTensor 2 calls that method `L_op`."""
 
     if not PYMC_6:
+        pullback: Callable[..., list[Tensor]]
 
         def L_op(
-            self: Any, inputs: list[Tensor], outputs: list[Tensor], grads: list[Tensor]
-        ) -> Any:
+            self, inputs: list[Tensor], outputs: list[Tensor], grads: list[Tensor]
+        ) -> list[Tensor]:
             return self.pullback(inputs, outputs, grads)
 
 
-def draw(op: Callable[..., Tensor], *parameters: Tensor, size: Tensor, rng: Tensor) -> Any:
-    """The next generator and the draws of a PyTensor random variable."""
+def draw(
+    op: Callable[..., Tensor], *parameters: Tensor, size: Tensor, rng: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Apply a PyTensor random variable's Op. Return the next generator, and the draws."""
     if PYMC_6:
         return op(*parameters, size=size, rng=rng, return_next_rng=True)
     return op(*parameters, size=size, rng=rng).owner.outputs
 
 
-def index_of(indexed: Tensor) -> list[Any] | None:
-    """The slices and tensors in `source[index]`, or None for any other graph."""
-    op: Any = indexed.owner.op if indexed.owner else None
+def index_of(indexed: Tensor) -> list[slice | Tensor] | None:
+    """Return the slices and tensors in `source[index]`, or None for any other graph."""
+    if indexed.owner is None:
+        return None
+    op = indexed.owner.op
     if type(op).__name__ not in ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"):
         return None
     inputs = indexed.owner.inputs[1:]
@@ -46,13 +51,14 @@ def index_of(indexed: Tensor) -> list[Any] | None:
 
 
 def _is_whole_slice(value: Tensor) -> bool:
+    """Return whether a symbolic index of PyTensor 2 stands for `:`."""
     if type(getattr(value.owner, "op", None)).__name__ == "MakeSlice":
         return all(isinstance(part.type, NoneTypeT) for part in value.owner.inputs)
     return isinstance(getattr(value, "data", None), slice) and value.data == slice(None)
 
 
-def low_rank_adaptation() -> dict[str, Any]:
-    """The argument that turns on nutpie's low-rank mass matrix."""
+def low_rank_adaptation() -> Options:
+    """Return the argument that turns on nutpie's low-rank mass matrix."""
     import nutpie
 
     if "adaptation" in inspect.signature(nutpie.sample).parameters:
@@ -60,14 +66,12 @@ def low_rank_adaptation() -> dict[str, Any]:
     return {"low_rank_modified_mass_matrix": True}
 
 
-def with_tree_depth(options: dict[str, Any], depth: int) -> dict[str, Any]:
-    """Options for `pm.sample` that limit NUTS's trees, unless they set NUTS up themselves."""
+def with_tree_depth(options: Options, depth: int) -> Options:
+    """Return options for `pm.sample` that limit NUTS's trees, unless they set NUTS up already."""
     if {"nuts", "nuts_sampler_kwargs", "step"} & set(options):
         return options
     if options["nuts_sampler"] == "nutpie":
         return options | {"nuts" if PYMC_6 else "nuts_sampler_kwargs": {"maxdepth": depth}}
-    return (
-        options | {"nuts": {"max_treedepth": depth}}
-        if options["nuts_sampler"] == "pymc"
-        else options
-    )
+    if options["nuts_sampler"] == "pymc":
+        return options | {"nuts": {"max_treedepth": depth}}
+    return options

@@ -11,14 +11,14 @@ PYMC_6 = int(version("pymc").split(".")[0]) >= 6
 
 
 def groups_of(idata: Trace) -> dict[str, xr.Dataset]:
-    """The groups of an InferenceData or a DataTree."""
+    """Return the groups of an InferenceData or a DataTree, by name."""
     if isinstance(idata, xr.DataTree):
         return {name: node.to_dataset() for name, node in idata.children.items()}
     return {name: idata[name] for name in idata.groups()}
 
 
 def make_idata(groups: Mapping[str, xr.Dataset]) -> Trace:
-    """What `pm.sample` returns in this environment, from its groups."""
+    """Return these groups in the container that `pm.sample` returns in this environment."""
     if PYMC_6:
         return xr.DataTree.from_dict(
             {k: renamed(group, _without_slashes) for k, group in groups.items()}
@@ -35,5 +35,5 @@ def renamed(group: xr.Dataset, change: Callable[[str], str]) -> xr.Dataset:
 
 
 def _without_slashes(name: str) -> str:
-    """A DataTree takes a slash for a path, so a name gets the division slash, U+2215, instead."""
+    """Replace slashes by U+2215, the division slash, since a DataTree takes them for a path."""
     return name.replace("/", "\u2215")

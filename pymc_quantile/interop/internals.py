@@ -15,13 +15,13 @@ from typing import Any
 import pymc as pm
 import pytensor
 
-from pymc_quantile.common.types import Tensor
+from pymc_quantile.interop.tensors import Tensor
 
 _SETTINGS_LOCK = threading.RLock()
 
 
 def borrowed(path: str, feature: str) -> Any:
-    """A name that its library does not promise to keep. Losing it costs the one `feature`."""
+    """Import a name that its library does not promise to keep, or say which `feature` is lost."""
     module, _, name = path.rpartition(".")
     try:
         return getattr(importlib.import_module(module), name)
@@ -34,7 +34,7 @@ def borrowed(path: str, feature: str) -> Any:
 
 
 def _caller(name: str) -> FrameType | None:
-    """The frame in which this function of PyMC's is running, if any.
+    """Return the frame in which this function of PyMC's is running, or None.
 
     It is found by its name alone, so that it may move between PyMC's modules.
     """
@@ -47,7 +47,7 @@ def _caller(name: str) -> FrameType | None:
 
 
 def computing_log_likelihood() -> bool:
-    """Whether `pm.compute_log_likelihood`, or its like for JAX, is the caller.
+    """Return whether `pm.compute_log_likelihood`, or its like for JAX, is the caller.
 
     It asks for the very logp that a sampler does, with no argument or hook to tell them apart. A
     likelihood with no pointwise terms would then give LOO a plausible, meaningless number.
@@ -56,27 +56,30 @@ def computing_log_likelihood() -> bool:
 
 
 def sampling() -> bool:
-    """Whether `pm.sample`, or one of PyMC's JAX samplers, is the caller."""
+    """Return whether `pm.sample`, or one of PyMC's JAX samplers, is the caller."""
     return bool(_caller("sample") or _caller("sample_jax_nuts"))
 
 
 def predicting() -> bool:
-    """Whether `pm.sample_posterior_predictive` is the caller. It draws as the prior's does."""
+    """Return whether `pm.sample_posterior_predictive` is the caller.
+
+    It draws just as the prior predictive does, so nothing else tells the two apart.
+    """
     return _caller("sample_posterior_predictive") is not None
 
 
 def inside_mixture() -> bool:
-    """Whether a mixture is asking for the logp of a component, which it does like anyone else."""
+    """Return whether a mixture is asking for the logp of one of its components."""
     return _caller("mixture_logprob") is not None
 
 
 def printing() -> bool:
-    """Whether a model is being printed. PyMC asks for the same parameters to rebuild a variable."""
+    """Return whether PyMC is printing a model, and not rebuilding one of its variables."""
     return _caller("str_for_dist") is not None
 
 
 def model_being_assigned() -> pm.Model | None:
-    """The model that a step's `competence` is being asked about.
+    """Return the model that a step's `competence` is being asked about.
 
     PyMC passes one variable alone, outside any model context. A mark on the variable would not do,
     as `pm.do` and the other model transforms make new variables without it.
@@ -97,7 +100,7 @@ def without_initial_values(model: pm.Model) -> Iterator[dict[Tensor, object]]:
 
 
 def sums_of_trees(model: pm.Model) -> list[list[object]]:
-    """For each BART variable, the list on its Op's class in which it keeps its trees."""
+    """Return, for each BART variable, the list on its Op's class in which it keeps its trees."""
     return [rv.owner.op.all_trees for rv in model.free_RVs if hasattr(rv.owner.op, "all_trees")]
 
 
@@ -110,7 +113,10 @@ def with_own_trees(rv: Tensor) -> Tensor:
 
 @contextlib.contextmanager
 def forgetting_trees(model: pm.Model) -> Iterator[None]:
-    """Every copy of a model shares those lists, so a pilot's trees would enter its predictions."""
+    """On leaving, remove the trees that the model's BART variables grew meanwhile.
+
+    Every copy of a model shares those lists, so a pilot's trees would enter its predictions.
+    """
     lengths = [(trees, len(trees)) for trees in sums_of_trees(model)]
     try:
         yield

@@ -40,24 +40,23 @@ class Record(NamedTuple):
 
 
 def write(path: str | os.PathLike[str], record: Record) -> None:
-    """Write beside the target and then rename, so that a failure leaves any old file whole."""
+    """Write a record to a file. A failure leaves any old file whole."""
     target = Path(path).expanduser()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {target}: its folder does not exist. Create it.")
-    root = {"format": FORMAT, "format_version": FORMAT_VERSION, "kind": record.kind}
+    settings = json.dumps(record.settings, default=lambda value: np.asarray(value).tolist())
+    root = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "kind": record.kind,
+        "settings": settings,
+    }
     arrays = {
         name: ([f"{name}_dim_{axis}" for axis in range(np.ndim(values))], values)
         for name, values in record.arrays.items()
     }
     groups = {f"idata/{name}": _plain(group) for name, group in groups_of(record.idata).items()}
-    groups["/"] = xr.Dataset(
-        attrs=root
-        | {
-            "settings": json.dumps(
-                record.settings, default=lambda value: np.asarray(value).tolist()
-            )
-        }
-    )
+    groups["/"] = xr.Dataset(attrs=root)
     groups["arrays"] = xr.Dataset(arrays)
     content = _as_netcdf(groups)
     partial = target.with_name(f".{uuid.uuid4().hex}.tmp")
@@ -73,7 +72,10 @@ def write(path: str | os.PathLike[str], record: Record) -> None:
 
 
 def _as_netcdf(groups: dict[str, xr.Dataset]) -> memoryview:
-    """It is made in memory, because HDF5 kills the process when a disk is full."""
+    """Return the bytes of a netCDF file with these groups.
+
+    The file is made in memory, because HDF5 kills the process when a disk is full.
+    """
     import h5netcdf
 
     buffer = io.BytesIO()
@@ -85,10 +87,12 @@ def _as_netcdf(groups: dict[str, xr.Dataset]) -> memoryview:
 
 
 def _encoded(name: str) -> str:
-    return re.sub(r"[/%\0]|^\.$", lambda found: f"%{ord(found[0]):02X}", name)
+    """Percent-encode the characters of a name that netCDF would refuse."""
+    return re.sub(r"[/%\0]|^\.$", lambda match: f"%{ord(match[0]):02X}", name)
 
 
 def _seal_of(content: bytes | memoryview) -> bytes:
+    """Return the line with a checksum that ends a file with this content."""
     return _SEAL + hashlib.sha256(content).hexdigest().encode() + b"\n"
 
 
@@ -103,7 +107,10 @@ def _is_sealed(source: Path) -> bool:
 
 
 def _plain(group: xr.Dataset) -> xr.Dataset:
-    """netCDF holds numbers and text. Samplers also leave other objects in their stats and attrs."""
+    """Return the group with all that is neither a number nor text turned into text.
+
+    netCDF holds numbers and text. Samplers also leave other objects in their stats and attrs.
+    """
     objects = {name: v.astype(str) for name, v in group.variables.items() if v.dtype == object}
     group = group.assign(objects)
     group.attrs = {
@@ -116,7 +123,7 @@ def _plain(group: xr.Dataset) -> xr.Dataset:
 
 
 def read(path: str | os.PathLike[str]) -> Record:
-    """Read a whole file into memory."""
+    """Read a whole file into memory, or raise an error that says what is wrong with it."""
     source = Path(path).expanduser()
     if not source.is_file():
         raise FileNotFoundError(f"There is no file at {source}.")
@@ -157,7 +164,10 @@ def read(path: str | os.PathLike[str]) -> Record:
 
 
 def _require_self_contained(source: Path) -> None:
-    """HDF5 lets a small file point to other files, or declare arrays that would fill the memory."""
+    """Raise a ValueError unless the file holds all the data that it declares.
+
+    HDF5 lets a small file point to other files, or declare arrays that would fill the memory.
+    """
     import h5py
 
     with h5py.File(source) as file:

@@ -14,8 +14,8 @@ import pandas as pd
 import xarray as xr
 
 from pymc_quantile.common.checks import warn
-from pymc_quantile.common.types import Array, Settings
-from pymc_quantile.regression.formulas import tokens
+from pymc_quantile.common.types import Array, Pickled, Settings
+from pymc_quantile.regression.formulas import groupings, tokens
 from pymc_quantile.regression.formulas.code import Code
 from pymc_quantile.regression.formulas.design import Design, rebuild
 from pymc_quantile.regression.formulas.evaluation import Evaluation
@@ -24,13 +24,17 @@ from pymc_quantile.regression.tables.training import Training
 
 
 class _AsThen(ast.NodeTransformer):
-    """Regroups what stands without brackets, which the nodes' positions in the source show."""
+    """Regroups a syntax tree by the first parser's rules of precedence.
+
+    Only what stands without brackets is regrouped, and the nodes' positions in the source show
+    that.
+    """
 
     def __init__(self, source: str) -> None:
         self._source = source
 
     def _chain(self, node: ast.expr) -> list[ast.expr]:
-        """The operands of a run of powers, each with its own signs."""
+        """Return the operands of a run of powers, each with its own signs."""
         if isinstance(node, ast.UnaryOp):
             is_bare = not self._source[node.col_offset + 1 : node.operand.col_offset].strip()
             first, *rest = self._chain(node.operand) if is_bare else [self.visit(node.operand)]
@@ -54,7 +58,7 @@ class _AsThen(ast.NodeTransformer):
 
 
 def codes_of(text: str, columns: list[str]) -> list[Code]:
-    """The response, and every factor that the right side names."""
+    """Return the response and every factor of a formula, as the first parser read them."""
     codes = []
     for side in tokens.split_at_tildes(text):
         try:
@@ -69,17 +73,17 @@ def codes_of(text: str, columns: list[str]) -> list[Code]:
 
 
 class FirstDesign(Design):
-    """The same interface, for the saved names of the `terms` and of the `groups`."""
+    """A design whose columns are rebuilt from the saved names of its `terms` and `groups`."""
 
     def __init__(
         self,
         text: str,
         frame: pd.DataFrame,
-        captured: dict[str, Any],
+        captured: dict[str, object],
         terms: list[str],
         groups: list[str],
     ) -> None:
-        response, *codes = self._codes = codes_of(text, list(frame.columns))
+        response, *codes = codes_of(text, list(frame.columns))
         self.text = text
         self.frame = frame
         self.captured = captured
@@ -103,8 +107,10 @@ class FirstDesign(Design):
             columns = np.eye(len(labels)) if contrast is None else contrast
             pieces |= {label: (factor, columns[:, k]) for k, label in enumerate(labels)}
         self._pieces = [_split(term, pieces) for term in self.slopes]
-        self.x = self._multiply({f: f.training for f in self._factors}, len(frame))
-        self._find_groups()
+        values = {factor: factor.take_training_values() for factor in self._factors}
+        self.x = self._multiply(values, len(frame))
+        self.factors = groupings.known_groups(frame, self.grouping)
+        self.groups = self.group_codes(frame)
 
     def _multiply(self, values: dict[Factor, Array], size: int) -> Array:
         x = np.ones((size, len(self.slopes)))
@@ -118,12 +124,13 @@ class FirstDesign(Design):
         settings, arrays = super().to_plain()
         return settings | {"first_parser": True}, arrays
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> Pickled:
         function, arguments = super().__reduce__()
         return function, (*arguments, self.terms, list(self.factors))
 
 
 def _split(term: str, pieces: dict[str, tuple[Factor, Array]]) -> list[tuple[Factor, Array]]:
+    """Return the pieces whose labels, joined by colons, make up the name of this term."""
     if term in pieces:
         return [pieces[term]]
     for label in sorted(pieces, key=len, reverse=True):
@@ -137,11 +144,11 @@ class Unread(NamedTuple):
 
     text: str
     frame: pd.DataFrame
-    captured: dict[str, Any]
+    captured: dict[str, object]
     modules: dict[str, str]
 
     def read(self, posterior: xr.Dataset) -> Design:
-        """Today's design if it is the one that was built then, and otherwise that one."""
+        """Return today's design if it equals the one that was fitted, and otherwise the old one."""
         terms = list(map(str, posterior["term"].values))
         groups = [str(name)[2:] for name in posterior if f"{name}_sigma" in posterior]
         then = rebuild(*self, FirstDesign, terms, groups)
@@ -160,7 +167,10 @@ class Unread(NamedTuple):
 
 
 def as_densities(groups: dict[str, xr.Dataset], training: Training) -> dict[str, xr.Dataset]:
-    """Version 1 scored a rounded row by its probability, which LOO cannot set beside a density."""
+    """Return the groups with each rounded row's log-probability turned into a log-density.
+
+    Version 1 scored a rounded row by its probability, which LOO cannot set beside a density.
+    """
     widths = training.upper - training.lower
     if "log_likelihood" not in groups:
         return groups

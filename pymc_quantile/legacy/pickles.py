@@ -16,7 +16,7 @@ from pymc_quantile.regression.tables.training import Training
 
 
 def law_of(idata: Trace, training: Training, floor_or_surface: Array | Surface) -> Law:
-    """From the arguments that `QuantileRegression` was released with."""
+    """Return the law that the first two releases' arguments to `QuantileRegression` describe."""
     posterior = groups_of(idata)["posterior"]
     if isinstance(training.design, Unread):
         training = replace(training, design=training.design.read(posterior))
@@ -26,7 +26,7 @@ def law_of(idata: Trace, training: Training, floor_or_surface: Array | Surface) 
 
 
 def read_state(state: dict[str, Any]) -> tuple[Law, dict[str, xr.Dataset], dict[str, str]]:
-    """The old objects' cached values are left behind."""
+    """Return the law, the trace's groups and the description in an old pickle's state."""
     idata = state.get("_idata", state.get("idata"))
     old = vars(state["_fit"])
     law = law_of(idata, old["training"], old.get("surface", old.get("floor")))

@@ -10,7 +10,7 @@ from pymc_quantile.regression.formulas.smooths import Bends, Curve, Marks, Waves
 
 
 class _ThirdCurve(Curve):
-    """It ignored counts, long tails and the formula's other curves."""
+    """A curve whose basis ignores counts, long tails and the formula's other curves."""
 
     def _new_bends(self, x: Array, period: float | None, owners: int) -> Bends | Waves:
         most = int(np.clip(min(250, len(x) / 12) / owners, 8, 40))
@@ -23,7 +23,7 @@ class _ThirdCurve(Curve):
 
 
 class ThirdDesign(Design):
-    """A design with those curves."""
+    """A design whose curves have the bases of format version 3."""
 
     def _new_curve(self, formula: Formula) -> Curve:
         return _ThirdCurve()

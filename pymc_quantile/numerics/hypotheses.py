@@ -9,13 +9,18 @@ from pymc_quantile.common.types import Array
 
 
 class Outcome(NamedTuple):
+    """The result of a test: its statistic, its degrees of freedom and its p-value."""
+
     statistic: float
     df: int
     p_value: float
 
 
 def outcome(statistic: float, df: int, units: float | None = None) -> Outcome:
-    """A chi-squared tail, or Hotelling's if the covariance was learned from so many `units`."""
+    """Return the outcome for a chi-squared statistic.
+
+    If its covariance was learned from so many independent `units`, it has Hotelling's law instead.
+    """
     if not df:
         return Outcome(statistic, 0, float(statistic == 0))
     if units is None:
@@ -27,7 +32,10 @@ def outcome(statistic: float, df: int, units: float | None = None) -> Outcome:
 
 
 def distance(mean: Array, root: Array) -> tuple[float, int]:
-    """m' C^-1 m for C = root' root, and the rank of C. Entries should be of about one size."""
+    """Return the squared Mahalanobis distance m' C^-1 m for C = root' root, and C's rank.
+
+    The entries of the `mean` m should be of about one size.
+    """
     _, sds, axes = np.linalg.svd(root, full_matrices=False)
     along = axes @ mean
     varies = sds > 1e-9 + 1e-6 * sds.max()
@@ -37,7 +45,11 @@ def distance(mean: Array, root: Array) -> tuple[float, int]:
 
 
 def wald(draws: Array, hypothesis: Array, clusters: float | None) -> Outcome:
-    """The posterior probability outside the ellipsoid through zero, for a normal posterior."""
+    """Test that some sums of coefficients are zero, from `draws` (draw, level, term).
+
+    The `hypothesis` (constraint, level, term) holds each sum's weights. For a normal posterior, the
+    p-value is the probability outside the ellipsoid through zero.
+    """
     flat = draws.reshape(len(draws), -1)
     sums = hypothesis.reshape(len(hypothesis), -1).T
     sizes = np.abs(draws).mean(axis=(0, 1)) + draws.std(axis=(0, 1)) + 1e-300

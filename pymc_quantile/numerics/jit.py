@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import numba
 
@@ -15,9 +15,12 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "arc
 _IMPORT = re.compile(rb"^from (pymc_quantile[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 
 
+Function = TypeVar("Function", bound=Callable[..., object])
+
+
 @cache
 def _read(module: str) -> tuple[bytes, list[str]]:
-    """Its source, and the names that it imports from the package. Some of those are modules."""
+    """Return a module's source, and the names that it imports from the package."""
     path = Path(__file__).parents[2].joinpath(*module.split(".")).with_suffix(".py")
     source = path.read_bytes() if path.is_file() else b""
     names = []
@@ -31,18 +34,16 @@ def _read(module: str) -> tuple[bytes, list[str]]:
 
 @cache
 def source_version(module: str) -> int:
-    """A cache key that changes with this module, and with any of ours that it rests on."""
+    """Return a cache key that changes with this module, and with any of ours that it rests on."""
     reached = [module]
     for dependency in reached:
         reached += [name for name in _read(dependency)[1] if name not in reached]
-    return int(
-        hashlib.sha256(b"".join(_read(dependency)[0] for dependency in reached)).hexdigest()[:12],
-        16,
-    )
+    sources = b"".join(_read(dependency)[0] for dependency in reached)
+    return int(hashlib.sha256(sources).hexdigest()[:12], 16)
 
 
-def kernel(function: Callable[..., Any], **options: Any) -> Any:
-    """Compile on first use, and cache on disk if any cache folder is writable.
+def kernel(function: Function, **options: object) -> Function:
+    """Compile a function on first use, and cache it on disk if any cache folder is writable.
 
     Numba builds in the kernels and constants of other files, but watches only the function's own,
     and its cache outlives an upgrade. That cache takes the function's name, so the key goes there.
@@ -58,24 +59,25 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
         function.__qualname__ = name
 
 
-def inner_kernel(function: Callable[..., Any]) -> Any:
-    """A kernel that allocates nothing. Counting references would cost more than its arithmetic.
+def inner_kernel(function: Function) -> Function:
+    """Compile a kernel that allocates nothing, and so need not count references.
 
-    It must not return an array to an ordinary kernel, which would release a reference too many.
+    Counting them would cost more than its arithmetic. It must not return an array to an ordinary
+    kernel, which would release a reference too many.
     """
     return kernel(function, _nrt=False)
 
 
-def small_kernel(function: Callable[..., Any]) -> Any:
-    """An inner kernel that is always inlined, as passing its arguments would cost more than it."""
+def small_kernel(function: Function) -> Function:
+    """Compile an inner kernel that is always inlined, as a call would cost more than its work."""
     return kernel(function, _nrt=False, forceinline=True)
 
 
-def inlined_kernel(function: Callable[..., Any]) -> Any:
-    """A kernel that becomes part of its caller, and so may return arrays to either kind."""
+def inlined_kernel(function: Function) -> Function:
+    """Compile a kernel into its callers, so that it may return arrays to either kind."""
     return kernel(function, inline="always")
 
 
-def summing_kernel(function: Callable[..., Any]) -> Any:
-    """An inner kernel that may add in any order, which vector instructions need."""
+def summing_kernel(function: Function) -> Function:
+    """Compile an inner kernel that may add in any order, which vector instructions need."""
     return kernel(function, _nrt=False, fastmath={"contract", "reassoc"})

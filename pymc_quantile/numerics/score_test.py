@@ -1,4 +1,8 @@
-"""Whether the rows' scores drift along some directions, by more than chance allows."""
+"""Test whether the rows' scores drift along some directions, by more than chance allows.
+
+If a model is true, the sums s of its scores along fixed directions have a mean of zero. With their
+covariance C, s' C^-1 s is then chi-squared. This is Rao's score test.
+"""
 
 from typing import NamedTuple
 
@@ -11,7 +15,7 @@ _FURTHEST = 2.5  # sds; one row far out along a direction would have no normal s
 
 
 def standardised(columns: Array) -> Array:
-    """Centred columns with an sd of one, with far values drawn in. Constant ones become zero."""
+    """Centre and scale columns, and draw their far values in. Constant ones become zero."""
     sd = columns.std(axis=0)
     is_constant = sd <= 1e-9 * np.abs(columns).max(axis=0, initial=0)
     scaled = (columns - columns.mean(axis=0)) / np.where(is_constant, np.inf, sd)
@@ -20,26 +24,26 @@ def standardised(columns: Array) -> Array:
 
 
 def orthonormal(columns: Array, least: float = 1e-6) -> Array:
-    """A basis for the columns, without directions that are below `least` of the strongest."""
+    """Return a basis for the columns, without directions below `least` of the strongest."""
     values, axes = np.linalg.eigh(columns.T @ columns)
     kept = np.flatnonzero(values > least**2 * values.max(initial=0))[::-1]
     return columns @ (axes[:, kept] / np.sqrt(values[kept]))
 
 
 class Finding(NamedTuple):
-    """`weights` combine the directions into the one along which the scores drift most."""
+    """A score test's result. `weights` combine the directions into the one of greatest drift."""
 
     p_value: float
     weights: Array
 
     @property
     def errors(self) -> float:
-        """The number of standard errors that is as unlikely."""
+        """The z-score whose two-sided p-value is the same."""
         return float(-special.ndtri(max(self.p_value, 1e-300) / 2))
 
 
 def chi_squared(sums: Array, covariance: Array) -> Finding:
-    """Of sums whose mean is zero if the model is true."""
+    """Test that `sums` with this `covariance` have a mean of zero."""
     inverse = np.linalg.pinv(covariance, rtol=1e-9, hermitian=True)
     rank = round(float(np.trace(inverse @ covariance)))
     weights = inverse @ sums

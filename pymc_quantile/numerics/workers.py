@@ -12,14 +12,14 @@ _MOST_CORES = 4  # by default, as in pm.sample
 
 
 def blocks(length: int, cost: int) -> Iterator[slice]:
-    """Slices of an axis, small enough that `cost` numbers an entry stay near the cache."""
+    """Cut an axis into slices that fit the cache, where each entry costs `cost` numbers."""
     step = max(1, 2**19 // max(cost, 1))
     return (slice(start, start + step) for start in range(0, length, step))
 
 
 @dataclass(frozen=True)
 class Workers:
-    """Results come in the jobs' order, so they do not depend on `cores`."""
+    """A pool of threads. Results come in the jobs' order, so they do not depend on `cores`."""
 
     cores: int | None = None
     progressbar: bool = False
@@ -27,7 +27,10 @@ class Workers:
     def map(
         self, function: Callable[[Job], Result], jobs: Sequence[Job], title: str
     ) -> Iterator[Result]:
-        """Jobs should be short: Ctrl-C waits for those that have begun, and drops the others."""
+        """Yield `function(job)` for each job, under a progress bar with this `title`.
+
+        Jobs should be short: Ctrl-C waits for those that have begun, and drops the others.
+        """
         if len(jobs) == 1 or (self.cores == 1 and not self.progressbar):
             yield from map(function, jobs)
             return

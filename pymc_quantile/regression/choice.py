@@ -1,25 +1,21 @@
-"""Which method runs, and why. Only what changes the model has a say."""
+"""Choose the method of a regression, and say why. Only what changes the model has a say."""
 
 import inspect
-from typing import Any
 
 from pymc_quantile.common import checks
+from pymc_quantile.common.types import Options
 from pymc_quantile.designs import combinations
 from pymc_quantile.regression.tables.preparation import COARSE_ROUNDING, Prepared
 from pymc_quantile.regression.tables.reader import RowOptions
 
+_KNOWN_OPTIONS = {*checks.INDEPENDENT_OPTIONS, "target_accept", "nuts", "idata_kwargs"}
 
-def sampler_options(given: dict[str, Any]) -> dict[str, Any]:
-    """Refuse a mistyped option before any work is done."""
-    options = {
-        k: v for k, v in given.items() if k != "compute_convergence_checks"
-    }  # Ours always run.
-    if others := set(options) - {
-        *checks.INDEPENDENT_OPTIONS,
-        "target_accept",
-        "nuts",
-        "idata_kwargs",
-    }:
+
+def sampler_options(given: Options) -> Options:
+    """Return the options for the sampler. A mistyped one is refused before any work is done."""
+    options = dict(given)
+    options.pop("compute_convergence_checks", None)  # Our own checks always run.
+    if others := set(options) - _KNOWN_OPTIONS:
         import pymc as pm
 
         if unknown := others - set(inspect.signature(pm.sample).parameters):
@@ -29,39 +25,56 @@ def sampler_options(given: dict[str, Any]) -> dict[str, Any]:
 
 def choose(method: str, slopes: str, options: RowOptions, prepared: Prepared) -> tuple[str, str]:
     """Return the method and the reason for it, given what each alone can do."""
-    training = prepared.training
-    design = training.design
-    features = combinations.features_of(options.sampling, is_on_dask=training.whole is not None)
-    features += ["a formula without an intercept"] * (not design.intercept)
-    features += ["varying slopes"] * any(terms != ["1"] for terms in design.varying.values())
-    features += [
-        "`shrink`" if smooth.function == "shrink" else "a curve" for smooth in design.smooths
-    ]
-    features += ["`fe`"] * bool(design.fixed)
-    is_coarse = prepared.given_resolution > COARSE_ROUNDING * training.scaling.spread
-    needs_joint = ['slopes="constant"'] * (slopes == "constant")
-    needs_joint += ["a coarse `resolution`"] * bool(is_coarse)
-    for name, known in design.factors.items():
-        if not 1 < len(known) < training.size.rows:
-            fault = "one group" if len(known) == 1 else "one row in each group"
-            needs_joint.append(f"`{name}`, which has {fault}")
-            checks.warn(
-                f"`{name}` has {fault}, so the rows cannot tell its effects from the rest, and "
-                "the fit is slow and rests on their prior. Drop it from the formula."
-            )
-    conflict = combinations.conflict([*features, combinations.JOINT])
-    if needs_joint and conflict:
+    needs_joint = _needs_joint(slopes, prepared)
+    needs_robust = _needs_robust(options, prepared)
+    if needs_joint and needs_robust:
         raise ValueError(
-            f"Only the robust method can take {conflict[1]}, and only the joint model can take "
-            f"{needs_joint[0]}. Drop one of the two."
+            f"Only the robust method can take {needs_robust}, and only the joint model can take "
+            f"{needs_joint}. Drop one of the two."
         )
-    needed = "robust"
-    need = conflict and conflict[1]
-    if needs_joint:
-        needed = "joint"
-        need = needs_joint[0]
+    needed = "joint" if needs_joint else "robust"
+    need = needs_joint or needs_robust
     if method == "auto":
         return needed, f"the only one for {need}" if need else "the default"
     if need and method != needed:
         raise ValueError(f'method="{method}" cannot take {need}. Use method="{needed}".')
     return method, "as asked"
+
+
+def _needs_robust(options: RowOptions, prepared: Prepared) -> str | None:
+    """Return the first feature of the call that the joint model cannot take, if any."""
+    training = prepared.training
+    design = training.design
+    features = combinations.features_of(options.sampling, is_on_dask=training.whole is not None)
+    if not design.intercept:
+        features.append("a formula without an intercept")
+    if any(terms != ["1"] for terms in design.varying.values()):
+        features.append("varying slopes")
+    for smooth in design.smooths:
+        features.append("`shrink`" if smooth.function == "shrink" else "a curve")
+    if design.fixed:
+        features.append("`fe`")
+    conflict = combinations.conflict([*features, combinations.JOINT])
+    return conflict[1] if conflict else None
+
+
+def _needs_joint(slopes: str, prepared: Prepared) -> str | None:
+    """Return the first feature of the call that the robust method cannot take, if any.
+
+    It warns of any grouping that the rows cannot tell from the rest of the formula.
+    """
+    training = prepared.training
+    features = []
+    if slopes == "constant":
+        features.append('slopes="constant"')
+    if prepared.given_resolution > COARSE_ROUNDING * training.scaling.spread:
+        features.append("a coarse `resolution`")
+    for name, groups in training.design.factors.items():
+        if not 1 < len(groups) < training.size.rows:
+            fault = "one group" if len(groups) == 1 else "one row in each group"
+            features.append(f"`{name}`, which has {fault}")
+            checks.warn(
+                f"`{name}` has {fault}, so the rows cannot tell its effects from the rest, and "
+                "the fit is slow and rests on their prior. Drop it from the formula."
+            )
+    return features[0] if features else None

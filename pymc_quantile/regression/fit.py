@@ -7,10 +7,10 @@ from time import perf_counter
 from typing import Any, Literal
 
 from pymc_quantile.common import checks
-from pymc_quantile.common.types import Column, Table
+from pymc_quantile.common.types import Column, Options, Table
 from pymc_quantile.designs import partitioned
 from pymc_quantile.designs.sampling import Sampling
-from pymc_quantile.regression import choice, report
+from pymc_quantile.regression import choice, running
 from pymc_quantile.regression.engine.partitions import DaskSource
 from pymc_quantile.regression.engine.rows import Source
 from pymc_quantile.regression.result import QuantileRegression
@@ -37,7 +37,7 @@ def fit_regression(
     censored: Column | None = None,
     **sample_kwargs: Any,
 ) -> QuantileRegression:
-    """Every conditional quantile from one fit, never crossing. Print the result to see the model.
+    """Fit every conditional quantile at once, never crossing. Print the result to see the model.
 
     Parameters
     ----------
@@ -91,20 +91,28 @@ def fit_regression(
     checks.require_choice(slopes, "slopes", ("varying", "constant"))
     began = perf_counter()
     caller = sys._getframe(1)
-    design = clusters, strata, time, replicate_weights, replicate_scale, crossed_clusters
-    options = RowOptions(Sampling(weights, sampling_weights, *design), resolution, censored)
-    sampler = choice.sampler_options(sample_kwargs)
-    prepared, source = _read(
-        formula, data, options, ChainMap(caller.f_locals, caller.f_globals), sampler
+    sampling = Sampling(
+        weights=weights,
+        sampling_weights=sampling_weights,
+        clusters=clusters,
+        crossed_clusters=crossed_clusters,
+        strata=strata,
+        time=time,
+        replicate_weights=replicate_weights,
+        replicate_scale=replicate_scale,
     )
+    options = RowOptions(sampling, resolution, censored)
+    sampler = choice.sampler_options(sample_kwargs)
+    scope = ChainMap(caller.f_locals, caller.f_globals)
+    prepared, source = _read(formula, data, options, scope, sampler)
     sampler["random_seed"] = mixed_seed(sampler.get("random_seed"), prepared.events.bins())
     chosen, reason = choice.choose(method, slopes, options, prepared)
     if chosen == "robust":
-        fit = report.robust(prepared, source, sampler)
+        fit = running.robust(prepared, source, sampler)
     else:
-        fit = report.joint(prepared, slopes == "varying", sampler)
+        fit = running.joint(prepared, slopes == "varying", sampler)
     description = {"formula": formula, "method": f"{chosen}, {reason}"} | prepared.description
-    return QuantileRegression._of(report.finished(fit, description, perf_counter() - began))
+    return QuantileRegression._of(running.finished(fit, description, perf_counter() - began))
 
 
 def _read(
@@ -112,9 +120,9 @@ def _read(
     data: Table,
     options: RowOptions,
     scope: Mapping[str, object],
-    sampler: dict[str, Any],
+    sampler: Options,
 ) -> tuple[Prepared, Source | None]:
-    """A `Source` stands for rows that stay on Dask's workers."""
+    """Return the prepared rows, and for a Dask table the source that sums over its partitions."""
     if partitioned.is_dask(data):
         seed = int(checks.as_generator(sampler.get("random_seed")).integers(2**30))
         source = DaskSource(formula, data, options, scope, seed)

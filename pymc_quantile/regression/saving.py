@@ -1,23 +1,23 @@
-"""A regression as the settings and arrays of a saved record, and back."""
+"""Turn a fitted regression into the settings and arrays of a saved record, and back."""
 
 from dataclasses import asdict, fields
-from importlib import import_module
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_quantile.common.types import Array, Settings, Trace
+from pymc_quantile.common.types import Array, Options, Settings
 from pymc_quantile.designs.size import Size
 from pymc_quantile.interop import storage
 from pymc_quantile.interop.inference_data import groups_of
 from pymc_quantile.interop.storage import require_shape
+from pymc_quantile.regression.answers.fitted import Fit
 from pymc_quantile.regression.formulas import frames, vocabulary
 from pymc_quantile.regression.formulas.design import Design, rebuild, split_modules
 from pymc_quantile.regression.formulas.formula import Formula
 from pymc_quantile.regression.laws.law import Law, Plain
-from pymc_quantile.regression.report import Fit
+from pymc_quantile.regression.robust.conditional import RobustLaw
+from pymc_quantile.regression.robust.with_effects import LawWithEffects
 from pymc_quantile.regression.tables.index import index_from_plain, index_to_plain
 from pymc_quantile.regression.tables.scaling import Scaling
 from pymc_quantile.regression.tables.training import DESIGN_FIELDS, Training
@@ -35,37 +35,37 @@ _COLUMNS = (
     "peers",
 )
 _CHECKED_ROWS = 100  # of the design matrix are saved, to show that it is rebuilt as it was
-_LAWS = {
-    "robust": ("robust.conditional", "RobustLaw"),
-    "mixed": ("robust.with_effects", "LawWithEffects"),
-    "joint": ("joint.conditional", "Conditional"),
-}
 
 
-def to_record(law: Law, idata: Trace, description: dict[str, str]) -> storage.Record:
-    """Its `captured` values are the user's own objects, unless the design is saveable."""
-    training = law.training
-    of_law = law.to_plain()
+def to_record(fit: Fit) -> storage.Record:
+    """Return all that is saved of a fit.
+
+    The values that its formula captured are the user's own objects, unless the design is saveable.
+    """
+    training = fit.training
     settings, arrays = training.design.to_plain()
     settings["captured"], settings["modules"] = split_modules(settings["captured"])
-    settings |= {"description": description, "whole": training.whole and asdict(training.whole)}
-    arrays |= asdict(training.scaling) | {"first_rows": training.design.x[:_CHECKED_ROWS]}
-    arrays |= {n: getattr(training, n) for n in _COLUMNS if getattr(training, n) is not None}
     settings |= {
+        "description": fit.description,
+        "whole": training.whole and asdict(training.whole),
         "span": training.span,
         "named": training.named,
         "replicate_scale": training.replicate_scale,
     }
-    if training.replicates is not None:
-        arrays["replicates"] = training.replicates
+    arrays |= asdict(training.scaling)
+    arrays["first_rows"] = training.design.x[:_CHECKED_ROWS]
+    for name in (*_COLUMNS, "replicates"):
+        if getattr(training, name) is not None:
+            arrays[name] = getattr(training, name)
     if training.index is not None:
         settings["index"], labels = index_to_plain(training.index)
         arrays |= labels
-    return storage.Record(KIND, idata, settings | of_law.settings, arrays | of_law.arrays)
+    law = fit.law.to_plain()
+    return storage.Record(KIND, fit.trace, settings | law.settings, arrays | law.arrays)
 
 
 def from_record(record: storage.Record, *, is_trusted: bool = False) -> Fit:
-    """The inverse of `to_record`, for any version. Only a pickle `is_trusted` to run code."""
+    """Return the fit in a record of any version. Only a pickle `is_trusted` to run code."""
     settings = record.settings
     arrays = record.arrays
     groups = groups_of(record.idata)
@@ -77,11 +77,7 @@ def from_record(record: storage.Record, *, is_trusted: bool = False) -> Fit:
         require_shape(values.values, values.shape, str(name))
     if training.whole is None:
         require_shape(groups["observed_data"]["obs"].values, design.y.shape, "obs", finite=False)
-    module, name = _LAWS[
-        "mixed" if "effects" in arrays else "robust" if "planes" in arrays else "joint"
-    ]
-    kind = getattr(import_module(f"pymc_quantile.regression.{module}"), name)
-    law = kind.from_plain(training, posterior, Plain(settings, arrays))
+    law = _law(training, posterior, Plain(settings, arrays))
     if not np.isfinite(law.coefficients(np.array([0.01, 0.5, 0.99]))).all():
         raise ValueError("its coefficients are not finite")
     if record.version == 1:
@@ -91,10 +87,25 @@ def from_record(record: storage.Record, *, is_trusted: bool = False) -> Fit:
     return Fit.of(law, groups, dict(settings["description"]))
 
 
+def _law(training: Training, posterior: xr.Dataset, plain: Plain) -> Law:
+    """Rebuild the law of whichever method the saved arrays belong to."""
+    if "effects" in plain.arrays:
+        return LawWithEffects.from_plain(training, posterior, plain)
+    if "planes" in plain.arrays:
+        return RobustLaw.from_plain(training, posterior, plain)
+    from pymc_quantile.regression.joint.conditional import Conditional  # It loads PyMC.
+
+    return Conditional.from_plain(training, posterior, plain)
+
+
 def _design(
     settings: Settings, arrays: dict[str, Array], first: xr.Dataset | None, is_trusted: bool
 ) -> Design:
-    """Nothing of a file's formula is run until all its names are known to be on the list."""
+    """Rebuild the design from its saved formula and columns.
+
+    Nothing of a file's formula is run until all its names are known to be safe. `first` is the
+    posterior of a fit by the first release, whose parser differed, and None for any other.
+    """
     frame = frames.frame_from_plain(settings["categories"], arrays)
     text = settings["formula"]
     captured = dict(settings["captured"])
@@ -103,9 +114,10 @@ def _design(
     if first is not None:
         from pymc_quantile.legacy import first_release
     if not is_trusted:
-        codes = (
-            Formula(text, columns).codes if first is None else first_release.codes_of(text, columns)
-        )
+        if first is None:
+            codes = Formula(text, columns).codes
+        else:
+            codes = first_release.codes_of(text, columns)
         if unsafe := vocabulary.unsaveable(codes, captured):
             raise ValueError(f"its formula uses {unsafe}, and loading runs no such code")
     if first is not None:
@@ -124,6 +136,7 @@ def _design(
 
 
 def _training(design: Design, settings: Settings, arrays: dict[str, Array]) -> Training:
+    """Rebuild the training rows, and refuse arrays that no fit could have saved."""
     size, slopes = design.x.shape
     terms = len(design.terms)
     for field, shape in zip(fields(Scaling), [(slopes,), (slopes, slopes), (terms,), ()]):
@@ -133,9 +146,8 @@ def _training(design: Design, settings: Settings, arrays: dict[str, Array]) -> T
     scaling = Scaling(*(arrays[field.name] for field in fields(Scaling)))
     whole = Size(**settings["whole"]) if settings.get("whole") else None
     lower, upper, weights = (arrays[column] for column in _COLUMNS[:3])
-    sampled: dict[str, Any] = {name: arrays.get(name) for name in DESIGN_FIELDS} | {
-        "span": settings.get("span")
-    }
+    sampled: Options = {name: arrays.get(name) for name in DESIGN_FIELDS}
+    sampled["span"] = settings.get("span")
     if (replicates := sampled["replicates"]) is not None:
         require_shape(replicates, (size, replicates.shape[-1]), "replicates")
     index = index_from_plain(settings["index"], arrays) if "index" in settings else None
@@ -154,13 +166,10 @@ def _training(design: Design, settings: Settings, arrays: dict[str, Array]) -> T
         **sampled,
     )
     for name in ("clusters", "strata", "crossed"):
-        if sampled[name] is not None and not np.array_equal(
-            sampled[name], pd.factorize(sampled[name])[0]
-        ):
+        codes = sampled[name]
+        if codes is not None and not np.array_equal(codes, pd.factorize(codes)[0]):
             raise ValueError(f"its {name} are not numbered in order")
-    is_positive = min(training.units.weights.min(), training.size.effective_rows) > 0
-    if not (
-        is_positive and training.scaling.spread > 0 and np.all(training.lower <= training.upper)
-    ):
+    least = min(training.units.weights.min(), training.size.effective_rows)
+    if not (least > 0 and scaling.spread > 0 and np.all(lower <= upper)):
         raise ValueError("its weights, spread or intervals are not positive")
     return training

@@ -7,15 +7,15 @@ import numpy as np
 import xarray as xr
 
 from pymc_quantile.common.checks import as_probability
-from pymc_quantile.common.types import Array, Axes, Point
+from pymc_quantile.common.types import Array, Axes, Options, Point
 
-REFERENCE: dict[str, Any] = {"color": "0.4", "linestyle": "--", "linewidth": 0.8}
+REFERENCE: Options = {"color": "0.4", "linestyle": "--", "linewidth": 0.8}
 _CAPTION = "caption"
 _KINDS = {False: "pointwise", True: "simultaneous"}
 
 
 def get_axes(ax: "Axes | None") -> Axes:
-    """The given Axes, or those of a new figure."""
+    """Return the given Axes, or those of a new figure."""
     import matplotlib.pyplot as plt
 
     return plt.subplots(layout="constrained")[1] if ax is None else ax
@@ -42,24 +42,22 @@ def add_legend(ax: Axes, title: str | None = None, **options: Any) -> None:
 def add_caption(ax: Axes, *parts: str) -> None:
     """Say in the lower right corner what the plot shows. Each part is said only once."""
     notes = [text for text in ax.texts if text.get_gid() == _CAPTION]
-    style: dict[str, Any] = {"ha": "right", "va": "bottom", "fontsize": "x-small", "color": "0.35"}
-    note = (
-        notes[0]
-        if notes
-        else ax.text(0.99, 0.01, "", transform=ax.transAxes, gid=_CAPTION, **style)
-    )
+    style: Options = {"ha": "right", "va": "bottom", "fontsize": "x-small", "color": "0.35"}
+    if not notes:
+        notes.append(ax.text(0.99, 0.01, "", transform=ax.transAxes, gid=_CAPTION, **style))
+    note = notes[0]
     lines = dict.fromkeys([*note.get_text().splitlines(), *map(plain, filter(None, parts))])
     note.set_text("\n".join(lines))
 
 
 def level_grid(*ranges: tuple[float, float]) -> Array:
-    """Levels to draw a curve at, within all these ranges."""
+    """Return the levels at which to draw a curve, within all these ranges."""
     lows, highs = zip((0.01, 0.99), *ranges)
     return np.linspace(min(max(lows), 0.25), max(min(highs), 0.75), 99)
 
 
 def band(curves: Array, ci_prob: float, simultaneous: bool) -> tuple[Array, Array]:
-    """The limits for curves of shape (draw, point).
+    """Return the lower and upper limits of a band round `curves` (draw, point).
 
     A simultaneous band holds `ci_prob` of the whole curves (Besag and others, 1995): it is the
     pointwise band at the rank that this share of the curves never passes.
@@ -69,16 +67,16 @@ def band(curves: Array, ci_prob: float, simultaneous: bool) -> tuple[Array, Arra
     ci_prob = as_probability(ci_prob)
     if not simultaneous:
         return tuple(np.quantile(curves, [(1 - ci_prob) / 2, (1 + ci_prob) / 2], axis=0))
-    depth = np.minimum(rankdata(curves, "max", axis=0), rankdata(-curves, "max", axis=0)).min(
-        axis=1
-    )
+    from_below = rankdata(curves, "max", axis=0)
+    from_above = rankdata(-curves, "max", axis=0)
+    depth = np.minimum(from_below, from_above).min(axis=1)
     rank = int(np.quantile(depth, 1 - ci_prob, method="lower"))
     ordered = np.sort(curves, axis=0)
     return ordered[rank - 1], ordered[-rank]
 
 
 def curves_of(draws: xr.DataArray) -> Array:
-    """Shape (draw, point)."""
+    """Return draws with dims (chain, draw, point) as an array (draw, point)."""
     return draws.values.reshape(draws.shape[0] * draws.shape[1], draws.shape[-1])
 
 

@@ -11,14 +11,14 @@ _SHOWN_LEVELS = (0.1, 0.5, 0.9)
 
 
 def as_text(title: str, description: dict[str, str]) -> str:
-    """A line for each thing that was assumed or found."""
+    """Return a title, and under it a line for each thing that was assumed or found."""
     return "\n".join([title, *(f"  {key}: {value}" for key, value in description.items())])
 
 
 def as_html(
     title: str, description: dict[str, str], summary: Callable[..., pd.DataFrame] | None
 ) -> str:
-    """The same as a table, above the summary at three levels."""
+    """Return a result's description as an HTML table, above its summary at three levels."""
     style = 'style="text-align: left; white-space: pre-line"'
     row = f"<tr><th {style}>{{}}</th><td {style}>{{}}</td></tr>"
     rows = "".join(

@@ -18,7 +18,7 @@ _DIVERGENT = 0.99  # ratio of one panel's part of the mean to the last one's
 
 
 def is_upper(tail: Tail) -> bool:
-    """Check the argument `tail`."""
+    """Return whether `tail` is "upper". Anything but that or "lower" is refused."""
     checks.require_choice(tail, "tail", ("upper", "lower"))
     return tail == "upper"
 
@@ -30,10 +30,12 @@ def shortfall(quantile: Callable[[Array], Array], levels: Array, tail: Tail) -> 
     """
     is_high = is_upper(tail)
 
-    def of_masses(masses: Array) -> Array:
+    def quantile_at_mass(masses: Array) -> Array:
         return quantile(1 - masses) if is_high else -quantile(masses)
 
-    means = np.stack([_mean_beyond(of_masses, 1 - at if is_high else at) for at in levels], axis=-1)
+    means = np.stack(
+        [_mean_beyond(quantile_at_mass, 1 - at if is_high else at) for at in levels], axis=-1
+    )
     if share := np.isinf(means).mean():
         checks.warn(
             f"The {tail} tail is so heavy that its mean is infinite in {share:.1%} of the draws. "
@@ -42,14 +44,18 @@ def shortfall(quantile: Callable[[Array], Array], levels: Array, tail: Tail) -> 
     return means if is_high else -means
 
 
-def _mean_beyond(of_masses: Callable[[Array], Array], mass: float) -> Array:
-    """Integrate by panels of equal width in log(mass). Far out, those shrink geometrically."""
-    start = of_masses(np.array([mass]))
+def _mean_beyond(quantile_at_mass: Callable[[Array], Array], mass: float) -> Array:
+    """Return the mean of the quantiles in the upper tail that has this `mass`.
+
+    It integrates by Gauss-Legendre panels of equal width in log(mass). Far out, their parts shrink
+    geometrically, so the rest is the sum of a geometric series.
+    """
+    start = quantile_at_mass(np.array([mass]))
     count = max(int(np.log(mass / _FURTHEST)), 2)
     panels = []
     for panel in range(count):
         shares = np.exp(-panel - (1 + _NODES) / 2)
-        panels.append((of_masses(mass * shares) - start) @ (_WEIGHTS / 2 * shares))
+        panels.append((quantile_at_mass(mass * shares) - start) @ (_WEIGHTS / 2 * shares))
     ratio = np.divide(panels[-1], panels[-2], out=np.zeros(panels[0].shape), where=panels[-2] > 0)
     rest = np.where(
         ratio < _DIVERGENT, panels[-1] * ratio / (1 - ratio.clip(0, _DIVERGENT)), np.inf

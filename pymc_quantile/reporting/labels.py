@@ -1,7 +1,8 @@
 """Name the axes of draws, summarise them, and check that they can be trusted."""
 
 import threading
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,25 +20,28 @@ MAX_DIVERGED = 0.001  # So few divergences cannot move a 90% interval.
 _TURNS = threading.RLock()
 
 
-def label(values: Array, name: str, axes: dict[str, Any]) -> xr.DataArray:
-    """Reshape flat draws to these axes, each given by its coordinate."""
+def label(values: Array, name: str, axes: Mapping[str, Array | Sequence[object]]) -> xr.DataArray:
+    """Reshape flat draws into a DataArray with these axes, each given by its coordinate."""
     shape = [len(coordinate) for coordinate in axes.values()]
     return xr.DataArray(values.reshape(shape), coords=axes, dims=list(axes), name=name)
 
 
 def sample_axes(dataset: xr.Dataset | xr.DataArray) -> dict[str, Array]:
-    """The chain and draw coordinates of a group."""
+    """Return the chain and draw coordinates of a group or a variable."""
     return {dim: dataset[dim].values for dim in SAMPLE_DIMS}
 
 
 def flat(variable: xr.DataArray) -> Array:
-    """The values, with chains and draws on one first axis."""
+    """Return a variable's values, with chains and draws on one first axis."""
     values = variable.transpose(*SAMPLE_DIMS, ...).values
     return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
 
 
 def diagnose(draws: xr.DataArray) -> tuple[Array, Array]:
-    """Bulk ESS and R-hat of each entry. One chain is split in two. A constant has no R-hat."""
+    """Return the bulk ESS and R-hat of each entry. A constant has no R-hat.
+
+    A single chain is split in two.
+    """
     import arviz as az
 
     values = draws.transpose(*SAMPLE_DIMS, ...).values
@@ -50,7 +54,7 @@ def diagnose(draws: xr.DataArray) -> tuple[Array, Array]:
 
 
 def summarize(draws: xr.DataArray, *, ci_prob: float = 0.9, point: Point = "mean") -> pd.DataFrame:
-    """A table of any draws: for each entry its mean, sd and equal-tailed interval.
+    """Summarise any draws in a table: each entry's mean, sd and equal-tailed interval.
 
     It warns if a few far draws decide the mean and the sd, as they can in a heavy tail. With
     `point="median"` the table has the `median` and the `mad_sd` in their place: 1.48 times the
@@ -72,9 +76,8 @@ def summarize(draws: xr.DataArray, *, ci_prob: float = 0.9, point: Point = "mean
     # Sorting first is quicker than NumPy's own selection.
     ordered = np.sort(values.T.copy())
     with np.errstate(invalid="ignore"):
-        lower, upper, median, *usual = _quantiles(
-            ordered, np.array([tail, 1 - tail, 0.5, 0.05, 0.95])
-        )
+        levels = np.array([tail, 1 - tail, 0.5, 0.05, 0.95])
+        lower, upper, median, fifth, ninety_fifth = _quantiles(ordered, levels)
         if point == "median":
             columns = {
                 "median": median,
@@ -82,7 +85,7 @@ def summarize(draws: xr.DataArray, *, ci_prob: float = 0.9, point: Point = "mean
             }
         else:
             columns = {"mean": values.mean(axis=0), "sd": values.std(axis=0)}
-            _warn_if_unstable(columns["sd"], usual[1] - usual[0], str(draws.name))
+            _warn_if_unstable(columns["sd"], ninety_fifth - fifth, str(draws.name))
     columns |= {"lower": lower, "upper": upper}
     return pd.DataFrame(columns, first.to_series().index if first.ndim else [draws.name])
 
@@ -97,7 +100,10 @@ def _quantiles(ordered: Array, levels: Array) -> Array:
 
 
 def _warn_if_unstable(sds: Array, ranges: Array, name: str) -> None:
-    """The `ranges` hold 90% of the draws. For normal draws, an sd is 0.3 of that."""
+    """Warn if an sd is so large that a few far draws must have decided it.
+
+    The `ranges` hold 90% of the draws. For normal draws, an sd is 0.3 of that.
+    """
     if np.any(~(sds < ranges) & (ranges > 0)):
         warn(
             f"A few far draws decide the mean and the sd of this {name}, so those two are "
@@ -108,7 +114,10 @@ def _warn_if_unstable(sds: Array, ranges: Array, name: str) -> None:
 def with_diagnostics(
     draws: xr.DataArray, ci_prob: float, independent: bool = False, point: Point = "mean"
 ) -> pd.DataFrame:
-    """The same with ESS and R-hat, which for independent draws are their number and one."""
+    """Return the table of `summarize`, with each entry's ESS and R-hat.
+
+    For `independent` draws, those are their number and one.
+    """
     count = draws.sizes["chain"] * draws.sizes["draw"]
     with _TURNS:
         ess, r_hat = (float(count), 1.0) if independent else diagnose(draws)
@@ -116,7 +125,10 @@ def with_diagnostics(
 
 
 class Diagnostics(NamedTuple):
-    """The worst over all the quantities checked. `diverged` is None for samplers that cannot."""
+    """The worst R-hat and ESS of some draws, and the share of transitions that diverged.
+
+    `diverged` is None for samplers that cannot diverge.
+    """
 
     r_hat: float
     ess: float
@@ -124,6 +136,7 @@ class Diagnostics(NamedTuple):
 
     @classmethod
     def of(cls, draws: list[xr.DataArray], sample_stats: xr.Dataset | None = None) -> "Diagnostics":
+        """Diagnose every entry of these variables, and keep the worst."""
         ess, r_hat = (np.concatenate(parts) for parts in zip(*map(diagnose, draws)))
         diverging = None if sample_stats is None else sample_stats.get("diverging")
         # NaN means too few draws, or a chain that never moved.
@@ -135,14 +148,16 @@ class Diagnostics(NamedTuple):
 
     @property
     def diverges(self) -> bool:
+        """Whether enough transitions diverged to move an interval."""
         return (self.diverged or 0) >= MAX_DIVERGED
 
     @property
     def is_good(self) -> bool:
+        """Whether R-hat, ESS and divergences are all within their limits."""
         return self.r_hat <= MAX_R_HAT and self.ess >= MIN_ESS and not self.diverges
 
     def report(self) -> str:
-        """One line. It also warns if the diagnostics fall short."""
+        """Return the diagnostics as one printed line, and warn if they fall short."""
         line = f"R-hat at most {self.r_hat:.3f}, bulk ESS at least {self.ess:.0f}"
         line += "" if self.diverged is None else f", {self.diverged:.2%} divergences"
         if not self.is_good:
@@ -164,7 +179,7 @@ def shown(level: float) -> str:
 def warn_beyond(
     levels: Array, reach: tuple[float, float], sound: tuple[float, float] = (0.0, 1.0)
 ) -> None:
-    """Say when levels lie where the data have run out, or are too thin for intervals."""
+    """Warn if levels lie beyond the data's `reach`, or outside the range of `sound` intervals."""
     if len(beyond := levels[(levels < reach[0]) | (levels > reach[1])]):
         warn(
             f"The data can tell levels from {shown(reach[0])} to {shown(reach[1])} at best. The "

@@ -15,7 +15,10 @@ _MOST = 0.6  # of a sample
 
 
 def _middle_gaps(values: Array) -> tuple[Array, int]:
-    """Gaps between distinct values, and the number of those values."""
+    """Return the gaps between distinct sorted values, and the number of those values.
+
+    Of a very large sample, only the gaps in the middle are returned.
+    """
     is_new = values[1:] != values[:-1]
     count = 1 + int(np.count_nonzero(is_new))
     if count <= _EXAMINED:
@@ -25,7 +28,7 @@ def _middle_gaps(values: Array) -> tuple[Array, int]:
 
 
 def _is_noise(gaps: Array, size: float) -> Array:
-    """Whether floating-point error could have made these gaps, in values of about this `size`.
+    """Return whether floating-point error could have made each gap, in values of this `size`.
 
     Such a gap is some units in the last place of the value, or of the larger numbers whose
     difference it was. So it is either minute, or a small multiple of a small power of two.
@@ -56,11 +59,12 @@ def merge_noise(values: Array) -> None:
 
 
 def censoring_edges(limits: Array, side: int, half: Array | float, seen: Array) -> Array:
-    """Where the half-lines of rounded, censored values start. `side` is 1 for right-censoring.
+    """Return where the half-lines of rounded, censored values start.
 
-    All that would round to a limit is censored, as under `pm.Censored`. If some `seen` values equal
-    the limit, that cannot be so, and the censored ones outlasted them, as for Kaplan and Meier.
-    A limit that is not on the grid was not rounded.
+    `side` is 1 for right-censoring, and `half` is half of the rounding's step. All that would round
+    to a limit is censored, as under `pm.Censored`. If some `seen` values equal the limit, that
+    cannot be so, and the censored ones outlasted them, as for Kaplan and Meier. A limit that is not
+    on the grid was not rounded.
     """
     steps = (limits - seen[0]) / np.where(np.greater(half, 0), 2 * np.asarray(half), np.inf)
     is_on_grid = np.abs(steps - steps.round()) < _OFF_GRID
@@ -68,6 +72,7 @@ def censoring_edges(limits: Array, side: int, half: Array | float, seen: Array) 
 
 
 def _grid_step(gaps: Array) -> float:
+    """Return the step of which all these gaps are whole multiples, or 0 if there is none."""
     step = gaps[gaps < 1.5 * gaps.min()].mean()
     for most in (30, 1000, np.inf):  # Longer gaps refine the step, once it is known well enough.
         short_gaps = gaps[gaps < most * step]
@@ -79,7 +84,7 @@ def _grid_step(gaps: Array) -> float:
 
 
 def resolution(values: Array, size: float) -> float:
-    """The step of the grid that `size` tied values lie on, or 0 if they do not look rounded."""
+    """Return the step of the grid that `size` sorted values lie on, or 0 if there is none."""
     gaps, count = _middle_gaps(values)
     if count > _MOST_DISTINCT * size or count < _FEWEST_VALUES or not len(gaps):
         return 0.0
@@ -87,7 +92,7 @@ def resolution(values: Array, size: float) -> float:
 
 
 def usual_resolution(values: Array) -> float:
-    """The step of a grid that most of these values lie on, or 0. The others may lie anywhere."""
+    """Return the step of a grid that most of these values lie on, or 0 if there is none."""
     distinct, counts = np.unique(values, return_counts=True)
     order = np.argsort(-counts, kind="stable")
     enough = np.searchsorted(counts[order].cumsum(), _MOST * len(values)) + 1

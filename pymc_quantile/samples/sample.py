@@ -39,10 +39,14 @@ class SortedSample:
         rounding.merge_noise(self.values)
 
     def _weight_before(self, position: Array) -> Array:
+        """Return the total weight of the values before each of these positions."""
         return position.astype(float) if self._cumulative is None else self._cumulative[position]
 
     def bins(self) -> Bins:
-        """One bin a distinct value. In a large sample, runs under half a standard error merge."""
+        """Return a bin for each distinct value.
+
+        In a large sample, runs of values that span under half a standard error share a bin.
+        """
         marks = self.values
         if self.size > _MERGE_ABOVE:
             angles = np.linspace(0, np.pi / 2, int(8 * np.sqrt(min(self.size, 1e8))))
@@ -57,12 +61,16 @@ class SortedSample:
         return Bins(self.values[edges[:-1]], self.values[edges[1:] - 1], weights)
 
     def resolution(self) -> float:
-        """The spacing of the grid that tied values lie on, or 0 if they do not look rounded."""
+        """Return the step of the grid that the values lie on, or 0 if they do not look rounded."""
         return rounding.resolution(self.values, self.size)
 
 
 def redistribute_censored(events: Bins, left: Bins, right: Bins) -> Array:
-    """Turnbull's self-consistent weights: below all events, at each event, and above them all."""
+    """Return Turnbull's self-consistent weights: below all events, at each, and above them all.
+
+    Each `left`- or `right`-censored bin is shared among the places that it allows, in proportion to
+    their weights, until those stop changing.
+    """
     masses = np.concatenate([[0], events.weight, [0]])
     last_below = np.searchsorted(events.low, left.high, side="right")
     first_above = np.searchsorted(events.high, right.low, side="right") + 1
@@ -70,11 +78,12 @@ def redistribute_censored(events: Bins, left: Bins, right: Bins) -> Array:
     mass[0] = np.any(last_below == 0)
     mass[-1] = np.any(first_above == len(masses) - 1)
     for _ in range(1000):
-        down = np.bincount(last_below, left.weight / mass.cumsum()[last_below], len(masses))
-        up = np.bincount(
-            first_above, right.weight / mass[::-1].cumsum()[::-1][first_above], len(masses)
-        )
-        mass, previous = masses + mass * (down[::-1].cumsum()[::-1] + up.cumsum()), mass
+        mass_below = mass.cumsum()[last_below]
+        mass_above = mass[::-1].cumsum()[::-1][first_above]
+        down = np.bincount(last_below, left.weight / mass_below, len(masses))
+        up = np.bincount(first_above, right.weight / mass_above, len(masses))
+        previous = mass
+        mass = masses + mass * (down[::-1].cumsum()[::-1] + up.cumsum())
         if np.abs((mass - previous).cumsum()).max() < 1e-4:
             break
     return mass

@@ -13,7 +13,7 @@ from pymc_quantile.samples.sample import Bins
 
 
 def mixed_seed(seed: Seed, bins: Bins) -> int:
-    """A seed for this sample alone."""
+    """Return a seed that depends on the user's `seed` and on this sample."""
     shares = bins.weight.cumsum() / bins.weight.sum()
     places = np.searchsorted(shares, [0.2501, 0.3801, 0.5101, 0.6401, 0.7501])
     values = bins.low[places] - bins.low[places[0]]

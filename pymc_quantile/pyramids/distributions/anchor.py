@@ -14,7 +14,7 @@ from collections.abc import Callable
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_quantile.common.types import Tensor
+from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions import base as bases
 from pymc_quantile.pyramids.distributions.law import Law
 
@@ -29,13 +29,13 @@ def anchored(
     level: float,
     decile_range: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    """The base's own location and scale, given the anchored ones and the function T."""
+    """Return the base's own location and scale, given the anchored ones and the function T."""
     matched_scale = scale * (decile_range / (quantile(DECILES[1]) - quantile(DECILES[0])))
     return location - matched_scale * quantile(level), matched_scale
 
 
 def anchored_base(law: Law, level: float) -> Tensor:
-    """The base under which the law's `level` quantile is the location of `law.base`."""
+    """Return the base under which the law's `level` quantile is the location of `law.base`."""
     if bases.family_of(law.base) not in _LOCATION_SCALE:
         raise ValueError(
             "`anchor` needs a base with a location and a scale: Normal, StudentT, Logistic, "

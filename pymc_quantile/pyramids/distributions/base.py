@@ -2,17 +2,17 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pytensor.graph.op import Op
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.type_other import NoneConst, NoneTypeT
 
-from pymc_quantile.common.types import Tensor
+from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions.graphs import bisect, is_distribution
 from pymc_quantile.pyramids.maths.families import FAMILIES
 
@@ -25,14 +25,14 @@ class BaseRecipe:
     `pm.Truncated` replaces a distribution's inputs by placeholders.
     """
 
-    op: Any
-    slots: tuple[Any, ...]  # "rng", "none", "tensor", or the recipe of a mixture's component
+    op: Op
+    slots: "tuple[str | BaseRecipe, ...]"  # "rng", "none", "tensor", or a mixture's component
     output: int
 
     @classmethod
     def split(cls, dist: Tensor, *, nested: bool = False) -> tuple["BaseRecipe", list[Tensor]]:
-        """The recipe of a `.dist()`, and its tensors."""
-        slots: list[Any] = []
+        """Return the recipe of a `.dist()`, and its tensors."""
+        slots: list[str | BaseRecipe] = []
         tensors: list[Tensor] = []
         for position, value in enumerate(dist.owner.inputs):
             is_size = position == 1 and not nested and isinstance(dist.owner.op, RandomVariable)
@@ -50,10 +50,10 @@ class BaseRecipe:
         return cls(dist.owner.op, tuple(slots), dist.index), tensors
 
     def build(self, tensors: Iterable[Tensor]) -> Tensor:
-        """The `.dist()` with these tensors."""
+        """Return the `.dist()` with these tensors as its inputs."""
         remaining = iter(tensors)
 
-        def fill(slot: Any) -> Tensor:
+        def fill(slot: str | BaseRecipe) -> Tensor:
             if isinstance(slot, BaseRecipe):
                 return slot.build(remaining)
             if slot == "rng":
@@ -63,8 +63,8 @@ class BaseRecipe:
         return self.op.make_node(*map(fill, self.slots)).outputs[self.output]
 
 
-def check_base(base: Any) -> Tensor:
-    """The base, uniform by default, if it is a continuous scalar `.dist()` with a CDF."""
+def check_base(base: Tensor | None) -> Tensor:
+    """Return the base, uniform by default, or refuse one that is not continuous with a CDF."""
     if base is None:
         return pm.Uniform.dist(np.float64(0), np.float64(1))
     if not is_distribution(base) or base.owner.op.ndim_supp > 0:
@@ -91,29 +91,29 @@ def check_base(base: Any) -> Tensor:
 
 
 def family_of(base: Tensor) -> str | None:
-    """The name of the base in `pyramid.families`, if it is there."""
+    """Return the base's name among `families.FAMILIES`, or None if it is not there."""
     op = base.owner.op
     built_in = type(op).__module__.startswith(("pytensor.", "pymc.distributions.continuous"))
     return op.name if built_in and op.name in FAMILIES else None
 
 
 def parameters_of(base: Tensor) -> list[Tensor]:
-    """The parameters of a base that has a family."""
+    """Return the parameters of a base that has a family."""
     return list(base.owner.op.dist_params(base.owner))
 
 
 def logp(base: Tensor, x: Tensor) -> Tensor:
-    """The log-density."""
+    """Return the base's log-density at x."""
     return pm.logp(base, x, warn_rvs=False)
 
 
 def logcdf(base: Tensor, x: Tensor) -> Tensor:
-    """The log CDF."""
+    """Return the base's log CDF at x."""
     return pm.logcdf(base, x, warn_rvs=False)
 
 
 def cdf(base: Tensor, x: Tensor) -> Tensor:
-    """The CDF. The normal's is spelled out, as its log CDF costs several times more."""
+    """Return the base's CDF at x. The normal's is spelled out, as its log CDF is far slower."""
     if family_of(base) == "normal":
         mu, sigma = parameters_of(base)
         return 0.5 * pt.erfc((mu - x) / (sigma * np.sqrt(2.0)))
@@ -121,6 +121,7 @@ def cdf(base: Tensor, x: Tensor) -> Tensor:
 
 
 def _positive(x: Tensor) -> Tensor:
+    """Return x, raised to just above zero if it is below that."""
     return pt.maximum(x, 1e-300)
 
 
@@ -136,14 +137,14 @@ _LOG_SURVIVAL: dict[str | None, Callable[..., Tensor]] = {
 
 
 def logccdf(base: Tensor, x: Tensor) -> Tensor:
-    """The log survival function."""
+    """Return the base's log survival function at x."""
     if formula := _LOG_SURVIVAL.get(family_of(base)):
         return formula(x, *parameters_of(base))
     return pm.logccdf(base, x, warn_rvs=False)
 
 
 def log_probability(base: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    """log P(lower < X <= upper), from whichever tail is nearer."""
+    """Return log P(lower < X <= upper), from whichever tail is nearer."""
     below = logcdf(base, lower)
     in_upper_half = below > np.log(0.5)
     larger = pt.switch(in_upper_half, logccdf(base, lower), logcdf(base, upper))
@@ -152,7 +153,7 @@ def log_probability(base: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
 
 
 def icdf(base: Tensor, u: Tensor) -> Tensor:
-    """The quantile function: PyMC's own, or else bisection on asinh(x)."""
+    """Return the base's quantile at the level u: by PyMC, or else by bisection on asinh(x)."""
     try:
         return pm.icdf(base, u, warn_rvs=False)
     except NotImplementedError:

@@ -1,4 +1,8 @@
-"""Dependent pyramids from dependent normals (§9.3)."""
+"""Dependent pyramids from dependent normals (§9.3).
+
+Each split is V = B^-1(Phi(z)), where B is its Beta CDF and z a standard normal. So every pyramid
+keeps its own law, while the normals' dependence ties the pyramids together.
+"""
 
 from typing import Any
 
@@ -6,7 +10,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 
-from pymc_quantile.common.types import Column, Levels, Tensor
+from pymc_quantile.common.types import Column, Levels
+from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions import splits
 from pymc_quantile.pyramids.distributions.graphs import as_float, current_shape
 from pymc_quantile.pyramids.distributions.transform import break_sticks
@@ -14,7 +19,7 @@ from pymc_quantile.pyramids.maths.tree import Tree, dyadic_levels
 
 
 class CopulaKnots(OpFromGraph):
-    """Knots from normals and Beta shapes. It is an Op so that a likelihood can find the levels."""
+    """The Op that turns normals into knots. It keeps the `tree`, for a likelihood to find."""
 
     def __init__(self, *args: Any, tree: Tree, **kwargs: Any) -> None:
         self.tree = tree
@@ -24,7 +29,7 @@ class CopulaKnots(OpFromGraph):
 def copula_pyramid(
     normals: Tensor, *, levels: Levels | None = None, concentration: Column | Tensor = None
 ) -> Tensor:
-    """Knots of Beta pyramids whose splits are `V = BetaQuantile(Phi(normals))`.
+    """Return the knots of Beta pyramids whose splits are `V = BetaQuantile(Phi(normals))`.
 
     Each pyramid has the law of `QuantilePyramid`, provided that its own normals are independent
     and standard. Between pyramids they may have any dependence.

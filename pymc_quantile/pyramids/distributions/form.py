@@ -8,10 +8,11 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.logprob.abstract import _logccdf, _logcdf
+from pytensor.graph.op import Op
 
 from pymc_quantile.common.checks import warn
-from pymc_quantile.common.types import Tensor
 from pymc_quantile.interop import internals
+from pymc_quantile.interop.tensors import Tensor
 
 _ON_GRID = 1e-7  # of a step; 0.3 / 0.1 is not 3 in binary
 _TRUNCATED = "pymc.distributions.truncated._truncated", "The CDF of a rounded variable"
@@ -19,7 +20,7 @@ _AT_AN_EDGE = "lower edge"
 
 
 class FormRV(SymbolicRandomVariable):
-    """Keeps its `form`, a frozen record of the settings, whenever PyMC rebuilds the variable."""
+    """A random variable that keeps its `form`, a record of settings, when PyMC rebuilds it."""
 
     resolution_position: int  # among the parameters
 
@@ -32,12 +33,12 @@ class FormRV(SymbolicRandomVariable):
 
 
 def round_to(value: Tensor, resolution: Tensor) -> Tensor:
-    """The nearest multiple of the resolution, where there is one."""
+    """Return the nearest multiple of the resolution, or the value itself where that is zero."""
     return pt.switch(resolution > 0, pt.floor(value / resolution + 0.5) * resolution, value)
 
 
 def rounding_edge(value: Tensor, resolution: Tensor, *, upper: bool) -> Tensor:
-    """Before rounding, where "at most `value`" ends, or if `upper`, "at least `value`" begins."""
+    """Return where "at most `value`" ends before rounding, or if `upper`, "at least" begins."""
     sign = -1 if upper else 1
     width = pt.switch(resolution > 0, resolution, 1.0)
     steps = pt.floor(sign * value / width + _ON_GRID) + 0.5
@@ -45,7 +46,10 @@ def rounding_edge(value: Tensor, resolution: Tensor, *, upper: bool) -> Tensor:
 
 
 def refuse_in_mixture(what: str) -> None:
-    """A mixture adds up its components' densities, which these are not."""
+    """Raise an error if `pm.Mixture` is asking for the logp of this likelihood.
+
+    A mixture adds up its components' densities, which these are not.
+    """
     if internals.inside_mixture():
         raise ValueError(
             f"{what} cannot be a component of pm.Mixture. For weights, leave them out and write "
@@ -74,8 +78,8 @@ def register_tails(kind: type[FormRV], log_tail: Callable[..., Tensor]) -> None:
     """
 
     def tail(upper: bool) -> Callable[..., Tensor]:
-        def own(
-            op: FormRV, value: Tensor, rng: Any, size: Any, *inputs: Tensor, **_: Any
+        def log_probability(
+            op: FormRV, value: Tensor, rng: Tensor, size: Tensor, *inputs: Tensor, **_: object
         ) -> Tensor:
             if op.form.weighted:  # PyMC would leave the weights off these terms.
                 raise ValueError(
@@ -87,7 +91,7 @@ def register_tails(kind: type[FormRV], log_tail: Callable[..., Tensor]) -> None:
                 value = rounding_edge(value, inputs[op.resolution_position], upper=upper)
             return log_tail(op.form, value, inputs, upper)
 
-        return own
+        return log_probability
 
     _logcdf.register(kind)(tail(False))
     _logccdf.register(kind)(tail(True))
@@ -96,9 +100,12 @@ def register_tails(kind: type[FormRV], log_tail: Callable[..., Tensor]) -> None:
 
 
 def _truncate_rounded(
-    op: FormRV, lower: Tensor, upper: Tensor, size: Tensor, *inputs: Any
+    op: FormRV, lower: Tensor, upper: Tensor, size: Tensor, *inputs: Tensor
 ) -> Tensor:
-    """PyMC takes away P(Y <= lower), so the bound must move to just below its own value."""
+    """Return a rounded variable truncated so that it keeps its lower bound's own value.
+
+    PyMC takes away P(Y <= lower), so the bound must move to just below that value.
+    """
     if not op.form.rounded or lower is None or getattr(lower, "name", None) == _AT_AN_EDGE:
         raise NotImplementedError  # PyMC's own truncation then takes over.
     edge = rounding_edge(pt.as_tensor(lower), inputs[2 + op.resolution_position], upper=True)
@@ -107,8 +114,8 @@ def _truncate_rounded(
     return pm.Truncated.rv_op(op(*inputs), edge, upper, max_n_steps=10_000, size=size)
 
 
-def unwrap(rv: Tensor) -> tuple[Any, list[Tensor], list[Tensor]]:
-    """The Op and inputs inside pm.Censored or pm.Truncated, and the bounds if there are any."""
+def unwrap(rv: Tensor) -> tuple[Op, list[Tensor], list[Tensor]]:
+    """Return the Op and inputs inside any pm.Censored or pm.Truncated, and its bounds."""
     op = rv.owner.op
     inputs = rv.owner.inputs
     if isinstance(op, pm.Censored.rv_type):

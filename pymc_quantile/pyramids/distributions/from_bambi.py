@@ -6,7 +6,7 @@ predictors. Its trace then no longer fits its own PyMC model, and `as_sampled` p
 
 import gc
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pymc as pm
@@ -14,15 +14,18 @@ import xarray as xr
 
 from pymc_quantile.reporting.labels import SAMPLE_DIMS
 
+if TYPE_CHECKING:
+    import bambi
+
 
 def is_bambi(model: object) -> bool:
     """Return whether this is a Bambi model."""
     return "bambi" in sys.modules and isinstance(model, sys.modules["bambi"].Model)
 
 
-def pymc_model(model: Any) -> pm.Model:
+def pymc_model(model: "pm.Model | bambi.Model | None") -> pm.Model:
     """Return a Bambi model's PyMC model, a PyMC model itself, or for None the enclosing one."""
-    if is_bambi(model):
+    if model is not None and is_bambi(model):
         if not model.built:
             model.build()
         return model.backend.model
@@ -31,7 +34,7 @@ def pymc_model(model: Any) -> pm.Model:
     return pm.modelcontext(model)
 
 
-def owner_of(model: pm.Model) -> Any | None:
+def owner_of(model: pm.Model) -> "bambi.Model | None":
     """Return the Bambi model that built this one, if any. Nothing points from the one to it."""
     if "bambi" not in sys.modules or "__obs__" not in model.coords:
         return None
@@ -40,7 +43,7 @@ def owner_of(model: pm.Model) -> Any | None:
     return next((owner for owner in owners if getattr(owner.backend, "model", None) is model), None)
 
 
-def centred_parameters(owner: Any) -> list[Any]:
+def centred_parameters(owner: "bambi.Model") -> list[Any]:
     """Return the parameters of a Bambi model whose intercept is for centred predictors."""
     return [
         parameter
@@ -70,12 +73,12 @@ def as_sampled(model: pm.Model, groups: dict[str, xr.Dataset]) -> dict[str, xr.D
         effects = name.removesuffix("_offset")
         if name not in draws and effects in draws and f"{effects}_sigma" in draws:
             draws[name] = draws[effects] / draws[f"{effects}_sigma"]
-        if name in draws and set(dims := model.named_vars_to_dims.get(name, ())) <= set(
-            draws[name].dims
-        ):
+        dims = model.named_vars_to_dims.get(name, ())
+        if name in draws and set(dims) <= set(draws[name].dims):
             draws[name] = draws[name].transpose(*SAMPLE_DIMS, *dims, ...)
     return groups | {"posterior": draws}
 
 
 def _name(term: Any) -> str:
+    """Return the name that a term of Bambi's has in a trace."""
     return term.alias or term.name

@@ -1,7 +1,6 @@
 """Small questions about PyTensor graphs, and graph pieces that several distributions share."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
 
 import numpy as np
 import pytensor
@@ -10,39 +9,41 @@ from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.pytensorf import constant_fold
 from pytensor.compile.mode import Mode
 from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_quantile.common.types import Array, Tensor
+from pymc_quantile.common.types import Array
+from pymc_quantile.interop.tensors import Tensor, TensorLike
 
 INTERPRETED = Mode(linker="py", optimizer="fast_compile")
 """For graphs that run once, where compiling would take far longer than running."""
 
 
-def is_distribution(variable: Any) -> bool:
-    """Whether this is a model's random variable or the result of `.dist()`."""
+def is_distribution(variable: object) -> bool:
+    """Return whether this is a model's random variable or the result of `.dist()`."""
     op = getattr(getattr(variable, "owner", None), "op", None)
     return isinstance(op, RandomVariable | SymbolicRandomVariable)
 
 
 def random_ancestors(tensors: Iterable[Tensor]) -> list[Tensor]:
-    """The random variables among these tensors and all that they are computed from."""
+    """Return the random variables among these tensors and all that they are computed from."""
     return [variable for variable in ancestors(tensors) if is_distribution(variable)]
 
 
 def depends_on(tensors: Iterable[Tensor], variables: Iterable[Tensor]) -> bool:
-    """Whether any of the tensors is computed from any of the variables."""
+    """Return whether any of the tensors is computed from any of the variables."""
     return not set(variables).isdisjoint(ancestors(tensors))
 
 
 def evaluate(tensors: Sequence[Tensor]) -> list[Array]:
-    """The present values of tensors with no free inputs."""
+    """Return the present values of tensors that have no free inputs."""
     with np.errstate(all="ignore"):
         return pytensor.function([], list(tensors), mode=INTERPRETED)()
 
 
 def fixed_value(tensor: Tensor) -> Array | None:
-    """The present value, or None if it is random or has a symbolic input."""
+    """Return a tensor's present value, or None if it is random or has a symbolic input."""
     if isinstance(tensor, pt.TensorConstant):
         return np.asarray(tensor.data)
     symbolic = list(explicit_graph_inputs([tensor]))
@@ -50,25 +51,25 @@ def fixed_value(tensor: Tensor) -> Array | None:
 
 
 def shape_of(tensor: Tensor) -> tuple[Tensor, ...]:
-    """The shape, in terms of constants and data alone."""
+    """Return a tensor's shape, in terms of constants and data alone."""
     return tuple(constant_fold(tuple(tensor.shape), raise_not_constant=False))
 
 
 def current_shape(tensor: Tensor) -> tuple[int | None, ...]:
-    """The shape for the data as they are now, with None where it cannot be known."""
+    """Return a tensor's shape for the present data, with None where it cannot be known."""
     lengths = [fixed_value(pt.as_tensor(length)) for length in shape_of(tensor)]
     return tuple(None if length is None else int(length) for length in lengths)
 
 
-def as_float(value: Any) -> Tensor:
-    """A float64 tensor. Knots a hair apart need the precision, whatever PyTensor's floatX."""
-    if isinstance(value, pytensor.graph.basic.Variable):
+def as_float(value: TensorLike) -> Tensor:
+    """Return a float64 tensor. Knots a hair apart need that, whatever PyTensor's floatX."""
+    if isinstance(value, Variable):
         return value.astype("float64")
     return pt.constant(np.asarray(value, dtype=np.float64))
 
 
 def pad_with(tensor: Tensor, before: float | None, after: float | None) -> Tensor:
-    """Put constants at the ends of the last axis."""
+    """Return the tensor with these constants at the ends of its last axis."""
     end = pt.zeros((*(tensor.shape[axis] for axis in range(tensor.ndim - 1)), 1), "float64")
     first = [] if before is None else [end + before]
     last = [] if after is None else [end + after]
@@ -78,7 +79,7 @@ def pad_with(tensor: Tensor, before: float | None, after: float | None) -> Tenso
 def bisect(
     is_below: Callable[..., Tensor], inputs: list[Tensor], like: Tensor, bound: float, steps: int
 ) -> Tensor:
-    """Elementwise, the t in (-bound, bound) at which `is_below(t, *inputs)` turns false.
+    """Return, elementwise, the t in (-bound, bound) at which `is_below(t, *inputs)` turns false.
 
     It must use no other tensors, or the loop would draw their random ancestors anew.
     """
@@ -92,6 +93,6 @@ def bisect(
 
 
 def follows_data(tensor: Tensor) -> bool:
-    """Whether `pm.set_data` could change its value."""
-    shared = (v for v in ancestors([tensor]) if isinstance(v, SharedVariable))
+    """Return whether `pm.set_data` could change a tensor's value."""
+    shared = (ancestor for ancestor in ancestors([tensor]) if isinstance(ancestor, SharedVariable))
     return any(isinstance(variable.type, pt.TensorType) for variable in shared)

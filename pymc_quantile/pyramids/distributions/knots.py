@@ -1,7 +1,5 @@
 """Trace a likelihood's `q` back to the pyramids and levels behind it."""
 
-from typing import Any
-
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.ops import ViewOp
@@ -10,8 +8,9 @@ from pytensor.tensor.basic import Join
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
 from pymc_quantile.common.checks import as_knot_levels
-from pymc_quantile.common.types import Array, Levels, Tensor
+from pymc_quantile.common.types import Array, Levels
 from pymc_quantile.interop import compat
+from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions.copula import CopulaKnots
 from pymc_quantile.pyramids.distributions.graphs import (
     as_float,
@@ -23,21 +22,19 @@ from pymc_quantile.pyramids.distributions.pyramid import PyramidRV
 
 
 def locate(q: Tensor, levels: Levels | None) -> tuple[Tensor, Tensor, Array]:
-    """A batch of pyramids, the flat position in it of each pyramid in `q`, and the levels.
+    """Return the batch of pyramids behind `q`, each one's flat position in it, and the levels.
 
     For `q[group]` the batch is `q` itself, so that the knots are never copied out for each row.
     """
     knots, pyramid_index = _peel(as_float(q), through_names=False)
-    found = _levels_behind(_peel(knots)[0])
-    knot_levels = found if levels is None else as_knot_levels(levels)
+    traced = _levels_behind(_peel(knots)[0])
+    knot_levels = traced if levels is None else as_knot_levels(levels)
     if knot_levels is None:
         raise ValueError(
             "Cannot tell which levels the knots in `q` stand for. Pass `levels=`, or give a "
             "QuantilePyramid or copula_pyramid, indexed on its batch axes only."
         )
-    if found is not None and not (
-        len(found) == len(knot_levels) and np.allclose(found, knot_levels, 1e-9, 0)
-    ):
+    if traced is not None and not _are_close(traced, knot_levels):
         raise ValueError("`levels` differ from those of the pyramid `q`. Leave `levels` out.")
     if current_shape(knots)[-1] not in (None, len(knot_levels)):
         raise ValueError(
@@ -49,8 +46,13 @@ def locate(q: Tensor, levels: Levels | None) -> tuple[Tensor, Tensor, Array]:
     return knots, pyramid_index, knot_levels
 
 
+def _are_close(first: Array, second: Array) -> bool:
+    """Return whether two vectors of levels are the same, but for rounding."""
+    return len(first) == len(second) and np.allclose(first, second, 1e-9, 0)
+
+
 def source_of(knots: Tensor, pyramid_index: Tensor) -> tuple[Tensor, Tensor]:
-    """The batch and the positions behind any `pm.Deterministic`, in the model as it is now.
+    """Return the batch and the positions behind any `pm.Deterministic`, as the model is now.
 
     A likelihood itself keeps the Deterministic as its input, so that `pm.do` can replace it.
     """
@@ -61,6 +63,10 @@ def source_of(knots: Tensor, pyramid_index: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _peel(q: Tensor, through_names: bool = True) -> tuple[Tensor, Tensor]:
+    """Undo the indexing and reshaping of `q`. Return the batch, and each pyramid's position.
+
+    Unless it may go `through_names`, it stops at a named variable.
+    """
     if q.ndim == 0:
         raise ValueError("`q` is a single number. It must hold all the knots on its last axis.")
     op = q.owner.op if q.owner and (through_names or q.name is None) else None
@@ -78,18 +84,24 @@ def _peel(q: Tensor, through_names: bool = True) -> tuple[Tensor, Tensor]:
     return q, pt.arange(pt.prod(pt.stack(batch)), dtype="int64").reshape(batch)
 
 
-def _batch_index(q: Tensor) -> tuple[Any, ...] | None:
-    """The index, if `q` comes from indexing that leaves the last axis whole and last."""
+def _batch_index(q: Tensor) -> tuple[slice | Tensor, ...] | None:
+    """Return the index, if `q` comes from indexing that leaves the last axis whole and last."""
     index = compat.index_of(q)
     if index is None:
         return None
     while index and isinstance(index[-1], slice) and index[-1] == slice(None):
         index.pop()
-    axes = sum(i.ndim if getattr(i, "dtype", None) == "bool" else 1 for i in index)
+    axes = sum(map(_axes_taken, index))
     return tuple(index) if axes < q.owner.inputs[0].ndim else None
 
 
+def _axes_taken(part: Tensor) -> int:
+    """Return how many axes one part of an index takes. A boolean mask may take several."""
+    return part.ndim if getattr(part, "dtype", None) == "bool" else 1
+
+
 def _levels_behind(knots: Tensor) -> Array | None:
+    """Return the levels of the prior that made these knots, or None if there is no such prior."""
     op = knots.owner.op if knots.owner else None
     if isinstance(op, PyramidRV):
         return op.form.tree.levels

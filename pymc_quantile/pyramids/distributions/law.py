@@ -1,4 +1,11 @@
-"""The law with quantile function `base.icdf(Q(u))`, as graphs (eq. 9, §9.2)."""
+"""The law with the quantile function `base.icdf(Q(u))`, as graphs (eq. 9 and §9.2).
+
+Q joins the knots. With G the base's CDF and g its density, a value y in the cell j has the density
+
+    g(y) mass_j / width_j,
+
+where the cell is the one that holds G(y). Smooth interpolation bends the second factor.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -6,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_quantile.common.types import Array, Tensor
+from pymc_quantile.common.types import Array
+from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions import base as bases
 from pymc_quantile.pyramids.distributions.graphs import pad_with
 from pymc_quantile.pyramids.distributions.ops import count_logp, knot_table
@@ -38,7 +46,7 @@ class Cell(NamedTuple):
 
 
 class Law:
-    """A likelihood's inputs by name, and the functions of them."""
+    """A likelihood's inputs by name, with the graphs of its logp, its tails and its quantiles."""
 
     def __init__(self, form: LikelihoodForm, *inputs: Tensor) -> None:
         self.form = form
@@ -46,7 +54,7 @@ class Law:
         self.base = form.base.build(self.base_inputs)
 
     def unit_interval(self, value: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """An observation's two ends on the base's CDF scale, and its logp under the base alone."""
+        """Return a value's two ends on the base's CDF scale, and its logp under the base alone."""
         density = bases.logp(self.base, value)
         if not self.form.rounded:
             point = bases.cdf(self.base, value)
@@ -60,7 +68,7 @@ class Law:
         return bases.cdf(self.base, lower), bases.cdf(self.base, upper), logp
 
     def logp(self, value: Tensor) -> Tensor:
-        """The base's logp, plus the log of the pyramid's mean density over the observation."""
+        """Return the base's logp, plus the log of the pyramid's mean density over the value."""
         lower, upper, logp = self.unit_interval(value)
         if self.form.smooth:
             logp += self._smooth_log_density(lower, upper)
@@ -73,11 +81,10 @@ class Law:
         return pt.switch(self.weights > 0, self.weights * logp, 0.0) if self.form.weighted else logp
 
     def _smooth_log_density(self, lower: Tensor, upper: Tensor) -> Tensor:
-        ends = (
-            pt.stack(pt.broadcast_arrays(lower, upper, self.pyramid_index)[:2])
-            if self.form.rounded
-            else lower
-        )
+        """Return the log of the smooth pyramid's mean density between these points of (0, 1)."""
+        ends = lower
+        if self.form.rounded:
+            ends = pt.stack(pt.broadcast_arrays(lower, upper, self.pyramid_index)[:2])
         cell, t = self._find(ends)
         density = cell.mass / cell.width * interpolation.density(t, cell.start, cell.end)
         if not self.form.rounded:
@@ -88,10 +95,14 @@ class Law:
         return pt.log(pt.switch(wide, mean, density.mean(axis=0)))
 
     def log_tail(self, value: Tensor, *, upper: bool) -> Tensor:
-        """The log CDF or log survival function. In the end cell it keeps the base's precision."""
+        """Return the log CDF, or if `upper` the log survival function.
+
+        In the end cell it keeps the base's own precision.
+        """
         cell, t = self._find(bases.cdf(self.base, value))
         if upper:
-            t, chord = 1 - t, interpolation.chord(1 - t, cell.end, cell.start)
+            t = 1 - t
+            chord = interpolation.chord(t, cell.end, cell.start)
             beyond = 1 - cell.level - cell.mass
             in_end = pt.eq(cell.index, len(self.form.levels))
         else:
@@ -103,32 +114,32 @@ class Law:
         return pt.minimum(pt.log(share) + pt.switch(in_end, base_tail, 0.0), 0.0)
 
     def unit_quantile(self, level: Tensor) -> Tensor:
-        """Q(level), before the base."""
+        """Return Q(level), the quantile on the base's CDF scale."""
         cell = self._cell((level[..., None] > self.form.levels).sum(axis=-1))
         t = interpolation.inverse((level - cell.level) / cell.mass, cell.start, cell.end)
         return pt.clip(cell.left + cell.width * t, 0.0, 1.0)
 
     def icdf(self, level: Tensor) -> Tensor:
-        """The quantile function, base.icdf(Q(level))."""
+        """Return the quantile in the data's units, base.icdf(Q(level))."""
         return bases.icdf(self.base, self.unit_quantile(level))
 
     def _find(self, u: Tensor) -> tuple[Cell, Tensor]:
-        size = len(self.form.levels)
-        own = (
-            self.knots
-            if self.knots.ndim == 1
-            else self.knots.reshape((-1, size))[self.pyramid_index]
-        )
-        cell = self._cell((u[..., None] > own).sum(axis=-1))
+        """Return the cell that holds each point u of (0, 1), and how far into that cell it lies."""
+        row_knots = self.knots
+        if row_knots.ndim > 1:
+            row_knots = row_knots.reshape((-1, len(self.form.levels)))[self.pyramid_index]
+        cell = self._cell((u[..., None] > row_knots).sum(axis=-1))
         return cell, (u - cell.left) / cell.width
 
     def _cell(self, index: Tensor) -> Cell:
+        """Return the cell with this index, in each row's own pyramid."""
         levels = pad(self.form.levels)
         masses = np.diff(levels)
         table = knot_table(self.knots, len(self.form.levels))
         widths = table[:, 1:] - table[:, :-1]
         position = self.pyramid_index * len(masses) + index
-        start = end = 1.0
+        start = 1.0
+        end = 1.0
         if self.form.smooth:
             starts, ends = interpolation.interior_slopes(widths, masses)
             start = pad_with(starts, 1.0, None).ravel()[position]

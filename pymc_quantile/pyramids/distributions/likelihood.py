@@ -8,7 +8,8 @@ from pymc.distributions.distribution import Continuous
 from pymc.distributions.shape_utils import rv_size_is_none
 
 from pymc_quantile.common.checks import as_probability, require_choice
-from pymc_quantile.common.types import Column, Levels, Tensor
+from pymc_quantile.common.types import Column, Levels, Options
+from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions import observations
 from pymc_quantile.pyramids.distributions.anchor import anchored_base
 from pymc_quantile.pyramids.distributions.base import BaseRecipe, check_base
@@ -36,11 +37,8 @@ class _Likelihood(Continuous):
             observed = observations.as_observed(observed, values)
             observations.warn_of_many_knots(law_of(dist))
             observations.unweigh_missing(kwargs, values)
-            if (
-                observations.is_unsized(kwargs)
-                and values.ndim
-                and current_shape(dist) == values.shape
-            ):
+            is_by_row = values.ndim and current_shape(dist) == values.shape
+            if observations.is_unsized(kwargs) and is_by_row:
                 # Follow the covariates, so that `pm.set_data` need not resize the response too.
                 kwargs["shape"] = tuple(dist.owner.inputs[1])
         return super().__new__(cls, name, q, observed=observed, **kwargs)
@@ -55,8 +53,9 @@ class _Likelihood(Continuous):
         weights: Column | Tensor,
         smooth: bool,
         anchor: float | None,
-        kwargs: dict[str, Any],
+        kwargs: Options,
     ) -> Tensor:
+        """Return the unnamed variable of either likelihood, from its checked arguments."""
         knots, pyramid_index, levels = locate(q, levels)
         base = check_base(base)
         recipe, base_inputs = BaseRecipe.split(base)
@@ -131,10 +130,10 @@ class PyramidLikelihood(_Likelihood):
         weights: Column | Tensor = None,
         **kwargs: Any,
     ) -> Tensor:
+        """Return the unnamed variable, as for `pm.Censored`. The arguments are the class's."""
         require_choice(interpolation, "interpolation", INTERPOLATIONS)
-        return cls._dist(
-            q, base, levels, resolution, weights, interpolation == "smooth", anchor, kwargs
-        )
+        is_smooth = interpolation == "smooth"
+        return cls._dist(q, base, levels, resolution, weights, is_smooth, anchor, kwargs)
 
 
 class SubstituteLikelihood(_Likelihood):
@@ -172,6 +171,7 @@ class SubstituteLikelihood(_Likelihood):
         weights: Column | Tensor = None,
         **kwargs: Any,
     ) -> Tensor:
+        """Return the unnamed variable. The arguments are the class's."""
         rv = cls._dist(q, base, levels, resolution, weights, False, None, kwargs)
         law = law_of(rv)
         varying = [tensor for tensor in law.base_inputs if not all(tensor.type.broadcastable)]

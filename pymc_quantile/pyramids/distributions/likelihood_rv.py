@@ -1,6 +1,7 @@
 """The likelihoods' random variables, and how PyMC gets their logp, CDF and quantiles."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import NoReturn
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,8 +11,8 @@ from pymc.logprob.abstract import _icdf, _logcdf, _logprob
 from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor.random.utils import normalize_size_param
 
-from pymc_quantile.common.types import Tensor
 from pymc_quantile.interop import compat
+from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions.form import (
     FormRV,
     refuse_in_mixture,
@@ -24,7 +25,7 @@ from pymc_quantile.pyramids.distributions.ops import count_logp
 
 
 class LikelihoodRV(FormRV):
-    """Draws by inversion. The parameters are the inputs of `Law`."""
+    """The variable of either likelihood, drawn by inversion. Its parameters are `Law`'s."""
 
     ndim_supp = 0
     form: LikelihoodForm
@@ -52,22 +53,29 @@ class LikelihoodRV(FormRV):
 
 
 class ExactRV(LikelihoodRV):
+    """The variable behind `PyramidLikelihood`."""
+
     name = "pyramid_likelihood"
     _print_name = ("PyramidLikelihood", "\\operatorname{PyramidLikelihood}")
 
 
 class SubstituteRV(LikelihoodRV):
+    """The variable behind `SubstituteLikelihood`."""
+
     name = "substitute_likelihood"
     _print_name = ("SubstituteLikelihood", "\\operatorname{SubstituteLikelihood}")
 
 
 def law_of(rv: Tensor) -> Law:
-    """The law of a likelihood's random variable."""
+    """Return the law of a likelihood's random variable."""
     return Law(rv.owner.op.form, *rv.owner.inputs[2:])
 
 
 @_logprob.register(ExactRV)
-def _exact_logp(op: ExactRV, values: Any, rng: Any, size: Any, *inputs: Tensor, **_: Any) -> Tensor:
+def _exact_logp(
+    op: ExactRV, values: Sequence[Tensor], rng: Tensor, size: Tensor, *inputs: Tensor, **_: object
+) -> Tensor:
+    """Return each value's term of the exact likelihood (eq. 10)."""
     if op.form.weighted:
         refuse_in_mixture("A likelihood with `weights`")
     return Law(op.form, *inputs).logp(values[0])
@@ -75,8 +83,14 @@ def _exact_logp(op: ExactRV, values: Any, rng: Any, size: Any, *inputs: Tensor, 
 
 @_logprob.register(SubstituteRV)
 def _substitute_logp(
-    op: Any, values: Any, rng: Any, size: Any, *inputs: Tensor, **_: Any
+    op: SubstituteRV,
+    values: Sequence[Tensor],
+    rng: Tensor,
+    size: Tensor,
+    *inputs: Tensor,
+    **_: object,
 ) -> Tensor:
+    """Return the substitute log-likelihood of all the values together (eq. 11)."""
     refuse_in_mixture("SubstituteLikelihood")
     if refuses_pointwise(
         "SubstituteLikelihood scores all the counts at once. It has no pointwise terms, so there "
@@ -90,11 +104,12 @@ def _substitute_logp(
 
 
 def support_penalty(law: Law, base_logp: Tensor) -> Tensor:
-    """Zero, or minus infinity if the base rules out an observation."""
+    """Return zero, or minus infinity if the base rules out an observation."""
     return pt.switch(pt.any(pt.isneginf(law.weigh(base_logp))), -np.inf, 0.0)
 
 
-def _log_tail(form: LikelihoodForm, value: Tensor, inputs: Any, upper: bool) -> Tensor:
+def _log_tail(form: LikelihoodForm, value: Tensor, inputs: Sequence[Tensor], upper: bool) -> Tensor:
+    """Return the log CDF at this value, or if `upper` the log survival function."""
     return Law(form, *inputs).log_tail(value, upper=upper)
 
 
@@ -102,7 +117,8 @@ register_tails(ExactRV, _log_tail)
 
 
 @_logcdf.register(SubstituteRV)
-def _no_cdf(*_: Any, **__: Any) -> Tensor:
+def _no_cdf(*_: object, **__: object) -> NoReturn:
+    """Refuse a CDF, which the substitute likelihood does not have."""
     raise ValueError(
         "SubstituteLikelihood scores counts and has no CDF, so it cannot be censored or truncated. "
         "Use PyramidLikelihood."
@@ -111,13 +127,15 @@ def _no_cdf(*_: Any, **__: Any) -> Tensor:
 
 @_icdf.register(ExactRV)
 def _exact_icdf(
-    op: ExactRV, level: Tensor, rng: Any, size: Any, *inputs: Tensor, **_: Any
+    op: ExactRV, level: Tensor, rng: Tensor, size: Tensor, *inputs: Tensor, **_: object
 ) -> Tensor:
+    """Return the quantile at this level, for `pm.icdf`."""
     law = Law(op.form, *inputs)
     value = round_to(law.icdf(level), law.resolution) if op.form.rounded else law.icdf(level)
     return check_icdf_value(value, level)
 
 
 @_support_point.register(LikelihoodRV)
-def _median(op: LikelihoodRV, rv: Tensor, rng: Any, size: Tensor, *inputs: Tensor) -> Tensor:
+def _median(op: LikelihoodRV, rv: Tensor, rng: Tensor, size: Tensor, *inputs: Tensor) -> Tensor:
+    """Return the median, as the point at which PyMC starts."""
     return pt.full(tuple(size), Law(op.form, *inputs).icdf(pt.constant(np.float64(0.5))))

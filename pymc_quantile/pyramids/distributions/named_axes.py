@@ -1,22 +1,27 @@
 """Variables from `pymc.dims`, whose axes go by name, as plain tensors."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeAlias
 
-from pymc_quantile.common.types import Tensor
+from pymc_quantile.interop.tensors import Tensor
+
+Dims: TypeAlias = str | Sequence[str] | None
 
 
-def aligned(dims: Any, *values: Tensor) -> tuple[Any, list[Tensor]]:
-    """The values with their axes in the order of `dims`, by default all that they have."""
+def aligned(dims: Dims, *values: Tensor) -> tuple[Dims, list[Tensor]]:
+    """Return the dims, by default all that the values have, and the values in their order."""
     names = [getattr(getattr(value, "type", None), "dims", None) for value in values]
-    if all(name is None for name in names):
+    if all(axes is None for axes in names):
         return dims, list(values)
-    found = tuple(dict.fromkeys(dim for name in names[::-1] for dim in name or ()))
-    dims = found if dims is None else (dims,) if isinstance(dims, str) else tuple(dims)
-    if extra := [dim for dim in found if dim not in dims]:
+    present = tuple(dict.fromkeys(dim for axes in names[::-1] for dim in axes or ()))
+    order = present if dims is None else (dims,) if isinstance(dims, str) else tuple(dims)
+    if extra := [dim for dim in present if dim not in order]:
         raise ValueError(f"An input has the dims {extra}, which `dims` lacks. Add them.")
-    return dims or None, [
-        value
-        if axes is None
-        else value.values.dimshuffle([axes.index(d) if d in axes else "x" for d in dims])
-        for value, axes in zip(values, names)
-    ]
+    tensors = []
+    for value, axes in zip(values, names):
+        if axes is not None:
+            value = value.values.dimshuffle(
+                [axes.index(dim) if dim in axes else "x" for dim in order]
+            )
+        tensors.append(value)
+    return order or None, tensors

@@ -1,13 +1,12 @@
 """Checks on the data that a likelihood is given."""
 
-from typing import Any
-
 import numpy as np
 import pytensor.tensor as pt
 from pymc.pytensorf import convert_observed_data
 
 from pymc_quantile.common.checks import as_numbers, warn
-from pymc_quantile.common.types import Array, Tensor
+from pymc_quantile.common.types import Array, Column, Options
+from pymc_quantile.interop.tensors import Tensor, TensorLike
 from pymc_quantile.pyramids.distributions import base as bases
 from pymc_quantile.pyramids.distributions.graphs import (
     as_float,
@@ -22,8 +21,8 @@ _MOST_KNOTS = {False: 5, True: 15}  # round a regression, if linear and if smoot
 _LEAST_HEAP = 5  # tied values
 
 
-def nonnegative(value: Any, name: str, default: float) -> Tensor:
-    """`weights` or `resolution` as a tensor."""
+def nonnegative(value: TensorLike | None, name: str, default: float) -> Tensor:
+    """Return `weights` or `resolution` as a tensor, checked if its value is known."""
     tensor = as_float(default if value is None else value)
     known = fixed_value(tensor)
     if known is not None and not np.all(np.isfinite(known) & (known >= 0)):
@@ -31,8 +30,8 @@ def nonnegative(value: Any, name: str, default: float) -> Tensor:
     return tensor
 
 
-def observed_values(observed: Any) -> Array | None:
-    """The data as floats, with NaN where they are missing; None if they are symbolic."""
+def observed_values(observed: Column | Tensor) -> Array | None:
+    """Return the data as floats, with NaN where they are missing, or None if they are symbolic."""
     if isinstance(observed, pt.TensorVariable):
         observed = fixed_value(observed)
         if observed is None:
@@ -45,16 +44,16 @@ def observed_values(observed: Any) -> Array | None:
     return array
 
 
-def as_observed(observed: Any, values: Array | None) -> Any:
-    """What to hand to PyMC: the user's tensor, or the clean array with its gaps masked."""
+def as_observed(observed: Column | Tensor, values: Array | None) -> TensorLike:
+    """Return what to hand to PyMC: the user's tensor, or the clean array with its gaps masked."""
     return observed if isinstance(observed, pt.TensorVariable) else convert_observed_data(values)
 
 
 def check_against(law: Law, values: Array, *, substitute: bool) -> None:
     """Refuse data that the likelihood cannot have produced, and warn of ties."""
-    pyramid_index, weights, resolution = (
-        fixed_value(t) for t in (law.pyramid_index, law.weights, law.resolution)
-    )
+    pyramid_index = fixed_value(law.pyramid_index)
+    weights = fixed_value(law.weights)
+    resolution = fixed_value(law.resolution)
     for name, column in (("weights", weights), ("resolution", resolution), ("q", pyramid_index)):
         try:
             np.broadcast_to(0 if column is None else column, values.shape)
@@ -85,7 +84,10 @@ def check_against(law: Law, values: Array, *, substitute: bool) -> None:
 
 
 def _warn_of_heaps(values: Array, ties: Array, totals: Array) -> None:
-    """A knot cannot sit on a heap, which matters once it outweighs the sd of the count below it."""
+    """Warn if so many values are tied that a knot's interval may miss them.
+
+    A knot cannot sit on a heap, which matters once it outweighs the sd of the count below it.
+    """
     sds = np.sqrt(totals) / 2
     sizes = np.where(ties >= _LEAST_HEAP, ties / sds, 0)
     if sizes.max(initial=0) > 1:
@@ -98,6 +100,7 @@ def _warn_of_heaps(values: Array, ties: Array, totals: Array) -> None:
 
 
 def _check_support(law: Law, values: Array, seen: Array) -> None:
+    """Raise an error if any value that was `seen` lies outside the base's support."""
     if not random_ancestors([*law.base_inputs, law.resolution]):
         if any(fixed_value(tensor) is None for tensor in law.base_inputs):
             return
@@ -114,19 +117,25 @@ def _check_support(law: Law, values: Array, seen: Array) -> None:
         )
 
 
-def is_unsized(kwargs: dict[str, Any]) -> bool:
-    """Whether a distribution's arguments leave its shape open."""
+def is_unsized(kwargs: Options) -> bool:
+    """Return whether a distribution's arguments leave its shape open."""
     return all(kwargs.get(key) is None for key in ("shape", "size", "dims"))
 
 
-def unweigh_missing(kwargs: dict[str, Any], values: Array) -> None:
-    """An imputed value is one draw. Its density to any other power would count as evidence."""
+def unweigh_missing(kwargs: Options, values: Array) -> None:
+    """Set the `weights` of the missing values to one, in these arguments.
+
+    An imputed value is one draw. Its density to any other power would count as evidence.
+    """
     if kwargs.get("weights") is not None and np.isnan(values).any():
         kwargs["weights"] = pt.switch(np.isnan(values), 1.0, as_float(kwargs["weights"]))
 
 
 def warn_of_many_knots(law: Law) -> None:
-    """A slope can line the residuals up with the bumps of a rough density."""
+    """Warn if a base that varies by row has so many knots that slopes would be too certain.
+
+    A slope can line the residuals up with the bumps of a rough density.
+    """
     by_row = [tensor for tensor in law.base_inputs if not all(tensor.type.broadcastable)]
     if len(law.form.levels) > _MOST_KNOTS[law.form.smooth] and random_ancestors(by_row):
         warn(

@@ -1,5 +1,10 @@
-"""The quantile pyramid prior."""
+"""The quantile pyramid prior, as a PyMC distribution.
 
+Each knot is Q = Q_left + V (Q_right - Q_left), with independent splits V (eq. 3). The knots'
+density is then the product over knots of p(V) / (Q_right - Q_left) (eq. 15).
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -15,7 +20,8 @@ from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_quantile.common.checks import require_choice
-from pymc_quantile.common.types import Column, Levels, Tensor
+from pymc_quantile.common.types import Column, Levels
+from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions import splits
 from pymc_quantile.pyramids.distributions.form import FormRV
 from pymc_quantile.pyramids.distributions.graphs import fixed_value, pad_with
@@ -33,7 +39,7 @@ class PriorForm:
 
 
 class PyramidRV(FormRV):
-    """Q = Q_left + V (Q_right - Q_left), with a concentration and a centre for each V (eq. 3)."""
+    """The variable behind `QuantilePyramid`, with a concentration and a centre for each split."""
 
     name = "quantile_pyramid"
     extended_signature = "[rng],[size],(k),(k)->[rng],(k)"
@@ -57,6 +63,7 @@ class PyramidRV(FormRV):
 def _draw_knots(
     form: PriorForm, rng: Tensor, batch: tuple[Tensor, ...], a: Tensor, center: Tensor
 ) -> tuple[Tensor, Tensor]:
+    """Draw a batch of pyramids. Return the next generator, and the knots."""
     tree = form.tree
     if not form.adaptive:
         rng, fraction = splits.draw(form.family, a, center, (*batch, tree.size), rng)
@@ -130,12 +137,12 @@ class QuantilePyramid(Continuous):
         adaptive: bool = False,
         **kwargs: Any,
     ) -> Tensor:
+        """Return the unnamed variable. The arguments are the class's."""
         require_choice(family, "family", splits.FAMILIES)
         tree = Tree(dyadic_levels(depth) if levels is None else levels)
         _check_shape(tree, kwargs.get("shape"))
-        is_robust = (
-            isinstance(concentration, str) and concentration == "robust" and family == "beta"
-        )
+        asks_robust = isinstance(concentration, str) and concentration == "robust"
+        is_robust = asks_robust and family == "beta"
         a = splits.concentration_by_knot(tree, None if is_robust else concentration)
         center = splits.mean_fractions(tree, center)
         if family == "median_dirichlet":
@@ -144,7 +151,8 @@ class QuantilePyramid(Continuous):
         return super().dist([a, center], form=form, **kwargs)
 
 
-def _check_shape(tree: Tree, shape: Any) -> None:
+def _check_shape(tree: Tree, shape: Sequence[int | Tensor] | Tensor | None) -> None:
+    """Raise an error unless the last axis of the user's `shape` runs over the knots."""
     if shape is None:
         return
     last = shape[-1] if isinstance(shape, tuple | list) or np.ndim(shape) else shape
@@ -158,8 +166,15 @@ def _check_shape(tree: Tree, shape: Any) -> None:
 
 @_logprob.register(PyramidRV)
 def _pyramid_logp(
-    op: PyramidRV, values: Any, rng: Tensor, size: Tensor, a: Tensor, center: Tensor, **_: Any
+    op: PyramidRV,
+    values: Sequence[Tensor],
+    rng: Tensor,
+    size: Tensor,
+    a: Tensor,
+    center: Tensor,
+    **_: object,
 ) -> Tensor:
+    """Return the log-density of the knots (eq. 15), or minus infinity if they are out of order."""
     padded = pad_with(values[0], 0.0, 1.0)
     below, above = op.form.tree.gaps(padded)
     scaled = a / (below + above) if op.form.adaptive else a
@@ -172,6 +187,7 @@ def _pyramid_logp(
 def _pyramid_support_point(
     op: PyramidRV, rv: Tensor, rng: Tensor, size: Tensor, a: Tensor, center: Tensor
 ) -> Tensor:
+    """Return the knots at which every split has its centre, where PyMC starts."""
     fraction = pt.sigmoid(center) if op.form.family == "median_dirichlet" else center
     knots = break_sticks(op.form.tree, pt.log(fraction), pt.log1p(-fraction))
     return pt.full((*size, op.form.tree.size), knots)
@@ -179,4 +195,5 @@ def _pyramid_support_point(
 
 @_default_transform.register(PyramidRV)
 def _pyramid_transform(op: PyramidRV, rv: Tensor) -> StickBreaking:
+    """Return the transform that takes the knots to the logits of their splits."""
     return StickBreaking(op.form.tree)

@@ -1,12 +1,10 @@
 """The laws of one split V, the share of its parents' gap at which a knot falls."""
 
-from typing import Any
-
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_quantile.common.types import Tensor
 from pymc_quantile.interop import compat
+from pymc_quantile.interop.tensors import Tensor, TensorLike
 from pymc_quantile.pyramids.distributions import base as base_functions
 from pymc_quantile.pyramids.distributions.graphs import (
     as_float,
@@ -30,7 +28,7 @@ FAMILIES = ("beta", "median_dirichlet")
 
 
 def log_factor(family: str, below: Tensor, above: Tensor, a: Tensor, center: Tensor) -> Tensor:
-    """log p(V) - log width, with width = below + above and V = below / width.
+    """Return log p(V) - log width, where width = below + above and V = below / width.
 
     That is the log-density of a knot at these distances from its parents: one factor of eq. (15).
 
@@ -53,7 +51,7 @@ def log_factor(family: str, below: Tensor, above: Tensor, a: Tensor, center: Ten
 
 
 def _median_dirichlet_logp(x: Tensor, a: Tensor) -> Tensor:
-    """The integral in `pyramid.median_dirichlet` as a graph, with gradients. Needs x <= 1/2."""
+    """Return `median_dirichlet.log_density` as a graph, with gradients. It needs x <= 1/2."""
     alpha = a * x
     beta = a * (1 - x)
     mean = pt.psi(alpha) - pt.psi(beta)
@@ -68,7 +66,7 @@ def _median_dirichlet_logp(x: Tensor, a: Tensor) -> Tensor:
 def draw(
     family: str, a: Tensor, center: Tensor, size: Tensor, rng: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The next generator, and draws of V."""
+    """Draw splits V of this family. Return the next generator, and the draws."""
     if family == "robust":
         rng, uniform = compat.draw(pt.random.uniform, size=size, rng=rng)
         a = pt.switch(uniform < WEAK_SHARE, WEAK_CONCENTRATION, a)
@@ -82,8 +80,8 @@ def draw(
     return rng, pt.sigmoid(bisect(is_below, [a, uniform], uniform, 32.0, 44) + center)
 
 
-def concentration_by_knot(tree: Tree, concentration: Any) -> Tensor:
-    """The concentration with a last axis that runs over the knots."""
+def concentration_by_knot(tree: Tree, concentration: TensorLike | None) -> Tensor:
+    """Return the user's concentration, checked, with a last axis that runs over the knots."""
     if isinstance(concentration, str):
         raise ValueError(
             f"`concentration` cannot be {concentration!r} here. Only the Beta family of "
@@ -109,10 +107,10 @@ def concentration_by_knot(tree: Tree, concentration: Any) -> Tensor:
     )
 
 
-def mean_fractions(tree: Tree, center: Any) -> Tensor:
-    """E V = (c - c_left) / (c_right - c_left), which puts the knots' means at c (eq. 6).
+def mean_fractions(tree: Tree, center: Tensor | None) -> Tensor:
+    """Return the splits' means that put the knots' means at the quantiles c of `center`.
 
-    c holds the quantiles of `center`.
+    They are E V = (c - c_left) / (c_right - c_left) (eq. 6).
     """
     if center is None:
         return pt.constant(tree.fractions(tree.levels))
@@ -136,14 +134,11 @@ def mean_fractions(tree: Tree, center: Any) -> Tensor:
 
 
 def median_dirichlet_tilts(means: Tensor, a: Tensor, adaptive: bool) -> Tensor:
-    """The shifts of logit V that give median-Dirichlet weights these means."""
+    """Return the shifts of logit V that give median-Dirichlet splits these means."""
     mean_values = fixed_value(means)
     a_values = fixed_value(a)
-    if (
-        mean_values is not None
-        and not follows_data(means)
-        and np.allclose(mean_values, 0.5, 0, 1e-12)
-    ):
+    is_fixed = not follows_data(means)
+    if mean_values is not None and is_fixed and np.allclose(mean_values, 0.5, 0, 1e-12):
         return pt.constant(np.zeros(mean_values.shape))
     if adaptive or mean_values is None or a_values is None:
         raise ValueError(

@@ -9,7 +9,8 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.traversal import ancestors, io_toposort
 
-from pymc_quantile.common.types import Array, Tensor
+from pymc_quantile.common.types import Array
+from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions.graphs import INTERPRETED, evaluate
 from pymc_quantile.reporting import labels
 
@@ -18,13 +19,13 @@ Sources = dict[Tensor, Array]
 
 
 def variables_behind(model: pm.Model, tensors: Sequence[Tensor]) -> list[Tensor]:
-    """The model's variables that these are computed from, without passing through another."""
-    found = set(ancestors(tensors, model.basic_RVs))
-    return [rv for rv in model.basic_RVs if rv in found]
+    """Return the model's nearest variables from which these tensors are computed."""
+    behind = set(ancestors(tensors, model.basic_RVs))
+    return [rv for rv in model.basic_RVs if rv in behind]
 
 
 def read_sources(model: pm.Model, tensors: Sequence[Tensor], draws: xr.Dataset) -> Sources:
-    """All that is needed to evaluate the tensors at these draws."""
+    """Return the values of all the variables that these tensors need, at these draws."""
     needed = variables_behind(model, tensors)
     if missing := [rv.name for rv in needed if rv in model.free_RVs and rv.name not in draws]:
         raise ValueError(
@@ -39,33 +40,37 @@ def read_sources(model: pm.Model, tensors: Sequence[Tensor], draws: xr.Dataset) 
 
 
 def function_of(tensor: Tensor, sources: Sources) -> tuple[list[Tensor], Callable[..., Array]]:
-    """The variables that the tensor needs, and a function of their values."""
-    used = [v for v in ancestors([tensor], list(sources)) if v in sources]
+    """Return the variables that the tensor needs, and a function of their values."""
+    used = [rv for rv in ancestors([tensor], list(sources)) if rv in sources]
     options = {"mode": INTERPRETED, "allow_input_downcast": True, "on_unused_input": "ignore"}
     return used, pytensor.function(used, tensor, **options)
 
 
 def over_draws(tensor: Tensor, sources: Sources) -> Array:
-    """A tensor's value in each draw; with a first axis of length one if it is not random."""
+    """Return a tensor's value in each draw. If it is not random, that axis has length one."""
     if tensor in sources:
         return sources[tensor]
     used, function = function_of(tensor, sources)
     draws = range(max((len(sources[rv]) for rv in used), default=1))
-    return np.array([function(*(sources[rv][s % len(sources[rv])] for rv in used)) for s in draws])
+    return np.array(
+        [function(*(sources[rv][draw % len(sources[rv])] for rv in used)) for draw in draws]
+    )
 
 
 def thinned(draws: xr.Dataset, most: int) -> xr.Dataset:
-    """At most about so many draws, evenly from every chain."""
+    """Return about `most` of the draws at most, taken evenly from every chain."""
     step = -(-draws.sizes["chain"] * draws.sizes["draw"] // most)
     return draws.isel(draw=slice(None, None, step))
 
 
 def on_all_rows(tensors: Sequence[Tensor]) -> list[Tensor]:
-    """With each `pm.Minibatch` replaced by the data that it is drawn from."""
+    """Return the tensors with each `pm.Minibatch` replaced by the data that it is drawn from."""
     batches = [
-        v for v in ancestors(tensors) if v.owner and type(v.owner.op).__name__ == "MinibatchOp"
+        variable
+        for variable in ancestors(tensors)
+        if variable.owner and type(variable.owner.op).__name__ == "MinibatchOp"
     ]
-    swaps = {v: v.owner.inputs[v.index] for v in batches}
+    swaps = {variable: variable.owner.inputs[variable.index] for variable in batches}
     if not swaps:
         return list(tensors)
     # Only what depends on a batch is built anew, with the shapes that all the rows give it.

@@ -1,23 +1,23 @@
-"""The transform between ordered knots and the logits of their stick-breaking weights."""
+"""The transform between ordered knots and the logits of their splits."""
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
-from pymc_quantile.common.types import Tensor
+from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions.graphs import pad_with
 from pymc_quantile.pyramids.maths.tree import Tree
 
 
 def break_sticks(tree: Tree, log_fraction: Tensor, log_remainder: Tensor) -> Tensor:
-    """Knots as running sums of widths, each a product of its V and 1 - V (eq. 3 and 5)."""
+    """Return the knots: running sums of widths, each a product of V and 1 - V (eq. 3 and 5)."""
     factors = pad_with(pt.concatenate([log_fraction, log_remainder], axis=-1), None, 0.0)
     widths = pt.exp(factors[..., tree.paths[:-1]].sum(axis=-1))
     return pt.cumsum(widths, axis=-1)
 
 
 class StickBreaking(Transform):
-    """Knots to logit V, one for one."""
+    """Takes each knot to the logit of its split V, which may be any real number."""
 
     name = "stickbreaking"
     ndim_supp = 1

@@ -18,7 +18,7 @@ _LEAST_VARIANCE = 0.35  # of that mean. Var(z) differs between samples, so one s
 
 
 class Counts(NamedTuple):
-    """The weight (pyramid, knot) that is surely below each knot, what may be, and all of it."""
+    """The weight (pyramid, knot) surely below each knot, the most that may be, and the total."""
 
     least: Array
     most: Array

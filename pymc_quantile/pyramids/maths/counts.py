@@ -16,7 +16,7 @@ _SLIVER = 1e-11  # Spreading a narrower row would swamp a running density with r
 
 @small_kernel
 def count_below(values: Array, x: float) -> int:
-    """How many of the sorted `values` are less than x. Free of branches that depend on x."""
+    """Return how many of the sorted `values` are less than x, with no branch that depends on x."""
     start = 0
     size = len(values)
     if size == 0:
@@ -30,13 +30,13 @@ def count_below(values: Array, x: float) -> int:
 
 @small_kernel
 def find_cell(knots: Array, x: float) -> int:
-    """The cell j with knots[j] < x <= knots[j + 1]; the first and last cells take the ends."""
+    """Return the cell j with knots[j] < x <= knots[j + 1]. The end cells take what lies beyond."""
     return min(max(count_below(knots, x) - 1, 0), len(knots) - 2)
 
 
 @inner_kernel
 def mean_density(knots: Array, levels: Array, lower: float, upper: float) -> float:
-    """The density (a cell's mass over its width, eq. 9), averaged from `lower` to `upper`."""
+    """Return the density, a cell's mass over its width (eq. 9), averaged over an interval."""
     first = find_cell(knots, lower)
     if upper <= knots[first + 1]:
         return (levels[first + 1] - levels[first]) / (knots[first + 1] - knots[first])
@@ -45,7 +45,7 @@ def mean_density(knots: Array, levels: Array, lower: float, upper: float) -> flo
 
 @small_kernel
 def density_across(knots: Array, levels: Array, first: int, lower: float, upper: float) -> float:
-    """`mean_density` for an interval that starts in this cell, and ends in a later one."""
+    """Return `mean_density` for an interval that starts in the cell `first`, and ends later."""
     at_first = (levels[first + 1] - levels[first]) / (knots[first + 1] - knots[first])
     mass = at_first * (knots[first + 1] - lower)
     if upper >= 1 > knots[first + 1]:  # right-censored, which needs no search
@@ -60,7 +60,7 @@ def density_across(knots: Array, levels: Array, first: int, lower: float, upper:
 def exact_terms(
     knots: Array, levels: Array, pyramid_index: Array, lower: Array, upper: Array
 ) -> Array:
-    """Each observation's log(mass / width) of its cell: its factor in the exact likelihood (10)."""
+    """Return each observation's term of the exact likelihood, log(mass / width) (eq. 10)."""
     at_cell = np.log((levels[1:] - levels[:-1]) / (knots[:, 1:] - knots[:, :-1]))
     terms = np.empty(len(pyramid_index))
     _fill_exact_terms(knots, levels, pyramid_index, lower, upper, at_cell, terms)
@@ -77,6 +77,7 @@ def _fill_exact_terms(
     at_cell: Array,
     out: Array,
 ) -> None:
+    """Write `exact_terms` to `out`, given each cell's log-density `at_cell`."""
     for i in range(len(pyramid_index)):
         row_knots = knots[pyramid_index[i]]
         cell = find_cell(row_knots, lower[i])
@@ -90,9 +91,10 @@ def _fill_exact_terms(
 def substitute_total(
     knots: Array, levels: Array, pyramid_index: Array, lower: Array, upper: Array, weights: Array
 ) -> float:
-    """log n! + sum of (N log mass - log N!) over cells with N observations: eq. (11).
+    """Return the substitute log-likelihood, log n! + sum of (N log mass - log N!) (eq. 11).
 
-    It is summed over pyramids. An interval's weight is spread evenly.
+    The sum is over cells, which hold N observations, and then over pyramids. An interval's weight
+    is spread evenly.
     """
     counts = np.zeros((len(knots), len(levels) - 1))
     _add_counts(knots, pyramid_index, lower, upper, weights, counts)
@@ -111,6 +113,7 @@ def substitute_total(
 def _add_counts(
     knots: Array, pyramid_index: Array, lower: Array, upper: Array, weights: Array, counts: Array
 ) -> None:
+    """Add each observation's weight to the `counts` (pyramid, cell) of the cells that it meets."""
     for i in range(len(pyramid_index)):
         row_knots = knots[pyramid_index[i]]
         first = find_cell(row_knots, lower[i])
@@ -123,10 +126,11 @@ def _add_counts(
 
 
 def rank_table(lower: Array, upper: Array, weights: Array) -> Array:
-    """Sorted edges, the weight up to each edge, and the weight's density after it."""
+    """Return three rows: sorted edges, the weight up to each, and the weight's density after it."""
     table = np.empty((3, 2 * len(lower)))
-    columns = (np.array(column, dtype=np.float64) for column in (lower, upper, weights))
-    return table[:, : fill_ranks(table, 0, *columns, np.argsort(lower), np.argsort(upper))].copy()
+    lower, upper, weights = np.array([lower, upper, weights], dtype=np.float64)
+    stop = fill_ranks(table, 0, lower, upper, weights, np.argsort(lower), np.argsort(upper))
+    return table[:, :stop].copy()
 
 
 @inner_kernel
@@ -142,32 +146,32 @@ def fill_ranks(
     """Write a `rank_table` from column `stop` on, given the rows' order. Return where it ends."""
     total = 0.0
     density = 0.0
-    is_open = 0
+    open_intervals = 0
     last = 0.0
     opened = 0
     closed = 0
-    while opened < len(by_lower) or is_open:
-        while is_open and not upper[by_upper[closed]] - lower[by_upper[closed]] > _SLIVER:
+    while opened < len(by_lower) or open_intervals:
+        while open_intervals and not upper[by_upper[closed]] - lower[by_upper[closed]] > _SLIVER:
             closed += 1
-        is_end = is_open > 0 and (
+        is_end = open_intervals > 0 and (
             opened == len(by_lower) or upper[by_upper[closed]] < lower[by_lower[opened]]
         )
         row = np.uint64(by_upper[closed] if is_end else by_lower[opened])
         edge = upper[row] if is_end else lower[row]
         width = upper[row] - lower[row]
-        if is_open:
+        if open_intervals:
             total += density * (edge - last)
         if is_end:
-            closed = closed + 1
-            is_open = is_open - 1
-            density = density - weights[row] / width if is_open else 0.0
+            closed += 1
+            open_intervals -= 1
+            density = density - weights[row] / width if open_intervals else 0.0
         elif width > _SLIVER:
-            opened = opened + 1
-            is_open = is_open + 1
-            density = density + weights[row] / width
+            opened += 1
+            open_intervals += 1
+            density += weights[row] / width
         else:
-            opened = opened + 1
-            total = total + weights[row]
+            opened += 1
+            total += weights[row]
         table[0, stop] = edge
         table[1, stop] = total
         table[2, stop] = density
@@ -178,7 +182,7 @@ def fill_ranks(
 
 @small_kernel
 def weight_below(tables: Array, span: tuple[int, int], x: float) -> float:
-    """From the `rank_table` that fills this span of columns."""
+    """Return the weight below x, from the `rank_table` that fills this span of columns."""
     edge = span[0] + count_below(tables[0, span[0] : span[1]], x) - 1
     if edge < span[0]:
         return 0.0
@@ -187,5 +191,5 @@ def weight_below(tables: Array, span: tuple[int, int], x: float) -> float:
 
 @small_kernel
 def rank(tables: Array, span: tuple[int, int], x: float) -> float:
-    """The weight below x in (0, 1). At x = 1 that is all of it."""
+    """Return the weight below a point x of (0, 1]. At x = 1 that is all of it."""
     return weight_below(tables, span, x if x < 1 else np.inf)

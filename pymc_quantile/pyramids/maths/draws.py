@@ -19,15 +19,22 @@ from pymc_quantile.pyramids.maths.tree import pad
 class Base(Protocol):
     """A base distribution for each draw and row."""
 
-    def cdf(self, x: Array) -> Array: ...
-    def pdf(self, x: Array) -> Array: ...
-    def ppf(self, u: Array) -> Array: ...
-    def of_row(self, row: int) -> "Base": ...
+    def cdf(self, x: Array) -> Array:
+        """Return P(X <= x)."""
+
+    def pdf(self, x: Array) -> Array:
+        """Return the density at x."""
+
+    def ppf(self, u: Array) -> Array:
+        """Return the quantile at the level u."""
+
+    def of_row(self, row: int) -> "Base":
+        """Return the base of one row alone."""
 
 
 @dataclass(frozen=True)
 class FamilyBase:
-    """One of `families.FAMILIES`, with parameters of shape (draw, row, 1)."""
+    """A base from `families.FAMILIES`, with parameters of shape (draw, row, 1)."""
 
     family: str
     parameters: list[Array]
@@ -42,12 +49,17 @@ class FamilyBase:
         return families.evaluate(self.family, "ppf", u, self.parameters)
 
     def of_row(self, row: int) -> "FamilyBase":
-        return replace(self, parameters=[p[:, [row % p.shape[1]]] for p in self.parameters])
+        return replace(
+            self, parameters=[draws[:, [row % draws.shape[1]]] for draws in self.parameters]
+        )
 
 
 @dataclass(frozen=True)
 class PyramidDraws:
-    """`knots` has shape (draw, pyramid, knot), and `rows` gives each row's pyramid."""
+    """Draws of a distribution: `knots` (draw, pyramid, knot) at `levels`, round a `base`.
+
+    `rows` gives each row's pyramid, and `smooth` says how the knots are joined.
+    """
 
     levels: Array
     knots: Array
@@ -68,6 +80,7 @@ class PyramidDraws:
         return cells
 
     def _cell(self, index: Array) -> tuple[Array, ...]:
+        """Return the left knot, width, two slopes, level and mass of the cells with this index."""
         draws = np.arange(len(self.knots))[:, None, None]
         levels = pad(self.levels)
         return (
@@ -77,17 +90,17 @@ class PyramidDraws:
         )
 
     def unit_quantile(self, levels: Array) -> Array:
-        """Q(level), before the base."""
+        """Return Q(level), the quantile on the base's CDF scale."""
         left, width, start, end, level, mass = self._cell(np.searchsorted(self.levels, levels))
-        return np.clip(
-            left + width * interpolation.inverse((levels - level) / mass, start, end), 0, 1
-        )
+        share = interpolation.inverse((levels - level) / mass, start, end)
+        return np.clip(left + width * share, 0, 1)
 
     def quantile(self, levels: Array) -> Array:
+        """Return the quantiles at these levels, in the data's units."""
         return self._in_blocks(lambda levels: self.base.ppf(self.unit_quantile(levels)), levels)
 
     def unit_cdf_and_pdf(self, u: Array) -> tuple[Array, Array]:
-        """The inverse of `unit_quantile`, and its derivative."""
+        """Return the inverse of `unit_quantile` at the points u, and its derivative."""
         index = sum(u > self.knots[:, self.rows, knot, None] for knot in range(len(self.levels)))
         left, width, start, end, level, mass = self._cell(np.asarray(index))
         t = (u - left) / width
@@ -95,20 +108,22 @@ class PyramidDraws:
         return cdf, mass / width * interpolation.density(t, start, end)
 
     def cdf(self, x: Array) -> Array:
+        """Return P(Y <= x)."""
         return self._in_blocks(lambda x: self.unit_cdf_and_pdf(self.base.cdf(x))[0], x)
 
     def pdf(self, x: Array) -> Array:
+        """Return the density at x."""
         return self._in_blocks(
             lambda x: self.base.pdf(x) * self.unit_cdf_and_pdf(self.base.cdf(x))[1], x
         )
 
     def _in_blocks(self, function: Callable[[Array], Array], points: Array) -> Array:
-        """A few points at a time, since each needs a dozen working arrays of draws by rows."""
+        """Apply a function to a few points at a time, since each needs a dozen working arrays."""
         result = np.empty((len(self.knots), len(self.rows), points.shape[-1]))
         for block in blocks(points.shape[-1], result[..., 0].size):
             result[..., block] = function(points[..., block])
         return result
 
     def of_row(self, row: int) -> "PyramidDraws":
-        """One row's distribution alone."""
+        """Return the draws of one row's distribution alone."""
         return replace(self, rows=self.rows[[row]], base=self.base.of_row(row))

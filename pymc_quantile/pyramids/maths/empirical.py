@@ -7,7 +7,6 @@ more than half a standard error, so reading a level between two knots adds no bi
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from scipy.special import digamma, expit, logit, ndtr, ndtri
@@ -26,9 +25,10 @@ _LIGHTEST = 1e-9  # the exponential tail
 
 @dataclass(frozen=True)
 class EmpiricalBase:
-    """`tails` has a row for each side, lower first: scale, shape, and the distance to the bound.
+    """The law whose quantile function runs through the points (u, x), with Pareto tails.
 
-    With `by_draw` (draw, side, 2) in place of those scales and shapes, arguments must have the axes
+    `tails` has a row for each side, lower first: scale, shape, and the distance to the bound. With
+    `by_draw` (draw, side, 2) in place of those scales and shapes, arguments must have the axes
     (draw, row, point).
     """
 
@@ -38,7 +38,7 @@ class EmpiricalBase:
     by_draw: Array | None = None
 
     def with_uncertain_tails(self, draws: int, rng: np.random.Generator) -> "EmpiricalBase":
-        """A scale and a shape for each draw, since no value shows the tails themselves.
+        """Return the base with a tail's scale and shape for each draw, as no value shows those.
 
         The scale's median is below the fitted one, and its mean above. A sample whose extremes are
         large by chance would otherwise have them counted twice, in its mean and its Gini index.
@@ -50,18 +50,19 @@ class EmpiricalBase:
         scales = scale * np.minimum(rng.lognormal(*_SCALE_DOUBT, (draws, 2)), _LARGEST_FACTOR)
         return replace(self, by_draw=np.stack([scales, np.maximum(shapes, _LIGHTEST)], axis=-1))
 
-    def _tail(self, side: int, where: Array) -> tuple[Any, Any, float]:
-        """Scale and shape for each entry that `where` selects, and the room."""
+    def _tail(self, side: int, where: Array) -> tuple[Array, Array, float]:
+        """Return a tail's scale and shape at the entries `where`, and its distance to the bound."""
         if self.by_draw is None:
             return tuple(self.tails[side])
         of_draws = self.by_draw[np.nonzero(where)[0], side]
         return of_draws[:, 0], of_draws[:, 1], self.tails[side, 2]
 
     def _for_each_draw(self, values: Array) -> Array:
+        """Return the values with a first axis of draws, if the tails differ between draws."""
         return values if self.by_draw is None else values + np.zeros((len(self.by_draw), 1, 1))
 
     def ppf(self, u: Array) -> Array:
-        """The quantile function."""
+        """Return the quantiles at the levels u."""
         u = self._for_each_draw(u)
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
             x = np.interp(logit(u), logit(self.u), self.x)
@@ -75,6 +76,7 @@ class EmpiricalBase:
         return x
 
     def _cdf_and_pdf(self, x: Array, side: str) -> tuple[Array, Array]:
+        """Return the CDF and the density at x. `side` says which side of a point mass is meant."""
         x = self._for_each_draw(x)
         z = logit(self.u)
         after = np.searchsorted(self.x, x, side)  # type: ignore[call-overload]
@@ -96,22 +98,22 @@ class EmpiricalBase:
         return cdf, pdf
 
     def cdf(self, x: Array, *, strict: bool = False) -> Array:
-        """P(X <= x), or P(X < x) if `strict`."""
+        """Return P(X <= x), or P(X < x) if `strict`."""
         return self._cdf_and_pdf(x, "left" if strict else "right")[0]
 
     def pdf(self, x: Array) -> Array:
-        """The density of the continuous part."""
+        """Return the density of the continuous part."""
         return self._cdf_and_pdf(x, "right")[1]
 
     def of_row(self, row: int) -> "EmpiricalBase":
-        """All rows share this base."""
+        """Return this same base, which all rows share."""
         return self
 
     @classmethod
     def through(
         cls, u: Array, x: Array, size: float, bounds: tuple[float, float]
     ) -> "EmpiricalBase":
-        """The base along these points of an empirical quantile function."""
+        """Return the base along these points of the quantile function of `size` values."""
         tails = [
             [*_fit_tail(u, -x, size), x[0] - bounds[0]],
             [*_fit_tail(1 - u[::-1], x[::-1], size), bounds[1] - x[-1]],
@@ -121,12 +123,15 @@ class EmpiricalBase:
 
 
 def _corners(u: Array, x: Array, size: float) -> Array:
-    """Douglas and Peucker's thinning, keeping both ends of any tie wider than the tolerance."""
+    """Return a mask of the points to keep, by Douglas and Peucker's thinning.
+
+    Both ends of any tie that is wider than the tolerance are kept.
+    """
     tolerance = np.maximum(_TOLERANCE * np.sqrt(u * (1 - u) / size), 0.5 / size)
     z = logit(u)
     ties = np.flatnonzero((np.diff(x) == 0) & (np.diff(u) > tolerance[1:]))
     keep = np.zeros(len(u), dtype=bool)
-    keep[[0, -1]] = keep[ties] = keep[ties + 1] = True
+    keep[np.concatenate([[0, -1], ties, ties + 1])] = True
     corners = np.flatnonzero(keep)
     spans = list(pairwise(corners))
     for first, last in spans:
@@ -143,7 +148,7 @@ def _corners(u: Array, x: Array, size: float) -> Array:
 
 
 def _fit_tail(mass: Array, x: Array, size: float) -> tuple[float, float]:
-    """Scale and shape beyond x[0], where x falls as the tail's `mass` grows.
+    """Return a Pareto scale and shape beyond x[0], where x falls as the tail's `mass` grows.
 
     Each halving of a Pareto tail's mass is 2**shape times as long as the last, so the shape is
     the slope of the log lengths. It is shrunk towards an exponential tail, and kept above it.

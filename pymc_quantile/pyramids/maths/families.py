@@ -20,7 +20,10 @@ class _Direct(NamedTuple):
     logpdf: Callable[..., Array]
     is_positive: bool = False
 
-    def evaluate(self, method: str, x: Array, shapes: list[Array], loc: Any, scale: Any) -> Array:
+    def evaluate(
+        self, method: str, x: Array, shapes: list[Array], loc: Array, scale: Array
+    ) -> Array:
+        """Return the "cdf", the "ppf" or the "logpdf" at x, for this location and scale."""
         if method == "ppf":
             return loc + scale * self.ppf(x, *shapes)
         z = (x - loc) / scale
@@ -82,7 +85,7 @@ POSITIVE_FAMILIES = ("beta", "exponential", "gamma", "halfnormal", "lognormal", 
 
 
 def evaluate(family: str, method: str, x: Array, parameters: list[Array]) -> Array:
-    """The family's "cdf", "ppf" or "logpdf" at x."""
+    """Return the family's "cdf", "ppf" or "logpdf" at x, given PyTensor's parameters for it."""
     law, *shapes, loc, scale = _TWINS[family](*parameters)
     if not isinstance(law, _Direct):
         return getattr(law, method)(x, *shapes, loc, scale)

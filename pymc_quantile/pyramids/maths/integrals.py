@@ -24,7 +24,7 @@ _PARTIAL_MEANS: dict[str, Callable[..., Array]] = {
 
 
 def partial_means(draws: PyramidDraws, levels: Array) -> Array:
-    """The integral of Q from 0 to each level. It is infinite where a tail is too heavy."""
+    """Return the integral of Q from 0 to each level. It is infinite where a tail is too heavy."""
     base = draws.base
     if draws.smooth or not isinstance(base, FamilyBase) or base.family not in _PARTIAL_MEANS:
         return quadrature(draws, levels, np.ones_like)
@@ -40,12 +40,12 @@ def partial_means(draws: PyramidDraws, levels: Array) -> Array:
 
 
 def gini_numerator(draws: PyramidDraws) -> Array:
-    """The integral of (2 level - 1) Q, which is the mean times 1 - 2 * (integral of L)."""
+    """Return the integral of (2 level - 1) Q, which is the mean times the Gini index."""
     return quadrature(draws, np.ones(1), lambda level: 2 * level - 1)
 
 
 def quadrature(draws: PyramidDraws, levels: Array, weight: Callable[[Array], Array]) -> Array:
-    """The integral of weight * Q up to each level, by Gauss-Legendre panels in logit(level)."""
+    """Return the integral of weight * Q up to each level, by Gauss-Legendre panels in its logit."""
     stops = special.logit(levels)
     breaks = np.concatenate([special.logit(draws.levels), stops]).clip(_EDGES[2], _EDGES[-3])
     edges = np.union1d(_EDGES, breaks)
@@ -79,11 +79,15 @@ def quadrature(draws: PyramidDraws, levels: Array, weight: Callable[[Array], Arr
 
 
 def _ratio(inner: Array, outer: Array) -> Array:
+    """Return the outer panel's part over the inner one's, or zero if their signs differ."""
     return np.divide(outer, inner, out=np.zeros_like(outer), where=inner * outer > 0)
 
 
 def _beyond(inner: Array, outer: Array, spread: Array) -> Array:
-    """Far out, panels of equal width shrink geometrically, or else the integral diverges."""
+    """Return the integral beyond the `outer` panel, as the sum of a geometric series.
+
+    Far out, panels of equal width shrink geometrically, or else the integral diverges.
+    """
     # Where Q passes through zero, negligible panels can grow too.
     ratio = np.where(np.abs(outer) < 1e-10 * spread, 0, _ratio(inner, outer))
     with np.errstate(divide="ignore"):

@@ -5,13 +5,15 @@ at 1. Slopes of one give the paper's straight line. The formulas use arithmetic 
 serve NumPy and PyTensor alike.
 """
 
-from pymc_quantile.common.types import Tensor
+from pymc_quantile.common.types import ArrayOrTensor
 
 INTERPOLATIONS = ("linear", "smooth")
 
 
-def interior_slopes(widths: Tensor, masses: Tensor) -> tuple[Tensor, Tensor]:
-    """At each knot, the density relative to the cell on its right and to the cell on its left.
+def interior_slopes(
+    widths: ArrayOrTensor, masses: ArrayOrTensor
+) -> tuple[ArrayOrTensor, ArrayOrTensor]:
+    """Return each knot's density relative to the cell on its right, and to that on its left.
 
     The density at a knot is the average over its two cells, so it is continuous there.
     """
@@ -19,18 +21,18 @@ def interior_slopes(widths: Tensor, masses: Tensor) -> tuple[Tensor, Tensor]:
     return at_knot * widths[..., 1:] / masses[1:], at_knot * widths[..., :-1] / masses[:-1]
 
 
-def chord(t: Tensor, start: Tensor, end: Tensor) -> Tensor:
-    """CDF(t) / t, which stays exact as t tends to 0. Swap the slopes to work from the right."""
+def chord(t: ArrayOrTensor, start: ArrayOrTensor, end: ArrayOrTensor) -> ArrayOrTensor:
+    """Return CDF(t) / t, which stays exact near 0. Swap the slopes to work from the right."""
     return (t + start * (1 - t)) / (1 + (start + end - 2) * t * (1 - t))
 
 
-def density(t: Tensor, start: Tensor, end: Tensor) -> Tensor:
-    """The derivative of the CDF."""
+def density(t: ArrayOrTensor, start: ArrayOrTensor, end: ArrayOrTensor) -> ArrayOrTensor:
+    """Return the derivative of the cell's CDF at t."""
     both = t * (1 - t)
     return (end * t**2 + 2 * both + start * (1 - t) ** 2) / (1 + (start + end - 2) * both) ** 2
 
 
-def inverse(share: Tensor, start: Tensor, end: Tensor) -> Tensor:
-    """The t at which the CDF reaches `share`: the stable root of a quadratic."""
+def inverse(share: ArrayOrTensor, start: ArrayOrTensor, end: ArrayOrTensor) -> ArrayOrTensor:
+    """Return the t at which the cell's CDF reaches `share`, as the stable root of a quadratic."""
     linear = start - share * (start + end - 2)
     return 2 * share / (linear + (linear**2 + 4 * (1 - linear) * share) ** 0.5)

@@ -23,6 +23,7 @@ WEIGHTS = 0.2 * NODES * (1 + np.exp(-_STEPS))
 
 @inner_kernel
 def _digamma(x: float) -> float:
+    """Return the digamma function at x > 0, by its recurrence and its asymptotic series."""
     shift = 0.0
     while x < 10:
         shift -= 1 / x
@@ -33,7 +34,7 @@ def _digamma(x: float) -> float:
 
 @inner_kernel
 def log_density(x: float, a: float) -> float:
-    """log h_a(x)."""
+    """Return log h(x), the log-density of the law with concentration a."""
     x = min(x, 1 - x)
     alpha = a * x
     beta = a * (1 - x)
@@ -49,12 +50,12 @@ def log_density(x: float, a: float) -> float:
 
 
 def cdf(x: Array, a: Array | float) -> Array:
-    """H_a(x)."""
+    """Return H(x), the CDF of the law with concentration a."""
     return special.betainc(a * (1 - x), a * x, 0.5)
 
 
 def tilt_for_mean(mean: float, a: float) -> float:
-    """The shift of logit V that moves the mean of V ~ MD(a) from 1/2 to `mean`."""
+    """Return the shift of logit V that moves the mean of V ~ MD(a) from 1/2 to `mean`."""
     edges = special.expit(np.linspace(-20, 20, 8001) / np.sqrt(1 + a / 20))
     mass = np.diff(cdf(edges, a))
     logits = special.logit((edges[1:] + edges[:-1]) / 2)

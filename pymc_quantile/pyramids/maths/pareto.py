@@ -49,7 +49,7 @@ class Pareto(NamedTuple):
         return np.maximum(self.scale + self.shape * (value - self.threshold), 1e-3 * self.scale)
 
     def take(self, draws: Array) -> "Pareto":
-        """Return these draws."""
+        """Return the tail in these draws alone."""
         return Pareto(*(field[draws] for field in self))
 
 
@@ -105,9 +105,8 @@ def _heaviest_shape(excesses: Array, weights: Array, height: float) -> float:
     if height <= 0:
         return _SHAPES[1]
     hill = np.average(np.log1p(excesses / height), weights=weights)
-    return (
-        _SHAPES[1] if hill * (1 + 2 / np.sqrt(weights.sum())) > _LAST_FINITE else _HEAVIEST_FINITE
-    )
+    reaches_far = hill * (1 + 2 / np.sqrt(weights.sum())) > _LAST_FINITE
+    return _SHAPES[1] if reaches_far else _HEAVIEST_FINITE
 
 
 def _draw(
@@ -136,12 +135,14 @@ def _draw(
 
 
 def _log_posterior(log_scale: Array, shape: Array, excesses: Array, weights: Array) -> Array:
-    """The prior is flat in the log of the scale, and Student's t in the shape."""
+    """Return the log-posterior of the excesses' scale and shape, up to a constant.
+
+    The prior is flat in the log of the scale, and Student's t in the shape.
+    """
     shape = np.where(shape == 0, 1e-9, shape)
     terms = np.outer(shape * np.exp(-log_scale), excesses)
-    logs = -weights.sum() * log_scale - (1 + 1 / shape) * (
-        np.log1p(terms.clip(1e-12 - 1)) @ weights
-    )
+    log_terms = np.log1p(terms.clip(1e-12 - 1)) @ weights
+    logs = -weights.sum() * log_scale - (1 + 1 / shape) * log_terms
     z = (shape - constants.TAIL_SHAPE) / constants.TAIL_SHAPE_SD
     logs -= (_PRIOR_FREEDOM + 1) / 2 * np.log1p(z**2 / _PRIOR_FREEDOM)
     return np.where(terms[:, -1] > -1, logs, -np.inf)

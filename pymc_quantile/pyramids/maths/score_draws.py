@@ -13,8 +13,10 @@ from pymc_quantile.pyramids.maths.draws import FamilyBase, PyramidDraws
 
 @dataclass(frozen=True)
 class ScoreDraws(PyramidDraws):
-    """`points` (draw, pyramid, 2, knot) holds the knots, in the normal base's standard units, and
-    their normal scores. `knots` has the same law's quantiles at the fixed `levels`.
+    """Draws of a smooth law through some `points`, round a normal base.
+
+    `points` (draw, pyramid, 2, knot) holds the knots, in the base's standard units, and their
+    normal scores. `knots` has the same law's quantiles at the fixed `levels`.
     """
 
     base: FamilyBase
@@ -22,16 +24,18 @@ class ScoreDraws(PyramidDraws):
 
     @classmethod
     def of(cls, levels: Array, points: Array, rows: Array, base: FamilyBase) -> "ScoreDraws":
+        """Return the draws through these points, with their knots at the fixed `levels`."""
         each = cls(levels, points, np.arange(points.shape[1]), True, base, points)
         return cls(levels, each.unit_quantile(levels), rows, True, base, points)
 
     @cached_property
     def _tables(self) -> tuple[Array, Array, Array]:
-        knots, at = self.points.reshape(-1, 2, len(self.levels)).swapaxes(0, 1)
-        return knots, scores.knot_slopes(np, knots, at), at
+        """The knots, their slopes and their scores, with one draw's pyramid a row."""
+        knots, knot_scores = self.points.reshape(-1, 2, len(self.levels)).swapaxes(0, 1)
+        return knots, scores.knot_slopes(np, knots, knot_scores), knot_scores
 
     def _nearest(self, values: Array, axis: int) -> scores.Cell:
-        """The cells of values that are knots (`axis` 0) or scores (`axis` 1)."""
+        """Return the cells of values that are knots (`axis` 0) or scores (`axis` 1)."""
         draws, pyramids, _, size = self.points.shape
         rows = self.rows if pyramids > 1 else self.rows[:1]
         index = sum(values > self.points[:, rows, axis, knot, None] for knot in range(1, size - 1))
@@ -39,6 +43,7 @@ class ScoreDraws(PyramidDraws):
         return scores.cell_at(*self._tables, positions, np.asarray(index))
 
     def _standard_quantile(self, levels: Array) -> Array:
+        """Return the quantiles at these levels, before the base's location and scale."""
         at = special.ndtri(levels)
         with np.errstate(over="ignore"):
             return scores.value_of(np, at, self._nearest(at, 1))
@@ -53,6 +58,7 @@ class ScoreDraws(PyramidDraws):
         )
 
     def _score(self, x: Array) -> tuple[Array, Array]:
+        """Return the normal score of each value x, and the density there."""
         mu, sigma = self.base.parameters
         t = (x - mu) / sigma
         with np.errstate(over="ignore"):

@@ -8,25 +8,26 @@ by slope * width * ((1 + d)^power - 1) / power: a normal tail for power 1, and l
 The formulas serve NumPy and PyTensor alike; `xp` is the module to compute with.
 """
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
-from pymc_quantile.common.types import Tensor
+from pymc_quantile.common.types import ArrayOrTensor
 from pymc_quantile.pyramids.maths import interpolation
 
 
 class Cell(NamedTuple):
     """A cell's first knot and its width, its first score and their rise, and its end slopes."""
 
-    left: Tensor
-    width: Tensor
-    score: Tensor
-    rise: Tensor
-    start: Tensor  # relative to the chord, like `end`
-    end: Tensor
+    left: ArrayOrTensor
+    width: ArrayOrTensor
+    score: ArrayOrTensor
+    rise: ArrayOrTensor
+    start: ArrayOrTensor  # relative to the chord, like `end`
+    end: ArrayOrTensor
 
 
-def knot_slopes(xp: Any, knots: Tensor, scores: Tensor) -> Tensor:
-    """dS/dt at each knot: the chords' logarithms, interpolated between the cells' middles."""
+def knot_slopes(xp: ModuleType, knots: ArrayOrTensor, scores: ArrayOrTensor) -> ArrayOrTensor:
+    """Return dS/dt at each knot, by interpolating the chords' logs between the cells' middles."""
     widths = knots[..., 1:] - knots[..., :-1]
     logs = xp.log((scores[..., 1:] - scores[..., :-1]) / widths)
     share = widths[..., :-1] / (widths[..., 1:] + widths[..., :-1])
@@ -36,8 +37,14 @@ def knot_slopes(xp: Any, knots: Tensor, scores: Tensor) -> Tensor:
     return xp.exp(xp.concatenate([first, inner, last], axis=-1))
 
 
-def cell_at(knots: Tensor, slopes: Tensor, scores: Tensor, pyramid: Tensor, index: Tensor) -> Cell:
-    """From tables with one pyramid a row."""
+def cell_at(
+    knots: ArrayOrTensor,
+    slopes: ArrayOrTensor,
+    scores: ArrayOrTensor,
+    pyramid: ArrayOrTensor,
+    index: ArrayOrTensor,
+) -> Cell:
+    """Return the cells with this `index`, from tables that have one pyramid a row."""
     left = knots[pyramid, index]
     width = knots[pyramid, index + 1] - knots[pyramid, index]
     score = scores[pyramid, index]
@@ -46,16 +53,16 @@ def cell_at(knots: Tensor, slopes: Tensor, scores: Tensor, pyramid: Tensor, inde
     return Cell(left, width, score, rise, start, end)
 
 
-def _tail(xp: Any, share: Tensor, cell: Cell) -> tuple[Tensor, ...]:
-    """The share clipped to the cell; the side and the distance beyond it; the slope and power."""
+def _tail(xp: ModuleType, share: ArrayOrTensor, cell: Cell) -> tuple[ArrayOrTensor, ...]:
+    """Return a share clipped to its cell, and the side, distance, slope and power beyond it."""
     inside = xp.clip(share, 0, 1)
     side = xp.where(share < 0, -1.0, 1.0)
     slope = xp.where(share < 0, cell.start, cell.end)
     return inside, side, side * (share - inside), slope, slope * slope
 
 
-def score_of(xp: Any, t: Tensor, cell: Cell) -> tuple[Tensor, Tensor]:
-    """S(t) and log dS/dt, given the nearest cell."""
+def score_of(xp: ModuleType, t: ArrayOrTensor, cell: Cell) -> tuple[ArrayOrTensor, ArrayOrTensor]:
+    """Return S(t) and log dS/dt, given the nearest cell."""
     share, side, beyond, slope, power = _tail(xp, (t - cell.left) / cell.width, cell)
     risen = share * interpolation.chord(share, cell.start, cell.end)
     risen = risen + side * slope * xp.expm1(power * xp.log1p(beyond)) / power
@@ -63,14 +70,14 @@ def score_of(xp: Any, t: Tensor, cell: Cell) -> tuple[Tensor, Tensor]:
     return cell.score + cell.rise * risen, xp.log(rate) + (power - 1) * xp.log1p(beyond)
 
 
-def value_of(xp: Any, score: Tensor, cell: Cell) -> Tensor:
-    """The inverse of `score_of`."""
+def value_of(xp: ModuleType, score: ArrayOrTensor, cell: Cell) -> ArrayOrTensor:
+    """Return the t whose normal score is `score`, given the nearest cell."""
     share, side, beyond, slope, power = _tail(xp, (score - cell.score) / cell.rise, cell)
     further = side * xp.expm1(xp.log1p(beyond * power / slope) / power)
     return cell.left + cell.width * (interpolation.inverse(share, cell.start, cell.end) + further)
 
 
-def value_inside(score: Tensor, cell: Cell) -> Tensor:
-    """`value_of` for a score between the end knots. Leaving out the tails keeps a graph small."""
+def value_inside(score: ArrayOrTensor, cell: Cell) -> ArrayOrTensor:
+    """Return `value_of` for a score between the end knots, as a smaller graph."""
     share = interpolation.inverse((score - cell.score) / cell.rise, cell.start, cell.end)
     return cell.left + cell.width * share

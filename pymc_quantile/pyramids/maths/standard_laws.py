@@ -14,7 +14,7 @@ _SMALLEST_MASS = 1e-280  # A difference of smaller probabilities would underflow
 
 @small_kernel
 def cdf(law: int, z: float) -> float:
-    """P(Z <= z), to full relative precision in the lower tail."""
+    """Return P(Z <= z), to full relative precision in the lower tail."""
     if math.isinf(z):
         return 1.0 if z > 0 else 0.0
     if law == NORMAL:
@@ -30,14 +30,14 @@ def cdf(law: int, z: float) -> float:
 
 @inner_kernel
 def _normal_ppf(u: float) -> float:
-    """Hastings's approximation, good to 0.0005, and two of Halley's steps from it."""
+    """Return the normal quantile, by Hastings's approximation and two of Halley's steps."""
     tail = min(u, 1 - u)
     if not tail > 0:
         return math.copysign(math.inf, u - 0.5) if tail == 0 else math.nan
     t = math.sqrt(-2 * math.log(tail))
-    z = (2.515517 + t * (0.802853 + t * 0.010328)) / (
-        1 + t * (1.432788 + t * (0.189269 + t * 0.001308))
-    ) - t
+    numerator = 2.515517 + t * (0.802853 + t * 0.010328)
+    denominator = 1 + t * (1.432788 + t * (0.189269 + t * 0.001308))
+    z = numerator / denominator - t
     for _ in range(2):
         step = (cdf(NORMAL, z) - tail) * math.exp(min(z * z / 2 + LOG_ROOT_TWO_PI, 700.0))
         z -= step / (1 + z * step / 2)
@@ -46,7 +46,7 @@ def _normal_ppf(u: float) -> float:
 
 @small_kernel
 def ppf(law: int, u: float) -> float:
-    """The inverse of `cdf`."""
+    """Return the law's quantile at the level u."""
     if law == UNIT:
         return u
     if law == NORMAL:
@@ -58,7 +58,7 @@ def ppf(law: int, u: float) -> float:
 
 @inner_kernel
 def log_pdf(law: int, z: float) -> float:
-    """The log-density of any law but `UNIT`."""
+    """Return the log-density at z, for any law but `UNIT`."""
     if law == NORMAL:
         return -z * z / 2 - LOG_ROOT_TWO_PI
     if law == LOGISTIC:
@@ -68,7 +68,7 @@ def log_pdf(law: int, z: float) -> float:
 
 @inner_kernel
 def _far_log_cdf(law: int, z: float) -> float:
-    """The log CDF where the CDF itself underflows. The normal's is Mills' series."""
+    """Return the log CDF where the CDF itself underflows. The normal's is Mills' series."""
     if law == NORMAL:
         w = 1 / (z * z)
         return log_pdf(law, z) - math.log(-z) - w * (1 - w * (2.5 - w * 37 / 3))
@@ -77,9 +77,10 @@ def _far_log_cdf(law: int, z: float) -> float:
 
 @small_kernel
 def interval(law: int, lower: float, upper: float) -> tuple[float, float, float, float]:
-    """The CDF at both ends, and the mass between as (factor, exponent): factor * exp(exponent).
+    """Return the CDF at both ends, and the mass between them as a factor and an exponent.
 
-    The mass comes from the nearer tail. The exponent is zero unless the mass would underflow.
+    The mass is factor * exp(exponent), and comes from the nearer tail. The exponent is zero unless
+    the mass would underflow.
     """
     is_mirrored = lower > 0
     if is_mirrored:

@@ -68,12 +68,14 @@ def with_tail(
     knots = np.concatenate([draws.knots, draws.unit_quantile(added)], axis=-1)[..., order]
     shares = _tail_shares(np.abs(side - levels) * size * worth, size * worth)
     far = shares > 0
-    of_tail = pareto.quantile(np.abs(side - levels[far]))[:, None]
-    of_tail = of_tail if np.isinf(bound) else bound - np.exp(-of_tail.clip(-700))
-    of_body = np.minimum(sign * base.ppf(knots[..., far]), np.maximum(of_tail, end))
+    tail_values = pareto.quantile(np.abs(side - levels[far]))[:, None]
+    tail_values = tail_values if np.isinf(bound) else bound - np.exp(-tail_values.clip(-700))
+    body_values = np.minimum(sign * base.ppf(knots[..., far]), np.maximum(tail_values, end))
     is_pareto = rng.random((len(knots), 1, 1)) < constants.TAIL_WEIGHT
     is_pareto = is_pareto & (np.abs(side - levels[far]) < pareto.mass[..., None])
-    knots[..., far] = base.cdf(sign * (of_body + is_pareto * shares[far] * (of_tail - of_body)))
+    knots[..., far] = base.cdf(
+        sign * (body_values + is_pareto * shares[far] * (tail_values - body_values))
+    )
     return replace(draws, levels=levels, knots=_strictly_increasing(knots), base=base)
 
 
@@ -96,6 +98,7 @@ def _tail_shares(beyond: Array, size: float) -> Array:
 
 
 def _strictly_increasing(knots: Array) -> Array:
+    """Return the knots sorted, and nudged apart so that no cell is empty."""
     count = knots.shape[-1]
     room = 1e-15 * (np.arange(count) + 1)
     return np.sort(knots) * (1 - 2e-15 * (count + 1)) + room

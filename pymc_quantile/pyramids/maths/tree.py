@@ -2,17 +2,16 @@
 
 import numbers
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.special import log_expit
 
 from pymc_quantile.common.checks import MAX_DEPTH, as_knot_levels
-from pymc_quantile.common.types import Array, Tensor
+from pymc_quantile.common.types import Array, ArrayOrTensor, Column
 
 
 def dyadic_levels(depth: int) -> Array:
-    """The levels j / 2**depth."""
+    """Return the levels j / 2**depth."""
     if not isinstance(depth, numbers.Integral) or not 1 <= depth <= MAX_DEPTH:
         raise ValueError(
             f"`depth` must be a whole number from 1 to {MAX_DEPTH}, not {depth!r}. "
@@ -35,7 +34,7 @@ class Tree:
     knots, parents first.
     """
 
-    def __init__(self, levels: Any) -> None:
+    def __init__(self, levels: Column) -> None:
         self.levels = as_knot_levels(levels)
         self.size = len(self.levels)
         self.left, self.right, self.generation = np.zeros((3, self.size), dtype=np.int64)
@@ -66,26 +65,26 @@ class Tree:
         return paths
 
     def as_argument(self, by_knot: Array) -> Array:
-        """Values by knot as a `concentration`, which reads `depth` values as one a generation."""
+        """Return values by knot as a `concentration`, which reads `depth` values by generation."""
         return by_knot[self.order] if self.size == self.depth else by_knot
 
-    def gaps(self, padded: Tensor) -> tuple[Tensor, Tensor]:
-        """Each knot's distance to its left parent and to its right parent."""
+    def gaps(self, padded: ArrayOrTensor) -> tuple[ArrayOrTensor, ArrayOrTensor]:
+        """Return each knot's distance to its left parent, and to its right parent."""
         knots = padded[..., 1:-1]
         return knots - padded[..., self.left], padded[..., self.right] - knots
 
     def fractions(self, knots: Array) -> Array:
-        """The splits V = (Q - Q_left) / (Q_right - Q_left) of these knots."""
+        """Return the splits V = (Q - Q_left) / (Q_right - Q_left) of these knots."""
         below, above = self.gaps(pad(knots))
         return below / (below + above)
 
     def logits(self, knots: Array) -> Array:
-        """logit V, without the rounding of 1 - V."""
+        """Return the logits of these knots' splits, without the rounding of 1 - V."""
         below, above = self.gaps(pad(knots))
         return np.log(below / above)
 
     def knots(self, logits: Array) -> Array:
-        """The knots Q = Q_left + V (Q_right - Q_left) for splits V with these logits (eq. 3)."""
+        """Return the knots Q = Q_left + V (Q_right - Q_left) for splits with these logits."""
         zero = np.zeros((*logits.shape[:-1], 1))
         factors = np.concatenate([log_expit(logits), log_expit(-logits), zero], axis=-1)
         return np.exp(factors[..., self.paths].sum(axis=-1)).cumsum(axis=-1)[..., :-1]
@@ -98,5 +97,5 @@ six real populations; less gains more where the base is right, and covers less w
 
 
 def default_concentration(depth: int) -> Array:
-    """a_m = 2.5 m^3, the schedule of the paper's figure 1."""
+    """Return a_m = 2.5 m^3 for each generation m, the schedule of the paper's figure 1."""
     return 2.5 * np.arange(1, depth + 1) ** 3.0

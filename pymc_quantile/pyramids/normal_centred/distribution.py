@@ -10,7 +10,8 @@ from pymc.distributions.shape_utils import rv_size_is_none
 from scipy import special
 
 from pymc_quantile.common.checks import as_probability
-from pymc_quantile.common.types import Column, Levels, Tensor
+from pymc_quantile.common.types import Array, Column, Levels
+from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions import named_axes, observations
 from pymc_quantile.pyramids.distributions.anchor import DECILES, anchored
 from pymc_quantile.pyramids.distributions.graphs import (
@@ -78,9 +79,8 @@ class PyramidNormal(Continuous):
         observed: Column | Tensor = None,
         **kwargs: Any,
     ) -> Tensor:
-        dims, (mu, sigma, tau, observed) = named_axes.aligned(
-            kwargs.get("dims"), mu, sigma, tau, observed
-        )
+        dims, tensors = named_axes.aligned(kwargs.get("dims"), mu, sigma, tau, observed)
+        mu, sigma, tau, observed = tensors
         kwargs = kwargs | {"dims": dims}
         sigma = _sigma_of(sigma, tau)
         values = None if observed is None else observations.observed_values(observed)
@@ -94,9 +94,7 @@ class PyramidNormal(Continuous):
                 kwargs["shape"] = shape_of(by_row)
         model = pm.modelcontext(None)
         kwargs = {"prefix": name} | kwargs
-        had_data = any(
-            depends_on(model.observed_RVs, [shape]) for shape in sharing.shapes_of(model)
-        )
+        had_data = depends_on(model.observed_RVs, sharing.shapes_of(model))
         rv = super().__new__(cls, name, mu, sigma, observed=observed, **kwargs)
         if observed is None and had_data:
             sharing.warn_if_uninformed(model, [rv])
@@ -120,14 +118,13 @@ class PyramidNormal(Continuous):
         _ties: Ties = NO_TIES,
         **kwargs: Any,
     ) -> Tensor:
-        """For `pm.Censored` and such. Without `like` or `knots`, it adds `<prefix>_shape`."""
+        """Return the unnamed variable, for `pm.Censored` and the like.
+
+        Without `like` or `knots`, it adds the variable `<prefix>_shape` to the enclosing model.
+        """
         if like is not None:
-            op, shared = sharing.behind(like)
-            if not isinstance(op, NormalRV) or knots is not None:
-                raise ValueError(
-                    "`like` must be another PyramidNormal, and takes the place of `knots`."
-                )
-            level = op.form.level if level is None else level
+            like_form, shared = _shared_shape(like, knots)
+            level = like_form.level if level is None else level
         level = as_probability(0.5 if level is None else level, "level")
         mu, sigma = named_axes.aligned(None, mu, _sigma_of(sigma, tau))[1]
         mu = as_float(mu)
@@ -135,7 +132,7 @@ class PyramidNormal(Continuous):
         is_rounded = resolution is not None
         resolution = observations.nonnegative(resolution, "resolution", 0.0)
         if like is not None:
-            knot_levels = op.form.levels
+            knot_levels = like_form.levels
             tables = shared[:3]
             pyramid_index = shared[3]
         elif knots is None:
@@ -147,11 +144,7 @@ class PyramidNormal(Continuous):
             tables = DefaultTables()(shape.add_effects(sharing.free_name(prefix)), anchor)
         else:
             batch, pyramid_index, knot_levels = locate(knots, levels)
-            if len(knot_levels) < 3:
-                raise ValueError("`knots` needs three levels or more, for a spread and a shape.")
-            table = -np.sqrt(2) * pt.erfcinv(2 * batch.reshape((-1, len(knot_levels))))
-            at = pt.zeros_like(table) + special.ndtri(knot_levels)
-            tables = [table, scores.knot_slopes(pt, table, at), at]
+            tables = _tables_of(batch, knot_levels)
         form = NormalForm(knot_levels, is_rounded, level, ties=_ties)
         each = pt.arange(tables[0].shape[0])[:, None]
         standard = ScoreLaw(form, *tables, each, 0.0, 1.0, resolution)
@@ -162,22 +155,39 @@ class PyramidNormal(Continuous):
                 return scores.value_inside(score, standard.cell_of(score))
             return standard.value(score)
 
+        # The default pyramid is built anchored at any level between its end knots.
+        is_anchored = (
+            knot_levels[0] < level < knot_levels[-1] if like is None else level == like_form.level
+        )
         if knots is not None:
             shift, scale = anchored(0.0, 1.0, quantile, level, _DECILE_RANGE)
             tables = [shift + scale * tables[0], tables[1] / scale, tables[2]]
-        elif (
-            level != op.form.level
-            if like is not None
-            else not knot_levels[0] < level < knot_levels[-1]
-        ):
-            # Inside its knots, the default pyramid is built anchored.
+        elif not is_anchored:
             tables = [tables[0] - quantile(level), *tables[1:]]
         if kwargs.get("shape") is None and rv_size_is_none(kwargs.get("size")):
             kwargs["size"] = shape_of(mu + sigma + pyramid_index + resolution)
         return super().dist([*tables, pyramid_index, mu, sigma, resolution], form=form, **kwargs)
 
 
+def _shared_shape(like: Tensor | str, knots: Tensor | None) -> tuple[NormalForm, list[Tensor]]:
+    """Return the form and the parameters of the variable whose shape is to be shared."""
+    op, parameters = sharing.behind(like)
+    if not isinstance(op, NormalRV) or knots is not None:
+        raise ValueError("`like` must be another PyramidNormal, and takes the place of `knots`.")
+    return op.form, parameters
+
+
+def _tables_of(batch: Tensor, levels: Array) -> list[Tensor]:
+    """Return the knots, slopes and scores of the user's own pyramids, before they are anchored."""
+    if len(levels) < 3:
+        raise ValueError("`knots` needs three levels or more, for a spread and a shape.")
+    knots = -np.sqrt(2) * pt.erfcinv(2 * batch.reshape((-1, len(levels))))
+    knot_scores = pt.zeros_like(knots) + special.ndtri(levels)
+    return [knots, scores.knot_slopes(pt, knots, knot_scores), knot_scores]
+
+
 def _sigma_of(sigma: Tensor, tau: Tensor) -> Tensor:
+    """Return the scale that the user gave as `sigma` or as `tau`, which is 1 by default."""
     if sigma is not None and tau is not None:
         raise ValueError("Pass `sigma` or `tau`, and not both.")
     if tau is not None:

@@ -1,4 +1,4 @@
-"""The log-density of `pyramid.scores` and its derivatives, each in one compiled pass.
+"""The log-density of `maths.scores` and its derivatives, each in one compiled pass.
 
 `knots`, `slopes` and `scores` have one pyramid a row, and `pyramid_index` gives each value's row.
 """
@@ -16,7 +16,7 @@ from pymc_quantile.pyramids.maths.standard_laws import LOG_ROOT_TWO_PI
 def _locate(
     value: float, row: int, knots: Array, slopes: Array, scores: Array
 ) -> tuple[int, float, float, float, float, float]:
-    """The nearest cell, the value's share of it, its width and rise, and its relative slopes."""
+    """Return a value's nearest cell, its share of that, and the cell's width, rise and slopes."""
     cell = 0
     for knot in range(1, knots.shape[1] - 1):
         cell += value > knots[row, knot]
@@ -31,7 +31,7 @@ def _locate(
 def log_density(
     values: Array, pyramid_index: Array, knots: Array, slopes: Array, scores: Array
 ) -> Array:
-    """log phi(S) + log dS/dt, for each value."""
+    """Return each value's log-density, log phi(S) + log dS/dt."""
     return _evaluate(values, pyramid_index, knots, slopes, scores, True)
 
 
@@ -39,7 +39,7 @@ def log_density(
 def normal_score(
     values: Array, pyramid_index: Array, knots: Array, slopes: Array, scores: Array
 ) -> Array:
-    """S, for each value."""
+    """Return each value's normal score S."""
     return _evaluate(values, pyramid_index, knots, slopes, scores, False)
 
 
@@ -47,7 +47,7 @@ def normal_score(
 def pull_back(
     values: Array, pyramid_index: Array, knots: Array, slopes: Array, scores: Array, weights: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """The derivatives of weights . log_density, by the values, knots, slopes and scores."""
+    """Return the derivatives of weights . log_density, by the values, knots, slopes and scores."""
     return _pull_back(values, pyramid_index, knots, slopes, scores, weights, 1.0)
 
 
@@ -55,7 +55,7 @@ def pull_back(
 def pull_back_score(
     values: Array, pyramid_index: Array, knots: Array, slopes: Array, scores: Array, weights: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """The same for weights . normal_score."""
+    """Return the derivatives of weights . normal_score, by the values, knots, slopes and scores."""
     return _pull_back(values, pyramid_index, knots, slopes, scores, weights, 0.0)
 
 
@@ -68,6 +68,7 @@ def _evaluate(
     scores: Array,
     is_density: bool,
 ) -> Array:
+    """Return each value's log-density if `is_density`, and otherwise its normal score."""
     result = np.empty(len(values))
     for i in range(len(values)):
         cell, t, width, rise, a, b = _locate(values[i], pyramid_index[i], knots, slopes, scores)
@@ -99,7 +100,10 @@ def _pull_back(
     weights: Array,
     of_rate: float,
 ) -> tuple[Array, Array, Array, Array]:
-    """`of_rate` is one for the log-density, which holds log dS/dt, and zero for the score."""
+    """Return the derivatives of either function, by the values, knots, slopes and scores.
+
+    `of_rate` is one for the log-density, which holds log dS/dt, and zero for the score.
+    """
     by_values = np.empty(len(values))
     by_knots = np.zeros(knots.shape)
     by_slopes = np.zeros(knots.shape)

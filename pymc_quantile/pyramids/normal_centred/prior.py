@@ -13,7 +13,8 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import special
 
-from pymc_quantile.common.types import Array, Tensor
+from pymc_quantile.common.types import Array
+from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.maths import scores
 from pymc_quantile.pyramids.maths.tree import Tree
 
@@ -30,7 +31,9 @@ EFFECTS = 2 + len(FREQUENCIES)
 
 
 def _loadings() -> Array:
-    """Finer waves are smaller, since a rough density slows NUTS.
+    """Return how each effect moves the logs of the cells' widths and rises: (2, cell, effect).
+
+    Finer waves are smaller, since a rough density slows NUTS.
 
     Smaller scales throughout would slow it too, by a funnel round the normal.
     """
@@ -42,7 +45,7 @@ def _loadings() -> Array:
 
 
 def _version_2_loadings() -> Array:
-    """For the thirteen effects of a trace saved under format 2.
+    """Return the loadings of the thirteen effects in a trace that was saved under format 2.
 
     Twelve set the widths: skew, tail weight, and a tent between each knot's parents. The last
     enters as tanh(effect / 2), and tilts the widths and the rises together.
@@ -63,7 +66,7 @@ VERSION_2_LOADINGS = _version_2_loadings()
 
 
 def plain_tables(effects: Tensor, anchor: Tensor) -> list[Tensor]:
-    """The knots, slopes and scores, each of shape (1, knot), with zero at the score `anchor[0]`."""
+    """Return the knots, slopes and scores, each (1, knot), with zero at the score `anchor[0]`."""
     first = effects[:EFFECTS]
     last = pt.tanh(effects[EFFECTS:].sum() / 2)
     of_version_2 = VERSION_2_LOADINGS[..., :-1] @ first + VERSION_2_LOADINGS[..., -1] * last
@@ -73,7 +76,7 @@ def plain_tables(effects: Tensor, anchor: Tensor) -> list[Tensor]:
     from_decile = np.tri(CELLS + 1, CELLS, -1) - np.eye(1, CELLS)
     knots = (from_decile @ widths * (2 * DECILE / (_IS_INNER @ widths)) - DECILE)[None]
     inner = (from_decile * _IS_INNER) @ rises * (2 * DECILE / (_IS_INNER @ rises))
-    at = (inner + (NORMAL_KNOTS - NORMAL_KNOTS.clip(-DECILE, DECILE) - DECILE))[None]
-    slopes = scores.knot_slopes(pt, knots, at)
-    cell = scores.cell_at(knots, slopes, at, 0, (anchor[0] > at[0, 1:-1]).sum())
-    return [knots - scores.value_inside(anchor[0], cell), slopes, at]
+    knot_scores = (inner + (NORMAL_KNOTS - NORMAL_KNOTS.clip(-DECILE, DECILE) - DECILE))[None]
+    slopes = scores.knot_slopes(pt, knots, knot_scores)
+    cell = scores.cell_at(knots, slopes, knot_scores, 0, (anchor[0] > knot_scores[0, 1:-1]).sum())
+    return [knots - scores.value_inside(anchor[0], cell), slopes, knot_scores]

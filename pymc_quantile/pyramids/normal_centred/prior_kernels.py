@@ -20,12 +20,16 @@ _KNOT, _SLOPE, _SCORE, _WIDTH, _RISE, _LOG_CHORD = range(6)
 
 @inlined_kernel
 def _loadings_of(effects: Array) -> Array:
+    """Return the loadings that go with this number of effects."""
     return LOADINGS if len(effects) == EFFECTS else VERSION_2_LOADINGS
 
 
 @kernel
 def _build(effects: Array, anchor: float) -> tuple[Array, int, float, float]:
-    """The rows named above, before the shift; and the anchor's cell and its shares of that cell."""
+    """Return the table with the rows named above, and the anchor's cell and two shares of it.
+
+    The knots are not yet shifted. The shares are of the cell's rise in score, and of its width.
+    """
     if not EFFECTS <= len(effects) <= EFFECTS + 1:
         raise ValueError("The shape of a PyramidNormal has twelve effects. Pass twelve values.")
     table = np.zeros((6, CELLS + 1))
@@ -39,10 +43,10 @@ def _build(effects: Array, anchor: float) -> tuple[Array, int, float, float]:
         is_inner = 0 < i < CELLS - 1
         log_width = 0.0
         log_rise = 0.0
-        for j in range(len(effects)):
-            effect = effects[j] if j < EFFECTS else math.tanh(effects[j] / 2)
-            log_width += loadings[0, i, j] * effect
-            log_rise += loadings[1, i, j] * effect
+        for number in range(len(effects)):
+            effect = effects[number] if number < EFFECTS else math.tanh(effects[number] / 2)
+            log_width += loadings[0, i, number] * effect
+            log_rise += loadings[1, i, number] * effect
         widths[i] = (NORMAL_KNOTS[i + 1] - NORMAL_KNOTS[i]) * math.exp(log_width)
         rises[i] = (NORMAL_KNOTS[i + 1] - NORMAL_KNOTS[i]) * math.exp(log_rise)
         across = across + is_inner * widths[i]
@@ -62,17 +66,22 @@ def _build(effects: Array, anchor: float) -> tuple[Array, int, float, float]:
             cell += anchor > table[_SCORE, i]
     table[_SLOPE, 0] = math.exp(2 * logs[0]) / table[_SLOPE, 1]
     table[_SLOPE, CELLS] = math.exp(2 * logs[CELLS - 1]) / table[_SLOPE, CELLS - 1]
-    p = (anchor - table[_SCORE, cell]) / rises[cell]
+    risen = (anchor - table[_SCORE, cell]) / rises[cell]
     run = widths[cell] / rises[cell]
-    a = table[_SLOPE, cell] * run
-    b = table[_SLOPE, cell + 1] * run
-    linear = a - p * (a + b - 2)
-    return table, cell, p, 2 * p / (linear + math.sqrt(linear**2 + 4 * (1 - linear) * p))
+    start = table[_SLOPE, cell] * run
+    end = table[_SLOPE, cell + 1] * run
+    linear = start - risen * (start + end - 2)
+    return (
+        table,
+        cell,
+        risen,
+        2 * risen / (linear + math.sqrt(linear**2 + 4 * (1 - linear) * risen)),
+    )
 
 
 @kernel
 def tables(effects: Array, anchor: Array) -> tuple[Array, Array, Array]:
-    """The knots, slopes and scores."""
+    """Return the knots, slopes and scores, with zero at the score `anchor[0]`."""
     table, cell, _, t = _build(effects, anchor[0])
     shift = table[_KNOT, cell] + table[_WIDTH, cell] * t
     shape = (1, CELLS + 1)
@@ -90,8 +99,8 @@ def tables(effects: Array, anchor: Array) -> tuple[Array, Array, Array]:
 def pull_back(
     effects: Array, anchor: Array, by_knots: Array, by_slopes: Array, by_scores: Array
 ) -> Array:
-    """The derivative by the effects, given those by the tables: `_build`, backwards."""
-    table, cell, p, t = _build(effects, anchor[0])
+    """Return the derivative by the effects, given those by the tables. It undoes `_build`."""
+    table, cell, risen, t = _build(effects, anchor[0])
     widths = table[_WIDTH]
     rises = table[_RISE]
     logs = table[_LOG_CHORD]
@@ -104,26 +113,26 @@ def pull_back(
         by[_SLOPE, k] = by_slopes[0, k] * table[_SLOPE, k]
         by_shift = by_shift - by_knots[0, k]
 
-    # The anchor's share t solves risen(t, a, b) = p, so it is differentiated implicitly.
+    # The anchor's share t solves CDF(t; start, end) = risen, so it is differentiated implicitly.
     run = widths[cell] / rises[cell]
     both = t * (1 - t)
-    a = table[_SLOPE, cell] * run
-    b = table[_SLOPE, cell + 1] * run
-    bottom = 1 + (a + b - 2) * both
-    by_p = by_shift * widths[cell] * bottom**2 / (b * t * t + 2 * both + a * (1 - t) ** 2)
-    by_log_a = -by_p * both * (1 - p) * a / bottom
-    by_log_b = by_p * both * p * b / bottom
+    start = table[_SLOPE, cell] * run
+    end = table[_SLOPE, cell + 1] * run
+    bottom = 1 + (start + end - 2) * both
+    by_risen = by_shift * widths[cell] * bottom**2 / (end * t * t + 2 * both + start * (1 - t) ** 2)
+    by_log_start = -by_risen * both * (1 - risen) * start / bottom
+    by_log_end = by_risen * both * risen * end / bottom
     by[_KNOT, cell] += by_shift
     by[_WIDTH, cell] += by_shift * t * widths[cell]
-    by[_SCORE, cell] -= by_p / rises[cell]
-    by[_RISE, cell] -= by_p * p
-    by[_SLOPE, cell] += by_log_a
-    by[_SLOPE, cell + 1] += by_log_b
-    by[_LOG_CHORD, cell] -= by_log_a + by_log_b
+    by[_SCORE, cell] -= by_risen / rises[cell]
+    by[_RISE, cell] -= by_risen * risen
+    by[_SLOPE, cell] += by_log_start
+    by[_SLOPE, cell + 1] += by_log_end
+    by[_LOG_CHORD, cell] -= by_log_start + by_log_end
 
-    for end, outer, inner in ((0, 0, 1), (CELLS, CELLS - 1, CELLS - 1)):
-        by[_LOG_CHORD, outer] += 2 * by[_SLOPE, end]
-        by[_SLOPE, inner] -= by[_SLOPE, end]
+    for knot, outer, inner in ((0, 0, 1), (CELLS, CELLS - 1, CELLS - 1)):
+        by[_LOG_CHORD, outer] += 2 * by[_SLOPE, knot]
+        by[_SLOPE, inner] -= by[_SLOPE, knot]
     for k in range(1, CELLS):
         share = widths[k - 1] / (widths[k - 1] + widths[k])
         by[_LOG_CHORD, k - 1] += by[_SLOPE, k] * (1 - share)
@@ -132,7 +141,10 @@ def pull_back(
         by[_WIDTH, k - 1] += by_odds
         by[_WIDTH, k] -= by_odds
 
-    later_knots = later_scores = by_across = by_up = 0.0
+    later_knots = 0.0
+    later_scores = 0.0
+    by_across = 0.0
+    by_up = 0.0
     for i in range(CELLS - 1, -1, -1):
         later_knots = later_knots + by[_KNOT, i + 1]
         later_scores = later_scores + by[_SCORE, i + 1]
@@ -146,8 +158,8 @@ def pull_back(
         is_inner = 0 < i < CELLS - 1
         by_width = by[_WIDTH, i] - is_inner * widths[i] * by_across
         by_rise = by[_RISE, i] - is_inner * rises[i] * by_up
-        for j in range(len(effects)):
-            result[j] += loadings[0, i, j] * by_width + loadings[1, i, j] * by_rise
+        for number in range(len(effects)):
+            result[number] += loadings[0, i, number] * by_width + loadings[1, i, number] * by_rise
     if len(effects) > EFFECTS:
         result[EFFECTS] /= 2 * math.cosh(effects[EFFECTS] / 2) ** 2
     return result

@@ -1,7 +1,7 @@
 """The random variable of `PyramidNormal`, and how PyMC gets its logp, CDF and quantiles."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -10,10 +10,12 @@ from pymc.distributions.dist_math import check_icdf_value, check_parameters
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _icdf, _logprob
 from pymc.pytensorf import normalize_rng_param
+from pytensor.graph.basic import Apply
 from pytensor.tensor.random.utils import normalize_size_param
 
-from pymc_quantile.common.types import Array, Tensor
+from pymc_quantile.common.types import Array
 from pymc_quantile.interop import compat, internals
+from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions.form import FormRV, register_tails, round_to
 from pymc_quantile.pyramids.maths import scores
 from pymc_quantile.pyramids.normal_centred.ops import NormalScore, ScoreLogp
@@ -22,7 +24,7 @@ from pymc_quantile.pyramids.normal_centred.ties import NO_TIES, Ties
 
 
 def _log_ndtr(z: Tensor) -> Tensor:
-    """log Phi. PyMC 5's own takes its square root of two in single precision."""
+    """Return log Phi(z). PyMC 5's own takes its square root of two in single precision."""
     far = pt.switch(z < 0, -z, z) / np.sqrt(2.0)
     small = pt.log(pt.erfcx(far) / 2) - far**2
     return pt.switch(z < 0, small, pt.log1p(-pt.exp(small)))
@@ -40,16 +42,17 @@ class NormalForm:
 
 
 class ScoreLaw:
-    """The inputs by name. The `knots` are distances from `mu`, in units of `sigma`."""
+    """The variable's inputs by name. The `knots` are distances from `mu`, in units of `sigma`."""
 
     def __init__(self, form: NormalForm, *inputs: Tensor) -> None:
         self.form = form
         self.knots, slopes, self.scores = inputs[:3]
         self.tables = self.knots, slopes, self.scores
-        self.pyramid_index, self.mu, self.sigma, self.resolution = self._by_row = inputs[3:]
+        self._by_row = inputs[3:]
+        self.pyramid_index, self.mu, self.sigma, self.resolution = self._by_row
 
     def score(self, value: Tensor) -> Tensor:
-        """Phi^-1 of the CDF."""
+        """Return a value's normal score, Phi^-1 of the CDF there."""
         t = (value - self.mu) / self.sigma
         # An infinite bound must not put NaN into the gradient.
         finite = (pt.switch(pt.isinf(value), 0.0, value) - self.mu) / self.sigma
@@ -60,40 +63,40 @@ class ScoreLaw:
         )
 
     def value(self, score: Tensor) -> Tensor:
-        """The inverse of `score`."""
+        """Return the value that has this normal score."""
         return self.mu + self.sigma * scores.value_of(pt, score, self.cell_of(score))
 
     def cell_of(self, score: Tensor) -> scores.Cell:
+        """Return the cell that holds each normal score, or the nearest."""
         index = (score[..., None] > self.scores[:, 1:-1][self.pyramid_index]).sum(axis=-1)
         return scores.cell_at(*self.tables, self.pyramid_index, index)
 
     def _each(self, op: ScoreLogp, t: Tensor) -> Tensor:
-        """The Op's value at each standardised value, in any shape."""
+        """Apply an Op for flat vectors to standardised values of any shape."""
         pyramid_index = self.pyramid_index.astype("int64")
-        t, pyramid_index = (
-            pt.broadcast_arrays(t, pyramid_index)
-            if pyramid_index.ndim
-            else (t, pt.full_like(t, pyramid_index, "int64"))
-        )
+        if pyramid_index.ndim:
+            t, pyramid_index = pt.broadcast_arrays(t, pyramid_index)
+        else:
+            pyramid_index = pt.full_like(t, pyramid_index, "int64")
         values = op(t.ravel(), pyramid_index.ravel(), *self.tables)
         return values if t.ndim == 1 else values.reshape(t.shape, ndim=t.ndim)
 
     def logp(self, value: Tensor) -> Tensor:
+        """Return each value's log-density, or for a rounded one its interval's log-probability.
+
+        A value on a tie that was only detected scores the mean density over its interval.
+        """
         logp = self._each(ScoreLogp(), (value - self.mu) / self.sigma) - pt.log(self.sigma)
         ties = self.form.ties
-        if (
-            ties.heaps
-            and not ties.width
-            and value.type.broadcastable == (False,)
-            and logp.ndim == 1
-        ):
+        is_vector = value.type.broadcastable == (False,) and logp.ndim == 1
+        if ties.heaps and not ties.width and is_vector:
             # Few rows lie on heaps, so only those are scored again.
             rows = pt.nonzero(ties.widths(value))[0]
-            some = (
+            heap_parameters = (
                 parameter[rows] if parameter.type.broadcastable == (False,) else parameter
                 for parameter in self._by_row
             )
-            heaped = ScoreLaw(self.form, *self.tables, *some)
+            heaped = ScoreLaw(self.form, *self.tables, *heap_parameters)
             widths = ties.widths(value[rows])
             logp = logp[rows].set(heaped._log_mass(value[rows], widths) - pt.log(widths))
         elif self.form.rounded or ties:
@@ -105,6 +108,7 @@ class ScoreLaw:
         return check_parameters(logp, self.sigma > 0, msg="sigma > 0")
 
     def _log_mass(self, value: Tensor, width: Tensor) -> Tensor:
+        """Return the log-probability of the interval of this width round each value."""
         ends = ((value + end - self.mu) / self.sigma for end in (-width / 2, width / 2))
         low, high = (self._each(NormalScore(), end) for end in ends)
         # Work in the nearer tail, as the other rounds to one.
@@ -114,7 +118,7 @@ class ScoreLaw:
 
 
 class NormalRV(FormRV):
-    """Draws by transforming a standard normal. The parameters are the inputs of `ScoreLaw`."""
+    """The variable behind `PyramidNormal`. Its parameters are the inputs of `ScoreLaw`."""
 
     name = "pyramid_normal"
     extended_signature = "[rng],[size],(p,k),(p,k),(p,k),(),(),(),()->[rng],()"
@@ -122,12 +126,12 @@ class NormalRV(FormRV):
     form: NormalForm
     resolution_position = 6
 
-    def dist_params(self, node: Any) -> tuple[Tensor, ...]:
-        """A printed model shows `mu`, `sigma` and `level`, and not the tables."""
+    def dist_params(self, node: Apply) -> tuple[Tensor, ...]:
+        """Return the parameters, or while the model is printed, `mu`, `sigma` and `level`."""
         parameters = super().dist_params(node)
-        return (
-            (*parameters[4:6], pt.constant(self.form.level)) if internals.printing() else parameters
-        )
+        if internals.printing():
+            return *parameters[4:6], pt.constant(self.form.level)
+        return parameters
 
     @classmethod
     def rv_op(
@@ -144,11 +148,15 @@ class NormalRV(FormRV):
 
 
 @_logprob.register(NormalRV)
-def _logp(op: NormalRV, values: Any, rng: Any, size: Any, *inputs: Tensor, **_: Any) -> Tensor:
+def _logp(
+    op: NormalRV, values: Sequence[Tensor], rng: Tensor, size: Tensor, *inputs: Tensor, **_: object
+) -> Tensor:
+    """Return each value's log-likelihood, as PyMC asks for it."""
     return ScoreLaw(op.form, *inputs).logp(values[0])
 
 
-def _log_tail(form: NormalForm, value: Tensor, inputs: Any, upper: bool) -> Tensor:
+def _log_tail(form: NormalForm, value: Tensor, inputs: Sequence[Tensor], upper: bool) -> Tensor:
+    """Return the log CDF at this value, or if `upper` the log survival function."""
     law = ScoreLaw(form, *inputs)
     model = pm.Model.get_context(error_if_none=False)
     if model is not None and len(shapes_of(model)) > 1:
@@ -161,12 +169,16 @@ register_tails(NormalRV, _log_tail)
 
 
 @_icdf.register(NormalRV)
-def _inverse(op: NormalRV, level: Tensor, rng: Any, size: Any, *inputs: Tensor, **_: Any) -> Tensor:
+def _inverse(
+    op: NormalRV, level: Tensor, rng: Tensor, size: Tensor, *inputs: Tensor, **_: object
+) -> Tensor:
+    """Return the quantile at this level, for `pm.icdf`."""
     law = ScoreLaw(op.form, *inputs)
     value = law.value(-np.sqrt(2) * pt.erfcinv(2 * level.astype("float64")))
     return check_icdf_value(round_to(value, law.resolution) if op.form.rounded else value, level)
 
 
 @_support_point.register(NormalRV)
-def _center(op: NormalRV, rv: Tensor, rng: Any, size: Tensor, *inputs: Tensor) -> Tensor:
+def _center(op: NormalRV, rv: Tensor, rng: Tensor, size: Tensor, *inputs: Tensor) -> Tensor:
+    """Return `mu`, as the point at which PyMC starts."""
     return pt.full(tuple(size), ScoreLaw(op.form, *inputs).mu)

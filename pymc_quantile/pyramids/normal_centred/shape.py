@@ -5,6 +5,7 @@ the effects once the data move one. Separate heavy tails would give a mode for e
 could stand in for another.
 """
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -18,8 +19,8 @@ from pytensor import config
 from pytensor.tensor.random.utils import normalize_size_param
 from scipy import stats
 
-from pymc_quantile.common.types import Tensor
 from pymc_quantile.interop import compat
+from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions.graphs import as_float
 from pymc_quantile.pyramids.normal_centred.prior import EFFECTS, FREQUENCIES
 
@@ -32,7 +33,7 @@ _AT_ZERO = stats.multivariate_t(np.zeros(EFFECTS), df=DEGREES_OF_FREEDOM).logpdf
 
 
 class _Bounded(Transform):
-    """The effects stop at far bounds, which leave out under a ten-thousandth of the prior.
+    """A transform that stops the effects at far bounds, beyond all but 1e-4 of the prior.
 
     Beyond them a chain could open one vast, empty cell, crowd all the rows into a few others under
     a huge `sigma`, and take thousands of draws to come back.
@@ -52,7 +53,10 @@ class _Bounded(Transform):
 
 
 class ShapeRV(SymbolicRandomVariable):
-    """Its type has no fixed length, so that PyMC also takes the longer draws of format 2."""
+    """The variable that holds the effects, with a multivariate t as its law.
+
+    Its type has no fixed length, so that PyMC also takes the longer draws of format 2.
+    """
 
     name = "pyramid_shape"
     extended_signature = "[rng],[size],(n)->[rng],(n)"
@@ -63,31 +67,34 @@ class ShapeRV(SymbolicRandomVariable):
         rng = normalize_rng_param(rng)
         size = normalize_size_param(size)
         effects_input = pt.vector()
-        next_rng, normals = compat.draw(
-            pt.random.normal, 0 * effects_input, 1.0, size=None, rng=rng
-        )
+        zeros = 0 * effects_input
+        next_rng, normals = compat.draw(pt.random.normal, zeros, 1.0, size=None, rng=rng)
         half = DEGREES_OF_FREEDOM / 2
         gammas = partial(pt.random.gamma, scale=1.0)
         next_rng, gamma = compat.draw(gammas, half, size=None, rng=next_rng)
-        outputs = [
-            next_rng,
-            (effects_input + normals * pt.sqrt(half / gamma)).astype(effects_input.dtype),
-        ]
+        effects = effects_input + normals * pt.sqrt(half / gamma)
+        outputs = [next_rng, effects.astype(effects_input.dtype)]
         return cls(inputs=[rng, size, effects_input], outputs=outputs)(rng, size, center)
 
 
 @_logprob.register(ShapeRV)
-def _logp(op: ShapeRV, values: Any, rng: Any, size: Any, center: Tensor, **_: Any) -> Tensor:
+def _logp(
+    op: ShapeRV, values: Sequence[Tensor], rng: Tensor, size: Tensor, center: Tensor, **_: object
+) -> Tensor:
+    """Return the effects' log-density under the multivariate t."""
     squares = pt.square(values[0]).sum() / DEGREES_OF_FREEDOM
     return _AT_ZERO - (DEGREES_OF_FREEDOM + EFFECTS) / 2 * pt.log1p(squares)
 
 
 @_support_point.register(ShapeRV)
-def _center(op: ShapeRV, rv: Tensor, rng: Any, size: Any, center: Tensor) -> Tensor:
+def _center(op: ShapeRV, rv: Tensor, rng: Tensor, size: Tensor, center: Tensor) -> Tensor:
+    """Return no effects, which give the normal, as the point at which PyMC starts."""
     return center
 
 
 class _Shape(Continuous):
+    """The distribution of the effects."""
+
     rv_type = ShapeRV
     rv_op = ShapeRV.rv_op
 
@@ -97,5 +104,5 @@ class _Shape(Continuous):
 
 
 def add_effects(name: str) -> Tensor:
-    """To the enclosing model."""
+    """Add a variable of effects with this name to the enclosing model, and return it."""
     return as_float(_Shape(name, default_transform=_Bounded()))

@@ -1,36 +1,35 @@
 """One learned shape for several variables, and a warning where a shape is left to its prior."""
 
-from typing import Any
-
 import pymc as pm
 from pymc.distributions.distribution import PartialObservedRV
+from pytensor.graph.op import Op
 
 from pymc_quantile.common import checks
-from pymc_quantile.common.types import Tensor
+from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions.form import unwrap
 from pymc_quantile.pyramids.distributions.graphs import depends_on
 from pymc_quantile.pyramids.normal_centred.shape import ShapeRV
 
 
-def behind(like: Tensor | str) -> tuple[Any, list[Tensor]]:
-    """The Op and the parameters of a variable, or of the one inside it if it is censored."""
+def behind(like: Tensor | str) -> tuple[Op | None, list[Tensor]]:
+    """Return the Op and parameters of a variable, inside any wrapper for censoring or gaps."""
     if isinstance(like, str):
         model = pm.modelcontext(None)
         like = model[f"{like}_observed"] if f"{like}_observed" in model else model[like]
-    elif (
-        model := pm.Model.get_context(error_if_none=False)
-    ) and f"{getattr(like, 'name', '')}_observed" in model:
-        like = model[f"{like.name}_observed"]
+    else:
+        model = pm.Model.get_context(error_if_none=False)
+        observed_part = f"{getattr(like, 'name', '')}_observed"
+        if model and observed_part in model:
+            like = model[observed_part]
     if getattr(like, "owner", None) is None:
         return None, []
-    op, inputs, _ = unwrap(
-        like.owner.inputs[0] if isinstance(like.owner.op, PartialObservedRV) else like
-    )
+    is_partial = isinstance(like.owner.op, PartialObservedRV)
+    op, inputs, _ = unwrap(like.owner.inputs[0] if is_partial else like)
     return op, inputs[2:]
 
 
 def free_name(prefix: str) -> str:
-    """For a new default shape in the enclosing model."""
+    """Return a name for a new shape that the enclosing model does not have yet."""
     model = pm.Model.get_context(error_if_none=False)
     if model is None:
         raise ValueError(
@@ -46,12 +45,12 @@ def free_name(prefix: str) -> str:
 
 
 def shapes_of(model: pm.Model) -> list[Tensor]:
-    """Its default shapes."""
+    """Return the model's variables that are default shapes."""
     return [rv for rv in model.free_RVs if isinstance(rv.owner.op, ShapeRV)]
 
 
 def warn_if_uninformed(model: pm.Model, tensors: list[Tensor]) -> None:
-    """Of any shape behind these tensors that no observed variable has."""
+    """Warn of any shape behind these tensors that no observed variable has."""
     for shape in shapes_of(model):
         if depends_on(tensors, [shape]) and not depends_on(model.observed_RVs, [shape]):
             checks.warn(

@@ -12,7 +12,8 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_quantile.common import checks
-from pymc_quantile.common.types import Array, Tensor
+from pymc_quantile.common.types import Array
+from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.samples import rounding
 from pymc_quantile.samples.sample import SortedSample
 
@@ -41,6 +42,7 @@ class Ties(NamedTuple):
         return " and ".join(parts)
 
     def widths(self, value: Tensor) -> Tensor:
+        """Return the width of each value's interval, which is greater on a heap."""
         result = pt.full_like(value, self.width, "float64")
         for heap, width in self.heaps:
             result = pt.switch(pt.abs(value - heap) < 1e-4 * width, width, result)
@@ -51,7 +53,7 @@ NO_TIES = Ties()
 
 
 def find_ties(name: str, observed: Array) -> Ties:
-    """Say what was assumed, too."""
+    """Return the rounding and the heaps that the observed values show, and say so."""
     sample = SortedSample(observed[~np.isnan(observed)], None)
     values, counts = np.unique(sample.values, return_counts=True)
     if len(values) < 2:
@@ -62,20 +64,23 @@ def find_ties(name: str, observed: Array) -> Ties:
     is_coarse = width > _FINE * np.ptp(np.quantile(sample.values, [0.25, 0.75]))
     is_heap = counts >= max(_HEAP_ROWS, _HEAP_SHARE * sample.size)
     heaps = []
-    for k in [k for k in np.argsort(-counts) if is_heap[k]]:
-        distances = np.sort(np.abs(sample.values[sample.values != values[k]] - values[k]))
-        if counts[k] < 2 * np.sum(distances < 1.5 * width):
+    commonest_first = np.argsort(-counts)
+    for position in commonest_first[is_heap[commonest_first]]:
+        others = sample.values[sample.values != values[position]]
+        distances = np.sort(np.abs(others - values[position]))
+        if counts[position] < 2 * np.sum(distances < 1.5 * width):
             continue  # On a grid, a heap is a value far commoner than those beside it.
-        heaps.append((float(values[k]), 2 * float(distances[min(counts[k], len(distances) // 2)])))
-    found = Ties(width if is_coarse else 0.0, tuple(heaps[:_MOST_HEAPS]))
-    if found:
-        said = f"{name!r} takes {found}. To say otherwise, pass `resolution`"
+        reach = distances[min(counts[position], len(distances) // 2)]
+        heaps.append((float(values[position]), 2 * float(reach)))
+    ties = Ties(width if is_coarse else 0.0, tuple(heaps[:_MOST_HEAPS]))
+    if ties:
+        message = f"{name!r} takes {ties}. To say otherwise, pass `resolution`"
         if heaps and counts.max() > _LARGE_HEAP * sample.size:
             share = counts[np.searchsorted(values, heaps[0][0])] / sample.size
             checks.warn(
-                f"{share:.0%} of `observed` is {heaps[0][0]:g}. {said}, or use pm.Censored if that "
+                f"{share:.0%} of `observed` is {heaps[0][0]:g}. {message}, or use pm.Censored if that "
                 "is a limit."
             )
         else:
-            logging.getLogger("pymc").info(f"{said}.")
-    return found
+            logging.getLogger("pymc").info(f"{message}.")
+    return ties

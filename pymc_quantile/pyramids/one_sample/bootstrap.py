@@ -19,15 +19,14 @@ _ABREAST = 250  # draws
 def bootstrap_knots(
     tally: Tally, levels: Array, draws: int, rng: np.random.Generator, clusters: Array | None = None
 ) -> Array:
-    """Shape (draw, knot), on the scale of the sample's own CDF.
+    """Draw the knots (draw, knot), on the scale of the sample's own CDF.
 
     Parts of one sample share their units' weights given one seed, and all its `clusters`.
     """
     weights = tally.bins.weight
     ranks = np.append(0, weights.cumsum()) / weights.sum()
-    shares = np.diff(
-        ((pad(levels) - ranks[:-1, None]) / np.diff(ranks)[:, None].clip(1e-300)).clip(0, 1)
-    )
+    below = (pad(levels) - ranks[:-1, None]) / np.diff(ranks)[:, None].clip(1e-300)
+    shares = np.diff(below.clip(0, 1))  # of each bin that lies in each cell
     if tally.root is None:
         z = special.logit(_reweighted(tally, shares, levels, draws, rng, clusters))
     else:
@@ -46,9 +45,10 @@ def _reweighted(
     rng: np.random.Generator,
     clusters: Array | None,
 ) -> Array:
-    """A draw gives each independent unit a Dirichlet weight, times its sampling weight.
+    """Draw the knots by giving each independent unit a Dirichlet weight.
 
-    That gives each cell a new mass, and the knots are where the new CDF reaches the levels.
+    That weight multiplies its sampling weight. Each cell so gets a new mass, and the knots are
+    where the new CDF reaches the levels.
     """
     if tally.by_cluster is None:
         # A cell's weighted sum of exponentials is taken as the Gamma of that mean and variance.
@@ -59,7 +59,9 @@ def _reweighted(
         clusters = np.flatnonzero(tally.by_cluster.sum(axis=1)) if clusters is None else clusters
         by_cell = tally.by_cluster[clusters] @ shares
         blocks = np.array_split(np.arange(draws), -(-draws // _ABREAST))
-        masses = np.vstack([rng.exponential(size=(len(b), len(by_cell))) @ by_cell for b in blocks])
+        masses = np.vstack(
+            [rng.exponential(size=(len(block), len(by_cell))) @ by_cell for block in blocks]
+        )
     totals = (masses + _NARROWEST * masses.mean()).cumsum(axis=1)
     return np.array(
         [np.interp(levels, np.append(0, total / total[-1]), pad(levels)) for total in totals]
@@ -67,7 +69,7 @@ def _reweighted(
 
 
 def sound_levels(tally: Tally) -> tuple[float, float]:
-    """The levels between which enough independent units lie on either side of the quantile."""
+    """Return the levels between which enough independent units lie on both sides of a quantile."""
     weights = tally.bins.weight
     tails = []
     size = tally.size

@@ -2,14 +2,13 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from pymc_quantile.common import checks
 from pymc_quantile.common.checks import INDEPENDENT_OPTIONS
-from pymc_quantile.common.types import Array, Trace
+from pymc_quantile.common.types import Array, Options, Trace
 from pymc_quantile.interop.inference_data import make_idata
 from pymc_quantile.pyramids.maths import tails
 from pymc_quantile.pyramids.maths.draws import PyramidDraws
@@ -34,10 +33,13 @@ def by_bootstrap(
     sample: UnitSample,
     counted: Tally,
     asked: Array | None,
-    options: dict[str, Any],
+    options: Options,
     shared: tuple[int, Array | None] | None = None,
 ) -> QuantilePosterior:
-    """`shared` has the seed and the clusters of a whole sample, of which this is a part."""
+    """Return the posterior of a sample with a design, from the Bayesian bootstrap.
+
+    `shared` has the seed and the clusters of a whole sample, of which this is a part.
+    """
     if unknown := sorted(set(options) - _OPTIONS):
         raise TypeError(
             f"Independent draws do not go through pm.sample, so they take no {unknown}."
@@ -46,10 +48,9 @@ def by_bootstrap(
     description = counted.size.check()
     rng = np.random.default_rng(mixed_seed(options.get("random_seed"), sample.bins))
     levels = finer_levels(choose_levels(asked, 2 / sample.size), sample.size)
-    of_units, clusters = (
-        (rng, None) if shared is None else (np.random.default_rng(shared[0]), shared[1])
-    )
-    knots = bootstrap_knots(counted, levels, math.prod(shape), of_units, clusters)
+    unit_rng = rng if shared is None else np.random.default_rng(shared[0])
+    clusters = None if shared is None else shared[1]
+    knots = bootstrap_knots(counted, levels, math.prod(shape), unit_rng, clusters)
     description["sampling"] = f"{len(knots):,} independent draws of the Bayesian bootstrap"
     idata = knots_idata(knots, levels, shape)
     sound = sound_levels(counted)
@@ -76,9 +77,7 @@ def knots_idata(
     return make_idata(groups)
 
 
-def by_sampling(
-    sample: UnitSample, asked: Array | None, options: dict[str, Any]
-) -> QuantilePosterior:
+def by_sampling(sample: UnitSample, asked: Array | None, options: Options) -> QuantilePosterior:
     """Return the flat pyramid's posterior: by exact draws if possible, and else by chains."""
     # A cell that is often empty would make the prior count as data, and the intervals too narrow.
     levels = choose_levels(asked, (6.0 if sample.censored else 2.0) / sample.size)
@@ -105,7 +104,8 @@ def by_sampling(
     return replace(result, is_independent=False)
 
 
-def _shape_of(options: dict[str, Any]) -> tuple[int, int]:
+def _shape_of(options: Options) -> tuple[int, int]:
+    """Return the numbers of chains and of draws that the user's options ask for."""
     chains = checks.as_count(options, "chains", 4)
     draws = checks.as_count(options, "draws", 1000)
     checks.require_room(chains * draws, _MOST_KNOTS)
@@ -123,7 +123,7 @@ def make_result(
     sound: tuple[float, float] | None = None,
     has_clusters: bool = False,
 ) -> QuantilePosterior:
-    """The posterior from draws of the knots `q`, described and checked against the levels asked.
+    """Return the posterior for these draws of the knots `q`, with finer knots and tails added.
 
     A Pareto tail makes far levels `sound`, unless whole clusters may be missing from it.
     """
@@ -143,14 +143,12 @@ def make_result(
             sounds[side] = sounds[side] if has_clusters else reaches[side]
     reach = reaches[0], reaches[1]
     sound = sounds[0], sounds[1]
-    described = sample.description | {
-        "levels": f"{len(levels)} knots, {levels[0]:.3g} to {levels[-1]:.6g}"
-    }
+    knot_line = {"levels": f"{len(levels)} knots, {levels[0]:.3g} to {levels[-1]:.6g}"}
     default = checks.DEFAULT_LEVELS if asked is None else tuple(asked.tolist())
     if asked is not None:
         labels.warn_beyond(asked, reach, sound)
     axes = labels.sample_axes(knots)
-    lines = described | description
+    lines = sample.description | knot_line | description
     return QuantilePosterior(
         idata, draws, axes, lines, default, reach, levels, sound=sound, is_independent=True
     )

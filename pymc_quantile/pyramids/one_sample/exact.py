@@ -25,7 +25,7 @@ _LONGEST_RUN = 12
 
 
 class _Pieces(NamedTuple):
-    """Their `edges` on the unit interval, and the weight below each one's middle."""
+    """Pieces of the unit interval: their `edges`, and the weight below each one's middle."""
 
     edges: Array
     ranks: Array
@@ -72,9 +72,8 @@ def _cut(intervals: tuple[Array, Array, Array], windows: Array, steps: Array) ->
     ]
     # Where single values matter, so does each gap between them.
     exact = [ends[(low <= ranks) & (ranks <= high)] for low, high in windows[steps <= 1]]
-    edges = np.unique(
-        np.concatenate([[0, 1], np.interp(np.concatenate(marks), ranks, ends), *exact])
-    )
+    of_marks = np.interp(np.concatenate(marks), ranks, ends)
+    edges = np.unique(np.concatenate([[0, 1], of_marks, *exact]))
     return _Pieces(edges, np.interp((edges[1:] + edges[:-1]) / 2, ends, ranks))
 
 
@@ -87,9 +86,8 @@ def _moves(pieces: _Pieces, after: Array, before: Array, mean: float) -> Array:
     """Return a cell's factors (after, before) for knots in different pieces, in the right order."""
     is_ordered = after[:, None] > before
     factors = np.zeros(is_ordered.shape)
-    factors[is_ordered] = _poisson(
-        (pieces.ranks[after, None] - pieces.ranks[before])[is_ordered], mean
-    )
+    counts = pieces.ranks[after, None] - pieces.ranks[before]
+    factors[is_ordered] = _poisson(counts[is_ordered], mean)
     return factors
 
 
@@ -140,5 +138,5 @@ def _choose(chances: Array, lines: Array, rng: np.random.Generator) -> Array:
     """Return a column for each of these `lines` of `chances`, in proportion to that line."""
     totals = chances.cumsum(axis=1)
     table = totals / np.maximum(totals[:, -1:], 1e-300) + np.arange(len(chances))[:, None]
-    found = np.searchsorted(table.ravel(), lines + rng.random(len(lines)))
-    return (found - lines * chances.shape[1]).clip(0, chances.shape[1] - 1)
+    places = np.searchsorted(table.ravel(), lines + rng.random(len(lines)))
+    return (places - lines * chances.shape[1]).clip(0, chances.shape[1] - 1)

@@ -35,7 +35,7 @@ def fit_quantiles(
     censored: Column | None = None,
     **sample_kwargs: Any,
 ) -> QuantilePosterior | GroupedQuantiles:
-    """The posterior of every quantile of a sample. Print the result to see what was assumed.
+    """Return the posterior of every quantile of a sample. Print it to see what was assumed.
 
     Parameters
     ----------
@@ -77,8 +77,16 @@ def fit_quantiles(
     >>> table = fit.summary([0.1, 0.5, 0.9])
     """
     asked = asked_levels(levels)
-    design = clusters, strata, time, replicate_weights, replicate_scale, crossed_clusters
-    sampling = Sampling(weights, sampling_weights, *design)
+    sampling = Sampling(
+        weights=weights,
+        sampling_weights=sampling_weights,
+        clusters=clusters,
+        crossed_clusters=crossed_clusters,
+        strata=strata,
+        time=time,
+        replicate_weights=replicate_weights,
+        replicate_scale=replicate_scale,
+    )
     is_surveyed = bool(sampling.given)
     combinations.require_one_sample(
         sampling,
@@ -87,9 +95,8 @@ def fit_quantiles(
         is_grouped=by is not None,
     )
     if by is not None:
-        return fit_groups(
-            y, by, sampling, censored, (resolution, lower, upper), asked, sample_kwargs
-        )
+        recording = resolution, lower, upper
+        return fit_groups(y, by, sampling, censored, recording, asked, sample_kwargs)
     if not is_surveyed and not partitioned.is_dask(y):
         sample = prepare(y, weights, resolution, lower, upper, censored)
         if isinstance(y, pd.Series) and dependence.dates_of(y.index):

@@ -2,14 +2,13 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_quantile.common import checks
 from pymc_quantile.common.spelling import warn_of_twins
-from pymc_quantile.common.types import Array, Column
+from pymc_quantile.common.types import Array, Column, Options
 from pymc_quantile.designs.sampling import Sampling
 from pymc_quantile.pyramids.one_sample.drawing import by_bootstrap, by_sampling
 from pymc_quantile.pyramids.one_sample.tally import GROUPS, in_time, read_values, tally_of
@@ -29,14 +28,15 @@ def fit_groups(
     censored: Column | None,
     recording: tuple[float | None, float | None, float | None],
     asked: Array | None,
-    options: dict[str, Any],
+    options: Options,
 ) -> GroupedQuantiles:
-    """`recording` is the resolution and the bounds. What is not given is found from all values."""
+    """Return the posterior of each group, leaving out any that has too few values.
+
+    `recording` is the resolution and the bounds. What is not given is found from all values.
+    """
     values, units, is_kept = read_values(y, sampling)
-    units, whole = (
-        in_time(values, units, is_kept, getattr(y, "index", None)),
-        SortedSample(values, units.counts),
-    )
+    whole = SortedSample(values, units.counts)
+    units = in_time(values, units, is_kept, getattr(y, "index", None))
     resolution, lower, upper = recording
     resolution = whole.resolution() if resolution is None else resolution
     lower = -np.inf if lower is None and values.min() < 0 else lower
@@ -45,28 +45,24 @@ def fit_groups(
     clusters = None if units.clusters is None else np.unique(units.clusters % GROUPS)
     shared = (seed, clusters) if clusters is not None or units.is_combined else None
 
-    def fit(rows: Array, sampler: dict[str, Any]) -> QuantilePosterior:
+    def fit(rows: Array, sampler: Options) -> QuantilePosterior:
         if not sampling.given:
             lost = None if sides is None else sides[rows]
-            return by_sampling(
-                prepare(values[rows], units.counts[rows], resolution, lower, upper, lost),
-                asked,
-                sampler,
-            )
+            sample = prepare(values[rows], units.counts[rows], resolution, lower, upper, lost)
+            return by_sampling(sample, asked, sampler)
         counted = tally_of(values[rows], units.take(rows), units, rows)
-        return by_bootstrap(
-            from_tally(counted, resolution, lower, upper, True), counted, asked, sampler, shared
-        )
+        sample = from_tally(counted, resolution, lower, upper, is_surveyed=True)
+        return by_bootstrap(sample, counted, asked, sampler, shared)
 
     fits: dict[Hashable, QuantilePosterior] = {}
     for k, (label, rows) in enumerate(_members(by, is_kept).items()):
         with checks.prefixed(f"In the group {label!r}: "):
             try:
-                found = fit(rows, {"progressbar": False} | options | {"random_seed": seed + k})
-                lines = found.description
+                posterior = fit(rows, {"progressbar": False} | options | {"random_seed": seed + k})
+                lines = posterior.description
                 if recording[0] is None and "ties" in lines:
                     lines = lines | {"ties": lines["ties"].replace(GIVEN, DETECTED)}
-                fits[label] = replace(found, pairing=str(seed), description=lines)
+                fits[label] = replace(posterior, pairing=str(seed), description=lines)
             except checks.TooFew as error:
                 checks.warn(f"it is left out. {error}")
     if not fits:
@@ -75,6 +71,7 @@ def fit_groups(
 
 
 def _members(by: Column, is_kept: Array) -> dict[Hashable, Array]:
+    """Return the positions of each group's values, by its label and in sorted order."""
     if np.ndim(by) != 1:
         raise ValueError("`by` must be one column, with each value's group.")
     codes, labels = pd.factorize(checks.rows_of(pd.Series(by), is_kept, "by"), sort=True)

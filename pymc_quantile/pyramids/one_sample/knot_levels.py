@@ -15,20 +15,21 @@ _FINE_WIDTH = 0.12  # likewise
 
 
 def asked_levels(levels: Levels | None) -> Array | None:
-    """The user's `levels`, checked and sorted."""
+    """Return the user's `levels`, checked and sorted."""
     return None if levels is None else checks.as_knot_levels(np.unique(checks.as_levels(levels)))
 
 
 def choose_levels(asked: Array | None, least_gap: float) -> Array:
-    """Knots at the levels asked for, the usual levels, and between; no two within `least_gap`."""
+    """Return the knots' levels: those asked for, the usual ones, and more in between.
+
+    No two lie within `least_gap` of each other.
+    """
     chosen: list[float] = []
 
-    def add(level: float, gap: float) -> bool:
-        is_free = len(chosen) < checks.MAX_LEVELS and all(
-            abs(level - c) > 0.999 * gap for c in chosen
-        )
-        chosen.extend([level] * is_free)
-        return is_free
+    def add(level: float, gap: float) -> None:
+        is_clear = all(abs(level - other) > 0.999 * gap for other in chosen)
+        if is_clear and len(chosen) < checks.MAX_LEVELS:
+            chosen.append(level)
 
     for level in [] if asked is None else asked:
         add(level, least_gap)
@@ -46,7 +47,7 @@ def choose_levels(asked: Array | None, least_gap: float) -> Array:
 
 
 def finer_levels(levels: Array, size: float) -> Array:
-    """These levels and more, so that interpolation hides little of any quantile's variance.
+    """Return these levels and more, so that interpolation hides little of a quantile's variance.
 
     No new cell expects less than one of the `size` values, as its density would be wild.
     """
@@ -64,7 +65,7 @@ def finer_levels(levels: Array, size: float) -> Array:
 def bridge(
     levels: Array, knots: Array, finer: Array, size: float, rng: np.random.Generator
 ) -> Array:
-    """Draws (draw, knot) of the knots at the `finer` levels, given those at `levels`.
+    """Draw the knots (draw, knot) at the `finer` levels, given those at `levels`.
 
     On the scale of the sample's own CDF, the widths of the cells are Dirichlet with parameters
     `size` times their masses. So the parts of one cell are too: the pyramid's next generations.

@@ -27,7 +27,7 @@ def bernstein_von_mises(
     draws: int = 4000,
     random_seed: Seed = None,
 ) -> QuantilePosterior:
-    """`fit_quantiles` without sampling, by the large-sample limit of Proposition 8.1.
+    """Return the posterior of `fit_quantiles` by its large-sample limit (Proposition 8.1).
 
     The knots are the sample quantiles plus a Brownian bridge over sqrt(n), on the scale of the
     base's CDF, which supplies the density. It is good at levels with some 50 values beyond them.
@@ -51,9 +51,8 @@ def bernstein_von_mises(
     noise = rng.standard_normal((1, draws, len(masses)))
     walk = (noise * np.sqrt(masses / sample.size)).cumsum(axis=-1)
     bridge = walk[..., :-1] - knot_levels * walk[..., -1:]
-    knots = np.sort(np.abs(np.interp(knot_levels * sample.size, ranks, edges) + bridge)).clip(
-        0, 1 - 1e-12
-    )
+    sample_quantiles = np.interp(knot_levels * sample.size, ranks, edges)
+    knots = np.sort(np.abs(sample_quantiles + bridge)).clip(0, 1 - 1e-12)
     idata = knots_idata(knots, knot_levels, (1, draws))
     description = {"sampling": "none; independent draws from the Bernstein-von Mises limit"}
     return make_result(idata, sample, knot_levels, asked, description, rng, (least, 1 - least))

@@ -8,7 +8,8 @@ import pymc as pm
 from scipy import special
 
 from pymc_quantile.common import checks
-from pymc_quantile.common.types import Column, Seed, Tensor
+from pymc_quantile.common.types import Column, Seed
+from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions.graphs import evaluate
 from pymc_quantile.pyramids.distributions.likelihood import PyramidLikelihood
 from pymc_quantile.pyramids.distributions.pyramid import QuantilePyramid
@@ -21,7 +22,7 @@ from pymc_quantile.pyramids.results.posterior import QuantilePosterior
 def prior(
     *, base: Tensor = None, draws: int = 2000, random_seed: Seed = None, **pyramid: Any
 ) -> QuantilePosterior:
-    """Draws from a pyramid prior around a fixed `base`, with every summary and plot of a posterior.
+    """Draw from a pyramid prior round a fixed `base`, with every summary and plot of a posterior.
 
     `pyramid` holds the arguments of `QuantilePyramid`.
 
@@ -38,7 +39,7 @@ def prior(
 
 
 class LimitProperties(NamedTuple):
-    """Each is True, False, or None where the known conditions do not decide it."""
+    """What an infinite pyramid is like. None means that the known conditions do not decide."""
 
     continuous: bool | None
     absolutely_continuous: bool
@@ -46,7 +47,7 @@ class LimitProperties(NamedTuple):
 
 
 def limit_properties(c: float, p: float) -> LimitProperties:
-    """What the infinitely deep pyramid with concentrations `a_m = c * m**p` is like.
+    """Return what the infinitely deep pyramid with concentrations `a_m = c * m**p` is like.
 
     It is continuous if a_m stays away from zero (§2.2), has a density just when the sum of 1 / a_m
     is finite (§4.1), and has full Kullback-Leibler support if the sum of 1 / sqrt(a_m) is (§3).
@@ -58,13 +59,13 @@ def limit_properties(c: float, p: float) -> LimitProperties:
     """
     if not c > 0:
         raise ValueError(f"`c` must be positive, as concentrations are, but is {c}.")
-    return LimitProperties(
-        True if p >= 0 else None, p > 1, True if p > 2 else None if p > 1 else False
-    )
+    continuous = True if p >= 0 else None
+    full_support = None if 1 < p <= 2 else p > 2
+    return LimitProperties(continuous, p > 1, full_support)
 
 
 def max_density_bound(depth: int = 5, *, concentration: Column | None = None) -> float:
-    """The product in §4.1: a lower bound on the Beta pyramid's expected greatest quantile density.
+    """Return a lower bound on the Beta pyramid's expected greatest quantile density (§4.1).
 
     With b = a_m / 2, generation m gives the factor 1 + Gamma(b + 1/2) / (Gamma(b + 1) sqrt(pi)).
     It follows the wider child at each split, which need not lead to the widest cell. For the
@@ -77,13 +78,12 @@ def max_density_bound(depth: int = 5, *, concentration: Column | None = None) ->
     """
     tree = Tree(dyadic_levels(depth))
     b = evaluate([concentration_by_knot(tree, concentration)])[0][2 ** np.arange(depth) - 1] / 2
-    return float(
-        np.prod(1 + np.exp(special.gammaln(b + 0.5) - special.gammaln(b + 1)) / np.sqrt(np.pi))
-    )
+    ratios = np.exp(special.gammaln(b + 0.5) - special.gammaln(b + 1))
+    return float(np.prod(1 + ratios / np.sqrt(np.pi)))
 
 
 def default_depth(n: int) -> int:
-    """A depth with about sqrt(n) cells: they grow without bound, but slower than n (eq. 17).
+    """Return a depth with about sqrt(n) cells: ever more, but far fewer than n (eq. 17).
 
     Examples
     --------

@@ -1,12 +1,10 @@
 """Draw the knots of one sample by `PyramidStep`, for censoring and for options of `pm.sample`."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 
 from pymc_quantile.common import checks
-from pymc_quantile.common.types import Trace
+from pymc_quantile.common.types import Options, Trace
 from pymc_quantile.interop import internals
 from pymc_quantile.pyramids.distributions.likelihood import PyramidLikelihood, SubstituteLikelihood
 from pymc_quantile.pyramids.distributions.pyramid import QuantilePyramid
@@ -16,7 +14,7 @@ from pymc_quantile.pyramids.step.method import PyramidStep
 from pymc_quantile.samples.seeds import mixed_seed
 
 
-def run_chains(sample: UnitSample, tree: Tree, sample_kwargs: dict[str, Any]) -> Trace:
+def run_chains(sample: UnitSample, tree: Tree, sample_kwargs: Options) -> Trace:
     """Return what `pm.sample` does, for the flat pyramid on this tree."""
     options = {"chains": 4, "tune": 300, "cores": 1, "compute_convergence_checks": False}
     if "quiet" not in sample_kwargs and not sample_kwargs.get("progressbar", True):
@@ -31,6 +29,7 @@ def run_chains(sample: UnitSample, tree: Tree, sample_kwargs: dict[str, Any]) ->
 
 
 def _build_model(sample: UnitSample, tree: Tree) -> pm.Model:
+    """Return the model of the flat pyramid on this tree, for a sample on the unit interval."""
     with pm.Model(model=None) as model, checks.quietly():  # `prepare` dealt with ties.
         # One pseudo-observation a cell makes the prior flat on the ordered knots.
         q = QuantilePyramid(
@@ -42,7 +41,8 @@ def _build_model(sample: UnitSample, tree: Tree) -> pm.Model:
             initval=tree.levels,
             default_transform=None,  # The step works on the knots themselves.
         )
-        (PyramidLikelihood if sample.censored else SubstituteLikelihood)(
+        likelihood = PyramidLikelihood if sample.censored else SubstituteLikelihood
+        likelihood(
             "base_cdf",
             q,
             resolution=sample.upper - sample.lower,

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from pymc_quantile.common import checks
-from pymc_quantile.common.types import Array
+from pymc_quantile.common.types import Array, Column, DaskFrame
 from pymc_quantile.designs import combinations, dependence, partitioned
 from pymc_quantile.designs.sampling import Sampling
 from pymc_quantile.designs.size import Size
@@ -21,8 +21,12 @@ from pymc_quantile.samples.sample import Bins, SortedSample
 GROUPS = 4096  # More clusters than this are merged at random, which keeps the groups independent.
 
 
+OverParts: TypeAlias = Callable[..., list[tuple]]
+"""Calls function(values, units, *arguments) on each part of a sample, and lists the results."""
+
+
 class Tally(NamedTuple):
-    """`bins` are weighted, and add up to the effective number of rows.
+    """A sample in weighted `bins`, which add up to the effective number of rows.
 
     For each bin, `counts` is the number of observations and `squares` the sum of their squared
     weights. `by_cluster` has shape (cluster, bin). A combined design gives a `root` of the
@@ -37,8 +41,8 @@ class Tally(NamedTuple):
     root: Array | None = None
 
 
-def tally(y: Any, sampling: Sampling) -> Tally:
-    """Two passes: one places the bins, and one fills them. Only their summaries are gathered."""
+def tally(y: Column, sampling: Sampling) -> Tally:
+    """Return the tally of a sample in memory or on Dask."""
     if partitioned.is_dask(y):
         return _in_two_passes(_on_workers(y, sampling))
     values, units, is_kept = read_values(y, sampling)
@@ -46,14 +50,13 @@ def tally(y: Any, sampling: Sampling) -> Tally:
 
 
 def in_time(values: Array, units: Units, is_kept: Array, index: object) -> Units:
-    """With the span of their dependence. Rows that only have dates may get a warning."""
+    """Return the design with its span in time, or warn if dated rows needed one."""
     dates = dependence.dates_of(index[is_kept]) if isinstance(index, pd.Index) else None
     if units.time is None and (dates is None or units.is_combined or units.clusters is not None):
         return units
     levels = np.array([0.2, 0.5, 0.8])
-    scores = units.weights[:, None] * (
-        levels - (values[:, None] < weighted_quantiles(values, levels, units.weights))
-    )
+    is_below = values[:, None] < weighted_quantiles(values, levels, units.weights)
+    scores = units.weights[:, None] * (levels - is_below)
     if units.time is None and dates is not None:
         dependence.warn_if_dependent(*dates, scores)
     return units.with_span(scores)
@@ -62,26 +65,25 @@ def in_time(values: Array, units: Units, is_kept: Array, index: object) -> Units
 def tally_of(
     values: Array, units: Units, whole: Units | None = None, rows: Array | slice = slice(None)
 ) -> Tally:
-    """Of values in memory. They may be some `rows` of the `whole` sample, whose design counts."""
-    found = _in_two_passes(lambda function, *more: [function(values, units, *more)])
+    """Return the tally of values in memory, which may be some `rows` of the `whole` design."""
+    counted = _in_two_passes(lambda function, *more: [function(values, units, *more)])
     whole = whole or units
     if not whole.is_combined:
-        return found
-    places = np.searchsorted(found.bins.high, values)
-    by_bin = sparse.csr_array(
-        (units.weights / units.weights.sum(), (np.arange(len(values)), places))
-    )
+        return counted
+    places = np.searchsorted(counted.bins.high, values)
+    shares = units.weights / units.weights.sum()
+    by_bin = sparse.csr_array((shares, (np.arange(len(values)), places)))
     scheme = whole.scheme.merged(np.random.default_rng(0))
     sums = dense(scheme.loadings()[:, rows] @ by_bin)
     below = (sums - np.outer(sums.sum(axis=1), by_bin.sum(axis=0))).cumsum(axis=1)
     root = np.diff(scheme.root(below), prepend=0)
-    size = replace(whole.size, rows=found.size.rows, effective_rows=found.size.effective_rows)
-    return found._replace(
-        root=root, size=size, by_cluster=None if whole.time is not None else found.by_cluster
-    )
+    size = replace(whole.size, rows=counted.size.rows, effective_rows=counted.size.effective_rows)
+    by_cluster = counted.by_cluster if whole.time is None else None
+    return counted._replace(root=root, size=size, by_cluster=by_cluster)
 
 
-def _in_two_passes(over_parts: Callable[..., list[Any]]) -> Tally:
+def _in_two_passes(over_parts: OverParts) -> Tally:
+    """Return the tally from two passes over the parts: one places the bins, and one fills them."""
     sketches, totals = zip(*over_parts(_sketch))
     whole = partitioned.Totals.join(list(totals))
     if not whole.weights > 0:
@@ -101,8 +103,10 @@ def _in_two_passes(over_parts: Callable[..., list[Any]]) -> Tally:
     return Tally(bins, counts[used], scale**2 * squares[used], groups, whole.size)
 
 
-def read_values(y: Any, sampling: Sampling, *, hashed: bool = False) -> tuple[Array, Units, Array]:
-    """The values that have weight, their units, and which they are. Others may be missing."""
+def read_values(
+    y: Column, sampling: Sampling, *, hashed: bool = False
+) -> tuple[Array, Units, Array]:
+    """Return the values that have weight, their design, and a mask of which they are."""
     name = str(getattr(y, "name", None) or "y")
     values = checks.as_numbers(y, name, finite=False)
     units, is_kept = Units.read(sampling, np.ones(len(values), dtype=bool), hashed=hashed)
@@ -110,7 +114,8 @@ def read_values(y: Any, sampling: Sampling, *, hashed: bool = False) -> tuple[Ar
     return checks.as_numbers(values, name) if len(values) else values, units, is_kept
 
 
-def _on_workers(y: Any, sampling: Sampling) -> Callable[..., list[Any]]:
+def _on_workers(y: DaskFrame, sampling: Sampling) -> OverParts:
+    """Return a function that runs a job on each partition of a Dask Series."""
     import dask
 
     if y.ndim != 1:
@@ -121,13 +126,10 @@ def _on_workers(y: Any, sampling: Sampling) -> Callable[..., list[Any]]:
         raise ValueError(f"With a Dask Series, `{others[0]}` must be a column of the same table.")
     parts = y.to_frame("y").assign(**given).to_delayed()
 
-    def apply(part: pd.DataFrame, function: Callable[..., Any], *arguments: Any) -> Any:
+    def apply(part: pd.DataFrame, function: Callable[..., tuple], *arguments: object) -> tuple:
         if not len(part):
-            return function(
-                np.zeros(0),
-                Units(np.zeros(0), None, np.zeros(0, int) if "clusters" in given else None),
-                *arguments,
-            )
+            clusters = np.zeros(0, int) if "clusters" in given else None
+            return function(np.zeros(0), Units(np.zeros(0), clusters=clusters), *arguments)
         of_part = Sampling(**{name: part[name] for name in given})
         return function(*read_values(part["y"], of_part, hashed=True)[:2], *arguments)
 
@@ -135,12 +137,18 @@ def _on_workers(y: Any, sampling: Sampling) -> Callable[..., list[Any]]:
 
 
 def _sketch(values: Array, units: Units) -> tuple[Bins, partitioned.Totals]:
+    """Return one part's own bins, from which the common ones are placed, and its totals."""
     counts = None if np.all(units.counts == 1) else units.counts
     return SortedSample(values, counts).bins(), partitioned.Totals.of(units)
 
 
-def _fill(values: Array, units: Units, marks: Array) -> tuple[Any, ...]:
-    """Each mark has a bin of its own, and so has each gap beside one."""
+def _fill(
+    values: Array, units: Units, marks: Array
+) -> tuple[Array, Array, Array, sparse.csr_array | None]:
+    """Return one part's least and greatest value in each bin, its sums, and those by cluster.
+
+    Each of the `marks` has a bin of its own, and so has each gap beside one.
+    """
     size = 2 * len(marks) + 1
     weights = units.weights
     places = np.searchsorted(marks, values, "left") + np.searchsorted(marks, values, "right")

@@ -20,7 +20,7 @@ GIVEN = "as given"
 
 @dataclass(frozen=True)
 class UnitSample:
-    """Each observation is an interval of the base's CDF, with a weight."""
+    """A sample on its base's CDF scale, where each observation is a weighted interval."""
 
     base: EmpiricalBase
     lower: Array
@@ -32,10 +32,12 @@ class UnitSample:
 
     @property
     def size(self) -> float:
+        """The sample's total weight."""
         return float(self.weights.sum())
 
     @property
     def censored(self) -> bool:
+        """Whether any of the observations is censored."""
         return self.events < self.size * (1 - 1e-9)
 
     @property
@@ -80,7 +82,7 @@ def from_tally(
     upper: float | None,
     is_surveyed: bool,
 ) -> UnitSample:
-    """The same from bins, whose ends stand in for the values when looking for rounding."""
+    """Return the `UnitSample` of a tally. Its bins' ends stand in for the values."""
     bins = tally.bins
     counts = tally.counts
     ends = SortedSample(np.append(bins.low, bins.high), np.tile(counts / 2, 2))
@@ -100,16 +102,18 @@ def _reduce(
     is_lower_guessed: bool,
     unseen: float,
 ) -> UnitSample:
-    """`counts` are the bins' numbers of values, and `lost` the left- and right-censored bins."""
+    """Fit the base to a sample in bins, and return the sample on that base's CDF scale.
+
+    `counts` are the bins' numbers of values, and `lost` the left- and right-censored bins.
+    """
     _require_spread(events)
     detected = resolution is None
     if resolution is not None and np.ndim(resolution):
         raise ValueError("`resolution` must be one number. For mixed rounding, give the finest.")
-    width = (
-        events.resolution()
-        if resolution is None
-        else checks.as_nonnegative(resolution, 1, "resolution")[0]
-    )
+    if resolution is None:
+        width = events.resolution()
+    else:
+        width = checks.as_nonnegative(resolution, 1, "resolution")[0]
     size = bins.weight.sum()
     counted = bins._replace(weight=counts)
     half = np.where(_heaps(counted, width, bounds), 0.0, width / 2)
@@ -147,6 +151,7 @@ def _reduce(
 
 
 def _bounds(values: Array, lower: float | None, upper: float | None) -> tuple[float, float]:
+    """Return the bounds of the support. The lower one is 0 by default if no value is negative."""
     least = values.min()
     most = values.max()
     low = (0.0 if least >= 0 else -np.inf) if lower is None else float(lower)
@@ -160,6 +165,7 @@ def _bounds(values: Array, lower: float | None, upper: float | None) -> tuple[fl
 
 
 def _require_spread(events: SortedSample) -> None:
+    """Refuse a sample without two different values, and warn of a very small one."""
     if not len(events.values) or events.values[0] == events.values[-1]:
         raise checks.TooFew(
             "`y` is constant, or has one value, so it shows nothing of the spread. "
@@ -177,28 +183,24 @@ def _require_spread(events: SortedSample) -> None:
 
 
 def _heaps(bins: Bins, width: float, bounds: tuple[float, float]) -> Array:
-    """Values far more common than their neighbours on the grid. Rounding cannot explain them."""
+    """Return a mask of the values that are too common beside their neighbours to be rounding."""
     adjacent = bins.low[1:] - bins.high[:-1] < 1.5 * width
     before = np.append(0, bins.weight[:-1] * adjacent)
     after = np.append(bins.weight[1:] * adjacent, 0)
     # A value on a bound has half an interval to round from, so any excess there is a heap.
-    factor = np.where(
-        np.isin(bins.low, (*bounds, 0.0)), np.where(np.isin(bins.low, bounds), 1, 3), 5
-    )
-    return (bins.low == bins.high) & (
-        bins.weight > factor * np.maximum(np.maximum(before, after), 2)
-    )
+    factor = np.select([np.isin(bins.low, bounds), bins.low == 0], [1, 3], default=5)
+    neighbours = np.maximum(np.maximum(before, after), 2)
+    return (bins.low == bins.high) & (bins.weight > factor * neighbours)
 
 
 def _order_statistics(bins: Bins, cells: Bins, mass: Array, unseen: float) -> tuple[Array, Array]:
-    """Each bin's first and last value, at (rank - 1/2 + unseen) / (n + 2 unseen).
+    """Return the levels and the values of each bin's first and last value.
 
-    Rounded ties fill their cell evenly.
+    A level is (rank - 1/2 + unseen) / (n + 2 unseen). Rounded ties fill their cell evenly.
     """
     fill = np.maximum(bins.weight - 1, 0) / bins.weight
-    ranks = (mass.cumsum() - mass / 2 + unseen)[1:-1, None] + np.outer(
-        fill * mass[1:-1], [-0.5, 0.5]
-    )
+    middles = (mass.cumsum() - mass / 2 + unseen)[1:-1, None]
+    ranks = middles + np.outer(fill * mass[1:-1], [-0.5, 0.5])
     low = bins.low + fill * (cells.low - bins.low)
     high = bins.high + fill * (cells.high - bins.high)
     u, first = np.unique(ranks / (mass.sum() + 2 * unseen), return_index=True)
@@ -206,6 +208,7 @@ def _order_statistics(bins: Bins, cells: Bins, mass: Array, unseen: float) -> tu
 
 
 def _event_intervals(base: EmpiricalBase, cells: Bins, size: float, exact: bool) -> Array:
+    """Return the lower ends, upper ends and weights of the seen values, on the CDF scale."""
     lower = base.cdf(cells.low, strict=True)
     upper = base.cdf(cells.high)
     if exact:
@@ -220,22 +223,26 @@ def _event_intervals(base: EmpiricalBase, cells: Bins, size: float, exact: bool)
 
 
 def _at_edges(lost: Bins, side: int, width: float, seen: Array) -> Bins:
+    """Return censored bins moved to where their half-lines start, given the rounding's width."""
     low, high = (rounding.censoring_edges(end, side, width / 2, seen) for end in lost[:2])
     return Bins(low, high, lost.weight)
 
 
 def _censored_intervals(base: EmpiricalBase, bins: Bins, side: int) -> Array:
-    """Nearby censoring points are merged, to bound the cost of a move."""
+    """Return the lower ends, upper ends and weights of censored values, on the CDF scale.
+
+    Nearby censoring points are merged, to bound the cost of a move.
+    """
     u = base.cdf((bins.low + bins.high) / 2).clip(1e-9, 1 - 1e-9)
-    group = np.unique(
-        (np.arcsin(np.sqrt(u)) * 2 / np.pi * _CENSORING_BINS).astype(int), return_inverse=True
-    )[1]
+    angles = np.arcsin(np.sqrt(u)) * 2 / np.pi
+    group = np.unique((angles * _CENSORING_BINS).astype(int), return_inverse=True)[1]
     weights = np.bincount(group, bins.weight)
     u = np.bincount(group, bins.weight * u) / weights
     return np.stack([u, np.ones_like(u), weights] if side > 0 else [np.zeros_like(u), u, weights])
 
 
 def _describe_ties(bins: Bins, half: Array, width: float, detected: bool) -> str:
+    """Return the line that a printed fit has for its ties."""
     tied = (bins.low == bins.high) & (bins.weight > 1)
     if not width:
         return "kept as point masses" if tied.any() else "none"

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_quantile.common.types import Array, Axes
+from pymc_quantile.common.types import Array, Axes, Options
 from pymc_quantile.designs.units import Units
 from pymc_quantile.reporting import bands
 from pymc_quantile.samples.sample import SortedSample, redistribute_censored
@@ -15,7 +15,7 @@ _FEWEST_AT_RISK = 10  # With fewer rows left, a product-limit estimate is too ro
 
 
 def plot_coverage(lower: Array, upper: Array, units: Units, **style: Any) -> Axes:
-    """The share of observations below each predictive quantile, less the level.
+    """Plot the share of observations below each predictive quantile, less the level.
 
     Each observation's predictive level is spread from `lower` to `upper`, which differ for tied and
     rounded values. The band is where a calibrated model's line would fall.
@@ -24,7 +24,7 @@ def plot_coverage(lower: Array, upper: Array, units: Units, **style: Any) -> Axe
 
 
 def _excess(lower: Array, upper: Array, units: Units) -> tuple[Array, Array]:
-    """The line, and simulations of it for a calibrated model."""
+    """Return the share below each level less that level, and simulations of it if calibrated."""
     levels = _EDGES[1:-1]
     weights = units.weights / units.weights.sum()
     rng = np.random.default_rng(0)
@@ -46,7 +46,7 @@ def _excess(lower: Array, upper: Array, units: Units) -> tuple[Array, Array]:
 def plot_fifths(
     lower: Array, upper: Array, units: Units, values: Array, name: str, **style: Any
 ) -> Axes:
-    """A line for each fifth of the rows in order of `values`. One band holds them all."""
+    """Plot `plot_coverage`'s line for each fifth of the rows in order of `values`, in one band."""
     from matplotlib import colormaps
 
     edges = np.unique(np.quantile(values, [0.2, 0.4, 0.6, 0.8], method="lower"))
@@ -58,13 +58,12 @@ def plot_fifths(
     widest = max(chances, key=np.std)
     for k, (fifth, excess) in enumerate(zip(parts, lines)):
         label = f"{values[fifth].min():.4g} to {values[fifth].max():.4g}"
-        line: dict[str, Any] = {
+        line: Options = {
             "color": colormaps["viridis"](0.9 * k / max(len(parts) - 1, 1)),
             "label": label,
         }
-        _plot(
-            _EDGES[1:-1], excess, None if k else widest, ax=panel, ci_prob=ci_prob, **line | style
-        )
+        chance = None if k else widest
+        _plot(_EDGES[1:-1], excess, chance, ax=panel, ci_prob=ci_prob, **line | style)
     panel.legend(
         title=bands.plain(name), frameon=False, fontsize="x-small", title_fontsize="small", ncols=2
     )
@@ -79,13 +78,16 @@ def plot_censored(
     reach: tuple[float, float],
     **style: Any,
 ) -> Axes:
-    """The same, with the share estimated from the data alone, by Turnbull's method.
+    """Plot the share below each quantile less the level, where some rows are censored.
 
-    Spreading a censored row over its half-line would fill in with the very model under test. The
-    band is that of an estimate from the rows that are still at risk at each level.
+    The share is Turnbull's estimate, from the data alone. Spreading a censored row over its
+    half-line would fill in with the very model under test. The band is that of an estimate from the
+    rows that are still at risk at each level.
     """
     place = np.where(sides > 0, lower, np.where(sides < 0, upper, (lower + upper) / 2))
-    events, *lost = (SortedSample(place[sides == s], counts[sides == s]).bins() for s in (0, -1, 1))
+    events, *lost = (
+        SortedSample(place[sides == side], counts[sides == side]).bins() for side in (0, -1, 1)
+    )
     mass = redistribute_censored(events, *lost)
     levels = np.linspace(*reach, 52)[1:-1]
     shares = (mass.cumsum() / mass.sum())[np.searchsorted(events.high, levels)]
@@ -113,6 +115,7 @@ def _plot(
     simultaneous: bool = True,
     **line: Any,
 ) -> Axes:
+    """Draw one line of excess shares, over the band that holds its `chance` simulations."""
     panel = bands.get_axes(ax)
     if chance is not None:
         limits = bands.band(chance, ci_prob, simultaneous)

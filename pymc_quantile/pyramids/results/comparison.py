@@ -13,8 +13,8 @@ from pymc_quantile.reporting import bands, labels
 
 def _pair(
     first: QuantilePosterior, second: QuantilePosterior
-) -> tuple[Array, Array, dict[str, Any]]:
-    """Which flat draws of each go together, and their chain and draw coordinates."""
+) -> tuple[Array, Array, dict[str, Array]]:
+    """Return the flat draws of two posteriors that go together, and their coordinates."""
     for name, fit in (("first", first), ("second", second)):
         if not isinstance(fit, QuantilePosterior) or len(fit.draws.rows) > 1:
             raise TypeError(
@@ -23,10 +23,9 @@ def _pair(
             )
     shapes = [tuple(len(fit.axes[dim]) for dim in labels.SAMPLE_DIMS) for fit in (first, second)]
     chains, draws = np.min(shapes, axis=0)
-    one, other = (np.arange(c * d).reshape(c, d)[:chains, :draws] for c, d in shapes)
-    if first.idata is not second.idata and (
-        first.pairing is None or first.pairing != second.pairing
-    ):
+    one, other = (np.arange(np.prod(shape)).reshape(shape)[:chains, :draws] for shape in shapes)
+    has_one_pairing = first.pairing is not None and first.pairing == second.pairing
+    if first.idata is not second.idata and not has_one_pairing:
         # Two of a user's own runs with one seed move in step, and would hide their uncertainty.
         other = np.roll(other, draws // 2, axis=1)
     axes = {"chain": first.axes["chain"][:chains], "draw": first.axes["draw"][:draws]}
@@ -34,13 +33,14 @@ def _pair(
 
 
 def _as_draws_of(fit: QuantilePosterior, index: Array, values: Array) -> Array:
+    """Return `values` placed at this `index` among all the fit's draws. Others are filler."""
     placed = np.repeat(values[:1], len(fit.draws.knots), axis=0)
     placed[index] = values
     return placed
 
 
 def shift_function(first: QuantilePosterior, second: QuantilePosterior, x: Column) -> xr.DataArray:
-    """Doksum's shift, `Q2(F1(x)) - x`: what must be added at x to turn the first into the second.
+    """Return Doksum's shift `Q2(F1(x)) - x`: what to add at x to turn the first into the second.
 
     It has dims (chain, draw, x). Two posteriors from one fit keep their joint draws; others are
     taken as independent.
@@ -48,7 +48,7 @@ def shift_function(first: QuantilePosterior, second: QuantilePosterior, x: Colum
     Examples
     --------
     >>> y = np.random.default_rng(1).normal([[0], [1]], 1, (2, 2000))
-    >>> first, second = (pq.bernstein_von_mises(own, random_seed=1) for own in y)
+    >>> first, second = (pq.bernstein_von_mises(sample, random_seed=1) for sample in y)
     >>> shift = pq.shift_function(first, second, [-1, 0, 1])  # about 1 everywhere
     """
     x = as_numbers(np.atleast_1d(x), "x")
@@ -63,14 +63,14 @@ def shift_function(first: QuantilePosterior, second: QuantilePosterior, x: Colum
 def comparison_distribution(
     first: QuantilePosterior, second: QuantilePosterior, levels: Levels
 ) -> xr.DataArray:
-    """Parzen's `F2(Q1(level))`: the share of the second below each quantile of the first.
+    """Return Parzen's `F2(Q1(level))`: the share of the second below each quantile of the first.
 
     It has dims (chain, draw, level), and equals the level where the two are alike.
 
     Examples
     --------
     >>> y = np.random.default_rng(1).normal([[0], [1]], 1, (2, 2000))
-    >>> first, second = (pq.bernstein_von_mises(own, random_seed=1) for own in y)
+    >>> first, second = (pq.bernstein_von_mises(sample, random_seed=1) for sample in y)
     >>> shares = pq.comparison_distribution(first, second, [0.5, 0.9])
     """
     levels = as_levels(levels)
@@ -88,16 +88,15 @@ def plot_shift(
     Examples
     --------
     >>> y = np.random.default_rng(1).normal([[0], [1]], 1, (2, 2000))
-    >>> first, second = (pq.bernstein_von_mises(own, random_seed=1) for own in y)
+    >>> first, second = (pq.bernstein_von_mises(sample, random_seed=1) for sample in y)
     >>> ax = pq.plot_shift(first, second, simultaneous=True)
     """
     if x is None:
         ends = bands.level_grid((0.02, 0.98), first.reach, first.sound, second.reach)[[1, -2]]
         low, high = first.draws.quantile(ends).mean(axis=(0, 1))
         x = np.linspace(low, high, 100)
-    ax = bands.plot_band(
-        shift_function(first, second, x), "Value in the first group", "Shift", **style
-    )
+    draws = shift_function(first, second, x)
+    ax = bands.plot_band(draws, "Value in the first group", "Shift", **style)
     ax.axhline(0, **bands.REFERENCE)
     return ax
 
@@ -110,12 +109,12 @@ def plot_comparison(
     Examples
     --------
     >>> y = np.random.default_rng(1).normal([[0], [1]], 1, (2, 2000))
-    >>> first, second = (pq.bernstein_von_mises(own, random_seed=1) for own in y)
+    >>> first, second = (pq.bernstein_von_mises(sample, random_seed=1) for sample in y)
     >>> ax = pq.plot_comparison(first, second)
     """
-    draws = comparison_distribution(
-        first, second, bands.level_grid(first.reach, first.sound) if levels is None else levels
-    )
+    if levels is None:
+        levels = bands.level_grid(first.reach, first.sound)
+    draws = comparison_distribution(first, second, levels)
     ax = bands.plot_band(draws, "Level in the first group", "Level in the second group", **style)
     ax.plot([0, 1], [0, 1], **bands.REFERENCE)
     return ax

@@ -35,7 +35,7 @@ _AT_THE_LEVEL = 0.03
 
 
 class Drift(NamedTuple):
-    """For bins of rows in order `along` a direction. `shares` has shape (bin, level)."""
+    """The `shares` (bin, level) of rows below each quantile, in bins `along` a direction."""
 
     medians: Array
     counts: Array
@@ -50,10 +50,11 @@ def check_drift(
     level: float,
     parameters: Mapping[str, Array],
 ) -> tuple[Drift, str]:
-    """Warn of a drift. Each response is an interval, and counts by its chance of being below.
+    """Warn of a drift. Return the shares by bin, and a line for printing.
 
-    A score is level - 1[below]. The posterior mean of its sums has their variance under the model,
-    less their variance over the draws, since fitting takes that much away.
+    Each response is an interval, and counts by its chance of being below. A score is level -
+    1[below]. The posterior mean of its sums has their variance under the model, less their variance
+    over the draws, since fitting takes that much away.
     """
     lower, upper, weights = observed
     bottom, medians, top = np.moveaxis(draws.quantile(np.array([0.1, 0.5, 0.9])), -1, 0)
@@ -64,9 +65,8 @@ def check_drift(
 
     moving = medians, np.log(top - bottom)
     lines, bends = _directions(*moving)
-    tests = {
-        "level": (_test(score(level), level * (1 - level), lines, weights), _AT_THE_LEVEL, lines)
-    }
+    at_the_level = _test(score(level), level * (1 - level), lines, weights)
+    tests = {"level": (at_the_level, _AT_THE_LEVEL, lines)}
     covariance = np.minimum.outer(_SCORED, _SCORED) - np.outer(_SCORED, _SCORED)
     for kind, (mix, alarms) in _KINDS.items():
         scores = sum((share * score(at) for share, at in zip(mix, _SCORED)), np.zeros(low.shape))
@@ -90,15 +90,12 @@ def check_drift(
     below = np.column_stack([at - score(at).mean(axis=0) for at in (*LEVELS, level)])
     shares = np.array([np.average(below[members], 0, weights[members]) for members in bins])
     places = np.array([np.median(direction[members]) for members in bins])
-    drift = Drift(
-        places, np.array([weights[members].sum() for members in bins]), shares[:, :-1], axis
-    )
+    counts = np.array([weights[members].sum() for members in bins])
+    drift = Drift(places, counts, shares[:, :-1], axis)
 
-    what = (
-        f"the share of rows below the {level:g} quantile"
-        if kind == "level"
-        else f"the errors' {kind}"
-    )
+    what = f"the errors' {kind}"
+    if kind == "level":
+        what = f"the share of rows below the {level:g} quantile"
     text = f"{what} changes {where} ({finding.errors:.1f} standard errors)"
     if finding.p_value >= alarms:
         return drift, f"passed; at worst, {text}"
@@ -107,6 +104,7 @@ def check_drift(
 
 
 def _advice(kind: str, level: float) -> str:
+    """Return what the warning advises for this kind of drift."""
     cure = {
         "location": "give `mu` a curve or another term",
         "spread": "let `sigma` follow that direction, and `mu` too unless it is the median",
@@ -118,13 +116,13 @@ def _advice(kind: str, level: float) -> str:
 
 
 def _moves(draws: Array) -> Array:
-    """How each draw moves the rows against one another."""
+    """Return how each draw (draw, row) moves the rows against one another."""
     moves = draws - draws.mean(axis=0)
     return moves - moves.mean(axis=1, keepdims=True)
 
 
 def _directions(location: Array, spread: Array) -> tuple[Array, Array]:
-    """Orthonormal columns along which the rows can move, and those with bends too."""
+    """Return orthonormal columns along which the rows can move, and those with bends too."""
     most = min(_MOST_DIRECTIONS, max(2, location.shape[1] // _ROWS_A_DIRECTION))
     parts = []
     for parameter in (location, spread):
@@ -139,7 +137,10 @@ def _directions(location: Array, spread: Array) -> tuple[Array, Array]:
 
 
 def _test(scores: Array, variance: float, directions: Array, weights: Array) -> Finding:
-    """`scores` is (draw, row), and `variance` that of one which is neither rounded nor censored."""
+    """Test that the scores' sums along these directions are zero.
+
+    `scores` is (draw, row), and `variance` that of one which is neither rounded nor censored.
+    """
     if not directions.size:
         return Finding(1.0, np.zeros(0))
     sums = scores @ (directions * weights[:, None])
@@ -154,23 +155,22 @@ def _test(scores: Array, variance: float, directions: Array, weights: Array) -> 
 
 
 def _correlations(direction: Array, columns: Array) -> Array:
+    """Return the correlation of a direction with each of these columns."""
     return standardised(direction[:, None])[:, 0] @ standardised(columns) / len(direction)
 
 
 def _name(
     direction: Array, moving: tuple[Array, Array], parameters: Mapping[str, Array], kind: str
 ) -> str:
-    """The parameter that moves the rows most nearly in this direction."""
+    """Return words for a direction, by the parameter that moves the rows most nearly along it."""
     labels = [
         f"{name}[{k}]" if parameter[0].size > 1 else name
         for name, parameter in parameters.items()
         for k in range(parameter[0].size)
     ]
     if kind != "location" and 0 < 2 * len(labels) < len(moving[0]):
-        values = np.hstack(
-            [parameter.reshape(len(parameter), -1) for parameter in parameters.values()]
-        )
-        values = standardised(values)
+        columns = [parameter.reshape(len(parameter), -1) for parameter in parameters.values()]
+        values = standardised(np.hstack(columns))
         inverse = np.linalg.pinv(values)
         links = np.max([_links(direction, moves, values, inverse) for moves in moving], axis=0)
         if links.any():
@@ -179,7 +179,10 @@ def _name(
 
 
 def _links(direction: Array, moving: Array, values: Array, inverse: Array) -> Array:
-    """Zero for a parameter that moves all rows alike, but for the noise of a linear fit."""
+    """Return how closely each parameter moves the rows along this direction.
+
+    It is zero for a parameter that moves all rows alike, but for the noise of a linear fit.
+    """
     moves = _moves(moving)
     slopes = inverse @ moves
     noise = (moves - values @ slopes).std() * np.linalg.norm(inverse, axis=1)

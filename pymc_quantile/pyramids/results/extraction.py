@@ -1,15 +1,17 @@
 """Build a `QuantilePosterior` from a user's own model."""
 
 import math
-from typing import TYPE_CHECKING, Literal
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 import pymc as pm
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.variational.minibatch_rv import MinibatchRandomVariable
 
-from pymc_quantile.common.types import Array, Tensor, Trace
+from pymc_quantile.common.types import Array, Trace
 from pymc_quantile.interop import compat
+from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions import from_bambi, traces
 from pymc_quantile.pyramids.distributions.form import FormRV, unwrap
 from pymc_quantile.pyramids.distributions.graphs import evaluate, random_ancestors
@@ -38,7 +40,7 @@ def posterior(
     model: "pm.Model | bambi.Model | None" = None,
     group: Literal["posterior", "prior"] = "posterior",
 ) -> QuantilePosterior:
-    """The distribution behind any likelihood of this package, in the data's units.
+    """Return the distribution behind any likelihood of this package, in the data's units.
 
     It warns if the chains have not converged, or if the prior or the base overrules the data. Where
     rows differ, it also warns if the share below a quantile drifts along any direction in which
@@ -90,63 +92,100 @@ def posterior(
     batch = knots.shape[1:-1]
     knots = np.broadcast_to(knots, (count, *knots.shape[1:])).reshape(count, -1, knots.shape[-1])
 
-    def every(step: int) -> PyramidDraws:
+    def every_nth(step: int) -> PyramidDraws:
         return law.make(knots[::step], [value[::step] for value in values], rows, shape)
 
     lines = law.lines | {"likelihood": f"{name}, {law.lines['likelihood']}"}
-    drifts = None
-    worst = None
     if kept.sizes["draw"] < groups[group].sizes["draw"]:
         lines["draws"] = f"{count:,} are kept, for {len(rows):,} rows"
+    drifts = None
+    worst = None
     sampled = [groups[group][rv.name] for rv in sources if rv in model.free_RVs]
     if group == "posterior" and sampled:
-        found = labels.Diagnostics.of(sampled, groups.get("sample_stats"))
-        lines["sampling"] = found.report()
-        worst = (float(found.ess), float(found.r_hat))
-        step = -(-count // drift.DRAWS)
-        if isinstance(op, NormalRV):
-            if not model.potentials:
-                warn_if_uninformed(model, [law.knots])
-            fitted = groups.get("observed_data", {}).get(variable.name, rows)
-            if finding := gaps.check_gap(name, every(step), fitted.size):
-                lines["errors"] = finding
-        varies = any(np.ptp(value.reshape(len(value), -1)[0]) > 0 for value in values)
+        diagnostics = labels.Diagnostics.of(sampled, groups.get("sample_stats"))
+        lines["sampling"] = diagnostics.report()
+        worst = (float(diagnostics.ess), float(diagnostics.r_hat))
+        fitted = _Fitted(name, model, op, law, sources, every_nth, count)
         observed = observed_intervals(model, variable, groups)
+        if isinstance(op, NormalRV):
+            size = groups.get("observed_data", {}).get(variable.name, rows).size
+            lines |= _check_shape(fitted, size)
         if observed is not None and isinstance(op, LikelihoodRV):
-            few = every(-(-count // conflict.DRAWS))
-            lines["prior check"] = check_counts(name, few, by_row(observed, shape), batch)
-        if observed is not None and not (varies and observed[0].shape == shape):
-            observed = None
-        if observed is not None and np.count_nonzero(observed[2]) >= drift.FEWEST_ROWS:
-            observed = observed[0].ravel(), observed[1].ravel(), observed[2].ravel()
-            behind = set(traces.variables_behind(model, law.parameters)).intersection(
-                model.free_RVs
-            )
-            named = {rv.name: draws[::step] for rv, draws in sources.items() if rv in behind}
-            level = getattr(op.form, "level", 0.5)
-            drifts, lines["fit check"] = drift.check_drift(
-                name, every(step), observed, level, named
-            )
+            checked = every_nth(math.ceil(count / conflict.DRAWS))
+            lines["prior check"] = check_counts(name, checked, by_row(observed, shape), batch)
+        varies = any(np.ptp(value.reshape(len(value), -1)[0]) > 0 for value in values)
+        if observed is not None and varies and _has_enough_rows(observed, shape):
+            drifts, lines["fit check"] = _check_drift(fitted, observed)
     axes |= _observation_axes(model, name, shape)
-    return QuantilePosterior(idata, every(1), axes, lines, drift=drifts, worst=worst)
+    return QuantilePosterior(idata, every_nth(1), axes, lines, drift=drifts, worst=worst)
+
+
+class _Fitted(NamedTuple):
+    """A sampled likelihood, as the checks need it. `every_nth` thins its draws."""
+
+    name: str
+    model: pm.Model
+    op: FormRV
+    law: readings.Reading
+    sources: traces.Sources
+    every_nth: Callable[[int], PyramidDraws]
+    draw_count: int
+
+    @property
+    def step(self) -> int:
+        """The thinning that leaves enough draws for the checks on the errors."""
+        return math.ceil(self.draw_count / drift.DRAWS)
+
+
+def _check_shape(fitted: _Fitted, rows: int) -> dict[str, str]:
+    """Warn if a `PyramidNormal`'s shape has no data, or has humps. Return any line to print."""
+    if not fitted.model.potentials:
+        warn_if_uninformed(fitted.model, [fitted.law.knots])
+    finding = gaps.check_gap(fitted.name, fitted.every_nth(fitted.step), rows)
+    return {"errors": finding} if finding else {}
+
+
+def _has_enough_rows(observed: tuple[Array, Array, Array], shape: tuple[int, ...]) -> bool:
+    """Return whether each distribution has its own observation, and enough of those count."""
+    lower, _, weights = observed
+    return lower.shape == shape and np.count_nonzero(weights) >= drift.FEWEST_ROWS
+
+
+def _check_drift(fitted: _Fitted, observed: tuple[Array, Array, Array]) -> tuple[drift.Drift, str]:
+    """Run the fit check, which may name any free variable behind the rows' distributions."""
+    model = fitted.model
+    behind = set(traces.variables_behind(model, fitted.law.parameters)) & set(model.free_RVs)
+    parameters = {
+        rv.name: draws[:: fitted.step] for rv, draws in fitted.sources.items() if rv in behind
+    }
+    lower, upper, weights = (column.ravel() for column in observed)
+    level = getattr(fitted.op.form, "level", 0.5)
+    draws = fitted.every_nth(fitted.step)
+    return drift.check_drift(fitted.name, draws, (lower, upper, weights), level, parameters)
 
 
 def _find_likelihood(model: pm.Model, name: str) -> tuple[Tensor, FormRV, list[Tensor]]:
-    found = {}
+    """Return the variable with this name, and the Op and inputs inside any wrapper of it."""
+    likelihoods = {}
     for rv in model.basic_RVs:
-        partial = isinstance(rv.owner.op, PartialObservedRV)
-        is_wrapped = partial or isinstance(rv.owner.op, MinibatchRandomVariable)
+        is_partial = isinstance(rv.owner.op, PartialObservedRV)
+        is_wrapped = is_partial or isinstance(rv.owner.op, MinibatchRandomVariable)
         op, inputs, _ = unwrap(rv.owner.inputs[0] if is_wrapped else rv)
-        if readings.knows(op) and not (partial and rv.index):
-            found[rv.name.removesuffix("_observed") if partial else rv.name] = rv, op, inputs
-    if name not in found:
+        if readings.knows(op) and not (is_partial and rv.index):
+            likelihoods[rv.name.removesuffix("_observed") if is_partial else rv.name] = (
+                rv,
+                op,
+                inputs,
+            )
+    if name not in likelihoods:
         raise ValueError(
-            f"{name!r} is not a pyramid likelihood of this model. Choose from {list(found)}."
+            f"{name!r} is not a pyramid likelihood of this model. Choose from {list(likelihoods)}."
         )
-    return found[name]
+    return likelihoods[name]
 
 
 def _observation_axes(model: pm.Model, name: str, shape: tuple[int, ...]) -> dict[str, Array]:
+    """Return the coordinates of the observations, by the model's dims where it names them."""
     dims = model.named_vars_to_dims.get(name, ())[::-1]
     axes = {}
     for axis, length in enumerate(shape):
@@ -154,7 +193,6 @@ def _observation_axes(model: pm.Model, name: str, shape: tuple[int, ...]) -> dic
         dim = dims[from_end] if from_end < len(dims) else None
         values = model.coords.get(dim)
         known = values is not None and len(values) == length
-        axes[dim or ("obs" if len(shape) == 1 else f"obs_{axis}")] = np.array(
-            values if known else range(length)
-        )
+        default = "obs" if len(shape) == 1 else f"obs_{axis}"
+        axes[dim or default] = np.array(values if known else range(length))
     return axes

@@ -1,8 +1,8 @@
 """Evaluate a base that has no SciPy twin."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -17,29 +17,27 @@ class GraphBase:
     """A base with no SciPy twin, evaluated a draw at a time through its PyMC graph."""
 
     recipe: bases.BaseRecipe
-    types: list[Any]
+    types: list[pt.TensorType]
     inputs: list[Array]  # each with a first axis of draws, or of length one
     shape: tuple[int, ...]  # of the observations
-    functions: dict[str, Any] = field(default_factory=dict)
+    functions: dict[str, Callable[..., Array]] = field(default_factory=dict)
     kept: slice = field(default_factory=lambda: slice(None))  # the rows to return
 
     def _evaluate(self, name: str, x: Array) -> Array:
+        """Return the function of `bases` with this name at x, compiling it on first use."""
         if name not in self.functions:
             inputs = [kind() for kind in self.types]
             points = pt.tensor(shape=(None, *self.shape))
             output = getattr(bases, name)(self.recipe.build(inputs), points)
-            self.functions[name] = compile_graph(
-                [points, *inputs], output, on_unused_input="ignore"
-            )
+            function = compile_graph([points, *inputs], output, on_unused_input="ignore")
+            self.functions[name] = function
         x = x.reshape((1,) * (3 - x.ndim) + x.shape)
         draws = max(map(len, [x, *self.inputs]))
         x = np.broadcast_to(x, (draws, math.prod(self.shape), x.shape[-1]))
-        values = [
-            self.functions[name](
-                x[s].T.reshape(-1, *self.shape), *(v[s % len(v)] for v in self.inputs)
-            )
-            for s in range(draws)
-        ]
+        values = []
+        for draw in range(draws):
+            inputs = [by_draw[draw % len(by_draw)] for by_draw in self.inputs]
+            values.append(self.functions[name](x[draw].T.reshape(-1, *self.shape), *inputs))
         return np.reshape(values, (draws, x.shape[-1], -1)).swapaxes(1, 2)[:, self.kept]
 
     def cdf(self, x: Array) -> Array:

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_quantile.common.checks import prefixed
-from pymc_quantile.common.types import Axes, Column, Levels, Point
+from pymc_quantile.common.types import Array, Axes, Column, Levels, Pickled, Point, TraceGroups
 from pymc_quantile.interop import storage
 from pymc_quantile.interop.inference_data import groups_of, make_idata
 from pymc_quantile.pyramids.results import saving
@@ -26,7 +26,7 @@ _SHARED = "design", "clusters", "sampling weights", "ties", "support"  # lines o
 
 @dataclass(frozen=True, repr=False, eq=False)
 class GroupedQuantiles(Mapping[Hashable, QuantilePosterior]):
-    """From `fit_quantiles(y, by=groups)`. `fit[label]` is one group's `QuantilePosterior`.
+    """The groups of `fit_quantiles(y, by=groups)`. `fit[label]` is one's `QuantilePosterior`.
 
     Methods return DataArrays with dims (chain, draw, group, ...). The groups' draws go together, so
     their differences are right under any design.
@@ -65,50 +65,51 @@ class GroupedQuantiles(Mapping[Hashable, QuantilePosterior]):
         return display.as_html(KIND, self.description, self.summary)
 
     def _each(self, answer: Callable[[QuantilePosterior], xr.DataArray]) -> xr.DataArray:
-        found = []
+        """Return each group's answer, joined along a dim `group`. Warnings name their group."""
+        answers = []
         for label, fit in self.items():
             with prefixed(f"In the group {label!r}: "):
-                found.append(answer(fit))
-        joined = xr.concat(found, pd.Index(list(self), name="group", tupleize_cols=False))
+                answers.append(answer(fit))
+        joined = xr.concat(answers, pd.Index(list(self), name="group", tupleize_cols=False))
         return joined.transpose(*labels.SAMPLE_DIMS, ...)
 
     def quantile(self, levels: Levels | None = None) -> xr.DataArray:
-        """Quantiles, with a last dim `level`."""
+        """Return each group's quantiles, with a last dim `level`."""
         return self._each(lambda fit: fit.quantile(levels))
 
     def cdf(self, x: Column) -> xr.DataArray:
-        """P(Y <= x), with a last dim `x`."""
+        """Return each group's P(Y <= x), with a last dim `x`."""
         return self._each(lambda fit: fit.cdf(x))
 
     def mean(self) -> xr.DataArray:
-        """Each distribution's mean."""
+        """Return each group's mean."""
         return self._each(QuantilePosterior.mean)
 
     def gini(self) -> xr.DataArray:
-        """Each group's Gini index."""
+        """Return each group's Gini index."""
         return self._each(QuantilePosterior.gini)
 
     def shortfall(self, levels: Levels, *, tail: Tail = "upper") -> xr.DataArray:
-        """Each group's mean beyond each level's quantile; see `QuantilePosterior.shortfall`."""
+        """Return each group's mean beyond each quantile, as `QuantilePosterior.shortfall` does."""
         return self._each(lambda fit: fit.shortfall(levels, tail=tail))
 
     def return_level(
         self, periods: Column, *, rate: float = 1, tail: Tail = "upper"
     ) -> xr.DataArray:
-        """Each group's return levels; see `QuantilePosterior.return_level`."""
+        """Return each group's return levels, as `QuantilePosterior.return_level` does."""
         return self._each(lambda fit: fit.return_level(periods, rate=rate, tail=tail))
 
     def difference(
         self, levels: Levels | None = None, *, reference: Hashable | None = None
     ) -> xr.DataArray:
-        """Each other group's quantiles less those of the `reference`, by default the first."""
+        """Return each other group's quantiles less the `reference`'s, by default the first's."""
         others, base = self._beside(levels, reference, "-")
         return (others - base).rename("difference")
 
     def ratio(
         self, levels: Levels | None = None, *, reference: Hashable | None = None
     ) -> xr.DataArray:
-        """Each other group's quantiles over those of the `reference`, by default the first."""
+        """Return each other group's quantiles over the `reference`'s, by default the first's."""
         others, base = self._beside(levels, reference, "/")
         is_signed = (base > 0).all(labels.SAMPLE_DIMS) | (base < 0).all(labels.SAMPLE_DIMS)
         if not is_signed.all():
@@ -139,7 +140,7 @@ class GroupedQuantiles(Mapping[Hashable, QuantilePosterior]):
         reference: Hashable | None = None,
         point: Point = "mean",
     ) -> pd.DataFrame:
-        """For each group and level: mean, sd and interval.
+        """Return a table with the mean, sd and interval for each group and level.
 
         The `differences` from the `reference`, and the `ratios` to it, can follow them.
         """
@@ -156,7 +157,7 @@ class GroupedQuantiles(Mapping[Hashable, QuantilePosterior]):
     def plot_quantiles(
         self, levels: Levels | None = None, *, ax: "Axes | None" = None, **style: Any
     ) -> Axes:
-        """Each group's quantile function, with a band."""
+        """Plot each group's quantile function, with a band."""
         panel = bands.get_axes(ax)
         for label, fit in self.items():
             fit.plot_quantiles(levels, ax=panel, label=str(label), **style)
@@ -164,7 +165,7 @@ class GroupedQuantiles(Mapping[Hashable, QuantilePosterior]):
         return panel
 
     def plot_tail(self, tail: Tail = "upper", *, ax: "Axes | None" = None, **style: Any) -> Axes:
-        """Each group's far quantiles and values; see `QuantilePosterior.plot_tail`."""
+        """Plot each group's far quantiles and values, as `QuantilePosterior.plot_tail` does."""
         panel = bands.get_axes(ax)
         for label, fit in self.items():
             fit.plot_tail(tail, ax=panel, label=str(label), **style)
@@ -180,7 +181,7 @@ class GroupedQuantiles(Mapping[Hashable, QuantilePosterior]):
         ax: "Axes | None" = None,
         **style: Any,
     ) -> Axes:
-        """Each group's `difference` from the `reference`, or its `ratio`, against the level."""
+        """Plot each group's `difference` from the `reference`, or its `ratio`, by level."""
         ranges = [limits for fit in self.values() for limits in (fit.reach, fit.sound)]
         levels = bands.level_grid(*ranges) if levels is None else levels
         draws = (self.ratio if ratio else self.difference)(levels, reference=reference)
@@ -196,43 +197,42 @@ class GroupedQuantiles(Mapping[Hashable, QuantilePosterior]):
         """Write one netCDF file, for `pq.load`."""
         storage.write(path, to_record(self))
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        from pymc_quantile.loading import packed
-
-        return packed(to_record(self))
+    def __reduce__(self) -> Pickled:
+        return unpickle, tuple(to_record(self))
 
 
 def to_record(fit: GroupedQuantiles) -> storage.Record:
-    """The groups' own records, with their numbers before their names."""
-    records = [saving.to_record(of_group) for of_group in fit.values()]
-    arrays = {
-        f"group{k}_{name}": v
-        for k, record in enumerate(records)
-        for name, v in record.arrays.items()
-    }
-    groups = {
-        f"group{k}_{name}": v
-        for k, record in enumerate(records)
-        for name, v in groups_of(record.idata).items()
-    }
+    """Return one record that holds all the groups' own, with each one's number before its names."""
+    records = [saving.to_record(posterior) for posterior in fit.values()]
+    arrays: dict[str, Array] = {}
+    groups: TraceGroups = {}
+    for number, record in enumerate(records):
+        prefix = f"group{number}_"
+        arrays |= {prefix + name: array for name, array in record.arrays.items()}
+        groups |= {prefix + name: group for name, group in groups_of(record.idata).items()}
     settings = {"labels": list(fit), "groups": [record.settings for record in records]}
     return storage.Record(KIND, make_idata(groups), settings, arrays)
 
 
 def _under(prefix: str, named: Mapping[str, Value]) -> dict[str, Value]:
+    """Return the entries whose names start with this prefix, without it."""
     return {
         name.removeprefix(prefix): value for name, value in named.items() if name.startswith(prefix)
     }
 
 
 def from_record(record: storage.Record) -> GroupedQuantiles:
-    """The inverse of `to_record`."""
+    """Return the groups that `to_record` put together."""
     fits = {}
-    for k, (label, settings) in enumerate(
-        zip(record.settings["labels"], record.settings["groups"])
-    ):
-        groups = _under(f"group{k}_", groups_of(record.idata))
-        arrays = _under(f"group{k}_", record.arrays)
+    for number, label in enumerate(record.settings["labels"]):
+        groups = _under(f"group{number}_", groups_of(record.idata))
+        arrays = _under(f"group{number}_", record.arrays)
+        settings = record.settings["groups"][number]
         of_group = storage.Record(saving.KIND, make_idata(groups), settings, arrays)
         fits[label] = saving.from_record(of_group, QuantilePosterior)
     return GroupedQuantiles(fits)
+
+
+def unpickle(*fields: Any) -> GroupedQuantiles:
+    """Rebuild a result from its record's fields. Pickles name this function, so it must stay."""
+    return from_record(storage.Record(*fields))

@@ -9,7 +9,8 @@ import xarray as xr
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.variational.minibatch_rv import MinibatchRandomVariable
 
-from pymc_quantile.common.types import Array, Tensor
+from pymc_quantile.common.types import Array
+from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions.form import unwrap
 from pymc_quantile.pyramids.distributions.graphs import evaluate, fixed_value
 
@@ -17,10 +18,10 @@ from pymc_quantile.pyramids.distributions.graphs import evaluate, fixed_value
 def observed_intervals(
     model: pm.Model, rv: Tensor, groups: dict[str, xr.Dataset]
 ) -> tuple[Array, Array, Array] | None:
-    """Each row's lower end, upper end and weight, or None if they cannot be checked against.
+    """Return each row's lower end, upper end and weight, or None if they cannot be checked.
 
-    That is so for truncated or minibatched rows,
-    and once `pm.set_data` has replaced the fitted ones.
+    They cannot for truncated or minibatched rows, or once `pm.set_data` has replaced the fitted
+    ones.
     """
     if rv not in model.observed_RVs or isinstance(rv.owner.op, MinibatchRandomVariable):
         return None
@@ -31,7 +32,8 @@ def observed_intervals(
     if isinstance(rv.owner.op, PartialObservedRV):
         inner = rv.owner.inputs[0]
         is_missing = evaluate([rv.owner.inputs[1]])[0]
-        y, seen = np.full(is_missing.shape, np.nan), y
+        seen = y
+        y = np.full(is_missing.shape, np.nan)
         y[~is_missing] = seen
     op, inputs, bounds = unwrap(inner)
     after = inputs[2 + op.resolution_position :]
@@ -63,6 +65,7 @@ def by_row(observed: tuple[Array, ...], shape: tuple[int, ...]) -> tuple[Array, 
 
 
 def _has_its_data(model: pm.Model, groups: dict[str, xr.Dataset]) -> bool:
+    """Return whether the model's data are still those that the trace recorded."""
     fitted = groups.get("constant_data", xr.Dataset())
     return all(
         np.array_equal(np.ravel(data.get_value()), fitted[data.name].values.ravel(), equal_nan=True)

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from functools import singledispatch
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph.op import Op
 
-from pymc_quantile.common.types import Array, Tensor
+from pymc_quantile.common.types import Array
+from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions import base as bases
 from pymc_quantile.pyramids.distributions.knots import source_of
 from pymc_quantile.pyramids.distributions.law import Law
@@ -19,9 +21,10 @@ from pymc_quantile.pyramids.results.graph_base import GraphBase
 
 
 class Reading(NamedTuple):
-    """`make` takes draws of the knots and of the `parameters`, each row's pyramid, and their shape.
+    """How to turn the draws of one likelihood's tensors into draws of its distribution.
 
-    `by_row` has the shape of the rows that the parameters tell apart.
+    `make` takes draws of the `knots` and of the `parameters`, each row's pyramid, and the rows'
+    shape. `by_row` has the shape of the rows that the parameters tell apart.
     """
 
     lines: dict[str, str]
@@ -33,18 +36,19 @@ class Reading(NamedTuple):
 
 
 @singledispatch
-def read(op: Any, inputs: list[Tensor]) -> Reading:
-    """`inputs` are the variable's parameters."""
+def read(op: Op, inputs: list[Tensor]) -> Reading:
+    """Return the reading of a variable with this Op, whose parameters are the `inputs`."""
     raise NotImplementedError
 
 
-def knows(op: Any) -> bool:
-    """Whether this is a likelihood of ours."""
+def knows(op: Op) -> bool:
+    """Return whether this is the Op of one of our likelihoods."""
     return read.dispatch(type(op)) is not read.dispatch(object)
 
 
 @read.register
 def _normal(op: NormalRV, inputs: list[Tensor]) -> Reading:
+    """Return the reading of a `PyramidNormal`."""
     score_law = ScoreLaw(op.form, *inputs)
     levels = op.form.levels
 
@@ -70,6 +74,7 @@ def _normal(op: NormalRV, inputs: list[Tensor]) -> Reading:
 
 @read.register
 def _pyramid(op: LikelihoodRV, inputs: list[Tensor]) -> Reading:
+    """Return the reading of a `PyramidLikelihood` or a `SubstituteLikelihood`."""
     law = Law(op.form, *inputs)
     form = op.form
     kind = "substitute" if isinstance(op, SubstituteRV) else "smooth" if form.smooth else "exact"
@@ -80,7 +85,9 @@ def _pyramid(op: LikelihoodRV, inputs: list[Tensor]) -> Reading:
         knots: Array, values: list[Array], rows: Array, shape: tuple[int, ...]
     ) -> PyramidDraws:
         if family is None:
-            graph = GraphBase(form.base, [p.type for p in parameters], values, shape)
+            graph = GraphBase(
+                form.base, [parameter.type for parameter in parameters], values, shape
+            )
             return PyramidDraws(form.levels, knots, rows, form.smooth, graph)
         base = FamilyBase(family, [flat_rows(value, shape) for value in values])
         return PyramidDraws(form.levels, knots, rows, form.smooth, base)
@@ -96,7 +103,7 @@ def _pyramid(op: LikelihoodRV, inputs: list[Tensor]) -> Reading:
 
 
 def flat_rows(value: Array, shape: tuple[int, ...]) -> Array:
-    """Shape (draw, row, 1). A value that all rows share keeps one row."""
+    """Return draws of a parameter as (draw, row, 1). One that all rows share keeps one row."""
     if value[0].size > 1:
         value = np.moveaxis(np.broadcast_to(np.moveaxis(value, 0, -1), (*shape, len(value))), -1, 0)
     return value.reshape(len(value), -1, 1).astype(np.float64, copy=False)

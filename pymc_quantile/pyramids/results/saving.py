@@ -1,4 +1,4 @@
-"""A posterior quantile function as the settings and arrays of a saved record, and back."""
+"""Turn a posterior distribution into the settings and arrays of a saved record, and back."""
 
 import math
 from typing import TypeVar
@@ -11,25 +11,26 @@ from pymc_quantile.pyramids.maths.draws import FamilyBase, PyramidDraws
 from pymc_quantile.pyramids.maths.empirical import EmpiricalBase
 from pymc_quantile.pyramids.maths.score_draws import ScoreDraws
 from pymc_quantile.pyramids.maths.tree import pad
-from pymc_quantile.pyramids.results.answers import Answers
 from pymc_quantile.pyramids.results.drift import Drift
+from pymc_quantile.pyramids.results.record import PosteriorRecord
 
 KIND = "QuantilePosterior"
-Result = TypeVar("Result", bound=Answers)
+Result = TypeVar("Result", bound=PosteriorRecord)
 
 
-def is_saveable(fit: Answers) -> bool:
-    """Whether its base can be rebuilt without code."""
+def is_saveable(fit: PosteriorRecord) -> bool:
+    """Return whether the posterior's base can be rebuilt without code."""
     return isinstance(fit.draws.base, EmpiricalBase | FamilyBase)
 
 
-def to_record(fit: Answers) -> storage.Record:
+def to_record(fit: PosteriorRecord) -> storage.Record:
+    """Return all that is saved of a posterior, or raise an error if its base needs code."""
     draws = fit.draws
     base = fit.draws.base
     arrays = {"levels": draws.levels, "knots": draws.knots, "rows": draws.rows}
     if isinstance(base, EmpiricalBase):
         family = "empirical"
-        arrays = arrays | {k: v for k, v in vars(base).items() if v is not None}
+        arrays = arrays | {name: array for name, array in vars(base).items() if array is not None}
     elif isinstance(base, FamilyBase):
         family = base.family
         arrays |= {f"parameter_{i}": value for i, value in enumerate(base.parameters)}
@@ -40,7 +41,10 @@ def to_record(fit: Answers) -> storage.Record:
         )
     arrays["sampled_levels"] = fit.levels
     arrays |= {"points": draws.points} if isinstance(draws, ScoreDraws) else {}
-    arrays |= {f"drift_{k}": np.asarray(v) for k, v in zip(Drift._fields[:3], fit.drift or ())}
+    arrays |= {
+        f"drift_{name}": np.asarray(array)
+        for name, array in zip(Drift._fields[:3], fit.drift or ())
+    }
     arrays |= {f"axis_{i}": np.asarray(values) for i, values in enumerate(fit.axes.values())}
     settings = {
         "family": family,
@@ -59,7 +63,7 @@ def to_record(fit: Answers) -> storage.Record:
 
 
 def from_record(record: storage.Record, cls: type[Result]) -> Result:
-    """The inverse of `to_record`. It checks all that it reads."""
+    """Return the result of the class `cls` that a record holds. It checks all that it reads."""
     settings = record.settings
     arrays = record.arrays
     base: EmpiricalBase | FamilyBase
@@ -84,7 +88,7 @@ def from_record(record: storage.Record, cls: type[Result]) -> Result:
         law = ScoreDraws.of(levels, arrays["points"], rows, base)
     drift = None
     if "drift_shares" in arrays:
-        medians, counts, shares = (arrays[f"drift_{k}"] for k in Drift._fields[:3])
+        medians, counts, shares = (arrays[f"drift_{field}"] for field in Drift._fields[:3])
         drift = Drift(medians, counts, shares, str(settings.get("drift_along", "Fitted median")))
     low, high = map(float, settings["reach"])
     least, most = map(float, settings.get("sound", (0, 1)))

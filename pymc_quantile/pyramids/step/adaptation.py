@@ -10,12 +10,12 @@ _TARGET_AUTOCORRELATION = 0.35
 
 
 def is_window_end(draw: int) -> bool:
-    """Whether to retune after this many tuning draws."""
+    """Return whether to retune after this many tuning draws."""
     return draw in (10, 25, 50) or draw % 100 == 0
 
 
 def thinning_needed(draws: Array) -> float:
-    """How many of these draws must pass before the slowest column is nearly independent."""
+    """Return how many of these draws must pass before the slowest column is nearly independent."""
     centred = draws - draws.mean(axis=0)
     variance = (centred**2).sum(axis=0)
     if not variance.all():

@@ -23,7 +23,10 @@ _POOL_SIZE = 16
 
 
 class Batch(NamedTuple):
-    """`states`, `prior` and `frame` have a first axis of CURRENT and TRIAL."""
+    """All that the kernels need of one batch of pyramids, for one draw.
+
+    `states`, `prior` and `frame` have a first axis of CURRENT and TRIAL.
+    """
 
     tree: Array
     nodes: Array
@@ -44,7 +47,7 @@ class Batch(NamedTuple):
 
 @functools.cache
 def empty_batch() -> Batch:
-    """No pyramids, for a step that has only parameters to move. Kernels take no empty tuple."""
+    """Return a batch of no pyramids, for a step with only parameters. Kernels need one."""
     empty = [np.zeros((2, 0, 4, 2)[:ndim]) for ndim in range(5)]
     return Batch(
         tree=np.zeros((3, 2), dtype=np.int64),
@@ -67,7 +70,7 @@ def empty_batch() -> Batch:
 
 @kernel
 def score_batch(batch: Batch, side: int) -> float:
-    """The compiled terms, as a density of the knots."""
+    """Return one side's log prior and log-likelihood, as a density of the knots."""
     knots = batch.states[side, :, compiled.KNOT].copy()
     a = batch.prior[side, 0]
     center = batch.prior[side, 1]
@@ -79,7 +82,7 @@ def score_batch(batch: Batch, side: int) -> float:
 
 @inner_kernel
 def copy_side(batch: Batch, source: int, destination: int) -> None:
-    """Copy the knots. What else a proposal changes is written anew by the next."""
+    """Copy the knots between sides. All else that a proposal changes, the next writes anew."""
     for pyramid in range(batch.states.shape[1]):
         for knot in range(batch.states.shape[3]):
             value = batch.states[source, pyramid, compiled.KNOT, knot]
@@ -103,7 +106,11 @@ def accept_trial(batch: Batch) -> None:
 def move_knots(
     batch: Batch, first: int, stop: int, gain: float, others: int, rng: np.random.Generator
 ) -> None:
-    """Run these rounds. `others` scores the TRIAL knots on the terms that are not compiled."""
+    """Run the rounds from `first` to `stop` of the moves on each pyramid's knots.
+
+    `others` is the address of a function that scores the TRIAL knots on the terms that are not
+    compiled. A positive `gain` tunes the moves.
+    """
     for pyramid in range(batch.states.shape[1]):
         for knot in range(batch.prior.shape[3]):
             batch.nodes[compiled.CONCENTRATION, knot + 1] = batch.prior[CURRENT, 0, pyramid, knot]

@@ -15,8 +15,12 @@ _POINTER = ctypes.CFUNCTYPE(ctypes.c_double)
 
 
 @intrinsic
-def _call_address(typing_context: Any, address: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _call_address(typing_context: object, address: object) -> tuple[object, Callable[..., object]]:
+    """Emit the machine code that calls the function at this address, for a double."""
+
+    def generate(
+        context: object, builder: ir.IRBuilder, signature: object, arguments: list[ir.Value]
+    ) -> ir.Value:
         pointer = ir.FunctionType(ir.DoubleType(), []).as_pointer()
         return builder.call(builder.inttoptr(arguments[0], pointer), [])
 
@@ -25,7 +29,7 @@ def _call_address(typing_context: Any, address: Any) -> Any:
 
 @inner_kernel
 def call(address: int) -> float:
-    """The value of the function at this address, or zero if the address is zero."""
+    """Return the value of the function at this address, or zero if the address is zero."""
     return _call_address(address) if address else 0.0  # type: ignore[call-arg]
 
 
@@ -37,11 +41,11 @@ class Callbacks:
     """
 
     def __init__(self) -> None:
-        self._pointers: list[Any] = []
+        self._pointers: list[Any] = []  # They must outlive the kernels that call them.
         self._errors: list[BaseException] = []
 
     def address(self, function: Callable[[], float] | None) -> int:
-        """What to pass to `call`."""
+        """Return the address to pass to `call`, which is zero for no function."""
         if function is None:
             return 0
         values = _values(function, self._errors)
@@ -58,6 +62,7 @@ class Callbacks:
 
 
 def _values(function: Callable[[], float], errors: list[BaseException]) -> Iterator[float]:
+    """Yield the function's values until it raises, and from then on NaN."""
     # Python raises a pending Ctrl-C as it enters a function, before any `try` there, and ctypes
     # would swallow it. A generator resumes inside its `try`.
     while True:

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import PartialObservedRV
 
-from pymc_quantile.common.types import Tensor
+from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions import base as bases
 from pymc_quantile.pyramids.distributions.form import rounding_edge, unwrap
 from pymc_quantile.pyramids.distributions.graphs import depends_on
@@ -54,7 +54,7 @@ class Frame(NamedTuple):
 
     family: str
     law: int
-    parameters: list[Any]
+    parameters: list[Tensor]
 
 
 @dataclass
@@ -82,12 +82,13 @@ class CountTerm:
 
 
 def read_counts(model: pm.Model) -> list[CountTerm]:
-    """The model's count likelihoods: plain, censored, truncated or with missing values."""
+    """Return the model's count likelihoods: plain, censored, truncated or with missing values."""
     counts = (_read_count(model, rv) for rv in model.observed_RVs)
     return [count for count in counts if count is not None]
 
 
 def _read_count(model: pm.Model, rv: Tensor) -> CountTerm | None:
+    """Return one observed variable as a count term, or None if it is no count likelihood."""
     variables = [rv]
     value = rv
     if isinstance(rv.owner.op, PartialObservedRV):
@@ -102,7 +103,8 @@ def _read_count(model: pm.Model, rv: Tensor) -> CountTerm | None:
 
     knots, pyramid_index = source_of(*inputs[2:4])
     value, *tensors = model.replace_rvs_by_values([value, *bounds, pyramid_index, *inputs[4:]])
-    bounds, law = tensors[: len(bounds)], Law(op.form, knots, *tensors[len(bounds) :])
+    bounds = tensors[: len(bounds)]
+    law = Law(op.form, knots, *tensors[len(bounds) :])
     is_censored = isinstance(rv.owner.op, pm.Censored.rv_type)
     samples, logp = _on_data_scale(law, value, bounds, is_censored)
     is_outside = (value < bounds[0]) | (value > bounds[1]) if bounds else np.array(False)
@@ -144,19 +146,22 @@ def _read_count(model: pm.Model, rv: Tensor) -> CountTerm | None:
 def _on_data_scale(
     law: Law, value: Tensor, bounds: list[Tensor], is_censored: bool
 ) -> tuple[list[Observations], Tensor]:
-    """The rows in the data's units, and their log-probabilities under the base alone."""
-    lower = upper = value
+    """Return the rows in the data's units, and their log-probabilities under the base alone."""
+    lower = value
+    upper = value
     is_point = pt.constant(np.array(True))
     logp = law.unit_interval(value)[2]
     edges = bounds
-    more = []
+    truncation = []
     if law.form.rounded:
         lower = value - law.resolution / 2
         upper = value + law.resolution / 2
         is_point = pt.le(law.resolution, 0)
         # Censoring takes in the cell of a bound's own value, and truncation keeps it.
         sides = (False, True) if is_censored else (True, False)
-        edges = [rounding_edge(b, law.resolution, upper=side) for b, side in zip(bounds, sides)]
+        edges = [
+            rounding_edge(bound, law.resolution, upper=side) for bound, side in zip(bounds, sides)
+        ]
     if is_censored:
         left = pt.eq(value, bounds[0])
         right = pt.eq(value, bounds[1])
@@ -169,21 +174,21 @@ def _on_data_scale(
     elif bounds:
         # Dividing by the mass between the bounds is one more observation, of weight -1.
         low, high = (edge.astype("float64") for edge in edges)
-        more = [
-            Observations(
-                low, high, -pt.ones_like(value), law.pyramid_index, pt.constant(np.array(False))
-            )
+        never_a_point = pt.constant(np.array(False))
+        truncation = [
+            Observations(low, high, -pt.ones_like(value), law.pyramid_index, never_a_point)
         ]
         below = bases.logcdf(law.base, edges[1])
         above = bases.logccdf(law.base, edges[0])
         between = pt.switch(pt.isinf(bounds[1]), above, bases.log_probability(law.base, *edges))
         logp -= pt.switch(pt.isinf(bounds[0]), below, between)
-    return [Observations(lower, upper, law.weights, law.pyramid_index, is_point), *more], logp
+    return [Observations(lower, upper, law.weights, law.pyramid_index, is_point), *truncation], logp
 
 
 def _mapped(
     samples: list[Observations], function: Callable[[Tensor], Tensor]
 ) -> list[Observations]:
+    """Return the rows with this function applied to both their ends."""
     ends = {end: function(end) for sample in samples for end in sample[:2]}
     return [
         sample._replace(lower=ends[sample.lower], upper=ends[sample.upper]) for sample in samples

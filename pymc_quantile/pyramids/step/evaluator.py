@@ -1,28 +1,29 @@
 """Evaluate tensors at a point, computing once what does not depend on it."""
 
 from collections.abc import Callable, Iterable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from pymc.pytensorf import compile as compile_graph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.traversal import ancestors
 
-from pymc_quantile.common.types import Array, Tensor
+from pymc_quantile.common.types import Array, Options
+from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions.graphs import INTERPRETED, depends_on
 
 Point: TypeAlias = dict[str, Array]
 
 
 class Evaluator:
-    """Call it with a point for the list of values; `slot` says where a tensor is in that list.
+    """Computes a list of tensors at a point. `slot` says where each one is in that list.
 
     Values that do not depend on the point are the same objects from call to call, until the
     model's data change. Callers use that to skip work.
     """
 
     def __init__(
-        self, tensors: Iterable[Tensor], variables: list[Tensor], options: dict[str, Any]
+        self, tensors: Iterable[Tensor], variables: list[Tensor], options: Options
     ) -> None:
         unique = list(dict.fromkeys(tensors))
         varying = [tensor for tensor in unique if depends_on([tensor], variables)]
@@ -36,16 +37,18 @@ class Evaluator:
         if varying:
             self._varying = compile_graph(inputs, varying, on_unused_input="ignore", **options)
             self._varying.trust_input = True
-        self._data = [v for v in ancestors(unique) if isinstance(v, SharedVariable)]
-        self._seen: list[Any] | None = None
+        self._data = [
+            variable for variable in ancestors(unique) if isinstance(variable, SharedVariable)
+        ]
+        self._seen: list[Array] | None = None
         self._fixed_values: list[Array] = []
 
     def slot(self, tensor: Tensor) -> int:
-        """The position of this tensor's value."""
+        """Return the position of this tensor's value."""
         return self._slots[tensor]
 
     def varies(self, slot: int) -> bool:
-        """Whether the value at this position depends on the point."""
+        """Return whether the value at this position depends on the point."""
         return slot >= self._fixed_count
 
     def refresh(self) -> bool:
@@ -54,16 +57,17 @@ class Evaluator:
         if self._seen is not None and all(new is old for new, old in zip(now, self._seen)):
             return False
         with np.errstate(all="ignore"):
-            self._seen, self._fixed_values = now, list(self._fixed())
+            self._fixed_values = list(self._fixed())
+        self._seen = now
         return True
 
     def bind(self, point: Point) -> Callable[[], list[Array]]:
-        """The values at a point whose arrays may change in place."""
+        """Return a function that gives the values at a point whose arrays may change in place."""
         if self._seen is None:
             self.refresh()
         fixed = self._fixed_values
         varying = self._varying
-        inputs = [point[n] for n in self.names]
+        inputs = [point[name] for name in self.names]
         return lambda: fixed + varying(*inputs) if varying else fixed
 
     def __call__(self, point: Point) -> list[Array]:

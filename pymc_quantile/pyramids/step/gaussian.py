@@ -5,7 +5,7 @@ be quadratic. Both are read off at zero and at unit vectors. Where the model is 
 result is only a poorer proposal, since every move is corrected on the model's own log-density.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -15,7 +15,8 @@ from pytensor.graph.replace import vectorize_graph
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from pymc_quantile.common.types import Array, Tensor
+from pymc_quantile.common.types import Array, Options
+from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.step.evaluator import Evaluator, Point
 
 _PROBES = "probes of the driver"
@@ -23,7 +24,10 @@ _AT_ONCE = 64  # probes, while looking for the blocks
 
 
 class Gaussian(NamedTuple):
-    """By block, normals = offset + slope @ driver. Blocks that share a matrix hold it once."""
+    """The normals' law by block, where normals = offset + slope @ driver.
+
+    Blocks that share a matrix hold it once.
+    """
 
     offset: Array
     slope: Array
@@ -36,20 +40,20 @@ class Gaussian(NamedTuple):
     log_volume: float  # log |d driver / d normals|
 
     def normals(self, driver: Array) -> Array:
-        """The normals for a driver that is arranged by block."""
+        """Return the normals for a driver that is arranged by block."""
         return self.offset + times(self.slope, driver)
 
     def driver(self, normals: Array) -> Array:
-        """The inverse of `normals`."""
+        """Return the driver that gives these normals."""
         return times(self.inverse_slope, normals - self.offset)
 
     def log_density(self, normals: Array) -> float:
-        """Of the driver that gives these normals."""
+        """Return the log-density of the driver that gives these normals."""
         gap = normals - self.mean
         return self.peak - float(np.vdot(gap, times(self.precision, gap))) / 2
 
     def given(self, noisy: Array, weight: Array) -> tuple[Array, Array]:
-        """The mean, and the precision along each axis, after seeing Normal(normals, 1 / weight)."""
+        """Return the mean and each axis's precision, after seeing Normal(normals, 1 / weight)."""
         precision = self.eigenvalues + weight
         pull = times(self.axes, noisy - self.mean) * weight / precision
         return self.mean + times(self.axes.mT, pull), precision
@@ -60,14 +64,17 @@ class Gaussian(NamedTuple):
 
 
 def times(matrices: Array, vectors: Array) -> Array:
-    """One matrix-vector product a block."""
+    """Return each block's matrix times its vector."""
     if len(matrices) == 1:
         return vectors @ matrices[0].T
     return (matrices @ vectors[..., None])[..., 0]
 
 
 class GaussianProbe:
-    """`prior` is the sum of the terms, other than the counts, that the moves can change."""
+    """Reads the normals' Gaussian law off the model's graph, at any point.
+
+    `prior` is the sum of the terms, other than the counts, that the moves can change.
+    """
 
     def __init__(
         self,
@@ -76,7 +83,7 @@ class GaussianProbe:
         prior: Tensor,
         driver: Tensor,
         point: Point,
-        options: dict[str, Any],
+        options: Options,
     ) -> None:
         self._shape = point[driver.name].shape
         self._dtype = driver.dtype
@@ -98,17 +105,21 @@ class GaussianProbe:
             self._distinct = slice(1)
 
     def _unit_vectors(self, ones: Array) -> Array:
-        """Zero, and then a driver for each row of `ones`, with ones at those flat positions."""
+        """Return a driver of zeros, and one with ones at the places in each row of `ones`."""
         probes = np.zeros((len(ones) + 1, *self._shape), self._dtype)
         np.put_along_axis(probes.reshape(len(probes), -1)[1:], ones, 1, axis=1)
         return probes
 
     def _evaluate(self, point: Point, probes: Array) -> list[Array]:
+        """Return the normals, the prior's gradient and the prior, at each of these drivers."""
         values = self._evaluator(point | {_PROBES: probes})
         return [values[slot].reshape(len(probes), -1) for slot in self._slots]
 
     def _find_blocks(self, point: Point) -> tuple[Array, Array]:
-        """Independent blocks of equal size. All of them can then be probed at once."""
+        """Return the driver's and the normals' positions, in independent blocks of equal size.
+
+        All the blocks can then be probed at once.
+        """
         size = int(np.prod(self._shape))
         links = []
         for first in range(0, size, _AT_ONCE):
@@ -127,7 +138,7 @@ class GaussianProbe:
         return driver_index, normal_index
 
     def _read(self, point: Point) -> tuple[Array, Array, Array, Array, float]:
-        """The slope and the prior's curvature; and the normals, gradient and prior at zero."""
+        """Return the slope, the prior's curvature, and the normals, gradient and prior at zero."""
         normals, gradient, prior = self._evaluate(point, self._probes)
         slope = normals[:, self.normal_index[self._distinct]].transpose(1, 2, 0)
         curvature = gradient[:, self.driver_index[self._distinct]].transpose(1, 2, 0)
@@ -140,7 +151,7 @@ class GaussianProbe:
         )
 
     def __call__(self, point: Point) -> Gaussian | None:
-        """The law given the other variables, or None if it is singular."""
+        """Return the normals' law given the other variables, or None if it is singular."""
         slope, curvature, offset, gradient, prior = self._read(point)
         try:
             inverse = np.linalg.inv(slope.astype(np.float64))

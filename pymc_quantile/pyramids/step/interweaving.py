@@ -20,7 +20,10 @@ HOLD_KNOTS, HOLD_DATA_SCALE, HOLD_STANDARDISED = range(3)
 
 @inner_kernel
 def hold_data_scale(batch: Batch) -> float:
-    """Keep `base.icdf(knots)` fixed, since the base's location and scale trade off against them."""
+    """Move the knots so that `base.icdf(knots)` stays fixed. Return the log Jacobian.
+
+    The base's location and scale trade off against the knots, so the two must move together.
+    """
     law = batch.frame_law
     frame = batch.frame
     jacobian = 0.0
@@ -50,7 +53,7 @@ def to_data_scale(batch: Batch, knots: Array) -> None:
 
 
 def hold_data_scale_by_scipy(family: str, frame: Array, states: Array) -> float:
-    """The same for a family with a shape parameter, which has no standard law."""
+    """Do as `hold_data_scale`, for a family with a shape parameter and so no standard law."""
     before, after = (list(by_draw[..., None]) for by_draw in frame)
     held = families.evaluate(family, "ppf", states[CURRENT, :, KNOT, 1:-1], before)
     states[TRIAL, :, KNOT, 1:-1] = families.evaluate(family, "cdf", held, after)

@@ -5,7 +5,8 @@ the model's own log-density then accepts or rejects. For that, a run is a palind
 """
 
 import math
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -13,7 +14,8 @@ import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
 from scipy import special
 
-from pymc_quantile.common.types import Array, Tensor
+from pymc_quantile.common.types import Array, Options
+from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions.copula import CopulaKnots
 from pymc_quantile.pyramids.distributions.graphs import current_shape, depends_on, fixed_value
 from pymc_quantile.pyramids.step import walks
@@ -43,9 +45,9 @@ _STIFFNESS = 4.3  # scale² x members x the likelihood's curvature, where 30% of
 
 
 def find_copulas(
-    model: pm.Model, variables: list[Tensor], point: Point, options: dict[str, Any]
+    model: pm.Model, variables: list[Tensor], point: Point, options: Options
 ) -> list["CopulaSampler"]:
-    """A sampler for each copula that has fixed concentrations and one normal a driver entry."""
+    """Return a sampler for each copula with fixed concentrations and one normal a driver entry."""
     by_copula: dict[Tensor, list[CountTerm]] = {}
     for count in read_counts(model):
         if count.knots.owner and isinstance(count.knots.owner.op, CopulaKnots):
@@ -56,7 +58,9 @@ def find_copulas(
         size = np.prod(current_shape(knots))  # type: ignore[arg-type]
         (normals,) = model.replace_rvs_by_values(knots.owner.inputs[:1])
         drivers = [
-            v for v in variables if depends_on([normals], [v]) and point[v.name].size == size
+            value
+            for value in variables
+            if depends_on([normals], [value]) and point[value.name].size == size
         ]
         if not drivers or any(shape is None or shape.ndim != 1 for shape in shapes):
             continue
@@ -72,6 +76,8 @@ def find_copulas(
 
 
 class _State(NamedTuple):
+    """Where a run is: the model's point, the normals with their law, and their likelihood."""
+
     point: Point  # Its driver is stale during a run.
     law: Gaussian
     normals: Array
@@ -79,7 +85,21 @@ class _State(NamedTuple):
 
     @property
     def log_density(self) -> float:
+        """The log-density that the moves see, under the probed law and the tabulated quantiles."""
         return self.law.log_density(self.normals) + self.log_likelihood
+
+
+@dataclass
+class _Tuning:
+    """What a chain learns: the moves' `scales` and `visits`, and the parameters' `walks`.
+
+    `agreement` is about the share of whole runs that the model would accept.
+    """
+
+    scales: Array
+    visits: Array
+    walks: walks.Walks
+    agreement: float = 1.0
 
 
 class CopulaSampler:
@@ -90,10 +110,10 @@ class CopulaSampler:
         model: pm.Model,
         counts: list[CountTerm],
         normals: Tensor,
-        shapes: list[Any],
+        shapes: list[Tensor],
         driver: Tensor,
         point: Point,
-        options: dict[str, Any],
+        options: Options,
     ) -> None:
         self.name = driver.name
         tree = counts[0].knots.owner.op.tree
@@ -103,10 +123,10 @@ class CopulaSampler:
         law = [normals, *(term for term in priors if depends_on([term], [driver]))]
         data = [tensor for count in counts for tensor in count.tensors]
         self._hyper = [
-            v
-            for v in model.continuous_value_vars
-            if v is not driver and depends_on(law, [v]) and not depends_on(data, [v])
-            if not is_claimed(model.values_to_rvs[v])
+            value
+            for value in model.continuous_value_vars
+            if value is not driver and depends_on(law, [value]) and not depends_on(data, [value])
+            if not is_claimed(model.values_to_rvs[value])
         ]
         self.variables = [driver, *self._hyper]
         self._parameters = walks.Parameters(self._hyper, point)
@@ -123,21 +143,23 @@ class CopulaSampler:
         self._tree = tree_arrays(tree)
         self._levels = tree.levels
         self._places = _tabulate_logits(*shapes), pyramids, knots + 1
-        self.reset()
+        self._tuning = self._untuned()
+
+    def _untuned(self) -> _Tuning:
+        """Return the tuning with which each chain starts."""
+        blocks, members = self.probe.normal_index.shape
+        scales = np.full((blocks, members + 1), 0.5)
+        return _Tuning(scales, np.arange(scales.size), self._parameters.walks([self._hyper]))
 
     def reset(self) -> None:
         """Forget all tuning."""
-        blocks, members = self.probe.normal_index.shape
-        self._scales = np.full((blocks, members + 1), 0.5)
-        self._visits = np.arange(self._scales.size)
-        self._walks = self._parameters.walks([self._hyper])
-        self._agreement = 1.0
+        self._tuning = self._untuned()
         self._source.reset()
 
     def run(
         self, point: Point, rounds: int, gain: float, rng: np.random.Generator
     ) -> tuple[Point, float]:
-        """The point after these rounds, and the share of runs that the model accepted."""
+        """Run these rounds. Return the new point, and the share of runs that the model accepted."""
         law = self.probe(point)
         if law is None:
             return point, 0.0
@@ -150,25 +172,27 @@ class CopulaSampler:
         excess = float(self._logp(point)[0]) - state.log_density
 
         if gain > 0:
-            self._visits = _visits(self._scales, law, self._cells)
+            self._tuning.visits = _visits(self._tuning.scales, law, self._cells)
         turn = [self._move_dependence, self._move_normals] if self._hyper else [self._move_normals]
         moves = [self._move_normals, *turn * rounds]
-        runs = [moves] if self._agreement > _CLOSE_AGREEMENT else [[move] for move in moves]
+        runs = [moves] if self._tuning.agreement > _CLOSE_AGREEMENT else [[move] for move in moves]
         accepted = 0
-        for run in runs:
+        for sequence in runs:
             trial = state
-            for move in run:
+            for move in sequence:
                 trial = move(layer, trial, gain, rng)
             driver = np.empty_like(point[self.name], order="C")
             driver.flat[self.probe.driver_index] = trial.law.driver(trial.normals)
             trial = trial._replace(point=trial.point | {self.name: driver})
             change = float(self._logp(trial.point)[0]) - trial.log_density - excess
             if gain > 0:
-                self._agreement += 0.05 * (np.nan_to_num(np.exp(-abs(change))) - self._agreement)
+                self._tuning.agreement += 0.05 * (
+                    np.nan_to_num(np.exp(-abs(change))) - self._tuning.agreement
+                )
             if -rng.standard_exponential() < change:
                 state = trial
-                excess = excess + change
-                accepted = accepted + 1
+                excess += change
+                accepted += 1
         return state.point, accepted / len(runs)
 
     def snapshot(self) -> Snapshot:
@@ -179,10 +203,11 @@ class CopulaSampler:
     def _move_normals(
         self, layer: Layer, state: _State, gain: float, rng: np.random.Generator
     ) -> _State:
+        """Return the state after a sweep of compiled moves on the normals."""
         law = state.law
         normals = state.normals.copy()
         prior = law.mean, law.precision, law.axes, law.eigenvalues**-0.5
-        tuning = (self._scales, self._visits)
+        tuning = (self._tuning.scales, self._tuning.visits)
         work = np.empty((2, normals.shape[1]))
         score = move_normals(layer, self._states, normals, *prior, *tuning, work, gain, rng)
         return state._replace(normals=normals, log_likelihood=score)
@@ -190,35 +215,38 @@ class CopulaSampler:
     def _move_dependence(
         self, layer: Layer, state: _State, gain: float, rng: np.random.Generator
     ) -> _State:
-        """Murray and Adams' (2010) surrogate data.
+        """Return the state after a move on the dependence, by Murray and Adams' surrogate data.
 
         The data fix some normals and say little of others. Noisy copies of the normals stand in for
         the data, and the move holds the white noise behind the normals' law given those copies.
         """
         vector = self._parameters.flatten(state.point)
-        walks.propose(self._walks, 0, vector, rng.standard_normal(len(vector) + 1))
+        walks.propose(self._tuning.walks, 0, vector, rng.standard_normal(len(vector) + 1))
         point = state.point | self._parameters.point(vector)
         old = state.law
         new = self.probe(point)
         trial = state
         log_ratio = -math.inf
         if new is not None:
-            weight = _STIFFNESS / (state.normals.shape[1] * self._scales[:, -1:] ** 2)
+            weight = _STIFFNESS / (state.normals.shape[1] * self._tuning.scales[:, -1:] ** 2)
             noisy = state.normals + rng.standard_normal(state.normals.shape) / np.sqrt(weight)
-            (mean, precision), (new_mean, new_precision) = (
-                noise.given(noisy, weight) for noise in (old, new)
-            )
+            mean, precision = old.given(noisy, weight)
+            new_mean, new_precision = new.given(noisy, weight)
             white = old.stretch(state.normals - mean, precision**0.5)
             normals = new_mean + new.stretch(white, new_precision**-0.5)
             trial = _State(point, new, normals, set_states(layer, normals, self._states))
             misfit = weight * ((noisy - state.normals) ** 2 - (noisy - normals) ** 2)
             log_ratio = trial.log_density - state.log_density + new.log_volume - old.log_volume
             log_ratio += (misfit + np.log(precision / new_precision)).sum() / 2
-        return trial if walks.decide(self._walks, 0, log_ratio, gain > 0, rng.random()) else state
+        return (
+            trial
+            if walks.decide(self._tuning.walks, 0, log_ratio, gain > 0, rng.random())
+            else state
+        )
 
 
 def _visits(scales: Array, law: Gaussian, cells: Array) -> Array:
-    """A round's moves, as flat positions in `scales`.
+    """Return a round's moves, as flat positions in `scales`.
 
     Moving each of a block's normals costs as much as moving them all at once, so a block gets the
     first kind only where its steps are far longer. It gets more moves the shorter they are, and the
@@ -235,7 +263,7 @@ def _visits(scales: Array, law: Gaussian, cells: Array) -> Array:
 
 
 def _tabulate_logits(alpha: Array, beta: Array) -> Array:
-    """`Layer.logits`: logit BetaQuantile(Phi(normal)), each from its nearer tail."""
+    """Return `Layer.logits`: logit BetaQuantile(Phi(normal)), each from its nearer tail."""
     grid = np.linspace(-NORMAL_RANGE, NORMAL_RANGE, 1025)
     fraction = special.betaincinv(alpha[:, None], beta[:, None], special.ndtr(grid))
     remainder = special.betaincinv(beta[:, None], alpha[:, None], special.ndtr(-grid))

@@ -34,7 +34,7 @@ class Layer(NamedTuple):
 
 @small_kernel
 def _logit(table: Array, normal: float) -> float:
-    """Cubic interpolation in one knot's table."""
+    """Return logit V for this normal, by cubic interpolation in one knot's table."""
     position = (normal + NORMAL_RANGE) / (2 * NORMAL_RANGE) * (len(table) - 1)
     i = int(min(max(position, 1.0), len(table) - 3.0))
     t = position - i
@@ -44,7 +44,7 @@ def _logit(table: Array, normal: float) -> float:
 
 @small_kernel
 def _score(target: compiled.Target, state: Array, left: int, right: int) -> float:
-    """The log-likelihood that depends on the knots between these two, from the cells' terms."""
+    """Return the part of the log-likelihood that depends on the knots between these two."""
     total = 0.0
     for knot in range(left + 1, right + 1):
         total += state[compiled.CELL_TERM, knot]
@@ -112,7 +112,7 @@ def _try_normals(
 def _along_axes(
     old: Array, mean: Array, axes: Array, sds: Array, scale: float, noise: Array, proposal: Array
 ) -> None:
-    """An autoregressive step along each axis (Neal, 1998).
+    """Write a proposal that takes an autoregressive step along each of the prior's axes.
 
     It leaves the prior invariant, and redraws outright the axes that are shorter than `scale`.
     """
@@ -180,9 +180,8 @@ def move_normals(
             proposal[chosen] = normals[block, chosen] + jump
             least += curvature * jump**2 / 2
             for j in range(members):
-                least += (
-                    jump * precisions[coordinate, chosen, j] * (normals[block, j] - mean[block, j])
-                )
+                deviation = normals[block, j] - mean[block, j]
+                least += jump * precisions[coordinate, chosen, j] * deviation
         change = _try_normals(layer, states, block, first, stop, proposal, least)
         if change > least:
             total += change

@@ -1,7 +1,7 @@
 """The PyMC step method."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pymc as pm
@@ -12,8 +12,9 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_quantile.common.checks import require_choice, warn
-from pymc_quantile.common.types import Array, Seed, Tensor
+from pymc_quantile.common.types import Array, Options, Seed
 from pymc_quantile.interop import internals
+from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.step import adaptation
 from pymc_quantile.pyramids.step.batch import KNOT_MOVES, POOL_PERIOD
 from pymc_quantile.pyramids.step.evaluator import Point
@@ -61,7 +62,7 @@ class PyramidStep(BlockedStep):
     """
 
     name = "pyramid"
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+    stats_dtypes_shapes: ClassVar[dict[str, tuple[type, list[int]]]] = {
         "rounds": (np.int64, []),
         "accept_rate": (np.float64, []),
         "conflict": (np.float64, []),
@@ -69,7 +70,7 @@ class PyramidStep(BlockedStep):
     }
     _state_class = StepMethodState
 
-    def __new__(cls, vars: Sequence[Tensor] | None = None, **kwargs: Any) -> Any:
+    def __new__(cls, vars: Sequence[Tensor] | None = None, **kwargs: Any) -> Self:
         if vars is None:
             model = pm.modelcontext(kwargs.get("model"))
             vars = owned_variables(model)
@@ -85,7 +86,7 @@ class PyramidStep(BlockedStep):
         model: pm.Model | None = None,
         rng: Seed = None,
         initial_point: Point | None = None,
-        compile_kwargs: dict[str, Any] | None = None,
+        compile_kwargs: Options | None = None,
         blocked: bool = True,
     ) -> None:
         model = pm.modelcontext(model)
@@ -119,7 +120,11 @@ class PyramidStep(BlockedStep):
         self._fixed_rounds = rounds
         self._watch = Watch()
         self.rng = get_random_generator(rng)
-        self.reset_tuning()
+        self.tune = True
+        self.rounds = rounds or self._round_limits[0]
+        self._tuned_draws = 0
+        self._rounds_run = 0
+        self._window: list[Array] = []  # the tuning draws, from which the rounds are chosen
 
     @property
     def is_compiled(self) -> bool:
@@ -130,18 +135,19 @@ class PyramidStep(BlockedStep):
         """Forget all tuning. PyMC calls this before each chain that shares the step."""
         self.tune = True
         self.rounds = self._fixed_rounds or self._round_limits[0]
-        self._tuned_draws = self._rounds_run = 0
-        self._window: list[Array] = []
+        self._tuned_draws = 0
+        self._rounds_run = 0
+        self._window = []
         self._sampler.reset()
         self._watch.reset()
         for copula in self._copulas:
             copula.reset()
 
-    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
-        """One draw."""
+    def step(self, point: Point) -> tuple[Point, list[dict[str, float]]]:
+        """Return the next draw after this point, and its sampler stats."""
         gain = 0.5 / np.sqrt(1 + self._tuned_draws) if self.tune else 0.0
         first = self._rounds_run
-        self._rounds_run = self._rounds_run + self.rounds
+        self._rounds_run += self.rounds
         with np.errstate(all="ignore"):
             copula_rates = []
             for copula in self._copulas:
@@ -160,15 +166,19 @@ class PyramidStep(BlockedStep):
         return point, [stats]
 
     def _snapshots(self, state: State) -> list[Snapshot]:
+        """Return the present knots of every batch of pyramids, for the check on the prior."""
         pairs = zip(self._sampler.batches, state.batches)
         of_pyramids = [pyramid.snapshot(batch) for pyramid, batch in pairs]
         return of_pyramids + [copula.snapshot() for copula in self._copulas]
 
     def _learn(self, point: Point, state: State) -> None:
+        """Keep a tuning draw, and retune the moves at the end of each window."""
         self._tuned_draws += 1
         batches = self._sampler.batches
         knots = [batch.record(batch_state) for batch, batch_state in zip(batches, state.batches)]
-        names = [value.name for value in self.vars if all(value.name != b.name for b in batches)]
+        names = [
+            value.name for value in self.vars if all(value.name != other.name for other in batches)
+        ]
         columns = knots + [point[name] for name in names]
         self._window.append(np.concatenate([column.ravel() for column in columns]))
         if not adaptation.is_window_end(self._tuned_draws):
@@ -186,13 +196,16 @@ class PyramidStep(BlockedStep):
 
     @staticmethod
     def competence(var: Tensor, has_grad: bool) -> Competence:
-        """Ideal where a count likelihood leaves no gradient; other models are left alone."""
+        """Return IDEAL where a count likelihood leaves no gradient. Leave other models alone."""
         model = None if has_grad else internals.model_being_assigned()
         is_ours = var in owned_variables(model) if model else is_pyramid(var) and not has_grad
         return Competence.IDEAL if is_ours else Competence.INCOMPATIBLE
 
     @staticmethod
-    def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, Any]]:
+    def _progressbar_config(
+        n_chains: int = 1,
+    ) -> tuple[list[TextColumn], dict[str, Sequence[float]]]:
+        """Return the columns of PyMC's progress bar for this step, and their first values."""
         columns = [
             TextColumn("{task.fields[rounds]}", table_column=Column("Rounds", ratio=1)),
             TextColumn(
@@ -202,11 +215,13 @@ class PyramidStep(BlockedStep):
         return columns, {"rounds": [0] * n_chains, "accept_rate": [0.0] * n_chains}
 
     @staticmethod
-    def _make_progressbar_update_functions() -> tuple[Callable[..., Any]]:
+    def _make_progressbar_update_functions() -> tuple[Callable[..., dict[str, float]]]:
+        """Return the function that picks those columns' values from a draw's stats."""
         return (lambda stats: {key: stats[key] for key in ("rounds", "accept_rate")},)
 
 
 def _check_moves(moves: Sequence[str] | None) -> tuple[str, ...]:
+    """Return the user's moves as a tuple, by default all of them, or refuse unknown ones."""
     moves = MOVES if moves is None else (moves,) if isinstance(moves, str) else tuple(moves)
     for move in moves:
         require_choice(move, "moves", MOVES)

@@ -24,6 +24,7 @@ _LEAP = 3.0  # times the step that is tuned within one mode
 def _try_shift(
     target: Target, state: Array, trial: Array, left: int, right: int, bias: float, uniform: float
 ) -> bool:
+    """Accept or reject a trial that differs between two knots. `bias` is its log Hastings ratio."""
     log_ratio = bias + likelihood_change(target, state, trial, left, right)
     if log_ratio > -np.inf:
         log_ratio += prior_change(target, state, trial, left, right)
@@ -32,7 +33,7 @@ def _try_shift(
 
 @inner_kernel
 def coordinate_sweep(target: Target, state: Array, trial: Array, rng: np.random.Generator) -> float:
-    """The paper's sweep (§6.1): propose each knot uniformly between its neighbours."""
+    """Propose each knot uniformly between its neighbours, as the paper's sweep does (§6.1)."""
     size = state.shape[1] - 2
     accepted = 0
     for knot in range(1, size + 1):
@@ -63,6 +64,7 @@ def stretch_subtrees(target: Target, state: Array, trial: Array, knot: int, logi
 def _try_subtree(
     target: Target, state: Array, trial: Array, knot: int, jump: float, uniform: float
 ) -> bool:
+    """Accept or reject this `jump` in one knot's logit V, which stretches both its subtrees."""
     left = target.tree[LEFT, knot]
     right = target.tree[RIGHT, knot]
     low = state[KNOT, left]
@@ -83,7 +85,7 @@ def _try_subtree(
 
 @small_kernel
 def two_humped(normal: float, uniform: float) -> float:
-    """A symmetric jump that is seldom tiny: Yang and Rodriguez's (2013) Bactrian proposal."""
+    """Return a symmetric jump that is seldom tiny, the Bactrian proposal of Yang and Rodriguez."""
     return 0.31 * normal + (0.95 if uniform < 0.5 else -0.95)
 
 
@@ -97,7 +99,7 @@ def subtree_sweep(
     gain: float,
     rng: np.random.Generator,
 ) -> float:
-    """A random walk on each logit V in turn. A positive `gain` tunes the `scales`.
+    """Step a random walk on each logit V in turn. A positive `gain` tunes the `scales`.
 
     The knots in `leaps` then try a longer jump, to another mode.
     """

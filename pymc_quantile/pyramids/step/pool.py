@@ -39,7 +39,7 @@ _NEVER = -1e300  # finite, so that differences of impossible terms are not NaN
 
 @inner_kernel
 def _fill_pools(target: Target, knots: Array, lattice: Array, pools: Array) -> None:
-    """Candidates equally spaced in a Student t CDF (2 degrees of freedom) of logit(knot)."""
+    """Write each knot's candidates, equally spaced in a Student t(2) CDF of logit(knot)."""
     size = pools.shape[2]
     last = len(knots) - 1
     for knot in range(last + 1):
@@ -64,6 +64,7 @@ def _fill_pools(target: Target, knots: Array, lattice: Array, pools: Array) -> N
 
 @inner_kernel
 def _beta_stand_in(target: Target, knot: int) -> tuple[float, float]:
+    """Return the two shapes of a Beta law that stands in for this knot's prior."""
     a = target.nodes[CONCENTRATION, knot]
     center = target.nodes[CENTER, knot]
     if target.adaptive:
@@ -81,7 +82,7 @@ def _beta_stand_in(target: Target, knot: int) -> tuple[float, float]:
 def _interval_term(
     target: Target, pools: Array, left: int, i: int, right: int, j: int, power: float
 ) -> float:
-    """The log-factor of one interval: a power of its width, and its count if it is a cell."""
+    """Return an interval's log-factor: a power of its width, and its count if it is a cell."""
     width = pools[VALUE, right, j] - pools[VALUE, left, i]
     if width <= 0:
         return _NEVER
@@ -99,7 +100,7 @@ def _interval_term(
 
 @inner_kernel
 def _log_matmul(first: Array, second: Array, out: Array, work: Array) -> None:
-    """out = log(exp(first) @ exp(second)), exact whatever the range of the terms."""
+    """Add log(exp(first) @ exp(second)) to `out`, exactly whatever the range of the terms."""
     size = len(first)
     left = work[0]
     right = work[1]
@@ -110,16 +111,17 @@ def _log_matmul(first: Array, second: Array, out: Array, work: Array) -> None:
     for k in range(size):
         gauge[k] = first[0, k] if first[0, k] > 0.1 * _NEVER else first[0, 0]
     for i in range(size):
-        row_top[i] = column_top[i] = -np.inf
+        row_top[i] = -np.inf
+        column_top[i] = -np.inf
         for k in range(size):
             row_top[i] = max(row_top[i], first[i, k] - gauge[k])
             column_top[i] = max(column_top[i], second[k, i] + gauge[k])
     for i in range(size):
         for k in range(size):
-            a = first[i, k] - gauge[k] - row_top[i]
-            b = second[i, k] + gauge[i] - column_top[k]
-            left[i, k] = math.exp(a) if a > -340 else 0.0
-            right[i, k] = math.exp(b) if b > -340 else 0.0
+            log_left = first[i, k] - gauge[k] - row_top[i]
+            log_right = second[i, k] + gauge[i] - column_top[k]
+            left[i, k] = math.exp(log_left) if log_left > -340 else 0.0
+            right[i, k] = math.exp(log_right) if log_right > -340 else 0.0
     for i in range(size):
         row = work[2, 3]
         row[:] = 0.0
@@ -179,10 +181,12 @@ def pool_move(
                 best = score
                 chosen[knot] = k
         trial[KNOT, knot] = pools[VALUE, knot, chosen[knot]]
-        for side, (a, b) in enumerate(((left, knot), (knot, right))):
+        for side, (low, high) in enumerate(((left, knot), (knot, right))):
             power = powers[knot, side]
-            stand_in_change += _interval_term(target, pools, a, chosen[a], b, chosen[b], power)
-            stand_in_change -= _interval_term(target, pools, a, 0, b, 0, power)
+            stand_in_change += _interval_term(
+                target, pools, low, chosen[low], high, chosen[high], power
+            )
+            stand_in_change -= _interval_term(target, pools, low, 0, high, 0, power)
 
     log_ratio = likelihood_change(target, state, trial, 0, last) - stand_in_change
     log_ratio += prior_change(target, state, trial, 0, last)
@@ -213,11 +217,10 @@ def _sum_upwards(target: Target, pools: Array, sides: Array, powers: Array, work
             for i in range(size):
                 for j in range(size):
                     unused = (left == 0 and i > 0) or (right == last and j > 0)
-                    table[i, j] = (
-                        _NEVER
-                        if unused
-                        else _interval_term(target, pools, left, i, right, j, power)
-                    )
+                    if unused:
+                        table[i, j] = _NEVER
+                    else:
+                        table[i, j] = _interval_term(target, pools, left, i, right, j, power)
             if child:
                 _log_matmul(sides[child, 0], sides[child, 1], table, work)
         for i in range(size):

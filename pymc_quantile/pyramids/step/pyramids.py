@@ -1,6 +1,7 @@
 """Set up and tune the compiled moves on one batch of pyramids."""
 
 import math
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -27,8 +28,22 @@ _MOVING_REPEATS = (1, 2, 1, 1)
 _MOVING_WORTHWHILE = (0.25, 0.0, 0.02, 0.1)
 
 
+@dataclass
+class _Tuning:
+    """What a chain learns: the `scales`, `lattices` and `repeats` of `Batch`.
+
+    They come from the `history` of the knots' logits, and from the `tally` of the last window.
+    """
+
+    scales: Array
+    lattices: Array
+    repeats: Array
+    history: list[Array]
+    tally: Array
+
+
 class PyramidBatch:
-    """Makes the kernels' `Batch` for each draw. `values` come from the `Evaluator`."""
+    """Makes the kernels' `Batch` for each draw of one variable, and keeps its tuning."""
 
     def __init__(
         self, terms: PyramidTerms, evaluator: Evaluator, point: Point, moves: tuple[str, ...]
@@ -41,9 +56,10 @@ class PyramidBatch:
         self._links, self._nodes = tree_arrays(self.form.tree)
         self._prior_slots = [evaluator.slot(terms.concentration), evaluator.slot(terms.center)]
         self._prior_moves = any(map(evaluator.varies, self._prior_slots))
-        self._frame = terms.frame and terms.frame._replace(
-            parameters=list(map(evaluator.slot, terms.frame.parameters))
-        )
+        self._frame = terms.frame
+        if terms.frame is not None:
+            slots = [evaluator.slot(parameter) for parameter in terms.frame.parameters]
+            self._frame = terms.frame._replace(parameters=slots)
         self._source = RowSource(terms.counts, evaluator, self.count)
         if self._source.moving and "subtree" in moves:
             # The pool's lattices are fixed, and would seldom be where a moving base puts the knots.
@@ -54,23 +70,24 @@ class PyramidBatch:
         # pool, leaps cross between those: two for the first generation, and one for the second.
         leaps = np.maximum(3 - self.form.tree.generation, 0) * self._source.moving
         self._leaps = np.repeat(np.arange(1, len(leaps) + 1), leaps)
-        self.reset()
+        self._tuning = self._untuned()
+
+    def _untuned(self) -> _Tuning:
+        """Return the tuning with which each chain starts."""
+        padded = self.shape[-1] + 2
+        lattices = np.ones((self.count, 2, padded))
+        lattices[:, 0, 1:-1] = logit(self.form.tree.levels)
+        usual = _MOVING_REPEATS if self._source.moving else _REPEATS
+        repeats = np.where(np.isin(KNOT_MOVES, self._moves), usual, 0)
+        return _Tuning(np.full((self.count, padded), 0.5), lattices, repeats, [], np.zeros((2, 4)))
 
     def reset(self) -> None:
         """Forget all tuning."""
-        self._scales = np.full((self.count, self.shape[-1] + 2), 0.5)
-        self._lattices = np.ones((self.count, 2, self.shape[-1] + 2))
-        self._lattices[:, 0, 1:-1] = logit(self.form.tree.levels)
-        repeats = _MOVING_REPEATS if self._source.moving else _REPEATS
-        self._repeats = np.array(
-            [n * (move in self._moves) for move, n in zip(KNOT_MOVES, repeats)]
-        )
-        self._history: list[Array] = []
-        self._window_tally = np.zeros((2, 4))
+        self._tuning = self._untuned()
         self._source.reset()
 
     def begin(self, point: Point, values: list[Array], callbacks: Callbacks) -> Batch:
-        """The batch at a point, with its two sides equal."""
+        """Return the batch at a point, with its two sides equal. `values` are the evaluator's."""
         if self._source.load(values):
             take_up(self._source.rows)
         size = self.shape[-1]
@@ -99,21 +116,21 @@ class PyramidBatch:
             frame_law=frame.law if frame else UNIT,
             carry=callbacks.address(carry),
             leaps=self._leaps,
-            scales=self._scales,
-            lattices=self._lattices,
-            repeats=self._repeats,
+            scales=self._tuning.scales,
+            lattices=self._tuning.lattices,
+            repeats=self._tuning.repeats,
             tally=np.zeros((2, 4)),
         )
 
     def moving_places(self, batch: Batch) -> list[tuple[int, Array]]:
-        """The evaluator's slots that a proposal must write anew, each with its place."""
+        """Return the evaluator's slots that a proposal must write anew, each with its place."""
         places = self._source.moving_places()
         if self._prior_moves:
             places += zip(self._prior_slots, batch.prior[TRIAL].reshape(2, *self.shape))
         return places + list(zip(self._frame.parameters if self._frame else [], batch.frame[TRIAL]))
 
     def value_of(self, batch: Batch) -> Array:
-        """The value variable for the TRIAL knots, which between moves are the CURRENT ones."""
+        """Return the value variable of the TRIAL knots, which between moves are CURRENT too."""
         knots = batch.states[TRIAL, :, KNOT]
         if not self.transformed:
             return knots[:, 1:-1].reshape(self.shape).copy()
@@ -129,8 +146,8 @@ class PyramidBatch:
     def record(self, batch: Batch) -> Array:
         """Keep a tuning draw. Return its knots, in the data's scale too, where they mix slower."""
         knots = batch.states[TRIAL, :, KNOT, 1:-1]
-        self._history.append(logit(knots))
-        self._window_tally += batch.tally
+        self._tuning.history.append(logit(knots))
+        self._tuning.tally += batch.tally
         if batch.frame_law == UNIT:
             return knots
         held = knots.copy()
@@ -139,12 +156,14 @@ class PyramidBatch:
 
     def retune(self, settled: bool) -> None:
         """Fit the pool's lattices to the recent draws, and drop moves that are not accepted."""
-        recent = np.array(self._history[len(self._history) // 2 :])
+        recent = np.array(self._tuning.history[len(self._tuning.history) // 2 :])
         spread = recent.std(axis=0) * (1 if settled else 2)
-        self._lattices[:, 0, 1:-1] = recent.mean(axis=0)
-        self._lattices[:, 1, 1:-1] = np.maximum(spread, self._lattices[:, 1, 1:-1] / 30)
-        accepted, tried = self._window_tally
-        if settled and self._repeats[SUBTREE]:
+        self._tuning.lattices[:, 0, 1:-1] = recent.mean(axis=0)
+        self._tuning.lattices[:, 1, 1:-1] = np.maximum(
+            spread, self._tuning.lattices[:, 1, 1:-1] / 30
+        )
+        accepted, tried = self._tuning.tally
+        if settled and self._tuning.repeats[SUBTREE]:
             least = _MOVING_WORTHWHILE if self._source.moving else _WORTHWHILE
-            self._repeats[accepted < np.multiply(least, tried)] = 0
-        self._window_tally[:] = 0
+            self._tuning.repeats[accepted < np.multiply(least, tried)] = 0
+        self._tuning.tally[:] = 0

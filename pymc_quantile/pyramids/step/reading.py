@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_quantile.common.types import Tensor
+from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions.graphs import depends_on
 from pymc_quantile.pyramids.distributions.pyramid import PriorForm, PyramidRV
 from pymc_quantile.pyramids.distributions.transform import StickBreaking
@@ -41,7 +41,10 @@ class PyramidTerms:
 
 @dataclass
 class Reading:
-    """log-density = the pyramids' terms + `knot_free` + `others`."""
+    """A model's log-density, as the `pyramids`' compiled terms and two kinds of other term.
+
+    No knot enters the `knot_free` ones. The `others` are scored by the model's own graph.
+    """
 
     pyramids: list[PyramidTerms]
     knot_free: list[Tensor]
@@ -49,7 +52,7 @@ class Reading:
 
 
 def model_terms(model: pm.Model) -> dict[Tensor, Tensor]:
-    """The summed log-density of each variable and Potential, in terms of value variables."""
+    """Return the summed log-density of each variable and Potential, in the value variables."""
     variables = model.basic_RVs + model.potentials
     return {rv: term.sum() for rv, term in zip(variables, model.logp(variables, sum=False))}
 
@@ -58,11 +61,11 @@ def read_model(
     model: pm.Model, values: list[Tensor], point: Point, *, compiled: bool, standardise: bool
 ) -> Reading:
     """Read the model for a step that updates these value variables."""
-    found = {model.values_to_rvs[value]: _read_pyramid(model, value) for value in values}
-    candidates = [pyramid.value for pyramid in found.values() if pyramid]
+    read = {model.values_to_rvs[value]: _read_pyramid(model, value) for value in values}
+    candidates = [pyramid.value for pyramid in read.values() if pyramid]
     pyramids = {
         rv: pyramid
-        for rv, pyramid in found.items()
+        for rv, pyramid in read.items()
         if pyramid and not depends_on([pyramid.concentration, pyramid.center], candidates)
     }
     knots = [pyramid.value for pyramid in pyramids.values()]
@@ -82,7 +85,9 @@ def read_model(
     for pyramid in reading.pyramids:
         size = math.prod(point[pyramid.value.name].shape[:-1])
         counts = pyramid.counts
-        moving = [c for c in counts if c.frame and depends_on(c.frame.parameters, values)]
+        moving = [
+            count for count in counts if count.frame and depends_on(count.frame.parameters, values)
+        ]
         pyramid.frame = _mean_frame(moving[0], size) if moving else None
         quicker = [count.standardised for count in counts if count.standardised]
         has_one_law = len(quicker) == len(counts) and len({count.law for count in quicker}) == 1
@@ -96,6 +101,7 @@ def read_model(
 
 
 def _read_pyramid(model: pm.Model, value: Tensor) -> PyramidTerms | None:
+    """Return the prior of a value variable if it is a pyramid that the kernels can move."""
     rv = model.values_to_rvs[value]
     transform = model.rvs_to_transforms[rv]
     if not isinstance(rv.owner.op, PyramidRV) or not isinstance(transform, StickBreaking | None):
@@ -105,32 +111,33 @@ def _read_pyramid(model: pm.Model, value: Tensor) -> PyramidTerms | None:
 
 
 def _mean_frame(count: CountTerm, size: int) -> Frame:
-    """Where the base varies by row, its parameters are averaged over each pyramid's rows."""
+    """Return the base's frame, with parameters that vary by row averaged over each pyramid."""
 
     def mean(parameter: Tensor) -> Tensor:
         if size == 1 or all(parameter.type.broadcastable):
             return parameter.mean() if parameter.ndim else parameter
-        index, by_row = (t.ravel() for t in pt.broadcast_arrays(pyramid_index, parameter))
+        index, by_row = (tensor.ravel() for tensor in pt.broadcast_arrays(pyramid_index, parameter))
         # A sliver of a row at the overall mean gives a pyramid with no data a base too.
         sliver = pt.full((size,), 1e-9, "float64")
         return (sliver * by_row.mean())[index].inc(by_row) / sliver[index].inc(pt.ones_like(by_row))
 
     assert count.frame is not None
     pyramid_index = count.samples[0].pyramid_index
-    return count.frame._replace(
-        parameters=[mean(parameter) for parameter in count.frame.parameters]
-    )
+    means = [mean(parameter) for parameter in count.frame.parameters]
+    return count.frame._replace(parameters=means)
 
 
 def _with_fixed_pyramids(count: CountTerm, size: int, model: pm.Model) -> CountTerm:
-    """The kernels group the rows by pyramid once a draw.
+    """Return the term with rows that keep their pyramids for a whole draw, as the kernels need.
 
     If a continuous variable picks the pyramid, as a change point does, every pyramid gets every
     row, and the weights do the picking.
     """
 
     def everywhere(sample: Observations) -> Observations:
-        each = pt.shape_padright(pt.arange(size, dtype="int64"), max(t.ndim for t in sample))
+        each = pt.shape_padright(
+            pt.arange(size, dtype="int64"), max(tensor.ndim for tensor in sample)
+        )
         weights = sample.weights * pt.eq(sample.pyramid_index, each)
         return sample._replace(weights=weights, pyramid_index=each)
 

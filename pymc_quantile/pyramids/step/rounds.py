@@ -26,7 +26,7 @@ from pymc_quantile.pyramids.step.walks import Walks, decide, propose
 
 @kernel
 def log_density(batches: tuple[Batch, ...], side: int, knot_free: float, others: int) -> float:
-    """The terms that the moves change, as a density of the knots themselves."""
+    """Return the sum of the terms that the moves change, as a density of the knots themselves."""
     total = knot_free
     for batch in batches:
         total += score_batch(batch, side) if total > -np.inf else 0.0
@@ -75,7 +75,10 @@ def run_rounds(
             proposed = log_density(batches, TRIAL, trial_knot_free, others)
             accepted = decide(walks, walk, proposed - current + jacobian, gain > 0, rng.random())
             for i in range(len(vector)):
-                kept[i] = vector[i] = vector[i] if accepted else kept[i]
+                if accepted:
+                    kept[i] = vector[i]
+                else:
+                    vector[i] = kept[i]
             for batch in batches:
                 if accepted:
                     accept_trial(batch)

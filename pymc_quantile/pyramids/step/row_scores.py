@@ -47,8 +47,13 @@ def accept_rows(rows: Rows) -> None:
 
 
 @inner_kernel
-def _count_points(values: Array, weights: Array, order: Array, edges: Array, found: Array) -> None:
-    """The order is that of a nearby state, so few rows need more than two comparisons."""
+def _count_points(
+    values: Array, weights: Array, order: Array, edges: Array, cell_counts: Array
+) -> None:
+    """Add the weights of these points to the counts of the cells between the `edges`.
+
+    The order is that of a nearby state, so few rows need more than two comparisons.
+    """
     cell = 0
     run = 0.0
     low = edges[0]
@@ -56,7 +61,7 @@ def _count_points(values: Array, weights: Array, order: Array, edges: Array, fou
     for i in order:
         x = values[np.uint64(i)]
         if x > high or x <= low:
-            found[cell] += run
+            cell_counts[cell] += run
             while x > edges[cell + 1]:
                 cell += 1
             while cell and x <= edges[cell]:
@@ -65,13 +70,20 @@ def _count_points(values: Array, weights: Array, order: Array, edges: Array, fou
             low = edges[cell]
             high = edges[cell + 1]
         run += weights[np.uint64(i)]
-    found[cell] += run
+    cell_counts[cell] += run
 
 
 @inner_kernel
 def _score_exact(
-    rows: Rows, side: int, pyramid: int, knots: Array, levels: Array, edges: Array, found: Array
+    rows: Rows,
+    side: int,
+    pyramid: int,
+    knots: Array,
+    levels: Array,
+    edges: Array,
+    cell_counts: Array,
 ) -> float:
+    """Return the exact log-likelihood (eq. 10) of one pyramid's rows, on one side."""
     lower = rows.columns[side, LOWER]
     upper = rows.columns[side, UPPER]
     weights = rows.columns[side, WEIGHT]
@@ -81,28 +93,28 @@ def _score_exact(
     points = rows.order[0, rows.starts[POINTS, pyramid] : rows.starts[POINTS, pyramid + 1]]
     for cell in range(last):
         edges[cell] = standard_laws.ppf(rows.law, knots[cell]) if len(points) else 0.0
-        found[cell] = 0.0
+        cell_counts[cell] = 0.0
     edges[0] = -np.inf
     edges[last] = np.inf
-    _count_points(lower, weights, points, edges, found)
+    _count_points(lower, weights, points, edges, cell_counts)
     cell = 0
     for i in rows.order[0, rows.starts[INTERVALS, pyramid] : rows.starts[INTERVALS, pyramid + 1]]:
         if not knots[cell] < lower[i] <= knots[cell + 1]:
             cell = counts.find_cell(knots, lower[i])
         if upper[i] <= knots[cell + 1]:
-            found[cell] += weights[i]
+            cell_counts[cell] += weights[i]
         else:
             density = counts.density_across(knots, levels, cell, lower[i], upper[i])
             total, product = add_log(total, product, density, weights[i])
     for cell in range(last):
         density = (levels[cell + 1] - levels[cell]) / (knots[cell + 1] - knots[cell])
-        total += found[cell] * math.log(density)
+        total += cell_counts[cell] * math.log(density)
     return total + math.log(product)
 
 
 @kernel
 def score_rows(rows: Rows, side: int, knots: Array, levels: Array) -> float:
-    """The log-likelihood of one side's rows under a table of padded pyramids (eq. 10, 11)."""
+    """Return the log-likelihood of one side's rows, under a table of padded pyramids."""
     total = rows.log_mass[side]
     work = np.empty((2, len(levels)))
     for pyramid in range(len(knots)):

@@ -23,7 +23,10 @@ TABLES = 5  # for each pyramid: one for each kind, and the intervals again by up
 
 
 class Rows(NamedTuple):
-    """`columns` and `log_mass` have a first axis of CURRENT and TRIAL."""
+    """The rows of one batch of pyramids, with room for the kernels to sort them.
+
+    `columns` and `log_mass` have a first axis of CURRENT and TRIAL.
+    """
 
     law: int
     moving: bool  # whether any variable of the model changes the rows
@@ -53,6 +56,7 @@ class RowSource:
         self.moving = any(map(self._varies, itertools.chain(*self._slots)))
         self._seen: list[list[Array]] | None = None
         self._shapes: list[tuple[int, ...]] = []
+        self.rows = arrange([], 0, pyramids, law=self._law, moving=self.moving, spread=False)
 
     def reset(self) -> None:
         """Forget the order that an earlier chain left, as it would change how sums are rounded."""
@@ -83,7 +87,7 @@ class RowSource:
         return True
 
     def moving_places(self) -> list[tuple[int, Array]]:
-        """The evaluator's slots that a proposal must write anew, each with its place."""
+        """Return the evaluator's slots that a proposal must write anew, each with its place."""
         # The kernels take a standard law's intervals to (0, 1) where they lie.
         return [
             (slot, place)
@@ -92,6 +96,7 @@ class RowSource:
         ]
 
     def _places(self) -> list[tuple[int, Array]]:
+        """Return the slot of every column of the rows, with its place among the TRIAL rows."""
         places = []
         start = 0
         for slots, shape in zip(self._slots, self._shapes):
@@ -105,7 +110,7 @@ class RowSource:
 def arrange(
     samples: list[list[Array]], exact: int, pyramids: int, *, law: int, moving: bool, spread: bool
 ) -> Rows:
-    """Room for these rows, of which the first `exact` are the exact likelihood's."""
+    """Return room for these rows, of which the first `exact` are the exact likelihood's."""
     flat = [np.broadcast_arrays(*sample) for sample in samples] or [tuple(np.zeros((5, 0)))]
     lower, upper, _, index, is_point = (np.concatenate(column, None) for column in zip(*flat))
     index = index.astype(np.int64)
@@ -142,5 +147,7 @@ def arrange(
 
 
 def _same_kinds(new: list[Array], old: list[Array]) -> bool:
-    """Whether each row keeps its pyramid, and stays a point or an interval."""
-    return all(a is b or np.array_equal(a, b) for a, b in zip(new[3:], old[3:]))
+    """Return whether each row keeps its pyramid, and stays a point or an interval."""
+    return all(
+        now is before or np.array_equal(now, before) for now, before in zip(new[3:], old[3:])
+    )

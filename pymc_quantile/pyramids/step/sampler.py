@@ -4,13 +4,14 @@ import math
 from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_quantile.common.types import Array, Tensor
+from pymc_quantile.common.types import Array, Options
+from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions.graphs import depends_on
 from pymc_quantile.pyramids.step import interweaving, rounds
 from pymc_quantile.pyramids.step.batch import KNOT_MOVES, Batch, empty_batch, move_knots
@@ -41,30 +42,32 @@ class Sampler:
         point: Point,
         moves: tuple[str, ...],
         compiled: bool,
-        options: dict[str, Any],
+        options: Options,
     ) -> None:
         # The pool move searches rows on the unit scale. A moving base drops it if it can.
         standardise = "subtree" in moves or "pool" not in moves
         reading = read_model(model, variables, point, compiled=compiled, standardise=standardise)
         pyramids = reading.pyramids
-        parameters = [v for v in variables if all(v is not pyramid.value for pyramid in pyramids)]
-        priors = [t for pyramid in pyramids for t in (pyramid.concentration, pyramid.center)]
+        parameters = [
+            value for value in variables if all(value is not pyramid.value for pyramid in pyramids)
+        ]
+        priors = [term for pyramid in pyramids for term in (pyramid.concentration, pyramid.center)]
         # Whichever step owns a prior's parameters cannot move the knots with them, so we do.
-        hyper = [v for v in model.continuous_value_vars if depends_on(priors, [v])]
+        hyper = [value for value in model.continuous_value_vars if depends_on(priors, [value])]
         hyper = [
-            v for v in hyper if "interweave" in moves and not is_claimed(model.values_to_rvs[v])
+            value
+            for value in hyper
+            if "interweave" in moves and not is_claimed(model.values_to_rvs[value])
         ]
 
         moved = list(dict.fromkeys(parameters + hyper))
-        knot_free = pt.sum([t for t in reading.knot_free if depends_on([t], moved)])
+        knot_free = pt.sum([term for term in reading.knot_free if depends_on([term], moved)])
         tensors = [tensor for pyramid in pyramids for tensor in pyramid.tensors]
         self._evaluator = Evaluator([knot_free, *tensors], model.value_vars, options)
         self._knot_free_slot = self._evaluator.slot(knot_free)
-        self._others = (
-            Evaluator([pt.sum(reading.others)], model.value_vars, options)
-            if reading.others
-            else None
-        )
+        self._others = None
+        if reading.others:
+            self._others = Evaluator([pt.sum(reading.others)], model.value_vars, options)
         self.batches = [PyramidBatch(terms, self._evaluator, point, moves) for terms in pyramids]
 
         has_frame = "interweave" in moves and any(pyramid.frame for pyramid in pyramids)
@@ -76,7 +79,7 @@ class Sampler:
         self._carries = [carry for carry, block in blocks.items() if block]
         self._parameters = Parameters(moved, point)
         self._blocks = [blocks[carry] for carry in self._carries]
-        self.reset()
+        self._walks = self._parameters.walks(self._blocks)
         self.block_sizes = self._walks.members.sum(axis=1).astype(int).tolist()
         # Larger blocks take smaller steps, so they take more.
         repeats = [min(size, 1 + 2 * math.isqrt(size)) for size in self.block_sizes]
@@ -96,7 +99,7 @@ class Sampler:
         self._walks = self._parameters.walks(self._blocks)
 
     def begin(self, point: Point, callbacks: Callbacks) -> State:
-        """Start a draw."""
+        """Return the state in which a draw starts at this point."""
         for evaluator in filter(None, (self._evaluator, self._others)):
             evaluator.refresh()
         values = self._evaluator(point)
@@ -111,10 +114,11 @@ class Sampler:
     def draw(
         self, point: Point, first: int, stop: int, gain: float, rng: np.random.Generator
     ) -> tuple[Point, State]:
-        """Run these rounds. A positive `gain` tunes the moves."""
+        """Run the rounds from `first` to `stop`, and return where they end. A `gain` tunes them."""
         self._walks.tally[:] = 0
         with Callbacks() as callbacks:
-            batches, vector, knot_free, others = state = self.begin(point, callbacks)
+            state = self.begin(point, callbacks)
+            batches, vector, knot_free, others = state
             if self._carries:
                 evaluate = callbacks.address(self.trial_writer(point, state))
                 moving = self._walks, self._schedule, vector, knot_free, evaluate, others
@@ -125,16 +129,17 @@ class Sampler:
         return self._point_at(point, state), state
 
     def tally(self, state: State) -> dict[str, Array]:
-        """The proposals accepted and made in the last draw, by move."""
+        """Return the numbers of proposals accepted and made in the last draw, by move."""
         tally: dict[str, Array] = defaultdict(partial(np.zeros, 2))
         for batch in state.batches:
-            for name, own in zip(KNOT_MOVES, batch.tally.T):
-                tally[name] += own
-        for carry, own in zip(self._carries, self._walks.tally):
-            tally["parameters" if carry == interweaving.HOLD_KNOTS else "interweave"] += own
+            for name, counts in zip(KNOT_MOVES, batch.tally.T):
+                tally[name] += counts
+        for carry, counts in zip(self._carries, self._walks.tally):
+            tally["parameters" if carry == interweaving.HOLD_KNOTS else "interweave"] += counts
         return tally
 
     def _point_at(self, point: Point, state: State) -> Point:
+        """Return the model's point with the state's parameters and knots in it."""
         knots = {
             layout.name: layout.value_of(batch)
             for layout, batch in zip(self.batches, state.batches)
@@ -142,19 +147,23 @@ class Sampler:
         return point | self._parameters.point(state.vector) | knots
 
     def trial_writer(self, point: Point, state: State) -> Callable[[], float]:
-        """The `evaluate` of `run_rounds`."""
+        """Return the `evaluate` of `run_rounds`, which writes every batch's TRIAL side."""
         places = [
-            p
+            slot_and_place
             for layout, batch in zip(self.batches, state.batches)
-            for p in layout.moving_places(batch)
+            for slot_and_place in layout.moving_places(batch)
         ]
         parameters = self._parameters
         knot_free = self._knot_free_slot
-        at = self._evaluator.bind(point | parameters.views(state.vector))
+        values_now = self._evaluator.bind(point | parameters.views(state.vector))
         is_double = set(parameters.dtypes.values()) == {"float64"}
 
         def write() -> float:
-            values = at() if is_double else self._evaluator(point | parameters.point(state.vector))
+            values = (
+                values_now()
+                if is_double
+                else self._evaluator(point | parameters.point(state.vector))
+            )
             for slot, place in places:
                 place[...] = values[slot]
             return float(values[knot_free])

@@ -23,7 +23,7 @@ _MOST_SHIFTS = 40  # a row; beyond that, Shell's sort is the quicker
 
 
 def tree_arrays(tree: Tree) -> tuple[Array, Array]:
-    """`Target.tree`, and `Target.nodes` with the prior's parameters left at zero."""
+    """Return `Target.tree`, and `Target.nodes` with the prior's parameters left at zero."""
     links = np.zeros((3, tree.size + 2), dtype=np.int64)
     links[:, 1:-1] = tree.left, tree.right, tree.order + 1
     nodes = np.zeros((4, tree.size + 2))
@@ -34,6 +34,7 @@ def tree_arrays(tree: Tree) -> tuple[Array, Array]:
 
 @inner_kernel
 def _insertion_sort(keys: Array, order: Array, gap: int, budget: float) -> bool:
+    """Sort `keys` and `order` together with this gap. Return False if the `budget` runs out."""
     for i in range(gap, len(order)):
         key = keys[np.uint64(i)]
         row = order[np.uint64(i)]
@@ -98,7 +99,8 @@ def build_tables(rows: Rows) -> None:
             sort_again(by_upper, upper, rows.keys)
             if kind == INTERVALS:
                 table += 1
-                stop = rows.offsets[table] = _fill_intervals(rows.tables, stop, columns, by_lower)
+                stop = _fill_intervals(rows.tables, stop, columns, by_lower)
+                rows.offsets[table] = stop
                 stop = _fill_intervals(rows.tables, stop, columns, by_upper)
             else:
                 ends = lower if kind == POINTS else upper
@@ -109,7 +111,7 @@ def build_tables(rows: Rows) -> None:
 
 @inner_kernel
 def take_up(rows: Rows) -> None:
-    """Start from the TRIAL rows."""
+    """Make the TRIAL rows the CURRENT ones, and build their tables."""
     intervals_to_unit(rows)
     accept_rows(rows)
     build_tables(rows)
@@ -119,8 +121,8 @@ def take_up(rows: Rows) -> None:
 def target_of(
     rows: Rows, pyramid: int, tree: Array, nodes: Array, prior: tuple[int, bool], others: int
 ) -> Target:
-    """One pyramid's view of the tables."""
-    at = rows.offsets[TABLES * pyramid :]
+    """Return one pyramid's view of the tables."""
+    offsets = rows.offsets[TABLES * pyramid :]
     return Target(
         tree,
         nodes,
@@ -128,10 +130,10 @@ def target_of(
         prior[1],
         rows.law,
         rows.tables,
-        (at[0], at[1]),
-        (at[1], at[2]),
-        (at[2], at[3]),
-        (at[3], at[4]),
-        (at[4], at[5]),
+        (offsets[0], offsets[1]),
+        (offsets[1], offsets[2]),
+        (offsets[2], offsets[3]),
+        (offsets[3], offsets[4]),
+        (offsets[4], offsets[5]),
         others,
     )

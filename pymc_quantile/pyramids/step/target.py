@@ -52,7 +52,7 @@ class Target(NamedTuple):
 
 @small_kernel
 def is_used(span: Span) -> bool:
-    """Whether the table has any rows."""
+    """Return whether the table with this span has any rows."""
     return span[1] > span[0]
 
 
@@ -68,7 +68,7 @@ def add_log(total: float, product: float, value: float, weight: float) -> tuple[
 
 @inner_kernel
 def log_factorial(count: float) -> float:
-    """From a table, or Stirling's series where it is exact to rounding: both beat lgamma."""
+    """Return log(count!), from a table or by Stirling's series, which both beat lgamma."""
     if 0 <= count < len(_LOG_FACTORIALS) and count == int(count):
         return _LOG_FACTORIALS[int(count)]
     if count < 30:
@@ -80,6 +80,7 @@ def log_factorial(count: float) -> float:
 
 @small_kernel
 def _beta_factor(below: float, above: float, a: float, center: float, constant: bool) -> float:
+    """Return one knot's log prior factor for a Beta split, with its `constant` if asked."""
     alpha = a * center
     beta = a * (1 - center)
     value = (alpha - 1) * math.log(below) + (beta - 1) * math.log(above)
@@ -91,6 +92,7 @@ def _beta_factor(below: float, above: float, a: float, center: float, constant: 
 
 @inner_kernel
 def _robust_factor(below: float, above: float, a: float, center: float) -> float:
+    """Return one knot's log prior factor for the mixture of a weak and a strong Beta split."""
     weak = math.log(WEAK_SHARE) + _beta_factor(below, above, WEAK_CONCENTRATION, center, True)
     strong = math.log(1 - WEAK_SHARE) + _beta_factor(below, above, a, center, True)
     return max(weak, strong) + math.log1p(math.exp(-abs(weak - strong)))
@@ -100,6 +102,7 @@ def _robust_factor(below: float, above: float, a: float, center: float) -> float
 def _log_factor(
     below: float, above: float, a: float, center: float, family: int, constant: bool
 ) -> float:
+    """Return the log prior factor of a knot at these distances from its parents (eq. 15)."""
     if family == MEDIAN_DIRICHLET:
         tilt = math.exp(center)
         total = below + tilt * above
@@ -112,7 +115,7 @@ def _log_factor(
 
 @small_kernel
 def log_prior(target: Target, knots: Array, knot: int) -> float:
-    """log p(V) - log(the parents' gap), up to a constant: one factor of eq. (15)."""
+    """Return one knot's log p(V) - log(its parents' gap), up to a constant (eq. 15)."""
     below = knots[knot] - knots[target.tree[LEFT, knot]]
     above = knots[target.tree[RIGHT, knot]] - knots[knot]
     a = target.nodes[CONCENTRATION, knot]
@@ -132,14 +135,12 @@ def total_log_prior(
     adaptive: bool,
     constant: bool,
 ) -> float:
-    """The sum of log p(V) - log(the parents' gap) over a table of padded pyramids (eq. 15)."""
+    """Return the log prior of a table of padded pyramids (eq. 15), with its `constant` if asked."""
     total = 0.0
     for pyramid in range(len(knots)):
         for knot in range(1, knots.shape[1]):
-            if (
-                not knots[pyramid, knot] - knots[pyramid, knot - 1]
-                > MIN_WIDTH * knots[pyramid, knot]
-            ):
+            width = knots[pyramid, knot] - knots[pyramid, knot - 1]
+            if not width > MIN_WIDTH * knots[pyramid, knot]:
                 return -np.inf
         for knot in range(1, knots.shape[1] - 1):
             below = knots[pyramid, knot] - knots[pyramid, tree[LEFT, knot]]
@@ -171,9 +172,8 @@ def score_cells(target: Target, state: Array, left: int, right: int) -> float:
         log_mass = target.nodes[LOG_MASS, knot]
         if is_used(target.points):
             if knot < right:
-                state[EXACT_RANK, knot] = weight_below(
-                    target.tables, target.points, ppf(target.law, x)
-                )
+                on_scale = ppf(target.law, x)
+                state[EXACT_RANK, knot] = weight_below(target.tables, target.points, on_scale)
             count = state[EXACT_RANK, knot] - state[EXACT_RANK, knot - 1]
             term += count * (log_mass - math.log(width))
         if is_used(target.substitute):
@@ -188,7 +188,7 @@ def score_cells(target: Target, state: Array, left: int, right: int) -> float:
 
 @inner_kernel
 def score_intervals(target: Target, knots: Array, left: int, right: int) -> float:
-    """The log-likelihood of the rounded and censored values with an end between two knots."""
+    """Return the log-likelihood of the intervals that have an end between two knots."""
     start = knots[left]
     stop = knots[right] if knots[right] < 1 else np.inf
     levels = target.nodes[LEVEL]
@@ -218,13 +218,14 @@ def score_intervals(target: Target, knots: Array, left: int, right: int) -> floa
 
 @small_kernel
 def _intervals(tables: Array, span: Span) -> tuple[Array, Array, Array]:
+    """Return the lower ends, upper ends and weights in this span of the tables."""
     start, stop = span
     return tables[0, start:stop], tables[1, start:stop], tables[2, start:stop]
 
 
 @small_kernel
 def likelihood_change(target: Target, state: Array, trial: Array, left: int, right: int) -> float:
-    """The gain in log-likelihood from a trial that differs only between two knots."""
+    """Return the gain in log-likelihood from a trial that differs only between two knots."""
     change = score_cells(target, trial, left, right)
     for knot in range(left + 1, right + 1):
         change -= state[CELL_TERM, knot]
@@ -236,7 +237,7 @@ def likelihood_change(target: Target, state: Array, trial: Array, left: int, rig
 
 @inner_kernel
 def prior_change(target: Target, state: Array, trial: Array, left: int, right: int) -> float:
-    """The gain in log-prior from a trial that differs only between two knots."""
+    """Return the gain in log-prior from a trial that differs only between two knots."""
     change = 0.0
     for knot in range(1, state.shape[1] - 1):
         if (
@@ -277,7 +278,7 @@ def settle(
     log_ratio: float,
     uniform: float,
 ) -> bool:
-    """The Metropolis-Hastings decision. Afterwards the state and the trial agree again.
+    """Make the Metropolis-Hastings decision. Afterwards the state and the trial agree again.
 
     Column 0 has no cell, so its CELL_TERM keeps the state's score on the other terms.
     """

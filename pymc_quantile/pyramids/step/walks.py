@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_quantile.common.types import Array, Tensor
+from pymc_quantile.common.types import Array
+from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.numerics.jit import inner_kernel
 from pymc_quantile.pyramids.step.evaluator import Point
 
@@ -17,7 +18,10 @@ _TARGET_ACCEPTANCE = 0.27
 
 
 class Walks(NamedTuple):
-    """Each array has a first axis over the walks, and the rest over the flat parameters."""
+    """Several random walks on one vector of parameters, with their tuning.
+
+    Each array has a first axis over the walks, and the rest over the flat parameters.
+    """
 
     members: Array  # 1 for the parameters that the walk moves, and 0 for the others
     roots: Array  # a jump is root @ direction, times a length near 1
@@ -36,24 +40,24 @@ class Parameters:
         self.dtypes = {variable.name: variable.dtype for variable in variables}
 
     def flatten(self, point: Point) -> Array:
-        """The vector at a point."""
+        """Return the variables' values at a point, as one vector."""
         return np.concatenate([np.zeros(0), *(point[name] for name in self._names)], axis=None)
 
     def views(self, vector: Array) -> Point:
-        """Each variable's part of the vector, which changes with it."""
+        """Return each variable's part of the vector, as a view that changes with it."""
         views = {}
         start = 0
         for name, size, shape in zip(self._names, self._sizes, self._shapes):
             views[name] = vector[start : start + size].reshape(shape)
-            start = start + size
+            start += size
         return views
 
     def point(self, vector: Array) -> Point:
-        """The inverse of `flatten`."""
+        """Return each variable's part of the vector, as a copy in the variable's own dtype."""
         return {name: view.astype(self.dtypes[name]) for name, view in self.views(vector).items()}
 
     def walks(self, blocks: list[list[Tensor]]) -> Walks:
-        """An untuned walk on each block of variables."""
+        """Return an untuned walk on each block of variables."""
         members = np.zeros((len(blocks), sum(self._sizes)))
         for member, block in zip(members, blocks):
             for variable in block:

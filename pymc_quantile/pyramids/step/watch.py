@@ -1,6 +1,7 @@
 """Watch a chain for a prior that overrules the data, and warn in the user's own process."""
 
 import os
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,13 +18,14 @@ class _Relayed(float):
     PyMC runs chains in other processes, and sends nothing back from them but draws and stats.
     """
 
-    messages: list[str]
+    messages: Sequence[str] = ()
 
     def __reduce__(self) -> tuple[object, ...]:
         return _warned, (float(self), self.messages)
 
 
-def _warned(value: float, messages: list[str]) -> float:
+def _warned(value: float, messages: Sequence[str]) -> float:
+    """Raise these warnings, and return the value."""
     for message in messages:
         warn(message)
     return value
@@ -64,7 +66,9 @@ class Watch:
             for last, draws in zip(snapshots, zip(*self._draws))
         }
         self._worst = max((abs(worst.errors) for worst in conflicts.values()), default=np.nan)
-        messages = [c.message(name) for name, c in conflicts.items() if c.is_beyond_chance]
+        messages = [
+            worst.message(name) for name, worst in conflicts.items() if worst.is_beyond_chance
+        ]
         if os.getpid() == self._process:
             return _warned(self._worst, messages)
         relayed = _Relayed(self._worst)

@@ -1,4 +1,12 @@
-"""A covariate's average effect on each conditional quantile."""
+"""A covariate's average effect on each conditional quantile.
+
+A level's quantile is linear in the columns of the design, so the effect is the coefficients times
+the mean change in those columns:
+
+    effect(level) = mean over rows of (columns after - columns before) . beta(level).
+
+It varies with the draws of beta, and also with the sample of rows that the mean is taken over.
+"""
 
 from collections.abc import Sequence
 
@@ -18,7 +26,7 @@ _UNSTEADY = 1.1  # times the mean slope that a step four times as long gives
 def compared_values(
     design: Design, variable: str, values: Sequence[object] | None
 ) -> list[object] | None:
-    """The reference first. None stands for a unit of a number."""
+    """Return the values to compare, with the reference first, or None for a slope per unit."""
     if values is not None:
         if isinstance(values, str) or not hasattr(values, "__len__") or len(values) < 2:
             raise ValueError(f"`values` must be two or more values of `{variable}`, as in (0, 1).")
@@ -28,40 +36,40 @@ def compared_values(
 
 
 def contrast_names(values: list[object]) -> list[str]:
+    """Return a label such as "b - a" for each value after the first."""
     return [f"{frames.text_of(value)} - {frames.text_of(values[0])}" for value in values[1:]]
 
 
 def between(
     law: Law, rows: Population, variable: str, values: list[object], levels: Array
 ) -> list[list[Linear]]:
-    """The change from the first value to each of the others."""
+    """Return the change in the rows' quantiles from the first value to each of the others."""
     first, *others = (law.linear(rows.with_values({variable: value}), levels) for value in values)
     return [_difference(first, other, np.ones(len(rows.frame))) for other in others]
 
 
 def slope(law: Law, rows: Population, variable: str, levels: Array) -> list[Linear]:
-    """The derivative, from a step upwards. A term with a jump has none."""
+    """Return the derivative of the rows' quantiles in a variable, from a small step upwards."""
     x = rows.frame[variable].to_numpy()
     design = law.training.design
-    spread = law.training.design.frame[variable].std()
+    spread = design.frame[variable].std()
     if (step := design.step_in(variable)) is not None:
         raise ValueError(
             f"`{step}` is a step, so a unit of `{variable}` has no one effect. Compare two of its "
             "values, as in values=(10, 20)."
         )
-    steps = np.maximum(
-        _STEP * np.minimum(np.where(x, np.abs(x), spread), spread), 64 * np.spacing(np.abs(x))
-    )
+    scales = np.minimum(np.where(x, np.abs(x), spread), spread)
+    steps = np.maximum(_STEP * scales, 64 * np.spacing(np.abs(x)))
 
     def at(values: Array) -> list[Linear]:
-        return law.linear(
-            design.in_groups_of(rows.with_values({variable: values}), rows.frame), levels
-        )
+        moved = rows.with_values({variable: values})
+        return law.linear(design.in_groups_of(moved, rows.frame), levels)
 
     here = at(x)
     near, far = (_difference(here, at(x + k * steps), (x + k * steps) - x) for k in (1, 4))
-    sizes = [rows.weights @ np.abs(parts[0].columns) for parts in (near, far)]
-    if np.any(sizes[0] > _UNSTEADY * sizes[1] + 1e-3 * sizes[0].max()):
+    near_sizes = rows.weights @ np.abs(near[0].columns)
+    far_sizes = rows.weights @ np.abs(far[0].columns)
+    if np.any(near_sizes > _UNSTEADY * far_sizes + 1e-3 * near_sizes.max()):
         raise ValueError(
             f"A term's slope in `{variable}` is infinite at some rows, as a root's is at zero, so "
             "it has no average. Compare two of its values, as in values=(1, 2)."
@@ -70,6 +78,7 @@ def slope(law: Law, rows: Population, variable: str, levels: Array) -> list[Line
 
 
 def _difference(before: list[Linear], after: list[Linear], steps: Array) -> list[Linear]:
+    """Return the parts of (after - before) / steps, where each row has its own step."""
     return [
         new._replace(columns=(new.columns - old.columns) * (1 / steps[:, None]))
         for old, new in zip(before, after)
@@ -77,14 +86,13 @@ def _difference(before: list[Linear], after: list[Linear], steps: Array) -> list
 
 
 def average(parts: list[Linear], rows: Population) -> Array:
-    """Shape (draw, level). It varies with the coefficients, and with the rows that were drawn."""
+    """Return the draws (draw, level) of a change's mean over the rows, with sampling noise."""
     draws = sum(part.draws @ (rows.weights @ part.columns) @ part.shapes.T for part in parts)
     assert isinstance(draws, np.ndarray)
 
     def at_rows(kept: slice) -> Array:
         """Return the mean of these draws of each row's change, shape (row, level)."""
-        changes = [part.columns @ (part.shapes @ part.draws[kept].mean(axis=0)).T for part in parts]
-        return np.sum(changes, axis=0)
+        return np.sum([part.mean(kept) for part in parts], axis=0)
 
     versions = [slice(k, k + 1) for k in range(min(rows.posterior_draws, len(draws)))]
     changes = [at_rows(kept) for kept in versions or [slice(None)]]

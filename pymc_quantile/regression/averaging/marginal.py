@@ -1,8 +1,10 @@
 """The response's distribution over many rows (Chernozhukov, Fernández-Val and Melly, 2013).
 
-Averaging every draw's CDF over every row would take minutes. A few draws give the centre exactly.
-Any other draw moves a marginal quantile by the mean move of the conditional quantiles that lie
-there, which is linear in its coefficients. The sample of rows then moves the CDF by its own noise.
+Its CDF is the weighted mean of the rows' conditional ones, F(y) = sum_i w_i F(y | x_i).
+
+Taking that mean for every draw would take minutes. A few draws give the centre exactly. Any other
+draw moves a marginal quantile by the mean move of the conditional quantiles that lie there, which
+is linear in its coefficients. The sample of rows then moves the CDF by its own noise.
 """
 
 import numpy as np
@@ -31,35 +33,39 @@ _SMALL_FIT = 10_000  # rows
 def marginal_draws(
     law: Law, rows: Population, frame: pd.DataFrame, shape: tuple[int, ...]
 ) -> PyramidDraws:
-    """`frame` is that of the `rows`, with some covariates set."""
-    flat = np.arange(shape[0] * shape[1]).reshape(shape)
-    kept = flat[:, : max(1, min(10, _CENTRE_ROWS // (len(frame) * shape[0])))]
+    """Return the marginal law's draws, as pyramids round its posterior mean.
+
+    `frame` holds the covariates of the `rows`, with some set. `shape` is (chains, draws).
+    """
+    numbers = np.arange(shape[0] * shape[1]).reshape(shape)
+    kept = numbers[:, : max(1, min(10, _CENTRE_ROWS // (len(frame) * shape[0])))]
     kept = kept[:1] if len(frame) > _CENTRE_ROWS / 2 and law.has_independent_draws else kept
-    few = law.of_draws(kept)
+    centre_law = law.of_draws(kept)
     least = 0.0 if law.training.design.y.min() >= 0 else -np.inf
-    y = _values_to_try(few, rows, frame, least)
-    cdf, noise = _centre(few, rows, frame, y, flat.size)
+    y = _values_to_try(centre_law, rows, frame, least)
+    cdf, noise = _centre(centre_law, rows, frame, y, numbers.size)
     training = law.training
     is_corrected = law.fits_shares and 40 < len(training.weights) <= _SMALL_FIT
     is_corrected &= not (len(law.cuts) or training.sides.any() or training.whole)
-    base = _base(y, _corrected(cdf, law, flat) if is_corrected else cdf, least)
+    base = _base(y, _corrected(cdf, law, numbers) if is_corrected else cdf, least)
 
     # Each knot starts on the base's scale, where the rows' noise has moved it.
     is_moved = (cdf > 0) & (cdf < 1)
-    moves = _interpolated(_KNOTS, cdf[is_moved], noise[:, is_moved] / (cdf * (1 - cdf))[is_moved])
+    row_noise = _interpolated(
+        _KNOTS, cdf[is_moved], noise[:, is_moved] / (cdf * (1 - cdf))[is_moved]
+    )
     levels, shifts = _shifts(law, rows, frame, base, kept.ravel())
     here = base.ppf(_KNOTS)
     there = here + _interpolated(_KNOTS, levels, shifts)
     moved = special.logit(base.cdf(there).clip(1e-9, 1 - 1e-9)) - special.logit(_KNOTS)
     is_free = base.cdf(here) - base.cdf(here, strict=True) < 1e-6
     if len(law.cuts):
-        at, of_cuts = _moves_at_cuts(law, rows, frame, base, kept.ravel())
-        moved = _interpolated(
-            _KNOTS, np.append(_KNOTS[is_free], at), np.hstack([moved[:, is_free], of_cuts])
-        )
+        cut_levels, cut_moves = _moves_at_cuts(law, rows, frame, base, kept.ravel())
+        known_levels = np.append(_KNOTS[is_free], cut_levels)
+        moved = _interpolated(_KNOTS, known_levels, np.hstack([moved[:, is_free], cut_moves]))
     else:
         moved[:, ~is_free] = 0
-    moved -= moves
+    moved -= row_noise
     if is_corrected:
         moved += _noise_of_correction(moved, training.size.effective_rows)
     knots = np.sort(special.expit(special.logit(_KNOTS) + moved).clip(1e-9, 1 - 1e-9))
@@ -68,15 +74,15 @@ def marginal_draws(
 
 
 def _interpolated(levels: Array, known: Array, values: Array) -> Array:
-    """`values` (draw, known level) at other levels, linearly in their logits."""
+    """Interpolate `values` (draw, known level) to other levels, linearly in their logits."""
     order = np.argsort(known)
     z = special.logit(levels)
     hats = [np.interp(z, special.logit(known[order]), hat) for hat in np.eye(len(known))]
     return values[:, order] @ np.reshape(hats, (len(known), len(z)))
 
 
-def _some(rows: Population, frame: pd.DataFrame, count: int) -> tuple[pd.DataFrame, Array]:
-    """About so many of the rows, spread evenly by weight, and the weights that they then have."""
+def _subsample(rows: Population, frame: pd.DataFrame, count: int) -> tuple[pd.DataFrame, Array]:
+    """Return about `count` of the rows, spread evenly by weight, and their new weights."""
     if len(frame) <= count:
         return frame, rows.weights
     order = np.random.default_rng(0).permutation(len(frame))
@@ -85,17 +91,20 @@ def _some(rows: Population, frame: pd.DataFrame, count: int) -> tuple[pd.DataFra
     return frame.iloc[chosen].reset_index(drop=True), times / count
 
 
-def _values_to_try(few: Law, rows: Population, frame: pd.DataFrame, least: float) -> Array:
-    """They are near the quantiles at `_POINTS`. A heap comes with the value just below it."""
-    some, weights = _some(rows, frame, 500)
-    values = few.quantile(some, _POINTS)[0].clip(least, None)
+def _values_to_try(law: Law, rows: Population, frame: pd.DataFrame, least: float) -> Array:
+    """Return the values at which to compute the centre, near its quantiles at `_POINTS`.
+
+    A heap comes with the value just below it, so that the CDF's jump is seen.
+    """
+    sample, weights = _subsample(rows, frame, 500)
+    values = law.quantile(sample, _POINTS)[0].clip(least, None)
     masses = np.outer(weights, np.gradient(_POINTS))
     y = np.quantile(values, _POINTS, weights=masses, method="inverted_cdf")
-    seen = np.unique(few.training.design.y)
+    seen = np.unique(law.training.design.y)
     heaps = np.concatenate(
         [
-            few.cuts,
-            seen[np.searchsorted(seen, few.cuts, "right")],
+            law.cuts,
+            seen[np.searchsorted(seen, law.cuts, "right")],
             y[1:][np.diff(y) == 0],
             y[y == least],
         ]
@@ -104,13 +113,14 @@ def _values_to_try(few: Law, rows: Population, frame: pd.DataFrame, least: float
 
 
 def _centre(
-    few: Law, rows: Population, frame: pd.DataFrame, y: Array, draws: int
+    law: Law, rows: Population, frame: pd.DataFrame, y: Array, draws: int
 ) -> tuple[Array, Array]:
-    """The mean CDF at y, and its noise (draw, y) from the sample of rows."""
+    """Return the posterior mean CDF at y, and its noise (draw, y) from the sample of rows."""
     cdf = np.zeros(len(y))
-    sums = means = np.zeros(())
+    sums = np.zeros(())
+    means = np.zeros(())
 
-    def add(z: Array, _: Array, block: slice) -> Array:
+    def add_block(z: Array, _: Array, block: slice) -> Array:
         nonlocal sums, means
         values = special.expit(z)
         mean = values.mean(axis=0, keepdims=True)
@@ -121,12 +131,12 @@ def _centre(
         means = means + rows.weights[block] @ versions
         return np.zeros((0, z.shape[1]))
 
-    few.evaluate(frame, y, add)
+    law.evaluate(frame, y, add_block)
     return cdf, rows.noise(sums, means, draws)
 
 
-def _corrected(cdf: Array, law: Law, flat: Array) -> Array:
-    """Take out the bias that the training rows' own marginal shows, smoothed along the levels.
+def _corrected(cdf: Array, law: Law, numbers: Array) -> Array:
+    """Return the CDF less the bias that the training rows' own marginal shows near each level.
 
     Planes that are right for each row are noisy, so their mixture is too wide by terms / rows.
     """
@@ -137,25 +147,23 @@ def _corrected(cdf: Array, law: Law, flat: Array) -> Array:
     weights = training.units.weights / training.units.weights.sum()
     y = weighted_quantiles(training.design.y, levels, weights)
     seen = weights @ (np.sign(y - training.design.y[:, None]) + 1) / 2
-    some = law.of_draws(flat[:, : max(20, 200_000 // rows) // len(flat) + 1])
-    fitted = (
-        weights
-        @ some.evaluate(
-            training.design.frame, y, lambda z, *_: special.expit(z).mean(0, keepdims=True)
-        )[0]
+    thinned = law.of_draws(numbers[:, : max(20, 200_000 // rows) // len(numbers) + 1])
+    mean_cdfs = thinned.evaluate(
+        training.design.frame, y, lambda z, *_: special.expit(z).mean(0, keepdims=True)
     )
+    fitted = weights @ mean_cdfs[0]
     z = special.logit(fitted.clip(1e-6, 1 - 1e-6))
     logits = special.logit(cdf.clip(0, 1))
     near = np.exp(-0.5 * ((logits.clip(z.min(), z.max())[:, None] - z) / _WINDOW) ** 2) + 1e-12
-    return special.expit(
-        logits + near @ (special.logit(seen.clip(1e-6, 1 - 1e-6)) - z) / near.sum(axis=1)
-    )
+    errors = special.logit(seen.clip(1e-6, 1 - 1e-6)) - z
+    return special.expit(logits + near @ errors / near.sum(axis=1))
 
 
 def _noise_of_correction(moved: Array, rows: float) -> Array:
-    """A corrected marginal is no surer than a sample's own quantiles, so fill up to their variance.
+    """Return noise (draw, knot) that fills the knots' variance up to a sample quantile's.
 
-    All results take the same normals, so most of it cancels in their differences.
+    A corrected marginal is no surer than a sample's own quantiles. All results take the same
+    normals, so most of this noise cancels in their differences.
     """
     z = special.logit(_KNOTS)
     least = 1 / (rows * (_KNOTS * (1 - _KNOTS)).clip(0.02))
@@ -165,24 +173,28 @@ def _noise_of_correction(moved: Array, rows: float) -> Array:
 
 
 def _base(y: Array, cdf: Array, least: float) -> EmpiricalBase:
-    u = np.maximum.accumulate(np.where(y < least, 0, cdf)) * (1 - 1e-6) + np.linspace(
-        1e-8, 1e-7, len(y)
-    )
-    x = np.where(
-        np.append(np.nextafter(y[:-1], np.inf) == y[1:], False), np.nextafter(y, np.inf), y
-    )
-    return EmpiricalBase.through(u, x.clip(least, None), 1e9, (least, np.inf))
+    """Return the law that has this CDF at the values y, and no mass below `least`."""
+    rising = np.maximum.accumulate(np.where(y < least, 0, cdf))
+    levels = rising * (1 - 1e-6) + np.linspace(1e-8, 1e-7, len(y))
+    is_just_below_heap = np.append(np.nextafter(y[:-1], np.inf) == y[1:], False)
+    values = np.where(is_just_below_heap, np.nextafter(y, np.inf), y)
+    return EmpiricalBase.through(levels, values.clip(least, None), 1e9, (least, np.inf))
 
 
 def _shifts(
     law: Law, rows: Population, frame: pd.DataFrame, base: EmpiricalBase, kept: Array
 ) -> tuple[Array, Array]:
-    """Some marginal levels, and how far each draw's quantiles there lie from the `kept` draws'."""
+    """Return some marginal levels, and how far each draw's quantiles lie from the centre there.
+
+    The centre is the mean of the `kept` draws.
+    """
     training = law.training
     levels = grid_levels(min(training.size.effective_rows, 10**4), len(training.design.terms))
-    some, weights = _some(rows, frame, len(frame) if training.design.factors else _MOVING_ROWS)
-    parts = law.linear(some, levels)
-    values = np.sum([p.columns @ (p.shapes @ p.draws[kept].mean(axis=0)).T for p in parts], axis=0)
+    sample, weights = _subsample(
+        rows, frame, len(frame) if training.design.factors else _MOVING_ROWS
+    )
+    parts = law.linear(sample, levels)
+    values = np.sum([part.mean(kept) for part in parts], axis=0)
 
     # Each row's quantile at each level counts for the two marginal levels beside its value.
     place = np.interp(values, base.ppf(levels), np.arange(len(levels)))
@@ -190,23 +202,22 @@ def _shifts(
     masses = np.outer(weights, level_masses(levels))
     shifts = np.zeros((len(parts[0].draws), len(levels)))
     totals = np.zeros(len(levels))
-    sums = [np.zeros((len(levels), *p.draws.shape[1:])) for p in parts]
+    sums = [np.zeros((len(levels), *part.draws.shape[1:])) for part in parts]
     for k in range(len(levels)):
         share = place[:, k] - low[:, k]
-        starts = 2 * np.arange(len(some) + 1)
+        starts = 2 * np.arange(len(sample) + 1)
         entries = (
             (masses[:, [k]] * np.column_stack([1 - share, share])).ravel(),
             (low[:, [k]] + [0, 1]).ravel(),
         )
-        hats = sparse.csc_array((*entries, starts), (len(levels), len(some)))
+        hats = sparse.csc_array((*entries, starts), (len(levels), len(sample)))
         totals += hats.sum(axis=1)
         for part, total in zip(parts, sums):
             total += part.shapes[k, :, None] * dense(hats @ part.columns)[:, None]
     is_used = totals > 1e-9
     for part, total in zip(parts, sums):
-        shifts += part.draws.reshape(len(shifts), -1) @ total.reshape(len(levels), -1).T.astype(
-            part.draws.dtype
-        )
+        by_level = total.reshape(len(levels), -1).T.astype(part.draws.dtype)
+        shifts += part.draws.reshape(len(shifts), -1) @ by_level
     shifts = shifts[:, is_used] / totals[is_used]
     return levels[is_used], shifts - shifts[kept].mean(axis=0)
 
@@ -214,8 +225,8 @@ def _shifts(
 def _moves_at_cuts(
     law: Law, rows: Population, frame: pd.DataFrame, base: EmpiricalBase, kept: Array
 ) -> tuple[Array, Array]:
-    """The levels of the heaps' edges, and how each draw moves the knots there, in logits."""
-    some, weights = _some(rows, frame, _CUT_ROWS)
-    shares = weights @ law.evaluate(some, law.cuts, lambda z, *_: special.expit(z))
+    """Return the levels of the heaps' edges, and how each draw moves them, in logits."""
+    sample, weights = _subsample(rows, frame, _CUT_ROWS)
+    shares = weights @ law.evaluate(sample, law.cuts, lambda z, *_: special.expit(z))
     z = special.logit(shares.clip(1e-9, 1 - 1e-9))
     return base.cdf(law.cuts).clip(1e-9, 1 - 1e-9), z[kept].mean(axis=0) - z

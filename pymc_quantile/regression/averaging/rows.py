@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from pymc_quantile.common import checks
-from pymc_quantile.common.types import Array, Matrix, Table
+from pymc_quantile.common.types import Array, Column, Matrix, Options, Table
 from pymc_quantile.designs.sampling import Sampling, combined
 from pymc_quantile.designs.schemes import Scheme, of_labels
 from pymc_quantile.designs.size import Size
@@ -25,7 +25,7 @@ _POSTERIOR_DRAWS = 8
 
 @dataclass(frozen=True)
 class Population:
-    """`frame` holds these `places` of a sample with these `units`."""
+    """The rows to average over: `frame` holds the rows at `places` of a sample with `units`."""
 
     design: Design
     frame: pd.DataFrame
@@ -35,7 +35,10 @@ class Population:
 
     @classmethod
     def of(cls, training: Training, data: Table | None) -> "Population":
-        """Training rows, known by their labels, keep their design. Others bring its columns."""
+        """Return the rows of `data`, or the training rows, with their sampling design.
+
+        Training rows, known by their labels, keep the fit's design. Other rows bring its columns.
+        """
         design = training.design
         if data is None:
             return cls(design, design.frame, training.units, np.arange(len(design.frame)))
@@ -43,9 +46,8 @@ class Population:
         is_complete = ~frame.isna().any(axis=1).to_numpy()
         if not is_complete.any():
             raise ValueError("`data` has no complete row. Pass some.")
-        Dropped(
-            int((~is_complete).sum()), len(frame), list(frame.columns[frame.isna().any()])
-        ).warn()
+        incomplete_columns = list(frame.columns[frame.isna().any()])
+        Dropped(int((~is_complete).sum()), len(frame), incomplete_columns).warn()
         index = data.index[is_complete] if isinstance(data, pd.DataFrame) else None
         whole = frame
         frame = frame[is_complete].reset_index(drop=True)
@@ -55,13 +57,12 @@ class Population:
             return cls(design, frame, training.units, places)
         units, is_kept = sampled_as(training, data, is_complete)
         seed = int(pd.util.hash_pandas_object(frame).sum()) % 2**32 if frame.shape[1] else 1
-        return cls(
-            design, whole[is_kept].reset_index(drop=True), units, np.arange(is_kept.sum()), seed
-        )
+        frame = whole[is_kept].reset_index(drop=True)
+        return cls(design, frame, units, np.arange(len(frame)), seed)
 
     @cached_property
     def weights(self) -> Array:
-        """They add up to one."""
+        """The rows' weights, which add up to one."""
         return self.units.weights[self.places] / self.units.weights[self.places].sum()
 
     @cached_property
@@ -88,7 +89,7 @@ class Population:
 
     @cached_property
     def loadings(self) -> Matrix:
-        """Shape (unit, row). Their product with the rows' values gives the `sums` for `noise`."""
+        """The matrix (unit, row) that turns the rows' values into the `sums` for `noise`."""
         parts = [sparse.csc_array(scheme.loadings()[:, self.places]) for scheme in self._schemes]
         return sparse.vstack(parts, "csc") @ sparse.diags_array(self.weights, format="csc")
 
@@ -120,32 +121,29 @@ class Population:
         return noise
 
     def _size_of(self, scheme: Scheme) -> Size:
+        """Return the size of the sample, in the units of this scheme."""
         size = self.units.size
         if scheme is self._schemes[0] and (self.units.is_dependent or not self.design.factors):
             return size
         totals = np.bincount(scheme.codes[self.places], self.weights)
         return Size.of(size.rows, size.effective_rows, totals)
 
-    def with_values(self, values: Mapping[str, Any]) -> pd.DataFrame:
-        """The rows, with these covariates set."""
+    def with_values(self, values: Mapping[str, object]) -> pd.DataFrame:
+        """Return the rows' covariates, with these ones set to the given values."""
         for name in values:
             require_covariate(self.design, name)
         if not values:
             return self.frame
-        columns = {
-            name: np.full(len(self.frame), v) if np.ndim(v) == 0 else v
-            for name, v in values.items()
-        }
-        if wrong := [
-            name for name, column in columns.items() if np.shape(column) != (len(self.frame),)
-        ]:
-            raise ValueError(f"Give `{wrong[0]}` one value, or one for each row.")
+        columns: dict[str, Column] = {}
+        for name, value in values.items():
+            column = cast(Column, value)
+            columns[name] = np.full(len(self.frame), value) if np.ndim(column) == 0 else column
+            if np.shape(columns[name]) != (len(self.frame),):
+                raise ValueError(f"Give `{name}` one value, or one for each row.")
         changed = self.design.conform(columns, list(columns))
         if missing := list(changed.columns[changed.isna().any()]):
             raise ValueError(f"The value of `{missing[0]}` is missing. Give it one.")
-        return self.frame[self.design.columns].assign(
-            **{str(k): column for k, column in changed.items()}
-        )
+        return self.frame[self.design.columns].assign(**dict(changed.items()))
 
 
 def sampled_as(training: Training, data: Table, is_used: Array) -> tuple[Units, Array]:
@@ -162,6 +160,7 @@ def _is_nested(inner: Array, outer: Array) -> bool:
 
 
 def require_covariate(design: Design, name: str) -> None:
+    """Raise a ValueError unless the formula has a covariate with this name."""
     if name not in design.columns:
         raise ValueError(f"{name!r} is not a covariate in the formula. Those are {design.columns}.")
 
@@ -179,10 +178,8 @@ def _among_training_rows(
     elif index.is_unique:
         places = index.get_indexer(labels)
     else:
-        keys, wanted = (
-            pd.Index(pd.util.hash_pandas_object(rows.set_axis(at)))
-            for rows, at in ((known, index), (frame, labels))
-        )
+        keys = pd.Index(pd.util.hash_pandas_object(known.set_axis(index)))
+        wanted = pd.Index(pd.util.hash_pandas_object(frame.set_axis(labels)))
         places = keys.get_indexer(wanted) if keys.is_unique else np.array([-1])
     if places.min() < 0:
         return None
@@ -195,7 +192,7 @@ def _among_training_rows(
 def _sampling_of(training: Training, data: Table) -> Sampling:
     """Return the parts of the fit's design that it named by columns, where `data` has those."""
     columns = frames.column_names(data)
-    named: dict[str, Any] = {
+    named: Options = {
         part: names[0] if len(names) == 1 else names
         for part, names in (training.named or {}).items()
         if set(names) <= set(columns)
@@ -220,6 +217,7 @@ def _has_weights_of(fitted: Units, given: Sampling, is_complete: Array) -> bool:
 
 
 def _warn_of_lost_parts(training: Training, given: Sampling) -> None:
+    """Warn if the fit's sampling design has parts that a new table does not bring."""
     units = training.units
     is_used = {
         "weights": np.any(units.counts != 1),

@@ -1,1 +1,1 @@
-"""`calibrate`: a model transform that makes a quantile likelihood claim what it knows."""
+"""`calibrate`: a model transform that makes the intervals of a quantile likelihood hold."""

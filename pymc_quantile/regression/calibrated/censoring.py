@@ -17,10 +17,10 @@ _PASSES = 3  # between the fit and the rows that it leaves out
 _TRACE = 1e-3  # of its weight that such a row keeps, so that the curvature can be inverted
 
 
-def tune_censored(
+def fill_and_tune(
     rows: Rows, sides: Array, mu: Array, pilot_rate: Array, directions: Array, pooled: Array | None
 ) -> tuple[Rows, Tuning]:
-    """Return the rows as they were filled in and weighted, and what `tune` gives for them.
+    """Fill in any censored rows, and tune the loss. Return the filled rows, and the tuning.
 
     `sides` are 1 for a row that is censored on the right, -1 on the left, and else 0.
     """
@@ -35,6 +35,7 @@ def tune_censored(
 
 
 def _filled(rows: Rows, sides: Array, centre: Array, directions: Array) -> tuple[Rows, Array]:
+    """Return the rows with each censored one given a donor's value, and all rows' horizons."""
     y = rows.y.copy()
     donors = np.arange(len(y))
     horizons = np.repeat([[-np.inf], [np.inf], [1], [_TRACE]], len(y), axis=1)
@@ -58,6 +59,7 @@ def _filled(rows: Rows, sides: Array, centre: Array, directions: Array) -> tuple
 
 
 def _lent(sample: Sample, donors: Array) -> Sample:
+    """Return the sample in which each row's score is put down to its donor."""
     owners = np.zeros(len(donors), int)
     owners[sample.rows] = sample.owners
     return sample._replace(owners=owners[donors[sample.rows]])

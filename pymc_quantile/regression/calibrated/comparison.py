@@ -50,18 +50,22 @@ def compare_quantiles(fits: Mapping[str, tuple[pm.Model, Trace]]) -> pd.DataFram
     >>> list(pq.compare_quantiles(fits).index)
     ['line', 'flat']
     """
-    found = {name: _calibration(name, fit) for name, fit in fits.items()}
-    for name, calibration in found.items():
+    calibrations = {name: _calibration(name, fit) for name, fit in fits.items()}
+    for name, calibration in calibrations.items():
         if "censored" in calibration.description:
             raise ValueError(f"{name!r} has censored rows, whose check loss is not known.")
-    first = next(iter(found.values())).rows
-    for name, calibration in found.items():
-        if not all(np.array_equal(a, b) for a, b in zip(first[:4], calibration.rows[:4])):
+    first = next(iter(calibrations.values())).rows
+    for name, calibration in calibrations.items():
+        if not all(
+            np.array_equal(ours, theirs) for ours, theirs in zip(first[:4], calibration.rows[:4])
+        ):
             raise ValueError(
                 f"{name!r} has another response, level or sampling design than the "
                 "first model, so their losses cannot be compared. Use the same for all."
             )
-    by_unit = pd.DataFrame({name: _left_out(name, found[name], *fit) for name, fit in fits.items()})
+    by_unit = pd.DataFrame(
+        {name: _left_out(name, calibrations[name], *fit) for name, fit in fits.items()}
+    )
     by_unit = by_unit[np.bincount(first.units, first.weights) > 0] / first.weights.sum()
     excess = by_unit.sub(by_unit[by_unit.sum().idxmin()], axis=0)
     columns = {"loss": by_unit.sum(), "difference": excess.sum()}
@@ -69,13 +73,14 @@ def compare_quantiles(fits: Mapping[str, tuple[pm.Model, Trace]]) -> pd.DataFram
 
 
 def _calibration(name: str, fit: tuple[pm.Model, Trace]) -> Calibration:
+    """Return the calibration of a pair (model, trace), or refuse what is no such pair."""
     if not isinstance(fit, tuple | list) or not hasattr(fit[0], "calibration"):
         raise TypeError(f"{name!r} must be a pair: what pq.calibrate returned, and its trace.")
     return fit[0].calibration
 
 
 def _left_out(name: str, calibration: Calibration, model: pm.Model, idata: Trace) -> Array:
-    """The weighted loss of each independent unit."""
+    """Return each independent unit's weighted check loss, as if it had been left out of the fit."""
     rows = calibration.rows
     tuning = calibration.tuning
     model = from_bambi.pymc_model(model)

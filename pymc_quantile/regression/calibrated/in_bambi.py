@@ -2,12 +2,13 @@
 
 import copy
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import bambi as bmb
 import numpy as np
 import pymc as pm
 
+from pymc_quantile.common.types import Trace
 from pymc_quantile.interop import internals
 from pymc_quantile.regression.calibrated.loss import NO_DRAWS, NO_LOG_LIKELIHOOD
 from pymc_quantile.regression.calibrated.report import Calibration
@@ -33,7 +34,7 @@ class CalibratedBambiModel(bmb.Model):
 
     @property
     def calibration(self) -> Calibration:
-        """What was done. Print it."""
+        """What `calibrate` did. Print it."""
         return self.backend.model.calibration
 
     def build(self) -> None:
@@ -45,11 +46,12 @@ class CalibratedBambiModel(bmb.Model):
         self.built = True
 
     def _scale_priors(self) -> None:
-        """Bambi scales them for Gaussian responses only, and leaves the user's own priors alone."""
-        if (
-            not self.auto_scale
-            or self.family.link[self.family.likelihood.parent].name != "identity"
-        ):
+        """Put the default priors on the response's scale.
+
+        Bambi scales them for Gaussian responses only, and leaves the user's own priors alone.
+        """
+        link = self.family.link[self.family.likelihood.parent]
+        if not self.auto_scale or link.name != "identity":
             return
         y = np.asarray(self.response_term.data, float)
         y = y.reshape(len(y), -1)[:, 0]  # A censored response has its status beside it.
@@ -58,7 +60,9 @@ class CalibratedBambiModel(bmb.Model):
         self.scaler.response_std = y.std()
         self.scaler.scale()
 
-    def predict(self, idata: Any, kind: str = "response_params", *args: Any, **kwargs: Any) -> Any:
+    def predict(
+        self, idata: Trace, kind: str = "response_params", *args: Any, **kwargs: Any
+    ) -> "Trace | None":
         """Predict the quantile `mu`, as `bambi.Model.predict` does. Responses are refused."""
         if kind == "response":
             raise ValueError(f'{NO_DRAWS} In Bambi, leave out kind="response".')
@@ -68,11 +72,13 @@ class CalibratedBambiModel(bmb.Model):
         """Return a view without the formulas for a scale, whose variables were dropped."""
         view = copy.copy(self)
         others = set(self.conditional_parameters) - {self.family.likelihood.parent}
-        view._components = {k: v for k, v in self._components.items() if k not in others}
+        view._components = {
+            name: part for name, part in self._components.items() if name not in others
+        }
         return view
 
-    def compute_log_likelihood(self, *args: Any, **kwargs: Any) -> Any:
-        """It is refused. Use `pq.compare_quantiles`."""
+    def compute_log_likelihood(self, *args: object, **kwargs: object) -> NoReturn:
+        """Refuse, as a loss is no log-likelihood. Use `pq.compare_quantiles`."""
         raise ValueError(NO_LOG_LIKELIHOOD)
 
 

@@ -1,17 +1,19 @@
 """The pilot's and the calibrated log-likelihood as graphs, and the variables that carry them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import normalize_rng_param
+from pytensor.graph.basic import Apply
 from pytensor.tensor.random.utils import normalize_size_param
 from scipy import special
 
-from pymc_quantile.common.types import Array, Tensor
+from pymc_quantile.common.types import Array
 from pymc_quantile.interop import compat, internals
+from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.numerics.check_loss import normal_density
 from pymc_quantile.pyramids.distributions.form import FormRV, refuses_pointwise
 from pymc_quantile.pyramids.distributions.graphs import as_float, fixed_value
@@ -29,14 +31,15 @@ NO_DRAWS = (
 
 
 def pilot_worth(level: Array) -> Array:
-    """The share of its claimed information that the Laplace has, if the errors are normal."""
+    """Return the share of its claimed information that the Laplace has, under normal errors."""
     return normal_density(special.ndtri(level)) ** 2 / (level * (1 - level))
 
 
 def pilot_terms(residuals: Tensor, level: Array, weights: Tensor, sides: Tensor = 0) -> Tensor:
-    """The Laplace at the `pilot_worth`, with each level's scale integrated out.
+    """Return the pilot's log-likelihood terms: the Laplace's, with its scales integrated out.
 
-    A censored row counts only while `mu` is short of its limit.
+    They are weighted by the `pilot_worth`. A censored row counts only while `mu` is short of its
+    limit.
     """
     loss = weights * residuals * (level - (residuals < 0)) * (sides * residuals >= 0)
     logs = sum(
@@ -47,19 +50,19 @@ def pilot_terms(residuals: Tensor, level: Array, weights: Tensor, sides: Tensor 
 
 
 def stretched(mu: Tensor, tuning: Tuning) -> Tensor:
-    """`mu` as the loss sees it, for all rows end to end."""
+    """Return `mu` as the calibrated loss sees it, for all rows end to end."""
     return mu + pt.dot(tuning.basis, pt.dot(tuning.stretch, mu - tuning.centre))
 
 
 def calibrated_terms(residuals: Tensor, level: Tensor, rate: Tensor, bandwidth: Tensor) -> Tensor:
-    """Minus the rate times `check_loss.rounded_loss`."""
+    """Return each row's log-likelihood: minus the rate times `check_loss.rounded_loss`."""
     z = residuals / bandwidth
     rounded = pt.exp(-z * z / 2) / np.sqrt(2 * np.pi) + z * (level - pt.erfc(z / np.sqrt(2)) / 2)
     return -rate * bandwidth * rounded
 
 
 def checksum(data: Tensor) -> Tensor:
-    """Two numbers that change with the values, with their order and with their count."""
+    """Return two numbers that change with the values, with their order and with their count."""
     values = as_float(data).ravel()
     values = pt.switch(pt.isnan(values) | pt.isinf(values), 0.5, values)
     waves = pt.cos(pt.arange(values.size, dtype="float64") ** 1.5)
@@ -68,7 +71,10 @@ def checksum(data: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class LossForm:
-    """`watched` names the data behind `mu`, and then the response. `sums` are their checksums."""
+    """The data that a loss was tuned to: their `watched` names, and their checksums.
+
+    The names are those of the data behind `mu`, and then that of the response.
+    """
 
     watched: tuple[str, ...] = ()
     sums: Array | None = None
@@ -86,8 +92,8 @@ class LossRV(FormRV):
         """Return the quantile, the level and the rate of those draws."""
         return parameters[0], parameters[1], parameters[2]
 
-    def update(self, node: Any) -> Any:
-        """PyMC calls this whenever it compiles draws of the variable."""
+    def update(self, node: Apply) -> dict[Tensor, Tensor]:
+        """Refuse to predict. PyMC calls this whenever it compiles draws of the variable."""
         if internals.predicting():
             raise ValueError(NO_DRAWS)
         return super().update(node)
@@ -96,6 +102,7 @@ class LossRV(FormRV):
     def rv_op(
         cls, *parameters: Tensor, form: LossForm, size: Tensor = None, rng: Tensor = None
     ) -> Tensor:
+        """Return a new variable, whose draws invert the asymmetric Laplace's CDF."""
         rng = normalize_rng_param(rng)
         size = normalize_size_param(size)
         inputs = [parameter.type() for parameter in parameters]
@@ -112,29 +119,44 @@ class LossRV(FormRV):
 
 
 class PilotRV(LossRV):
+    """The pilot's loss. Its parameters are `mu`, the level, the weights and the sides."""
+
     name = "pilot_loss"
     extended_signature = "[rng],[size],(),(),(),()->[rng],()"
 
 
 class CalibratedRV(LossRV):
+    """The tuned loss, on the stretched `mu`, level, rate, bandwidth, checksums and plain `mu`."""
+
     name = "calibrated_loss"
     extended_signature = "[rng],[size],(),(),(),(),(s),()->[rng],()"
     _print_name = ("CalibratedLoss", "\\operatorname{CalibratedLoss}")
 
     @staticmethod
     def laplace(*parameters: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The first parameter is `mu` as the loss sees it, and the last is the user's own."""
+        """Return the user's own `mu`, which is the last parameter, with the level and the rate."""
         return parameters[-1], parameters[1], parameters[2]
 
 
 @_logprob.register(PilotRV)
-def _pilot_logp(op: PilotRV, values: Any, rng: Any, size: Any, *inputs: Tensor, **_: Any) -> Tensor:
+def _pilot_logp(
+    op: PilotRV, values: Sequence[Tensor], rng: Tensor, size: Tensor, *inputs: Tensor, **_: object
+) -> Tensor:
+    """Return the pilot's terms, as PyMC asks for them."""
     mu, level, weights, sides = inputs
     return pilot_terms(values[0] - mu, np.asarray(fixed_value(level)), weights, sides)
 
 
 @_logprob.register(CalibratedRV)
-def _logp(op: CalibratedRV, values: Any, rng: Any, size: Any, *inputs: Tensor, **_: Any) -> Tensor:
+def _logp(
+    op: CalibratedRV,
+    values: Sequence[Tensor],
+    rng: Tensor,
+    size: Tensor,
+    *inputs: Tensor,
+    **_: object,
+) -> Tensor:
+    """Return the calibrated terms, unless the data have changed since they were tuned."""
     if refuses_pointwise(NO_LOG_LIKELIHOOD):
         return pt.full_like(values[0], np.nan, dtype="float64")
     mu, level, rate, bandwidth, sums = inputs[:5]

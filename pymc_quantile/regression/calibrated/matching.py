@@ -29,22 +29,23 @@ def mismatch(model: pm.Model, groups: dict[str, xr.Dataset]) -> str | None:
 
 
 def _has_its_density(model: pm.Model, groups: dict[str, xr.Dataset]) -> bool:
-    """A trace does not hold covariates, levels or priors, but its log-density shows them all."""
+    """Return whether the trace's log-densities are this model's, up to a constant.
+
+    A trace does not hold covariates, levels or priors, but its log-density shows them all.
+    """
     stats = groups.get("sample_stats", xr.Dataset())
     name = next((stat for stat in ("lp", "logp") if stat in stats and stats[stat].ndim == 2), None)
     if name is None or internals.sums_of_trees(model) or model.discrete_value_vars:
         return True  # With several steps, it is that of no whole draw.
-    some = {"chain": [0], "draw": np.linspace(0, stats.sizes["draw"] - 1, 6).astype(int)}
+    checked = {"chain": [0], "draw": np.linspace(0, stats.sizes["draw"] - 1, 6).astype(int)}
     values = {}
     for rv in model.free_RVs:
         transform = model.rvs_to_transforms[rv]
         unconstrained = rv if transform is None else transform.forward(rv, *rv.owner.inputs)
         values[model.rvs_to_values[rv]] = unconstrained
     logp = graph_replace(model.logp(), values, strict=False)
-    now = traces.over_draws(
-        logp, traces.read_sources(model, [logp], groups["posterior"].isel(some))
-    )
-    now = now.ravel()
-    then = stats[name].isel(some).values.ravel()
+    sources = traces.read_sources(model, [logp], groups["posterior"].isel(checked))
+    now = traces.over_draws(logp, sources).ravel()
+    then = stats[name].isel(checked).values.ravel()
     # NumPyro gives minus the log-density.
     return any(np.ptp(now + sign * then) < 0.01 + 1e-6 * np.abs(now).max() for sign in (-1, 1))

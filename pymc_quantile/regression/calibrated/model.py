@@ -6,7 +6,7 @@ import pymc as pm
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
-from pymc_quantile.common.types import Tensor
+from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.regression.calibrated.report import Calibration
 
 
@@ -25,20 +25,26 @@ class CalibratedModel(pm.Model):
     def adopt(
         cls, copy: pm.Model, original: pm.Model, calibration: Calibration
     ) -> "CalibratedModel":
-        """Return the `copy` as one of these."""
+        """Turn the `copy` of an `original` model into a calibrated model, and return it."""
         copy.__class__ = cls  # PyMC's copying always makes a plain model.
         copy.calibration = calibration
         copy._originals = {variable: name for name, variable in original.named_vars.items()}
         return copy
 
     def add_named_variable(self, var: Tensor, *args: Any, **kwargs: Any) -> None:
+        """Add a variable, in terms of this model's own variables and not the original's."""
         if var.owner is not None:
             behind = ancestors(var.owner.inputs, [*self._originals, *self.named_vars.values()])
-            if old := {v: self._originals[v] for v in behind if v in self._originals}:
+            if old := {
+                variable: self._originals[variable]
+                for variable in behind
+                if variable in self._originals
+            }:
                 self._rewrite(var, old)
         super().add_named_variable(var, *args, **kwargs)
 
     def _rewrite(self, var: Tensor, old: dict[Tensor, str]) -> None:
+        """Replace the `old` variables behind `var` by this model's of the same names."""
         if dropped := sorted(set(old.values()) - set(self.named_vars)):
             self._withdraw(var)
             raise ValueError(
@@ -50,7 +56,10 @@ class CalibratedModel(pm.Model):
         var.owner.inputs = [swaps.get(tensor, tensor) for tensor in inputs]
 
     def _withdraw(self, var: Tensor) -> None:
-        """PyMC lists a variable by its kind before it names it."""
+        """Take back a variable that was refused.
+
+        PyMC lists a variable by its kind before it names it.
+        """
         for kind in (self.free_RVs, self.observed_RVs, self.deterministics, self.potentials):
             if kind and kind[-1] is var:
                 kind.pop()

@@ -1,14 +1,15 @@
 """Run the pilot, or check the user's, and read its draws of `mu`."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
-from pymc_quantile.common.types import Array, Tensor, Trace
+from pymc_quantile.common.types import Array, ArrayOrTensor, Options, Trace
 from pymc_quantile.interop import compat, internals
+from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.numerics.check_loss import check_loss
 from pymc_quantile.pyramids.distributions import from_bambi, traces
 from pymc_quantile.regression.calibrated import loss
@@ -27,7 +28,7 @@ _MOST_R_HAT = 1.1, 2.0  # at the median row and the worst: only a mean and an sd
 
 
 class Pilot(NamedTuple):
-    """`mu` is (draw, row), from the `sources`. `rate` is the weight that a row's loss had."""
+    """A pilot's draws of `mu` (draw, row), their `sources`, and each row's `rate` in its loss."""
 
     sources: traces.Sources
     mu: Array
@@ -35,12 +36,13 @@ class Pilot(NamedTuple):
     description: str
 
     def of_model(self, model: pm.Model) -> "Pilot":
-        """Return it for a model whose variables have the same names, and perhaps other priors."""
-        return self._replace(sources={model[rv.name]: v for rv, v in self.sources.items()})
+        """Return the pilot for a model whose variables have the same names."""
+        sources = {model[rv.name]: draws for rv, draws in self.sources.items()}
+        return self._replace(sources=sources)
 
 
 def all_rows(likelihoods: list[Likelihood], name: str) -> Tensor:
-    """One of the user's `Parameters`, for all rows end to end."""
+    """Return one of the user's `Parameters`, for all rows end to end."""
     return pt.concatenate(
         [
             likelihood.by_row(getattr(parameters_of(likelihood.variable), name))
@@ -50,25 +52,28 @@ def all_rows(likelihoods: list[Likelihood], name: str) -> Tensor:
 
 
 def all_sides(likelihoods: list[Likelihood]) -> Array:
-    """How each row is censored, for all rows end to end."""
+    """Return how each row is censored, for all rows end to end."""
     return np.concatenate([likelihood.sides for likelihood in likelihoods])
 
 
-def by_variable(likelihoods: list[Likelihood], values: Tensor) -> list[Tensor]:
-    """Rows that stand end to end, in the shape of each variable's data."""
+def by_variable(likelihoods: list[Likelihood], values: ArrayOrTensor) -> list[ArrayOrTensor]:
+    """Cut values that stand end to end into pieces, each in the shape of one variable's data."""
     ends = np.cumsum([0, *(likelihood.y.size for likelihood in likelihoods)]).tolist()
     return [
-        values[a:b].reshape(likelihood.y.shape)
-        for likelihood, a, b in zip(likelihoods, ends, ends[1:])
+        values[start:stop].reshape(likelihood.y.shape)
+        for likelihood, start, stop in zip(likelihoods, ends, ends[1:])
     ]
 
 
 def run_pilot(
-    model: pm.Model, likelihoods: list[Likelihood], rows: Rows, options: dict[str, Any]
+    model: pm.Model, likelihoods: list[Likelihood], rows: Rows, options: Options
 ) -> Pilot:
-    """It samples the check loss with a scale of its own, so the user's scale cannot mislead it."""
+    """Sample the model under the check loss, for longer if its first chains disagree.
 
-    def make(mus: list[Tensor]) -> list[Tensor]:
+    The loss has a scale of its own, so the user's scale cannot mislead it.
+    """
+
+    def pilot_variables(mus: list[Tensor]) -> list[Tensor]:
         columns = (
             by_variable(likelihoods, column)
             for column in (rows.level, rows.weights, all_sides(likelihoods))
@@ -85,7 +90,7 @@ def run_pilot(
             for mu, level, weights, sides in zip(mus, *columns)
         ]
 
-    pilot_model = with_likelihoods(model, likelihoods, make, deterministics=False).model
+    pilot_model = with_likelihoods(model, likelihoods, pilot_variables, deterministics=False).model
     quiet = {} if options.get("progressbar") else {"progressbar": False, "quiet": True}
     defaults = _DEFAULTS | quiet | {"compute_convergence_checks": False}
     mu = all_rows(likelihoods, "mu")
@@ -108,7 +113,7 @@ def run_pilot(
 
 
 def given_pilot(model: pm.Model, likelihoods: list[Likelihood], idata: Trace) -> Pilot:
-    """From the user's trace of their own model."""
+    """Return the pilot in the user's trace of their own model, once that has been checked."""
     is_trace = isinstance(idata, xr.DataTree) or hasattr(idata, "groups")
     groups = from_bambi.as_sampled(model, compat.groups_of(idata)) if is_trace else {}
     if "posterior" not in groups:
@@ -122,23 +127,28 @@ def given_pilot(model: pm.Model, likelihoods: list[Likelihood], idata: Trace) ->
     if not has_converged:
         raise ValueError(f"`pilot` did not converge: {line}. Sample longer, or leave it out.")
     rate = all_rows(likelihoods, "rate")
-    some = traces.read_sources(model, [rate], traces.thinned(groups["posterior"], 20))
-    return Pilot(sources, draws, traces.over_draws(rate, some).mean(axis=0), f"yours; {line}")
+    rate_sources = traces.read_sources(model, [rate], traces.thinned(groups["posterior"], 20))
+    return Pilot(
+        sources, draws, traces.over_draws(rate, rate_sources).mean(axis=0), f"yours; {line}"
+    )
 
 
 def _read(
     model: pm.Model, mu: Tensor, groups: dict[str, xr.Dataset]
 ) -> tuple[traces.Sources, Array, str, bool]:
+    """Return a trace's sources and draws of `mu`, a line of diagnostics, and if it converged."""
     posterior = traces.thinned(groups["posterior"], _DRAWS)
     sources = traces.read_sources(model, [mu], posterior)
     draws = traces.over_draws(mu, sources)
     if len(draws) == 1 < posterior.sizes["draw"]:
         raise ValueError("`mu` depends on no free variable, so there is nothing to calibrate.")
-    some = draws[:, :: max(1, draws.shape[1] // _CHECKED_ROWS)]
-    axes = labels.sample_axes(posterior) | {"row": np.arange(some.shape[1])}
-    ess, r_hat = labels.diagnose(labels.label(some, "mu", axes))
-    moves = np.ptp(some, axis=0) > 0  # A row at x = 0 may have a fixed mu.
-    ess, r_hat = (np.nan_to_num(v[moves] if moves.any() else v, nan=np.inf) for v in (ess, r_hat))
+    checked = draws[:, :: max(1, draws.shape[1] // _CHECKED_ROWS)]
+    axes = labels.sample_axes(posterior) | {"row": np.arange(checked.shape[1])}
+    ess, r_hat = labels.diagnose(labels.label(checked, "mu", axes))
+    moves = np.ptp(checked, axis=0) > 0  # A row at x = 0 may have a fixed mu.
+    rows = moves if moves.any() else slice(None)
+    ess = np.nan_to_num(ess[rows], nan=np.inf)
+    r_hat = np.nan_to_num(r_hat[rows], nan=np.inf)
     sizes = groups["posterior"].sizes
     line = (
         f"{sizes['chain']} chains of {sizes['draw']} draws; `mu` has R-hat {np.median(r_hat):.2f} "

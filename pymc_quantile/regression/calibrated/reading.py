@@ -9,7 +9,8 @@ from pymc.distributions.distribution import PartialObservedRV
 from pymc.variational.minibatch_rv import MinibatchRandomVariable
 from scipy import special
 
-from pymc_quantile.common.types import Array, Tensor
+from pymc_quantile.common.types import Array
+from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.numerics.check_loss import normal_density
 from pymc_quantile.pyramids.distributions.form import unwrap
 from pymc_quantile.pyramids.distributions.graphs import evaluate, fixed_value
@@ -20,7 +21,7 @@ _LEAST_SEEN = 0.1  # of a variable's rows, which are not censored
 
 
 class Parameters(NamedTuple):
-    """`rate` is the weight that the user's likelihood gives to the check loss."""
+    """A quantile likelihood's `mu`, its `level`, and the `rate` that it gives the check loss."""
 
     mu: Tensor
     level: Tensor
@@ -46,21 +47,23 @@ class Likelihood(NamedTuple):
 
     @property
     def name(self) -> str:
+        """The name that the user gave the variable."""
         return self.variable.name.removesuffix("" if self.is_seen.all() else "_observed")
 
     def by_row(self, tensor: Tensor) -> Tensor:
-        """One value for each value of `y`, as a vector."""
+        """Return a tensor as a vector, with one value for each value of `y`."""
         flat = (tensor + np.zeros(self.is_seen.shape)).ravel()
         return flat if self.is_seen.all() else flat[np.flatnonzero(self.is_seen)]
 
 
 def _inner(rv: Tensor) -> Tensor:
+    """Return the variable inside any wrapper of PyMC's for missing values or minibatches."""
     is_wrapped = isinstance(rv.owner.op, PartialObservedRV | MinibatchRandomVariable)
     return rv.owner.inputs[0] if is_wrapped else rv
 
 
 def parameters_of(rv: Tensor) -> Parameters | None:
-    """Those of an asymmetric Laplace or a `PyramidNormal`, inside any wrapper."""
+    """Return the parameters of an asymmetric Laplace or a `PyramidNormal`, and otherwise None."""
     op, inputs, _ = unwrap(_inner(rv))
     if isinstance(op, pm.AsymmetricLaplace.rv_type):
         b, kappa, mu = inputs[2:5]
@@ -75,25 +78,26 @@ def parameters_of(rv: Tensor) -> Parameters | None:
 
 
 def find_likelihoods(model: pm.Model) -> list[Likelihood]:
-    """All that can be calibrated. One that cannot is refused, and never passed over."""
+    """Return the model's quantile likelihoods. One that cannot be calibrated is refused."""
     if any(isinstance(rv.owner.op, LossRV) for rv in model.observed_RVs):
         raise ValueError("This model is calibrated already. Pass the model that it came from.")
-    found = [
+    likelihoods = [
         _read(model, rv, parameters)
         for rv in model.observed_RVs
         if (parameters := parameters_of(rv))
     ]
-    if not found:
+    if not likelihoods:
         raise ValueError(
             "The model has no observed pm.AsymmetricLaplace or pq.PyramidNormal variable to "
             f"calibrate. Its observed variables are {[rv.name for rv in model.observed_RVs]}. Add "
             'one, such as pm.AsymmetricLaplace("y", mu=mu, b=1, q=0.9, observed=y). In '
             'Bambi, use family="asymmetriclaplace".'
         )
-    return found
+    return likelihoods
 
 
 def _read(model: pm.Model, rv: Tensor, parameters: Parameters) -> Likelihood:
+    """Return one observed variable's data, or raise an error if it cannot be calibrated."""
     if isinstance(rv.owner.op, MinibatchRandomVariable):
         raise ValueError(
             f"{rv.name!r} is minibatched, and calibrating needs all of its rows at once. Drop "

@@ -36,7 +36,10 @@ class Calibration:
 
 
 def require_no_heap(names: list[str], rows: Rows, sides: Array, mu: Array) -> None:
-    """On a heap the density is infinite, and so would be the rate."""
+    """Raise an error if the pilot's `mu` lies on a heap of tied values.
+
+    On a heap the density is infinite, and so would be the rate.
+    """
     centre = mu.mean(axis=0)
     sd = mu.std(axis=0)
     for name, part in zip(names, rows.parts):
@@ -64,7 +67,7 @@ def describe(
     sides: Array,
     is_pooled: bool,
 ) -> Calibration:
-    """It also warns of what the new model does not do."""
+    """Return the record of what was done, and warn of what the new model does not do."""
     lines = {"pilot": pilot.description} | rows.check_designs()
     directions = tuning.basis.shape[1]
     if len(rows.parts) > 1:
@@ -107,6 +110,7 @@ def describe(
             "Their draws are not a posterior: ignore them."
         )
     variables = [
-        n if n in result.model.named_vars else f"{n}_observed" for n in dict.fromkeys(names)
+        name if name in result.model.named_vars else f"{name}_observed"
+        for name in dict.fromkeys(names)
     ]
     return Calibration(lines, variables, rows, tuning)

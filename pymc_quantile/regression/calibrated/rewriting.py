@@ -9,18 +9,34 @@ from pymc.pytensorf import toposort_replace
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_quantile.common.types import Tensor
 from pymc_quantile.interop import internals
+from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions.graphs import depends_on, fixed_value
 from pymc_quantile.regression.calibrated.reading import Likelihood, parameters_of
 
 
 class Rewritten(NamedTuple):
-    """`dropped` variables are gone. `adrift` ones stay for a Potential, but have no data."""
+    """A rewritten model, with the names of the variables that lost their data.
+
+    The `dropped` ones are gone. The `adrift` ones stay for the sake of a Potential.
+    """
 
     model: pm.Model
     dropped: list[str]
     adrift: list[str]
+
+
+def _require_free_quantile(
+    potentials: list[Tensor], behind_mu: set[Tensor], unused: set[Tensor]
+) -> None:
+    """Raise an error if a Potential ties `mu` to a variable that the data no longer inform."""
+    for potential in potentials:
+        scales = sorted(rv.name for rv in unused.intersection(ancestors([potential])))
+        if scales and depends_on([potential], behind_mu):
+            raise ValueError(
+                f"The Potential {potential.name!r} ties `mu` to {scales}, which calibrating "
+                "drops. If it scores censored rows, put all the rows in one pm.Censored instead."
+            )
 
 
 def with_likelihoods(
@@ -30,7 +46,10 @@ def with_likelihoods(
     *,
     deterministics: bool = True,
 ) -> Rewritten:
-    """`make` turns each likelihood's `mu`, as a vector, into its new variable."""
+    """Return a copy of the model in which `make` has replaced these likelihoods.
+
+    `make` turns each likelihood's `mu`, as a vector, into its new variable.
+    """
     with internals.without_initial_values(model) as initial_values:
         graph, copies = fgraph_from_model(model)
     old = [copies[likelihood.variable].owner.inputs[0] for likelihood in likelihoods]
@@ -49,19 +68,13 @@ def with_likelihoods(
     unused = {rv for rv in free if rv in before or rv.owner.inputs[0] in siblings} - informed
     if siblings & informed:
         raise ValueError("The model uses imputed responses, and a loss has none. Drop those rows.")
-    binding = [p for p in potentials if depends_on([p], set(free) - unused)]
+    binding = [candidate for candidate in potentials if depends_on([candidate], set(free) - unused)]
     adrift = unused.intersection(ancestors(binding))
-    quantile = {rv for rv in ancestors(mus) if rv in set(free)}
-    for potential in binding:
-        if depends_on([potential], quantile) and (scales := unused & set(ancestors([potential]))):
-            raise ValueError(
-                f"The Potential {potential.name!r} ties `mu` to {sorted(v.name for v in scales)}, "
-                "which calibrating drops. If it scores censored rows, put all the rows in one "
-                "pm.Censored instead."
-            )
+    _require_free_quantile(binding, set(free).intersection(ancestors(mus)), unused)
     gone = [output for output in graph.outputs if depends_on([output], unused - adrift)]
     if not deterministics:
-        gone += [named[d.name] for d in model.deterministics if named[d.name] not in gone]
+        recorded = [named[deterministic.name] for deterministic in model.deterministics]
+        gone += [output for output in recorded if output not in gone]
     for output in gone:
         graph.remove_output(graph.outputs.index(output))
 
@@ -77,4 +90,4 @@ def with_likelihoods(
         value = fixed_value(value) if isinstance(value, Variable) else value
         if rv.name in result.named_vars:
             result.set_initval(result[rv.name], value)
-    return Rewritten(result, [v.name for v in gone], sorted(rv.name for rv in adrift))
+    return Rewritten(result, [output.name for output in gone], sorted(rv.name for rv in adrift))

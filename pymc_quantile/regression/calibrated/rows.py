@@ -50,12 +50,15 @@ class Rows(NamedTuple):
         return min(sizes, key=lambda size: size.units or 0, default=None)
 
     def with_spans(self, centre: Array, directions: Array) -> "Rows":
-        """Return them with the span in time that the scores of this fit show."""
+        """Return the rows with the span in time that the scores about this `centre` show."""
         if all(sample.units.time is None for sample in self.samples):
             return self
         columns = np.column_stack([np.ones(len(centre)), directions])
         scores = columns * (self.weights * (self.level - (self.y < centre)))[:, None]
-        samples = [s._replace(units=s.units.with_span(s.sums(scores))) for s in self.samples]
+        samples = [
+            sample._replace(units=sample.units.with_span(sample.sums(scores)))
+            for sample in self.samples
+        ]
         return self._replace(samples=tuple(samples))
 
     def variance(self, scores: Array) -> Array:
@@ -69,4 +72,7 @@ class Rows(NamedTuple):
 
     def check_designs(self) -> dict[str, str]:
         """Warn of or refuse designs with few units, and return the lines that describe them."""
-        return {k: v for sample in self.samples for k, v in sample.units.size.check().items()}
+        lines: dict[str, str] = {}
+        for sample in self.samples:
+            lines |= sample.units.size.check()
+        return lines

@@ -1,13 +1,13 @@
 """Read the user's sampling design for each level of each likelihood, and say which share rows."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from pymc_quantile.common import checks
-from pymc_quantile.common.types import Array, Column
+from pymc_quantile.common.types import Array, Column, Options
 from pymc_quantile.designs.sampling import Sampling, columns_of
 from pymc_quantile.designs.units import Units
 from pymc_quantile.regression.calibrated.reading import Likelihood
@@ -63,6 +63,7 @@ def read_rows(likelihoods: list[Likelihood], given: Sampling, same_rows: bool | 
 
 
 def _parts(likelihoods: list[Likelihood]) -> list[_Part]:
+    """Split the likelihoods into one part for each level of each variable."""
     parts = []
     start = 0
     for likelihood in likelihoods:
@@ -91,6 +92,7 @@ def _sharing_rows(parts: list[_Part], same_rows: bool | None) -> list[list[_Part
 
 
 def _share_rows(first: _Part, second: _Part, same_rows: bool | None) -> bool:
+    """Return whether two parts of one length score the same rows. It warns if that is in doubt."""
     in_both = ~np.isnan(first.y + second.y)
     one = first.y[in_both]
     other = second.y[in_both]
@@ -110,10 +112,13 @@ def _share_rows(first: _Part, second: _Part, same_rows: bool | None) -> bool:
 
 
 def _design_of(part: _Part, given: Sampling) -> Sampling:
-    """An argument may have a value for each row of a level, or for each of the whole variable."""
+    """Return the user's design for the rows of one part.
+
+    An argument may have a value for each row of a level, or for each of the whole variable.
+    """
     size = len(part.cells)
 
-    def of_part(name: str, values: Column) -> Any:
+    def of_part(name: str, values: Column) -> Column:
         is_by_cell = np.shape(values) == part.likelihood.is_seen.shape != (size,)
         columns = [np.ravel(values)] if is_by_cell else columns_of(values)
         length = 0 if isinstance(values, str) else np.size(columns[0])
@@ -122,11 +127,15 @@ def _design_of(part: _Part, given: Sampling) -> Sampling:
                 f"`{name}` must be an array with one value for each of the {size} rows of "
                 f"{part.likelihood.name!r}."
             )
-        chosen = [pd.Series(c).iloc[slice(None) if length == size else part.cells] for c in columns]
+        chosen = [
+            pd.Series(column).iloc[slice(None) if length == size else part.cells]
+            for column in columns
+        ]
         return chosen[0] if len(chosen) == 1 else chosen
 
     arrays = [name for name in given.given if name != "replicate_scale"]
-    return given._replace(**{name: of_part(name, getattr(given, name)) for name in arrays})
+    changes: Options = {name: of_part(name, getattr(given, name)) for name in arrays}
+    return given._replace(**changes)
 
 
 def _blocks(units: Units) -> Array:
@@ -139,6 +148,7 @@ def _blocks(units: Units) -> Array:
 
 
 def _require_rows_beyond(part: _Part, rows: float) -> None:
+    """Raise an error if too few of these effective `rows` lie beyond the part's level."""
     if (beyond := rows * min(part.level, 1 - part.level)) < _FEWEST_BEYOND - 1e-6:
         raise ValueError(
             f"Too few rows of {part.likelihood.name!r} lie beyond level {part.level:g}: about "

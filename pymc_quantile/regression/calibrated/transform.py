@@ -10,12 +10,13 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.traversal import ancestors
 
 from pymc_quantile.common import checks
-from pymc_quantile.common.types import Array, Column, Tensor, Trace
+from pymc_quantile.common.types import Array, Column, Options, Trace
 from pymc_quantile.designs.sampling import Sampling
+from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions import from_bambi
 from pymc_quantile.pyramids.distributions.graphs import evaluate
 from pymc_quantile.regression.calibrated import loss, report
-from pymc_quantile.regression.calibrated.censoring import tune_censored
+from pymc_quantile.regression.calibrated.censoring import fill_and_tune
 from pymc_quantile.regression.calibrated.directions import shared_directions
 from pymc_quantile.regression.calibrated.model import CalibratedModel
 from pymc_quantile.regression.calibrated.pilot import (
@@ -49,7 +50,7 @@ def calibrate(
     pilot: "Trace | None" = None,
     **sample_kwargs: Any,
 ) -> "pm.Model | bambi.Model":
-    """A copy of a quantile regression whose intervals hold, whatever the errors' density.
+    """Return a copy of a quantile regression whose intervals hold, whatever the errors' density.
 
     Each observed `pm.AsymmetricLaplace` and `pq.PyramidNormal` variable becomes a check loss, tuned
     by a short pilot run to claim only what the rows know of that quantile. `mu` may be any
@@ -85,8 +86,15 @@ def calibrate(
     """
     if pilot is not None and set(sample_kwargs) - {"random_seed", "progressbar"}:
         raise TypeError(f"{sorted(sample_kwargs)} are for a pilot run, and `pilot` replaces that.")
-    design = clusters, strata, time, replicate_weights, replicate_scale, crossed_clusters
-    sampling = Sampling(None, sampling_weights, *design)
+    sampling = Sampling(
+        sampling_weights=sampling_weights,
+        clusters=clusters,
+        crossed_clusters=crossed_clusters,
+        strata=strata,
+        time=time,
+        replicate_weights=replicate_weights,
+        replicate_scale=replicate_scale,
+    )
     if from_bambi.is_bambi(model):
         return _of_bambi(model, sampling, same_rows, pilot, sample_kwargs)
     model = from_bambi.pymc_model(model)
@@ -100,6 +108,7 @@ def calibrate(
 
 
 def _given(model: pm.Model, pilot: "Trace | None") -> Pilot | None:
+    """Return the pilot in the user's trace, or None if they gave none."""
     return None if pilot is None else given_pilot(model, find_likelihoods(model), pilot)
 
 
@@ -108,8 +117,9 @@ def _of_bambi(
     sampling: Sampling,
     same_rows: bool | None,
     pilot: "Trace | None",
-    options: dict[str, Any],
+    options: Options,
 ) -> "bambi.Model":
+    """Return a copy of a Bambi model that calibrates its PyMC model whenever it is built."""
     from pymc_quantile.regression.calibrated.in_bambi import CalibratedBambiModel
 
     if isinstance(model, CalibratedBambiModel):
@@ -135,8 +145,9 @@ def _of_pymc(
     sampling: Sampling,
     same_rows: bool | None,
     given: Pilot | None,
-    options: dict[str, Any],
+    options: Options,
 ) -> CalibratedModel:
+    """Calibrate a PyMC model: read it, run or take a pilot, tune the loss, and rewrite it."""
     likelihoods = find_likelihoods(model)
     rows = read_rows(likelihoods, sampling, same_rows)
     sides = all_sides(likelihoods)
@@ -147,10 +158,9 @@ def _of_pymc(
     rows = rows.with_spans(pilot.mu.mean(axis=0), np.zeros((len(sides), 0)))
     mu = all_rows(likelihoods, "mu")
     directions, pooled = shared_directions(model, mu, pilot.sources, pilot.mu, rows)
-    filled, tuning = tune_censored(rows, sides, pilot.mu, pilot.rate, directions, pooled)
-    result = with_likelihoods(
-        model, likelihoods, partial(_variables, likelihoods, tuning, filled.y - rows.y)
-    )
+    filled, tuning = fill_and_tune(rows, sides, pilot.mu, pilot.rate, directions, pooled)
+    make_variables = partial(_variables, likelihoods, tuning, filled.y - rows.y)
+    result = with_likelihoods(model, likelihoods, make_variables)
     calibration = report.describe(names, filled, pilot, tuning, result, sides, pooled is not None)
     return CalibratedModel.adopt(result.model, model, calibration)
 
@@ -158,7 +168,10 @@ def _of_pymc(
 def _variables(
     likelihoods: list[Likelihood], tuning: Tuning, fills: Array, mus: list[Tensor]
 ) -> list[Tensor]:
-    """`fills` are how far beyond its limit each censored response was put."""
+    """Return the calibrated variable that takes the place of each likelihood.
+
+    `fills` are how far beyond its limit each censored response was put.
+    """
     data = [
         variable
         for variable in ancestors(mus)
@@ -166,13 +179,14 @@ def _variables(
     ]
     sums = pt.concatenate([pt.zeros(0, "float64"), *map(loss.checksum, data)])
     seen = loss.stretched(pt.concatenate(mus), tuning) - fills
-    columns = (by_variable(likelihoods, v) for v in (tuning.level, tuning.rate, tuning.bandwidth))
+    columns = (
+        by_variable(likelihoods, values) for values in (tuning.level, tuning.rate, tuning.bandwidth)
+    )
     variables = []
-    for likelihood, plain, mu, *fixed in zip(
-        likelihoods, mus, by_variable(likelihoods, seen), *columns
-    ):
+    seen_mus = by_variable(likelihoods, seen)
+    for likelihood, plain, mu, *fixed in zip(likelihoods, mus, seen_mus, *columns):
         (recorded,) = evaluate([pt.concatenate([sums, loss.checksum(likelihood.y)])])
-        form = loss.LossForm((*(str(d.name) for d in data), likelihood.name), recorded)
+        form = loss.LossForm((*(str(shared.name) for shared in data), likelihood.name), recorded)
         parameters = mu, *map(pt.constant, fixed), sums, plain.reshape(likelihood.y.shape)
         variables.append(loss.CalibratedRV.rv_op(*parameters, form=form, size=likelihood.y.shape))
     return variables

@@ -41,7 +41,11 @@ _COMPONENTS = 40
 
 
 class Tuning(NamedTuple):
-    """A value a row. `basis` is (row, direction), and `stretch` (direction, row)."""
+    """The constants of the calibrated loss, named as in the formula above.
+
+    `basis` has shape (row, direction), and `stretch` (direction, row). The others have a value a
+    row.
+    """
 
     rate: Array
     level: Array
@@ -63,7 +67,11 @@ class _Loss(NamedTuple):
 def tune(
     rows: Rows, mu: Array, pilot_rate: Array, directions: Array, pooled: Array | None
 ) -> Tuning:
-    """`mu` is (draw, row), and `pooled` the part of its moves that lies in no shared direction."""
+    """Return the loss's constants, given the pilot's draws of `mu` (draw, row).
+
+    `directions` (row, direction) are those that many rows share, and `pooled` is the part of the
+    draws' moves that lies in none of them.
+    """
     centre = mu.mean(axis=0)
     variance = mu.var(axis=0)
     # A row draws the fit towards itself. This gives the residual that it would have if left out.
@@ -101,7 +109,7 @@ def tune(
 
 
 def _components(moves: Array) -> Array:
-    """The strongest patterns (row, component) in the correlations of draws (draw, row)."""
+    """Return the strongest patterns (row, component) in the correlations of draws (draw, row)."""
     scaled = moves / (moves.std(axis=0) * np.sqrt(len(moves)) + 1e-300)
     return scaled.T @ np.linalg.eigh(scaled @ scaled.T)[1][:, -_COMPONENTS:]
 
@@ -109,7 +117,7 @@ def _components(moves: Array) -> Array:
 def _first_loss(
     rows: Rows, centre: Array, release: Array, reach: Array, basis: Array, pooled: Array | None
 ) -> tuple[_Loss, Array]:
-    """Also each level's `information`: its rows times level (1 - level), for each parameter.
+    """Return a first loss, and each level's rows times level (1 - level) for each parameter.
 
     With pooled effects, the rate follows the spread of a row's group, or of its place on a curve.
     If it followed the covariates too, it would change what each effect aims at.
@@ -134,22 +142,27 @@ def _first_loss(
 
 
 def _rounding_gap(residuals: Array, bandwidth: Array) -> Array:
-    """What rounding adds to a row's chance of being below, as its bias grows with the square."""
+    """Return what rounding the loss adds to each row's chance of being below the fit.
+
+    That bias grows with the square of the bandwidth, so two bandwidths show it.
+    """
     z = -residuals / bandwidth
     return (special.ndtr(z) - special.ndtr(z / _SHARP)) / (1 - _SHARP**2)
 
 
 def _curvature(rows: Rows, loss: _Loss, basis: Array) -> tuple[Array, Array]:
-    """H, and each row's part in it. A little of the expected curvature keeps it invertible."""
+    """Return the curvature H along the basis, and each row's part in it.
+
+    A little of the expected curvature is added, which keeps it invertible.
+    """
     kernel = normal_density((rows.y - loss.centre) / loss.bandwidth) / loss.bandwidth
-    densities = (
-        rows.weights * loss.rate * (kernel + 1e-3 * loss.rate * rows.level * (1 - rows.level))
-    )
+    floor = 1e-3 * loss.rate * rows.level * (1 - rows.level)
+    densities = rows.weights * loss.rate * (kernel + floor)
     return basis.T * densities @ basis, densities
 
 
 def _minimise(rows: Rows, loss: _Loss, basis: Array, release: Array) -> _Loss:
-    """Newton's steps along the basis, without the priors, while the level follows."""
+    """Return the loss at its least along the basis, by Newton's method and without the priors."""
     weights = rows.weights * loss.rate
     for count in range(_NEWTON_STEPS):
         residuals = rows.y - loss.centre
@@ -203,7 +216,11 @@ def _with_true_rate(rows: Rows, loss: _Loss, release: Array) -> _Loss:
 
 
 def _score_variance(rows: Rows, loss: _Loss, basis: Array, release: Array | None) -> Array:
-    """V. Without a `release`, rows are left out of the plane itself."""
+    """Return V, the covariance of the loss's score along the basis, under the sampling design.
+
+    `release` is what leaving each row out adds to its residual. If None, it is found from the
+    plane.
+    """
     weights = rows.weights * loss.rate
     residuals = rows.y - loss.centre
     least = _LEAST_CLUSTERED if release is None else 1.0  # Effects absorb their clusters' scores.
@@ -239,7 +256,9 @@ def _for_few_units(size: Size, variance: Array, independent: Array, least: float
 
 
 def _with_misfit(noise: Array, basis: Array, pooled: Array) -> Array:
-    """Real groups and curves do not follow their prior, so pooling leaves a bias.
+    """Return V, widened for the bias that pooling leaves.
+
+    Real groups and curves do not follow their prior, so pooling leaves a bias.
 
     It falls on the shared directions that the effects can mimic, such as the height of a curve.
     """

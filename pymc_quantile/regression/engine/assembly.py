@@ -80,5 +80,6 @@ def _recorded(training: Training, rows: slice | Array, rng: np.random.Generator)
     """Return a censored row's limit, and for a rounded row a value within its interval."""
     lower = training.lower[rows]
     upper = training.upper[rows]
-    lower, upper = np.where(np.isinf(lower), upper, lower), np.where(np.isinf(upper), lower, upper)
+    lower = np.where(np.isinf(lower), upper, lower)
+    upper = np.where(np.isinf(upper), lower, upper)
     return lower + (upper - lower) * rng.random(len(lower))

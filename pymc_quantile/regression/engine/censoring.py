@@ -31,14 +31,14 @@ _FADING = 0.05  # of the errors' scale, over which a row's weight fades at its h
 
 
 class Filled(NamedTuple):
-    """The `part` with shares in place of censored rows, and a `typical` value of each old row."""
+    """Rows with shares in place of the censored ones, and a `typical` value of each old row."""
 
     part: Part
     typical: Array
 
 
 class Donations(NamedTuple):
-    """For each censored row, the positions of its `donors` and the `values` that they give it.
+    """What censored rows are given: their `donors`' positions, and the `values` from those.
 
     `horizons` (3, row) are the first three of `visibility`'s, for all rows.
     """
@@ -56,7 +56,10 @@ def donations(
     near: Neighbourhoods,
     rng: np.random.Generator,
 ) -> Donations:
-    """Return what the censored rows are given. `sides` are those of `Training`."""
+    """Choose each censored row's donors, and return them with their values.
+
+    `sides` are those of `Training`, and `centres` are the rows' rough fitted values.
+    """
     count = round(constants.DONORS)
     residuals = y - centres
     scale = 1.5 * typical_size(residuals[sides == 0])  # about their sd
@@ -90,7 +93,7 @@ def filled(
     near: Neighbourhoods,
     rng: np.random.Generator,
 ) -> Filled:
-    """Return the rows filled in. `sides` are those of `Training`."""
+    """Return the rows with each censored one split into shares that have its donors' values."""
     donors, values, horizons = donations(part.y, sides, centres, part.weights, near, rng)
     count = donors.shape[1]
     seen = np.flatnonzero(sides == 0)
@@ -130,19 +133,17 @@ def _nearest_beyond(points: Array, y: Array, is_lost: Array, radius: Array, coun
         rows = lost[start:stop]
         # The rows that lie beyond all of these are searched by a tree, as are the few in between.
         edges = [0, beyond[start], beyond[stop - 1]]
-        found = [
+        matches = [
             _query(points, first, last, points[rows], many)
             for first, last, many in zip(edges, edges[1:], (count, 3 * count))
             if last > first
         ]
-        distances, places = map(np.hstack, zip(*found))
-        is_usable = (places < beyond[start:stop, None]) & (
-            distances <= radius[rows, None] + 20 * _TIED
-        )
+        distances, places = map(np.hstack, zip(*matches))
+        is_beyond = places < beyond[start:stop, None]
+        is_usable = is_beyond & (distances <= radius[rows, None] + 20 * _TIED)
         order = np.argsort(np.where(is_usable, distances, np.inf), axis=1)[:, :count]
-        nearest[start:stop] = np.take_along_axis(
-            np.where(is_usable, places, rows[:, None]), order, 1
-        )
+        candidates = np.where(is_usable, places, rows[:, None])
+        nearest[start:stop] = np.take_along_axis(candidates, order, 1)
         start = stop
     return np.column_stack([nearest, lost])
 

@@ -1,4 +1,12 @@
-"""Independent draws from a posterior that is normal, given its variances."""
+"""Independent draws from a posterior that is normal, given its variances.
+
+The planes and the curves, which all rows share, are drawn first, from the sandwich covariance of
+`sandwich`. The groups' effects are then drawn given those. In the notation of `system`,
+
+    groups = their estimate - links (error of the shared coefficients) + Normal(0, rate F^-1),
+
+where F is the groups' own part of the penalised curvature.
+"""
 
 import numpy as np
 
@@ -30,8 +38,12 @@ def shared_draws(
         elif freedom is not None and np.isfinite(freedom):
             draws *= np.sqrt(freedom / rng.chisquare(freedom, count))[:, None]
         errors.append(draws)
-    of_planes, of_curves = np.split(sum(errors[1:], errors[0]), [posterior.planes.size], axis=1)
-    return of_planes.reshape(count, *planes.shape[1:]), of_curves.reshape(count, *curves.shape[1:])
+    plane_errors, curve_errors = np.split(
+        sum(errors[1:], errors[0]), [posterior.planes.size], axis=1
+    )
+    return plane_errors.reshape(count, *planes.shape[1:]), curve_errors.reshape(
+        count, *curves.shape[1:]
+    )
 
 
 def effect_draws(

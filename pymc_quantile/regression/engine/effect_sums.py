@@ -13,7 +13,7 @@ PROBES = 4  # columns of random signs that stand for a grouping's, to find its d
 
 
 class Totals(NamedTuple):
-    """Sums that the iteration does not change.
+    """Sums over the rows that stay the same throughout the iteration.
 
     `squares` is the diagonal of the sum of w^2 z z' over the effects' columns. `by_group` has for
     each grouping the sums (4, group) of w, of w^2, and of w u and w u^2. Here u is a number that
@@ -63,10 +63,11 @@ class Curvature(NamedTuple):
 
 
 class EffectSums(NamedTuple):
-    """`scores` has shape (mode, coefficient), for the plain terms and then all the effects.
+    """One pass's sums for the effects: their scores, their curvature and their dependence.
 
-    If rows are dependent, `by_unit` (unit, mode, column) has the units' scores along the curves'
-    columns and the probes, and `by_row` the sum of the squares of the rows' own.
+    `scores` has shape (mode, coefficient), for the plain terms and then all the effects. If rows
+    are dependent, `by_unit` (unit, mode, column) has the units' scores along the curves' columns
+    and the probes, and `by_row` the sum of the squares of the rows' own.
     """
 
     scores: Array
@@ -83,6 +84,7 @@ def effect_sums(part: Part, rows: RowScores, is_dependent: bool) -> EffectSums:
 
 
 def _curvature(part: Part, weights: Array) -> Curvature:
+    """Return the sum of `weights` d d' over one part's rows, in the pieces of `Curvature`."""
     weighted = part.shared * weights[:, None]
     cross = [np.zeros((0, weighted.shape[1]))] + [columns.T @ weighted for columns in part.groups]
     within = []
@@ -97,13 +99,12 @@ def _curvature(part: Part, weights: Array) -> Curvature:
 
 
 def _along_directions(part: Part, scores: Array) -> tuple[Array, Array]:
-    """Return the `by_unit` and `by_row` of `EffectSums`."""
+    """Return the scores along the curves and the probes: by unit, and as the rows' squares."""
     columns = [part.columns.curves]
     for codes, slopes, count in zip(part.columns.codes, part.columns.slopes, part.group_counts):
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (count, PROBES))
         columns.append(signs[codes] * slopes[:, :1])
     directions = np.hstack(columns)
-    by_unit = np.stack(
-        [part.loadings @ (directions * score[:, None]) for score in scores.T], axis=1
-    )
+    by_mode = [part.loadings @ (directions * score[:, None]) for score in scores.T]
+    by_unit = np.stack(by_mode, axis=1)
     return by_unit, (scores.T**2 * (part.squares / part.weights**2)) @ directions**2

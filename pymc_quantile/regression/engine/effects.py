@@ -1,4 +1,11 @@
-"""Newton's method for the effects of groups and curves, one linear system for each mode."""
+"""Newton's method for the effects of groups and curves, one linear system for each mode.
+
+With the effects a, their scores S, the curvature H and the penalty P, a round takes the step
+
+    a <- a + gain (H + P)^-1 (S - P a),
+
+and then updates each block's prior variance, and with it P (see `variances`).
+"""
 
 from typing import NamedTuple
 
@@ -53,7 +60,7 @@ class Estimate(NamedTuple):
         )
 
     def mixed(self, mix: Array) -> "Estimate":
-        """Return it for other modes, which are `mix` (new, old) times these."""
+        """Return the same estimate in other modes, which are `mix` (new, old) times these."""
         of_groups = [np.tensordot(mix**2, covariances, 1) for covariances in self.of_groups]
         return Estimate(mix @ self.values, self.curve_root, mix**2 @ self.curve_shares, of_groups)
 
@@ -73,7 +80,7 @@ class Estimate(NamedTuple):
 
 
 class Effects(NamedTuple):
-    """The state after a round, with that round's systems and what it learned of each block.
+    """The effects after a round, with that round's systems and what it learned of each block.
 
     `shift` (mode, term) is how the plain terms must move to make room for the effects' step.
     `step` is that step's size, in posterior sds. `absorbed` is the share of each mode's noise
@@ -105,7 +112,7 @@ class Begun(NamedTuple):
 def advanced(
     problem: Problem, begun: Begun, sums: EffectSums, noise: Array, gain: float
 ) -> Effects:
-    """Return the state after going the share `gain` of Newton's step from where it has `begun`.
+    """Return the effects after one round, which takes the share `gain` of Newton's step.
 
     `noise` is the variance of a row's score in each mode.
     """
@@ -120,7 +127,9 @@ def advanced(
         for mode in range(len(values))
     ]
     gradients = sums.scores - [system.pull(effects) for system, effects in zip(systems, values)]
-    steps = np.array([system.solve(g[:, None])[:, 0] for system, g in zip(systems, gradients)])
+    steps = np.array(
+        [system.solve(gradient[:, None])[:, 0] for system, gradient in zip(systems, gradients)]
+    )
     moves = steps[:, layout.terms :]
 
     marginal, conditional = zip(*(system.variances() for system in systems))
@@ -141,9 +150,8 @@ def advanced(
     estimate = Estimate(values + gain * moves, *_curve_covariance(systems, curvature), of_groups)
     shift = -plain_part(layout, curvature, moves)
     # Newton's decrement, without what the plain terms would gain alone.
-    decrement = np.sum(moves * gradients[:, layout.terms :], 1) + np.sum(
-        shift * gradients[:, : layout.terms], 1
-    )
+    decrement = np.sum(moves * gradients[:, layout.terms :], 1)
+    decrement += np.sum(shift * gradients[:, : layout.terms], 1)
     freedom = sum(block.freedom.sum() for block in learned)
     step = np.sqrt(np.abs(decrement / all_rates.mean(axis=1)).sum() / (freedom + 1))
     absorbed = rates.absorbed_shares(layout, learned, design)
@@ -158,7 +166,7 @@ def plain_part(layout: Layout, curvature: Curvature, values: Array) -> Array:
 
 
 def _curve_covariance(systems: list[System], curvature: Curvature) -> tuple[Array, Array]:
-    """Return the `curve_root` and the `curve_shares` of an `Estimate`."""
+    """Return a root of the curves' covariance over all modes, and each mode's share of it."""
     layout = systems[0].layout
     if not layout.curve_size:
         return np.zeros((0, 0)), np.zeros(len(systems))
@@ -205,7 +213,6 @@ def _times_curvature(layout: Layout, curvature: Curvature, effects: Array) -> Ar
         for earlier, block in enumerate(blocks):
             products[earlier] += block @ by_grouping[later].ravel()
             products[later] += block.T @ by_grouping[earlier].ravel()
-    of_groups = (
-        np.concatenate([np.zeros(0), *products]) + curvature.cross[:, layout.terms :] @ curves
-    )
+    of_groups = np.concatenate([np.zeros(0), *products])
+    of_groups += curvature.cross[:, layout.terms :] @ curves
     return np.concatenate([of_shared, of_groups])

@@ -13,12 +13,12 @@ _SPARE_ROWS = 3  # beyond a plane, besides one for each term
 
 
 def least_level(rows: float, terms: int) -> float:
-    """How far into either tail an exact plane has enough rows beyond it for its intervals."""
+    """Return how far into either tail a plane has enough rows beyond it for its intervals."""
     return (terms + _SPARE_ROWS) / rows
 
 
 def grid_levels(rows: float, terms: int) -> Array:
-    """They reach out to the `least_level`."""
+    """Return the levels that get planes. They reach out to the `least_level`."""
     is_fine = rows >= _FINE_FROM * terms and terms <= _MOST_FINE_TERMS
     lower = np.sort(_FINE if is_fine else _COARSE)
     least = least_level(rows, terms)
@@ -27,12 +27,12 @@ def grid_levels(rows: float, terms: int) -> Array:
 
 
 def level_masses(levels: Array) -> Array:
-    """The share of the unit interval that is nearest to each level."""
+    """Return the share of the unit interval that is nearest to each level."""
     return np.diff(np.concatenate([[0], (levels[1:] + levels[:-1]) / 2, [1]]))
 
 
 def beyond_overfit(levels: Array, rows: float, terms: int) -> Array:
-    """The levels at which exact planes estimate these.
+    """Return the levels at which to fit exact planes, so that they estimate these `levels`.
 
     A plane is drawn towards its own rows, so more new rows lie beyond it than its level says. With
     one term that is only the usual gap between a sample's rank and its expected level.

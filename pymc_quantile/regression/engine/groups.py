@@ -17,7 +17,10 @@ MOST_OTHERS = 3000  # effects besides those of the largest grouping
 
 
 class Crossing:
-    """C and the off-diagonal part of O, which all modes share, and the places of their effects."""
+    """The curvature between groupings, which all modes share: C, and O off its diagonal.
+
+    `inner` and `outer` are the places of the largest grouping's effects, and of all the others'.
+    """
 
     def __init__(self, layout: Layout, curvature: Curvature) -> None:
         self.largest = layout.largest
@@ -44,13 +47,15 @@ class Crossing:
 
 
 class GroupSystem:
-    """F for one mode, given each grouping's diagonal `blocks` (group, slope, slope) of it."""
+    """One mode's F, factorised. `blocks` (group, slope, slope) are each grouping's diagonal."""
 
     def __init__(self, crossing: Crossing, blocks: list[Array]) -> None:
         self._crossing = crossing
         largest = blocks[crossing.largest]
         self._inner = 1 / largest if largest.shape[-1] == 1 else np.linalg.inv(largest)
-        self._factor = self._outer = schur = crossing.among_others.copy()
+        schur = crossing.among_others.copy()
+        self._factor = schur  # With one grouping, this and its inverse are empty.
+        self._outer = schur
         if (links := crossing.with_largest) is not None:
             for k, places in zip(crossing.others, crossing.sets):
                 schur[places[:, :, None], places[:, None]] = blocks[k]
@@ -113,13 +118,13 @@ def _eliminate(starts: Array, columns: Array, values: Array, inner: Array, schur
     """Subtract C' D^-1 C from `schur`. C is given by its compressed rows, and D^-1 is `inner`."""
     groups, width, _ = inner.shape
     for group in range(groups):
-        for a in range(width):
-            for b in range(width):
-                first = group * width + a
-                second = group * width + b
+        for slope in range(width):
+            for other_slope in range(width):
+                first = group * width + slope
+                second = group * width + other_slope
                 for i in range(starts[first], starts[first + 1]):
                     line = schur[columns[i]]
-                    factor = values[i] * inner[group, a, b]
+                    factor = values[i] * inner[group, slope, other_slope]
                     for j in range(starts[second], starts[second + 1]):
                         line[columns[j]] -= factor * values[j]
 
@@ -131,13 +136,13 @@ def _quadratic_forms(
     """Fill `out` with the diagonal blocks of C `outer` C'."""
     groups, width, _ = out.shape
     for group in range(groups):
-        for a in range(width):
-            for b in range(width):
-                first = group * width + a
-                second = group * width + b
+        for slope in range(width):
+            for other_slope in range(width):
+                first = group * width + slope
+                second = group * width + other_slope
                 total = 0.0
                 for i in range(starts[first], starts[first + 1]):
                     line = outer[columns[i]]
                     for j in range(starts[second], starts[second + 1]):
                         total += values[i] * line[columns[j]] * values[j]
-                out[group, a, b] = total
+                out[group, slope, other_slope] = total

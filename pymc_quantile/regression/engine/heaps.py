@@ -17,7 +17,7 @@ _PAST = 2.0  # times the typical distance of the other rows from the heap
 
 
 class EndHeap(NamedTuple):
-    """The rows at `value` are spread evenly from there over the signed `width`."""
+    """A heap at `value`, whose rows are spread evenly from there over the signed `width`."""
 
     value: float
     width: float

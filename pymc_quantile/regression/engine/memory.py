@@ -59,12 +59,16 @@ class MemorySource:
         self.samples = self._draw_samples(whole, rng)
 
     def _whitened(self, part: Part) -> Part:
+        """Return a part with orthonormal plain columns."""
         if self._basis is None:
             return part
         return replace(part, columns=Columns.plain(self._basis(part.x)))
 
     def _draw_samples(self, whole: Part, rng: np.random.Generator) -> list[Part]:
-        """Rows of high leverage are likelier, so that a sample has every rare category."""
+        """Return weighted samples of growing size, from which the solver starts.
+
+        Rows of high leverage are likelier, so that a sample has every rare category.
+        """
         bases = (self._whitened(part).x for part in self._parts)
         leverage = np.concatenate([np.einsum("ij,ij->i", x, x) for x in bases])
         chance = whole.weights * (1 + leverage / np.average(leverage, weights=whole.weights))
@@ -78,6 +82,8 @@ class MemorySource:
         return samples
 
     def total(self, function: Callable[..., Sums], *arguments: object) -> Sums:
+        """Return the sum of function(part, *arguments) over the parts, on several threads."""
+
         def of_part(part: Part) -> Sums:
             return function(self._whitened(part), *arguments)
 

@@ -28,11 +28,15 @@ def mode_count(levels: Array, rows_an_effect: float) -> int:
 
 
 def _is_inner(levels: Array) -> Array:
+    """Return a mask of the levels that are far enough from the ends to inform the modes."""
     return np.minimum(levels, 1 - levels) >= _OUTERMOST - 1e-9
 
 
 class Modes(NamedTuple):
-    """`shapes` is G and `readers` is C^-1 G, both (level, mode). `noise` is C."""
+    """The modes at some levels: `shapes` is G, `readers` is C^-1 G, and `noise` is C.
+
+    The first two have shape (level, mode).
+    """
 
     levels: Array
     sparsity: Array

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pymc_quantile.common.types import Array
+from pymc_quantile.common.types import Array, DaskFrame
 from pymc_quantile.designs import combinations, partitioned
 from pymc_quantile.designs.size import Size
 from pymc_quantile.designs.units import Units, warn_of_survey_weights
@@ -40,14 +40,20 @@ class _Survey(NamedTuple):
 
 
 def _special_rows(reader: Reader, frame: pd.DataFrame) -> list[int]:
-    """A row of every category, and each column's extremes."""
+    """Return the positions of a row of every category, and of each column's extremes."""
     numbers = [column.to_numpy() for _, column in frame.select_dtypes("number").items()]
     special = [int(find(column)) for column in numbers for find in (np.argmin, np.argmax)]
-    values = {f: Evaluation(f, reader.captured)(frame) for f in reader.formula.factors}
+    values = {
+        factor: Evaluation(factor, reader.captured)(frame) for factor in reader.formula.factors
+    }
     for term in reader.formula.terms:
-        if coded := [np.asarray(vocabulary.unwrap(values[f])) for f in term if is_coded(values[f])]:
+        if coded := [
+            np.asarray(vocabulary.unwrap(values[factor]))
+            for factor in term
+            if is_coded(values[factor])
+        ]:
             kinds = pd.DataFrame(dict(enumerate(coded))).drop_duplicates()
-            require_few_terms(len(kinds) - 1, f"`{':'.join(f.name for f in term)}` alone")
+            require_few_terms(len(kinds) - 1, f"`{':'.join(factor.name for factor in term)}` alone")
             special += list(kinds.index)
     return special
 
@@ -59,7 +65,7 @@ def _first_of_groups(formula: Formula, frame: pd.DataFrame) -> Array:
 
 
 def _survey(partition: pd.DataFrame, reader: Reader, count: int, seed: list[int]) -> _Survey | None:
-    """`count` is the number of partitions."""
+    """Return a sample of one partition's rows and its totals. There are `count` partitions."""
     if not len(partition):
         return None
     rows = reader.read(partition.reset_index(drop=True))
@@ -83,6 +89,7 @@ class _Builder(NamedTuple):
     end_heaps: list[heaps.EndHeap]
 
     def part(self, frame: pd.DataFrame, units: Units, rng: np.random.Generator) -> Part:
+        """Return these rows as the solver takes them."""
         design = self.layout.training.design
         frame = design.conform(frame, [name for name in frame if name in design.frame])
         y = heaps.spread_out(design.response_of(frame), self.end_heaps)
@@ -101,10 +108,18 @@ def _apply(
 
 
 class DaskSource:
-    """`prepared` is what `prepare` gives for a sample, with the size of the whole."""
+    """Rows that stay on Dask's workers. Making it takes one pass, which draws a sample.
+
+    `prepared` is what `prepare` gives for that sample, with the size of the whole.
+    """
 
     def __init__(
-        self, text: str, data: Any, options: RowOptions, scope: Mapping[str, Any], seed: int
+        self,
+        text: str,
+        data: DaskFrame,
+        options: RowOptions,
+        scope: Mapping[str, object],
+        seed: int,
     ) -> None:
         import dask
 
@@ -118,9 +133,8 @@ class DaskSource:
         self.root: Callable[[Array], Array] = np.asarray  # The units are independent.
         features = ["`censored`"] * (options.censored is not None)
         features += ["`fe`"] * bool(formula.fixed)
-        features += ["`resolution` by row"] * (
-            not isinstance(options.resolution, float | int | None)
-        )
+        if not isinstance(options.resolution, float | int | None):
+            features.append("`resolution` by row")
         combinations.require_compatible([combinations.DASK, *features])
         used = formula.columns + partitioned.named_columns(data, options.sampling)
         captured = vocabulary.capture(formula.codes, scope, -1)
@@ -130,25 +144,25 @@ class DaskSource:
         survey = dask.delayed(_survey)
         reader = dask.delayed(self._reader, traverse=False)
         jobs = [
-            survey(p, reader, len(self._partitions), [seed, k])
-            for k, p in enumerate(self._partitions)
+            survey(delayed, reader, len(self._partitions), [seed, k])
+            for k, delayed in enumerate(self._partitions)
         ]
-        found = [partition for partition in dask.compute(*jobs) if partition is not None]
-        dropped = Dropped.join([partition.dropped for partition in found])
+        surveys = [partition for partition in dask.compute(*jobs) if partition is not None]
+        dropped = Dropped.join([partition.dropped for partition in surveys])
         dropped.warn()
-        totals = partitioned.Totals.join([partition.totals for partition in found])
+        totals = partitioned.Totals.join([partition.totals for partition in surveys])
         warn_of_survey_weights(totals.counts, totals.rows, totals.is_fractional)
-        self.prepared, self._builder, self.samples = self._start_from(found, totals, dropped)
+        self.prepared, self._builder, self.samples = self._start_from(surveys, totals, dropped)
 
     def _start_from(
-        self, found: list[_Survey], totals: partitioned.Totals, dropped: Dropped
+        self, surveys: list[_Survey], totals: partitioned.Totals, dropped: Dropped
     ) -> tuple[Prepared, _Builder, list[Part]]:
-        sample = pd.concat(
-            [partition.sample for partition in found if len(partition.sample)], ignore_index=True
-        )
-        weights = np.concatenate([partition.weights for partition in found])
+        """Return the prepared sample, the workers' builder of parts, and the solver's samples."""
+        tables = [partition.sample for partition in surveys if len(partition.sample)]
+        sample = pd.concat(tables, ignore_index=True)
+        weights = np.concatenate([partition.weights for partition in surveys])
         weights *= totals.weights / weights.sum()
-        is_special = np.concatenate([partition.is_special for partition in found])
+        is_special = np.concatenate([partition.is_special for partition in surveys])
         is_special |= _first_of_groups(self._reader.formula, sample)
         chosen, stands_for = sampled(weights, _KEPT_ROWS, np.random.default_rng(self._seed))
         kept = np.zeros(len(weights))
@@ -184,17 +198,19 @@ class DaskSource:
         return prepared, builder, samples
 
     def total(self, function: Callable[..., Sums], *arguments: object) -> Sums:
+        """Return the sum of function(part, *arguments) over the partitions, on the workers."""
         import dask
 
         # One packet for all partitions, which Dask then sends once and does not look into.
         job = dask.delayed((self._builder, function, arguments), traverse=False)
         apply = dask.delayed(_apply)
         return partitioned.add_up(
-            [apply(p, [self._seed, k], job) for k, p in enumerate(self._partitions)]
+            [apply(partition, [self._seed, k], job) for k, partition in enumerate(self._partitions)]
         )
 
 
 def _of_whole(prepared: Prepared, size: Size, dropped: int) -> Prepared:
+    """Return a prepared sample as it stands for the whole table, which has this `size`."""
     rows = f"{describe_rows(size.rows, dropped)}, left on Dask's workers"
     lacks = "LOO, the calibration plot, the least-squares line, and answers without `data`"
     description = prepared.description | {"rows": rows, "lacks, for want of its rows": lacks}

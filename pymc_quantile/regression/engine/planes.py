@@ -25,7 +25,7 @@ COLLAPSED = 1e-5  # of the first variance, at which a plane is taken to lie on a
 
 
 class Planes(NamedTuple):
-    """The state of the iteration. Each field has the levels on its first axis.
+    """The state of the planes' iteration. Each field has the levels on its first axis.
 
     `heaped` is the weight of tied rows on a plane, in units of sqrt(n level (1 - level)), which is
     the chance variation of the count below a quantile. A level has settled if its `misfit` is at
@@ -60,7 +60,7 @@ class Planes(NamedTuple):
 
 
 class _Newton(NamedTuple):
-    """In units of the bandwidth: the step, J^-1, and the log of the covariance by its axes."""
+    """Newton's `step`, J^-1, and the covariance's `logs` along its `axes`, all in bandwidths."""
 
     step: Array
     inverse: Array
@@ -81,6 +81,7 @@ def advanced(state: Planes, sums: PlaneSums, noise: Array, count: int, growth: f
 
 
 def _newton(root: Array, sums: PlaneSums, noise: Array, fastest: float) -> _Newton:
+    """Return Newton's step from these sums. `root` is that of the bandwidth's covariance."""
     floor = 1e-6 * np.sqrt(noise[:, :1, :1]) * root
     inverse = np.linalg.inv(root.mT @ sums.slope @ root + floor)
     ratios, axes = np.linalg.eigh(inverse @ root.mT @ noise @ root @ inverse)
@@ -89,7 +90,10 @@ def _newton(root: Array, sums: PlaneSums, noise: Array, fastest: float) -> _Newt
 
 
 def _damped(state: Planes, newton: _Newton, count: int) -> Planes:
-    """On lumpy data the iteration swings, so a level that turns back goes on more gently."""
+    """Return the state with half the gain at each level whose step has turned back.
+
+    On lumpy data the iteration swings, so a level that turns back goes on more gently.
+    """
     change = (newton.axes * newton.logs[:, None]) @ newton.axes.mT
     moves = np.column_stack([newton.step.clip(-3, 3), change.reshape(len(change), -1)])
     has_turned = (count > 2) & ((moves * state.moves).sum(axis=1) < -1)

@@ -68,18 +68,16 @@ def pooling_of(mean: Array, root: Array, heaped: Array, levels: Array, rows: flo
 def _smoothers(
     heights: Array, variances: Array, is_wild: Array, levels: Array, information: Array
 ) -> tuple[Array, Array]:
-    """The matrices (level, level) that smooth the heights, and the slopes."""
+    """Return the two matrices (level, level) that smooth the heights, and the slopes."""
     variances = variances + 1e-6 * typical_size(variances)
     z = logit(levels)
     precision = _precision(variances, levels)
     gaps = z - z[:, None]
-    window = np.exp(
-        -0.5 * (gaps * np.cbrt(information)[:, None] / constants.POOLING_WINDOW) ** 2
-    ) * np.gradient(z)
+    distances = gaps * np.cbrt(information)[:, None] / constants.POOLING_WINDOW
+    window = np.exp(-0.5 * distances**2) * np.gradient(z)
     # Halfway between the measured precision, which is noisy, and that of a logistic law.
-    weights = window * np.sqrt(
-        np.minimum(precision / precision[:, None], 2) * levels * (1 - levels)
-    )
+    relative_precision = np.minimum(precision / precision[:, None], 2)
+    weights = window * np.sqrt(relative_precision * levels * (1 - levels))
     usual = np.maximum(variances, typical_size(variances))[:, None]
     weights *= np.minimum(_WILD * usual / variances, 1) ** 2
     weights[np.ix_(~is_wild, is_wild)] = 0.0
@@ -90,13 +88,13 @@ def _smoothers(
 
 
 def _precision(variances: Array, levels: Array) -> Array:
-    """One over each level's posterior variance, smoothed across levels."""
+    """Return one over each level's posterior variance, smoothed across levels."""
     z = logit(levels)
     weights = np.exp(-0.5 * ((z - z[:, None]) / 0.8) ** 2) * np.gradient(z)
     return np.exp(-(weights @ np.log(variances)) / weights.sum(axis=1))
 
 
 def _smoother(basis: Array, weights: Array) -> Array:
-    """The weights on the levels that give the intercept of a weighted least-squares fit."""
+    """Return the weights on the levels that give a weighted least-squares fit's intercept."""
     root = np.sqrt(weights)
     return np.linalg.pinv(basis * root[..., None])[:, 0] * root

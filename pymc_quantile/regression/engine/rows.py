@@ -18,7 +18,7 @@ Sums = TypeVar("Sums")
 
 
 class Loans(NamedTuple):
-    """For rows that `censoring` filled in: their limits, their sides and their donors' positions.
+    """What `censoring` did to some rows: their limits, their sides and their donors' positions.
 
     A row that was seen has the side 0, and is its own donor.
     """
@@ -33,9 +33,8 @@ class Loans(NamedTuple):
         Beyond a limit at the level u, a response is below the level t with the chance
         (t - u) / (1 - u), and likewise on the left (Portnoy, 2003).
         """
-        place = ((fitted < self.limits[:, None]) @ level_masses(levels))[:, None].clip(
-            1e-9, 1 - 1e-9
-        )
+        limit_levels = (fitted < self.limits[:, None]) @ level_masses(levels)
+        place = limit_levels[:, None].clip(1e-9, 1 - 1e-9)
         right = (levels - place).clip(0) / (1 - place)
         left = np.minimum(levels / place, 1)
         below = np.where(self.sides[:, None] > 0, right, left)
@@ -44,7 +43,7 @@ class Loans(NamedTuple):
 
 @dataclass(frozen=True)
 class Part:
-    """Some of the rows. The plain columns are about orthonormal over all parts together.
+    """Some rows as the solver takes them. Over all parts, the plain columns are orthonormal.
 
     A row's weighted score has the variance `squares` times that of its score, if rows are
     independent. `loadings` (unit, row) are the sampling design's. `group_counts` has each
@@ -62,18 +61,22 @@ class Part:
 
     @classmethod
     def of(cls, columns: Columns, y: Array, units: Units, scheme: Scheme, layout: Layout) -> "Part":
-        """The response is copied, as Numba would compile again for pandas' read-only arrays."""
+        """Return the part that holds these columns, responses and sampling design.
+
+        The response is copied, as Numba would compile again for pandas' read-only arrays.
+        """
         squares = units.weights if units.sampling is None else units.weights * units.sampling
         counts = tuple(len(block.places) for block in layout.groupings)
         return cls(columns, np.array(y), units.weights, squares, scheme.loadings(), counts)
 
     @property
     def x(self) -> Array:
+        """The plain terms' columns."""
         return self.columns.x
 
     @cached_property
     def groups(self) -> list[sparse.csr_array]:
-        """Each grouping's columns."""
+        """Each grouping's columns, as a sparse matrix."""
         return list(map(indicators, self.columns.codes, self.columns.slopes, self.group_counts))
 
     @cached_property

@@ -30,9 +30,10 @@ _FEWEST_FREEDOMS = 4.0  # With fewer, a t would have no variance to speak of.
 
 
 class Noise(NamedTuple):
-    """A root of a covariance: `planes` (root, level, term) and `curves` (root, mode, effect).
+    """One source of error, as a root of its covariance.
 
-    It was learned with so many degrees of `freedom`. None stands for the sampling design's.
+    `planes` has shape (root, level, term), and `curves` (root, mode, effect). It was learned with
+    so many degrees of `freedom`, where None stands for the sampling design's.
     """
 
     planes: Array
@@ -67,9 +68,8 @@ def posterior_of(source: Source, solution: Solution, size: Size, *, pool: bool =
     layout = penalised.problem.layout
     last = _last(penalised)
     root = np.concatenate([_root(source, _plane_moves(by_design, state.inverses)), unseen])
-    taken = penalised.modes.shapes @ effects.plain_part(
-        layout, last.curvature, last.estimate.values
-    )
+    closest = effects.plain_part(layout, last.curvature, last.estimate.values)
+    taken = penalised.modes.shapes @ closest
     pooling = pooling_of(state.planes + taken, root, state.heaped, levels, size.effective_rows)
     shifts = _root(source, _shared_moves(penalised, by_design))
     shifts = np.pad(shifts, [(0, len(unseen)), (0, 0), (0, 0)])
@@ -93,16 +93,20 @@ def posterior_of(source: Source, solution: Solution, size: Size, *, pool: bool =
 
 
 def _last(penalised: Penalised) -> effects.Effects:
+    """Return the effects after the solver's last round."""
     assert penalised.last is not None
     return penalised.last
 
 
 def _reduction(penalised: Penalised) -> Reduction:
+    """Return what a pass needs to reduce each row's scores, once the groups have given way."""
     layout = penalised.problem.layout
     totals = penalised.problem.totals
     systems = _last(penalised).systems
     links = np.array([system.links for system in systems])
-    pulls = np.array([s.pull(values) for s, values in zip(systems, penalised.estimate.values)])
+    pulls = np.array(
+        [system.pull(values) for system, values in zip(systems, penalised.estimate.values)]
+    )
     priors = []
     for block, (weights, *_) in zip(layout.groupings, totals.by_group):
         of_block = links[:, block.places - layout.curve_size]
@@ -143,7 +147,9 @@ def _shared_moves(penalised: Penalised, sums: UnitSums) -> Array:
     """Return the moves (unit, mode, shared) that the effects add to the planes' own."""
     last = _last(penalised)
     plain = slice(penalised.problem.layout.terms)
-    moves = np.stack([sums.reduced[:, m] @ s.inverse for m, s in enumerate(last.systems)], axis=1)
+    moves = np.stack(
+        [sums.reduced[:, mode] @ system.inverse for mode, system in enumerate(last.systems)], axis=1
+    )
     alone = np.linalg.inv(last.curvature.shared[plain, plain])
     moves[..., plain] -= penalised.modes.of_scores.T @ sums.planes @ alone
     if sums.leverage.size:
@@ -203,6 +209,5 @@ def _excess(penalised: Penalised, by_groups: Noise, so_far: list[Noise], groups:
     of_curves = np.zeros(layout.curve_size)
     for places in layout.curve_places.values():
         of_curves[places] = share(seen[places].sum() / known[places].sum(), groups[0])
-    return Noise(
-        by_groups.planes * share(ratios, groups), by_groups.curves * of_curves, by_groups.freedom
-    )
+    planes = by_groups.planes * share(ratios, groups)
+    return Noise(planes, by_groups.curves * of_curves, by_groups.freedom)

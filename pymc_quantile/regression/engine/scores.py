@@ -28,9 +28,10 @@ _TABLE[-2:, 0] = 0.0
 
 
 class PlaneSums(NamedTuple):
-    """For each level: the sum of w x score, minus its derivative, and the weight near the plane.
+    """One pass's sums for the planes: their scores, their slopes, and the weight near each.
 
-    `noise` is the sum of w^2 x x' over the rows that censoring leaves in sight, or zero without it.
+    `score` is the sum of w x score, and `slope` is minus its derivative. `noise` is the sum of w^2
+    x x' over the rows that censoring leaves in sight, or zero without censoring.
     """
 
     score: Array
@@ -82,9 +83,8 @@ def smoothed_sums(
             weights = weights * visible
             sums.noise[:] += (x.T * (visible**2 * part.squares[rows])[:, None]) @ x
         at_rows = x, part.y[rows], weights, np.einsum("ij,ij->i", x, x)
-        _score(
-            *at_rows, levels, widest, bandwidths, fitted, variances, *sums[1:3], _TABLE, *scratch
-        )
+        of_levels = levels, widest, bandwidths
+        _score(*at_rows, *of_levels, fitted, variances, sums.slope, sums.close, _TABLE, *scratch)
         # The kernel has overwritten them.
         scores = fitted
         densities = variances
@@ -122,61 +122,64 @@ def _score(
     variance = work[terms + 1]
     distance = work[terms + 2]
     has_effects = len(variances) > 0
-    for k in range(len(levels)):
-        scores = fitted[k]
-        weight = weights[min(k, len(weights) - 1)]
-        for i in range(rows):
-            distance[i] = y[i] - scores[i]
-            scores[i] = weight[i] * (levels[k] - (distance[i] < 0))
+    for level in range(len(levels)):
+        scores = fitted[level]
+        weight = weights[min(level, len(weights) - 1)]
+        for row in range(rows):
+            distance[row] = y[row] - scores[row]
+            scores[row] = weight[row] * (levels[level] - (distance[row] < 0))
         count = 0
         if has_effects:
-            added = variances[k]
-            for i in range(rows):
-                near[count] = i
-                variance[count] = added[i] + 1e-300
-                count += distance[i] ** 2 < widest[k] * squared_lengths[i] + _REACH**2 * added[i]
-                added[i] = 0.0
+            added = variances[level]
+            for row in range(rows):
+                near[count] = row
+                variance[count] = added[row] + 1e-300
+                count += (
+                    distance[row] ** 2
+                    < widest[level] * squared_lengths[row] + _REACH**2 * added[row]
+                )
+                added[row] = 0.0
         else:
-            for i in range(rows):
-                near[count] = i
-                count += distance[i] ** 2 < widest[k] * squared_lengths[i]
-            for j in range(count):
-                variance[j] = 1e-300
-        for j in range(count):
-            residual[j] = distance[near[j]]
-            for a in range(terms):
-                work[a, j] = x[near[j], a]
-        for a in range(terms):
-            for b in range(a + 1):
-                first = work[a]
-                second = work[b]
-                factor = bandwidths[k, a, b] * (2 - (a == b))
-                for j in range(count):
-                    variance[j] += factor * first[j] * second[j]
-        for j in range(count):
-            variance[j] = 1 / math.sqrt(abs(variance[j]))
+            for row in range(rows):
+                near[count] = row
+                count += distance[row] ** 2 < widest[level] * squared_lengths[row]
+            for slot in range(count):
+                variance[slot] = 1e-300
+        for slot in range(count):
+            residual[slot] = distance[near[slot]]
+            for term in range(terms):
+                work[term, slot] = x[near[slot], term]
+        for term in range(terms):
+            for other in range(term + 1):
+                first = work[term]
+                second = work[other]
+                factor = bandwidths[level, term, other] * (2 - (term == other))
+                for slot in range(count):
+                    variance[slot] += factor * first[slot] * second[slot]
+        for slot in range(count):
+            variance[slot] = 1 / math.sqrt(abs(variance[slot]))
         sharpness = variance
         densities = distance
-        for j in range(count):
-            i = near[j]
-            z = residual[j] * sharpness[j]
+        for slot in range(count):
+            row = near[slot]
+            z = residual[slot] * sharpness[slot]
             place = (min(max(z, -_REACH), _REACH) + _REACH) * _STEPS
             cell = int(place)
             share = place - cell
             below = table[cell, 0] + share * (table[cell + 1, 0] - table[cell, 0])
             density = table[cell, 1] + share * (table[cell + 1, 1] - table[cell, 1])
-            scores[i] = weight[i] * (levels[k] - below)
-            densities[j] = weight[i] * density * sharpness[j]
-            close[k] += weight[i] * (abs(z) < 1)
+            scores[row] = weight[row] * (levels[level] - below)
+            densities[slot] = weight[row] * density * sharpness[slot]
+            close[level] += weight[row] * (abs(z) < 1)
         if has_effects:
-            for j in range(count):
-                variances[k, near[j]] = densities[j]
-        for a in range(terms):
-            for b in range(a + 1):
-                first = work[a]
-                second = work[b]
+            for slot in range(count):
+                variances[level, near[slot]] = densities[slot]
+        for term in range(terms):
+            for other in range(term + 1):
+                first = work[term]
+                second = work[other]
                 total = 0.0
-                for j in range(count):
-                    total += densities[j] * first[j] * second[j]
-                slopes[k, a, b] += total
-                slopes[k, b, a] = slopes[k, a, b]
+                for slot in range(count):
+                    total += densities[slot] * first[slot] * second[slot]
+                slopes[level, term, other] += total
+                slopes[level, other, term] = slopes[level, term, other]

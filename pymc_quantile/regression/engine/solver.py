@@ -46,7 +46,7 @@ _LEAST_CURVATURE = 0.02  # of a row, so that a group far from all its planes can
 
 
 class Penalised(NamedTuple):
-    """The effects' side of the iteration. `last` is None before the first pass."""
+    """The state of the effects' iteration. `last` is None before the first pass."""
 
     problem: Problem
     modes: Modes
@@ -57,7 +57,7 @@ class Penalised(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """`is_rough` says of each level whether its plane failed to settle."""
+    """The solver's result. `is_rough` says of each level whether its plane failed to settle."""
 
     levels: Array
     state: Planes
@@ -194,9 +194,8 @@ def _reshaped(penalised: Penalised, sparsity: Array, direction: Array) -> Penali
     new = Modes.of(old.levels, np.sqrt(sparsity * old.sparsity), len(direction))
     towards = new.readers.T @ old.shapes @ direction
     new = new.turned(towards / np.linalg.norm(towards))
-    return penalised._replace(
-        modes=new, estimate=penalised.estimate.mixed(new.readers.T @ old.shapes)
-    )
+    estimate = penalised.estimate.mixed(new.readers.T @ old.shapes)
+    return penalised._replace(modes=new, estimate=estimate)
 
 
 class _View(NamedTuple):
@@ -211,6 +210,7 @@ class _View(NamedTuple):
 
     @classmethod
     def of(cls, penalised: Penalised, planes: Array) -> "_View":
+        """Return the view of these effects, beside these planes (level, term)."""
         problem = penalised.problem
         low, high = np.searchsorted(penalised.modes.levels, [0.2, 0.8])
         return cls(

@@ -55,6 +55,7 @@ def problem_of(source: Source, layout: Layout) -> Problem:
 
 
 def _huber_sums(part: Part, centre: Centre, is_dependent: bool) -> effect_sums.EffectSums:
+    """Return one part's sums for a step of reweighted least squares under Huber's loss."""
     residuals = centre.residuals(part)[0]
     weights = part.weights / np.maximum(np.abs(residuals) / centre.cutoff, 1)
     rows = RowScores((weights * residuals)[:, None], weights)

@@ -14,7 +14,7 @@ from pymc_quantile.regression.engine.terms import Layout
 
 
 class System:
-    """`rates` has one for each effect, and `roots` a root of each block's prior covariance.
+    """The system, factorised, given each effect's rate and a root of each block's prior.
 
     The groups are eliminated first. `links` (group effect, shared) say how far they give way when
     a shared coefficient moves, and `inverse` is the shared coefficients' part of (H + P)^-1.
@@ -74,9 +74,8 @@ class System:
         curves = [block for block in layout.blocks if block.kind != "groups"]
         marginal = [diagonal[block.places[..., None]] for block in curves]
         conditional = []
-        for block, inverse in zip(
-            layout.groupings, self.groups.inverse_blocks() if self.groups else []
-        ):
+        inverses = self.groups.inverse_blocks() if self.groups else []
+        for block, inverse in zip(layout.groupings, inverses):
             links = self.links[block.places - layout.curve_size]
             passed = (links.reshape(-1, layout.shared) @ self.inverse).reshape(links.shape)
             rates = self.rates[block.places[:, :1, None]]
@@ -86,4 +85,5 @@ class System:
 
 
 def _precision(root: Array) -> Array:
+    """Return the inverse of the covariance that has this root."""
     return 1 / root**2 if len(root) == 1 else np.linalg.inv(root @ root.T)

@@ -12,7 +12,7 @@ from pymc_quantile.regression.tables.training import Training
 
 
 class Block(NamedTuple):
-    """Exchangeable sets of effects. `places` (set, effect) are their positions among all effects.
+    """Sets of effects that share a prior. `places` (set, effect) are their positions.
 
     A grouping has a set for each group. A curve has a "smooth" and a "rough" block of single ones.
     """
@@ -23,7 +23,7 @@ class Block(NamedTuple):
 
 
 class Columns(NamedTuple):
-    """For some rows: the plain terms' basis, the curves' columns, and each grouping's.
+    """Some rows' columns: the plain terms' basis, the curves', and each grouping's.
 
     A grouping has each row's group in `codes`, where -1 is a new group, and the values of its
     varying terms in `slopes`.

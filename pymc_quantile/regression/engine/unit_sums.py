@@ -1,4 +1,8 @@
-"""The scores at the solution, added up within each independent unit."""
+"""The scores at the solution, added up within each independent unit.
+
+A unit's score at a level is the sum of w x (level - 1[y < fit]) over its rows. The sampling design
+turns these sums into the scores' covariance V, the filling of the sandwich.
+"""
 
 from typing import NamedTuple
 
@@ -17,7 +21,7 @@ from pymc_quantile.regression.engine.visibility import visibility
 
 
 class UnitSums(NamedTuple):
-    """For each unit: its scores (unit, level, term) for the planes, and its `reduced` ones.
+    """Each unit's scores for the `planes` (unit, level, term), and its `reduced` ones.
 
     Those (unit, mode, shared) are the modes' scores for the shared coefficients, once the groups
     have given way. Where units are whole groups, `leverage` (unit, term) is each one's share in the
@@ -47,13 +51,17 @@ class Reduction(NamedTuple):
     nested: list[int]
 
 
-def unit_sums(part: Part, levels: Array, planes: Array, by: Reduction | None) -> list[UnitSums]:
+def unit_sums(
+    part: Part, levels: Array, planes: Array, reduction: Reduction | None
+) -> list[UnitSums]:
     """Return the sums for the design's units, and then for each grouping that is not nested.
 
     Scores are not smoothed here, as that would understate their variance. A row's effects are
     drawn from their posterior instead, so that it is as far from its fit as a new row would be.
     """
-    if by is None and part.loans is None:  # Only the sides matter, and they are quick to find.
+    if (
+        reduction is None and part.loans is None
+    ):  # Only the sides matter, and they are quick to find.
         below = np.empty((len(part.y), len(levels)), bool)
         for rows in blocks(len(below), 16 * len(levels)):
             np.less(part.y[rows, None], part.x[rows] @ planes.T, out=below[rows])
@@ -61,10 +69,10 @@ def unit_sums(part: Part, levels: Array, planes: Array, by: Reduction | None) ->
         return [UnitSums(of_planes, np.zeros(0), np.zeros(0), np.zeros(planes.shape))]
 
     fitted = part.x @ planes.T
-    if by is not None:
-        means, variances = by.estimate.at(part)
-        fitted += means @ by.modes.shapes.T
-        fitted += np.sqrt(variances @ by.modes.shapes.T**2) * part.jitter[:, None]
+    if reduction is not None:
+        means, variances = reduction.estimate.at(part)
+        fitted += means @ reduction.modes.shapes.T
+        fitted += np.sqrt(variances @ reduction.modes.shapes.T**2) * part.jitter[:, None]
     below = part.y[:, None] < fitted
     unseen = np.zeros(planes.shape)
     expected = None
@@ -76,20 +84,22 @@ def unit_sums(part: Part, levels: Array, planes: Array, by: Reduction | None) ->
 
     def sums_of(loadings: Matrix, sampled: list[int]) -> UnitSums:
         leverage = np.zeros(0)
-        if by is not None and sampled and sparse.issparse(loadings):
-            leverage = abs(loadings) @ _leverages(part, by)
+        if reduction is not None and sampled and sparse.issparse(loadings):
+            leverage = abs(loadings) @ _leverages(part, reduction)
         if expected is None or part.loans is None:
-            sums = _sums(part, loadings, levels, below, by, sampled)
+            sums = _sums(part, loadings, levels, below, reduction, sampled)
         else:
-            of_donors = _sums(part, loadings[:, part.loans.donors], levels, below, by, [])
-            sums = added(_sums(part, loadings, levels, levels - expected, by, sampled), of_donors)
+            of_donors = _sums(part, loadings[:, part.loans.donors], levels, below, reduction, [])
+            sums = added(
+                _sums(part, loadings, levels, levels - expected, reduction, sampled), of_donors
+            )
         return UnitSums(*sums, leverage, unseen)
 
-    if by is None:
+    if reduction is None:
         return [sums_of(part.loadings, [])]
-    sums = [sums_of(part.loadings, by.nested)]
+    sums = [sums_of(part.loadings, reduction.nested)]
     for number, (codes, count) in enumerate(zip(part.columns.codes, part.group_counts)):
-        if number not in by.nested:
+        if number not in reduction.nested:
             sums.append(sums_of(Scheme(codes % GROUPS, min(count, GROUPS)).loadings(), [number]))
     return sums
 
@@ -99,16 +109,21 @@ def _sums(
     loadings: Matrix,
     levels: Array,
     below: Array,
-    by: Reduction | None,
+    reduction: Reduction | None,
     sampled: list[int],
 ) -> tuple[Array, Array]:
     """Return the `planes` and the `reduced` sums of the scores `levels` - `below`."""
     weighted = _weighted(loadings, part.weights)
-    reduced = np.zeros(0) if by is None else _reduced(part, weighted, levels - below, by, sampled)
+    reduced = (
+        np.zeros(0)
+        if reduction is None
+        else _reduced(part, weighted, levels - below, reduction, sampled)
+    )
     return _plane_sums(weighted, part.x, levels, below), reduced
 
 
 def _weighted(loadings: Matrix, weights: Array) -> Matrix:
+    """Return the `loadings` (unit, row) with each row's column times its weight."""
     if not sparse.issparse(loadings):
         return loadings * weights
     by_row = sparse.csc_array(loadings, copy=True)
@@ -122,26 +137,27 @@ def _reduced_columns(part: Part, links: Array) -> Array:
     return part.shared - sum(z @ link for z, link in zip(part.groups, np.split(links, edges)))
 
 
-def _leverages(part: Part, by: Reduction) -> Array:
+def _leverages(part: Part, reduction: Reduction) -> Array:
     """Return each row's part (row, term) in the `leverage` of `UnitSums`."""
-    pulls = _reduced_columns(part, by.links[0]) @ by.inverse[:, : part.x.shape[1]]
+    pulls = _reduced_columns(part, reduction.links[0]) @ reduction.inverse[:, : part.x.shape[1]]
     return part.x * pulls * part.weights[:, None]
 
 
 def _reduced(
-    part: Part, loadings: Matrix, scores: Array, by: Reduction, sampled: list[int]
+    part: Part, loadings: Matrix, scores: Array, reduction: Reduction, sampled: list[int]
 ) -> Array:
     """Return the units' reduced scores, where the groups of the `sampled` groupings are whole."""
     sums = []
-    for mode, score in enumerate((scores @ by.modes.of_scores).T):
-        by_row = _reduced_columns(part, by.links[mode]) * score[:, None]
+    for mode, score in enumerate((scores @ reduction.modes.of_scores).T):
+        by_row = _reduced_columns(part, reduction.links[mode]) * score[:, None]
         for number in sampled:
-            by_row += by.priors[number][part.columns.codes[number], mode]
+            by_row += reduction.priors[number][part.columns.codes[number], mode]
         sums.append(loadings @ by_row)
     return np.stack(sums, axis=1)
 
 
 def _plane_sums(loadings: Matrix, x: Array, levels: Array, below: Array) -> Array:
+    """Return each unit's sum (unit, level, term) of loading x (level - below)."""
     if not isinstance(loadings, sparse.csc_array):
         return np.stack([loadings @ (x * score[:, None]) for score in (levels - below).T], axis=1)
     sums = np.zeros((loadings.shape[0], len(levels) + 1, x.shape[1]))

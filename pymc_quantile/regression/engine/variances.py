@@ -19,7 +19,7 @@ _MOST_HASTE = 3.0
 
 
 class Learned(NamedTuple):
-    """For each mode: a root of the new covariance, and the block's effective degrees of freedom.
+    """A block's new prior: for each mode a root of its covariance, and its degrees of freedom.
 
     A log variance is known as well as that of a normal sample of `information` values.
     """
@@ -46,9 +46,8 @@ def updated(
     identity = np.eye(width)
     white = np.linalg.inv(roots)
     standard = effects @ white.mT
-    removed = identity - np.einsum(
-        "mab,msbc,mdc->msad", white, variances, white, optimize=width > 1
-    )
+    remaining = np.einsum("mab,msbc,mdc->msad", white, variances, white, optimize=width > 1)
+    removed = identity - remaining
     freedom = np.einsum("msaa->m", removed)
     information = (removed**2).sum(axis=(1, 2, 3)) / width + power
 

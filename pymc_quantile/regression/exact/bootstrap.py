@@ -18,7 +18,7 @@ _SCOUTS = 24  # draws that only show how far the planes move, and whether they l
 
 
 class PlaneDraws(NamedTuple):
-    """`planes` has shape (draw, level, term), and `pivots` counts each draw's work.
+    """Draws of exact `planes` (draw, level, term), with the `pivots` that each draw took.
 
     `heaped` is as in `engine.planes.Planes`.
     """
@@ -29,9 +29,9 @@ class PlaneDraws(NamedTuple):
 
 
 def expected_seconds(rows: int, terms: int, units: float, levels: int) -> float:
-    """A formula for one draw's cost on one core, given the number of independent `units`.
+    """Return what one draw should take on one core, given the number of independent `units`.
 
-    It stands in for the clock, so that a seed fixes the result.
+    This formula stands in for the clock, so that a seed fixes the result.
     """
     watched = min(rows, 3.5 * rows * np.sqrt(terms / units))
     pivot = 0.25e-9 * watched * (terms + 6) + 1.5e-9 * terms**2
@@ -47,7 +47,7 @@ def bootstrap(
     rng: np.random.Generator,
     workers: Workers,
 ) -> PlaneDraws:
-    """`x` (row, term) should have about orthonormal columns."""
+    """Draw the exact planes of y on `x` (row, term), whose columns should be about orthonormal."""
     weights = units.weights
     size = units.size
     untied = break_ties(x, y)
@@ -56,18 +56,17 @@ def bootstrap(
     walkers = []
     heaped = []
     for level, vertex in zip(levels, exact_planes(x, y, weights, levels).vertices):
-        found = Walker(x, untied, untied, level, vertex)(scouts)
-        covariance = np.atleast_2d(np.cov(found.planes.T))
+        scouted = Walker(x, untied, untied, level, vertex)(scouts)
+        covariance = np.atleast_2d(np.cov(scouted.planes.T))
         walkers.append(Walker(x, y, untied, level, vertex, covariance))
-        share = _tied_weight(x, untied, units, found.vertices) / weights.sum()
+        share = _tied_weight(x, untied, units, scouted.vertices) / weights.sum()
         heaped.append(share * np.sqrt(size.effective_rows / (level * (1 - level))))
 
     def block(job: tuple[int, np.random.Generator]) -> tuple[Array, Array]:
         drawn_weights = units.draw_weights(*job) / unit
-        found = [walker(drawn_weights) for walker in walkers]
-        return np.stack([s.planes for s in found], axis=1), np.sum(
-            [s.pivots for s in found], axis=0
-        )
+        solutions = [walker(drawn_weights) for walker in walkers]
+        planes = np.stack([solution.planes for solution in solutions], axis=1)
+        return planes, np.sum([solution.pivots for solution in solutions], axis=0)
 
     independent = size.effective_clusters or size.effective_rows
     cost = expected_seconds(len(x), x.shape[1], independent, len(levels))
@@ -93,7 +92,7 @@ def _rescaled(
 
 
 def _tied_weight(x: Array, y: Array, units: Units, vertices: Array) -> float:
-    """The mean weight on these planes, beyond the one row a term that any plane passes through."""
+    """Return the mean weight on these planes, beyond the one row a term that any plane meets."""
     planes = np.linalg.solve(x[vertices], y[vertices][..., None])[..., 0]
     is_on = np.abs(planes @ x.T - y) <= _ON_PLANE
     on_vertices = x.shape[1] if units.sampling is None else units.sampling[vertices].sum(axis=1)

@@ -13,7 +13,7 @@ _WATCHED_SDS = 4.0  # A plane seldom moves further at any row, and a walk that d
 
 
 class Solutions(NamedTuple):
-    """For each set of weights: the plane, the rows that it passes through, and the pivots."""
+    """The best planes under several sets of weights, with their rows and the pivots taken."""
 
     planes: Array
     vertices: Array
@@ -21,7 +21,10 @@ class Solutions(NamedTuple):
 
 
 def break_ties(x: Array, y: Array) -> Array:
-    """A response with the same best vertices, but no extra row on any plane to stall a walk."""
+    """Return a response with the same best vertices, but no extra row on any plane.
+
+    Such a row would stall a walk.
+    """
     centred = y - np.median(y) if _spans_constant(x) else y
     residuals = centred
     for _ in range(3):  # A steep plane would hide its residuals under the jitter.
@@ -36,12 +39,13 @@ def break_ties(x: Array, y: Array) -> Array:
 
 
 def typical_size(values: Array) -> float:
-    """The median distance from zero of those that are not zero."""
+    """Return the median distance from zero of the values that are not zero."""
     distances = np.abs(values[values != 0])
     return float(np.median(distances)) if len(distances) else 1.0
 
 
 def _spans_constant(x: Array) -> bool:
+    """Return whether some sum of the columns of x is constant."""
     one = np.ones(len(x))
     return bool(np.abs(x @ np.linalg.lstsq(x, one)[0] - one).max() < 1e-10)
 
@@ -90,14 +94,12 @@ class Walker:
         self.near = int(min(near + -near % LANES, size + padding))
 
     def __call__(self, weights: Array) -> Solutions:
-        """`weights` has shape (draw, row), and a mean of about one."""
+        """Return the best plane for each row of `weights` (draw, row), which average one."""
         terms, rows = self._x.shape
         count = len(weights)
-        out = (
-            np.empty((count, terms)),
-            np.empty((count, terms), np.int64),
-            np.empty(count, np.int64),
-        )
+        planes = np.empty((count, terms))
+        vertices = np.empty((count, terms), np.int64)
+        pivots = np.empty(count, np.int64)
         scratch = np.empty((3, rows)), np.empty((terms + 3, terms)), np.empty(LANES)
         pulls = weights @ self._scores
         weights = np.ascontiguousarray(weights)
@@ -110,24 +112,24 @@ class Walker:
             self._level,
             self.near,
             self._y,
-            out,
+            (planes, vertices, pivots),
             scratch,
         )
-        if out[2].min() < 0:
+        if pivots.min() < 0:
             raise ValueError(
                 f"No plane could be found at level {self._level:g}, as the terms are too nearly "
                 "collinear. Drop a term, or merge rare categories."
             )
-        return Solutions(out[0], self._order[out[1]], out[2])
+        return Solutions(planes, self._order[vertices], pivots)
 
 
 def exact_planes(x: Array, y: Array, weights: Array, levels: Array) -> Solutions:
-    """The plane of least weighted check loss at each level. Each starts from its neighbour's."""
+    """Return the plane of least weighted check loss at each level. Each starts from the last."""
     untied = break_ties(x, y)
     weights = weights[None] / weights.mean()
     vertex = linalg.qr(x.T, pivoting=True, mode="r")[1][: x.shape[1]].astype(np.int64)
-    found = []
+    solutions = []
     for level in levels:
-        found.append(Walker(x, y, untied, level, vertex)(weights))
-        vertex = found[-1].vertices[0]
-    return Solutions(*map(np.concatenate, zip(*found)))
+        solutions.append(Walker(x, y, untied, level, vertex)(weights))
+        vertex = solutions[-1].vertices[0]
+    return Solutions(*map(np.concatenate, zip(*solutions)))

@@ -102,7 +102,7 @@ def walk(
             for k in range(terms):
                 planes[draw, j] += inverse[k, j] * y[vertex[k]]
         pivots[draw] = count if is_best else -1
-        draw = draw + 1
+        draw += 1
         watched = near
 
 
@@ -110,14 +110,18 @@ def walk(
 def _steepest_edge(
     inverse: Array, pull: Array, weight: Array, order: Array, vertex: Array, level: float
 ) -> tuple[int, float, float]:
-    """Which row of the vertex to let go, to which side, and the loss's slope; -1 at the best."""
+    """Return which row of the vertex to let go, to which side, and the loss's slope that way.
+
+    The row is -1 if no edge goes down, which means that the vertex is the best.
+    """
     terms = len(vertex)
     leaving = -1
     sign = 0.0
     slope = 0.0
     steepest = 0.0
     for k in range(terms):
-        dual = length = 0.0
+        dual = 0.0
+        length = 0.0
         for j in range(terms):
             dual += pull[j] * inverse[k, j]
             length += inverse[k, j] * inverse[k, j]
@@ -144,7 +148,7 @@ def _find_speeds(
     speed: Array,
     fastest: Array,
 ) -> None:
-    """A row's speed is one over the step at which the plane reaches it."""
+    """Fill in each row's `speed`, one over the step at which the tilting plane reaches it."""
     terms = len(x)
     for i in range(watched):
         speed[i] = 0.0
@@ -177,7 +181,7 @@ def _pass_rows(
     fastest: Array,
     pull: Array,
 ) -> tuple[int, float]:
-    """Pass rows in order until the loss stops falling. The row that stops it, and the step."""
+    """Pass rows until the loss stops falling. Return the row that stops it, and the step."""
     terms = len(x)
     row = -1
     step = 0.0
@@ -236,7 +240,7 @@ def _exchange(x: Array, row: int, leaving: int, inverse: Array, entering: Array)
 def _count_strays(
     x: Array, start: tuple[Array, Array, Array], shift: Array, watched: int, speed: Array
 ) -> int:
-    """How many rows that were not watched the plane has passed."""
+    """Return how many of the rows that were not watched the plane has passed."""
     terms = len(x)
     unwatched = speed[watched:]
     rest = start[2][watched:]

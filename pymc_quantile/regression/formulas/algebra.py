@@ -16,7 +16,7 @@ Term: TypeAlias = tuple[Code, ...]
 
 
 class Varying(NamedTuple):
-    """The `terms` whose effects vary between the groups that the columns of `group` make.
+    """One bracket, such as (1 + x | g): the `terms` whose effects vary by `group`.
 
     The effects of one pair of brackets are correlated, and those of different pairs are not.
     """
@@ -46,9 +46,11 @@ class Smooth(NamedTuple):
 
     @property
     def terms(self) -> tuple[Term, ...]:
-        """What no penalty should shrink: its line, and the height of each of its curves."""
+        """The plain terms that go with the curve: its line, and the height for each `by`."""
         line = () if self.is_periodic else ((self.x,),)
-        return line if self.by is None else (*line, (self.by,), *((*t, self.by) for t in line))
+        return (
+            line if self.by is None else (*line, (self.by,), *((*term, self.by) for term in line))
+        )
 
 
 class Sum(NamedTuple):
@@ -60,25 +62,28 @@ class Sum(NamedTuple):
 
 
 def spelled(whole: Sum) -> str:
-    def product(term: Term) -> str:
+    """Return the right side of a formula that stands for this sum, without dots or operators."""
+
+    def text_of(term: Term) -> str:
         return ":".join(factor.text for factor in term)
 
-    parts = [*map(product, whole.terms)]
+    parts = [*map(text_of, whole.terms)]
     for group, terms, intercept in whole.groups:
-        parts.append(f"({spelled(Sum(terms, intercept))} | {product(group)})")
+        parts.append(f"({spelled(Sum(terms, intercept))} | {text_of(group)})")
     return " + ".join(["0", *parts] if whole.intercept is False else parts or ["1"])
 
 
 def _distinct(terms: Iterable[Iterable[Code]]) -> tuple[Term, ...]:
-    """a:b is b:a, and a:a is a."""
-    found: dict[frozenset[Code], Term] = {}
+    """Return the terms without repeats, where a:b is b:a, and a:a is a."""
+    distinct: dict[frozenset[Code], Term] = {}
     for term in (tuple(dict.fromkeys(factors)) for factors in terms):
-        found.setdefault(frozenset(term), term)
-        require_few_terms(len(found) - 1, "The formula")
-    return tuple(found.values())
+        distinct.setdefault(frozenset(term), term)
+        require_few_terms(len(distinct) - 1, "The formula")
+    return tuple(distinct.values())
 
 
 def combine(operator: str, left: Sum, right: Sum) -> Sum:
+    """Return what a binary operator, such as + or *, makes of its two sides."""
     if operator == "+":
         intercept = left.intercept if right.intercept is None else right.intercept
         terms = _distinct(left.terms + right.terms)
@@ -88,23 +93,28 @@ def combine(operator: str, left: Sum, right: Sum) -> Sum:
         terms = _without(left.terms, right.terms)
         if right.terms and terms == left.terms:
             warn("A minus in `formula` removes no term. For a difference, write I(a - b).")
-        return Sum(terms, intercept, tuple(g for g in left.groups if g not in right.groups))
+        return Sum(
+            terms,
+            intercept,
+            tuple(bracket for bracket in left.groups if bracket not in right.groups),
+        )
     if any(side.groups or side.intercept is not None for side in (left, right)):
         raise SyntaxError(f"{operator!r} joins terms, and not 0, 1 or (1 | group)")
     whole = (tuple(factor for term in left.terms for factor in term),)
     if operator == "%in%":
-        return combine(":", left, Sum((tuple(f for term in right.terms for f in term),)))
+        return combine(":", left, Sum((tuple(code for term in right.terms for code in term),)))
     products = [a + b for a, b in product(whole if operator == "/" else left.terms, right.terms)]
     kept = {":": (), "/": left.terms, "*": left.terms + right.terms}[operator]
     return Sum(_distinct([*kept, *products]))
 
 
 def _without(terms: tuple[Term, ...], removed: tuple[Term, ...]) -> tuple[Term, ...]:
+    """Return the terms that are not among the `removed` ones."""
     return tuple(term for term in terms if set(term) not in map(set, removed))
 
 
 def power(base: Sum, exponent: str) -> Sum:
-    """All interactions of up to `exponent` terms."""
+    """Return all interactions of up to `exponent` terms of the `base`."""
     if not exponent.isdecimal() or int(exponent) < 1:
         raise SyntaxError("a power of terms must be a whole number from 1")
     if len(base.terms) == 1:
@@ -116,14 +126,18 @@ def power(base: Sum, exponent: str) -> Sum:
 
 
 def varying(effect: Sum, group: Sum) -> Sum:
-    is_plain = all(f.is_column or f.missing for term in group.terms for f in term)
+    """Return what the bracket (effect | group) stands for."""
+    is_plain = all(factor.is_column or factor.missing for term in group.terms for factor in term)
     has_effect = effect.terms or effect.intercept is not False
     if effect.groups or not has_effect or group != Sum(group.terms) or not is_plain:
         raise SyntaxError("varying effects look like (1 + x | column), with columns after the bar")
-    if any(arguments_of(f.text, "s") is not None for term in effect.terms for f in term):
+    if any(arguments_of(factor.text, "s") is not None for term in effect.terms for factor in term):
         raise SyntaxError("a curve for each group is written s(x, by=group)")
     return Sum(
-        groups=tuple(Varying(g, effect.terms, effect.intercept is not False) for g in group.terms)
+        groups=tuple(
+            Varying(grouping, effect.terms, effect.intercept is not False)
+            for grouping in group.terms
+        )
     )
 
 
@@ -148,13 +162,17 @@ def without_fixed(
     plain = []
     fixed = []
     for term in terms:
-        given = _call_in(term, "fe", shadowed)
-        if given is None:
+        arguments = _call_in(term, "fe", shadowed)
+        if arguments is None:
             plain.append(term)
             continue
-        parts = re.findall(r"`[^`]*`|[^:`\s]+", given.get("0", ""))
+        parts = re.findall(r"`[^`]*`|[^:`\s]+", arguments.get("0", ""))
         group = tuple(Code(part, columns) for part in parts)
-        if len(term) > 1 or set(given) != {"0"} or not all(f.is_column or f.missing for f in group):
+        if (
+            len(term) > 1
+            or set(arguments) != {"0"}
+            or not all(factor.is_column or factor.missing for factor in group)
+        ):
             raise SyntaxError("fixed effects look like fe(firm) + fe(year), or fe(firm:year)")
         fixed.append(Varying(group, (), True))
     return tuple(plain), tuple(dict.fromkeys(fixed))
@@ -167,18 +185,18 @@ def without_curves(
     plain: list[Term] = []
     curves: dict[Code, Smooth] = {}
     for term in terms:
-        if (given := _call_in(term, "s", shadowed)) is not None:
-            found = [_curve(term[0], given, columns)]
-        elif (given := _call_in(term, "te", shadowed)) is not None:
-            found = _surface(term[0], given, columns)
+        if (arguments := _call_in(term, "s", shadowed)) is not None:
+            parts = [_curve(term[0], arguments, columns)]
+        elif (arguments := _call_in(term, "te", shadowed)) is not None:
+            parts = _surface(term[0], arguments, columns)
         elif _call_in(term, "shrink", shadowed) is not None:
-            found = [Smooth(term[0], term[0], None, True)]
+            parts = [Smooth(term[0], term[0], None, True)]
         else:
             plain.append(term)
             continue
         if len(term) > 1:
             raise SyntaxError("a curve cannot be in an interaction, so write s(x, by=group)")
-        for curve in found:
+        for curve in parts:
             curves[curve.code] = curve
             plain += curve.terms
     return _distinct(plain), list(curves.values())
@@ -187,35 +205,38 @@ def without_curves(
 def _call_in(term: Term, function: str, shadowed: Collection[str]) -> dict[str, str] | None:
     """Return the arguments of the term's first call of this function, if it has one."""
     calls = (arguments_of(factor.text, function) for factor in term if function not in shadowed)
-    return next((given for given in calls if given is not None), None)
+    return next((arguments for arguments in calls if arguments is not None), None)
 
 
-def _curve(code: Code, given: dict[str, str], columns: Collection[str]) -> Smooth:
-    if "0" not in given or not set(given) <= {"0", "by", "period", *_DIRECTIONS}:
+def _curve(code: Code, arguments: dict[str, str], columns: Collection[str]) -> Smooth:
+    """Return the curve that a call of `s` with these arguments stands for."""
+    if "0" not in arguments or not set(arguments) <= {"0", "by", "period", *_DIRECTIONS}:
         raise SyntaxError(
             "a curve is s(x), with by=, period=, increasing= or decreasing=, and chooses its own "
             "smoothness. A surface is te(x, z)"
         )
-    flags = {word: given.get(word, "False").strip() for word in _DIRECTIONS}
+    flags = {word: arguments.get(word, "False").strip() for word in _DIRECTIONS}
     signs = [sign for word, sign in _DIRECTIONS.items() if flags[word] == "True"]
-    if not set(flags.values()) <= {"True", "False"} or len(signs) + ("period" in given) > 1:
+    if not set(flags.values()) <= {"True", "False"} or len(signs) + ("period" in arguments) > 1:
         raise SyntaxError("a curve may have one of period=, increasing=True and decreasing=True")
-    by = Code(given["by"], columns) if "by" in given else None
-    return Smooth(code, Code(given["0"], columns), by, "period" in given, sum(signs))
+    by = Code(arguments["by"], columns) if "by" in arguments else None
+    return Smooth(code, Code(arguments["0"], columns), by, "period" in arguments, sum(signs))
 
 
-def _surface(code: Code, given: dict[str, str], columns: Collection[str]) -> list[Smooth]:
+def _surface(code: Code, arguments: dict[str, str], columns: Collection[str]) -> list[Smooth]:
     """Return a curve for each margin, and their interaction, which has no line."""
-    periods = arguments_of("f" + given.get("period", "(None, None)").strip(), "f") or {}
-    if not {"0", "1"} <= set(given) <= {"0", "1", "by", "period"} or set(periods) != {"0", "1"}:
+    periods = arguments_of("f" + arguments.get("period", "(None, None)").strip(), "f") or {}
+    if not {"0", "1"} <= set(arguments) <= {"0", "1", "by", "period"} or set(periods) != {"0", "1"}:
         raise SyntaxError("a surface is te(x, z), with by= or a pair such as period=(24, None)")
     curves = []
     for margin in ("0", "1"):
-        options = {"by": given.get("by", "None"), "period": periods[margin]}
+        options = {"by": arguments.get("by", "None"), "period": periods[margin]}
         options = {key: text.strip() for key, text in options.items() if text.strip() != "None"}
-        written = ", ".join([given[margin], *(f"{key}={text}" for key, text in options.items())])
+        written = ", ".join(
+            [arguments[margin], *(f"{key}={text}" for key, text in options.items())]
+        )
         curves.append(
-            _curve(Code(f"s({written})", columns), {"0": given[margin]} | options, columns)
+            _curve(Code(f"s({written})", columns), {"0": arguments[margin]} | options, columns)
         )
     return [*curves, Smooth(code, curves[0].x, curves[0].by, True)]
 

@@ -4,6 +4,10 @@ import ast
 import keyword
 import re
 from collections.abc import Collection
+from typing import Any, TypeAlias
+
+Value: TypeAlias = Any
+"""Whatever a formula's code computes. It may call the user's functions, so it can be anything."""
 
 QUOTED = r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 CATEGORICAL = ("C", "S", "T")
@@ -22,9 +26,10 @@ SUPPORTED = (
 
 
 class Code:
-    """Columns and strings stand in the `tree` as placeholders, so a column may have any name.
+    """A Python expression from a formula, parsed. Two codes are equal if they compute the same.
 
-    `column_of` and `string_of` give their meanings. Two codes are equal if they compute the same.
+    Columns and strings stand in the `tree` as placeholders, so that a column may have any name.
+    `column_of` and `string_of` give the placeholders' meanings.
     """
 
     def __init__(self, text: str, columns: Collection[str]) -> None:
@@ -33,7 +38,7 @@ class Code:
         self.string_of: dict[str, str] = {}
         self._shown: dict[str, str] = {}
         self.missing: str | None = None  # a column that the table lacks
-        source = _PIECE.sub(lambda found: self._stand_in(found, columns), text)
+        source = _PIECE.sub(lambda piece_match: self._stand_in(piece_match, columns), text)
         self.source = " ".join(source.split())
         self.tree = ast.parse(self.source, mode="eval").body
         nodes = list(ast.walk(self.tree))
@@ -57,16 +62,23 @@ class Code:
             and getattr(node.args and node.args[0], "id", None) in self.column_of
         ]
         source = ast.unparse(self.tree)
-        self.name = self.bracketed_name = self._restore(source)
+        self.bracketed_name = self._restore(source)
+        self.name = self.bracketed_name
         if all(isinstance(node, _SIMPLE) for node in nodes) and isinstance(self.tree, ast.Call):
             # Programs select terms by these names, which have no grouping brackets.
             self.name = self._restore(_without_grouping(source))
-        meanings = {**self.column_of, **{key: repr(v) for key, v in self.string_of.items()}}
-        self._key = re.sub(_PLACEHOLDER, lambda m: f"<{meanings.get(m[0])}>", source)
+        meanings = {
+            **self.column_of,
+            **{key: repr(text_value) for key, text_value in self.string_of.items()},
+        }
+        self._key = re.sub(
+            _PLACEHOLDER, lambda placeholder: f"<{meanings.get(placeholder[0])}>", source
+        )
 
-    def _stand_in(self, found: re.Match[str], columns: Collection[str]) -> str:
-        piece = found[0]
-        after = found.string[found.end() :].lstrip()
+    def _stand_in(self, piece_match: re.Match[str], columns: Collection[str]) -> str:
+        """Return what replaces one piece of the source: a placeholder, or the piece itself."""
+        piece = piece_match[0]
+        after = piece_match.string[piece_match.end() :].lstrip()
         if piece == "#":
             raise SyntaxError("'#' has no meaning here")
         if piece[0] in "\"'":
@@ -78,27 +90,34 @@ class Code:
             if piece[1:-1] not in columns:
                 self.missing = piece[1:-1]
             return self._column(piece[1:-1])
-        if not found["name"] or re.match(r"=(?!=)", after):
+        if not piece_match["name"] or re.match(r"=(?!=)", after):
             return piece
         # In x.mean() the column is x, and in Sepal.Length it is the whole.
         parts = piece.split(".")
         for count in range(len(parts) - after.startswith("("), 0, -1):
             if (name := ".".join(parts[:count])) in columns:
                 return self._column(name) + piece[len(name) :]
-        if keyword.iskeyword(piece) and piece == found.string.strip():
+        if keyword.iskeyword(piece) and piece == piece_match.string.strip():
             return piece + "_"
         return piece
 
     def _column(self, name: str) -> str:
+        """Return a new placeholder for the column with this name."""
         key = f"_column{len(self._shown)}_"
-        self.column_of[key] = self._shown[key] = name
+        self.column_of[key] = name
+        self._shown[key] = name
         return key
 
     def _restore(self, source: str) -> str:
-        return re.sub(_PLACEHOLDER, lambda m: self._shown.get(m[0], m[0]), source)
+        """Return source code with its placeholders turned back into columns and strings."""
+        return re.sub(
+            _PLACEHOLDER,
+            lambda placeholder: self._shown.get(placeholder[0], placeholder[0]),
+            source,
+        )
 
     def show(self, node: ast.AST) -> str:
-        """A part of the tree as the user would write it."""
+        """Return a part of the tree as the user would write it."""
         return self._restore(ast.unparse(node))
 
     def __eq__(self, other: object) -> bool:
@@ -122,18 +141,18 @@ def _without_grouping(source: str) -> str:
 
 
 def arguments_of(text: str, function: str) -> dict[str, str] | None:
-    """If the text is one call of this function: each argument's text, by keyword or position."""
+    """Return each argument's text by its keyword or position, if the text calls this function."""
     if not (call := re.fullmatch(rf"{function}\s*\((.*)\)", text, re.DOTALL)):
         return None
     inside = call[1]
     depth = 0
     starts = [0]
-    for found in re.finditer(rf"{QUOTED}|[][(){{}},]", inside):
-        depth += (found[0] in "([{") - (found[0] in ")]}")
+    for token in re.finditer(rf"{QUOTED}|[][(){{}},]", inside):
+        depth += (token[0] in "([{") - (token[0] in ")]}")
         if depth < 0:
             return None
-        if found[0] == "," and not depth:
-            starts.append(found.end())
+        if token[0] == "," and not depth:
+            starts.append(token.end())
     parts = [inside[start : end - 1] for start, end in zip(starts, [*starts[1:], len(inside) + 1])]
     named = [re.fullmatch(r"\s*(\w+)\s*=(?!=)(.*)", part, re.DOTALL) for part in parts]
     pairs = [match.groups() if match else (str(k), parts[k]) for k, match in enumerate(named)]
@@ -141,7 +160,7 @@ def arguments_of(text: str, function: str) -> dict[str, str] | None:
 
 
 def dotted_name(node: ast.AST) -> str:
-    """Such as "np.log". It starts with a dot if its root is not a name."""
+    """Return a node's name, such as "np.log". It starts with a dot if its root is no name."""
     if isinstance(node, ast.Attribute):
         return f"{dotted_name(node.value)}.{node.attr}"
     return node.id if isinstance(node, ast.Name) else ""

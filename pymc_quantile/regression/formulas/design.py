@@ -2,138 +2,136 @@
 
 import functools
 import itertools
-import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from importlib import import_module
 from types import MappingProxyType, ModuleType
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_quantile.common.checks import as_numbers
-from pymc_quantile.common.types import Array, Settings, Table
-from pymc_quantile.regression.formulas import frames, vocabulary
-from pymc_quantile.regression.formulas.algebra import Smooth, Term, require_few_terms
-from pymc_quantile.regression.formulas.code import Code
+from pymc_quantile.common.types import Array, Pickled, Settings, Table
+from pymc_quantile.regression.formulas import frames, groupings, vocabulary
+from pymc_quantile.regression.formulas.algebra import Smooth
 from pymc_quantile.regression.formulas.evaluation import Evaluation
-from pymc_quantile.regression.formulas.factors import Factor, full_rank_products, is_coded
+from pymc_quantile.regression.formulas.factors import Factor, is_coded
 from pymc_quantile.regression.formulas.formula import Formula
 from pymc_quantile.regression.formulas.group_means import GroupMeans
-from pymc_quantile.regression.formulas.shrinkage import Shrunk, ridge_predictions
+from pymc_quantile.regression.formulas.hidden import HiddenTerms
+from pymc_quantile.regression.formulas.products import CodedTerms
+from pymc_quantile.regression.formulas.shrinkage import Shrunk
 from pymc_quantile.regression.formulas.smooths import Curve
 from pymc_quantile.regression.formulas.surfaces import Interaction
 from pymc_quantile.regression.formulas.transforms import Transform
 
-Product = list[tuple[Factor, Array | None]]  # each factor with its contrasts
-_HELD = "(group by) "  # before a column's name, for the values that label groups while it changes
-
 
 class Design:
-    """Built from text, a clean frame and captured names alone, so it can be saved and pickled.
+    """A formula's columns at its training rows, and the means to build them for new rows.
 
-    `x` is the design matrix without its intercept. `groups` (row, factor) indexes the groups, whose
-    labels are in `factors`. `varying` names the terms whose effects vary under each factor.
-    The last terms are hidden: the `means` of the `fixed` factors, and what `shrink` can predict.
+    It is made from text, a clean frame and captured names alone, so it can be saved and pickled.
+
+    Attributes
+    ----------
+    x, y, slopes
+        The design matrix without its intercept, the response, and the names of the columns of `x`.
+        The last of those may be hidden terms (see `hidden`).
+    grouping, factors, groups
+        Each grouping's columns, its groups' labels by its name, and the rows' `group_codes`.
+    smooths, curves
+        Each `s`, `te` and `shrink` as it was written, and by its name what computes its columns.
+    fixed
+        The names of the groupings of `fe(...)`.
     """
 
+    # The first release's designs, in `legacy`, have none of these.
     counts: Array | None = None
     smooths: Sequence[Smooth] = ()
-    fixed: Sequence[str] = ()
-    means: GroupMeans | None = None
-    _hidden: Sequence[Callable[[pd.DataFrame], Array]] = ()
-    _hidden_count = 0
     curves: Mapping[str, Evaluation] = MappingProxyType({})
-    _varying: Sequence[tuple[bool, list[Product], list[str]]] = ()
+    fixed: Sequence[str] = ()
+    _hidden: HiddenTerms | None = None
+    _varying: Sequence[CodedTerms] = ()
 
     def __init__(
         self,
         formula: Formula | str,
         frame: pd.DataFrame,
-        captured: dict[str, Any],
+        captured: dict[str, object],
         counts: Array | None = None,
     ) -> None:
-        """`counts` say how often each row was seen, which the curves' bases follow."""
+        """Build the columns. The curves' bases follow the `counts` of how often rows were seen."""
         if isinstance(formula, str):
             formula = Formula(formula, list(frame.columns), shadowed=vocabulary.shadowed(captured))
         self.text = formula.text
         self.frame = frame
         self.captured = captured
-        self._codes = formula.codes
+        self.counts = counts
         self.columns = formula.covariates
         self.intercept = formula.intercept
+        self._codes = formula.codes
+
         self.response = formula.response.name
-        self.grouping = formula.groups
         self._response = Evaluation(formula.response, captured)
         self.y = self.response_of(frame)
 
         factors = {code: Factor(code, frame, captured) for code in formula.factors}
         self._factors = list(factors.values())
-        self._products, self.slopes = _coded(formula.terms, self.intercept, factors)
-        self._varying = [
-            (v.intercept, *_coded(v.terms, v.intercept, factors)) for v in formula.varying
-        ]
+        self._written = CodedTerms.of(formula.terms, self.intercept, factors)
+        self.slopes = self._written.names
         self._brackets = formula.brackets
-        self.counts = counts
-        self.curves = {
-            curve.code.name: Evaluation(
-                curve.code, captured, transform=self._transform_of(curve, formula)
-            )
-            for curve in formula.curves
-        }
+        self._varying = [
+            CodedTerms.of(effect.terms, effect.intercept, factors) for effect in formula.varying
+        ]
         self.smooths = formula.curves
-        for evaluate in self.curves.values():
-            evaluate(frame)
+        self.curves = {
+            curve.code.name: self._learned_curve(curve, formula) for curve in self.smooths
+        }
         if repeated := pd.Index(self.terms)[pd.Index(self.terms).duplicated()].tolist():
             raise ValueError(f"Two terms are called `{repeated[0]}`. Rename the column.")
-        self.x = self._multiply({f: f.__dict__.pop("training") for f in self._factors}, len(frame))
-        self._find_groups()
+        values = {factor: factor.take_training_values() for factor in self._factors}
+        self.x = self._multiply(values, len(frame))
+
+        self.grouping = formula.groups
+        self.factors = groupings.known_groups(frame, self.grouping)
+        self.groups = self.group_codes(frame)
         self.fixed = formula.fixed
         self._require_clear_directions()
-        if self.slopes:
-            self._add_hidden_terms()
 
-    def _add_hidden_terms(self) -> None:
+        self._hidden = self._find_hidden_terms()
+        if self._hidden is not None:
+            self.x = self._hidden.appended(self.x, frame, self._fixed_codes(frame))
+            self.slopes = self.slopes + self._hidden.names
+
+    def _find_hidden_terms(self) -> HiddenTerms | None:
+        """Return the terms that `fe` and `shrink` add to the written ones, if they add any."""
+        shrunk = [self.curves[term.code.name] for term in self.smooths if term.function == "shrink"]
+        if not self.slopes or not (self.fixed or shrunk):
+            return None
         counts = np.ones(len(self.frame)) if self.counts is None else self.counts
-        hidden: list[Callable[[pd.DataFrame], Array]] = []
-        names = []
-        if self.fixed:
-            means = GroupMeans(self._fixed_codes(self.frame), self.x, self.slopes, counts)
-            hidden.append(lambda frame: means.columns(self._fixed_codes(frame)))
-            names += means.names
-            self.means = means
-        if shrunk := [self.curves[s.code.name] for s in self.smooths if s.function == "shrink"]:
-
-            def components(frame: pd.DataFrame) -> Array:
-                return np.hstack([evaluate(frame) for evaluate in shrunk])
-
-            kept, slopes = ridge_predictions(components(self.frame), self.x, counts)
-            hidden.append(lambda frame: components(frame) @ slopes)
-            names += [f"shrink[prediction of {self.slopes[k]}]" for k in kept]
-        self._hidden = hidden
-        self._hidden_count = len(names)
-        self.x = self._with_hidden(self.x, self.frame)
-        self.slopes = self.slopes + names
+        codes = self._fixed_codes(self.frame)
+        return HiddenTerms(self.frame, self.x, self.slopes, counts, codes, shrunk)
 
     def _fixed_codes(self, frame: pd.DataFrame) -> dict[str, Array]:
-        labels = dict(zip(self.factors, self.group_labels(frame)))
+        """Return each row's position among the groups of each `fe`, or -1 for a new group."""
+        labels = dict(zip(self.factors, self.group_labels(frame) if self.fixed else []))
         return {name: self.factors[name].get_indexer(labels[name]) for name in self.fixed}
 
-    def _with_hidden(self, x: Array, frame: pd.DataFrame) -> Array:
-        if not self._hidden:
-            return x
-        return np.asfortranarray(np.hstack([x, *(columns(frame) for columns in self._hidden)]))
+    @property
+    def means(self) -> GroupMeans | None:
+        """The groups' means that `fe` adds as hidden terms, or None if there are none."""
+        return self._hidden.means if self._hidden else None
 
     @property
     def shown_terms(self) -> list[str]:
         """The `terms` but for the hidden ones."""
-        return self.terms[: len(self.terms) - self._hidden_count]
+        hidden = len(self._hidden.names) if self._hidden else 0
+        return self.terms[: len(self.terms) - hidden]
 
     @property
     def shrunk_columns(self) -> set[str]:
         """The columns that `shrink` takes."""
-        return {name for s in self.smooths if s.function == "shrink" for name in s.code.columns}
+        shrunk = [smooth for smooth in self.smooths if smooth.function == "shrink"]
+        return {name for smooth in shrunk for name in smooth.code.columns}
 
     def _require_clear_directions(self) -> None:
         """Refuse a monotone curve whose covariate could also move the quantile in another way."""
@@ -142,7 +140,8 @@ class Design:
                 continue
             allowed = {smooth.x, smooth.by}
             products = [
-                {factor.evaluate.code for factor, _ in product} for product in self._products
+                {factor.evaluate.code for factor, _ in product}
+                for product in self._written.products
             ]
             others = [code for codes in products if not codes <= allowed for code in codes]
             others += [other.code for other in self.smooths if other is not smooth]
@@ -153,21 +152,20 @@ class Design:
                     f"numeric `by` also moves with `{smooth.x.name}`. Drop that, or the constraint."
                 )
 
-    def _transform_of(self, curve: Smooth, formula: Formula) -> Transform:
+    def _learned_curve(self, curve: Smooth, formula: Formula) -> Evaluation:
+        """Return what computes a curve's columns, once it has learned its basis from the rows."""
+        transform: Transform
         if curve.function == "s":
-            return self._new_curve(formula)
-        return Interaction(self.counts) if curve.function == "te" else Shrunk(self.counts)
+            transform = self._new_curve(formula)
+        else:
+            transform = Interaction(self.counts) if curve.function == "te" else Shrunk(self.counts)
+        evaluate = Evaluation(curve.code, self.captured, transform=transform)
+        evaluate(self.frame)
+        return evaluate
 
     def _new_curve(self, formula: Formula) -> Transform:
+        """Return the transform for one `s(...)`. Older formats override this."""
         return Curve(self.counts, len(formula.curves))
-
-    def _find_groups(self) -> None:
-        self.factors = {}
-        for columns, labels in zip(self.grouping, self.group_labels(self.frame)):
-            self.factors[":".join(columns)] = known = labels.unique().sort_values()
-            if len(columns) > 1 and len(known) < len(self.frame[columns].drop_duplicates()):
-                raise ValueError(f"Two groups of {columns} have one label. Remove their colons.")
-        self.groups = self.group_codes(self.frame)
 
     @property
     def terms(self) -> list[str]:
@@ -176,10 +174,11 @@ class Design:
 
     @property
     def response_columns(self) -> list[str]:
+        """The columns that the left side uses."""
         return self._response.code.columns
 
     def response_of(self, frame: pd.DataFrame) -> Array:
-        """The left side's values."""
+        """Return the value of the formula's left side at these rows."""
         value = self._response(frame)
         if is_coded(value):
             raise ValueError(
@@ -188,9 +187,8 @@ class Design:
         return as_numbers(value, self.response)
 
     def _multiply(self, values: dict[Factor, Array], size: int) -> Array:
-        return self._finite(
-            _columns(self._products, values, (size, len(self.shown_terms) - self.intercept))
-        )
+        """Return the written terms' columns, given each factor's values at `size` rows."""
+        return self._finite(self._written.multiply(values, size))
 
     @property
     def is_mixed(self) -> bool:
@@ -200,7 +198,7 @@ class Design:
     @property
     def varying(self) -> dict[str, list[str]]:
         """The terms whose effects vary under each factor. "1" is the intercept."""
-        names = [["1", *slopes] if intercept else slopes for intercept, _, slopes in self._varying]
+        names = [["1"] * terms.intercept + terms.names for terms in self._varying]
         return dict(zip(self.factors, names or itertools.repeat(["1"])))
 
     def row_values(self) -> list[Array]:
@@ -217,29 +215,18 @@ class Design:
 
         A term that stands in several brackets belongs to the first.
         """
-        numbers = []
-        for brackets, (intercept, products, _) in zip(self._brackets, self._varying):
-            owners = [next(k for k, b in enumerate(brackets) if b.intercept)] if intercept else []
-            for product in products:
-                codes = {factor.evaluate.code for factor, _ in product}
-                holds = [any(codes == set(t) for t in b.terms) for b in brackets]
-                widths = [factor.width if c is None else c.shape[1] for factor, c in product]
-                owners += [int(np.argmax(holds))] * math.prod(widths)
-            numbers.append(np.array(owners))
-        return numbers
+        pairs = zip(self._varying, self._brackets)
+        return [terms.bracket_numbers(brackets) for terms, brackets in pairs]
 
     def varying_columns(self, frame: pd.DataFrame) -> list[Array]:
-        """Those terms' values at these rows."""
-        found = []
-        for intercept, products, slopes in self._varying:
-            values = {f: f.values(frame) for product in products for f, _ in product}
-            x = _columns(products, values, (len(frame), len(slopes)))
-            found.append(np.column_stack([np.ones((len(x), int(intercept))), x]))
-        if not all(np.isfinite(x).all() for x in found):
+        """Return, for each grouping, the values (row, term) of its varying terms at these rows."""
+        columns = [terms.with_intercept(frame) for terms in self._varying]
+        if not all(np.isfinite(x).all() for x in columns):
             raise ValueError("A varying slope's term is NaN or infinite in some rows. Drop those.")
-        return found
+        return columns
 
     def _finite(self, x: Array) -> Array:
+        """Return the columns x, or raise an error that names one that is not finite."""
         if len(bad := np.flatnonzero(~np.isfinite(x).all(axis=0))):
             raise ValueError(
                 f"`{self.slopes[bad[0]]}` is NaN or infinite in some rows. "
@@ -248,23 +235,23 @@ class Design:
         return x
 
     def conform(self, data: Table, names: list[str]) -> pd.DataFrame:
-        """These columns of new rows, in the types and categories of the training rows."""
+        """Return these columns of new rows, in the types and categories of the training rows."""
         return frames.frame_like(data, self.frame, names, self.only_groups)
 
     @property
     def only_groups(self) -> set[str]:
         """The columns that label groups and enter no term."""
-        return set().union(*self.grouping) - {n for code in self._codes for n in code.columns}
+        return set().union(*self.grouping) - {name for code in self._codes for name in code.columns}
 
     def terms_of(self, column: str) -> list[str]:
-        """The terms that this column enters."""
-        used = {f.name for f in self._factors if column in f.evaluate.code.columns}
+        """Return the names of the terms that this column enters."""
+        used = {factor.name for factor in self._factors if column in factor.evaluate.code.columns}
         pattern = "|".join(map(re.escape, used))
         slopes = self.shown_terms[self.intercept :]
-        return [t for t in slopes if used and re.search(rf"(^|:)({pattern})($|:|\[)", t)]
+        return [term for term in slopes if used and re.search(rf"(^|:)({pattern})($|:|\[)", term)]
 
     def step_in(self, column: str) -> str | None:
-        """A factor that changes with this column, but only by jumps."""
+        """Return the name of a factor that changes with this column only by jumps, if any does."""
         frame = self.rows(np.linspace(0, len(self.frame) - 1, 500).astype(int))
         step = np.maximum(1e-7 * frame[column].std(), 64 * np.spacing(frame[column].abs()))
         moved = frame.assign(**{column: frame[column] + step})
@@ -272,26 +259,31 @@ class Design:
             if factor.evaluate.code.columns == [column] and factor.is_row_wise:
                 here = factor.values(frame)
                 there = factor.values(moved)
-                if factor.categories or not np.any(
-                    (here != there) & (np.abs(there - here) < 0.01 * np.ptp(here, axis=0))
-                ):
+                if factor.categories:
+                    return factor.name
+                is_small = np.abs(there - here) < 0.01 * np.ptp(here, axis=0)
+                if not np.any((here != there) & is_small):
                     return factor.name
         return None
 
     def is_categorical(self, column: str) -> bool:
-        """Whether it holds categories, or numbers that a term takes for them."""
+        """Return whether a column holds categories, or numbers that a term takes for them."""
         labels = {name for code in self._codes for name in code.label_columns}
         return column in labels or self.frame[column].dtype.kind != "f"
 
     def learning_terms(self) -> list[str]:
-        """The factors, and the response, whose value for a row depends on the other rows."""
-        learns = [f.name for f in self._factors if f.evaluate.has_learned or not f.is_row_wise]
+        """Return the factors, and the response, whose value for a row depends on other rows."""
+        learns = [
+            factor.name
+            for factor in self._factors
+            if factor.evaluate.has_learned or not factor.is_row_wise
+        ]
         if self._response.has_learned or self._response.has_lag:
             learns.append(self.response)
         return learns
 
     def read(self, data: Table) -> pd.DataFrame:
-        """The covariates of new rows, checked against those of the training rows."""
+        """Return the covariates of new rows, checked against those of the training rows."""
         if absent := sorted(self.only_groups - set(frames.column_names(data))):
             raise ValueError(
                 f"`data` has no column {absent[0]!r}. Name each row's group, seen or new, or ask "
@@ -308,14 +300,14 @@ class Design:
     @property
     def takes_some_rows(self) -> bool:
         """Whether `matrix` can build a part of the training rows."""
-        return all(f.is_row_wise or f.evaluate.has_lag for f in self._factors)
+        return all(factor.is_row_wise or factor.evaluate.has_lag for factor in self._factors)
 
     def rows(self, chosen: Array) -> pd.DataFrame:
-        """Some of the training rows, as a frame for `matrix`. It keeps their lags."""
+        """Return some of the training rows, as a frame for `matrix`. It keeps their lags."""
         return self.frame.iloc[chosen].reset_index(drop=True)
 
     def matrix(self, frame: pd.DataFrame, rows: slice = slice(None)) -> Array:
-        """`x` for these `rows` of a frame from `read`."""
+        """Return the design matrix, without its intercept, for these `rows` of a frame."""
         if frame is self.frame:
             return self.x[rows]
         for factor in self._factors:
@@ -328,20 +320,22 @@ class Design:
                 "computed for new rows. Compute it as a column of the data, and fit again."
             )
         frame = frame.iloc[rows].reset_index(drop=True)
-        x = self._multiply({f: f.values(frame) for f in self._factors}, len(frame))
-        return self._with_hidden(x, frame)
+        x = self._multiply({factor: factor.values(frame) for factor in self._factors}, len(frame))
+        if self._hidden is None:
+            return x
+        return self._hidden.appended(x, frame, self._fixed_codes(frame))
 
     def in_groups_of(self, changed: pd.DataFrame, frame: pd.DataFrame) -> pd.DataFrame:
         """Return the `changed` rows, which keep the groups that they have in `frame`."""
-        both = set().union(*self.grouping) - self.only_groups
-        return changed.assign(**{_HELD + name: frame[name] for name in both})
+        terms_too = set().union(*self.grouping) - self.only_groups
+        return groupings.with_held_labels(changed, frame, terms_too)
 
     def group_labels(self, frame: pd.DataFrame) -> list[pd.Index]:
-        """Each row's group under each factor."""
-        return [_group_labels(frame, columns) for columns in self.grouping]
+        """Return, for each grouping, the label of each row's group."""
+        return [groupings.labels_of(frame, columns) for columns in self.grouping]
 
     def group_codes(self, frame: pd.DataFrame) -> Array:
-        """Positions among all the random intercepts, shape (row, factor); -1 for a new group."""
+        """Return each row's positions (row, grouping) among all groups. A new group has -1."""
         codes = np.empty((len(frame), len(self.factors)), dtype=np.int64)
         start = 0
         for k, (known, labels) in enumerate(zip(self.factors.values(), self.group_labels(frame))):
@@ -358,75 +352,37 @@ class Design:
                 "code. Compute it as a column of the data and fit again, or use pickle."
             )
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> Pickled:
         parts = self.text, self.frame, *split_modules(self.captured)
         return functools.partial(rebuild, counts=self.counts), (*parts, type(self))
 
     def to_plain(self) -> tuple[Settings, dict[str, Array]]:
-        """Settings and arrays. The captured values are JSON-ready only if it is saveable."""
+        """Return the design as settings and arrays. JSON can hold those only if it is saveable."""
         categories, arrays = frames.frame_to_plain(self.frame)
         settings = {"formula": self.text, "categories": categories, "captured": self.captured}
         return settings | {"first_parser": False, "third_curves": False}, arrays
 
 
-def _coded(
-    terms: Sequence[Term], intercept: bool, factors: dict[Code, Factor]
-) -> tuple[list[Product], list[str]]:
-    """The products that give these terms' columns, and the columns' names."""
-    products = []
-    names = list[str]()
-    for product in full_rank_products(
-        [tuple(map(factors.__getitem__, t)) for t in terms], intercept
-    ):
-        contrasts, labels = zip(*(factor.coding(full) for factor, full in product.items()))
-        widest = max(product, key=lambda factor: len(factor.categories or ()))
-        count = len(names) + math.prod(map(len, labels))
-        require_few_terms(count, "The formula", widest.evaluate.code.columns[0])
-        products.append(list(zip(product, contrasts)))
-        names += map(":".join, itertools.product(*labels))
-    return products, names
-
-
-def _columns(products: list[Product], values: dict[Factor, Array], shape: tuple[int, int]) -> Array:
-    x = np.empty(shape, order="F")
-    column = 0
-    for product in products:
-        parts = [values[f] if code is None else code[values[f]] for f, code in product]
-        for factor_columns in itertools.product(*(part.T for part in parts)):
-            x[:, column] = functools.reduce(np.multiply, factor_columns)
-            column += 1
-    return x
-
-
-def split_modules(captured: dict[str, Any]) -> tuple[dict[str, Any], dict[str, str]]:
-    """The values that can be pickled, and the names of the modules, which cannot."""
-    modules = {k: v.__name__ for k, v in captured.items() if isinstance(v, ModuleType)}
-    return {name: v for name, v in captured.items() if name not in modules}, modules
+def split_modules(captured: dict[str, object]) -> tuple[dict[str, object], dict[str, str]]:
+    """Return the captured values that can be pickled, and the names of the modules among them."""
+    modules = {
+        name: value.__name__ for name, value in captured.items() if isinstance(value, ModuleType)
+    }
+    return {name: value for name, value in captured.items() if name not in modules}, modules
 
 
 def rebuild(
     text: str,
     frame: pd.DataFrame,
-    captured: dict[str, Any],
+    captured: dict[str, object],
     modules: dict[str, str],
     kind: type[Design],
     *names: list[str],
     counts: Array | None = None,
 ) -> Design:
-    """Unpickle a design."""
-    if (
-        kind.__name__ == "FirstDesign" and not names
-    ):  # The second release kept no names for such a design.
+    """Return a design of this `kind`, from the parts that were saved or pickled."""
+    # The second release kept no names for a design of the first.
+    if kind.__name__ == "FirstDesign" and not names:
         return import_module(kind.__module__).Unread(text, frame, captured, modules)
     imported = {name: import_module(module) for name, module in modules.items()}
     return kind(text, frame, captured | imported, *(names or [counts]))  # type: ignore[arg-type]
-
-
-def _group_labels(frame: pd.DataFrame, columns: list[str]) -> pd.Index:
-    """As text, in which the group 3 and the group 3.0 are one."""
-    parts = []
-    for name in columns:
-        codes, values = pd.factorize(frame.get(_HELD + name, frame[name]))
-        texts = [frames.text_of(v) if isinstance(v, float) else str(v) for v in values.tolist()]
-        parts.append(np.array(texts, dtype=object)[codes])
-    return pd.Index(functools.reduce(lambda left, right: left + ":" + right, parts), dtype=object)

@@ -9,7 +9,6 @@ import numbers
 import operator
 from collections.abc import Callable, Mapping
 from functools import reduce
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +16,7 @@ import pandas as pd
 from pymc_quantile.common.checks import quietly, warn
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.formulas.algebra import MAX_TERMS
-from pymc_quantile.regression.formulas.code import Code
+from pymc_quantile.regression.formulas.code import Code, Value
 from pymc_quantile.regression.formulas.transforms import Transform
 from pymc_quantile.regression.formulas.vocabulary import NAMESPACE, unwrap
 
@@ -25,37 +24,50 @@ _PROBED_ROWS = 4
 _FAR = 0.05  # of a spline's range, beyond which its end pieces are mere guesses
 
 
-def _truth(value: Any) -> Any:
-    """Boolean columns are kept as numbers, so logic turns them back."""
+def _truth(value: Value) -> Value:
+    """Return zeros and ones as booleans, and refuse any other value.
+
+    Boolean columns are kept as numbers, so logic turns them back.
+    """
     if not np.isin(value, (0, 1)).all():
         raise ValueError("&, |, ^ and ~ need true or false values; a power is written **")
     return value.astype(bool) if hasattr(value, "astype") else np.bool_(value)
 
 
-def times(left: Any, right: Any) -> Any:
-    """Python would repeat a text or a list, to any length."""
-    if any(isinstance(v, str | bytes | list | tuple) for v in (left, right)):
-        left, right = (v if hasattr(v, "dtype") else np.asarray(v, float) for v in (left, right))
-    if any(getattr(v, "dtype", np.dtype(float)).kind not in "biuf" for v in (left, right)):
+def times(left: Value, right: Value) -> Value:
+    """Multiply two values, which must be numbers.
+
+    Python would repeat a text or a list, to any length.
+    """
+    if any(isinstance(side, str | bytes | list | tuple) for side in (left, right)):
+        left, right = (
+            side if hasattr(side, "dtype") else np.asarray(side, float) for side in (left, right)
+        )
+    if any(getattr(side, "dtype", np.dtype(float)).kind not in "biuf" for side in (left, right)):
         raise ValueError("only numbers can be multiplied")
     return left * right
 
 
-def power(base: Any, exponent: Any) -> Any:
-    """Python's whole numbers have no bound, and 9 ** 9 ** 9 would never end."""
+def power(base: Value, exponent: Value) -> Value:
+    """Raise a value to a power, in floating point if whole numbers would grow huge.
+
+    Python's whole numbers have no bound, and 9 ** 9 ** 9 would never end.
+    """
     is_huge = isinstance(base, int) and isinstance(exponent, int) and abs(base) + exponent > 64
     return (float(base) if is_huge else base) ** exponent
 
 
-def _remainder(left: Any, right: Any) -> Any:
+def _remainder(left: Value, right: Value) -> Value:
+    """Return left % right for numbers. Python would format a text instead."""
     return (left if hasattr(left, "dtype") and left.dtype.kind in "biuf" else float(left)) % right
 
 
-def _is_in(value: Any, choices: Any) -> Any:
+def _is_in(value: Value, choices: Value) -> Value:
+    """Return whether each entry of a column is among the choices."""
     return pd.Series(value).isin(list(choices))
 
 
-_OPERATORS: dict[type, Callable[..., Any]] = {
+_OPERATORS: dict[type, Callable[..., Value]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: times,
@@ -82,7 +94,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 
 
 class Evaluation:
-    """Call it first on the training rows.
+    """Computes a piece of code on tables. Its first call must be on the training rows.
 
     A summary of them, such as `np.mean(x)`, then keeps its value, and a transform such as
     `bs(x, df=5)` keeps its knots. A `node` stands for that part of the code alone.
@@ -92,18 +104,21 @@ class Evaluation:
     def __init__(
         self,
         code: Code,
-        captured: Mapping[str, Any],
+        captured: Mapping[str, Value],
         node: ast.AST | None = None,
         transform: Transform | None = None,
     ) -> None:
         self._node = node or code.tree
         self.code = code
         self._names = NAMESPACE | dict(captured) | code.string_of
-        self._summaries: dict[ast.AST, Any] = {}
-        self._transforms: dict[ast.AST, Any] = {self._node: transform} if transform else {}
-        self._is_trained = self.has_learned = self.has_lag = False
+        self._summaries: dict[ast.AST, Value] = {}
+        self._transforms: dict[ast.AST, Value] = {self._node: transform} if transform else {}
+        self._is_trained = False
+        self.has_learned = False  # whether it keeps something of the training rows, such as knots
+        self.has_lag = False  # whether it reads a column that was computed on the whole table
 
-    def __call__(self, frame: pd.DataFrame) -> Any:
+    def __call__(self, frame: pd.DataFrame) -> Value:
+        """Return the code's value at these rows, which has one entry a row."""
         try:
             with np.errstate(all="ignore"):  # NaN is named later, with its term.
                 value = self._value(self._node, frame)
@@ -115,12 +130,14 @@ class Evaluation:
         return value
 
     @property
-    def transform(self) -> Any:
-        """The one that the whole code is a call of."""
+    def transform(self) -> Value:
+        """The transform that the whole code is a call of."""
         return self._transforms[self._node]
 
-    def _value(self, node: Any, frame: pd.DataFrame) -> Any:
-        def of(child: Any) -> Any:
+    def _value(self, node: Value, frame: pd.DataFrame) -> Value:
+        """Return the value of one node of the tree at these rows."""
+
+        def value_of(child: Value) -> Value:
             return None if child is None else self._value(child, frame)
 
         match node:
@@ -131,40 +148,43 @@ class Evaluation:
             case ast.Name():
                 return self._names[node.id]
             case ast.UnaryOp():
-                return _OPERATORS[type(node.op)](of(node.operand))
+                return _OPERATORS[type(node.op)](value_of(node.operand))
             case ast.BinOp():
-                return _OPERATORS[type(node.op)](of(node.left), of(node.right))
+                return _OPERATORS[type(node.op)](value_of(node.left), value_of(node.right))
             case ast.Compare():
-                sides = [of(side) for side in (node.left, *node.comparators)]
+                sides = [value_of(side) for side in (node.left, *node.comparators)]
                 pairs = zip(node.ops, sides, sides[1:])
                 return reduce(operator.and_, [_OPERATORS[type(op)](a, b) for op, a, b in pairs])
             case ast.List() | ast.Tuple():
-                return (list if isinstance(node, ast.List) else tuple)(map(of, node.elts))
+                return (list if isinstance(node, ast.List) else tuple)(map(value_of, node.elts))
             case ast.Dict():
-                return dict(zip(map(of, node.keys), map(of, node.values)))
+                return dict(zip(map(value_of, node.keys), map(value_of, node.values)))
             case ast.Slice():
-                return slice(of(node.lower), of(node.upper), of(node.step))
+                return slice(value_of(node.lower), value_of(node.upper), value_of(node.step))
         if node in self._summaries:
             return self._summaries[node]
         if isinstance(node, ast.Call) and (key := lag_column(self.code, node)) in frame:
             self.has_lag = True
             return frame[key]
         if isinstance(node, ast.Attribute):
-            value = getattr(of(node.value), node.attr)
+            value = getattr(value_of(node.value), node.attr)
         elif isinstance(node, ast.Subscript):
-            value = of(node.value)[of(node.slice)]
+            value = value_of(node.value)[value_of(node.slice)]
         else:
-            options = {keyword.arg: of(keyword.value) for keyword in node.keywords}
-            value = self._call(node, of(node.func), list(map(of, node.args)), options)
+            options = {keyword.arg: value_of(keyword.value) for keyword in node.keywords}
+            value = self._call(node, value_of(node.func), list(map(value_of, node.args)), options)
         is_data = isinstance(value, numbers.Number | str | np.generic | np.ndarray | pd.Series)
         if not self._is_trained and is_data and _length(value) != len(frame):
             self._summaries[node] = value
             self.has_learned |= any(
-                getattr(n, "id", "") in self.code.column_of for n in ast.walk(node)
+                getattr(inner, "id", "") in self.code.column_of for inner in ast.walk(node)
             )
         return value
 
-    def _call(self, node: ast.Call, function: Any, arguments: list[Any], options: Any) -> Any:
+    def _call(
+        self, node: ast.Call, function: Value, arguments: list[Value], options: Value
+    ) -> Value:
+        """Call a function. A transform is made only once, so that it keeps what it learns."""
         if getattr(function, "__stateful_transform__", False):
             if node not in self._transforms:
                 self._transforms[node] = function()
@@ -180,7 +200,7 @@ class Evaluation:
 
 
 def lag_column(code: Code, node: ast.AST) -> str:
-    """The column that holds this part of the code, if it was computed on the whole table."""
+    """Return the name of the column that holds this node, if it was computed on the whole table."""
     return f"={code.show(node)}"
 
 
@@ -196,7 +216,7 @@ def warn_if_far(values: Array, span: tuple[float, float], name: str) -> None:
 
 
 def is_row_wise(values: Callable[[pd.DataFrame], Array], frame: pd.DataFrame, whole: Array) -> bool:
-    """Whether rows get the same numbers alone, and in another order, as in the `whole`."""
+    """Return whether rows get the same `values` alone, and reordered, as in the `whole`."""
     spaced = np.linspace(0, len(frame) - 1, min(len(frame), 200)).astype(int)
     singles = spaced[:: -(-len(spaced) // _PROBED_ROWS), None]
     size = np.abs(np.nan_to_num(whole[spaced], posinf=0, neginf=0)).max(axis=0)
@@ -213,13 +233,14 @@ def is_row_wise(values: Callable[[pd.DataFrame], Array], frame: pd.DataFrame, wh
     return True
 
 
-def _length(value: Any) -> int | None:
+def _length(value: Value) -> int | None:
+    """Return the length of a value's first axis, or None if it has no axis."""
     shape = np.shape(unwrap(value))
     return shape[0] if shape else None
 
 
-def require_small(basis: Any, arguments: Any, options: Any) -> Mapping[str, Any]:
-    """Refuse a basis of too many columns before it fills the memory. Name its arguments."""
+def require_small(basis: Value, arguments: Value, options: Value) -> Mapping[str, Value]:
+    """Refuse a basis with too many columns, and otherwise return its arguments by name."""
     given = inspect.signature(basis).bind(*arguments, **options).arguments
     sizes = [given.get("df") or 0, given.get("degree") or 0, np.size(given.get("knots", ()))]
     if max(sizes) > MAX_TERMS:

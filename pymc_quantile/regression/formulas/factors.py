@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,29 +10,27 @@ from pymc_quantile.common.checks import as_numbers
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.formulas import frames
 from pymc_quantile.regression.formulas.algebra import require_few_terms
-from pymc_quantile.regression.formulas.code import Code
+from pymc_quantile.regression.formulas.code import Code, Value
 from pymc_quantile.regression.formulas.contrasts import Treatment
 from pymc_quantile.regression.formulas.evaluation import Evaluation, is_row_wise
 from pymc_quantile.regression.formulas.vocabulary import Categories, unwrap
 
 
 class Factor:
-    """Numbers, or categories in the order that they had in the training rows.
+    """One piece of a formula's code: numbers, or categories in their training order."""
 
-    `training` holds its `values` for those rows, until the design matrix takes them.
-    """
-
-    def __init__(self, code: Code, frame: pd.DataFrame, captured: Mapping[str, Any]) -> None:
+    def __init__(self, code: Code, frame: pd.DataFrame, captured: Mapping[str, object]) -> None:
         self.name = code.name
         self.evaluate = Evaluation(code, captured)
-        self.categories: list[Any] | None = None
+        self.categories: list[object] | None = None
         value = self.evaluate(frame)
         given = None
         self._contrast = Treatment()
         if is_coded(value):
             if isinstance(value, Categories):
                 self._contrast = value.contrast or self._contrast
-                value, given = value.values, value.categories
+                given = value.categories
+                value = value.values
             seen = pd.Categorical(value).remove_unused_categories().categories.tolist()
             self.categories = seen if given is None else list(given)
             if len(self.categories) == 1:
@@ -41,17 +38,24 @@ class Factor:
                     f"`{self.name}` is constant, so it has no slope. Drop it from the formula."
                 )
             require_few_terms(len(self.categories) - 1, f"`{self.name}` alone", code.columns[0])
-        self.training = self._convert(value)
-        self.width = 1 if self.training.ndim == 1 else self.training.shape[1]
+        self._training = self._convert(value)
+        self.width = 1 if self._training.ndim == 1 else self._training.shape[1]
         self.is_row_wise = code.is_column or (
-            not self.evaluate.has_lag and is_row_wise(self.values, frame, self.training)
+            not self.evaluate.has_lag and is_row_wise(self.values, frame, self._training)
         )
 
+    def take_training_values(self) -> Array:
+        """Return the `values` at the training rows, once, and free the memory that they took."""
+        values = self._training
+        self._training = np.zeros(0)
+        return values
+
     def values(self, frame: pd.DataFrame) -> Array:
-        """Numbers of shape (row, column), or each row's position among the categories."""
+        """Return numbers of shape (row, column), or each row's position among the categories."""
         return self._convert(self.evaluate(frame))
 
-    def _convert(self, value: Any) -> Array:
+    def _convert(self, value: Value) -> Array:
+        """Turn what the code computed into the array that `values` returns."""
         if self.categories is None:
             if np.ndim(value) == 2 or np.asarray(value).dtype == bool:
                 return np.asarray(value, dtype=np.float64).reshape(len(value), -1)
@@ -62,13 +66,15 @@ class Factor:
         return frames.as_known(column, self.categories, extend=False).codes
 
     def coding(self, is_full: bool) -> tuple[Array | None, list[str]]:
-        """The contrast matrix, if it is categorical, and its columns' names."""
+        """Return the contrast matrix, or None for numbers, and the names of the factor's columns.
+
+        If the coding `is_full`, every category gets a column.
+        """
         if self.categories is None:
             numbered = [f"{self.name}[{k}]" for k in range(self.width)]
             return None, numbered if self.width > 1 else [self.name]
-        code = (
-            self._contrast.code_with_intercept if is_full else self._contrast.code_without_intercept
-        )
+        scheme = self._contrast
+        code = scheme.code_with_intercept if is_full else scheme.code_without_intercept
         try:
             contrast = code(self.categories)
         except ValueError:
@@ -79,11 +85,10 @@ class Factor:
         return contrast.matrix.astype(np.float64), labels
 
 
-def is_coded(value: Any) -> bool:
-    """Whether code has given categories, as opposed to numbers."""
-    if isinstance(value, Categories) or isinstance(
-        getattr(value, "dtype", None), pd.CategoricalDtype
-    ):
+def is_coded(value: Value) -> bool:
+    """Return whether what some code computed is categories, as opposed to numbers."""
+    dtype = getattr(value, "dtype", None)
+    if isinstance(value, Categories) or isinstance(dtype, pd.CategoricalDtype):
         return True
     return np.ndim(value) == 1 and pd.api.types.infer_dtype(value, skipna=True) == "string"
 
@@ -91,7 +96,7 @@ def is_coded(value: Any) -> bool:
 def full_rank_products(
     terms: Iterable[tuple[Factor, ...]], intercept: bool
 ) -> Iterator[dict[Factor, bool]]:
-    """Products of factors that span the terms and repeat nothing, as R and patsy choose them.
+    """Yield products of factors that span the terms and repeat nothing, as R and patsy do.
 
     Each says whether a categorical factor keeps all its categories. A term stands for one piece for
     each subset of its categorical factors, and pieces that earlier terms gave are left out. A
@@ -118,9 +123,11 @@ def full_rank_products(
 
 
 def _is_margin(small: tuple[Factor, ...], large: tuple[Factor, ...]) -> bool:
+    """Return whether the `large` term is the `small` one times some categorical factors."""
     return set(small) < set(large) and all(f.categories is not None for f in {*large} - {*small})
 
 
 def _mergeable(pieces: list[dict[Factor, bool]]) -> tuple[dict[Factor, bool], ...] | None:
+    """Return two pieces of which the second has just one factor more, if there are such."""
     pairs = combinations(pieces, 2)
     return next(((a, b) for a, b in pairs if len(b) == len(a) + 1 and a.items() < b.items()), None)

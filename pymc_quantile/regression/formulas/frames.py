@@ -2,7 +2,7 @@
 
 import datetime
 import numbers
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import Any, cast
 
 import narwhals.stable.v2 as nw
@@ -11,12 +11,16 @@ import pandas as pd
 
 from pymc_quantile.common import spelling
 from pymc_quantile.common.checks import as_numbers
-from pymc_quantile.common.types import Array, Table
+from pymc_quantile.common.types import Array, Settings, Table
 
 _EXACT_INTEGERS = 2**53  # float64 holds every whole number up to here
 
 
-def _native_names(data: Table) -> list[Any]:
+_NUMERIC_KINDS = ("boolean", "integer", "floating", "mixed-integer-float", "decimal")
+
+
+def _native_names(data: Table) -> list[Hashable]:
+    """Return a table's column names in their own types, or refuse what is not a table."""
     if isinstance(data, Mapping | pd.DataFrame):
         return list(data)
     frame = nw.from_native(data, pass_through=True)
@@ -31,12 +35,12 @@ def _native_names(data: Table) -> list[Any]:
 
 
 def column_names(data: Table) -> list[str]:
-    """The names that a table has, as text."""
+    """Return a table's column names as text."""
     return [str(name) for name in _native_names(data)]
 
 
 def get_column(data: Table, name: str) -> pd.Series:
-    """One column, on a plain index and without Arrow types."""
+    """Return one column of any table as a Series, on a plain index and without Arrow types."""
     names = column_names(data)
     if names.count(name) != 1:
         problem = "no column" if name not in names else "several columns called"
@@ -55,7 +59,8 @@ def get_column(data: Table, name: str) -> pd.Series:
     return column.reset_index(drop=True)
 
 
-def _from_other_library(column: Any) -> Any:
+def _from_other_library(column: object) -> object:
+    """Return a Polars or PyArrow column in a form that pandas takes, and any other as it is."""
     if not isinstance(column, nw.Series):
         return column
     if column.dtype in (nw.Categorical, nw.Enum):
@@ -67,12 +72,15 @@ def _from_other_library(column: Any) -> Any:
 
 
 def clean_frame(data: Table, names: Iterable[str], labels: Collection[str]) -> pd.DataFrame:
-    """Numbers and booleans become float64, and text categories. `labels` may be of any type."""
+    """Return these columns with numbers and booleans as float64, and text as categories.
+
+    The columns named in `labels` may be of any type.
+    """
     return _frame({name: _clean(get_column(data, name), name in labels) for name in names}, data)
 
 
 def without_unused(frame: pd.DataFrame) -> pd.DataFrame:
-    """Some rows of a clean frame, on a plain index and with only their own categories."""
+    """Return some rows of a clean frame, on a plain index and with only their own categories."""
     columns = {
         name: column.array.remove_unused_categories()
         if column.dtype == "category"
@@ -82,7 +90,8 @@ def without_unused(frame: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns, copy=False)
 
 
-def _frame(columns: dict[str, Any], data: Table) -> pd.DataFrame:
+def _frame(columns: Mapping[str, Array | pd.Categorical], data: Table) -> pd.DataFrame:
+    """Return cleaned columns as a frame. With none, it still has as many rows as `data`."""
     if len({len(column) for column in columns.values()}) > 1:
         raise ValueError(
             f"The columns {list(columns)} differ in length. Give each one value a row."
@@ -96,22 +105,19 @@ def _frame(columns: dict[str, Any], data: Table) -> pd.DataFrame:
 
 
 def _clean(column: pd.Series, is_label: bool) -> Array | pd.Categorical:
+    """Return one column as float64 or as ordered categories."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         values = column.cat.remove_unused_categories().cat.as_ordered()
-        is_plain = all(isinstance(c, str | int | float) for c in values.cat.categories.tolist())
+        is_plain = all(
+            isinstance(category, str | int | float) for category in values.cat.categories.tolist()
+        )
         return (values if is_plain else values.cat.rename_categories(text_of)).array
     kind = pd.api.types.infer_dtype(column, skipna=True)
     if kind == "string":
         return pd.Categorical(column, ordered=True)
     if is_label and kind == "integer" and column.dropna().abs().max() > _EXACT_INTEGERS:
         return pd.Categorical(column, ordered=True)
-    if is_label and kind not in (
-        "boolean",
-        "integer",
-        "floating",
-        "mixed-integer-float",
-        "decimal",
-    ):
+    if is_label and kind not in _NUMERIC_KINDS:
         codes, values = pd.factorize(column)
         texts = np.array([*map(text_of, values), None], dtype=object)
         return pd.Categorical(texts[codes], ordered=True)
@@ -119,6 +125,7 @@ def _clean(column: pd.Series, is_label: bool) -> Array | pd.Categorical:
 
 
 def _as_floats(column: pd.Series) -> Array:
+    """Return a column of numbers or booleans as float64, with NaN where it is missing."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
     if pd.api.types.infer_dtype(column, skipna=True) == "boolean":
@@ -126,8 +133,8 @@ def _as_floats(column: pd.Series) -> Array:
     return as_numbers(column, str(column.name), finite=False)
 
 
-def text_of(value: Any) -> str:
-    """A label as text, which equal values share whatever their type: 1, 1.0 and True give "1"."""
+def text_of(value: object) -> str:
+    """Return a label as text, which equal values share whatever their type: 1, 1.0 and True."""
     if isinstance(value, datetime.date | np.datetime64):
         stamp = pd.Timestamp(value)
         value = stamp.tz_convert("UTC") if stamp.tzinfo else stamp
@@ -138,8 +145,8 @@ def text_of(value: Any) -> str:
     return str(value).removesuffix(" 00:00:00")
 
 
-def as_known(column: pd.Series, known: list[Any], *, extend: bool) -> pd.Categorical:
-    """The column in the `known` categories. Others are added at the end, or else refused.
+def as_known(column: pd.Series, known: list[object], *, extend: bool) -> pd.Categorical:
+    """Return a column in the `known` categories. Others are refused, or added if `extend`.
 
     Another spelling of a known category is taken for it, with a warning.
     """
@@ -147,7 +154,7 @@ def as_known(column: pd.Series, known: list[Any], *, extend: bool) -> pd.Categor
     position = {text_of(value): k for k, value in enumerate(known)}
     # Categories such as "01" and "1", or "1" and 1, must stay apart where both are known.
     exact = {value: k for k, value in enumerate(known)}
-    unseen = list(dict.fromkeys(t for t in map(text_of, values) if t not in position))
+    unseen = list(dict.fromkeys(label for label in map(text_of, values) if label not in position))
     if unseen:
         matches = spelling.respelled(str(column.name), unseen, known)
         position |= {text: exact[match] for text, match in matches.items()}
@@ -158,15 +165,15 @@ def as_known(column: pd.Series, known: list[Any], *, extend: bool) -> pd.Categor
             f"Use one of {known}."
         )
     position |= {text: len(known) + k for k, text in enumerate(unseen)}
-    found = np.array([*(exact.get(v, position[text_of(v)]) for v in values), -1])
-    return pd.Categorical.from_codes(found[codes], [*known, *unseen], ordered=True)
+    positions = np.array([*(exact.get(seen, position[text_of(seen)]) for seen in values), -1])
+    return pd.Categorical.from_codes(positions[codes], [*known, *unseen], ordered=True)
 
 
 def frame_like(
     data: Table, training: pd.DataFrame, names: Iterable[str], groups: Collection[str]
 ) -> pd.DataFrame:
-    """New rows in the training columns' types. Only `groups` may have values never seen."""
-    columns: dict[str, Any] = {}
+    """Return new rows in the training columns' types. Only `groups` may have unseen values."""
+    columns: dict[str, Array | pd.Categorical] = {}
     for name in names:
         column = get_column(data, name)
         if isinstance(training[name].dtype, pd.CategoricalDtype):
@@ -181,8 +188,8 @@ def frame_like(
     return _frame(columns, data)
 
 
-def frame_to_plain(frame: pd.DataFrame) -> tuple[dict[str, Any], dict[str, Array]]:
-    """A clean frame as JSON-ready categories by column, and arrays by position."""
+def frame_to_plain(frame: pd.DataFrame) -> tuple[Settings, dict[str, Array]]:
+    """Return a clean frame as its categories by column, for JSON, and its arrays by position."""
     categories = {}
     arrays = {}
     for position, (name, column) in enumerate(frame.items()):
@@ -192,8 +199,8 @@ def frame_to_plain(frame: pd.DataFrame) -> tuple[dict[str, Any], dict[str, Array
     return categories, arrays
 
 
-def frame_from_plain(categories: dict[str, Any], arrays: dict[str, Array]) -> pd.DataFrame:
-    """The inverse of `frame_to_plain`."""
+def frame_from_plain(categories: Settings, arrays: dict[str, Array]) -> pd.DataFrame:
+    """Return the frame that `frame_to_plain` took apart."""
     columns = {}
     for position, (name, known) in enumerate(categories.items()):
         values = arrays[f"column_{position}"]

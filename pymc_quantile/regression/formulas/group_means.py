@@ -9,6 +9,8 @@ The slopes of x then rest on differences within groups alone. With several group
 become each grouping's part in the least-squares fit of x on all of them.
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 from scipy import sparse
 
@@ -18,10 +20,11 @@ _NOTHING_LEFT = 1e-6  # of a term's sd
 
 
 class GroupMeans:
-    """`codes` have each row's group under each of the named groupings. `x` is (row, term).
+    """The groups' means of the columns `x` (row, term), as hidden columns for any rows.
 
-    `names` are those of the hidden columns. One that adds nothing to the others is left out, as a
-    year's mean age may be in a balanced panel.
+    `codes` have each row's group under each of the named groupings. `names` are those of the hidden
+    columns. One that adds nothing to the others is left out, as a year's mean age may be in a
+    balanced panel.
     """
 
     def __init__(self, codes: dict[str, Array], x: Array, terms: list[str], counts: Array) -> None:
@@ -45,7 +48,7 @@ class GroupMeans:
         names = [f"fe({name})[mean of {term}]" for name in codes for term in terms]
         self.names = [names[k] for k in self._kept]
 
-    def columns(self, codes: dict[str, Array]) -> Array:
+    def columns(self, codes: Mapping[str, Array]) -> Array:
         """Return the hidden columns of rows in these groups."""
         parts = [table[codes[name]] for name, table in self._tables.items()]
         return np.hstack(parts)[:, self._kept]

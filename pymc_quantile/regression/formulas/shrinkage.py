@@ -10,10 +10,9 @@ ridge prediction from the components enters as a hidden plain term (Hahn and oth
 slope rests on what the shrunk terms cannot predict.
 """
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pymc_quantile.common.checks import as_numbers
 from pymc_quantile.common.types import Array
@@ -27,15 +26,21 @@ _PENALTIES = np.geomspace(1e-3, 1e3, 25)  # times the components' mean square
 
 
 class Shrunk(Transform):
-    """`part` says of each column whether it is a strong component (0) or a weak one (1)."""
+    """The transform behind `shrink`: the leading principal components of its terms.
+
+    `part` says of each column whether it is a strong component (0) or a weak one (1).
+    """
 
     def __init__(self, counts: Array | None = None) -> None:
         self._counts = counts
         self._categories: list[list[object] | None] = []
-        self._means = self._axes = np.zeros(0)
-        self.part = self.owner = np.zeros(0, int)
+        self._means = np.zeros(0)
+        self._axes = np.zeros(0)
+        self.part = np.zeros(0, int)
+        self.owner = np.zeros(0, int)
 
-    def __call__(self, *terms: Any) -> Array:
+    def __call__(self, *terms: ArrayLike) -> Array:
+        """Return the components (row, component). The first call learns them."""
         # `C` returns a tuple, with the values first.
         columns = [pd.Series(term[0] if isinstance(term, tuple) else term) for term in terms]
         if not self._categories:
@@ -54,6 +59,7 @@ class Shrunk(Transform):
         return (x - self._means) @ self._axes
 
     def _learn(self, x: Array) -> None:
+        """Find the components of the training rows' columns x."""
         counts = np.ones(len(x)) if self._counts is None else self._counts
         shares = counts / counts.sum()
         self._means = shares @ x
@@ -75,6 +81,7 @@ class Shrunk(Transform):
 
 
 def _numbers_of(column: pd.Series, categories: list[object] | None) -> Array:
+    """Return a numeric column as it is, or a categorical one as an indicator for each category."""
     if categories is None:
         return as_numbers(column.astype(float), str(column.name))
     codes = frames.as_known(column, categories, extend=False).codes

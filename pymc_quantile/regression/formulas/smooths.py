@@ -7,7 +7,7 @@ A covariate with a long tail is first drawn in, or its dense end would have no r
 """
 
 import itertools
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -33,7 +33,8 @@ class Basis(Protocol):
 
     sizes: list[int]
 
-    def __call__(self, x: Array, /) -> Array: ...
+    def __call__(self, x: Array, /) -> Array:
+        """Return the columns at these values, the smooth ones first."""
 
 
 class Marks(NamedTuple):
@@ -67,13 +68,14 @@ def _find_warp(distinct: Array) -> Warp | None:
 
 
 def _wave_count(distinct: Array, most: int) -> int:
+    """Return how many waves these distinct values can tell apart, up to `most`."""
     if len(distinct) < _FEWEST_VALUES:
         raise ValueError(f"a curve needs {_FEWEST_VALUES} distinct values. Make it a plain term")
     return min(len(distinct) - 1, most)
 
 
 class Waves:
-    """Both parts of a periodic curve, side by side. `sizes` are their numbers of columns."""
+    """The basis of a periodic curve: sines and cosines, which shrink as they get quicker."""
 
     def __init__(self, x: Array, period: float, most: int) -> None:
         self._period = period
@@ -83,6 +85,7 @@ class Waves:
         self.sizes = [2 * min(len(self._frequencies), _KNOTS // 2), 2 * len(self._frequencies)]
 
     def _phase(self, x: Array) -> Array:
+        """Return how far each value lies into its period, from 0 to 1."""
         return (x - self._start) / self._period % 1
 
     def __call__(self, x: Array) -> Array:
@@ -93,7 +96,10 @@ class Waves:
 
 
 class Bends:
-    """Both parts of any other curve. `distinct` and the `marks` have been through any `warp`."""
+    """The basis of a curve without a period: a natural spline, and cosines in the rank of x.
+
+    The `distinct` values and the `marks` have already been through any `warp`.
+    """
 
     def __init__(self, distinct: Array, marks: Marks, most: int, warp: Warp | None = None) -> None:
         from scipy.interpolate import CubicSpline, PchipInterpolator
@@ -109,9 +115,8 @@ class Bends:
         _, stiffness, axes = np.linalg.svd(root, full_matrices=False)
         axes *= np.copysign(1, axes[:, :1])  # Saved effects need the same signs from any LAPACK.
         heights = axes[:-2].T / stiffness[:-2]
-        if (
-            warp is not None
-        ):  # A line in the warped covariate is then a bend too, and the likeliest.
+        if warp is not None:
+            # A line in the warped covariate is then a bend too, and the likeliest.
             line = (knots - knots.mean()) / knots.std()
             heights = np.column_stack([heights, 4 * heights[:, -1].std() * line])
         self._warp = warp
@@ -142,11 +147,11 @@ def marks_of(distinct: Array, counts: Array) -> Marks:
 
 
 class Curve(Transform):
-    """`by` holds categories, each with a curve of its own, or numbers that multiply the curve.
+    """The transform behind `s(x)`: the columns of a curve, less the line that is a plain term.
 
-    Two numbers count as categories. `part` says of each column whether it is smooth (0) or rough
-    (1), and `owner` which category it belongs to. `counts` say how often each training row was
-    seen, and `curves` is how many the formula has.
+    `counts` say how often each training row was seen, and `curves` is how many the formula has.
+    After the first call, `part` says of each column whether it is smooth (0) or rough (1), and
+    `owner` which of the `categories` it belongs to.
     """
 
     def __init__(self, counts: Array | None = None, curves: int = 1) -> None:
@@ -154,14 +159,20 @@ class Curve(Transform):
         self._curves = curves
         self._bends: Basis | None = None
         self._unit = 1.0
-        self._lines = self._scales = np.zeros(0)
+        self._lines = np.zeros(0)
+        self._scales = np.zeros(0)
         self.categories: list[object] | None = None
-        self.part = self.owner = np.zeros(0, int)
+        self.part = np.zeros(0, int)
+        self.owner = np.zeros(0, int)
 
     def __call__(
         self, x: ArrayLike, by: object = None, period: float | None = None, **_direction: bool
     ) -> Array:
-        """The columns are the same whether or not the curve is `increasing` or `decreasing`."""
+        """Return the curve's columns at x. The first call learns the basis.
+
+        `by` holds categories, each with a curve of its own, or numbers that multiply the curve. Two
+        numbers count as categories. The columns are the same whether or not the curve is monotone.
+        """
         if np.asarray(x).dtype.kind not in "biuf":
             raise ValueError("a curve needs numbers. For categories, write (1 | column)")
         values = np.asarray(x, dtype=float)
@@ -182,11 +193,12 @@ class Curve(Transform):
         return columns.reshape(len(values), len(self.part)) * factors
 
     def _line(self, x: Array) -> Array:
+        """Return the columns that plain terms give: a constant, and a line unless periodic."""
         if self.span is None:
             return np.ones((len(x), 1))
         return np.vander((x - self.span[0]) / np.ptp(self.span), 2)
 
-    def owners_of(self, by: Any) -> Array:
+    def owners_of(self, by: ArrayLike) -> Array:
         """Return the position of each row's category among the `categories`."""
         labels = pd.Series(by[0] if isinstance(by, tuple) else by)
         return self._owners(labels, len(labels))[0].astype(int)
@@ -200,6 +212,7 @@ class Curve(Transform):
         return frames.as_known(by, self.categories, extend=False).codes, 1.0
 
     def _new_bends(self, x: Array, period: float | None, owners: int) -> Basis:
+        """Return a basis with as many waves as the rows can bear, for so many `owners`."""
         assert self._counts is not None
         affordable = min(_WAVES_IN_ALL / self._curves, self._counts.sum() / _ROWS_A_WAVE)
         most = int(np.clip(affordable / owners, _FEWEST_WAVES, _MOST_WAVES))
@@ -210,9 +223,12 @@ class Curve(Transform):
         return Bends(distinct, marks_of(distinct, np.bincount(places, self._counts)), most, warp)
 
     def _learn(self, x: Array, by: pd.Series | None, is_coded: bool, period: float | None) -> None:
+        """Find the categories, the basis and the columns' scales from the training rows."""
         if period is not None and not 0 < period < np.inf:
             raise ValueError("`period` must be a positive number")
-        counts = self._counts = np.ones(len(x)) if self._counts is None else self._counts
+        if self._counts is None:
+            self._counts = np.ones(len(x))
+        counts = self._counts
         if by is not None and (is_coded or by.dtype.kind not in "iuf" or by.nunique() == 2):
             self.categories = pd.Categorical(by).remove_unused_categories().categories.tolist()
         elif by is not None:

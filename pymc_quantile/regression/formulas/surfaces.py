@@ -35,14 +35,13 @@ class _Margin:
         from scipy.interpolate import PchipInterpolator
 
         ends = self._marks.values[[0, -1]]
-        places = (
-            x / self._period if self._period else PchipInterpolator(*self._marks)(x.clip(*ends))
-        )
+        rank = PchipInterpolator(*self._marks)
+        places = x / self._period if self._period else rank(x.clip(*ends))
         return np.cos(np.pi * (np.outer(places, self.frequencies) - self._phases))
 
 
 class Products:
-    """Both parts of the interaction, side by side. `sizes` are their numbers of columns."""
+    """The basis of an interaction: the `most` slowest products of two margins' waves."""
 
     def __init__(self, first: _Margin, second: _Margin, most: int) -> None:
         self._margins = first, second
@@ -61,7 +60,7 @@ class Products:
 
 
 class Interaction(Curve):
-    """`period` has an entry for each of x and z, which is None if it has no period."""
+    """The transform behind `te(x, z)`. Its `period` has an entry for each, which may be None."""
 
     _periods: Sequence[float | None] = (None, None)
 

@@ -10,33 +10,34 @@ _NAME = re.compile(r"(?:[\w.]|`[^`]*`)+")
 
 
 def _closing(text: str, start: int) -> int:
-    """The position after the bracket that closes the one at `start`."""
+    """Return the position after the bracket that closes the one at `start`."""
     depth = 0
-    for found in re.compile(rf"{QUOTED}|[][(){{}}]").finditer(text, start):
-        depth += (found[0] in "([{") - (found[0] in ")]}")
+    for match in re.compile(rf"{QUOTED}|[][(){{}}]").finditer(text, start):
+        depth += (match[0] in "([{") - (match[0] in ")]}")
         if depth == 0:
-            return found.end()
+            return match.end()
     raise SyntaxError("a bracket is never closed")
 
 
 def split_at_tildes(text: str) -> list[str]:
+    """Return the two sides of the first tilde outside brackets, or the whole text if none is."""
     depth = 0
-    for found in re.finditer(rf"{QUOTED}|[][(){{}}~]", text):
-        depth += (found[0] in "([{") - (found[0] in ")]}")
-        if found[0] == "~" and depth == 0:
-            return [text[: found.start()], text[found.end() :]]
+    for match in re.finditer(rf"{QUOTED}|[][(){{}}~]", text):
+        depth += (match[0] in "([{") - (match[0] in ")]}")
+        if match[0] == "~" and depth == 0:
+            return [text[: match.start()], text[match.end() :]]
     return [text]
 
 
 def tokens(text: str) -> Iterator[str]:
-    """Operators, and whole factors with their calls and subscripts."""
+    """Yield a formula's operators, and its whole factors with their calls and subscripts."""
     while text := text.lstrip():
-        if found := OPERATOR.match(text):
-            end = found.end()
+        if match := OPERATOR.match(text):
+            end = match.end()
         elif text[0] == "{":
             end = _closing(text, 0)
-        elif found := _NAME.match(text):
-            end = found.end()
+        elif match := _NAME.match(text):
+            end = match.end()
             while more := re.compile(r"\s*[(\[]|\.\w+").match(text, end):
                 end = more.end() if more[0][0] == "." else _closing(text, more.end() - 1)
         else:

@@ -4,6 +4,8 @@ Each class is called first on the training rows. Saved coefficients belong to th
 a test holds them equal to recorded columns.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -11,13 +13,18 @@ from pymc_quantile.common.types import Array
 
 
 class Transform:
-    """`span` is the range beyond which the columns are extrapolated, if there is one."""
+    """A function in a formula that learns from the training rows, on its first call.
+
+    `span` is the range beyond which its columns are extrapolated, if there is one.
+    """
 
     __stateful_transform__ = True
     span: tuple[float, float] | None = None
 
 
 class Center(Transform):
+    """`center`: subtracts the training rows' mean."""
+
     mean: float | None = None
 
     def __call__(self, x: Array) -> Array:
@@ -27,6 +34,8 @@ class Center(Transform):
 
 
 class Scale(Transform):
+    """`scale`: subtracts the training rows' mean, and divides by their sd."""
+
     moments: tuple[float, float] | None = None
 
     def __call__(self, x: Array) -> Array:
@@ -36,7 +45,7 @@ class Scale(Transform):
 
 
 class Polynomial(Transform):
-    """Orthonormal over the training rows, by the three-term recurrence, unless `raw`."""
+    """`poly`: powers made orthonormal over the training rows, unless they are `raw`."""
 
     def __init__(self) -> None:
         self._steps: list[tuple[float, float]] = []  # each power's mean of x, and its squared norm
@@ -53,15 +62,23 @@ class Polynomial(Transform):
                 self._steps.append(((values * power**2).sum() / (power**2).sum(), (power**2).sum()))
             mean, norm = self._steps[k]
             columns.append(power / np.sqrt(norm))
-            before, power = power, (values - mean) * power - norm / self._steps[k - 1][1] * before
+            # The three-term recurrence of orthogonal polynomials.
+            after = (values - mean) * power - norm / self._steps[k - 1][1] * before
+            before = power
+            power = after
         return np.column_stack(columns[1:])
 
 
 class _Spline(Transform):
-    _mirror: Array | None = None
+    """What the spline bases share: a way to take their mean out."""
+
+    def __init__(self) -> None:
+        self._knots = np.zeros(0)
+        self._spline: Callable[..., Array] = np.zeros_like  # until the first call has fitted one
+        self._mirror: Array | None = None
 
     def _centred(self, basis: Array, center: bool) -> Array:
-        """The columns that a Householder reflection leaves with a mean of zero."""
+        """With `center`, return the columns that a Householder reflection leaves with mean zero."""
         if not center:
             return basis
         if self._mirror is None:
@@ -74,7 +91,7 @@ class _Spline(Transform):
 def _inner_knots(
     x: Array, df: int | None, knots: ArrayLike | None, others: int, span: tuple[float, float]
 ) -> Array:
-    """The user's `knots`, or quantiles of x. `df` counts them and `others` more columns."""
+    """Return the user's `knots`, or quantiles of x. `df` counts them and `others` more columns."""
     if not span[0] < span[1]:
         raise ValueError("its values, or its bounds, do not span a range")
     if df is not None and (not isinstance(df, int | np.integer) or df < others):
@@ -93,11 +110,12 @@ def _inner_knots(
 
 
 def _span(x: Array, lower: float | None, upper: float | None) -> tuple[float, float]:
+    """Return the given bounds, or in their place the least and the greatest of x."""
     return float(x.min() if lower is None else lower), float(x.max() if upper is None else upper)
 
 
 class BSplines(_Spline):
-    """`bs`. Beyond its bounds the end polynomials go on."""
+    """`bs`: a basis of B-splines. Beyond its bounds the end polynomials go on."""
 
     def __call__(
         self,
@@ -133,6 +151,7 @@ class BSplines(_Spline):
 def _cubic_knots(
     x: Array, df: int | None, knots: ArrayLike | None, others: int, span: tuple[float, float]
 ) -> Array:
+    """Return the increasing knots of a cubic spline, with its two bounds."""
     distinct = np.unique(x[(span[0] <= x) & (x <= span[1])])
     inner = _inner_knots(distinct, 10 if df is None and knots is None else df, knots, others, span)
     every = np.concatenate([span[:1], inner, span[1:]])
@@ -142,7 +161,7 @@ def _cubic_knots(
 
 
 class NaturalSplines(_Spline):
-    """`cr`: the natural cubic that is one at a knot and zero at the others, straight beyond."""
+    """`cr`: natural cubic splines, each of which is one at a knot and zero at the others."""
 
     def __call__(
         self,
@@ -167,7 +186,7 @@ class NaturalSplines(_Spline):
 
 
 class CyclicSplines(_Spline):
-    """`cc`: the same for cubics that repeat with the `period`."""
+    """`cc`: cubic splines that repeat with the `period`, each of which is one at one knot."""
 
     _start: float | None = None
 

@@ -4,13 +4,13 @@ import ast
 import builtins
 from collections.abc import Iterable, Mapping
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pymc_quantile.common.checks import warn
-from pymc_quantile.regression.formulas.code import Code, dotted_name
+from pymc_quantile.regression.formulas.code import Code, Value, dotted_name
 from pymc_quantile.regression.formulas.contrasts import Sum, Treatment
 from pymc_quantile.regression.formulas.shrinkage import Shrunk
 from pymc_quantile.regression.formulas.smooths import Curve
@@ -19,19 +19,20 @@ from pymc_quantile.regression.formulas.transforms import TRANSFORMS
 
 
 class Categories(NamedTuple):
-    """What `C`, `S` and `T` return."""
+    """Values that are marked as categories, with any contrast and order: what `C` returns."""
 
-    values: Any
-    contrast: Any
-    categories: Any
+    values: Value
+    contrast: Value
+    categories: Value
 
 
-def unwrap(value: Any) -> Any:
-    """The values inside `Categories`, or any other value as it is."""
+def unwrap(value: Value) -> Value:
+    """Return the values inside `Categories`, or any other value as it is."""
     return value.values if isinstance(value, Categories) else value
 
 
-def _categories(data: Any, contrast: Any = None, levels: Any = None) -> Categories:
+def _categories(data: Value, contrast: Value = None, levels: Value = None) -> Categories:
+    """Mark data as categories. This is a formula's `C`."""
     inner = data if isinstance(data, Categories) else Categories(data, None, None)
     contrast = contrast() if contrast in (Sum, Treatment) else contrast or inner.contrast
     if contrast is not None and not hasattr(contrast, "code_without_intercept"):
@@ -48,7 +49,7 @@ _NUMPY = {
 }
 _DOTTED_ONLY = ("max", "mean", "median", "min", "pi", "sign", "std", "where")
 _METHODS = ("abs", "between", "clip", "isin", "max", "mean", "median", "min", "std")
-_OWN: dict[str, Any] = {
+_FORMULA_FUNCTIONS: dict[str, object] = {
     "C": _categories,
     "S": lambda data, omit=None, levels=None: _categories(data, Sum(omit), levels),
     "T": lambda data, ref=None, levels=None: _categories(data, Treatment(ref), levels),
@@ -65,14 +66,18 @@ _UNSUPPORTED = ("B", "binary", "offset", "p", "prop", "proportion")
 _BUILT_IN = ("bool", "float", "int", "len", "max", "min", "range", "round", "str", "sum")
 UNSAFE_KEYWORDS = (None, "out", "inplace", "dtype")  # None is **options
 SAVEABLE = frozenset(
-    [*_OWN, *_NUMPY, *(f"{np_}.{n}" for n in (*_NUMPY, *_DOTTED_ONLY) for np_ in ("np", "numpy"))]
+    [
+        *_FORMULA_FUNCTIONS,
+        *_NUMPY,
+        *(f"{np_}.{n}" for n in (*_NUMPY, *_DOTTED_ONLY) for np_ in ("np", "numpy")),
+    ]
 )
-NAMESPACE = {name: getattr(builtins, name) for name in _BUILT_IN} | _NUMPY | _OWN
+NAMESPACE = {name: getattr(builtins, name) for name in _BUILT_IN} | _NUMPY | _FORMULA_FUNCTIONS
 NAMESPACE |= {"np": np, "numpy": np}
 
 
-def capture(codes: Iterable[Code], scope: Mapping[str, Any], size: int) -> dict[str, Any]:
-    """The caller's functions and values that the codes name, for a table of `size` rows."""
+def capture(codes: Iterable[Code], scope: Mapping[str, object], size: int) -> dict[str, object]:
+    """Return the caller's functions and values that the codes name, for `size` rows."""
     captured = {}
     for code in codes:
         calls = [node for node in ast.walk(code.tree) if isinstance(node, ast.Call)]
@@ -88,7 +93,7 @@ def capture(codes: Iterable[Code], scope: Mapping[str, Any], size: int) -> dict[
             if is_called and name in shadowed(scope):
                 captured[name] = value
                 continue
-            if name in ("Sum", "Treatment") or (is_called and name in _OWN):
+            if name in ("Sum", "Treatment") or (is_called and name in _FORMULA_FUNCTIONS):
                 _warn_of_namesake(name, value)
                 continue
             if name in NAMESPACE and ((is_called and is_standard) or value is np):
@@ -107,7 +112,7 @@ def capture(codes: Iterable[Code], scope: Mapping[str, Any], size: int) -> dict[
     return captured
 
 
-def shadowed(scope: Mapping[str, Any]) -> set[str]:
+def shadowed(scope: Mapping[str, object]) -> set[str]:
     """Return those of `s`, `te`, `fe` and `shrink` that call a function of the caller's own."""
     functions = {name: scope.get(name) for name in ("s", "te", "fe", "shrink")}
     return {
@@ -118,6 +123,7 @@ def shadowed(scope: Mapping[str, Any]) -> set[str]:
 
 
 def _warn_of_namesake(name: str, value: object) -> None:
+    """Warn if the caller has a function of their own that a built-in transform hides."""
     home = str(getattr(value, "__module__", "")).split(".")[0]
     if name in TRANSFORMS and callable(value) and home not in _SAME_MEANING:
         warn(
@@ -126,8 +132,8 @@ def _warn_of_namesake(name: str, value: object) -> None:
         )
 
 
-def is_listed(call: ast.Call, captured: Mapping[str, Any]) -> bool:
-    """Whether this is one of the functions or methods that a saved formula may use.
+def is_listed(call: ast.Call, captured: Mapping[str, object]) -> bool:
+    """Return whether this calls one of the functions or methods that a saved formula may use.
 
     A method counts only if it is a column's own, unlike that of `x.rolling(3).mean()`.
     """
@@ -138,9 +144,9 @@ def is_listed(call: ast.Call, captured: Mapping[str, Any]) -> bool:
     return name in SAVEABLE or is_method
 
 
-def unsaveable(codes: Iterable[Code], captured: Mapping[str, Any]) -> list[str]:
-    """All that the codes use beyond columns, plain values and the listed functions and methods."""
-    found = {name for name, value in captured.items() if not _is_plain(value)}
+def unsaveable(codes: Iterable[Code], captured: Mapping[str, object]) -> list[str]:
+    """Return all that the codes use beyond columns, plain values and the listed functions."""
+    unsafe = {name for name, value in captured.items() if not _is_plain(value)}
     for code in codes:
         waiting: list[ast.AST] = [code.tree]
         known = {*code.column_of, *code.string_of, *captured}
@@ -150,16 +156,18 @@ def unsaveable(codes: Iterable[Code], captured: Mapping[str, Any]) -> list[str]:
             if name in SAVEABLE and name.split(".")[0] not in captured:
                 continue
             if isinstance(node, ast.Attribute):
-                found |= set() if node.attr in _METHODS else {code.show(node)}
+                if node.attr not in _METHODS:
+                    unsafe.add(code.show(node))
             elif (name and name not in known) or isinstance(node, ast.Subscript | ast.MatMult):
-                found.add(code.show(node) or "@")
+                unsafe.add(code.show(node) or "@")
             elif isinstance(node, ast.keyword) and node.arg in UNSAFE_KEYWORDS:
-                found.add(code.show(node))
+                unsafe.add(code.show(node))
             waiting += ast.iter_child_nodes(node)
-    return sorted(found)
+    return sorted(unsafe)
 
 
-def _is_plain(value: Any) -> bool:
+def _is_plain(value: Value) -> bool:
+    """Return whether a value is a number, a text, or a flat list of those."""
     if callable(value) or isinstance(value, ModuleType | Mapping):
         return False
     try:

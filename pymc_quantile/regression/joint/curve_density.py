@@ -1,7 +1,10 @@
 """The log-likelihood of the `curves` and its gradient, in one compiled pass.
 
-A row is an interval (lower, upper): equal ends score the density, and an infinite end is
-censoring.
+A row is an interval (lower, upper), and z is the logit of the CDF. Equal ends score the density,
+and an infinite end is censoring:
+
+    a point:      log expit(z) + log expit(-z) - log dQ/dz,
+    an interval:  log(expit(z at upper) - expit(z at lower)).
 """
 
 import math
@@ -40,9 +43,10 @@ def curve_density(
     variation: Array,
     tails: Array,
 ) -> tuple[Array, Array, Array, Array, Array]:
-    """Each row's logp, and its derivatives: by the median, spacings, 1 + x . variation and tails.
+    """Return each row's logp, and its derivatives by the median, spacings, link and tails.
 
-    The row is the interval from y - below to y + above, either of which may be infinite.
+    The link's argument is 1 + x . variation. A row is the interval from y - below to y + above,
+    either of which may be infinite.
     """
     rows = len(y)
     size = len(logits)
@@ -60,19 +64,18 @@ def curve_density(
     curve = Curve(logits, floor, spacing, variation, tails)
     block = new_block(size, x.shape[1])
     for first in range(0, rows, BLOCK):
-        own = slice(first, first + BLOCK)
-        load_block(curve, block, x[own])
-        score_block(curve, block, lower[own], upper[own], weights, median[own], logp[own])
-        for i in range(len(y[own])):
+        chunk = slice(first, first + BLOCK)
+        load_block(curve, block, x[chunk])
+        score_block(curve, block, lower[chunk], upper[chunk], weights, median[chunk], logp[chunk])
+        for i in range(len(y[chunk])):
             row = first + i
             by_median[row] = block.by_median[i]
             by_tails[row, 0] = block.by_tails[0, i]
             by_tails[row, 1] = block.by_tails[1, i]
-            for k in range(block.reach[0], block.reach[2] + 1):
-                by_spacing[row, k] = block.by_slope[k, i] * block.link[k, i]
-                by_argument[row, k] = (
-                    block.by_slope[k, i] * block.link_derivative[k, i] * spacing[k]
-                )
+            for knot in range(block.reach[0], block.reach[2] + 1):
+                by_spacing[row, knot] = block.by_slope[knot, i] * block.link[knot, i]
+                by_link = block.by_slope[knot, i] * block.link_derivative[knot, i]
+                by_argument[row, knot] = by_link * spacing[knot]
     return logp, by_median, by_spacing, by_argument, by_tails
 
 
@@ -108,6 +111,7 @@ def score_block(
 
 @inner_kernel
 def _score_points(walk: Array, weights: Array, logp: Array) -> None:
+    """Write each row's weighted log-density, and leave its derivatives in the `walk`."""
     distance = walk[DISTANCE]
     slope = walk[SLOPE]
     by_distance = walk[BY_DISTANCE]
@@ -126,12 +130,17 @@ def _score_points(walk: Array, weights: Array, logp: Array) -> None:
 
 @inner_kernel
 def _score_intervals(walks: Array, lower: Array, upper: Array, weights: Array, logp: Array) -> None:
-    """expit(b) - expit(a) is taken as expit(b) expit(-a) (1 - exp(a - b)), which never cancels."""
+    """Write the weighted log-probability of each row that is an interval, and its derivatives.
+
+    expit(b) - expit(a) is taken as expit(b) expit(-a) (1 - exp(a - b)), which never cancels.
+    """
     for i in range(len(lower)):
-        walks[1, BY_DISTANCE, i] = walks[1, BY_SLOPE, i] = 0.0
+        walks[1, BY_DISTANCE, i] = 0.0
+        walks[1, BY_SLOPE, i] = 0.0
         if upper[i] - lower[i] == 0:
             continue
-        walks[0, BY_DISTANCE, i] = walks[0, BY_SLOPE, i] = 0.0
+        walks[0, BY_DISTANCE, i] = 0.0
+        walks[0, BY_SLOPE, i] = 0.0
         if not lower[i] < upper[i]:
             logp[i] = -np.inf
             continue

@@ -17,7 +17,7 @@ from pymc_quantile.regression.joint import curves
 
 @kernel
 def _replace_by_bend(shifts: Array, floor: float) -> None:
-    """link(v) - v for v = 1 + shift, in place."""
+    """Overwrite each shift with link(v) - v, where v = 1 + shift."""
     for i in range(len(shifts)):
         low = min(1 + shifts[i], 2 * floor)
         shifts[i] = (2 * floor - low) ** 2 / (3 * floor - low)
@@ -25,7 +25,7 @@ def _replace_by_bend(shifts: Array, floor: float) -> None:
 
 @dataclass(frozen=True)
 class CurveDraws:
-    """The curves of `regression.joint.curves`. Each array has a first axis of draws."""
+    """Draws of the parameters of `curves`. The last three have the draws on a first axis."""
 
     logits: Array
     floor: Array
@@ -34,35 +34,35 @@ class CurveDraws:
     tails: Array
 
     def _weights(self, levels: Array) -> Array:
+        """Return the weights that integrate the knots' slopes up to these levels."""
         tails = self.tails[:, None, None]
-        return curves.integration_weights(
-            np, self.logits, special.logit(levels), tails[..., 0], tails[..., 1]
-        )
+        z = special.logit(levels)
+        return curves.integration_weights(np, self.logits, z, tails[..., 0], tails[..., 1])
 
     def _slopes(self, x: Array) -> Array:
+        """Return dQ/dz at the knots, shape (draw, row, knot)."""
         return curves.slopes(np, x, self.spacing, self.variation, self.floor)
 
     def quantile(self, levels: Array, x: Array) -> Array:
+        """Return each quantile's distance from the median, shape (draw, row, point)."""
         if levels.ndim == 1:
             return self._slopes(x) @ self._weights(levels)[:, 0].swapaxes(1, 2)
         return (self._weights(levels) @ self._slopes(x)[..., None])[..., 0]
 
     def logit_and_log_density(self, excess: Array, x: Array) -> tuple[Array, Array]:
-        """logit(CDF) and the log-density."""
-        z, slope = curves.invert(
-            self.logits, self._slopes(x)[:, :, None], self.tails[:, None, None], excess
-        )
+        """Return logit(CDF) and the log-density, at this `excess` over each row's median."""
+        slopes = self._slopes(x)[:, :, None]
+        z, slope = curves.invert(self.logits, slopes, self.tails[:, None, None], excess)
         return z, special.log_expit(z) + special.log_expit(-z) - np.log(slope)
 
     def _bends(self, x: Array) -> Iterator[tuple[int, Array, Array]]:
-        """(knot, rows, link(v) - v by row and draw), skipping rows where no draw can bend."""
+        """Yield a knot, some rows, and link(v) - v (row, draw), wherever a draw could bend."""
         for knot in range(len(self.logits)):
             variation = self.variation[:, knot]
             mean = variation.mean(axis=0)
             white, spread, axes = np.linalg.svd(variation - mean, full_matrices=False)
-            reach = (
-                np.linalg.norm(x @ axes.T * spread, axis=1) * np.linalg.norm(white, axis=1).max()
-            )
+            furthest_draw = np.linalg.norm(white, axis=1).max()
+            reach = np.linalg.norm(x @ axes.T * spread, axis=1) * furthest_draw
             rows = np.flatnonzero(1 + x @ mean - reach < 2 * self.floor[knot])
             by_draw = np.ascontiguousarray(variation.T)
             for block in blocks(len(rows), 4 * len(variation)):
@@ -71,21 +71,22 @@ class CurveDraws:
                 yield knot, rows[block], bend
 
     def _linear_planes(self) -> Array:
+        """Return the planes 1 + x . variation, shape (draw, knot, 1 + term)."""
         return np.concatenate([np.ones((*self.spacing.shape, 1)), self.variation], axis=-1)
 
     def planes(self, projector: Array, x: Array) -> Array:
-        """The least-squares plane of each knot's link, (draw, knot, 1 + term)."""
+        """Return the least-squares plane of each knot's link, shape (draw, knot, 1 + term)."""
         planes = self._linear_planes()
         for knot, rows, bend in self._bends(x):
             planes[:, knot] += bend.T @ projector[rows]
         return planes
 
     def coefficients(self, levels: Array, planes: Array) -> Array:
-        """The least-squares plane of each quantile, (draw, level, 1 + term)."""
+        """Return the least-squares plane of each quantile, shape (draw, level, 1 + term)."""
         return self._weights(levels)[:, 0] * self.spacing[:, None] @ planes
 
     def mean_quantile(self, levels: Array, x: Array) -> Array:
-        """The mean of `quantile` over draws, (row, level), without forming the draws."""
+        """Return the mean of `quantile` over draws (row, level), without forming the draws."""
         plane = self.coefficients(levels, self._linear_planes()).mean(axis=0)
         total = x @ plane[:, 1:].T + plane[:, 0]
         weights = self._weights(levels)[:, 0] * self.spacing[:, None] / len(self.spacing)

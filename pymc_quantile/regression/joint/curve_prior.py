@@ -28,18 +28,18 @@ _VARIATION_SD = np.array([1.0, 0.5, 2.0, 0.7, 0.5, 0.6])
 
 
 def default_levels(rows: float, terms: int) -> Array:
-    """The knots: closer near the median, and more of them once the data can resolve more."""
+    """Return the knots' levels: closer near the median, and more for larger samples."""
     count, reach, bend = (9, _REACH, 1.2) if rows < 1000 or terms > 50 else (17, 6.5, 2.4)
     return special.expit(reach * np.sinh(bend * np.linspace(-1, 1, count)) / np.sinh(bend))
 
 
 def normal_log_spacing(logits: Array) -> Array:
-    """log dQ/dz of the standard normal, on which log(spacing) is centred."""
+    """Return log dQ/dz of the standard normal, on which log(spacing) is centred."""
     return stats.logistic.logpdf(logits) - stats.norm.logpdf(special.ndtri(special.expit(logits)))
 
 
 def displacement_bases(logits: Array, terms: int) -> tuple[Array, Array]:
-    """Matrices (knot, effect) from scaled effects to log(spacing) and to a term's variation."""
+    """Return the matrices (knot, effect) that turn effects into log(spacing) and variation."""
     size = len(logits)
     tree = Tree(np.arange(1, size - 1) / (size - 1))
     shapes = [np.ones(size), logits / _REACH]
@@ -57,7 +57,7 @@ def displacement_bases(logits: Array, terms: int) -> tuple[Array, Array]:
 
 
 def scale_layout(size: int, terms: int) -> tuple[Array, Array]:
-    """Each effect's scale, shape (effect, curve), and the exponential means of scales 1, 2, ...
+    """Return the number of each effect's scale (effect, curve), and those scales' prior means.
 
     Curve 0 is log(spacing), and curve j is term j's variation. Scale 0 is fixed at one.
     """

@@ -32,7 +32,7 @@ class Curve(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Scratch space. Every array but `reach` has the block's rows on its last axis."""
+    """Scratch space for a block of rows. Every array but `reach` has the rows on its last axis."""
 
     x: Array  # (term, row)
     link: Array  # (knot, row), like the next two
@@ -46,7 +46,7 @@ class Block(NamedTuple):
 
 @kernel
 def new_block(size: int, terms: int) -> Block:
-    """Scratch space for curves of `size` knots."""
+    """Return scratch space for curves with `size` knots."""
     by_knot = np.empty((3, size, BLOCK))
     return Block(
         np.empty((terms, BLOCK)),
@@ -62,30 +62,34 @@ def new_block(size: int, terms: int) -> Block:
 
 @inner_kernel
 def load_block(curve: Curve, block: Block, x: Array) -> None:
-    """Start on the rows with covariates x (row, term)."""
-    for j in range(x.shape[1]):
+    """Reset the block for the rows whose covariates are x (row, term)."""
+    for term in range(x.shape[1]):
         for i in range(len(x)):
-            block.x[j, i] = x[i, j]
+            block.x[term, i] = x[i, term]
     for i in range(len(x)):
-        block.by_median[i] = block.by_tails[0, i] = block.by_tails[1, i] = 0.0
+        block.by_median[i] = 0.0
+        block.by_tails[0, i] = 0.0
+        block.by_tails[1, i] = 0.0
     middle = 0
     while curve.logits[middle] < 0:
         middle += 1
-    block.reach[0] = block.reach[1] = block.reach[2] = middle
+    for place in range(3):
+        block.reach[place] = middle
     _open_knot(curve, block, middle, len(x))
 
 
 @inner_kernel
 def _open_knot(curve: Curve, block: Block, knot: int, rows: int) -> None:
+    """Compute one knot's link and its derivative for the block's rows, as a walk reaches it."""
     link = block.link[knot]
     derivative = block.link_derivative[knot]
     by_slope = block.by_slope[knot]
     for i in range(rows):
         link[i] = 1.0
         by_slope[i] = 0.0
-    for j in range(len(block.x)):
-        column = block.x[j]
-        variation = curve.variation[knot, j]
+    for term in range(len(block.x)):
+        column = block.x[term]
+        variation = curve.variation[knot, term]
         for i in range(rows):
             link[i] += variation * column[i]
     floor = curve.floor[knot]
@@ -98,7 +102,7 @@ def _open_knot(curve: Curve, block: Block, knot: int, rows: int) -> None:
 
 @inner_kernel
 def walk_out(curve: Curve, block: Block, walk: Array, rows: int) -> None:
-    """From the EXCESS of each row, find its DISTANCE and SLOPE."""
+    """Walk each row out from the median, to find its DISTANCE and SLOPE from its EXCESS."""
     logits = curve.logits
     middle = block.reach[1]
     last = len(curve.logits) - 1
@@ -161,6 +165,7 @@ def walk_out(curve: Curve, block: Block, walk: Array, rows: int) -> None:
 
 @inner_kernel
 def _may_reach_tails(curve: Curve, block: Block) -> bool:
+    """Return whether any row of the block has walked to an end knot."""
     return block.reach[0] == 0 or block.reach[2] == len(curve.logits) - 1
 
 

@@ -11,19 +11,20 @@ end knots, which gives generalised Pareto tails. The link is positive, so Q incr
 It is the identity except where the spread would nearly vanish, so Q is otherwise linear in x.
 """
 
-from typing import Any
+from types import ModuleType
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import logit
 
 from pymc_quantile.common.checks import as_knot_levels
-from pymc_quantile.common.types import Array, Tensor
+from pymc_quantile.common.types import Array, ArrayOrTensor, Column
 
 DEFAULT_FLOOR = 0.2
 
 
-def knot_logits(levels: Any) -> Array:
-    """z at the knots, which must include the median."""
+def knot_logits(levels: Column) -> Array:
+    """Return z at the knots' levels, which must include the median."""
     logits = logit(as_knot_levels(levels))
     middle = np.argmin(np.abs(logits))
     if abs(logits[middle]) > 1e-9 or middle in (0, len(logits) - 1):
@@ -32,29 +33,40 @@ def knot_logits(levels: Any) -> Array:
     return logits
 
 
-def knot_floors(floor: Any, size: int) -> Array:
-    """The link's floor at each of `size` knots."""
+def knot_floors(floor: ArrayLike, size: int) -> Array:
+    """Return the link's floor at each of `size` knots, from one number or several."""
     values = np.asarray(floor, dtype=float)
     if values.shape not in ((), (size,)) or not np.all((values > 0) & (values < 0.5)):
         raise ValueError(
             f"`floor` must be one number, or one for each of the {size} knots, between 0 and 0.5, "
-            f"not {floor}. The default is {DEFAULT_FLOOR}."
+            f"not {values}. The default is {DEFAULT_FLOOR}."
         )
     return np.full(size, values)
 
 
-def link(xp: Any, v: Tensor, floor: Array | float) -> Tensor:
-    """The identity down to 2 * floor. Below that it bends smoothly, and tends to the floor."""
+def link(xp: ModuleType, v: ArrayOrTensor, floor: Array | float) -> ArrayOrTensor:
+    """Return v if it is at least 2 * floor. Below that, the link bends smoothly to the floor."""
     return xp.maximum(v, 2 * floor) - floor + floor**2 / (3 * floor - xp.minimum(v, 2 * floor))
 
 
-def slopes(xp: Any, x: Tensor, spacing: Tensor, variation: Tensor, floor: Array | float) -> Tensor:
-    """dQ/dz, shape (..., row, knot), from x (row, term) and variation (..., knot, term)."""
+def slopes(
+    xp: ModuleType,
+    x: ArrayOrTensor,
+    spacing: ArrayOrTensor,
+    variation: ArrayOrTensor,
+    floor: Array | float,
+) -> ArrayOrTensor:
+    """Return dQ/dz, shape (..., row, knot), from x (row, term) and variation (..., knot, term)."""
     return spacing[..., None, :] * link(xp, 1 + x @ variation.swapaxes(-1, -2), floor)
 
 
-def integration_weights(xp: Any, logits: Array, z: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    """W on a new last axis, such that Q(z) = median + sum of W * slopes."""
+def integration_weights(
+    xp: ModuleType, logits: Array, z: ArrayOrTensor, lower: ArrayOrTensor, upper: ArrayOrTensor
+) -> ArrayOrTensor:
+    """Return the weights W, on a new last axis, for which Q(z) = median + sum of W * slopes.
+
+    `lower` and `upper` are the tails' Pareto shapes.
+    """
     widths = np.diff(logits)
     size = len(logits)
     below_median = (logits[:-1] < 0).astype(float)
@@ -69,7 +81,7 @@ def integration_weights(xp: Any, logits: Array, z: Tensor, lower: Tensor, upper:
 
 
 def invert(logits: Array, slope: Array, tails: Array, excess: Array) -> tuple[Array, Array]:
-    """The z at which Q - median reaches `excess`, and dQ/dz there.
+    """Return the z at which Q - median reaches `excess`, and dQ/dz there.
 
     `slope` (..., knot) and `tails` (..., 2) broadcast against `excess` (...).
     """
@@ -87,9 +99,8 @@ def invert(logits: Array, slope: Array, tails: Array, excess: Array) -> tuple[Ar
     first = at(slope, cell)
     rise = inner - at(heights, cell)
     outside = excess - inner
-    here = np.sqrt(
-        np.maximum(first**2 + 2 * (at(slope, cell + 1) - first) * rise / widths[cell], 0)
-    )
+    change = at(slope, cell + 1) - first
+    here = np.sqrt(np.maximum(first**2 + 2 * change * rise / widths[cell], 0))
     shape = np.where(outside < 0, tails[..., 0], tails[..., 1])
     further = np.sign(outside) * np.log1p(shape * np.abs(outside) / here) / shape
     return logits[cell] + 2 * rise / (first + here) + further, here + shape * np.abs(outside)

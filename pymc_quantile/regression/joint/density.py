@@ -1,4 +1,4 @@
-"""The whole posterior of `fit_regression`, compiled once for all data sets.
+"""The joint model's whole log-posterior and its gradient, compiled once for all data sets.
 
 The parameter vector holds, in order: the coefficients of an anchor plane, the log tail shapes,
 the curve effects, the random intercepts, and the log scales. Three changes of variable flatten
@@ -42,19 +42,23 @@ class Geometry(NamedTuple):
 
 @kernel
 def unpack(position: Array, geometry: Geometry, terms: int) -> tuple[Array, ...]:
-    """Median coefficients, spacing, variation, tails, effects, their units and their prior sds."""
+    """Return the model's parameters at this position of the sampler.
+
+    They are the median's coefficients, the spacing, the variation, the tails, the effects, the
+    effects' units and their prior sds.
+    """
     size, _, curves = geometry.basis.shape
     count = len(geometry.scale_index)
     scales = np.ones(1 + len(geometry.scale_mean))
-    for k in range(1, len(scales)):
-        scales[k] = math.exp(position[terms + 2 + count + k])
+    for scale in range(1, len(scales)):
+        scales[scale] = math.exp(position[terms + 2 + count + scale])
     effects = np.empty(count)
     units = np.empty(count)
     sds = np.empty(count)
-    for e in range(count):
-        sds[e] = scales[geometry.scale_index[e]]
-        units[e] = sds[e] / math.sqrt(1 + sds[e] ** 2 * geometry.information[e])
-        effects[e] = units[e] * position[terms + 3 + e]
+    for effect in range(count):
+        sds[effect] = scales[geometry.scale_index[effect]]
+        units[effect] = sds[effect] / math.sqrt(1 + sds[effect] ** 2 * geometry.information[effect])
+        effects[effect] = units[effect] * position[terms + 3 + effect]
 
     spacing = geometry.log_spacing.copy()
     variation = np.zeros((size, terms))
@@ -63,8 +67,10 @@ def unpack(position: Array, geometry: Geometry, terms: int) -> tuple[Array, ...]
         for shape in range(size):
             first = shape * curves
             spacing[knot] += geometry.basis[shape, knot, 0] * effects[first]
-            for j in range(curves - 1):
-                variation[knot, j] += geometry.basis[shape, knot, 1 + j] * effects[first + 1 + j]
+            for term in range(curves - 1):
+                variation[knot, term] += (
+                    geometry.basis[shape, knot, 1 + term] * effects[first + 1 + term]
+                )
         spacing[knot] = math.exp(spacing[knot])
 
     overall = geometry.basis[0, 0, 0]
@@ -73,8 +79,8 @@ def unpack(position: Array, geometry: Geometry, terms: int) -> tuple[Array, ...]
     for knot in range(size):
         spacing[knot] /= excess
         coefficients[0] -= geometry.anchor[knot] * spacing[knot]
-        for j in range(terms):
-            coefficients[1 + j] -= geometry.anchor[knot] * spacing[knot] * variation[knot, j]
+        for term in range(terms):
+            coefficients[1 + term] -= geometry.anchor[knot] * spacing[knot] * variation[knot, term]
     tails = np.exp(position[terms + 1 : terms + 3])
     return coefficients, spacing, variation, tails, effects, units, sds
 
@@ -83,38 +89,38 @@ def unpack(position: Array, geometry: Geometry, terms: int) -> tuple[Array, ...]
 def log_posterior(
     position: Array, rows: Rows, geometry: Geometry, prior: float
 ) -> tuple[float, Array]:
-    """The log-likelihood plus `prior` times the log-prior, up to a constant, and its gradient."""
+    """Return the log-likelihood plus `prior` times the log-prior, and the gradient of that."""
     terms = rows.x.shape[1]
     size, _, curves = geometry.basis.shape
     coefficients, spacing, variation, tails, effects, units, sds = unpack(position, geometry, terms)
     first_intercept = size * curves
     curve = Curve(geometry.logits, geometry.floor, spacing, variation, tails)
-    total, by = log_likelihood(rows, curve, coefficients, effects[first_intercept:])
+    total, derivatives = log_likelihood(rows, curve, coefficients, effects[first_intercept:])
 
     gradient = np.zeros(len(position))
     by_effect = np.zeros(len(effects))
-    for e in range(len(by.intercepts)):
-        by_effect[first_intercept + e] = by.intercepts[e]
-    for j in range(terms + 1):
-        total -= prior * (coefficients[j] / MEDIAN_SD) ** 2 / 2
-        gradient[j] = by.coefficients[j] - prior * coefficients[j] / MEDIAN_SD**2
+    for effect in range(len(derivatives.intercepts)):
+        by_effect[first_intercept + effect] = derivatives.intercepts[effect]
+    for term in range(terms + 1):
+        total -= prior * (coefficients[term] / MEDIAN_SD) ** 2 / 2
+        gradient[term] = derivatives.coefficients[term] - prior * coefficients[term] / MEDIAN_SD**2
     for side in range(2):
         z = (position[terms + 1 + side] - LOG_TAIL_MEAN) / LOG_TAIL_SD
         total -= prior * z * z / 2
-        gradient[terms + 1 + side] = by.tails[side] * tails[side] - prior * z / LOG_TAIL_SD
+        gradient[terms + 1 + side] = derivatives.tails[side] * tails[side] - prior * z / LOG_TAIL_SD
 
     for knot in range(size):
         shift = geometry.anchor[knot] * spacing[knot]
-        by_log_spacing = by.spacing[knot] * spacing[knot] - shift * gradient[0]
-        for j in range(terms):
-            by_log_spacing -= shift * variation[knot, j] * gradient[1 + j]
-            by.variation[knot, j] -= shift * gradient[1 + j]
+        by_log_spacing = derivatives.spacing[knot] * spacing[knot] - shift * gradient[0]
+        for term in range(terms):
+            by_log_spacing -= shift * variation[knot, term] * gradient[1 + term]
+            derivatives.variation[knot, term] -= shift * gradient[1 + term]
         for shape in range(size):
             first = shape * curves
             by_effect[first] += geometry.basis[shape, knot, 0] * by_log_spacing
-            for j in range(curves - 1):
-                by_effect[first + 1 + j] += (
-                    geometry.basis[shape, knot, 1 + j] * by.variation[knot, j]
+            for term in range(curves - 1):
+                by_effect[first + 1 + term] += (
+                    geometry.basis[shape, knot, 1 + term] * derivatives.variation[knot, term]
                 )
 
     # The other effects on the spacings also shift the first, whose prior sd is one.
@@ -126,19 +132,21 @@ def log_posterior(
             by_effect[shape * curves] -= geometry.basis[shape, knot, 0] * pull
 
     scales_start = terms + 3 + len(effects)
-    for e in range(len(effects)):
-        z = effects[e] / sds[e]
-        kept = (units[e] / sds[e]) ** 2  # d log(unit) / d log(sd)
+    for effect in range(len(effects)):
+        z = effects[effect] / sds[effect]
+        kept = (units[effect] / sds[effect]) ** 2  # d log(unit) / d log(sd)
         total += prior * (math.log(kept) - z * z) / 2
-        gradient[terms + 3 + e] = units[e] * (by_effect[e] - prior * z / sds[e])
-        if geometry.scale_index[e]:
-            by_log_sd = by_effect[e] * effects[e] * kept + prior * (1 - kept) * (z * z - 1)
-            gradient[scales_start + geometry.scale_index[e] - 1] += by_log_sd
-    for k in range(len(geometry.scale_mean)):
-        log_scale = position[scales_start + k]
-        z = math.exp(log_scale) / geometry.scale_mean[k]
+        gradient[terms + 3 + effect] = units[effect] * (by_effect[effect] - prior * z / sds[effect])
+        if geometry.scale_index[effect]:
+            by_log_sd = by_effect[effect] * effects[effect] * kept + prior * (1 - kept) * (
+                z * z - 1
+            )
+            gradient[scales_start + geometry.scale_index[effect] - 1] += by_log_sd
+    for scale in range(len(geometry.scale_mean)):
+        log_scale = position[scales_start + scale]
+        z = math.exp(log_scale) / geometry.scale_mean[scale]
         total += prior * (log_scale - z)
-        gradient[scales_start + k] += prior * (1 - z)
+        gradient[scales_start + scale] += prior * (1 - z)
     return total, gradient
 
 
@@ -146,7 +154,7 @@ def log_posterior(
 def whitened_log_posterior(
     white: Array, mode: Array, root: Array, rows: Rows, geometry: Geometry
 ) -> tuple[float, Array]:
-    """`log_posterior` at mode + root @ white, where `root` is completed by an identity block."""
+    """Return `log_posterior` at mode + root @ white. An identity block completes `root`."""
     leading = root.shape[1]
     position = mode + white
     position[:leading] = mode[:leading]

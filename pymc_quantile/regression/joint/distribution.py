@@ -7,7 +7,8 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
 from pymc.distributions.shape_utils import rv_size_is_none
 
-from pymc_quantile.common.types import Column, Levels, Tensor
+from pymc_quantile.common.types import Column, Levels, Options
+from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions import observations
 from pymc_quantile.pyramids.distributions.graphs import as_float, current_shape, pad_with, shape_of
 from pymc_quantile.regression.joint import curve_prior, curves
@@ -90,6 +91,7 @@ class PyramidRegression(Continuous):
         weights: Column | Tensor = None,
         **kwargs: Any,
     ) -> Tensor:
+        """Return the unnamed variable, once its parameters' shapes have been checked."""
         logits = curves.knot_logits(levels)
         floor = curves.knot_floors(floor, len(logits))
         median, x, spacing, variation, tails = map(as_float, (median, x, spacing, variation, tails))
@@ -117,7 +119,7 @@ class PyramidRegression(Continuous):
 
 def curve_priors(
     name: str, terms: int, *, scale: float | Tensor = 1.0, levels: Levels | None = None
-) -> dict[str, Any]:
+) -> Options:
     """Add the priors of the joint regression to the model, as arguments for `PyramidRegression`.
 
     Parameters

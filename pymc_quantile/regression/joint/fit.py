@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_quantile.common import checks
-from pymc_quantile.common.types import Array
+from pymc_quantile.common.types import Array, Options
 from pymc_quantile.regression.joint import curve_prior, curves, model, nuts
 from pymc_quantile.regression.joint.conditional import Conditional
 from pymc_quantile.regression.joint.likelihood import Rows
@@ -25,25 +25,27 @@ _HEAP_SHARE = 0.15  # of the rows, beyond what rounding explains
 
 
 class JointFit(NamedTuple):
+    """A joint fit's law, its sampler's stats, and the lines to print."""
+
     law: Conditional
     sample_stats: xr.Dataset
     description: dict[str, str]
 
 
 def tree_depth(rows: int) -> int:
-    """NUTS may take 2**depth - 1 gradients a draw. Each passes over the rows, so many get less."""
+    """Return the limit on NUTS's trees. Each gradient passes over the rows, so many get less."""
     return 8 if rows <= 1000 else 7 if rows <= 10_000 else 6
 
 
-def fit_joint(prepared: Prepared, vary: bool, options: dict[str, Any]) -> JointFit:
-    """`options` are the user's, for the sampler."""
+def fit_joint(prepared: Prepared, has_varying_slopes: bool, options: Options) -> JointFit:
+    """Sample the joint model, with the user's `options`, and again if the chains fall short."""
     training = prepared.training
     rows = standard_rows(prepared)
     sizes = [len(known) for known in training.design.factors.values()]
     size = rows.weights.sum()
     terms = rows.x.shape[1]
     _warn_of_data(prepared, size, terms + 1)
-    varying = terms if vary else 0
+    varying = terms if has_varying_slopes else 0
     levels = curve_prior.default_levels(size, varying)
     start = find_start(rows, plain_geometry(curves.knot_logits(levels), varying, sizes))
     floor = start.geometry.floor
@@ -89,7 +91,7 @@ def fit_joint(prepared: Prepared, vary: bool, options: dict[str, Any]) -> JointF
 
 
 def standard_rows(prepared: Prepared) -> Rows:
-    """The distinct rows, with whitened covariates and a standardised response."""
+    """Return the distinct rows, with whitened covariates and a standardised response."""
     training = prepared.training
     design = training.design
     scaling = training.scaling
@@ -97,15 +99,15 @@ def standard_rows(prepared: Prepared) -> Rows:
         [design.y, *design.groups.T, *design.x.T], training.units
     )
     x = scaling.covariates(design.x[rows])
-    ends = [
-        (e[rows] - scaling.baseline(x)) / scaling.spread for e in (training.lower, training.upper)
-    ]
+    ends = np.array([training.lower[rows], training.upper[rows]])
+    ends = (ends - scaling.baseline(x)) / scaling.spread
     # Rounding off the last digits gives the same chains whatever the units were.
     low, high = np.round(ends, 8)
     return Rows(low, high, units.counts, np.ascontiguousarray(np.round(x, 8)), design.groups[rows])
 
 
 def _warn_of_data(prepared: Prepared, size: float, terms: int) -> None:
+    """Warn if the rows are few for the terms, or if the response has a heap."""
     training = prepared.training
     if size < 10 * terms:
         checks.warn(
@@ -117,6 +119,7 @@ def _warn_of_data(prepared: Prepared, size: float, terms: int) -> None:
 
 
 def _warn_of_heap(events: SortedSample, name: str, relative_width: float) -> None:
+    """Warn of a heap of tied values that rounding to this `relative_width` does not explain."""
     bins = events.bins()
     is_heap = bins.weight / events.size > _HEAP_SHARE + relative_width
     for end, neighbour in ((0, 1), (-1, -2)) if len(bins.weight) > 1 else ():
@@ -132,7 +135,7 @@ def _warn_of_heap(events: SortedSample, name: str, relative_width: float) -> Non
 
 
 def _describe_model(levels: Array, floor: Array, varying: int, has_groups: bool) -> dict[str, str]:
-    """The lines on the model and its priors that printing a fit shows."""
+    """Return the lines on the model and its priors that printing a fit shows."""
     model = f"constant slopes; {len(levels)} knots"
     if varying:
         floors = " to ".join(f"{value:g}" for value in np.unique(floor))
@@ -150,5 +153,5 @@ def _describe_model(levels: Array, floor: Array, varying: int, has_groups: bool)
     return {
         "model": model,
         "assumes": assumes,
-        "priors, on standardised data": "".join(f"\n    {p}" for p in priors),
+        "priors, on standardised data": "".join(f"\n    {line}" for line in priors),
     }

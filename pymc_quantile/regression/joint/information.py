@@ -14,14 +14,14 @@ _CHUNKS = 2000
 
 
 def median_at(position: Array, rows: Rows, geometry: Geometry) -> Array:
-    """Each row's conditional median."""
+    """Return each row's conditional median at this position of the sampler."""
     plane, _, _, _, effects, _, _ = unpack(position, geometry, rows.x.shape[1])
     intercepts = effects[geometry.basis[0].size :]
     return plane[0] + rows.x @ plane[1:] + intercepts[rows.groups].sum(axis=1)
 
 
 def inverse_root(precision: Array) -> Array:
-    """A square root of the covariance that keeps each coordinate close to its own parameter."""
+    """Return the root of the covariance that keeps each coordinate close to its own parameter."""
     scale = np.diag(precision) ** -0.5
     values, vectors = linalg.eigh(precision * np.outer(scale, scale))
     return scale[:, None] * (vectors * values.clip(1e-12) ** -0.5) @ vectors.T
@@ -30,7 +30,7 @@ def inverse_root(precision: Array) -> Array:
 def expected_information(
     position: Array, rows: Rows, geometry: Geometry, coupling: Array
 ) -> tuple[Array, Array]:
-    """The score's covariance, from chunks of rows: the leading block, and the intercepts' diagonal.
+    """Return the score's covariance: its leading block, and its diagonal for the intercepts.
 
     The leading block is along directions that carry the intercepts by `coupling`.
 
@@ -41,9 +41,8 @@ def expected_information(
     copies = -(-_CHUNKS // len(rows.x))
     rows = Rows(*(np.repeat(column, copies, axis=0) for column in rows))
     _, spacing, variation, tails, _, _, _ = unpack(position, geometry, rows.x.shape[1])
-    weights = curves.integration_weights(
-        np, geometry.logits, rng.logistic(size=len(rows.x)), *tails
-    )
+    z = rng.logistic(size=len(rows.x))
+    weights = curves.integration_weights(np, geometry.logits, z, *tails)
     y = (weights * curves.slopes(np, rows.x, spacing, variation, geometry.floor)).sum(axis=1)
     y += median_at(position, rows, geometry)
     half = (rows.upper - rows.lower) / 2
@@ -64,7 +63,7 @@ def expected_information(
 
 
 def intercept_coupling(rows: Rows, information: Array) -> Array:
-    """How the intercepts, in prior sds, best make up for a step in each coefficient of the plane.
+    """Return how the intercepts, in prior sds, best make up for a step in each coefficient.
 
     Left behind, they would hold the plane on a narrow ridge. This is a ridge regression of the
     covariates on the groups, with rows that share the intercepts' total `information`.
@@ -79,7 +78,7 @@ def intercept_coupling(rows: Rows, information: Array) -> Array:
 
 
 def best_location_and_scale(logits: Array, spacing: Array) -> tuple[Array, Array]:
-    """The mean and the contrast of the knots that sample quantiles estimate best, on the slopes."""
+    """Return weights on the slopes for the location, and the scale, that a sample fixes best."""
     levels = special.expit(logits)
     one = np.ones(len(logits))
     sparsity = spacing / (levels * (1 - levels))

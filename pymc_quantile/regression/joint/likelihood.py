@@ -1,4 +1,4 @@
-"""The log-likelihood of `fit_regression` and its gradient, summed over the rows."""
+"""The joint model's log-likelihood and its gradient, summed over the rows."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from pymc_quantile.regression.joint.vector_math import dot
 
 
 class Rows(NamedTuple):
-    """Standardised data. `groups` (row, factor) indexes the random intercepts."""
+    """Standardised rows, each an interval. `groups` (row, factor) indexes the random intercepts."""
 
     lower: Array
     upper: Array
@@ -21,7 +21,7 @@ class Rows(NamedTuple):
     groups: Array
 
     def take(self, index: Array) -> "Rows":
-        """These rows, in this order."""
+        """Return these rows, in this order."""
         return Rows(*(column[index] for column in self))
 
 
@@ -39,9 +39,9 @@ class Gradient(NamedTuple):
 def log_likelihood(
     rows: Rows, curve: Curve, coefficients: Array, intercepts: Array
 ) -> tuple[float, Gradient]:
-    """The median is a plane with these coefficients, plus the random intercepts."""
+    """Return the log-likelihood and its gradient. The median is a plane plus random intercepts."""
     size, terms = curve.variation.shape
-    by = Gradient(
+    gradient = Gradient(
         np.zeros(terms + 1),
         np.zeros(len(intercepts)),
         np.zeros(size),
@@ -50,7 +50,7 @@ def log_likelihood(
     )
     block = new_block(size, terms)
     work = np.ones((3, BLOCK))
-    return _sum_blocks(rows, curve, coefficients, intercepts, block, work, by), by
+    return _sum_blocks(rows, curve, coefficients, intercepts, block, work, gradient), gradient
 
 
 @inner_kernel
@@ -61,45 +61,50 @@ def _sum_blocks(
     intercepts: Array,
     block: Block,
     work: Array,
-    by: Gradient,
+    gradient: Gradient,
 ) -> float:
+    """Return the log-likelihood, a block of rows at a time, and add up its `gradient`."""
     total = 0.0
     terms = rows.x.shape[1]
     median = work[0]
     logp = work[1]
     ones = work[2]
     for first in range(0, len(rows.x), BLOCK):
-        own = slice(first, first + BLOCK)
-        groups = rows.groups[own]
-        count = len(rows.x[own])
-        load_block(curve, block, rows.x[own])
+        chunk = slice(first, first + BLOCK)
+        groups = rows.groups[chunk]
+        count = len(rows.x[chunk])
+        load_block(curve, block, rows.x[chunk])
         for i in range(count):
             median[i] = coefficients[0]
-        for j in range(terms):
-            column = block.x[j]
-            coefficient = coefficients[1 + j]
+        for term in range(terms):
+            column = block.x[term]
+            coefficient = coefficients[1 + term]
             for i in range(count):
                 median[i] += coefficient * column[i]
-        for k in range(groups.shape[1]):
+        for factor in range(groups.shape[1]):
             for i in range(count):
-                median[i] += intercepts[groups[i, k]]
-        score_block(curve, block, rows.lower[own], rows.upper[own], rows.weights[own], median, logp)
+                median[i] += intercepts[groups[i, factor]]
+        score_block(
+            curve, block, rows.lower[chunk], rows.upper[chunk], rows.weights[chunk], median, logp
+        )
 
         total += dot(logp, ones, count)
-        by.coefficients[0] += dot(block.by_median, ones, count)
-        for j in range(terms):
-            by.coefficients[1 + j] += dot(block.by_median, block.x[j], count)
-        for k in range(groups.shape[1]):
+        gradient.coefficients[0] += dot(block.by_median, ones, count)
+        for term in range(terms):
+            gradient.coefficients[1 + term] += dot(block.by_median, block.x[term], count)
+        for factor in range(groups.shape[1]):
             for i in range(count):
-                by.intercepts[groups[i, k]] += block.by_median[i]
+                gradient.intercepts[groups[i, factor]] += block.by_median[i]
         for side in range(2):
-            by.tails[side] += dot(block.by_tails[side], ones, count)
+            gradient.tails[side] += dot(block.by_tails[side], ones, count)
         for knot in range(block.reach[0], block.reach[2] + 1):
             by_slope = block.by_slope[knot]
             derivative = block.link_derivative[knot]
-            by.spacing[knot] += dot(by_slope, block.link[knot], count)
+            gradient.spacing[knot] += dot(by_slope, block.link[knot], count)
             for i in range(count):
                 by_slope[i] *= derivative[i]
-            for j in range(terms):
-                by.variation[knot, j] += curve.spacing[knot] * dot(by_slope, block.x[j], count)
+            for term in range(terms):
+                gradient.variation[knot, term] += curve.spacing[knot] * dot(
+                    by_slope, block.x[term], count
+                )
     return total

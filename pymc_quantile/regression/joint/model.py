@@ -1,4 +1,4 @@
-"""The model of `fit_regression` as a PyMC graph, on standardised rows."""
+"""The joint model as a PyMC graph, for options that only `pm.sample` takes."""
 
 from typing import Any
 
@@ -7,8 +7,9 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
-from pymc_quantile.common.types import Array, Tensor
+from pymc_quantile.common.types import Array
 from pymc_quantile.interop import compat
+from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.regression.joint import curve_prior
 from pymc_quantile.regression.joint.distribution import PyramidRegression, curve_priors
 from pymc_quantile.regression.joint.likelihood import Rows
@@ -24,6 +25,7 @@ DEFAULTS = {
 
 
 def _location(rows: Rows, group_sizes: list[int]) -> Tensor:
+    """Add the priors of the median's plane and random intercepts, and return each row's median."""
     location = pm.Normal("location", 0, curve_prior.MEDIAN_SD, shape=1 + rows.x.shape[1])
     center = location[0] + pt.dot(pm.Data("x", rows.x), location[1:])
     if group_sizes:
@@ -39,7 +41,7 @@ def _location(rows: Rows, group_sizes: list[int]) -> Tensor:
 def build_model(
     rows: Rows, varying: int, group_sizes: list[int], levels: Array, floor: Array
 ) -> pm.Model:
-    """The posterior of `regression.joint.density`, built from `PyramidRegression`."""
+    """Return a model with the posterior of `density`, built from `PyramidRegression`."""
     with pm.Model(model=None) as model:
         median = _location(rows, group_sizes)
         curve = curve_priors("curve", varying, levels=levels)
@@ -53,7 +55,7 @@ def build_model(
 def sample(
     model: pm.Model, thin: int = 1, depth: int = 10, **options: Any
 ) -> tuple[dict[str, Array], xr.Dataset]:
-    """The parameters by name, as `sampling.regression_nuts.sample` gives them, and the stats."""
+    """Run `pm.sample`. Return the parameters by name, as `nuts.sample` does, and the stats."""
     options = DEFAULTS | ({"draws": 1000 * thin, "tune": 1000} if thin > 1 else {}) | options
     groups = compat.groups_of(pm.sample(model=model, **compat.with_tree_depth(options, depth)))
     named = {

@@ -1,4 +1,4 @@
-"""Run nutpie on the compiled posterior of `fit_regression`."""
+"""Run nutpie's NUTS on the joint model's compiled posterior."""
 
 import numpy as np
 import nutpie
@@ -28,7 +28,7 @@ def sample(
     thin: int = 1,
     depth: int = 10,
 ) -> tuple[dict[str, Array], xr.Dataset]:
-    """The parameters by name, each of shape (chain, draw, ...), and the sampler's stats."""
+    """Return the parameters' draws by name, each (chain, draw, ...), and the sampler's stats."""
     rows = start.rows
     size = len(start.mode)
     terms = start.rows.x.shape[1]
@@ -72,9 +72,14 @@ def sample(
         sampler.cancel()
         raise
     positions = start.positions(trace.posterior["white"].values[:, ::thin])
-    unpacked = zip(*(unpack(p, start.geometry, terms)[:5] for p in positions.reshape(-1, size)))
+    unpacked = zip(
+        *(unpack(position, start.geometry, terms)[:5] for position in positions.reshape(-1, size))
+    )
     names = ("location", "spacing", "variation", "tails", "effects")
-    named = {name: np.reshape(v, (chains, draws, *v[0].shape)) for name, v in zip(names, unpacked)}
+    named = {
+        name: np.reshape(values, (chains, draws, *values[0].shape))
+        for name, values in zip(names, unpacked)
+    }
     named["intercepts"] = named.pop("effects")[..., start.geometry.basis[0].size :]
     curves = start.geometry.basis.shape[2]
     scales = np.exp(positions[..., size - len(start.geometry.scale_mean) :])
@@ -84,7 +89,7 @@ def sample(
 
 
 def thin_stats(stats: xr.Dataset, thin: int) -> xr.Dataset:
-    """Every `thin`-th draw, which answers for the divergences and the work of those dropped."""
+    """Keep every `thin`-th draw's stats, with the divergences and work of those dropped."""
     kept = stats.isel(draw=slice(None, None, thin)).copy()
     for name in {"diverging", "n_steps"}.intersection(map(str, stats)):
         totals = stats[name].values.reshape(*kept[name].shape, thin).sum(axis=-1)

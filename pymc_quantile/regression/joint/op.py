@@ -1,6 +1,6 @@
 """The fused log-density and gradient of the regression curves, as an Op."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import pytensor.tensor as pt
@@ -9,14 +9,15 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
-from pymc_quantile.common.types import Tensor
+from pymc_quantile.common.types import Array
 from pymc_quantile.interop.compat import Pullback
+from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.numerics.jit import source_version
 from pymc_quantile.regression.joint import curve_density
 
 
 class CurveLogp(Pullback, Op):
-    """`curve_density`: each row's logp, then the derivatives that the gradient is made of.
+    """The Op of `curve_density`: each row's logp, and the derivatives that make its gradient.
 
     Inputs: the knots' logits, floor, the response, how far its interval reaches below and above
     it, median, x, spacing, variation and tails.
@@ -30,13 +31,13 @@ class CurveLogp(Pullback, Op):
         shapes = [rows, rows, *[(*rows, None)] * 3]
         return Apply(self, tensors, [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
 
-    def perform(self, node: Apply, inputs: list[Any], outputs: list[Any]) -> None:
+    def perform(self, node: Apply, inputs: list[Array], outputs: list[list[Array]]) -> None:
         results = curve_density.curve_density(*map(np.ascontiguousarray, inputs))
         for output, result in zip(outputs, results):
             output[0] = result
 
     def pullback(
-        self, inputs: list[Tensor], outputs: list[Tensor], cotangents: Any
+        self, inputs: list[Tensor], outputs: list[Tensor], cotangents: list[Tensor]
     ) -> list[Tensor]:
         if not all(isinstance(other.type, DisconnectedType) for other in cotangents[1:]):
             raise NotImplementedError("PyramidRegression has first derivatives only.")
@@ -59,10 +60,11 @@ class CurveLogp(Pullback, Op):
 
 
 @register_funcify_default_op_cache_key(CurveLogp)
-def _curve_logp_in_numba(op: CurveLogp, **_: Any) -> tuple[Any, int]:
+def _curve_logp_in_numba(op: CurveLogp, **_: object) -> tuple[Callable[..., object], int]:
+    """Return the Op as a Numba function for PyTensor, and the key of its cache."""
     density = curve_density.curve_density
 
-    def curve_logp(*inputs: Any) -> Any:
+    def curve_logp(*inputs: Array) -> tuple[Array, ...]:
         return density(*inputs)
 
     return numba_njit(curve_logp), source_version(__name__)

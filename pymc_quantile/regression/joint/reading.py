@@ -6,7 +6,8 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import special
 
-from pymc_quantile.common.types import Array, Tensor
+from pymc_quantile.common.types import Array
+from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions.graphs import random_ancestors
 from pymc_quantile.pyramids.maths.draws import PyramidDraws
 from pymc_quantile.pyramids.results.readings import Reading, flat_rows, read
@@ -17,13 +18,14 @@ from pymc_quantile.regression.laws.law import by_blocks_of_rows
 
 @dataclass(frozen=True)
 class CurveBase:
-    """`median` has shape (draw, row, 1), and `x` (row, term)."""
+    """The regression's law as a pyramid's base. `median` is (draw, row, 1), and `x` (row, term)."""
 
     curves: CurveDraws
     median: Array
     x: Array
 
     def _in_blocks(self, name: str, points: Array) -> Array:
+        """Return the "cdf", the "pdf" or the "ppf" at these points, a block of rows at a time."""
         shape = (len(self.curves.spacing), len(self.x), points.shape[-1])
         points = np.broadcast_to(points, shape)
         median = np.broadcast_to(self.median, (*shape[:2], 1))
@@ -53,6 +55,7 @@ class CurveBase:
 
 @read.register
 def _regression(op: RegressionRV, inputs: list[Tensor]) -> Reading:
+    """Return how to read the draws of a `PyramidRegression` from a trace."""
     median, x = inputs[:2]
     if random_ancestors([x]):
         raise ValueError("`posterior` needs a PyramidRegression whose `x` is data, and not random.")

@@ -1,7 +1,7 @@
 """The regression's random variable, and how PyMC gets its logp, CDF and quantiles."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -11,8 +11,9 @@ from pymc.logprob.abstract import _icdf, _logprob
 from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor.random.utils import normalize_size_param
 
-from pymc_quantile.common.types import Array, Tensor
+from pymc_quantile.common.types import Array
 from pymc_quantile.interop import compat
+from pymc_quantile.interop.tensors import Tensor, TensorLike
 from pymc_quantile.pyramids.distributions.form import (
     FormRV,
     refuse_in_mixture,
@@ -35,7 +36,10 @@ class CurveForm:
 
 
 class RegressionRV(FormRV):
-    """Draws by inversion. Parameters: median, x, spacing, variation, tails, resolution, weights."""
+    """The variable behind `PyramidRegression`, which is drawn by inversion.
+
+    Its parameters are median, x, spacing, variation, tails, resolution and weights.
+    """
 
     name = "pyramid_regression"
     extended_signature = "[rng],[size],(),(p),(k),(k,p),(t),(),()->[rng],()"
@@ -53,21 +57,21 @@ class RegressionRV(FormRV):
         next_rng, z = compat.draw(pt.random.logistic, 0.0, 1.0, size=size, rng=rng)
         value = _quantile(form, z, *inputs)
         value = pt.specify_shape(round_to(value, inputs[5]) if form.rounded else value, tuple(size))
-        return cls(inputs=[rng, size, *inputs], outputs=[next_rng, value], form=form)(
-            rng, size, *parameters
-        )
+        op = cls(inputs=[rng, size, *inputs], outputs=[next_rng, value], form=form)
+        return op(rng, size, *parameters)
 
 
 def _quantile(form: CurveForm, z: Tensor, median: Tensor, x: Tensor, *curve: Tensor) -> Tensor:
+    """Return the quantile whose level has the logit z."""
     spacing, variation, tails = curve[:3]
     weights = curves.integration_weights(pt, form.logits, z, tails[0], tails[1])
     return median + (weights * curves.slopes(pt, x, spacing, variation, form.floor)).sum(axis=-1)
 
 
 def interval_logp(
-    form: CurveForm, value: Tensor, below: Any, above: Any, *parameters: Tensor
+    form: CurveForm, value: Tensor, below: TensorLike, above: TensorLike, *parameters: Tensor
 ) -> Tensor:
-    """log P(value - below < Y <= value + above), or the log-density where both are zero."""
+    """Return log P(value - below < Y <= value + above), or the log-density where both are zero."""
     median, x, spacing, variation, tails = parameters[:5]
     rows = pt.specify_shape(pt.arange(x.shape[0]), x.type.shape[:1])
     *columns, rows = pt.broadcast_arrays(value, as_float(below), as_float(above), median, rows)
@@ -80,7 +84,15 @@ def interval_logp(
 
 
 @_logprob.register(RegressionRV)
-def _logp(op: RegressionRV, values: Any, rng: Any, size: Any, *inputs: Tensor, **_: Any) -> Tensor:
+def _logp(
+    op: RegressionRV,
+    values: Sequence[Tensor],
+    rng: Tensor,
+    size: Tensor,
+    *inputs: Tensor,
+    **_: object,
+) -> Tensor:
+    """Return each row's weighted log-likelihood, as PyMC asks for it."""
     resolution, weights = inputs[5:]
     if op.form.weighted:
         refuse_in_mixture("A likelihood with `weights`")
@@ -88,7 +100,8 @@ def _logp(op: RegressionRV, values: Any, rng: Any, size: Any, *inputs: Tensor, *
     return weights * logp if op.form.weighted else logp
 
 
-def _log_tail(form: CurveForm, value: Tensor, inputs: Any, upper: bool) -> Tensor:
+def _log_tail(form: CurveForm, value: Tensor, inputs: Sequence[Tensor], upper: bool) -> Tensor:
+    """Return the log of the probability above the value if `upper`, and otherwise up to it."""
     return interval_logp(form, value, *((0.0, np.inf) if upper else (np.inf, 0.0)), *inputs)
 
 
@@ -97,14 +110,16 @@ register_tails(RegressionRV, _log_tail)
 
 @_icdf.register(RegressionRV)
 def _inverse(
-    op: RegressionRV, level: Tensor, rng: Any, size: Any, *inputs: Tensor, **_: Any
+    op: RegressionRV, level: Tensor, rng: Tensor, size: Tensor, *inputs: Tensor, **_: object
 ) -> Tensor:
+    """Return the quantile at this level, for `pm.icdf`."""
     value = _quantile(op.form, pt.log(level) - pt.log1p(-level), *inputs)
     return check_icdf_value(round_to(value, inputs[5]) if op.form.rounded else value, level)
 
 
 @_support_point.register(RegressionRV)
 def _median(
-    op: RegressionRV, rv: Tensor, rng: Any, size: Tensor, median: Tensor, *_: Tensor
+    op: RegressionRV, rv: Tensor, rng: Tensor, size: Tensor, median: Tensor, *_: Tensor
 ) -> Tensor:
+    """Return the median, as the point at which PyMC starts."""
     return pt.full(tuple(size), median)

@@ -32,7 +32,7 @@ class Start:
     root: Array  # the map's leading columns; it has further rows for the random intercepts
 
     def positions(self, white: Array) -> Array:
-        """The map itself, on the last axis."""
+        """Return the sampler's positions for these whitened ones, on the last axis."""
         rows, leading = self.root.shape
         steps = white.copy()
         steps[..., :leading] = 0
@@ -41,7 +41,7 @@ class Start:
 
 
 def plain_geometry(logits: Array, varying: int, group_sizes: list[int]) -> Geometry:
-    """The prior for `varying` slopes (all or none), non-centred and anchored at the median."""
+    """Return the prior for `varying` slopes (all or none), non-centred about the median."""
     of_spacing, of_variation = prior.displacement_bases(logits, varying)
     curve_scales, scale_mean = prior.scale_layout(len(logits), varying)
     group_scales = 1 + len(scale_mean) + np.repeat(np.arange(len(group_sizes)), group_sizes)
@@ -60,7 +60,7 @@ def plain_geometry(logits: Array, varying: int, group_sizes: list[int]) -> Geome
 
 
 def find_start(rows: Rows, geometry: Geometry) -> Start:
-    """From a `plain_geometry`: the mode with the scales at typical values, and the shape there."""
+    """Return the mode, with the scales at typical values, and the posterior's shape there."""
     search = _Search(rows, geometry)
     search.climb_to_mode()
     search.lower_floors()
@@ -79,7 +79,8 @@ class _Search:
     def __init__(self, rows: Rows, geometry: Geometry) -> None:
         self.terms = rows.x.shape[1]
         size, _, count = geometry.basis.shape
-        self.first = first = self.terms + 3
+        first = self.terms + 3
+        self.first = first
         self.dense = first + size * count
         self.free = first + len(geometry.scale_index)
         self.position = np.concatenate([np.zeros(self.free), np.log(geometry.scale_mean)])
@@ -90,22 +91,26 @@ class _Search:
         self.coupling = np.zeros((self.free - self.dense, self.dense))
         self.rows = rows
         self.geometry = geometry._replace(floor=_safe_floor(geometry.logits, *rows.x.shape))
+        self.best = -np.inf  # the log-posterior at the position
+        self.sds = np.ones(len(geometry.scale_index))  # of the effects' priors
+        self.of_intercepts = np.zeros(self.free - self.dense)  # the information on each
         # The first climb has no mode at which to measure the information, so it guesses a diagonal.
         self.root = np.diag((self.precision + rows.weights.sum() / 10) ** -0.5)
 
     def _shape(self) -> tuple[Array, Array]:
-        """The inverse root of the information here, and the information on each intercept."""
+        """Return the information's inverse root here, and the information on each intercept."""
         of_parameters, of_intercepts = expected_information(
             self.position, self.rows, self.geometry, self.coupling
         )
-        return inverse_root(
-            of_parameters + np.diag(self.precision) + self.coupling.T @ self.coupling
-        ), of_intercepts
+        precision = of_parameters + np.diag(self.precision) + self.coupling.T @ self.coupling
+        return inverse_root(precision), of_intercepts
 
     def _climb(self, geometry: Geometry) -> tuple[Array, float]:
+        """Return the best position from here under this geometry, and its log-posterior."""
         return _climb(self.position, self.rows, geometry, self.root, self.dense)
 
     def climb_to_mode(self) -> None:
+        """Move to the mode, and put the rows in the order of their levels there."""
         if self.free > self.dense:
             # At a joint mode, small groups would line their rows up on spikes of the density. So
             # the intercepts are drawn from their posterior under normal errors, and then held.
@@ -119,9 +124,9 @@ class _Search:
         self.position, self.best = self._climb(self.geometry)
 
     def lower_floors(self) -> None:
-        """A low floor lets the density spike on single points, which NUTS crosses in tiny steps.
+        """Lower the link's floor at every knot, if that gains more than chance could.
 
-        So it is lowered at every knot only if that gains more than all the effects could by chance.
+        A low floor lets the density spike on single points, which NUTS crosses in tiny steps.
         """
         for floor in _LOWER_FLOORS:
             lowered = self.geometry._replace(floor=np.full(len(self.geometry.basis), floor))
@@ -148,8 +153,10 @@ class _Search:
             self.root, _ = self._shape()
 
     def separate_effects(self) -> None:
-        """Rotate the effects under one scale, which are exchangeable, until the data inform each
-        separately. Only then can each be centred to the right degree.
+        """Rotate the effects under each scale, until the data inform each one separately.
+
+        They are exchangeable, so the prior stays as it is. Only then can each be centred to the
+        right degree.
         """
         basis = self.geometry.basis.copy()
         size, _, count = self.geometry.basis.shape
@@ -178,13 +185,16 @@ class _Search:
 
 
 def _safe_floor(logits: Array, rows: int, terms: int) -> Array:
-    """Lower at the knots with so many rows beyond them that no single row matters."""
+    """Return the link's floors, lower at knots with so many rows beyond that no one matters."""
     is_safe = rows * special.expit(-np.abs(logits)) > _ROWS_FOR_LOW_FLOOR * (terms + 1)
     return np.where(is_safe, _LOWER_FLOORS[0], curves.DEFAULT_FLOOR)
 
 
 def _order_by_level(position: Array, rows: Rows, geometry: Geometry) -> Rows:
-    """Points first, as they are cheaper than intervals in a block of their own."""
+    """Return the rows in the order of their levels, with points before intervals.
+
+    Points are cheaper than intervals in a block of their own.
+    """
     _, spacing, variation, tails, _, _, _ = unpack(position, geometry, rows.x.shape[1])
     slopes = curves.slopes(np, rows.x, spacing, variation, geometry.floor)
     y = np.where(np.isfinite(rows.lower), rows.lower, rows.upper)
@@ -195,7 +205,10 @@ def _order_by_level(position: Array, rows: Rows, geometry: Geometry) -> Rows:
 def _climb(
     position: Array, rows: Rows, geometry: Geometry, root: Array, free: int
 ) -> tuple[Array, float]:
-    """Maximise over the first `free` entries, with `root` to precondition the leading ones."""
+    """Return the best position and its log-posterior, moving only the first `free` entries.
+
+    `root` preconditions the leading ones.
+    """
     dense = len(root)
 
     def moved(step: Array) -> Array:

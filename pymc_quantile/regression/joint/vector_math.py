@@ -14,7 +14,7 @@ _BITS_OF_ROOT_HALF = int(np.float64(0.5**0.5).view(np.int64))
 
 @inner_kernel
 def decay(values: Array, out: Array) -> None:
-    """exp(-value) for values of at least 0, to an absolute error of 1e-13."""
+    """Write exp(-value) to `out`, for values from 0, with an absolute error under 1e-13."""
     for i in range(len(values)):
         reduced = -min(values[i], 40.0) / 64
         total = 0.0
@@ -27,7 +27,7 @@ def decay(values: Array, out: Array) -> None:
 
 @inner_kernel
 def log_in_place(values: Array) -> None:
-    """The logarithm of positive, finite values, and NaN for any others."""
+    """Overwrite positive, finite values with their logarithms, and any others with NaN."""
     for i in range(len(values)):
         bits = np.float64(values[i]).view(np.int64)
         power = (bits - _BITS_OF_ROOT_HALF) >> 52
@@ -42,7 +42,7 @@ def log_in_place(values: Array) -> None:
 
 @summing_kernel
 def dot(first: Array, second: Array, size: int) -> float:
-    """The dot product of the first `size` entries."""
+    """Return the dot product of the first `size` entries."""
     total = 0.0
     for i in range(size):
         total += first[i] * second[i]

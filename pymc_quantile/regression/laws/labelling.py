@@ -1,7 +1,5 @@
 """Label the draws of either method, as the posterior group of `.idata`."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
@@ -15,12 +13,12 @@ _DIMS = {"location": ["term"], "spacing": ["knot"], "tails": ["tail"], "scales":
 
 
 def label_posterior(named: dict[str, Array], training: Training, knot_levels: Array) -> xr.Dataset:
-    """From parameters of shape (chain, draw, ...), by their names in the joint model."""
+    """Return a posterior group, given the joint model's parameters as arrays (chain, draw, ...)."""
     design = training.design
     spread = training.scaling.spread
     chains, draws = named["location"].shape[:2]
     varying = named["scales"].shape[-1] - 1
-    coords: dict[str, Any] = {
+    coords: dict[str, Array | list[str] | list[float]] = {
         "chain": np.arange(chains),
         "draw": np.arange(draws),
         "term": design.terms,
@@ -36,8 +34,9 @@ def label_posterior(named: dict[str, Array], training: Training, knot_levels: Ar
     start = 0
     for k, (name, known) in enumerate(design.factors.items() if "intercepts" in named else ()):
         coords[f"{name}_group"] = np.array(known.tolist())
-        of_factor = named["intercepts"][..., start : (start := start + len(known))]
-        variables[f"1|{name}"] = ([*SAMPLE_DIMS, f"{name}_group"], spread * of_factor)
+        effects = named["intercepts"][..., start : start + len(known)]
+        start += len(known)
+        variables[f"1|{name}"] = ([*SAMPLE_DIMS, f"{name}_group"], spread * effects)
         variables[f"1|{name}_sigma"] = ([*SAMPLE_DIMS], spread * named["group_scales"][..., k])
     return xr.Dataset(variables, coords)
 
@@ -54,18 +53,11 @@ def with_groups(posterior: xr.Dataset, law: Law) -> xr.Dataset:
     design = law.training.design
     shape = [posterior.sizes[dim] for dim in SAMPLE_DIMS]
     for name, terms in design.varying.items():
-        effects, sds = (
-            at_levels[..., 0, :] for at_levels in law.group_effects(name, np.array([0.5]))
-        )
+        effects, sds = law.group_effects(name, np.array([0.5]))
         posterior = posterior.assign_coords({f"{name}_group": design.factors[name].tolist()})
         for k, term in enumerate(terms):
             dims = [*SAMPLE_DIMS, f"{name}_group"]
-            posterior[f"{term}|{name}".replace("/", " over ")] = (
-                dims,
-                effects[..., k].reshape(*shape, -1),
-            )
-            posterior[f"{term}|{name}_sigma".replace("/", " over ")] = (
-                SAMPLE_DIMS,
-                sds[:, k].reshape(shape),
-            )
+            label = f"{term}|{name}".replace("/", " over ")  # netCDF reads a slash as a path
+            posterior[label] = (dims, effects[..., 0, k].reshape(*shape, -1))
+            posterior[f"{label}_sigma"] = (SAMPLE_DIMS, sds[:, 0, k].reshape(shape))
     return posterior

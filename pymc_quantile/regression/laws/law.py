@@ -1,4 +1,8 @@
-"""What each method gives: draws of the response's distribution at any rows."""
+"""The interface that each method of regression returns: draws of the response's law at any rows.
+
+A law is described on the scale z = logit(CDF). Its quantile function is Q(z), so its density at
+Q(z) is expit(z) expit(-z) / (dQ/dz).
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -21,7 +25,7 @@ Combine: TypeAlias = Callable[[Array, Array, slice], Array]
 
 
 def log_density(z: Array, slope: Array) -> Array:
-    """From the arguments of a `Combine`."""
+    """Return the log-density, given z = logit(CDF) and the `slope` dQ/dz there."""
     with np.errstate(divide="ignore"):
         return special.log_expit(z) + special.log_expit(-z) - np.log(slope)
 
@@ -34,18 +38,26 @@ class Plain(NamedTuple):
 
 
 class Linear(NamedTuple):
-    """A part of some rows' quantiles: `columns` (row, column) times each level's coefficients.
+    """A part of some rows' quantiles that is linear in its coefficients.
 
-    Those are `shapes` (level, mode) times `draws` (draw, mode, column).
+    It is `columns` (row, column) times each level's coefficients. Those are `shapes` (level, mode)
+    times `draws` (draw, mode, column).
     """
 
     columns: "Array | sparse.sparray"
     draws: Array
     shapes: Array
 
+    def mean(self, kept: Array | slice = slice(None)) -> Array:
+        """Return the part's value (row, level), averaged over the `kept` draws."""
+        return self.columns @ (self.shapes @ self.draws[kept].mean(axis=0)).T
+
 
 class Law(ABC):
-    """On plain arrays, in the user's units. A `frame` comes from `Design.read`."""
+    """Draws of the response's distribution given the covariates, on arrays in the user's units.
+
+    Every `frame` that its methods take comes from `Design.read`.
+    """
 
     method: ClassVar[str]
     has_independent_draws: ClassVar[bool]
@@ -54,31 +66,31 @@ class Law(ABC):
 
     @abstractmethod
     def coefficients(self, levels: Array) -> Array:
-        """Shape (draw, level, term)."""
+        """Return the draws of each level's plane, shape (draw, level, term)."""
 
     @abstractmethod
     def quantile(self, frame: pd.DataFrame, levels: Array) -> Array:
-        """Shape (draw, row, point). `levels` is a vector, or has that shape."""
+        """Return quantiles (draw, row, point). `levels` is a vector, or has that shape."""
 
     @abstractmethod
     def mean_quantile(self, frame: pd.DataFrame, levels: Array) -> Array:
-        """The mean of `quantile` over draws, shape (row, level), in bounded memory."""
+        """Return the mean of `quantile` over draws, shape (row, level), in bounded memory."""
 
     @abstractmethod
     def evaluate(self, frame: pd.DataFrame, y: Array, combine: Combine) -> Array:
-        """`combine` at y, which has shape (point,) or (row, point)."""
+        """Return what `combine` makes of the law at y, which has shape (point,) or (row, point)."""
 
     @abstractmethod
     def of_draws(self, kept: Array) -> "Law":
-        """With these draws alone. `kept` has shape (chain, draw), and counts through the chains."""
+        """Return the law with only the `kept` draws (chain, draw), numbered through all chains."""
 
     @abstractmethod
     def to_plain(self) -> Plain:
-        """All that a saved file needs besides the training rows and the posterior group."""
+        """Return all that a saved file needs besides the training rows and the posterior group."""
 
     @property
     def has_equal_slopes(self) -> bool:
-        """Whether it assumes that slopes are the same at every level."""
+        """Whether the method assumes that slopes are the same at every level."""
         return False
 
     @property
@@ -87,23 +99,26 @@ class Law(ABC):
         return 0.0
 
     def warn_of_thin_levels(self, levels: Array, is_used: Array) -> None:  # noqa: B027
-        """For the terms that are used. A method that borrows from all levels has none."""
+        """Warn if too few rows lie beyond a level for the used terms' intervals to hold.
+
+        A method that borrows from all levels has no such limit.
+        """
 
     def tests(self, levels: Array, hypotheses: list[Array]) -> list[Outcome]:
-        """Each hypothesis (constraint, level, term) says which sums of coefficients are zero."""
+        """Test that each hypothesis's sums (constraint, level, term) of coefficients are zero."""
         draws = self.coefficients(levels)
         clusters = self.training.size.units
         return [wald(draws, hypothesis, clusters) for hypothesis in hypotheses]
 
     def linear(self, frame: pd.DataFrame, levels: Array) -> list[Linear]:
-        """Parts that add up to the quantiles, before any sorting. A new group has no effect."""
+        """Return the parts that add up to the unsorted quantiles. A new group has no effect."""
         design = self.training.design
         x = design.matrix(frame)
         columns = np.column_stack([np.ones((len(x), int(design.intercept))), x])
         return [Linear(columns, self.coefficients(levels), np.eye(len(levels)))]
 
     def bends(self, variable: str, levels: Array) -> Array | None:
-        """Draws (draw, level, summary) that are zero if this column's curves are straight."""
+        """Return draws (draw, level, summary) that are zero if a column's curves are straight."""
         return None
 
     @property
@@ -112,19 +127,19 @@ class Law(ABC):
         return np.zeros(0)
 
     def group_effects(self, factor: str, levels: Array) -> tuple[Array, Array]:
-        """This factor's effects (draw, group, level, term), and their sds (draw, level, term)."""
+        """Return a factor's effects (draw, group, level, term) and sds (draw, level, term)."""
         raise ValueError(f"The fit has no groups of `{factor}`.")
 
     def for_scoring(self) -> "Law":
-        """The law whose density scores the training rows."""
+        """Return the law whose density scores the training rows."""
         return self
 
     def steadied(self, log_densities: Array) -> Array:
-        """Pointwise terms (draw, row) as LOO should weight them."""
+        """Return pointwise log-densities (draw, row) as LOO should weight them."""
         return log_densities
 
     def row_levels(self) -> Array:
-        """The posterior mean CDF at the two ends of each training response, shape (row, 2)."""
+        """Return the posterior mean CDF at both ends of each training response, shape (row, 2)."""
         ends = np.column_stack([self.training.lower, self.training.upper])
         return self.evaluate(
             self.training.design.frame,
@@ -138,16 +153,18 @@ class Law(ABC):
 
     @cached_property
     def _sight(self) -> Sight:
+        """What censoring lets the training rows show."""
         return Sight(self.training, self._medians(self.training.design.frame))
 
     def _medians(self, frame: pd.DataFrame) -> Array:
+        """Return the posterior mean of each row's median."""
         return self.mean_planes(frame, np.array([0.5]))[:, 0]
 
     def mean_planes(self, frame: pd.DataFrame, levels: Array) -> Array:
         """Return the posterior mean (row, level) of the `linear` parts' sum."""
         with checks.quietly():
             parts = self.linear(frame, levels)
-        return np.sum([p.columns @ (p.shapes @ p.draws.mean(axis=0)).T for p in parts], axis=0)
+        return np.sum([part.mean() for part in parts], axis=0)
 
     @cached_property
     def reach(self) -> tuple[float, float]:
@@ -166,10 +183,10 @@ class Law(ABC):
 def by_blocks_of_rows(function: Callable[[slice], Array], rows: int, cost: int) -> Array:
     """Join function(slice) along its second axis, given the `cost` in numbers of one row."""
     result = None
-    for own in blocks(max(rows, 1), cost):
-        block = function(own)
+    for part in blocks(max(rows, 1), cost):
+        block = function(part)
         if result is None:
             result = np.empty((len(block), rows, *block.shape[2:]))
-        result[:, own] = block
+        result[:, part] = block
     assert result is not None
     return result

@@ -17,7 +17,7 @@ _LEVELS = special.ndtr(np.linspace(-3.2, 3.2, 33))  # at which each stand-in's q
 
 
 def standard_effects(factor: str, group: str, draws: int, size: int) -> Array:
-    """Standard normals (draw, size), the same whenever this group is asked for.
+    """Return standard normals (draw, size), the same whenever this group is asked for.
 
     They are zero for the typical group. The population's stand-ins are spread evenly over the
     groups' law, and alike in all draws, so that they add no uncertainty of their own.
@@ -35,7 +35,7 @@ def standard_effects(factor: str, group: str, draws: int, size: int) -> Array:
 
 
 def typical_rows(design: Design, data: Table | None) -> pd.DataFrame:
-    """The rows, or the training rows, in a typical group. They need no groups' columns."""
+    """Return these rows, or the training rows, in a typical group. They need no groups' columns."""
     others = [name for name in design.columns if name not in design.only_groups]
     if any(design.only_groups.isdisjoint(columns) for columns in design.grouping):
         raise ValueError(
@@ -59,7 +59,10 @@ def mixed_values(law: Law, frame: pd.DataFrame, y: Array, combine: Combine) -> A
 
 
 def warn_of_new_groups(design: Design, frame: pd.DataFrame) -> None:
-    """For answers that average over a new group's effects, and so leave out their spread."""
+    """Warn if some rows are in groups that the fit never saw.
+
+    It is for answers that average over a new group's effects, and so leave out their spread.
+    """
     for name, codes in zip(design.factors, design.group_codes(frame).T):
         if count := np.count_nonzero(codes < 0):
             warn(
@@ -71,7 +74,7 @@ def warn_of_new_groups(design: Design, frame: pd.DataFrame) -> None:
 
 
 def mixed_quantile(law: Law, frame: pd.DataFrame, levels: Array) -> Array:
-    """The quantiles (draw, row, level) of a row whose group is drawn from the groups' law."""
+    """Return the quantiles (draw, row, level) of rows whose group is drawn from the population."""
     design = law.training.design
     count = len(POPULATION)
     masses = np.tile(np.diff([0, *special.ndtr(np.linspace(-3.1, 3.1, 32)), 1]), count) / count
@@ -79,15 +82,13 @@ def mixed_quantile(law: Law, frame: pd.DataFrame, levels: Array) -> Array:
     def block(rows: slice) -> Array:
         block_rows = frame.iloc[rows]
         labels = dict.fromkeys(design.only_groups, POPULATION * len(block_rows))
-        values = law.quantile(
-            design.read(block_rows.loc[block_rows.index.repeat(count)].assign(**labels)), _LEVELS
-        )
-        values = values.reshape(-1, masses.size)
+        in_each_group = block_rows.loc[block_rows.index.repeat(count)].assign(**labels)
+        values = law.quantile(design.read(in_each_group), _LEVELS).reshape(-1, masses.size)
         order = np.argsort(values)
         ranks = masses[order].cumsum(axis=1) - masses[order] / 2
-        found = [
+        quantiles = [
             np.interp(levels, *pair) for pair in zip(ranks, np.take_along_axis(values, order, 1))
         ]
-        return np.reshape(found, (-1, len(block_rows), len(levels)))
+        return np.reshape(quantiles, (-1, len(block_rows), len(levels)))
 
     return by_blocks_of_rows(block, len(frame), 50 * masses.size)

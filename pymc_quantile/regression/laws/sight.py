@@ -13,7 +13,8 @@ class Sight:
     """The horizons of censored `training` rows, whose fitted `medians` help to place them."""
 
     def __init__(self, training: Training, medians: Array) -> None:
-        self._design = design = training.design
+        design = training.design
+        self._design = design
         self._near = Neighbourhoods(design.x, medians, design.y, training.sides, training.weights)
 
     def horizons(self, frame: pd.DataFrame, medians: Array) -> tuple[Array, Array]:

@@ -1,1 +1,1 @@
-"""The robust posterior: exact planes under Dirichlet weights, pooled across levels."""
+"""The robust method: each level's own plane, from the bootstrap or the sandwich, then pooled."""

@@ -27,36 +27,35 @@ from pymc_quantile.samples.seeds import mixed_seed
 
 _PREDICT_ROWS = 50_000  # at a time
 _LARGE_FIT = 5000  # rows
-_MEAN_DRAWS = (
-    500,
-    50,
-)  # that a mean is taken over where it has no short cut: small fits, large ones
+# The draws that a mean is taken over where it has no short cut, in small fits and in large ones.
+_MEAN_DRAWS = (500, 50)
 _MOST_PENALTY = 1.5  # in log-density: a row's mean over draws, less its harmonic mean
 _FLOOR = 0.5  # below the log of its mean. With these, LOO matches refits on real data.
 
 
 @dataclass(frozen=True)
 class RobustLaw(Law):
-    """A law whose coefficients are the planes themselves."""
+    """The law of a robust fit, whose coefficients are the planes themselves.
+
+    `known_reach` is the range of levels that the rows can tell, if that is not the surface's grid.
+    `open_tails` are the sides (0 for lower, 1 for upper) whose growth has yet to be found.
+    """
 
     training: Training
     surface: Surface
-    told: tuple[float, float] | None = field(
-        default=None, kw_only=True
-    )  # the reach, if not the grid
-    open_tails: tuple[int, ...] = field(
-        default=(), kw_only=True
-    )  # sides whose growth is to be found
+    known_reach: tuple[float, float] | None = field(default=None, kw_only=True)
+    open_tails: tuple[int, ...] = field(default=(), kw_only=True)
 
     method = "robust"
-    has_independent_draws = fits_shares = True
+    has_independent_draws = True
+    fits_shares = True
 
     @cached_property
     def reach(self) -> tuple[float, float]:
-        return self.told or (float(self.surface.levels[0]), float(self.surface.levels[-1]))
+        return self.known_reach or (float(self.surface.levels[0]), float(self.surface.levels[-1]))
 
     @cached_property
-    def whole(self) -> Surface:
+    def with_tails(self) -> Surface:
         """The surface with its tails. They are found when first wanted, and always alike."""
         if not self.open_tails:
             return self.surface
@@ -70,26 +69,27 @@ class RobustLaw(Law):
             last = highest if side else lowest
             spreads = sign * (last - median)
             if (usual := np.average(spreads, weights=training.units.weights)) > 0:
-                residuals = (
-                    sign * (training.design.y - last) / np.maximum(spreads / usual, LEAST_SPREAD)
-                )
+                relative_spreads = np.maximum(spreads / usual, LEAST_SPREAD)
+                residuals = sign * (training.design.y - last) / relative_spreads
                 heights = sign * self.surface.planes[:, -side, 0]
                 mass = abs(side - levels[-side])
                 growths[side] = fit_growth(residuals, training.units, mass, heights, rng)
         return replace(self.surface, growths=(growths[0], growths[1]))
 
     def _surface_for(self, levels: Array) -> Surface:
+        """Return the surface, with its tails only if these levels need them."""
         grid = self.surface.levels
         is_within = not levels.size or (grid[0] <= levels.min() and levels.max() <= grid[-1])
-        return self.surface if is_within else self.whole
+        return self.surface if is_within else self.with_tails
 
     @cached_property
     def _support(self) -> Support:
+        """How many independent units stand behind each term."""
         return Support(self.training)
 
     @cached_property
     def _heaps(self) -> Heaps | None:
-        """It is found from the training rows when first wanted, and always alike."""
+        """The model of the response's heaps, if it has any. It is found when first wanted."""
         training = self.training
         bins = SortedSample(training.design.y, training.units.weights).bins()
         if training.sides.any() or not (cuts := find_cuts(bins)).size:
@@ -103,6 +103,7 @@ class RobustLaw(Law):
         return self._heaps.low if self._heaps else np.zeros(0)
 
     def _with_heaps(self, heaps: Heaps | None) -> Self:
+        """Set the model of the heaps in place of finding it, and return this law."""
         vars(self)["_heaps"] = heaps
         return self
 
@@ -113,10 +114,11 @@ class RobustLaw(Law):
         return law._with_heaps(heaps and heaps._replace(planes=heaps.planes[chosen]))
 
     def _of_draws(self, kept: Array) -> Self:
-        return replace(self, surface=self.whole.take(kept), open_tails=())
+        """Return the law with only these draws, before its heaps are set."""
+        return replace(self, surface=self.with_tails.take(kept), open_tails=())
 
     def for_scoring(self) -> Self:
-        return replace(self, surface=self.whole, open_tails=())._with_heaps(None)
+        return replace(self, surface=self.with_tails, open_tails=())._with_heaps(None)
 
     @property
     def least_level(self) -> float:
@@ -124,6 +126,7 @@ class RobustLaw(Law):
 
     @cached_property
     def _mean_surface(self) -> Surface:
+        """The surface with one draw, which is the posterior mean."""
         surface = self.surface
         return Surface(surface.levels, surface.planes.mean(axis=0, keepdims=True), surface.bounds)
 
@@ -166,15 +169,16 @@ class RobustLaw(Law):
         return terms + 1e-9 * np.outer(np.random.default_rng(0).random(len(terms)), is_tied)
 
     def to_plain(self) -> Plain:
-        surface = self.whole
+        surface = self.with_tails
         arrays = {"grid": surface.levels, "planes": surface.planes, "bounds": surface.bounds}
         for side, growth in enumerate(surface.growths):
             if growth is not None:
                 arrays |= {f"growth_{side}": growth.values, f"growth_shapes_{side}": growth.shapes}
-        return Plain({"told": self.told}, arrays)
+        return Plain({"told": self.known_reach}, arrays)
 
     @classmethod
     def from_plain(cls, training: Training, posterior: xr.Dataset, plain: Plain) -> "RobustLaw":
+        """Return the law that `to_plain` saved, and refuse arrays that no fit could have."""
         arrays = plain.arrays
         count = posterior.sizes["chain"] * posterior.sizes["draw"]
         lower, upper = (_saved_growth(arrays, side, count) for side in (0, 1))
@@ -189,22 +193,27 @@ class RobustLaw(Law):
         )
         if surface.bounds.shape != (2,) or not surface.bounds[0] < surface.bounds[1]:
             raise ValueError("its bounds are not in order")
-        told = plain.settings.get("told")
-        return cls(training, surface, told=told and (float(told[0]), float(told[1])))
+        reach = plain.settings.get("told")
+        return cls(training, surface, known_reach=reach and (float(reach[0]), float(reach[1])))
 
     def _basis(self, frame: pd.DataFrame, rows: slice = slice(None)) -> Array:
+        """Return the orthonormal columns of these rows."""
         return self.training.scaling.basis(self.training.design.matrix(frame, rows))
 
     def _mean_features(self) -> Array:
-        """What the heaps' chances may depend on, for the training rows."""
+        """Return what the heaps' chances may depend on, for the training rows."""
         return self._basis(self.training.design.frame)
 
     def _at_rows(self, frame: pd.DataFrame) -> Callable[[slice], tuple[Array, Array]]:
-        """For a slice of the rows: the levels' values (draw, row, level), and the features."""
+        """Return a function that gives a slice of rows its planes' values and its heaps' features.
+
+        The values have shape (draw, row, level).
+        """
         x = self._basis(frame)
         return lambda rows: (self.surface.values(x[rows]), x[rows])
 
     def _by_block(self, frame: pd.DataFrame, points: int, function: Callable[..., Array]) -> Array:
+        """Join function(rows, values, features) over blocks of rows, in bounded memory."""
         at = self._at_rows(frame)
         draws, levels, _ = self.surface.planes.shape
         cost = draws * max(4 * points, levels)
@@ -214,6 +223,7 @@ class RobustLaw(Law):
         return self.training.scaling.in_user_terms(self._surface_for(levels).coefficients(levels))
 
     def _quantile(self, levels: Array, values: Array, features: Array) -> Array:
+        """Return the quantiles of rows whose planes have these values, held within their heaps."""
         smooth = self._surface_for(levels).quantile(levels, values)
         return self._heaps.quantile(smooth, levels, features) if self._heaps else smooth
 
@@ -225,17 +235,17 @@ class RobustLaw(Law):
 
     def mean_quantile(self, frame: pd.DataFrame, levels: Array) -> Array:
         if self._heaps:
-            return self._mean_of_some(frame, levels)
+            return self._mean_over_first_draws(frame, levels)
         result = np.empty((len(frame), len(levels)))
         exact = self.training.size.rows < _LARGE_FIT
         for start in range(0, len(frame), _PREDICT_ROWS):
             rows = slice(start, start + _PREDICT_ROWS)
-            result[rows] = mean_quantile(
-                self._surface_for(levels), levels, self._basis(frame, rows), exact=exact
-            )
+            x = self._basis(frame, rows)
+            result[rows] = mean_quantile(self._surface_for(levels), levels, x, exact=exact)
         return result
 
-    def _mean_of_some(self, frame: pd.DataFrame, levels: Array) -> Array:
+    def _mean_over_first_draws(self, frame: pd.DataFrame, levels: Array) -> Array:
+        """Return the mean of `quantile` over enough of the draws, shape (row, level)."""
         count = min(len(self.surface.planes), _MEAN_DRAWS[self.training.size.rows >= _LARGE_FIT])
         law = self.of_draws(np.arange(count))
         return law._by_block(
@@ -246,15 +256,16 @@ class RobustLaw(Law):
         y = np.broadcast_to(y, (len(frame), y.shape[-1]))
 
         def block(rows: slice, values: Array, features: Array) -> Array:
-            found = self.whole.logit_and_slope(y[rows], values)
+            logits, slopes = self.with_tails.logit_and_slope(y[rows], values)
             if self._heaps:
-                found = self._heaps.located(*found, y[rows], features)
-            return combine(*found, rows)
+                logits, slopes = self._heaps.located(logits, slopes, y[rows], features)
+            return combine(logits, slopes, rows)
 
         return self._by_block(frame, y.shape[1], block)
 
 
 def _saved_growth(arrays: dict[str, Array], side: int, draws: int) -> Growth | None:
+    """Return one tail's growth from a file's arrays, or None if it has none."""
     if f"growth_{side}" not in arrays:
         return None
     growth = Growth(arrays[f"growth_{side}"], arrays[f"growth_shapes_{side}"])

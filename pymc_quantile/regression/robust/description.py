@@ -62,7 +62,10 @@ def of_effects(law: LawWithEffects, penalised: Penalised) -> dict[str, str]:
         lines[title] = f"{freedom:.1f} effective degrees of freedom"
     for name, terms in design.varying.items():
         sds = np.median(law.group_sds(name, np.array([0.5])), axis=0)[0]
-        parts = [f"{sd:.3g} for {'the intercept' if t == '1' else t}" for t, sd in zip(terms, sds)]
+        parts = [
+            f"{sd:.3g} for {'the intercept' if term == '1' else term}"
+            for term, sd in zip(terms, sds)
+        ]
         groups = len(design.factors[name])
         spread = (
             "fixed effects" if name in design.fixed else f"at the median, sd {', '.join(parts)}"
@@ -72,4 +75,5 @@ def of_effects(law: LawWithEffects, penalised: Penalised) -> dict[str, str]:
 
 
 def _range_of(levels: Array) -> str:
+    """Describe some levels by their number and their ends."""
     return f"{len(levels)} levels from {levels[0]:g} to {levels[-1]:g}"

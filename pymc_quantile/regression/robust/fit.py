@@ -1,13 +1,17 @@
-"""Fit the robust posterior: by exact draws where they earn their cost, and else by the engine."""
+"""Fit the robust posterior: by exact draws where they earn their cost, and else by the engine.
+
+Both aim at each level's plane of least expected check loss. Exact draws are the Bayesian bootstrap
+of that plane (`exact.bootstrap`). The engine gives the normal law that the bootstrap tends to, with
+a sandwich covariance (`engine.solver`). Either is then pooled across levels.
+"""
 
 import math
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_quantile.common import checks
-from pymc_quantile.common.types import Array
+from pymc_quantile.common.types import Array, Options
 from pymc_quantile.numerics.workers import Workers
 from pymc_quantile.regression.engine import assembly, draws, sandwich, solver
 from pymc_quantile.regression.engine.grid import beyond_overfit, grid_levels
@@ -30,7 +34,7 @@ _LINEAR_ROWS = 25  # a term, and under each term, from which the linear form doe
 
 
 class RobustFit(NamedTuple):
-    """`pivots` has shape (chain, draw)."""
+    """A robust fit's law, its simplex `pivots` (chain, draw), and the lines to print."""
 
     law: RobustLaw
     pivots: Array
@@ -46,7 +50,8 @@ class Settings(NamedTuple):
     workers: Workers
 
     @classmethod
-    def of(cls, options: Mapping[str, Any]) -> "Settings":
+    def of(cls, options: Options) -> "Settings":
+        """Read the options that the user gave for the sampler."""
         shows = bool(options.get("progressbar", True)) and not options.get("quiet")
         chains = checks.as_count(options, "chains", 4)
         count = checks.as_count(options, "draws", 0)
@@ -64,9 +69,8 @@ def fit_robust(prepared: Prepared, options: Settings, source: Source | None = No
     layout = Layout(prepared.training)
     support.check_groups(layout)
     if layout.size and prepared.training.time is not None:
-        prepared = prepared.of(
-            assembly.with_span_of_errors(layout.training, layout, options.workers)
-        )
+        with_span = assembly.with_span_of_errors(layout.training, layout, options.workers)
+        prepared = prepared.of(with_span)
         layout = Layout(prepared.training)
     training = prepared.training
     lines = training.size.check()
@@ -93,9 +97,10 @@ def fit_robust(prepared: Prepared, options: Settings, source: Source | None = No
 def _from_solution(
     prepared: Prepared, source: Source, solution: solver.Solution, options: Settings
 ) -> RobustFit:
+    """Return the fit whose draws come from the normal law about the engine's solution."""
     size = prepared.training.size
     penalised = solution.penalised
-    told = reach.settled_reach(prepared.training, source, solution)
+    known_reach = reach.settled_reach(prepared.training, source, solution)
     shape = options.shape(_MOST_NUMBERS / penalised.estimate.values.size if penalised else 1e9)
     count = math.prod(shape)
     checks.require_room(count, penalised.estimate.values.size if penalised else 1)
@@ -103,13 +108,13 @@ def _from_solution(
     planes, curves = draws.shared_draws(posterior, size, count, options.rng)
     if penalised is None:
         planes += posterior.planes
-        law = _law_of(prepared, solution.levels, planes, told)[0]
+        law = _law_of(prepared, solution.levels, planes, known_reach)[0]
         heaped = solution.levels[solution.state.heaped >= 1]
         lines = description.of_planes(law, heaped, "the planes' linear form")
         return RobustFit(law, np.zeros(shape, int), lines)
     planes, effects = draws.effect_draws(penalised, planes, curves, options.rng)
     roots = draws.covariance_roots(penalised, count, options.rng)
-    plain, kept = _law_of(prepared, solution.levels, posterior.planes + planes, told)
+    plain, kept = _law_of(prepared, solution.levels, posterior.planes + planes, known_reach)
     shapes = penalised.modes.shapes[kept]
     law = LawWithEffects(
         plain.training,
@@ -117,23 +122,25 @@ def _from_solution(
         shapes,
         effects,
         roots,
-        told=plain.told,
+        known_reach=plain.known_reach,
         open_tails=plain.open_tails,
     )
     return RobustFit(law, np.zeros(shape, int), description.of_effects(law, penalised))
 
 
 def _law_of(
-    prepared: Prepared, levels: Array, planes: Array, told: tuple[float, float] | None
+    prepared: Prepared, levels: Array, planes: Array, known_reach: tuple[float, float] | None
 ) -> tuple[RobustLaw, slice]:
     """Return the law of these draws, and which of the levels it keeps planes for."""
     training, bounds = heaps.marked(prepared.training, prepared.events)
-    body = reach.body_of(training, levels, told, bounds)
+    body = reach.body_of(training, levels, known_reach, bounds)
     surface = Surface(levels[body.kept], planes[:, body.kept], bounds)
-    return RobustLaw(training, surface, told=body.reach, open_tails=body.open_tails), body.kept
+    law = RobustLaw(training, surface, known_reach=body.reach, open_tails=body.open_tails)
+    return law, body.kept
 
 
 def _from_exact_draws(prepared: Prepared, levels: Array, options: Settings) -> RobustFit:
+    """Return the fit whose draws are the Bayesian bootstrap's, pooled across levels."""
     size = prepared.training.size
     shape = options.shape(_USUAL_SECONDS / _seconds_a_draw(prepared))
     count = math.prod(shape)
@@ -151,6 +158,7 @@ def _from_exact_draws(prepared: Prepared, levels: Array, options: Settings) -> R
 def _exact_planes(
     prepared: Prepared, levels: Array, count: int, rng: np.random.Generator, workers: Workers
 ) -> PlaneDraws:
+    """Draw `count` exact planes at each level, on the scaling's basis."""
     training = prepared.training
     rows, units = prepared.distinct or (slice(None), training.units)
     x = training.scaling.basis(training.design.x[rows])

@@ -26,13 +26,13 @@ _LARGE_ROWS = 15
 
 
 def point_masses(bins: Bins) -> Array:
-    """Which bins are heaps."""
+    """Return a mask of the bins that are heaps."""
     least = max(_HEAP_ROWS, _HEAP_SHARE * bins.weight.sum())
     return (bins.low == bins.high) & (bins.weight >= least)
 
 
 def find_cuts(bins: Bins) -> Array:
-    """The values on both sides of each cut, shape (2, cut)."""
+    """Return the values on both sides of each cut, shape (2, cut)."""
     is_heap = point_masses(bins)
     shares = bins.weight / bins.weight.sum()
     is_count = is_heap[0] and shares[is_heap].sum() > 0.5
@@ -43,7 +43,10 @@ def find_cuts(bins: Bins) -> Array:
 
 
 def marked(training: Training, events: SortedSample) -> tuple[Training, Array]:
-    """Score each point mass over the gap to the nearest value, and let one at an end be a bound."""
+    """Return the rows with their heaps marked as intervals, and the response's bounds.
+
+    Score each point mass over the gap to the nearest value, and let one at an end be a bound.
+    """
     bins = events.bins()
     is_heap = point_masses(bins)
     is_bound = is_heap[[0, -1]] & ~np.isin([-1, 1], training.sides)
@@ -53,16 +56,17 @@ def marked(training: Training, events: SortedSample) -> tuple[Training, Array]:
     lower = training.lower
     upper = training.upper
     for value, half in zip(bins.low[is_heap], halves[is_heap]):
-        is_own = (lower == upper) & (np.abs(lower - value) < half / 2)
-        lower = np.where(is_own, value - half, lower)
-        upper = np.where(is_own, value + half, upper)
+        is_on_heap = (lower == upper) & (np.abs(lower - value) < half / 2)
+        lower = np.where(is_on_heap, value - half, lower)
+        upper = np.where(is_on_heap, value + half, upper)
     return replace(training, lower=lower, upper=upper), bounds
 
 
 class Heaps(NamedTuple):
-    """No value lies between `low` and `high` of a cut. `planes` (draw, cut, feature) give logits.
+    """Draws of each row's chance of lying below each cut.
 
-    `features` have shape (row, feature), or come with the draws on a first axis.
+    No value lies between the `low` and the `high` of a cut. `planes` (draw, cut, feature) give the
+    chances' logits. The methods' `features` have shape (row, feature), or the draws come first.
     """
 
     low: Array
@@ -73,6 +77,7 @@ class Heaps(NamedTuple):
     def fit(
         cls, cuts: Array, x: Array, y: Array, units: Units, draws: int, rng: np.random.Generator
     ) -> "Heaps":
+        """Fit a logistic regression on x at each cut, and draw from its sandwich posterior."""
         scale = units.size.effective_rows / units.weights.sum()
         scheme = units.scheme.merged(rng)
         loadings = scheme.loadings()
@@ -94,18 +99,19 @@ class Heaps(NamedTuple):
         return cls(cuts[0], cuts[1], np.array(planes) + noise)
 
     def _logits(self, features: Array) -> Array:
+        """Return the logits (draw, row, cut) of the chances, sorted so that they rise."""
         return np.sort(features @ self.planes.mT, axis=-1)
 
     def quantile(self, smooth: Array, levels: Array, features: Array) -> Array:
-        """The `smooth` quantiles (draw, row, point), held between the cuts around their levels."""
+        """Return the `smooth` quantiles (draw, row, point), held between their levels' cuts."""
         z = special.logit(levels) - 1e-9  # The level of a cut itself belongs below it.
         passed = sum(edge[..., None] < z for edge in np.moveaxis(self._logits(features), -1, 0))
-        return smooth.clip(
-            np.append(-np.inf, self.high)[passed], np.append(self.low, np.inf)[passed]
-        )
+        least = np.append(-np.inf, self.high)[passed]
+        most = np.append(self.low, np.inf)[passed]
+        return smooth.clip(least, most)
 
     def located(self, z: Array, slope: Array, y: Array, features: Array) -> tuple[Array, Array]:
-        """The same for logit(CDF) and dQ/dz at y (row, point)."""
+        """Return logit(CDF) and dQ/dz at y (row, point), held between the cuts round y."""
         ends = [(0, 0), (0, 0), (1, 1)]
         logits = np.pad(self._logits(features), ends, constant_values=(-np.inf, np.inf))
         least = np.take_along_axis(logits, np.searchsorted(self.low, y, "right")[None], -1)
@@ -114,7 +120,10 @@ class Heaps(NamedTuple):
 
 
 def _logistic(x: Array, is_below: Array, weights: Array) -> tuple[Array, Array, Array]:
-    """Firth's estimate, which is finite under separation; its covariance; the rows' leverages."""
+    """Return Firth's logistic plane, its covariance, and the rows' leverages.
+
+    Unlike the maximum likelihood, Firth's estimate is finite under separation.
+    """
     plane = np.zeros(x.shape[1])
     for _ in range(60):
         chance = special.expit(x @ plane)

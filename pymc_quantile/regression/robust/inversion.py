@@ -3,7 +3,7 @@
 import math
 
 from pymc_quantile.common.types import Array
-from pymc_quantile.numerics.jit import inner_kernel
+from pymc_quantile.numerics.jit import inner_kernel, small_kernel
 
 STEEPEST = 2.5  # A cubic whose end slopes are below 3 times its chord's is increasing.
 
@@ -17,36 +17,47 @@ def locate(
     for draw in range(values.shape[0]):
         for row in range(values.shape[1]):
             row_values = values[draw, row]
-            for k in range(1, last + 1):
-                while k and row_values[k] < row_values[k - 1]:
-                    row_values[k], row_values[k - 1], k = row_values[k - 1], row_values[k], k - 1
+            _sort(row_values)
             for point in range(y.shape[1]):
                 at = y[row, point]
                 passed = 0
                 for k in range(last + 1):
                     passed += row_values[k] <= at
                 if 0 < passed <= last:
-                    z[draw, row, point], slope[draw, row, point] = _in_cell(
-                        row_values, grid, passed - 1, at
-                    )
+                    logit, rate = _in_cell(row_values, grid, passed - 1, at)
+                    z[draw, row, point] = logit
+                    slope[draw, row, point] = rate
                     continue
                 side, end, inner = (1, last, last - 2) if passed else (0, 0, 2)
                 scale = (row_values[end] - row_values[inner]) / (grid[end] - grid[inner])
                 scale = max(scale, least_scales[draw, side])
                 shape = shapes[draw, side]
                 excess = shape * abs(at - row_values[end])
-                z[draw, row, point] = (
-                    grid[end] + (2 * side - 1) * math.log1p(excess / scale) / shape
-                )
+                distance = math.log1p(excess / scale) / shape
+                z[draw, row, point] = grid[end] + (2 * side - 1) * distance
                 slope[draw, row, point] = scale + excess
+
+
+@small_kernel
+def _sort(values: Array) -> None:
+    """Sort in place by insertion, which is quickest where few planes cross."""
+    for first in range(1, len(values)):
+        value = values[first]
+        place = first
+        while place and value < values[place - 1]:
+            values[place] = values[place - 1]
+            place -= 1
+        values[place] = value
 
 
 @inner_kernel
 def _in_cell(values: Array, grid: Array, cell: int, y: float) -> tuple[float, float]:
-    """Invert the cubic of `Surface`, by Newton's method."""
+    """Return logit(CDF) and dQ/dz at y, by inverting one cell's cubic with Newton's method."""
     width = grid[cell + 1] - grid[cell]
     rise = values[cell + 1] - values[cell]
-    start = end = 1.0  # the slopes at its ends, over the chord's
+    # These are the slopes at the cell's ends, over the chord's.
+    start = 1.0
+    end = 1.0
     if cell > 0:
         other = grid[cell] - grid[cell - 1]
         beside = (values[cell] - values[cell - 1]) * width / (other * rise)
@@ -57,7 +68,8 @@ def _in_cell(values: Array, grid: Array, cell: int, y: float) -> tuple[float, fl
         end = min((other + width * beside) / (other + width), STEEPEST * min(1.0, beside))
     square = 3 - 2 * start - end
     cube = start + end - 2
-    t = share = (y - values[cell]) / rise
+    share = (y - values[cell]) / rise
+    t = share
     speed = 1.0
     for _ in range(30):
         speed = max(start + t * (2 * square + 3 * t * cube), 1e-12)

@@ -22,7 +22,7 @@ _FEW_ROWS = 200  # Forming every draw for these takes less time than compiling t
 
 
 def mean_quantile(surface: Surface, levels: Array, x: Array, *, exact: bool = True) -> Array:
-    """Shape (row, level).
+    """Return the posterior mean quantiles (row, level) at the rows with the basis x.
 
     Unless it is `exact`, a crossing that is rarer than `_RARE_SDS` is ignored, which moves a mean
     by under a hundredth of its Monte Carlo error. Large fits have many such near misses.
@@ -34,15 +34,15 @@ def mean_quantile(surface: Surface, levels: Array, x: Array, *, exact: bool = Tr
         | (exact and len(x) <= _FEW_ROWS)
     )
     for rows in blocks(len(x) * is_direct.any(), surface.planes[..., 0].size):
-        result[rows, is_direct] = surface.quantile(levels[is_direct], surface.values(x[rows])).mean(
-            axis=0
-        )
+        draws = surface.quantile(levels[is_direct], surface.values(x[rows]))
+        result[rows, is_direct] = draws.mean(axis=0)
     if not is_direct.all():
         result[:, ~is_direct] = _screened(surface, levels[~is_direct], x, exact)
     return result
 
 
 def _screened(surface: Surface, levels: Array, x: Array, exact: bool) -> Array:
+    """Return the mean quantiles within the grid, forming draws only where a bound fails."""
     cell, t = surface.cell(special.logit(levels))
     knots, widths = surface.stencil(cell)
     is_between = (t > 1e-12) & (t < 1 - 1e-12)
@@ -51,13 +51,13 @@ def _screened(surface: Surface, levels: Array, x: Array, exact: bool) -> Array:
     beside = np.divide(
         widths[:, [1]], widths[:, ::2], out=np.zeros((len(t), 2)), where=widths[:, ::2] > 0
     )
-    own = widths[:, ::2] / (widths[:, ::2] + widths[:, [1]])
-    own[widths[:, ::2] == 0] = 1
-    cubics = np.column_stack([*hermite_weights(t), beside, own])
+    chord_shares = widths[:, ::2] / (widths[:, ::2] + widths[:, [1]])
+    chord_shares[widths[:, ::2] == 0] = 1
+    cubics = np.column_stack([*hermite_weights(t), beside, chord_shares])
 
     planes = surface.planes.transpose(1, 2, 0)
-    of_planes = np.array([_reach(plane, exact) for plane in planes])
-    of_gaps = np.array([_reach(upper - lower, exact) for lower, upper in pairwise(planes)])
+    plane_radii = np.array([_radius(plane, exact) for plane in planes])
+    gap_radii = np.array([_radius(upper - lower, exact) for lower, upper in pairwise(planes)])
     mean_planes = planes.mean(axis=2)
     result = np.empty((len(x), len(levels)))
     scratch = np.empty((len(planes) + 1, _ABREAST))
@@ -65,28 +65,27 @@ def _screened(surface: Surface, levels: Array, x: Array, exact: bool) -> Array:
     for rows in blocks(len(x), 8 * len(planes)):
         means = x[rows] @ mean_planes.T
         length = np.linalg.norm(x[rows], axis=1)[:, None]
-        least = np.diff(means) - length * of_gaps
-        most = np.diff(means) + length * of_gaps
+        least = np.diff(means) - length * gap_radii
+        most = np.diff(means) + length * gap_radii
         first, last = _blocks_of_levels(least, knots)
         is_open = last - first > knots[:, 3] - knots[:, 0]
         is_open |= _may_be_limited(least, most, knots, cubics) & is_between
-        is_open |= (means - length * of_planes)[:, knots[:, 0]] < surface.bounds[0]
-        is_open |= (means + length * of_planes)[:, knots[:, 3]] > surface.bounds[1]
+        is_open |= (means - length * plane_radii)[:, knots[:, 0]] < surface.bounds[0]
+        is_open |= (means + length * plane_radii)[:, knots[:, 3]] > surface.bounds[1]
         is_open = np.ascontiguousarray(is_open)
         rest = knots, cubics, surface.bounds, scratch
-        result[rows] = _average(
-            x[rows], batches[0], means, first, last, np.zeros_like(is_open), *rest
-        )
-        own = np.flatnonzero(is_open.any(axis=1))
-        part = x[rows][own]
-        spans = (means[own], first[own], last[own], is_open[own])
+        none_open = np.zeros_like(is_open)
+        result[rows] = _average(x[rows], batches[0], means, first, last, none_open, *rest)
+        open_rows = np.flatnonzero(is_open.any(axis=1))
+        part = x[rows][open_rows]
+        spans = (means[open_rows], first[open_rows], last[open_rows], is_open[open_rows])
         sums = sum(_average(part, batch, *spans, *rest) * batch.shape[2] for batch in batches)
-        result[rows][own] = sums / planes.shape[2]
+        result[rows][open_rows] = sums / planes.shape[2]
     return result
 
 
-def _reach(draws: Array, exact: bool) -> float:
-    """The greatest distance from their mean, of draws on the last axis."""
+def _radius(draws: Array, exact: bool) -> float:
+    """Return how far draws on the last axis lie from their mean: at most, or all but rarely."""
     centred = draws - draws.mean(axis=1, keepdims=True)
     if exact:
         return np.linalg.norm(centred, axis=0).max()
@@ -94,7 +93,7 @@ def _reach(draws: Array, exact: bool) -> float:
 
 
 def _blocks_of_levels(least: Array, knots: Array) -> tuple[Array, Array]:
-    """For each row and stencil, the first and last level whose plane could be sorted into it.
+    """Return, for each row and stencil, the first and last level that could be sorted into it.
 
     No plane crosses a gap if, with every gap at its `least`, all that is above it stays above.
     """
@@ -111,7 +110,7 @@ def _blocks_of_levels(least: Array, knots: Array) -> tuple[Array, Array]:
 
 
 def _may_be_limited(least: Array, most: Array, knots: Array, cubics: Array) -> Array:
-    """Whether a stencil's chords could differ so much that a slope is cut to `STEEPEST`."""
+    """Return whether a stencil's chords could differ so much that a slope is cut to `STEEPEST`."""
     gaps = np.minimum(knots[:, :3], least.shape[1] - 1)
     scale = np.column_stack([cubics[:, 3], np.ones(len(knots)), cubics[:, 4]])
     gaps = np.where(scale > 0, gaps, gaps[:, [1]])
@@ -132,72 +131,84 @@ def _average(
     bounds: Array,
     values: Array,
 ) -> Array:
-    """Where `is_open`, sort and join every draw, all draws abreast; elsewhere join the means."""
+    """Return the mean quantile (row, stencil) over these draws of the planes.
+
+    Where `is_open`, sort and join every draw, all draws abreast; elsewhere join the means.
+    """
     draws = planes.shape[2]
     result = np.empty(is_open.shape)
     for row in range(len(x)):
         done = -1
-        for k in range(len(knots)):
-            count = draws if is_open[row, k] else 1
-            if not is_open[row, k]:
+        for stencil in range(len(knots)):
+            count = draws if is_open[row, stencil] else 1
+            if not is_open[row, stencil]:
                 done = -1
-                for level in knots[k]:
+                for level in knots[stencil]:
                     values[level, 0] = means[row, level]
-            elif done < 0 or first[row, k] < first[row, done] or last[row, k] > last[row, done]:
-                _sort_planes(
-                    x[row], planes[first[row, k] : last[row, k] + 1], values[first[row, k] :]
-                )
-                done = k
-            a = values[knots[k, 0]]
-            b = values[knots[k, 1]]
-            c = values[knots[k, 2]]
-            d = values[knots[k, 3]]
-            of_rise, of_start, of_end, before, after, own_start, own_end = cubics[k]
+            elif (
+                done < 0
+                or first[row, stencil] < first[row, done]
+                or last[row, stencil] > last[row, done]
+            ):
+                lowest = first[row, stencil]
+                _sort_planes(x[row], planes[lowest : last[row, stencil] + 1], values[lowest:])
+                done = stencil
+            first_knot = values[knots[stencil, 0]]
+            left_knot = values[knots[stencil, 1]]
+            right_knot = values[knots[stencil, 2]]
+            last_knot = values[knots[stencil, 3]]
+            rise_weight, start_weight, end_weight, before, after, start_share, end_share = cubics[
+                stencil
+            ]
             joined = values[-1]
             low = bounds[0]
             high = bounds[1]
-            for s in range(count):
-                rise = c[s] - b[s]
-                left = (b[s] - a[s]) * before if before > 0 else rise
-                right = (d[s] - c[s]) * after if after > 0 else rise
-                start = min(own_start * rise + (1 - own_start) * left, STEEPEST * min(rise, left))
-                end = min(own_end * rise + (1 - own_end) * right, STEEPEST * min(rise, right))
-                joined[s] = min(
-                    max(b[s] + of_rise * rise + of_start * start + of_end * end, low), high
+            for draw in range(count):
+                rise = right_knot[draw] - left_knot[draw]
+                left = (left_knot[draw] - first_knot[draw]) * before if before > 0 else rise
+                right = (last_knot[draw] - right_knot[draw]) * after if after > 0 else rise
+                start = start_share * rise + (1 - start_share) * left
+                start = min(start, STEEPEST * min(rise, left))
+                end = end_share * rise + (1 - end_share) * right
+                end = min(end, STEEPEST * min(rise, right))
+                value = (
+                    left_knot[draw] + rise_weight * rise + start_weight * start + end_weight * end
                 )
-            result[row, k] = _total(joined, count) / count
+                joined[draw] = min(max(value, low), high)
+            result[row, stencil] = _total(joined, count) / count
     return result
 
 
 @summing_kernel
 def _total(values: Array, count: int) -> float:
+    """Return the sum of the first `count` values."""
     total = 0.0
-    for s in range(count):
-        total += values[s]
+    for position in range(count):
+        total += values[position]
     return total
 
 
 @inner_kernel
 def _sort_planes(x: Array, planes: Array, values: Array) -> None:
-    """Each draw's sorted values at one row, by an insertion sort that runs all draws abreast."""
+    """Fill `values` (level, draw) with the planes at one row, sorted for all draws abreast."""
     for level in range(len(planes)):
         at_level = values[level]
-        for s in range(planes.shape[2]):
-            at_level[s] = 0.0
+        for draw in range(planes.shape[2]):
+            at_level[draw] = 0.0
         for term in range(len(x)):
             plane = planes[level, term]
             along = x[term]
-            for s in range(planes.shape[2]):
-                at_level[s] += along * plane[s]
+            for draw in range(planes.shape[2]):
+                at_level[draw] += along * plane[draw]
         for upper in range(level, 0, -1):
             low = values[upper - 1]
             high = values[upper]
             swaps = 0
-            for s in range(planes.shape[2]):
-                a = low[s]
-                b = high[s]
-                swaps += b < a
-                low[s] = b if b < a else a
-                high[s] = a if b < a else b
+            for draw in range(planes.shape[2]):
+                lower_value = low[draw]
+                upper_value = high[draw]
+                swaps += upper_value < lower_value
+                low[draw] = upper_value if upper_value < lower_value else lower_value
+                high[draw] = lower_value if upper_value < lower_value else upper_value
             if swaps == 0:
                 break

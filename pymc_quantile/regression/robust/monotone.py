@@ -20,9 +20,10 @@ _POINTS = 50
 
 
 class MonotoneCurve:
-    """`free` gives the unconstrained quantiles (draw, row, level) of any rows.
+    """The monotone version of one curve, as a table to interpolate.
 
-    `table` (draw, level, point) holds the monotone ones, for each category's grid in turn.
+    `free` gives the unconstrained quantiles (draw, row, level) of any rows. `table` (draw, level,
+    point) holds the monotone ones, for each category's grid in turn.
     """
 
     def __init__(
@@ -38,9 +39,8 @@ class MonotoneCurve:
         chosen = np.unique(np.searchsorted(distinct, wanted).clip(0, len(distinct) - 1))
         self._grid = distinct[chosen]
         owners = self._owners(design.frame)
-        weights = self.hats(design.frame).T @ (
-            np.ones(len(x)) if design.counts is None else design.counts
-        )
+        counts = np.ones(len(x)) if design.counts is None else design.counts
+        weights = self.hats(design.frame).T @ counts
         tables = []
         for owner, masses in enumerate(weights.reshape(-1, len(chosen))):
             rows = design.rows(firsts[chosen])
@@ -51,6 +51,7 @@ class MonotoneCurve:
         self.table = np.concatenate(tables, axis=-1)
 
     def _owners(self, frame: pd.DataFrame) -> Array:
+        """Return the position of each row's category, under the curve's `by`."""
         evaluate = self._design.curves[self._smooth.code.name]
         if self._smooth.by is None:
             return np.zeros(len(frame), int)

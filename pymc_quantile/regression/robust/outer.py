@@ -3,7 +3,7 @@
 There a row's quantile is that at the last plane, plus a growth g(level) times the row's *spread*:
 the distance of that plane from its median, over the same at the mean covariates. So the tail's
 scale follows the covariates. The growth is the tail of all rows' standardised residuals, by the
-model of `pyramid.tails`.
+model of `pyramids.maths.tails`.
 """
 
 from typing import NamedTuple
@@ -22,13 +22,13 @@ _LIGHTEST = 0.02  # shape past the last point. A tail that ended would rule some
 
 
 class Growth(NamedTuple):
-    """One side's g (draw, point), at 0, 1, 2... `_STEP`s out, and its shape (draw,) after them."""
+    """One tail's growth g: its `values` (draw, point) at each `_STEP`, and then its `shapes`."""
 
     values: Array
     shapes: Array
 
     def take(self, draws: Array) -> "Growth":
-        """Return these draws."""
+        """Return the growth in these draws alone."""
         return Growth(self.values[draws], self.shapes[draws])
 
     @property

@@ -23,7 +23,10 @@ _LEAST_VISIBLE = 0.3  # of the rows, for a level to count as in sight
 
 
 def levels_of(training: Training) -> Array:
-    """Return the grid. With effects it stops short of far values, which no mode could follow."""
+    """Return the levels that get planes. With effects they stop short of any far values.
+
+    No smooth mode could follow such values.
+    """
     design = training.design
     weights = training.units.weights
     seen = np.average(training.sides == 0, weights=weights) if training.sides.any() else 1
@@ -60,13 +63,13 @@ def settled_reach(
         )
     far = levels[solution.is_rough & is_far]
     is_within = (levels > far[far < 0.5].max(initial=0)) & (levels < far[far > 0.5].min(initial=1))
-    if not (is_told := is_within & ~is_hidden).any():
+    if not (is_known := is_within & ~is_hidden).any():
         checks.warn(
             "So many rows are censored that no level's plane can be told. Drop the terms whose "
             "rows are nearly all censored."
         )
-        is_told[0 if training.sides.max() > 0 else -1] = True
-    return None if is_told.all() else (float(levels[is_told][0]), float(levels[is_told][-1]))
+        is_known[0 if training.sides.max() > 0 else -1] = True
+    return None if is_known.all() else (float(levels[is_known][0]), float(levels[is_known][-1]))
 
 
 class Body(NamedTuple):
@@ -78,9 +81,9 @@ class Body(NamedTuple):
 
 
 def body_of(
-    training: Training, levels: Array, told: tuple[float, float] | None, bounds: Array
+    training: Training, levels: Array, known_reach: tuple[float, float] | None, bounds: Array
 ) -> Body:
-    """Return where the planes end, given the range of levels that they can be `told` at.
+    """Return where the planes end and tails begin, given the `known_reach` of the rows.
 
     A side gets no tail if censoring, a heap at its end or far values cut it short, or on Dask,
     where the furthest rows are not at hand.
@@ -88,13 +91,13 @@ def body_of(
     rows = training.size.effective_rows
     least = min(max(_TAIL_ROWS, _TAIL_ROWS_A_TERM * len(training.design.terms)) / rows, 0.05)
     edges = np.searchsorted(levels, [least - 1e-12, 1 - least + 1e-12])
-    reach = list(told or (levels[0], levels[-1]))
+    reach = list(known_reach or (levels[0], levels[-1]))
     is_whole = training.whole is None and not training.sides.any()
     is_whole &= len(levels) == len(grid_levels(rows, len(training.design.terms)))
     open_tails = []
     for side, sign in enumerate((-1, 1)):
-        is_told = sign * reach[side] >= sign * levels[edges[side] - side]
-        if is_whole and is_told and np.isinf(bounds[side]) and rows >= _FEWEST_FOR_A_TAIL:
+        is_known = sign * reach[side] >= sign * levels[edges[side] - side]
+        if is_whole and is_known and np.isinf(bounds[side]) and rows >= _FEWEST_FOR_A_TAIL:
             open_tails.append(side)
             reach[side] = abs(side - _TAIL_REACH / rows)
         else:

@@ -17,10 +17,11 @@ _STEPS = 4
 
 
 class ScoreTests:
-    """`planes` (level, term) are the fitted ones, on the scaling's basis."""
+    """Tests at these `levels`, whose fitted `planes` (level, term) are on the scaling's basis."""
 
     def __init__(self, training: Training, levels: Array, planes: Array, median: Array) -> None:
-        self._x = x = training.scaling.basis(training.design.x)
+        x = training.scaling.basis(training.design.x)
+        self._x = x
         self._y = training.design.y
         self._units = training.units
         self._levels = levels
@@ -28,9 +29,8 @@ class ScoreTests:
         self._to_terms = training.scaling.in_user_terms(np.eye(x.shape[1]))
         weights = self._units.weights
         size = training.size
-        spread = check_loss.local_spread(
-            self._y - x @ median, [x, check_loss.rank_waves(x @ median)]
-        )
+        centres = x @ median
+        spread = check_loss.local_spread(self._y - centres, [x, check_loss.rank_waves(centres)])
         sparsities = [
             check_loss.sparsity((self._y - x @ plane) / spread, level, weights, size.effective_rows)
             for level, plane in zip(levels, planes)
@@ -45,14 +45,17 @@ class ScoreTests:
         )
 
     def _sides(self, planes: Array) -> Array:
+        """Return each row's score (row, level) at these planes: level - 1[y < plane]."""
         return self._levels - (self._y[:, None] < self._x @ planes.T)
 
     def __call__(self, hypothesis: Array) -> Outcome:
+        """Test that the sums of coefficients in `hypothesis` (constraint, level, term) are zero."""
         sums = (hypothesis @ self._to_terms.T).reshape(len(hypothesis), -1)
         sums /= np.linalg.norm(self._root @ sums.T, axis=0)[:, None]
         root = self._root @ sums.T
         back = self._root.T @ np.linalg.pinv(root).T  # the least move that meets the hypothesis
-        free = null = self._planes
+        free = self._planes
+        null = self._planes
         for step in range(_STEPS):
             target = free - (back @ (sums @ free.ravel())).reshape(free.shape)
             null = target if step < 2 else (null + target) / 2
@@ -63,7 +66,7 @@ class ScoreTests:
         return self._by_design(sums, free, sides)
 
     def _by_design(self, sums: Array, free: Array, sides: Array) -> Outcome:
-        """With the covariance that the units themselves show, which is Hotelling's test."""
+        """Return Hotelling's test, with the covariance that the design's units themselves show."""
         scheme = self._units.scheme.merged(np.random.default_rng(0))
         loadings = scheme.loadings()
         pulls = self._x @ self._inverse * self._units.weights[:, None]

@@ -1,4 +1,9 @@
-"""What can go wrong with independent draws: too few units under a coefficient."""
+"""Count the independent units behind each coefficient, and warn where they are too few.
+
+Independent draws have no chains that could fail to converge. What can go wrong is that a
+coefficient rests on a handful of rows or clusters. With s_i the part of its variance that unit i
+gives, it rests on (sum s)^2 / sum s^2 units in effect, which is Kish's effective number.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -26,12 +31,14 @@ _FEW_GROUPS = 5
 
 
 class Weakest(NamedTuple):
+    """The `term` that rests on the fewest `units`, and what `kind` of units those are."""
+
     term: str
     units: float
     kind: str
 
     def report(self) -> str:
-        """It warns if they are too few."""
+        """Return the line to print, and warn if the units are too few."""
         note = f"`{self.term}` rests on about {self.units:,.0f} {self.kind}"
         if self.kind.endswith(_STRETCHES):
             if self.units < _FEW_STRETCHES:
@@ -48,12 +55,12 @@ class Weakest(NamedTuple):
 
 
 def _shares(training: Training, to_terms: Array, rows: slice | Array, weights: Array) -> Array:
-    """Each row's part of each term's least-squares variance, given those rows' weights."""
+    """Return each row's part of each term's least-squares variance, given the rows' weights."""
     return (training.scaling.basis(training.design.x[rows]) @ to_terms) ** 2 * weights[:, None]
 
 
 def weakest_term(training: Training) -> Weakest:
-    """The term whose variance is shared among the fewest units."""
+    """Return the term whose variance is shared among the fewest units."""
     scaling = training.scaling
     design = training.design
     units = training.units
@@ -71,11 +78,10 @@ def weakest_term(training: Training) -> Weakest:
             sums += shares.sum(axis=0), (1 / units.counts[rows]) @ shares**2
         else:
             np.add.at(sums, units.clusters[rows], shares)
-    numbers = (
-        sums[0] ** 2 / np.maximum(sums[1], 1e-300)
-        if units.clusters is None
-        else effective_number(sums)
-    )
+    if units.clusters is None:
+        numbers = sums[0] ** 2 / np.maximum(sums[1], 1e-300)
+    else:
+        numbers = effective_number(sums)
     weakest = numbers[: len(design.shown_terms)].argmin()
     unit = f"uncensored {unit}" if training.sides.any() else unit
     return Weakest(design.terms[weakest], float(numbers[weakest]), unit)
@@ -110,49 +116,53 @@ class Support:
         self._to_terms = training.scaling.in_user_terms(np.eye(len(training.design.terms)))
         # Some of the rows settle it, unless a term rests on few of those.
         for step in sorted({-(-size // _EXAMINED), 1}, reverse=True):
-            self.rows = self._count(np.arange(0, size, step))
+            rows = np.arange(0, size, step)
+            parts = [rows[block] for block in blocks(len(rows), 4 * len(self._to_terms))]
+            sums, squares = np.sum([self._moments(part) for part in parts], axis=0)
+            self._is_main = squares == squares.max(axis=0)
+            self._least_pull = _LEAST_PULL * squares / np.maximum(sums, 1e-300)
+            self.rows = self._count(parts)
             if self.rows.min() >= _ENOUGH:
                 break
         self.rows *= step * training.size.effective_rows / training.units.size.effective_rows
 
-    def _count(self, rows: Array) -> Array:
-        parts = [rows[block] for block in blocks(len(rows), 4 * len(self._to_terms))]
+    def _count(self, parts: list[Array]) -> Array:
+        """Return the effective number of rows behind each term, among these parts of the rows."""
         units = self._training.units
-        sums, squares = np.sum([self._moments(part) for part in parts], axis=0)
-        self._is_main = squares == squares.max(axis=0)
-        self._least_pull = _LEAST_PULL * squares / np.maximum(sums, 1e-300)
-        by_row = [
-            np.stack([units.weights[part], units.weights[part] ** 2 / units.counts[part]])
-            for part in parts
-        ]
-        totals = np.sum([w @ self._members(part) for w, part in zip(by_row, parts)], axis=0)
-        return self._least(totals[:, 0] ** 2 / np.maximum(totals[:, 1], 1e-300))
+        totals = []
+        for rows in parts:
+            weights = units.weights[rows]
+            totals.append(
+                np.stack([weights, weights**2 / units.counts[rows]]) @ self._members(rows)
+            )
+        sums, squares = np.sum(totals, axis=0).swapaxes(0, 1)
+        return self._least(sums**2 / np.maximum(squares, 1e-300))
 
     def _pulls(self, rows: slice | Array) -> Array:
-        """How far each row moves each coefficient, up and down: shape (side, row, term)."""
+        """Return how far each row moves each coefficient up, and down: shape (side, row, term)."""
         pulls = self._training.scaling.basis(self._training.design.x[rows]) @ self._to_terms
         return np.maximum([pulls, -pulls], 0)
 
     def _moments(self, rows: Array) -> Array:
+        """Return the weighted sums of these rows' pulls and of their squares, by side and term."""
         pulls = self._pulls(rows)
         weights = self._training.units.weights[rows]
         return np.stack([weights @ pulls, weights @ pulls**2])
 
     def _members(self, rows: slice | Array) -> Array:
-        """One where a row counts for a side."""
+        """Return one where a row pulls enough to count for a side, shape (side, row, term)."""
         return 1.0 * (self._pulls(rows) > self._least_pull[:, None])
 
     def _least(self, numbers: Array) -> Array:
+        """Return the `numbers` (side, term) of the side with most of each term's variance."""
         return np.where(self._is_main, numbers, np.inf).min(axis=0)
 
     def _clusters_beyond(self, level: float, plane: Array) -> Array:
+        """Return, for each term, the effective number of clusters with rows beyond this plane."""
         training = self._training
         if training.clusters is None or training.whole is not None or training.time is not None:
-            share = (
-                min(level, 1 - level)
-                if training.whole and (training.whole.clusters or 0)
-                else np.inf
-            )
+            has_distant_clusters = training.whole and training.whole.clusters
+            share = min(level, 1 - level) if has_distant_clusters else np.inf
             return np.full(len(self.rows), share * (training.size.effective_clusters or 1))
         residuals = self._residuals(plane) * (1 if level > 0.5 else -1)
         beyond = np.flatnonzero(residuals > -1e-9 * training.scaling.spread)
@@ -183,7 +193,7 @@ class Support:
             )
 
     def _residuals(self, planes: Array, rows: slice = slice(None)) -> Array:
-        """From one plane, or from each of several."""
+        """Return the rows' residuals from one plane, or several, given in the user's terms."""
         design = self._training.design
         fitted = planes[..., design.intercept :] @ design.x[rows].T
         return design.y[rows] - fitted - planes[..., :1] * design.intercept
@@ -196,7 +206,7 @@ class Support:
         return max(ROWS_BEYOND / self.rows.min(), least_level(size, terms))
 
     def warn(self, levels: Array, planes: Array, is_used: Array) -> None:
-        """Of the first level at which a term that `is_used` is thin, given its coefficients."""
+        """Warn of the first level at which a used term has too few rows or clusters beyond it."""
         size = self._training.size.effective_rows
         terms = self._training.design.terms
         clusters = (self._training.size.effective_clusters or 0) * self.rows / size

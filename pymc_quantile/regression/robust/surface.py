@@ -23,15 +23,16 @@ _TAIL_SHAPES = (0.1, 0.6)  # A lighter tail would make one outlier all but impos
 
 
 def hermite_weights(t: Array) -> tuple[Array, Array, Array]:
-    """How much of the chord, and of the slopes at its ends, a cubic has risen by at t in (0, 1)."""
+    """Return the weights that a cubic gives its chord and its two end slopes, at t in (0, 1)."""
     return t * t * (3 - 2 * t), t * (1 - t) ** 2, t * t * (t - 1)
 
 
 @dataclass(frozen=True)
 class Surface:
-    """`planes` has shape (draw, level, term). No quantile passes `bounds`, where heaps lie.
+    """Draws of `planes` (draw, level, term) at a grid of `levels`, and how to join them.
 
-    `growths` are the lower and the upper tail's, where they were learned from the rows.
+    No quantile passes the `bounds`, where heaps lie. `growths` are the lower and the upper tail's,
+    where they were learned from the rows.
     """
 
     levels: Array
@@ -40,19 +41,22 @@ class Surface:
     growths: tuple[Growth | None, Growth | None] = (None, None)
 
     def take(self, draws: Array) -> "Surface":
-        """Return these draws."""
+        """Return the surface in these draws alone."""
         lower, upper = (growth and growth.take(draws) for growth in self.growths)
         return Surface(self.levels, self.planes[draws], self.bounds, (lower, upper))
 
     @cached_property
     def z(self) -> Array:
+        """The logits of the grid's levels."""
         return special.logit(self.levels)
 
     @cached_property
     def _heights(self) -> Array:
+        """The sorted quantiles (draw, level) at the mean covariates."""
         return np.sort(self.planes[..., 0], axis=1)
 
     def _chord(self, values: Array, first: int, last: int) -> Array:
+        """Return the slope in z of the line through the values at two levels of the grid."""
         return (values[..., last] - values[..., first]) / (self.z[last] - self.z[first])
 
     @cached_property
@@ -61,40 +65,49 @@ class Surface:
         z = self.z
         shapes = []
         third = len(self.z) // 6
-        for a, b, c in ((0, third, 2 * third), (-1, -1 - third, -1 - 2 * third)):
-            outer = self._chord(self._heights, a, b)
-            inner = self._chord(self._heights, b, c)
+        for outermost, middle, innermost in (
+            (0, third, 2 * third),
+            (-1, -1 - third, -1 - 2 * third),
+        ):
+            outer = self._chord(self._heights, outermost, middle)
+            inner = self._chord(self._heights, middle, innermost)
             ratio = np.divide(outer, inner, out=np.ones(len(inner)), where=inner * outer > 0)
-            shapes.append(np.log(ratio) / abs(z[a] - z[c]))
+            shapes.append(np.log(ratio) / abs(z[outermost] - z[innermost]))
         return np.clip(np.column_stack(shapes) + _TAIL_SHAPES[0], *_TAIL_SHAPES)
 
     @cached_property
     def _least_tail_scales(self) -> Array:
+        """The least that each tail's scale (draw, side) may be, at any row."""
         ends = self._end_slopes(self._heights)
         whole = self._chord(self._heights, 0, -1)[:, None]
         return np.maximum(_LEAST_TAIL_SCALE * ends, 0.01 * whole) + 1e-300
 
     def cell(self, z: Array) -> tuple[Array, Array]:
-        """The cell of the grid that holds z, and the share of it that lies below."""
+        """Return the cell of the grid that holds each z, and the share of it that lies below."""
         cell = np.clip(np.searchsorted(self.z, z, side="right") - 1, 0, len(self.z) - 2)
         return cell, np.clip((z - self.z[cell]) / np.diff(self.z)[cell], 0, 1)
 
     def stencil(self, cell: Array) -> tuple[Array, Array]:
-        """The four levels that shape a cell's cubic, and the widths between them."""
+        """Return the four levels that shape each cell's cubic, and the widths between them."""
         knots = np.clip(cell[..., None] + np.arange(-1, 3), 0, len(self.z) - 1)
         return knots, np.diff(self.z[knots])
 
     def _cubic(self, values: Array, cell: Array, *, limit: bool = True) -> tuple[Array, ...]:
-        """A cell's first value, its rise, and the rises that the slopes at its ends would give."""
+        """Return a cell's first value, its rise, and the rises that its two end slopes would give.
+
+        With `limit`, the slopes are cut so that the cubic is increasing.
+        """
         knots, widths = self.stencil(cell)
         if cell.size == cell.shape[-1]:
-            a, b, c, d = (values[..., knot] for knot in knots[0, 0].T)
+            before, left, right, after = (values[..., knot] for knot in knots[0, 0].T)
         else:
-            a, b, c, d = (np.take_along_axis(values, knots[..., k], -1) for k in range(4))
+            before, left, right, after = (
+                np.take_along_axis(values, knots[..., k], -1) for k in range(4)
+            )
         width = widths[..., 1]
-        chord = (c - b) / widths[..., 1]
+        chord = (right - left) / widths[..., 1]
         slopes = []
-        for rise, other in ((b - a, widths[..., 0]), (d - c, widths[..., 2])):
+        for rise, other in ((left - before, widths[..., 0]), (after - right, widths[..., 2])):
             beside = np.where(other > 0, rise / np.where(other > 0, other, 1), chord)
             slope = (other * chord + width * beside) / (other + width)
             if limit:
@@ -102,10 +115,13 @@ class Surface:
             else:
                 slope = np.where(beside * chord == 0, 0.0, slope)  # A plane on a heap stays there.
             slopes.append(slope * width)
-        return b, c - b, *slopes
+        return left, right - left, *slopes
 
     def _join(self, values: Array, z: Array, scales: Array, *, limit: bool = True) -> Array:
-        """`values` is (draw, row, level), `scales` (draw, row, side), and z has three axes too."""
+        """Return the quantiles at the logits z, by cubics within the grid and by tails beyond it.
+
+        `values` is (draw, row, level), `scales` is (draw, row, side), and z has three axes too.
+        """
         cell, t = self.cell(z)
         first, *rises = self._cubic(values, cell, limit=limit)
         result = first + sum(weight * rise for weight, rise in zip(hermite_weights(t), rises))
@@ -119,6 +135,7 @@ class Surface:
         return result
 
     def _end_slopes(self, values: Array) -> Array:
+        """Return dQ/dz over the two outermost cells at each end, on a last axis."""
         return np.stack([self._chord(values, 0, 2), self._chord(values, -3, -1)], axis=-1)
 
     def _scales(self, values: Array, *, are_planes: bool = False) -> Array:
@@ -136,7 +153,7 @@ class Surface:
         return scales
 
     def coefficients(self, levels: Array) -> Array:
-        """The planes themselves, joined by the same cubics: shape (draw, level, term)."""
+        """Return the planes (draw, level, term) at any levels, joined by cubics but not sorted."""
         by_term = self.planes.swapaxes(1, 2)
         z = special.logit(levels)
         if np.isin(levels, self.levels).all():
@@ -148,18 +165,21 @@ class Surface:
         return result
 
     def values(self, x: Array) -> Array:
-        """The planes at these rows, shape (draw, row, level)."""
+        """Return the planes' values at these rows, shape (draw, row, level)."""
         return x @ self.planes.swapaxes(1, 2)
 
     def quantile(self, levels: Array, values: Array) -> Array:
-        """Shape (draw, row, point). `levels` is a vector, or has that shape."""
+        """Return quantiles (draw, row, point), given the planes' `values` at those rows.
+
+        `levels` is a vector, or has the result's shape.
+        """
         values = np.sort(values, axis=-1)
         scales = self._scales(values)
         z = special.logit(levels if levels.ndim == 3 else levels[None, None])
         return self._join(values, z, scales).clip(*self.bounds)
 
     def logit_and_slope(self, y: Array, values: Array) -> tuple[Array, Array]:
-        """logit(CDF) and dQ/dz at y of shape (row, point). It sorts the `values` in place."""
+        """Return logit(CDF) and dQ/dz at y (row, point). It sorts the `values` in place."""
         z, slope = np.empty((2, len(values), *y.shape))
         y = np.array(y, dtype=np.float64, order="C")
         locate(values, y, self.z, self.tails, self._least_tail_scales, z, slope)
@@ -167,7 +187,8 @@ class Surface:
             if growth is not None:
                 sign = 2 * side - 1
                 excess = sign * (y - values[..., [-side]])
-                draws, rows, _ = beyond = np.nonzero(excess > 0)
+                beyond = np.nonzero(excess > 0)
+                draws, rows, _ = beyond
                 scales = self._scales(values)[draws, rows, side]
                 distances, rates = growth.inverse(excess[beyond] / scales, draws)
                 z[beyond] = self.z[-side] + sign * distances

@@ -1,4 +1,8 @@
-"""A robust fit with groups and curves, on plain arrays."""
+"""The law of a robust fit with groups or curves.
+
+A row's quantile at level t is x . beta(t) + sum over modes m of G_m(t) (z . a_m), where z holds its
+columns for the groups and the curves, and a_m their effects in mode m.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -26,7 +30,7 @@ _CHECKED_ROWS = 5
 
 @dataclass(frozen=True)
 class LawWithEffects(RobustLaw):
-    """A row's quantiles are its planes, plus the `shapes` (level, mode) times its effects' sums.
+    """A robust law whose rows add the modes' `shapes` (level, mode) times their effects.
 
     `effects` has shape (draw, mode, effect). `roots` are as from `draws.covariance_roots`.
     """
@@ -37,6 +41,7 @@ class LawWithEffects(RobustLaw):
 
     @cached_property
     def layout(self) -> Layout:
+        """The order of the effects."""
         return Layout(self.training)
 
     def _of_draws(self, kept: Array) -> Self:
@@ -66,45 +71,44 @@ class LawWithEffects(RobustLaw):
             storage.require_shape(root, (*first, *[block.places.shape[1]] * 2), "root")
         if not np.allclose(_first_columns(layout), plain.arrays["first_columns"], 1e-5, 1e-6):
             raise ValueError("its formula does not give the curves that were fitted")
-        return cls(training, surface, shapes, effects, roots, told=of_planes.told)
+        return cls(training, surface, shapes, effects, roots, known_reach=of_planes.known_reach)
 
     def tests(self, levels: Array, hypotheses: list[Array]) -> list[Outcome]:
         return Law.tests(self, levels, hypotheses)
 
     def mean_quantile(self, frame: pd.DataFrame, levels: Array) -> Array:
-        return self._mean_of_some(frame, levels)
+        return self._mean_over_first_draws(frame, levels)
 
     def _sums(self, columns: Columns, rows: slice, labels: list[pd.Index]) -> Array:
-        """The effects at these rows, shape (draw, row, mode)."""
+        """Return the sum of each row's effects, shape (draw, row, mode). New groups' are drawn."""
         draws, modes, _ = self.effects.shape
         sums = (self._of_curves @ columns.curves[rows].T).reshape(draws, modes, -1)
         for k, block in enumerate(self.layout.groupings):
             codes = columns.codes[k][rows]
             effects = self.effects[..., block.places[codes]]
             for row in np.flatnonzero(codes < 0):
-                noise = standard_effects(
-                    block.name, labels[k][rows.start + row], draws, effects[0, :, 0].size
-                )
-                own_effects = (self.roots[k] @ noise.reshape(draws, modes, -1, 1))[..., 0]
-                effects[:, :, row] = (
-                    own_effects - own_effects.mean(axis=0) * np.ptp(noise, axis=0).any()
-                )
+                label = labels[k][rows.start + row]
+                noise = standard_effects(block.name, label, draws, effects[0, :, 0].size)
+                drawn = (self.roots[k] @ noise.reshape(draws, modes, -1, 1))[..., 0]
+                effects[:, :, row] = drawn - drawn.mean(axis=0) * np.ptp(noise, axis=0).any()
             sums += np.einsum("dmra,ra->dmr", effects, columns.slopes[k][rows])
         return sums.swapaxes(1, 2)
 
     @cached_property
     def _of_curves(self) -> Array:
+        """The curves' effects as a matrix (draw * mode, effect), in double precision."""
         draws, modes, _ = self.effects.shape
         size = self.layout.curve_size
         return self.effects[..., :size].reshape(draws * modes, size).astype(np.float64)
 
     def _features(self, x: Array, sums: Array) -> Array:
-        return np.concatenate(
-            [np.broadcast_to(x, (len(sums), *x.shape)), sums[..., :1] / self._unit], -1
-        )
+        """Return what the heaps' chances depend on: the plain columns, and the first mode's sum."""
+        plain = np.broadcast_to(x, (len(sums), *x.shape))
+        return np.concatenate([plain, sums[..., :1] / self._unit], -1)
 
     @cached_property
     def _unit(self) -> float:
+        """The size of a first mode's effect that shifts the response by its own spread."""
         return float(self.training.scaling.spread / abs(self.shapes[:, 0]).mean())
 
     def _mean_features(self) -> Array:
@@ -114,6 +118,7 @@ class LawWithEffects(RobustLaw):
 
     @cached_property
     def _monotone(self) -> list[MonotoneCurve]:
+        """The monotone version of each curve that must rise or fall."""
         design = self.training.design
 
         def free(frame: pd.DataFrame) -> Array:
@@ -139,6 +144,7 @@ class LawWithEffects(RobustLaw):
         return at
 
     def _free_at_rows(self, frame: pd.DataFrame) -> Callable[[slice], tuple[Array, Array]]:
+        """Return the function of `_at_rows` as it is before any curve is made monotone."""
         columns = self.layout.columns(frame)
         labels = self.training.design.group_labels(frame)
 
@@ -151,11 +157,10 @@ class LawWithEffects(RobustLaw):
         return at
 
     def shapes_at(self, levels: Array) -> Array:
-        """Shape (level, mode). Beyond the grid they stay as at its ends."""
+        """Return the modes (level, mode) at any levels. Beyond the grid they stay constant."""
         z = self.surface.z
-        return interpolate.PchipInterpolator(z, self.shapes)(
-            special.logit(levels).clip(z[0], z[-1])
-        )
+        shapes = interpolate.PchipInterpolator(z, self.shapes)
+        return shapes(special.logit(levels).clip(z[0], z[-1]))
 
     def linear(self, frame: pd.DataFrame, levels: Array) -> list[Linear]:
         parts = self._free_linear(frame, levels)
@@ -168,35 +173,34 @@ class LawWithEffects(RobustLaw):
         return parts
 
     def _free_linear(self, frame: pd.DataFrame, levels: Array) -> list[Linear]:
-        own = self.layout.columns(frame)
-        groupings = self.layout.groupings
-        of_groups = [
-            indicators(c, z, len(b.places)) for c, z, b in zip(own.codes, own.slopes, groupings)
-        ]
-        columns = sparse.hstack([own.curves, *of_groups], "csr") if of_groups else own.curves
+        """Return the parts of `linear` as they are before any curve is made monotone."""
+        columns = self.layout.columns(frame)
+        counts = [len(block.places) for block in self.layout.groupings]
+        of_groups = list(map(indicators, columns.codes, columns.slopes, counts))
+        of_effects = columns.curves
+        if of_groups:
+            of_effects = sparse.hstack([of_effects, *of_groups], "csr")
         return [
             *super().linear(frame, levels),
-            Linear(columns, self.effects, self.shapes_at(levels)),
+            Linear(of_effects, self.effects, self.shapes_at(levels)),
         ]
 
     def bends(self, variable: str, levels: Array) -> Array | None:
-        """A curve's parts along its few slowest waves."""
+        """Return the draws of a variable's curves along their few slowest waves, if it has any."""
         design = self.training.design
-        found = []
-        for smooth in (
-            candidate
-            for candidate in design.smooths
-            if candidate.function != "shrink"
-            and variable in (candidate.code.name, *candidate.code.columns)
-        ):
+        summaries = []
+        for smooth in design.smooths:
+            names = (smooth.code.name, *smooth.code.columns)
+            if smooth.function == "shrink" or variable not in names:
+                continue
             evaluate = design.curves[smooth.code.name]
             columns = evaluate(design.frame)
             curve = evaluate.transform
             for owner in np.unique(curve.owner):
                 waves = columns[:, (curve.owner == owner) & (curve.part == 1)][:, :_TESTED_WAVES]
                 effects = self.effects[..., self.layout.curve_places[smooth.code.name]]
-                found.append(self.shapes_at(levels) @ effects @ (columns.T @ waves))
-        return np.concatenate(found, axis=-1) if found else None
+                summaries.append(self.shapes_at(levels) @ effects @ (columns.T @ waves))
+        return np.concatenate(summaries, axis=-1) if summaries else None
 
     def group_effects(self, factor: str, levels: Array) -> tuple[Array, Array]:
         number = list(self.training.design.factors).index(factor)
@@ -218,7 +222,7 @@ class LawWithEffects(RobustLaw):
 
 
 def _first_columns(layout: Layout) -> Array:
-    """They are saved, to show that the columns are rebuilt as they were."""
+    """Return the effects' columns at a few rows. A file has them, to check their rebuilding."""
     design = layout.training.design
     frame = design.rows(np.arange(_CHECKED_ROWS) % len(design.frame))
     columns = layout.columns(frame if design.takes_some_rows else design.frame)

@@ -20,7 +20,7 @@ _BAND = re.compile(r"\s*\d{1,3}\s*(-|\u2013|to)\s*\d{1,3}\s*[a-z/ ]*")  # such a
 
 
 def _unit(text: str) -> str | None:
-    """The letters after a leading number, or None if the text does not start with one."""
+    """Return the letters after a leading number, or None if the text does not start with one."""
     text = _CURRENCY.sub("", _MONTH_OR_DAY.sub("", text.lower()))
     if not re.match(r"\W*\d", text) or _BAND.fullmatch(text) or re.match(r"[(\[].*, .*[)\]]", text):
         return None
@@ -29,7 +29,10 @@ def _unit(text: str) -> str | None:
 
 
 def check_text(column: pd.Series) -> None:
-    """Refuse plain numbers. Warn of other spellings, as those may be meant as categories."""
+    """Refuse text that is plain numbers, and warn of text that looks like numbers or dates.
+
+    The second may be meant as categories, so it is not refused.
+    """
     if isinstance(column.dtype, pd.CategoricalDtype):
         return  # Its owner has said that it holds categories.
     if pd.api.types.infer_dtype(column, skipna=True) != "string":

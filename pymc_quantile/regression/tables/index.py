@@ -7,7 +7,10 @@ from pymc_quantile.common.types import Array, Settings
 
 
 def index_to_plain(index: pd.Index) -> tuple[list[Settings], dict[str, Array]]:
-    """Numbers, text, dates, periods and durations keep their type. Other labels become text."""
+    """Return an index as settings for each of its levels, and arrays.
+
+    Numbers, text, dates, periods and durations keep their type. Other labels become text.
+    """
     levels = []
     arrays = {}
     for position in range(index.nlevels):
@@ -27,11 +30,12 @@ def index_to_plain(index: pd.Index) -> tuple[list[Settings], dict[str, Array]]:
 
 
 def _plain(label: object) -> object:
+    """Return a label as JSON can hold it."""
     return label if label is None or isinstance(label, str | int | float) else str(label)
 
 
 def index_from_plain(levels: list[Settings], arrays: dict[str, Array]) -> pd.Index:
-    """The inverse of `index_to_plain`."""
+    """Return the index that `index_to_plain` took apart."""
     parts = []
     for position, level in enumerate(levels):
         values = arrays[f"index_{position}"]

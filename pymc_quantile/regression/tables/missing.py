@@ -1,7 +1,8 @@
-"""Which rows a formula cannot use. As in R, terms come first and rows are dropped afterwards.
+"""Find the rows that a formula cannot use.
 
-So a part of the code that looks at other rows, such as a lag, is computed on the whole table and
-kept as a column. What is learned from the rows, such as knots, comes from those that are fitted.
+As in R, terms come first and rows are dropped afterwards. So a part of the code that looks at other
+rows, such as a lag, is computed on the whole table and kept as a column. What is learned from the
+rows, such as knots, comes from those that are fitted.
 """
 
 import ast
@@ -21,7 +22,7 @@ from pymc_quantile.regression.formulas.transforms import TRANSFORMS
 def find_missing(
     formula: Formula, frame: pd.DataFrame, captured: Mapping[str, object]
 ) -> dict[str, Array]:
-    """The rows that each column or term lacks, if any. Lags are added to the `frame`."""
+    """Return a mask of rows for each column or term that lacks some. It adds lags to `frame`."""
     needed = [name for group in formula.groups for name in group]
     for code in formula.codes:
         needed += _needed_columns(code, code.tree, frame, captured)
@@ -40,6 +41,7 @@ def find_missing(
 def _needed_columns(
     code: Code, node: ast.AST, frame: pd.DataFrame, captured: Mapping[str, object]
 ) -> Iterator[str]:
+    """Yield the columns that a node reads. A lag is computed, and counts as a column itself."""
     if isinstance(node, ast.Name) and node.id in code.column_of:
         yield code.column_of[node.id]
     if isinstance(node, ast.Call) and not vocabulary.is_listed(node, captured):
@@ -54,7 +56,7 @@ def _needed_columns(
 
 
 def _lag(evaluate: Evaluation, frame: pd.DataFrame) -> pd.Series | None:
-    """The values on the whole table, if a row's depends on the other rows."""
+    """Return some code's values on the whole table if a row's depends on other rows, else None."""
 
     def numbers(values: pd.Series) -> Array:
         if values.dtype.kind in "biuf":
@@ -64,12 +66,17 @@ def _lag(evaluate: Evaluation, frame: pd.DataFrame) -> pd.Series | None:
     whole = _column_or_none(evaluate, frame)
     if whole is None or whole.isna().all():
         return None
-    is_own = is_row_wise(lambda rows: numbers(pd.Series(evaluate(rows))), frame, numbers(whole))
-    return None if is_own else whole
+    stands_alone = is_row_wise(
+        lambda rows: numbers(pd.Series(evaluate(rows))), frame, numbers(whole)
+    )
+    return None if stands_alone else whole
 
 
 def _column_or_none(evaluate: Evaluation, frame: pd.DataFrame) -> pd.Series | None:
-    """Any error is left for the design matrix to raise, on the rows that are fitted."""
+    """Return the code's values as a column, or None if it fails or gives something else.
+
+    Any error is left for the design matrix to raise, on the rows that are fitted.
+    """
     try:
         values = vocabulary.unwrap(evaluate(frame))
     except ValueError:
@@ -78,7 +85,7 @@ def _column_or_none(evaluate: Evaluation, frame: pd.DataFrame) -> pd.Series | No
 
 
 def _plain_parts(node: ast.AST) -> Iterator[ast.AST]:
-    """The largest parts that compute something without a transform, which NaN would break."""
+    """Yield the largest parts that compute something without a transform, which NaN would break."""
     calls = [inner for inner in ast.walk(node) if isinstance(inner, ast.Call)]
     if any(dotted_name(call.func) in (*TRANSFORMS, "s") for call in calls):
         for child in ast.iter_child_nodes(node):

@@ -30,7 +30,10 @@ class Surroundings(NamedTuple):
 
 
 class Neighbourhoods:
-    """`x` (row, covariate) and `centre` place the rows. `sides` are those of `Training`."""
+    """Places rows by their covariates `x` and their `centre`, and finds what is seen near each.
+
+    `sides` are those of `Training`. Neighbourhoods are worked out for a sample of anchor rows.
+    """
 
     def __init__(self, x: Array, centre: Array, y: Array, sides: Array, counts: Array) -> None:
         self._tables = [_rank_table(column, counts) for column in (centre, *x.T)]
@@ -45,8 +48,8 @@ class Neighbourhoods:
         self._scales = np.sqrt(importance[self._kept])
 
         self.points = self.coordinates(x, centre)
-        some = np.random.default_rng(0).permutation(len(y))[:_MOST_ANCHORS]
-        self._anchors = spatial.KDTree(np.unique(self.points[some], axis=0))
+        anchors = np.random.default_rng(0).permutation(len(y))[:_MOST_ANCHORS]
+        self._anchors = spatial.KDTree(np.unique(self.points[anchors], axis=0))
         cells = self._anchors.query(self.points)[1]
         self._of_anchors = self._survey(cells, y, sides, counts)
 
@@ -79,9 +82,8 @@ class Neighbourhoods:
         for side in (-1, 1):
             censored = furthest(np.where(sides == side, side * y, -np.inf))
             seen = furthest(np.where(sides == 0, side * y, -np.inf))
-            horizons.append(
-                side * np.where((censored >= seen) & (censored > -np.inf), censored, np.inf)
-            )
+            is_hidden = (censored >= seen) & (censored > -np.inf)
+            horizons.append(side * np.where(is_hidden, censored, np.inf))
         return Surroundings((distances * is_near).max(axis=1), *horizons)
 
 

@@ -23,7 +23,10 @@ MANY_ROWS = 20_000  # distinct ones. Exact draws on more would be too slow, so t
 
 
 class Distinct(NamedTuple):
-    """The position of one row of each kind, in an order that does not depend on the table's."""
+    """The distinct rows: one position for each, and their design with its counts added up.
+
+    Their order does not depend on the table's.
+    """
 
     rows: Array
     units: Units
@@ -31,7 +34,7 @@ class Distinct(NamedTuple):
 
 @dataclass(frozen=True)
 class Prepared:
-    """`distinct` is None if rows were too many to merge."""
+    """All that a method needs to fit. `distinct` is None if rows were too many to merge."""
 
     training: Training
     distinct: Distinct | None
@@ -93,7 +96,7 @@ def prepare(reader: Reader, rows: Rows) -> Prepared:
 
 
 def reweighted(training: Training, factors: Array) -> Prepared:
-    """The same rows, with their sampling weights times these factors."""
+    """Return the same rows, with their sampling weights times these factors."""
     design = training.design
     sides = training.sides
     old = training.units
@@ -104,6 +107,7 @@ def reweighted(training: Training, factors: Array) -> Prepared:
 
 
 def _intervals(y: Array, half: Array, sides: Array) -> tuple[Array, Array]:
+    """Return the ends of each response's interval: a point, a rounding cell or a half-line."""
     if not half.any() and not sides.any():
         return y, y
     left, right = (censoring_edges(y, side, half, y[sides == 0]) for side in (-1, 1))
@@ -112,27 +116,27 @@ def _intervals(y: Array, half: Array, sides: Array) -> tuple[Array, Array]:
 
 
 def describe_rows(count: float, dropped: int) -> str:
-    """The line that a printed fit has for its rows."""
+    """Return the line that a printed fit has for its rows."""
     if dropped:
         return f"{count:,.10g}, after dropping {dropped} with missing values"
     return f"{count:,.10g}"
 
 
 def _distinct(columns: list[Array | None], units: Units, always: bool) -> Distinct | None:
+    """Merge rows that are equal in these columns, or return None if too many would be left.
+
+    With `always`, they are merged however many are left.
+    """
     if units.is_combined:  # Each row keeps its own place in the design.
-        return (
-            Distinct(np.arange(len(units.counts)), units)
-            if len(units.counts) <= MANY_ROWS
-            else None
-        )
+        count = len(units.counts)
+        return Distinct(np.arange(count), units) if count <= MANY_ROWS else None
     given = [column for column in (*columns, units.sampling, units.clusters) if column is not None]
     if len(units.counts) > MANY_ROWS and not always:
         for rows in (slice(2 * MANY_ROWS), slice(None)):  # The first rows mostly settle it.
             hashes = np.zeros(len(units.counts[rows]), dtype=np.uint64)
             for column in given:
-                hashes = pd.util.hash_array(
-                    hashes ^ column[rows].astype(np.float64).view(np.uint64)
-                )
+                bits = column[rows].astype(np.float64).view(np.uint64)
+                hashes = pd.util.hash_array(hashes ^ bits)
                 if len(pd.unique(hashes[: 2 * MANY_ROWS])) > MANY_ROWS:
                     return None
         if len(pd.unique(hashes)) > MANY_ROWS:
@@ -154,7 +158,7 @@ def merge_rows(columns: list[Array], units: Units) -> Distinct:
 
 
 def _half_widths(y: Array, weights: Array, width: float, spread: float) -> Array:
-    """Half of a detected resolution for each row, or zero where the density will do.
+    """Return half of a detected resolution for each row, or zero where the density will do.
 
     It will for fine rounding, and costs less. Ties among the outermost values are the exception:
     an end cell holds so little mass that it could collapse onto one.

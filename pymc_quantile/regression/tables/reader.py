@@ -26,7 +26,7 @@ class RowOptions(NamedTuple):
     censored: Column | None = None
 
     def named(self, columns: list[str]) -> list[str]:
-        """The columns that they name."""
+        """Return the columns that these arguments name."""
         of_design = [
             name for of_argument in self.sampling.names(columns).values() for name in of_argument
         ]
@@ -42,10 +42,16 @@ class Dropped(NamedTuple):
 
     @classmethod
     def join(cls, parts: list["Dropped"]) -> "Dropped":
+        """Add up what was dropped from several partitions."""
         where = dict.fromkeys(name for part in parts for name in part.where)
-        return cls(sum(p.rows for p in parts), sum(p.size for p in parts), list(where))
+        return cls(
+            sum(partition.rows for partition in parts),
+            sum(partition.size for partition in parts),
+            list(where),
+        )
 
     def warn(self) -> None:
+        """Warn of any rows that were dropped, or raise an error if all were."""
         if self.rows == self.size:
             raise ValueError(
                 f"Every row has a missing value in one of {self.where}. Fill or drop those columns."
@@ -82,7 +88,7 @@ class Reader:
     def of(
         cls, text: str, data: Table, options: RowOptions, scope: Mapping[str, object]
     ) -> "Reader":
-        """`scope` holds the caller's variables."""
+        """Return the reader for a formula and a table. `scope` holds the caller's variables."""
         formula = Formula(
             text,
             frames.column_names(data),
@@ -97,7 +103,7 @@ class Reader:
         return cls(formula, vocabulary.capture(formula.codes, scope, size), options)
 
     def read(self, data: Table) -> Rows:
-        """Columns, then missing values, then how the complete rows were sampled."""
+        """Return the clean, complete rows of a table, with how they were sampled."""
         frame = self._columns(data)
         size = len(frame)
         missing = find_missing(self.formula, frame, self.captured)
@@ -117,9 +123,8 @@ class Reader:
         sides = np.zeros(len(units.counts), np.int8)
         widths = None
         if self.options.censored is not None:
-            sides = checks.as_censoring(
-                checks.rows_of(column(self.options.censored), is_kept, "censored"), len(sides)
-            )
+            flags = checks.rows_of(column(self.options.censored), is_kept, "censored")
+            sides = checks.as_censoring(flags, len(sides))
         if self.options.resolution is not None:
             given = checks.rows_of(column(self.options.resolution), is_kept, "resolution")
             widths = checks.as_nonnegative(given, len(sides), "resolution")
@@ -130,12 +135,11 @@ class Reader:
         return Rows(frame, index[kept], units, sides, widths, dropped, named)
 
     def _columns(self, data: Table) -> pd.DataFrame:
-        """The formula's columns, with their missing values."""
+        """Return the columns that the formula uses, cleaned but with their missing values."""
         formula = self.formula
         plain = formula.response.columns if formula.response.is_column else []
-        frame = frames.clean_frame(
-            data, [n for n in formula.columns if n not in plain], formula.labels
-        )
+        others = [name for name in formula.columns if name not in plain]
+        frame = frames.clean_frame(data, others, formula.labels)
         for name in plain:
             values = checks.as_numbers(frames.get_column(data, name), name, finite=False)
             if len(values) != len(frame):

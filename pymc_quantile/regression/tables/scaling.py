@@ -15,9 +15,11 @@ _BLOCK_ROWS = 10_000  # factorised at a time, so that the design matrix is never
 
 @dataclass(frozen=True)
 class Scaling:
-    """Covariates are whitened. The response, less a rough median plane, is divided by `spread`.
+    """The standardisation of a regression's covariates and of its response.
 
-    Without an intercept nothing is centred, and the first whitened column holds all of the mean.
+    Covariates become (x - center) whiten, which is orthonormal over the rows. The response, less a
+    rough median `plane`, is divided by `spread`. Without an intercept nothing is centred, and the
+    first whitened column holds all of the mean.
     """
 
     center: Array
@@ -27,13 +29,15 @@ class Scaling:
 
     @property
     def intercept(self) -> bool:
+        """Whether the formula has an intercept."""
         return len(self.plane) > len(self.center)
 
     def covariates(self, x: Array) -> Array:
+        """Return the whitened covariates of these rows."""
         return (x - self.center) @ self.whiten
 
     def basis(self, x: Array) -> Array:
-        """Orthonormal columns for the terms. The first gives the height at the mean covariates."""
+        """Return orthonormal columns for the terms. The first gives the height at the mean of x."""
         columns = np.zeros((len(self.whiten), len(self.plane)))
         columns[:, self.intercept :] = self.whiten
         basis = (x - self.center) @ columns
@@ -42,25 +46,25 @@ class Scaling:
         return basis
 
     def baseline(self, white: Array) -> Array:
-        """The rough median at whitened covariates."""
+        """Return the rough median at these whitened covariates."""
         return self.plane[0] + white @ self.plane[1:]
 
     def in_user_terms(self, planes: Array) -> Array:
-        """Coefficients of the terms, from those of the `basis` on the last axis."""
+        """Return the terms' coefficients, given those of the `basis` on the last axis."""
         if not self.intercept:
             return planes @ self.whiten.T
         slopes = planes[..., 1:] @ self.whiten.T
         return np.concatenate([planes[..., :1] - slopes @ self.center[:, None], slopes], axis=-1)
 
     def coefficients(self, standardised: Array) -> Array:
-        """Coefficients of the terms, from those of the standardised response."""
+        """Return the terms' coefficients, given those for the standardised response."""
         return self.in_user_terms(self.plane + self.spread * standardised)
 
     @classmethod
     def fit(
         cls, x: Array, y: Array, weights: Array, slopes: list[str], *, intercept: bool = True
     ) -> "Scaling":
-        """`slopes` names the columns of x, for errors."""
+        """Return the scaling of these rows. `slopes` names the columns of x, for errors."""
         size = weights.sum()
         terms = len(slopes) + intercept
         if size < terms + 2:
@@ -77,42 +81,45 @@ class Scaling:
             triangle = np.linalg.qr(np.vstack([triangle, block]), mode="r")
         whiten = _whitening(triangle, np.abs(center), slopes)
         if not intercept:
-            turn = np.linalg.qr(np.column_stack([mean @ whiten, np.eye(terms)]))[0]
-            whiten = whiten @ turn * np.copysign(1, mean @ whiten @ turn[:, 0])
+            rotation = np.linalg.qr(np.column_stack([mean @ whiten, np.eye(terms)]))[0]
+            whiten = whiten @ rotation * np.copysign(1, mean @ whiten @ rotation[:, 0])
         if np.ptp(y) == 0:
             raise ValueError("The response is constant, so it has no quantiles to model.")
         _warn_of_leverage(x, mean, weights, slopes)
 
         if len(y) > _PLANE_ROWS:
-            some = np.random.default_rng(0).integers(len(y), size=_PLANE_ROWS)
-            some[:2] = y.argmin(), y.argmax()
-            x = x[some]
-            y = y[some]
-            weights = weights[some]
+            sample = np.random.default_rng(0).integers(len(y), size=_PLANE_ROWS)
+            sample[:2] = y.argmin(), y.argmax()
+            x = x[sample]
+            y = y[sample]
+            weights = weights[sample]
         design = cls(center, whiten, np.zeros(terms), np.ones(())).basis(x)
-        middle = _quantiles(y, weights)[1] * intercept
+        middle = _quartiles(y, weights)[1] * intercept
         plane, residuals = _median_plane(design, y - middle, weights)
-        low, _, high = _quantiles(residuals, weights)
+        low, _, high = _quartiles(residuals, weights)
         typical = np.average(np.abs(residuals), weights=weights)
         if typical < 1e-12 * np.abs(y - middle).max():
             raise ValueError("The covariates fit the response exactly. Is it among the terms too?")
         plane[0] += middle
         # A heap leaves no quartiles' range, and a few far values would make any range look small.
-        is_heaped = np.average(y == _quantiles(y, weights)[1], weights=weights) > 0.25
+        is_heaped = np.average(y == _quartiles(y, weights)[1], weights=weights) > 0.25
         is_flat = high - low <= (1e-3 if is_heaped else 1e-30) * typical
         spread = typical if is_flat else (high - low) / 1.349
         return cls(center, whiten, plane, np.asarray(spread))
 
 
-def _quantiles(values: Array, weights: Array) -> Array:
-    """The quartiles."""
+def _quartiles(values: Array, weights: Array) -> Array:
+    """Return the three weighted quartiles."""
     order = np.argsort(values)
     totals = weights[order].cumsum()
     return values[order[np.searchsorted(totals, totals[-1] * np.array([0.25, 0.5, 0.75]))]]
 
 
 def _warn_of_leverage(x: Array, center: Array, weights: Array, terms: list[str]) -> None:
-    """Such a row also sets the term's unit, and so the width of its prior."""
+    """Warn if one row holds nearly all of a term's variance.
+
+    Such a row also sets the term's unit, and so the width of its prior.
+    """
     for term, column, mean in zip(terms, x.T, center):
         squares = weights * (column - mean) ** 2
         row = squares.argmax()
@@ -124,7 +131,10 @@ def _warn_of_leverage(x: Array, center: Array, weights: Array, terms: list[str])
 
 
 def _whitening(root: Array, sizes: Array, terms: list[str]) -> Array:
-    """The whitening that keeps each column closest to its own term, from a covariance's root."""
+    """Return the whitening that keeps each column closest to its own term.
+
+    `root` is a root of the terms' covariance. Constant and collinear terms are refused.
+    """
     sds = np.linalg.norm(root, axis=0)
     if len(constant := np.flatnonzero(sds <= 1e-13 * sizes)):
         raise ValueError(
@@ -145,13 +155,14 @@ def _whitening(root: Array, sizes: Array, terms: list[str]) -> Array:
 
 
 def _median_plane(design: Array, y: Array, weights: Array) -> tuple[Array, Array]:
-    """A Huber fit by reweighting, so that outliers cannot drag the priors' centre away."""
+    """Return a plane by Huber's loss and its residuals. Outliers cannot drag it away."""
     residuals = y
     for _ in range(25):
-        cutoff = _quantiles(np.abs(residuals), weights)[1] or np.abs(residuals).mean() or 1.0
+        cutoff = _quartiles(np.abs(residuals), weights)[1] or np.abs(residuals).mean() or 1.0
         weighted = design.T * (weights / np.maximum(np.abs(residuals) / cutoff, 1))
         plane = np.linalg.lstsq(weighted @ design, weighted @ y)[0]
-        residuals, before = y - design @ plane, residuals
+        before = residuals
+        residuals = y - design @ plane
         if np.abs(residuals - before).mean() < 1e-3 * cutoff:
             break
     return plane, residuals

@@ -19,9 +19,11 @@ _SCORED_TERMS = 10
 
 @dataclass(frozen=True)
 class Training:
-    """Each response is an interval: a point, a rounding cell or a half-line. `weights` are counts.
+    """The fitted rows: their design and scaling, their responses, and how they were sampled.
 
-    If the table stayed on Dask's workers, these rows are only a sample, and `whole` is its size.
+    Each response is an interval from `lower` to `upper`: a point, a rounding cell or a half-line.
+    `weights` are counts, and the other fields of the sampling design are those of `Units`. If the
+    table stayed on Dask's workers, these rows are only a sample, and `whole` is the table's size.
     """
 
     design: Design
@@ -52,17 +54,24 @@ class Training:
         units: Units,
         index: pd.Index,
     ) -> "Training":
+        """Return the training rows with this sampling design."""
         return cls(design, scaling, lower, upper, units.counts, index=index).sampled_as(units)
 
     def sampled_as(self, units: Units) -> "Training":
+        """Return the same rows with another sampling design."""
         return replace(self, **{name: getattr(units, name) for name in DESIGN_FIELDS})
 
     @cached_property
     def units(self) -> Units:
+        """The rows' sampling design."""
         return Units(self.weights, **{name: getattr(self, name) for name in DESIGN_FIELDS})
 
     def scores(self, residuals: Array) -> Array:
-        """Those of three planes parallel to this one, for the first few terms: (row, score)."""
+        """Return weighted scores (row, score) in which to look for serial dependence.
+
+        They are those of three planes parallel to the one with these residuals, for the first few
+        terms.
+        """
         levels = np.array([0.2, 0.5, 0.8])
         weights = self.units.weights
         sides = levels - (residuals[:, None] < weighted_quantiles(residuals, levels, weights))
@@ -71,11 +80,12 @@ class Training:
 
     @cached_property
     def size(self) -> Size:
+        """The size of the whole sample, wherever its rows are."""
         return self.whole or self.units.size
 
     @cached_property
     def sides(self) -> Array:
-        """-1 for a left-censored row, 0 for an observed one and 1 for a right-censored one."""
+        """Each row's side: -1 if left-censored, 0 if observed, and 1 if right-censored."""
         return np.isinf(self.upper) * 1 - np.isinf(self.lower)
 
     def require_rows(self, purpose: str, cure: str = "Fit a sample in memory for that.") -> None:

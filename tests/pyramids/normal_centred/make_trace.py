@@ -1,6 +1,7 @@
-"""Record a `PyramidNormal` trace and its answers: `python -m tests.pyramids.normal_centred.make_trace v3`.
+"""Record a `PyramidNormal` trace and its answers.
 
-Run it with a released commit on the path. Earlier records stay.
+Run `python -m tests.pyramids.normal_centred.make_trace v3` with a released commit on the path.
+Earlier records stay.
 """
 
 import json

@@ -1,6 +1,7 @@
-"""Recompute the moments in `reference_posteriors.json`: `python -m tests.pyramids.step.make_reference`.
+"""Recompute the moments in `reference_posteriors.json`.
 
-To add a case, give it a `name`, a `likelihood`, a `concentration` and its sample `x`.
+Run `python -m tests.pyramids.step.make_reference`. To add a case, give it a `name`, a `likelihood`,
+a `concentration` and its sample `x`.
 """
 
 import json

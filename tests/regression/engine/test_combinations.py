@@ -102,7 +102,7 @@ def test_effects_in_two_brackets_are_uncorrelated(rng):
     rows = {"g": g, "x": x, "y": rng.normal(size=100)[g] * (1 + x) + rng.normal(size=2000)}
     correlations = []
     for effects in ("(1 | g) + (0 + x | g)", "(x | g)"):
-        law = pq.fit_regression(f"y ~ x + {effects}", rows, **QUICK)._fit
+        law = pq.fit_regression(f"y ~ x + {effects}", rows, **QUICK)._fit.law
         root = law.layout.whitenings[0] @ law.roots[0][0, 0]
         correlations.append(root[0] @ root[1] / np.linalg.norm(root, axis=1).prod())
     assert abs(correlations[0]) < 1e-6 and correlations[1] > 0.7

@@ -143,7 +143,7 @@ def test_no_intercept(rng):
 
 def test_quantiles_are_the_sorted_planes_and_predict_is_their_mean(engel_fits):
     fit = engel_fits["robust"]
-    grid = fit._fit.surface.levels
+    grid = fit._fit.law.surface.levels
     rows = {"income": np.linspace(-500, 6000, 260)}
     few = {"income": rows["income"][::50]}
     planes = fit.coefficients(grid).values @ np.stack([np.ones(6), few["income"]])

@@ -15,13 +15,13 @@ _STEP = 0.1  # in logit(level), for the derivatives of the planes
 
 
 def robust_groups(law: RobustLaw, pivots: Array) -> dict[str, xr.Dataset]:
-    """The posterior and the sample stats of a robust fit, under the joint model's names.
+    """Return the posterior and the sample stats of a robust fit, under the joint model's names.
 
     Those parameters describe any quantile surface, so they are derived from each draw: `spacing` is
     dQ/dz at the mean covariates, `variation` its relative change with each whitened covariate, and
     `scales` the root mean square of each one's departure from a normal law with constant slopes.
     """
-    surface = law.whole
+    surface = law.with_tails
     scaling = law.training.scaling
     knot_levels = curve_prior.default_levels(0, 0)
     z = special.logit(knot_levels)
@@ -39,7 +39,7 @@ def robust_groups(law: RobustLaw, pivots: Array) -> dict[str, xr.Dataset]:
         "tails": surface.tails,
         "scales": np.column_stack([departure.std(axis=1), np.sqrt((variation**2).mean(axis=1))]),
     }
-    named = {name: v.reshape(*pivots.shape, *v.shape[1:]) for name, v in named.items()}
+    named = {name: draws.reshape(*pivots.shape, *draws.shape[1:]) for name, draws in named.items()}
     posterior = with_coefficients(label_posterior(named, law.training, knot_levels), law)
     posterior = with_groups(posterior, law)
 
@@ -47,5 +47,5 @@ def robust_groups(law: RobustLaw, pivots: Array) -> dict[str, xr.Dataset]:
     stats = {"diverging": np.zeros(pivots.shape, dtype=bool), "n_steps": pivots}
     stats |= {name: np.full(pivots.shape, np.nan) for name in _OF_NUTS}
     coords = {dim: posterior[dim] for dim in SAMPLE_DIMS}
-    sample_stats = xr.Dataset({name: (SAMPLE_DIMS, v) for name, v in stats.items()}, coords)
+    sample_stats = xr.Dataset({name: (SAMPLE_DIMS, stat) for name, stat in stats.items()}, coords)
     return {"posterior": posterior, "sample_stats": sample_stats}

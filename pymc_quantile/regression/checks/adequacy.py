@@ -1,4 +1,4 @@
-"""Does the formula follow the data? A check along each covariate, and along the fitted median.
+"""Check that the formula follows the data, along each covariate and along the fitted median.
 
 If it does, a row's own level is uniform wherever the row lies. A fit makes that true on average
 along its own terms, so the check takes waves in each covariate's rank, less what the terms explain.
@@ -27,14 +27,14 @@ _FEWEST_WAVES = 3  # A line explains the first.
 
 
 class Finding(NamedTuple):
-    """Where the rows stray most. `p_value` allows for all that was tried."""
+    """Where the rows stray most from the fit. `p_value` allows for all that was tried."""
 
     p_value: float
     along: str
     kind: str
 
     def line(self, has_curve: bool) -> str:
-        """For the printed fit."""
+        """Return the line that the printed fit shows, with a cure if the check failed."""
         if self.p_value >= _FALSE_ALARMS:
             return f"passed along the covariates and {FITTED} (p = {self.p_value:.2f})"
         where = self.along if self.along == FITTED else f"`{self.along}`"
@@ -49,75 +49,82 @@ class Finding(NamedTuple):
 
 
 def directions(law: Law, rows: Array) -> dict[str, Array]:
-    """The numeric covariates and the fitted median, at these training rows."""
+    """Return the numeric covariates and the fitted median, at these training rows."""
     return directions_at(law, law.training.design.rows(rows))
 
 
 def directions_at(law: Law, frame: pd.DataFrame) -> dict[str, Array]:
-    """The numeric covariates and the fitted median, at any rows."""
+    """Return the numeric covariates and the fitted median, at any rows."""
     design = law.training.design
     skipped = design.only_groups | design.shrunk_columns
     names = [name for name in design.columns if name not in skipped]
-    found = {name: frame[name].to_numpy() for name in names if frame[name].dtype.kind == "f"}
-    found = {name: column for name, column in found.items() if np.isfinite(column).all()}
-    return found | {FITTED: law.quantile(frame, np.array([0.5])).mean(axis=0)[:, 0]}
+    columns = {name: frame[name].to_numpy() for name in names if frame[name].dtype.kind == "f"}
+    columns = {name: column for name, column in columns.items() if np.isfinite(column).all()}
+    return columns | {FITTED: law.quantile(frame, np.array([0.5])).mean(axis=0)[:, 0]}
 
 
 def check(law: Law) -> Finding | None:
-    """None if the rows leave no direction to look along. A few draws are enough."""
+    """Return where the rows stray most, or None if they leave no direction to look along."""
     training = law.training
-    size = len(law.training.weights)
+    size = len(training.weights)
     most = _MOST_ROWS if training.design.takes_some_rows else size
     rows = np.sort(np.random.default_rng(0).permutation(size)[:most])
     along = directions(law, rows)
     units = training.units.take(rows)
-    ends = np.column_stack([training.lower, training.upper])[rows]
-    low, high = (
-        law.for_scoring()
-        .evaluate(training.design.rows(rows), ends, lambda z, *_: special.expit(z))
-        .mean(axis=0)
-        .T
-    )
-    scores = {
-        "level": (low + high) / 2,
-        "spread": (low**2 + low * high + high**2) / 3 - (low + high) / 2,
-    }
+    scores = _scores(law, rows)
+
+    # The terms explain the part of a wave that their columns span, under the rows' densities.
     x = training.scaling.basis(training.design.x[rows])
     median = along[FITTED]
-    spread = check_loss.local_spread(
-        training.design.y[rows] - median, [x, check_loss.rank_waves(median)]
-    )
-    root = np.sqrt(units.weights / spread)[:, None]
-    explained = np.linalg.qr(x * root)[0]
+    residuals = training.design.y[rows] - median
+    spread = check_loss.local_spread(residuals, [x, check_loss.rank_waves(median)])
+    root_weights = np.sqrt(units.weights / spread)[:, None]
+    explained = np.linalg.qr(x * root_weights)[0]
+
     independent = units.size.units or units.size.effective_rows
     most_waves = int(max(independent / _ROWS_A_WAVE, min(_FEWEST_WAVES, independent / 3)))
-    found = []
-    if (
-        training.design.factors
-    ):  # A row moves its own group's fit, so the two go together by chance.
-        del along[FITTED]
+    if training.design.factors:
+        del along[FITTED]  # A row moves its own group's fit, so the two go together by chance.
+    findings = []
     for name, values in along.items():
-        waves = _waves(values, most_waves) * root
-        waves = (waves - explained @ (explained.T @ waves)) / root
+        waves = _waves(values, most_waves) * root_weights
+        waves = (waves - explained @ (explained.T @ waves)) / root_weights
         for kind, counts in _WAVES.items():
             for count in {min(count, waves.shape[1]) for count in counts} - {0}:
                 if (p_value := _drift(waves[:, :count], scores[kind], units)) is not None:
                     # The fitted median only repeats a covariate that bends, so that one is named.
-                    found.append(Finding(p_value ** (0.8 if name == FITTED else 1), name, kind))
-    if not found:
+                    findings.append(Finding(p_value ** (0.8 if name == FITTED else 1), name, kind))
+    if not findings:
         return None
-    worst = min(found, key=lambda finding: finding.p_value)
-    return worst._replace(p_value=min(1.0, worst.p_value * len(found)))
+    worst = min(findings, key=lambda finding: finding.p_value)
+    return worst._replace(p_value=min(1.0, worst.p_value * len(findings)))
+
+
+def _scores(law: Law, rows: Array) -> dict[str, Array]:
+    """Return the means of u and of u^2 - u, where u is each of these rows' own level.
+
+    For a rounded or a censored row, u is uniform between the levels of its two ends.
+    """
+    training = law.training
+    ends = np.column_stack([training.lower, training.upper])[rows]
+    frame = training.design.rows(rows)
+    levels = law.for_scoring().evaluate(frame, ends, lambda logits, *_: special.expit(logits))
+    low, high = levels.mean(axis=0).T
+    return {
+        "level": (low + high) / 2,
+        "spread": (low**2 + low * high + high**2) / 3 - (low + high) / 2,
+    }
 
 
 def _waves(values: Array, most: int) -> Array:
+    """Return up to `most` cosines (row, wave) in the rank of these values."""
     inverse, counts = np.unique(values.round(12), return_inverse=True, return_counts=True)[1:]
     ranks = (counts.cumsum() - counts / 2)[inverse] / len(values)
     return np.cos(np.pi * np.outer(ranks, np.arange(min(12, most, len(counts) - 1)) + 1))
 
 
 def _drift(waves: Array, score: Array, units: Units) -> float | None:
-    """The p-value of the score's sums along the waves, unless the terms left nothing of them."""
+    """Return the p-value of the score's sums along the waves, or None if those have vanished."""
     axes, sizes, _ = np.linalg.svd(waves / np.sqrt(len(waves)), full_matrices=False)
     if not (axes := axes[:, sizes > 0.02]).size:
         return None

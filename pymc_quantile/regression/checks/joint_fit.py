@@ -53,25 +53,32 @@ def check_fit(law: Conditional, prepared: Prepared) -> str:
 
 
 def _hausman(difference: Array, variance: Array, joint_variance: Array) -> Array:
+    """Return the z-scores of Hausman's test, given the variances of the two estimates."""
     return difference / np.sqrt(np.maximum(variance - joint_variance, _LEAST_VARIANCE * variance))
 
 
 def _beside_planes(law: Conditional, prepared: Prepared, levels: Array) -> Array:
-    """z-scores (level, term), and a last one for the height at the mean, as the intercept's."""
+    """Return the z-scores (level, term) of the joint planes' distance from the exact ones.
+
+    A last column is for the height at the mean covariates, and counts as the intercept's.
+    """
     scaling = law.training.scaling
     rng = np.random.default_rng(0)
     exact = raw_planes(prepared, LEVELS, _DRAWS, rng)[:, np.isin(LEVELS, levels)]
-    exact, joint = (
-        np.concatenate([planes, planes @ np.append(1, scaling.center)[:, None]], axis=-1)
-        for planes in (scaling.in_user_terms(exact), law.coefficients(levels))
-    )
+    exact = _with_height(scaling.in_user_terms(exact), scaling.center)
+    joint = _with_height(law.coefficients(levels), scaling.center)
     # On a heap the exact planes do not vary at all.
     variance = np.maximum(exact.var(axis=0), joint.var(axis=0))
     return _hausman(joint.mean(axis=0) - exact.mean(axis=0), variance, joint.var(axis=0))
 
 
+def _with_height(planes: Array, center: Array) -> Array:
+    """Return planes (..., term) with one more entry, their height at the covariates `center`."""
+    return np.concatenate([planes, planes @ np.append(1, center)[:, None]], axis=-1)
+
+
 def _beside_rows(law: Conditional, levels: Array) -> Array:
-    """z-scores of the sum of x (level - 1[below]), which is zero at an exact plane.
+    """Return z-scores (level, term) of the sum of x (level - 1[below]), zero at an exact plane.
 
     A censored or rounded row counts by its chance of being below, given its interval.
     """

@@ -1,15 +1,16 @@
 """Run either method, and gather what it found: its law, its `.idata`, and the lines to print."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from pymc_quantile.common import checks
-from pymc_quantile.common.types import Array
+from pymc_quantile.common.types import Array, Options, TraceGroups
 from pymc_quantile.designs import dependence
+from pymc_quantile.regression.answers.fitted import Fit
 from pymc_quantile.regression.engine.rows import Source
 from pymc_quantile.regression.laws.law import Law
 from pymc_quantile.regression.robust.fit import Settings, fit_robust
@@ -17,24 +18,9 @@ from pymc_quantile.regression.tables.preparation import Prepared
 from pymc_quantile.regression.tables.training import Training
 from pymc_quantile.reporting import labels
 
-Groups = dict[str, xr.Dataset]
 
-
-class Fit(NamedTuple):
-    """`axes` are the chains and draws. The `groups` of `.idata` are built when first wanted."""
-
-    law: Law
-    axes: dict[str, Array]
-    groups: Callable[[], Groups]
-    description: dict[str, str]
-
-    @classmethod
-    def of(cls, law: Law, groups: Groups, description: dict[str, str]) -> "Fit":
-        return cls(law, labels.sample_axes(groups["posterior"]), groups.copy, description)
-
-
-def robust(prepared: Prepared, source: Source | None, options: dict[str, Any]) -> Fit:
-    """`options` are the user's, for the sampler."""
+def robust(prepared: Prepared, source: Source | None, options: Options) -> Fit:
+    """Fit by the robust method, with the user's `options` for the sampler."""
     if unused := sorted(set(options) - {*checks.INDEPENDENT_OPTIONS, "idata_kwargs"}):
         checks.warn(
             f"The robust method runs no NUTS, so {unused} have no effect. Leave them out, or pass "
@@ -43,13 +29,12 @@ def robust(prepared: Prepared, source: Source | None, options: dict[str, Any]) -
     law, pivots, lines = fit_robust(prepared, Settings.of(options), source)
     _check_dates(law)
     if "ties" in prepared.description:
-        lines["ties"] = (
-            f"{prepared.description['ties']}; the planes are those of the values as recorded"
-        )
+        ties = prepared.description["ties"]
+        lines["ties"] = f"{ties}; the planes are those of the values as recorded"
     axes = dict(zip(labels.SAMPLE_DIMS, map(np.arange, pivots.shape)))
 
-    def groups() -> Groups:
-        from pymc_quantile.regression.derived import robust_groups
+    def groups() -> TraceGroups:
+        from pymc_quantile.regression.robust.trace import robust_groups
 
         return robust_groups(law, pivots)
 
@@ -57,6 +42,7 @@ def robust(prepared: Prepared, source: Source | None, options: dict[str, Any]) -
 
 
 def _check_dates(law: Law) -> None:
+    """Warn if the rows have a date index and dependent residuals, but no `time`."""
     training = law.training
     if not training.units.is_dependent and (dates := dependence.dates_of(training.index)):
         with checks.quietly():
@@ -64,26 +50,28 @@ def _check_dates(law: Law) -> None:
         dependence.warn_if_dependent(*dates, training.scores(training.design.y - median))
 
 
-def joint(prepared: Prepared, vary: bool, options: dict[str, Any]) -> Fit:
-    """Only this method imports PyMC."""
-    from pymc_quantile.regression.fit_check import check_fit
+def joint(prepared: Prepared, has_varying_slopes: bool, options: Options) -> Fit:
+    """Fit the joint model, and check it against the data. Only this method imports PyMC."""
+    from pymc_quantile.regression.checks.joint_fit import check_fit
     from pymc_quantile.regression.joint.fit import fit_joint
 
-    law, stats, lines = fit_joint(
-        prepared, vary, {k: v for k, v in options.items() if k != "idata_kwargs"}
-    )
+    options = {name: value for name, value in options.items() if name != "idata_kwargs"}
+    law, stats, lines = fit_joint(prepared, has_varying_slopes, options)
     _check_dates(law)
     lines["fit check"] = check_fit(law, prepared)
     return Fit.of(law, {"posterior": law.posterior, "sample_stats": stats}, lines)
 
 
-def finished(fit: Fit, description: dict[str, str], seconds: float) -> Fit:
-    """With the lines and the groups that both methods have."""
-    groups = partial(_with_data, fit.groups, fit.law.training, seconds)
-    return fit._replace(groups=groups, description=description | fit.description)
+def finished(fit: Fit, lines: dict[str, str], seconds: float) -> Fit:
+    """Return the fit with what both methods have: these first `lines`, its data and its time."""
+    make_groups = partial(_with_data, fit.make_groups, fit.training, seconds)
+    return replace(fit, make_groups=make_groups, lines=lines | fit.lines)
 
 
-def _with_data(make_groups: Callable[[], Groups], training: Training, seconds: float) -> Groups:
+def _with_data(
+    make_groups: Callable[[], TraceGroups], training: Training, seconds: float
+) -> TraceGroups:
+    """Build the trace's groups, and add the observed responses and the time that the fit took."""
     groups = make_groups()
     groups["posterior"].attrs["sampling_time"] = seconds
     if training.whole is None:
@@ -96,12 +84,9 @@ def _with_data(make_groups: Callable[[], Groups], training: Training, seconds: f
 
 
 def _plain_labels(training: Training) -> Array:
-    """ArviZ and netCDF need distinct numbers or texts."""
+    """Return the rows' labels if ArviZ and netCDF can hold them, and otherwise their numbers."""
     index = training.index
-    if (
-        index is None
-        or not index.is_unique
-        or index.inferred_type not in ("integer", "floating", "string")
-    ):
+    plain_kinds = ("integer", "floating", "string")
+    if index is None or not index.is_unique or index.inferred_type not in plain_kinds:
         return np.arange(len(training.weights))
     return np.array(index.tolist()) if index.inferred_type == "string" else np.asarray(index)

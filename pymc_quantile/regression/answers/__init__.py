@@ -1,0 +1,1 @@
+"""What a fitted regression answers, as plain functions of a `Fit`. The result calls these."""
