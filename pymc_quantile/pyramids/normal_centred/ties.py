@@ -78,8 +78,8 @@ def find_ties(name: str, observed: Array) -> Ties:
         if heaps and counts.max() > _LARGE_HEAP * sample.size:
             share = counts[np.searchsorted(values, heaps[0][0])] / sample.size
             checks.warn(
-                f"{share:.0%} of `observed` is {heaps[0][0]:g}. {message}, or use pm.Censored if that "
-                "is a limit."
+                f"{share:.0%} of `observed` is {heaps[0][0]:g}. {message}, or use "
+                "pm.Censored if that is a limit."
             )
         else:
             logging.getLogger("pymc").info(f"{message}.")

@@ -148,7 +148,7 @@ def _check_shape(fitted: _Fitted, rows: int) -> dict[str, str]:
 def _has_enough_rows(observed: tuple[Array, Array, Array], shape: tuple[int, ...]) -> bool:
     """Return whether each distribution has its own observation, and enough of those count."""
     lower, _, weights = observed
-    return lower.shape == shape and np.count_nonzero(weights) >= drift.FEWEST_ROWS
+    return lower.shape == shape and int(np.count_nonzero(weights)) >= drift.FEWEST_ROWS
 
 
 def _check_drift(fitted: _Fitted, observed: tuple[Array, Array, Array]) -> tuple[drift.Drift, str]:
