@@ -34,6 +34,20 @@ def standard_effects(factor: str, group: str, draws: int, size: int) -> Array:
     return rng.standard_normal((draws, size))
 
 
+def borrowed_means(factor: str, group: str, draws: int, means: Array) -> Array:
+    """Return a row of `means` (group, term) for each draw of a new group under `fe`.
+
+    The fitted groups must come in the order of their effects, so that the population's stand-ins
+    are spread evenly over them. The typical group gets the overall mean, which is zero.
+    """
+    if TYPICAL in group:
+        return np.zeros((draws, means.shape[1]))
+    scores = standard_effects(f"{factor} means", group, draws, 1)[:, 0]
+    borrowed = means[(special.ndtr(scores) * len(means)).astype(int).clip(max=len(means) - 1)]
+    is_stand_in = np.ptp(scores) == 0
+    return borrowed if is_stand_in else borrowed - borrowed.mean(axis=0)
+
+
 def typical_rows(design: Design, data: Table | None) -> pd.DataFrame:
     """Return these rows, or the training rows, in a typical group. They need no groups' columns."""
     others = [name for name in design.columns if name not in design.only_groups]

@@ -19,7 +19,7 @@ from pymc_quantile.interop import storage
 from pymc_quantile.numerics.hypotheses import Outcome
 from pymc_quantile.regression.engine.terms import Columns, Layout, indicators
 from pymc_quantile.regression.laws.law import Law, Linear, Plain
-from pymc_quantile.regression.laws.new_groups import standard_effects
+from pymc_quantile.regression.laws.new_groups import borrowed_means, standard_effects
 from pymc_quantile.regression.robust.conditional import RobustLaw
 from pymc_quantile.regression.robust.monotone import MonotoneCurve
 from pymc_quantile.regression.tables.training import Training
@@ -152,9 +152,38 @@ class LawWithEffects(RobustLaw):
             x = columns.x[rows]
             sums = self._sums(columns, rows, labels)
             values = self.surface.values(x) + sums @ self.shapes.T
+            self._add_means_of_new_groups(values, columns, rows, labels)
             return values, self._features(x, sums) if self._heaps else x
 
         return at
+
+    def _add_means_of_new_groups(
+        self, values: Array, columns: Columns, rows: slice, labels: list[pd.Index]
+    ) -> None:
+        """Add to `values` the part of a new group's fixed effect that goes with the covariates.
+
+        Its hidden columns are zero, so it borrows that part from one of the fitted groups.
+        """
+        design = self.training.design
+        for k, factor in enumerate(design.factors):
+            new_rows = np.flatnonzero(columns.codes[k][rows] < 0)
+            if design.means is None or factor not in design.fixed or not new_rows.size:
+                continue
+            planes = self.training.scaling.in_user_terms(self.surface.planes)
+            slopes = planes[..., self._places_of_means]
+            means = design.means.of_groups(factor)
+            means = means[np.argsort(means @ slopes.mean(axis=(0, 1)))]
+            for row in new_rows:
+                label = labels[k][rows.start + row]
+                borrowed = borrowed_means(factor, label, len(values), means)
+                values[:, row] += np.einsum("dlt,dt->dl", slopes, borrowed)
+
+    @property
+    def _places_of_means(self) -> slice:
+        """The positions among the terms of the hidden means of `fe`."""
+        design = self.training.design
+        start = len(design.shown_terms)
+        return slice(start, start + (len(design.means.names) if design.means else 0))
 
     def shapes_at(self, levels: Array) -> Array:
         """Return the modes (level, mode) at any levels. Beyond the grid they stay constant."""
@@ -209,8 +238,7 @@ class LawWithEffects(RobustLaw):
         by_level = np.einsum("lm,dmga->dgla", self.shapes_at(levels), effects, optimize=True)
         design = self.training.design
         if design.means is not None and factor in design.fixed:
-            start = len(design.shown_terms)
-            slopes = self.coefficients(levels)[..., start : start + len(design.means.names)]
+            slopes = self.coefficients(levels)[..., self._places_of_means]
             by_level[..., 0] += np.einsum("dlt,gt->dgl", slopes, design.means.of_groups(factor))
         return by_level, self.group_sds(factor, levels)
 
