@@ -1,3 +1,5 @@
+"""Settings and fixtures that all tests share."""
+
 import os
 import signal
 
@@ -22,14 +24,14 @@ settings.load_profile("seeded")
 
 @pytest.fixture
 def interpreted():
-    """For graphs that run once, which take far longer to compile than to run."""
+    """Run graphs without compiling them, which is quicker for those that run once."""
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
         yield
 
 
 @pytest.fixture
 def interruptible():
-    """A shell starts its background jobs with Ctrl-C ignored."""
+    """Let Ctrl-C through, which a shell ignores in its background jobs."""
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
     signal.signal(signal.SIGINT, before)
@@ -37,27 +39,32 @@ def interruptible():
 
 @pytest.fixture
 def ax():
+    """Yield fresh axes, and close every figure afterwards."""
     yield plt.subplots()[1]
     plt.close("all")
 
 
 @pytest.fixture
 def rng():
+    """Return a seeded generator."""
     return np.random.default_rng(20090201)
 
 
 @pytest.fixture(scope="session")
 def lognormal_sample():
+    """Return 2,000 lognormal values."""
     return np.random.default_rng(1).lognormal(0, 0.5, 2000)
 
 
 @pytest.fixture(scope="session")
 def lognormal_fit(lognormal_sample):
+    """Return the default fit of `lognormal_sample`."""
     return pq.fit_quantiles(lognormal_sample, random_seed=1, progressbar=False)
 
 
 @pytest.fixture(scope="session")
 def engel_fits():
+    """Return the regression on Engel's data by each method."""
     options = {"random_seed": 1, "progressbar": False}
     return {
         method: pq.fit_regression("foodexp ~ income", pq.datasets.engel(), method=method, **options)
@@ -67,6 +74,7 @@ def engel_fits():
 
 @pytest.fixture(scope="session")
 def shops():
+    """Return 300 rows with a curved covariate, three categories and twelve groups."""
     rng = np.random.default_rng(2)
     data = pd.DataFrame(
         {
@@ -83,6 +91,7 @@ def shops():
 
 @pytest.fixture(scope="session")
 def shops_fit(shops):
+    """Return the joint model's fit of `shops`."""
     formula = "y ~ bs(np.log(x), df=4) + kind + (1 | shop)"
     return pq.fit_regression(
         formula, shops, method="joint", chains=2, draws=300, random_seed=1, progressbar=False

@@ -16,13 +16,14 @@ SIGMAS = 4.5  # A few hundred such comparisons raise a false alarm about once in
 
 
 def value(*tensors):
-    """Evaluate without compiling."""
+    """Return the values of tensors, without compiling them."""
     with np.errstate(all="ignore"):
         results = pytensor.function([], list(tensors), mode=INTERPRETED)()
     return results if len(results) > 1 else results[0]
 
 
 def sample(model=None, **options):
+    """Sample two short chains in this process, seeded and quietly."""
     defaults = {
         "chains": 2,
         "cores": 1,
@@ -35,29 +36,44 @@ def sample(model=None, **options):
 
 
 def training_of(formula, data, **scope):
-    """The rows that a regression would fit."""
+    """Return the rows that a regression would fit."""
     reader = Reader.of(formula, data, RowOptions(), scope)
     return prepare(reader, reader.read(data)).training
 
 
 def mean_and_error(draws):
-    """Of draws with axes (chain, draw, ...)."""
+    """Return the mean of draws (chain, draw, ...) and its Monte Carlo error."""
     draws = np.asarray(draws)
     dataset = xr.Dataset({"x": (("chain", "draw", "entry"), draws.reshape(*draws.shape[:2], -1))})
     return draws.mean(axis=(0, 1)), az.mcse(dataset)["x"].values.reshape(draws.shape[2:])
 
 
 def assert_mean(draws, expected):
+    """Assert that draws (chain, draw, ...) have this mean, within Monte Carlo error."""
     mean, error = mean_and_error(draws)
     np.testing.assert_array_less(np.abs(mean - expected), SIGMAS * error)
 
 
 def assert_moments(draws, mean, sd):
+    """Assert that draws have this mean and sd, within Monte Carlo error."""
     assert_mean(draws, mean)
     assert_mean((np.asarray(draws) - mean) ** 2, np.square(sd))
 
 
+def assert_right_sd(sds, expected):
+    """Assert that the sds (replicate, ...) of fits to fresh data average the `expected` one.
+
+    A single fit's sd can be a fifth off by chance. The average must be within 10%, give or take two
+    standard errors of at most 4%. So a variance that is halved or doubled cannot pass.
+    """
+    ratios = np.divide(sds, expected)
+    errors = stats.sem(ratios)
+    np.testing.assert_array_less(errors, 0.04, "Take more replicates.")
+    np.testing.assert_array_less(np.abs(ratios.mean(axis=0) - 1), 0.1 + 2 * errors)
+
+
 def assert_same_posterior(first, second):
+    """Assert that two sets of draws agree in mean and variance."""
     center = np.mean(first, axis=(0, 1))
     for power in (1, 2):
         (a, a_error), (b, b_error) = (
@@ -67,7 +83,7 @@ def assert_same_posterior(first, second):
 
 
 def assert_uniform(columns):
-    """Each column, such as the ranks of simulation-based calibration, at a joint level of 0.001."""
+    """Assert that each column is uniform on (0, 1), at a joint level of 0.001."""
     columns = np.reshape(columns, (len(columns), -1)).T
     for column in columns:
         # The folded values catch a posterior that is too wide or too narrow.
@@ -76,14 +92,14 @@ def assert_uniform(columns):
 
 
 def rank(draws, truth, rng):
-    """The truth's place among the draws, spread out to be uniform on (0, 1)."""
+    """Return the truth's place among the draws, spread out to be uniform on (0, 1)."""
     return ((np.asarray(draws) < truth).sum(axis=0) + rng.random(np.shape(truth))) / (
         len(draws) + 1
     )
 
 
 def run_steps(steps, point, tune, draws, rng):
-    """One chain without pm.sample's set-up, for studies that refit one model many times."""
+    """Yield one chain's points without pm.sample's set-up, to refit a model many times."""
     for step in steps:
         step.rng = rng
         step.reset_tuning()

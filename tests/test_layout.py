@@ -1,6 +1,7 @@
 """Imports point one way: up this list, never down."""
 
 import ast
+import graphlib
 import importlib
 import subprocess
 import sys
@@ -44,11 +45,14 @@ ROOT = Path(pq.__file__).parent
 
 
 def place(module):
-    return next(k for k, own in enumerate(ORDER) if f"{module}.".startswith(f"{own}.") or not own)
+    """Return the position in `ORDER` of a module's folder."""
+    return next(
+        k for k, folder in enumerate(ORDER) if f"{module}.".startswith(f"{folder}.") or not folder
+    )
 
 
 def imports(path):
-    """Those that run when the module is imported."""
+    """Yield the names that a file imports as it is itself imported."""
     for node in ast.parse(path.read_text()).body:
         if isinstance(node, ast.ImportFrom):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
@@ -69,7 +73,21 @@ def test_imports_are_one_way():
     assert len(pairs) > 300 and not [pair for pair in pairs if place(pair[1]) > place(pair[0])]
 
 
+def test_no_modules_import_each_other_in_a_circle():
+    paths = {
+        ".".join(path.relative_to(ROOT.parent).with_suffix("").parts): path
+        for path in ROOT.rglob("*.py")
+    }
+    needs = {
+        module: {part for name in imports(path) for part in (name, name.rpartition(".")[0])}
+        for module, path in paths.items()
+    }
+    # The sorter raises a CycleError at any circle.
+    assert set(graphlib.TopologicalSorter(needs).static_order()) >= set(paths)
+
+
 def run(script):
+    """Run a script in a fresh process, and return what it prints."""
     return subprocess.run(
         [sys.executable, "-c", script], capture_output=True, check=True, text=True
     ).stdout
@@ -107,6 +125,12 @@ def test_editors_see_the_names_that_are_loaded_lazily():
         pq.__all__
     )
     assert all(getattr(pq, name) for name in pq.__all__)
+
+
+def test_a_moved_folder_still_gives_its_modules():
+    from pymc_quantile.distributions.pyramid import QuantilePyramid
+
+    assert QuantilePyramid is pq.QuantilePyramid
 
 
 def test_first_release_paths_still_import():

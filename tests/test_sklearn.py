@@ -1,3 +1,5 @@
+"""The estimator under scikit-learn's checks and beside its `QuantileRegressor`."""
+
 import numpy as np
 import pytest
 from scipy import sparse

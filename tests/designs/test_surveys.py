@@ -10,12 +10,14 @@ from pymc_quantile.designs.units import Units
 
 
 def variance(scores, is_used=None, **design):
+    """Return the package's variance of the total of `scores` under a design."""
     is_used = np.ones(len(scores), bool) if is_used is None else is_used
     units, is_kept = Units.read(Sampling(**design), is_used)
     return np.sum(units.score_root(scores[is_kept, None], np.random.default_rng(0)) ** 2)
 
 
 def textbook(totals, strata):
+    """Return the variance of a stratified total, given the total of each unit."""
     by_stratum = pd.Series(totals).groupby(strata)
     return (by_stratum.size() * by_stratum.var()).sum()
 
@@ -37,8 +39,8 @@ def test_counts_in_strata_equal_the_raw_rows(rows, tolerance, rng):
     counts = np.where(rng.random(rows) < 0.1, 30, 1)
     scores = rng.normal(size=rows) + strata + (counts > 1)
     expected = textbook(scores.repeat(counts), strata.repeat(counts))
-    found = variance(scores, weights=counts, strata=strata)
-    assert found == pytest.approx(expected, rel=tolerance)
+    actual = variance(scores, weights=counts, strata=strata)
+    assert actual == pytest.approx(expected, rel=tolerance)
 
 
 def test_a_stratified_jackknife_equals_its_design(rng):
@@ -46,8 +48,8 @@ def test_a_stratified_jackknife_equals_its_design(rng):
     sizes = np.bincount(strata)[strata]
     factors = np.where(strata[:, None] == strata, sizes / (sizes - 1), 1) * (1 - np.eye(35))
     scores = rng.normal(size=35) * np.where(strata == 10, 5, 1)
-    found = variance(scores, sampling_weights=1, replicate_weights=factors)
-    assert found == pytest.approx(textbook(scores, strata))
+    actual = variance(scores, sampling_weights=1, replicate_weights=factors)
+    assert actual == pytest.approx(textbook(scores, strata))
 
 
 @pytest.mark.parametrize("scale", [1, 500])
@@ -55,11 +57,11 @@ def test_replicate_factors_equal_replicate_weights(scale, rng):
     signs = linalg.hadamard(16)[1 + np.arange(300) % 15] * (np.arange(300) % 2 - 0.5)[:, None]
     weights = scale * rng.uniform(0.2, 1.8, 300)
     scores = rng.normal(size=300)
-    found = [
+    variances = [
         variance(scores, sampling_weights=weights, replicate_weights=replicates)
         for replicates in (1 + signs, (1 + signs) * weights[:, None])
     ]
-    assert found[0] == pytest.approx(found[1])
+    assert variances[0] == pytest.approx(variances[1])
 
 
 def test_replicates_have_the_freedom_of_their_rank(rng):

@@ -47,7 +47,7 @@ def test_the_callers_are_recognised():
 def test_a_name_that_a_library_drops_costs_one_feature(monkeypatch):
     monkeypatch.delattr("pymc.distributions.truncated._truncated")
     with pm.Model():
-        plain, rounded = (pq.PyramidNormal.dist(resolution=own) for own in (None, 1.0))
+        plain, rounded = (pq.PyramidNormal.dist(resolution=width) for width in (None, 1.0))
     assert pm.logcdf(plain, 0.0).ndim == 0
     with pytest.raises(ImportError, match=r"rounded variable needs.*_truncated"):
         pm.logcdf(rounded, 0.0)

@@ -17,6 +17,7 @@ DRAWS = ("chain", "draw")
 
 
 def elpd(fit):
+    """Return a fit's expected log predictive density, under either series of ArviZ."""
     loo = fit.loo()
     return loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo
 
@@ -25,21 +26,21 @@ def test_a_counts_cdf_is_each_groups_share_with_its_binomial_error(rng):
     g = np.arange(3000) % 2
     y = rng.poisson(2 * (1 + g))
     fit = pq.fit_regression("y ~ g", {"g": g, "y": y}, **QUICK)
-    found = fit.cdf([0, 1, 2.5], {"g": [0, 1]})
+    draws = fit.cdf([0, 1, 2.5], {"g": [0, 1]})
     shares = (y.reshape(-1, 2, 1) <= [0, 1, 2]).mean(0)
     errors = np.sqrt(shares * (1 - shares) / 1500)
-    np.testing.assert_array_less(np.abs(found.mean(DRAWS) - shares), 0.4 * errors)
-    np.testing.assert_allclose(found.std(DRAWS), errors, rtol=0.2)
-    np.testing.assert_allclose(fit.cdf(0, {"g": [1]})[..., 0, 0], found[..., 1, 0])
+    np.testing.assert_array_less(np.abs(draws.mean(DRAWS) - shares), 0.4 * errors)
+    np.testing.assert_allclose(draws.std(DRAWS), errors, rtol=0.2)
+    np.testing.assert_allclose(fit.cdf(0, {"g": [1]})[..., 0, 0], draws[..., 1, 0])
 
 
 def test_the_chance_of_zero_follows_a_covariate(rng):
     x = rng.normal(size=2000)
     rows = np.array([-1.0, 0, 1])
     y = rng.lognormal(0.3 * x) * (rng.random(2000) > special.expit(-1.7 - x))
-    found = pq.fit_regression("y ~ x", {"x": x, "y": y}, **QUICK).exceedance(0, {"x": rows})[..., 0]
+    draws = pq.fit_regression("y ~ x", {"x": x, "y": y}, **QUICK).exceedance(0, {"x": rows})[..., 0]
     np.testing.assert_array_less(
-        np.abs(found.mean(DRAWS) - special.expit(1.7 + rows)), 4 * found.std(DRAWS)
+        np.abs(draws.mean(DRAWS) - special.expit(1.7 + rows)), 4 * draws.std(DRAWS)
     )
 
 
@@ -114,8 +115,8 @@ def test_a_dropped_row_needs_no_label(rng):
     data = pd.DataFrame({"y": rng.normal(size=300), "school": np.arange(300) // 6 * 1.0})
     data[:10] = np.nan
     whole, clean = (
-        pq.fit_regression("y ~ 1", own, clusters="school", **QUICK).coefficients(0.5)
-        for own in (data, data.dropna())
+        pq.fit_regression("y ~ 1", table, clusters="school", **QUICK).coefficients(0.5)
+        for table in (data, data.dropna())
     )
     np.testing.assert_array_equal(whole, clean)
 

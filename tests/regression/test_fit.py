@@ -1,3 +1,5 @@
+"""`fit_regression` by both methods: its answers, its choice of method and its refusals."""
+
 from functools import partial
 
 import arviz as az
@@ -18,10 +20,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::pymc_quantile.ConvergenceWarnin
 
 
 def coefficients(formula, data, **options):
+    """Return a short fit's draws of the coefficients at `LEVELS`."""
     return pq.fit_regression(formula, data, **(SHORT | options)).coefficients(LEVELS).values
 
 
 def assert_recovers(draws, truth):
+    """Assert that the draws are within four sds of the truth, and are not vague."""
     np.testing.assert_array_less(
         np.abs(draws.mean(axis=(0, 1)) - truth), 4 * draws.std(axis=(0, 1))
     )
@@ -30,11 +34,13 @@ def assert_recovers(draws, truth):
 
 @pytest.fixture(params=["robust", "joint"])
 def method(request):
+    """Return each method in turn."""
     return request.param
 
 
 @pytest.fixture
 def engel_fit(method, engel_fits):
+    """Return the fit of Engel's data by each method in turn."""
     return engel_fits[method]
 
 
@@ -329,8 +335,10 @@ def test_a_default_run_that_falls_short_is_repeated(monkeypatch):
     monkeypatch.setattr(labels, "MIN_ESS", 10**6)
     with pytest.warns(pq.ConvergenceWarning):
         fit = pq.fit_regression("foodexp ~ income", ENGEL, method="joint", random_seed=1)
-        own = pq.fit_regression("foodexp ~ income", ENGEL, method="joint", **SHORT)
-    assert "second" in fit.description["sampling"] and "second" not in own.description["sampling"]
+        as_asked = pq.fit_regression("foodexp ~ income", ENGEL, method="joint", **SHORT)
+    assert (
+        "second" in fit.description["sampling"] and "second" not in as_asked.description["sampling"]
+    )
 
 
 @pytest.mark.parametrize(

@@ -23,6 +23,7 @@ DESIGNS = [
 
 @pytest.fixture(scope="module")
 def rows():
+    """Return a table with a column for every kind of design."""
     rng = np.random.default_rng(0)
     step = np.arange(960)
     table = pd.DataFrame({"x": rng.uniform(0, 4, 960), "t": step % 2, "day": step})
@@ -34,6 +35,7 @@ def rows():
 
 @pytest.fixture(scope="module")
 def grouped(rows):
+    """Return a fit with groups whose labels are zero-padded text."""
     return pq.fit_regression(
         "y ~ x + (1 | g)", rows.assign(g=rows["g"].map("{:03d}".format)), **QUICK
     )
@@ -93,8 +95,8 @@ def test_a_domain_by_zero_weights_equals_the_same_by_groups(rows):
 @pytest.mark.parametrize("label", [3, "3", " 003", 3.0])
 def test_another_spelling_finds_its_group(grouped, label):
     with pytest.warns(UserWarning, match="is taken for '003'"):
-        found = grouped.predict({"x": [1], "g": [label]})
-    pd.testing.assert_frame_equal(found, grouped.predict({"x": [1], "g": ["003"]}))
+        predicted = grouped.predict({"x": [1], "g": [label]})
+    pd.testing.assert_frame_equal(predicted, grouped.predict({"x": [1], "g": ["003"]}))
 
 
 def test_twin_labels_are_named(rows):

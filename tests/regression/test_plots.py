@@ -1,3 +1,5 @@
+"""What a regression's plots draw, against statsmodels and closed forms."""
+
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
@@ -9,6 +11,7 @@ LEVELS = [0.2, 0.5, 0.8]
 
 
 def half_widths(panel, band=0):
+    """Return half the width of a panel's band at each of its points."""
     corners = panel.collections[band].get_paths()[0].vertices
     return np.array([np.ptp(corners[corners[:, 0] == x, 1]) / 2 for x in np.unique(corners[:, 0])])
 

@@ -29,11 +29,12 @@ INDEXES = [
     lambda n: pd.MultiIndex.from_product([range(n // 4), list("wxyz")], names=["firm", "part"]),
 ]
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-few = settings(max_examples=12)
+twelve_examples = settings(max_examples=12)
 
 
 @st.composite
 def tables(draw, sizes=(200, 1200)):
+    """Draw a table with an awkward response, index, category or gap."""
     rng = np.random.default_rng(draw(st.integers(0, 999)))
     n = draw(st.sampled_from(sizes))
     x = rng.normal(size=n)
@@ -46,20 +47,26 @@ def tables(draw, sizes=(200, 1200)):
 
 
 def planes(data, **options):
+    """Return the draws of the coefficients of `FORMULA`."""
     return pq.fit_regression(FORMULA, data, **QUICK | options).coefficients(LEVELS)
 
 
 def assert_alike(first, second, sds=0.5):
-    """Two means of 200 draws differ by 0.1 sd. The rest allows for pooling and smoothing."""
+    """Assert that two sets of draws have nearly the same means.
+
+    Two means of 200 draws differ by 0.1 sd. The rest allows for pooling and smoothing.
+    """
     bound = sds * np.maximum(first.std(DRAWS), second.std(DRAWS)) + 1e-3
     np.testing.assert_array_less(np.abs(first.mean(DRAWS) - second.mean(DRAWS)), bound)
 
 
-@few
+@twelve_examples
 @given(tables(), st.sampled_from([1e4, 1e15]))
 def test_moving_the_largest_values_further_out_changes_no_central_quantile(data, far):
     is_top = (data["y"].rank(method="first") > 0.99 * len(data)) & (data["kind"] != "rare")
-    near, moved = (data.assign(y=data["y"] + is_top.to_numpy() * own) for own in (100, far))
+    near, moved = (
+        data.assign(y=data["y"] + is_top.to_numpy() * distance) for distance in (100, far)
+    )
     assert_alike(planes(near), planes(moved))
     assert_alike(
         *(
@@ -69,14 +76,14 @@ def test_moving_the_largest_values_further_out_changes_no_central_quantile(data,
     )
 
 
-@few
+@twelve_examples
 @given(tables(), st.sampled_from([1e-6, 7.0]), st.sampled_from([0, -1000]))
 def test_units_and_order_change_results_only_as_they_should(data, scale, shift):
     other = planes(data.assign(y=(data["y"] + shift) * scale).sample(frac=1, random_state=0))
     assert_alike(planes(data), other / scale - shift * (other["term"] == "Intercept"))
 
 
-@few
+@twelve_examples
 @given(tables())
 def test_counts_are_repeats_and_no_weight_is_no_row(data):
     repeated = data.iloc[np.repeat(np.arange(len(data)), data["count"])]
@@ -92,7 +99,7 @@ def test_memory_equals_dask(data):
     assert_alike(planes(data), planes(dd.from_pandas(data, npartitions=3)))
 
 
-@few
+@twelve_examples
 @given(tables())
 def test_shares_below_are_near_their_levels_under_the_tables_own_labels(data):
     fitted = pq.fit_regression(FORMULA, data, **QUICK).predict(levels=LEVELS)
@@ -106,7 +113,7 @@ def test_shares_below_are_near_their_levels_under_the_tables_own_labels(data):
     assert np.all((y <= fitted.values + step).mean(axis=0) > LEVELS - margin)
 
 
-@few
+@twelve_examples
 @given(tables())
 def test_cdf_and_quantile_invert_each_other_row_by_row(data):
     fit = pq.fit_regression(FORMULA, data, **QUICK | {"draws": 5})
@@ -121,5 +128,5 @@ def test_cdf_and_quantile_invert_each_other_row_by_row(data):
 def test_a_saved_fit_keeps_any_index(index, tmp_path):
     data = pq.datasets.engel()[:200].set_axis(index(200))
     pq.fit_regression("foodexp ~ income", data, **QUICK).save(tmp_path / "fit.nc")
-    found = pq.load(tmp_path / "fit.nc").predict().index
-    assert found.equals(data.index) and found.names == data.index.names
+    labels = pq.load(tmp_path / "fit.nc").predict().index
+    assert labels.equals(data.index) and labels.names == data.index.names

@@ -1,3 +1,5 @@
+"""Effects, marginals, centiles and tests, on a study whose truth is known."""
+
 import pickle
 
 import numpy as np
@@ -16,7 +18,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::pymc_quantile.ConvergenceWarnin
 
 
 def study(n, rng):
-    """Treated, y is normal with mean 1 + 2x and sd 2. Untreated, it has mean x and sd 1."""
+    """Return a confounded study of a treatment `t`.
+
+    Treated, y is normal with mean 1 + 2x and sd 2. Untreated, it has mean x and sd 1.
+    """
     x = rng.normal(size=n)
     t = rng.random(n) < special.expit(x)
     y = x + t * (1 + x) + (1 + t) * rng.normal(size=n)
@@ -26,17 +31,20 @@ def study(n, rng):
 
 
 def assert_near(draws, truth, most_sd):
+    """Assert that the draws are within four sds of the truth, and are not vague."""
     np.testing.assert_array_less(np.abs(draws.mean(DRAWS) - truth), 4 * draws.std(DRAWS))
     assert draws.std(DRAWS).max() < most_sd
 
 
 @pytest.fixture(scope="module")
 def data():
+    """Return a `study` of 1,500 rows."""
     return study(1500, np.random.default_rng(5))
 
 
 @pytest.fixture(scope="module", params=["robust", "joint", "mixed"])
 def fit(request, data):
+    """Return the fit of `data` by each kind of model in turn."""
     if request.param == "mixed":
         return pq.fit_regression("y ~ s(x, by=t) + kind + (1 | g)", data, **QUICK)
     return pq.fit_regression("y ~ x * t + kind", data, method=request.param, **QUICK)
@@ -86,13 +94,13 @@ def test_a_marginal_varies_as_every_draws_own_mixture_does(data, monkeypatch):
     monkeypatch.setattr("pymc_quantile.regression.averaging.marginal._SMALL_FIT", 0)  # uncorrected
     fit = pq.fit_regression("y ~ x * t", data[:400], **QUICK)
     rows = pd.DataFrame({"x": np.repeat([-1.0, 0.5], 2000), "t": 1})  # so many add no noise
-    found = fit.marginal(data=rows).cdf([-1, 2])
+    draws = fit.marginal(data=rows).cdf([-1, 2])
     exact = fit.cdf([-1, 2], rows[1999:2001]).mean("obs")
     for k in (0, 1):
-        assert np.corrcoef(found[0, :, k], exact[0, :, k])[0, 1] > 0.85
-    np.testing.assert_allclose(found.std(DRAWS), exact.std(DRAWS), rtol=0.2)
+        assert np.corrcoef(draws[0, :, k], exact[0, :, k])[0, 1] > 0.85
+    np.testing.assert_allclose(draws.std(DRAWS), exact.std(DRAWS), rtol=0.2)
     np.testing.assert_array_less(
-        np.abs(found.mean(DRAWS).values - exact.mean(DRAWS).values), exact.std(DRAWS) / 2
+        np.abs(draws.mean(DRAWS).values - exact.mean(DRAWS).values), exact.std(DRAWS) / 2
     )
 
 
@@ -109,21 +117,21 @@ def test_the_marginal_of_a_count_and_of_incomes(rng):
     x = rng.uniform(-1, 1, 3000)
     counts = rng.poisson(np.exp(0.5 + x / 2))
     incomes = rng.lognormal(x / 2, 0.5)
-    found = pq.fit_regression("y ~ x", {"x": x, "y": counts}, **QUICK).marginal().cdf([0, 1, 2.5])
+    draws = pq.fit_regression("y ~ x", {"x": x, "y": counts}, **QUICK).marginal().cdf([0, 1, 2.5])
     shares = np.mean(counts[:, None] <= [0, 1, 2], axis=0)
     errors = np.sqrt(shares * (1 - shares) / 3000)
-    np.testing.assert_array_less(np.abs(found.mean(DRAWS) - shares), errors)
-    np.testing.assert_allclose(found.std(DRAWS), errors, rtol=0.25)
+    np.testing.assert_array_less(np.abs(draws.mean(DRAWS) - shares), errors)
+    np.testing.assert_allclose(draws.std(DRAWS), errors, rtol=0.25)
     gini = pq.fit_regression("y ~ s(x)", {"x": x, "y": incomes}, **QUICK).marginal().gini()
     assert_near(gini, np.abs(incomes[:, None] - incomes).mean() / 2 / incomes.mean(), 0.01)
 
 
 def test_new_rows_centiles_are_uniform_and_are_the_cdf(fit, rng):
     rows = study(300, rng).set_axis(range(7, 307))
-    found = fit.centile(rows)
-    assert_uniform(found.mean(DRAWS).values)
-    np.testing.assert_allclose(found.sel(obs=9), fit.cdf(rows["y"][9], rows.loc[[9]])[..., 0, 0])
-    np.testing.assert_allclose(fit.centile(rows, z_score=True), stats.norm.ppf(found))
+    centiles = fit.centile(rows)
+    assert_uniform(centiles.mean(DRAWS).values)
+    np.testing.assert_allclose(centiles.sel(obs=9), fit.cdf(rows["y"][9], rows.loc[[9]])[..., 0, 0])
+    np.testing.assert_allclose(fit.centile(rows, z_score=True), stats.norm.ppf(centiles))
 
 
 def test_tests_tell_what_matters(fit):

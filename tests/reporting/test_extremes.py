@@ -1,3 +1,5 @@
+"""Shortfalls, return levels and summaries of heavy tails."""
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -33,8 +35,8 @@ def test_a_draw_without_a_mean_is_wholly_unequal(rng, ax):
 
 def test_a_return_level_is_the_quantile_passed_once_in_its_period(lognormal_fit):
     for tail, level in (("upper", 0.999), ("lower", 0.001)):
-        found = lognormal_fit.return_level(10, rate=100, tail=tail)
-        np.testing.assert_allclose(found.sel(period=10), lognormal_fit.quantile(level)[..., 0])
+        returns = lognormal_fit.return_level(10, rate=100, tail=tail)
+        np.testing.assert_allclose(returns.sel(period=10), lognormal_fit.quantile(level)[..., 0])
     with pytest.raises(ValueError, match=r"rate=365\.25"):
         lognormal_fit.return_level(0.5)
 

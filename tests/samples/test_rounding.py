@@ -1,3 +1,5 @@
+"""Detecting the resolution of a sample."""
+
 import numpy as np
 import pytest
 

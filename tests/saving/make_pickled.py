@@ -19,6 +19,7 @@ NEW_ROWS = pd.DataFrame({"x": [1.5, 4.0], "kind": ["c", "a"], "shop": [1, 99]})
 
 
 def answers(fit):
+    """Return the posterior means of a few of a result's answers, as a flat list."""
     if isinstance(fit, PyramidRegressor):
         return fit.predict(NEW_ROWS[["x"]]).ravel().tolist()
     if isinstance(fit, pq.QuantileRegression):
@@ -30,6 +31,7 @@ def answers(fit):
 
 
 def fits(version):
+    """Yield the name and the result of each kind of fit that a release had."""
     rng = np.random.default_rng(0)
     options = {"chains": 1, "draws": 10, "tune": 50}
     data = pd.DataFrame(

@@ -18,6 +18,7 @@ NEW_ROWS = pd.DataFrame({"x": [1.5, 4.0], "kind": ["c", "a"], "shop": [1, 99]})
 
 
 def answers(fit):
+    """Return the posterior means of a few of a result's answers, as a flat list."""
     if isinstance(fit, pq.QuantileRegression):
         parts = [
             fit.coefficients([0.2, 0.9]),
@@ -30,6 +31,7 @@ def answers(fit):
 
 
 def fits():
+    """Yield the name and the result of each kind of fit."""
     rng = np.random.default_rng(0)
     options = {"chains": 1, "draws": 10, "tune": 50, "random_seed": 0}
     data = pd.DataFrame(
@@ -56,8 +58,9 @@ def fits():
     yield "shrunk", pq.fit_regression("y ~ x + shrink(kind + shop + np.log(x))", data, **options)
     dated = data.set_axis(pd.date_range("2020", periods=40))
     lost = {"censored": data["y"] > 5, "time": dated.index}
-    yield "censored", (own := pq.fit_regression("y ~ x", dated, **lost, **options))
-    yield "marginal", own.marginal({"x": 2})
+    censored = pq.fit_regression("y ~ x", dated, **lost, **options)
+    yield "censored", censored
+    yield "marginal", censored.marginal({"x": 2})
     yield "grouped", pq.fit_quantiles(data["y"], by=data["kind"], strata=data["shop"], **options)
     with pm.Model():
         mu = pm.Normal("b") * data["x"].to_numpy()

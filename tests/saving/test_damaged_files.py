@@ -42,6 +42,7 @@ PIECES = [
 
 
 def with_settings(name, path, change):
+    """Copy a saved file to `path`, and rewrite its settings by change(settings, file)."""
     shutil.copy(SAVED / f"{name}.nc", path)
     with h5py.File(path, "r+") as file:
         file.attrs["settings"] = json.dumps(change(json.loads(file.attrs["settings"]), file))
@@ -49,6 +50,7 @@ def with_settings(name, path, change):
 
 
 def damage(settings, file, rng):
+    """Return a file's settings after spoiling one setting, one array or the formula."""
     kind = rng.choice(["setting", "formula", "values", "shape"])
     if kind == "formula" and "formula" in settings:
         text = settings["formula"]
@@ -73,7 +75,9 @@ def damage(settings, file, rng):
 def test_random_damage(name, tmp_path, rng):
     outcomes = set()
     for _ in range(25):
-        path = with_settings(name, tmp_path / "fit.nc", lambda *own: damage(*own, rng))
+        path = with_settings(
+            name, tmp_path / "fit.nc", lambda settings, file: damage(settings, file, rng)
+        )
         try:
             fit = pq.load(path)
         except ValueError as error:
@@ -100,7 +104,9 @@ def test_random_damage(name, tmp_path, rng):
 )
 def test_a_formula_reaches_no_other_name_and_no_great_size(name, term, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    path = with_settings(name, tmp_path / "fit.nc", lambda own, _: own | {"formula": f"y ~ {term}"})
+    path = with_settings(
+        name, tmp_path / "fit.nc", lambda settings, _: settings | {"formula": f"y ~ {term}"}
+    )
     tracemalloc.start()
     with pytest.raises(ValueError, match="damaged") as caught:
         pq.load(path)

@@ -1,3 +1,5 @@
+"""The count likelihoods against SciPy, quadrature and each other."""
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -29,6 +31,7 @@ both = pytest.mark.parametrize("interpolation", ["linear", "smooth"])
 
 
 def law(knots=KNOTS, **options):
+    """Return the exact likelihood with fixed knots."""
     return pq.PyramidLikelihood.dist(knots, levels=LEVELS, **options)
 
 
@@ -139,9 +142,11 @@ def test_levels_are_found_through_batch_indexing_only():
             (pm.Deterministic("d", q)[group], group),
         ]:
             *located, levels = locate(indexed, None)
-            knots, found = source_of(*located)
+            knots, source_rows = source_of(*located)
             assert (
-                knots is q and np.array_equal(value(found), rows) and np.array_equal(levels, LEVELS)
+                knots is q
+                and np.array_equal(value(source_rows), rows)
+                and np.array_equal(levels, LEVELS)
             )
         assert np.array_equal(locate(pt.stack([q[0], q[1]])[group // 2], None)[2], LEVELS)
         for scrambled in (

@@ -1,3 +1,5 @@
+"""The prior's density, draws and transform, against the paper's equations."""
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -16,6 +18,7 @@ UNEVEN = [0.05, 0.2, 0.5, 0.6, 0.9]
 
 
 def draw(dist, size):
+    """Return `size` seeded draws from a distribution."""
     return pm.draw(
         pm.distributions.shape_utils.change_dist_size(dist, size), random_seed=0, mode=INTERPRETED
     )

@@ -19,6 +19,7 @@ CURVE = {"spacing": [0.7, 0.5, 0.9], "variation": np.zeros((3, 1)), "tails": [0.
 
 
 def pyramid(make, mu, **options):
+    """Return the exact likelihood round a normal base, built by `make`."""
     return make(pq.PyramidLikelihood, KNOTS, base=pm.Normal.dist(mu, 1.5), levels=LEVELS, **options)
 
 
@@ -49,12 +50,14 @@ WRAPPERS = {
 
 
 def dist(law, **options):
-    return LAWS[law](lambda kind, *args, **own: kind.dist(*args, **own), 0.0, **options)
+    """Return one of the `LAWS` as an unnamed distribution centred at zero."""
+    return LAWS[law](lambda kind, *args, **keywords: kind.dist(*args, **keywords), 0.0, **options)
 
 
 def named(law, mu, rows, **options):
+    """Add one of the `LAWS` to the model as "y"."""
     options |= {"rows": rows} if law == "regression" else {}
-    return LAWS[law](lambda kind, *args, **own: kind("y", *args, **own), mu, **options)
+    return LAWS[law](lambda kind, *args, **keywords: kind("y", *args, **keywords), mu, **options)
 
 
 @pytest.mark.parametrize("wrapper", WRAPPERS)
@@ -91,12 +94,12 @@ def test_weights_and_the_substitute_are_refused_in_wrappers(law, wrapper):
     with pytest.raises(
         ValueError, match="SubstituteLikelihood" if law == "substitute" else "`weights`"
     ):
-        own = (
+        inner = (
             pq.SubstituteLikelihood.dist(KNOTS, levels=LEVELS)
             if law == "substitute"
             else dist(law, weights=3.0)
         )
-        pm.logp(WRAPPERS[wrapper](own), 0.3)
+        pm.logp(WRAPPERS[wrapper](inner), 0.3)
 
 
 @pytest.mark.parametrize("law", WEIGHTED)
@@ -120,8 +123,10 @@ TRANSFORMS = {
 def test_model_transforms_keep_the_density_and_the_step(law, transform):
     y = np.array([0.5, 0, -1])
     options = {"resolution": 0.5}
-    weights = options["weights"] = np.array([1.0, 2, 3])
-    weights = options.pop("weights") * 0 + 1 if law == "normal" else weights
+    weights = np.ones(3)
+    if law in WEIGHTED:
+        weights = np.array([1.0, 2, 3])
+        options["weights"] = weights
     with pm.Model() as model:
         data = {"shape": 3} if transform == "observe" else {"observed": y}
         named(law, pm.Normal("mu") + pm.Data("shift", 5.0), 3, **options, **data)

@@ -1,3 +1,5 @@
+"""The base law that a sample gives itself, its rounding and its censoring."""
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -11,6 +13,7 @@ SEEDS = st.integers(0, 10**6)
 
 
 def base_of(y, lower=-np.inf, upper=None):
+    """Return the empirical base of a sample."""
     return prepare(y, None, None, lower, upper, None).base
 
 

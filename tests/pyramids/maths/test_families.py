@@ -1,3 +1,5 @@
+"""The named families' formulas against SciPy."""
+
 import numpy as np
 import pytest
 from scipy import stats

@@ -1,3 +1,5 @@
+"""The generalised Pareto tails of one sample."""
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -60,4 +62,4 @@ def test_extremes_that_come_together_widen_the_tail(rng):
         float(pq.fit_quantiles(storms, **design, **QUICK).shortfall(0.98).std())
         for design in ({}, {"time": np.arange(3000)})
     ]
-    assert sds[1] > 2 * sds[0]  # A tenth of the values gives about 3.2.
+    assert 2 < sds[1] / sds[0] < 5  # A tenth of the values gives about 3.2.

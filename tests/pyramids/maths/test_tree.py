@@ -1,3 +1,5 @@
+"""The tree of knots, the count likelihoods on it, and the median-Dirichlet law."""
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -10,6 +12,7 @@ from pymc_quantile.pyramids.maths.tree import Tree, dyadic_levels, pad
 
 @st.composite
 def trees_and_logits(draw):
+    """Draw a tree on up to 20 levels, and a logit for each of its splits."""
     levels = sorted(draw(st.sets(st.integers(1, 999), min_size=1, max_size=20)))
     logits = draw(st.lists(st.floats(-3, 3), min_size=len(levels), max_size=len(levels)))
     return Tree(np.array(levels) / 1000), np.array(logits)
@@ -42,7 +45,8 @@ def test_factorisations_14_and_16_equal_eq_10_and_11(levels, rng):
     y = rng.beta(2, 5, 300)
     knots = pad(tree.knots(rng.normal(size=tree.size)))
     p = pad(tree.levels)
-    exact = substitute = 0.0
+    exact = 0.0
+    substitute = 0.0
     for knot, (left, right) in enumerate(zip(tree.left, tree.right), start=1):
         a, q, b = knots[[left, knot, right]]
         share = (p[knot] - p[left]) / (p[right] - p[left])

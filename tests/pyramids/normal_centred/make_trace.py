@@ -17,6 +17,7 @@ LEVELS = [0.01, 0.2, 0.55, 0.95]
 
 
 def build():
+    """Return the model whose trace is recorded."""
     y = np.random.default_rng(0).gamma(1.5, size=40)
     with pm.Model() as model:
         pq.PyramidNormal("y", pm.Normal("a", 0, 5), pm.HalfNormal("s", 3), level=0.7, observed=y)
@@ -24,6 +25,7 @@ def build():
 
 
 def answers(idata, model):
+    """Return a trace's log-likelihoods and quantiles, as lists."""
     terms = pm.compute_log_likelihood(idata, model=model, extend_inferencedata=False)["y"]
     quantiles = pq.posterior(idata, "y", model=model).quantile(LEVELS)
     return {"terms": terms.values[0].sum(-1).tolist(), "quantiles": quantiles.values[0].tolist()}

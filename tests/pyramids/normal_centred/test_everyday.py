@@ -17,6 +17,7 @@ Y = np.random.default_rng(0).gamma(3, size=40)
 
 
 def prior_of(model, draws=20):
+    """Return seeded prior draws of a model's free variables."""
     names = [rv.name for rv in model.free_RVs]
     return pm.sample_prior_predictive(draws, model=model, var_names=names, random_seed=0)
 
@@ -64,10 +65,10 @@ def test_like_shares_the_shape_at_any_level():
         moved = pq.PyramidNormal.dist(0, 1, like=first, level=0.2)
         pm.Potential("survivors", pm.logccdf(moved, 1.0))
     assert [rv.name for rv in model.free_RVs] == ["y_shape", "same"]
-    own = [
+    quantiles = [
         pm.icdf(rv, np.array([[0.2], [0.9]]), warn_rvs=False)[:, 0] for rv in (first, same, moved)
     ]
-    a, b, c = pytensor.function([model["y_shape"]], own)(np.linspace(-2, 2, EFFECTS))
+    a, b, c = pytensor.function([model["y_shape"]], quantiles)(np.linspace(-2, 2, EFFECTS))
     np.testing.assert_allclose([b, c], [1 + 2 * a, a - a[0]], atol=1e-9)
 
 
@@ -121,7 +122,7 @@ def test_posterior_reads_a_pyramid_regression(rng):
     idata = prior_of(model)
     fit = pq.posterior(idata, "y", model=model, group="prior")
     exact = pytensor.function(model.free_RVs, pm.icdf(rv, 0.9, warn_rvs=False))
-    expected = exact(*(idata["prior"][own.name].values[0, 3] for own in model.free_RVs))
+    expected = exact(*(idata["prior"][free.name].values[0, 3] for free in model.free_RVs))
     np.testing.assert_allclose(fit.quantile(0.9)[0, 3, :, 0], expected)
     assert float(fit.observation(7).cdf(expected[7])[0, 3, 0]) == pytest.approx(0.9)
 
@@ -158,15 +159,17 @@ def test_bambi_predicts_from_the_learned_shape():
     idata = compat.make_idata(
         {"posterior": compat.groups_of(prior_of(model.backend.model, 100))["prior"]}
     )
-    own = pm.compute_log_likelihood(
+    from_pymc = pm.compute_log_likelihood(
         idata, model=model.backend.model, extend_inferencedata=False, progressbar=False
     )
     new = model.predict(idata, "response", data[:30], inplace=False, random_seed=0)
     group = new["predictions" if "predictions" in new else "posterior_predictive"]
     assert_mean((group["y"] < new["posterior"]["mu"]).mean("__obs__").values, 0.8)
-    found = model.compute_log_likelihood(idata, inplace=False)["log_likelihood"]["y"]
-    is_usual = own["y"].values > -300
-    np.testing.assert_allclose(found.values[is_usual], own["y"].values[is_usual], rtol=1e-6)
+    from_bambi = model.compute_log_likelihood(idata, inplace=False)["log_likelihood"]["y"]
+    is_usual = from_pymc["y"].values > -300
+    np.testing.assert_allclose(
+        from_bambi.values[is_usual], from_pymc["y"].values[is_usual], rtol=1e-6
+    )
 
 
 @pytest.mark.slow

@@ -1,3 +1,5 @@
+"""The law of `PyramidNormal`, and its kernels against the plain graph."""
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -21,6 +23,7 @@ pytestmark = pytest.mark.usefixtures("interpreted")
 
 
 def law(knots=KNOTS, **options):
+    """Return a `PyramidNormal` with fixed knots."""
     return pq.PyramidNormal.dist(1.0, 2.0, knots=knots, levels=LEVELS, **options)
 
 
@@ -33,10 +36,10 @@ def test_knots_at_their_levels_give_the_normal():
 
 
 @pytest.mark.parametrize("level", [0.01, 0.5, 0.62, 0.9])
-@pytest.mark.parametrize("own", [True, False], ids=["own knots", "default"])
-def test_mu_is_the_quantile_and_sigma_the_decile_spread(level, own, rng):
+@pytest.mark.parametrize("has_knots", [True, False], ids=["own knots", "default"])
+def test_mu_is_the_quantile_and_sigma_the_decile_spread(level, has_knots, rng):
     with pm.Model() as model:
-        dist = law(level=level) if own else pq.PyramidNormal.dist(1.0, 2.0, level=level)
+        dist = law(level=level) if has_knots else pq.PyramidNormal.dist(1.0, 2.0, level=level)
     grid = 1 + 2 * np.sinh(np.linspace(-7, 7, 40_001))
     outputs = [
         pm.logp(dist, grid, warn_rvs=False),
@@ -144,7 +147,9 @@ def test_humps_warn_if_far_apart_or_in_few_rows(apart, rows, warns, recwarn):
 def test_the_fit_check_never_blames_a_parameter_that_moves_all_rows_alike(rng):
     x = rng.normal(size=(2, 60))
     for _ in range(30):
-        own = {name: rng.lognormal(0, 0.7, (100, 1)) for name in ("a", "b", "c", "sigma")}
-        mu = own["a"] + own["b"] * own["c"] * x[0] + own["b"] ** 2 * x[1]
-        name = drift._name(rng.normal(size=2) @ x, (mu, np.log(own["sigma"]) + 0 * mu), own, "skew")
+        draws = {name: rng.lognormal(0, 0.7, (100, 1)) for name in ("a", "b", "c", "sigma")}
+        mu = draws["a"] + draws["b"] * draws["c"] * x[0] + draws["b"] ** 2 * x[1]
+        name = drift._name(
+            rng.normal(size=2) @ x, (mu, np.log(draws["sigma"]) + 0 * mu), draws, "skew"
+        )
         assert name.endswith(("`b`", "`c`"))

@@ -1,3 +1,5 @@
+"""The default prior on the shape of `PyramidNormal`, and the traces of earlier releases."""
+
 import json
 import warnings
 from pathlib import Path
@@ -20,9 +22,10 @@ LAW = stats.multivariate_t(np.zeros(prior.EFFECTS), df=shape.DEGREES_OF_FREEDOM)
 
 
 def trace_of(draws):
-    own = {name: (("chain", "draw", "effect")[: np.ndim(v)], v) for name, v in draws.items()}
+    """Return a one-chain trace of these draws."""
+    variables = {name: (("chain", "draw", "effect")[: np.ndim(v)], v) for name, v in draws.items()}
     steps = {"chain": [0], "draw": range(len(draws["a"][0]))}
-    return compat.make_idata({"posterior": xr.Dataset(own, steps)})
+    return compat.make_idata({"posterior": xr.Dataset(variables, steps)})
 
 
 def test_the_prior_is_a_multivariate_t(rng):

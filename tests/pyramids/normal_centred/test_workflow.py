@@ -1,3 +1,5 @@
+"""A regression with `PyramidNormal`, from sampling to prediction and saving."""
+
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -15,6 +17,7 @@ Y = 1 + 2 * X + RNG.gamma(3, size=235)
 
 @pytest.fixture(scope="module")
 def model():
+    """Return a model of the 0.9 quantile under skewed errors."""
     with pm.Model(coords={"row": np.arange(235)}) as model:
         mu = pm.Normal("a", 0, 10) + pm.Normal("b", 0, 10) * pm.Data("x", X, dims="row")
         observed = pm.Data("data", Y, dims="row")
@@ -26,11 +29,13 @@ def model():
 
 @pytest.fixture(scope="module")
 def idata(model):
+    """Return the trace of `model`."""
     return sample(model, draws=400)
 
 
 @pytest.fixture
 def restored(model):
+    """Put the model's data back after a test."""
     yield
     del model.observed_RVs[1:]  # PyMC 5's posterior predictive sampling lists them again.
     pm.set_data({"x": X, "data": Y}, model=model, coords={"row": np.arange(235)})

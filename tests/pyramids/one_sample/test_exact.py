@@ -1,3 +1,5 @@
+"""Exact draws of one sample's knots, against importance sampling and the step."""
+
 import numpy as np
 import pytest
 from scipy import stats

@@ -1,3 +1,5 @@
+"""`fit_quantiles` against distribution-free answers, and on awkward samples."""
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -13,6 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::pymc_quantile.ConvergenceWarnin
 
 
 def draws_of(y, **options):
+    """Return a short fit's draws of the quantiles at `LEVELS`."""
     return pq.fit_quantiles(y, **(SHORT | options)).quantile(LEVELS).values
 
 

@@ -1,29 +1,43 @@
+"""`fit_quantiles` with `by`."""
+
 import pickle
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import pymc_quantile as pq
+from tests.support import assert_right_sd
 
 QUICK = {"chains": 1, "draws": 1000, "random_seed": 0, "progressbar": False}
 
 
-@pytest.mark.parametrize("strata", [None, np.arange(8000) % 4])
-def test_what_clusters_share_cancels_in_a_difference(strata, rng, tmp_path):
+def fit_two_groups_in_shared_clusters(strata, rng):
+    """Return the fit of two groups that differ by 0.1, each with rows in all 80 clusters."""
     unit = np.arange(8000) % 80
     group = np.where(np.arange(8000) < 4000, "a", "b")
     y = rng.normal(size=80)[unit] + rng.normal(size=8000) + (group == "b") / 10
-    fit = pq.fit_quantiles(y, by=group, clusters=unit, strata=strata, **QUICK)
-    table = fit.summary([0.5], differences=True).droplevel("level")
-    assert table["sd"]["a"] == pytest.approx(80**-0.5, rel=0.3)
-    # Within a cluster, an indicator's variance is 1/6. The density is 0.28.
-    assert table["sd"]["b - a"] == pytest.approx((2 / 6 / 4000) ** 0.5 / 0.28, rel=0.45)
-    assert abs(table["mean"]["b - a"] - 0.1) < 4 * table["sd"]["b - a"]
+    return pq.fit_quantiles(y, by=group, clusters=unit, strata=strata, **QUICK)
+
+
+@pytest.mark.parametrize("strata", [None, np.arange(8000) % 4])
+def test_what_clusters_share_cancels_in_a_difference(strata, rng):
+    fits = [fit_two_groups_in_shared_clusters(strata, rng) for _ in range(16)]
+    tables = [fit.summary([0.5], differences=True).droplevel("level") for fit in fits]
+    # An indicator's variance is 1/12 between clusters and 1/6 within. The density is 0.282.
+    variances = [(1 / 12 + 1 / 6 / 50) / 80, 2 / 6 / 4000]
+    assert_right_sd([table["sd"][["a", "b - a"]] for table in tables], np.sqrt(variances) / 0.282)
+    differences = [table["mean"]["b - a"] for table in tables]
+    assert abs(np.mean(differences) - 0.1) < 4 * stats.sem(differences)
+
+
+def test_saved_groups_keep_their_draws_paired(rng, tmp_path):
+    fit = fit_two_groups_in_shared_clusters(None, rng)
     fit.save(tmp_path / "fit.nc")
     for again in (pq.load(tmp_path / "fit.nc"), pickle.loads(pickle.dumps(fit))):
         pd.testing.assert_frame_equal(again.summary(), fit.summary())
-        assert pq.shift_function(again["a"], again["b"], 0).std() < table["sd"]["a"] / 2
+        assert pq.shift_function(again["a"], again["b"], 0).std() < fit["a"].quantile(0.5).std() / 2
 
 
 def test_independent_groups_and_one_that_is_too_small(rng):
@@ -39,5 +53,5 @@ def test_independent_groups_and_one_that_is_too_small(rng):
 def test_true_and_false_are_labels(rng):
     y = rng.normal(size=400)
     group = np.arange(400) < 200
-    found = pq.fit_quantiles(y + 5 * group, by=group, sampling_weights=1, **QUICK).difference(0.5)
-    assert list(found["contrast"]) == ["True - False"] and abs(found.mean() - 5) < 4 * found.std()
+    gap = pq.fit_quantiles(y + 5 * group, by=group, sampling_weights=1, **QUICK).difference(0.5)
+    assert list(gap["contrast"]) == ["True - False"] and abs(gap.mean() - 5) < 4 * gap.std()

@@ -1,3 +1,5 @@
+"""Eliciting a prior, and the paper's results on its limit."""
+
 import numpy as np
 import pytest
 

@@ -1,3 +1,5 @@
+"""`fit_quantiles` under survey designs, against the textbook variances."""
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -15,7 +17,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::pymc_quantile.ConvergenceWarnin
 def test_sampling_weights_give_horvitz_and_thompsons_answer(rng):
     y = rng.lognormal(0, 0.6, 20_000)
     chance = np.where(y > 1, 0.5, 0.1)
-    y, w = (own[kept] for kept in [rng.random(20_000) < chance] for own in (y, 1 / chance))
+    is_sampled = rng.random(20_000) < chance
+    y = y[is_sampled]
+    w = 1 / chance[is_sampled]
     fit = pq.fit_quantiles(y, sampling_weights=w, **QUICK)
     x = np.array([0.6, 1.0, 2.0])
     below = y[:, None] <= x
@@ -53,11 +57,11 @@ def test_levels_without_a_knot_keep_their_whole_variance():
 @pytest.mark.parametrize("option", [None, "weights", "sampling_weights", "clusters"])
 def test_a_dask_series_equals_the_values_in_memory(option, rng):
     data = pd.DataFrame(
-        {"y": rng.gamma(2, 9, 30_000).round(1), "own": rng.integers(1, 300, 30_000)}
+        {"y": rng.gamma(2, 9, 30_000).round(1), "extra": rng.integers(1, 300, 30_000)}
     )
     here, there = (
         pq.fit_quantiles(
-            t["y"], **({option: t["own"]} if option else {}), **SHORT | {"draws": 1000}
+            t["y"], **({option: t["extra"]} if option else {}), **SHORT | {"draws": 1000}
         )
         for t in (data, dd.from_pandas(data.sort_values("y", ignore_index=True), npartitions=4))
     )

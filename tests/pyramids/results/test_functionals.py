@@ -1,3 +1,5 @@
+"""Means, Lorenz curves and two-sample comparisons, against closed forms."""
+
 import dataclasses
 
 import numpy as np
@@ -13,7 +15,7 @@ LEVELS = np.array([0.25, 0.5, 0.75])
 
 
 def fixed(family, *parameters, knots=LEVELS, smooth=False):
-    """A posterior whose one draw is this law."""
+    """Return a posterior whose one draw is this law."""
     base = FamilyBase(family, [np.full((1, 1, 1), float(p)) for p in parameters])
     draws = PyramidDraws(LEVELS, np.reshape(knots, (1, 1, 3)), np.zeros(1, dtype=int), smooth, base)
     return pq.QuantilePosterior(object(), draws, {"chain": np.arange(1), "draw": np.arange(1)})

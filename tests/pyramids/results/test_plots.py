@@ -1,3 +1,5 @@
+"""The lines and bands of one-sample plots, against closed forms."""
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -14,7 +16,7 @@ LAW = stats.lognorm(SIGMAS)
 
 
 def lognormal(sigmas):
-    """A posterior whose draws are lognormal laws."""
+    """Return a posterior whose draws are lognormal laws."""
     base = FamilyBase("lognormal", [np.zeros((101, 1, 1)), sigmas[..., None]])
     draws = PyramidDraws(LEVELS, np.tile(LEVELS, (101, 1, 1)), np.zeros(1, dtype=int), False, base)
     return pq.QuantilePosterior(object(), draws, {"chain": np.arange(1), "draw": np.arange(101)})

@@ -20,6 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::pymc_quantile.ConvergenceWarnin
 
 
 def regression(interpolation="linear"):
+    """Return a regression whose errors follow one pyramid in each of two groups."""
     with pm.Model() as model:
         x = pm.Data("x", X)
         group = pm.Data("group", GROUP)
@@ -38,12 +39,13 @@ def regression(interpolation="linear"):
 
 @pytest.fixture(scope="module")
 def fitted():
+    """Return the `regression` and its trace."""
     model = regression()
     return model, sample(model, draws=200, tune=100, step=pq.PyramidStep(model=model, rounds=4))
 
 
 def by_hand(idata, x, group):
-    """The knots in the data's scale, (chain, draw, row, knot)."""
+    """Return the knots in the data's scale, shape (chain, draw, row, knot)."""
     a, b, sigma = (idata["posterior"][name].values[..., None, None] for name in ("a", "b", "sigma"))
     return a + b * x[:, None] + sigma * stats.norm.ppf(idata["posterior"]["q"].values[:, :, group])
 

@@ -20,6 +20,7 @@ REPLICATES = 64
 
 
 def build(kind, interpolation="linear"):
+    """Return a small model of the given kind, whose data can be replaced."""
     with pm.Model() as model:
         prior = {"concentration": [6, 8]}
         base = None
@@ -46,7 +47,10 @@ def build(kind, interpolation="linear"):
 
 
 def calibrate(model, fit, rng):
-    """`fit(y)` gives thinned draws of the free variables, each with a first axis of draws."""
+    """Assert that truths drawn from the prior rank uniformly among the draws of `fit`.
+
+    `fit(y)` gives thinned draws of the free variables, each with a first axis of draws.
+    """
     *truths, samples = pm.draw([*model.free_RVs, model["y"]], REPLICATES, random_seed=rng)
     ranks = [
         np.hstack([rank(draws, truth[i], rng) for draws, truth in zip(fit(y), truths)])
@@ -137,10 +141,8 @@ def test_joint_regression(rng):
             "tails": tails,
             "scales": scales,
         }
-        named["spacing"], named["variation"] = (
-            named["spacing"][..., ::4],
-            named["variation"][..., ::4, 0],
-        )
+        named["spacing"] = named["spacing"][..., ::4]
+        named["variation"] = named["variation"][..., ::4, 0]
         ranks.append(
             np.hstack([rank(named[name][0, ::10], truth, rng) for name, truth in truths.items()])
         )

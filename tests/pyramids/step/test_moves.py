@@ -1,3 +1,5 @@
+"""Each move of the step, against quadrature and importance sampling."""
+
 import json
 from pathlib import Path
 
@@ -21,6 +23,7 @@ FIVE_POINTS = np.array([0.09, 0.26, 0.3, 0.6, 0.81])
 
 
 def chain(model, step, tree, draws, rng):
+    """Return one chain of knots from a step, shape (1, draw, knot)."""
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
         start = model.initial_point()
     return tree.knots(
@@ -76,7 +79,7 @@ def test_each_move_with_other_priors_rounding_and_weights(move, prior, rng):
 
 
 def by_quadrature(tree, prior, data):
-    """Moments on a quasi-random grid of the knots, from the distributions' own logp."""
+    """Return the knots' moments on a quasi-random grid, by the distributions' logp."""
     if str(prior) not in QUADRATURES:
         knots = np.sort(stats.qmc.Sobol(3, rng=0).random(2**13))
         likelihood = pq.PyramidLikelihood.dist(knots[:, None], levels=tree.levels, **data)
@@ -121,8 +124,8 @@ def test_a_censored_weibull_matches_importance_sampling(rng):
     with pm.Model() as model:
         base = pm.Weibull.dist(pm.LogNormal("shape", 0.4, 0.3), pm.LogNormal("scale", 0, 0.4))
         q = pq.QuantilePyramid("q", 2, concentration=40)
-        own = pq.PyramidLikelihood.dist(q, base=base, resolution=0.1)
-        pm.Censored("y", own, None, limit, observed=y)
+        uncensored = pq.PyramidLikelihood.dist(q, base=base, resolution=0.1)
+        pm.Censored("y", uncensored, None, limit, observed=y)
         step = pq.PyramidStep()
     points = list(run_steps([step], model.initial_point(), 500, 4000, rng))
     knots = Tree(dyadic_levels(2)).knots(np.array([p["q_stickbreaking__"] for p in points]))

@@ -36,11 +36,11 @@ NOT_COMPILED = ["two substitutes", "potential", "knots in the base", "knots in a
 
 
 def terms(kind, q, base):
-    """Likelihoods around a random base, and other ways for the knots to enter a model."""
+    """Add a likelihood round a random base, or another way for the knots to enter a model."""
     resolution = 0.1 if kind.startswith("rounded and") else None
     dist = pq.PyramidLikelihood.dist(q[GROUP], base=base, resolution=resolution)
     kind = kind.removeprefix("rounded and ")
-    own = {"base": base, "observed": Y}
+    shared = {"base": base, "observed": Y}
     if kind == "censored":
         pm.Censored("y", dist, 0.2, 0.5, observed=Y.clip(0.2, 0.5))
     elif kind.startswith("truncated"):
@@ -49,16 +49,16 @@ def terms(kind, q, base):
         pq.PyramidLikelihood("y", q[GROUP], base=base, observed=np.where(Y[0] < Y, np.nan, Y))
     elif kind == "weighted":
         pq.PyramidLikelihood(
-            "y", q[GROUP], resolution=0.1 * (GROUP > 0), weights=GROUP[::-1], **own
+            "y", q[GROUP], resolution=0.1 * (GROUP > 0), weights=GROUP[::-1], **shared
         )
     elif kind == "change point":
-        pq.PyramidLikelihood("y", q[1 * (pm.Normal("t", 6, 3) * 2 < np.arange(6, 18))], **own)
+        pq.PyramidLikelihood("y", q[1 * (pm.Normal("t", 6, 3) * 2 < np.arange(6, 18))], **shared)
     elif kind == "far out":
         pq.PyramidLikelihood("y", q[0], base=base, resolution=0.1, observed=[-40, 0.3, 50])
     elif kind == "plain":
-        pq.PyramidLikelihood("y", q[GROUP], **own)
+        pq.PyramidLikelihood("y", q[GROUP], **shared)
     else:
-        pq.SubstituteLikelihood("y", q[GROUP], **own)
+        pq.SubstituteLikelihood("y", q[GROUP], **shared)
     if kind == "two kinds":
         pq.PyramidLikelihood("also", q[0], observed=Y[:4])
     elif kind == "two substitutes":
@@ -92,12 +92,12 @@ def test_the_sampler_scores_exactly_the_models_density(kind, base, rng):
         point = {name: np.asarray(x + rng.normal(0, 0.2, x.shape)) for name, x in start.items()}
         with np.errstate(all="ignore"), Callbacks() as callbacks:
             state = sampler.begin(point, callbacks)
-            own = rounds.log_density(state.batches, CURRENT, state.knot_free, state.others)
-            assert np.isfinite(own) and own == pytest.approx(logp(point), abs=1e-6)
+            scored = rounds.log_density(state.batches, CURRENT, state.knot_free, state.others)
+            assert np.isfinite(scored) and scored == pytest.approx(logp(point), abs=1e-6)
 
 
 def carried(model, new, carry):
-    """The knots before and after a move to `new`, once its Jacobian is checked by differences."""
+    """Return the knots before and after a move to `new`, and check the move's Jacobian."""
     old = model.initial_point(0)
     sampler = Sampler(model, model.value_vars, old, MOVES, True, {})
     callbacks = Callbacks()
@@ -107,10 +107,10 @@ def carried(model, new, carry):
     sampler.trial_writer(old, state)()
     knots = batch.states[CURRENT, 0, KNOT, 1:-1]
     moved = batch.states[TRIAL, 0, KNOT, 1:-1]
-    knots[:] = start = [0.2, 0.55, 0.7]
+    start = [0.2, 0.55, 0.7]
 
-    def at(own):
-        knots[:] = own
+    def at(values):
+        knots[:] = values
         return carry(batch), moved.copy()
 
     columns = [(at(start + h)[1] - at(start - h)[1]) / 2e-4 for h in 1e-4 * np.eye(3)]

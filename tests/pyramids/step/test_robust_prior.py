@@ -44,9 +44,9 @@ def test_a_vague_base_overrules_only_the_papers_prior(concentration, cores, rng,
         text = f"{name!r} overrules the data in pyramid [1]"
         assert any(text in str(w.message) for w in recwarn) == (concentration is None)
     if concentration:
-        found = fit.observation(-1).summary([0.125, 0.875])
-        error = np.abs(found["mean"] - 0.5 * stats.norm.ppf([0.125, 0.875]))
-        assert np.all(error < 3 * found["sd"]) and found["sd"].max() < 0.12
+        table = fit.observation(-1).summary([0.125, 0.875])
+        error = np.abs(table["mean"] - 0.5 * stats.norm.ppf([0.125, 0.875]))
+        assert np.all(error < 3 * table["sd"]) and table["sd"].max() < 0.12
 
 
 def test_the_substitute_likelihood_warns_of_a_heap_that_no_resolution_explains(rng, recwarn):

@@ -1,3 +1,5 @@
+"""`PyramidStep` inside `pm.sample`: its assignment, seeds, tuning and other terms."""
+
 import signal
 import threading
 
@@ -18,6 +20,7 @@ GROUP = np.arange(12) % 3
 
 
 def simple_model():
+    """Return a pyramid of three knots under the exact likelihood."""
     with pm.Model() as model:
         pq.PyramidLikelihood("y", pq.QuantilePyramid("q", 2), observed=Y)
     return model
@@ -37,6 +40,7 @@ def test_the_law_of_autoregressive_normals_is_read_from_the_graph():
 
 
 def initial(model):
+    """Return a model's initial point, without compiling."""
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
         return model.initial_point(0)
 

@@ -1,3 +1,5 @@
+"""`calibrate` and `posterior` on Bambi's models."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,7 +14,7 @@ SHORT = {"draws": 200, "tune": 200, "chains": 2, "cores": 1, "random_seed": 0, "
 
 @pytest.fixture(scope="module")
 def rows():
-    """The predictor is far from zero, and the response far from unit scale."""
+    """Return rows whose predictor is far from zero, and whose response is far from unit scale."""
     rng = np.random.default_rng(0)
     group = np.arange(400) % 20
     x = rng.uniform(10, 12, 400)
@@ -21,9 +23,9 @@ def rows():
 
 
 def test_a_calibrated_model_fits_and_predicts_its_quantile(rows):
-    own = bmb.Model("y ~ x + (1 | g)", rows, family="asymmetriclaplace", priors={"kappa": 3.0})
-    before = str(own)
-    model = pq.calibrate(own, random_seed=0)
+    original = bmb.Model("y ~ x + (1 | g)", rows, family="asymmetriclaplace", priors={"kappa": 3.0})
+    before = str(original)
+    model = pq.calibrate(original, random_seed=0)
     idata = model.fit(**SHORT)
     slope = idata["posterior"]["x"]
     assert abs(slope.mean() - 2000) < 4 * slope.std() < 800
@@ -32,14 +34,16 @@ def test_a_calibrated_model_fits_and_predicts_its_quantile(rows):
     assert pq.compare_quantiles({"line": (model, idata)})["loss"].item() < 250  # The truth has 175.
     with pytest.raises(ValueError, match="no predictive distribution"):
         model.predict(idata, "response")
-    assert str(own) == before
+    assert str(original) == before
 
 
 def test_the_inner_model_warns_of_its_centring(rows):
-    own = bmb.Model("y ~ x", rows.assign(y=rows["y"] / 1e4), "asymmetriclaplace", {"kappa": 1.0})
-    own.build()
+    original = bmb.Model(
+        "y ~ x", rows.assign(y=rows["y"] / 1e4), "asymmetriclaplace", {"kappa": 1.0}
+    )
+    original.build()
     with pytest.warns(UserWarning, match="Pass the Bambi model itself"):
-        pq.calibrate(own.backend.model, random_seed=0)
+        pq.calibrate(original.backend.model, random_seed=0)
 
 
 @pytest.mark.filterwarnings("ignore::pymc_quantile.ConvergenceWarning")

@@ -1,3 +1,5 @@
+"""`calibrate` on models of the user's own: the posterior, what is kept, and what is refused."""
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -21,11 +23,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarni
 
 
 def line():
+    """Add an intercept and a slope to the model, and return their line."""
     return pm.Normal("a", 0, 10) + pm.Normal("b", 0, 10) * X
 
 
 def pilot_near(values):
-    """A trace of independent draws round these values, which saves sampling."""
+    """Return a trace of independent draws round these values, which saves sampling."""
     rng = np.random.default_rng(0)
     draws = {
         name: (
@@ -41,6 +44,7 @@ def pilot_near(values):
 
 @pytest.fixture(scope="module")
 def user_model():
+    """Return an asymmetric Laplace regression with coords, data and a second response."""
     with pm.Model(coords={"row": np.arange(400), "term": ["a", "b"]}) as model:
         x = pm.Data("x", X, dims="row")
         b = pm.Normal("b", 0, 10, dims="term", initval=[1.0, 1.0])
@@ -54,26 +58,31 @@ def user_model():
 
 @pytest.fixture(scope="module")
 def fit(user_model):
+    """Return the calibrated `user_model` and its trace."""
     model = pq.calibrate(user_model, **PILOT)
     return model, sample(model, draws=1000)
 
 
 @pytest.fixture
 def restored(fit):
+    """Put the calibrated model's data back after a test."""
     yield
     pm.set_data({"x": X}, model=fit[0], coords={"row": np.arange(400)})
 
 
 def on_a_grid(fit):
-    """The coefficients, each row's `mu`, and the posterior's weights."""
+    """Return a grid of coefficients, each row's `mu` there, and the posterior's weights."""
     model, idata = fit
     x = np.column_stack([np.ones(400), X])
-    own = model.calibration.tuning
+    tuning = model.calibration.tuning
     draws = idata["posterior"]["b"].values
     axes = [np.linspace(m - 1.2, m + 1.2, 61) for m in draws.mean(axis=(0, 1))]
     grid = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
-    mu = grid @ x.T + (grid @ x.T - own.centre) @ own.stretch.T @ own.basis.T
-    logs = -rounded_loss(Y - mu, own.level, own.bandwidth) @ own.rate - (grid**2).sum(axis=1) / 200
+    mu = grid @ x.T + (grid @ x.T - tuning.centre) @ tuning.stretch.T @ tuning.basis.T
+    logs = (
+        -rounded_loss(Y - mu, tuning.level, tuning.bandwidth) @ tuning.rate
+        - (grid**2).sum(axis=1) / 200
+    )
     return grid, grid @ x.T, np.exp(logs - logs.max())
 
 
@@ -91,8 +100,8 @@ def test_all_but_the_scale_is_kept_and_the_users_model_is_untouched(user_model, 
     model, idata = fit
     assert set(user_model.named_vars) - set(model.named_vars) == {"scale", "rate"}
     assert isinstance(user_model["y"].owner.op, pm.AsymmetricLaplace.rv_type)
-    for own in (user_model, model):
-        assert list(own.rvs_to_initial_values[own["b"]]) == [1, 1]
+    for version in (user_model, model):
+        assert list(version.rvs_to_initial_values[version["b"]]) == [1, 1]
     assert idata["posterior"]["mu"].dims[2:] == idata["observed_data"]["y"].dims == ("row",)
     for words in ("R-hat", "each worth 0.", "dropped: scale, rate"):
         assert words in repr(model.calibration)
@@ -102,16 +111,18 @@ def test_all_but_the_scale_is_kept_and_the_users_model_is_untouched(user_model, 
 def test_new_rows_can_be_predicted_but_not_sampled_or_drawn(fit):
     model, idata = fit
     options = {"model": fit[0], "progressbar": False}
-    few = compat.make_idata({"posterior": compat.groups_of(idata)["posterior"].isel(draw=[0, 1])})
+    two_draws = compat.make_idata(
+        {"posterior": compat.groups_of(idata)["posterior"].isel(draw=[0, 1])}
+    )
     with pytest.raises(ValueError, match="no predictive distribution"):
-        pm.sample_posterior_predictive(few, **options)
+        pm.sample_posterior_predictive(two_draws, **options)
     pm.set_data({"x": X[::-1]}, model=model)
     with pytest.raises(ValueError, match="`x` has changed"):
         sample(model)
     pm.set_data({"x": [0.0, 3.0]}, model=model, coords={"row": [0, 1]})
-    new = pm.sample_posterior_predictive(few, var_names=["mu"], predictions=True, **options)
+    new = pm.sample_posterior_predictive(two_draws, var_names=["mu"], predictions=True, **options)
     np.testing.assert_allclose(
-        new["predictions"]["mu"], few["posterior"]["b"].values @ [[1, 1], [0, 3]]
+        new["predictions"]["mu"], two_draws["posterior"]["b"].values @ [[1, 1], [0, 3]]
     )
     with pytest.raises(ValueError, match="calibrated already"):
         pq.calibrate(model)
@@ -126,9 +137,9 @@ def test_the_left_out_loss_is_that_of_refitting(fit):
     without = weights[:, None] * np.exp(model.calibration.tuning.rate * loss(mu))
     expected = loss(np.average(mu, 0, without)).mean() - loss(np.average(mu, 0, weights)).mean()
     seen = loss(idata["posterior"]["mu"].values.mean(axis=(0, 1))).mean()
-    found = pq.compare_quantiles({"line": fit}).loc["line", "loss"] - seen
+    excess = pq.compare_quantiles({"line": fit}).loc["line", "loss"] - seen
     # The excess is a posterior covariance, and NUTS gives about 500 effective draws of squares.
-    assert found == pytest.approx(expected, rel=4 * (2 / 500) ** 0.5)
+    assert excess == pytest.approx(expected, rel=4 * (2 / 500) ** 0.5)
     assert model.calibration.tuning.basis.shape == (400, 2)
 
 
@@ -207,15 +218,18 @@ def test_a_heap_is_refused():
 
 
 def laplace(**options):
+    """Add an asymmetric Laplace likelihood round `line` to the model."""
     return pm.AsymmetricLaplace("y", **{"mu": line(), "b": 1, "q": 0.9, "observed": Y} | options)
 
 
 def truncated():
+    """Add a truncated asymmetric Laplace likelihood to the model."""
     inner = pm.AsymmetricLaplace.dist(mu=line(), b=1, q=0.5)
     return pm.Truncated("y", inner, None, 30, observed=Y)
 
 
 def scale_in_a_potential():
+    """Add a likelihood whose scale also enters a potential."""
     mu = line()
     scale = pm.HalfNormal("s")
     pm.AsymmetricLaplace("y", mu=mu, b=1 / scale, q=0.5, observed=Y)

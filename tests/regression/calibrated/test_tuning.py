@@ -8,16 +8,17 @@ from pymc_quantile.designs.units import Units
 from pymc_quantile.numerics import check_loss
 from pymc_quantile.regression.calibrated.rows import Rows, Sample
 from pymc_quantile.regression.calibrated.tuning import tune
+from tests.support import assert_right_sd
 
 
 def posterior_of(x, rows, rng, pooled=None):
-    """The calibrated posterior's normal approximation, from a pilot that is off centre."""
+    """Return the calibrated posterior's mean and covariance, from an off-centre pilot."""
     y = rows.y
     mu = (np.linalg.lstsq(x, y)[0] + rng.normal(0, 0.02, (30, x.shape[1]))) @ x.T
-    own = tune(rows.with_spans(mu[0], x), mu, np.ones(len(y)), x, pooled)
-    seen = x + own.basis @ (own.stretch @ x)
-    curvature = seen.T * (own.rate * stats.norm.pdf(y, own.centre, own.bandwidth)) @ seen
-    return np.linalg.lstsq(x, own.centre)[0], np.linalg.inv(curvature)
+    tuning = tune(rows.with_spans(mu[0], x), mu, np.ones(len(y)), x, pooled)
+    seen = x + tuning.basis @ (tuning.stretch @ x)
+    curvature = seen.T * (tuning.rate * stats.norm.pdf(y, tuning.centre, tuning.bandwidth)) @ seen
+    return np.linalg.lstsq(x, tuning.centre)[0], np.linalg.inv(curvature)
 
 
 @pytest.mark.parametrize("design", ["plain", "weighted", "clustered"])
@@ -34,8 +35,10 @@ def test_intervals_cover_under_skewed_errors_of_changing_spread(design, rng):
             u = np.interp(u, [0, 2 / 3, 1], [0, 0.8, 1])
             weights = np.where(u > 0.8, 0.6, 1.2)
         y = x @ truth + (0.3 + x[:, 1]) * (errors.ppf(u) - errors.ppf(0.85))
-        own = units if design == "clustered" else None
-        mean, covariance = posterior_of(x, Rows.of(y, 0.85, Units(np.ones(600), weights, own)), rng)
+        clusters = units if design == "clustered" else None
+        mean, covariance = posterior_of(
+            x, Rows.of(y, 0.85, Units(np.ones(600), weights, clusters)), rng
+        )
         covered.append(np.abs(mean - truth) < 1.645 * np.sqrt(covariance.diagonal()))
     np.testing.assert_allclose(np.mean(covered, axis=0), 0.9, atol=3 * (0.09 / 150) ** 0.5)
 
@@ -77,8 +80,10 @@ def test_pooled_effects_of_noise_leave_the_target_of_a_wrong_line(rng):
 
 
 def test_rows_in_time_have_the_variance_of_their_runs(rng):
-    y = rng.normal(size=2000).repeat(5) + rng.normal(0, 0.01, 10_000)
-    rows = Rows.of(y, 0.5, Units(np.ones(10_000), time=np.arange(10_000)))
-    variance = posterior_of(np.ones((10_000, 1)), rows, rng)[1].item()
-    # A tenth is added on purpose, and 1.15 for dependence that goes unseen.
-    assert 0.8 < variance / (np.pi / 2 / 2000) < 1.8
+    sds = []
+    for _ in range(8):
+        y = rng.normal(size=2000).repeat(5) + rng.normal(0, 0.01, 10_000)
+        rows = Rows.of(y, 0.5, Units(np.ones(10_000), time=np.arange(10_000)))
+        sds.append(posterior_of(np.ones((10_000, 1)), rows, rng)[1].item() ** 0.5)
+    # A tenth is added on purpose, and a factor of 1.15 for dependence that goes unseen.
+    assert_right_sd(sds, np.sqrt(1.1 * 1.15 * np.pi / 2 / 2000))

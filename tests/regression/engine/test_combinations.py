@@ -14,6 +14,7 @@ import pymc_quantile as pq
 from pymc_quantile.designs.combinations import REFUSED
 from pymc_quantile.designs.sampling import Sampling
 from pymc_quantile.designs.units import Units
+from tests.support import assert_right_sd
 
 QUICK = {"chains": 1, "draws": 1000, "cores": 1, "random_seed": 0, "progressbar": False}
 DRAWS = ("chain", "draw")
@@ -21,6 +22,7 @@ TERMS = ["", " + s(t)", " + s(t, period=3)", " + (1 | g)", " + (x | g) + (1 | h)
 
 
 def table(size, rng):
+    """Return rows with a slope, a wave in `t`, effects of `g`, and an idle grouping `h`."""
     rows = pd.DataFrame({"x": rng.uniform(0, 2, size), "t": rng.uniform(0, 6, size).round(1)})
     rows = rows.assign(g=rng.integers(40, size=size), h=rng.integers(12, size=size))
     effects = np.sin(rows["t"]) + rng.normal(size=40)[rows["g"]]
@@ -123,15 +125,18 @@ def test_crossed_clusters_give_the_two_way_variance(rng):
 def test_both_fits_take_crossed_clusters(rounding, rng, tmp_path):
     """Whole numbers send the regression to the exact planes."""
     firm, year = np.indices((60, 50)).reshape(2, -1)
-    effects = [stats.norm.ppf((rng.permutation(n) + 0.5) / n) for n in (60, 50)]
-    y = (30 * (effects[0][firm] + effects[1][year] + rng.normal(size=3000))).round(rounding)
     design = {"clusters": firm, "crossed_clusters": year}
-    fit = pq.fit_regression("y ~ 1", {"y": y}, **design, **QUICK)
+    sds = []
+    for _ in range(10):
+        effects = [stats.norm.ppf((rng.permutation(n) + 0.5) / n) for n in (60, 50)]
+        y = (30 * (effects[0][firm] + effects[1][year] + rng.normal(size=3000))).round(rounding)
+        fit = pq.fit_regression("y ~ 1", {"y": y}, **design, **QUICK)
+        one_sample = pq.fit_quantiles(y, **design, **QUICK)
+        sds.append([fit.coefficients(0.5).std(), one_sample.quantile(0.5).std()])
+    # Clustering one way gives 0.7 of this.
+    assert_right_sd(sds, 30 * np.sqrt(3 * np.arcsin(1 / 3) * (1 / 60 + 1 / 50)))
     fit.save(tmp_path / "fit.nc")
     assert pq.load(tmp_path / "fit.nc").training.size == fit.training.size
-    expected = 30 * np.sqrt(3 * np.arcsin(1 / 3) * (1 / 60 + 1 / 50))
-    for draws in (fit.coefficients(0.5), pq.fit_quantiles(y, **design, **QUICK).quantile(0.5)):
-        assert float(draws.std()) == pytest.approx(expected, rel=0.2)  # One way gives 0.7 of it.
 
 
 def test_a_list_of_clusters_that_cross_is_named(rng):
@@ -159,9 +164,9 @@ def test_a_curve_bends_at_the_dense_end_of_a_long_tail(rng):
         "y ~ s(x)", {"x": x, "y": np.log(x) + rng.normal(0, 0.5, 2000)}, **QUICK
     )
     points = np.quantile(x, [0.01, 0.03, 0.5, 0.99])
-    found = pq.summarize(pickle.loads(pickle.dumps(fit)).quantile(0.5, {"x": points}))
-    np.testing.assert_array_less(np.abs(found["mean"] - np.log(points)), 3 * found["sd"])
-    assert found["sd"].max() < 0.12
+    medians = pq.summarize(pickle.loads(pickle.dumps(fit)).quantile(0.5, {"x": points}))
+    np.testing.assert_array_less(np.abs(medians["mean"] - np.log(points)), 3 * medians["sd"])
+    assert medians["sd"].max() < 0.12
 
 
 def test_a_curve_on_three_values_stays_between_them(rng):

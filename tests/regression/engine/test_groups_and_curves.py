@@ -1,3 +1,5 @@
+"""Groups and curves in the robust fit, against dense algebra and linear mixed models."""
+
 import pickle
 
 import numpy as np
@@ -22,12 +24,14 @@ Z = stats.norm.ppf(LEVELS)
 
 
 def share_covered(draws, truth):
+    """Return the share of the truths that lie in their 90% intervals."""
     low, high = draws.quantile([0.05, 0.95], DRAWS).values
     return np.mean((low < truth) & (truth < high))
 
 
 @pytest.fixture(scope="module")
 def panel():
+    """Return 200 groups with their own intercepts and slopes, and their fit."""
     rng = np.random.default_rng(3)
     g = np.arange(1600) % 200
     x = rng.uniform(-1, 1, 1600)
@@ -107,12 +111,17 @@ def test_seen_new_and_typical_groups_and_the_population(panel, method):
     sd = float(fit.idata["posterior"]["1|g_sigma"].mean())
     centre = data["y"].mean()
     typical, whole = (
-        fit.predict({"x": [0]}, LEVELS, groups=own).values[0] for own in ("typical", "population")
+        fit.predict({"x": [0]}, LEVELS, groups=choice).values[0]
+        for choice in ("typical", "population")
     )
     np.testing.assert_allclose(typical, centre + Z, atol=0.15)
     np.testing.assert_allclose(whole, centre + Z * np.hypot(sd, 1), atol=0.2)
-    seen, new = fit.quantile(0.5, {"x": [0, 0], "g": [3, -1]}).std(DRAWS).values[:, 0]
-    assert seen == pytest.approx(8**-0.5, rel=0.35) and new == pytest.approx(sd, rel=0.25)
+    sds = fit.quantile(0.5, {"x": np.zeros(201), "g": np.arange(-1, 200)}).std(DRAWS).values[:, 0]
+    new = sds[0]
+    seen = sds[1:].mean()
+    assert new == pytest.approx(sd, rel=3 / 300**0.5)  # the Monte Carlo error of 150 draws
+    # Eight rows tell a group's effect about as well as their mean does, or at worst their median.
+    assert 0.9 * 8**-0.5 < seen < 1.1 * (np.pi / 2 / 8) ** 0.5
 
 
 def test_a_curve_takes_the_freedom_that_it_needs(rng):
@@ -121,9 +130,9 @@ def test_a_curve_takes_the_freedom_that_it_needs(rng):
     freedoms = []
     for truth in (2 * x, np.sin(6 * np.pi * x)):
         fit = pq.fit_regression("y ~ s(x)", {"x": x, "y": truth + noise * (0.5 + x)}, **QUICK)
-        found = fit.quantile(LEVELS)
+        draws = fit.quantile(LEVELS)
         expected = truth[:, None] + np.outer(0.3 * (0.5 + x), Z)
-        assert share_covered(found, expected) > 0.8 and found.std(DRAWS).mean() < 0.08
+        assert share_covered(draws, expected) > 0.8 and draws.std(DRAWS).mean() < 0.08
         freedoms.append(float(fit.description["s(x)"].split()[0]))
     assert freedoms[0] < 5 and 10 < freedoms[1] < 30
 
@@ -208,5 +217,5 @@ def test_far_values_and_a_heap_of_zeros_leave_a_curve_right(kind, rng):
     if kind == "zeros":
         y = np.maximum(x + noise - 0.6, 0)
         truth = np.maximum(x + stats.norm.ppf(0.75) - 0.6, 0)
-    found = pq.fit_regression("y ~ s(x)", {"x": x, "y": y}, **QUICK).quantile(0.75)[..., 0]
-    assert np.abs(found.median(DRAWS) - truth).mean() < 0.15  # about two standard errors
+    draws = pq.fit_regression("y ~ s(x)", {"x": x, "y": y}, **QUICK).quantile(0.75)[..., 0]
+    assert np.abs(draws.median(DRAWS) - truth).mean() < 0.15  # about two standard errors

@@ -1,3 +1,5 @@
+"""Regressions on Dask frames, against the same fits in memory."""
+
 import pickle
 
 import dask.dataframe as dd
@@ -14,6 +16,7 @@ FORMULA = "np.exp(y / 9) ~ x + kind + C(code)"
 
 @pytest.fixture(scope="module")
 def data():
+    """Return 40,000 rows with categories, clusters and weights."""
     rng = np.random.default_rng(3)
     n = 40_000
     # The rows are sorted, so no partition has every category.
@@ -33,8 +36,8 @@ def data():
 )
 def test_a_dask_fit_equals_the_fit_in_memory(options, data):
     here, there = (
-        pq.fit_regression(FORMULA, own, **options, **QUICK).summary(LEVELS)
-        for own in (data, dd.from_pandas(data, npartitions=5))
+        pq.fit_regression(FORMULA, source, **options, **QUICK).summary(LEVELS)
+        for source in (data, dd.from_pandas(data, npartitions=5))
     )
     assert list(here.index) == list(there.index)
     # Each has 2,000 draws, and 1,024 groups of scores.
@@ -48,9 +51,9 @@ def test_a_dask_fit_is_saved_and_says_what_it_lacks(data, tmp_path):
         fit = pq.fit_regression("y ~ x + kind", gappy[gappy["unit"] >= 0], **QUICK)
     assert len(fit.training.design.frame) < 10_000 and "39,993" in repr(fit)
     fit.save(tmp_path / "fit.nc")
-    for own in (pq.load(tmp_path / "fit.nc"), pickle.loads(pickle.dumps(fit))):
-        pd.testing.assert_frame_equal(own.predict(data[:3]), fit.predict(data[:3]))
-        for call in (own.loo, own.predict, own.plot_calibration):
+    for again in (pq.load(tmp_path / "fit.nc"), pickle.loads(pickle.dumps(fit))):
+        pd.testing.assert_frame_equal(again.predict(data[:3]), fit.predict(data[:3]))
+        for call in (again.loo, again.predict, again.plot_calibration):
             with pytest.raises(ValueError, match="stayed on Dask's workers"):
                 call()
 

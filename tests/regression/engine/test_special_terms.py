@@ -1,3 +1,5 @@
+"""Fixed effects, surfaces, monotone curves and shrunk terms."""
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -15,7 +17,10 @@ DRAWS = ("chain", "draw")
 
 @pytest.fixture(scope="module")
 def panel():
-    """The true slope is one. Pooled effects give about 1.3, since they go with x."""
+    """Return 300 people over 12 years, whose effects go with x.
+
+    The true slope is one. Pooled effects give about 1.3.
+    """
     rng = np.random.default_rng(0)
     rows = pd.DataFrame({"person": np.arange(1200) // 4, "year": rng.integers(12, size=1200)})
     rows["ability"] = rng.normal(size=300)[rows["person"]]
@@ -26,6 +31,7 @@ def panel():
 
 @pytest.fixture(scope="module")
 def fixed(panel):
+    """Return the two-way fixed-effects fit of `panel`."""
     return pq.fit_regression("y ~ x + fe(person) + fe(year)", panel, **QUICK)
 
 
@@ -50,8 +56,8 @@ def test_the_slope_is_the_one_within_groups_and_the_means_stay_hidden(fixed):
 
 
 def test_group_effects_hold_their_means_and_the_fit_is_saved(fixed, panel, tmp_path):
-    found = fixed.group_effects("person", 0.5).mean(DRAWS).values.ravel()
-    line = stats.linregress(found, panel["ability"][::4])
+    effects = fixed.group_effects("person", 0.5).mean(DRAWS).values.ravel()
+    line = stats.linregress(effects, panel["ability"][::4])
     # An error in the slope of x moves all effects together, in proportion to their ability.
     error = np.hypot(line.stderr, float(fixed.coefficients(0.5).sel(term="x").std()))
     assert abs(line.slope - 1) < 4 * error and line.rvalue > 0.8
@@ -92,9 +98,9 @@ def test_a_periodic_surface_finds_what_two_curves_cannot(rng, ax):
     rows = pd.DataFrame({"hour": hour, "heat": heat})
     rows["y"] = 4 * (heat - 0.5) * np.sin(np.pi * hour / 12) + rng.normal(0, 0.5, 3000)
     fit = pq.fit_regression("y ~ te(hour, heat, period=(24, None))", rows[:800], **QUICK)
-    found = fit.score(rows[800:], 0.5).loc[0.5]
+    score = fit.score(rows[800:], 0.5).loc[0.5]
     # The true median's loss is 0.2, and fitting some 20 parameters to 800 rows adds about 2%.
-    assert abs(found["loss"] - 1.02 * 0.5 * stats.norm.pdf(0)) < 4 * found["se"]
+    assert abs(score["loss"] - 1.02 * 0.5 * stats.norm.pdf(0)) < 4 * score["se"]
     ends = fit.predict({"hour": [1, 25], "heat": [0.9, 0.9]}, 0.5)[0.5]
     assert ends[0] == pytest.approx(ends[1])
     assert fit.plot_surface("hour", "heat", ax=ax).get_ylabel() == "heat"

@@ -1,3 +1,5 @@
+"""Reading formulas, against patsy, Python and the columns that releases recorded."""
+
 import json
 import warnings
 from pathlib import Path
@@ -22,19 +24,22 @@ CLEAN = frames.clean_frame(DATA, DATA.columns, ())
 
 
 def design_of(formula, data=DATA, **scope):
+    """Return the design that a formula gives on a table."""
     return training_of(formula, data, **scope).design
 
 
 def matrix_of(design):
+    """Return a design's columns, with the intercept's first if it has one."""
     return np.column_stack([np.ones((len(design.y), design.intercept + 0)), design.x])
 
 
 def joined(parts):
+    """Return a strategy that joins two pieces of a formula, or squares one."""
     binary = st.tuples(parts, st.sampled_from("++-*/:"), parts)
     return st.one_of(
         binary.map(" ".join),
-        binary.map(lambda own: f"({' '.join(own)})"),
-        parts.map(lambda own: f"({own}) ** 2"),
+        binary.map(lambda piece: f"({' '.join(piece)})"),
+        parts.map(lambda piece: f"({piece}) ** 2"),
     )
 
 

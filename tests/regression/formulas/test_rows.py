@@ -1,3 +1,5 @@
+"""New rows are read as the training rows were, in any container and type."""
+
 import datetime
 import io
 from functools import cache
@@ -40,6 +42,7 @@ RETYPED = {
 
 @cache
 def trained(terms, categorical):
+    """Return the design of these terms, with two columns optionally made categorical."""
     table = TABLE.astype({"flag": "category", "k": "category"}) if categorical else TABLE
     return design_of(f"y ~ {terms}", table, pd=pd)
 
@@ -73,6 +76,7 @@ def test_a_date_labels_one_group_in_any_type():
 
 
 def written(write, read, **options):
+    """Return the table after writing it to a file and reading it back."""
     file = io.BytesIO()
     getattr(TABLE.drop(columns=["day", "size"]).assign(x=TABLE.x[1:]), write)(file, index=False)
     file.seek(0)

@@ -1,3 +1,5 @@
+"""The joint model's compiled density, against differences and its PyMC model."""
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -20,7 +22,7 @@ LEVELS = curve_prior.default_levels(0, 2)
 
 @pytest.fixture
 def rows(rng):
-    """Points, rounded values and both kinds of censoring, in three groups."""
+    """Return points, rounded values and both kinds of censoring, in three groups."""
     y = rng.standard_t(3, 40)
     kind = np.arange(40) % 4
     lower = y - np.array([0, 0.2, np.inf, 0])[kind]

@@ -1,3 +1,5 @@
+"""`PyramidRegression` against its definition."""
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -17,6 +19,7 @@ Y = np.array([-30.0, -2.0, -0.3, 0.4, 1.5, 25.0])
 
 @pytest.fixture
 def curve(rng):
+    """Return random parameters of the distribution for six rows."""
     return {
         "median": rng.normal(0, 0.2, 6),
         "x": rng.normal(size=(6, 2)),
@@ -27,7 +30,7 @@ def curve(rng):
 
 
 def plain_law(curve, row, y):
-    """The CDF and density by numerical integration and root finding, from the definition."""
+    """Return the CDF and density from the definition, by quadrature and root finding."""
     v = 1 + curve["variation"] @ curve["x"][row]
     at_knots = curve["spacing"] * np.where(v >= 0.4, v, 0.2 + 0.04 / np.maximum(0.6 - v, 0.2))
 

@@ -1,3 +1,5 @@
+"""The vectorised exponential and logarithm against NumPy's."""
+
 import numpy as np
 
 from pymc_quantile.regression.joint.vector_math import decay, log_in_place

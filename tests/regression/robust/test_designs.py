@@ -9,16 +9,19 @@ from scipy import linalg, signal, stats
 import pymc_quantile as pq
 from pymc_quantile.designs.sampling import Sampling
 from pymc_quantile.designs.units import Units
+from tests.support import assert_right_sd
 
 QUICK = {"chains": 1, "draws": 1000, "cores": 1, "random_seed": 0, "progressbar": False}
 DRAWS = ("chain", "draw")
 
 
 def units_of(size, **design):
+    """Return the independent units of `size` rows under a design."""
     return Units.read(Sampling(**design), np.ones(size, bool))[0]
 
 
 def variance(units, scores, rng):
+    """Return the variance of the total of `scores` over these units."""
     return float((units.score_root(scores[:, None], rng) ** 2).sum())
 
 
@@ -28,9 +31,9 @@ def test_strata_give_the_textbook_variance(size, rng):
     units = np.arange(size) // 6
     scores = rng.normal(5 * strata, 1 + strata)
     totals = pd.Series(scores).groupby([strata, units]).sum().groupby(level=0)
-    found = variance(units_of(size, strata=strata, clusters=units), scores, rng)
+    actual = variance(units_of(size, strata=strata, clusters=units), scores, rng)
     # Many units are merged into 2,048 groups, whose variance has an error of 3.5%.
-    assert found == pytest.approx(
+    assert actual == pytest.approx(
         (totals.var() * totals.size()).sum(), rel=1e-9 if size < 99 else 0.14
     )
 
@@ -53,25 +56,36 @@ def test_replicates_find_their_own_scale(kind, rng):
     assert variance(units, scores, rng) == pytest.approx(expected)
 
 
-def test_both_fits_gain_from_strata_and_replicates_agree(rng, tmp_path):
-    data = pd.DataFrame({"stratum": np.arange(2400) % 40, "psu": np.arange(2400) // 40 % 2})
-    data["y"] = 0.2 * data["stratum"] + rng.normal(size=2400)
-    signs = linalg.hadamard(64)[1 + data["stratum"]] * (2 * data[["psu"]].to_numpy() - 1)
+def median_sds(y, **design):
+    """Return the posterior sd of the median, from the regression and from the one-sample fit."""
+    regression = pq.fit_regression("y ~ 1", {"y": y}, **design, **QUICK)
+    one_sample = pq.fit_quantiles(y, **design, **QUICK)
+    return [regression.coefficients(0.5).std(), one_sample.quantile(0.5).std()]
+
+
+STRATUM = np.arange(2400) % 40
+HALF = np.arange(2400) // 40 % 2
+SIGNS = linalg.hadamard(64)[1 + STRATUM] * (2 * HALF[:, None] - 1)
+STRATIFIED = {
+    "strata": {"strata": STRATUM},
+    "two clusters a stratum": {"strata": STRATUM, "clusters": HALF},
+    "replicates": {"replicate_weights": 1 + SIGNS / 2},
+}
+
+
+@pytest.mark.parametrize("design", STRATIFIED.values(), ids=STRATIFIED)
+def test_both_fits_gain_from_strata(design, rng):
+    sds = [median_sds(0.2 * STRATUM + rng.normal(size=2400), **design) for _ in range(50)]
     chances = stats.norm.cdf(3.9 - 0.2 * np.arange(40))
-    sd = np.sqrt(np.mean(chances * (1 - chances)) / 2400) * 8  # The density is 1/8.
-    for design in (
-        {"strata": data["stratum"]},
-        {"strata": data["stratum"], "clusters": data["psu"]},
-        {"replicate_weights": 1 + signs / 2},
-    ):
-        fit = pq.fit_regression("y ~ 1", data, **design, **QUICK)
-        for draws in (
-            fit.coefficients(0.5),
-            pq.fit_quantiles(data["y"], **design, **QUICK).quantile(0.5),
-        ):
-            assert 0.55 < float(draws.std()) / sd < 1.6  # Ignoring the strata gives 2.7.
-        fit.save(tmp_path / "fit.nc")
-        assert pq.load(tmp_path / "fit.nc").training.size == fit.training.size
+    # The density is 1/8. Ignoring the strata gives 2.7 times this sd.
+    assert_right_sd(sds, 8 * np.sqrt(np.mean(chances * (1 - chances)) / 2400))
+
+
+@pytest.mark.parametrize("design", STRATIFIED.values(), ids=STRATIFIED)
+def test_a_saved_fit_keeps_the_size_of_its_design(design, rng, tmp_path):
+    fit = pq.fit_regression("y ~ 1", {"y": rng.normal(size=2400)}, **design, **QUICK)
+    fit.save(tmp_path / "fit.nc")
+    assert pq.load(tmp_path / "fit.nc").training.size == fit.training.size
 
 
 def test_clusters_named_by_two_columns(rng):
@@ -88,19 +102,14 @@ def test_clusters_named_by_two_columns(rng):
 @pytest.mark.parametrize("series", [1, 3])
 def test_serial_dependence_gives_the_long_run_variance(series, rng):
     """Signs of normals with correlation r have correlation 2 arcsin(r) / pi."""
-    y = signal.lfilter([0.6], [1, -0.8], rng.normal(size=(series, 12_000 // series))).ravel()
-    expected = np.sqrt(
-        np.pi / 2 / 12_000 * (1 + 4 / np.pi * np.arcsin(0.8 ** np.arange(1, 99)).sum())
-    )
-    data = pd.DataFrame(
-        {"y": y, "t": np.arange(12_000), "s": np.arange(12_000) * series // 12_000}
-    ).sample(frac=1, random_state=0)
-    design = {"time": data["t"], "clusters": data["s"] if series > 1 else None}
-    for draws in (
-        pq.fit_regression("y ~ 1", data, **design, **QUICK).coefficients(0.5),
-        pq.fit_quantiles(data["y"], **design, **QUICK).quantile(0.5),
-    ):
-        assert float(draws.std()) == pytest.approx(expected, rel=0.25)  # 150 cosines and a density
+    inflation = 1 + 4 / np.pi * np.arcsin(0.8 ** np.arange(1, 99)).sum()
+    shuffled = rng.permutation(12_000)
+    design = {"time": shuffled, "clusters": shuffled * series // 12_000 if series > 1 else None}
+    sds = []
+    for _ in range(12):
+        y = signal.lfilter([0.6], [1, -0.8], rng.normal(size=(series, 12_000 // series))).ravel()
+        sds.append(median_sds(y[shuffled], **design))
+    assert_right_sd(sds, np.sqrt(np.pi / 2 / 12_000 * inflation))
 
 
 @pytest.mark.filterwarnings("error")
@@ -139,15 +148,20 @@ def test_refusals(design, message, rng):
 
 
 def test_one_censored_sample_gives_kaplan_and_meier_with_greenwoods_error(rng):
-    times, limits = rng.exponential(size=(2, 3000)) * [[1], [1.5]]
-    data = {"y": np.minimum(times, limits)}
-    table = pq.fit_regression("y ~ 1", data, censored=times > limits, **QUICK).summary([0.25, 0.6])
-    survival = stats.ecdf(stats.CensoredData.right_censored(data["y"], times > limits)).sf
-    expected = np.interp([0.25, 0.6], 1 - survival.probabilities, survival.quantiles)
-    np.testing.assert_array_less(np.abs(table["mean"] - expected), table["sd"])
-    np.testing.assert_allclose(
-        table["sd"], np.sqrt(0.6 * np.expm1(expected / 0.6) / 3000), rtol=0.25
-    )
+    levels = np.array([0.25, 0.6])
+    sds = []
+    for _ in range(12):
+        times, limits = rng.exponential(size=(2, 3000)) * [[1], [1.5]]
+        y = np.minimum(times, limits)
+        table = pq.fit_regression("y ~ 1", {"y": y}, censored=times > limits, **QUICK).summary(
+            levels
+        )
+        survival = stats.ecdf(stats.CensoredData.right_censored(y, times > limits)).sf
+        expected = np.interp(levels, 1 - survival.probabilities, survival.quantiles)
+        np.testing.assert_array_less(np.abs(table["mean"] - expected), table["sd"])
+        sds.append(table["sd"])
+    quantiles = stats.expon.ppf(levels)
+    assert_right_sd(sds, np.sqrt(0.6 * np.expm1(quantiles / 0.6) / 3000))
 
 
 @pytest.mark.parametrize("side", [1, -1])
@@ -188,7 +202,7 @@ def test_it_warns_when_censoring_hides_the_rows_that_set_a_slope(side, is_uneven
     data = {"x": x, "y": side * np.minimum(y, limits)}
     flags = np.where(y > limits, "right" if side > 0 else "left", "none")
     pq.fit_regression("y ~ x", data, censored=flags, **QUICK).coefficients([0.5])
-    assert any("rows say of `x`" in str(own.message) for own in recwarn) == is_uneven
+    assert any("rows say of `x`" in str(warning.message) for warning in recwarn) == is_uneven
 
 
 def test_a_median_that_one_arm_never_reaches_warns_for_that_arm_alone(rng, recwarn):

@@ -1,3 +1,5 @@
+"""The exact planes against linear programming."""
+
 import numpy as np
 import pytest
 from hypothesis import assume, given, settings
@@ -24,11 +26,13 @@ COVARIATES = {
 
 
 def loss(x, y, weights, level, plane):
+    """Return a plane's weighted check loss."""
     residuals = y - x @ plane
     return weights @ (residuals * (level - (residuals < 0)))
 
 
 def least_loss(x, y, weights, level):
+    """Return the least check loss of any plane, by the dual linear programme."""
     bounds = np.outer(weights, [level - 1, level])
     return -optimize.linprog(-y, A_eq=x.T, b_eq=np.zeros(x.shape[1]), bounds=bounds).fun
 
@@ -55,8 +59,10 @@ def test_planes_reach_the_least_loss_of_linprog(n, columns, response, level, see
     start = exact_planes(x, y, np.ones(n), np.array([0.5, level]))
     weights = rng.exponential(size=(2, n))
     # So small a covariance watches too few rows, which the walk must notice.
-    found = Walker(x, y, untied, level, start.vertices[1], 1e-6 * np.eye(x.shape[1]))(weights)
-    for own, plane in zip([np.ones(n), *weights], [start.planes[1], *found.planes]):
-        ours = loss(plain, y, own, level, scaling.in_user_terms(plane) * np.append(1, units))
-        theirs = least_loss(plain, y - np.median(y), own, level)
+    walked = Walker(x, y, untied, level, start.vertices[1], 1e-6 * np.eye(x.shape[1]))(weights)
+    for row_weights, plane in zip([np.ones(n), *weights], [start.planes[1], *walked.planes]):
+        ours = loss(
+            plain, y, row_weights, level, scaling.in_user_terms(plane) * np.append(1, units)
+        )
+        theirs = least_loss(plain, y - np.median(y), row_weights, level)
         assert ours == pytest.approx(theirs, rel=1e-6, abs=1e-6)

@@ -1,3 +1,5 @@
+"""The robust posterior against closed forms, sandwiches and refitting."""
+
 import _thread
 import threading
 
@@ -12,7 +14,7 @@ from pymc_quantile.designs.units import Units
 from pymc_quantile.numerics.workers import Workers
 from pymc_quantile.regression.exact.bootstrap import bootstrap
 from pymc_quantile.regression.robust import fit as robust
-from tests.support import SIGMAS, assert_mean
+from tests.support import SIGMAS, assert_mean, assert_right_sd
 
 LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 QUICK = {"random_seed": 0, "progressbar": False, "draws": 250}
@@ -20,13 +22,13 @@ ENGEL = pq.datasets.engel()
 
 
 def fan(n, rng):
-    """The slope at a level is 2 + z(level) / 2."""
+    """Return rows whose slope at a level is 2 + z(level) / 2."""
     x = rng.uniform(0, 2, n)
     return pd.DataFrame({"x": x, "y": 1 + 2 * x + (1 + x / 2) * rng.normal(size=n)})
 
 
 def sandwich_sds(x, density, level, inflation=1.0):
-    """The large-sample sds of an exact plane."""
+    """Return the large-sample sds of an exact plane."""
     inverse = np.linalg.inv(x.T @ (x * density[:, None]))
     return np.sqrt(level * (1 - level) * np.diag(inverse @ (x.T * inflation) @ x @ inverse))
 
@@ -35,12 +37,12 @@ def test_the_rank_of_one_samples_quantile_is_binomial(rng):
     """The Dirichlet weight of the k smallest values is Beta(k, n - k)."""
     y = np.arange(1.0, 31)
     level = 0.3
-    found = bootstrap(
+    draws = bootstrap(
         np.ones((30, 1)), y, Units(np.ones(30)), np.array([level]), 4000, rng, Workers()
     )
     ranks = np.array([6, 9, 12])
     assert_mean(
-        1.0 * (found.planes[None, :, 0] <= ranks + 0.5), stats.binom.cdf(ranks - 1, 29, level)
+        1.0 * (draws.planes[None, :, 0] <= ranks + 0.5), stats.binom.cdf(ranks - 1, 29, level)
     )
 
 
@@ -74,11 +76,11 @@ def test_many_rows_give_the_sandwich(n, rng):
 
 @pytest.mark.parametrize("option", [None, "weights", "sampling_weights", "clusters"])
 def test_linearised_draws_match_exact_ones(option, rng, monkeypatch):
-    data = fan(20_000, rng).assign(own=rng.integers(1, 4, 20_000))
+    data = fan(20_000, rng).assign(extra=rng.integers(1, 4, 20_000))
     if option == "clusters":
-        data["own"] = rng.integers(300, size=20_000)
-        data["y"] += rng.normal(size=300)[data["own"]]
-    options = QUICK | {"draws": 150} | ({option: "own"} if option else {})
+        data["extra"] = rng.integers(300, size=20_000)
+        data["y"] += rng.normal(size=300)[data["extra"]]
+    options = QUICK | {"draws": 150} | ({option: "extra"} if option else {})
     linear = pq.fit_regression("y ~ x", data, **options | {"draws": 1000})
     monkeypatch.setattr(robust, "_CHEAP_SECONDS", np.inf)
     exact = pq.fit_regression("y ~ x", data, **options)
@@ -145,9 +147,9 @@ def test_quantiles_are_the_sorted_planes_and_predict_is_their_mean(engel_fits):
     fit = engel_fits["robust"]
     grid = fit._fit.law.surface.levels
     rows = {"income": np.linspace(-500, 6000, 260)}
-    few = {"income": rows["income"][::50]}
-    planes = fit.coefficients(grid).values @ np.stack([np.ones(6), few["income"]])
-    np.testing.assert_allclose(fit.quantile(grid, few), np.sort(planes, axis=2).swapaxes(2, 3))
+    six_rows = {"income": rows["income"][::50]}
+    planes = fit.coefficients(grid).values @ np.stack([np.ones(6), six_rows["income"]])
+    np.testing.assert_allclose(fit.quantile(grid, six_rows), np.sort(planes, axis=2).swapaxes(2, 3))
     levels = [0.001, 0.03, 0.1, 0.43, 0.5, 0.96]
     means = fit.quantile(levels, rows).mean(("chain", "draw"))
     np.testing.assert_allclose(fit.predict(rows, levels), means, rtol=1e-9)
@@ -177,14 +179,14 @@ def test_loo_agrees_with_refitting(engel_fits):
 
 def test_clusters_give_the_design_effect(rng):
     """Ten copies of a row are worth one."""
-    data = fan(400, rng).rename_axis("unit").reset_index()
-    fit = pq.fit_regression("y ~ x", pd.concat([data] * 10), clusters="unit", **QUICK)
-    x = np.column_stack([np.ones(400), data["x"]])
-    densities = stats.norm.pdf(stats.norm.ppf(LEVELS))
-    sds = [sandwich_sds(x, f / (1 + x[:, 1] / 2), level) for f, level in zip(densities, LEVELS)]
-    # Each sd has a relative error of about 400^(-1/4), and five levels are nearly independent.
-    logs = np.log(fit.summary(LEVELS)["sd"] / np.ravel(sds))
-    assert abs(logs.mean()) < 3 * 400**-0.25 / 5**0.5
+    ratios = []
+    for _ in range(24):
+        data = fan(400, rng).rename_axis("unit").reset_index()
+        fit = pq.fit_regression("y ~ x", pd.concat([data] * 10), clusters="unit", **QUICK)
+        x = np.column_stack([np.ones(400), data["x"]])
+        expected = sandwich_sds(x, stats.norm.pdf(0) / (1 + x[:, 1] / 2), 0.5)
+        ratios.append(fit.summary(0.5)["sd"] / expected)
+    assert_right_sd(ratios, 1)
     assert fit.idata["log_likelihood"].sizes["cluster"] == 400 and "400 independent" in repr(fit)
 
 
