@@ -32,13 +32,16 @@ QGAM = json.loads(Path(flexible.__file__).with_suffix(".json").read_text())
 
 
 def saturating(xp, b, x):
-    """A curve that rises to a plateau, in the last column of x."""
+    """Return a curve that rises to a plateau, in the last column of x."""
     return (3 + b[0]) * x[:, -1] / (xp.exp(b[1]) + x[:, -1])
 
 
 @functools.cache
 def compiled(kind, level, fixed, penalised, is_curved):
-    """Any number of rows. `level` matters to the pilot and the Laplace alone."""
+    """Return a compiled model for any number of rows.
+
+    `kind` is "laplace", "pilot" or "calibrated". `level` matters to the first two alone.
+    """
     with pm.Model() as model:
         y = pm.Data("y", np.ones(9))
         x = pm.Data("x", np.ones((9, fixed)), shape=(None, fixed))
@@ -55,28 +58,34 @@ def compiled(kind, level, fixed, penalised, is_curved):
             pm.Potential("r", loss.pilot_terms(y - mu, np.array(level), weights, sides))
         else:
             shapes = [9] * 4 + [(9, fixed), (fixed, 9)]
-            own = Tuning(*(pm.Data(k, np.ones(shape)) for k, shape in zip(Tuning._fields, shapes)))
-            residuals = y - loss.stretched(mu, own)
-            pm.Potential("r", loss.calibrated_terms(residuals, own.level, own.rate, own.bandwidth))
+            tuning = Tuning(
+                *(pm.Data(k, np.ones(shape)) for k, shape in zip(Tuning._fields, shapes))
+            )
+            residuals = y - loss.stretched(mu, tuning)
+            pm.Potential(
+                "r", loss.calibrated_terms(residuals, tuning.level, tuning.rate, tuning.bandwidth)
+            )
     return nutpie.compile_pymc_model(model)
 
 
 def run(kind, level, draws, seed, /, is_curved=False, **data):
-    """Draws of the fixed coefficients, and of the penalised ones."""
+    """Return draws (draw, term) of the fixed coefficients and then the penalised ones."""
     sampler = compiled(
         kind, level, data["x"].shape[1], data["z"].shape[1] if "z" in data else 0, is_curved
     )
-    own = sampler.with_data(**{k: np.array(v, float, order="C") for k, v in data.items()})
-    trace = nutpie.sample(own, chains=1, tune=200, draws=draws, seed=seed, progress_bar=False)
-    found = {name: values.values[0] for name, values in trace["posterior"].data_vars.items()}
-    effects = found["effects"] * found["sd"][:, None] if "z" in data else np.zeros((draws, 0))
-    return np.hstack([found["b"], effects])
+    loaded = sampler.with_data(**{k: np.array(v, float, order="C") for k, v in data.items()})
+    trace = nutpie.sample(loaded, chains=1, tune=200, draws=draws, seed=seed, progress_bar=False)
+    posterior = {name: values.values[0] for name, values in trace["posterior"].data_vars.items()}
+    effects = (
+        posterior["effects"] * posterior["sd"][:, None] if "z" in data else np.zeros((draws, 0))
+    )
+    return np.hstack([posterior["b"], effects])
 
 
 def coefficients(
     y, x, z, level, seed, *, plain=False, weights=None, clusters=None, time=None, sides=None, **more
 ):
-    """Draws (draw, term) for a standardised response."""
+    """Return calibrated draws (draw, term) for a standardised response."""
     n = len(y)
     data = {"y": y, "x": x} | ({} if z is None else {"z": z}) | more
     if plain:
@@ -99,37 +108,42 @@ def coefficients(
 
 
 def plane_draws(rows, level, seed, **options):
-    """In the units of a table whose first column is the response."""
+    """Return draws of a plane, in the units of a table whose first column is y."""
     y = rows["y"].to_numpy()
     x = rows.assign(y=1.0).to_numpy()
     basis, triangle = np.linalg.qr(x)
-    own = (y - y.mean()) / y.std(), basis * len(y) ** 0.5
-    draws = coefficients(*own, None, level, seed, **options) @ np.linalg.inv(triangle).T
+    standardised = (y - y.mean()) / y.std(), basis * len(y) ** 0.5
+    draws = coefficients(*standardised, None, level, seed, **options) @ np.linalg.inv(triangle).T
     return draws * y.std() * len(y) ** 0.5 + y.mean() * np.eye(x.shape[1])[0]
 
 
 def bounds(draws):
+    """Return the mean and the ends of the 90% interval."""
     return [draws.mean(axis=0), *np.quantile(draws, [0.05, 0.95], axis=0)]
 
 
 def plane(name, n, level, first, count):
+    """Return one population's coverage, and its interval score over the classical one."""
     reference = populations.reference(name)
     position = populations.LEVELS.index(level)
     numbers = range(first, first + (count or reference[str(n)]["replicates"]))
-    found = [bounds(plane_draws(populations.sample(name, n, r), level, r)) for r in numbers]
-    ours = populations.scores(np.array(reference["planes"][position]), *np.swapaxes(found, 0, 1))
+    intervals = [bounds(plane_draws(populations.sample(name, n, r), level, r)) for r in numbers]
+    ours = populations.scores(
+        np.array(reference["planes"][position]), *np.swapaxes(intervals, 0, 1)
+    )
     theirs = {k: np.array(reference[str(n)][k][position]) for k in ours}
     coverage, _, score = populations.beside_classical(ours, theirs)
     return {"name": name, "n": n, "level": level, "coverage": coverage, "score": score}
 
 
 def curve(name, level, plain, first, count):
-    found = []
+    """Return the coverage of one population's groups or curve, and the score over qgam's."""
+    intervals = []
     for replicate in range(first, first + (count or 20)):
         y, designs, points, truth = flexible.sample(name, level, replicate)
         draws = coefficients((y - y.mean()) / y.std(), *designs, level, replicate, plain=plain)
-        found.append(bounds(y.mean() + y.std() * draws @ np.hstack(points).T))
-    ours = flexible.scores(truth, *np.swapaxes(found, 0, 1))
+        intervals.append(bounds(y.mean() + y.std() * draws @ np.hstack(points).T))
+    ours = flexible.scores(truth, *np.swapaxes(intervals, 0, 1))
     score = ours["interval_score"] / QGAM[name][str(level)]["interval_score"]
     kind = "Laplace" if plain else "calibrated"
     return {
@@ -154,6 +168,7 @@ def effect_columns(rows, at):
 
 
 def with_covariates(name, level, first, count):
+    """Return the coverage of the slopes and the fitted values beside groups or a curve."""
     truth = mixed.reference(name)
     position = list(mixed.LEVELS).index(level)
     covered = []
@@ -178,8 +193,9 @@ def with_covariates(name, level, first, count):
 
 
 def summary(table, by):
+    """Return the mean and the least coverage, and the geometric mean of the scores."""
     groups = table.groupby(by)
-    scores = groups["score"].agg(lambda own: np.exp(np.log(own).mean()))
+    scores = groups["score"].agg(lambda ratios: np.exp(np.log(ratios).mean()))
     return pd.DataFrame(
         {"coverage": groups["coverage"].mean(), "least": groups["coverage"].min(), "score": scores}
     )
@@ -202,5 +218,5 @@ if __name__ == "__main__":
         show("Groups and curves; the score is over qgam's", summary(table, ["kind", "level"]))
     if "mixed" in (options.only or ["mixed"]):
         table = in_parallel(with_covariates, [(p, t, *which) for p in MIXED for t in (0.5, 0.9)])
-        for level, own in table.groupby("level"):
-            show_halves(f"With covariates, at level {level}", own.drop(columns="level"))
+        for level, at_level in table.groupby("level"):
+            show_halves(f"With covariates, at level {level}", at_level.drop(columns="level"))

@@ -19,7 +19,7 @@ ERRORS = stats.gamma(3, scale=0.15)
 
 
 def curve(level, replicate):
-    """Skewed errors whose spread rises with the curve."""
+    """Return draws and the truth for a curve with skewed errors whose spread rises with it."""
     rng = np.random.default_rng([3, replicate])
     x = rng.uniform(0.1, 6, (300, 2))
     truth = np.array([0.3, -0.2])
@@ -29,7 +29,7 @@ def curve(level, replicate):
 
 
 def strong_prior(level, replicate):
-    """The prior is about as precise as the data, and the truth is drawn from it."""
+    """Return draws and a truth drawn from a prior about as precise as the data."""
     rng = np.random.default_rng([4, replicate])
     sd = 0.02
     x = np.column_stack([np.ones(300), rng.normal(size=(300, 2))])
@@ -39,7 +39,7 @@ def strong_prior(level, replicate):
 
 
 def in_time(level, replicate):
-    """The covariate and the errors are autoregressions with a correlation of 0.8."""
+    """Return draws and the truth where x and the errors are autoregressions of 0.8."""
     shocks = np.random.default_rng([5, replicate]).normal(0, 0.6, (2, 650))
     x, errors = signal.lfilter([1], [1, -0.8], shocks)[:, 50:]
     columns = np.column_stack([np.ones(600), x])
@@ -48,7 +48,7 @@ def in_time(level, replicate):
 
 
 def censored(level, replicate):
-    """About 30% of the rows pass a random limit."""
+    """Return draws and the truth where about 30% of the rows pass a random limit."""
     rng = np.random.default_rng([6, replicate])
     x = np.column_stack([np.ones(600), rng.uniform(-1, 1, 600)])
     y = x[:, 1] + (1 + x[:, 1] / 3) * rng.normal(size=600)
@@ -59,27 +59,30 @@ def censored(level, replicate):
 
 
 def schools(level, replicate):
+    """Return draws and the truth for a sample of whole schools."""
     rows = surveys.sample_schools(replicate)
-    own = rows[["y", "SES", "MEANSES"]]
+    columns = rows[["y", "SES", "MEANSES"]]
     clusters = rows["unit"].to_numpy()
-    draws = plane_draws(own, level, replicate, clusters=clusters)
+    draws = plane_draws(columns, level, replicate, clusters=clusters)
     return draws, surveys.pupils()[1][FIVE.index(level)]
 
 
 def wages(level, replicate):
+    """Return draws and the truth for a weighted sample of wages."""
     rows, weights = surveys.sample_wages(replicate)
     draws = plane_draws(rows, level, replicate, weights=weights)
     return draws, surveys.wages()[1][FIVE.index(level)]
 
 
 def coverage(design, level, replicate):
+    """Return the share of the coefficients that one replicate's intervals cover."""
     draws, truth = globals()[design](level, replicate)
     low, high = np.quantile(draws, [0.05, 0.95], axis=0)
     return {"design": design, "level": level, "covers": np.mean((low <= truth) & (truth <= high))}
 
 
 def public():
-    """The public call beside the precompiled steps that the coverage studies use."""
+    """Print the public call beside the precompiled steps that the coverage studies use."""
     rows = sample("wages", 300, 0)
     with pm.Model():
         b = pm.Normal("b", 0, [5000, 500, 500])
@@ -105,11 +108,13 @@ with {}:
 
 
 def script():
+    """Print the time of a whole script, with and without calibration."""
     ours = SCRIPT.format("pymc_quantile as pq", "pq.calibrate(model)")
     compare_scripts({"plain": SCRIPT.format("sys", "model"), "calibrated": ours})
 
 
 def peak(rows):
+    """Return the time and the process's peak memory for calibrating this many rows."""
     rng = np.random.default_rng(0)
     x = rng.normal(size=rows)
     group = rng.integers(rows // 100, size=rows)
@@ -124,6 +129,7 @@ def peak(rows):
 
 
 def memory():
+    """Print the time and the memory as the rows grow."""
     show("100 rows a group", pd.concat(in_parallel(peak, [(n,)]) for n in (1000, 25_000, 10**5)))
 
 

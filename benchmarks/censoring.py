@@ -19,16 +19,17 @@ ROWS = 1000
 CRQ = """
 suppressMessages({library(quantreg); library(survival)})
 set.seed(1)
-sapply(split(d[-1], d$replicate), function(own) {
-  fit <- crq(Surv(y, 1 - lost) ~ ., data=own, method="Portnoy")
-  found <- try(summary(fit, taus=c(0.1, 0.25, 0.5), alpha=0.1, R=100), silent=TRUE)
-  found <- try(unlist(lapply(found, function(level) level$coefficients[, 1:3])), silent=TRUE)
-  if (length(found) == 9 * (ncol(own) - 1)) found else rep(NA_real_, 9 * (ncol(own) - 1))
+sapply(split(d[-1], d$replicate), function(rows) {
+  fit <- crq(Surv(y, 1 - lost) ~ ., data=rows, method="Portnoy")
+  table <- try(summary(fit, taus=c(0.1, 0.25, 0.5), alpha=0.1, R=100), silent=TRUE)
+  table <- try(unlist(lapply(table, function(level) level$coefficients[, 1:3])), silent=TRUE)
+  if (length(table) == 9 * (ncol(rows) - 1)) table else rep(NA_real_, 9 * (ncol(rows) - 1))
 })
 """
 
 
 def sample(name, replicate):
+    """Return a sample of a population, censored at random, with the flag `lost`."""
     rows = populations.sample(name, ROWS, replicate)
     whole = populations.table(*populations.POPULATIONS[name])["y"]
     limits = np.quantile(whole, np.random.default_rng([6, replicate]).uniform(0.3, 1, ROWS))
@@ -36,30 +37,36 @@ def sample(name, replicate):
 
 
 def scores(name, bounds):
+    """Return the scores of intervals against a population's planes at `LEVELS`."""
     return populations.scores(np.array(populations.reference(name)["planes"][:3]), *bounds)
 
 
 def ours(name, numbers):
-    found = []
+    """Return our scores on one population."""
+    intervals = []
     for replicate in numbers:
         fit = pq.fit_regression(
             "y ~ .", sample(name, replicate), censored="lost", random_seed=replicate, **SHORT
         )
-        found.append(fit.summary(LEVELS)[["mean", "lower", "upper"]].to_numpy().T.reshape(3, 3, -1))
-    return scores(name, np.swapaxes(found, 0, 1))
+        intervals.append(
+            fit.summary(LEVELS)[["mean", "lower", "upper"]].to_numpy().T.reshape(3, 3, -1)
+        )
+    return scores(name, np.swapaxes(intervals, 0, 1))
 
 
 def theirs(name, numbers):
+    """Return the scores of `crq` on one population, without the samples where it fails."""
     rows = pd.concat({r: sample(name, r) for r in numbers}, names=["replicate"]).reset_index(0)
-    found = np.reshape(in_r(CRQ, d=rows), (len(numbers), 3, 3, -1))
-    return scores(name, found[np.isfinite(found).all(axis=(1, 2, 3))].transpose(2, 0, 1, 3))
+    intervals = np.reshape(in_r(CRQ, d=rows), (len(numbers), 3, 3, -1))
+    return scores(name, intervals[np.isfinite(intervals).all(axis=(1, 2, 3))].transpose(2, 0, 1, 3))
 
 
 def population(name, numbers):
-    own = ours(name, numbers)
+    """Return our coverage on one population, beside that of `crq`."""
+    our_scores = ours(name, numbers)
     peer = theirs(name, numbers)
-    coverage, _, score = populations.beside_classical(own, peer)
-    by_level = dict(zip(LEVELS, own["coverage"].mean(axis=1)))
+    coverage, _, score = populations.beside_classical(our_scores, peer)
+    by_level = dict(zip(LEVELS, our_scores["coverage"].mean(axis=1)))
     return {
         "name": name,
         **by_level,
@@ -70,26 +77,29 @@ def population(name, numbers):
 
 
 def beside_crq(numbers):
+    """Print the comparison with `crq` on every population."""
     jobs = [(name, numbers) for name in populations.POPULATIONS]
     show_halves("Coverage", in_parallel(population, jobs))
 
 
 def warned(name, replicate):
+    """Return, by level, one sample's coverage and whether it warned of hidden rows."""
     levels = [*LEVELS, 0.75]
-    found = {}
+    outcomes = {}
     fit = pq.fit_regression(
         "y ~ .", sample(name, replicate), censored="lost", random_seed=replicate, **SHORT
     )
     for level, truth in zip(levels, populations.reference(name)["planes"]):
         with warnings.catch_warnings(record=True, action="always") as caught:
-            found["covers", level] = covers(fit.coefficients([level]), truth).mean()
-        found["warns", level] = any(
+            outcomes["covers", level] = covers(fit.coefficients([level]), truth).mean()
+        outcomes["warns", level] = any(
             "censoring hid" in str(w.message) or "can tell" in str(w.message) for w in caught
         )
-    return pd.Series(found, name=name)
+    return pd.Series(outcomes, name=name)
 
 
 def hidden(numbers):
+    """Print how the warning of hidden rows goes with poor coverage."""
     names = populations.POPULATIONS
     runs = in_parallel(warned, [(name, r) for name in names for r in numbers]).astype(float)
     cells = runs.groupby(level=0, sort=False).mean().stack()
@@ -101,6 +111,7 @@ def hidden(numbers):
 
 
 def trial(kind, replicate):
+    """Return the coverage by level under one kind of simulated censoring."""
     rng = np.random.default_rng([8, replicate])
     x = rng.uniform(0, 2, 600)
     law = stats.gamma(3, scale=0.5)
@@ -128,6 +139,7 @@ def trial(kind, replicate):
 
 
 def simulated(numbers):
+    """Print the coverage under each kind of simulated censoring."""
     kinds = "top code", "depends on x", "detection limit", "clusters"
     runs = in_parallel(
         trial, [(kind, r + 1000 * k) for kind in kinds for r in numbers for k in range(5)]

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import populations
-from common import QUIET, arguments, in_parallel, show
+from common import QUIET, arguments, in_parallel, run_sections, show
 from peers import in_r
 
 import pymc_quantile as pq
@@ -22,7 +22,7 @@ NULLS = [
 
 
 def table(rows, slopes, clusters, fan, replicate):
-    """Skewed errors, whose spread changes with x0 by `fan`."""
+    """Return rows and their clusters, with skewed errors whose spread changes by `fan`."""
     rng = np.random.default_rng([rows, slopes, replicate])
     x = rng.uniform(-1, 1, (rows, slopes))
     noise = rng.gamma(3, size=rows)
@@ -35,6 +35,7 @@ def table(rows, slopes, clusters, fan, replicate):
 
 
 def slopes_trial(design, fan, replicate):
+    """Return whether the test of equal slopes rejects at 5% in one sample."""
     data, unit = table(*design, fan, replicate)
     fit = pq.fit_regression(
         "y ~ .", data, clusters=unit, random_seed=replicate, **SHORT | {"draws": 30}
@@ -44,18 +45,20 @@ def slopes_trial(design, fan, replicate):
 
 
 def equal_slopes(numbers):
+    """Print how often the test of equal slopes rejects a true null."""
     runs = in_parallel(slopes_trial, [(d, 0, r) for d in NULLS for r in numbers])
     show("True nulls rejected at 5%, by (rows, slopes, clusters)", runs.groupby("design").mean())
 
 
 ANOVA = """
 library(quantreg)
-suppressWarnings(sapply(split(d[-1], d$replicate), function(own)
-    anova(rq(y ~ ., c(0.1, 0.25, 0.5, 0.75, 0.9), own))$table$pvalue))
+suppressWarnings(sapply(split(d[-1], d$replicate), function(rows)
+    anova(rq(y ~ ., c(0.1, 0.25, 0.5, 0.75, 0.9), rows))$table$pvalue))
 """
 
 
 def power(numbers):
+    """Print that test's rejections beside those of quantreg's `anova`."""
     rows = {}
     for design in NULLS[1:3]:
         for fan in (0, 0.25):
@@ -67,6 +70,7 @@ def power(numbers):
 
 
 def check_trial(name, replicate):
+    """Return whether the fit check fails in one sample, and whether it names x."""
     rng = np.random.default_rng([7, replicate])
     options = {}
     x, z, noise = rng.normal(size=(3, 300))
@@ -93,6 +97,7 @@ def check_trial(name, replicate):
 
 
 def fit_check(numbers):
+    """Print how often the fit check fails for true and for wrong formulas."""
     names = [f"wrong: {n}" for n in ("x^2", "sin 5x", "interaction", "diamonds")]
     names += [f"true: {n}" for n in ("line", "fan, skewed", "square", "rounded", "clusters")]
     runs = in_parallel(check_trial, [(name, r) for name in names for r in numbers])
@@ -100,7 +105,4 @@ def fit_check(numbers):
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, 400)
-    for section in (equal_slopes, power, fit_check):
-        if section.__name__ in (options.only or [section.__name__]):
-            section(options.numbers)
+    run_sections(arguments(__doc__, 400), equal_slopes, power, fit_check)

@@ -27,6 +27,7 @@ logging.getLogger("pymc").setLevel(logging.ERROR)
 
 
 def arguments(description, replicates):
+    """Return a script's options. Their `numbers` are those of the replicates to run."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--replicates", type=int, default=replicates)
     parser.add_argument("--first", type=int, default=0, help="the first replicate's number")
@@ -37,7 +38,10 @@ def arguments(description, replicates):
 
 
 def in_parallel(function, cases):
-    """One process a core. Warnings are off, as the studies measure convergence themselves."""
+    """Return a table with the function's result for each case, from a process a core.
+
+    Warnings are off, as the studies measure convergence themselves.
+    """
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     with ProcessPoolExecutor(
         int(os.environ.get("WORKERS", os.cpu_count())),
@@ -49,13 +53,14 @@ def in_parallel(function, cases):
 
 
 def timed(function, *args, **kwargs):
+    """Return a call's result and its time in seconds."""
     start = time.perf_counter()
     result = function(*args, **kwargs)
     return result, time.perf_counter() - start
 
 
 def worst(*draws):
-    """The least bulk ESS and the greatest R-hat of DataArrays with dims (chain, draw, ...)."""
+    """Return the least bulk ESS and the greatest R-hat of arrays (chain, draw, ...)."""
     import arviz as az
 
     datasets = [xr.Dataset({"x": values}) for values in draws]
@@ -64,13 +69,13 @@ def worst(*draws):
 
 
 def covers(draws, truth):
-    """Whether the equal-tailed 90% intervals hold the truth."""
+    """Return whether the equal-tailed 90% intervals hold the truth."""
     lower, upper = draws.quantile([0.05, 0.95], ("chain", "draw")).values
     return (lower <= truth) & (truth <= upper)
 
 
 def exact_planes(x, y, levels):
-    """Shape (level, term), from the dual linear programme, by SciPy and not by our own solver."""
+    """Return the planes (level, term) of least check loss, by SciPy's linear programme."""
     programmes = (
         optimize.linprog(-y, A_eq=x.T, b_eq=np.zeros(x.shape[1]), bounds=(level - 1, level))
         for level in levels
@@ -79,11 +84,12 @@ def exact_planes(x, y, levels):
 
 
 def show(title, table):
+    """Print a table under its title."""
     print(f"\n{title}\n{pd.DataFrame(table).round(3).to_string()}", flush=True)
 
 
 def summarised(table):
-    """The mean of each column, or for a score its geometric mean."""
+    """Return the mean of each column, or for a score its geometric mean."""
     return pd.Series(
         {
             name: np.exp(np.log(column).mean()) if "score" in str(name) else column.mean()
@@ -93,7 +99,10 @@ def summarised(table):
 
 
 def show_halves(title, table):
-    """Every other row, from the first, is the half on which methods are chosen."""
+    """Print a table of data sets, with the means of each half of them.
+
+    Every other row, from the first, is the half on which methods are chosen.
+    """
     table = table.set_index("name")
     halves = {"CHOSEN ON": table[::2], "HELD OUT": table[1::2], "ALL": table}
     means = pd.DataFrame({name: summarised(half) for name, half in halves.items()}).T
@@ -101,13 +110,14 @@ def show_halves(title, table):
 
 
 def run_sections(options, *sections):
-    """Run those that `--only` names, or else all."""
+    """Run the sections that `--only` names, or else all of them."""
     for section in sections:
         if section.__name__ in (options.only or [section.__name__]):
             section(options.numbers)
 
 
 def peak_bytes(function, *args, **kwargs):
+    """Return the most memory that a call allocates at once."""
     tracemalloc.start()
     function(*args, **kwargs)
     peak = tracemalloc.get_traced_memory()[1]
@@ -116,7 +126,7 @@ def peak_bytes(function, *args, **kwargs):
 
 
 def compare_scripts(scripts):
-    """Whole scripts in new processes, first with empty caches."""
+    """Print the times of whole scripts in new processes, with cold and warm caches."""
     engel = os.path.join(os.path.dirname(pq.__file__), "data", "engel.csv")
     rows = {}
     for name, script in scripts.items():

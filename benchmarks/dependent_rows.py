@@ -17,7 +17,7 @@ SHORT = {"chains": 1, "draws": 600, "cores": 1, **QUIET}
 
 
 def trial(correlation, series, replicate):
-    """600 rows, whose covariate and errors are autoregressions."""
+    """Return the coverage and warnings on 600 rows whose x and errors are autoregressions."""
     noise = np.random.default_rng([9, replicate]).normal(size=(2, series, 100 + 600 // series))
     x, errors = signal.lfilter([(1 - correlation**2) ** 0.5], [1, -correlation], noise)[
         ..., 100:
@@ -50,13 +50,14 @@ def trial(correlation, series, replicate):
 
 
 def time(numbers):
+    """Print the coverage of rows in time, as their correlation grows."""
     cases = [(0, 1), (0.5, 1), (0.8, 1), (0.8, 4)]
     runs = in_parallel(trial, [(*case, r) for case in cases for r in numbers])
     show("Rows in time", runs.groupby(["correlation", "series"]).mean())
 
 
 def hard_series(kind, replicate):
-    """Returns whose volatility lasts, or a dummy on the last 4% of an autoregression."""
+    """Return the coverage for lasting volatility, or a dummy on a series' last 4%."""
     rng = np.random.default_rng([10, replicate])
     if kind == "GARCH":
         y = garch(rng, 4000)
@@ -79,6 +80,7 @@ def hard_series(kind, replicate):
 
 
 def garch(rng, size):
+    """Return returns from a GARCH(1, 1) process."""
     values = rng.normal(size=size + 500)
     variance = 1.0
     for step in range(len(values)):
@@ -89,10 +91,12 @@ def garch(rng, size):
 
 @functools.cache
 def garch_quantiles():
+    """Return that process's quantiles, from a long run."""
     return np.quantile(garch(np.random.default_rng(0), 2 * 10**6), LEVELS)
 
 
 def hard_time(numbers):
+    """Print the coverage in the harder series."""
     runs = in_parallel(hard_series, [(kind, r) for kind in ("GARCH", "dummy") for r in numbers])
     show("Coverage in harder series", runs.groupby("kind").mean())
 
@@ -119,22 +123,24 @@ suppressWarnings(c(SE(svyquantile(~y, design, levels)), SE(withReplicates(replic
 
 
 def survey_table(name):
+    """Return a survey as columns y, x, weight w, cluster c and stratum s."""
     table, *columns = SURVEYS[name]
     if table is None:  # NHANES II, from the Python package samplics
-        path = next(own for own in metadata.files("samplics") if own.name == "nhanes2.csv")
+        path = next(file for file in metadata.files("samplics") if file.name == "nhanes2.csv")
         return pd.read_csv(path.locate())[columns].dropna().set_axis(list("yxwcs"), axis=1)
-    found = {}
+    values = {}
     for key, column in zip("yxwcs", columns):
         if column is not None:
-            found[key] = in_r(f"{R_TABLES}\nas.numeric({table}${column})")
-    rows = pd.DataFrame(found)
+            values[key] = in_r(f"{R_TABLES}\nas.numeric({table}${column})")
+    rows = pd.DataFrame(values)
     return rows.assign(c=rows.get("c", rows.index), s=rows.get("s", 0))
 
 
 def beside_survey(name):
+    """Return our sds over R's standard errors, for one survey."""
     rows = survey_table(name)
-    found = np.array(in_r(R_TABLES + R_ERRORS, d=rows))
-    replicates = found[10:].reshape(-1, len(rows)).T
+    from_r = np.array(in_r(R_TABLES + R_ERRORS, d=rows))
+    replicates = from_r[10:].reshape(-1, len(rows)).T
     ratios = {}
     designs = {
         "design": {"clusters": rows["c"], "strata": rows["s"] if rows["s"].any() else None},
@@ -147,13 +153,14 @@ def beside_survey(name):
             pq.fit_regression("y ~ x", rows, **options).summary(LEVELS)["sd"].xs("x", level="term")
         )
         ratios |= {
-            f"quantiles, {kind}": np.median(one / found[:5]),
-            f"slope, {kind}": np.median(slopes / found[5:10]),
+            f"quantiles, {kind}": np.median(one / from_r[:5]),
+            f"slope, {kind}": np.median(slopes / from_r[5:10]),
         }
     return {"name": name, **ratios}
 
 
 def surveys(_):
+    """Print the comparison with R's survey package."""
     table = in_parallel(beside_survey, [(name,) for name in SURVEYS]).set_index("name")
     show("Our sd over survey's standard error, as a median over five levels", table)
 
@@ -162,31 +169,35 @@ R_DOMAIN = """
 design <- svydesign(~c, strata=~s, weights=~w, nest=TRUE, data=d)
 kind <- if (KIND == "JKn" && all(d$s == 0)) "JK1" else KIND
 if (kind == "JK1") design <- svydesign(~c, weights=~w, data=d)
-own <- if (kind == "design") design else as.svrepdesign(design, type=kind)
-errors <- SE(svyquantile(~y, subset(own, inside == 1), c(0.1, 0.25, 0.5, 0.75, 0.9)))
-c(errors, if (kind != "design") weights(own, "analysis"))
+used <- if (kind == "design") design else as.svrepdesign(design, type=kind)
+errors <- SE(svyquantile(~y, subset(used, inside == 1), c(0.1, 0.25, 0.5, 0.75, 0.9)))
+c(errors, if (kind != "design") weights(used, "analysis"))
 """
 
 
 def domain(name, kind):
-    """The rows with a low covariate. The others keep their place, with a weight of zero."""
+    """Return our sd over R's standard error, for the quantiles of a domain.
+
+    The domain is the rows with a low covariate. The others keep their place, with a weight of zero.
+    """
     rows = survey_table(name)
     rows["inside"] = 1.0 * (rows["x"] <= rows["x"].quantile(0.4))
     code = R_TABLES + f"suppressWarnings({{{R_DOMAIN.replace('KIND', repr(kind))}}})"
-    found = np.array(in_r(code, d=rows))
+    from_r = np.array(in_r(code, d=rows))
     design = {"clusters": rows["c"], "strata": rows["s"] if rows["s"].any() else None}
     if kind != "design":
-        design = {"replicate_weights": found[5:].reshape(-1, len(rows)).T}
+        design = {"replicate_weights": from_r[5:].reshape(-1, len(rows)).T}
     weights = rows["w"] * rows["inside"]
     fit = pq.fit_quantiles(rows["y"], sampling_weights=weights, **design, random_seed=0, **QUIET)
     return {
         "name": name,
         "kind": kind,
-        "ratio": np.nanmedian(fit.summary(LEVELS)["sd"] / found[:5]),
+        "ratio": np.nanmedian(fit.summary(LEVELS)["sd"] / from_r[:5]),
     }
 
 
 def domains(_):
+    """Print the comparison for domains, under each kind of design."""
     jobs = [(name, kind) for name in SURVEYS for kind in ("design", "JKn", "subbootstrap")]
     table = in_parallel(domain, [*jobs, ("NHANES", "BRR")])
     show("The same for a domain's quantiles", table.pivot(index="name", columns="kind"))

@@ -31,12 +31,12 @@ FEATURES = {
 
 
 def series(rng, size):
-    """An autoregression with correlation 0.8 and unit variance."""
+    """Return an autoregression with correlation 0.8 and unit variance."""
     return signal.lfilter([0.6], [1, -0.8], rng.normal(size=size + 50))[50:]
 
 
 def normals(features, labels, rng):
-    """Standard normals that depend on each other as the features say."""
+    """Return standard normals that depend on each other as the features say."""
     parts = [series(rng, ROWS) if "time" in features else rng.normal(size=ROWS)]
     if features & {"clusters", "two-way", "replicates"}:
         parts.append(0.7 * rng.normal(size=50)[labels["cluster"]])
@@ -86,6 +86,7 @@ def simulate(features, rng):
 
 
 def is_used(column, features):
+    """Return whether any of these features needs a column."""
     users = {
         "step": {"time"},
         "t": {"curve"},
@@ -99,6 +100,7 @@ def is_used(column, features):
 
 
 def design_of(features, rows, rng):
+    """Return the arguments that declare the features' sampling design."""
     options = {}
     if features & {"clusters", "two-way"}:
         options["clusters"] = "cluster"
@@ -111,12 +113,14 @@ def design_of(features, rows, rng):
             options[argument] = column
     if "replicates" in features:
         factors = rng.multinomial(49, np.full(50, 0.02), 100).T[rows["cluster"]] * 50 / 49
-        options["sampling_weights"] = weights = rows.get("w", pd.Series(1, rows.index))
+        weights = rows.get("w", pd.Series(1, rows.index))
+        options["sampling_weights"] = weights
         options["replicate_weights"] = factors * weights.to_numpy()[:, None]
     return options
 
 
 def pair(first, second, numbers):
+    """Return the slope's coverage with two features together."""
     features = {first, second}
     covered = []
     for replicate in numbers:
@@ -131,6 +135,7 @@ def pair(first, second, numbers):
 
 
 def pairs(numbers):
+    """Print the coverage for every pair that is not refused."""
     jobs = [
         (first, second, numbers)
         for first, second in itertools.combinations(FEATURES, 2)
@@ -143,6 +148,7 @@ def pairs(numbers):
 
 
 def flat_curve(design, replicate):
+    """Return a curve's test and coverage in one sample, when flat and when bent."""
     rng = np.random.default_rng([27, replicate])
     cluster = np.arange(1000) // 25
     if design == "clusters":
@@ -167,6 +173,7 @@ def flat_curve(design, replicate):
 
 
 def curves(numbers):
+    """Print the size and power of the test of a curve, under each design."""
     designs = "independent", "clusters", "a covariate in time", "a curve in time"
     runs = in_parallel(flat_curve, list(itertools.product(designs, numbers)))
     show("The test of s(x) at 5%, and its band", runs.groupby("design", sort=False).mean())

@@ -18,6 +18,7 @@ ROWS = 300
 
 @functools.cache
 def compiled(level, terms, is_modelled):
+    """Return a `PyramidNormal` regression and its sampler. Its sigma may follow x."""
     with pm.Model() as model:
         x = pm.Data("x", np.ones((ROWS, terms)))
         y = pm.Data("y", np.linspace(0, 1, ROWS))
@@ -30,6 +31,7 @@ def compiled(level, terms, is_modelled):
 
 
 def trial(level, is_modelled, name, is_true, replicate):
+    """Return one sample's coverage, and whether the fit check fires."""
     rows = populations.sample(name, ROWS, replicate)
     y = rows["y"].to_numpy()
     basis, triangle = np.linalg.qr(rows.assign(y=1.0).to_numpy())

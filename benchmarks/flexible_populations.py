@@ -38,7 +38,7 @@ CURVES = {
 
 @cache
 def _groups(package, item, response, *columns):
-    """The responses in each of the largest groups."""
+    """Return the responses in each of the largest groups."""
     frame = data(package, item)
     frame = frame.assign(y_=frame.eval(response, engine="python")).dropna(subset="y_")
     parts = [part.y_.to_numpy(float) for _, part in frame.groupby(list(columns))]
@@ -47,7 +47,7 @@ def _groups(package, item, response, *columns):
 
 @cache
 def _curve(package, item, response, covariate):
-    """At most 20,000 rows, less the covariate's outer 2%, which is scaled to [0, 1]."""
+    """Return y and x for at most 20,000 rows. x loses its outer 2%, and spans [0, 1]."""
     frame = data(package, item)
     rows = pd.DataFrame(
         {k: frame.eval(v, engine="python") for k, v in zip("yx", (response, covariate))}
@@ -59,17 +59,19 @@ def _curve(package, item, response, covariate):
 
 
 def _splines(x):
+    """Return the cubic B-splines at x in [0, 1]."""
     return BSpline.design_matrix(x, np.arange(-3, SPLINES + 1) / (SPLINES - 3), 3)
 
 
 def _designs(x):
-    """A line, and effects that are independent normals under a second-difference penalty."""
+    """Return the columns of a line, and those of a second-difference penalty's effects."""
     bends = _splines(x) @ np.linalg.pinv(np.diff(np.eye(SPLINES), 2, axis=0))
     return np.column_stack([np.ones(len(x)), 2 * x - 1]), bends / 10
 
 
 @cache
 def _true_curve(spec, level):
+    """Return 25 points, and the population's quantile curve there."""
     y, x = _curve(*spec)
     basis = sparse.csr_array(_splines(x))
     points = np.quantile(x, np.linspace(0.02, 0.98, 25))
@@ -78,7 +80,7 @@ def _true_curve(spec, level):
 
 
 def sample(name, level, replicate, groups=GROUPS, curves=CURVES):
-    """y, (fixed, penalised) at the rows, the same at the scored points, and the truth there."""
+    """Return y, (fixed, penalised) at the rows, the same at the scored points, and the truth."""
     rng = np.random.default_rng([zlib.crc32(name.encode()), replicate])
     if name in groups:
         parts = _groups(*groups[name])
@@ -93,7 +95,7 @@ def sample(name, level, replicate, groups=GROUPS, curves=CURVES):
 
 
 def table(name, level, replicate, groups=GROUPS, curves=CURVES):
-    """The same sample for a formula: the formula, the rows, the scored rows and the truth."""
+    """Return the same sample as a formula, its rows, the scored rows and the truth."""
     y, rows, points, truth = sample(name, level, replicate, groups, curves)
     if name in groups:
         return (
@@ -106,12 +108,12 @@ def table(name, level, replicate, groups=GROUPS, curves=CURVES):
 
 
 def reference(name):
-    """The scores of qgam, by level."""
+    """Return the scores of qgam, by level."""
     return json.loads(Path(__file__).with_suffix(".json").read_text())[name]
 
 
 def scores(truth, estimate, lower, upper):
-    """For 90% intervals of shape (replicate, point)."""
+    """Return the coverage, RMSE and interval score of 90% intervals (replicate, point)."""
     missed_by = np.maximum(lower - truth, 0) + np.maximum(truth - upper, 0)
     return {
         "coverage": float((missed_by == 0).mean()),

@@ -12,12 +12,14 @@ TRUTH = 2 * stats.norm.cdf(0.5**0.5) - 1
 
 
 def score(replicate):
+    """Return whether one lognormal sample's interval holds the true index."""
     y = stats.lognorm(1).rvs(N, random_state=np.random.default_rng([1, N, replicate]))
     fit = pq.fit_quantiles(y, chains=1, draws=400, tune=100, random_seed=replicate, **QUIET)
     return {"covered": float(covers(fit.gini(), TRUTH))}
 
 
 def sample_gini(values):
+    """Return the Gini index of the values themselves."""
     size = len(values)
     return (2 * np.arange(1, size + 1) - size - 1) @ np.sort(values) / (size * values.sum())
 

@@ -18,6 +18,7 @@ APART = (0, 4, 6, 8, 12, 20)
 
 
 def errors(law, rng, n):
+    """Return n errors: real waiting times, or two humps given as (share, distance)."""
     if law == "faithful":
         return (rng.choice(pq.datasets.old_faithful()["waiting"], n) + rng.random(n) - 70) / 5
     share, apart = law
@@ -25,7 +26,10 @@ def errors(law, rng, n):
 
 
 def score(apart, n, replicate):
-    """The lower hump's share is drawn anew each time, so the gap falls at any level."""
+    """Return one sample's coverage and mixing, and whether it warns of humps.
+
+    The lower hump's share is drawn anew each time, so the gap falls at any level.
+    """
     rng = np.random.default_rng([n, replicate])
     law = apart if apart == "faithful" else (rng.uniform(0.2, 0.8), apart)
     x = rng.normal(size=n)

@@ -9,6 +9,7 @@ import pymc_quantile as pq
 
 
 def score(name, replicate):
+    """Return the joint model's coverage in one sample, and whether its check fires."""
     rows = populations.sample(name, 300, replicate)
     options = {"chains": 1, "draws": 400, "tune": 150, "random_seed": replicate, **QUIET}
     fit = pq.fit_regression(populations.formula(rows), rows, method="joint", **options)

@@ -23,7 +23,7 @@ OPTIONS = {"cores": 1, "random_seed": 0, **QUIET}
 
 
 def simulate(n, covariates=10, seed=0):
-    """Heteroscedastic t(3) errors."""
+    """Return n rows with heteroscedastic t(3) errors."""
     rng = np.random.default_rng([n, seed])
     x = rng.normal(size=(n, covariates))
     y = x.sum(axis=1) + np.exp(0.3 * x[:, 0]) * rng.standard_t(3, n)
@@ -31,6 +31,7 @@ def simulate(n, covariates=10, seed=0):
 
 
 def whole_fit(data):
+    """Return the summary of a fit at five levels."""
     return pq.fit_regression(populations.formula(data), data, **OPTIONS).summary(LEVELS)
 
 
@@ -44,15 +45,17 @@ suppressWarnings(c(least(function(t) rq(y ~ ., t, d, method="pfn")),
 
 
 def least_seconds(repeats, function, *arguments):
+    """Return the least time of several calls."""
     return min(timed(function, *arguments)[1] for _ in range(repeats))
 
 
 def quant_reg(data):
+    """Return statsmodels' fits at five levels."""
     return [sm.QuantReg(data["y"], data.assign(y=1.0)).fit(level) for level in LEVELS]
 
 
 def peers():
-    """Ours with every level and its intervals; the peers at five levels."""
+    """Print our time for all levels and their intervals, over the peers' for five levels."""
     whole_fit(simulate(30_000))
     rows = {}
     for n in (1000, 10**4, 21_000, 10**5, 10**6):
@@ -82,11 +85,12 @@ print(pq.fit_regression("foodexp ~ income", pq.datasets.engel()).summary())
 
 
 def script():
+    """Print the time of a whole first script, beside statsmodels."""
     compare_scripts(SCRIPTS)
 
 
 def on_dask():
-    """10^7 rows in Parquet files, on workers that each may use less memory than the data take."""
+    """Print the time for 10^7 rows, on workers that each have less memory than the data."""
     import dask.dataframe as dd
     from distributed import Client, LocalCluster
 
@@ -99,7 +103,7 @@ def on_dask():
     with tempfile.TemporaryDirectory() as folder:
         for part in range(100):
             simulate(10**5, seed=part).to_parquet(f"{folder}/{part}.parquet")
-        with LocalCluster(dashboard_address=None, **cluster) as own, Client(own) as client:
+        with LocalCluster(dashboard_address=None, **cluster) as workers, Client(workers) as client:
             data = dd.read_parquet(folder)
             whole_fit(data.partitions[:4])  # Each worker loads the kernels.
 

@@ -13,6 +13,7 @@ import pymc_quantile as pq
 
 
 def mixed_population(name, numbers):
+    """Return the coverage and scores of one population's slopes and fitted values."""
     truth = mixed.reference(name)
     points = mixed.points(name)
     scores = {"slopes": [], "fitted": []}
@@ -35,11 +36,13 @@ def mixed_population(name, numbers):
 
 
 def covariates(numbers):
+    """Print the results for groups or a curve beside covariates."""
     table = in_parallel(mixed_population, [(name, numbers) for name in mixed.POPULATIONS])
     show_halves("Groups or a curve beside covariates; scores are over qgam's", table)
 
 
 def flexible_population(name, numbers):
+    """Return the coverage and scores of one population's groups or curve."""
     bounds = []
     for replicate in numbers:
         formula, rows, points, _ = flexible.table(name, 0.5, replicate)
@@ -57,12 +60,14 @@ def flexible_population(name, numbers):
 
 
 def alone(numbers):
+    """Print the results for groups or a curve alone."""
     names = [*flexible.GROUPS, *flexible.CURVES]
     table = in_parallel(flexible_population, [(name, numbers) for name in names])
     show_halves("Groups or a curve alone; scores are over qgam's", table)
 
 
 def panel(name, numbers):
+    """Return the slopes' coverage in one real panel, with and without `clusters`."""
     result = {"name": name}
     for label, clusters in (("cover", None), ("cover, with clusters", "g")):
         draws = []
@@ -78,6 +83,7 @@ def panel(name, numbers):
 
 
 def real_panels(numbers):
+    """Print the results on real panels."""
     numbers = range(numbers.start, numbers.start + 2 * len(numbers))
     table = in_parallel(panel, [(name, numbers) for name in panels.PANELS])
     show_halves("Slopes in samples of 80 groups from real panels", table)

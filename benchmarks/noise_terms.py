@@ -12,6 +12,7 @@ VARIANTS = {"plain": "", "grouping": " + (1 | g)", "curve": " + s(t)", "censorin
 
 
 def bounds(name, variant, replicate):
+    """Return the means and 90% intervals of one sample's plain terms, under one variant."""
     rows = populations.sample(name, ROWS, replicate)
     formula = populations.formula(rows)
     terms = ["Intercept", *rows.columns[1:]]
@@ -31,6 +32,7 @@ def bounds(name, variant, replicate):
 
 
 def population(name, numbers):
+    """Return each variant's coverage on one population, and its score over the plain fit."""
     truth = np.array(populations.reference(name)["planes"])
     scores = {
         variant: populations.scores(

@@ -19,6 +19,7 @@ ERRORS = {"normal": stats.norm(), "gamma": stats.gamma(3), "t": stats.t(3), "hum
 
 
 def simulate(errors, n, replicate):
+    """Return x and y on a line, with the named errors."""
     rng = np.random.default_rng([list(ERRORS).index(errors), n, replicate])
     x = rng.normal(size=n)
     return x, 1 + SLOPE * x + ERRORS[errors].rvs(n, random_state=rng)
@@ -26,6 +27,7 @@ def simulate(errors, n, replicate):
 
 @functools.cache
 def compiled(likelihood, level, n):
+    """Return a regression with the pyramid or the Laplace likelihood, and its sampler."""
     with pm.Model() as model:
         x = pm.Data("x", np.zeros(n))
         y = pm.Data("y", np.arange(n) + 0.5)
@@ -39,6 +41,7 @@ def compiled(likelihood, level, n):
 
 
 def score(likelihood, level, errors, n, replicate):
+    """Return one sample's coverage, squared errors and speed, and whether the check fires."""
     x, y = simulate(errors, n, replicate)
     model, sampler = compiled(likelihood, level, n)
     options = {"chains": 1, "tune": 200, "draws": 400, "seed": replicate, "progress_bar": False}

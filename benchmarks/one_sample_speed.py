@@ -18,10 +18,13 @@ print(pq.fit_quantiles(pq.datasets.engel()["income"]).summary())
 
 
 def ours(y):
+    """Return our summary of seven quantiles."""
     return pq.fit_quantiles(y, random_seed=0).summary(LEVELS)
 
 
 def scipys(y):
+    """Return SciPy's bootstrap of the same quantiles."""
+
     def quantiles(values, axis):
         return np.quantile(values, LEVELS, axis=axis)
 

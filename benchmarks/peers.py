@@ -8,7 +8,7 @@ from pathlib import Path
 
 
 def in_r(code, rscript="Rscript", **tables):
-    """The value of `code`, which sees these data frames. It must be a numeric vector."""
+    """Return the value of R's `code`, a numeric vector. The code sees these data frames."""
     with tempfile.TemporaryDirectory() as folder:
         lines = []
         for name, table in tables.items():

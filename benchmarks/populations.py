@@ -43,7 +43,7 @@ OTHERS = {
 
 @cache
 def table(package: str, item: str, *columns: str) -> pd.DataFrame:
-    """The complete rows, as columns y, x1, x2 and so on."""
+    """Return the complete rows, as columns y, x1, x2 and so on."""
     frame = data(package, item)
     names = ["y", *(f"x{k}" for k in range(1, len(columns)))]
     values = {name: frame.eval(column, engine="python") for name, column in zip(names, columns)}
@@ -51,22 +51,27 @@ def table(package: str, item: str, *columns: str) -> pd.DataFrame:
 
 
 def sample(name: str, n: int, replicate: int, populations: dict = POPULATIONS) -> pd.DataFrame:
+    """Return n rows of a population, drawn with replacement."""
     rows = table(*populations[name])
     rng = np.random.default_rng([zlib.crc32(name.encode()), n, replicate])
     return rows.iloc[rng.integers(len(rows), size=n)].reset_index(drop=True)
 
 
 def formula(rows: pd.DataFrame) -> str:
+    """Return the formula of y on all other columns."""
     return "y ~ " + " + ".join(rows.columns[1:])
 
 
 def reference(name: str) -> dict:
-    """`planes` is (level, term). Under each n: `replicates`, and the classical `scores`."""
+    """Return a population's true planes and the classical method's scores.
+
+    `planes` is (level, term). Under each n: `replicates`, and the classical `scores`.
+    """
     return json.loads(Path(__file__).with_suffix(".json").read_text())[name]
 
 
 def scores(truth: NDArray, estimate: NDArray, lower: NDArray, upper: NDArray) -> dict:
-    """For 90% intervals of shape (replicate, level, term). Each score has shape (level, term)."""
+    """Return the scores (level, term) of 90% intervals (replicate, level, term)."""
     missed_by = np.maximum(lower - truth, 0) + np.maximum(truth - upper, 0)
     return {
         "coverage": (missed_by == 0).mean(axis=0),
@@ -76,7 +81,10 @@ def scores(truth: NDArray, estimate: NDArray, lower: NDArray, upper: NDArray) ->
 
 
 def beside_classical(ours: dict, theirs: dict) -> tuple[float, float, float]:
-    """Our mean coverage, and the geometric means of our RMSE and interval score over theirs."""
+    """Return our coverage, and our RMSE and interval score over theirs.
+
+    The ratios are geometric means over the levels and the terms.
+    """
     rmse, interval = (
         np.exp(np.log(ours[k] / theirs[k]).mean()) for k in ("rmse", "interval_score")
     )

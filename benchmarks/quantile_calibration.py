@@ -12,9 +12,10 @@ SHORT = {"chains": 1, "draws": 1000, "tune": 100, **QUIET}
 
 
 class TwoHumps:
-    """0.6 N(-2, 0.5^2) + 0.4 N(2, 1)."""
+    """The mixture 0.6 N(-2, 0.5^2) + 0.4 N(2, 1)."""
 
     def rvs(self, n, random_state):
+        """Return n random values."""
         return np.where(
             random_state.random(n) < 0.6,
             random_state.normal(-2, 0.5, n),
@@ -22,6 +23,8 @@ class TwoHumps:
         )
 
     def ppf(self, levels):
+        """Return the quantiles at these levels."""
+
         def excess(x, level):
             return 0.6 * stats.norm.cdf(x, -2, 0.5) + 0.4 * stats.norm.cdf(x, 2, 1) - level
 
@@ -36,12 +39,15 @@ class Population:
 
     @property
     def values(self):
+        """The column's values."""
         return populations.table(*self.source)["y"].to_numpy()
 
     def rvs(self, n, random_state):
+        """Return n values, drawn with replacement."""
         return random_state.choice(self.values, n)
 
     def ppf(self, levels):
+        """Return the column's quantiles at these levels."""
         return np.quantile(self.values, levels, method="inverted_cdf")
 
 
@@ -58,13 +64,15 @@ OFF_KNOTS = np.array([0.03, 0.17, 0.43, 0.62, 0.93])
 
 
 def score(name, n, replicate):
+    """Return one sample's coverage, and its width beside that of SciPy's exact intervals."""
     law, _, treatment = name.partition(", ")
     rng = np.random.default_rng([list(LAWS).index(law), n, replicate])
     y = LAWS[law].rvs(n, random_state=rng)
     options = {}
     if treatment == "censored":
         limit = rng.exponential(8, n)
-        y, options = np.minimum(y, limit), {"censored": y > limit}
+        options = {"censored": y > limit}
+        y = np.minimum(y, limit)
     elif treatment == "rounded":
         y = np.round(y * 4) / 4
     if isinstance(LAWS[law], Population):

@@ -12,6 +12,7 @@ ALL = POPULATIONS | OTHERS
 
 
 def interval(name, n, replicate):
+    """Return one sample's means and 90% intervals, shape (3, level, term)."""
     rows = populations.sample(name, n, replicate, ALL)
     fit = pq.fit_regression(
         populations.formula(rows), rows, draws=250, cores=1, random_seed=replicate, **QUIET
@@ -21,6 +22,7 @@ def interval(name, n, replicate):
 
 
 def score(name, n, bounds):
+    """Return a population's coverage, and its ratios to the classical scores if on file."""
     if name in OTHERS:
         rows = populations.table(*OTHERS[name])
         truth = exact_planes(rows.assign(y=1.0).to_numpy(), rows["y"].to_numpy(), LEVELS)
@@ -41,7 +43,7 @@ if __name__ == "__main__":
         for replicate in range(options.replicates or listed)
     ]
     runs = in_parallel(interval, jobs).groupby(["n", "name"], sort=False)["bounds"]
-    table = pd.DataFrame({key: score(*key[::-1], np.stack(own, axis=1)) for key, own in runs}).T
+    table = pd.DataFrame({key: score(*key[::-1], np.stack(ends, axis=1)) for key, ends in runs}).T
     show("90% intervals at five levels", table.sort_index(level=0, sort_remaining=False))
     listed = table.dropna()
     means = np.exp(np.log(listed).groupby(level=0).mean())

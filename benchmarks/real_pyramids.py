@@ -25,7 +25,7 @@ DRAWS = 300
 
 @cache
 def population(name):
-    """The values, with their ties spread over the gap to the next value."""
+    """Return a population's values, with ties spread over the gap to the next value."""
     rng = np.random.default_rng(0)
     if name == "normal":
         return rng.normal(size=10**6)
@@ -75,10 +75,12 @@ def fit(kind, concentration, y, width, seed):
 
 @cache
 def start_of(model):
+    """Return a model's initial point."""
     return model.initial_point()
 
 
 def cell(kind, concentration, n, width, name, numbers):
+    """Return the coverage, score and warnings of one model and prior on one population."""
     whole = population(name)
     runs = []
     for replicate in numbers:
@@ -108,6 +110,7 @@ def cell(kind, concentration, n, width, name, numbers):
 
 
 def report(title, table, by):
+    """Print the cells' means, with scores over those of the uniform prior."""
     keys = [*by, "name"]
     uniform = table[table["prior"] == "2"].set_index(keys)["score"]
     table["score"] /= uniform.loc[pd.MultiIndex.from_frame(table[keys])].to_numpy()
@@ -118,6 +121,7 @@ def report(title, table, by):
 
 
 def priors(numbers):
+    """Print the comparison of priors for one sample."""
     cases = [(width, name, numbers) for width in (1.0, 5.0) for name in NAMES]
     cases.append((1.0, "normal", range(5 * len(numbers))))
     jobs = [
@@ -130,6 +134,7 @@ def priors(numbers):
 
 
 def other_models(numbers):
+    """Print the comparison of priors round random bases and for groups."""
     jobs = [
         (kind, concentration, 400, 1.0, name, numbers[: len(numbers) // 3])
         for kind in ("random normal", "random lognormal", "groups", "dependent")
@@ -141,6 +146,7 @@ def other_models(numbers):
 
 
 def from_prior(n, numbers):
+    """Return how often the step warns when the data do come from the prior."""
     knots = pm.draw(pq.QuantilePyramid.dist(4, size=len(numbers)), random_seed=n)
     warned = []
     for replicate, truth in zip(numbers, knots):
@@ -151,6 +157,7 @@ def from_prior(n, numbers):
 
 
 def false_alarms(numbers):
+    """Print that rate at three sample sizes."""
     jobs = [(n, range(8 * len(numbers))) for n in (50, 200, 2000)]
     show("Where the data come from the paper's prior", in_parallel(from_prior, jobs))
 

@@ -11,6 +11,7 @@ SHORT = {"robust": {"draws": 250}, "joint": {"chains": 1, "draws": 500, "tune": 
 
 
 def score(case, method, replicate):
+    """Return one sample's squared error and coverage, and what its checks say."""
     data, formula, truth = simulate_case(case, replicate)
     options = {"random_seed": replicate, "cores": 1, **SHORT[method], **QUIET}
     fit = pq.fit_regression(formula, data, method=method, **options)

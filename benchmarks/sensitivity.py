@@ -19,6 +19,7 @@ FACTORS = 2 / 3, 4 / 3
 
 
 def with_effects(numbers):
+    """Return the coverage and the score on populations with groups or a curve."""
     names = "delay", "earnings", "hits", "wealth_curve", "smog_curve", "race_curve"
     table = summarised(
         pd.DataFrame(mixed_coverage.mixed_population(n, numbers) for n in names).set_index("name")
@@ -27,12 +28,14 @@ def with_effects(numbers):
 
 
 def censored(numbers):
+    """Return the coverage and the score on censored populations."""
     scores = [censoring.ours(name, numbers) for name in list(populations.POPULATIONS)[::2]]
     logs = np.mean([np.log(score["interval_score"]).mean() for score in scores])
     return np.mean([score["coverage"].mean() for score in scores]), np.exp(logs)
 
 
 def in_time(numbers):
+    """Return the coverage and the score on rows in time."""
     scores = []
     for replicate in range(numbers.start, numbers.start + 10 * len(numbers)):
         rows, formula, options = feature_pairs.simulate({"time"}, np.random.default_rng(replicate))
@@ -45,6 +48,7 @@ STUDIES = {"DONORS": censored, "NEIGHBOURHOOD": censored, "UNSEEN_DEPENDENCE": i
 
 
 def run(study, name, factor, numbers):
+    """Return a study's result with one constant multiplied by `factor`."""
     chosen = getattr(constants, name)
     setattr(constants, name, factor * chosen)
     try:

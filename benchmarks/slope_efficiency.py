@@ -23,6 +23,7 @@ SHORT = {"draws": 600, "tune": 200, "chains": 1}
 
 @functools.cache
 def prepared(pyramid, interpolation):
+    """Return a normal-centred regression and its sampler."""
     with pm.Model() as model:
         x = pm.Data("x", np.zeros(N))
         y = pm.Data("y", np.zeros(N))
@@ -38,6 +39,7 @@ def prepared(pyramid, interpolation):
 
 
 def slope_draws(case, data, seed):
+    """Return the draws of the slope from one of the `CASES`."""
     options = SHORT | QUIET | {"random_seed": seed, "compute_convergence_checks": False}
     if case == "fit_regression":
         fit = pq.fit_regression("y ~ x", data, slopes="constant", **options)
@@ -53,6 +55,7 @@ def slope_draws(case, data, seed):
 
 
 def score(case, errors, replicate):
+    """Return one sample's coverage, and its squared error beside that of least squares."""
     rng = np.random.default_rng([list(ERRORS).index(errors), replicate])
     x = rng.normal(size=N)
     y = 1 + SLOPE * x + ERRORS[errors](rng)

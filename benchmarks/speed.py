@@ -18,7 +18,7 @@ import pymc_quantile as pq
 
 
 def steps():
-    """Depth 5, n = 10^4: ESS a second."""
+    """Print the step's ESS a second beside simpler samplers, at depth 5 and n = 10^4."""
     y = np.random.default_rng(0).beta(2, 5, 10**4)
     rows = {}
     samplers = {
@@ -49,7 +49,7 @@ def steps():
 
 
 def one_sample():
-    """fit_quantiles as n grows."""
+    """Print the time and the memory of `fit_quantiles` as n grows."""
     rng = np.random.default_rng(0)
     cost = {}
     pq.fit_quantiles(rng.lognormal(size=100), **QUIET)
@@ -69,7 +69,7 @@ def one_sample():
 
 
 def laplace_rate(data):
-    """Seven asymmetric-Laplace fits under nutpie, one chain of 400 + 1,000 draws each."""
+    """Return the ESS a second of seven asymmetric-Laplace fits under nutpie."""
     x = np.column_stack([np.ones(len(data)), data.drop(columns="y")])
     with pm.Model() as model:
         level = pm.Data("level", 0.5)
@@ -93,6 +93,7 @@ def laplace_rate(data):
 
 
 def regression_rate(formula, data, **options):
+    """Return the joint model's ESS a second, and its fit."""
     fit, seconds = timed(
         pq.fit_regression,
         formula,
@@ -107,7 +108,7 @@ def regression_rate(formula, data, **options):
 
 
 def regression():
-    """The joint model's ESS a second for all seven levels, on one replicate of each design."""
+    """Print the joint model's ESS a second for seven levels, on each design."""
     rows = {}
     regression_rate("foodexp ~ income", pq.datasets.engel())
     for design in DESIGNS:
@@ -152,10 +153,12 @@ with pm.Model():
 
 
 def start_up():
+    """Print the times of whole first scripts."""
     compare_scripts(SCRIPTS)
 
 
 def one_line():
+    """Print the time of a script with `PyramidNormal` in place of `pm.Normal`."""
     normal = LINE.format("sys", "pm.Normal")
     ours = LINE.format("pymc_quantile as pq", "pq.PyramidNormal")
     compare_scripts({"pm.Normal": normal, "pq.PyramidNormal": ours})

@@ -23,5 +23,6 @@ REGRESSIONS = [
 
 
 def rows(package: str, item: str, most: int = 2000) -> pd.DataFrame:
+    """Return at most `most` rows of a data set, in a random order."""
     frame = data(package, item).rename(columns=lambda name: name.replace(".", "_"))
     return frame.sample(min(len(frame), most), random_state=0).reset_index(drop=True)

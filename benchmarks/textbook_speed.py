@@ -17,6 +17,7 @@ CASES["rain: mm ~ humidity + pressure"] = ()
 
 
 def load(case):
+    """Return a case's rows. Those of rain are simulated, with 60% zeros."""
     if CASES[case]:
         return textbook.rows(*CASES[case])
     rng = np.random.default_rng(0)
@@ -26,12 +27,13 @@ def load(case):
 
 
 def pinball(y, quantiles):
+    """Return the mean check loss of predicted quantiles (row, level)."""
     error = y[:, None] - quantiles
     return np.maximum(error * LEVELS, error * np.subtract(LEVELS, 1)).mean()
 
 
 def bootstrap_seconds(x, y):
-    """`TIMED` of the resamples are run, and their time is scaled up."""
+    """Return the time of bootstrapping QuantReg, scaled up from `TIMED` resamples."""
     rng = np.random.default_rng(0)
     resamples = rng.integers(len(y), size=(TIMED, len(y)))
     _, seconds = timed(lambda: [sm.QuantReg(y[r], x[r]).fit(q) for r in resamples for q in LEVELS])
@@ -39,6 +41,7 @@ def bootstrap_seconds(x, y):
 
 
 def run(case):
+    """Return one case's time, and its loss over that of the exact planes."""
     formula = case.split(": ")[1]
     options = {"cores": 1, "random_seed": 0, **QUIET}
     pq.fit_regression("foodexp ~ income", pq.datasets.engel(), draws=10, **options)
@@ -52,9 +55,12 @@ def run(case):
     losses = np.zeros(2)
     folds = np.random.default_rng(0).permutation(len(y)) % FOLDS
     for out in (folds == fold for fold in range(FOLDS)):
-        own = pq.fit_regression(plain, data.assign(y=y)[~out], draws=100, **options)
+        of_fold = pq.fit_regression(plain, data.assign(y=y)[~out], draws=100, **options)
         theirs = x[out] @ exact_planes(x[~out], y[~out], LEVELS).T
-        losses += pinball(y[out], own.predict(data[out], LEVELS).values), pinball(y[out], theirs)
+        losses += (
+            pinball(y[out], of_fold.predict(data[out], LEVELS).values),
+            pinball(y[out], theirs),
+        )
     in_sample = pinball(y, fit.predict(levels=LEVELS).values)
     return {
         "case": case[:36],

@@ -1,7 +1,8 @@
 """Far into the tails: do the intervals that come without a warning cover, and are warnings needed?
 
 Errors are exponential or normal by turns, and both tails are scored. "Beyond" is the least number
-of independent units that any term expects beyond the level.
+of independent units that any term expects beyond the level. Each design returns a fit, the true
+curve of each scored term, and the number of units that its weakest term rests on.
 """
 
 import warnings
@@ -18,13 +19,14 @@ SHORT = {"chains": 1, "draws": 400, "cores": 1, **QUIET}
 
 
 def category(size, law, rng):
-    """A category of this size among 1,000 rows, with twice the spread."""
+    """Fit a category of this size among 1,000 rows, with twice the spread."""
     is_rare = np.arange(1000) < size
     data = {"g": is_rare, "y": law.rvs(size=1000, random_state=rng) * (1 + is_rare)}
     return pq.fit_regression("y ~ g", data, **SHORT, random_seed=rng), {"g": law.ppf}, size
 
 
 def terms(count, law, rng, rows=500):
+    """Fit this many terms, of which none matters."""
     data = pd.DataFrame(rng.normal(size=(rows, count - 1))).add_prefix("x")
     fit = pq.fit_regression(
         "y ~ .", data.assign(y=law.rvs(size=rows, random_state=rng)), **SHORT, random_seed=rng
@@ -33,11 +35,12 @@ def terms(count, law, rng, rows=500):
 
 
 def terms_of_5000(count, law, rng):
+    """Fit this many terms to 5,000 rows."""
     return terms(count, law, rng, 5000)
 
 
 def dummies(size, law, rng):
-    """A slope beside a dummy for each of 40 groups of this size."""
+    """Fit a slope beside a dummy for each of 40 groups of this size."""
     g = np.arange(40 * size) % 40
     x = np.tanh(rng.normal(size=40 * size))
     data = {"g": g, "x": x, "y": (1 + 0.3 * x) * law.rvs(size=len(g), random_state=rng)}
@@ -46,7 +49,7 @@ def dummies(size, law, rng):
 
 
 def clustered(count, share, rng):
-    """30 rows a cluster. `share` of the variance is the cluster's."""
+    """Return labels and normals for clusters of 30 rows, which share `share` of the variance."""
     unit = np.arange(30 * count) % count
     return unit, share**0.5 * rng.normal(size=count)[unit] + (1 - share) ** 0.5 * rng.normal(
         size=len(unit)
@@ -54,6 +57,7 @@ def clustered(count, share, rng):
 
 
 def regression_clusters(count, law, rng, share=0.9):
+    """Fit a regression on this many tight clusters."""
     unit, z = clustered(count, share, rng)
     data = {"x": rng.normal(size=count)[unit], "y": law.ppf(stats.norm.cdf(z))}
     fit = pq.fit_regression("y ~ x", data, clusters=unit, **SHORT, random_seed=rng)
@@ -61,25 +65,30 @@ def regression_clusters(count, law, rng, share=0.9):
 
 
 def regression_loose_clusters(count, law, rng):
+    """Fit a regression on this many loose clusters."""
     return regression_clusters(count, law, rng, 0.2)
 
 
 def sample_clusters(count, law, rng, share=0.9):
+    """Fit one sample of this many tight clusters."""
     unit, z = clustered(count, share, rng)
     fit = pq.fit_quantiles(law.ppf(stats.norm.cdf(z)), clusters=unit, **SHORT, random_seed=rng)
     return fit, {None: law.ppf}, count
 
 
 def sample_loose_clusters(count, law, rng):
+    """Fit one sample of this many loose clusters."""
     return sample_clusters(count, law, rng, 0.2)
 
 
 def sample(size, law, rng):
+    """Fit one sample of this size."""
     y = law.rvs(size=size, random_state=rng)
     return pq.fit_quantiles(y, tune=100, **SHORT, random_seed=rng), {None: law.ppf}, size
 
 
 def weighted_sample(size, law, rng):
+    """Fit one sample of this size with uneven sampling weights."""
     y = law.rvs(size=size, random_state=rng)
     weights = rng.lognormal(0, 0.5, size)
     fit = pq.fit_quantiles(y, sampling_weights=weights, **SHORT, random_seed=rng)
@@ -101,8 +110,9 @@ DESIGNS = {
 
 
 def trial(design, size, replicate):
+    """Return, for each level and term of one fit, whether it covers and whether it warns."""
     law = (stats.expon, stats.norm)[replicate % 2]
-    found = []
+    outcomes = []
     fit, truths, units = design(size, law, np.random.default_rng([size, replicate]))
     for tail in TAILS:
         for level in {tail, 1 - tail}:
@@ -114,8 +124,8 @@ def trial(design, size, replicate):
                     draws if term is None else draws.sel(term=term), [0.05, 0.95]
                 )
                 covers = low <= truth(level) <= high
-                found.append((design.__name__, size, tail, tail * units, covers, bool(caught)))
-    return {"rows": found}
+                outcomes.append((design.__name__, size, tail, tail * units, covers, bool(caught)))
+    return {"rows": outcomes}
 
 
 if __name__ == "__main__":

@@ -7,9 +7,10 @@ from nbconvert import MarkdownExporter
 
 
 def on_files(files, config):
+    """Add each notebook to the site's files, as Markdown with its pictures."""
     for path in sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb")):
-        own = {"unique_key": path.stem}
-        text, made = MarkdownExporter().from_filename(str(path), resources=own)
+        resources = {"unique_key": path.stem}
+        text, made = MarkdownExporter().from_filename(str(path), resources=resources)
         for name, content in {f"{path.stem}.md": text, **made["outputs"]}.items():
             files.append(File.generated(config, f"notebooks/{name}", content=content))
     return files
