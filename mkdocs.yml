@@ -45,6 +45,7 @@ nav:
       - input-and-limits.md
       - benchmarks.md
       - paper.md
+      - references.md
       - architecture.md
 plugins:
   - search
