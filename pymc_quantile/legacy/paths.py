@@ -57,7 +57,7 @@ MOVED = {
     "regression.questions": "regression.result",
     "regression.terms": "regression.result",
     "regression.adequacy": "regression.checks.adequacy",
-    "regression.derived": "regression.robust.trace",
+    "regression.derived": "regression.robust_trace",
     "regression.fit_check": "regression.checks.joint_fit",
     "regression.pointwise": "regression.answers.pointwise",
     "regression.report": "regression.running",

@@ -34,7 +34,7 @@ def robust(prepared: Prepared, source: Source | None, options: Options) -> Fit:
     axes = dict(zip(labels.SAMPLE_DIMS, map(np.arange, pivots.shape)))
 
     def groups() -> TraceGroups:
-        from pymc_quantile.regression.robust.trace import robust_groups
+        from pymc_quantile.regression.robust_trace import robust_groups
 
         return robust_groups(law, pivots)
 

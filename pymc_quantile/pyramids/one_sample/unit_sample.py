@@ -248,5 +248,8 @@ def _describe_ties(bins: Bins, half: Array, width: float, detected: bool) -> str
         return "kept as point masses" if tied.any() else "none"
     source = DETECTED if detected else GIVEN
     heaps = np.count_nonzero(half == 0)
-    note = f"; {heaps} heaped values kept as point masses" if heaps else ""
+    kept = (
+        "heaped value kept as a point mass" if heaps == 1 else "heaped values kept as point masses"
+    )
+    note = f"; {heaps} {kept}" if heaps else ""
     return f"values taken as rounded to a resolution of {width:g} ({source}){note}"
