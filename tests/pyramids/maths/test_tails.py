@@ -8,7 +8,7 @@ import pymc_quantile as pq
 from pymc_quantile.common import constants
 from pymc_quantile.pyramids.maths import pareto
 from pymc_quantile.samples.sample import SortedSample
-from tests.support import assert_moments
+from tests.support import assert_moments, assert_right_sd
 
 QUICK = {"random_seed": 0, "chains": 1, "draws": 1000}
 
@@ -56,10 +56,14 @@ def test_a_top_code_that_some_values_escape_leaves_the_mean_finite(rng):
     assert abs(mean.mean() - y.mean()) < stats.sem(y)
 
 
-def test_extremes_that_come_together_widen_the_tail(rng):
-    storms = rng.exponential(size=300).repeat(10) + rng.normal(0, 0.05, 3000)
-    sds = [
-        float(pq.fit_quantiles(storms, **design, **QUICK).shortfall(0.98).std())
-        for design in ({}, {"time": np.arange(3000)})
-    ]
-    assert 2 < sds[1] / sds[0] < 5  # A tenth of the values gives about 3.2.
+def test_ten_days_of_one_storm_count_as_one_value(rng):
+    def spread(y, **design):
+        # A few far draws would swamp an sd.
+        return stats.iqr(pq.fit_quantiles(y, **design, **QUICK).shortfall(0.98).values)
+
+    ratios = []
+    for _ in range(24):
+        storms = rng.exponential(size=300)
+        days = storms.repeat(10) + rng.normal(0, 0.05, 3000)
+        ratios.append(spread(days, time=np.arange(3000)) / spread(storms))
+    assert_right_sd(ratios, 1)  # Without `time` they are about 0.3.

@@ -69,11 +69,12 @@ def test_group_effects_hold_their_means_and_the_fit_is_saved(fixed, panel, tmp_p
 
 def test_new_groups_vary_as_the_fitted_ones_do(fixed, panel):
     """Half of an effect's variance goes with x. Without that half, the shares are near 0.75."""
-    bounds = fixed.predict(panel, [0.05, 0.95], groups="population")
-    strangers = panel.assign(person=-1 - panel.index, year=-1 - panel.index)
+    rows = panel[::4]  # one for each person
+    bounds = fixed.predict(rows, [0.05, 0.95], groups="population")
+    strangers = rows.assign(person=-1 - rows.index, year=-1 - rows.index)
     centiles = fixed.centile(strangers).mean(DRAWS)
-    shares = [panel["y"].between(bounds[0.05], bounds[0.95]), abs(centiles - 0.5) < 0.45]
-    error = (0.09 / 300) ** 0.5  # of 300 people
+    shares = [rows["y"].between(bounds[0.05], bounds[0.95]), abs(centiles - 0.5) < 0.45]
+    error = (0.09 / 300) ** 0.5
     np.testing.assert_allclose(np.mean(shares, axis=1), 0.9, atol=3 * error)
 
 

@@ -150,7 +150,7 @@ def test_refusals(design, message, rng):
 def test_one_censored_sample_gives_kaplan_and_meier_with_greenwoods_error(rng):
     levels = np.array([0.25, 0.6])
     sds = []
-    for _ in range(12):
+    for _ in range(36):
         times, limits = rng.exponential(size=(2, 3000)) * [[1], [1.5]]
         y = np.minimum(times, limits)
         table = pq.fit_regression("y ~ 1", {"y": y}, censored=times > limits, **QUICK).summary(
