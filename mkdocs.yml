@@ -62,3 +62,4 @@ plugins:
             inherited_members: true
             show_source: false
             heading_level: 3
+            filters: ["!^_"]

@@ -79,11 +79,14 @@ def posterior(
         raise ValueError(
             f"The pyramid of each row of {name!r} is random, so it has no one posterior."
         )
+
+    # One draw tells how many rows there are, and so how many draws the memory has room for.
     tensors = [law.knots, *law.parameters]
     (rows,) = evaluate([law.pyramid_index])
     first = traces.read_sources(model, tensors, groups[group].isel(chain=[0], draw=[0]))
     shape = np.broadcast_shapes(rows.shape, traces.over_draws(law.by_row, first).shape[1:])
     kept = traces.thinned(groups[group], max(_MOST_NUMBERS // math.prod(shape), _FEWEST_DRAWS))
+
     sources = traces.read_sources(model, tensors, kept)
     axes = labels.sample_axes(kept)
     count = math.prod(map(len, axes.values()))
@@ -106,15 +109,15 @@ def posterior(
         lines["sampling"] = diagnostics.report()
         worst = (float(diagnostics.ess), float(diagnostics.r_hat))
         fitted = _Fitted(name, model, op, law, sources, every_nth, count)
-        observed = observed_intervals(model, variable, groups)
         if isinstance(op, NormalRV):
             size = groups.get("observed_data", {}).get(variable.name, rows).size
             lines |= _check_shape(fitted, size)
+        observed = observed_intervals(model, variable, groups)
         if observed is not None and isinstance(op, LikelihoodRV):
             checked = every_nth(math.ceil(count / conflict.DRAWS))
             lines["prior check"] = check_counts(name, checked, by_row(observed, shape), batch)
-        varies = any(np.ptp(value.reshape(len(value), -1)[0]) > 0 for value in values)
-        if observed is not None and varies and _has_enough_rows(observed, shape):
+        rows_differ = any(np.ptp(value.reshape(len(value), -1)[0]) > 0 for value in values)
+        if observed is not None and rows_differ and _has_enough_rows(observed, shape):
             drifts, lines["fit check"] = _check_drift(fitted, observed)
     axes |= _observation_axes(model, name, shape)
     return QuantilePosterior(idata, every_nth(1), axes, lines, drift=drifts, worst=worst)

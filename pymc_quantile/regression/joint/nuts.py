@@ -31,7 +31,6 @@ def sample(
     """Return the parameters' draws by name, each (chain, draw, ...), and the sampler's stats."""
     rows = start.rows
     size = len(start.mode)
-    terms = start.rows.x.shape[1]
 
     def log_density(white: Array) -> tuple[float, Array]:
         return whitened_log_posterior(white, start.mode, start.root, rows, start.geometry)
@@ -46,6 +45,7 @@ def sample(
         ["white"],
         make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-1, 1, size),
     )
+
     # The whitening takes the model to be true, which many rows can belie in a few directions, and
     # it is rough for random intercepts. With many of those, the low-rank metric costs too much.
     learns_links = size <= _LOW_RANK_SIZE if rows.groups.shape[1] else len(rows.x) >= _MANY_ROWS
@@ -72,20 +72,27 @@ def sample(
         sampler.cancel()
         raise
     positions = start.positions(trace.posterior["white"].values[:, ::thin])
-    unpacked = zip(
-        *(unpack(position, start.geometry, terms)[:5] for position in positions.reshape(-1, size))
-    )
+    kept = ["diverging", "energy", "depth", "n_steps", "step_size", "mean_tree_accept"]
+    stats = thin_stats(compat.groups_of(trace)["sample_stats"][kept], thin)
+    return _by_name(positions, start), stats
+
+
+def _by_name(positions: Array, start: Start) -> dict[str, Array]:
+    """Return the model's parameters at these positions (chain, draw, coordinate)."""
+    geometry = start.geometry
+    chains, draws, size = positions.shape
+    terms = start.rows.x.shape[1]
+    by_draw = [unpack(position, geometry, terms) for position in positions.reshape(-1, size)]
     names = ("location", "spacing", "variation", "tails", "effects")
     named = {
         name: np.reshape(values, (chains, draws, *values[0].shape))
-        for name, values in zip(names, unpacked)
+        for name, values in zip(names, zip(*by_draw))
     }
-    named["intercepts"] = named.pop("effects")[..., start.geometry.basis[0].size :]
-    curves = start.geometry.basis.shape[2]
-    scales = np.exp(positions[..., size - len(start.geometry.scale_mean) :])
+    named["intercepts"] = named.pop("effects")[..., geometry.basis[0].size :]
+    curves = geometry.basis.shape[2]
+    scales = np.exp(positions[..., size - len(geometry.scale_mean) :])
     named["scales"], named["group_scales"] = np.split(scales, [curves], axis=-1)
-    kept = ["diverging", "energy", "depth", "n_steps", "step_size", "mean_tree_accept"]
-    return named, thin_stats(compat.groups_of(trace)["sample_stats"][kept], thin)
+    return named
 
 
 def thin_stats(stats: xr.Dataset, thin: int) -> xr.Dataset:
