@@ -4,12 +4,14 @@ Each constant is tried on the kind of fit that it enters. Scores are over those 
 """
 
 import censoring
+import far_quantiles
 import feature_pairs
 import mixed_coverage
 import mixed_populations
 import numpy as np
 import pandas as pd
 import populations
+import tails
 from common import SHORT, arguments, in_parallel, show, summarised
 
 import pymc_quantile as pq
@@ -44,7 +46,20 @@ def in_time(numbers):
     return np.mean(scores, axis=(0, 2, 3))
 
 
-STUDIES = {"DONORS": censored, "NEIGHBOURHOOD": censored, "UNSEEN_DEPENDENCE": in_time}
+def far_out(numbers):
+    """Return the coverage and the score of far quantiles, in samples of 500 from real tails."""
+    numbers = range(numbers.start, numbers.start + 4 * len(numbers))
+    table = pd.DataFrame(far_quantiles.real_tail(name, 500, numbers) for name in tails.TAILS)
+    coverage = table.filter(regex="^covers").mean(axis=None)
+    return coverage, np.exp(np.log(table.filter(like="score")).mean(axis=None))
+
+
+STUDIES = {
+    "DONORS": censored,
+    "NEIGHBOURHOOD": censored,
+    "UNSEEN_DEPENDENCE": in_time,
+    **dict.fromkeys(("TAIL_VALUES", "TAIL_SHAPE", "TAIL_SHAPE_SD", "TAIL_WEIGHT"), far_out),
+}
 
 
 def run(study, name, factor, numbers):
