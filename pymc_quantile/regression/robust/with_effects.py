@@ -173,10 +173,9 @@ class LawWithEffects(RobustLaw):
             slopes = planes[..., self._places_of_means]
             means = design.means.of_groups(factor)
             means = means[np.argsort(means @ slopes.mean(axis=(0, 1)))]
-            for row in new_rows:
-                label = labels[k][rows.start + row]
+            for label, of_group in pd.Index(new_rows).groupby(labels[k][rows][new_rows]).items():
                 borrowed = borrowed_means(factor, label, len(values), means)
-                values[:, row] += np.einsum("dlt,dt->dl", slopes, borrowed)
+                values[:, of_group] += np.einsum("dlt,dt->dl", slopes, borrowed)[:, None]
 
     @property
     def _places_of_means(self) -> slice:
