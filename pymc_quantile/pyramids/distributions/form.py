@@ -8,7 +8,9 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.logprob.abstract import _logccdf, _logcdf
+from pymc.pytensorf import normalize_rng_param
 from pytensor.graph.op import Op
+from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_quantile.common.checks import warn
 from pymc_quantile.interop import internals
@@ -30,6 +32,37 @@ class FormRV(SymbolicRandomVariable):
 
     def rebuild_rv(self, *args: Any, **kwargs: Any) -> Tensor:
         return self.rv_op(*args, form=self.form, **kwargs)
+
+
+class ScalarRV(FormRV):
+    """A variable with one number for each row. A subclass says only how it `draws` them."""
+
+    @classmethod
+    def draws(cls, form: Any, size: Tensor, rng: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the next random state, and draws of this `size` given the parameters `inputs`."""
+        raise NotImplementedError
+
+    @classmethod
+    def signature_for(cls, count: int) -> str:
+        """Return the extended signature with this many parameters."""
+        return cls.extended_signature
+
+    @classmethod
+    def rv_op(
+        cls, *parameters: Tensor, form: Any, size: Tensor = None, rng: Tensor = None
+    ) -> Tensor:
+        """Return a new variable, whose graph is that of `draws`."""
+        rng = normalize_rng_param(rng)
+        size = normalize_size_param(size)
+        inputs = [parameter.type() for parameter in parameters]
+        next_rng, value = cls.draws(form, size, rng, *inputs)
+        op = cls(
+            inputs=[rng, size, *inputs],
+            outputs=[next_rng, pt.specify_shape(value, tuple(size))],
+            extended_signature=cls.signature_for(len(inputs)),
+            form=form,
+        )
+        return op(rng, size, *parameters)
 
 
 def round_to(value: Tensor, resolution: Tensor) -> Tensor:

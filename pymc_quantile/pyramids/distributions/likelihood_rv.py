@@ -8,13 +8,11 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_icdf_value
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _icdf, _logcdf, _logprob
-from pymc.pytensorf import normalize_rng_param
-from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_quantile.interop import compat
 from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions.form import (
-    FormRV,
+    ScalarRV,
     refuse_in_mixture,
     refuses_pointwise,
     register_tails,
@@ -24,7 +22,7 @@ from pymc_quantile.pyramids.distributions.law import Law, LikelihoodForm
 from pymc_quantile.pyramids.distributions.ops import count_logp
 
 
-class LikelihoodRV(FormRV):
+class LikelihoodRV(ScalarRV):
     """The variable of either likelihood, drawn by inversion. Its parameters are `Law`'s."""
 
     ndim_supp = 0
@@ -32,24 +30,18 @@ class LikelihoodRV(FormRV):
     resolution_position = 2
 
     @classmethod
-    def rv_op(
-        cls, *parameters: Tensor, form: LikelihoodForm, size: Tensor = None, rng: Tensor = None
-    ) -> Tensor:
-        rng = normalize_rng_param(rng)
-        size = normalize_size_param(size)
-        inputs = [parameter.type() for parameter in parameters]
+    def draws(
+        cls, form: LikelihoodForm, size: Tensor, rng: Tensor, *inputs: Tensor
+    ) -> tuple[Tensor, Tensor]:
         law = Law(form, *inputs)
         next_rng, level = compat.draw(pt.random.uniform, size=size, rng=rng)
         value = law.icdf(level)
-        if form.rounded:
-            value = round_to(value, law.resolution)
-        op = cls(
-            inputs=[rng, size, *inputs],
-            outputs=[next_rng, pt.specify_shape(value, tuple(size))],
-            extended_signature="[rng],[size],(k)" + ",()" * (len(inputs) - 1) + "->[rng],()",
-            form=form,
-        )
-        return op(rng, size, *parameters)
+        return next_rng, round_to(value, law.resolution) if form.rounded else value
+
+    @classmethod
+    def signature_for(cls, count: int) -> str:
+        """Return the signature of the knots and then scalars, whose number depends on the base."""
+        return "[rng],[size],(k)" + ",()" * (count - 1) + "->[rng],()"
 
 
 class ExactRV(LikelihoodRV):

@@ -9,14 +9,12 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_icdf_value, check_parameters
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _icdf, _logprob
-from pymc.pytensorf import normalize_rng_param
 from pytensor.graph.basic import Apply
-from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_quantile.common.types import Array
 from pymc_quantile.interop import compat, internals
 from pymc_quantile.interop.tensors import Tensor
-from pymc_quantile.pyramids.distributions.form import FormRV, register_tails, round_to
+from pymc_quantile.pyramids.distributions.form import ScalarRV, register_tails, round_to
 from pymc_quantile.pyramids.maths import scores
 from pymc_quantile.pyramids.normal_centred.ops import NormalScore, ScoreLogp
 from pymc_quantile.pyramids.normal_centred.sharing import shapes_of, warn_if_uninformed
@@ -117,7 +115,7 @@ class ScoreLaw:
         return large + pt.log1mexp(small - large)
 
 
-class NormalRV(FormRV):
+class NormalRV(ScalarRV):
     """The variable behind `PyramidNormal`. Its parameters are the inputs of `ScoreLaw`."""
 
     name = "pyramid_normal"
@@ -134,17 +132,13 @@ class NormalRV(FormRV):
         return parameters
 
     @classmethod
-    def rv_op(
-        cls, *parameters: Tensor, form: NormalForm, size: Tensor = None, rng: Tensor = None
-    ) -> Tensor:
-        rng = normalize_rng_param(rng)
-        size = normalize_size_param(size)
-        inputs = [parameter.type() for parameter in parameters]
+    def draws(
+        cls, form: NormalForm, size: Tensor, rng: Tensor, *inputs: Tensor
+    ) -> tuple[Tensor, Tensor]:
         next_rng, score = compat.draw(pt.random.normal, 0.0, 1.0, size=size, rng=rng)
         law = ScoreLaw(form, *inputs)
-        value = round_to(law.value(score), law.resolution) if form.rounded else law.value(score)
-        outputs = [next_rng, pt.specify_shape(value, tuple(size))]
-        return cls(inputs=[rng, size, *inputs], outputs=outputs, form=form)(rng, size, *parameters)
+        value = law.value(score)
+        return next_rng, round_to(value, law.resolution) if form.rounded else value
 
 
 @_logprob.register(NormalRV)

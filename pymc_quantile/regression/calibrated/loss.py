@@ -6,16 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.abstract import _logprob
-from pymc.pytensorf import normalize_rng_param
 from pytensor.graph.basic import Apply
-from pytensor.tensor.random.utils import normalize_size_param
 from scipy import special
 
 from pymc_quantile.common.types import Array
 from pymc_quantile.interop import compat, internals
 from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.numerics.check_loss import normal_density
-from pymc_quantile.pyramids.distributions.form import FormRV, refuses_pointwise
+from pymc_quantile.pyramids.distributions.form import ScalarRV, refuses_pointwise
 from pymc_quantile.pyramids.distributions.graphs import as_float, fixed_value
 from pymc_quantile.regression.calibrated.tuning import Tuning
 
@@ -80,7 +78,7 @@ class LossForm:
     sums: Array | None = None
 
 
-class LossRV(FormRV):
+class LossRV(ScalarRV):
     """A likelihood that is a loss. Its first parameter is `mu`, in the response's shape.
 
     Its prior draws are from the asymmetric Laplace that has the data's density at the quantile.
@@ -99,13 +97,10 @@ class LossRV(FormRV):
         return super().update(node)
 
     @classmethod
-    def rv_op(
-        cls, *parameters: Tensor, form: LossForm, size: Tensor = None, rng: Tensor = None
-    ) -> Tensor:
-        """Return a new variable, whose draws invert the asymmetric Laplace's CDF."""
-        rng = normalize_rng_param(rng)
-        size = normalize_size_param(size)
-        inputs = [parameter.type() for parameter in parameters]
+    def draws(
+        cls, form: LossForm, size: Tensor, rng: Tensor, *inputs: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return the next random state, and draws that invert the asymmetric Laplace's CDF."""
         next_rng, share = compat.draw(pt.random.uniform, 0.0, 1.0, size=size, rng=rng)
         mu, level, rate = cls.laplace(*inputs)
         errors = pt.switch(
@@ -113,9 +108,7 @@ class LossRV(FormRV):
             pt.log(share / level) / (1 - level),
             -pt.log((1 - share) / (1 - level)) / level,
         )
-        value = mu + errors / pt.switch(rate > 0, rate, rate.mean())
-        outputs = [next_rng, pt.specify_shape(value, tuple(size))]
-        return cls(inputs=[rng, size, *inputs], outputs=outputs, form=form)(rng, size, *parameters)
+        return next_rng, mu + errors / pt.switch(rate > 0, rate, rate.mean())
 
 
 class PilotRV(LossRV):

@@ -8,14 +8,12 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_icdf_value, check_parameters
 from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _icdf, _logprob
-from pymc.pytensorf import normalize_rng_param
-from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_quantile.common.types import Array
 from pymc_quantile.interop import compat
 from pymc_quantile.interop.tensors import Tensor, TensorLike
 from pymc_quantile.pyramids.distributions.form import (
-    FormRV,
+    ScalarRV,
     refuse_in_mixture,
     register_tails,
     round_to,
@@ -35,7 +33,7 @@ class CurveForm:
     weighted: bool
 
 
-class RegressionRV(FormRV):
+class RegressionRV(ScalarRV):
     """The variable behind `PyramidRegression`, which is drawn by inversion.
 
     Its parameters are median, x, spacing, variation, tails, resolution and weights.
@@ -48,17 +46,12 @@ class RegressionRV(FormRV):
     resolution_position = 5
 
     @classmethod
-    def rv_op(
-        cls, *parameters: Tensor, form: CurveForm, size: Tensor = None, rng: Tensor = None
-    ) -> Tensor:
-        rng = normalize_rng_param(rng)
-        size = normalize_size_param(size)
-        inputs = [parameter.type() for parameter in parameters]
+    def draws(
+        cls, form: CurveForm, size: Tensor, rng: Tensor, *inputs: Tensor
+    ) -> tuple[Tensor, Tensor]:
         next_rng, z = compat.draw(pt.random.logistic, 0.0, 1.0, size=size, rng=rng)
         value = _quantile(form, z, *inputs)
-        value = pt.specify_shape(round_to(value, inputs[5]) if form.rounded else value, tuple(size))
-        op = cls(inputs=[rng, size, *inputs], outputs=[next_rng, value], form=form)
-        return op(rng, size, *parameters)
+        return next_rng, round_to(value, inputs[cls.resolution_position]) if form.rounded else value
 
 
 def _quantile(form: CurveForm, z: Tensor, median: Tensor, x: Tensor, *curve: Tensor) -> Tensor:
