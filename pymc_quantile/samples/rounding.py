@@ -10,6 +10,7 @@ _EXAMINED = 100_000  # distinct values, from the middle, which bounds the memory
 _NOISE_JUMP = 300  # A grid's step is at least this many times the largest gap that is noise.
 _NOISE_BITS = 20
 _LARGEST_NOISE = 2.0**-7
+_PRODUCT_ERROR = 1e-12  # of a typical value: some thousand roundings of a double
 _OFF_GRID = 0.02  # of a step
 _MOST = 0.6  # of a sample
 
@@ -56,6 +57,18 @@ def merge_noise(values: Array) -> None:
     lengths = np.diff(starts, append=len(values))
     if (values[starts + lengths - 1] - values[starts]).max() <= 20 * noise:
         values[:] = np.repeat(values[starts + lengths // 2], lengths)
+
+
+def with_ties_restored(computed: Array) -> Array:
+    """Return computed values with those that differ only by floating-point error made equal.
+
+    A matrix product rounds a row by its position, so equal rows can get unequal fitted values.
+    Anything that ranks them would then depend on the rows' order, and on the processor.
+    """
+    distinct, places = np.unique(computed, return_inverse=True)
+    tolerance = _PRODUCT_ERROR * np.median(np.abs(computed))
+    is_first = np.diff(distinct, prepend=-np.inf) > tolerance
+    return distinct[is_first][is_first.cumsum() - 1][places]
 
 
 def censoring_edges(limits: Array, side: int, half: Array | float, seen: Array) -> Array:

@@ -24,6 +24,7 @@ from pymc_quantile.common.types import Array
 from pymc_quantile.regression.engine.rows import Loans, Part
 from pymc_quantile.regression.exact.planes import typical_size
 from pymc_quantile.regression.tables.neighbourhoods import Neighbourhoods
+from pymc_quantile.samples import rounding
 
 _GROWTH = 1.2  # of the sets of furthest rows, in each of which some censored rows seek donors
 _TIED = 1e-6  # of a coordinate; noise this small picks among rows that are equally near
@@ -61,7 +62,7 @@ def donations(
     `sides` are those of `Training`, and `centres` are the rows' rough fitted values.
     """
     count = round(constants.DONORS)
-    residuals = y - centres
+    residuals = rounding.with_ties_restored(y - centres)
     scale = 1.5 * typical_size(residuals[sides == 0])  # about their sd
     around = near.around(near.points)
     points = near.points + _TIED * rng.normal(size=near.points.shape)

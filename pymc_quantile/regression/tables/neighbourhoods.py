@@ -11,6 +11,7 @@ from scipy import spatial
 
 from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
+from pymc_quantile.samples import rounding
 
 _MOST_COVARIATES = 5  # In more dimensions no row is near another. The centre speaks for the rest.
 _LEAST_IMPORTANCE = 0.02  # A covariate may change only the spread, or the censoring.
@@ -36,6 +37,7 @@ class Neighbourhoods:
     """
 
     def __init__(self, x: Array, centre: Array, y: Array, sides: Array, counts: Array) -> None:
+        centre = rounding.with_ties_restored(centre)
         self._tables = [_rank_table(column, counts) for column in (centre, *x.T)]
         self._kept = np.arange(len(self._tables))
         self._scales = np.ones(len(self._tables))
@@ -43,7 +45,8 @@ class Neighbourhoods:
         response = np.interp(y, *_rank_table(y, counts)) * np.sqrt(counts)
         of_centre = np.linalg.lstsq(ranks[:, :1], response)[0]
         of_covariates = np.linalg.lstsq(ranks[:, 1:], response, rcond=0.01)[0]
-        importance = np.abs(np.append(of_centre, of_covariates)) + _LEAST_IMPORTANCE
+        # Rounded, so that floating-point error never chooses between rows that are equally near.
+        importance = np.abs(np.append(of_centre, of_covariates)).round(6) + _LEAST_IMPORTANCE
         self._kept = np.append(0, 1 + np.argsort(-importance[1:])[:_MOST_COVARIATES])
         self._scales = np.sqrt(importance[self._kept])
 
