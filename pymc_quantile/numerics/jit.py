@@ -1,6 +1,7 @@
 """Numba settings for every kernel."""
 
 import hashlib
+import logging
 import re
 from collections.abc import Callable
 from functools import cache
@@ -8,14 +9,41 @@ from pathlib import Path
 from typing import TypeVar
 
 import numba
+from numba.core import event
+from numba.extending import register_jitable
 
 # Infinities and NaN reject proposals, so the flags that assume them away stay off.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "arcp"}}
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract", "arcp"},
+    "no_cfunc_wrapper": True,  # No kernel is passed as an argument.
+}
 
 _IMPORT = re.compile(rb"^from (pymc_quantile[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 
 
 Function = TypeVar("Function", bound=Callable[..., object])
+
+
+class _CompileNotice(event.Listener):
+    """Explains the wait when one of our kernels is not in Numba's cache."""
+
+    def on_start(self, compilation: event.Event) -> None:
+        if str(compilation.data["dispatcher"].py_func.__module__).startswith("pymc_quantile."):
+            _log_once("Compiling pymc-quantile's kernels. Later runs load them from a cache.")
+
+    def on_end(self, compilation: event.Event) -> None:
+        """Do nothing."""
+
+
+@cache
+def _log_once(message: str) -> None:
+    """Log a message beside PyMC's own, the first time that it is given."""
+    logging.getLogger("pymc").info(message)
+
+
+event.register("numba:compile", _CompileNotice())
 
 
 @cache
@@ -68,13 +96,31 @@ def inner_kernel(function: Function) -> Function:
     return kernel(function, _nrt=False)
 
 
+def subroutine(function: Function, **options: object) -> Function:
+    """Compile an inner kernel that only other kernels call.
+
+    It gets no entry point from Python and no cache of its own, which cost more to compile than most
+    functions do. Called from Python, it runs uncompiled.
+    """
+    return register_jitable(**(_OPTIONS | {"_nrt": False} | options))(function)
+
+
+def allocating_subroutine(function: Function) -> Function:
+    """Compile a subroutine that makes arrays for its own use. An inner kernel may still call it."""
+    return subroutine(function, _nrt=True)
+
+
 def small_kernel(function: Function) -> Function:
-    """Compile an inner kernel that is always inlined, as a call would cost more than its work."""
-    return kernel(function, _nrt=False, forceinline=True)
+    """Compile a subroutine that is always inlined, as a call would cost more than its work."""
+    return subroutine(function, forceinline=True)
 
 
 def inlined_kernel(function: Function) -> Function:
-    """Compile a kernel into its callers, so that it may return arrays to either kind."""
+    """Compile a kernel as part of each caller, so that it may return arrays to either kind.
+
+    Any other function is compiled anew with all that it calls, so this also saves time for a
+    function that has one caller and many callees.
+    """
     return kernel(function, inline="always")
 
 

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from pymc_quantile.common.types import Array
-from pymc_quantile.numerics.jit import inner_kernel, kernel, small_kernel
+from pymc_quantile.numerics.jit import kernel, small_kernel, subroutine
 
 _SLIVER = 1e-11  # Spreading a narrower row would swamp a running density with rounding error.
 
@@ -34,7 +34,7 @@ def find_cell(knots: Array, x: float) -> int:
     return min(max(count_below(knots, x) - 1, 0), len(knots) - 2)
 
 
-@inner_kernel
+@subroutine
 def mean_density(knots: Array, levels: Array, lower: float, upper: float) -> float:
     """Return the density, a cell's mass over its width (eq. 9), averaged over an interval."""
     first = find_cell(knots, lower)
@@ -67,7 +67,7 @@ def exact_terms(
     return terms
 
 
-@inner_kernel
+@subroutine
 def _fill_exact_terms(
     knots: Array,
     levels: Array,
@@ -109,7 +109,7 @@ def substitute_total(
     return total
 
 
-@inner_kernel
+@subroutine
 def _add_counts(
     knots: Array, pyramid_index: Array, lower: Array, upper: Array, weights: Array, counts: Array
 ) -> None:
@@ -133,7 +133,7 @@ def rank_table(lower: Array, upper: Array, weights: Array) -> Array:
     return table[:, :stop].copy()
 
 
-@inner_kernel
+@subroutine
 def fill_ranks(
     table: Array,
     stop: int,

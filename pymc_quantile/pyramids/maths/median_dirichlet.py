@@ -14,14 +14,14 @@ import numpy as np
 from scipy import optimize, special
 
 from pymc_quantile.common.types import Array
-from pymc_quantile.numerics.jit import inner_kernel
+from pymc_quantile.numerics.jit import inner_kernel, subroutine
 
 _STEPS = np.arange(-3.0, 4.01, 0.2)
 NODES = np.exp(_STEPS - np.exp(-_STEPS))
 WEIGHTS = 0.2 * NODES * (1 + np.exp(-_STEPS))
 
 
-@inner_kernel
+@subroutine
 def _digamma(x: float) -> float:
     """Return the digamma function at x > 0, by its recurrence and its asymptotic series."""
     shift = 0.0

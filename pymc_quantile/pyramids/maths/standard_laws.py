@@ -5,7 +5,7 @@
 
 import math
 
-from pymc_quantile.numerics.jit import inner_kernel, small_kernel
+from pymc_quantile.numerics.jit import small_kernel, subroutine
 
 UNIT, NORMAL, LOGISTIC, GUMBEL, MIRRORED_GUMBEL = range(5)
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
@@ -28,7 +28,7 @@ def cdf(law: int, z: float) -> float:
     return z
 
 
-@inner_kernel
+@subroutine
 def _normal_ppf(u: float) -> float:
     """Return the normal quantile, by Hastings's approximation and two of Halley's steps."""
     tail = min(u, 1 - u)
@@ -56,7 +56,7 @@ def ppf(law: int, u: float) -> float:
     return -math.log(-math.log(u)) if law == GUMBEL else math.log(-math.log1p(-u))
 
 
-@inner_kernel
+@subroutine
 def log_pdf(law: int, z: float) -> float:
     """Return the log-density at z, for any law but `UNIT`."""
     if law == NORMAL:
@@ -66,7 +66,7 @@ def log_pdf(law: int, z: float) -> float:
     return -z - math.exp(-z) if law == GUMBEL else z - math.exp(z)
 
 
-@inner_kernel
+@subroutine
 def _far_log_cdf(law: int, z: float) -> float:
     """Return the log CDF where the CDF itself underflows. The normal's is Mills' series."""
     if law == NORMAL:

@@ -8,11 +8,11 @@ import math
 import numpy as np
 
 from pymc_quantile.common.types import Array
-from pymc_quantile.numerics.jit import inlined_kernel, inner_kernel, kernel
+from pymc_quantile.numerics.jit import inlined_kernel, kernel, subroutine
 from pymc_quantile.pyramids.maths.standard_laws import LOG_ROOT_TWO_PI
 
 
-@inner_kernel
+@subroutine
 def _locate(
     value: float, row: int, knots: Array, slopes: Array, scores: Array
 ) -> tuple[int, float, float, float, float, float]:

@@ -6,20 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_quantile.common.types import Array
-from pymc_quantile.numerics.jit import inner_kernel, kernel
+from pymc_quantile.numerics.jit import allocating_subroutine, inner_kernel, subroutine
 from pymc_quantile.pyramids.maths.standard_laws import UNIT
 from pymc_quantile.pyramids.step import target as compiled
 from pymc_quantile.pyramids.step.callback import call
-from pymc_quantile.pyramids.step.moves import coordinate_sweep, relocate_sweep, subtree_sweep
-from pymc_quantile.pyramids.step.pool import pool_move
 from pymc_quantile.pyramids.step.row_scores import accept_rows, score_rows
 from pymc_quantile.pyramids.step.rows import CURRENT, TRIAL, Rows, arrange
+from pymc_quantile.pyramids.step.sweeps import Steps, sweep
 from pymc_quantile.pyramids.step.tables import target_of
 
-KNOT_MOVES = ("coordinate", "subtree", "relocate", "pool")
-COORDINATE, SUBTREE, RELOCATE, POOL = range(4)
 POOL_PERIOD = 4  # The pool move costs more, so it runs once in this many rounds.
-_POOL_SIZE = 16
 
 
 class Batch(NamedTuple):
@@ -51,7 +47,7 @@ def empty_batch() -> Batch:
     empty = [np.zeros((2, 0, 4, 2)[:ndim]) for ndim in range(5)]
     return Batch(
         tree=np.zeros((3, 2), dtype=np.int64),
-        nodes=np.zeros((4, 2)),
+        nodes=np.zeros((5, 2)),
         family=(0, False),
         states=empty[4],
         prior=np.zeros((2, 2, 0, 0)),
@@ -68,7 +64,7 @@ def empty_batch() -> Batch:
     )
 
 
-@kernel
+@allocating_subroutine
 def score_batch(batch: Batch, side: int) -> float:
     """Return one side's log prior and log-likelihood, as a density of the knots."""
     knots = batch.states[side, :, compiled.KNOT].copy()
@@ -80,7 +76,7 @@ def score_batch(batch: Batch, side: int) -> float:
     return total + score_rows(batch.rows, side, knots, batch.nodes[compiled.LEVEL])
 
 
-@inner_kernel
+@subroutine
 def copy_side(batch: Batch, source: int, destination: int) -> None:
     """Copy the knots between sides. All else that a proposal changes, the next writes anew."""
     for pyramid in range(batch.states.shape[1]):
@@ -89,7 +85,7 @@ def copy_side(batch: Batch, source: int, destination: int) -> None:
             batch.states[destination, pyramid, compiled.KNOT, knot] = value
 
 
-@inner_kernel
+@subroutine
 def accept_trial(batch: Batch) -> None:
     """Make the whole TRIAL side the CURRENT one."""
     copy_side(batch, TRIAL, CURRENT)
@@ -102,7 +98,7 @@ def accept_trial(batch: Batch) -> None:
                 batch.prior[CURRENT, k, pyramid, knot] = batch.prior[TRIAL, k, pyramid, knot]
 
 
-@kernel
+@inner_kernel
 def move_knots(
     batch: Batch, first: int, stop: int, gain: float, others: int, rng: np.random.Generator
 ) -> None:
@@ -112,26 +108,17 @@ def move_knots(
     compiled. A positive `gain` tunes the moves.
     """
     for pyramid in range(batch.states.shape[1]):
-        for knot in range(batch.prior.shape[3]):
-            batch.nodes[compiled.CONCENTRATION, knot + 1] = batch.prior[CURRENT, 0, pyramid, knot]
-            batch.nodes[compiled.CENTER, knot + 1] = batch.prior[CURRENT, 1, pyramid, knot]
+        a = batch.prior[CURRENT, 0, pyramid]
+        center = batch.prior[CURRENT, 1, pyramid]
+        compiled.set_prior(batch.nodes, a, center, batch.family[0])
         target = target_of(batch.rows, pyramid, batch.tree, batch.nodes, batch.family, others)
         state = batch.states[CURRENT, pyramid]
         trial = batch.states[TRIAL, pyramid]
         compiled.start(target, state, trial)
         state[compiled.CELL_TERM, 0] = call(others)
+        steps = Steps(batch.scales[pyramid], batch.leaps, batch.lattices[pyramid], gain)
         for index in range(first, stop):
             for move in range(3 if index % POOL_PERIOD else 4):
                 for _ in range(batch.repeats[move]):
-                    if move == COORDINATE:
-                        rate = coordinate_sweep(target, state, trial, rng)
-                    elif move == SUBTREE:
-                        scales = batch.scales[pyramid]
-                        rate = subtree_sweep(target, state, trial, scales, batch.leaps, gain, rng)
-                    elif move == RELOCATE:
-                        rate = relocate_sweep(target, state, trial, rng)
-                    else:
-                        lattice = batch.lattices[pyramid]
-                        rate = pool_move(target, state, trial, lattice, _POOL_SIZE, rng)
-                    batch.tally[0, move] += rate
+                    batch.tally[0, move] += sweep(target, state, trial, move, steps, rng)
                     batch.tally[1, move] += 1

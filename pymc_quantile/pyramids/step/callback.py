@@ -9,7 +9,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from pymc_quantile.numerics.jit import inner_kernel
+from pymc_quantile.numerics.jit import subroutine
 
 _POINTER = ctypes.CFUNCTYPE(ctypes.c_double)
 
@@ -27,7 +27,7 @@ def _call_address(typing_context: object, address: object) -> tuple[object, Call
     return types.float64(types.int64), generate
 
 
-@inner_kernel
+@subroutine
 def call(address: int) -> float:
     """Return the value of the function at this address, or zero if the address is zero."""
     return _call_address(address) if address else 0.0  # type: ignore[call-arg]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_quantile.common.types import Array
-from pymc_quantile.numerics.jit import inner_kernel, small_kernel
+from pymc_quantile.numerics.jit import inner_kernel, small_kernel, subroutine
 from pymc_quantile.pyramids.step import target as compiled
 from pymc_quantile.pyramids.step.moves import stretch_subtrees, two_humped
 from pymc_quantile.pyramids.step.rows import CURRENT, TRIAL, Rows
@@ -108,7 +108,7 @@ def _try_normals(
     return gain
 
 
-@inner_kernel
+@subroutine
 def _along_axes(
     old: Array, mean: Array, axes: Array, sds: Array, scale: float, noise: Array, proposal: Array
 ) -> None:

@@ -16,15 +16,16 @@ from pymc_quantile.common.types import Array, Options, Seed
 from pymc_quantile.interop import internals
 from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.step import adaptation
-from pymc_quantile.pyramids.step.batch import KNOT_MOVES, POOL_PERIOD
+from pymc_quantile.pyramids.step.batch import POOL_PERIOD
 from pymc_quantile.pyramids.step.evaluator import Point
 from pymc_quantile.pyramids.step.latent import find_copulas
 from pymc_quantile.pyramids.step.ownership import is_pyramid, owned_variables
-from pymc_quantile.pyramids.step.sampler import Sampler, State
+from pymc_quantile.pyramids.step.sampler import TALLIED, Sampler, State
+from pymc_quantile.pyramids.step.sweeps import KNOT_MOVES
 from pymc_quantile.pyramids.step.watch import Snapshot, Watch
 
 MOVES = (*KNOT_MOVES, "interweave")
-_RATES = (*MOVES, "parameters", "copula")
+_RATE_STATS = tuple(f"accept_{move}" for move in TALLIED)
 _LARGE_BLOCK = 100  # A random walk needs about as many steps a draw as it has parameters.
 _MOST_KNOT_ROUNDS = 8192  # knots times rounds in a draw, which then takes about 10 ms
 
@@ -66,7 +67,7 @@ class PyramidStep(BlockedStep):
         "rounds": (np.int64, []),
         "accept_rate": (np.float64, []),
         "conflict": (np.float64, []),
-        **{f"accept_{move}": (np.float64, []) for move in _RATES},
+        **{stat: (np.float64, []) for stat in _RATE_STATS},
     }
     _state_class = StepMethodState
 
@@ -125,6 +126,9 @@ class PyramidStep(BlockedStep):
         self._tuned_draws = 0
         self._rounds_run = 0
         self._window: list[Array] = []  # the tuning draws, from which the rounds are chosen
+        # A draw of no rounds compiles the kernels here, and not in each chain's own process.
+        with np.errstate(all="ignore"):
+            self._sampler.draw(point, 0, 0, 0.0, self.rng)
 
     @property
     def is_compiled(self) -> bool:
@@ -156,9 +160,10 @@ class PyramidStep(BlockedStep):
             point, state = self._sampler.draw(point, first, self._rounds_run, gain, self.rng)
 
             tally = self._sampler.tally(state)
-            tally["copula"] += (sum(copula_rates), len(copula_rates))
-            stats = {f"accept_{move}": np.divide(*tally[move]) for move in _RATES}
-            stats["accept_rate"] = np.divide(*sum(tally.values(), np.zeros(2)))
+            tally[:, TALLIED.index("copula")] = sum(copula_rates), len(copula_rates)
+            accepted, tried = tally
+            stats = dict(zip(_RATE_STATS, accepted / tried))
+            stats["accept_rate"] = accepted.sum() / tried.sum()
             stats["rounds"] = self.rounds
             stats["conflict"] = np.nan if self.tune else self._watch.look(self._snapshots(state))
             if self.tune:

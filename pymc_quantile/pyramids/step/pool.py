@@ -11,9 +11,10 @@ import math
 import numpy as np
 
 from pymc_quantile.common.types import Array
-from pymc_quantile.numerics.jit import inner_kernel, kernel
+from pymc_quantile.numerics.jit import allocating_subroutine, subroutine
 from pymc_quantile.pyramids.maths.counts import rank
 from pymc_quantile.pyramids.maths.tree import WEAK_CONCENTRATION
+from pymc_quantile.pyramids.step.moves import Proposal
 from pymc_quantile.pyramids.step.target import (
     CENTER,
     CONCENTRATION,
@@ -27,25 +28,28 @@ from pymc_quantile.pyramids.step.target import (
     ROBUST,
     Target,
     is_used,
-    likelihood_change,
     log_factorial,
-    prior_change,
-    settle,
 )
 
 VALUE, LOG_WEIGHT, EXACT, SUBSTITUTE = range(4)
+_POOL_SIZE = 16  # candidates for each knot
 _NEVER = -1e300  # finite, so that differences of impossible terms are not NaN
 
 
-@inner_kernel
-def _fill_pools(target: Target, knots: Array, lattice: Array, pools: Array) -> None:
-    """Write each knot's candidates, equally spaced in a Student t(2) CDF of logit(knot)."""
+@subroutine
+def _fill_pools(
+    target: Target, knots: Array, lattice: Array, shift: float, stretch: float, pools: Array
+) -> None:
+    """Write each knot's candidates, equally spaced in a Student t(2) CDF of logit(knot).
+
+    That law has the `lattice`'s centre, moved by `shift` of its scales, and `stretch` scales.
+    """
     size = pools.shape[2]
     last = len(knots) - 1
     for knot in range(last + 1):
         is_end = knot == 0 or knot == last
-        center = lattice[0, knot]
-        scale = lattice[1, knot]
+        center = lattice[0, knot] + shift * lattice[1, knot]
+        scale = stretch * lattice[1, knot]
         t = 0.0 if is_end else (math.log(knots[knot] / (1 - knots[knot])) - center) / scale
         first = t / math.sqrt(2 + t * t)
         for i in range(size):
@@ -62,7 +66,7 @@ def _fill_pools(target: Target, knots: Array, lattice: Array, pools: Array) -> N
             pools[SUBSTITUTE, knot, i] = rank(target.tables, target.substitute, x)
 
 
-@inner_kernel
+@subroutine
 def _beta_stand_in(target: Target, knot: int) -> tuple[float, float]:
     """Return the two shapes of a Beta law that stands in for this knot's prior."""
     a = target.nodes[CONCENTRATION, knot]
@@ -78,7 +82,7 @@ def _beta_stand_in(target: Target, knot: int) -> tuple[float, float]:
     return a * center, a * (1 - center)
 
 
-@inner_kernel
+@subroutine
 def _interval_term(
     target: Target, pools: Array, left: int, i: int, right: int, j: int, power: float
 ) -> float:
@@ -98,7 +102,7 @@ def _interval_term(
     return term + power * math.log(width) if power != 0 else term
 
 
-@inner_kernel
+@subroutine
 def _log_matmul(first: Array, second: Array, out: Array, work: Array) -> None:
     """Add log(exp(first) @ exp(second)) to `out`, exactly whatever the range of the terms."""
     size = len(first)
@@ -124,7 +128,8 @@ def _log_matmul(first: Array, second: Array, out: Array, work: Array) -> None:
             right[i, k] = math.exp(log_right) if log_right > -340 else 0.0
     for i in range(size):
         row = work[2, 3]
-        row[:] = 0.0
+        for j in range(size):
+            row[j] = 0.0
         for k in range(size):
             factor = left[i, k]
             for j in range(size):
@@ -145,29 +150,26 @@ def _log_matmul(first: Array, second: Array, out: Array, work: Array) -> None:
             out[i, j] += top + math.log(total)
 
 
-@kernel
-def pool_move(
-    target: Target,
-    state: Array,
-    trial: Array,
-    lattice: Array,
-    size: int,
-    rng: np.random.Generator,
-) -> float:
-    """Draw every knot from `size` candidates; return the share of knots that moved."""
+@allocating_subroutine
+def propose_pool(
+    target: Target, state: Array, trial: Array, lattice: Array, rng: np.random.Generator
+) -> Proposal:
+    """Draw every knot from its pool of candidates, by the stand-in for the posterior."""
+    size = _POOL_SIZE
     last = state.shape[1] - 1
     pools = np.empty((4, last + 1, size))
     # With a fixed CDF the knots could never leave the lattices that they started on.
-    lattice = lattice.copy()
-    lattice[0] += 0.2 * rng.standard_normal() * lattice[1]
+    shift = 0.2 * rng.standard_normal()
     # Now and then a wide one, to reach and to leave modes that tuning did not see.
-    lattice[1] *= math.exp(0.2 * rng.standard_normal()) * (3.0 if rng.random() < 0.3 else 1.0)
-    _fill_pools(target, state[KNOT], lattice, pools)
+    stretch = math.exp(0.2 * rng.standard_normal()) * (3.0 if rng.random() < 0.3 else 1.0)
+    _fill_pools(target, state[KNOT], lattice, shift, stretch, pools)
     sides = np.empty((last + 1, 2, size, size))
     powers = np.empty((last + 1, 2))
     _sum_upwards(target, pools, sides, powers, np.empty((3, size, size)))
 
-    chosen = np.zeros(last + 1, dtype=np.int64)
+    chosen = np.empty(last + 1, dtype=np.int64)
+    chosen[0] = 0
+    chosen[last] = 0
     stand_in_change = 0.0
     for position in range(1, last):
         knot = target.tree[ORDER, position]
@@ -187,14 +189,10 @@ def pool_move(
                 target, pools, low, chosen[low], high, chosen[high], power
             )
             stand_in_change -= _interval_term(target, pools, low, 0, high, 0, power)
-
-    log_ratio = likelihood_change(target, state, trial, 0, last) - stand_in_change
-    log_ratio += prior_change(target, state, trial, 0, last)
-    moved = settle(target, state, trial, 0, last, log_ratio, rng.random())
-    return moved * np.count_nonzero(chosen) / (last - 1)
+    return Proposal(0, last, -stand_in_change, False)
 
 
-@inner_kernel
+@subroutine
 def _sum_upwards(target: Target, pools: Array, sides: Array, powers: Array, work: Array) -> None:
     """Fill sides[knot, s] with the log-mass of the subtree on side s, for each pair of its ends."""
     last = pools.shape[1] - 1

@@ -11,12 +11,13 @@ from pymc_quantile.common.types import Array
 from pymc_quantile.pyramids.distributions.transform import StickBreaking
 from pymc_quantile.pyramids.maths.standard_laws import UNIT
 from pymc_quantile.pyramids.maths.tree import pad
-from pymc_quantile.pyramids.step.batch import KNOT_MOVES, SUBTREE, Batch
+from pymc_quantile.pyramids.step.batch import Batch
 from pymc_quantile.pyramids.step.callback import Callbacks
 from pymc_quantile.pyramids.step.evaluator import Evaluator, Point
 from pymc_quantile.pyramids.step.interweaving import hold_data_scale_by_scipy, to_data_scale
 from pymc_quantile.pyramids.step.reading import PyramidTerms
 from pymc_quantile.pyramids.step.rows import TRIAL, RowSource
+from pymc_quantile.pyramids.step.sweeps import KNOT_MOVES, SUBTREE
 from pymc_quantile.pyramids.step.tables import take_up, tree_arrays
 from pymc_quantile.pyramids.step.target import FAMILIES, KNOT
 from pymc_quantile.pyramids.step.watch import Snapshot

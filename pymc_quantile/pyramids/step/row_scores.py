@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pymc_quantile.common.types import Array
-from pymc_quantile.numerics.jit import inner_kernel, kernel
+from pymc_quantile.numerics.jit import allocating_subroutine, subroutine
 from pymc_quantile.pyramids.maths import counts, standard_laws
 from pymc_quantile.pyramids.step.rows import (
     CURRENT,
@@ -20,7 +20,7 @@ from pymc_quantile.pyramids.step.rows import (
 from pymc_quantile.pyramids.step.target import add_log
 
 
-@inner_kernel
+@subroutine
 def intervals_to_unit(rows: Rows) -> None:
     """Take the TRIAL intervals from the standard law's scale to (0, 1), and set their mass."""
     if rows.law == standard_laws.UNIT:
@@ -37,7 +37,7 @@ def intervals_to_unit(rows: Rows) -> None:
     rows.log_mass[TRIAL] = total + math.log(product)
 
 
-@inner_kernel
+@subroutine
 def accept_rows(rows: Rows) -> None:
     """Make the TRIAL rows the CURRENT ones."""
     rows.log_mass[CURRENT] = rows.log_mass[TRIAL]
@@ -46,7 +46,7 @@ def accept_rows(rows: Rows) -> None:
             rows.columns[CURRENT, column, i] = rows.columns[TRIAL, column, i]
 
 
-@inner_kernel
+@subroutine
 def _count_points(
     values: Array, weights: Array, order: Array, edges: Array, cell_counts: Array
 ) -> None:
@@ -73,7 +73,7 @@ def _count_points(
     cell_counts[cell] += run
 
 
-@inner_kernel
+@subroutine
 def _score_exact(
     rows: Rows,
     side: int,
@@ -112,7 +112,7 @@ def _score_exact(
     return total + math.log(product)
 
 
-@kernel
+@allocating_subroutine
 def score_rows(rows: Rows, side: int, knots: Array, levels: Array) -> float:
     """Return the log-likelihood of one side's rows, under a table of padded pyramids."""
     total = rows.log_mass[side]

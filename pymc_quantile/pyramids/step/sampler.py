@@ -1,9 +1,7 @@
 """One draw of the pyramids, and of the other parameters of their likelihoods."""
 
 import math
-from collections import defaultdict
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,13 +12,16 @@ from pymc_quantile.common.types import Array, Options
 from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions.graphs import depends_on
 from pymc_quantile.pyramids.step import interweaving, rounds
-from pymc_quantile.pyramids.step.batch import KNOT_MOVES, Batch, empty_batch, move_knots
+from pymc_quantile.pyramids.step.batch import Batch, empty_batch, move_knots
 from pymc_quantile.pyramids.step.callback import Callbacks
 from pymc_quantile.pyramids.step.evaluator import Evaluator, Point
 from pymc_quantile.pyramids.step.ownership import is_claimed
 from pymc_quantile.pyramids.step.pyramids import PyramidBatch
 from pymc_quantile.pyramids.step.reading import read_model
+from pymc_quantile.pyramids.step.sweeps import KNOT_MOVES
 from pymc_quantile.pyramids.step.walks import Parameters
+
+TALLIED = (*KNOT_MOVES, "interweave", "parameters", "copula")
 
 
 class State(NamedTuple):
@@ -128,14 +129,14 @@ class Sampler:
                     move_knots(batch, first, stop, gain, others, rng)
         return self._point_at(point, state), state
 
-    def tally(self, state: State) -> dict[str, Array]:
-        """Return the numbers of proposals accepted and made in the last draw, by move."""
-        tally: dict[str, Array] = defaultdict(partial(np.zeros, 2))
+    def tally(self, state: State) -> Array:
+        """Return the last draw's accepted proposals and all its proposals, by move of `TALLIED`."""
+        tally = np.zeros((2, len(TALLIED)))
         for batch in state.batches:
-            for name, counts in zip(KNOT_MOVES, batch.tally.T):
-                tally[name] += counts
+            tally[:, : len(KNOT_MOVES)] += batch.tally
         for carry, counts in zip(self._carries, self._walks.tally):
-            tally["parameters" if carry == interweaving.HOLD_KNOTS else "interweave"] += counts
+            move = "parameters" if carry == interweaving.HOLD_KNOTS else "interweave"
+            tally[:, TALLIED.index(move)] += counts
         return tally
 
     def _point_at(self, point: Point, state: State) -> Point:

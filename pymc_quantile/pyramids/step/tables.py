@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_quantile.common.types import Array
-from pymc_quantile.numerics.jit import inlined_kernel, inner_kernel
+from pymc_quantile.numerics.jit import inlined_kernel, inner_kernel, subroutine
 from pymc_quantile.pyramids.maths.counts import fill_ranks
 from pymc_quantile.pyramids.maths.tree import Tree, pad
 from pymc_quantile.pyramids.step.row_scores import accept_rows, intervals_to_unit
@@ -26,13 +26,13 @@ def tree_arrays(tree: Tree) -> tuple[Array, Array]:
     """Return `Target.tree`, and `Target.nodes` with the prior's parameters left at zero."""
     links = np.zeros((3, tree.size + 2), dtype=np.int64)
     links[:, 1:-1] = tree.left, tree.right, tree.order + 1
-    nodes = np.zeros((4, tree.size + 2))
+    nodes = np.zeros((5, tree.size + 2))
     nodes[LEVEL] = pad(tree.levels)
     nodes[LOG_MASS, 1:] = np.log(np.diff(nodes[LEVEL]))
     return links, nodes
 
 
-@inner_kernel
+@subroutine
 def _insertion_sort(keys: Array, order: Array, gap: int, budget: float) -> bool:
     """Sort `keys` and `order` together with this gap. Return False if the `budget` runs out."""
     for i in range(gap, len(order)):
@@ -64,7 +64,7 @@ def sort_again(order: Array, values: Array, keys: Array) -> None:
         _insertion_sort(keys, order, gap, np.inf)
 
 
-@inner_kernel
+@subroutine
 def _fill_intervals(tables: Array, stop: int, columns: Array, order: Array) -> int:
     """Append (lower, upper, weight), with repeats merged. Return where the table ends."""
     start = stop
@@ -80,7 +80,7 @@ def _fill_intervals(tables: Array, stop: int, columns: Array, order: Array) -> i
     return stop
 
 
-@inner_kernel
+@subroutine
 def build_tables(rows: Rows) -> None:
     """Fill `rows.tables` and `rows.offsets`, in the order of the spans of `Target`."""
     columns = rows.columns[CURRENT]

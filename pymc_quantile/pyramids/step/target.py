@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from pymc_quantile.common.types import Array
-from pymc_quantile.numerics.jit import inner_kernel, small_kernel
+from pymc_quantile.numerics.jit import inlined_kernel, small_kernel, subroutine
 from pymc_quantile.pyramids.maths import median_dirichlet
 from pymc_quantile.pyramids.maths.counts import (
     count_below,
@@ -21,12 +21,11 @@ from pymc_quantile.pyramids.maths.counts import (
 )
 from pymc_quantile.pyramids.maths.standard_laws import ppf
 from pymc_quantile.pyramids.maths.tree import WEAK_CONCENTRATION, WEAK_SHARE
-from pymc_quantile.pyramids.step.callback import call
 
 Span: TypeAlias = tuple[int, int]
 KNOT, EXACT_RANK, SUBSTITUTE_RANK, CELL_TERM = range(4)
 LEFT, RIGHT, ORDER = range(3)
-LEVEL, LOG_MASS, CONCENTRATION, CENTER = range(4)
+LEVEL, LOG_MASS, CONCENTRATION, CENTER, STRONG_LOG_ODDS = range(5)
 FAMILIES = ("beta", "median_dirichlet", "robust")
 BETA, MEDIAN_DIRICHLET, ROBUST = range(3)
 MIN_WIDTH = 1e-14  # narrower cells would not survive the round trip through the transform
@@ -66,39 +65,50 @@ def add_log(total: float, product: float, value: float, weight: float) -> tuple[
     return total + math.log(product), value
 
 
-@inner_kernel
+@subroutine
 def log_factorial(count: float) -> float:
     """Return log(count!), from a table or by Stirling's series, which both beat lgamma."""
     if 0 <= count < len(_LOG_FACTORIALS) and count == int(count):
         return _LOG_FACTORIALS[int(count)]
-    if count < 30:
+    if count < 12:  # From there on the series is within 2e-11.
         return math.lgamma(max(count, 0.0) + 1)
     y = 1 / (count * count)
     series = (1 / 12 - y * (1 / 360 - y / 1260)) / count
     return (count + 0.5) * math.log(count) - count + 0.9189385332046727 + series
 
 
+@subroutine
+def _beta_constant(a: float, center: float) -> float:
+    """Return the log of the normalising constant of Beta(a center, a (1 - center))."""
+    return math.lgamma(a) - math.lgamma(a * center) - math.lgamma(a * (1 - center))
+
+
 @small_kernel
-def _beta_factor(below: float, above: float, a: float, center: float, constant: bool) -> float:
-    """Return one knot's log prior factor for a Beta split, with its `constant` if asked."""
-    alpha = a * center
-    beta = a * (1 - center)
-    value = (alpha - 1) * math.log(below) + (beta - 1) * math.log(above)
-    value += (1 - a) * math.log(below + above)
-    if constant:
-        value += math.lgamma(a) - math.lgamma(alpha) - math.lgamma(beta)
-    return value
+def _beta_factor(below: float, above: float, a: float, center: float) -> float:
+    """Return one knot's log prior factor for a Beta split, without `_beta_constant`."""
+    value = (a * center - 1) * math.log(below) + (a * (1 - center) - 1) * math.log(above)
+    return value + (1 - a) * math.log(below + above)
 
 
-@inner_kernel
-def _robust_factor(below: float, above: float, a: float, center: float) -> float:
-    """Return one knot's log prior factor for the mixture of a weak and a strong Beta split."""
-    weak = math.log(WEAK_SHARE) + _beta_factor(below, above, WEAK_CONCENTRATION, center, True)
-    strong = math.log(1 - WEAK_SHARE) + _beta_factor(below, above, a, center, True)
+@subroutine
+def _strong_log_odds(a: float, center: float) -> float:
+    """Return the log of the robust prior's strong share over its weak one, constants included."""
+    constants = _beta_constant(a, center) - _beta_constant(WEAK_CONCENTRATION, center)
+    return math.log((1 - WEAK_SHARE) / WEAK_SHARE) + constants
+
+
+@subroutine
+def _robust_factor(below: float, above: float, a: float, center: float, log_odds: float) -> float:
+    """Return one knot's log prior factor for the mixture of a weak and a strong Beta split.
+
+    It leaves out the weak one's share and constant. `log_odds` is `_strong_log_odds`.
+    """
+    weak = _beta_factor(below, above, WEAK_CONCENTRATION, center)
+    strong = _beta_factor(below, above, a, center) + log_odds
     return max(weak, strong) + math.log1p(math.exp(-abs(weak - strong)))
 
 
-@small_kernel
+@subroutine
 def _log_factor(
     below: float, above: float, a: float, center: float, family: int, constant: bool
 ) -> float:
@@ -109,8 +119,19 @@ def _log_factor(
         jacobian = math.log(tilt * (below + above) / (total * total))
         return median_dirichlet.log_density(below / total, a) + jacobian
     if family == ROBUST:
-        return _robust_factor(below, above, a, center)
-    return _beta_factor(below, above, a, center, constant)
+        weak_constant = math.log(WEAK_SHARE) + _beta_constant(WEAK_CONCENTRATION, center)
+        return weak_constant + _robust_factor(below, above, a, center, _strong_log_odds(a, center))
+    return _beta_factor(below, above, a, center) + (_beta_constant(a, center) if constant else 0.0)
+
+
+@small_kernel
+def set_prior(nodes: Array, a: Array, center: Array, family: int) -> None:
+    """Write one pyramid's concentrations and centres, by knot, into `Target.nodes`."""
+    for knot in range(len(a)):
+        nodes[CONCENTRATION, knot + 1] = a[knot]
+        nodes[CENTER, knot + 1] = center[knot]
+        if family == ROBUST:
+            nodes[STRONG_LOG_ODDS, knot + 1] = _strong_log_odds(a[knot], center[knot])
 
 
 @small_kernel
@@ -122,10 +143,12 @@ def log_prior(target: Target, knots: Array, knot: int) -> float:
     center = target.nodes[CENTER, knot]
     if target.adaptive:
         a /= below + above
+    elif target.family == ROBUST:
+        return _robust_factor(below, above, a, center, target.nodes[STRONG_LOG_ODDS, knot])
     return _log_factor(below, above, a, center, target.family, target.adaptive)
 
 
-@inner_kernel
+@subroutine
 def total_log_prior(
     tree: Array,
     knots: Array,
@@ -186,7 +209,7 @@ def score_cells(target: Target, state: Array, left: int, right: int) -> float:
     return total
 
 
-@inner_kernel
+@subroutine
 def score_intervals(target: Target, knots: Array, left: int, right: int) -> float:
     """Return the log-likelihood of the intervals that have an end between two knots."""
     start = knots[left]
@@ -223,7 +246,7 @@ def _intervals(tables: Array, span: Span) -> tuple[Array, Array, Array]:
     return tables[0, start:stop], tables[1, start:stop], tables[2, start:stop]
 
 
-@small_kernel
+@inlined_kernel
 def likelihood_change(target: Target, state: Array, trial: Array, left: int, right: int) -> float:
     """Return the gain in log-likelihood from a trial that differs only between two knots."""
     change = score_cells(target, trial, left, right)
@@ -235,7 +258,7 @@ def likelihood_change(target: Target, state: Array, trial: Array, left: int, rig
     return change
 
 
-@inner_kernel
+@subroutine
 def prior_change(target: Target, state: Array, trial: Array, left: int, right: int) -> float:
     """Return the gain in log-prior from a trial that differs only between two knots."""
     change = 0.0
@@ -257,7 +280,7 @@ def copy_knots(source: Array, destination: Array, left: int, right: int) -> None
             destination[row, knot] = source[row, knot]
 
 
-@inner_kernel
+@inlined_kernel
 def start(target: Target, state: Array, trial: Array) -> float:
     """Complete a state whose knots are set, and make the trial equal to it. Score its cells."""
     last = state.shape[1] - 1
@@ -266,27 +289,3 @@ def start(target: Target, state: Array, trial: Array) -> float:
     total = score_cells(target, state, 0, last)
     copy_knots(state, trial, 0, last)
     return total
-
-
-@small_kernel
-def settle(
-    target: Target,
-    state: Array,
-    trial: Array,
-    left: int,
-    right: int,
-    log_ratio: float,
-    uniform: float,
-) -> bool:
-    """Make the Metropolis-Hastings decision. Afterwards the state and the trial agree again.
-
-    Column 0 has no cell, so its CELL_TERM keeps the state's score on the other terms.
-    """
-    others = call(target.others) if log_ratio > -np.inf else 0.0
-    log_ratio += others - state[CELL_TERM, 0]
-    if log_ratio >= 0 or math.log(uniform) < log_ratio:
-        copy_knots(trial, state, left, right)
-        state[CELL_TERM, 0] = others
-        return True
-    copy_knots(state, trial, left, right)
-    return False

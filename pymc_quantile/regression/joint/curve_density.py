@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from pymc_quantile.common.types import Array
-from pymc_quantile.numerics.jit import inner_kernel, kernel
+from pymc_quantile.numerics.jit import kernel, subroutine
 from pymc_quantile.regression.joint.curve_walk import (
     BLOCK,
     BY_DISTANCE,
@@ -79,7 +79,7 @@ def curve_density(
     return logp, by_median, by_spacing, by_argument, by_tails
 
 
-@inner_kernel
+@subroutine
 def score_block(
     curve: Curve,
     block: Block,
@@ -109,7 +109,7 @@ def score_block(
         walk_back(curve, block, block.walks[end], rows)
 
 
-@inner_kernel
+@subroutine
 def _score_points(walk: Array, weights: Array, logp: Array) -> None:
     """Write each row's weighted log-density, and leave its derivatives in the `walk`."""
     distance = walk[DISTANCE]
@@ -128,7 +128,7 @@ def _score_points(walk: Array, weights: Array, logp: Array) -> None:
         logp[i] = -weights[i] * (distance[i] + logp[i])
 
 
-@inner_kernel
+@subroutine
 def _score_intervals(walks: Array, lower: Array, upper: Array, weights: Array, logp: Array) -> None:
     """Write the weighted log-probability of each row that is an interval, and its derivatives.
 

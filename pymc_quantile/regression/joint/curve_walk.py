@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_quantile.common.types import Array
-from pymc_quantile.numerics.jit import inner_kernel, kernel
+from pymc_quantile.numerics.jit import kernel, subroutine
 
 BLOCK = 256
 
@@ -60,7 +60,7 @@ def new_block(size: int, terms: int) -> Block:
     )
 
 
-@inner_kernel
+@subroutine
 def load_block(curve: Curve, block: Block, x: Array) -> None:
     """Reset the block for the rows whose covariates are x (row, term)."""
     for term in range(x.shape[1]):
@@ -78,7 +78,7 @@ def load_block(curve: Curve, block: Block, x: Array) -> None:
     _open_knot(curve, block, middle, len(x))
 
 
-@inner_kernel
+@subroutine
 def _open_knot(curve: Curve, block: Block, knot: int, rows: int) -> None:
     """Compute one knot's link and its derivative for the block's rows, as a walk reaches it."""
     link = block.link[knot]
@@ -100,7 +100,7 @@ def _open_knot(curve: Curve, block: Block, knot: int, rows: int) -> None:
         derivative[i] = ratio * ratio if bent else 1.0
 
 
-@inner_kernel
+@subroutine
 def walk_out(curve: Curve, block: Block, walk: Array, rows: int) -> None:
     """Walk each row out from the median, to find its DISTANCE and SLOPE from its EXCESS."""
     logits = curve.logits
@@ -163,13 +163,13 @@ def walk_out(curve: Curve, block: Block, walk: Array, rows: int) -> None:
         distance[i] += beyond[i]
 
 
-@inner_kernel
+@subroutine
 def _may_reach_tails(curve: Curve, block: Block) -> bool:
     """Return whether any row of the block has walked to an end knot."""
     return block.reach[0] == 0 or block.reach[2] == len(curve.logits) - 1
 
 
-@inner_kernel
+@subroutine
 def walk_back(curve: Curve, block: Block, walk: Array, rows: int) -> None:
     """Add what BY_DISTANCE and BY_SLOPE imply to the block's derivatives."""
     logits = curve.logits

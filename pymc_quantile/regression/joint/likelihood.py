@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_quantile.common.types import Array
-from pymc_quantile.numerics.jit import inner_kernel, kernel
+from pymc_quantile.numerics.jit import kernel, subroutine
 from pymc_quantile.regression.joint.curve_density import score_block
 from pymc_quantile.regression.joint.curve_walk import BLOCK, Block, Curve, load_block, new_block
 from pymc_quantile.regression.joint.vector_math import dot
@@ -53,7 +53,7 @@ def log_likelihood(
     return _sum_blocks(rows, curve, coefficients, intercepts, block, work, gradient), gradient
 
 
-@inner_kernel
+@subroutine
 def _sum_blocks(
     rows: Rows,
     curve: Curve,

@@ -3,7 +3,7 @@
 import math
 
 from pymc_quantile.common.types import Array
-from pymc_quantile.numerics.jit import inner_kernel, small_kernel
+from pymc_quantile.numerics.jit import inner_kernel, small_kernel, subroutine
 
 STEEPEST = 2.5  # A cubic whose end slopes are below 3 times its chord's is increasing.
 
@@ -50,7 +50,7 @@ def _sort(values: Array) -> None:
         values[place] = value
 
 
-@inner_kernel
+@subroutine
 def _in_cell(values: Array, grid: Array, cell: int, y: float) -> tuple[float, float]:
     """Return logit(CDF) and dQ/dz at y, by inverting one cell's cubic with Newton's method."""
     width = grid[cell + 1] - grid[cell]

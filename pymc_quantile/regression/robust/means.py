@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from pymc_quantile.common.types import Array
-from pymc_quantile.numerics.jit import inner_kernel, kernel, summing_kernel
+from pymc_quantile.numerics.jit import kernel, subroutine, summing_kernel
 from pymc_quantile.numerics.workers import blocks
 from pymc_quantile.regression.robust.inversion import STEEPEST
 from pymc_quantile.regression.robust.surface import Surface, hermite_weights
@@ -188,7 +188,7 @@ def _total(values: Array, count: int) -> float:
     return total
 
 
-@inner_kernel
+@subroutine
 def _sort_planes(x: Array, planes: Array, values: Array) -> None:
     """Fill `values` (level, draw) with the planes at one row, sorted for all draws abreast."""
     for level in range(len(planes)):

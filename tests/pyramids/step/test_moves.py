@@ -11,7 +11,7 @@ from scipy import stats
 
 import pymc_quantile as pq
 from pymc_quantile.pyramids.maths.tree import Tree, dyadic_levels
-from pymc_quantile.pyramids.step.batch import KNOT_MOVES
+from pymc_quantile.pyramids.step.sweeps import KNOT_MOVES
 from pymc_quantile.pyramids.step.tables import sort_again
 from tests.pyramids.step.grid_posterior import knot_moments
 from tests.support import assert_mean, assert_moments, run_steps, sample, value
