@@ -4,6 +4,7 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor
+import pytest
 import xarray as xr
 from scipy import stats
 
@@ -13,6 +14,16 @@ from pymc_quantile.regression.tables.reader import Reader, RowOptions
 
 SHORT = {"chains": 1, "draws": 200, "tune": 100, "random_seed": 0, "progressbar": False}
 SIGMAS = 4.5  # A few hundred such comparisons raise a false alarm about once in 500 runs.
+
+
+def slow_after(count, cases):
+    """Return a test's cases, with all but the first few marked as slow."""
+    return [
+        pytest.param(
+            *(case if isinstance(case, tuple) else [case]), marks=[pytest.mark.slow] * (k >= count)
+        )
+        for k, case in enumerate(cases)
+    ]
 
 
 def value(*tensors):

@@ -14,6 +14,7 @@ from typing import Any
 
 import pymc as pm
 import pytensor
+from pymc.model.core import BlockModelAccess
 
 from pymc_quantile.interop.tensors import Tensor
 
@@ -55,6 +56,14 @@ def computing_log_likelihood() -> bool:
     return bool(_caller("compute_log_density") or _caller("_get_log_likelihood"))
 
 
+def scoring_a_model() -> bool:
+    """Return whether a model's own logp is being built, and not `pm.logp` of a single variable.
+
+    Only then is a value sure to be the data as `pm.observe` and `pm.set_data` have left them.
+    """
+    return _caller("transformed_conditional_logp") is not None
+
+
 def sampling() -> bool:
     """Return whether `pm.sample`, or one of PyMC's JAX samplers, is the caller."""
     return bool(_caller("sample") or _caller("sample_jax_nuts"))
@@ -76,6 +85,25 @@ def inside_mixture() -> bool:
 def printing() -> bool:
     """Return whether PyMC is printing a model, and not rebuilding one of its variables."""
     return _caller("str_for_dist") is not None
+
+
+def inside_custom_dist() -> bool:
+    """Return whether the `dist` function of a `pm.CustomDist` is running, which hides the model."""
+    context = pm.Model.get_context(error_if_none=False, allow_block_model_access=True)
+    return isinstance(context, BlockModelAccess)
+
+
+def behind_placeholder(tensor: Tensor) -> Tensor:
+    """Return the parameter of a `pm.CustomDist` that this tensor stands for, or the tensor."""
+    frame = _caller("rv_op") if inside_custom_dist() else None
+    names = frame.f_locals if frame else {}
+    pairs = zip(names.get("dummy_dist_params", ()), names.get("dist_params", ()))
+    return dict(pairs).get(tensor, tensor)
+
+
+def enclosing_model() -> pm.Model | None:
+    """Return the model of the enclosing `with` block, or None if there is none or it is hidden."""
+    return None if inside_custom_dist() else pm.Model.get_context(error_if_none=False)
 
 
 def model_being_assigned() -> pm.Model | None:

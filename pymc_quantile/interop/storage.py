@@ -23,7 +23,7 @@ from pymc_quantile.common.types import Array, Settings, Trace
 from pymc_quantile.interop.inference_data import groups_of, make_idata, renamed
 
 FORMAT = "pymc-quantile"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _FIRST_SEALED = 4
 _SEAL = b"\npymc-quantile sha256 "
 _MOST_EXPANSION = 50  # Arrays are saved uncompressed, so none needs many times its file's size.

@@ -72,6 +72,7 @@ MOVED = {
     "plots.bands": "reporting.bands",
     "plots.distribution": "results.plots",
     "plots.regression": "regression.plots.quantiles",
+    "pyramids.one_sample.unit_sample": "pyramids.one_sample.preparation",
     "results.answers": "results.posterior",
     "results.conditional": "regression.joint.conditional",
     "results.loading": "loading",

@@ -12,6 +12,7 @@ from pymc_quantile.common.types import Array
 from pymc_quantile.samples import rounding
 
 _MERGE_ABOVE = 5000  # values; merging fewer would save little
+_MOST_SPREAD = 100_000  # values, about, that stand for a sample of intervals
 
 
 class Bins(NamedTuple):
@@ -42,6 +43,10 @@ class SortedSample:
         """Return the total weight of the values before each of these positions."""
         return position.astype(float) if self._cumulative is None else self._cumulative[position]
 
+    def weight_below(self, x: Array) -> Array:
+        """Return the total weight of the values below each of these points."""
+        return self._weight_before(np.searchsorted(self.values, x))
+
     def bins(self) -> Bins:
         """Return a bin for each distinct value.
 
@@ -63,6 +68,17 @@ class SortedSample:
     def resolution(self) -> float:
         """Return the step of the grid that the values lie on, or 0 if they do not look rounded."""
         return rounding.resolution(self.values, self.size)
+
+
+def spread_evenly(lower: Array, upper: Array, weights: Array) -> SortedSample:
+    """Return a sample with evenly spaced values in each interval, about one for each it holds."""
+    ends, places = np.unique(lower + 1j * upper, return_inverse=True)
+    totals = np.bincount(places, weights)
+    counts = np.ceil(totals * min(1, _MOST_SPREAD / max(totals.sum(), 1))).astype(int)
+    owners = np.arange(len(ends)).repeat(counts)
+    shares = (np.arange(len(owners)) - (counts.cumsum() - counts)[owners] + 0.5) / counts[owners]
+    values = ends.real[owners] + shares * (ends.imag - ends.real)[owners]
+    return SortedSample(values, (totals / counts)[owners])
 
 
 def redistribute_censored(events: Bins, left: Bins, right: Bins) -> Array:

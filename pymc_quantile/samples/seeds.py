@@ -8,7 +8,7 @@ with its order or its units, with how repeats are counted, or with its outermost
 import numpy as np
 
 from pymc_quantile.common import checks
-from pymc_quantile.common.types import Seed
+from pymc_quantile.common.types import Array, Seed
 from pymc_quantile.samples.sample import Bins
 
 
@@ -21,3 +21,8 @@ def mixed_seed(seed: Seed, bins: Bins) -> int:
     words = (marks + 0.318).astype(int).tolist()  # Round numbers stay clear of a boundary.
     drawn = int(checks.as_generator(seed).integers(2**62))
     return int(np.random.default_rng([drawn, *words]).integers(2**30))
+
+
+def seed_from_draws(draws: Array) -> Array:
+    """Return a seed for what is drawn beside a chain. The user's seed fixed the chain's `draws`."""
+    return draws[:3].astype(np.float64).round(6).ravel().view(np.uint64)

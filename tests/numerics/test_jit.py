@@ -14,10 +14,14 @@ VALUE = middle.VALUE
 def answer():
     return VALUE
 """
-SCRIPT = "from pymc_quantile.caller import answer; print(answer(), len(answer.stats.cache_hits))"
+SCRIPT = """import logging
+logging.basicConfig(level="INFO")
+from pymc_quantile.caller import answer
+print(answer(), len(answer.stats.cache_hits))
+"""
 
 
-def test_a_cached_kernel_follows_a_change_in_another_file(tmp_path):
+def test_a_cached_kernel_follows_a_change_in_another_file_and_says_when_it_compiles(tmp_path):
     folder = tmp_path / "pymc_quantile" / "numerics"
     folder.mkdir(parents=True)
     shutil.copy(Path(jit.__file__), folder)
@@ -25,9 +29,11 @@ def test_a_cached_kernel_follows_a_change_in_another_file(tmp_path):
     (folder.parent / "caller.py").write_text(CALLER)
     (folder / "middle.py").write_text("from pymc_quantile.numerics.far import VALUE")
 
-    def answer_and_hits(value):
+    def answer_hits_and_notices(value):
         (folder / "far.py").write_text(f"VALUE = {value}")
-        printed = subprocess.check_output([sys.executable, "-B", "-c", SCRIPT], cwd=tmp_path)
-        return [int(word) for word in printed.split()]
+        command = [sys.executable, "-B", "-c", SCRIPT]
+        run = subprocess.run(command, cwd=tmp_path, capture_output=True, check=True, text=True)
+        return [*map(int, run.stdout.split()), run.stderr.count("Compiling")]
 
-    assert [answer_and_hits(value) for value in (1, 1, 2)] == [[1, 0], [1, 1], [2, 0]]
+    runs = [answer_hits_and_notices(value) for value in (1, 1, 2)]
+    assert runs == [[1, 0, 1], [1, 1, 0], [2, 0, 1]]

@@ -72,6 +72,17 @@ def fits():
             "y", pq.QuantilePyramid("q", 2), base=base, observed=data["y"][:4], dims="person"
         )
         yield "model", pq.posterior(pm.sample(**options), "y")
+    yield "substitute", substitute_fit(data, options)
+
+
+def substitute_fit(data, options):
+    """Return the posterior of a large group whose base varies by row, and of a small group."""
+    group = (np.arange(40) >= 32).astype(int)
+    with pm.Model():
+        q = pq.QuantilePyramid("q", 2, concentration="robust", shape=(2, 3))
+        base = pm.LogNormal.dist(np.where(group, 1, np.log(data["x"])), 0.5)
+        pq.SubstituteLikelihood("y", q[group], base=base, observed=data["y"])
+        return pq.posterior(pm.sample(**options), "y")
 
 
 if __name__ == "__main__":

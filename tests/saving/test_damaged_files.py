@@ -71,6 +71,7 @@ def damage(settings, file, rng):
     return settings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FILES)
 def test_random_damage(name, tmp_path, rng):
     outcomes = set()

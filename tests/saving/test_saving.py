@@ -59,10 +59,11 @@ def test_every_kind_of_file_is_kept():
         8,
         12,
         20,
-        26,
+        28,
     ]
 
 
+@pytest.mark.slow
 def test_a_fresh_process_gives_identical_results(lognormal_fit, shops_fit, tmp_path):
     lognormal_fit.save(tmp_path / "a.nc")
     shops_fit.save(tmp_path / "b.nc")

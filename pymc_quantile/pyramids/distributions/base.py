@@ -12,6 +12,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.type_other import NoneConst, NoneTypeT
 
+from pymc_quantile.interop import internals
 from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions.graphs import bisect, is_distribution
 from pymc_quantile.pyramids.maths.families import FAMILIES
@@ -69,7 +70,7 @@ def check_base(base: Tensor | None) -> Tensor:
         return pm.Uniform.dist(np.float64(0), np.float64(1))
     if not is_distribution(base) or base.owner.op.ndim_supp > 0:
         raise TypeError("`base` must be a univariate `.dist()`, such as pm.Normal.dist(mu, sigma).")
-    model = pm.Model.get_context(error_if_none=False)
+    model = internals.enclosing_model()
     if model is not None and base in model.basic_RVs:
         raise ValueError(
             f"`base` is the model's variable {base.name!r}. Pass an unnamed distribution, "

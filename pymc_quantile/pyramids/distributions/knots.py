@@ -9,7 +9,7 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
 from pymc_quantile.common.checks import as_knot_levels
 from pymc_quantile.common.types import Array, Levels
-from pymc_quantile.interop import compat
+from pymc_quantile.interop import compat, internals
 from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions.copula import CopulaKnots
 from pymc_quantile.pyramids.distributions.graphs import (
@@ -34,8 +34,12 @@ def locate(q: Tensor, levels: Levels | None) -> tuple[Tensor, Tensor, Array]:
             "Cannot tell which levels the knots in `q` stand for. Pass `levels=`, or give a "
             "QuantilePyramid or copula_pyramid, indexed on its batch axes only."
         )
+    if traced is None:  # PyMC may rebuild a CustomDist without it, so it cannot replace `levels`.
+        traced = _levels_behind(_peel(internals.behind_placeholder(_peel(knots)[0]))[0])
     if traced is not None and not _are_close(traced, knot_levels):
-        raise ValueError("`levels` differ from those of the pyramid `q`. Leave `levels` out.")
+        raise ValueError(
+            "`levels` differ from those of the pyramid `q`. Correct them, or leave them out."
+        )
     if current_shape(knots)[-1] not in (None, len(knot_levels)):
         raise ValueError(
             f"`q` must have {len(knot_levels)} knots on its last axis, one for each level."

@@ -18,6 +18,7 @@ from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions import base as bases
 from pymc_quantile.pyramids.distributions.graphs import pad_with
 from pymc_quantile.pyramids.distributions.ops import count_logp, knot_table
+from pymc_quantile.pyramids.distributions.stretch import stretched_widths
 from pymc_quantile.pyramids.maths import interpolation
 from pymc_quantile.pyramids.maths.tree import pad
 
@@ -31,6 +32,7 @@ class LikelihoodForm:
     smooth: bool
     rounded: bool
     weighted: bool
+    checked_data: str | None = None  # their fingerprint, for a variable of a model
 
 
 class Cell(NamedTuple):
@@ -66,6 +68,11 @@ class Law:
         mass = bases.log_probability(self.base, lower, pt.switch(is_rounded, upper, upper + 1))
         logp = pt.switch(is_rounded, mass, density)
         return bases.cdf(self.base, lower), bases.cdf(self.base, upper), logp
+
+    def stretched_interval(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the ends between which the substitute likelihood spreads each value's count."""
+        half = stretched_widths(value, self.resolution, self.weights, self.pyramid_index) / 2
+        return value - half, value + half
 
     def logp(self, value: Tensor) -> Tensor:
         """Return the base's logp, plus the log of the pyramid's mean density over the value."""

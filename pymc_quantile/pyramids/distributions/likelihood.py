@@ -9,6 +9,7 @@ from pymc.distributions.shape_utils import rv_size_is_none
 
 from pymc_quantile.common.checks import as_probability, require_choice
 from pymc_quantile.common.types import Column, Levels, Options
+from pymc_quantile.interop import internals
 from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions import observations
 from pymc_quantile.pyramids.distributions.anchor import anchored_base
@@ -41,6 +42,7 @@ class _Likelihood(Continuous):
             if observations.is_unsized(kwargs) and is_by_row:
                 # Follow the covariates, so that `pm.set_data` need not resize the response too.
                 kwargs["shape"] = tuple(dist.owner.inputs[1])
+        kwargs["_checked_data"] = observations.fingerprint(values)
         return super().__new__(cls, name, q, observed=observed, **kwargs)
 
     @classmethod
@@ -59,7 +61,12 @@ class _Likelihood(Continuous):
         knots, pyramid_index, levels = locate(q, levels)
         base = check_base(base)
         recipe, base_inputs = BaseRecipe.split(base)
-        form = LikelihoodForm(levels, recipe, smooth, resolution is not None, weights is not None)
+        is_rounded = resolution is not None
+        is_weighted = weights is not None
+        checked_data = kwargs.pop("_checked_data", None)
+        if internals.inside_custom_dist():
+            checked_data = observations.fingerprint(None)
+        form = LikelihoodForm(levels, recipe, smooth, is_rounded, is_weighted, checked_data)
         resolution = observations.nonnegative(resolution, "resolution", 0.0)
         weights = observations.nonnegative(weights, "weights", 1.0)
         parameters = [knots, pyramid_index, resolution, weights, *base_inputs]
@@ -141,14 +148,17 @@ class SubstituteLikelihood(_Likelihood):
 
     It is n! times the product over cells of mass^N / N!, for N observations in a cell.
     It assumes nothing about the density inside a cell, so the knots converge to the true
-    quantiles. It has no pointwise terms, hence no LOO, and it cannot identify a slope.
+    quantiles, and `pq.posterior` draws all other levels from the data. A large tie is spread over
+    a short stretch, which `pq.posterior` turns back into a point mass. It has no pointwise terms,
+    hence no LOO, and it cannot identify a slope.
 
     Parameters
     ----------
     q, base, levels, weights
         As for `PyramidLikelihood`. Random parameters of the base must not vary by observation.
     resolution : float or array_like, optional
-        The width that the values were rounded to. Each count is spread over its interval.
+        The width that the values were rounded to. Each count is spread over its interval. By
+        default the values are exact.
 
     Examples
     --------

@@ -7,10 +7,13 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_icdf_value
 from pymc.distributions.distribution import _support_point
+from pymc.distributions.transforms import _default_transform
 from pymc.logprob.abstract import _icdf, _logcdf, _logprob
+from pymc.logprob.transforms import Transform
 
 from pymc_quantile.interop import compat
 from pymc_quantile.interop.tensors import Tensor
+from pymc_quantile.pyramids.distributions import base as bases
 from pymc_quantile.pyramids.distributions.form import (
     ScalarRV,
     refuse_in_mixture,
@@ -19,7 +22,9 @@ from pymc_quantile.pyramids.distributions.form import (
     round_to,
 )
 from pymc_quantile.pyramids.distributions.law import Law, LikelihoodForm
+from pymc_quantile.pyramids.distributions.observations import check_present_data
 from pymc_quantile.pyramids.distributions.ops import count_logp
+from pymc_quantile.pyramids.distributions.support import transform_of
 
 
 class LikelihoodRV(ScalarRV):
@@ -70,7 +75,9 @@ def _exact_logp(
     """Return each value's term of the exact likelihood (eq. 10)."""
     if op.form.weighted:
         refuse_in_mixture("A likelihood with `weights`")
-    return Law(op.form, *inputs).logp(values[0])
+    law = Law(op.form, *inputs)
+    check_present_data(law, values[0], substitute=False)
+    return law.logp(values[0])
 
 
 @_logprob.register(SubstituteRV)
@@ -90,9 +97,10 @@ def _substitute_logp(
     ):
         return pt.full_like(values[0], np.nan, dtype="float64")
     law = Law(op.form, *inputs)
-    lower, upper, base_logp = law.unit_interval(values[0])
+    check_present_data(law, values[0], substitute=True)
+    lower, upper = (bases.cdf(law.base, end) for end in law.stretched_interval(values[0]))
     logp = count_logp(law.knots, op.form.levels, law.pyramid_index, lower, upper, law.weights)
-    return logp + support_penalty(law, base_logp)
+    return logp + support_penalty(law, law.unit_interval(values[0])[2])
 
 
 def support_penalty(law: Law, base_logp: Tensor) -> Tensor:
@@ -131,3 +139,9 @@ def _exact_icdf(
 def _median(op: LikelihoodRV, rv: Tensor, rng: Tensor, size: Tensor, *inputs: Tensor) -> Tensor:
     """Return the median, as the point at which PyMC starts."""
     return pt.full(tuple(size), Law(op.form, *inputs).icdf(pt.constant(np.float64(0.5))))
+
+
+@_default_transform.register(ExactRV)
+def _exact_transform(op: ExactRV, rv: Tensor) -> Transform | None:
+    """Return the transform of an unobserved variable, which has its base's support."""
+    return transform_of(law_of(rv))

@@ -1,24 +1,28 @@
 """Checks on the data that a likelihood is given."""
 
+import hashlib
+
 import numpy as np
 import pytensor.tensor as pt
 from pymc.pytensorf import convert_observed_data
+from pytensor.graph.traversal import explicit_graph_inputs
 
 from pymc_quantile.common.checks import as_numbers, warn
 from pymc_quantile.common.types import Array, Column, Options
+from pymc_quantile.interop import internals
 from pymc_quantile.interop.tensors import Tensor, TensorLike
-from pymc_quantile.pyramids.distributions import base as bases
 from pymc_quantile.pyramids.distributions.graphs import (
     as_float,
-    evaluate,
     fixed_value,
     random_ancestors,
 )
 from pymc_quantile.pyramids.distributions.law import Law
-from pymc_quantile.pyramids.maths.families import POSITIVE_FAMILIES
+from pymc_quantile.pyramids.distributions.support import check_support
+from pymc_quantile.pyramids.maths.point_masses import stretched_widths
+from pymc_quantile.samples.sample import SortedSample
 
 _MOST_KNOTS = {False: 5, True: 15}  # round a regression, if linear and if smooth
-_LEAST_HEAP = 5  # tied values
+_FEWEST_ON_POINT_MASS = 8  # Fewer values can meet by chance where rounded values are sparse.
 
 
 def nonnegative(value: TensorLike | None, name: str, default: float) -> Tensor:
@@ -51,10 +55,10 @@ def as_observed(observed: Column | Tensor, values: Array | None) -> TensorLike:
 
 def check_against(law: Law, values: Array, *, substitute: bool) -> None:
     """Refuse data that the likelihood cannot have produced, and warn of ties."""
-    pyramid_index = fixed_value(law.pyramid_index)
+    index = fixed_value(law.pyramid_index)
     weights = fixed_value(law.weights)
     resolution = fixed_value(law.resolution)
-    for name, column in (("weights", weights), ("resolution", resolution), ("q", pyramid_index)):
+    for name, column in (("weights", weights), ("resolution", resolution), ("q", index)):
         try:
             np.broadcast_to(0 if column is None else column, values.shape)
         except ValueError:
@@ -62,59 +66,80 @@ def check_against(law: Law, values: Array, *, substitute: bool) -> None:
                 f"`{name}` does not match the shape {values.shape} of `observed`. "
                 "Give one entry a row" + (", as in q[group]." if name == "q" else ".")
             ) from None
-    seen = ~np.isnan(values) & (True if weights is None else weights > 0)
-    _check_support(law, values, seen)
-    if not all(law.base.type.broadcastable) or resolution is None:
+    weights = np.where(np.isnan(values), 0.0, 1.0 if weights is None else weights)
+    check_support(law, values, weights > 0)
+    if resolution is None:
         return
-    exact = seen & (resolution == 0)
-    sample = values[exact]
-    if len(sample) > 1 and np.ptp(values[seen]) == 0:
+    columns = np.broadcast_arrays(values, resolution, weights, 0 if index is None else index)
+    values, resolution, weights, index = (column[weights > 0] for column in columns)
+    has_one_base = all(law.base.type.broadcastable)
+    if has_one_base and np.count_nonzero(resolution == 0) > 1 and np.ptp(values) == 0:
         raise ValueError("`observed` is constant. If it was rounded, give the `resolution`.")
-    pyramids = np.broadcast_to(0 if pyramid_index is None else pyramid_index, values.shape)[exact]
-    counts = np.broadcast_to(1.0 if weights is None else weights, values.shape)[exact]
-    keys, tie = np.unique(sample + 1j * pyramids, return_inverse=True)
-    ties = np.bincount(tie, counts)
-    if substitute:
-        _warn_of_heaps(keys.real, ties, np.bincount(pyramids, counts)[keys.imag.astype(int)])
-    elif len(keys) < len(sample) or np.any(counts > 1):
+    if not substitute and len(values):
+        _warn_of_ties(values, resolution, weights, index, has_one_base)
+
+
+def _warn_of_ties(
+    values: Array, resolution: Array, weights: Array, index: Array, has_one_base: bool
+) -> None:
+    """Warn of ties onto which a cell of the exact likelihood can shrink, and name their cure.
+
+    Rounding explains ties on a grid. A point mass is a tie that no rounding explains.
+    """
+    is_exact = resolution == 0
+    step = SortedSample(values[is_exact], weights[is_exact]).resolution() if is_exact.any() else 0
+    rounding = np.where(is_exact, step, resolution)
+    on_point_mass = stretched_widths(values, rounding, weights, index) > rounding
+    distinct = np.unique((values + 1j * index)[is_exact])
+    tied, places = np.unique(values[on_point_mass], return_inverse=True)
+    counts = np.bincount(places, weights[on_point_mass])
+    if counts.max(initial=0) >= _FEWEST_ON_POINT_MASS:
+        cure = "SubstituteLikelihood, which finds the quantiles on ties"
+        warn(
+            f"{counts.max():g} of the observed values are tied at {tied[counts.argmax()]:g}, more "
+            "than their `resolution` explains. A cell can shrink onto such a point mass, and the "
+            f"quantiles are then too certain. Use {cure if has_one_base else 'pq.PyramidNormal'}, "
+            "or pm.Censored if that value is a limit."
+        )
+    elif has_one_base and (len(distinct) < is_exact.sum() or np.any(weights[is_exact] > 1)):
         warn(
             "`observed` has tied values. A cell can shrink onto a tie, which makes the posterior "
-            "improper. Pass `resolution=`, the width that the values were rounded to."
+            f"improper. Pass `resolution={f'{step:g}' if step else ''}`, the width that the values "
+            "were rounded to."
         )
 
 
-def _warn_of_heaps(values: Array, ties: Array, totals: Array) -> None:
-    """Warn if so many values are tied that a knot's interval may miss them.
+def fingerprint(values: Array | None) -> str:
+    """Return a short text that tells these data from any others, or from none."""
+    if values is None:
+        return "unobserved"
+    return hashlib.sha256(values.astype(np.float64).tobytes()).hexdigest()
 
-    A knot cannot sit on a heap, which matters once it outweighs the sd of the count below it.
+
+def check_present_data(law: Law, value: Tensor, *, substitute: bool) -> None:
+    """Check a model's variable against the value that its logp is being built for.
+
+    `pm.observe` and `pm.set_data` give a variable data without asking it. So does `pm.CustomDist`.
+    Any other `.dist` is left alone, as a wrapper such as `pm.Censored` changes what values mean.
     """
-    sds = np.sqrt(totals) / 2
-    sizes = np.where(ties >= _LEAST_HEAP, ties / sds, 0)
-    if sizes.max(initial=0) > 1:
-        worst = sizes.argmax()
-        warn(
-            f"{ties[worst]:g} of the observed values equal {values[worst]:g}. A knot cannot sit on "
-            "such a heap, so its interval may just miss it. If the values were rounded, pass "
-            "`resolution=`. Otherwise use `fit_quantiles`, which makes a heap a point mass."
-        )
-
-
-def _check_support(law: Law, values: Array, seen: Array) -> None:
-    """Raise an error if any value that was `seen` lies outside the base's support."""
-    if not random_ancestors([*law.base_inputs, law.resolution]):
-        if any(fixed_value(tensor) is None for tensor in law.base_inputs):
-            return
-        outside = np.isneginf(evaluate([law.unit_interval(as_float(values))[2]])[0])
-    elif bases.family_of(law.base) in POSITIVE_FAMILIES:
-        outside = values < 0
-    else:
+    if law.form.checked_data is None or not internals.scoring_a_model():
         return
-    if np.any(outside & seen):
+    if substitute and list(explicit_graph_inputs([value])):
         raise ValueError(
-            f"`observed` has {np.sum(outside & seen)} values outside the support of `base`, "
-            f"such as {values[outside & seen][0]:g}. The default base is uniform on [0, 1]; "
-            "pass one that covers the data, such as base=pm.Normal.dist(mu, sigma)."
+            "A SubstituteLikelihood needs `observed` values that no other variable changes. It "
+            "scores counts and is no density, so it cannot be a prior, nor be shifted or scaled. "
+            "Use PyramidLikelihood for an unobserved variable, and put any parameters into `base`."
         )
+    values = observed_values(value)
+    if values is None or fingerprint(values) == law.form.checked_data:
+        return
+    weights = fixed_value(law.weights)
+    if weights is not None and np.any(np.isnan(values) & (weights > 0)):
+        raise ValueError(
+            "The data have NaN, which pm.observe and pm.set_data cannot impute. Drop those rows."
+        )
+    if not internals.computing_log_likelihood():  # Held-out values may well be impossible.
+        check_against(law, values, substitute=substitute)
 
 
 def is_unsized(kwargs: Options) -> bool:

@@ -25,6 +25,7 @@ from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions import splits
 from pymc_quantile.pyramids.distributions.form import FormRV
 from pymc_quantile.pyramids.distributions.graphs import fixed_value, pad_with
+from pymc_quantile.pyramids.distributions.level_labels import check_center, require_own_levels
 from pymc_quantile.pyramids.distributions.transform import StickBreaking, break_sticks
 from pymc_quantile.pyramids.maths.tree import Tree, dyadic_levels
 
@@ -121,8 +122,13 @@ class QuantilePyramid(Continuous):
     ) -> Tensor:
         dims = kwargs.get("dims")
         last = dims if isinstance(dims, str) or dims is None else dims[-1]
-        if last is not None and last not in (model := pm.modelcontext(None)).coords:
-            model.add_coord(last, dyadic_levels(depth) if levels is None else Tree(levels).levels)
+        if last is not None:
+            tree = Tree(dyadic_levels(depth) if levels is None else levels)
+            model = pm.modelcontext(None)
+            if last not in model.coords:
+                model.add_coord(last, tree.levels)
+            cure = "Give this pyramid a dim of its own."
+            require_own_levels(model.coords[last], tree, f"The dim {last!r}", cure)
         return super().__new__(cls, name, depth, levels=levels, **kwargs)
 
     @classmethod
@@ -144,6 +150,7 @@ class QuantilePyramid(Continuous):
         asks_robust = isinstance(concentration, str) and concentration == "robust"
         is_robust = asks_robust and family == "beta"
         a = splits.concentration_by_knot(tree, None if is_robust else concentration)
+        check_center(center, tree)
         center = splits.mean_fractions(tree, center)
         if family == "median_dirichlet":
             center = splits.median_dirichlet_tilts(center, a, adaptive)

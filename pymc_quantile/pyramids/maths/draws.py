@@ -28,8 +28,8 @@ class Base(Protocol):
     def ppf(self, u: Array) -> Array:
         """Return the quantile at the level u."""
 
-    def of_row(self, row: int) -> "Base":
-        """Return the base of one row alone."""
+    def of_rows(self, rows: Array) -> "Base":
+        """Return the base of the rows at these positions alone."""
 
 
 @dataclass(frozen=True)
@@ -48,10 +48,9 @@ class FamilyBase:
     def ppf(self, u: Array) -> Array:
         return families.evaluate(self.family, "ppf", u, self.parameters)
 
-    def of_row(self, row: int) -> "FamilyBase":
-        return replace(
-            self, parameters=[draws[:, [row % draws.shape[1]]] for draws in self.parameters]
-        )
+    def of_rows(self, rows: Array) -> "FamilyBase":
+        parameters = [draws if draws.shape[1] == 1 else draws[:, rows] for draws in self.parameters]
+        return replace(self, parameters=parameters)
 
 
 @dataclass(frozen=True)
@@ -126,4 +125,18 @@ class PyramidDraws:
 
     def of_row(self, row: int) -> "PyramidDraws":
         """Return the draws of one row's distribution alone."""
-        return replace(self, rows=self.rows[[row]], base=self.base.of_row(row))
+        return replace(self, rows=self.rows[[row]], base=self.base.of_rows(np.array([row])))
+
+    def by_pyramid(self, function: Callable[["PyramidDraws"], Array]) -> Array:
+        """Return a function of these draws. `BatchDraws` must take its pyramids one at a time."""
+        return function(self)
+
+    @property
+    def bases(self) -> list[Base]:
+        """The one base, in a list like that of `BatchDraws`."""
+        return [self.base]
+
+    @property
+    def count(self) -> int:
+        """The number of draws."""
+        return len(self.knots)

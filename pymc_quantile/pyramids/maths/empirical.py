@@ -1,4 +1,4 @@
-"""A base distribution that follows the sample, for `fit_quantiles`.
+"""A base distribution that follows the sample.
 
 Its quantile function is linear in logit(u) between a few of the order statistics, flat across
 heavy ties, and generalised Pareto beyond the extremes. It never strays from the empirical CDF by
@@ -105,7 +105,7 @@ class EmpiricalBase:
         """Return the density of the continuous part."""
         return self._cdf_and_pdf(x, "right")[1]
 
-    def of_row(self, row: int) -> "EmpiricalBase":
+    def of_rows(self, rows: Array) -> "EmpiricalBase":
         """Return this same base, which all rows share."""
         return self
 

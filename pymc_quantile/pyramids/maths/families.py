@@ -81,7 +81,12 @@ _TWINS: dict[str, Callable[..., tuple[Any, ...]]] = {
     "weibull": lambda shape, scale: (_WEIBULL, shape, 0, scale),
 }
 FAMILIES = tuple(_TWINS)
-POSITIVE_FAMILIES = ("beta", "exponential", "gamma", "halfnormal", "lognormal", "pareto", "weibull")
+
+
+def split_parameters(family: str, parameters: list[Array]) -> tuple[list[Array], Array, Array]:
+    """Return the shapes, the location and the scale, given PyTensor's parameters for the family."""
+    _, *shapes, loc, scale = _TWINS[family](*parameters)
+    return shapes, loc, scale
 
 
 def evaluate(family: str, method: str, x: Array, parameters: list[Array]) -> Array:

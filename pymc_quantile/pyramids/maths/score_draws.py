@@ -72,4 +72,4 @@ class ScoreDraws(PyramidDraws):
         return self._in_blocks(lambda points: self._score(points)[1], x)
 
     def of_row(self, row: int) -> "ScoreDraws":
-        return replace(self, rows=self.rows[[row]], base=self.base.of_row(row))
+        return replace(self, rows=self.rows[[row]], base=self.base.of_rows(np.array([row])))

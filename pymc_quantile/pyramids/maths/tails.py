@@ -26,12 +26,13 @@ _JOIN = (40.0, 10.0)  # values beyond a level where the tail's weight starts, an
 
 
 def with_tail(
-    draws: PyramidDraws, bins: Bins, side: int, rng: np.random.Generator
+    draws: PyramidDraws, bins: Bins, side: int, rng: np.random.Generator, held: float | None = None
 ) -> PyramidDraws | None:
     """Return the draws with their lower (0) or upper (1) tail joined on, if the sample shows one.
 
     Their base is empirical, and has tails by draw. The `bins` add up to the effective number of
-    values. A heap at the end, or a value on a bound, is the end of the distribution.
+    values. A heap at the end, or a value on a bound, is the end of the distribution. Given the
+    level `held`, the knots up to that level stay as they are.
     """
     base = draws.base
     assert isinstance(base, EmpiricalBase) and base.by_draw is not None
@@ -66,7 +67,8 @@ def with_tail(
     added = np.abs(side - further)
     levels, order = np.unique(np.append(draws.levels, added), return_index=True)
     knots = np.concatenate([draws.knots, draws.unit_quantile(added)], axis=-1)[..., order]
-    shares = _tail_shares(np.abs(side - levels) * size * worth, size * worth)
+    beyond_held = np.inf if held is None else abs(side - held) * size * worth
+    shares = _tail_shares(np.abs(side - levels) * size * worth, size * worth, beyond_held)
     far = shares > 0
     tail_values = pareto.quantile(np.abs(side - levels[far]))[:, None]
     tail_values = tail_values if np.isinf(bound) else bound - np.exp(-tail_values.clip(-700))
@@ -76,7 +78,10 @@ def with_tail(
     knots[..., far] = base.cdf(
         sign * (body_values + is_pareto * shares[far] * (tail_values - body_values))
     )
-    return replace(draws, levels=levels, knots=_strictly_increasing(knots), base=base)
+    if held is not None:
+        last_held = knots[..., np.searchsorted(levels, [held])]
+        knots[..., far] = sign * np.maximum(sign * knots[..., far], sign * last_held)
+    return replace(draws, levels=levels, knots=strictly_increasing(knots), base=base)
 
 
 def _worth(draws: PyramidDraws, side: int, size: float) -> float:
@@ -90,14 +95,18 @@ def _worth(draws: PyramidDraws, side: int, size: float) -> float:
     return 1 / design_effect if design_effect > 1.3 else 1.0  # Less is the draws' own noise.
 
 
-def _tail_shares(beyond: Array, size: float) -> Array:
-    """Return the tail's weight at levels that have so many independent values beyond them."""
-    start, whole = np.minimum(_JOIN, constants.TAIL_VALUES * np.sqrt(size) * np.array([1, 0.36]))
+def _tail_shares(beyond: Array, size: float, most: float) -> Array:
+    """Return the tail's weight at levels that have so many independent values beyond them.
+
+    It is zero wherever at least `most` values lie beyond.
+    """
+    usual = constants.TAIL_VALUES * np.sqrt(size)
+    start, whole = np.minimum(_JOIN, min(usual, most) * np.array([1, 0.36]))
     way = (np.log(start / beyond) / np.log(start / whole)).clip(0, 1)
     return way**2 * (3 - 2 * way)
 
 
-def _strictly_increasing(knots: Array) -> Array:
+def strictly_increasing(knots: Array) -> Array:
     """Return the knots sorted, and nudged apart so that no cell is empty."""
     count = knots.shape[-1]
     room = 1e-15 * (np.arange(count) + 1)

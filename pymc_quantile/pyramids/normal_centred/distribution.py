@@ -84,10 +84,11 @@ class PyramidNormal(Continuous):
         kwargs = kwargs | {"dims": dims}
         sigma = _sigma_of(sigma, tau)
         values = None if observed is None else observations.observed_values(observed)
+        if kwargs.get("resolution") is None:
+            kwargs["_name"] = name
+            kwargs["_ties"] = NO_TIES if values is None else find_ties(name, values)
         if values is not None:
             observed = observations.as_observed(observed, values)
-            if kwargs.get("resolution") is None:
-                kwargs["_ties"] = find_ties(name, values)
             by_row = as_float(mu) + as_float(sigma)
             if observations.is_unsized(kwargs) and current_shape(by_row) == values.shape:
                 # Follow the covariates, so that `pm.set_data` need not resize the response too.
@@ -115,6 +116,7 @@ class PyramidNormal(Continuous):
         levels: Levels | None = None,
         resolution: Column | Tensor = None,
         prefix: str = "errors",
+        _name: str | None = None,
         _ties: Ties = NO_TIES,
         **kwargs: Any,
     ) -> Tensor:
@@ -145,7 +147,7 @@ class PyramidNormal(Continuous):
         else:
             batch, pyramid_index, knot_levels = locate(knots, levels)
             tables = _tables_of(batch, knot_levels)
-        form = NormalForm(knot_levels, is_rounded, level, ties=_ties)
+        form = NormalForm(knot_levels, is_rounded, level, ties=_ties, name=_name)
         each = pt.arange(tables[0].shape[0])[:, None]
         standard = ScoreLaw(form, *tables, each, 0.0, 1.0, resolution)
 

@@ -1,10 +1,9 @@
 """The random variable of `PyramidNormal`, and how PyMC gets its logp, CDF and quantiles."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_icdf_value, check_parameters
 from pymc.distributions.distribution import _support_point
@@ -15,10 +14,11 @@ from pymc_quantile.common.types import Array
 from pymc_quantile.interop import compat, internals
 from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions.form import ScalarRV, register_tails, round_to
+from pymc_quantile.pyramids.distributions.graphs import fixed_value
 from pymc_quantile.pyramids.maths import scores
 from pymc_quantile.pyramids.normal_centred.ops import NormalScore, ScoreLogp
 from pymc_quantile.pyramids.normal_centred.sharing import shapes_of, warn_if_uninformed
-from pymc_quantile.pyramids.normal_centred.ties import NO_TIES, Ties
+from pymc_quantile.pyramids.normal_centred.ties import NO_TIES, Ties, find_ties
 
 
 def _log_ndtr(z: Tensor) -> Tensor:
@@ -36,7 +36,14 @@ class NormalForm:
     rounded: bool
     level: float = 0.5  # of the quantile that `mu` is
     weighted: bool = False
-    ties: Ties = NO_TIES
+    ties: Ties = NO_TIES  # of the data that the variable was made with
+    name: str | None = None  # It has one only if it looks for ties in its data.
+
+    def for_data(self, values: Array | None) -> "NormalForm":
+        """Return the form with the ties of these data, which may have replaced the first ones."""
+        if self.name is None or values is None:
+            return self
+        return replace(self, ties=find_ties(self.name, values, known=self.ties))
 
 
 class ScoreLaw:
@@ -146,13 +153,14 @@ def _logp(
     op: NormalRV, values: Sequence[Tensor], rng: Tensor, size: Tensor, *inputs: Tensor, **_: object
 ) -> Tensor:
     """Return each value's log-likelihood, as PyMC asks for it."""
-    return ScoreLaw(op.form, *inputs).logp(values[0])
+    data = fixed_value(values[0]) if internals.scoring_a_model() else None
+    return ScoreLaw(op.form.for_data(data), *inputs).logp(values[0])
 
 
 def _log_tail(form: NormalForm, value: Tensor, inputs: Sequence[Tensor], upper: bool) -> Tensor:
     """Return the log CDF at this value, or if `upper` the log survival function."""
     law = ScoreLaw(form, *inputs)
-    model = pm.Model.get_context(error_if_none=False)
+    model = internals.enclosing_model()
     if model is not None and len(shapes_of(model)) > 1:
         warn_if_uninformed(model, [law.knots])
     score = law.score(value)

@@ -5,6 +5,7 @@ from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph.op import Op
 
 from pymc_quantile.common import checks
+from pymc_quantile.interop import internals
 from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions.form import unwrap
 from pymc_quantile.pyramids.distributions.graphs import depends_on
@@ -17,7 +18,13 @@ def behind(like: Tensor | str) -> tuple[Op | None, list[Tensor]]:
         model = pm.modelcontext(None)
         like = model[f"{like}_observed"] if f"{like}_observed" in model else model[like]
     else:
-        model = pm.Model.get_context(error_if_none=False)
+        model = internals.enclosing_model()
+        if internals.inside_custom_dist():
+            checks.warn(
+                "Inside pm.CustomDist, `like` gives a copy of the errors' shape, which is drawn "
+                "from its prior and cannot be fitted. Make the PyramidNormal a variable of the "
+                "model, and transform it by pm.Deterministic."
+            )
         observed_part = f"{getattr(like, 'name', '')}_observed"
         if model and observed_part in model:
             like = model[observed_part]
@@ -30,11 +37,11 @@ def behind(like: Tensor | str) -> tuple[Op | None, list[Tensor]]:
 
 def free_name(prefix: str) -> str:
     """Return a name for a new shape that the enclosing model does not have yet."""
-    model = pm.Model.get_context(error_if_none=False)
+    model = internals.enclosing_model()
     if model is None:
         raise ValueError(
-            "PyramidNormal adds its pyramid to a model. Call it inside `with pm.Model():`, "
-            "or pass `knots`."
+            "PyramidNormal adds its pyramid to a model. Call it inside `with pm.Model():` and "
+            "outside any pm.CustomDist, or pass `knots`."
         )
     names = (f"{prefix}_shape_{count}" for count in range(2, len(model.named_vars) + 3))
     return next(

@@ -52,9 +52,9 @@ class Ties(NamedTuple):
 NO_TIES = Ties()
 
 
-def find_ties(name: str, observed: Array) -> Ties:
-    """Return the rounding and the heaps that the observed values show, and say so."""
-    sample = SortedSample(observed[~np.isnan(observed)], None)
+def find_ties(name: str, observed: Array, known: Ties = NO_TIES) -> Ties:
+    """Return the rounding and the heaps that the observed values show. Say so, unless `known`."""
+    sample = SortedSample(observed[~np.isnan(observed)].astype(np.float64), None)
     values, counts = np.unique(sample.values, return_counts=True)
     if len(values) < 2:
         return NO_TIES
@@ -73,7 +73,7 @@ def find_ties(name: str, observed: Array) -> Ties:
         reach = distances[min(counts[position], len(distances) // 2)]
         heaps.append((float(values[position]), 2 * float(reach)))
     ties = Ties(width if is_coarse else 0.0, tuple(heaps[:_MOST_HEAPS]))
-    if ties:
+    if ties and ties != known:
         message = f"{name!r} takes {ties}. To say otherwise, pass `resolution`"
         if heaps and counts.max() > _LARGE_HEAP * sample.size:
             share = counts[np.searchsorted(values, heaps[0][0])] / sample.size

@@ -11,16 +11,16 @@ from pymc_quantile.common.checks import INDEPENDENT_OPTIONS
 from pymc_quantile.common.types import Array, Options, Trace
 from pymc_quantile.interop.inference_data import make_idata
 from pymc_quantile.pyramids.maths import tails
-from pymc_quantile.pyramids.maths.draws import PyramidDraws
+from pymc_quantile.pyramids.maths.generations import continued, finer_levels
 from pymc_quantile.pyramids.maths.tree import Tree
+from pymc_quantile.pyramids.maths.unit_sample import UnitSample
 from pymc_quantile.pyramids.one_sample.bootstrap import bootstrap_knots, sound_levels
 from pymc_quantile.pyramids.one_sample.exact import exact_knots
-from pymc_quantile.pyramids.one_sample.knot_levels import bridge, choose_levels, finer_levels
+from pymc_quantile.pyramids.one_sample.knot_levels import choose_levels
 from pymc_quantile.pyramids.one_sample.tally import Tally
-from pymc_quantile.pyramids.one_sample.unit_sample import UnitSample
 from pymc_quantile.pyramids.results.posterior import QuantilePosterior
 from pymc_quantile.reporting import labels
-from pymc_quantile.samples.seeds import mixed_seed
+from pymc_quantile.samples.seeds import mixed_seed, seed_from_draws
 
 _OPTIONS = {*INDEPENDENT_OPTIONS, "compute_convergence_checks"}
 _MOVES = ("coordinate", "subtree", "relocate", "pool", "interweave", "parameters", "copula", "rate")
@@ -98,8 +98,7 @@ def by_sampling(sample: UnitSample, asked: Array | None, options: Options) -> Qu
 
     idata = run_chains(sample, Tree(levels), options)
     description["sampling"] = labels.Diagnostics.of([idata.posterior["q"]]).report()
-    # The seed fixed the chains, so they can seed what is drawn beside them.
-    rng = np.random.default_rng(idata.posterior["q"].values[0, :3].round(6).ravel().view(np.uint64))
+    rng = np.random.default_rng(seed_from_draws(idata.posterior["q"].values[0]))
     result = make_result(idata, sample, levels, asked, description, rng)
     return replace(result, is_independent=False)
 
@@ -128,19 +127,15 @@ def make_result(
     A Pareto tail makes far levels `sound`, unless whole clusters may be missing from it.
     """
     knots = idata.posterior["q"]
-    finer = finer_levels(levels, sample.events)
-    flat = bridge(levels, labels.flat(knots), finer, sample.events, rng)
-    base = sample.base.with_uncertain_tails(len(flat), rng)
-    draws = PyramidDraws(finer, flat[:, None], np.zeros(1, dtype=int), False, base)
+    # Censoring leaves a tail to the base's own, and the large-sample limit has none.
+    learns_tails = reach is None and not sample.censored
+    draws, has_tail = continued(levels, labels.flat(knots), sample, rng, learns_tails=learns_tails)
     least = _VALUES_BEYOND / sample.size
     reaches = list(reach or sample.reach)
     sounds = list(sound or (least, 1 - least))
-    # Censoring leaves a tail to the base's own, and the large-sample limit has none.
-    for side in (0, 1) if reach is None and not sample.censored else ():
-        if (joined := tails.with_tail(draws, sample.bins, side, rng)) is not None:
-            draws = joined
-            reaches[side] = abs(side - tails.REACH / sample.size)
-            sounds[side] = sounds[side] if has_clusters else reaches[side]
+    for side in np.flatnonzero(has_tail).tolist():
+        reaches[side] = abs(side - tails.REACH / sample.size)
+        sounds[side] = sounds[side] if has_clusters else reaches[side]
     reach = reaches[0], reaches[1]
     sound = sounds[0], sounds[1]
     knot_line = {"levels": f"{len(levels)} knots, {levels[0]:.3g} to {levels[-1]:.6g}"}

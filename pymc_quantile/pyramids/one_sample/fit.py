@@ -10,8 +10,8 @@ from pymc_quantile.designs.sampling import Sampling
 from pymc_quantile.pyramids.one_sample.drawing import by_bootstrap, by_sampling
 from pymc_quantile.pyramids.one_sample.groups import fit_groups
 from pymc_quantile.pyramids.one_sample.knot_levels import asked_levels
+from pymc_quantile.pyramids.one_sample.preparation import from_tally, prepare
 from pymc_quantile.pyramids.one_sample.tally import in_time, read_values, tally
-from pymc_quantile.pyramids.one_sample.unit_sample import from_tally, prepare
 from pymc_quantile.pyramids.results.grouped import GroupedQuantiles
 from pymc_quantile.pyramids.results.posterior import QuantilePosterior
 

@@ -10,9 +10,10 @@ from pymc_quantile.common import checks
 from pymc_quantile.common.spelling import warn_of_twins
 from pymc_quantile.common.types import Array, Column, Options
 from pymc_quantile.designs.sampling import Sampling
+from pymc_quantile.pyramids.maths.unit_sample import DETECTED, GIVEN
 from pymc_quantile.pyramids.one_sample.drawing import by_bootstrap, by_sampling
+from pymc_quantile.pyramids.one_sample.preparation import from_tally, prepare
 from pymc_quantile.pyramids.one_sample.tally import GROUPS, in_time, read_values, tally_of
-from pymc_quantile.pyramids.one_sample.unit_sample import DETECTED, GIVEN, from_tally, prepare
 from pymc_quantile.pyramids.results.grouped import GroupedQuantiles
 from pymc_quantile.pyramids.results.posterior import QuantilePosterior
 from pymc_quantile.samples.sample import SortedSample

@@ -1,17 +1,13 @@
 """Where the one-sample fits put their knots."""
 
-from itertools import pairwise
-
 import numpy as np
 from scipy.special import expit, logit
 
 from pymc_quantile.common import checks
 from pymc_quantile.common.types import Array, Levels
-from pymc_quantile.pyramids.maths.tree import pad
 
 # Between two knots a quantile misses up to width / (4 p (1 - p)) of its variance.
 _SAMPLED_WIDTH = 0.45  # times p (1 - p)
-_FINE_WIDTH = 0.12  # likewise
 
 
 def asked_levels(levels: Levels | None) -> Array | None:
@@ -44,37 +40,3 @@ def choose_levels(asked: Array | None, least_gap: float) -> Array:
             if 0.01 < middle < 0.99 and width > _SAMPLED_WIDTH * middle * (1 - middle):
                 add(middle, 1.5 * least_gap)
     return np.sort(chosen)
-
-
-def finer_levels(levels: Array, size: float) -> Array:
-    """Return these levels and more, so that interpolation hides little of a quantile's variance.
-
-    No new cell expects less than one of the `size` values, as its density would be wild.
-    """
-    chosen = list(pad(levels))
-    cells = list(pairwise(chosen))
-    for low, high in cells:
-        middle = (low + high) / 2
-        is_wide = high - low > _FINE_WIDTH * max(middle * (1 - middle), 0.01)
-        if (is_wide or low == 0 or high == 1) and (high - low) * size >= 2:
-            chosen.append(middle)
-            cells += [(low, middle), (middle, high)]
-    return np.sort(chosen)[1:-1]
-
-
-def bridge(
-    levels: Array, knots: Array, finer: Array, size: float, rng: np.random.Generator
-) -> Array:
-    """Draw the knots (draw, knot) at the `finer` levels, given those at `levels`.
-
-    On the scale of the sample's own CDF, the widths of the cells are Dirichlet with parameters
-    `size` times their masses. So the parts of one cell are too: the pyramid's next generations.
-    """
-    edges = pad(finer)
-    padded = pad(knots)
-    cell = np.searchsorted(levels, edges[:-1], side="right")
-    parts = rng.standard_gamma(np.maximum(size * np.diff(edges), 1), (len(knots), len(cell))) + 1e-4
-    totals = np.add.reduceat(parts, np.flatnonzero(np.diff(cell, prepend=-1)), axis=1)
-    result = (np.diff(padded)[:, cell] * parts / totals[:, cell]).cumsum(axis=1)[:, :-1]
-    result[:, np.searchsorted(finer, levels)] = knots
-    return np.minimum(result, 1 - 1e-15)

@@ -8,7 +8,7 @@ from pymc_quantile.pyramids.maths.counts import rank_table
 from pymc_quantile.pyramids.maths.tree import pad
 from pymc_quantile.pyramids.one_sample.drawing import knots_idata, make_result
 from pymc_quantile.pyramids.one_sample.knot_levels import asked_levels, choose_levels
-from pymc_quantile.pyramids.one_sample.unit_sample import prepare
+from pymc_quantile.pyramids.one_sample.preparation import prepare
 from pymc_quantile.pyramids.results.posterior import QuantilePosterior
 from pymc_quantile.samples.seeds import mixed_seed
 

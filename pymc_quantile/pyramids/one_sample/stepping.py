@@ -9,7 +9,7 @@ from pymc_quantile.interop import internals
 from pymc_quantile.pyramids.distributions.likelihood import PyramidLikelihood, SubstituteLikelihood
 from pymc_quantile.pyramids.distributions.pyramid import QuantilePyramid
 from pymc_quantile.pyramids.maths.tree import Tree
-from pymc_quantile.pyramids.one_sample.unit_sample import UnitSample
+from pymc_quantile.pyramids.maths.unit_sample import UnitSample
 from pymc_quantile.pyramids.step.method import PyramidStep
 from pymc_quantile.samples.seeds import mixed_seed
 

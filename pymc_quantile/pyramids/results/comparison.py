@@ -8,6 +8,7 @@ import xarray as xr
 from pymc_quantile.common.checks import as_levels, as_numbers
 from pymc_quantile.common.types import Array, Axes, Column, Levels
 from pymc_quantile.pyramids.results.posterior import QuantilePosterior
+from pymc_quantile.pyramids.results.record import check_levels
 from pymc_quantile.reporting import bands, labels
 
 
@@ -34,7 +35,7 @@ def _pair(
 
 def _as_draws_of(fit: QuantilePosterior, index: Array, values: Array) -> Array:
     """Return `values` placed at this `index` among all the fit's draws. Others are filler."""
-    placed = np.repeat(values[:1], len(fit.draws.knots), axis=0)
+    placed = np.repeat(values[:1], fit.draws.count, axis=0)
     placed[index] = values
     return placed
 
@@ -55,7 +56,7 @@ def shift_function(first: QuantilePosterior, second: QuantilePosterior, x: Colum
     one, other, axes = _pair(first, second)
     levels = first.draws.cdf(x)[one].clip(1e-12, 1 - 1e-12)
     for fit in (first, second):
-        labels.warn_beyond(levels.mean(axis=(0, 1)), fit.reach, fit.sound)
+        check_levels(fit, levels.mean(axis=(0, 1)))
     shifted = second.draws.quantile(_as_draws_of(second, other, levels))[other]
     return labels.label(shifted - x, "shift", axes | {"x": x})
 
@@ -75,7 +76,7 @@ def comparison_distribution(
     """
     levels = as_levels(levels)
     one, other, axes = _pair(first, second)
-    labels.warn_beyond(levels, first.reach, first.sound)
+    check_levels(first, levels)
     x = _as_draws_of(second, other, first.draws.quantile(levels)[one])
     return labels.label(second.draws.cdf(x)[other], "comparison", axes | {"level": levels})
 

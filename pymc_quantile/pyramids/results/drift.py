@@ -49,12 +49,13 @@ def check_drift(
     observed: tuple[Array, Array, Array],
     level: float,
     parameters: Mapping[str, Array],
+    likelihood: str,
 ) -> tuple[Drift, str]:
     """Warn of a drift. Return the shares by bin, and a line for printing.
 
     Each response is an interval, and counts by its chance of being below. A score is level -
     1[below]. The posterior mean of its sums has their variance under the model, less their variance
-    over the draws, since fitting takes that much away.
+    over the draws, since fitting takes that much away. The advice follows the `likelihood`.
     """
     lower, upper, weights = observed
     bottom, medians, top = np.moveaxis(draws.quantile(np.array([0.1, 0.5, 0.9])), -1, 0)
@@ -99,18 +100,25 @@ def check_drift(
     text = f"{what} changes {where} ({finding.errors:.1f} standard errors)"
     if finding.p_value >= alarms:
         return drift, f"passed; at worst, {text}"
-    warn(f"One error law does not fit all rows of {name!r}: {text}. {_advice(kind, level)}")
+    advice = _advice(kind, level, likelihood)
+    warn(f"One error law does not fit all rows of {name!r}: {text}. {advice}")
     return drift, f"FAILED; {text}"
 
 
-def _advice(kind: str, level: float) -> str:
-    """Return what the warning advises for this kind of drift."""
+def _advice(kind: str, level: float, likelihood: str) -> str:
+    """Return what the warning advises for this kind of drift, under this kind of likelihood."""
+    if likelihood == "joint regression":
+        return (
+            "Give `median` and `x` a curve or another term along that direction, or use "
+            "pq.fit_regression, whose default assumes no error law."
+        )
     cure = {
         "location": "give `mu` a curve or another term",
         "spread": "let `sigma` follow that direction, and `mu` too unless it is the median",
     }.get(kind, "use pq.PyramidRegression, in which the errors' shape changes")
+    first = "" if likelihood == "normal-centred" else "use pq.PyramidNormal and "
     return (
-        f"So `mu` may be far from the {level:g} quantile. To learn that quantile, sample "
+        f"So `mu` may be far from the {level:g} quantile. To learn that quantile, {first}sample "
         f"pq.calibrate(model), which assumes no error law. To model the whole distribution, {cure}."
     )
 

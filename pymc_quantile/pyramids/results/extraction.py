@@ -1,8 +1,6 @@
 """Build a `QuantilePosterior` from a user's own model."""
 
-import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pymc as pm
@@ -14,15 +12,11 @@ from pymc_quantile.interop import compat
 from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions import from_bambi, traces
 from pymc_quantile.pyramids.distributions.form import FormRV, unwrap
-from pymc_quantile.pyramids.distributions.graphs import evaluate, random_ancestors
-from pymc_quantile.pyramids.distributions.likelihood_rv import LikelihoodRV
-from pymc_quantile.pyramids.maths import conflict
-from pymc_quantile.pyramids.maths.draws import PyramidDraws
-from pymc_quantile.pyramids.normal_centred.rv import NormalRV
-from pymc_quantile.pyramids.normal_centred.sharing import warn_if_uninformed
-from pymc_quantile.pyramids.results import drift, gaps, readings
-from pymc_quantile.pyramids.results.observed import by_row, observed_intervals
-from pymc_quantile.pyramids.results.overruling import check_counts
+from pymc_quantile.pyramids.distributions.graphs import random_ancestors
+from pymc_quantile.pyramids.distributions.likelihood_rv import SubstituteRV
+from pymc_quantile.pyramids.results import readings
+from pymc_quantile.pyramids.results.data_checks import SampledLikelihood, held_to_data
+from pymc_quantile.pyramids.results.model_draws import pyramids_of_rows, read_draws
 from pymc_quantile.pyramids.results.posterior import QuantilePosterior
 from pymc_quantile.reporting import labels
 
@@ -31,6 +25,7 @@ if TYPE_CHECKING:
 
 _MOST_NUMBERS = 10**7  # Draws are thinned to keep draws times rows within this.
 _FEWEST_DRAWS = 100
+_ROWS_A_CONTINUATION = 25  # One pyramid's later generations count as so many rows.
 
 
 def posterior(
@@ -45,6 +40,10 @@ def posterior(
     It warns if the chains have not converged, or if the prior or the base overrules the data. Where
     rows differ, it also warns if the share below a quantile drifts along any direction in which
     `mu` or `sigma` can move. `.plot_fit_check()` shows that.
+
+    Under `SubstituteLikelihood`, the levels between and beyond the knots are drawn from the data
+    there, as in `fit_quantiles`. The trace seeds them, so every call gives the same numbers. Under
+    `PyramidLikelihood` every quantile is the model's own, and one that the data contradict warns.
 
     Where the base or the pyramid differs between observations, there is a distribution for each,
     at the model's present data. Inside `pm.Censored` or `pm.Truncated`, it is the distribution
@@ -74,97 +73,31 @@ def posterior(
     groups = from_bambi.as_sampled(model, compat.groups_of(idata))
     if group not in groups:
         raise ValueError(f"`idata` has no {group} group, only {list(groups)}. Sample it first.")
-    law = readings.read(op, traces.on_all_rows(inputs[2:]))
-    if random_ancestors([law.pyramid_index]):
+    reading = readings.read(op, traces.on_all_rows(inputs[2:]))
+    if random_ancestors([reading.pyramid_index]):
         raise ValueError(
             f"The pyramid of each row of {name!r} is random, so it has no one posterior."
         )
+    rows = pyramids_of_rows(model, reading, groups[group])
+    numbers = rows.size
+    if isinstance(op, SubstituteRV):
+        numbers = max(numbers, _ROWS_A_CONTINUATION * len(np.unique(rows)))
+    kept = traces.thinned(groups[group], max(_MOST_NUMBERS // numbers, _FEWEST_DRAWS))
+    present = read_draws(model, reading, kept, rows)
 
-    # One draw tells how many rows there are, and so how many draws the memory has room for.
-    tensors = [law.knots, *law.parameters]
-    (rows,) = evaluate([law.pyramid_index])
-    first = traces.read_sources(model, tensors, groups[group].isel(chain=[0], draw=[0]))
-    shape = np.broadcast_shapes(rows.shape, traces.over_draws(law.by_row, first).shape[1:])
-    kept = traces.thinned(groups[group], max(_MOST_NUMBERS // math.prod(shape), _FEWEST_DRAWS))
-
-    sources = traces.read_sources(model, tensors, kept)
-    axes = labels.sample_axes(kept)
-    count = math.prod(map(len, axes.values()))
-    rows = np.broadcast_to(rows, shape).ravel()
-    knots, *values = (traces.over_draws(tensor, sources) for tensor in tensors)
-    batch = knots.shape[1:-1]
-    knots = np.broadcast_to(knots, (count, *knots.shape[1:])).reshape(count, -1, knots.shape[-1])
-
-    def every_nth(step: int) -> PyramidDraws:
-        return law.make(knots[::step], [value[::step] for value in values], rows, shape)
-
-    lines = law.lines | {"likelihood": f"{name}, {law.lines['likelihood']}"}
+    lines = reading.lines | {"likelihood": f"{name}, {reading.lines['likelihood']}"}
     if kept.sizes["draw"] < groups[group].sizes["draw"]:
-        lines["draws"] = f"{count:,} are kept, for {len(rows):,} rows"
-    drifts = None
-    worst = None
-    sampled = [groups[group][rv.name] for rv in sources if rv in model.free_RVs]
-    if group == "posterior" and sampled:
-        diagnostics = labels.Diagnostics.of(sampled, groups.get("sample_stats"))
-        lines["sampling"] = diagnostics.report()
-        worst = (float(diagnostics.ess), float(diagnostics.r_hat))
-        fitted = _Fitted(name, model, op, law, sources, every_nth, count)
-        if isinstance(op, NormalRV):
-            size = groups.get("observed_data", {}).get(variable.name, rows).size
-            lines |= _check_shape(fitted, size)
-        observed = observed_intervals(model, variable, groups)
-        if observed is not None and isinstance(op, LikelihoodRV):
-            checked = every_nth(math.ceil(count / conflict.DRAWS))
-            lines["prior check"] = check_counts(name, checked, by_row(observed, shape), batch)
-        rows_differ = any(np.ptp(value.reshape(len(value), -1)[0]) > 0 for value in values)
-        if observed is not None and rows_differ and _has_enough_rows(observed, shape):
-            drifts, lines["fit check"] = _check_drift(fitted, observed)
-    axes |= _observation_axes(model, name, shape)
-    return QuantilePosterior(idata, every_nth(1), axes, lines, drift=drifts, worst=worst)
+        lines["draws"] = f"{len(present.knots):,} are kept, for {rows.size:,} rows"
+    axes = labels.sample_axes(kept) | _observation_axes(model, name, rows.shape)
+    sampled = [groups[group][rv.name] for rv in present.sources if rv in model.free_RVs]
+    if group != "posterior" or not sampled:
+        return QuantilePosterior(idata, present.whole(), axes, lines)
 
-
-class _Fitted(NamedTuple):
-    """A sampled likelihood, as the checks need it. `every_nth` thins its draws."""
-
-    name: str
-    model: pm.Model
-    op: FormRV
-    law: readings.Reading
-    sources: traces.Sources
-    every_nth: Callable[[int], PyramidDraws]
-    draw_count: int
-
-    @property
-    def step(self) -> int:
-        """The thinning that leaves enough draws for the checks on the errors."""
-        return math.ceil(self.draw_count / drift.DRAWS)
-
-
-def _check_shape(fitted: _Fitted, rows: int) -> dict[str, str]:
-    """Warn if a `PyramidNormal`'s shape has no data, or has humps. Return any line to print."""
-    if not fitted.model.potentials:
-        warn_if_uninformed(fitted.model, [fitted.law.knots])
-    finding = gaps.check_gap(fitted.name, fitted.every_nth(fitted.step), rows)
-    return {"errors": finding} if finding else {}
-
-
-def _has_enough_rows(observed: tuple[Array, Array, Array], shape: tuple[int, ...]) -> bool:
-    """Return whether each distribution has its own observation, and enough of those count."""
-    lower, _, weights = observed
-    return lower.shape == shape and int(np.count_nonzero(weights)) >= drift.FEWEST_ROWS
-
-
-def _check_drift(fitted: _Fitted, observed: tuple[Array, Array, Array]) -> tuple[drift.Drift, str]:
-    """Run the fit check, which may name any free variable behind the rows' distributions."""
-    model = fitted.model
-    behind = set(traces.variables_behind(model, fitted.law.parameters)) & set(model.free_RVs)
-    parameters = {
-        rv.name: draws[:: fitted.step] for rv, draws in fitted.sources.items() if rv in behind
-    }
-    lower, upper, weights = (column.ravel() for column in observed)
-    level = getattr(fitted.op.form, "level", 0.5)
-    draws = fitted.every_nth(fitted.step)
-    return drift.check_drift(fitted.name, draws, (lower, upper, weights), level, parameters)
+    diagnostics = labels.Diagnostics.of(sampled, groups.get("sample_stats"))
+    lines["sampling"] = diagnostics.report()
+    worst = (float(diagnostics.ess), float(diagnostics.r_hat))
+    fit = QuantilePosterior(idata, present.whole(), axes, lines, worst=worst)
+    return held_to_data(fit, SampledLikelihood(name, model, variable, op, kept, present), groups)
 
 
 def _find_likelihood(model: pm.Model, name: str) -> tuple[Tensor, FormRV, list[Tensor]]:

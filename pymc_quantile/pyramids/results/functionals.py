@@ -4,6 +4,8 @@ Each is a function of the quantile function Q, and is computed in every draw. Th
 integral of Q, and the Lorenz curve is L(u) = (integral of Q up to u) / mean.
 """
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -11,9 +13,12 @@ import xarray as xr
 from pymc_quantile.common.checks import as_levels, as_numbers, warn
 from pymc_quantile.common.types import Array, Column, Levels, Point
 from pymc_quantile.pyramids.maths import integrals
+from pymc_quantile.pyramids.maths.derived_bases import SplicedBase
+from pymc_quantile.pyramids.maths.draws import PyramidDraws
 from pymc_quantile.pyramids.maths.empirical import EmpiricalBase
 from pymc_quantile.pyramids.maths.tree import pad
-from pymc_quantile.pyramids.results.record import PosteriorRecord, labelled
+from pymc_quantile.pyramids.results import contradiction
+from pymc_quantile.pyramids.results.record import PosteriorRecord, check_levels, labelled
 from pymc_quantile.reporting import extremes, labels
 
 _HEAVY_SHAPE = 0.7  # about a standard error below one, where a Pareto tail's mean ends
@@ -24,14 +29,16 @@ _NEGLIGIBLE = 1e-6  # of the mass, which cannot move a Lorenz curve
 def quantile(fit: PosteriorRecord, levels: Levels | None) -> xr.DataArray:
     """Return the quantiles at these levels, and warn of any that the data cannot tell."""
     levels = as_levels(fit.default_levels if levels is None else levels)
-    labels.warn_beyond(levels, fit.reach, fit.sound)
+    check_levels(fit, levels)
     return labelled(fit, fit.draws.quantile(levels), "quantile", level=levels)
 
 
 def cdf(fit: PosteriorRecord, x: Column) -> xr.DataArray:
     """Return P(Y <= x) at these values."""
     x = as_numbers(np.atleast_1d(x), "x")
-    return labelled(fit, fit.draws.cdf(x), "cdf", x=x)
+    shares = fit.draws.cdf(x)
+    contradiction.warn_of_levels(fit.contradicted, fit.draws.rows, shares.mean(axis=0))
+    return labelled(fit, shares, "cdf", x=x)
 
 
 def pdf(fit: PosteriorRecord, x: Column) -> xr.DataArray:
@@ -59,7 +66,7 @@ def summary(
 def shortfall(fit: PosteriorRecord, levels: Levels, tail: extremes.Tail) -> xr.DataArray:
     """Return the mean of the values in this tail, beyond each level's quantile."""
     levels = as_levels(levels)
-    labels.warn_beyond(levels, fit.reach, fit.sound)
+    check_levels(fit, levels)
     values = extremes.shortfall(fit.draws.quantile, levels, tail)
     return labelled(fit, values, "shortfall", level=levels)
 
@@ -86,20 +93,24 @@ def gini(fit: PosteriorRecord) -> xr.DataArray:
     _require_nonnegative(fit)
     means = _partial_means(fit, np.ones(0))
     with np.errstate(invalid="ignore"):
-        index = integrals.gini_numerator(fit.draws) / means
+        index = fit.draws.by_pyramid(integrals.gini_numerator) / means
     return labelled(fit, np.where(np.isposinf(means), 1.0, index), "gini")
 
 
 def quantile_density_range(fit: PosteriorRecord) -> xr.DataArray:
     """Return the least and the greatest slope of the pyramid's own Q, over its cells."""
-    slopes = np.diff(pad(fit.draws.knots)) / np.diff(pad(fit.draws.levels))
-    ends = np.stack([slopes.min(axis=-1), slopes.max(axis=-1)], axis=-1)[:, fit.draws.rows]
+
+    def extreme_slopes(draws: PyramidDraws) -> Array:
+        slopes = np.diff(pad(draws.knots)) / np.diff(pad(draws.levels))
+        return np.stack([slopes.min(axis=-1), slopes.max(axis=-1)], axis=-1)[:, draws.rows]
+
+    ends = fit.draws.by_pyramid(extreme_slopes)
     return labelled(fit, ends, "quantile_density", extreme=np.array(["min", "max"]))
 
 
 def _partial_means(fit: PosteriorRecord, levels: Array) -> Array:
     """Return the integrals of Q up to these levels and then to 1. It warns if a tail rules them."""
-    totals = integrals.partial_means(fit.draws, np.append(levels, 1.0))
+    totals = fit.draws.by_pyramid(partial(integrals.partial_means, levels=np.append(levels, 1.0)))
     infinite = np.mean(~np.isfinite(totals[..., -1]))
     if infinite == 1:
         raise ValueError(
@@ -107,15 +118,20 @@ def _partial_means(fit: PosteriorRecord, levels: Array) -> Array:
         )
     if infinite:
         warn(f"The mean is infinite or undefined in {infinite:.1%} of the draws.")
-    base = fit.draws.base
-    if isinstance(base, EmpiricalBase):
-        shapes = base.tails[:, 1] if base.by_draw is None else base.by_draw[..., 1].mean(axis=0)
-        is_open = (base.tails[:, 0] > 0) & np.isinf(base.tails[:, 2])
-        if not infinite and np.any(is_open & (shapes > _HEAVY_SHAPE)):
-            warn("A tail is so heavy that the mean may be infinite. Quantiles are safer.")
-        if fit.reach[0] + 1 - fit.reach[1] > _ASSUMED_SHARE:
-            warn("Over 10% of the distribution is an assumed tail, and the mean rests on it.")
+    contradiction.warn_of_any(fit.contradicted, fit.draws.rows)
+    bases = [base for base in fit.draws.bases if isinstance(base, EmpiricalBase | SplicedBase)]
+    if not infinite and any(isinstance(base, EmpiricalBase) and _is_heavy(base) for base in bases):
+        warn("A tail is so heavy that the mean may be infinite. Quantiles are safer.")
+    if bases and fit.reach[0] + 1 - fit.reach[1] > _ASSUMED_SHARE:
+        warn("Over 10% of the distribution is an assumed tail, and the mean rests on it.")
     return totals
+
+
+def _is_heavy(base: EmpiricalBase) -> bool:
+    """Return whether an unbounded tail has a shape near that at which its mean ends."""
+    shapes = base.tails[:, 1] if base.by_draw is None else base.by_draw[..., 1].mean(axis=0)
+    is_open = (base.tails[:, 0] > 0) & np.isinf(base.tails[:, 2])
+    return bool(np.any(is_open & (shapes > _HEAVY_SHAPE)))
 
 
 def _require_nonnegative(fit: PosteriorRecord) -> None:

@@ -21,7 +21,11 @@ class GraphBase:
     inputs: list[Array]  # each with a first axis of draws, or of length one
     shape: tuple[int, ...]  # of the observations
     functions: dict[str, Callable[..., Array]] = field(default_factory=dict)
-    kept: slice = field(default_factory=lambda: slice(None))  # the rows to return
+    kept: slice | Array = field(default_factory=lambda: slice(None))  # the rows to return
+
+    def _kept_rows(self) -> Array:
+        """Return the flat positions of the rows to return."""
+        return np.arange(math.prod(self.shape))[self.kept]
 
     def _evaluate(self, name: str, x: Array) -> Array:
         """Return the function of `bases` with this name at x, compiling it on first use."""
@@ -32,8 +36,12 @@ class GraphBase:
             function = compile_graph([points, *inputs], output, on_unused_input="ignore")
             self.functions[name] = function
         x = x.reshape((1,) * (3 - x.ndim) + x.shape)
+        if x.shape[1] > 1 and len(self._kept_rows()) == 1:  # All of x is for that one row.
+            return self._evaluate(name, x.reshape(len(x), 1, -1)).reshape(-1, *x.shape[1:])
         draws = max(map(len, [x, *self.inputs]))
-        x = np.broadcast_to(x, (draws, math.prod(self.shape), x.shape[-1]))
+        kept_points = x
+        x = np.broadcast_to(x[:, :1], (draws, math.prod(self.shape), x.shape[-1])).copy()
+        x[:, self.kept] = kept_points
         values = []
         for draw in range(draws):
             inputs = [by_draw[draw % len(by_draw)] for by_draw in self.inputs]
@@ -49,5 +57,5 @@ class GraphBase:
     def ppf(self, u: Array) -> Array:
         return self._evaluate("icdf", u)
 
-    def of_row(self, row: int) -> "GraphBase":
-        return replace(self, kept=slice(row, row + 1))
+    def of_rows(self, rows: Array) -> "GraphBase":
+        return replace(self, kept=self._kept_rows()[rows])

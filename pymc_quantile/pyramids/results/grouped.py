@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,11 +15,11 @@ from pymc_quantile.interop import storage
 from pymc_quantile.interop.inference_data import groups_of, make_idata
 from pymc_quantile.pyramids.results import saving
 from pymc_quantile.pyramids.results.posterior import QuantilePosterior
+from pymc_quantile.pyramids.results.saved_draws import under
 from pymc_quantile.reporting import bands, display, labels
 from pymc_quantile.reporting.extremes import Tail
 
 KIND = "GroupedQuantiles"
-Value = TypeVar("Value")
 
 _SHARED = "design", "clusters", "sampling weights", "ties", "support"  # lines of every group
 
@@ -214,19 +214,12 @@ def to_record(fit: GroupedQuantiles) -> storage.Record:
     return storage.Record(KIND, make_idata(groups), settings, arrays)
 
 
-def _under(prefix: str, named: Mapping[str, Value]) -> dict[str, Value]:
-    """Return the entries whose names start with this prefix, without it."""
-    return {
-        name.removeprefix(prefix): value for name, value in named.items() if name.startswith(prefix)
-    }
-
-
 def from_record(record: storage.Record) -> GroupedQuantiles:
     """Return the groups that `to_record` put together."""
     fits = {}
     for number, label in enumerate(record.settings["labels"]):
-        groups = _under(f"group{number}_", groups_of(record.idata))
-        arrays = _under(f"group{number}_", record.arrays)
+        groups = under(f"group{number}_", groups_of(record.idata))
+        arrays = under(f"group{number}_", record.arrays)
         settings = record.settings["groups"][number]
         of_group = storage.Record(saving.KIND, make_idata(groups), settings, arrays)
         fits[label] = saving.from_record(of_group, QuantilePosterior)

@@ -3,19 +3,17 @@
 import numpy as np
 
 from pymc_quantile.common.checks import warn
-from pymc_quantile.common.types import Array
 from pymc_quantile.pyramids.maths import conflict
 from pymc_quantile.pyramids.maths.draws import PyramidDraws
+from pymc_quantile.pyramids.results.observed import Observed
 
 
-def check_counts(
-    name: str, draws: PyramidDraws, observed: tuple[Array, Array, Array], batch: tuple[int, ...]
-) -> str:
+def check_counts(name: str, draws: PyramidDraws, observed: Observed, batch: tuple[int, ...]) -> str:
     """Warn if the values below some knot are far from its level, and return a line for printing.
 
-    `observed` has the lower ends, upper ends and weights, each with the shape (row, value).
+    `observed` has arrays of the shape (row, value).
     """
-    lower, upper, weights = observed
+    _, _, weights, lower, upper = observed
     index = draws.rows.repeat(lower.shape[1])
     shape = (len(draws.knots), *lower.shape)
     ends = [np.broadcast_to(draws.base.cdf(end[None]), shape) for end in (lower, upper)]

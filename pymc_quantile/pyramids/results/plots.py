@@ -37,7 +37,7 @@ def plot_draws(fit: PosteriorRecord, count: int, levels: Levels | None, style: O
 def plot_tail(fit: PosteriorRecord, tail: extremes.Tail, style: Options) -> Axes:
     """Draw the far quantiles' median and band, over any sample that they came from."""
     fit = _take_observation(fit, style)
-    base = fit.draws.base
+    (base,) = fit.draws.bases
     points = None
     if isinstance(base, EmpiricalBase) and base.by_draw is not None:
         points = base.u, base.x  # A large sample is shown by the points that its base runs through.

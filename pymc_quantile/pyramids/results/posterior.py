@@ -10,6 +10,7 @@ from pymc_quantile.common.types import Axes, Column, Levels, Point
 from pymc_quantile.interop import storage
 from pymc_quantile.pyramids.results import functionals, plots, saving
 from pymc_quantile.pyramids.results.record import PosteriorRecord
+from pymc_quantile.pyramids.results.saved_draws import NeedsCode
 from pymc_quantile.reporting import display, extremes
 
 
@@ -136,9 +137,10 @@ class QuantilePosterior(PosteriorRecord):
         storage.write(path, saving.to_record(self))
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
-        if saving.is_saveable(self):
+        try:
             return unpickle, tuple(saving.to_record(self))
-        return super().__reduce_ex__(protocol)
+        except NeedsCode:
+            return super().__reduce_ex__(protocol)
 
 
 def unpickle(*fields: Any) -> QuantilePosterior:

@@ -59,8 +59,6 @@ def _normal(op: NormalRV, inputs: list[Tensor]) -> Reading:
         return ScoreDraws.of(levels, knots.reshape(*knots.shape[:2], 2, -1), rows, base)
 
     lines = {"likelihood": "normal-centred", "base": "normal", "knots": str(len(levels))}
-    if op.form.ties:
-        lines["ties"] = f"it takes {op.form.ties}"
     knots = pt.concatenate([score_law.knots, score_law.scores], axis=-1)
     return Reading(
         lines,

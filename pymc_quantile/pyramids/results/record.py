@@ -7,7 +7,9 @@ import xarray as xr
 
 from pymc_quantile.common.checks import DEFAULT_LEVELS
 from pymc_quantile.common.types import Array, Trace
+from pymc_quantile.pyramids.maths.batch_draws import BatchDraws
 from pymc_quantile.pyramids.maths.draws import PyramidDraws
+from pymc_quantile.pyramids.results import contradiction
 from pymc_quantile.pyramids.results.drift import Drift
 from pymc_quantile.reporting import labels
 
@@ -31,12 +33,17 @@ class PosteriorRecord:
         What the fit check found, where the location varies by row.
     pairing
         A mark that is shared by results whose draws go together.
+    reach_by_row
+        The `reach` of each row (row, side), where the rows' pyramids have different data.
+    contradicted
+        The ranges of levels at which the data contradict the model: (range, 3), with the position
+        of the pyramid and the two ends.
     worst, is_independent
         The worst ESS and R-hat of the variables behind the draws, and whether they need none.
     """
 
     idata: Trace
-    draws: PyramidDraws
+    draws: PyramidDraws | BatchDraws
     axes: dict[str, Array]
     description: dict[str, str] = field(default_factory=dict)
     default_levels: tuple[float, ...] = DEFAULT_LEVELS
@@ -47,17 +54,28 @@ class PosteriorRecord:
     pairing: str | None = None
     worst: tuple[float, float] | None = None
     is_independent: bool = False
+    reach_by_row: Array | None = None
+    contradicted: Array | None = None
 
     @property
     def levels(self) -> Array:
         """The levels of the knots. Any other level can be asked for too."""
-        return self.draws.levels if self.sampled_levels is None else self.sampled_levels
+        return self.draws.of_row(0).levels if self.sampled_levels is None else self.sampled_levels
 
     def observation(self, position: int) -> Self:
         """Return the distribution of one observation, by its flat position."""
         row = range(len(self.draws.rows))[position]
         axes = {dim: self.axes[dim] for dim in labels.SAMPLE_DIMS}
-        return replace(self, draws=self.draws.of_row(row), axes=axes)
+        reach = self.reach if self.reach_by_row is None else tuple(self.reach_by_row[row].tolist())
+        return replace(
+            self, draws=self.draws.of_row(row), axes=axes, reach=reach, reach_by_row=None
+        )
+
+
+def check_levels(fit: PosteriorRecord, levels: Array) -> None:
+    """Warn of any of these levels that the data cannot tell, or that they contradict."""
+    labels.warn_beyond(levels, fit.reach, fit.sound)
+    contradiction.warn_of_levels(fit.contradicted, fit.draws.rows, levels)
 
 
 def labelled(fit: PosteriorRecord, values: Array, name: str, **last: Array) -> xr.DataArray:

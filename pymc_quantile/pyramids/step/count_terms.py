@@ -107,6 +107,10 @@ def _read_count(model: pm.Model, rv: Tensor) -> CountTerm | None:
     law = Law(op.form, knots, *tensors[len(bounds) :])
     is_censored = isinstance(rv.owner.op, pm.Censored.rv_type)
     samples, logp = _on_data_scale(law, value, bounds, is_censored)
+    substitute = isinstance(op, SubstituteRV)
+    if substitute:
+        lower, upper = law.stretched_interval(value)
+        samples = [samples[0]._replace(lower=lower, upper=upper, is_point=pt.eq(lower, upper))]
     is_outside = (value < bounds[0]) | (value > bounds[1]) if bounds else np.array(False)
     logp = pt.switch(is_outside, -np.inf, logp)
     # The kernels sort points apart from intervals once a draw. Any point is also an interval.
@@ -118,7 +122,6 @@ def _read_count(model: pm.Model, rv: Tensor) -> CountTerm | None:
         cdf = bases.cdf(law.base, x)
         return pt.switch(pt.isinf(x), x > 0, cdf) if bounds else cdf
 
-    substitute = isinstance(op, SubstituteRV)
     family = bases.family_of(law.base)
     frame = Frame(family, UNIT, bases.parameters_of(law.base)) if family else None
     base_logp = support_penalty(law, logp) if substitute else law.weigh(logp).sum()

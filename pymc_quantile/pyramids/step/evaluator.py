@@ -11,6 +11,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_quantile.common.types import Array, Options
 from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions.graphs import INTERPRETED, depends_on
+from pymc_quantile.pyramids.distributions.stretch import StretchedWidths
 
 Point: TypeAlias = dict[str, Array]
 
@@ -28,20 +29,30 @@ class Evaluator:
         unique = list(dict.fromkeys(tensors))
         varying = [tensor for tensor in unique if depends_on([tensor], variables)]
         fixed = [tensor for tensor in unique if tensor not in varying]
+        # These take a sort, which is too slow to repeat at each point.
+        stretches = [
+            tensor
+            for tensor in ancestors(varying)
+            if isinstance(getattr(tensor.owner, "op", None), StretchedWidths)
+            and not depends_on([tensor], variables)
+        ]
         self._slots = {tensor: slot for slot, tensor in enumerate(fixed + varying)}
         self._fixed_count = len(fixed)
         inputs = [value for value in variables if depends_on(varying, [value])]
         self.names = [value.name for value in inputs]
-        self._fixed = compile_graph([], fixed, mode=INTERPRETED)
+        self._fixed = compile_graph([], fixed + stretches, mode=INTERPRETED)
         self._varying = None
         if varying:
-            self._varying = compile_graph(inputs, varying, on_unused_input="ignore", **options)
+            self._varying = compile_graph(
+                inputs + stretches, varying, on_unused_input="ignore", **options
+            )
             self._varying.trust_input = True
         self._data = [
             variable for variable in ancestors(unique) if isinstance(variable, SharedVariable)
         ]
         self._seen: list[Array] | None = None
         self._fixed_values: list[Array] = []
+        self._stretches: list[Array] = []
 
     def slot(self, tensor: Tensor) -> int:
         """Return the position of this tensor's value."""
@@ -57,7 +68,9 @@ class Evaluator:
         if self._seen is not None and all(new is old for new, old in zip(now, self._seen)):
             return False
         with np.errstate(all="ignore"):
-            self._fixed_values = list(self._fixed())
+            values = list(self._fixed())
+        self._fixed_values = values[: self._fixed_count]
+        self._stretches = values[self._fixed_count :]
         self._seen = now
         return True
 
@@ -67,7 +80,7 @@ class Evaluator:
             self.refresh()
         fixed = self._fixed_values
         varying = self._varying
-        inputs = [point[name] for name in self.names]
+        inputs = [point[name] for name in self.names] + self._stretches
         return lambda: fixed + varying(*inputs) if varying else fixed
 
     def __call__(self, point: Point) -> list[Array]:

@@ -49,8 +49,8 @@ class CurveBase:
     def ppf(self, u: Array) -> Array:
         return self._in_blocks("ppf", u)
 
-    def of_row(self, row: int) -> "CurveBase":
-        return replace(self, median=self.median[:, [row % self.median.shape[1]]], x=self.x[[row]])
+    def of_rows(self, rows: Array) -> "CurveBase":
+        return replace(self, median=self.median[:, rows % self.median.shape[1]], x=self.x[rows])
 
 
 @read.register

@@ -11,7 +11,7 @@ from scipy import integrate, stats
 import pymc_quantile as pq
 from pymc_quantile.pyramids.distributions.graphs import INTERPRETED
 from pymc_quantile.pyramids.distributions.knots import locate, source_of
-from tests.support import assert_uniform, value
+from tests.support import assert_uniform, slow_after, value
 
 LEVELS = np.array([0.1, 0.4, 0.5, 0.8])
 KNOTS = np.array([0.2, 0.3, 0.6, 0.7])
@@ -36,7 +36,7 @@ def law(knots=KNOTS, **options):
 
 
 @both
-@pytest.mark.parametrize("name", BASES)
+@pytest.mark.parametrize("name", slow_after(2, BASES))
 @pytest.mark.usefixtures("interpreted")
 def test_knots_at_their_levels_give_the_base(name, interpolation):
     make, twin = BASES[name]
@@ -88,6 +88,7 @@ def test_resolution_and_weights(interpolation):
     np.testing.assert_allclose(weighted, [0, 2, 3] * value(pm.logp(law(**options), y[15:18])))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("interpreted")
 def test_mixture_base():
     base = pm.Mixture.dist([0.3, 0.7], [pm.Normal.dist(-2.0, 1.0), pm.Normal.dist(2.0, 1.0)])

@@ -12,7 +12,7 @@ from pymc_quantile.pyramids.distributions.graphs import INTERPRETED
 from pymc_quantile.pyramids.distributions.transform import StickBreaking
 from pymc_quantile.pyramids.maths import median_dirichlet
 from pymc_quantile.pyramids.maths.tree import Tree, dyadic_levels, pad
-from tests.support import assert_mean, assert_uniform, value
+from tests.support import assert_mean, assert_uniform, slow_after, value
 
 UNEVEN = [0.05, 0.2, 0.5, 0.6, 0.9]
 
@@ -24,7 +24,7 @@ def draw(dist, size):
     )
 
 
-@pytest.mark.parametrize("family", ["beta", "median_dirichlet"])
+@pytest.mark.parametrize("family", slow_after(1, ["beta", "median_dirichlet"]))
 @pytest.mark.parametrize("adaptive", [False, True])
 def test_density_integrates_to_one_with_the_mean_of_the_draws(family, adaptive):
     dist = pq.QuantilePyramid.dist(2, concentration=[8, 4], family=family, adaptive=adaptive)

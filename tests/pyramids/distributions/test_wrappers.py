@@ -10,7 +10,7 @@ from pymc.step_methods.compound import BlockedStep, Competence
 from scipy import integrate, stats
 
 import pymc_quantile as pq
-from tests.support import assert_mean, value
+from tests.support import assert_mean, slow_after, value
 
 pytestmark = [pytest.mark.usefixtures("interpreted"), pytest.mark.filterwarnings("ignore")]
 KNOTS = np.array([0.2, 0.55, 0.8])
@@ -61,7 +61,7 @@ def named(law, mu, rows, **options):
 
 
 @pytest.mark.parametrize("wrapper", WRAPPERS)
-@pytest.mark.parametrize("law", LAWS)
+@pytest.mark.parametrize("law", slow_after(1, LAWS))
 def test_rounded_probabilities_are_those_of_the_unrounded_law(law, wrapper):
     grid = np.arange(-30, 30.1, 0.5)
     masses = np.diff(np.exp(value(pm.logcdf(dist(law), np.append(grid, 30.5) - 0.25))))
@@ -79,7 +79,7 @@ def test_rounded_probabilities_are_those_of_the_unrounded_law(law, wrapper):
 
 
 @pytest.mark.parametrize("wrapper", WRAPPERS)
-@pytest.mark.parametrize("law", LAWS)
+@pytest.mark.parametrize("law", slow_after(1, LAWS))
 def test_densities_integrate_to_one(law, wrapper):
     wrapped = WRAPPERS[wrapper](dist(law))
     grid = np.arange(-30, 30, 0.002) + 0.001
@@ -119,7 +119,7 @@ TRANSFORMS = {
 
 
 @pytest.mark.parametrize("transform", TRANSFORMS)
-@pytest.mark.parametrize("law", LAWS)
+@pytest.mark.parametrize("law", slow_after(1, LAWS))
 def test_model_transforms_keep_the_density_and_the_step(law, transform):
     y = np.array([0.5, 0, -1])
     options = {"resolution": 0.5}

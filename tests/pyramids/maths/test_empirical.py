@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
-from pymc_quantile.pyramids.one_sample.unit_sample import prepare
+from pymc_quantile.pyramids.one_sample.preparation import prepare
 from pymc_quantile.samples.sample import SortedSample, redistribute_censored
 
 SEEDS = st.integers(0, 10**6)

@@ -30,6 +30,7 @@ def test_tied_values_show_no_tail(rng):
     assert pareto.fit_pareto(bins, 1.0, 10, rng) is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("law", [stats.expon(), stats.t(4)])
 def test_quantiles_at_and_past_the_largest_value_are_covered(law, rng):
     levels = 1 - np.array([5, 1, 0.2]) / 400
@@ -56,6 +57,7 @@ def test_a_top_code_that_some_values_escape_leaves_the_mean_finite(rng):
     assert abs(mean.mean() - y.mean()) < stats.sem(y)
 
 
+@pytest.mark.slow
 def test_ten_days_of_one_storm_count_as_one_value(rng):
     def spread(y, **design):
         # A few far draws would swamp an sd.

@@ -59,6 +59,7 @@ def test_draws_follow_the_cdf():
     assert_uniform(np.exp(value(pm.logcdf(law(), pm.draw(law(), 2000, random_seed=0)))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("op", [ops.ScoreLogp(), ops.NormalScore()], ids=str)
 def test_the_kernels_match_the_plain_graph_and_its_derivatives(op, rng):
     knots, at = rng.uniform(0.5, 1, (2, 2, 6)).cumsum(axis=-1) - 2.5

@@ -28,6 +28,7 @@ def trace_of(draws):
     return compat.make_idata({"posterior": xr.Dataset(variables, steps)})
 
 
+@pytest.mark.slow
 def test_the_prior_is_a_multivariate_t(rng):
     with pm.Model() as model:
         effects = shape.add_effects("e")

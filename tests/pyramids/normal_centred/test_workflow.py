@@ -41,6 +41,7 @@ def restored(model):
     pm.set_data({"x": X, "data": Y}, model=model, coords={"row": np.arange(235)})
 
 
+@pytest.mark.slow
 def test_the_parameters_are_the_true_quantiles(idata):
     errors = stats.gamma(3)
     truths = {"a": 1 + errors.ppf(0.9), "b": 2, "sigma": np.ptp(errors.interval(0.8)) / 2.563}
@@ -52,6 +53,7 @@ def test_the_parameters_are_the_true_quantiles(idata):
     assert not idata["sample_stats"]["diverging"].any()
 
 
+@pytest.mark.slow
 def test_posterior_loo_and_saving(model, idata, tmp_path):
     fit = pq.posterior(idata, "y", model=model)
     draws = idata["posterior"]
@@ -69,6 +71,7 @@ def test_posterior_loo_and_saving(model, idata, tmp_path):
     assert len(again.plot_fit_check().lines) == 5
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("restored")
 def test_predictions_at_new_rows(model, idata):
     x = np.linspace(5, 9, 20)
@@ -79,6 +82,7 @@ def test_predictions_at_new_rows(model, idata):
     assert "fit check" not in pq.posterior(idata, "y", model=model).description
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("restored")
 def test_the_fit_check_fires_on_engels_data_with_one_sigma(model):
     x, y = pq.datasets.engel().to_numpy().T / 100

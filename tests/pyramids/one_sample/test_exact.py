@@ -23,6 +23,7 @@ def test_few_values_give_the_posterior_found_by_weighting_prior_draws(rng):
     assert_moments(exact_knots((u, u, np.ones(4)), levels, 20_000, rng)[None], mean, sd)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["small", "rounded", "heaped", "large"])
 def test_exact_draws_equal_those_of_the_step(kind, rng):
     y = rng.lognormal(2, 0.6, {"small": 40, "large": 50_000}.get(kind, 400))

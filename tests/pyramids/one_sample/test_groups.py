@@ -21,6 +21,7 @@ def fit_two_groups_in_shared_clusters(strata, rng):
     return pq.fit_quantiles(y, by=group, clusters=unit, strata=strata, **QUICK)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strata", [None, np.arange(8000) % 4])
 def test_what_clusters_share_cancels_in_a_difference(strata, rng):
     fits = [fit_two_groups_in_shared_clusters(strata, rng) for _ in range(16)]

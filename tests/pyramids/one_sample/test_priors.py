@@ -7,6 +7,7 @@ import pymc_quantile as pq
 from tests.support import assert_mean
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("guesses", "positive"),
     [({0.5: (40, 5), 0.9: 70}, False), ({0.1: (8, 1), 0.5: (40, 5), 0.9: (70, 12)}, True)],

@@ -15,6 +15,7 @@ from pymc_quantile.numerics import jit
 from tests.support import SHORT
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_groups_fit_on_a_dask_cluster_as_they_do_here(rng):
     groups = rng.normal([[0], [5]], 1, (2, 100))

@@ -50,6 +50,7 @@ def by_hand(idata, x, group):
     return a + b * x[:, None] + sigma * stats.norm.ppf(idata["posterior"]["q"].values[:, :, group])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [1, 20, N])
 def test_predictions_after_set_data_have_the_right_values(fitted, rows):
     model, idata = fitted
@@ -71,6 +72,7 @@ def test_predictions_after_set_data_have_the_right_values(fitted, rows):
     assert_mean(below.mean(axis=2), [0.25, 0.5, 0.75])
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("interpreted")
 def test_log_likelihood_loo_compare_and_graph(fitted):
     model, idata = fitted

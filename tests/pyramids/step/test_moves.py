@@ -14,7 +14,7 @@ from pymc_quantile.pyramids.maths.tree import Tree, dyadic_levels
 from pymc_quantile.pyramids.step.sweeps import KNOT_MOVES
 from pymc_quantile.pyramids.step.tables import sort_again
 from tests.pyramids.step.grid_posterior import knot_moments
-from tests.support import assert_mean, assert_moments, run_steps, sample, value
+from tests.support import assert_mean, assert_moments, run_steps, sample, slow_after, value
 
 REFERENCE = json.loads(Path(__file__).with_name("reference_posteriors.json").read_text())
 LIKELIHOODS = {"exact": pq.PyramidLikelihood, "substitute": pq.SubstituteLikelihood}
@@ -31,7 +31,9 @@ def chain(model, step, tree, draws, rng):
     )
 
 
-@pytest.mark.parametrize("case", REFERENCE, ids=lambda case: f"{case['name']}-{case['likelihood']}")
+@pytest.mark.parametrize(
+    "case", slow_after(2, REFERENCE), ids=lambda case: f"{case['name']}-{case['likelihood']}"
+)
 def test_plain_sample_reproduces_the_reference_posterior(case):
     with pm.Model():
         q = pq.QuantilePyramid("q", len(case["concentration"]), concentration=case["concentration"])
@@ -117,6 +119,7 @@ def test_rows_are_sorted_again(noise, rng):
     np.testing.assert_array_equal(order, np.argsort(values))
 
 
+@pytest.mark.slow
 def test_a_censored_weibull_matches_importance_sampling(rng):
     limit = 0.8
     size = 400_000

@@ -13,7 +13,7 @@ from pymc_quantile.pyramids.step.method import MOVES
 from pymc_quantile.pyramids.step.rows import CURRENT, TRIAL
 from pymc_quantile.pyramids.step.sampler import Sampler
 from pymc_quantile.pyramids.step.target import KNOT
-from tests.support import value
+from tests.support import slow_after, value
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 Y = np.random.default_rng(0).beta(2, 4, 12)
@@ -29,7 +29,8 @@ BASES = {
     "Gamma": lambda m, s: pm.Gamma.dist(4 * s, pt.exp(-m)),
 }
 COMPILED = [
-    *("plain", "substitute", "censored", "truncated", "truncated below", "missing", "weighted"),
+    *("plain", "substitute", "zeros", "censored", "truncated", "truncated below", "missing"),
+    "weighted",
     *("rounded and censored", "rounded and truncated", "two kinds", "change point", "far out"),
 ]
 NOT_COMPILED = ["two substitutes", "potential", "knots in the base", "knots in a prior"]
@@ -55,6 +56,8 @@ def terms(kind, q, base):
         pq.PyramidLikelihood("y", q[1 * (pm.Normal("t", 6, 3) * 2 < np.arange(6, 18))], **shared)
     elif kind == "far out":
         pq.PyramidLikelihood("y", q[0], base=base, resolution=0.1, observed=[-40, 0.3, 50])
+    elif kind == "zeros":
+        pq.SubstituteLikelihood("y", q[0], base=base, observed=pm.Data("data", Y * (GROUP == 0)))
     elif kind == "plain":
         pq.PyramidLikelihood("y", q[GROUP], **shared)
     else:
@@ -75,9 +78,12 @@ def terms(kind, q, base):
 @pytest.mark.filterwarnings("ignore:.*imputed", "ignore:.*tied")
 @pytest.mark.parametrize(
     "kind, base",
-    [(kind, "Normal") for kind in COMPILED + NOT_COMPILED]
-    + [("censored", base) for base in list(BASES)[1:]]
-    + [("rounded and truncated", base) for base in ("Gumbel", "Weibull")],
+    slow_after(
+        4,
+        [(kind, "Normal") for kind in COMPILED + NOT_COMPILED]
+        + [("censored", base) for base in list(BASES)[1:]]
+        + [("rounded and truncated", base) for base in ("Gumbel", "Weibull")],
+    ),
 )
 def test_the_sampler_scores_exactly_the_models_density(kind, base, rng):
     with pm.Model() as model:

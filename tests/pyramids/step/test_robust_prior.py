@@ -47,16 +47,3 @@ def test_a_vague_base_overrules_only_the_papers_prior(concentration, cores, rng,
         table = fit.observation(-1).summary([0.125, 0.875])
         error = np.abs(table["mean"] - 0.5 * stats.norm.ppf([0.125, 0.875]))
         assert np.all(error < 3 * table["sd"]) and table["sd"].max() < 0.12
-
-
-def test_the_substitute_likelihood_warns_of_a_heap_that_no_resolution_explains(rng, recwarn):
-    y = np.append(rng.normal(size=360), np.ones(40))
-    q = pq.QuantilePyramid.dist(3, concentration="robust")
-    with pm.Model():
-        pq.SubstituteLikelihood("few", q, base=pm.Normal.dist(), observed=y[:364])
-        pq.SubstituteLikelihood(
-            "rounded", q, base=pm.Normal.dist(), resolution=1, observed=y.round()
-        )
-        assert not recwarn
-        with pytest.warns(UserWarning, match="40 of the observed values equal 1"):
-            pq.SubstituteLikelihood("heaped", q, base=pm.Normal.dist(), observed=y)

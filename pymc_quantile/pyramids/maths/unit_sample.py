@@ -1,14 +1,12 @@
-"""Fit the base of `fit_quantiles`, and carry the sample over to its unit interval."""
+"""Fit a base that follows a sample, and carry the sample over to that base's unit interval."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from pymc_quantile.common import checks
-from pymc_quantile.common.types import Array, Column
-from pymc_quantile.designs.sampling import Sampling
+from pymc_quantile.common.types import Array
 from pymc_quantile.pyramids.maths.empirical import EmpiricalBase
-from pymc_quantile.pyramids.one_sample.tally import Tally, read_values
 from pymc_quantile.samples import rounding
 from pymc_quantile.samples.sample import Bins, SortedSample, redistribute_censored
 
@@ -46,53 +44,7 @@ class UnitSample:
         return float(self.base.u[0]), float(self.base.u[-1])
 
 
-def prepare(
-    y: Column,
-    weights: Column | None,
-    resolution: float | None,
-    lower: float | None,
-    upper: float | None,
-    censored: Column | None,
-) -> UnitSample:
-    """Check the arguments of `fit_quantiles`, and reduce them to a `UnitSample`."""
-    if weights is None:  # A large sample is then never copied.
-        values = checks.as_numbers(y, getattr(y, "name", None) or "y")
-        counts = None
-    else:
-        values, units, is_kept = read_values(y, Sampling(weights))
-        counts = units.counts
-        censored = None if censored is None else checks.rows_of(censored, is_kept, "censored")
-    sides = None if censored is None else checks.as_censoring(censored, len(values))
-    bounds = _bounds(values, lower, upper)
-
-    def part(side: int) -> SortedSample:
-        chosen = slice(None) if sides is None else sides == side
-        return SortedSample(values[chosen], None if counts is None else counts[chosen])
-
-    events = part(0)
-    bins = events.bins()
-    lost = [part(side).bins() for side in (-1, 1)] if sides is not None and sides.any() else []
-    return _reduce(events, bins, bins.weight, lost, resolution, bounds, lower is None, 0.5)
-
-
-def from_tally(
-    tally: Tally,
-    resolution: float | None,
-    lower: float | None,
-    upper: float | None,
-    is_surveyed: bool,
-) -> UnitSample:
-    """Return the `UnitSample` of a tally. Its bins' ends stand in for the values."""
-    bins = tally.bins
-    counts = tally.counts
-    ends = SortedSample(np.append(bins.low, bins.high), np.tile(counts / 2, 2))
-    bounds = _bounds(ends.values, lower, upper)
-    # The bootstrap has no prior that adds a value, and one at the top would raise the Gini index.
-    unseen = 0.0 if is_surveyed else 0.5
-    return _reduce(ends, bins, counts, [], resolution, bounds, lower is None, unseen)
-
-
-def _reduce(
+def to_unit_sample(
     events: SortedSample,
     bins: Bins,
     counts: Array,
@@ -105,6 +57,7 @@ def _reduce(
     """Fit the base to a sample in bins, and return the sample on that base's CDF scale.
 
     `counts` are the bins' numbers of values, and `lost` the left- and right-censored bins.
+    `unseen` is the weight that is supposed to lie beyond each end of the sample.
     """
     _require_spread(events)
     detected = resolution is None
@@ -150,7 +103,7 @@ def _reduce(
     return UnitSample(base, low, high, weights, bins.weight.sum(), description, bins)
 
 
-def _bounds(values: Array, lower: float | None, upper: float | None) -> tuple[float, float]:
+def bounds_of(values: Array, lower: float | None, upper: float | None) -> tuple[float, float]:
     """Return the bounds of the support. The lower one is 0 by default if no value is negative."""
     least = values.min()
     most = values.max()
