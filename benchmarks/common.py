@@ -125,7 +125,21 @@ def peak_bytes(function, *args, **kwargs):
     return peak
 
 
-def compare_scripts(scripts):
+def wall_seconds(command, env):
+    """Return the time that a command takes."""
+    return timed(subprocess.run, command, env=env, check=True, capture_output=True)[1]
+
+
+def cpu_seconds(command, env):
+    """Return the CPU time of a command, with that of any compilers and chains that it starts."""
+    before = os.times()
+    wall_seconds(command, env)
+    after = os.times()
+    user = after.children_user - before.children_user
+    return user + after.children_system - before.children_system
+
+
+def compare_scripts(scripts, seconds=wall_seconds):
     """Print the times of whole scripts in new processes, with cold and warm caches."""
     engel = os.path.join(os.path.dirname(pq.__file__), "data", "engel.csv")
     rows = {}
@@ -136,10 +150,7 @@ def compare_scripts(scripts):
                 "PYTENSOR_FLAGS": f"base_compiledir={cache}",
             }
             command = [sys.executable, "-c", script.replace("ENGEL", repr(engel))]
-            times = [
-                timed(subprocess.run, command, env=env, check=True, capture_output=True)[1]
-                for _ in range(3)
-            ]
+            times = [seconds(command, env) for _ in range(4)]
         rows[name] = {"cold s": times[0], "warm s": min(times[1:])}
     table = pd.DataFrame(rows).T
     show("Start-up", table.join((table / table.iloc[0]).add_suffix(", ratio")))

@@ -6,12 +6,13 @@ start-up section, leave out compiling.
 
 import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
 import nutpie
 import pandas as pd
 import pymc as pm
-from common import QUIET, compare_scripts, peak_bytes, show, timed, worst
+from common import QUIET, compare_scripts, cpu_seconds, peak_bytes, show, timed, worst
 from designs import DESIGNS, LEVELS, simulate_case
 
 import pymc_quantile as pq
@@ -164,9 +165,28 @@ def one_line():
     compare_scripts({"pm.Normal": normal, "pq.PyramidNormal": ours})
 
 
+FIRST_NORMAL = """
+import pymc as pm
+import pymc_quantile as pq
+
+waiting = pq.datasets.old_faithful()["waiting"]
+with pm.Model():
+    pm.Normal("y", pm.Normal("mu", 70, 15), pm.HalfNormal("sigma", 15), observed=waiting)
+    idata = pm.sample(cores=1, random_seed=1)
+print(pm.stats.summary(idata))
+"""
+
+
+def first_script():
+    """Print the CPU time of the README's first script, beside the same with `pm.Normal`."""
+    readme = Path(__file__).parents[1].joinpath("README.md").read_text()
+    ours = readme.split("```python")[1].split("```")[0]
+    compare_scripts({"pm.Normal": FIRST_NORMAL, "the README's": ours}, cpu_seconds)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print(f"PyMC {pm.__version__}")
-    for section in (steps, one_sample, regression, start_up, one_line):
+    for section in (steps, one_sample, regression, start_up, one_line, first_script):
         if section.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             section()
