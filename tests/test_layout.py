@@ -113,6 +113,7 @@ def test_one_sample_loads_neither_pymc_nor_a_compiler():
     assert not {"pymc", "pytensor", "pymc_quantile.numerics.jit"} & set(loaded)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("module", ["distributions.pyramid", "step.reading"])
 def test_pymc_finds_the_step_whatever_was_imported_first(module):
     script = f"import pymc_quantile.pyramids.{module}, pymc; print(pymc.step_methods.STEP_METHODS)"

@@ -121,6 +121,7 @@ def test_a_dropped_row_needs_no_label(rng):
     np.testing.assert_array_equal(whole, clean)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("slopes", "clusters"), [(1, None), (12, None), (1, np.arange(400) % 50)])
 def test_equal_slopes_gives_uniform_p_values(slopes, clusters, rng):
     def p_value():
@@ -142,6 +143,7 @@ def test_loo_of_counts_is_that_of_the_rows(rng):
     assert elpd(counted) == pytest.approx(elpd(pq.fit_regression("y ~ x", rows, **QUICK)), abs=0.1)
 
 
+@pytest.mark.slow
 def test_loo_by_cluster_charges_for_terms_that_only_fit_their_own_clusters(rng):
     unit = np.arange(900) % 30
     data = pd.DataFrame(rng.normal(size=(30, 10))[unit]).add_prefix("x")

@@ -415,6 +415,7 @@ def test_what_censoring_hides_is_beyond_reach(rng, method):
         fit.predict({"x": [2.0]}, 0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["plain", "censored", "grouped"])
 def test_the_joint_model_warns_when_its_planes_are_off(kind, rng):
     x = rng.lognormal(0, 0.5, 600)

@@ -104,6 +104,7 @@ def test_a_marginal_varies_as_every_draws_own_mixture_does(data, monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_a_marginal_carries_the_design_of_its_rows(rng):
     """With next to no noise in y, all the uncertainty is that of 100 values of x."""
     x = np.repeat(rng.normal(size=100), 20)
@@ -152,6 +153,7 @@ def test_a_curve_matters_though_it_has_no_trend(rng):
     assert fit.test("x", 0.5)["p_value"].item() < 1e-4 < fit.test("s(z)", 0.5)["p_value"].item()
 
 
+@pytest.mark.slow
 def test_a_true_null_gives_uniform_p_values(rng):
     def p_values():
         return pq.fit_regression("y ~ x * t + kind", study(400, rng), **QUICK | {"draws": 20}).test(

@@ -86,6 +86,7 @@ def on_a_grid(fit):
     return grid, grid @ x.T, np.exp(logs - logs.max())
 
 
+@pytest.mark.slow
 def test_the_posterior_is_that_of_the_stated_loss_and_holds_the_truth(fit):
     grid, _, weights = on_a_grid(fit)
     idata = fit[1]
@@ -96,6 +97,7 @@ def test_the_posterior_is_that_of_the_stated_loss_and_holds_the_truth(fit):
     assert_moments(idata["posterior"]["c"], 1.5, 0.5**0.5)
 
 
+@pytest.mark.slow
 def test_all_but_the_scale_is_kept_and_the_users_model_is_untouched(user_model, fit):
     model, idata = fit
     assert set(user_model.named_vars) - set(model.named_vars) == {"scale", "rate"}
@@ -107,6 +109,7 @@ def test_all_but_the_scale_is_kept_and_the_users_model_is_untouched(user_model, 
         assert words in repr(model.calibration)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("restored", "interpreted")
 def test_new_rows_can_be_predicted_but_not_sampled_or_drawn(fit):
     model, idata = fit
@@ -128,6 +131,7 @@ def test_new_rows_can_be_predicted_but_not_sampled_or_drawn(fit):
         pq.calibrate(model)
 
 
+@pytest.mark.slow
 def test_the_left_out_loss_is_that_of_refitting(fit):
     def loss(mu):
         return (Y - mu) * (0.9 - (mu > Y))
@@ -275,6 +279,7 @@ def test_the_original_variables_stand_for_the_new_ones(user_model):
     np.testing.assert_allclose(total, idata["posterior"]["b"].values.sum(axis=-1))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("interpreted")
 def test_prior_draws_lie_round_the_quantile(fit):
     prior = pm.sample_prior_predictive(20, model=fit[0], random_seed=0)
@@ -282,6 +287,7 @@ def test_prior_draws_lie_round_the_quantile(fit):
     assert abs(is_below.mean() - 0.9) < 4 * (0.09 / is_below.size) ** 0.5
 
 
+@pytest.mark.slow
 def test_asking_the_sampler_for_a_log_likelihood_loses_no_draws():
     with pm.Model():
         laplace()
@@ -291,6 +297,7 @@ def test_asking_the_sampler_for_a_log_likelihood_loses_no_draws():
     assert np.isnan(idata["log_likelihood"]["y"]).all() and idata["posterior"].sizes["draw"] == 20
 
 
+@pytest.mark.slow
 def test_another_models_trace_is_not_compared(fit):
     groups = compat.groups_of(fit[1])
     groups["posterior"] = groups["posterior"].assign(b=groups["posterior"]["b"] * 1.1)

@@ -21,6 +21,7 @@ def posterior_of(x, rows, rng, pooled=None):
     return np.linalg.lstsq(x, tuning.centre)[0], np.linalg.inv(curvature)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", ["plain", "weighted", "clustered"])
 def test_intervals_cover_under_skewed_errors_of_changing_spread(design, rng):
     errors = stats.gamma(2)

@@ -68,7 +68,7 @@ def test_op_matches_the_plain_definition(curve):
 @pytest.mark.parametrize(
     ("function", "resolution", "mode"),
     [
-        (pm.logp, None, "NUMBA"),
+        pytest.param(pm.logp, None, "NUMBA", marks=pytest.mark.slow),
         (pm.logp, 0.8, INTERPRETED),
         (pm.logcdf, None, INTERPRETED),
         (pm.logccdf, None, INTERPRETED),

@@ -73,6 +73,7 @@ STRATIFIED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", STRATIFIED.values(), ids=STRATIFIED)
 def test_both_fits_gain_from_strata(design, rng):
     sds = [median_sds(0.2 * STRATUM + rng.normal(size=2400), **design) for _ in range(50)]
@@ -99,6 +100,7 @@ def test_clusters_named_by_two_columns(rng):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("series", [1, 3])
 def test_serial_dependence_gives_the_long_run_variance(series, rng):
     """Signs of normals with correlation r have correlation 2 arcsin(r) / pi."""
@@ -147,6 +149,7 @@ def test_refusals(design, message, rng):
             fit()
 
 
+@pytest.mark.slow
 def test_one_censored_sample_gives_kaplan_and_meier_with_greenwoods_error(rng):
     levels = np.array([0.25, 0.6])
     sds = []

@@ -46,6 +46,7 @@ def test_the_rank_of_one_samples_quantile_is_binomial(rng):
     )
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_planes_of_a_curved_population(rng):
     x = rng.lognormal(0, 0.5, 4000)
     population = pd.DataFrame({"x": x, "y": x**2 * rng.lognormal(0, 0.3, 4000)})
@@ -74,6 +75,7 @@ def test_many_rows_give_the_sandwich(n, rng):
         np.testing.assert_allclose(table["sd"], sds, rtol=0.05 + 2.5 * n**-0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("option", [None, "weights", "sampling_weights", "clusters"])
 def test_linearised_draws_match_exact_ones(option, rng, monkeypatch):
     data = fan(20_000, rng).assign(extra=rng.integers(1, 4, 20_000))
