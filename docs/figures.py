@@ -110,10 +110,10 @@ def faithful():
         pq.SubstituteLikelihood("y", q, base=pm.Normal.dist(70, 15), resolution=1, observed=waiting)
         fit = pq.posterior(pm.sample(cores=1, **OPTIONS), "y")
     ax = panels(1, 6.4, 3.4)
-    levels = np.linspace(1 / 16, 15 / 16, 113)
+    levels = np.linspace(0.01, 0.99, 197)
     fit.plot_quantiles(levels, ax=ax, label="posterior, with a 90% band")
     ax.plot(levels, stats.norm.ppf(levels, 70, 15), "k:", label="the normal base")
-    ax.plot(levels[::8], np.quantile(waiting, levels[::8]), "k.", label="the sample")
+    ax.plot(levels[::4], np.quantile(waiting, levels[::4]), "k.", markersize=4, label="the sample")
     ax.set_ylabel("Minutes between eruptions")
     ax.legend(frameon=False)
 
