@@ -143,12 +143,16 @@ def exact_run(name, n, depth, number):
     else:
         whole = real_pyramids.population(name)
         y = rng.choice(whole, n)
-        centre, scale = y.mean(), y.std()
+        centre = y.mean()
+        scale = y.std()
         if whole.min() > 0 and number % 2:
-            family, centre, scale = "LogNormal", 0, np.median(y)
+            family = "LogNormal"
+            centre = 0
+            scale = np.median(y)
         y = (y - centre) / scale
         truth = (np.quantile(whole, levels) - centre) / scale
-    fit, is_overruled = own_models.posterior(exact_model, [depth, family], {"values": y}, number)
+    # This likelihood has many modes, so it gets as many chains as `pm.sample` runs at least.
+    fit, is_overruled = own_models.posterior(exact_model, [depth, family], {"values": y}, number, 2)
     warns = []
     for level in levels:
         with warnings.catch_warnings(record=True, action="always") as caught:
@@ -163,6 +167,7 @@ def exact_run(name, n, depth, number):
         "quantiles warn": 1 - is_silent.mean(),
         "fits warn": any(warns),
         "prior check warns": is_overruled,
+        "chains disagree": fit.worst[1] > 1.1,
         "silent": is_silent.mean(),
         "silent and covered": (is_silent * covered).mean(),
     }
@@ -184,10 +189,14 @@ def exact_table(names, numbers, keys):
         for number in numbers[: len(numbers) // (2 if n > 1000 else 1)]
     ]
     runs = in_parallel(exact_run, jobs)
+    is_quiet = ~runs["prior check warns"] & ~runs["chains disagree"]
+    runs["quiet"] = is_quiet * runs["silent"]
+    runs["quiet and covered"] = is_quiet * runs["silent and covered"]
     runs["half"] = np.where(runs["name"].isin(names[::2]), "CHOSEN ON", "HELD OUT")
     for key in keys:
         table = runs.groupby(key, sort=False)[runs.columns[2:-1]].mean()
         table["silent ones cover"] = table.pop("silent and covered") / table.pop("silent")
+        table["in fits with neither"] = table.pop("quiet and covered") / table.pop("quiet")
         show("Exact likelihood round a random base", table)
 
 
@@ -198,7 +207,7 @@ def exact(numbers):
 
 def false_alarms(numbers):
     """Print how often they warn where the values come from the base, or from the whole prior."""
-    exact_table(["the base", "the prior"], range(4 * len(numbers)), [["name", "n"], "name"])
+    exact_table(["the base", "the prior"], range(3 * len(numbers)), [["name", "n"], "name"])
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Small models that are built once, and then sampled and read for one sample after another.
 
-`pm.sample` would compile its graphs anew for each sample, so one chain is run by hand.
+`pm.sample` would compile its graphs anew for each sample, so the chains are run by hand.
 """
 
 import warnings
@@ -15,7 +15,7 @@ from pymc_quantile.interop.inference_data import make_idata
 from pymc_quantile.reporting.labels import label
 
 TUNE = 150
-DRAWS = 400
+DRAWS = 400  # in all the chains
 
 
 @cache
@@ -29,27 +29,32 @@ def prepared(build, *arguments):
     return model, step, model.initial_point(), at_point
 
 
-def posterior(build, arguments, data, seed):
+def posterior(build, arguments, data, seed, chains=1):
     """Return `pq.posterior` of "y" for these data, and whether a warning said it is overruled."""
-    model, step, point, at_point = prepared(build, *arguments)
+    model, step, start, at_point = prepared(build, *arguments)
     pm.set_data(data, model=model)
     step.rng = np.random.default_rng(seed)
-    step.reset_tuning()
     with warnings.catch_warnings(record=True, action="always") as caught:
-        for _ in range(TUNE):
-            point = step.step(point)[0]
-        step.stop_tuning()
-        draws = []
-        for _ in range(DRAWS):
-            point = step.step(point)[0]
-            draws.append(at_point(point))
-        variables = dict(map(_labelled, model.free_RVs, zip(*draws)))
+        points = [point for _ in range(chains) for point in _chain(step, start, DRAWS // chains)]
+        draws = zip(model.free_RVs, zip(*map(at_point, points)))
+        variables = {rv.name: _labelled(rv, values, chains) for rv, values in draws}
         fit = pq.posterior(make_idata({"posterior": xr.Dataset(variables)}), "y", model=model)
     return fit, any("overrules" in str(warning.message) for warning in caught)
 
 
-def _labelled(rv, draws):
-    """Return a variable's name, and its draws as one chain."""
-    values = np.array(draws)[None]
+def _chain(step, point, draws):
+    """Tune the step from this point, and then yield so many points."""
+    step.reset_tuning()
+    for _ in range(TUNE):
+        point = step.step(point)[0]
+    step.stop_tuning()
+    for _ in range(draws):
+        point = step.step(point)[0]
+        yield point
+
+
+def _labelled(rv, draws, chains):
+    """Return a variable's draws, with the dims of a trace."""
+    values = np.reshape(draws, (chains, -1, *draws[0].shape))
     dims = ["chain", "draw", *(f"{rv.name}_dim_{axis}" for axis in range(rv.ndim))]
-    return rv.name, label(values, rv.name, dict(zip(dims, map(np.arange, values.shape))))
+    return label(values, rv.name, dict(zip(dims, map(np.arange, values.shape))))

@@ -106,7 +106,7 @@ def subroutine(function: Function, **options: object) -> Function:
 
 
 def allocating_subroutine(function: Function) -> Function:
-    """Compile a subroutine that makes arrays for its own use. An inner kernel may still call it."""
+    """Compile a subroutine that makes arrays for its own use."""
     return subroutine(function, _nrt=True)
 
 

@@ -38,7 +38,7 @@ class _Likelihood(Continuous):
             observed = observations.as_observed(observed, values)
             observations.warn_of_many_knots(law_of(dist))
             observations.unweigh_missing(kwargs, values)
-            is_by_row = values.ndim and current_shape(dist) == values.shape
+            is_by_row = values.ndim == dist.ndim > 0 and current_shape(dist) == values.shape
             if observations.is_unsized(kwargs) and is_by_row:
                 # Follow the covariates, so that `pm.set_data` need not resize the response too.
                 kwargs["shape"] = tuple(dist.owner.inputs[1])

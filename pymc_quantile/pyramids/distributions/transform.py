@@ -11,8 +11,10 @@ from pymc_quantile.pyramids.maths.tree import Tree
 
 def break_sticks(tree: Tree, log_fraction: Tensor, log_remainder: Tensor) -> Tensor:
     """Return the knots: running sums of widths, each a product of V and 1 - V (eq. 3 and 5)."""
-    factors = pad_with(pt.concatenate([log_fraction, log_remainder], axis=-1), None, 0.0)
-    widths = pt.exp(factors[..., tree.paths[:-1]].sum(axis=-1))
+    # Each cell's path has a side and a knot in each generation, unless it has ended before.
+    sides, knots = np.divmod(tree.paths[:-1], tree.size)
+    factors = pt.switch(sides == 0, log_fraction[..., knots], log_remainder[..., knots])
+    widths = pt.exp(pt.switch(sides < 2, factors, 0.0).sum(axis=-1))
     return pt.cumsum(widths, axis=-1)
 
 

@@ -10,6 +10,7 @@ from pymc_quantile.numerics.jit import allocating_subroutine, inner_kernel, subr
 from pymc_quantile.pyramids.maths.standard_laws import UNIT
 from pymc_quantile.pyramids.step import target as compiled
 from pymc_quantile.pyramids.step.callback import call
+from pymc_quantile.pyramids.step.pool import PoolRoom
 from pymc_quantile.pyramids.step.row_scores import accept_rows, score_rows
 from pymc_quantile.pyramids.step.rows import CURRENT, TRIAL, Rows, arrange
 from pymc_quantile.pyramids.step.sweeps import Steps, sweep
@@ -37,6 +38,7 @@ class Batch(NamedTuple):
     scales: Array  # of the subtree moves
     leaps: Array  # the knots that also try longer ones
     lattices: Array  # of the pool move
+    pool_room: PoolRoom
     repeats: Array  # of each move, in a round
     tally: Array  # acceptance rates and sweeps, by move
 
@@ -59,6 +61,7 @@ def empty_batch() -> Batch:
         leaps=np.zeros(0, dtype=np.int64),
         scales=empty[2],
         lattices=empty[3],
+        pool_room=PoolRoom.of(2),
         repeats=np.zeros(4, dtype=np.int64),
         tally=np.zeros((2, 4)),
     )
@@ -116,7 +119,9 @@ def move_knots(
         trial = batch.states[TRIAL, pyramid]
         compiled.start(target, state, trial)
         state[compiled.CELL_TERM, 0] = call(others)
-        steps = Steps(batch.scales[pyramid], batch.leaps, batch.lattices[pyramid], gain)
+        steps = Steps(
+            batch.scales[pyramid], batch.leaps, batch.lattices[pyramid], batch.pool_room, gain
+        )
         for index in range(first, stop):
             for move in range(3 if index % POOL_PERIOD else 4):
                 for _ in range(batch.repeats[move]):

@@ -12,6 +12,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
+from pytensor.graph.traversal import ancestors
 from scipy import special
 
 from pymc_quantile.common.types import Array, Options
@@ -48,6 +49,9 @@ def find_copulas(
     model: pm.Model, variables: list[Tensor], point: Point, options: Options
 ) -> list["CopulaSampler"]:
     """Return a sampler for each copula with fixed concentrations and one normal a driver entry."""
+    ops = (getattr(variable.owner, "op", None) for variable in ancestors(model.observed_RVs))
+    if not any(isinstance(op, CopulaKnots) for op in ops):
+        return []
     by_copula: dict[Tensor, list[CountTerm]] = {}
     for count in read_counts(model):
         if count.knots.owner and isinstance(count.knots.owner.op, CopulaKnots):
@@ -117,7 +121,8 @@ class CopulaSampler:
     ) -> None:
         self.name = driver.name
         tree = counts[0].knots.owner.op.tree
-        terms = model_terms(model)
+        variables = model.basic_RVs + model.potentials
+        terms = dict(zip(variables, model_terms(model, variables)))
         observed = [rv for count in counts for rv in count.variables]
         priors = [term for rv, term in terms.items() if rv not in observed]
         law = [normals, *(term for term in priors if depends_on([term], [driver]))]

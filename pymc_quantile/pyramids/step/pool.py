@@ -7,11 +7,12 @@ not factorise is drawn through a stand-in that does, and a Metropolis-Hastings t
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_quantile.common.types import Array
-from pymc_quantile.numerics.jit import allocating_subroutine, subroutine
+from pymc_quantile.numerics.jit import inlined_kernel, subroutine
 from pymc_quantile.pyramids.maths.counts import rank
 from pymc_quantile.pyramids.maths.tree import WEAK_CONCENTRATION
 from pymc_quantile.pyramids.step.moves import Proposal
@@ -36,7 +37,28 @@ _POOL_SIZE = 16  # candidates for each knot
 _NEVER = -1e300  # finite, so that differences of impossible terms are not NaN
 
 
-@subroutine
+class PoolRoom(NamedTuple):
+    """The working arrays of the pool move, which all the pyramids of a batch use in turn."""
+
+    pools: Array  # VALUE, LOG_WEIGHT and the two ranks, by knot and candidate
+    sides: Array  # see `_sum_upwards`
+    powers: Array  # of the width of the interval on each side of a knot
+    matrices: Array  # for `_log_matmul`
+    chosen: Array  # each knot's candidate
+
+    @classmethod
+    def of(cls, knots: int) -> "PoolRoom":
+        """Return the room for so many knots, with the two ends."""
+        return cls(
+            pools=np.zeros((4, knots, _POOL_SIZE)),
+            sides=np.zeros((knots, 2, _POOL_SIZE, _POOL_SIZE)),
+            powers=np.zeros((knots, 2)),
+            matrices=np.zeros((3, _POOL_SIZE, _POOL_SIZE)),
+            chosen=np.zeros(knots, dtype=np.int64),
+        )
+
+
+@inlined_kernel
 def _fill_pools(
     target: Target, knots: Array, lattice: Array, shift: float, stretch: float, pools: Array
 ) -> None:
@@ -150,33 +172,32 @@ def _log_matmul(first: Array, second: Array, out: Array, work: Array) -> None:
             out[i, j] += top + math.log(total)
 
 
-@allocating_subroutine
+@subroutine
 def propose_pool(
-    target: Target, state: Array, trial: Array, lattice: Array, rng: np.random.Generator
+    target: Target,
+    state: Array,
+    trial: Array,
+    lattice: Array,
+    room: PoolRoom,
+    rng: np.random.Generator,
 ) -> Proposal:
     """Draw every knot from its pool of candidates, by the stand-in for the posterior."""
-    size = _POOL_SIZE
     last = state.shape[1] - 1
-    pools = np.empty((4, last + 1, size))
+    pools, sides, powers, matrices, chosen = room
     # With a fixed CDF the knots could never leave the lattices that they started on.
     shift = 0.2 * rng.standard_normal()
     # Now and then a wide one, to reach and to leave modes that tuning did not see.
     stretch = math.exp(0.2 * rng.standard_normal()) * (3.0 if rng.random() < 0.3 else 1.0)
     _fill_pools(target, state[KNOT], lattice, shift, stretch, pools)
-    sides = np.empty((last + 1, 2, size, size))
-    powers = np.empty((last + 1, 2))
-    _sum_upwards(target, pools, sides, powers, np.empty((3, size, size)))
+    _sum_upwards(target, pools, sides, powers, matrices)
 
-    chosen = np.empty(last + 1, dtype=np.int64)
-    chosen[0] = 0
-    chosen[last] = 0
     stand_in_change = 0.0
     for position in range(1, last):
         knot = target.tree[ORDER, position]
         left = target.tree[LEFT, knot]
         right = target.tree[RIGHT, knot]
         best = -np.inf
-        for k in range(size):
+        for k in range(_POOL_SIZE):
             score = sides[knot, 0, chosen[left], k] + sides[knot, 1, k, chosen[right]]
             score -= math.log(rng.standard_exponential())  # Gumbel noise: the top is a draw
             if score > best:
@@ -192,7 +213,7 @@ def propose_pool(
     return Proposal(0, last, -stand_in_change, False)
 
 
-@subroutine
+@inlined_kernel
 def _sum_upwards(target: Target, pools: Array, sides: Array, powers: Array, work: Array) -> None:
     """Fill sides[knot, s] with the log-mass of the subtree on side s, for each pair of its ends."""
     last = pools.shape[1] - 1

@@ -15,6 +15,7 @@ from pymc_quantile.pyramids.step.batch import Batch
 from pymc_quantile.pyramids.step.callback import Callbacks
 from pymc_quantile.pyramids.step.evaluator import Evaluator, Point
 from pymc_quantile.pyramids.step.interweaving import hold_data_scale_by_scipy, to_data_scale
+from pymc_quantile.pyramids.step.pool import PoolRoom
 from pymc_quantile.pyramids.step.reading import PyramidTerms
 from pymc_quantile.pyramids.step.rows import TRIAL, RowSource
 from pymc_quantile.pyramids.step.sweeps import KNOT_MOVES, SUBTREE
@@ -71,6 +72,7 @@ class PyramidBatch:
         # pool, leaps cross between those: two for the first generation, and one for the second.
         leaps = np.maximum(3 - self.form.tree.generation, 0) * self._source.moving
         self._leaps = np.repeat(np.arange(1, len(leaps) + 1), leaps)
+        self._pool_room = PoolRoom.of(self.shape[-1] + 2)
         self._tuning = self._untuned()
 
     def _untuned(self) -> _Tuning:
@@ -119,6 +121,7 @@ class PyramidBatch:
             leaps=self._leaps,
             scales=self._tuning.scales,
             lattices=self._tuning.lattices,
+            pool_room=self._pool_room,
             repeats=self._tuning.repeats,
             tally=np.zeros((2, 4)),
         )

@@ -51,10 +51,9 @@ class Reading:
     others: list[Tensor]
 
 
-def model_terms(model: pm.Model) -> dict[Tensor, Tensor]:
-    """Return the summed log-density of each variable and Potential, in the value variables."""
-    variables = model.basic_RVs + model.potentials
-    return {rv: term.sum() for rv, term in zip(variables, model.logp(variables, sum=False))}
+def model_terms(model: pm.Model, variables: list[Tensor]) -> list[Tensor]:
+    """Return the summed log-density of these variables and Potentials, in the value variables."""
+    return [term.sum() for term in model.logp(variables, sum=False)] if variables else []
 
 
 def read_model(
@@ -69,7 +68,7 @@ def read_model(
         if pyramid and not depends_on([pyramid.concentration, pyramid.center], candidates)
     }
     knots = [pyramid.value for pyramid in pyramids.values()]
-    terms = {rv: term for rv, term in model_terms(model).items() if rv not in pyramids}
+    uncompiled = [rv for rv in model.basic_RVs + model.potentials if rv not in pyramids]
 
     for count in read_counts(model) if compiled else []:
         pyramid = pyramids.get(count.knots)
@@ -78,8 +77,7 @@ def read_model(
         if count.substitute and any(other.substitute for other in pyramid.counts):
             continue  # Two multinomials are not the multinomial of the pooled counts.
         pyramid.counts.append(count)
-        for rv in count.variables:
-            del terms[rv]
+        uncompiled = [rv for rv in uncompiled if rv not in count.variables]
 
     reading = Reading(list(pyramids.values()), [], [])
     for pyramid in reading.pyramids:
@@ -95,7 +93,7 @@ def read_model(
             counts = quicker
         pyramid.counts = [_with_fixed_pyramids(count, size, model) for count in counts]
         reading.knot_free += [count.base_logp for count in counts]
-    for term in terms.values():
+    for term in model_terms(model, uncompiled):
         (reading.others if depends_on([term], knots) else reading.knot_free).append(term)
     return reading
 

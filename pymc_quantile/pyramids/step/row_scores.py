@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pymc_quantile.common.types import Array
-from pymc_quantile.numerics.jit import allocating_subroutine, subroutine
+from pymc_quantile.numerics.jit import allocating_subroutine, inner_kernel, subroutine
 from pymc_quantile.pyramids.maths import counts, standard_laws
 from pymc_quantile.pyramids.step.rows import (
     CURRENT,
@@ -20,7 +20,7 @@ from pymc_quantile.pyramids.step.rows import (
 from pymc_quantile.pyramids.step.target import add_log
 
 
-@subroutine
+@inner_kernel
 def intervals_to_unit(rows: Rows) -> None:
     """Take the TRIAL intervals from the standard law's scale to (0, 1), and set their mass."""
     if rows.law == standard_laws.UNIT:

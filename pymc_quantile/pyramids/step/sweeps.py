@@ -18,7 +18,7 @@ from pymc_quantile.pyramids.step.moves import (
     propose_subtree,
     two_humped,
 )
-from pymc_quantile.pyramids.step.pool import propose_pool
+from pymc_quantile.pyramids.step.pool import PoolRoom, propose_pool
 from pymc_quantile.pyramids.step.target import (
     CELL_TERM,
     KNOT,
@@ -40,6 +40,7 @@ class Steps(NamedTuple):
     scales: Array  # of the subtree move, by knot
     leaps: Array  # the knots that then try a longer jump, to another mode
     lattice: Array  # of the pool move
+    room: PoolRoom
     gain: float
 
 
@@ -64,7 +65,7 @@ def sweep(
         elif move == RELOCATE:
             proposal = propose_relocation(state, trial, rng)
         else:
-            proposal = propose_pool(target, state, trial, steps.lattice, rng)
+            proposal = propose_pool(target, state, trial, steps.lattice, steps.room, rng)
             knots_moved = 0
             for other in range(1, size + 1):
                 knots_moved += trial[KNOT, other] != state[KNOT, other]

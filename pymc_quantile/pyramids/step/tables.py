@@ -5,14 +5,16 @@ import numpy as np
 from pymc_quantile.common.types import Array
 from pymc_quantile.numerics.jit import inlined_kernel, inner_kernel, subroutine
 from pymc_quantile.pyramids.maths.counts import fill_ranks
+from pymc_quantile.pyramids.maths.standard_laws import UNIT
 from pymc_quantile.pyramids.maths.tree import Tree, pad
-from pymc_quantile.pyramids.step.row_scores import accept_rows, intervals_to_unit
+from pymc_quantile.pyramids.step.row_scores import intervals_to_unit
 from pymc_quantile.pyramids.step.rows import (
     CURRENT,
     INTERVALS,
     LOWER,
     POINTS,
     TABLES,
+    TRIAL,
     UPPER,
     WEIGHT,
     Rows,
@@ -80,7 +82,7 @@ def _fill_intervals(tables: Array, stop: int, columns: Array, order: Array) -> i
     return stop
 
 
-@subroutine
+@inner_kernel
 def build_tables(rows: Rows) -> None:
     """Fill `rows.tables` and `rows.offsets`, in the order of the spans of `Target`."""
     columns = rows.columns[CURRENT]
@@ -109,11 +111,12 @@ def build_tables(rows: Rows) -> None:
             rows.offsets[table] = stop
 
 
-@inner_kernel
 def take_up(rows: Rows) -> None:
     """Make the TRIAL rows the CURRENT ones, and build their tables."""
-    intervals_to_unit(rows)
-    accept_rows(rows)
+    if rows.law != UNIT:  # Most models then never compile it.
+        intervals_to_unit(rows)
+    rows.log_mass[CURRENT] = rows.log_mass[TRIAL]
+    rows.columns[CURRENT] = rows.columns[TRIAL]
     build_tables(rows)
 
 
