@@ -55,12 +55,8 @@ def test_pickles_of_every_release_give_their_recorded_answers(path):
 
 
 def test_every_kind_of_file_is_kept():
-    assert [len(list(SAVED.glob(f"v{version}-*.nc"))) for version in (1, 2, 3, 4)] == [
-        8,
-        12,
-        20,
-        28,
-    ]
+    counts = [len(list(SAVED.glob(f"v{version}-*.nc"))) for version in range(1, FORMAT_VERSION + 1)]
+    assert counts == [8, 12, 20, 28, 28]
 
 
 @pytest.mark.slow
