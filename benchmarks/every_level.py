@@ -158,7 +158,7 @@ def exact_run(name, n, depth, number):
         with warnings.catch_warnings(record=True, action="always") as caught:
             fit.quantile(level)
         warns.append(bool(caught))
-    covered = scores(truth, fit.quantile(levels).values[0])[0]
+    covered = scores(truth, fit.quantile(levels).values.reshape(-1, len(levels)))[0]
     is_silent = ~np.array(warns)
     return {
         "name": name,

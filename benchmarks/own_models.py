@@ -35,14 +35,14 @@ def posterior(build, arguments, data, seed, chains=1):
     pm.set_data(data, model=model)
     step.rng = np.random.default_rng(seed)
     with warnings.catch_warnings(record=True, action="always") as caught:
-        points = [point for _ in range(chains) for point in _chain(step, start, DRAWS // chains)]
+        points = [point for _ in range(chains) for point in chain(step, start, DRAWS // chains)]
         draws = zip(model.free_RVs, zip(*map(at_point, points)))
         variables = {rv.name: _labelled(rv, values, chains) for rv, values in draws}
         fit = pq.posterior(make_idata({"posterior": xr.Dataset(variables)}), "y", model=model)
     return fit, any("overrules" in str(warning.message) for warning in caught)
 
 
-def _chain(step, point, draws):
+def chain(step, point, draws):
     """Tune the step from this point, and then yield so many points."""
     step.reset_tuning()
     for _ in range(TUNE):

@@ -7,6 +7,7 @@ import warnings
 from functools import cache
 
 import numpy as np
+import own_models
 import pandas as pd
 import populations
 import pymc as pm
@@ -19,7 +20,6 @@ import pymc_quantile as pq
 
 NAMES = "wages", "diamonds", "flights", "air_time", "earnings", "wealth", "weather", "light_chain"
 LEVELS = np.arange(1, 16) / 16
-TUNE = 150
 DRAWS = 300
 
 
@@ -39,9 +39,6 @@ def compiled(kind, concentration, n):
     with pm.Model() as model:
         y = pm.Data("values", np.linspace(0.5, 1, n))
         base = pm.Normal.dist(0, pm.Data("width", 1.0))
-        if kind in ("random normal", "random lognormal"):
-            family = pm.Normal if kind == "random normal" else pm.LogNormal
-            base = family.dist(pm.Normal("mu", 0, 2), pm.HalfNormal("sigma", 2))
         if kind == "dependent":
             lags = np.abs(np.subtract.outer(np.arange(4), np.arange(4)))
             normals = pt.linalg.cholesky(0.8**lags) @ pm.Normal("z", shape=(4, 15))
@@ -49,8 +46,9 @@ def compiled(kind, concentration, n):
         else:
             shape = (4, 15) if kind == "groups" else 15
             q = pq.QuantilePyramid("q", 4, concentration=concentration, shape=shape)
-        likelihood = pq.PyramidLikelihood if kind.startswith("random") else pq.SubstituteLikelihood
-        likelihood("y", q[np.arange(n) % 4] if q.ndim == 2 else q, base=base, observed=y)
+        pq.SubstituteLikelihood(
+            "y", q[np.arange(n) % 4] if q.ndim == 2 else q, base=base, observed=y
+        )
         step = pq.PyramidStep()
     knots = model.replace_rvs_by_values([pm.icdf(base, q)])[0]
     return model, step, model.compile_fn(knots, inputs=model.value_vars, on_unused_input="ignore")
@@ -61,16 +59,9 @@ def fit(kind, concentration, y, width, seed):
     model, step, quantiles = compiled(kind, concentration, len(y))
     pm.set_data({"values": y, "width": width}, model=model)
     step.rng = np.random.default_rng(seed)
-    step.reset_tuning()
-    point = start_of(model)
-    draws = []
     with warnings.catch_warnings(record=True, action="always") as caught:
-        for number in range(TUNE + DRAWS):
-            if number == TUNE:
-                step.stop_tuning()
-            point = step.step(point)[0]
-            draws.append(quantiles(point))
-    return np.array(draws[TUNE:]), any("overrules" in str(w.message) for w in caught)
+        draws = [quantiles(point) for point in own_models.chain(step, start_of(model), DRAWS)]
+    return np.array(draws), any("overrules" in str(w.message) for w in caught)
 
 
 @cache
@@ -86,9 +77,6 @@ def cell(kind, concentration, n, width, name, numbers):
     for replicate in numbers:
         y = np.random.default_rng([n, replicate]).choice(whole, n)
         centre, scale = (0, 1) if name == "normal" else (y.mean(), y.std())
-        if kind == "random lognormal":
-            centre = 0
-            scale = np.median(y)
         draws, warns = fit(kind, concentration, (y - centre) / scale, width, replicate)
         covered, score = scores(np.quantile(whole, LEVELS), centre + scale * draws)
         runs.append(
@@ -134,10 +122,10 @@ def priors(numbers):
 
 
 def other_models(numbers):
-    """Print the comparison of priors round random bases and for groups."""
+    """Print the comparison of priors for groups."""
     jobs = [
         (kind, concentration, 400, 1.0, name, numbers[: len(numbers) // 3])
-        for kind in ("random normal", "random lognormal", "groups", "dependent")
+        for kind in ("groups", "dependent")
         for concentration in ("robust", 2, None)
         for name in ("wages", "diamonds", "earnings", "light_chain")
         if (kind, concentration) != ("dependent", "robust")

@@ -23,7 +23,6 @@ _RATIO_LIMIT = 1.8
 _RATIO_STEP = 0.5
 _GROSS_ERROR = 4.5  # standard errors. A few such levels could hide in that ratio.
 _LEAST_CHANCE = 0.8  # that a 90% interval must keep
-_HALF_INTERVAL = special.ndtri(0.95)  # in sds
 
 
 class Verdict(NamedTuple):
@@ -85,5 +84,6 @@ def judge(counts: Array, sizes: Array, levels: Array) -> Verdict:
     limit = _RATIO_LIMIT + _RATIO_STEP * log_pyramids
     fails = (errors**2).sum(axis=1) > limit * variances.sum(axis=1)
     fails |= (errors**2).max(axis=1) > _GROSS_ERROR**2 + 2 * log_pyramids
-    chance = chance_below(mean + _HALF_INTERVAL * sd) - chance_below(mean - _HALF_INTERVAL * sd)
+    # Chains can settle in different modes, so the interval is not taken from the sd.
+    chance = np.ptp(chance_below(np.quantile(counts, [0.05, 0.95], axis=0)), axis=0)
     return Verdict(fails[:, None] & (chance < _LEAST_CHANCE), errors)

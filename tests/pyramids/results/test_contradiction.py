@@ -52,6 +52,13 @@ def test_only_the_group_with_another_shape_is_contradicted(rng):
     assert set(ranges_of(y, rng)[:, 0]) == {1}
 
 
+def test_two_modes_on_one_side_of_the_truth_do_not_cover_it():
+    levels = level_counts.level_grid(1000)
+    errors = np.repeat([2.0, 20.0], 20)[:, None, None] * np.sqrt(1000 * levels * (1 - levels))
+    verdict = level_counts.judge(1000 * levels + errors, np.array([1000.0]), levels)
+    assert verdict.is_contradicted[0, len(levels) // 2]
+
+
 @pytest.mark.usefixtures("interpreted")
 def test_a_level_that_the_base_gets_wrong_warns_and_a_knot_does_not(rng, tmp_path):
     y = rng.uniform(-1, 1, 400)
