@@ -114,6 +114,7 @@ def test_numbered_groups_come_in_order(rows):
     assert np.corrcoef(effects.mean(DRAWS).values.ravel(), means)[0, 1] > 0.95
 
 
+@pytest.mark.slow
 def test_every_answer_can_be_for_the_whole_population(grouped, ax):
     row = {"x": [1.0]}
     with pytest.warns(UserWarning, match='pass groups="population"'):

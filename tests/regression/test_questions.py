@@ -73,6 +73,7 @@ def test_an_effect_is_the_coefficient_of_a_plain_term_and_the_derivative_of_a_lo
     )
 
 
+@pytest.mark.slow
 def test_marginals(fit, data):
     treated = fit.marginal({"t": 1})
     untreated = fit.marginal({"t": 0})

@@ -47,6 +47,7 @@ def test_knots_at_their_levels_give_the_base(name, interpolation):
     np.testing.assert_allclose(actual, [twin.logpdf(y), np.log(p), np.log1p(-p), y], rtol=1e-6)
 
 
+@pytest.mark.slow
 @both
 def test_density_cdf_quantiles_and_draws_agree(interpolation):
     dist = law(base=pm.Normal.dist(1.0, 2.0), interpolation=interpolation)
@@ -98,6 +99,7 @@ def test_mixture_base():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("likelihood", [pq.PyramidLikelihood, pq.SubstituteLikelihood])
 def test_count_ops_have_no_gradient_and_run_in_numba(likelihood, rng):
     q = pt.vector("q", shape=(4,))

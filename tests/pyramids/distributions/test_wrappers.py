@@ -159,6 +159,7 @@ def test_the_centre_follows_set_data(family):
     assert_mean(pm.draw(q, random_seed=1)[None], 0.5 ** (1 / 8))
 
 
+@pytest.mark.slow
 def test_the_step_leaves_another_custom_steps_variable_alone():
     class Trees(BlockedStep):
         @staticmethod

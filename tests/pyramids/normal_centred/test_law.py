@@ -77,6 +77,7 @@ def test_the_kernels_match_the_plain_graph_and_its_derivatives(op, rng):
         np.testing.assert_allclose(fused, plain, rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("level", "count"), [(0.021, 12), (0.5, 12), (0.9, 13), (0.95, 12)])
 def test_the_default_pyramids_kernels_match_the_plain_graph(level, count, rng):
     effects = pt.dvector()

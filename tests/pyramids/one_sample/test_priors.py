@@ -28,6 +28,7 @@ def test_bad_guesses(guesses):
         pq.elicit(guesses)
 
 
+@pytest.mark.slow
 def test_the_papers_product_is_only_a_bound_on_the_greatest_density():
     assert pq.max_density_bound(5, concentration=2) == pytest.approx(1.5**5)
     extremes = pq.prior(

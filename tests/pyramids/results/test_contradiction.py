@@ -41,6 +41,7 @@ def test_counts_spread_each_interval_evenly(rng):
     np.testing.assert_allclose(counts, expected, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pyramids", [1, 10])
 def test_a_true_model_is_seldom_contradicted(pyramids, rng):
     alarms = sum(len(ranges_of(rng.normal(size=(pyramids, 200)), rng)) > 0 for _ in range(200))

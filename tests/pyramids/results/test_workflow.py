@@ -92,6 +92,7 @@ def test_log_likelihood_loo_compare_and_graph(fitted):
     }
 
 
+@pytest.mark.slow
 def test_prior_predictive_follows_the_prior_draws():
     with pm.Model(coords={"person": list("abc")}):
         base = pm.Gamma.dist(3.0, pm.LogNormal("rate", dims="person"))

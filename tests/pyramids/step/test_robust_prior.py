@@ -29,6 +29,7 @@ def test_robust_is_refused_where_it_has_no_meaning():
         pq.copula_pyramid(np.zeros(7), concentration="robust")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc_quantile.ConvergenceWarning")
 @pytest.mark.parametrize(("concentration", "cores"), [(None, 1), (None, 2), ("robust", 1)])
 def test_a_vague_base_overrules_only_the_papers_prior(concentration, cores, rng, recwarn):

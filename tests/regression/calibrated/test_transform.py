@@ -215,6 +215,7 @@ def test_bart_keeps_none_of_the_pilots_trees():
     assert len(again["mu"].owner.op.all_trees) == 0 < drawn == len(mu.owner.op.all_trees)
 
 
+@pytest.mark.slow
 def test_a_heap_is_refused():
     with pm.Model(), pytest.raises(ValueError, match=r"lies on a heap.*at 0"):
         pm.AsymmetricLaplace("y", mu=line(), b=1, q=0.1, observed=(Y * (GROUP < 12)).clip(0))

@@ -57,6 +57,7 @@ def test_counts_equal_rows(terms, is_censored, rng):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terms", TERMS[1:])
 def test_dask_equals_memory(terms, rng, tmp_path):
     rows = table(12_000, rng).sort_values("g")  # No partition has every group.
