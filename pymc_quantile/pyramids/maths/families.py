@@ -94,5 +94,5 @@ def evaluate(family: str, method: str, x: Array, parameters: list[Array]) -> Arr
     law, *shapes, loc, scale = _TWINS[family](*parameters)
     if not isinstance(law, _Direct):
         return getattr(law, method)(x, *shapes, loc, scale)
-    with np.errstate(divide="ignore", invalid="ignore"):
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         return law.evaluate(method, x, shapes, loc, scale)
