@@ -210,5 +210,26 @@ def false_alarms(numbers):
     exact_table(["the base", "the prior"], range(3 * len(numbers)), [["name", "n"], "name"])
 
 
+def point_mass_cell(n, share, numbers):
+    """Return how often rounded normal values warn, when this share of them is put at the mean."""
+    warned = []
+    for number in numbers:
+        rng = np.random.default_rng([n, number])
+        y = np.where(rng.random(n) < share, 0, rng.normal(0, 20, n).round())
+        with pm.Model(), warnings.catch_warnings(record=True, action="always") as caught:
+            q = pq.QuantilePyramid("q", 2)
+            pq.PyramidLikelihood("y", q, base=pm.Normal.dist(0, 20), resolution=1, observed=y)
+        warned.append(any("point mass" in str(warning.message) for warning in caught))
+    return {"n": n, "share": share, "warns": np.mean(warned)}
+
+
+def point_masses(numbers):
+    """Print how often the exact likelihood warns of a point mass, without one and with one."""
+    jobs = [(n, share, range(25 * len(numbers))) for share in (0, 0.1) for n in SIZES]
+    show("The warning of a point mass", in_parallel(point_mass_cell, jobs))
+
+
 if __name__ == "__main__":
-    run_sections(arguments(__doc__, 6), substitute, small_samples, exact, false_alarms)
+    run_sections(
+        arguments(__doc__, 6), substitute, small_samples, exact, false_alarms, point_masses
+    )
