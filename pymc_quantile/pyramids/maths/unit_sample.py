@@ -85,7 +85,7 @@ def to_unit_sample(
         mass = redistribute_censored(bins, *lost)
         size = mass.sum()
 
-    base = EmpiricalBase.through(*_order_statistics(counted, cells, mass, unseen), size, bounds)
+    base = EmpiricalBase.through(*order_statistics(counted, cells, mass, unseen), size, bounds)
     columns = [_event_intervals(base, cells, size, bool(lost))]
     columns += [
         _censored_intervals(base, censored_values, side)
@@ -146,7 +146,7 @@ def _heaps(bins: Bins, width: float, bounds: tuple[float, float]) -> Array:
     return (bins.low == bins.high) & (bins.weight > factor * neighbours)
 
 
-def _order_statistics(bins: Bins, cells: Bins, mass: Array, unseen: float) -> tuple[Array, Array]:
+def order_statistics(bins: Bins, cells: Bins, mass: Array, unseen: float) -> tuple[Array, Array]:
     """Return the levels and the values of each bin's first and last value.
 
     A level is (rank - 1/2 + unseen) / (n + 2 unseen). Rounded ties fill their cell evenly.

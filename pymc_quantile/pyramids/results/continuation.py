@@ -16,7 +16,12 @@ from pymc_quantile.pyramids.maths.batch_draws import BatchDraws
 from pymc_quantile.pyramids.maths.derived_bases import SplicedBase, TransportedBase, transport
 from pymc_quantile.pyramids.maths.draws import Base, PyramidDraws
 from pymc_quantile.pyramids.maths.outer_knots import held_knots
-from pymc_quantile.pyramids.maths.unit_sample import UnitSample, bounds_of, to_unit_sample
+from pymc_quantile.pyramids.maths.unit_sample import (
+    UnitSample,
+    bounds_of,
+    order_statistics,
+    to_unit_sample,
+)
 from pymc_quantile.pyramids.results.observed import Observed
 from pymc_quantile.samples.sample import SortedSample, spread_evenly
 from pymc_quantile.samples.seeds import seed_from_draws
@@ -110,11 +115,7 @@ def _round_model_base(pyramid: _Pyramid, rng: np.random.Generator) -> PyramidDra
     size = observed.weights.sum()
     if size:
         bins = _before_rounding(observed).bins()
-        # A tie is flat from the rank of its first value to that of its last.
-        middles = bins.weight.cumsum() - bins.weight / 2 + 0.5
-        ranks = middles[:, None] + np.outer(np.maximum(bins.weight - 1, 0), [-0.5, 0.5])
-        u, first = np.unique(ranks / (size + 1), return_index=True)
-        base = SplicedBase(u, np.column_stack([bins.low, bins.high]).ravel()[first], base)
+        base = SplicedBase(*order_statistics(bins, bins, np.pad(bins.weight, 1), 0.5), base)
         knots = _on_scale_of(base, pyramid)
     # Each cell is split at least once, and uniformly, as the robust prior's weak part would.
     finer = generations.finer_levels(levels, max(size, 2 * (len(levels) + 1)))

@@ -21,7 +21,7 @@ from pymc_quantile.pyramids.normal_centred.sharing import warn_if_uninformed
 from pymc_quantile.pyramids.results import contradiction, drift, gaps
 from pymc_quantile.pyramids.results.continuation import continue_pyramids
 from pymc_quantile.pyramids.results.model_draws import ModelDraws, pyramids_of_rows, read_draws
-from pymc_quantile.pyramids.results.observed import Observed, fitted_data, read_observed, ties_of
+from pymc_quantile.pyramids.results.observed import Observed, fitted_data, read_observed
 from pymc_quantile.pyramids.results.overruling import check_counts
 from pymc_quantile.pyramids.results.posterior import QuantilePosterior
 
@@ -46,7 +46,7 @@ def held_to_data(
         size = groups.get("observed_data", {}).get(variable.name, present.rows).size
         fit = _with_lines(fit, _check_shape(likelihood, size))
     with fitted_data(model, groups) as were_replaced:
-        observed = read_observed(model, variable)
+        observed, ties = read_observed(model, variable)
         fitted = present
         if were_replaced and observed is not None and isinstance(op, LikelihoodRV):
             # The exact likelihood needs these draws only for its checks.
@@ -61,7 +61,7 @@ def held_to_data(
             )
         return fit
 
-    if ties := ties_of(op, observed.values[observed.weights > 0]):
+    if ties:
         fit = _with_lines(fit, {"ties": f"it takes {ties}"})
     if isinstance(op, LikelihoodRV):
         fit = _held_to_counts(fit, likelihood, fitted, observed.by_row(fitted.shape))

@@ -16,7 +16,7 @@ from pymc_quantile.common import checks
 from pymc_quantile.common.types import Array, TraceGroups
 from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions import traces
-from pymc_quantile.pyramids.distributions.form import FormRV, unwrap
+from pymc_quantile.pyramids.distributions.form import unwrap
 from pymc_quantile.pyramids.distributions.graphs import evaluate, fixed_value
 from pymc_quantile.pyramids.distributions.likelihood_rv import SubstituteRV
 from pymc_quantile.pyramids.maths.point_masses import stretched_widths
@@ -50,10 +50,13 @@ class Observed(NamedTuple):
         return Observed(*(array[index] for array in self))
 
 
-def read_observed(model: pm.Model, rv: Tensor) -> Observed | None:
-    """Return a likelihood's data, or None if it has none, is truncated, or has random bounds."""
+def read_observed(model: pm.Model, rv: Tensor) -> tuple[Observed | None, Ties]:
+    """Return a likelihood's data, and the ties that a `PyramidNormal` finds in them.
+
+    The data are None if it has none, is truncated, or has random bounds.
+    """
     if rv not in model.observed_RVs:
-        return None
+        return None, NO_TIES
     y = evaluate(traces.on_all_rows([pt.as_tensor(model.rvs_to_values[rv])]))[0]
     is_partial = isinstance(rv.owner.op, PartialObservedRV)
     is_wrapped = is_partial or isinstance(rv.owner.op, MinibatchRandomVariable)
@@ -68,9 +71,10 @@ def read_observed(model: pm.Model, rv: Tensor) -> Observed | None:
     tensors = traces.on_all_rows([after[0], after[1] if op.form.weighted else pt.ones(()), *bounds])
     known = [value for value in map(fixed_value, tensors) if value is not None]
     if isinstance(inner.owner.op, pm.Truncated.rv_type) or len(known) < len(tensors):
-        return None
+        return None, NO_TIES
     resolution, weights, *limits = known
-    ties = ties_of(op, y)
+    with checks.quietly():
+        ties = op.form.for_data(y).ties if isinstance(op, NormalRV) else NO_TIES
     weights = np.where(np.isnan(y), 0, weights)
     y = np.nan_to_num(y).astype(np.float64)
     widths = resolution
@@ -85,13 +89,7 @@ def read_observed(model: pm.Model, rv: Tensor) -> Observed | None:
     if limits:
         lower = np.where(y == limits[0], -np.inf, lower)
         upper = np.where(y == limits[1], np.inf, upper)
-    return Observed(y, resolution, weights, lower, upper)
-
-
-def ties_of(op: FormRV, values: Array) -> Ties:
-    """Return the ties that a `PyramidNormal` finds in these values. Other likelihoods find none."""
-    with checks.quietly():
-        return op.form.for_data(values).ties if isinstance(op, NormalRV) else NO_TIES
+    return Observed(y, resolution, weights, lower, upper), ties
 
 
 @contextlib.contextmanager
