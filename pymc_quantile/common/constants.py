@@ -1,9 +1,101 @@
-"""Every chosen number that moves the intervals of a one-call fit, with how it was chosen.
+"""Every chosen number that changes a one-call fit or a calibration, with how it was chosen.
 
-"The choosing half" is every other population of `benchmarks/mixed_populations.py`, starting with
-the first. `benchmarks/sensitivity.py` shows what happens when each number changes by a third.
-Tolerances and limits of size, which only change the cost, stand beside the code that uses them.
+Where no study is named, a number was set by judgement. "The choosing half" is every other
+population of `benchmarks/mixed_populations.py`, starting with the first.
+`benchmarks/sensitivity.py` shows what happens when a tuned number changes by a third.
+
+Three kinds of number stand beside the code that uses them instead: tolerances and limits of size,
+which change only the cost or the last digits, the thresholds of warnings, and the default priors of
+the public distributions.
 """
+
+# The plan of a robust fit: its estimator, its levels and its tails.
+
+NORMAL_ROWS = 25
+"""The rows a term, and behind each term, from which the normal approximation does as well as the
+bootstrap."""
+
+CHEAP_SECONDS = 0.4
+"""If the default bootstrap is expected to take less, it is used even where it is not needed."""
+
+MOST_SECONDS = 20.0
+"""If even the fewest draws of the bootstrap are expected to take longer, it is never used."""
+
+LOWER_LEVELS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4)
+"""The levels under a half at which coefficients are fitted. The upper ones mirror them."""
+
+FURTHER_LEVELS = (0.0016, 0.0075, 0.015, 0.02, 0.03, 0.04, 0.06, 0.125, 0.175, 0.35, 0.45)
+"""The levels that a large sample has as well."""
+
+FURTHER_LEVELS_FROM = 20_000
+"""The rows a term from which the error of interpolating between levels could rival the data's."""
+
+USUAL_LEVEL = 0.05
+"""Any sample is fitted at least this far into each tail."""
+
+SPARE_ROWS = 3
+"""The rows that must be expected beyond a fitted level, besides one for each term."""
+
+FAR_VALUE = 50
+"""Times the typical residual: values so far out are another population, as timeouts are."""
+
+FAR_VALUE_MARGIN = 1.8
+"""Times the share of such values: how much of their tail is left out."""
+
+FAR_LEVEL = 0.02
+"""A level further out that does not settle is out of reach, and gets no warning."""
+
+LEAST_IDENTIFIED = 0.3
+"""The share of the rows whose quantile censoring must leave identified, for a level to count."""
+
+TAIL_ROWS = 8
+"""The rows beyond the last fitted level, from which a tail takes over."""
+
+TAIL_ROWS_A_TERM = 2
+"""Or so many for each term, if that is more."""
+
+FEWEST_ROWS_FOR_A_TAIL = 40
+"""A smaller sample learns no tail."""
+
+TAIL_REACH = 0.2
+"""The rows that are expected beyond the furthest level that a tail can tell."""
+
+# Ties. A rule is the least share of the sample, and the least number of values.
+
+POINT_MASS = (0.02, 5)
+"""The tie that a regression scores as a point mass, and takes for a bound if it is at an end."""
+
+INNER_POINT_MASS = (0.05, 15)
+"""The tie amid other values whose probability a regression models. Smaller ones may be chance."""
+
+END_POINT_MASS = 0.3
+"""The share from which a tie at an end is spread out before groups or curves are fitted."""
+
+MEDIAN_POINT_MASS = (0.25, 0)
+"""The tie at the median that may leave the residuals' quartiles no range."""
+
+NORMAL_POINT_MASS = (0.015, 8)
+"""The tie that `PyramidNormal` scores over an interval."""
+
+TAIL_POINT_MASS = (0.2, 5)
+"""The tie among the values beyond a threshold that a Pareto tail starts past."""
+
+TAIL_POINT_MASS_RATIO = 3.0
+"""That tie must also be so many times as large as any other."""
+
+END_POINT_MASS_WIDTH = 2.0
+"""Times the typical distance of the other rows: the width over which such a tie is spread."""
+
+NEAR_ROWS = 3
+"""Times the root of the terms, in sds of the count below a quantile: more rows than this within a
+bandwidth of a fitted quantile are tied on it. Without ties there are about two."""
+
+FINE_ROUNDING = 0.02
+"""As a share of the residuals' spread: the rounding up to which a density does as well as an
+interval."""
+
+COARSE_ROUNDING = 0.2
+"""Likewise: the rounding from which the recorded values' quantiles differ from the unrounded."""
 
 # Pooling across levels. Chosen on samples from 19 real populations with plain terms.
 
@@ -18,6 +110,18 @@ POOLING_BIAS = 0.08
 
 POOLING_OVERFIT = 0.5
 """A further share, times terms / (rows level (1 - level)), for a plane that follows its rows."""
+
+POOLING_MOST_WIDENING = 1.25
+"""The most that those two shares may multiply an sd by."""
+
+POOLING_PRECISION_WINDOW = 0.8
+"""The width in logit(level) over which the levels' precisions are smoothed, to weight them."""
+
+POOLING_WILD = 100
+"""Times a level's variance: a neighbour that varies more has reached far values, and is ignored."""
+
+POOLING_TIED = 1.5
+"""The tied weight, in sds of the count below a quantile, from which a level is not pooled."""
 
 # Groups and curves.
 
@@ -51,11 +155,117 @@ GROUP_EVIDENCE = 3.0
 """The squared z-score at which half of the excess of the groups' sandwich over the model's
 variance is kept. Chosen on the choosing half, and on two of the four panels."""
 
+SD_PRIOR_SCALES = {"groups": 3.0, "smooth": 30.0, "rough": 3.0}
+"""The scale of the prior on each kind of effect's sd, over the response's spread."""
+
+FEWEST_MODES = 3
+"""A shift, a change of scale, and one of shape."""
+
+MODES_OUTERMOST_LEVEL = 0.025
+"""Levels further out do not inform the modes: a few rows a group are nothing like a normal
+score."""
+
+SPARSITY_RANGE = 25.0
+"""The most that the median sparsity may be over the least, which a point mass would make zero."""
+
+SHAPING_PASSES = 4
+"""The solver's first passes, after each of which the modes are renewed."""
+
+LEAST_BORROWED = 0.02
+"""The least share of a row's density that is the whole sample's, so that a group which is far from
+its fit can come back."""
+
+SPREAD_RANGE = 3
+"""The most that the plain terms may make a row's borrowed density differ from the usual, as a
+factor."""
+
+MODE_PREFERENCE = (1, 0.3)
+"""As shares of the effects' noise: what is added to the first two modes when the main one is
+chosen, so that weak effects are taken for shifts."""
+
+HUBER_CUTOFF = 1.5
+"""Times the typical residual: beyond it, a row pulls no harder on the starting fit."""
+
+# The bases of curves, surfaces and shrunk terms. Saved effects belong to these very columns, so a
+# change here needs a new format, and the old value in `legacy`.
+
+CURVE_KNOTS = 20
+"""The most knots of a curve's smooth part."""
+
+MOST_COSINES = 40
+"""The most basis functions of a curve's rough part."""
+
+FEWEST_COSINES = 8
+"""The fewest of those."""
+
+COSINES_IN_ALL = 250
+"""Those of a formula's curves together, as the cost grows with their cube."""
+
+ROWS_A_COSINE = 12
+"""With fewer rows for each, the roughness could not be told from noise."""
+
+LONG_TAIL = 5.0
+"""Interquartile ranges between a covariate's 1st and 99th centiles, from which it is drawn in. An
+exponential has 4.2."""
+
+MOST_PRODUCTS = 120
+"""The most basis functions in the rough parts of all the surfaces of one `by`."""
+
+FEWEST_PRODUCTS = 12
+"""The fewest for one surface."""
+
+ROWS_A_PRODUCT = 10
+"""The rows that each of them needs."""
+
+SMOOTH_PRODUCTS = 24
+"""The most basis functions of a surface's smooth part."""
+
+MARGIN_COSINES = 16
+"""The most cosines along one side of a surface."""
+
+SHRUNK_COMPONENTS = 300
+"""The most principal components of a `shrink`."""
+
+LEAST_DUMMY_SD = 0.25
+"""Standardising a rare category by its own sd would give it a huge prior effect."""
+
+MONOTONE_POINTS = 50
+"""The points at which a curve is made monotone."""
+
 # Sampling designs.
 
 UNSEEN_DEPENDENCE = 1.15
 """The factor on a variance once serial dependence is found, as it is seldom found whole. Chosen
 on autoregressions with correlations of 0.5 and 0.8."""
+
+FEW_CLUSTERS = 20
+"""With fewer clusters, intervals cover noticeably less than they say. So `fe` needs as many groups
+to be the default clusters."""
+
+MOST_LEVERAGE = 0.5
+"""The cap on a cluster's leverage, beyond which its correction would rest on noise."""
+
+FEWEST_FREEDOMS = 4.0
+"""With fewer degrees of freedom, Student's t would have no variance to speak of."""
+
+MOST_ABSORBED = 0.7
+"""The cap on the share of the units' noise that curves are taken to have fitted."""
+
+DESIGN_EFFECT_WINDOW = 0.8
+"""The width, in the log of a basis function's size, over which a curve's design effects are
+smoothed."""
+
+SPAN_BIAS = 0.03
+"""The share of an autoregression's variance that the span of dependence may miss."""
+
+SERIAL_EVIDENCE = 2.5
+"""The standard errors up to which a serial correlation is taken for noise."""
+
+FEWEST_STRETCHES = 12
+"""The independent stretches of time that a correlation between long runs must leave."""
+
+FEWEST_SERIAL_COSINES = 6
+"""The fewest cosines from which a series' variance is estimated."""
 
 # Censoring.
 
@@ -65,6 +275,23 @@ bias. Chosen on six of `benchmarks/populations.py`, with other samples than are 
 
 NEIGHBOURHOOD = 2.0
 """Times the root of the number of rows: how many rows count as near one. Chosen likewise."""
+
+FEWEST_NEIGHBOURS = 20
+"""The fewest rows that count as near one."""
+
+NEIGHBOUR_COVARIATES = 5
+"""The most covariates that nearness is measured in. In more dimensions no row is near another."""
+
+LEAST_IMPORTANCE = 0.02
+"""A covariate's least weight in that distance, as it may change only the spread or the
+censoring."""
+
+FILLINGS = 3
+"""How often the censored rows are filled in, each time about the centre that the last gave."""
+
+FADING = 0.05
+"""As a share of the errors' sd: the width over which a row loses its weight where its quantile
+becomes unidentified."""
 
 # Tails. Chosen on every other tail of `benchmarks/tails.py`, with other samples than are reported.
 
@@ -79,3 +306,60 @@ TAIL_SHAPE_SD = 0.18
 
 TAIL_WEIGHT = 0.7
 """The share of draws whose far quantiles are the Pareto tail's, and not the sample's own."""
+
+TAIL_LEAST_SPREAD = 0.2
+"""A row's least scale for a learned tail, over that at the mean covariates. It is for rows whose
+fitted quantiles come close or cross."""
+
+TAIL_LEAST_RISE = 0.2
+"""A draw's least rise in a step of such a tail, over the median draw's. A flat stretch would be a
+point mass."""
+
+TAIL_LEAST_SHAPE = 0.02
+"""Such a tail's least shape past its last point. A tail that ended would rule some new rows out."""
+
+ASSUMED_TAIL_LEAST_SCALE = 0.5
+"""Where no tail is learned, a row's least scale over that at the mean covariates."""
+
+ASSUMED_TAIL_SHAPES = (0.1, 0.6)
+"""The range of such a tail's shape. A lighter tail would make one outlier all but impossible."""
+
+# LOO of a robust fit. With these, it matches refits on real data.
+
+LOO_MOST_PENALTY = 1.5
+"""The most that the log of a row's mean density may exceed that of its harmonic mean, unfloored."""
+
+LOO_FLOOR = 0.5
+"""How far below the log of its mean density such a row's floor lies."""
+
+# Marginal distributions.
+
+MARGINAL_DETAIL = 0.3
+"""The most variance that is added for detail which the fit smooths over, as a share of a sample
+share's."""
+
+MARGINAL_WINDOW = 0.12
+"""The width of that detail in logit(level)."""
+
+# `calibrate`. Chosen on real populations. Interval scores hardly change within 30% of them.
+
+LOSS_WIDTH = 1.0
+"""The width over which the check loss is rounded, in (rows beyond a term)^(-1/3) / rate."""
+
+POOLED_LOSS_WIDTH = 0.4
+"""The same for a model with pooled effects."""
+
+SHARP_LOSS_SHARE = 0.4
+"""The share of that width for the finer count that sets the level."""
+
+LOSS_BIAS = 0.1
+"""The share of variance that is added for the rounding's bias."""
+
+LOSS_OVERFIT = 0.9
+"""Times a row's leverage: the variance of its score that fitting hides."""
+
+LOSS_MISFIT = 2.0
+"""The variance that is added along a direction that pooled effects can mimic."""
+
+LEAST_DESIGN_EFFECT = 0.2
+"""The least that a design may leave of the variance with independent rows."""

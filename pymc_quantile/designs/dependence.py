@@ -6,18 +6,15 @@ autoregression with correlation r, the share of the variance that this misses is
 
     bias = pi^2 r / (3 span^2 (1 - r)^2),
 
-so the span is set where that bias is `_BIAS`.
+so the span is set where that bias is `constants.SPAN_BIAS`.
 """
 
 import numpy as np
 import pandas as pd
 
-from pymc_quantile.common import checks
+from pymc_quantile.common import checks, constants
 from pymc_quantile.common.types import Array
 
-_BIAS = 0.03  # The share of the variance that the span may miss, for an autoregression.
-_CHANCE = 2.5  # standard errors, up to which a correlation is taken for noise
-_FEWEST_PARTS = 12  # that long runs may leave, since few of them tell a correlation badly
 _ALARM = 3.2  # standard errors
 _NEGLIGIBLE = 0.1  # This correlation moves an sd by a tenth.
 
@@ -55,10 +52,14 @@ def choose_span(series: Array, steps: Array, scores: Array) -> float:
         correlations, pairs = _correlations(series, steps // run, scores)
         if pairs < 10:
             break
-        if (correlation := min(correlations.max(), 0.99)) > _CHANCE / np.sqrt(pairs):
-            needed = run * np.pi * np.sqrt(correlation / (3 * _BIAS)) / (1 - correlation)
+        if (correlation := min(correlations.max(), 0.99)) > constants.SERIAL_EVIDENCE / np.sqrt(
+            pairs
+        ):
+            needed = (
+                run * np.pi * np.sqrt(correlation / (3 * constants.SPAN_BIAS)) / (1 - correlation)
+            )
             if run > 1:
-                needed = min(needed / 2, length * (series.max() + 1) / _FEWEST_PARTS)
+                needed = min(needed / 2, length * (series.max() + 1) / constants.FEWEST_STRETCHES)
             span = max(span, needed)
         run *= 4
     return float(min(span, length))

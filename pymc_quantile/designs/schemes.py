@@ -15,7 +15,6 @@ from pymc_quantile.common.types import Array
 from pymc_quantile.designs.sampling import combined
 
 GROUPS = 2048  # More units are merged at random for a `root`, which leaves its sds 1.5% off.
-_FEWEST_WAVES = 6
 
 
 @dataclass(frozen=True)
@@ -207,6 +206,10 @@ def serial(series: Array, steps: Array, span: float) -> Combined:
 
 def wave_counts(lengths: Array, span: float) -> Array:
     """Return how many cosines each series gets: about one for every `span` steps of its length."""
-    least = _FEWEST_WAVES if len(lengths) == 1 else -(-_FEWEST_WAVES // len(lengths))
+    least = (
+        constants.FEWEST_SERIAL_COSINES
+        if len(lengths) == 1
+        else -(-constants.FEWEST_SERIAL_COSINES // len(lengths))
+    )
     most = np.minimum(lengths - 1, GROUPS * lengths // (4 * lengths.sum()))
     return np.maximum(np.minimum(np.maximum(lengths // span, least), most), 1).astype(np.int64)

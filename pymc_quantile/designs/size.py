@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_quantile.common import checks
+from pymc_quantile.common import checks, constants
 from pymc_quantile.common.types import Array
 
-FEW_CLUSTERS = 20  # With fewer, intervals cover noticeably less than they say.
 ROWS_BEYOND = 3.2  # a quantile, in effect, from which its intervals hold
 _FEW_FREEDOMS = 8
 _FEW_ROWS = 30  # effective rows
@@ -77,10 +76,11 @@ class Size:
                 )
             worth = f"worth {self.effective_clusters:,.0f} of equal size"
             lines["clusters"] = f"{self.clusters:,} independent units, {worth}"
-            if self.effective_clusters < FEW_CLUSTERS:
+            if self.effective_clusters < constants.FEW_CLUSTERS:
                 checks.warn(
                     f"There are only {self.clusters} `clusters`, {worth}. With fewer than "
-                    f"{FEW_CLUSTERS}, the intervals may be too narrow. Add clusters if you can."
+                    f"{constants.FEW_CLUSTERS}, the intervals may be too narrow. Add clusters "
+                    "if you can."
                 )
         return lines
 

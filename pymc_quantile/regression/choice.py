@@ -2,10 +2,10 @@
 
 import inspect
 
-from pymc_quantile.common import checks
+from pymc_quantile.common import checks, constants
 from pymc_quantile.common.types import Options
 from pymc_quantile.designs import combinations
-from pymc_quantile.regression.tables.preparation import COARSE_ROUNDING, Prepared
+from pymc_quantile.regression.tables.preparation import Prepared
 from pymc_quantile.regression.tables.reader import RowOptions
 
 _KNOWN_OPTIONS = {*checks.INDEPENDENT_OPTIONS, "target_accept", "nuts", "idata_kwargs"}
@@ -67,7 +67,7 @@ def _needs_joint(slopes: str, prepared: Prepared) -> str | None:
     features = []
     if slopes == "constant":
         features.append('slopes="constant"')
-    if prepared.given_resolution > COARSE_ROUNDING * training.scaling.spread:
+    if prepared.given_resolution > constants.COARSE_ROUNDING * training.scaling.spread:
         features.append("a coarse `resolution`")
     for name, groups in training.design.factors.items():
         if not 1 < len(groups) < training.size.rows:

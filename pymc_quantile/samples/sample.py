@@ -22,6 +22,15 @@ class Bins(NamedTuple):
     high: Array
     weight: Array
 
+    @property
+    def tied(self) -> Array:
+        """The weight of each bin that holds a single value, and zero for a run of several."""
+        return np.where(self.low == self.high, self.weight, 0)
+
+    def is_point_mass(self, share: float, count: float) -> Array:
+        """Return whether each bin is one value with at least this `share` and this `count`."""
+        return self.tied >= max(share * self.weight.sum(), count)
+
 
 class SortedSample:
     """Sorted values of positive weight. Without weights it keeps one array of the sample's size."""

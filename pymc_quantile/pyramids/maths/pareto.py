@@ -17,9 +17,6 @@ from pymc_quantile.common.types import Array
 from pymc_quantile.samples.sample import Bins
 
 _FEWEST_BEYOND = 3  # values above a threshold
-_HEAP_VALUES = 5  # A heap has so many,
-_HEAP_SHARE = 0.2  # this share of those above the threshold,
-_HEAP_RATIO = 3.0  # and so many times those of any other tie.
 _SHAPES = (-1.0, 2.5)
 _POINTS = 24  # on each side of the grid
 _NEGLIGIBLE = 10.0  # below the greatest log-density
@@ -87,13 +84,13 @@ def _past_any_heap(bins: Bins, first: int) -> int:
     A heap just above the threshold, such as a top code that a few values escape, would make the
     scale tiny and the shape huge.
     """
-    weights = bins.weight[first:]
-    ties = np.where(bins.low == bins.high, bins.weight, 0)[first:]
-    heap = int(ties.argmax())
-    least = max(_HEAP_SHARE * weights.sum(), _HEAP_RATIO * np.sort(ties)[-2], _HEAP_VALUES)
-    beyond = weights[heap + 1 :]
+    later = Bins(*(field[first:] for field in bins))
+    heap = int(later.tied.argmax())
+    is_large = later.is_point_mass(*constants.TAIL_POINT_MASS)[heap]
+    stands_out = later.tied[heap] >= constants.TAIL_POINT_MASS_RATIO * np.sort(later.tied)[-2]
+    beyond = later.weight[heap + 1 :]
     has_room = len(beyond) >= 2 and beyond.sum() >= _FEWEST_BEYOND
-    return first + heap + 1 if ties[heap] >= least and has_room else first
+    return first + heap + 1 if is_large and stands_out and has_room else first
 
 
 def _heaviest_shape(excesses: Array, weights: Array, height: float) -> float:

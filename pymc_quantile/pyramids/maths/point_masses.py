@@ -50,7 +50,7 @@ def _stretches(bins: Bins) -> Array:
     above = size - cumulative
     levels = (below + bins.weight / 2) / size
     least = np.maximum(_LEAST_TIE * np.sqrt(size * levels * (1 - levels)), _FEWEST_TIED)
-    is_large_tie = (bins.low == bins.high) & (bins.weight >= least)
+    is_large_tie = bins.tied >= least
 
     last = len(cumulative) - 1
     left = np.searchsorted(cumulative, below - np.minimum(bins.weight, below) / 2, "right")

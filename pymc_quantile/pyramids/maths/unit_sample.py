@@ -143,7 +143,7 @@ def _heaps(bins: Bins, width: float, bounds: tuple[float, float]) -> Array:
     # A value on a bound has half an interval to round from, so any excess there is a heap.
     factor = np.select([np.isin(bins.low, bounds), bins.low == 0], [1, 3], default=5)
     neighbours = np.maximum(np.maximum(before, after), 2)
-    return (bins.low == bins.high) & (bins.weight > factor * neighbours)
+    return bins.tied > factor * neighbours
 
 
 def order_statistics(bins: Bins, cells: Bins, mass: Array, unseen: float) -> tuple[Array, Array]:
@@ -196,9 +196,8 @@ def _censored_intervals(base: EmpiricalBase, bins: Bins, side: int) -> Array:
 
 def _describe_ties(bins: Bins, half: Array, width: float, detected: bool) -> str:
     """Return the line that a printed fit has for its ties."""
-    tied = (bins.low == bins.high) & (bins.weight > 1)
     if not width:
-        return "kept as point masses" if tied.any() else "none"
+        return "kept as point masses" if bins.tied.max() > 1 else "none"
     source = DETECTED if detected else GIVEN
     heaps = np.count_nonzero(half == 0)
     kept = (

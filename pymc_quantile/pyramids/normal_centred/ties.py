@@ -11,15 +11,13 @@ from typing import NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_quantile.common import checks
+from pymc_quantile.common import checks, constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.samples import rounding
-from pymc_quantile.samples.sample import SortedSample
+from pymc_quantile.samples.sample import Bins, SortedSample
 
 _FINE = 0.04  # of the interquartile range. Finer rounding can do no harm.
-_HEAP_SHARE = 0.015
-_HEAP_ROWS = 8
 _LARGE_HEAP = 0.06  # is nearly all of an outer cell
 _MOST_HEAPS = 10
 
@@ -59,10 +57,10 @@ def find_ties(name: str, observed: Array, known: Ties = NO_TIES) -> Ties:
     if len(values) < 2:
         return NO_TIES
     width = max(sample.resolution(), rounding.usual_resolution(sample.values))
-    if len(values) < 6 and counts.max() >= _HEAP_ROWS:  # scores
+    is_heap = Bins(values, values, counts).is_point_mass(*constants.NORMAL_POINT_MASS)
+    if len(values) < 6 and is_heap.any():  # scores
         width = float(np.diff(values).min())
     is_coarse = width > _FINE * np.ptp(np.quantile(sample.values, [0.25, 0.75]))
-    is_heap = counts >= max(_HEAP_ROWS, _HEAP_SHARE * sample.size)
     heaps = []
     commonest_first = np.argsort(-counts)
     for position in commonest_first[is_heap[commonest_first]]:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
+from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.numerics.check_loss import weighted_quantiles
 from pymc_quantile.numerics.matrices import dense
@@ -25,8 +26,6 @@ _KNOTS = special.expit(np.sinh(np.linspace(-1.9, 1.9, 45)) * 2)
 _CENTRE_ROWS = 60_000  # times draws
 _MOVING_ROWS = 20_000
 _CUT_ROWS = 200
-_DETAIL = 0.3  # of a sample share's variance, at most
-_WINDOW = 0.12  # in logit(level)
 _SMALL_FIT = 10_000  # rows
 
 
@@ -154,7 +153,12 @@ def _corrected(cdf: Array, law: Law, numbers: Array) -> Array:
     fitted = weights @ mean_cdfs[0]
     z = special.logit(fitted.clip(1e-6, 1 - 1e-6))
     logits = special.logit(cdf.clip(0, 1))
-    near = np.exp(-0.5 * ((logits.clip(z.min(), z.max())[:, None] - z) / _WINDOW) ** 2) + 1e-12
+    near = (
+        np.exp(
+            -0.5 * ((logits.clip(z.min(), z.max())[:, None] - z) / constants.MARGINAL_WINDOW) ** 2
+        )
+        + 1e-12
+    )
     errors = special.logit(seen.clip(1e-6, 1 - 1e-6)) - z
     return special.expit(logits + near @ errors / near.sum(axis=1))
 
@@ -167,8 +171,8 @@ def _noise_of_correction(moved: Array, rows: float) -> Array:
     """
     z = special.logit(_KNOTS)
     least = 1 / (rows * (_KNOTS * (1 - _KNOTS)).clip(0.02))
-    root = np.linalg.cholesky(np.exp(-np.abs(z - z[:, None]) / (3 * _WINDOW)))
-    sds = np.sqrt(np.clip(least - moved.var(axis=0), 0, _DETAIL * least))
+    root = np.linalg.cholesky(np.exp(-np.abs(z - z[:, None]) / (3 * constants.MARGINAL_WINDOW)))
+    sds = np.sqrt(np.clip(least - moved.var(axis=0), 0, constants.MARGINAL_DETAIL * least))
     return np.random.default_rng(2).standard_normal(moved.shape) @ root.T * sds
 
 

@@ -20,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.designs.size import Size, effective_number
 from pymc_quantile.numerics import check_loss as losses
@@ -27,14 +28,6 @@ from pymc_quantile.numerics.check_loss import matrix_power, normal_density
 from pymc_quantile.numerics.score_test import orthonormal
 from pymc_quantile.regression.calibrated.rows import Rows
 
-# These were chosen on real populations. Interval scores hardly change within 30% of them.
-_WIDTH = 1.0  # of the rounding, in (rows beyond a term)^(-1/3) / rate
-_POOLED_WIDTH = 0.4  # the same, with pooled effects
-_SHARP = 0.4  # of that width, for the finer count that sets the level
-_UNSEEN_BIAS = 0.1  # the variance that is added for the rounding's bias, as a share
-_OVERFIT = 0.9  # times a row's leverage: the variance of its score that fitting hides
-_MISFIT = 2.0  # the variance that is added along a direction that pooled effects can mimic
-_LEAST_CLUSTERED = 0.2  # of the variance with independent rows
 _PASSES = 6
 _NEWTON_STEPS = 30
 _COMPONENTS = 40
@@ -88,7 +81,9 @@ def tune(
             covariance = inverse @ _score_variance(rows, loss, basis, None) @ inverse
             sd = np.sqrt(((basis @ covariance) * basis).sum(axis=1))
             # A row that no parameter moves has no sd.
-            wanted = _WIDTH * information ** (1 / 6) * np.maximum(sd, 1e-3 * sd.mean())
+            wanted = (
+                constants.LOSS_WIDTH * information ** (1 / 6) * np.maximum(sd, 1e-3 * sd.mean())
+            )
             loss = loss._replace(bandwidth=np.sqrt(loss.bandwidth * wanted))
         loss = _minimise(rows, loss, basis, 0 * release)
         noise = _score_variance(rows, loss, basis, None)
@@ -137,7 +132,7 @@ def _first_loss(
         terms = max(shared.shape[1], 1 if pooled is None else (reach[part] / sparsity).sum())
         rate[part] = 1 / (sparsity * level * (1 - level))
         information[part] = count * level * (1 - level) / terms
-    width = _WIDTH if pooled is None else _POOLED_WIDTH
+    width = constants.LOSS_WIDTH if pooled is None else constants.POOLED_LOSS_WIDTH
     return _Loss(rate, rows.level, width / np.cbrt(information) / rate, centre), information
 
 
@@ -147,7 +142,9 @@ def _rounding_gap(residuals: Array, bandwidth: Array) -> Array:
     That bias grows with the square of the bandwidth, so two bandwidths show it.
     """
     z = -residuals / bandwidth
-    return (special.ndtr(z) - special.ndtr(z / _SHARP)) / (1 - _SHARP**2)
+    return (special.ndtr(z) - special.ndtr(z / constants.SHARP_LOSS_SHARE)) / (
+        1 - constants.SHARP_LOSS_SHARE**2
+    )
 
 
 def _curvature(rows: Rows, loss: _Loss, basis: Array) -> tuple[Array, Array]:
@@ -223,7 +220,9 @@ def _score_variance(rows: Rows, loss: _Loss, basis: Array, release: Array | None
     """
     weights = rows.weights * loss.rate
     residuals = rows.y - loss.centre
-    least = _LEAST_CLUSTERED if release is None else 1.0  # Effects absorb their clusters' scores.
+    least = (
+        constants.LEAST_DESIGN_EFFECT if release is None else 1.0
+    )  # Effects absorb their clusters' scores.
     if release is None:
         reach = (basis @ np.linalg.inv(_curvature(rows, loss, basis)[0]) * basis).sum(axis=1)
         release = weights * reach * (loss.level - special.ndtr(-residuals / loss.bandwidth))
@@ -238,8 +237,11 @@ def _score_variance(rows: Rows, loss: _Loss, basis: Array, release: Array | None
     if size := rows.smallest_design:
         variance = _for_few_units(size, variance, scores.T @ scores, least)
     leverage = rows.weights * (basis @ np.linalg.inv(basis.T * rows.weights @ basis) * basis).sum(1)
-    hidden = np.minimum(_OVERFIT * leverage, 4 * rows.level * (1 - rows.level)) * weights**2
-    return (1 + _UNSEEN_BIAS) * variance + basis.T * hidden @ basis
+    hidden = (
+        np.minimum(constants.LOSS_OVERFIT * leverage, 4 * rows.level * (1 - rows.level))
+        * weights**2
+    )
+    return (1 + constants.LOSS_BIAS) * variance + basis.T * hidden @ basis
 
 
 def _for_few_units(size: Size, variance: Array, independent: Array, least: float) -> Array:
@@ -264,5 +266,5 @@ def _with_misfit(noise: Array, basis: Array, pooled: Array) -> Array:
     """
     overlap = basis.T @ orthonormal(_components(pooled) * pooled.std(axis=0)[:, None])
     shares = overlap @ overlap.T
-    widening = matrix_power(np.eye(len(noise)) + _MISFIT * shares @ shares, 0.5)
+    widening = matrix_power(np.eye(len(noise)) + constants.LOSS_MISFIT * shares @ shares, 0.5)
     return widening @ noise @ widening

@@ -10,12 +10,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from pymc_quantile.common import checks
+from pymc_quantile.common import checks, constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.engine.grid import least_level
 from pymc_quantile.regression.joint.conditional import Conditional
 from pymc_quantile.regression.robust.fit import raw_planes
-from pymc_quantile.regression.tables.preparation import COARSE_ROUNDING, Prepared
+from pymc_quantile.regression.tables.preparation import Prepared
 
 LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 _FALSE_ALARMS = 0.05  # over all levels and terms, by Bonferroni's bound
@@ -32,7 +32,9 @@ def check_fit(law: Conditional, prepared: Prepared) -> str:
     if not len(levels) or len(law.coefficients(levels)) < 2:
         return "none, as the rows or draws are too few"
     widest = (training.upper - training.lower).max()
-    is_plain = not training.design.factors and widest < COARSE_ROUNDING * training.scaling.spread
+    is_plain = (
+        not training.design.factors and widest < constants.COARSE_ROUNDING * training.scaling.spread
+    )
     z = _beside_planes(law, prepared, levels) if is_plain else _beside_rows(law, levels)
     level, term = np.unravel_index(np.abs(z).argmax(), z.shape)
     where = f"`{terms[term % len(terms)]}` at level {levels[level]:g}"

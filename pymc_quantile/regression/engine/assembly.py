@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.designs.units import Units
 from pymc_quantile.numerics.workers import Workers
@@ -16,7 +17,6 @@ from pymc_quantile.regression.tables.neighbourhoods import Neighbourhoods
 from pymc_quantile.regression.tables.preparation import Prepared
 from pymc_quantile.regression.tables.training import Training
 
-_FILLINGS = 3  # of the censored rows, each about the centre of the last
 _MOST_COPIES = 100_000  # of counted rows in all, each of which can find donors of its own
 
 
@@ -47,7 +47,7 @@ def in_memory(
     source = source_of(part)
     # The centres say which rows are neighbours. They are found again once the rows are filled in.
     typical = part
-    for _ in range(_FILLINGS if is_censored else 0):
+    for _ in range(constants.FILLINGS if is_censored else 0):
         centre = start.find_centre(start.problem_of(source, layout))
         sides = training.sides[rows]
         centres = centre.left_out(typical) if layout.groupings else centre.fitted(typical)

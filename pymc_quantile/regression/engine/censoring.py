@@ -28,7 +28,6 @@ from pymc_quantile.samples import rounding
 
 _GROWTH = 1.2  # of the sets of furthest rows, in each of which some censored rows seek donors
 _TIED = 1e-6  # of a coordinate; noise this small picks among rows that are equally near
-_FADING = 0.05  # of the errors' scale, over which a row's weight fades at its horizon
 
 
 class Filled(NamedTuple):
@@ -83,7 +82,7 @@ def donations(
     # Past a horizon the values only keep a plane finite, so any plausible tail will do.
     tail = -np.log((np.arange(count) + 0.5) / count) * scale / 2
     values = centres[lost, None] + residuals[donors] + sides[donors] * tail
-    horizons = np.array(np.broadcast_arrays(around.lower, around.upper, _FADING * scale))
+    horizons = np.array(np.broadcast_arrays(around.lower, around.upper, constants.FADING * scale))
     return Donations(donors, values, horizons)
 
 

@@ -195,7 +195,11 @@ def main_direction(effects: Effects, sums: EffectSums, values: Array) -> Array:
     planes = plain_part(layout, sums.curvature, fitted)
     moments = fitted @ pulls[:, layout.terms :].T - planes @ pulls[:, : layout.terms].T
     freedom = sum(block.freedom[0] for block in effects.learned)
-    preference = np.diag(np.pad([1, 0.3], (0, len(values) - 2))) * freedom * first.rates.mean()
+    preference = (
+        np.diag(np.pad(constants.MODE_PREFERENCE, (0, len(values) - 2)))
+        * freedom
+        * first.rates.mean()
+    )
     return np.linalg.eigh((moments + moments.T) / 2 + preference)[1][:, -1]
 
 

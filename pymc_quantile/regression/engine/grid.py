@@ -2,27 +2,24 @@
 
 import numpy as np
 
+from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 
-_COARSE = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4)
-_FINE = (*_COARSE, 0.0016, 0.0075, 0.015, 0.02, 0.03, 0.04, 0.06, 0.125, 0.175, 0.35, 0.45)
-_FINE_FROM = 20_000  # rows a term, from which the error of interpolating could rival the data's
 _MOST_FINE_TERMS = 30  # With more, the finer grid's draws would fill the memory.
-_ALWAYS = 0.05  # the usual levels' outermost
-_SPARE_ROWS = 3  # beyond a plane, besides one for each term
 
 
 def least_level(rows: float, terms: int) -> float:
     """Return how far into either tail a plane has enough rows beyond it for its intervals."""
-    return (terms + _SPARE_ROWS) / rows
+    return (terms + constants.SPARE_ROWS) / rows
 
 
 def grid_levels(rows: float, terms: int) -> Array:
     """Return the levels that get planes. They reach out to the `least_level`."""
-    is_fine = rows >= _FINE_FROM * terms and terms <= _MOST_FINE_TERMS
-    lower = np.sort(_FINE if is_fine else _COARSE)
+    lower = np.array(constants.LOWER_LEVELS)
+    if rows >= constants.FURTHER_LEVELS_FROM * terms and terms <= _MOST_FINE_TERMS:
+        lower = np.union1d(lower, constants.FURTHER_LEVELS)
     least = least_level(rows, terms)
-    lower = lower[lower >= min(least, _ALWAYS)]
+    lower = lower[lower >= min(least, constants.USUAL_LEVEL)]
     return np.concatenate([lower, [0.5], (1 - lower[::-1]).round(12)])
 
 

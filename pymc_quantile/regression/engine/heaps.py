@@ -8,12 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_quantile.common import checks
+from pymc_quantile.common import checks, constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.exact.planes import typical_size
-
-_LARGE = 0.3  # of the rows
-_PAST = 2.0  # times the typical distance of the other rows from the heap
+from pymc_quantile.samples.sample import SortedSample
 
 
 class EndHeap(NamedTuple):
@@ -25,15 +23,18 @@ class EndHeap(NamedTuple):
 
 def find_end_heaps(y: Array, weights: Array, sides: Array) -> list[EndHeap]:
     """Return the large heaps at the ends of the responses that are not censored, with a warning."""
+    bins = SortedSample(y, weights * (sides == 0)).bins()
+    shares = bins.tied / weights.sum()
     heaps = []
-    for end, side in ((y.min(), -1), (y.max(), 1)):
-        if (share := np.average((y == end) & (sides == 0), weights=weights)) > _LARGE:
+    for side, end in ((-1, y.min()), (1, y.max())):
+        if (share := shares[bins.low == end].sum()) > constants.END_POINT_MASS:
             checks.warn(
                 f"{share:.0%} of the responses are {end:g}. With groups or curves, the "
                 "coefficients and effects at that heap's levels are rough. Use `.cdf` and "
                 "`.quantile` for those."
             )
-            heaps.append(EndHeap(end, side * _PAST * typical_size(y - end)))
+            width = constants.END_POINT_MASS_WIDTH * typical_size(y - end)
+            heaps.append(EndHeap(end, side * width))
     return heaps
 
 

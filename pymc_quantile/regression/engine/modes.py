@@ -17,19 +17,17 @@ from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.engine.grid import level_masses
 
-_FEWEST = 3
-_OUTERMOST = 0.025  # Beyond this level, a few rows a group are nothing like a normal score.
-_STEEPEST = 25.0  # ratio of the median sparsity to the least, which a heap would make infinite
-
 
 def mode_count(levels: Array, rows_an_effect: float) -> int:
     """Return how many modes there are. A histogram's cells grow by the same cube root."""
-    return min(max(round(rows_an_effect ** (1 / 3)), _FEWEST), int(_is_inner(levels).sum()))
+    return min(
+        max(round(rows_an_effect ** (1 / 3)), constants.FEWEST_MODES), int(_is_inner(levels).sum())
+    )
 
 
 def _is_inner(levels: Array) -> Array:
     """Return a mask of the levels that are far enough from the ends to inform the modes."""
-    return np.minimum(levels, 1 - levels) >= _OUTERMOST - 1e-9
+    return np.minimum(levels, 1 - levels) >= constants.MODES_OUTERMOST_LEVEL - 1e-9
 
 
 class Modes(NamedTuple):
@@ -97,7 +95,7 @@ def _smoothed_rises(z: Array, sparsity: Array) -> Array:
     """Return dQ/dz at these normal scores, by a local line through its logarithm."""
     rises = sparsity * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
     usual = np.median(rises)
-    logs = np.log(rises.clip(usual / _STEEPEST, usual * _STEEPEST**2))
+    logs = np.log(rises.clip(usual / constants.SPARSITY_RANGE, usual * constants.SPARSITY_RANGE**2))
     gaps = z - z[:, None]
     root = np.exp(-0.25 * (gaps / constants.SPARSITY_WINDOW) ** 2 - z**2 / 8)
     root *= np.sqrt(np.gradient(z))

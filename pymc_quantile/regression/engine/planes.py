@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logit
 
+from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.numerics.check_loss import matrix_power
 from pymc_quantile.regression.engine.rows import Part
@@ -125,7 +126,7 @@ def on_heaps(state: Planes, close: Array, first_variances: Array) -> Planes:
     is_collapsed = (state.roots**2).sum(axis=(1, 2)) < COLLAPSED * first_variances
     state.inverses[is_collapsed] = 0.0
     state.misfit[is_collapsed] = 0.0
-    excess = np.maximum(close - 3 * np.sqrt(state.planes.shape[1]), 0)
+    excess = np.maximum(close - constants.NEAR_ROWS * np.sqrt(state.planes.shape[1]), 0)
     return state._replace(heaped=np.where(is_collapsed, np.inf, excess))
 
 

@@ -21,10 +21,6 @@ from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.exact.planes import typical_size
 
-_MOST_WIDENING = 1.25
-_WILD = 100  # times a level's variance: a plane that reaches far values must not pass them on
-_WHOLE_HEAP = 1.5  # in the units of `Planes.heaped`
-
 
 class Pooling(NamedTuple):
     """The pooled `mean` (level, term), and the `change` (term, level, level) of its errors."""
@@ -51,16 +47,16 @@ def pooling_of(mean: Array, root: Array, heaped: Array, levels: Array, rows: flo
     information = rows * levels * (1 - levels) / terms
     variances = np.einsum("tll->l", covariances)
     calm = np.quantile(np.append(variances[heaped < 1], variances.max()), 0.25)
-    is_wild = variances > _WILD**2 * calm
+    is_wild = variances > constants.POOLING_WILD**2 * calm
     of_heights, of_slopes = _smoothers(mean[:, 0], variances, is_wild, levels, information)
     rough = identity - np.stack([of_heights, *[of_slopes] * (terms - 1)])
     departure = (rough @ mean.T[..., None])[..., 0]
     variance = ((rough @ covariances) * rough).sum(axis=-1)
     total = departure**2 + constants.POOLING_EVIDENCE * variance
     kept = np.divide(departure**2, total, out=np.ones_like(departure), where=total > 0)
-    kept = np.maximum(kept, np.minimum(heaped / _WHOLE_HEAP + is_wild, 1) ** 2)
+    kept = np.maximum(kept, np.minimum(heaped / constants.POOLING_TIED + is_wild, 1) ** 2)
     added = (1 - kept) * (constants.POOLING_BIAS + constants.POOLING_OVERFIT / information)
-    widening = np.minimum(np.sqrt(1 + added), _MOST_WIDENING)
+    widening = np.minimum(np.sqrt(1 + added), constants.POOLING_MOST_WIDENING)
     change = widening[..., None] * (identity - (1 - np.sqrt(kept))[..., None] * rough)
     return Pooling(mean - ((1 - kept) * departure).T, change)
 
@@ -79,7 +75,7 @@ def _smoothers(
     relative_precision = np.minimum(precision / precision[:, None], 2)
     weights = window * np.sqrt(relative_precision * levels * (1 - levels))
     usual = np.maximum(variances, typical_size(variances))[:, None]
-    weights *= np.minimum(_WILD * usual / variances, 1) ** 2
+    weights *= np.minimum(constants.POOLING_WILD * usual / variances, 1) ** 2
     weights[np.ix_(~is_wild, is_wild)] = 0.0
     of_heights = _smoother(gaps[..., None] ** np.arange(4), weights)
     rises = heights - (of_heights @ heights)[:, None]
@@ -90,7 +86,9 @@ def _smoothers(
 def _precision(variances: Array, levels: Array) -> Array:
     """Return one over each level's posterior variance, smoothed across levels."""
     z = logit(levels)
-    weights = np.exp(-0.5 * ((z - z[:, None]) / 0.8) ** 2) * np.gradient(z)
+    weights = np.exp(
+        -0.5 * ((z - z[:, None]) / constants.POOLING_PRECISION_WINDOW) ** 2
+    ) * np.gradient(z)
     return np.exp(-(weights @ np.log(variances)) / weights.sum(axis=1))
 
 

@@ -9,13 +9,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.engine.effect_sums import PROBES, Curvature, EffectSums, Totals
 from pymc_quantile.regression.engine.terms import Layout
 from pymc_quantile.regression.engine.variances import Learned
-
-_MOST_ABSORBED = 0.7
-_WINDOW = 0.8  # in the log of a column's size, which falls with its frequency
 
 
 def independent_rates(layout: Layout, totals: Totals, curvature: Curvature) -> Array:
@@ -56,7 +54,7 @@ def design_effects(
         if block.kind != "groups":
             places = block.places[:, 0]
             sizes = np.log(totals.squares[places] + 1e-300) / 2
-            window = np.exp(-0.5 * ((sizes - sizes[:, None]) / _WINDOW) ** 2)
+            window = np.exp(-0.5 * ((sizes - sizes[:, None]) / constants.DESIGN_EFFECT_WINDOW) ** 2)
             result[:, places] = ratios[:, places] @ window / window.sum(axis=0)
             result[:, places] /= (1 - absorbed[:, None]) ** 2
     for number, block in enumerate(layout.groupings):
@@ -78,4 +76,4 @@ def absorbed_shares(layout: Layout, learned: list[Learned], design: Array) -> Ar
             freedom = of_block.freedom + (block.kind == "smooth")  # with the curve's line
             between = 1 - 1 / design[:, block.places[:, 0]].mean(axis=1)
             shares += freedom * (between / (size.units or np.inf) + 1 / size.effective_rows)
-    return np.minimum(shares, _MOST_ABSORBED)
+    return np.minimum(shares, constants.MOST_ABSORBED)

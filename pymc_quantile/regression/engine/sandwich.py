@@ -25,9 +25,6 @@ from pymc_quantile.regression.engine.rows import Source
 from pymc_quantile.regression.engine.solver import Penalised, Solution
 from pymc_quantile.regression.engine.unit_sums import Reduction, UnitSums, unit_sums
 
-_MOST_LEVERAGE = 0.5
-_FEWEST_FREEDOMS = 4.0  # With fewer, a t would have no variance to speak of.
-
 
 class Noise(NamedTuple):
     """One source of error, as a root of its covariance.
@@ -134,7 +131,7 @@ def _shares(sums: UnitSums) -> Array:
 
 def _left_out(sums: UnitSums) -> Array:
     """Return the factors (unit, 1, term) for what a unit's pull on the fit hid of its scores."""
-    return 1 / (1 - np.minimum(_shares(sums), _MOST_LEVERAGE))[:, None]
+    return 1 / (1 - np.minimum(_shares(sums), constants.MOST_LEVERAGE))[:, None]
 
 
 def _plane_moves(sums: UnitSums, inverses: Array) -> Array:
@@ -162,7 +159,7 @@ def _noise(
 ) -> Noise:
     """Return the noise of these moves (root, mode, shared), added to those of the `planes`."""
     plain, curves = np.split(shared, [penalised.problem.layout.terms], axis=-1)
-    freedom = None if freedom is None else max(freedom, _FEWEST_FREEDOMS)
+    freedom = None if freedom is None else max(freedom, constants.FEWEST_FREEDOMS)
     return Noise(planes + penalised.modes.shapes @ plain, curves, freedom)
 
 

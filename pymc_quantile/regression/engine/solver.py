@@ -27,6 +27,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.engine import effects, planes, start
 from pymc_quantile.regression.engine.effect_sums import EffectSums, effect_sums
@@ -39,10 +40,8 @@ from pymc_quantile.regression.engine.terms import Layout
 from pymc_quantile.regression.exact.planes import exact_planes
 
 _MOST_PASSES = 30
-_SHAPING_PASSES = 4  # the first ones, after each of which the modes are renewed
 _SETTLED_EFFECTS = 0.1  # posterior sds, as a root mean square
 _ROUGH = 2.5  # times the step that counts as settled
-_LEAST_CURVATURE = 0.02  # of a row, so that a group far from all its planes can come back
 
 
 class Penalised(NamedTuple):
@@ -170,7 +169,7 @@ def _settle(
         assert last is not None
         moving.planes[:] += penalised.modes.shapes @ last.shift
         state.put(active, moving)
-        if count < _SHAPING_PASSES:
+        if count < constants.SHAPING_PASSES:
             sparsity = weight / np.maximum(sums.slope[:, 0, 0], 1e-300)
             direction = effects.main_direction(last, for_effects, before)
             penalised = _reshaped(penalised, sparsity, direction)
@@ -184,7 +183,9 @@ def _advanced(penalised: Penalised, sums: EffectSums, count: int) -> Penalised:
     problem, modes, estimate, roots, gain, before = penalised
     begun = effects.Begun(estimate.values, roots, before.absorbed if before else np.zeros(1))
     last = effects.advanced(problem, begun, sums, modes.variances, gain)
-    is_stuck = count > _SHAPING_PASSES and before is not None and last.step > 0.9 * before.step
+    is_stuck = (
+        count > constants.SHAPING_PASSES and before is not None and last.step > 0.9 * before.step
+    )
     return Penalised(problem, modes, last.estimate, last.roots, gain * (1 - 0.3 * is_stuck), last)
 
 
@@ -224,10 +225,14 @@ class _View(NamedTuple):
 
     def steadied(self, part: Part, rows: RowScores) -> RowScores:
         """Return the rows' scores, with a small group's curvature drawn towards its usual one."""
-        share = np.full(len(part.y), _LEAST_CURVATURE)
+        share = np.full(len(part.y), constants.LEAST_BORROWED)
         if len(self.borrowed):
             share = np.maximum(share, self.borrowed[part.columns.codes[self.grouping]])
-        usual = 1 / np.clip(part.x @ self.spacing / max(abs(self.spacing[0]), 1e-300), 1 / 3, 3)
+        usual = 1 / np.clip(
+            part.x @ self.spacing / max(abs(self.spacing[0]), 1e-300),
+            1 / constants.SPREAD_RANGE,
+            constants.SPREAD_RANGE,
+        )
         usual *= part.weights * (part.weights.sum() / max(part.weights @ usual, 1e-300))
         return rows._replace(curvatures=rows.curvatures + share * (usual - rows.curvatures))
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.engine import effect_sums, effects
 from pymc_quantile.regression.engine.effects import Estimate, Problem
@@ -18,7 +19,6 @@ from pymc_quantile.regression.exact.planes import typical_size
 
 _MOST_ROUNDS = 12
 _SETTLED = 0.1  # in the log of the errors' scale, and three times that in posterior sds
-_HUBER = 1.5  # times the median distance, beyond which a residual pulls no harder
 
 
 class Centre(NamedTuple):
@@ -74,7 +74,7 @@ def find_centre(problem: Problem) -> Centre:
     for _ in range(_MOST_ROUNDS):
         residuals, variances = centre.residuals(pilot)
         errors = residuals + np.sqrt(variances) * pilot.jitter
-        cutoff = _HUBER * max(typical_size(errors), 1e-4 * problem.spread)
+        cutoff = constants.HUBER_CUTOFF * max(typical_size(errors), 1e-4 * problem.spread)
         if max(abs(np.log(cutoff / centre.cutoff)), step / 3) < _SETTLED:
             break
         centre = centre._replace(cutoff=cutoff)

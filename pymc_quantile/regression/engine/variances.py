@@ -13,7 +13,6 @@ from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.numerics.check_loss import matrix_power
 
-_WIDEST = {"groups": 3.0, "smooth": 30.0, "rough": 3.0}  # the prior's scale, over the response's
 _FASTEST_CHANGE = 6.0
 _MOST_HASTE = 3.0
 
@@ -51,7 +50,9 @@ def updated(
     freedom = np.einsum("msaa->m", removed)
     information = (removed**2).sum(axis=(1, 2, 3)) / width + power
 
-    expected = removed.sum(axis=1) + roots.mT @ roots / (_WIDEST[kind] * spread) ** 2
+    expected = (
+        removed.sum(axis=1) + roots.mT @ roots / (constants.SD_PRIOR_SCALES[kind] * spread) ** 2
+    )
     half = matrix_power(expected * correlated + 1e-9 * identity, -0.5)
     squares = standard.mT @ standard * correlated + power * identity
     ratios, axes = np.linalg.eigh(half @ squares @ half)

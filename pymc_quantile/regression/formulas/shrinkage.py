@@ -14,14 +14,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pymc_quantile.common import constants
 from pymc_quantile.common.checks import as_numbers
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.formulas import frames
 from pymc_quantile.regression.formulas.transforms import Transform
 
 MOST_COLUMNS = 2000
-_MOST_COMPONENTS = 300
-_LEAST_DUMMY_SD = 0.25  # Standardising a rare category would give it a huge prior effect.
 _PENALTIES = np.geomspace(1e-3, 1e3, 25)  # times the components' mean square
 
 
@@ -64,11 +63,13 @@ class Shrunk(Transform):
         shares = counts / counts.sum()
         self._means = shares @ x
         sds = np.sqrt(shares @ (x - self._means) ** 2)
-        sds = np.where(np.isin(x, (0, 1)).all(axis=0), np.maximum(sds, _LEAST_DUMMY_SD), sds)
+        sds = np.where(
+            np.isin(x, (0, 1)).all(axis=0), np.maximum(sds, constants.LEAST_DUMMY_SD), sds
+        )
         sds = np.where(np.ptp(x, axis=0) > 0, sds, np.inf)
         scaled = (x - self._means) / sds * np.sqrt(shares)[:, None]
         _, sizes, axes = np.linalg.svd(scaled, full_matrices=False)
-        count = min(int(np.sum(sizes > 1e-6 * sizes[0])), _MOST_COMPONENTS)
+        count = min(int(np.sum(sizes > 1e-6 * sizes[0])), constants.SHRUNK_COMPONENTS)
         if count < 2:
             raise ValueError("it needs two terms that vary apart. Write a single one as it is")
         self.part = 1 * (np.arange(count) >= max(count // 10, 1))

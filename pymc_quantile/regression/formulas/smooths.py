@@ -14,18 +14,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
+from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.numerics.check_loss import weighted_quantiles
 from pymc_quantile.regression.formulas import frames
 from pymc_quantile.regression.formulas.transforms import Transform
 
-_KNOTS = 20
-_MOST_WAVES = 40
-_FEWEST_WAVES = 8
-_WAVES_IN_ALL = 250  # of a formula's curves together, as the cost grows with their cube
-_ROWS_A_WAVE = 12  # With fewer rows, the roughness could not be told from noise.
 _FEWEST_VALUES = 3
-_LONG_TAIL = 5.0  # interquartile ranges between the 1st and 99th centiles; an exponential has 4.2
 
 
 class Basis(Protocol):
@@ -59,7 +54,10 @@ def _find_warp(distinct: Array) -> Warp | None:
     levels = np.linspace(0.01, 0.99, 99)
     centiles = np.quantile(distinct, levels)
     middle_half = centiles[74] - centiles[24]
-    if len(distinct) < _KNOTS or np.ptp(centiles) < _LONG_TAIL * middle_half:
+    if (
+        len(distinct) < constants.CURVE_KNOTS
+        or np.ptp(centiles) < constants.LONG_TAIL * middle_half
+    ):
         return None
     centres = np.quantile(distinct, [0, 0.05, 0.25, 0.5, 0.75, 0.95, 1])
     scales = middle_half * 2.0 ** np.arange(-12, 3)
@@ -82,7 +80,10 @@ class Waves:
         self._start = x.min()
         count = _wave_count(np.unique(self._phase(x).round(9)), most)
         self._frequencies = np.arange(max(count // 2, 1)) + 1
-        self.sizes = [2 * min(len(self._frequencies), _KNOTS // 2), 2 * len(self._frequencies)]
+        self.sizes = [
+            2 * min(len(self._frequencies), constants.CURVE_KNOTS // 2),
+            2 * len(self._frequencies),
+        ]
 
     def _phase(self, x: Array) -> Array:
         """Return how far each value lies into its period, from 0 to 1."""
@@ -105,7 +106,7 @@ class Bends:
         from scipy.interpolate import CubicSpline, PchipInterpolator
 
         count = _wave_count(distinct, most)
-        places = np.linspace(0, 1, min(count + 1, _KNOTS))
+        places = np.linspace(0, 1, min(count + 1, constants.CURVE_KNOTS))
         evenly = distinct.min() + places * np.ptp(distinct)
         knots = 0.75 * np.quantile(distinct, places) + 0.25 * evenly
         natural = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
@@ -214,8 +215,10 @@ class Curve(Transform):
     def _new_bends(self, x: Array, period: float | None, owners: int) -> Basis:
         """Return a basis with as many waves as the rows can bear, for so many `owners`."""
         assert self._counts is not None
-        affordable = min(_WAVES_IN_ALL / self._curves, self._counts.sum() / _ROWS_A_WAVE)
-        most = int(np.clip(affordable / owners, _FEWEST_WAVES, _MOST_WAVES))
+        affordable = min(
+            constants.COSINES_IN_ALL / self._curves, self._counts.sum() / constants.ROWS_A_COSINE
+        )
+        most = int(np.clip(affordable / owners, constants.FEWEST_COSINES, constants.MOST_COSINES))
         if period:
             return Waves(x, period, most)
         warp = _find_warp(np.unique(x))

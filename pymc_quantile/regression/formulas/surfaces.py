@@ -10,14 +10,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.formulas.smooths import Curve, marks_of
-
-_MOST_PRODUCTS = 120  # in the rough part, of all the surfaces of one `by` together
-_FEWEST_PRODUCTS = 12
-_ROWS_A_PRODUCT = 10
-_SMOOTH_PRODUCTS = 24
-_MOST_WAVES = 16  # of one margin
 
 
 class _Margin:
@@ -27,7 +22,7 @@ class _Margin:
         distinct, places = np.unique(x, return_inverse=True)
         self._period = period
         self._marks = marks_of(distinct, np.bincount(places, counts))
-        numbers = np.arange(min(len(distinct) - 1, _MOST_WAVES))
+        numbers = np.arange(min(len(distinct) - 1, constants.MARGIN_COSINES))
         self.frequencies = 2 * (numbers // 2 + 1) if period else numbers + 1
         self._phases = numbers % 2 / 2 if period else 0 * numbers
 
@@ -49,7 +44,7 @@ class Products:
         slowest = np.argsort(squares, axis=None, kind="stable")[:most]
         self._pairs = np.unravel_index(slowest, squares.shape)
         self._squares = squares[self._pairs]
-        self.sizes = [min(_SMOOTH_PRODUCTS, len(slowest)), len(slowest)]
+        self.sizes = [min(constants.SMOOTH_PRODUCTS, len(slowest)), len(slowest)]
 
     def __call__(self, points: Array) -> Array:
         first, second = (
@@ -77,8 +72,10 @@ class Interaction(Curve):
 
     def _new_bends(self, x: Array, period: float | None, owners: int) -> Products:
         assert self._counts is not None
-        affordable = min(_MOST_PRODUCTS, self._counts.sum() / _ROWS_A_PRODUCT) / owners
+        affordable = (
+            min(constants.MOST_PRODUCTS, self._counts.sum() / constants.ROWS_A_PRODUCT) / owners
+        )
         first, second = (
             _Margin(values, self._counts, cycle) for values, cycle in zip(x.T, self._periods)
         )
-        return Products(first, second, int(max(affordable, _FEWEST_PRODUCTS)))
+        return Products(first, second, int(max(affordable, constants.FEWEST_PRODUCTS)))

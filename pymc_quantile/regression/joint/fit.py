@@ -121,11 +121,11 @@ def _warn_of_data(prepared: Prepared, size: float, terms: int) -> None:
 def _warn_of_heap(events: SortedSample, name: str, relative_width: float) -> None:
     """Warn of a heap of tied values that rounding to this `relative_width` does not explain."""
     bins = events.bins()
-    is_heap = bins.weight / events.size > _HEAP_SHARE + relative_width
+    is_heap = bins.is_point_mass(_HEAP_SHARE + relative_width, 0)
     for end, neighbour in ((0, 1), (-1, -2)) if len(bins.weight) > 1 else ():
         # A limit or a top code: even a small heap can make an end cell collapse.
         is_heap[end] |= bins.weight[end] > 5 * bins.weight[neighbour]
-    heaps = np.where(is_heap & (bins.low == bins.high), bins.weight, 0)
+    heaps = bins.tied * is_heap
     if heaps.max() >= 10:
         checks.warn(
             f"{heaps.max() / events.size:.1%} of `{name}` equals {bins.low[heaps.argmax()]:g}, "

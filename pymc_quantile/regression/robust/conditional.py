@@ -10,14 +10,14 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from pymc_quantile.common import checks
+from pymc_quantile.common import checks, constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.interop import storage
 from pymc_quantile.numerics.hypotheses import Outcome
 from pymc_quantile.regression.laws.law import Combine, Law, Plain, by_blocks_of_rows
 from pymc_quantile.regression.robust.heaps import Heaps, find_cuts
 from pymc_quantile.regression.robust.means import mean_quantile
-from pymc_quantile.regression.robust.outer import LEAST_SPREAD, Growth, fit_growth
+from pymc_quantile.regression.robust.outer import Growth, fit_growth
 from pymc_quantile.regression.robust.score_tests import ScoreTests
 from pymc_quantile.regression.robust.support import Support
 from pymc_quantile.regression.robust.surface import Surface
@@ -29,8 +29,6 @@ _PREDICT_ROWS = 50_000  # at a time
 _LARGE_FIT = 5000  # rows
 # The draws that a mean is taken over where it has no short cut, in small fits and in large ones.
 _MEAN_DRAWS = (500, 50)
-_MOST_PENALTY = 1.5  # in log-density: a row's mean over draws, less its harmonic mean
-_FLOOR = 0.5  # below the log of its mean. With these, LOO matches refits on real data.
 
 
 @dataclass(frozen=True)
@@ -69,7 +67,7 @@ class RobustLaw(Law):
             last = highest if side else lowest
             spreads = sign * (last - median)
             if (usual := np.average(spreads, weights=training.units.weights)) > 0:
-                relative_spreads = np.maximum(spreads / usual, LEAST_SPREAD)
+                relative_spreads = np.maximum(spreads / usual, constants.TAIL_LEAST_SPREAD)
                 residuals = sign * (training.design.y - last) / relative_spreads
                 heights = sign * self.surface.planes[:, -side, 0]
                 mass = abs(side - levels[-side])
@@ -163,7 +161,11 @@ class RobustLaw(Law):
         """
         terms = log_densities
         mean, inverse = (special.logsumexp(t, axis=0, b=1 / len(terms)) for t in (terms, -terms))
-        terms = np.where(mean + inverse > _MOST_PENALTY, np.maximum(terms, mean - _FLOOR), terms)
+        terms = np.where(
+            mean + inverse > constants.LOO_MOST_PENALTY,
+            np.maximum(terms, mean - constants.LOO_FLOOR),
+            terms,
+        )
         # ArviZ fits a tail to the largest weights, and fails if they tie, as on a floor or a heap.
         is_tied = np.count_nonzero(terms == terms.min(axis=0), axis=0) > 1
         return terms + 1e-9 * np.outer(np.random.default_rng(0).random(len(terms)), is_tied)

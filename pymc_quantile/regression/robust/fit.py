@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_quantile.common import checks
+from pymc_quantile.common import checks, constants
 from pymc_quantile.common.types import Array, Options
 from pymc_quantile.numerics.workers import Workers
 from pymc_quantile.regression.engine import assembly, draws, sandwich, solver
@@ -25,12 +25,9 @@ from pymc_quantile.regression.robust.surface import Surface
 from pymc_quantile.regression.robust.with_effects import LawWithEffects
 from pymc_quantile.regression.tables.preparation import Prepared
 
-_CHEAP_SECONDS = 0.4  # If the default exact draws are expected to take less, they are made.
-_USUAL_SECONDS = 4.0  # If they are needed and would take longer, there are fewer,
-_FEWEST_DRAWS = 500  # down to this many in all,
-_MOST_SECONDS = 20.0  # unless even those would take this long.
+_USUAL_SECONDS = 4.0  # If exact draws would take longer, there are fewer,
+_FEWEST_DRAWS = 500  # down to this many in all.
 _MOST_NUMBERS = 10**7  # in the default draws of the effects, unless that leaves too few draws
-_LINEAR_ROWS = 25  # a term, and under each term, from which the linear form does as well
 
 
 class RobustFit(NamedTuple):
@@ -81,9 +78,11 @@ def fit_robust(prepared: Prepared, options: Settings, source: Source | None = No
     # Exact draws earn their cost on heaps, where a term has few rows, and wherever they are cheap.
     is_exact_form = source is None and not layout.size and not training.sides.any()
     seconds = _seconds_a_draw(prepared) if is_exact_form else math.inf
-    is_possible = seconds * _FEWEST_DRAWS < _MOST_SECONDS
-    is_cheap = 4000 * seconds < _CHEAP_SECONDS and not training.units.is_combined
-    is_thin = min(training.size.effective_rows / layout.terms, weakest.units) < _LINEAR_ROWS
+    is_possible = seconds * _FEWEST_DRAWS < constants.MOST_SECONDS
+    is_cheap = 4000 * seconds < constants.CHEAP_SECONDS and not training.units.is_combined
+    is_thin = (
+        min(training.size.effective_rows / layout.terms, weakest.units) < constants.NORMAL_ROWS
+    )
     fit = None
     if not (is_possible and (is_cheap or is_thin)):
         source = source or assembly.in_memory(prepared, layout, options.rng, options.workers)
@@ -167,7 +166,7 @@ def _exact_planes(
 
 def raw_planes(prepared: Prepared, levels: Array, count: int, rng: np.random.Generator) -> Array:
     """Return draws of a plain formula's planes without pooling, on the scaling's basis."""
-    if _seconds_a_draw(prepared) * _FEWEST_DRAWS < _MOST_SECONDS:
+    if _seconds_a_draw(prepared) * _FEWEST_DRAWS < constants.MOST_SECONDS:
         return _exact_planes(prepared, levels, count, rng, Workers(1)).planes
     size = prepared.training.size
     layout = Layout(prepared.training)

@@ -11,33 +11,21 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.designs.units import Units
 from pymc_quantile.regression.engine.normal import normal_draws
 from pymc_quantile.regression.tables.training import Training
 from pymc_quantile.samples.sample import Bins, SortedSample
 
-# A value that is this common is a point mass.
-_HEAP_SHARE = 0.02
-_HEAP_ROWS = 5
-# Smaller ones amid other values may be chance.
-_LARGE_SHARE = 0.05
-_LARGE_ROWS = 15
-
-
-def point_masses(bins: Bins) -> Array:
-    """Return a mask of the bins that are heaps."""
-    least = max(_HEAP_ROWS, _HEAP_SHARE * bins.weight.sum())
-    return (bins.low == bins.high) & (bins.weight >= least)
-
 
 def find_cuts(bins: Bins) -> Array:
     """Return the values on both sides of each cut, shape (2, cut)."""
-    is_heap = point_masses(bins)
+    is_heap = bins.is_point_mass(*constants.POINT_MASS)
     shares = bins.weight / bins.weight.sum()
     is_count = is_heap[0] and shares[is_heap].sum() > 0.5
     if not is_count:
-        is_heap[1:-1] &= (shares >= _LARGE_SHARE)[1:-1] & (bins.weight >= _LARGE_ROWS)[1:-1]
+        is_heap[1:-1] &= bins.is_point_mass(*constants.INNER_POINT_MASS)[1:-1]
     cuts = np.flatnonzero(is_heap[:-1] | is_heap[1:])
     return np.stack([bins.high[cuts], bins.low[cuts + 1]])
 
@@ -48,7 +36,7 @@ def marked(training: Training, events: SortedSample) -> tuple[Training, Array]:
     Score each point mass over the gap to the nearest value, and let one at an end be a bound.
     """
     bins = events.bins()
-    is_heap = point_masses(bins)
+    is_heap = bins.is_point_mass(*constants.POINT_MASS)
     is_bound = is_heap[[0, -1]] & ~np.isin([-1, 1], training.sides)
     bounds = np.where(is_bound, bins.low[[0, -1]], [-np.inf, np.inf])
     gaps = bins.low[1:] - bins.high[:-1]

@@ -10,13 +10,12 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.formulas.algebra import Smooth
 from pymc_quantile.regression.formulas.design import Design
 from pymc_quantile.regression.formulas.evaluation import Evaluation
 from pymc_quantile.regression.laws.new_groups import TYPICAL
-
-_POINTS = 50
 
 
 class MonotoneCurve:
@@ -34,7 +33,7 @@ class MonotoneCurve:
         self._x = Evaluation(smooth.x, design.captured)
         x = np.asarray(self._x(design.frame), float)
         distinct, firsts = np.unique(x, return_index=True)
-        shares = np.linspace(0, 1, _POINTS // 2)
+        shares = np.linspace(0, 1, constants.MONOTONE_POINTS // 2)
         wanted = np.append(np.quantile(x, shares), distinct[0] + shares * np.ptp(distinct))
         chosen = np.unique(np.searchsorted(distinct, wanted).clip(0, len(distinct) - 1))
         self._grid = distinct[chosen]

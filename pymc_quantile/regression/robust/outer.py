@@ -11,14 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.designs.units import Units
 from pymc_quantile.samples.sample import SortedSample
 
-LEAST_SPREAD = 0.2  # of that at the mean covariates, for rows where the planes come close or cross
 _STEP = 0.5  # in logit(level), between the points at which the growth is kept
-_LEAST_RISE = 0.2  # of the median draw's in that step. A flat stretch would be a point mass.
-_LIGHTEST = 0.02  # shape past the last point. A tail that ended would rule some new rows out.
 
 
 class Growth(NamedTuple):
@@ -94,8 +92,11 @@ def fit_growth(
     # A draw's last plane and its residuals' quantile at that level are one and the same thing.
     order = np.argsort(quantiles[:, 0])[np.argsort(np.argsort(heights))]
     rises = np.diff(quantiles[order], prepend=quantiles[order, :1])
-    values = np.maximum(rises, _LEAST_RISE * np.median(rises, axis=0)).cumsum(axis=1) + 1e-6 * steps
-    return Growth(values, joined.base.by_draw[order, 1, 1].clip(_LIGHTEST))
+    values = (
+        np.maximum(rises, constants.TAIL_LEAST_RISE * np.median(rises, axis=0)).cumsum(axis=1)
+        + 1e-6 * steps
+    )
+    return Growth(values, joined.base.by_draw[order, 1, 1].clip(constants.TAIL_LEAST_SHAPE))
 
 
 def _worth(residuals: Array, units: Units, rng: np.random.Generator) -> float:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_quantile.common import checks
+from pymc_quantile.common import checks, constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.engine.grid import grid_levels
 from pymc_quantile.regression.engine.rows import Source
@@ -12,14 +12,6 @@ from pymc_quantile.regression.engine.solver import Solution
 from pymc_quantile.regression.engine.visibility import visibility
 from pymc_quantile.regression.exact.planes import typical_size
 from pymc_quantile.regression.tables.training import Training
-
-_FAR_LEVEL = 0.02
-_FAR_VALUE = 50  # times the typical distance. Such values are another population, as timeouts are.
-_TAIL_ROWS = 8  # beyond the last plane, from which a tail takes over,
-_TAIL_ROWS_A_TERM = 2  # or so many for each term
-_FEWEST_FOR_A_TAIL = 40  # rows
-_TAIL_REACH = 0.2  # rows are expected beyond the furthest level that a tail can tell
-_LEAST_VISIBLE = 0.3  # of the rows, for a level to count as in sight
 
 
 def levels_of(training: Training) -> Array:
@@ -34,9 +26,9 @@ def levels_of(training: Training) -> Array:
     if not design.is_mixed:
         return levels
     residuals = design.y - training.scaling.basis(design.x) @ training.scaling.plane
-    is_far = [side * residuals > _FAR_VALUE * typical_size(residuals) for side in (-1, 1)]
+    is_far = [side * residuals > constants.FAR_VALUE * typical_size(residuals) for side in (-1, 1)]
     share = np.average(is_far, 1, weights).max()
-    return levels[np.minimum(levels, 1 - levels) >= min(1.8 * share, 0.199)]
+    return levels[np.minimum(levels, 1 - levels) >= min(constants.FAR_VALUE_MARGIN * share, 0.199)]
 
 
 def settled_reach(
@@ -48,7 +40,7 @@ def settled_reach(
     """
     levels = solution.levels
     is_hidden = _hidden_levels(training, source, solution)
-    is_far = np.minimum(levels, 1 - levels) < _FAR_LEVEL
+    is_far = np.minimum(levels, 1 - levels) < constants.FAR_LEVEL
     if len(rough := levels[solution.is_rough & ~is_far & ~is_hidden]):
         checks.warn(
             f"The large-sample planes did not settle at levels {rough.tolist()}, so their "
@@ -89,7 +81,10 @@ def body_of(
     where the furthest rows are not at hand.
     """
     rows = training.size.effective_rows
-    least = min(max(_TAIL_ROWS, _TAIL_ROWS_A_TERM * len(training.design.terms)) / rows, 0.05)
+    least = min(
+        max(constants.TAIL_ROWS, constants.TAIL_ROWS_A_TERM * len(training.design.terms)) / rows,
+        0.05,
+    )
     edges = np.searchsorted(levels, [least - 1e-12, 1 - least + 1e-12])
     reach = list(known_reach or (levels[0], levels[-1]))
     is_whole = training.whole is None and not training.sides.any()
@@ -97,9 +92,14 @@ def body_of(
     open_tails = []
     for side, sign in enumerate((-1, 1)):
         is_known = sign * reach[side] >= sign * levels[edges[side] - side]
-        if is_whole and is_known and np.isinf(bounds[side]) and rows >= _FEWEST_FOR_A_TAIL:
+        if (
+            is_whole
+            and is_known
+            and np.isinf(bounds[side])
+            and rows >= constants.FEWEST_ROWS_FOR_A_TAIL
+        ):
             open_tails.append(side)
-            reach[side] = abs(side - _TAIL_REACH / rows)
+            reach[side] = abs(side - constants.TAIL_REACH / rows)
         else:
             edges[side] = side * len(levels)
     return Body(slice(*edges), tuple(open_tails), (float(reach[0]), float(reach[1])))
@@ -119,6 +119,8 @@ def _hidden_levels(training: Training, source: Source, solution: Solution) -> Ar
         horizons[int(side < 0)] = -side * np.inf  # Each side is judged by itself.
         visible = np.average(visibility(fitted, horizons), 1, pilot.weights)
         # A plane that leaves some rows out of sight may have nothing to settle on.
-        is_few = (visible < _LEAST_VISIBLE) | (solution.is_rough & (visible < 1 - _LEAST_VISIBLE))
+        is_few = (visible < constants.LEAST_IDENTIFIED) | (
+            solution.is_rough & (visible < 1 - constants.LEAST_IDENTIFIED)
+        )
         is_hidden |= np.logical_or.accumulate(is_few[::side])[::side]
     return is_hidden

@@ -14,12 +14,10 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.robust.inversion import STEEPEST, locate
-from pymc_quantile.regression.robust.outer import LEAST_SPREAD, Growth
-
-_LEAST_TAIL_SCALE = 0.5  # of that at the mean covariates, so that crossing planes leave a tail
-_TAIL_SHAPES = (0.1, 0.6)  # A lighter tail would make one outlier all but impossible.
+from pymc_quantile.regression.robust.outer import Growth
 
 
 def hermite_weights(t: Array) -> tuple[Array, Array, Array]:
@@ -73,14 +71,17 @@ class Surface:
             inner = self._chord(self._heights, middle, innermost)
             ratio = np.divide(outer, inner, out=np.ones(len(inner)), where=inner * outer > 0)
             shapes.append(np.log(ratio) / abs(z[outermost] - z[innermost]))
-        return np.clip(np.column_stack(shapes) + _TAIL_SHAPES[0], *_TAIL_SHAPES)
+        return np.clip(
+            np.column_stack(shapes) + constants.ASSUMED_TAIL_SHAPES[0],
+            *constants.ASSUMED_TAIL_SHAPES,
+        )
 
     @cached_property
     def _least_tail_scales(self) -> Array:
         """The least that each tail's scale (draw, side) may be, at any row."""
         ends = self._end_slopes(self._heights)
         whole = self._chord(self._heights, 0, -1)[:, None]
-        return np.maximum(_LEAST_TAIL_SCALE * ends, 0.01 * whole) + 1e-300
+        return np.maximum(constants.ASSUMED_TAIL_LEAST_SCALE * ends, 0.01 * whole) + 1e-300
 
     def cell(self, z: Array) -> tuple[Array, Array]:
         """Return the cell of the grid that holds each z, and the share of it that lies below."""
@@ -149,7 +150,9 @@ class Surface:
                 # The growth already varies as the tail's overall scale does, so that is held.
                 of_mean = np.abs(self._heights[:, [-side]] - self._heights[:, [middle]]) + 1e-300
                 spreads = (2 * side - 1) * (values[..., -side] - values[..., middle]) / of_mean
-                scales[..., side] = spreads if are_planes else np.maximum(spreads, LEAST_SPREAD)
+                scales[..., side] = (
+                    spreads if are_planes else np.maximum(spreads, constants.TAIL_LEAST_SPREAD)
+                )
         return scales
 
     def coefficients(self, levels: Array) -> Array:

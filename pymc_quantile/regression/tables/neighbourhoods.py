@@ -13,10 +13,7 @@ from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.samples import rounding
 
-_MOST_COVARIATES = 5  # In more dimensions no row is near another. The centre speaks for the rest.
-_LEAST_IMPORTANCE = 0.02  # A covariate may change only the spread, or the censoring.
 _MOST_ANCHORS = 2000
-_FEWEST_ROWS = 20
 
 
 class Surroundings(NamedTuple):
@@ -46,8 +43,10 @@ class Neighbourhoods:
         of_centre = np.linalg.lstsq(ranks[:, :1], response)[0]
         of_covariates = np.linalg.lstsq(ranks[:, 1:], response, rcond=0.01)[0]
         # Rounded, so that floating-point error never chooses between rows that are equally near.
-        importance = np.abs(np.append(of_centre, of_covariates)).round(6) + _LEAST_IMPORTANCE
-        self._kept = np.append(0, 1 + np.argsort(-importance[1:])[:_MOST_COVARIATES])
+        importance = (
+            np.abs(np.append(of_centre, of_covariates)).round(6) + constants.LEAST_IMPORTANCE
+        )
+        self._kept = np.append(0, 1 + np.argsort(-importance[1:])[: constants.NEIGHBOUR_COVARIATES])
         self._scales = np.sqrt(importance[self._kept])
 
         self.points = self.coordinates(x, centre)
@@ -70,8 +69,8 @@ class Neighbourhoods:
     def _survey(self, cells: Array, y: Array, sides: Array, counts: Array) -> Surroundings:
         """Return each anchor's surroundings. Each row is in the cell of its nearest anchor."""
         size = self._anchors.n
-        wanted = max(constants.NEIGHBOURHOOD * np.sqrt(counts.sum()), _FEWEST_ROWS)
-        most = min(size, int(3 * wanted * size / counts.sum()) + _FEWEST_ROWS)
+        wanted = max(constants.NEIGHBOURHOOD * np.sqrt(counts.sum()), constants.FEWEST_NEIGHBOURS)
+        most = min(size, int(3 * wanted * size / counts.sum()) + constants.FEWEST_NEIGHBOURS)
         distances, nearest = self._anchors.query(self._anchors.data, np.arange(most) + 1)
         held = np.bincount(cells, counts, size)[nearest]
         is_near = held.cumsum(axis=1) - held < wanted

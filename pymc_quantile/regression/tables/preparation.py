@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from pymc_quantile.common import constants
 from pymc_quantile.common.spelling import warn_of_twins
 from pymc_quantile.common.types import Array
 from pymc_quantile.designs.units import Units
@@ -16,8 +17,6 @@ from pymc_quantile.regression.tables.training import Training
 from pymc_quantile.samples.rounding import censoring_edges
 from pymc_quantile.samples.sample import SortedSample
 
-_FINE_ROUNDING = 0.02  # of the residual spread; a density then does as well as an interval
-COARSE_ROUNDING = 0.2  # of it; the recorded values' quantiles then differ from the unrounded
 _LONGEST = 300  # characters of a formula are printed
 MANY_ROWS = 20_000  # distinct ones. Exact draws on more would be too slow, so they are not merged.
 
@@ -163,7 +162,7 @@ def _half_widths(y: Array, weights: Array, width: float, spread: float) -> Array
     It will for fine rounding, and costs less. Ties among the outermost values are the exception:
     an end cell holds so little mass that it could collapse onto one.
     """
-    if width == 0 or width > _FINE_ROUNDING * spread:
+    if width == 0 or width > constants.FINE_ROUNDING * spread:
         return np.broadcast_to(width / 2, len(y))
     low, high = np.quantile(y, [0.01, 0.99], weights=weights, method="inverted_cdf")
     value = np.unique(y, return_inverse=True)[1]

@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_quantile.common import checks
+from pymc_quantile.common import checks, constants
 from pymc_quantile.common.types import Array, Column, Table
 from pymc_quantile.designs.sampling import Sampling
-from pymc_quantile.designs.size import FEW_CLUSTERS
 from pymc_quantile.designs.units import Units
 from pymc_quantile.regression.formulas import frames, vocabulary
 from pymc_quantile.regression.formulas.formula import Formula
@@ -159,6 +158,6 @@ def _clustered(sampling: Sampling, formula: Formula, data: Table) -> Sampling:
         pd.concat([frames.get_column(data, name) for name in names], axis=1) for names in groupings
     )
     counts = [len(columns.drop_duplicates()) for columns in labels]
-    if max(counts) < FEW_CLUSTERS:
+    if max(counts) < constants.FEW_CLUSTERS:
         return sampling
     return sampling._replace(clusters=groupings[int(np.argmax(counts))])

@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_quantile.common import constants
 from pymc_quantile.common.checks import warn
 from pymc_quantile.common.types import Array
+from pymc_quantile.samples.sample import SortedSample
 
 _DOMINANT = 0.95  # of a term's variance in one row, which is then likely a typing error
 _COLLINEAR = 1e-7  # of a term's spread, left after the earlier terms: R's own tolerance
@@ -102,7 +104,9 @@ class Scaling:
             raise ValueError("The covariates fit the response exactly. Is it among the terms too?")
         plane[0] += middle
         # A heap leaves no quartiles' range, and a few far values would make any range look small.
-        is_heaped = np.average(y == _quartiles(y, weights)[1], weights=weights) > 0.25
+        bins = SortedSample(y, weights).bins()
+        of_median = np.searchsorted(bins.weight.cumsum(), bins.weight.sum() / 2)
+        is_heaped = bins.is_point_mass(*constants.MEDIAN_POINT_MASS)[of_median]
         is_flat = high - low <= (1e-3 if is_heaped else 1e-30) * typical
         spread = typical if is_flat else (high - low) / 1.349
         return cls(center, whiten, plane, np.asarray(spread))
