@@ -10,13 +10,12 @@ where F is the groups' own part of the penalised curvature.
 
 import numpy as np
 
-from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.designs.size import Size
 from pymc_quantile.numerics.check_loss import matrix_power
-from pymc_quantile.regression.engine.effects import Effects
+from pymc_quantile.regression.engine import corrections
 from pymc_quantile.regression.engine.normal import normal_draws
-from pymc_quantile.regression.engine.sandwich import Posterior
+from pymc_quantile.regression.engine.posterior import Posterior
 from pymc_quantile.regression.engine.solver import Penalised
 
 
@@ -36,7 +35,7 @@ def shared_draws(
         if freedom is None and size.units is not None:
             draws *= size.widening(count, rng)[:, None]
         elif freedom is not None and np.isfinite(freedom):
-            draws *= np.sqrt(freedom / rng.chisquare(freedom, count))[:, None]
+            draws *= corrections.students_t(freedom, count, rng)[:, None]
         errors.append(draws)
     plane_errors, curve_errors = np.split(
         sum(errors[1:], errors[0]), [posterior.planes.size], axis=1
@@ -56,13 +55,12 @@ def effect_draws(
     """
     layout = penalised.problem.layout
     modes = penalised.modes
-    last = penalised.last
-    assert last is not None
+    last = penalised.effects
     count = len(planes)
     shared = np.concatenate([modes.readers.T @ planes, curves], axis=-1).astype(np.float32)
     effects = np.empty((count, len(last.systems), layout.size), np.float32)
     for mode, (system, values) in enumerate(zip(last.systems, last.estimate.values)):
-        moves = _moves_of_prior(last, mode)
+        moves = corrections.uncertain_variances(last, mode)
         normals = rng.standard_normal((count, len(moves)), np.float32)
         planes += modes.shapes[:, mode, None] * (normals @ moves[:, : layout.terms])[:, None]
 
@@ -78,33 +76,10 @@ def effect_draws(
     return planes, effects
 
 
-def _moves_of_prior(effects: Effects, mode: int) -> Array:
-    """Return how far one sd of each learned part of the prior moves this mode's coefficients.
-
-    Those parts are each block's log variance and, as the first mode was turned towards the
-    effects, how much of the first mode's effects belongs in this one. The shape is
-    (part, coefficient).
-    """
-    system = effects.systems[mode]
-    layout = system.layout
-    whole = system.pull(effects.estimate.values[mode])
-    pulls = np.zeros((len(whole), len(layout.blocks) + 1))
-    for number, (block, learned) in enumerate(zip(layout.blocks, effects.learned)):
-        places = layout.terms + block.places
-        pulls[places, number] = whole[places] * np.sqrt(2 / (learned.information[mode] + 2))
-    first = effects.estimate.values[0]
-    pulls[:, -1] = system.pull(first) * (mode > 0)
-    moves = system.solve(pulls).T
-    information = (pulls[layout.terms :, -1] / system.rates) @ (first - moves[-1, layout.terms :])
-    moves[-1] /= np.sqrt(max(information, 0) + constants.TURN_SD**-2)
-    return moves
-
-
 def covariance_roots(penalised: Penalised, count: int, rng: np.random.Generator) -> list[Array]:
     """Return, for each grouping, draws (draw, mode, slope, slope) of a root of its covariance."""
-    assert penalised.last is not None
     roots = []
-    for block, learned in zip(penalised.problem.layout.blocks, penalised.last.learned):
+    for block, learned in zip(penalised.problem.layout.blocks, penalised.effects.learned):
         if block.kind == "groups":
             log_sds = rng.standard_normal((count, len(learned.roots)))
             log_sds /= np.sqrt(2 * np.maximum(learned.information, 3))

@@ -1,8 +1,22 @@
 """Normal draws from a root of their covariance."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pymc_quantile.common.types import Array
+
+
+class Noise(NamedTuple):
+    """One source of error, as a root of its covariance.
+
+    `planes` has shape (line, level, term), and `curves` (line, mode, effect). It was learned with
+    so many degrees of `freedom`, where None stands for the sampling design's.
+    """
+
+    planes: Array
+    curves: Array
+    freedom: float | None
 
 
 def _unit_columns(flat: Array) -> tuple[Array, Array]:

@@ -54,6 +54,12 @@ class Penalised(NamedTuple):
     gain: float
     last: Effects | None
 
+    @property
+    def effects(self) -> Effects:
+        """The effects after the last pass."""
+        assert self.last is not None
+        return self.last
+
 
 class Solution(NamedTuple):
     """The solver's result. `is_rough` says of each level whether its plane failed to settle."""
@@ -165,8 +171,7 @@ def _settle(
         assert for_effects is not None
         before = penalised.estimate.values
         penalised = _advanced(penalised, for_effects, count)
-        last = penalised.last
-        assert last is not None
+        last = penalised.effects
         moving.planes[:] += penalised.modes.shapes @ last.shift
         state.put(active, moving)
         if count < constants.SHAPING_PASSES:

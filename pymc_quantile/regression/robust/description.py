@@ -38,7 +38,6 @@ def of_planes(law: RobustLaw, on_heaps: Array, kind: str) -> dict[str, str]:
 
 def of_effects(law: LawWithEffects, penalised: Penalised) -> dict[str, str]:
     """Return the lines for a fit with groups or curves."""
-    assert penalised.last is not None
     design = law.training.design
     levels = law.surface.levels
     lines = of_planes(law, np.zeros(0), "the linear form")
@@ -52,7 +51,7 @@ def of_effects(law: LawWithEffects, penalised: Penalised) -> dict[str, str]:
         )
     elif design.fixed:
         lines["assumes"] = "that groups are a sample; slopes rest on differences within them"
-    blocks = list(zip(law.layout.blocks, penalised.last.learned))
+    blocks = list(zip(law.layout.blocks, penalised.effects.learned))
     for smooth in design.smooths:
         name = smooth.code.name
         freedom = sum(learned.freedom[0] for block, learned in blocks if block.name == name)

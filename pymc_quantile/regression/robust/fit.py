@@ -13,9 +13,10 @@ import numpy as np
 from pymc_quantile.common import checks, constants
 from pymc_quantile.common.types import Array, Options
 from pymc_quantile.numerics.workers import Workers
-from pymc_quantile.regression.engine import assembly, draws, sandwich, solver
+from pymc_quantile.regression.engine import assembly, draws, solver
 from pymc_quantile.regression.engine.grid import beyond_overfit, grid_levels
 from pymc_quantile.regression.engine.pooling import pooling_of
+from pymc_quantile.regression.engine.posterior import posterior_of
 from pymc_quantile.regression.engine.rows import Source
 from pymc_quantile.regression.engine.terms import Layout
 from pymc_quantile.regression.exact.bootstrap import PlaneDraws, bootstrap, expected_seconds
@@ -103,7 +104,7 @@ def _from_solution(
     shape = options.shape(_MOST_NUMBERS / penalised.estimate.values.size if penalised else 1e9)
     count = math.prod(shape)
     checks.require_room(count, penalised.estimate.values.size if penalised else 1)
-    posterior = sandwich.posterior_of(source, solution, size)
+    posterior = posterior_of(source, solution, size)
     planes, curves = draws.shared_draws(posterior, size, count, options.rng)
     if penalised is None:
         planes += posterior.planes
@@ -172,7 +173,7 @@ def raw_planes(prepared: Prepared, levels: Array, count: int, rng: np.random.Gen
     layout = Layout(prepared.training)
     source = assembly.in_memory(prepared, layout, rng, Workers(1))
     solution = solver.solve(source, layout, levels, size.effective_rows)
-    posterior = sandwich.posterior_of(source, solution, size, pool=False)
+    posterior = posterior_of(source, solution, size, pool=False)
     return posterior.planes + draws.shared_draws(posterior, size, count, rng)[0]
 
 
