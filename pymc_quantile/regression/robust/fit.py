@@ -10,24 +10,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_quantile.common import checks, constants
+from pymc_quantile.common import checks
 from pymc_quantile.common.types import Array, Options
 from pymc_quantile.numerics.workers import Workers
 from pymc_quantile.regression.engine import assembly, draws, solver
-from pymc_quantile.regression.engine.grid import beyond_overfit, grid_levels
+from pymc_quantile.regression.engine.grid import beyond_overfit
 from pymc_quantile.regression.engine.pooling import pooling_of
 from pymc_quantile.regression.engine.posterior import posterior_of
 from pymc_quantile.regression.engine.rows import Source
 from pymc_quantile.regression.engine.terms import Layout
-from pymc_quantile.regression.exact.bootstrap import PlaneDraws, bootstrap, expected_seconds
+from pymc_quantile.regression.exact.bootstrap import PlaneDraws, bootstrap
 from pymc_quantile.regression.robust import description, heaps, reach, support
 from pymc_quantile.regression.robust.conditional import RobustLaw
+from pymc_quantile.regression.robust.plan import FEWEST_DRAWS, Plan, bootstrap_seconds, plan
 from pymc_quantile.regression.robust.surface import Surface
 from pymc_quantile.regression.robust.with_effects import LawWithEffects
 from pymc_quantile.regression.tables.preparation import Prepared
 
-_USUAL_SECONDS = 4.0  # If exact draws would take longer, there are fewer,
-_FEWEST_DRAWS = 500  # down to this many in all.
+_USUAL_SECONDS = 4.0  # If the default draws of the bootstrap would take longer, there are fewer.
 _MOST_NUMBERS = 10**7  # in the default draws of the effects, unless that leaves too few draws
 
 
@@ -58,7 +58,7 @@ class Settings(NamedTuple):
 
     def shape(self, affordable: float = 1e9) -> tuple[int, int]:
         """Return the chains and draws, given how many draws in all the default may take."""
-        affordable = max(affordable, _FEWEST_DRAWS)
+        affordable = max(affordable, FEWEST_DRAWS)
         return self.chains, self.draws or min(1000, 25 * math.ceil(affordable / self.chains / 25))
 
 
@@ -73,29 +73,21 @@ def fit_robust(prepared: Prepared, options: Settings, source: Source | None = No
     training = prepared.training
     lines = training.size.check()
     weakest = support.weakest_term(training)
-    levels = reach.levels_of(training)
-    checks.require_room(math.prod(options.shape()), len(levels) * layout.terms)
+    chosen = plan(prepared, weakest.units)
+    checks.require_room(math.prod(options.shape()), len(chosen.levels) * layout.terms)
 
-    # Exact draws earn their cost on heaps, where a term has few rows, and wherever they are cheap.
-    is_exact_form = source is None and not layout.size and not training.sides.any()
-    seconds = _seconds_a_draw(prepared) if is_exact_form else math.inf
-    is_possible = seconds * _FEWEST_DRAWS < constants.MOST_SECONDS
-    is_cheap = 4000 * seconds < constants.CHEAP_SECONDS and not training.units.is_combined
-    is_thin = (
-        min(training.size.effective_rows / layout.terms, weakest.units) < constants.NORMAL_ROWS
-    )
     fit = None
-    if not (is_possible and (is_cheap or is_thin)):
+    if not chosen.needs_bootstrap:
         source = source or assembly.in_memory(prepared, layout, options.rng, options.workers)
-        solution = solver.solve(source, layout, levels, training.size.effective_rows)
-        if not (is_possible and (solution.state.heaped.max() >= 1 or solution.is_rough.any())):
-            fit = _from_solution(prepared, source, solution, options)
-    fit = fit or _from_exact_draws(prepared, levels, options)
+        solution = solver.solve(source, layout, chosen.levels, training.size.effective_rows)
+        if not chosen.falls_back(solution):
+            fit = _from_solution(prepared, chosen, source, solution, options)
+    fit = fit or _from_exact_draws(prepared, chosen, options)
     return fit._replace(description=lines | fit.description | {"weakest term": weakest.report()})
 
 
 def _from_solution(
-    prepared: Prepared, source: Source, solution: solver.Solution, options: Settings
+    prepared: Prepared, chosen: Plan, source: Source, solution: solver.Solution, options: Settings
 ) -> RobustFit:
     """Return the fit whose draws come from the normal law about the engine's solution."""
     size = prepared.training.size
@@ -108,13 +100,13 @@ def _from_solution(
     planes, curves = draws.shared_draws(posterior, size, count, options.rng)
     if penalised is None:
         planes += posterior.planes
-        law = _law_of(prepared, solution.levels, planes, known_reach)[0]
+        law = _law_of(prepared, chosen, planes, known_reach)[0]
         heaped = solution.levels[solution.state.heaped >= 1]
         lines = description.of_planes(law, heaped, "the planes' linear form")
         return RobustFit(law, np.zeros(shape, int), lines)
     planes, effects = draws.effect_draws(penalised, planes, curves, options.rng)
     roots = draws.covariance_roots(penalised, count, options.rng)
-    plain, kept = _law_of(prepared, solution.levels, posterior.planes + planes, known_reach)
+    plain, kept = _law_of(prepared, chosen, posterior.planes + planes, known_reach)
     shapes = penalised.modes.shapes[kept]
     law = LawWithEffects(
         plain.training,
@@ -129,20 +121,21 @@ def _from_solution(
 
 
 def _law_of(
-    prepared: Prepared, levels: Array, planes: Array, known_reach: tuple[float, float] | None
+    prepared: Prepared, chosen: Plan, planes: Array, known_reach: tuple[float, float] | None
 ) -> tuple[RobustLaw, slice]:
     """Return the law of these draws, and which of the levels it keeps planes for."""
     training, bounds = heaps.marked(prepared.training, prepared.events)
-    body = reach.body_of(training, levels, known_reach, bounds)
-    surface = Surface(levels[body.kept], planes[:, body.kept], bounds)
-    law = RobustLaw(training, surface, known_reach=body.reach, open_tails=body.open_tails)
-    return law, body.kept
+    tails = chosen.tails(known_reach, bounds)
+    surface = Surface(chosen.levels[tails.kept], planes[:, tails.kept], bounds)
+    law = RobustLaw(training, surface, known_reach=tails.reach, open_tails=tails.learned)
+    return law, tails.kept
 
 
-def _from_exact_draws(prepared: Prepared, levels: Array, options: Settings) -> RobustFit:
+def _from_exact_draws(prepared: Prepared, chosen: Plan, options: Settings) -> RobustFit:
     """Return the fit whose draws are the Bayesian bootstrap's, pooled across levels."""
     size = prepared.training.size
-    shape = options.shape(_USUAL_SECONDS / _seconds_a_draw(prepared))
+    levels = chosen.levels
+    shape = options.shape(_USUAL_SECONDS / chosen.seconds)
     count = math.prod(shape)
     read_at = beyond_overfit(levels, size.effective_rows, len(prepared.training.design.terms))
     exact = _exact_planes(prepared, read_at, count, options.rng, options.workers)
@@ -150,7 +143,7 @@ def _from_exact_draws(prepared: Prepared, levels: Array, options: Settings) -> R
     errors = exact.planes - mean
     pooling = pooling_of(mean, errors / np.sqrt(count), exact.heaped, levels, size.effective_rows)
     planes = pooling.mean + pooling.of(errors) * size.widening(count, options.rng)[:, None, None]
-    law = _law_of(prepared, levels, planes, None)[0]
+    law = _law_of(prepared, chosen, planes, None)[0]
     lines = description.of_planes(law, levels[exact.heaped >= 1], "exact planes")
     return RobustFit(law, exact.pivots.reshape(shape), lines)
 
@@ -167,7 +160,7 @@ def _exact_planes(
 
 def raw_planes(prepared: Prepared, levels: Array, count: int, rng: np.random.Generator) -> Array:
     """Return draws of a plain formula's planes without pooling, on the scaling's basis."""
-    if _seconds_a_draw(prepared) * _FEWEST_DRAWS < constants.MOST_SECONDS:
+    if math.isfinite(bootstrap_seconds(prepared)):
         return _exact_planes(prepared, levels, count, rng, Workers(1)).planes
     size = prepared.training.size
     layout = Layout(prepared.training)
@@ -175,14 +168,3 @@ def raw_planes(prepared: Prepared, levels: Array, count: int, rng: np.random.Gen
     solution = solver.solve(source, layout, levels, size.effective_rows)
     posterior = posterior_of(source, solution, size, pool=False)
     return posterior.planes + draws.shared_draws(posterior, size, count, rng)[0]
-
-
-def _seconds_a_draw(prepared: Prepared) -> float:
-    """Return what an exact draw is expected to take."""
-    if prepared.distinct is None:
-        return math.inf
-    size = prepared.training.size
-    terms = len(prepared.training.design.terms)
-    units = size.effective_clusters or size.effective_rows
-    levels = len(grid_levels(size.effective_rows, terms))
-    return expected_seconds(len(prepared.distinct.rows), terms, units, levels)

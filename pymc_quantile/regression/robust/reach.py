@@ -1,34 +1,14 @@
-"""Which levels a robust fit has planes for, and which of those its rows can tell."""
+"""Which of the fitted levels the rows can tell, once the engine has solved them."""
 
-from typing import NamedTuple
 
 import numpy as np
 
 from pymc_quantile.common import checks, constants
 from pymc_quantile.common.types import Array
-from pymc_quantile.regression.engine.grid import grid_levels
 from pymc_quantile.regression.engine.rows import Source
 from pymc_quantile.regression.engine.solver import Solution
 from pymc_quantile.regression.engine.visibility import visibility
-from pymc_quantile.regression.exact.planes import typical_size
 from pymc_quantile.regression.tables.training import Training
-
-
-def levels_of(training: Training) -> Array:
-    """Return the levels that get planes. With effects they stop short of any far values.
-
-    No smooth mode could follow such values.
-    """
-    design = training.design
-    weights = training.units.weights
-    seen = np.average(training.sides == 0, weights=weights) if training.sides.any() else 1
-    levels = grid_levels(training.size.effective_rows * seen, len(design.terms))
-    if not design.is_mixed:
-        return levels
-    residuals = design.y - training.scaling.basis(design.x) @ training.scaling.plane
-    is_far = [side * residuals > constants.FAR_VALUE * typical_size(residuals) for side in (-1, 1)]
-    share = np.average(is_far, 1, weights).max()
-    return levels[np.minimum(levels, 1 - levels) >= min(constants.FAR_VALUE_MARGIN * share, 0.199)]
 
 
 def settled_reach(
@@ -62,47 +42,6 @@ def settled_reach(
         )
         is_known[0 if training.sides.max() > 0 else -1] = True
     return None if is_known.all() else (float(levels[is_known][0]), float(levels[is_known][-1]))
-
-
-class Body(NamedTuple):
-    """The levels that keep their planes, the sides that get a learned tail, and the `reach`."""
-
-    kept: slice
-    open_tails: tuple[int, ...]
-    reach: tuple[float, float]
-
-
-def body_of(
-    training: Training, levels: Array, known_reach: tuple[float, float] | None, bounds: Array
-) -> Body:
-    """Return where the planes end and tails begin, given the `known_reach` of the rows.
-
-    A side gets no tail if censoring, a heap at its end or far values cut it short, or on Dask,
-    where the furthest rows are not at hand.
-    """
-    rows = training.size.effective_rows
-    least = min(
-        max(constants.TAIL_ROWS, constants.TAIL_ROWS_A_TERM * len(training.design.terms)) / rows,
-        0.05,
-    )
-    edges = np.searchsorted(levels, [least - 1e-12, 1 - least + 1e-12])
-    reach = list(known_reach or (levels[0], levels[-1]))
-    is_whole = training.whole is None and not training.sides.any()
-    is_whole &= len(levels) == len(grid_levels(rows, len(training.design.terms)))
-    open_tails = []
-    for side, sign in enumerate((-1, 1)):
-        is_known = sign * reach[side] >= sign * levels[edges[side] - side]
-        if (
-            is_whole
-            and is_known
-            and np.isinf(bounds[side])
-            and rows >= constants.FEWEST_ROWS_FOR_A_TAIL
-        ):
-            open_tails.append(side)
-            reach[side] = abs(side - constants.TAIL_REACH / rows)
-        else:
-            edges[side] = side * len(levels)
-    return Body(slice(*edges), tuple(open_tails), (float(reach[0]), float(reach[1])))
 
 
 def _hidden_levels(training: Training, source: Source, solution: Solution) -> Array:

@@ -1,0 +1,125 @@
+"""The plan of a robust fit: its estimator, its levels and its tails, and the reason for each."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_quantile.common import constants
+from pymc_quantile.common.types import Array
+from pymc_quantile.regression.engine.grid import grid_levels
+from pymc_quantile.regression.engine.solver import Solution
+from pymc_quantile.regression.exact.bootstrap import expected_seconds
+from pymc_quantile.regression.exact.planes import typical_size
+from pymc_quantile.regression.tables.preparation import Prepared
+from pymc_quantile.regression.tables.training import Training
+
+FEWEST_DRAWS = 500  # in all chains, however costly each is
+_DEFAULT_DRAWS = 4000
+
+
+class Tails(NamedTuple):
+    """The levels that keep their planes, the sides that get a learned tail, and the `reach`."""
+
+    kept: slice
+    learned: tuple[int, ...]
+    reach: tuple[float, float]
+
+
+class Plan(NamedTuple):
+    """How some rows are to be fitted.
+
+    There are two estimators: the Bayesian bootstrap of exact planes, and the engine's normal
+    approximation. `seconds` is what one draw of the first is expected to take. It is infinite if
+    the bootstrap cannot take the rows, or would take too long.
+    """
+
+    training: Training
+    levels: Array
+    seconds: float
+    needs_bootstrap: bool
+
+    @property
+    def can_bootstrap(self) -> bool:
+        """Whether the bootstrap can take these rows, and in good time."""
+        return math.isfinite(self.seconds)
+
+    def falls_back(self, solution: Solution) -> bool:
+        """Return whether the bootstrap must take over, as planes lie on ties or did not settle."""
+        is_tied = solution.state.heaped.max() >= 1
+        return self.can_bootstrap and bool(is_tied or solution.is_rough.any())
+
+    def tails(self, known_reach: tuple[float, float] | None, bounds: Array) -> Tails:
+        """Return where the planes end and tails begin, given the `known_reach` of the rows.
+
+        A side gets no tail if censoring, a point mass at its end or far values cut it short, or on
+        Dask, where the furthest rows are not at hand.
+        """
+        training = self.training
+        levels = self.levels
+        rows = training.size.effective_rows
+        terms = len(training.design.terms)
+        beyond = max(constants.TAIL_ROWS, constants.TAIL_ROWS_A_TERM * terms)
+        least = min(beyond / rows, constants.USUAL_LEVEL)
+        edges = np.searchsorted(levels, [least - 1e-12, 1 - least + 1e-12])
+        reach = list(known_reach or (levels[0], levels[-1]))
+        is_whole = training.whole is None and not training.sides.any()
+        is_whole &= len(levels) == len(grid_levels(rows, terms))
+        is_whole &= rows >= constants.FEWEST_ROWS_FOR_A_TAIL
+        learned = []
+        for side, sign in enumerate((-1, 1)):
+            is_known = sign * reach[side] >= sign * levels[edges[side] - side]
+            if is_whole and is_known and np.isinf(bounds[side]):
+                learned.append(side)
+                reach[side] = abs(side - constants.TAIL_REACH / rows)
+            else:
+                edges[side] = side * len(levels)
+        return Tails(slice(*edges), tuple(learned), (float(reach[0]), float(reach[1])))
+
+
+def plan(prepared: Prepared, fewest_units: float) -> Plan:
+    """Return the plan for these rows, whose weakest term rests on the `fewest_units`.
+
+    The bootstrap earns its cost where a term has few rows, and wherever it is cheap.
+    """
+    training = prepared.training
+    seconds = bootstrap_seconds(prepared)
+    is_cheap = _DEFAULT_DRAWS * seconds < constants.CHEAP_SECONDS and not training.units.is_combined
+    rows_a_term = training.size.effective_rows / len(training.design.terms)
+    is_thin = min(rows_a_term, fewest_units) < constants.NORMAL_ROWS
+    needs_bootstrap = math.isfinite(seconds) and (is_cheap or is_thin)
+    return Plan(training, _levels(training), seconds, needs_bootstrap)
+
+
+def bootstrap_seconds(prepared: Prepared) -> float:
+    """Return what a draw of the bootstrap is expected to take, or infinity if it is no option.
+
+    It takes only plain terms and uncensored rows that are in memory.
+    """
+    training = prepared.training
+    is_plain = not training.design.is_mixed and not training.sides.any()
+    if not is_plain or training.whole is not None or prepared.distinct is None:
+        return math.inf
+    size = training.size
+    terms = len(training.design.terms)
+    units = size.effective_clusters or size.effective_rows
+    levels = len(grid_levels(size.effective_rows, terms))
+    seconds = expected_seconds(len(prepared.distinct.rows), terms, units, levels)
+    return seconds if seconds * FEWEST_DRAWS < constants.MOST_SECONDS else math.inf
+
+
+def _levels(training: Training) -> Array:
+    """Return the levels that get planes. With effects they stop short of any far values.
+
+    No smooth mode could follow such values.
+    """
+    design = training.design
+    weights = training.units.weights
+    seen = np.average(training.sides == 0, weights=weights) if training.sides.any() else 1
+    levels = grid_levels(training.size.effective_rows * seen, len(design.terms))
+    if not design.is_mixed:
+        return levels
+    residuals = design.y - training.scaling.basis(design.x) @ training.scaling.plane
+    is_far = [side * residuals > constants.FAR_VALUE * typical_size(residuals) for side in (-1, 1)]
+    share = np.average(is_far, 1, weights).max()
+    return levels[np.minimum(levels, 1 - levels) >= min(constants.FAR_VALUE_MARGIN * share, 0.199)]
