@@ -66,6 +66,34 @@ def alone(numbers):
     show_halves("Groups or a curve alone; scores are over qgam's", table)
 
 
+def shaped_population(name, numbers, size=60):
+    """Return the coverage of each group's octiles, and their score over that with no pooling."""
+    levels = np.arange(1, 8) / 8
+    parts = flexible.groups(*flexible.SHAPED_GROUPS[name])
+    labels = np.arange(len(parts))
+    scores = []
+    for replicate in numbers:
+        rng = np.random.default_rng([36, replicate])
+        untied = [part + rng.normal(0, 0.01 * part.std(), len(part)) for part in parts]
+        truth = np.array([np.quantile(part, levels) for part in untied])
+        values = np.array([rng.choice(part, size) for part in untied])
+        rows = {"y": values.ravel(), "g": labels.repeat(size)}
+        fit = pq.fit_regression("y ~ (1 | g)", rows, random_seed=replicate, **SHORT)
+        pooled = fit.quantile(levels, {"g": labels}).values[0]
+        resampled = values[labels[:, None], rng.integers(size, size=(200, len(parts), size))]
+        alone = np.moveaxis(np.quantile(resampled, levels, axis=-1), 0, -1)
+        scores.append([mixed.scores(truth, draws) for draws in (pooled, alone)])
+    pooled, alone = np.mean(scores, axis=(0, 3, 4))
+    return {"name": name, "cover": pooled[0], "score": pooled[1] / alone[1]}
+
+
+def own_shapes(numbers):
+    """Print the results for groups with enough rows to have shapes of their own."""
+    numbers = numbers[: max(len(numbers) // 3, 1)]
+    table = in_parallel(shaped_population, [(name, numbers) for name in flexible.SHAPED_GROUPS])
+    show_halves("Groups of 60; scores are over those of each group's own bootstrap", table)
+
+
 def panel(name, numbers):
     """Return the slopes' coverage in one real panel, with and without `clusters`."""
     result = {"name": name}
@@ -90,4 +118,4 @@ def real_panels(numbers):
 
 
 if __name__ == "__main__":
-    run_sections(arguments(__doc__, 30), covariates, alone, real_panels)
+    run_sections(arguments(__doc__, 30), covariates, alone, own_shapes, real_panels)

@@ -1,6 +1,5 @@
 """Which of the fitted levels the rows can tell, once the engine has solved them."""
 
-
 import numpy as np
 
 from pymc_quantile.common import checks, constants
