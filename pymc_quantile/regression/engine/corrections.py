@@ -74,6 +74,23 @@ def groups_as_clusters(
     return Noise(planes, by_group.curves * of_curves, by_group.freedom)
 
 
+def clustered_groups(effects: Effects, mode: int) -> Array:
+    """Return the factors on the variances of the groups' effects, for dependent rows in a group.
+
+    With the design effect D, the sandwich of an effect that rests on its rows by the share
+    s = H / (H + P) is 1 + (D - 1) s times its variance for independent rows.
+    """
+    system = effects.systems[mode]
+    layout = system.layout
+    penalties = system.penalties[len(layout.blocks) - len(layout.groupings) :]
+    shares = [
+        np.einsum("gaa->ga", within) / np.einsum("gaa->ga", within + penalty)
+        for within, penalty in zip(effects.curvature.within, penalties)
+    ]
+    design = effects.design_effects[mode, layout.curve_size :]
+    return 1 + (design - 1) * np.concatenate(shares, axis=None)
+
+
 def students_t(freedom: float, count: int, rng: np.random.Generator) -> Array:
     """Draw factors sqrt(f / chi^2(f)) on a noise whose size was learned with f degrees of freedom.
 

@@ -71,7 +71,8 @@ def effect_draws(
         effects[:, mode] = factors @ lines
         if system.groups is not None:
             noise = system.groups.draw(count, rng)
-            noise *= np.sqrt(system.rates[layout.curve_size :, None]).astype(np.float32)
+            factors = system.rates[layout.curve_size :] * corrections.clustered_groups(last, mode)
+            noise *= np.sqrt(factors[:, None]).astype(np.float32)
             effects[:, mode, layout.curve_size :] += noise.T
     return planes, effects
 

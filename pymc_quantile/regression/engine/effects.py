@@ -13,11 +13,11 @@ import numpy as np
 
 from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
-from pymc_quantile.numerics.check_loss import matrix_power
 from pymc_quantile.regression.engine import rates, variances
 from pymc_quantile.regression.engine.effect_sums import Curvature, EffectSums, Totals
+from pymc_quantile.regression.engine.estimate import Estimate
 from pymc_quantile.regression.engine.groups import Crossing
-from pymc_quantile.regression.engine.rows import Part, Source
+from pymc_quantile.regression.engine.rows import Source
 from pymc_quantile.regression.engine.system import System
 from pymc_quantile.regression.engine.terms import Layout
 
@@ -38,59 +38,20 @@ class Problem(NamedTuple):
         return constants.BORROWED_ROWS / (constants.BORROWED_ROWS + rows)
 
 
-class Estimate(NamedTuple):
-    """The effects' posterior, as far as a pass over the rows needs it. `values` is (mode, effect).
-
-    The curves' covariance in a mode is taken as its one of the `curve_shares` times R R', where R
-    is the `curve_root`. `of_groups` (mode, group, slope, slope) has each grouping's covariances.
-    """
-
-    values: Array
-    curve_root: Array
-    curve_shares: Array
-    of_groups: list[Array]
-
-    @classmethod
-    def zero(cls, layout: Layout) -> "Estimate":
-        """Return one mode of effects that are known to be zero."""
-        shapes = [block.places.shape for block in layout.groupings]
-        of_groups = [np.zeros((1, count, width, width)) for count, width in shapes]
-        return cls(
-            np.zeros((1, layout.size)), np.zeros((layout.curve_size, 0)), np.ones(1), of_groups
-        )
-
-    def mixed(self, mix: Array) -> "Estimate":
-        """Return the same estimate in other modes, which are `mix` (new, old) times these."""
-        of_groups = [np.tensordot(mix**2, covariances, 1) for covariances in self.of_groups]
-        return Estimate(mix @ self.values, self.curve_root, mix**2 @ self.curve_shares, of_groups)
-
-    def at(self, part: Part) -> tuple[Array, Array]:
-        """Return the mean and the variance of the sum of each row's effects, both (row, mode)."""
-        curves = part.columns.curves
-        start = curves.shape[1]
-        means = curves @ self.values[:, :start].T
-        spread = curves @ self.curve_root
-        variance = np.outer(np.einsum("ij,ij->i", spread, spread), self.curve_shares)
-        for columns, slopes, covariances in zip(part.groups, part.columns.slopes, self.of_groups):
-            means += columns @ self.values[:, start : start + columns.shape[1]].T
-            start += columns.shape[1]
-            for slope, lines in zip(slopes.T, np.moveaxis(covariances, -1, 0)):
-                variance += slope[:, None] * (columns @ lines.reshape(len(lines), -1).T)
-        return means, np.maximum(variance, 0)
-
-
 class Effects(NamedTuple):
     """The effects after a round, with that round's systems and what it learned of each block.
 
     `shift` (mode, term) is how the plain terms must move to make room for the effects' step.
-    `step` is that step's size, in posterior sds. `absorbed` is the share of each mode's noise
-    between the design's units that the curves have followed, and so hidden.
+    `step` is that step's size, in posterior sds. `design_effects` have shape (mode, effect).
+    `absorbed` is the share of each mode's noise between the design's units that the curves have
+    followed, and so hidden.
     """
 
     estimate: Estimate
     learned: list[variances.Learned]
     systems: list[System]
     curvature: Curvature
+    design_effects: Array
     absorbed: Array
     shift: Array
     step: float
@@ -120,7 +81,8 @@ def advanced(
     values, roots, absorbed = begun
     curvature = sums.curvature
     design = rates.design_effects(layout, problem.totals, sums, problem.source.root, absorbed)
-    all_rates = design * np.outer(noise, rates.independent_rates(layout, problem.totals, curvature))
+    all_rates = np.outer(noise, rates.independent_rates(layout, problem.totals, curvature))
+    all_rates *= np.where(layout.smoothed_by_design, design, 1)
     crossing = Crossing(layout, curvature) if layout.groupings else None
     systems = [
         System(layout, curvature, crossing, all_rates[mode], [root[mode] for root in roots])
@@ -132,7 +94,7 @@ def advanced(
     )
     moves = steps[:, layout.terms :]
 
-    marginal, conditional = zip(*(system.variances() for system in systems))
+    marginal = [system.variances() for system in systems]
     learned = [
         variances.updated(
             block.kind,
@@ -146,8 +108,7 @@ def advanced(
             layout.blocks, layout.correlated, roots, *marginal
         )
     ]
-    of_groups = list(map(np.stack, zip(*conditional)))
-    estimate = Estimate(values + gain * moves, *_curve_covariance(systems, curvature), of_groups)
+    estimate = Estimate.of(values + gain * moves, systems)
     shift = -plain_part(layout, curvature, moves)
     # Newton's decrement, without what the plain terms would gain alone.
     decrement = np.sum(moves * gradients[:, layout.terms :], 1)
@@ -155,7 +116,9 @@ def advanced(
     freedom = sum(block.freedom.sum() for block in learned)
     step = np.sqrt(np.abs(decrement / all_rates.mean(axis=1)).sum() / (freedom + 1))
     absorbed = rates.absorbed_shares(layout, learned, design)
-    return Effects(estimate, learned, systems, curvature, absorbed, gain * shift, float(step))
+    return Effects(
+        estimate, learned, systems, curvature, design, absorbed, gain * shift, float(step)
+    )
 
 
 def plain_part(layout: Layout, curvature: Curvature, values: Array) -> Array:
@@ -163,23 +126,6 @@ def plain_part(layout: Layout, curvature: Curvature, values: Array) -> Array:
     plain = slice(layout.terms)
     cross = np.vstack([curvature.shared[layout.terms :, plain], curvature.cross[:, plain]])
     return np.linalg.solve(curvature.shared[plain, plain], (values @ cross).T).T
-
-
-def _curve_covariance(systems: list[System], curvature: Curvature) -> tuple[Array, Array]:
-    """Return a root of the curves' covariance over all modes, and each mode's share of it."""
-    layout = systems[0].layout
-    if not layout.curve_size:
-        return np.zeros((0, 0)), np.zeros(len(systems))
-    curves = slice(layout.terms, None)
-    scales = np.sqrt([system.rates[: layout.curve_size] for system in systems])
-    inverses = np.array([system.inverse[curves, curves] for system in systems])
-    covariances = inverses * scales[:, None] * scales[:, :, None]
-    sizes = (covariances * curvature.shared[curves, curves]).sum(axis=(1, 2))
-    total = covariances.sum(axis=0)
-    try:
-        return np.linalg.cholesky(total), sizes / sizes.sum()
-    except np.linalg.LinAlgError:
-        return matrix_power(total, 0.5), sizes / sizes.sum()
 
 
 def main_direction(effects: Effects, sums: EffectSums, values: Array) -> Array:

@@ -90,6 +90,15 @@ class Part:
         ranks = np.argsort(np.argsort(self.y, kind="stable"))
         return special.ndtri((ranks * (5**0.5 - 1) / 2 + 0.3) % 1)
 
+    def times(self, coefficients: Array) -> Array:
+        """Return all the columns, the plain terms' first, times `coefficients` (column, case)."""
+        start = self.shared.shape[1]
+        product = self.shared @ coefficients[:start]
+        for columns in self.groups:
+            product += columns @ coefficients[start : start + columns.shape[1]]
+            start += columns.shape[1]
+        return product
+
     def take(self, rows: slice | Array) -> "Part":
         """Return these rows, without their loans."""
         return replace(

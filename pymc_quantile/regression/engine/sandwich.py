@@ -57,15 +57,18 @@ def plain_sandwich(source: Source, solution: Solution) -> tuple[Array, Array]:
     """
     levels, state, *_ = solution
     (sums,) = source.total(unit_sums, levels, state.planes, None)
-    root = _times_inverses(compressed(design_root(source, sums.planes)), state.inverses)
+    root = _times_inverses(compressed(source.root(sums.planes)), state.inverses)
     return root, _times_inverses(sums.unseen[None], state.inverses)[0]
 
 
-def sandwich(source: Source, solution: Solution) -> Sandwich:
-    """Return the sandwich of a fit with effects. It takes one more pass over the rows."""
+def sandwich(source: Source, solution: Solution, axes: Array) -> Sandwich:
+    """Return the sandwich of a fit with effects. It takes one more pass over the rows.
+
+    Leverage is measured along the `axes` (shared, term).
+    """
     levels, state, _, penalised = solution
     assert penalised is not None
-    reduction = _reduction(penalised)
+    reduction = _reduction(penalised, axes)
     by_design, *by_group = source.total(unit_sums, levels, state.planes, reduction)
     layout = penalised.problem.layout
     curves = len(layout.blocks) - len(layout.groupings)
@@ -79,12 +82,7 @@ def sandwich(source: Source, solution: Solution) -> Sandwich:
     )
 
 
-def design_root(source: Source, sums: Array) -> Array:
-    """Return the design's root of the covariance of these sums, which have the units first."""
-    return source.root(sums.reshape(len(sums), -1)).reshape(-1, *sums.shape[1:])
-
-
-def _reduction(penalised: Penalised) -> Reduction:
+def _reduction(penalised: Penalised, axes: Array) -> Reduction:
     """Return what a pass needs to reduce each row's scores, once the groups have given way."""
     layout = penalised.problem.layout
     totals = penalised.problem.totals
@@ -99,7 +97,7 @@ def _reduction(penalised: Penalised) -> Reduction:
         prior = np.einsum("mga,mgas->gms", pulls[:, layout.terms + block.places], of_block)
         priors.append(prior / np.maximum(weights, 1e-300)[:, None, None])
     nested = [number for number in range(len(priors)) if totals.is_nested(number)]
-    return Reduction(penalised.modes, penalised.estimate, links, systems[0].inverse, priors, nested)
+    return Reduction(penalised.modes, penalised.estimate, links, axes, priors, nested)
 
 
 def _times_inverses(scores: Array, inverses: Array) -> Array:

@@ -31,7 +31,8 @@ from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.engine import effects, planes, start
 from pymc_quantile.regression.engine.effect_sums import EffectSums, effect_sums
-from pymc_quantile.regression.engine.effects import Effects, Estimate, Problem
+from pymc_quantile.regression.engine.effects import Effects, Problem
+from pymc_quantile.regression.engine.estimate import Estimate
 from pymc_quantile.regression.engine.modes import Modes, mode_count
 from pymc_quantile.regression.engine.planes import Planes
 from pymc_quantile.regression.engine.rows import Part, Source, Sums
@@ -248,6 +249,6 @@ def _sums(
     """Return all that one pass needs from one part."""
     if view is None:
         return smoothed_sums(part, levels, planes, bandwidths)[0], None
-    offsets = Offsets(view.modes, *view.estimate.at(part))
+    offsets = Offsets(view.modes, view.estimate.means(part), view.estimate.variances(part))
     sums, rows = smoothed_sums(part, levels, planes, bandwidths, offsets)
     return sums, effect_sums(part, view.steadied(part, rows), view.is_dependent)

@@ -11,7 +11,8 @@ import numpy as np
 from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.engine import effect_sums, effects
-from pymc_quantile.regression.engine.effects import Estimate, Problem
+from pymc_quantile.regression.engine.effects import Problem
+from pymc_quantile.regression.engine.estimate import Estimate
 from pymc_quantile.regression.engine.rows import Part, Source
 from pymc_quantile.regression.engine.scores import RowScores
 from pymc_quantile.regression.engine.terms import Layout
@@ -31,12 +32,11 @@ class Centre(NamedTuple):
 
     def residuals(self, part: Part) -> tuple[Array, Array]:
         """Return the rows' residuals, and the posterior variances of their effects."""
-        means, variances = self.estimate.at(part)
-        return part.y - part.x @ self.plane - means[:, 0], variances[:, 0]
+        return part.y - self.fitted(part), self.estimate.variances(part)[:, 0]
 
     def fitted(self, part: Part) -> Array:
         """Return each row's centre."""
-        return part.x @ self.plane + self.estimate.at(part)[0][:, 0]
+        return part.x @ self.plane + self.estimate.means(part)[:, 0]
 
     def left_out(self, part: Part) -> Array:
         """Return each row's centre, about as it would be found without that row."""
@@ -56,7 +56,7 @@ def problem_of(source: Source, layout: Layout) -> Problem:
 
 def _huber_sums(part: Part, centre: Centre, is_dependent: bool) -> effect_sums.EffectSums:
     """Return one part's sums for a step of reweighted least squares under Huber's loss."""
-    residuals = centre.residuals(part)[0]
+    residuals = part.y - centre.fitted(part)
     weights = part.weights / np.maximum(np.abs(residuals) / centre.cutoff, 1)
     rows = RowScores((weights * residuals)[:, None], weights)
     return effect_sums.effect_sums(part, rows, is_dependent)

@@ -5,6 +5,8 @@ the penalty instead. An effect whose score has the variance V and the slope H is
 variance V / H^2, so a prior variance v calls for the penalty P = rate / v, where rate = V / H.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from pymc_quantile.common.types import Array
@@ -45,8 +47,9 @@ class System:
             blocks = list(map(np.add, curvature.within, self.penalties[curves:]))
             self.groups = GroupSystem(crossing, blocks)
             self.links = self.groups.solve(curvature.cross)
-        reduced = curvature.shared + np.diag(diagonal) - curvature.cross.T @ self.links
-        self.inverse = np.linalg.inv(reduced)
+        self._within = curvature.within
+        self._reduced = curvature.shared - curvature.cross.T @ self.links
+        self.inverse = np.linalg.inv(self._reduced + np.diag(diagonal))
 
     def solve(self, scores: Array) -> Array:
         """Return (H + P)^-1 `scores`, which have shape (coefficient, case)."""
@@ -64,24 +67,56 @@ class System:
             pulls[self.layout.terms + block.places] = products
         return pulls
 
-    def variances(self) -> tuple[list[Array], list[Array]]:
-        """Return each block's posterior covariances (set, effect, effect).
+    @cached_property
+    def _group_inverses(self) -> list[Array]:
+        """Each grouping's diagonal blocks of F^-1, where F is the groups' own part of H + P."""
+        return self.groups.inverse_blocks() if self.groups else []
 
-        They are rate (H + P)^-1. The second list has the groupings' given the shared coefficients.
-        """
+    def variances(self) -> list[Array]:
+        """Return each block's posterior covariances (set, effect, effect): rate (H + P)^-1."""
         layout = self.layout
         diagonal = self.inverse.diagonal()[layout.terms :] * self.rates[: layout.curve_size]
         curves = [block for block in layout.blocks if block.kind != "groups"]
-        marginal = [diagonal[block.places[..., None]] for block in curves]
-        conditional = []
-        inverses = self.groups.inverse_blocks() if self.groups else []
-        for block, inverse in zip(layout.groupings, inverses):
+        variances = [diagonal[block.places[..., None]] for block in curves]
+        for block, inverse in zip(layout.groupings, self._group_inverses):
             links = self.links[block.places - layout.curve_size]
             passed = (links.reshape(-1, layout.shared) @ self.inverse).reshape(links.shape)
             rates = self.rates[block.places[:, :1, None]]
-            conditional.append(rates * inverse)
-            marginal.append(rates * (inverse + np.einsum("gas,gbs->gab", passed, links)))
-        return marginal, conditional
+            variances.append(rates * (inverse + np.einsum("gas,gbs->gab", passed, links)))
+        return variances
+
+    def variances_in_rows(self) -> list[Array]:
+        """Return, for each grouping, the covariances (group, slope, slope) that its rows inherit.
+
+        With one grouping they are rate F^-1. Several can stand in for each other. So each group's
+        covariance is that given all other effects, scaled to the degrees of freedom tr(I - F^-1 P)
+        that it has beside them.
+        """
+        groupings = self.layout.groupings
+        penalties = self.penalties[len(self.penalties) - len(groupings) :]
+        variances = []
+        for block, within, penalty, inverse in zip(
+            groupings, self._within, penalties, self._group_inverses
+        ):
+            if len(groupings) > 1:
+                alone = np.linalg.inv(within + penalty)
+                freedom = np.einsum("gab,gba->g", alone, within)
+                taken = np.einsum("gab,gba->g", inverse - alone, penalty)
+                inverse = (
+                    alone * (1 - taken / np.maximum(freedom, 1e-300)).clip(0, 1)[:, None, None]
+                )
+            variances.append(self.rates[block.places[:, :1, None]] * inverse)
+        return variances
+
+    def curves_alone(self) -> tuple[Array, Array]:
+        """Return how the plain terms follow the curves' effects, and the curvature left to those.
+
+        The shapes are (term, effect) and (effect, effect). The groups have given way in both.
+        """
+        terms = self.layout.terms
+        reduced = self._reduced
+        following = -np.linalg.solve(reduced[:terms, :terms], reduced[:terms, terms:])
+        return following, reduced[terms:, terms:] + reduced[terms:, :terms] @ following
 
 
 def _precision(root: Array) -> Array:

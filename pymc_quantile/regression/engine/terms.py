@@ -97,6 +97,32 @@ class Layout:
         brackets = self.training.design.varying_brackets() if self.groupings else []
         return curves + [numbers[:, None] == numbers for numbers in brackets]
 
+    @cached_property
+    def smoothed_by_design(self) -> Array:
+        """Which effects are shrunk further where the sampling design makes them less precise.
+
+        Only a curve's are, so that it does not follow what a cluster's rows share. If the groups'
+        effects already hold that, none are.
+        """
+        is_smoothed = np.zeros(self.size, bool)
+        if not self._holds_the_clusters():
+            for smooth in self.training.design.smooths:
+                is_smoothed[self.curve_places[smooth.code.name]] = smooth.function != "shrink"
+        return is_smoothed
+
+    def _holds_the_clusters(self) -> bool:
+        """Return whether rows depend only by clusters, each made of some grouping's groups."""
+        units = self.training.units
+        if units.clusters is None or units.time is not None:
+            return False
+
+        def is_held(clusters: Array) -> bool:
+            by_grouping = (pd.Series(clusters).groupby(codes) for codes in groups)
+            return any(of_groups.nunique().max() == 1 for of_groups in by_grouping)
+
+        groups = self.training.design.groups.T
+        return is_held(units.clusters) and (units.crossed is None or is_held(units.crossed))
+
     def unit_roots(self) -> list[Array]:
         """Return, for each block, the root of a prior covariance under which rows vary by about 1.
 

@@ -14,7 +14,7 @@ from pymc_quantile.designs.partitioned import added
 from pymc_quantile.designs.schemes import GROUPS, Scheme
 from pymc_quantile.numerics.jit import summing_kernel
 from pymc_quantile.numerics.workers import blocks
-from pymc_quantile.regression.engine.effects import Estimate
+from pymc_quantile.regression.engine.estimate import Estimate
 from pymc_quantile.regression.engine.modes import Modes
 from pymc_quantile.regression.engine.rows import Part
 from pymc_quantile.regression.engine.visibility import visibility
@@ -40,13 +40,14 @@ class Reduction(NamedTuple):
 
     When a whole group is sampled, its prior comes with it. So each grouping's `priors`
     (group, mode, shared) are that prior's pull for each unit of the group's weight. `nested` are
-    the groupings that lie within the design's units.
+    the groupings that lie within the design's units. `axes` (shared, term) are the directions along
+    which leverage is measured.
     """
 
     modes: Modes
     estimate: Estimate
     links: Array
-    inverse: Array  # of the first mode's system
+    axes: Array
     priors: list[Array]
     nested: list[int]
 
@@ -70,8 +71,8 @@ def unit_sums(
 
     fitted = part.x @ planes.T
     if reduction is not None:
-        means, variances = reduction.estimate.at(part)
-        fitted += means @ reduction.modes.shapes.T
+        variances = reduction.estimate.variances(part)
+        fitted += reduction.estimate.means(part) @ reduction.modes.shapes.T
         fitted += np.sqrt(variances @ reduction.modes.shapes.T**2) * part.jitter[:, None]
     below = part.y[:, None] < fitted
     unseen = np.zeros(planes.shape)
@@ -139,8 +140,8 @@ def _reduced_columns(part: Part, links: Array) -> Array:
 
 def _leverages(part: Part, reduction: Reduction) -> Array:
     """Return each row's part (row, term) in the `leverage` of `UnitSums`."""
-    pulls = _reduced_columns(part, reduction.links[0]) @ reduction.inverse[:, : part.x.shape[1]]
-    return part.x * pulls * part.weights[:, None]
+    reduced = _reduced_columns(part, reduction.links[0]) @ reduction.axes
+    return part.shared @ reduction.axes * reduced * part.weights[:, None]
 
 
 def _reduced(

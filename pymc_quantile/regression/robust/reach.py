@@ -51,7 +51,7 @@ def _hidden_levels(training: Training, source: Source, solution: Solution) -> Ar
         return is_hidden
     fitted = solution.state.planes @ pilot.x.T
     if (penalised := solution.penalised) is not None:
-        fitted += penalised.modes.shapes @ penalised.estimate.at(pilot)[0].T
+        fitted += penalised.modes.shapes @ penalised.estimate.means(pilot).T
     for side in np.unique(training.sides[training.sides != 0]):
         horizons = pilot.horizons.copy()
         horizons[int(side < 0)] = -side * np.inf  # Each side is judged by itself.
