@@ -147,6 +147,10 @@ SMOOTH_SD_POWER = 0.75
 ROUGH_SD_POWER = 0.5
 """The same for the rough part of a curve."""
 
+FAR_GROUP = 8.0
+"""How far a group's sum of squared standardised effects must exceed its degrees of freedom, for its
+prior to widen. For one effect that is three sds. Chosen on the choosing half."""
+
 TURN_SD = 1.0
 """The prior sd of the share of the first mode's effects that belongs in another. It matters only
 where the effects are weak. Chosen on the choosing half."""

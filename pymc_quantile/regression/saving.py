@@ -126,8 +126,12 @@ def _design(
         from pymc_quantile.legacy.third_release import ThirdDesign
 
         design = rebuild(*parts, ThirdDesign)
+    elif settings.get("fourth_hidden", "effects" in arrays):
+        from pymc_quantile.legacy.fourth_release import FourthDesign
+
+        design = rebuild(*parts, FourthDesign, counts=arrays["weights"])
     else:
-        design = rebuild(*parts, Design, counts=arrays["weights"])
+        design = rebuild(*parts, Design, counts=arrays["weights"], sampling=arrays.get("sampling"))
     saved = arrays["first_rows"]
     rebuilt = design.x[:_CHECKED_ROWS]
     if rebuilt.shape != saved.shape or not np.allclose(rebuilt, saved, 1e-7, 1e-9):

@@ -9,9 +9,10 @@ from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.designs.units import Units
 from pymc_quantile.numerics.workers import Workers
-from pymc_quantile.regression.engine import censoring, heaps, start
+from pymc_quantile.regression.engine import censoring, heaps
 from pymc_quantile.regression.engine.memory import MemorySource
 from pymc_quantile.regression.engine.rows import Part
+from pymc_quantile.regression.engine.start import Start
 from pymc_quantile.regression.engine.terms import Columns, Layout
 from pymc_quantile.regression.tables.neighbourhoods import Neighbourhoods
 from pymc_quantile.regression.tables.preparation import Prepared
@@ -42,13 +43,13 @@ def in_memory(
         return source_of(part, basis=training.scaling.basis)
 
     y = _recorded(training, rows, rng) if is_censored else design.y[rows]
-    columns = layout.columns(design.frame).take(rows)
+    columns = layout.fitted_columns(design.frame).take(rows)
     part = Part.of(columns, heaps.spread_out(y, end_heaps), units, scheme, layout)
     source = source_of(part)
     # The centres say which rows are neighbours. They are found again once the rows are filled in.
     typical = part
     for _ in range(constants.FILLINGS if is_censored else 0):
-        centre = start.find_centre(start.problem_of(source, layout))
+        centre = Start.of(source, layout).centre
         sides = training.sides[rows]
         centres = centre.left_out(typical) if layout.groupings else centre.fitted(typical)
         near = Neighbourhoods(design.x[rows], centres, part.y, sides, units.counts)
@@ -63,9 +64,11 @@ def with_span_of_errors(training: Training, layout: Layout, workers: Workers) ->
     units = replace(training.units, time=None, clusters=None)
     rng = np.random.default_rng(0)
     scheme = units.scheme.merged(rng)
-    part = Part.of(layout.columns(training.design.frame), training.design.y, units, scheme, layout)
+    part = Part.of(
+        layout.fitted_columns(training.design.frame), training.design.y, units, scheme, layout
+    )
     source = MemorySource(part, scheme.root, False, rng, workers)
-    residuals = start.find_centre(start.problem_of(source, layout)).residuals(part)[0]
+    residuals = Start.of(source, layout).centre.residuals(part)[0]
     return training.sampled_as(training.units.with_span(training.scores(residuals)))
 
 

@@ -17,6 +17,7 @@ from pymc_quantile.regression.engine import corrections
 from pymc_quantile.regression.engine.normal import normal_draws
 from pymc_quantile.regression.engine.posterior import Posterior
 from pymc_quantile.regression.engine.solver import Penalised
+from pymc_quantile.regression.engine.variances import Prior
 
 
 def shared_draws(
@@ -74,16 +75,39 @@ def effect_draws(
             factors = system.rates[layout.curve_size :] * corrections.clustered_groups(last, mode)
             noise *= np.sqrt(factors[:, None]).astype(np.float32)
             effects[:, mode, layout.curve_size :] += noise.T
+    layout.within.restore(effects)
     return planes, effects
 
 
 def covariance_roots(penalised: Penalised, count: int, rng: np.random.Generator) -> list[Array]:
     """Return, for each grouping, draws (draw, mode, slope, slope) of a root of its covariance."""
+    layout = penalised.problem.layout
+    fitted = penalised.estimate.values
+    own = fitted.copy()
+    layout.within.restore(own)
     roots = []
-    for block, learned in zip(penalised.problem.layout.blocks, penalised.effects.learned):
+    for block, correlated, learned in zip(
+        layout.blocks, layout.correlated, penalised.effects.learned
+    ):
         if block.kind == "groups":
-            log_sds = rng.standard_normal((count, len(learned.roots)))
+            root = _of_own_effects(
+                learned.prior, correlated, fitted[:, block.places], own[:, block.places]
+            )
+            log_sds = rng.standard_normal((count, len(root)))
             log_sds /= np.sqrt(2 * np.maximum(learned.information, 3))
-            root = matrix_power(learned.roots @ learned.roots.mT, 0.5)
             roots.append(np.exp(log_sds)[..., None, None] * root)
     return roots
+
+
+def _of_own_effects(prior: Prior, correlated: Array, fitted: Array, own: Array) -> Array:
+    """Return a root (mode, slope, slope) of the covariance of the groups' `own` effects.
+
+    The `prior` was learned from the `fitted` ones (mode, group, slope), which differ under `fe`,
+    and it gave far groups little weight. So their squares are exchanged.
+    """
+    white = np.linalg.inv(prior.roots).mT
+    fitted = fitted @ white
+    own = own @ white
+    change = (own.mT @ own - (fitted.mT * prior.weights) @ fitted) / len(prior.weights)
+    covariance = prior.roots @ (np.eye(len(correlated)) + change * correlated) @ prior.roots.mT
+    return matrix_power(covariance, 0.5)

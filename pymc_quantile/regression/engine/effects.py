@@ -37,6 +37,15 @@ class Problem(NamedTuple):
         rows = self.totals.rows(self.layout.largest)
         return constants.BORROWED_ROWS / (constants.BORROWED_ROWS + rows)
 
+    def may_be_far(self) -> list[Array]:
+        """Return, for each block, which of its sets may escape their prior: the groups' alone.
+
+        A group needs two rows for that, as a single far row is likelier to be a far response.
+        """
+        layout = self.layout
+        curves = [np.zeros(1, bool)] * (len(layout.blocks) - len(layout.groupings))
+        return curves + [self.totals.rows(k) > 1.5 for k in range(len(layout.groupings))]
+
 
 class Effects(NamedTuple):
     """The effects after a round, with that round's systems and what it learned of each block.
@@ -57,16 +66,16 @@ class Effects(NamedTuple):
     step: float
 
     @property
-    def roots(self) -> list[Array]:
-        """The roots (mode, effect, effect) of each block's prior covariance."""
-        return [block.roots for block in self.learned]
+    def priors(self) -> list[variances.Prior]:
+        """Each block's prior for the next round."""
+        return [block.prior for block in self.learned]
 
 
 class Begun(NamedTuple):
-    """What a round takes over from the last: effects, their priors' roots, and `absorbed`."""
+    """What a round takes over from the last: the effects, their `priors`, and `absorbed`."""
 
     values: Array
-    roots: list[Array]
+    priors: list[variances.Prior]
     absorbed: Array
 
 
@@ -78,14 +87,16 @@ def advanced(
     `noise` is the variance of a row's score in each mode.
     """
     layout = problem.layout
-    values, roots, absorbed = begun
+    values, priors, absorbed = begun
     curvature = sums.curvature
     design = rates.design_effects(layout, problem.totals, sums, problem.source.root, absorbed)
     all_rates = np.outer(noise, rates.independent_rates(layout, problem.totals, curvature))
     all_rates *= np.where(layout.smoothed_by_design, design, 1)
     crossing = Crossing(layout, curvature) if layout.groupings else None
     systems = [
-        System(layout, curvature, crossing, all_rates[mode], [root[mode] for root in roots])
+        System(
+            layout, curvature, crossing, all_rates[mode], [prior.in_mode(mode) for prior in priors]
+        )
         for mode in range(len(values))
     ]
     gradients = sums.scores - [system.pull(effects) for system, effects in zip(systems, values)]
@@ -99,13 +110,13 @@ def advanced(
         variances.updated(
             block.kind,
             correlated,
-            root,
-            (values + moves)[:, block.places],
-            np.stack(posterior),
+            prior,
+            ((values + moves)[:, block.places], np.stack(posterior)),
             problem.spread,
+            may_be_far,
         )
-        for block, correlated, root, *posterior in zip(
-            layout.blocks, layout.correlated, roots, *marginal
+        for block, correlated, prior, may_be_far, *posterior in zip(
+            layout.blocks, layout.correlated, priors, problem.may_be_far(), *marginal
         )
     ]
     estimate = Estimate.of(values + gain * moves, systems)

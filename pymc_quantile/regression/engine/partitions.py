@@ -94,7 +94,7 @@ class _Builder(NamedTuple):
         frame = design.conform(frame, [name for name in frame if name in design.frame])
         y = heaps.spread_out(design.response_of(frame), self.end_heaps)
         scheme = partitioned.scheme_of(units, rng)
-        return Part.of(self.layout.columns(frame), y, units, scheme, self.layout)
+        return Part.of(self.layout.fitted_columns(frame), y, units, scheme, self.layout)
 
 
 def _apply(

@@ -137,5 +137,5 @@ def first_sparsity(pilot: Part, planes: Array, levels: Array) -> Array:
     low = np.maximum(z - 0.7, z[0])
     high = np.minimum(z + 0.7, z[-1])
     slopes = (np.interp(high, z, heights) - np.interp(low, z, heights)) / (high - low)
-    least = 0.02 * typical_size(pilot.y - pilot.x @ planes[len(planes) // 2])
+    least = 0.02 * typical_size(pilot.y - pilot.x @ planes[np.searchsorted(levels, 0.5)])
     return np.maximum(slopes, least) / (levels * (1 - levels))

@@ -125,7 +125,8 @@ def _prior_root(penalised: Penalised, blocks: list[int]) -> Array:
         parts = []
         for number in blocks:
             block = layout.blocks[number]
-            root = system.penalties[number] @ system.roots[number]
+            prior = system.priors[number]
+            root = system.penalties[number] @ prior.roots / np.sqrt(prior.weights)[:, None, None]
             if block.kind == "groups":
                 pulls = root.mT @ system.links[block.places - layout.curve_size]
                 pulls = pulls.reshape(-1, layout.shared) @ system.inverse

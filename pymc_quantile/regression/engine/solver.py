@@ -29,7 +29,7 @@ import numpy as np
 
 from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
-from pymc_quantile.regression.engine import effects, planes, start
+from pymc_quantile.regression.engine import effects, planes
 from pymc_quantile.regression.engine.effect_sums import EffectSums, effect_sums
 from pymc_quantile.regression.engine.effects import Effects, Problem
 from pymc_quantile.regression.engine.estimate import Estimate
@@ -37,7 +37,9 @@ from pymc_quantile.regression.engine.modes import Modes, mode_count
 from pymc_quantile.regression.engine.planes import Planes
 from pymc_quantile.regression.engine.rows import Part, Source, Sums
 from pymc_quantile.regression.engine.scores import Offsets, PlaneSums, RowScores, smoothed_sums
+from pymc_quantile.regression.engine.start import Centre, Start
 from pymc_quantile.regression.engine.terms import Layout
+from pymc_quantile.regression.engine.variances import Prior
 from pymc_quantile.regression.exact.planes import exact_planes
 
 _MOST_PASSES = 30
@@ -51,7 +53,7 @@ class Penalised(NamedTuple):
     problem: Problem
     modes: Modes
     estimate: Estimate
-    roots: list[Array]
+    priors: list[Prior]
     gain: float
     last: Effects | None
 
@@ -85,12 +87,12 @@ class _Stage(NamedTuple):
     growth: float
 
 
-def solve(source: Source, layout: Layout, levels: Array, rows: float) -> Solution:
-    """Return the planes and any effects. `rows` is the effective number of rows."""
+def solve(source: Source, layout: Layout, levels: Array, start: Start | None = None) -> Solution:
+    """Return the planes and any effects. A formula with effects needs a `start`."""
+    rows = layout.training.size.effective_rows
     pilot, *larger = source.samples
-    if layout.size:
-        problem = start.problem_of(source, layout)
-        centre = start.find_centre(problem)
+    if start is not None:
+        centre = start.centre
         residuals, variances = centre.residuals(pilot)
         errors = residuals + np.sqrt(variances) * pilot.jitter
         pilot = replace(pilot, y=pilot.x @ centre.plane + errors)
@@ -98,9 +100,9 @@ def solve(source: Source, layout: Layout, levels: Array, rows: float) -> Solutio
     first_planes = exact_planes(pilot.x, pilot.y, pilot.weights, levels).planes
     sparsity = planes.first_sparsity(pilot, first_planes, levels)
     penalised = None
-    if layout.size:
+    if start is not None:
         modes = Modes.of(levels, sparsity, mode_count(levels, rows / layout.size))
-        penalised = _from_centre(problem, centre, modes)
+        penalised = _from_centre(*start, modes)
 
     unit_variances = sparsity**2 * levels * (1 - levels)
     stages = _stages(source, larger, min(len(pilot.y), rows), rows)
@@ -129,13 +131,17 @@ def _stages(source: Source, samples: list[Part], pilot_rows: float, rows: float)
     return [_Stage(total, size, size / had) for total, size, had in zip(totals, sizes, known)]
 
 
-def _from_centre(problem: Problem, centre: start.Centre, modes: Modes) -> Penalised:
+def _from_centre(problem: Problem, centre: Centre, modes: Modes) -> Penalised:
     """Return the state in which every level has the centre's effects."""
     shift = modes.readers.sum(axis=0)
-    scales = abs(shift[0]) * np.where(np.arange(len(shift)), 0.2, 1)
-    roots = [root * scales[:, None, None] for root in centre.roots]
+    priors = []
+    for roots, weights in centre.priors:
+        first = roots * abs(shift[0])
+        # A later mode starts smaller, and at most at the size of a row's own noise.
+        later = first * min(0.2, 1 / np.linalg.norm(first))
+        priors.append(Prior(np.concatenate([first, *[later] * (len(shift) - 1)]), weights))
     problem = problem._replace(spread=problem.spread * abs(shift[0]))
-    return Penalised(problem, modes, centre.estimate.mixed(shift[:, None]), roots, 1.0, None)
+    return Penalised(problem, modes, centre.estimate.mixed(shift[:, None]), priors, 1.0, None)
 
 
 def _settle(
@@ -186,13 +192,13 @@ def _settle(
 
 def _advanced(penalised: Penalised, sums: EffectSums, count: int) -> Penalised:
     """Return the effects after one step. They go on more gently if their steps do not shrink."""
-    problem, modes, estimate, roots, gain, before = penalised
-    begun = effects.Begun(estimate.values, roots, before.absorbed if before else np.zeros(1))
+    problem, modes, estimate, priors, gain, before = penalised
+    begun = effects.Begun(estimate.values, priors, before.absorbed if before else np.zeros(1))
     last = effects.advanced(problem, begun, sums, modes.variances, gain)
     is_stuck = (
         count > constants.SHAPING_PASSES and before is not None and last.step > 0.9 * before.step
     )
-    return Penalised(problem, modes, last.estimate, last.roots, gain * (1 - 0.3 * is_stuck), last)
+    return Penalised(problem, modes, last.estimate, last.priors, gain * (1 - 0.3 * is_stuck), last)
 
 
 def _reshaped(penalised: Penalised, sparsity: Array, direction: Array) -> Penalised:

@@ -1,7 +1,8 @@
 """Where the effects start: a robust fit of the centre alone, by Huber's loss with one mode.
 
 It begins with no effects. So the design effects are first measured about a straight fit, and a
-curve bends only as far as the design lets it tell a signal from the clusters' noise.
+curve bends only as far as the design lets it tell a signal from the clusters' noise. The first
+round does not pool the groups, so that a far one starts from its own rows.
 """
 
 from typing import NamedTuple
@@ -16,18 +17,20 @@ from pymc_quantile.regression.engine.estimate import Estimate
 from pymc_quantile.regression.engine.rows import Part, Source
 from pymc_quantile.regression.engine.scores import RowScores
 from pymc_quantile.regression.engine.terms import Layout
+from pymc_quantile.regression.engine.variances import Prior
 from pymc_quantile.regression.exact.planes import typical_size
 
+_UNPOOLED = 1e-9  # a weight on a prior that leaves it no say
 _MOST_ROUNDS = 12
 _SETTLED = 0.1  # in the log of the errors' scale, and three times that in posterior sds
 
 
 class Centre(NamedTuple):
-    """A `plane` and one mode of effects, with the `roots` of their priors and Huber's `cutoff`."""
+    """A `plane` and one mode of effects, with their `priors` and Huber's `cutoff`."""
 
     plane: Array
     estimate: Estimate
-    roots: list[Array]
+    priors: list[Prior]
     cutoff: float
 
     def residuals(self, part: Part) -> tuple[Array, Array]:
@@ -46,7 +49,32 @@ class Centre(NamedTuple):
         return self.fitted(part) - pull
 
 
-def problem_of(source: Source, layout: Layout) -> Problem:
+class Start(NamedTuple):
+    """What the solver begins from, in a fit with effects."""
+
+    problem: Problem
+    centre: Centre
+
+    @classmethod
+    def of(cls, source: Source, layout: Layout) -> "Start":
+        """Return the start for these rows. It takes a pass over them for each round."""
+        problem = _problem_of(source, layout)
+        return cls(problem, _find_centre(problem))
+
+    def far_shares(self) -> Array:
+        """Return the shares of the rows that lie very far below and above their centres."""
+        limit = constants.FAR_VALUE * self.centre.cutoff / constants.HUBER_CUTOFF
+        far, whole = self.problem.source.total(_far_weights, self.centre, limit)
+        return far / whole
+
+
+def _far_weights(part: Part, centre: Centre, limit: float) -> tuple[Array, float]:
+    """Return the weights of the rows beyond the `limit` on each side, and that of all rows."""
+    residuals = part.y - centre.fitted(part)
+    return np.array([residuals < -limit, residuals > limit]) @ part.weights, part.weights.sum()
+
+
+def _problem_of(source: Source, layout: Layout) -> Problem:
     """Return what stays fixed while the effects are found. It takes one pass over the rows."""
     scaling = layout.training.scaling
     pilot = source.samples[0]
@@ -62,13 +90,18 @@ def _huber_sums(part: Part, centre: Centre, is_dependent: bool) -> effect_sums.E
     return effect_sums.effect_sums(part, rows, is_dependent)
 
 
-def find_centre(problem: Problem) -> Centre:
+def _find_centre(problem: Problem) -> Centre:
     """Return Huber's fit, by reweighted least squares."""
+    source = problem.source
     layout = problem.layout
-    pilot = problem.source.samples[0]
+    pilot = source.samples[0]
     plain = slice(layout.terms)
-    roots = [problem.spread * root[None] for root in layout.unit_roots()]
-    centre = Centre(layout.training.scaling.plane, Estimate.zero(layout), roots, problem.spread)
+    priors = [
+        Prior(problem.spread * root[None], np.where(is_free, _UNPOOLED, np.ones(len(block.places))))
+        for block, root, is_free in zip(layout.blocks, layout.unit_roots(), problem.may_be_far())
+    ]
+    plane = layout.training.scaling.plane
+    centre = Centre(plane, Estimate.zero(layout), priors, problem.spread)
     step = np.inf
     absorbed = np.zeros(1)
     for _ in range(_MOST_ROUNDS):
@@ -78,15 +111,16 @@ def find_centre(problem: Problem) -> Centre:
         if max(abs(np.log(cutoff / centre.cutoff)), step / 3) < _SETTLED:
             break
         centre = centre._replace(cutoff=cutoff)
-        sums = problem.source.total(_huber_sums, centre, problem.source.is_dependent)
+        sums = source.total(_huber_sums, centre, source.is_dependent)
         move = np.linalg.solve(sums.curvature.shared[plain, plain], sums.scores[0, plain])
         centre = centre._replace(plane=centre.plane + move)
         step = 0.0
         if layout.size:
             noise = np.mean(errors.clip(-cutoff, cutoff) ** 2, keepdims=True) * 1.3
-            begun = effects.Begun(centre.estimate.values, centre.roots, absorbed)
+            begun = effects.Begun(centre.estimate.values, centre.priors, absorbed)
             state = effects.advanced(problem, begun, sums, noise, 1)
             absorbed = state.absorbed
-            centre = Centre(centre.plane + state.shift[0], state.estimate, state.roots, cutoff)
+            plane = centre.plane + state.shift[0]
+            centre = Centre(plane, state.estimate, state.priors, cutoff)
             step = state.step
     return centre

@@ -13,10 +13,11 @@ from pymc_quantile.common.types import Array
 from pymc_quantile.regression.engine.effect_sums import Curvature
 from pymc_quantile.regression.engine.groups import Crossing, GroupSystem
 from pymc_quantile.regression.engine.terms import Layout
+from pymc_quantile.regression.engine.variances import Prior
 
 
 class System:
-    """The system, factorised, given each effect's rate and a root of each block's prior.
+    """The system, factorised, given each effect's rate and each block's prior in this mode.
 
     The groups are eliminated first. `links` (group effect, shared) say how far they give way when
     a shared coefficient moves, and `inverse` is the shared coefficients' part of (H + P)^-1.
@@ -28,14 +29,14 @@ class System:
         curvature: Curvature,
         crossing: Crossing | None,
         rates: Array,
-        roots: list[Array],
+        priors: list[Prior],
     ) -> None:
         self.layout = layout
         self.rates = rates
-        self.roots = roots
+        self.priors = priors
         self.penalties = [
-            rates[block.places[:, :1, None]] * _precision(root)
-            for block, root in zip(layout.blocks, roots)
+            rates[block.places[:, :1, None]] * weights[:, None, None] * _precision(root)
+            for block, (root, weights) in zip(layout.blocks, priors)
         ]
         curves = len(layout.blocks) - len(layout.groupings)
         diagonal = np.zeros(layout.shared)

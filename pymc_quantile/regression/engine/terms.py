@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from pymc_quantile.common.types import Array
+from pymc_quantile.regression.engine.within import Within
 from pymc_quantile.regression.tables.training import Training
 
 
@@ -135,6 +136,22 @@ class Layout:
             moments = to_white.T @ to_white * correlated
             roots.append(to_white @ np.linalg.inv(np.linalg.cholesky(moments)).T)
         return roots
+
+    @cached_property
+    def within(self) -> Within:
+        """The groups' means of the curves' columns under `fe`. Its groupings are the first."""
+        design = self.training.design
+        if not (design.fixed and self.curve_size):
+            return Within([], [])
+        codes = list(design.fixed_codes(design.frame).values())
+        places = [block.places[:, 0] for block in self.groupings[: len(codes)]]
+        curves = self.columns(design.frame).curves
+        return Within.of(curves, codes, places, self.training.units.weights)
+
+    def fitted_columns(self, frame: pd.DataFrame) -> Columns:
+        """Return training rows' columns as the solver takes them: `within` the groups of `fe`."""
+        columns = self.columns(frame)
+        return columns._replace(curves=self.within.centred(columns.curves, columns.codes))
 
     def columns(self, frame: pd.DataFrame) -> Columns:
         """Return the columns of the rows of a frame from `Design.read`."""

@@ -3,6 +3,14 @@
 At its fixed point, the squares of the effects' means add up to the part of the prior variance that
 the data have removed. The sds get a gamma prior, as Chung and others (2013) advise, since a mode at
 zero would claim to know that the groups are alike.
+
+The check loss's score is bounded, so a normal prior would drag a far group away from all its rows.
+The groups' prior therefore has heavy tails, as a scale mixture: a group whose standardised effects
+have the sum of squares q, and d degrees of freedom, gets its prior precision times the weight
+
+    min(1, (d + FAR_GROUP) / q),
+
+which for a far group is that of Student's t.
 """
 
 from typing import NamedTuple
@@ -17,25 +25,44 @@ _FASTEST_CHANGE = 6.0
 _MOST_HASTE = 3.0
 
 
+class Prior(NamedTuple):
+    """A block's prior: for each mode a root of its covariance, and each set's weight on it."""
+
+    roots: Array
+    weights: Array
+
+    def in_mode(self, mode: int) -> "Prior":
+        """Return the prior with the root of one mode alone."""
+        return Prior(self.roots[mode], self.weights)
+
+
 class Learned(NamedTuple):
-    """A block's new prior: for each mode a root of its covariance, and its degrees of freedom.
+    """A block's new `prior`, and its degrees of `freedom` in each mode.
 
     A log variance is known as well as that of a normal sample of `information` values.
     """
 
-    roots: Array
+    prior: Prior
     freedom: Array
     information: Array
 
 
 def updated(
-    kind: str, correlated: Array, roots: Array, effects: Array, variances: Array, spread: float
+    kind: str,
+    correlated: Array,
+    prior: Prior,
+    posterior: tuple[Array, Array],
+    spread: float,
+    may_be_far: Array,
 ) -> Learned:
-    """Return what one round learns of a block of this `kind`, whose prior had these `roots`.
+    """Return what one round learns of a block of this `kind`, which had this `prior`.
 
-    `effects` (mode, set, effect) and `variances` (mode, set, effect, effect) are its posterior.
-    Only the pairs of effects that are `correlated` get a covariance.
+    The `posterior` has means (mode, set, effect) and covariances (mode, set, effect, effect). Only
+    the pairs of effects that are `correlated` get a covariance, and only the sets that `may_be_far`
+    a weight under one.
     """
+    roots = prior.roots
+    effects, variances = posterior
     power = {
         "groups": constants.GROUP_SD_POWER,
         "smooth": constants.SMOOTH_SD_POWER,
@@ -46,18 +73,21 @@ def updated(
     white = np.linalg.inv(roots)
     standard = effects @ white.mT
     remaining = np.einsum("mab,msbc,mdc->msad", white, variances, white, optimize=width > 1)
-    removed = identity - remaining
+    removed = identity - remaining * prior.weights[:, None, None]
     freedom = np.einsum("msaa->m", removed)
     information = (removed**2).sum(axis=(1, 2, 3)) / width + power
 
-    expected = (
-        removed.sum(axis=1) + roots.mT @ roots / (constants.SD_PRIOR_SCALES[kind] * spread) ** 2
-    )
+    furthest = np.einsum("msaa->s", removed) + constants.FAR_GROUP
+    distances = (standard**2).sum(axis=(0, 2)) * may_be_far
+    weights = furthest / np.maximum(distances, furthest)
+
+    widest = constants.SD_PRIOR_SCALES[kind] * spread
+    expected = removed.sum(axis=1) + roots.mT @ roots / widest**2
     half = matrix_power(expected * correlated + 1e-9 * identity, -0.5)
-    squares = standard.mT @ standard * correlated + power * identity
+    squares = (standard.mT * weights) @ standard * correlated + power * identity
     ratios, axes = np.linalg.eigh(half @ squares @ half)
     # The plain update crawls where the effects are mostly shrunk. Fisher's scoring says how much.
     haste = np.clip(freedom / width / information, 1, _MOST_HASTE)
     ratios = (ratios.clip(1e-9) ** haste[:, None]).clip(1 / _FASTEST_CHANGE, _FASTEST_CHANGE)
     change = (axes * np.sqrt(ratios)[:, None]) @ axes.mT
-    return Learned(roots @ (change * correlated), freedom, information)
+    return Learned(Prior(roots @ (change * correlated), weights), freedom, information)

@@ -46,6 +46,7 @@ class Design:
 
     # The first release's designs, in `legacy`, have none of these.
     counts: Array | None = None
+    sampling: Array | None = None
     smooths: Sequence[Smooth] = ()
     curves: Mapping[str, Evaluation] = MappingProxyType({})
     fixed: Sequence[str] = ()
@@ -58,14 +59,20 @@ class Design:
         frame: pd.DataFrame,
         captured: dict[str, object],
         counts: Array | None = None,
+        sampling: Array | None = None,
     ) -> None:
-        """Build the columns. The curves' bases follow the `counts` of how often rows were seen."""
+        """Build the columns.
+
+        The curves' bases follow the `counts` of how often rows were seen. The hidden terms follow
+        those times the `sampling` weights, as the fit does.
+        """
         if isinstance(formula, str):
             formula = Formula(formula, list(frame.columns), shadowed=vocabulary.shadowed(captured))
         self.text = formula.text
         self.frame = frame
         self.captured = captured
         self.counts = counts
+        self.sampling = sampling
         self.columns = formula.covariates
         self.intercept = formula.intercept
         self._codes = formula.codes
@@ -97,21 +104,21 @@ class Design:
         self.fixed = formula.fixed
         self._require_clear_directions()
 
-        self._hidden = self._find_hidden_terms()
-        if self._hidden is not None:
-            self.x = self._hidden.appended(self.x, frame, self._fixed_codes(frame))
+        shrunk = [self.curves[term.code.name] for term in self.smooths if term.function == "shrink"]
+        if self.slopes and (self.fixed or shrunk):
+            self._hidden = self._new_hidden_terms(shrunk)
+            self.x = self._hidden.appended(self.x, frame, self.fixed_codes(frame))
             self.slopes = self.slopes + self._hidden.names
 
-    def _find_hidden_terms(self) -> HiddenTerms | None:
-        """Return the terms that `fe` and `shrink` add to the written ones, if they add any."""
-        shrunk = [self.curves[term.code.name] for term in self.smooths if term.function == "shrink"]
-        if not self.slopes or not (self.fixed or shrunk):
-            return None
-        counts = np.ones(len(self.frame)) if self.counts is None else self.counts
-        codes = self._fixed_codes(self.frame)
-        return HiddenTerms(self.frame, self.x, self.slopes, counts, codes, shrunk)
+    def _new_hidden_terms(self, shrunk: list[Evaluation]) -> HiddenTerms:
+        """Return the terms that `fe` and `shrink` add. Older formats override this."""
+        weights = np.ones(len(self.frame)) if self.counts is None else self.counts
+        if self.sampling is not None:
+            weights = weights * self.sampling
+        codes = self.fixed_codes(self.frame)
+        return HiddenTerms(self.frame, self.x, self.slopes, weights, codes, shrunk)
 
-    def _fixed_codes(self, frame: pd.DataFrame) -> dict[str, Array]:
+    def fixed_codes(self, frame: pd.DataFrame) -> dict[str, Array]:
         """Return each row's position among the groups of each `fe`, or -1 for a new group."""
         labels = dict(zip(self.factors, self.group_labels(frame) if self.fixed else []))
         return {name: self.factors[name].get_indexer(labels[name]) for name in self.fixed}
@@ -206,8 +213,8 @@ class Design:
         values = [*self.groups.T, *self.x.T]
         values += [column for slopes in self.varying_columns(self.frame) for column in slopes.T]
         for smooth in self.smooths:
-            if smooth.is_periodic:  # It has no line among the plain terms.
-                values += [self.frame[name].factorize(sort=True)[0] for name in smooth.x.columns]
+            if smooth.is_periodic or smooth.function == "shrink":  # No plain term holds these.
+                values += [self.frame[name].factorize(sort=True)[0] for name in smooth.code.columns]
         return [np.asarray(column) for column in values]
 
     def varying_brackets(self) -> list[Array]:
@@ -323,7 +330,7 @@ class Design:
         x = self._multiply({factor: factor.values(frame) for factor in self._factors}, len(frame))
         if self._hidden is None:
             return x
-        return self._hidden.appended(x, frame, self._fixed_codes(frame))
+        return self._hidden.appended(x, frame, self.fixed_codes(frame))
 
     def in_groups_of(self, changed: pd.DataFrame, frame: pd.DataFrame) -> pd.DataFrame:
         """Return the `changed` rows, which keep the groups that they have in `frame`."""
@@ -354,13 +361,15 @@ class Design:
 
     def __reduce__(self) -> Pickled:
         parts = self.text, self.frame, *split_modules(self.captured)
-        return functools.partial(rebuild, counts=self.counts), (*parts, type(self))
+        weighted = functools.partial(rebuild, counts=self.counts, sampling=self.sampling)
+        return weighted, (*parts, type(self))
 
     def to_plain(self) -> tuple[Settings, dict[str, Array]]:
         """Return the design as settings and arrays. JSON can hold those only if it is saveable."""
         categories, arrays = frames.frame_to_plain(self.frame)
         settings = {"formula": self.text, "categories": categories, "captured": self.captured}
-        return settings | {"first_parser": False, "third_curves": False}, arrays
+        older_kinds = "first_parser", "third_curves", "fourth_hidden"
+        return settings | dict.fromkeys(older_kinds, False), arrays
 
 
 def split_modules(captured: dict[str, object]) -> tuple[dict[str, object], dict[str, str]]:
@@ -379,10 +388,11 @@ def rebuild(
     kind: type[Design],
     *names: list[str],
     counts: Array | None = None,
+    sampling: Array | None = None,
 ) -> Design:
     """Return a design of this `kind`, from the parts that were saved or pickled."""
     # The second release kept no names for a design of the first.
     if kind.__name__ == "FirstDesign" and not names:
         return import_module(kind.__module__).Unread(text, frame, captured, modules)
     imported = {name: import_module(module) for name, module in modules.items()}
-    return kind(text, frame, captured | imported, *(names or [counts]))  # type: ignore[arg-type]
+    return kind(text, frame, captured | imported, *(names or [counts, sampling]))  # type: ignore[arg-type]

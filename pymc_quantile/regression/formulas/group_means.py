@@ -27,11 +27,11 @@ class GroupMeans:
     balanced panel.
     """
 
-    def __init__(self, codes: dict[str, Array], x: Array, terms: list[str], counts: Array) -> None:
-        shares = counts / counts.sum()
+    def __init__(self, codes: dict[str, Array], x: Array, terms: list[str], weights: Array) -> None:
+        shares = weights / weights.sum()
         centred = x - shares @ x
         sds = np.sqrt(shares @ centred**2)
-        tables = _fitted_tables(list(codes.values()), centred, shares)
+        tables = fitted_tables(list(codes.values()), centred, shares)
         parts = [table[rows] for table, rows in zip(tables, codes.values())]
         within = centred - np.sum(parts, axis=0)
         is_absorbed = (np.sqrt(shares @ within**2) <= _NOTHING_LEFT * sds) & (sds > 0)
@@ -60,7 +60,16 @@ class GroupMeans:
         return self.columns(others | {name: np.arange(count)})
 
 
-def _fitted_tables(codes: list[Array], x: Array, shares: Array) -> list[Array]:
+def within_groups(codes: list[Array], x: Array, weights: Array) -> Array:
+    """Return what the groupings leave of the columns x. Of one that they absorb, it is zero."""
+    shares = weights / weights.sum()
+    centred = x - shares @ x
+    tables = fitted_tables(codes, centred, shares)
+    within = centred - sum(table[rows] for table, rows in zip(tables, codes))
+    return within * (shares @ within**2 > _NOTHING_LEFT**2 * (shares @ centred**2))
+
+
+def fitted_tables(codes: list[Array], x: Array, shares: Array) -> list[Array]:
     """Return each grouping's effects (group, term) in the weighted least-squares fit of x."""
     from scipy.sparse.linalg import lsqr
 

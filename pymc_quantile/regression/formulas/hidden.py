@@ -1,7 +1,8 @@
 """Plain terms that the user did not write, and never sees. They keep the written slopes honest.
 
 `fe` adds the groups' means of each term (see `group_means`), and `shrink` adds what its columns
-can predict of each term (see `shrinkage`).
+can predict of each term (see `shrinkage`). With both, that prediction is made within groups, and
+gets its own means.
 """
 
 from collections.abc import Mapping
@@ -11,7 +12,7 @@ import pandas as pd
 
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.formulas.evaluation import Evaluation
-from pymc_quantile.regression.formulas.group_means import GroupMeans
+from pymc_quantile.regression.formulas.group_means import GroupMeans, within_groups
 from pymc_quantile.regression.formulas.shrinkage import ridge_predictions
 
 
@@ -27,17 +28,25 @@ class HiddenTerms:
         frame: pd.DataFrame,
         x: Array,
         slopes: list[str],
-        counts: Array,
+        weights: Array,
         codes: dict[str, Array],
         shrunk: list[Evaluation],
     ) -> None:
         self._shrunk = shrunk
-        self.means = GroupMeans(codes, x, slopes, counts) if codes else None
-        self.names = list(self.means.names) if self.means else []
         self._ridge_slopes = None
+        self.names: list[str] = []
         if shrunk:
-            predicted, self._ridge_slopes = ridge_predictions(self._components(frame), x, counts)
-            self.names += [f"shrink[prediction of {slopes[term]}]" for term in predicted]
+            components = self._components(frame)
+            compared = [components, x]
+            if codes:
+                compared = [within_groups(list(codes.values()), each, weights) for each in compared]
+            predicted, self._ridge_slopes = ridge_predictions(compared[0], compared[1], weights)
+            self.names = [f"shrink[prediction of {slopes[term]}]" for term in predicted]
+            x = np.hstack([x, components @ self._ridge_slopes])
+        self.means = None
+        if codes:
+            self.means = GroupMeans(codes, x, slopes + self.names, weights)
+            self.names = self.means.names + self.names
 
     def appended(self, x: Array, frame: pd.DataFrame, codes: Mapping[str, Array]) -> Array:
         """Return the written columns `x` of some rows, followed by their hidden ones."""

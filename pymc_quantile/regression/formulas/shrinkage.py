@@ -89,19 +89,22 @@ def _numbers_of(column: pd.Series, categories: list[object] | None) -> Array:
     return 1.0 * (codes[:, None] == np.arange(len(categories)))
 
 
-def ridge_predictions(components: Array, x: Array, counts: Array) -> tuple[list[int], Array]:
+def ridge_predictions(components: Array, x: Array, weights: Array) -> tuple[list[int], Array]:
     """Return which columns of x the `components` can predict, and the coefficients that do it.
 
     Each column's penalty is the one with the greatest marginal likelihood.
     """
-    roots = np.sqrt(counts)[:, None]
+    if not components.any():
+        return [], np.zeros((components.shape[1], 0))
+    roots = np.sqrt(weights)[:, None]
     left, sizes, right = np.linalg.svd(components * roots, full_matrices=False)
-    centred = (x - np.average(x, 0, counts)) * roots
+    centred = (x - np.average(x, 0, weights)) * roots
     along = left.T @ centred
     penalties = _PENALTIES * np.mean(sizes**2)
-    fitted = sizes**2 / (sizes**2 + penalties[:, None])
+    inverses = sizes / (sizes**2 + penalties[:, None])
+    fitted = sizes * inverses
     squares = np.maximum((centred**2).sum(axis=0) - fitted @ along**2, 1e-300)
-    deviances = counts.sum() * np.log(squares) - np.log1p(-fitted).sum(axis=1, keepdims=True)
+    deviances = weights.sum() * np.log(squares) - np.log1p(-fitted).sum(axis=1, keepdims=True)
     best = deviances.argmin(axis=0)
     kept = np.flatnonzero(best < len(penalties) - 1)
-    return kept.tolist(), (right.T @ (fitted[best].T / sizes[:, None] * along))[:, kept]
+    return kept.tolist(), (right.T @ (inverses[best].T * along))[:, kept]

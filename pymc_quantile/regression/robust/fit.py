@@ -18,6 +18,7 @@ from pymc_quantile.regression.engine.grid import beyond_overfit
 from pymc_quantile.regression.engine.pooling import pooling_of
 from pymc_quantile.regression.engine.posterior import posterior_of
 from pymc_quantile.regression.engine.rows import Source
+from pymc_quantile.regression.engine.start import Start
 from pymc_quantile.regression.engine.terms import Layout
 from pymc_quantile.regression.exact.bootstrap import PlaneDraws, bootstrap
 from pymc_quantile.regression.robust import description, heaps, reach, support
@@ -79,7 +80,10 @@ def fit_robust(prepared: Prepared, options: Settings, source: Source | None = No
     fit = None
     if not chosen.needs_bootstrap:
         source = source or assembly.in_memory(prepared, layout, options.rng, options.workers)
-        solution = solver.solve(source, layout, chosen.levels, training.size.effective_rows)
+        start = Start.of(source, layout) if layout.size else None
+        if start is not None:
+            chosen = chosen.short_of(start.far_shares())
+        solution = solver.solve(source, layout, chosen.levels, start)
         if not chosen.falls_back(solution):
             fit = _from_solution(prepared, chosen, source, solution, options)
     fit = fit or _from_exact_draws(prepared, chosen, options)
@@ -165,6 +169,6 @@ def raw_planes(prepared: Prepared, levels: Array, count: int, rng: np.random.Gen
     size = prepared.training.size
     layout = Layout(prepared.training)
     source = assembly.in_memory(prepared, layout, rng, Workers(1))
-    solution = solver.solve(source, layout, levels, size.effective_rows)
+    solution = solver.solve(source, layout, levels)
     posterior = posterior_of(source, solution, size, pool=False)
     return posterior.planes + draws.shared_draws(posterior, size, count, rng)[0]

@@ -10,7 +10,6 @@ from pymc_quantile.common.types import Array
 from pymc_quantile.regression.engine.grid import grid_levels
 from pymc_quantile.regression.engine.solver import Solution
 from pymc_quantile.regression.exact.bootstrap import expected_seconds
-from pymc_quantile.regression.exact.planes import typical_size
 from pymc_quantile.regression.tables.preparation import Prepared
 from pymc_quantile.regression.tables.training import Training
 
@@ -44,6 +43,17 @@ class Plan(NamedTuple):
         """Whether the bootstrap can take these rows, and in good time."""
         return math.isfinite(self.seconds)
 
+    def short_of(self, far_shares: Array) -> "Plan":
+        """Return the plan without the levels near far values, whose shares on each side these are.
+
+        It is for fits with effects, as no smooth mode could follow such values. The levels from 0.2
+        to 0.8 always stay.
+        """
+        below, above = np.minimum(constants.FAR_VALUE_MARGIN * far_shares, 0.199)
+        return self._replace(
+            levels=self.levels[(self.levels >= below) & (self.levels <= 1 - above)]
+        )
+
     def falls_back(self, solution: Solution) -> bool:
         """Return whether the bootstrap must take over, as planes lie on ties or did not settle."""
         is_tied = solution.state.heaped.max() >= 1
@@ -64,12 +74,11 @@ class Plan(NamedTuple):
         edges = np.searchsorted(levels, [least - 1e-12, 1 - least + 1e-12])
         reach = list(known_reach or (levels[0], levels[-1]))
         is_whole = training.whole is None and not training.sides.any()
-        is_whole &= len(levels) == len(grid_levels(rows, terms))
         is_whole &= rows >= constants.FEWEST_ROWS_FOR_A_TAIL
         learned = []
         for side, sign in enumerate((-1, 1)):
-            is_known = sign * reach[side] >= sign * levels[edges[side] - side]
-            if is_whole and is_known and np.isinf(bounds[side]):
+            is_uncut = levels[-side] == grid_levels(rows, terms)[-side] and np.isinf(bounds[side])
+            if is_whole and is_uncut and sign * reach[side] >= sign * levels[edges[side] - side]:
                 learned.append(side)
                 reach[side] = abs(side - constants.TAIL_REACH / rows)
             else:
@@ -88,7 +97,9 @@ def plan(prepared: Prepared, fewest_units: float) -> Plan:
     rows_a_term = training.size.effective_rows / len(training.design.terms)
     is_thin = min(rows_a_term, fewest_units) < constants.NORMAL_ROWS
     needs_bootstrap = math.isfinite(seconds) and (is_cheap or is_thin)
-    return Plan(training, _levels(training), seconds, needs_bootstrap)
+    seen = np.average(training.sides == 0, weights=training.units.weights)
+    levels = grid_levels(training.size.effective_rows * seen, len(training.design.terms))
+    return Plan(training, levels, seconds, needs_bootstrap)
 
 
 def bootstrap_seconds(prepared: Prepared) -> float:
@@ -106,20 +117,3 @@ def bootstrap_seconds(prepared: Prepared) -> float:
     levels = len(grid_levels(size.effective_rows, terms))
     seconds = expected_seconds(len(prepared.distinct.rows), terms, units, levels)
     return seconds if seconds * FEWEST_DRAWS < constants.MOST_SECONDS else math.inf
-
-
-def _levels(training: Training) -> Array:
-    """Return the levels that get planes. With effects they stop short of any far values.
-
-    No smooth mode could follow such values.
-    """
-    design = training.design
-    weights = training.units.weights
-    seen = np.average(training.sides == 0, weights=weights) if training.sides.any() else 1
-    levels = grid_levels(training.size.effective_rows * seen, len(design.terms))
-    if not design.is_mixed:
-        return levels
-    residuals = design.y - training.scaling.basis(design.x) @ training.scaling.plane
-    is_far = [side * residuals > constants.FAR_VALUE * typical_size(residuals) for side in (-1, 1)]
-    share = np.average(is_far, 1, weights).max()
-    return levels[np.minimum(levels, 1 - levels) >= min(constants.FAR_VALUE_MARGIN * share, 0.199)]

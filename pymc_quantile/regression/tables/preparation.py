@@ -49,10 +49,10 @@ class Prepared:
 
 def prepare(reader: Reader, rows: Rows) -> Prepared:
     """Build the terms, merge equal rows, standardise, and look for rounding."""
-    design = Design(reader.formula, rows.frame, reader.captured, rows.units.counts)
+    units = rows.units
+    design = Design(reader.formula, rows.frame, reader.captured, units.counts, units.sampling)
     for name, column in rows.frame.select_dtypes("category").items():
         warn_of_twins(str(name), column.cat.categories.tolist())
-    units = rows.units
     sides = rows.sides
     widths = rows.widths
     y = design.y
