@@ -86,6 +86,10 @@ TAIL_POINT_MASS_RATIO = 3.0
 END_POINT_MASS_WIDTH = 2.0
 """Times the typical distance of the other rows: the width over which such a tie is spread."""
 
+EFFECT_LOGIT_SD = 3.0
+"""The prior sd of the change in a point mass's logit, when effects shift a row by the response's
+spread. Normal errors would give 1.7. Without it, effects that are only noise get any slope."""
+
 NEAR_ROWS = 3
 """Times the root of the terms, in sds of the count below a quantile: more rows than this within a
 bandwidth of a fitted quantile are tied on it. Without ties there are about two."""
@@ -137,6 +141,9 @@ BORROWED_ROWS = 20.0
 """A group's density is its own and the whole sample's, as if it held this many rows more.
 Chosen on the choosing half."""
 
+BORROWED_SHAPE = 3.0
+"""The same for how that density changes with the level."""
+
 GROUP_SD_POWER = 0.8
 """The power of a grouping's sd in its gamma prior, which keeps the estimate off zero. Chung and
 others (2013) advise 1. This and the next two were chosen with `MODE_NUGGET`."""
@@ -165,6 +172,13 @@ SD_PRIOR_SCALES = {"groups": 3.0, "smooth": 30.0, "rough": 3.0}
 FEWEST_MODES = 3
 """A shift, a change of scale, and one of shape."""
 
+ROWS_A_MODE = 7.5
+"""A group gets a mode for every so many rows. Chosen on three populations of groups with shapes of
+their own."""
+
+MOST_GROUP_MODES = 8
+"""Beyond so many, the modes grow only as the cube root of the rows. More gained nothing there."""
+
 MODES_OUTERMOST_LEVEL = 0.025
 """Levels further out do not inform the modes: a few rows a group are nothing like a normal
 score."""
@@ -189,6 +203,24 @@ chosen, so that weak effects are taken for shifts."""
 
 HUBER_CUTOFF = 1.5
 """Times the typical residual: beyond it, a row pulls no harder on the starting fit."""
+
+# The check of the shares of rows below the fitted quantiles.
+
+SHARE_FALSE_ALARMS = 0.001
+"""The chance that a right fit fails it, by Bonferroni's bound and before any slack."""
+
+SHARE_SLACK = 0.02
+"""A share that is off by less does no harm, however many rows show it."""
+
+SHARE_SLACK_A_FREEDOM = 0.25
+"""More slack, times the fit's degrees of freedom over the rows. Normal errors need about half."""
+
+SHARE_MOST_NEAR = 0.5
+"""Times the typical residual: the furthest that a row may lie from its fit, and count for either
+side."""
+
+LOOSE_WEIGHT = 0.01
+"""The weight on the prior of a group that has failed it, which makes its sds ten times as large."""
 
 # The bases of curves, surfaces and shrunk terms. Saved effects belong to these very columns, so a
 # change here needs a new format, and the old value in `legacy`.

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
+from pymc_quantile.regression.engine.densities import Densities
 from pymc_quantile.regression.engine.effects import Effects
 from pymc_quantile.regression.engine.grid import level_masses
 from pymc_quantile.regression.engine.normal import Noise
@@ -81,14 +82,54 @@ def clustered_groups(effects: Effects, mode: int) -> Array:
     s = H / (H + P) is 1 + (D - 1) s times its variance for independent rows.
     """
     system = effects.systems[mode]
-    layout = system.layout
-    penalties = system.penalties[len(layout.blocks) - len(layout.groupings) :]
-    shares = [
-        np.einsum("gaa->ga", within) / np.einsum("gaa->ga", within + penalty)
-        for within, penalty in zip(effects.curvature.within, penalties)
-    ]
-    design = effects.design_effects[mode, layout.curve_size :]
-    return 1 + (design - 1) * np.concatenate(shares, axis=None)
+    design = effects.design_effects[mode, system.layout.curve_size :]
+    return 1 + (design - 1) * np.concatenate(system.data_shares(), axis=None)
+
+
+def profile_hessian(penalised: Penalised, densities: list[Densities], axes: Array) -> Array:
+    """Return the map (term, level, level) on each term's errors, as groups give way by level.
+
+    Where x says how high in its group a row lies, as time does if groups drift apart, the rows near
+    an outer quantile differ little in x. The groups' effects can then take over more of a slope
+    than the common curvature J says. The Hessian with those effects profiled out is J - Q, where
+
+        Q(t, u) = sum over modes m of G_m(t) R_m(u) sum over groups of e(t) e(u) / (H + P_m).
+
+    Here G are the modes, R the weights of their scores, and e is as in `Densities`. The errors are
+    multiplied by (I - Q / J)^-1. The terms are those along the `axes` (shared, term).
+    """
+    modes = penalised.modes
+    systems = penalised.effects.systems
+    shares = [[each[:, 0].mean() for each in system.data_shares()] for system in systems]
+    lost = sum(
+        (modes.shapes * of_modes / of_modes[0]) @ modes.of_scores.T * sums.products
+        for of_modes, sums in zip(np.transpose(shares), densities)
+    )
+    information = np.einsum("st,st->t", axes, np.linalg.solve(systems[0].inverse, axes))
+    lost = lost * modes.sparsity[:, None] / information[:, None, None]
+    largest = np.abs(np.linalg.eigvals(lost)).max(axis=1)
+    lost /= np.maximum(largest / constants.MOST_LEVERAGE, 1)[:, None, None]
+    return np.linalg.inv(np.eye(len(modes.levels)) - lost)
+
+
+def own_densities(penalised: Penalised, number: int, densities: Densities) -> Array:
+    """Return the map (group, slope, mode, mode) on the errors of one grouping's effects.
+
+    A group's quantile is less certain where its own density f is low. The modes' curvature in that
+    group is K = R' diag(f) G times the usual one, with R and G as in `profile_hessian`. So an error
+    that rests on the rows by the shares S is multiplied by (S K + I - S)^-1. A small group borrows
+    its density, and so keeps K = I.
+    """
+    modes = penalised.modes
+    identity = np.eye(modes.shapes.shape[1])
+    usual = np.maximum(densities.of_groups @ modes.of_densities, 1e-300)
+    relative = densities.of_groups / usual[:, None]
+    curvatures = (modes.of_scores.T * relative[:, None]) @ modes.shapes
+    rows = penalised.problem.totals.rows(number)
+    own = rows / (rows + constants.BORROWED_SHAPE)
+    shares = np.stack([system.data_shares()[number] for system in penalised.effects.systems], -1)
+    departures = (own[:, None, None] * (curvatures - identity))[:, None]
+    return np.linalg.inv(identity + shares[..., None] * departures)
 
 
 def students_t(freedom: float, count: int, rng: np.random.Generator) -> Array:

@@ -14,6 +14,8 @@ from pymc_quantile.common.types import Array
 from pymc_quantile.designs.size import Size
 from pymc_quantile.numerics.check_loss import matrix_power
 from pymc_quantile.regression.engine import corrections
+from pymc_quantile.regression.engine.densities import Densities
+from pymc_quantile.regression.engine.effects import plain_part
 from pymc_quantile.regression.engine.normal import normal_draws
 from pymc_quantile.regression.engine.posterior import Posterior
 from pymc_quantile.regression.engine.solver import Penalised
@@ -47,12 +49,16 @@ def shared_draws(
 
 
 def effect_draws(
-    penalised: Penalised, planes: Array, curves: Array, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """Return the planes' errors and the effects (draw, mode, effect), given `shared_draws`.
+    penalised: Penalised,
+    densities: list[Densities],
+    planes: Array,
+    curves: Array,
+    rng: np.random.Generator,
+) -> tuple[Array, Array, Array]:
+    """Return the planes' errors, the effects (draw, mode, effect), and the first mode's plain part.
 
-    The groups give way to the shared coefficients, and have noise of their own. Each prior variance
-    is uncertain too, and moves the whole fit with it (Kass and Steffey, 1989).
+    `planes` and `curves` are from `shared_draws`. The groups give way to those, and have noise of
+    their own. Each prior variance is uncertain too, and moves the whole fit with it.
     """
     layout = penalised.problem.layout
     modes = penalised.modes
@@ -70,13 +76,28 @@ def effect_draws(
         factors = np.column_stack([np.ones(count, np.float32), normals, shared[:, mode]])
         lines = np.vstack([values, moves[:, layout.terms :], following]).astype(np.float32)
         effects[:, mode] = factors @ lines
-        if system.groups is not None:
-            noise = system.groups.draw(count, rng)
-            factors = system.rates[layout.curve_size :] * corrections.clustered_groups(last, mode)
-            noise *= np.sqrt(factors[:, None]).astype(np.float32)
-            effects[:, mode, layout.curve_size :] += noise.T
+    if layout.groupings:
+        effects[..., layout.curve_size :] += _noise_of_groups(penalised, densities, count, rng)
+    plain_parts = plain_part(layout, last.curvature, effects[:, 0])
     layout.within.restore(effects)
-    return planes, effects
+    return planes, effects, plain_parts
+
+
+def _noise_of_groups(
+    penalised: Penalised, densities: list[Densities], count: int, rng: np.random.Generator
+) -> Array:
+    """Draw the groups' own errors (draw, mode, effect), given the shared coefficients."""
+    layout = penalised.problem.layout
+    systems = penalised.effects.systems
+    noise = np.empty((layout.size - layout.curve_size, len(systems), count), np.float32)
+    for mode, system in enumerate(systems):
+        assert system.groups is not None
+        rates = system.rates[layout.curve_size :]
+        factors = np.sqrt(rates * corrections.clustered_groups(penalised.effects, mode))
+        noise[:, mode] = system.groups.draw(count, rng) * factors[:, None].astype(np.float32)
+    maps = [corrections.own_densities(penalised, *pair) for pair in enumerate(densities)]
+    maps = np.concatenate([each.reshape(-1, len(systems), len(systems)) for each in maps])
+    return (maps.astype(np.float32) @ noise).T
 
 
 def covariance_roots(penalised: Penalised, count: int, rng: np.random.Generator) -> list[Array]:

@@ -1,6 +1,6 @@
 """The sums over rows that the effects of groups and curves need."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -60,6 +60,16 @@ class Curvature(NamedTuple):
     cross: Array
     within: list[Array]
     between: list[list[sparse.sparray]]
+
+    def towards(self, other: "Curvature", share: float) -> "Curvature":
+        """Return the curvature that lies this `share` of the way to the `other`."""
+
+        def blended(old: Any, new: Any) -> Any:
+            if isinstance(old, list):
+                return list(map(blended, old, new))
+            return (1 - share) * old + share * new
+
+        return Curvature(*map(blended, self, other))
 
 
 class EffectSums(NamedTuple):

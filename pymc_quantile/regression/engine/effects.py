@@ -21,21 +21,39 @@ from pymc_quantile.regression.engine.rows import Source
 from pymc_quantile.regression.engine.system import System
 from pymc_quantile.regression.engine.terms import Layout
 
+_LEAST_GAIN = 0.03
+
 
 class Problem(NamedTuple):
-    """What stays the same while the effects are found. `spread` is the response's."""
+    """What stays the same while the effects are found. `spread` is the response's.
+
+    `loosened` may have a mask for each grouping, of the groups that are hardly to be pooled.
+    """
 
     source: Source
     layout: Layout
     totals: Totals
     spread: float
+    loosened: list[Array] | None = None
 
-    def borrowed(self) -> Array:
-        """Return the share of each group's curvature that comes from the whole sample."""
-        if not self.layout.groupings:
+    def borrowed(self, priors: list[variances.Prior]) -> Array:
+        """Return the share of the curvature that each of the most numerous groups borrows.
+
+        It comes from the whole sample, as far as the group's prior takes it to be like the others.
+        """
+        layout = self.layout
+        if not layout.groupings:
             return np.zeros(0)
+        rows = self.totals.rows(layout.largest)
+        weights = priors[layout.largest - len(layout.groupings)].weights
+        return weights * constants.BORROWED_ROWS / (constants.BORROWED_ROWS + rows)
+
+    def rows_a_group(self) -> float:
+        """Return the size of the median row's group in the largest grouping, if there is one."""
+        if not self.layout.groupings:
+            return 0.0
         rows = self.totals.rows(self.layout.largest)
-        return constants.BORROWED_ROWS / (constants.BORROWED_ROWS + rows)
+        return float(np.quantile(rows, 0.5, weights=rows, method="inverted_cdf"))
 
     def may_be_far(self) -> list[Array]:
         """Return, for each block, which of its sets may escape their prior: the groups' alone.
@@ -45,6 +63,30 @@ class Problem(NamedTuple):
         layout = self.layout
         curves = [np.zeros(1, bool)] * (len(layout.blocks) - len(layout.groupings))
         return curves + [self.totals.rows(k) > 1.5 for k in range(len(layout.groupings))]
+
+
+class Stride(NamedTuple):
+    """Newton's step for the effects, and the shares `gains` (mode, 1) of it that were taken.
+
+    The `moves` (mode, effect) come with their `forces`, which are the curvature times them.
+    """
+
+    moves: Array
+    forces: Array
+    gains: Array
+
+    def followed_by(self, moves: Array, forces: Array) -> "Stride":
+        """Return the next stride, whose gains are set by Aitken's method.
+
+        One curvature serves all levels, so a whole step may overshoot. Each gain is that which
+        would have ended the last step where the two steps say that the solution lies. It at most
+        doubles.
+        """
+        change = forces - self.forces
+        along = -np.sum(change * self.moves, axis=1, keepdims=True)
+        turn = np.sum(change * (moves - self.moves), axis=1, keepdims=True)
+        factors = np.where(along > 0, np.minimum(along / np.maximum(turn, 1e-300), 2), 2)
+        return Stride(moves, forces, np.clip(self.gains * factors, _LEAST_GAIN, 1))
 
 
 class Effects(NamedTuple):
@@ -62,6 +104,7 @@ class Effects(NamedTuple):
     curvature: Curvature
     design_effects: Array
     absorbed: Array
+    stride: Stride
     shift: Array
     step: float
 
@@ -72,22 +115,24 @@ class Effects(NamedTuple):
 
 
 class Begun(NamedTuple):
-    """What a round takes over from the last: the effects, their `priors`, and `absorbed`."""
+    """What a round takes over from the last: the effects, their `priors`, and `absorbed`.
+
+    Given the last round's `stride`, it may take only a part of Newton's step.
+    """
 
     values: Array
     priors: list[variances.Prior]
     absorbed: Array
+    stride: Stride | None = None
 
 
-def advanced(
-    problem: Problem, begun: Begun, sums: EffectSums, noise: Array, gain: float
-) -> Effects:
-    """Return the effects after one round, which takes the share `gain` of Newton's step.
+def advanced(problem: Problem, begun: Begun, sums: EffectSums, noise: Array) -> Effects:
+    """Return the effects after one round.
 
     `noise` is the variance of a row's score in each mode.
     """
     layout = problem.layout
-    values, priors, absorbed = begun
+    values, priors, absorbed, before = begun
     curvature = sums.curvature
     design = rates.design_effects(layout, problem.totals, sums, problem.source.root, absorbed)
     all_rates = np.outer(noise, rates.independent_rates(layout, problem.totals, curvature))
@@ -119,24 +164,38 @@ def advanced(
             layout.blocks, layout.correlated, priors, problem.may_be_far(), *marginal
         )
     ]
-    estimate = Estimate.of(values + gain * moves, systems)
-    shift = -plain_part(layout, curvature, moves)
-    # Newton's decrement, without what the plain terms would gain alone.
-    decrement = np.sum(moves * gradients[:, layout.terms :], 1)
-    decrement += np.sum(shift * gradients[:, : layout.terms], 1)
+    for number, is_loose in enumerate(problem.loosened or (), len(learned) - len(layout.groupings)):
+        weights = learned[number].prior.weights
+        weights[is_loose] = np.minimum(weights[is_loose], constants.LOOSE_WEIGHT)
+    plain = slice(layout.terms)
+    # The gradient of the effects, without what the plain terms would take away alone.
+    alone = np.linalg.solve(curvature.shared[plain, plain], gradients[:, plain].T).T
+    forces = gradients[:, layout.terms :] - alone @ _with_plain(layout, curvature).T
+    forces /= all_rates.mean(axis=1, keepdims=True)
+    stride = Stride(moves, forces, np.ones((len(moves), 1)))
+    if before is not None:
+        stride = before.followed_by(moves, forces)
+    estimate = Estimate.of(values + stride.gains * moves, systems)
+    shift = -stride.gains * plain_part(layout, curvature, moves)
     freedom = sum(block.freedom.sum() for block in learned)
-    step = np.sqrt(np.abs(decrement / all_rates.mean(axis=1)).sum() / (freedom + 1))
+    step = np.sqrt(np.abs(np.sum(moves * forces, axis=1)).sum() / (freedom + 1))
     absorbed = rates.absorbed_shares(layout, learned, design)
     return Effects(
-        estimate, learned, systems, curvature, design, absorbed, gain * shift, float(step)
+        estimate, learned, systems, curvature, design, absorbed, stride, shift, float(step)
     )
 
 
 def plain_part(layout: Layout, curvature: Curvature, values: Array) -> Array:
     """Return the planes (mode, term) that come closest to these effects (mode, effect)."""
     plain = slice(layout.terms)
-    cross = np.vstack([curvature.shared[layout.terms :, plain], curvature.cross[:, plain]])
-    return np.linalg.solve(curvature.shared[plain, plain], (values @ cross).T).T
+    pulls = values @ _with_plain(layout, curvature)
+    return np.linalg.solve(curvature.shared[plain, plain], pulls.T).T
+
+
+def _with_plain(layout: Layout, curvature: Curvature) -> Array:
+    """Return the curvature (effect, term) between the effects and the plain terms."""
+    plain = slice(layout.terms)
+    return np.vstack([curvature.shared[layout.terms :, plain], curvature.cross[:, plain]])
 
 
 def main_direction(effects: Effects, sums: EffectSums, values: Array) -> Array:

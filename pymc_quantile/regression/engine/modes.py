@@ -18,11 +18,15 @@ from pymc_quantile.common.types import Array
 from pymc_quantile.regression.engine.grid import level_masses
 
 
-def mode_count(levels: Array, rows_an_effect: float) -> int:
-    """Return how many modes there are. A histogram's cells grow by the same cube root."""
-    return min(
-        max(round(rows_an_effect ** (1 / 3)), constants.FEWEST_MODES), int(_is_inner(levels).sum())
-    )
+def mode_count(levels: Array, rows_an_effect: float, rows_a_group: float) -> int:
+    """Return how many modes there are.
+
+    They grow as a histogram's cells do, by the cube root of the rows. Groups get more at first, as
+    each may have humps and gaps of its own.
+    """
+    for_groups = min(rows_a_group / constants.ROWS_A_MODE, constants.MOST_GROUP_MODES)
+    count = round(max(rows_an_effect ** (1 / 3), for_groups, constants.FEWEST_MODES))
+    return min(count, int(_is_inner(levels).sum()))
 
 
 def _is_inner(levels: Array) -> Array:

@@ -22,6 +22,7 @@ _SETTLED_STEP = 1.0  # in posterior sds; after such a step, the error is some 20
 _SETTLED_LOG_RATIO = 0.45  # of the covariance to the bandwidth, on which it depends only weakly
 _FASTEST_CHANGE = 4.0  # of the bandwidth's variance in one pass
 _LOST = 3.0  # times the longest step, from which the bandwidth widens instead
+PATIENT_PASSES = 10  # After so many, even a small swing is damped.
 COLLAPSED = 1e-5  # of the first variance, at which a plane is taken to lie on a heap
 
 
@@ -93,12 +94,16 @@ def _newton(root: Array, sums: PlaneSums, noise: Array, fastest: float) -> _Newt
 def _damped(state: Planes, newton: _Newton, count: int) -> Planes:
     """Return the state with half the gain at each level whose step has turned back.
 
-    On lumpy data the iteration swings, so a level that turns back goes on more gently.
+    On lumpy data the iteration swings, so a level that turns back goes on more gently. In a
+    long run small swings count too, and a level that keeps its direction speeds up again.
     """
     change = (newton.axes * newton.logs[:, None]) @ newton.axes.mT
     moves = np.column_stack([newton.step.clip(-3, 3), change.reshape(len(change), -1)])
-    has_turned = (count > 2) & ((moves * state.moves).sum(axis=1) < -1)
-    return state._replace(gains=state.gains * np.where(has_turned, 0.5, 1), moves=moves)
+    agreement = (moves * state.moves).sum(axis=1)
+    factors = np.where((count > 2) & (agreement < -1), 0.5, 1)
+    if count >= PATIENT_PASSES:
+        factors = np.select([agreement < -0.1, agreement > 0.1], [0.5, 1.3], 1)
+    return state._replace(gains=np.minimum(state.gains * factors, 1), moves=moves)
 
 
 def _moved(state: Planes, newton: _Newton, longest: float) -> Planes:

@@ -8,6 +8,7 @@ from pymc_quantile.common.types import Array
 from pymc_quantile.designs.size import Size, effective_number
 from pymc_quantile.regression.engine import corrections, effects
 from pymc_quantile.regression.engine.axes import Axes
+from pymc_quantile.regression.engine.densities import Densities, group_densities
 from pymc_quantile.regression.engine.normal import Noise
 from pymc_quantile.regression.engine.pooling import Pooling, pooling_of
 from pymc_quantile.regression.engine.rows import Source
@@ -20,10 +21,14 @@ from pymc_quantile.regression.engine.solver import Penalised, Solution
 
 
 class Posterior(NamedTuple):
-    """The mean `planes` (level, term), and the independent `noises` that add up to their error."""
+    """The mean `planes` (level, term), and the independent `noises` that add up to their error.
+
+    `densities` are each grouping's, which the draws of its effects need.
+    """
 
     planes: Array
     noises: list[Noise]
+    densities: list[Densities]
 
 
 def posterior_of(source: Source, solution: Solution, size: Size, *, pool: bool = True) -> Posterior:
@@ -35,13 +40,16 @@ def posterior_of(source: Source, solution: Solution, size: Size, *, pool: bool =
         pooling = Pooling(state.planes, None)
         if pool:
             pooling = pooling_of(state.planes, root, state.heaped, levels, size.effective_rows)
-        return Posterior(pooling.mean, [Noise(pooling.of(root), np.zeros((len(root), 0, 0)), None)])
+        return Posterior(
+            pooling.mean, [Noise(pooling.of(root), np.zeros((len(root), 0, 0)), None)], []
+        )
 
     layout = penalised.problem.layout
     last = penalised.effects
     axes = Axes.uncorrelated(penalised)
     back = axes.inverse()
-    parts = sandwich(source, solution, back.of_modes[0, : layout.terms].T)
+    directions = back.of_modes[0, : layout.terms].T
+    parts = sandwich(source, solution, directions)
     unidentified = corrections.unidentified_rows(parts.unidentified, levels)
 
     # What is pooled is the plane of the whole fit, which the effects leave as it was.
@@ -72,11 +80,16 @@ def posterior_of(source: Source, solution: Solution, size: Size, *, pool: bool =
         noises.append(corrections.groups_as_clusters(penalised, by_group, noises, groups))
     if parts.of_curves is not None:
         noises.append(of_prior(parts.of_curves, np.inf))
+    if densities := group_densities(source, solution, directions):
+        profiled = Pooling(
+            state.planes, corrections.profile_hessian(penalised, densities, directions)
+        )
+        noises = [noise._replace(planes=profiled.of(noise.planes)) for noise in noises]
     noises = [back.of(noise) for noise in noises]
     if len(unidentified):
         no_curves = np.zeros((1, *noises[0].curves.shape[1:]))
         noises.append(Noise(pooling.of(unidentified), no_curves, None))
-    return Posterior(pooling.mean - taken, noises)
+    return Posterior(pooling.mean - taken, noises, densities)
 
 
 def _noise(

@@ -54,7 +54,6 @@ class Penalised(NamedTuple):
     modes: Modes
     estimate: Estimate
     priors: list[Prior]
-    gain: float
     last: Effects | None
 
     @property
@@ -85,6 +84,7 @@ class _Stage(NamedTuple):
     total: Callable[..., tuple[PlaneSums, EffectSums | None]]
     rows: float
     growth: float
+    passes: range = range(_MOST_PASSES)
 
 
 def solve(source: Source, layout: Layout, levels: Array, start: Start | None = None) -> Solution:
@@ -101,7 +101,8 @@ def solve(source: Source, layout: Layout, levels: Array, start: Start | None = N
     sparsity = planes.first_sparsity(pilot, first_planes, levels)
     penalised = None
     if start is not None:
-        modes = Modes.of(levels, sparsity, mode_count(levels, rows / layout.size))
+        count = mode_count(levels, rows / layout.size, start.problem.rows_a_group())
+        modes = Modes.of(levels, sparsity, count)
         penalised = _from_centre(*start, modes)
 
     unit_variances = sparsity**2 * levels * (1 - levels)
@@ -116,6 +117,23 @@ def solve(source: Source, layout: Layout, levels: Array, start: Start | None = N
     distances = ((state.planes - first_planes) ** 2).sum(axis=1)
     is_exact = np.isinf(state.heaped) & (distances < 1e3 * planes.COLLAPSED * unit_variances / rows)
     state.planes[is_exact] = first_planes[is_exact]
+    return Solution(levels, state, state.misfit > _ROUGH, penalised)
+
+
+def resume(
+    source: Source, solution: Solution, rows: float, loosened: list[Array] | None
+) -> Solution:
+    """Return the solution after a further, longer run, in which every swing is damped.
+
+    `rows` is the effective number of rows, and `loosened` is as in `Problem`.
+    """
+    levels, state, _, penalised = solution
+    state = state.take(np.arange(len(levels)))
+    if penalised is not None:
+        penalised = penalised._replace(problem=penalised.problem._replace(loosened=loosened))
+    stage = _Stage(source.total, rows, 1.0, range(_MOST_PASSES, 3 * _MOST_PASSES))
+    variances = np.einsum("lab,lab->l", state.roots, state.roots)
+    penalised = _settle(state, penalised, stage, levels, source.samples[0], variances)
     return Solution(levels, state, state.misfit > _ROUGH, penalised)
 
 
@@ -141,7 +159,7 @@ def _from_centre(problem: Problem, centre: Centre, modes: Modes) -> Penalised:
         later = first * min(0.2, 1 / np.linalg.norm(first))
         priors.append(Prior(np.concatenate([first, *[later] * (len(shift) - 1)]), weights))
     problem = problem._replace(spread=problem.spread * abs(shift[0]))
-    return Penalised(problem, modes, centre.estimate.mixed(shift[:, None]), priors, 1.0, None)
+    return Penalised(problem, modes, centre.estimate.mixed(shift[:, None]), priors, None)
 
 
 def _settle(
@@ -157,7 +175,7 @@ def _settle(
     state.moves[:] = 0.0
     weight = pilot.weights.sum()
     active = np.flatnonzero(np.isfinite(state.heaped))
-    for count in range(_MOST_PASSES):
+    for count in stage.passes:
         if not len(active):
             break
         moving = state.take(active)
@@ -185,20 +203,26 @@ def _settle(
             sparsity = weight / np.maximum(sums.slope[:, 0, 0], 1e-300)
             direction = effects.main_direction(last, for_effects, before)
             penalised = _reshaped(penalised, sparsity, direction)
-        elif last.step < _SETTLED_EFFECTS and moving.misfit.max() <= 1 + count / 15:
+        elif (
+            count > stage.passes.start
+            and last.step < _SETTLED_EFFECTS
+            and moving.misfit.max() <= 1 + (count - stage.passes.start) / 15
+        ):
             break
     return penalised
 
 
 def _advanced(penalised: Penalised, sums: EffectSums, count: int) -> Penalised:
-    """Return the effects after one step. They go on more gently if their steps do not shrink."""
-    problem, modes, estimate, priors, gain, before = penalised
+    """Return the effects after one step. While the modes still change, it is a whole one."""
+    problem, modes, estimate, priors, before = penalised
     begun = effects.Begun(estimate.values, priors, before.absorbed if before else np.zeros(1))
-    last = effects.advanced(problem, begun, sums, modes.variances, gain)
-    is_stuck = (
-        count > constants.SHAPING_PASSES and before is not None and last.step > 0.9 * before.step
-    )
-    return Penalised(problem, modes, last.estimate, last.priors, gain * (1 - 0.3 * is_stuck), last)
+    if before and count > constants.SHAPING_PASSES:
+        begun = begun._replace(stride=before.stride)
+    if before and count >= planes.PATIENT_PASSES:
+        # The curvature sets the bandwidths that it is measured with, and so it may swing.
+        sums = sums._replace(curvature=before.curvature.towards(sums.curvature, 1 / 3))
+    last = effects.advanced(problem, begun, sums, modes.variances)
+    return Penalised(problem, modes, last.estimate, last.priors, last)
 
 
 def _reshaped(penalised: Penalised, sparsity: Array, direction: Array) -> Penalised:
@@ -230,7 +254,7 @@ class _View(NamedTuple):
             penalised.modes,
             penalised.estimate,
             problem.layout.largest if problem.layout.groupings else 0,
-            problem.borrowed(),
+            problem.borrowed(penalised.priors),
             planes[high] - planes[low],
             problem.source.is_dependent,
         )

@@ -118,7 +118,7 @@ def _find_centre(problem: Problem) -> Centre:
         if layout.size:
             noise = np.mean(errors.clip(-cutoff, cutoff) ** 2, keepdims=True) * 1.3
             begun = effects.Begun(centre.estimate.values, centre.priors, absorbed)
-            state = effects.advanced(problem, begun, sums, noise, 1)
+            state = effects.advanced(problem, begun, sums, noise)
             absorbed = state.absorbed
             plane = centre.plane + state.shift[0]
             centre = Centre(plane, state.estimate, state.priors, cutoff)

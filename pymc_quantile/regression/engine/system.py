@@ -39,13 +39,14 @@ class System:
             for block, (root, weights) in zip(layout.blocks, priors)
         ]
         curves = len(layout.blocks) - len(layout.groupings)
+        self.group_penalties = self.penalties[curves:]
         diagonal = np.zeros(layout.shared)
         for block, penalty in zip(layout.blocks[:curves], self.penalties):
             diagonal[layout.terms + block.places[:, 0]] = penalty[:, 0, 0]
         self.groups = None
         self.links = curvature.cross
         if crossing is not None:
-            blocks = list(map(np.add, curvature.within, self.penalties[curves:]))
+            blocks = list(map(np.add, curvature.within, self.group_penalties))
             self.groups = GroupSystem(crossing, blocks)
             self.links = self.groups.solve(curvature.cross)
         self._within = curvature.within
@@ -94,10 +95,9 @@ class System:
         that it has beside them.
         """
         groupings = self.layout.groupings
-        penalties = self.penalties[len(self.penalties) - len(groupings) :]
         variances = []
         for block, within, penalty, inverse in zip(
-            groupings, self._within, penalties, self._group_inverses
+            groupings, self._within, self.group_penalties, self._group_inverses
         ):
             if len(groupings) > 1:
                 alone = np.linalg.inv(within + penalty)
@@ -108,6 +108,16 @@ class System:
                 )
             variances.append(self.rates[block.places[:, :1, None]] * inverse)
         return variances
+
+    def data_shares(self) -> list[Array]:
+        """Return, for each grouping, how far each effect (group, slope) rests on its own rows.
+
+        That share is H / (H + P).
+        """
+        return [
+            np.einsum("gaa->ga", within) / np.einsum("gaa->ga", within + penalty)
+            for within, penalty in zip(self._within, self.group_penalties)
+        ]
 
     def curves_alone(self) -> tuple[Array, Array]:
         """Return how the plain terms follow the curves' effects, and the curvature left to those.

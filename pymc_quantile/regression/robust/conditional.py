@@ -15,7 +15,7 @@ from pymc_quantile.common.types import Array
 from pymc_quantile.interop import storage
 from pymc_quantile.numerics.hypotheses import Outcome
 from pymc_quantile.regression.laws.law import Combine, Law, Plain, by_blocks_of_rows
-from pymc_quantile.regression.robust.heaps import Heaps, find_cuts
+from pymc_quantile.regression.robust.heaps import Features, Heaps, find_cuts
 from pymc_quantile.regression.robust.means import mean_quantile
 from pymc_quantile.regression.robust.outer import Growth, fit_growth
 from pymc_quantile.regression.robust.score_tests import ScoreTests
@@ -202,9 +202,10 @@ class RobustLaw(Law):
         """Return the orthonormal columns of these rows."""
         return self.training.scaling.basis(self.training.design.matrix(frame, rows))
 
-    def _mean_features(self) -> Array:
+    def _mean_features(self) -> Features:
         """Return what the heaps' chances may depend on, for the training rows."""
-        return self._basis(self.training.design.frame)
+        x = self._basis(self.training.design.frame)
+        return Features(x, np.zeros(x.shape[1]))
 
     def _at_rows(self, frame: pd.DataFrame) -> Callable[[slice], tuple[Array, Array]]:
         """Return a function that gives a slice of rows its planes' values and its heaps' features.

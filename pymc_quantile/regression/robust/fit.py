@@ -22,6 +22,7 @@ from pymc_quantile.regression.engine.start import Start
 from pymc_quantile.regression.engine.terms import Layout
 from pymc_quantile.regression.exact.bootstrap import PlaneDraws, bootstrap
 from pymc_quantile.regression.robust import description, heaps, reach, support
+from pymc_quantile.regression.robust.checked import checked
 from pymc_quantile.regression.robust.conditional import RobustLaw
 from pymc_quantile.regression.robust.plan import FEWEST_DRAWS, Plan, bootstrap_seconds, plan
 from pymc_quantile.regression.robust.surface import Surface
@@ -85,6 +86,7 @@ def fit_robust(prepared: Prepared, options: Settings, source: Source | None = No
             chosen = chosen.short_of(start.far_shares())
         solution = solver.solve(source, layout, chosen.levels, start)
         if not chosen.falls_back(solution):
+            solution = checked(training, source, solution)
             fit = _from_solution(prepared, chosen, source, solution, options)
     fit = fit or _from_exact_draws(prepared, chosen, options)
     return fit._replace(description=lines | fit.description | {"weakest term": weakest.report()})
@@ -108,7 +110,9 @@ def _from_solution(
         heaped = solution.levels[solution.state.heaped >= 1]
         lines = description.of_planes(law, heaped, "the planes' linear form")
         return RobustFit(law, np.zeros(shape, int), lines)
-    planes, effects = draws.effect_draws(penalised, planes, curves, options.rng)
+    planes, effects, plain_parts = draws.effect_draws(
+        penalised, posterior.densities, planes, curves, options.rng
+    )
     roots = draws.covariance_roots(penalised, count, options.rng)
     plain, kept = _law_of(prepared, chosen, posterior.planes + planes, known_reach)
     shapes = penalised.modes.shapes[kept]
@@ -118,6 +122,7 @@ def _from_solution(
         shapes,
         effects,
         roots,
+        plain_parts,
         known_reach=plain.known_reach,
         open_tails=plain.open_tails,
     )

@@ -50,6 +50,13 @@ def marked(training: Training, events: SortedSample) -> tuple[Training, Array]:
     return replace(training, lower=lower, upper=upper), bounds
 
 
+class Features(NamedTuple):
+    """The `values` (row, feature) that chances depend on, and their slopes' prior `precisions`."""
+
+    values: Array
+    precisions: Array
+
+
 class Heaps(NamedTuple):
     """Draws of each row's chance of lying below each cut.
 
@@ -63,9 +70,16 @@ class Heaps(NamedTuple):
 
     @classmethod
     def fit(
-        cls, cuts: Array, x: Array, y: Array, units: Units, draws: int, rng: np.random.Generator
+        cls,
+        cuts: Array,
+        features: Features,
+        y: Array,
+        units: Units,
+        draws: int,
+        rng: np.random.Generator,
     ) -> "Heaps":
-        """Fit a logistic regression on x at each cut, and draw from its sandwich posterior."""
+        """Fit a logistic regression at each cut, and draw from its sandwich posterior."""
+        x, precisions = features
         scale = units.size.effective_rows / units.weights.sum()
         scheme = units.scheme.merged(rng)
         loadings = scheme.loadings()
@@ -74,13 +88,13 @@ class Heaps(NamedTuple):
         roots = []
         priors = []
         for middle in cuts.mean(axis=0):
-            plane, inverse, leverage = _logistic(x, y < middle, weights)
+            plane, inverse, leverage = _logistic(features, y < middle, weights)
             chance = special.expit(x @ plane)
             scores = x * (weights * ((y < middle) - chance))[:, None]
             roots.append(scheme.root(loadings @ scores) @ inverse)
             # Firth's pseudo-rows keep a category with no row on one side from looking certain.
             spread = (x.T * (leverage * (0.5 - chance * (1 - chance)))) @ x
-            priors.append(np.linalg.cholesky(spread + 1e-12 * np.eye(len(plane))).T @ inverse)
+            priors.append(np.linalg.cholesky(spread + np.diag(precisions + 1e-12)).T @ inverse)
             planes.append(plane)
         root = np.concatenate([np.stack(roots, axis=1), np.stack(priors, axis=1)])
         noise = normal_draws(root, draws, rng) * units.size.widening(draws, rng)[:, None, None]
@@ -107,18 +121,19 @@ class Heaps(NamedTuple):
         return z.clip(least, most), np.where((least < z) & (z < most), slope, np.inf)
 
 
-def _logistic(x: Array, is_below: Array, weights: Array) -> tuple[Array, Array, Array]:
+def _logistic(features: Features, is_below: Array, weights: Array) -> tuple[Array, Array, Array]:
     """Return Firth's logistic plane, its covariance, and the rows' leverages.
 
     Unlike the maximum likelihood, Firth's estimate is finite under separation.
     """
+    x, precisions = features
     plane = np.zeros(x.shape[1])
     for _ in range(60):
         chance = special.expit(x @ plane)
         curvature = weights * chance * (1 - chance)
-        inverse = np.linalg.inv((x.T * curvature) @ x + 1e-8 * np.eye(len(plane)))
+        inverse = np.linalg.inv((x.T * curvature) @ x + np.diag(precisions + 1e-8))
         leverage = curvature * np.einsum("ij,ij->i", x @ inverse, x)
-        score = (weights * (is_below - chance) + leverage * (0.5 - chance)) @ x
+        score = (weights * (is_below - chance) + leverage * (0.5 - chance)) @ x - precisions * plane
         step = inverse @ score
         plane = plane + step / max(1, np.sqrt(np.mean((x @ step) ** 2)) / 2)
         if step @ score < 1e-6:

@@ -14,6 +14,7 @@ import pandas as pd
 import xarray as xr
 from scipy import interpolate, sparse, special
 
+from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.interop import storage
 from pymc_quantile.numerics.hypotheses import Outcome
@@ -21,6 +22,7 @@ from pymc_quantile.regression.engine.terms import Columns, Layout, indicators
 from pymc_quantile.regression.laws.law import Law, Linear, Plain
 from pymc_quantile.regression.laws.new_groups import borrowed_means, standard_effects
 from pymc_quantile.regression.robust.conditional import RobustLaw
+from pymc_quantile.regression.robust.heaps import Features
 from pymc_quantile.regression.robust.monotone import MonotoneCurve
 from pymc_quantile.regression.tables.training import Training
 
@@ -33,11 +35,14 @@ class LawWithEffects(RobustLaw):
     """A robust law whose rows add the modes' `shapes` (level, mode) times their effects.
 
     `effects` has shape (draw, mode, effect). `roots` are as from `draws.covariance_roots`.
+    `plain_parts` (draw, term) are the planes that come closest to the first mode's effects. Files
+    up to format 4 have none.
     """
 
     shapes: Array
     effects: Array
     roots: list[Array]
+    plain_parts: Array | None = None
 
     @cached_property
     def layout(self) -> Layout:
@@ -45,13 +50,19 @@ class LawWithEffects(RobustLaw):
         return Layout(self.training)
 
     def _of_draws(self, kept: Array) -> Self:
-        of_effects = {"effects": self.effects[kept], "roots": [root[kept] for root in self.roots]}
-        return replace(super()._of_draws(kept), **of_effects)  # type: ignore[arg-type]
+        return replace(
+            super()._of_draws(kept),
+            effects=self.effects[kept],
+            roots=[root[kept] for root in self.roots],
+            plain_parts=None if self.plain_parts is None else self.plain_parts[kept],
+        )
 
     def to_plain(self) -> Plain:
         settings, arrays = super().to_plain()
         roots = {f"root_{k}": root for k, root in enumerate(self.roots)}
         arrays["first_columns"] = _first_columns(self.layout)
+        if self.plain_parts is not None:
+            arrays["plain_parts"] = self.plain_parts
         return Plain(settings, arrays | {"shapes": self.shapes, "effects": self.effects} | roots)
 
     @classmethod
@@ -71,7 +82,10 @@ class LawWithEffects(RobustLaw):
             storage.require_shape(root, (*first, *[block.places.shape[1]] * 2), "root")
         if not np.allclose(_first_columns(layout), plain.arrays["first_columns"], 1e-5, 1e-6):
             raise ValueError("its formula does not give the curves that were fitted")
-        return cls(training, surface, shapes, effects, roots, known_reach=of_planes.known_reach)
+        if (plain_parts := plain.arrays.get("plain_parts")) is not None:
+            storage.require_shape(plain_parts, (first[0], layout.terms), "plain_parts")
+        reach = of_planes.known_reach
+        return cls(training, surface, shapes, effects, roots, plain_parts, known_reach=reach)
 
     def tests(self, levels: Array, hypotheses: list[Array]) -> list[Outcome]:
         return Law.tests(self, levels, hypotheses)
@@ -102,19 +116,31 @@ class LawWithEffects(RobustLaw):
         return self.effects[..., :size].reshape(draws * modes, size).astype(np.float64)
 
     def _features(self, x: Array, sums: Array) -> Array:
-        """Return what the heaps' chances depend on: the plain columns, and the first mode's sum."""
+        """Return what the heaps' chances depend on: the plain columns, and the first mode's sum.
+
+        The part of that sum which plain terms could take over is left out. It may be all but
+        unknown, as the planes make up for it.
+        """
+        first = sums[..., 0]
+        if self.plain_parts is not None:
+            first = first - self.plain_parts @ x.T
         plain = np.broadcast_to(x, (len(sums), *x.shape))
-        return np.concatenate([plain, sums[..., :1] / self._unit], -1)
+        return np.concatenate([plain, first[..., None] / self._unit], -1)
 
     @cached_property
     def _unit(self) -> float:
         """The size of a first mode's effect that shifts the response by its own spread."""
         return float(self.training.scaling.spread / abs(self.shapes[:, 0]).mean())
 
-    def _mean_features(self) -> Array:
+    def _mean_features(self) -> Features:
         law = replace(self, effects=self.effects.mean(axis=0, keepdims=True))
+        precisions = np.zeros(self.layout.terms + 1)
+        if self.plain_parts is not None:
+            law = replace(law, plain_parts=self.plain_parts.mean(axis=0, keepdims=True))
+            precisions[-1] = constants.EFFECT_LOGIT_SD**-2
         columns = self.layout.columns(self.training.design.frame)
-        return self._features(columns.x, law._sums(columns, slice(0, None), []))[0]
+        sums = law._sums(columns, slice(0, None), [])
+        return Features(law._features(columns.x, sums)[0], precisions)
 
     @cached_property
     def _monotone(self) -> list[MonotoneCurve]:

@@ -1,0 +1,56 @@
+"""Rows' residuals from a solution at every level, and the sds of their fitted quantiles."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_quantile.common.types import Array
+from pymc_quantile.regression.engine.estimate import Estimate
+from pymc_quantile.regression.engine.rows import Part
+from pymc_quantile.regression.engine.solver import Solution
+from pymc_quantile.regression.engine.visibility import visibility
+
+
+class Residuals(NamedTuple):
+    """The `values` y - fit, the fits' `sds`, and the rows' `weights`, each as (row, level).
+
+    A row has almost no weight at a level that the censoring hides.
+    """
+
+    values: Array
+    sds: Array
+    weights: Array
+
+
+class Quantiles(NamedTuple):
+    """What a pass needs of a solution, at some levels. Without effects `estimate` is None.
+
+    `variances` are the planes' own at a typical row, and `shapes` (level, mode) are the modes.
+    """
+
+    levels: Array
+    planes: Array
+    variances: Array
+    shapes: Array
+    estimate: Estimate | None
+
+    @classmethod
+    def of(cls, solution: Solution, chosen: slice | Array = slice(None)) -> "Quantiles":
+        """Return a solution's quantiles at the `chosen` levels."""
+        levels, state, _, penalised = solution
+        variances = (state.roots**2).sum(axis=(1, 2))
+        shapes = penalised.modes.shapes if penalised else np.zeros((len(levels), 0))
+        of_levels = (field[chosen] for field in (levels, state.planes, variances, shapes))
+        return cls(*of_levels, penalised and penalised.estimate)  # type: ignore[call-arg]
+
+    def residuals(self, part: Part) -> Residuals:
+        """Return one part's residuals."""
+        fitted = part.x @ self.planes.T
+        variances = np.broadcast_to(self.variances, fitted.shape)
+        if self.estimate is not None:
+            fitted += self.estimate.means(part) @ self.shapes.T
+            variances = variances + self.estimate.variances(part) @ self.shapes.T**2
+        weights = np.broadcast_to(part.weights[:, None], fitted.shape)
+        if part.horizons is not None:
+            weights = weights * visibility(fitted.T, part.horizons).T
+        return Residuals(part.y[:, None] - fitted, np.sqrt(variances), weights)

@@ -1,0 +1,53 @@
+"""Solve by the engine, check the answer, and go on more carefully if it is off."""
+
+import numpy as np
+
+from pymc_quantile.common import checks, constants
+from pymc_quantile.regression.engine import solver
+from pymc_quantile.regression.engine.rows import Source
+from pymc_quantile.regression.engine.shares import Misfit, misfit_of
+from pymc_quantile.regression.engine.solver import Solution
+from pymc_quantile.regression.tables.training import Training
+
+
+def checked(training: Training, source: Source, solution: Solution) -> Solution:
+    """Return a solution that has passed the check of its shares, or else warn.
+
+    One that fails, or whose effects did not settle, gets a second and gentler run. The groups whose
+    shares were off are hardly pooled in that.
+    """
+    misfit = misfit_of(source, solution)
+    if misfit is None and not _is_unsettled(training, solution):
+        return solution
+    rows = training.size.effective_rows
+    solution = solver.resume(source, solution, rows, misfit.groups if misfit else None)
+    if (misfit := misfit_of(source, solution)) is not None:
+        checks.warn(_complaint(training, misfit), checks.ConvergenceWarning)
+    return solution
+
+
+def _is_unsettled(training: Training, solution: Solution) -> bool:
+    """Return whether a fit with effects failed to settle at a level where it should have.
+
+    Far levels need not, nor any that the censoring may hide.
+    """
+    if solution.penalised is None:
+        return False
+    is_inner = np.minimum(solution.levels, 1 - solution.levels) >= constants.FAR_LEVEL
+    has_rough_planes = solution.is_rough[is_inner].any() and not training.sides.any()
+    return solution.has_rough_effects or bool(has_rough_planes)
+
+
+def _complaint(training: Training, misfit: Misfit) -> str:
+    """Return the warning for shares that stay off."""
+    rows = "the rows"
+    cure = "Try the log of a skewed response, or fewer terms."
+    if misfit.place is not None:
+        grouping, group = misfit.place
+        name, labels = list(training.design.factors.items())[grouping]
+        rows = f"the rows in the group {labels[group]!r} of `{name}`"
+        cure = "Try the log of a skewed response, or fit that group by itself."
+    return (
+        f"The fit does not follow its own rows: a share of {misfit.share:.2f} of {rows} lies below "
+        f"the fitted quantile at level {misfit.level:g}. Its quantiles there are wrong. {cure}"
+    )
