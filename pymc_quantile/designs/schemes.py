@@ -39,8 +39,8 @@ class Scheme:
     def root(self, sums: Array) -> Array:
         """Return R, where R'R is the covariance of the total of `sums` (unit, score).
 
-        That total must be about zero, as it is for scores at a fitted plane. A middle axis may hold
-        the same scores at several levels.
+        That total must be about zero, as it is for scores at a fitted plane. The scores may have
+        several axes.
         """
         return sums
 
@@ -128,8 +128,7 @@ class Crossed(Scheme):
 
     The variance is V1 + V2 - V12 (Cameron, Gelbach and Miller, 2011), and at least either of the
     first two. That difference need not be a covariance, so each score keeps the correlations of
-    V1 + V2, and is scaled to its own two-way variance, by one factor at all levels. The fields of
-    `Scheme` are the first's.
+    V1 + V2, and is scaled to its own two-way variance. The fields of `Scheme` are the first's.
     """
 
     second: Scheme
@@ -146,10 +145,9 @@ class Crossed(Scheme):
 
     def shrinkage(self, sums: Array) -> Array:
         parts = np.split(sums**2, [self.count, self.count + self.second.count])
-        variances = np.array([part.sum(axis=0) for part in parts])
-        shares = variances / np.maximum(variances[0] + variances[1], 1e-300)
-        first, second, cells = shares.mean(axis=1) if sums.ndim > 2 else shares
-        return np.sqrt(np.maximum(1 - cells, np.maximum(first, second)))
+        first, second, cells = (part.sum(axis=0) for part in parts)
+        two_way = np.maximum(first + second - cells, np.maximum(first, second))
+        return np.sqrt(two_way / np.maximum(first + second, 1e-300))
 
     def root(self, sums: Array) -> Array:
         return sums[: self.count + self.second.count] * self.shrinkage(sums)

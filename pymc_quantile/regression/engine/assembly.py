@@ -36,7 +36,7 @@ def in_memory(
         rows, units = _copied(np.arange(len(design.y))[rows], units)
     scheme = units.scheme.merged(rng)
     source_of = partial(
-        MemorySource, root=scheme.root, is_dependent=units.is_dependent, rng=rng, workers=workers
+        MemorySource, scheme=scheme, is_dependent=units.is_dependent, rng=rng, workers=workers
     )
     if not (layout.size or is_censored):
         part = Part.of(Columns.plain(design.x[rows]), design.y[rows], units, scheme, layout)
@@ -67,7 +67,7 @@ def with_span_of_errors(training: Training, layout: Layout, workers: Workers) ->
     part = Part.of(
         layout.fitted_columns(training.design.frame), training.design.y, units, scheme, layout
     )
-    source = MemorySource(part, scheme.root, False, rng, workers)
+    source = MemorySource(part, scheme, False, rng, workers)
     residuals = Start.of(source, layout).centre.residuals(part)[0]
     return training.sampled_as(training.units.with_span(training.scores(residuals)))
 

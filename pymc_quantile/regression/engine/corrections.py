@@ -7,11 +7,14 @@ import numpy as np
 
 from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
+from pymc_quantile.designs.schemes import Crossed
+from pymc_quantile.designs.size import effective_number
 from pymc_quantile.regression.engine.densities import Densities
 from pymc_quantile.regression.engine.effects import Effects
 from pymc_quantile.regression.engine.grid import level_masses
 from pymc_quantile.regression.engine.normal import Noise
 from pymc_quantile.regression.engine.solver import Penalised
+from pymc_quantile.regression.engine.terms import Layout
 
 
 def leverage_shares(leverage: Array) -> Array:
@@ -29,12 +32,14 @@ def cluster_leverage(leverage: Array) -> Array:
     return 1 / (1 - np.minimum(leverage_shares(leverage), constants.MOST_LEVERAGE))
 
 
-def residual_freedom(absorbed: float) -> float:
-    """Return the factor 1 / sqrt(1 - d / n) on the sds, for curves with d degrees of freedom.
+def residual_freedom(penalised: Penalised) -> Array:
+    """Return the factors 1 / sqrt(1 - b d / G) on the sds of the shared coefficients.
 
-    `absorbed` is d / n, where n counts independent units.
+    Curves that differ between the design's G units spend d degrees of freedom on following those
+    units' noise. That hides it from a coefficient by the share b of its column that lies between
+    units.
     """
-    return 1 / np.sqrt(1 - absorbed)
+    return 1 / np.sqrt(1 - penalised.problem.between * penalised.effects.absorbed[0])
 
 
 def unidentified_rows(moves: Array, levels: Array) -> Array:
@@ -46,33 +51,49 @@ def unidentified_rows(moves: Array, levels: Array) -> Array:
     return (moves * np.sqrt(levels * (1 - levels))[:, None])[None][: int(moves.any())]
 
 
-def groups_as_clusters(
-    penalised: Penalised, by_group: Noise, so_far: list[Noise], groups: Array
+def cluster_excess(
+    layout: Layout, levels: Array, by_cluster: Noise, so_far: list[Noise], clusters: Array
 ) -> Noise:
-    """Return the part of the sandwich clustered by group that exceeds the noises `so_far`.
+    """Return the part of a clustered sandwich that exceeds the noises `so_far`, beyond chance.
 
-    A group's rows may be dependent beyond their effects. With r the ratio of the two variances and
-    G the effective number of `groups`, the excess e = r - 1 is kept by the share
-    e^2 / (e^2 + GROUP_EVIDENCE / G). Each plain term and each curve is judged by itself, over all
-    levels together.
+    It serves for groups, whose rows may be dependent beyond their effects, and for
+    `two_way_clusters`. With r the ratio of the two variances and G the effective number of
+    `clusters`, the excess e = r - 1 is kept by the share e^2 / (e^2 + GROUP_EVIDENCE / G). Each
+    plain term and each curve is judged by itself, over all levels together.
     """
-    layout = penalised.problem.layout
 
-    def share(ratio: Array, units: Array) -> Array:
+    def share(ratio: Array, count: Array) -> Array:
         excess = np.maximum(ratio - 1, 0)
-        kept = excess**2 / (excess**2 + constants.GROUP_EVIDENCE / units)
+        kept = excess**2 / (excess**2 + constants.GROUP_EVIDENCE / count)
         return np.sqrt(kept * excess / np.maximum(ratio, 1e-300))
 
-    known = sum((noise.planes**2).sum(axis=0) for noise in so_far) + 1e-300
-    ratios = level_masses(penalised.modes.levels) @ ((by_group.planes**2).sum(axis=0) / known)
-    sizes = penalised.problem.totals.squares[: layout.curve_size]
-    known = sum((noise.curves**2).sum(axis=(0, 1)) for noise in so_far) * sizes
-    seen = (by_group.curves**2).sum(axis=(0, 1)) * sizes
+    known = sum((noise.planes**2).sum(axis=0) for noise in so_far) + 1e-100
+    ratios = level_masses(levels) @ ((by_cluster.planes**2).sum(axis=0) / known)
+    known = sum((noise.curves**2).sum(axis=(0, 1)) for noise in so_far) + 1e-100
+    seen = (by_cluster.curves**2).sum(axis=(0, 1))
     of_curves = np.zeros(layout.curve_size)
     for places in layout.curve_places.values():
-        of_curves[places] = share(seen[places].sum() / known[places].sum(), groups[0])
-    planes = by_group.planes * share(ratios, groups)
-    return Noise(planes, by_group.curves * of_curves, by_group.freedom)
+        of_curves[places] = share(np.mean(seen[places] / known[places]), np.ravel(clusters)[0])
+    return by_cluster.scaled(share(ratios, clusters), of_curves)
+
+
+def two_way_clusters(layout: Layout, levels: Array, scheme: Crossed, by_unit: Noise) -> list[Noise]:
+    """Return the noises of two crossed clusterings, as variance components.
+
+    The textbook's V1 + V2 - V12 is V12 + (V1 - V12) + (V2 - V12), where V12 is that of their cells.
+    Each bracket is a `cluster_excess` with its own degrees of freedom. So a clustering with few
+    clusters makes the intervals wide only if it matters.
+    """
+    edges = np.cumsum([scheme.count, scheme.second.count])
+    *clustered, cells = zip(np.split(by_unit.planes, edges), np.split(by_unit.curves, edges))
+    noises = [Noise(*cells, np.inf)]
+    units = layout.training.units
+    for moves, labels in zip(clustered, (units.clusters, units.crossed)):
+        count = np.maximum(effective_number(np.bincount(labels, units.weights)), 2)
+        unbiased = np.sqrt(count / (count - 1))
+        by_cluster = Noise(*moves, count - 1).scaled(unbiased, unbiased)
+        noises.append(cluster_excess(layout, levels, by_cluster, noises[:1], count))
+    return noises
 
 
 def clustered_groups(effects: Effects, mode: int) -> Array:

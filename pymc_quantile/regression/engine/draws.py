@@ -31,6 +31,8 @@ def shared_draws(
     """
     errors = []
     for planes, curves, freedom in posterior.noises:
+        if not len(planes):
+            continue
         root = planes.reshape(len(planes), -1)
         if curves.size:
             root = np.hstack([root, curves.reshape(len(curves), -1)])
@@ -43,9 +45,8 @@ def shared_draws(
     plane_errors, curve_errors = np.split(
         sum(errors[1:], errors[0]), [posterior.planes.size], axis=1
     )
-    return plane_errors.reshape(count, *planes.shape[1:]), curve_errors.reshape(
-        count, *curves.shape[1:]
-    )
+    curves = curve_errors.reshape(count, *posterior.noises[0].curves.shape[1:])
+    return plane_errors.reshape(count, *posterior.planes.shape), curves
 
 
 def effect_draws(

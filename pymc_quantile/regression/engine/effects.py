@@ -27,13 +27,15 @@ _LEAST_GAIN = 0.03
 class Problem(NamedTuple):
     """What stays the same while the effects are found. `spread` is the response's.
 
-    `loosened` may have a mask for each grouping, of the groups that are hardly to be pooled.
+    `between` is from `rates.between_shares`. `loosened` may have a mask for each grouping, of the
+    groups that are hardly to be pooled.
     """
 
     source: Source
     layout: Layout
     totals: Totals
     spread: float
+    between: Array
     loosened: list[Array] | None = None
 
     def borrowed(self, priors: list[variances.Prior]) -> Array:
@@ -134,7 +136,8 @@ def advanced(problem: Problem, begun: Begun, sums: EffectSums, noise: Array) -> 
     layout = problem.layout
     values, priors, absorbed, before = begun
     curvature = sums.curvature
-    design = rates.design_effects(layout, problem.totals, sums, problem.source.root, absorbed)
+    hidden = np.outer(absorbed, problem.between[layout.terms :])
+    design = rates.design_effects(layout, problem.totals, sums, problem.source.scheme, hidden)
     all_rates = np.outer(noise, rates.independent_rates(layout, problem.totals, curvature))
     all_rates *= np.where(layout.smoothed_by_design, design, 1)
     crossing = Crossing(layout, curvature) if layout.groupings else None
@@ -179,7 +182,7 @@ def advanced(problem: Problem, begun: Begun, sums: EffectSums, noise: Array) -> 
     shift = -stride.gains * plain_part(layout, curvature, moves)
     freedom = sum(block.freedom.sum() for block in learned)
     step = np.sqrt(np.abs(np.sum(moves * forces, axis=1)).sum() / (freedom + 1))
-    absorbed = rates.absorbed_shares(layout, learned, design)
+    absorbed = rates.absorbed_shares(layout, learned, problem.between, problem.totals.squares)
     return Effects(
         estimate, learned, systems, curvature, design, absorbed, stride, shift, float(step)
     )

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_quantile.common.types import Array
 from pymc_quantile.designs.partitioned import added
+from pymc_quantile.designs.schemes import Scheme
 from pymc_quantile.numerics.workers import Workers
 from pymc_quantile.regression.engine.rows import Part, Sums
 from pymc_quantile.regression.engine.terms import Columns
@@ -38,13 +39,13 @@ class MemorySource:
     def __init__(
         self,
         whole: Part,
-        root: Callable[[Array], Array],
+        scheme: Scheme,
         is_dependent: bool,
         rng: np.random.Generator,
         workers: Workers,
         basis: Callable[[Array], Array] | None = None,
     ) -> None:
-        self.root = root
+        self.scheme = scheme
         self.is_dependent = is_dependent
         self._workers = workers
         self._basis = basis

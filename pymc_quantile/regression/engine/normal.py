@@ -18,6 +18,15 @@ class Noise(NamedTuple):
     curves: Array
     freedom: float | None
 
+    @classmethod
+    def of_planes(cls, planes: Array) -> "Noise":
+        """Return the noise of a fit without effects, with the design's degrees of freedom."""
+        return cls(planes, np.zeros((len(planes), 0, 0)), None)
+
+    def scaled(self, of_terms: Array | float, of_effects: Array | float) -> "Noise":
+        """Return the noise with its planes and its curves multiplied by these factors."""
+        return Noise(self.planes * of_terms, self.curves * of_effects, self.freedom)
+
 
 def _unit_columns(flat: Array) -> tuple[Array, Array]:
     """Return the columns scaled to unit length, and their lengths."""

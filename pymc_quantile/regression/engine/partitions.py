@@ -9,6 +9,7 @@ import pandas as pd
 
 from pymc_quantile.common.types import Array, DaskFrame
 from pymc_quantile.designs import combinations, partitioned
+from pymc_quantile.designs.schemes import GROUPS, Scheme
 from pymc_quantile.designs.size import Size
 from pymc_quantile.designs.units import Units, warn_of_survey_weights
 from pymc_quantile.regression.engine import heaps
@@ -130,7 +131,7 @@ class DaskSource:
         )
         self._seed = seed
         self.is_dependent = options.sampling.clusters is not None
-        self.root: Callable[[Array], Array] = np.asarray  # The units are independent.
+        self.scheme = Scheme(np.zeros(0, int), GROUPS)  # The units are independent.
         features = ["`censored`"] * (options.censored is not None)
         features += ["`fe`"] * bool(formula.fixed)
         if not isinstance(options.resolution, float | int | None):

@@ -30,9 +30,12 @@ class Pooling(NamedTuple):
 
     def of(self, errors: Array) -> Array:
         """Return these errors (draw, level, term) pooled. A root of their covariance serves too."""
-        if self.change is None:
-            return errors
-        return (self.change @ np.ascontiguousarray(errors.transpose(2, 1, 0))).transpose(2, 1, 0)
+        return errors if self.change is None else across_levels(self.change, errors)
+
+
+def across_levels(change: Array, errors: Array) -> Array:
+    """Return each term's `errors` (draw, level, term) times its `change` (term, level, level)."""
+    return (change @ np.ascontiguousarray(errors.transpose(2, 1, 0))).transpose(2, 1, 0)
 
 
 def pooling_of(mean: Array, root: Array, heaped: Array, levels: Array, rows: float) -> Pooling:

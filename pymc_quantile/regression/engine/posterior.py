@@ -5,19 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_quantile.common.types import Array
-from pymc_quantile.designs.size import Size, effective_number
+from pymc_quantile.designs.schemes import Crossed
+from pymc_quantile.designs.size import effective_number
 from pymc_quantile.regression.engine import corrections, effects
 from pymc_quantile.regression.engine.axes import Axes
 from pymc_quantile.regression.engine.densities import Densities, group_densities
 from pymc_quantile.regression.engine.normal import Noise
-from pymc_quantile.regression.engine.pooling import Pooling, pooling_of
+from pymc_quantile.regression.engine.pooling import Pooling, across_levels, pooling_of
 from pymc_quantile.regression.engine.rows import Source
-from pymc_quantile.regression.engine.sandwich import (
-    Influence,
-    plain_sandwich,
-    sandwich,
-)
+from pymc_quantile.regression.engine.sandwich import Influence, Sandwich, plain_sandwich, sandwich
 from pymc_quantile.regression.engine.solver import Penalised, Solution
+from pymc_quantile.regression.engine.terms import Layout
 
 
 class Posterior(NamedTuple):
@@ -31,21 +29,31 @@ class Posterior(NamedTuple):
     densities: list[Densities]
 
 
-def posterior_of(source: Source, solution: Solution, size: Size, *, pool: bool = True) -> Posterior:
-    """Return the posterior about a solution, with its levels pooled. It takes one more pass."""
-    levels, state, _, penalised = solution
-    if penalised is None:
-        root, unidentified = plain_sandwich(source, solution)
-        root = np.concatenate([root, corrections.unidentified_rows(unidentified, levels)])
-        pooling = Pooling(state.planes, None)
-        if pool:
-            pooling = pooling_of(state.planes, root, state.heaped, levels, size.effective_rows)
-        return Posterior(
-            pooling.mean, [Noise(pooling.of(root), np.zeros((len(root), 0, 0)), None)], []
-        )
+def plain_posterior(
+    source: Source, layout: Layout, solution: Solution, *, pool: bool = True
+) -> Posterior:
+    """Return the posterior of a fit without effects. It takes one more pass over the rows."""
+    levels, state, *_ = solution
+    parts = plain_sandwich(source, solution)
+    unidentified = corrections.unidentified_rows(parts.unidentified, levels)
+    root = np.concatenate([parts.root(), unidentified])
+    pooling = Pooling(state.planes, None)
+    if pool:
+        rows = layout.training.size.effective_rows
+        pooling = pooling_of(state.planes, root, state.heaped, levels, rows)
+    noises = [Noise.of_planes(pooling.of(root))]
+    if isinstance(source.scheme, Crossed):
+        by_unit = Noise.of_planes(pooling.of(parts.by_unit()))
+        noises = corrections.two_way_clusters(layout, levels, source.scheme, by_unit)
+        noises.append(Noise.of_planes(pooling.of(unidentified)))
+    return Posterior(pooling.mean, noises, [])
 
+
+def posterior_with_effects(source: Source, solution: Solution) -> Posterior:
+    """Return the posterior of a fit with groups or curves. It takes one or two more passes."""
+    levels, state, _, penalised = solution
+    assert penalised is not None
     layout = penalised.problem.layout
-    last = penalised.effects
     axes = Axes.uncorrelated(penalised)
     back = axes.inverse()
     directions = back.of_modes[0, : layout.terms].T
@@ -53,48 +61,57 @@ def posterior_of(source: Source, solution: Solution, size: Size, *, pool: bool =
     unidentified = corrections.unidentified_rows(parts.unidentified, levels)
 
     # What is pooled is the plane of the whole fit, which the effects leave as it was.
-    root = np.concatenate([source.root(parts.by_design.planes), unidentified])
-    closest = effects.plain_part(layout, last.curvature, last.estimate.values)
+    closest = effects.plain_part(layout, penalised.effects.curvature, penalised.estimate.values)
     taken = penalised.modes.shapes @ closest
-    pooling = pooling_of(state.planes + taken, root, state.heaped, levels, size.effective_rows)
+    root = np.concatenate([source.scheme.root(parts.by_design.planes), unidentified])
+    rows = layout.training.size.effective_rows
+    pooling = pooling_of(state.planes + taken, root, state.heaped, levels, rows)
 
-    def of_prior(root: Array, freedom: float) -> Noise:
-        return axes.of(_noise(penalised, root, freedom))
-
-    def of_units(influence: Influence, freedom: float | None) -> Noise:
-        noise = axes.of(_noise(penalised, influence.shared, freedom, pooling.of(influence.planes)))
-        if not influence.leverage.size:
-            return noise
-        factors = corrections.cluster_leverage(influence.leverage)[:, None]
-        return noise._replace(planes=noise.planes * factors)
-
-    by_design = of_units(parts.by_design, None)
-    restored = corrections.residual_freedom(last.absorbed[0])
-    noises = [Noise(*(restored * source.root(moves) for moves in by_design[:2]), None)]
-    curves = len(layout.blocks) - len(layout.groupings)
-    for number, influence in parts.by_group.items():
-        groups = effective_number(corrections.leverage_shares(influence.leverage))
-        freedom = float(last.learned[curves + number].information[0])
-        noises.append(of_prior(parts.of_groups[number], freedom))
-        by_group = of_units(influence, groups.min() - 1)
-        noises.append(corrections.groups_as_clusters(penalised, by_group, noises, groups))
-    if parts.of_curves is not None:
-        noises.append(of_prior(parts.of_curves, np.inf))
+    noises = _corrected(source, penalised, parts, axes, pooling)
     if densities := group_densities(source, solution, directions):
-        profiled = Pooling(
-            state.planes, corrections.profile_hessian(penalised, densities, directions)
-        )
-        noises = [noise._replace(planes=profiled.of(noise.planes)) for noise in noises]
+        change = corrections.profile_hessian(penalised, densities, directions)
+        noises = [noise._replace(planes=across_levels(change, noise.planes)) for noise in noises]
     noises = [back.of(noise) for noise in noises]
-    if len(unidentified):
-        no_curves = np.zeros((1, *noises[0].curves.shape[1:]))
-        noises.append(Noise(pooling.of(unidentified), no_curves, None))
+    no_curves = np.zeros((len(unidentified), *noises[0].curves.shape[1:]))
+    noises.append(Noise(pooling.of(unidentified), no_curves, None))
     return Posterior(pooling.mean - taken, noises, densities)
 
 
-def _noise(
-    penalised: Penalised, shared: Array, freedom: float | None, planes: Array | float = 0.0
-) -> Noise:
-    """Return the noise of these moves (line, mode, shared), added to those of the `planes`."""
-    plain, curves = np.split(shared, [penalised.problem.layout.terms], axis=-1)
-    return Noise(planes + penalised.modes.shapes @ plain, curves, freedom)
+def _corrected(
+    source: Source, penalised: Penalised, parts: Sandwich, axes: Axes, pooling: Pooling
+) -> list[Noise]:
+    """Return the sandwich's noises along the `axes`, with the corrections that go term by term."""
+    layout = penalised.problem.layout
+    modes = penalised.modes
+
+    def noise_of(shared: Array, freedom: float | None, planes: Array | float = 0.0) -> Noise:
+        plain, curves = np.split(shared, [layout.terms], axis=-1)
+        return axes.of(Noise(planes + modes.shapes @ plain, curves, freedom))
+
+    def of_units(influence: Influence, freedom: float | None) -> Noise:
+        noise = noise_of(influence.shared, freedom, pooling.of(influence.planes))
+        if not influence.leverage.size:
+            return noise
+        return noise.scaled(corrections.cluster_leverage(influence.leverage)[:, None], 1.0)
+
+    by_unit = of_units(parts.by_design, None)
+    by_unit = by_unit.scaled(*np.split(corrections.residual_freedom(penalised), [layout.terms]))
+    scheme = source.scheme
+    if isinstance(scheme, Crossed):
+        noises = corrections.two_way_clusters(layout, modes.levels, scheme, by_unit)
+    else:
+        # With their leverage corrected, the units' variance needs only Student's t.
+        units = layout.training.size.units if parts.by_design.leverage.size else None
+        noises = [
+            Noise(scheme.root(by_unit.planes), scheme.root(by_unit.curves), units and units - 1)
+        ]
+
+    for number, influence in parts.by_group.items():
+        learned = penalised.effects.learned[number - len(layout.groupings)]
+        noises.append(noise_of(parts.of_groups[number], float(learned.information[0])))
+        groups = effective_number(corrections.leverage_shares(influence.leverage))
+        by_group = of_units(influence, groups.min() - 1)
+        noises.append(corrections.cluster_excess(layout, modes.levels, by_group, noises, groups))
+    if parts.of_curves is not None:
+        noises.append(noise_of(parts.of_curves, np.inf))
+    return noises

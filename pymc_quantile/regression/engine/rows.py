@@ -126,7 +126,7 @@ class Source(Protocol):
 
     samples: list[Part]
     is_dependent: bool
-    root: Callable[[Array], Array]  # the design's `Scheme.root`
+    scheme: Scheme  # whose units the parts' loadings add into
 
     def total(self, function: Callable[..., Sums], *arguments: object) -> Sums:
         """Return the sum of function(part, *arguments) over the parts. Tuples add by position."""

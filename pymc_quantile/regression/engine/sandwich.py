@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_quantile.common.types import Array
+from pymc_quantile.designs.schemes import Scheme
 from pymc_quantile.numerics.check_loss import matrix_power
 from pymc_quantile.regression.engine.normal import compressed
 from pymc_quantile.regression.engine.rows import Source
@@ -50,15 +51,32 @@ class Sandwich(NamedTuple):
     unidentified: Array
 
 
-def plain_sandwich(source: Source, solution: Solution) -> tuple[Array, Array]:
-    """Return a root (line, level, term) of J^-1 V J^-1, for a fit without effects.
+class PlainSandwich(NamedTuple):
+    """J^-1 V J^-1, for a fit without effects. `unidentified` is as in `Sandwich`.
 
-    It takes one more pass over the rows. The second array is as `Sandwich.unidentified`.
+    The `scheme` gives V from the units' `scores` (unit, level, term). `inverses` are each J^-1.
     """
+
+    scheme: Scheme
+    scores: Array
+    inverses: Array
+    unidentified: Array
+
+    def root(self) -> Array:
+        """Return a root (line, level, term) of the covariance."""
+        return _times_inverses(compressed(self.scheme.root(self.scores)), self.inverses)
+
+    def by_unit(self) -> Array:
+        """Return how far each unit moves the planes, shape (unit, level, term)."""
+        return _times_inverses(self.scores, self.inverses)
+
+
+def plain_sandwich(source: Source, solution: Solution) -> PlainSandwich:
+    """Return the sandwich of a fit without effects. It takes one more pass over the rows."""
     levels, state, *_ = solution
     (sums,) = source.total(unit_sums, levels, state.planes, None)
-    root = _times_inverses(compressed(source.root(sums.planes)), state.inverses)
-    return root, _times_inverses(sums.unseen[None], state.inverses)[0]
+    unidentified = _times_inverses(sums.unseen[None], state.inverses)[0]
+    return PlainSandwich(source.scheme, sums.planes, state.inverses, unidentified)
 
 
 def sandwich(source: Source, solution: Solution, axes: Array) -> Sandwich:

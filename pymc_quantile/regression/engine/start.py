@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
-from pymc_quantile.regression.engine import effect_sums, effects
+from pymc_quantile.regression.engine import effect_sums, effects, rates
 from pymc_quantile.regression.engine.effects import Problem
 from pymc_quantile.regression.engine.estimate import Estimate
 from pymc_quantile.regression.engine.rows import Part, Source
@@ -75,11 +75,12 @@ def _far_weights(part: Part, centre: Centre, limit: float) -> tuple[Array, float
 
 
 def _problem_of(source: Source, layout: Layout) -> Problem:
-    """Return what stays fixed while the effects are found. It takes one pass over the rows."""
+    """Return what stays fixed while the effects are found. It takes a pass or two."""
     scaling = layout.training.scaling
     pilot = source.samples[0]
     spread = max(1.5 * typical_size(pilot.y - pilot.x @ scaling.plane), 0.3 * float(scaling.spread))
-    return Problem(source, layout, source.total(effect_sums.totals), spread)
+    totals = source.total(effect_sums.totals)
+    return Problem(source, layout, totals, spread, rates.between_shares(source, layout))
 
 
 def _huber_sums(part: Part, centre: Centre, is_dependent: bool) -> effect_sums.EffectSums:

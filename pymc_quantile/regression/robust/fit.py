@@ -16,7 +16,7 @@ from pymc_quantile.numerics.workers import Workers
 from pymc_quantile.regression.engine import assembly, draws, solver
 from pymc_quantile.regression.engine.grid import beyond_overfit
 from pymc_quantile.regression.engine.pooling import pooling_of
-from pymc_quantile.regression.engine.posterior import posterior_of
+from pymc_quantile.regression.engine.posterior import plain_posterior, posterior_with_effects
 from pymc_quantile.regression.engine.rows import Source
 from pymc_quantile.regression.engine.start import Start
 from pymc_quantile.regression.engine.terms import Layout
@@ -102,7 +102,10 @@ def _from_solution(
     shape = options.shape(_MOST_NUMBERS / penalised.estimate.values.size if penalised else 1e9)
     count = math.prod(shape)
     checks.require_room(count, penalised.estimate.values.size if penalised else 1)
-    posterior = posterior_of(source, solution, size)
+    if penalised is None:
+        posterior = plain_posterior(source, Layout(prepared.training), solution)
+    else:
+        posterior = posterior_with_effects(source, solution)
     planes, curves = draws.shared_draws(posterior, size, count, options.rng)
     if penalised is None:
         planes += posterior.planes
@@ -175,5 +178,5 @@ def raw_planes(prepared: Prepared, levels: Array, count: int, rng: np.random.Gen
     layout = Layout(prepared.training)
     source = assembly.in_memory(prepared, layout, rng, Workers(1))
     solution = solver.solve(source, layout, levels)
-    posterior = posterior_of(source, solution, size, pool=False)
+    posterior = plain_posterior(source, layout, solution, pool=False)
     return posterior.planes + draws.shared_draws(posterior, size, count, rng)[0]
