@@ -179,5 +179,29 @@ def curves(numbers):
     show("The test of s(x) at 5%, and its band", runs.groupby("design", sort=False).mean())
 
 
+def few_crossed(years, shared_sd, terms, replicate):
+    """Return a slope's coverage in 40 firms over some years, which share parts of x and of y."""
+    rng = np.random.default_rng([28, replicate])
+    firm, year = np.divmod(np.arange(40 * years).repeat(2), years)
+    x, noise = (
+        rng.normal(size=len(firm))
+        + 0.5 * rng.normal(size=40)[firm]
+        + shared_sd * rng.normal(size=years)[year]
+        for _ in range(2)
+    )
+    rows = {"x": x, "y": x + noise, "firm": firm, "year": year}
+    design = {"clusters": "firm", "crossed_clusters": "year"}
+    fit = pq.fit_regression(f"y ~ {terms}", rows, random_seed=replicate, **design, **SHORT)
+    coverage = covers(fit.coefficients(LEVELS).sel(term="x"), 1).mean()
+    return {"years": years, "their sd": shared_sd, "terms": terms, "coverage": coverage}
+
+
+def crossed(numbers):
+    """Print the coverage under two-way clustering, where one way has few clusters."""
+    cases = itertools.product((6, 12), (0, 0.4, 1), ("x", "x + (1 | firm)"), numbers)
+    table = in_parallel(few_crossed, list(cases))
+    show("Few crossed clusters", table.pivot_table("coverage", ["terms", "years"], "their sd"))
+
+
 if __name__ == "__main__":
-    run_sections(arguments(__doc__, 100), pairs, curves)
+    run_sections(arguments(__doc__, 100), pairs, curves, crossed)

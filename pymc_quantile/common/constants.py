@@ -274,6 +274,10 @@ UNSEEN_DEPENDENCE = 1.15
 """The factor on a variance once serial dependence is found, as it is seldom found whole. Chosen
 on autoregressions with correlations of 0.5 and 0.8."""
 
+CROSSED_EVIDENCE = 1.0
+"""As `GROUP_EVIDENCE`, for the excess of each of two crossed clusterings over their cells. Chosen
+on the first half of `benchmarks/every_table.py`, and on simulations with few crossed clusters."""
+
 FEW_CLUSTERS = 20
 """With fewer clusters, intervals cover noticeably less than they say. So `fe` needs as many groups
 to be the default clusters."""

@@ -52,19 +52,24 @@ def unidentified_rows(moves: Array, levels: Array) -> Array:
 
 
 def cluster_excess(
-    layout: Layout, levels: Array, by_cluster: Noise, so_far: list[Noise], clusters: Array
+    layout: Layout,
+    levels: Array,
+    by_cluster: Noise,
+    so_far: list[Noise],
+    clusters: Array,
+    evidence: float,
 ) -> Noise:
     """Return the part of a clustered sandwich that exceeds the noises `so_far`, beyond chance.
 
     It serves for groups, whose rows may be dependent beyond their effects, and for
     `two_way_clusters`. With r the ratio of the two variances and G the effective number of
-    `clusters`, the excess e = r - 1 is kept by the share e^2 / (e^2 + GROUP_EVIDENCE / G). Each
-    plain term and each curve is judged by itself, over all levels together.
+    `clusters`, the excess e = r - 1 is kept by the share e^2 / (e^2 + evidence / G). Each plain
+    term and each curve is judged by itself, over all levels together.
     """
 
     def share(ratio: Array, count: Array) -> Array:
         excess = np.maximum(ratio - 1, 0)
-        kept = excess**2 / (excess**2 + constants.GROUP_EVIDENCE / count)
+        kept = excess**2 / (excess**2 + evidence / count)
         return np.sqrt(kept * excess / np.maximum(ratio, 1e-300))
 
     known = sum((noise.planes**2).sum(axis=0) for noise in so_far) + 1e-100
@@ -92,7 +97,8 @@ def two_way_clusters(layout: Layout, levels: Array, scheme: Crossed, by_unit: No
         count = np.maximum(effective_number(np.bincount(labels, units.weights)), 2)
         unbiased = np.sqrt(count / (count - 1))
         by_cluster = Noise(*moves, count - 1).scaled(unbiased, unbiased)
-        noises.append(cluster_excess(layout, levels, by_cluster, noises[:1], count))
+        evidence = constants.CROSSED_EVIDENCE
+        noises.append(cluster_excess(layout, levels, by_cluster, noises[:1], count, evidence))
     return noises
 
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.designs.schemes import Crossed
 from pymc_quantile.designs.size import effective_number
@@ -111,7 +112,10 @@ def _corrected(
         noises.append(noise_of(parts.of_groups[number], float(learned.information[0])))
         groups = effective_number(corrections.leverage_shares(influence.leverage))
         by_group = of_units(influence, groups.min() - 1)
-        noises.append(corrections.cluster_excess(layout, modes.levels, by_group, noises, groups))
+        excess = corrections.cluster_excess(
+            layout, modes.levels, by_group, noises, groups, constants.GROUP_EVIDENCE
+        )
+        noises.append(excess)
     if parts.of_curves is not None:
         noises.append(noise_of(parts.of_curves, np.inf))
     return noises

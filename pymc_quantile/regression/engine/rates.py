@@ -5,7 +5,6 @@ effect, which differs between a curve's slow and quick waves. It is measured alo
 directions, so that a curve does not follow what a cluster's rows, or neighbours in time, share.
 """
 
-
 import numpy as np
 
 from pymc_quantile.common import constants

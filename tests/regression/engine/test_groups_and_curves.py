@@ -15,6 +15,7 @@ from pymc_quantile.regression.engine.rows import Part
 from pymc_quantile.regression.engine.scores import RowScores
 from pymc_quantile.regression.engine.system import System
 from pymc_quantile.regression.engine.terms import Layout
+from pymc_quantile.regression.engine.variances import Prior
 from tests.support import training_of
 
 QUICK = {"chains": 1, "draws": 500, "random_seed": 0, "progressbar": False}
@@ -51,8 +52,9 @@ def test_eliminating_the_groups_equals_dense_algebra(panel, rng):
     weights = rng.uniform(1, 2, 500)
     sums = effect_sums(part, RowScores(part.y[:, None], weights), False)
     roots = [np.eye(block.places.shape[1]) * 0.5 + 0.2 for block in layout.blocks]
+    priors = [Prior(root, np.ones(len(block.places))) for root, block in zip(roots, layout.blocks)]
     crossing = Crossing(layout, sums.curvature)
-    system = System(layout, sums.curvature, crossing, np.ones(layout.size), roots)
+    system = System(layout, sums.curvature, crossing, np.ones(layout.size), priors)
 
     x = np.hstack([part.shared, *(columns.toarray() for columns in part.groups)])
     precision = (x.T * weights) @ x
@@ -63,7 +65,7 @@ def test_eliminating_the_groups_equals_dense_algebra(panel, rng):
     np.testing.assert_allclose(
         system.solve(sums.scores.T)[:, 0], covariance @ x.T @ part.y, atol=1e-8
     )
-    for block, blocks in zip(layout.blocks, system.variances()[0]):
+    for block, blocks in zip(layout.blocks, system.variances()):
         places = 2 + block.places
         np.testing.assert_allclose(
             blocks, covariance[places[:, :, None], places[:, None]], atol=1e-9
