@@ -22,6 +22,7 @@ GROUPS_KEPT = 32
 ROWS_A_GROUP = 15
 ROWS = 480
 SPLINES = 24
+OCTILES = np.arange(1, 8) / 8
 # name: (R package, data set, response, columns that make a group)
 GROUPS = {
     "delay_by_destination": ("nycflights13", "flights", "arr_delay", "dest"),
@@ -113,6 +114,23 @@ def table(name, level, replicate):
             truth,
         )
     return "y ~ s(x)", {"y": y, "x": rows[0][:, 1]}, {"x": points[0][:, 1]}, truth
+
+
+@cache
+def _untied_groups(name):
+    """Return the groups of a population in `SHAPED_GROUPS`, with their ties broken."""
+    rng = np.random.default_rng(36)
+    parts = groups(*SHAPED_GROUPS[name])
+    return [part + rng.normal(0, 0.01 * part.std(), len(part)) for part in parts]
+
+
+def shaped_sample(name, replicate):
+    """Return 60 rows of each group, in order, and the groups' true `OCTILES`."""
+    rng = np.random.default_rng([36, replicate])
+    parts = _untied_groups(name)
+    y = np.concatenate([rng.choice(part, 60) for part in parts])
+    truth = np.array([np.quantile(part, OCTILES) for part in parts])
+    return pd.DataFrame({"y": y, "g": np.arange(len(y)) // 60}), truth
 
 
 def reference(name):

@@ -66,22 +66,16 @@ def alone(numbers):
     show_halves("Groups or a curve alone; scores are over qgam's", table)
 
 
-def shaped_population(name, numbers, size=60):
+def shaped_population(name, numbers):
     """Return the coverage of each group's octiles, and their score over that with no pooling."""
-    levels = np.arange(1, 8) / 8
-    parts = flexible.groups(*flexible.SHAPED_GROUPS[name])
-    labels = np.arange(len(parts))
     scores = []
     for replicate in numbers:
-        rng = np.random.default_rng([36, replicate])
-        untied = [part + rng.normal(0, 0.01 * part.std(), len(part)) for part in parts]
-        truth = np.array([np.quantile(part, levels) for part in untied])
-        values = np.array([rng.choice(part, size) for part in untied])
-        rows = {"y": values.ravel(), "g": labels.repeat(size)}
+        rows, truth = flexible.shaped_sample(name, replicate)
         fit = pq.fit_regression("y ~ (1 | g)", rows, random_seed=replicate, **SHORT)
-        pooled = fit.quantile(levels, {"g": labels}).values[0]
-        resampled = values[labels[:, None], rng.integers(size, size=(200, len(parts), size))]
-        alone = np.moveaxis(np.quantile(resampled, levels, axis=-1), 0, -1)
+        pooled = fit.quantile(flexible.OCTILES, {"g": range(len(truth))}).values[0]
+        values = rows["y"].to_numpy().reshape(len(truth), -1)
+        resampled = np.random.default_rng(replicate).choice(values, (200, values.shape[1]), axis=1)
+        alone = np.quantile(resampled, flexible.OCTILES, axis=-1).T
         scores.append([mixed.scores(truth, draws) for draws in (pooled, alone)])
     pooled, alone = np.mean(scores, axis=(0, 3, 4))
     return {"name": name, "cover": pooled[0], "score": pooled[1] / alone[1]}

@@ -1,6 +1,7 @@
-"""How coverage and the interval score move when a chosen constant changes by a third.
+"""How coverage and the interval score move when a tuned constant changes by a third.
 
 Each constant is tried on the kind of fit that it enters. Scores are over those at its own value.
+`--only` takes any others of `constants`, which are tried on groups and curves.
 """
 
 import censoring
@@ -54,7 +55,12 @@ def far_out(numbers):
     return coverage, np.exp(np.log(table.filter(like="score")).mean(axis=None))
 
 
+_OF_EFFECTS = (
+    "POOLING_WINDOW POOLING_EVIDENCE POOLING_BIAS POOLING_OVERFIT MODE_NUGGET SPARSITY_WINDOW "
+    "BORROWED_ROWS GROUP_SD_POWER SMOOTH_SD_POWER ROUGH_SD_POWER TURN_SD GROUP_EVIDENCE"
+)
 STUDIES = {
+    **dict.fromkeys(_OF_EFFECTS.split(), with_effects),
     "DONORS": censored,
     "NEIGHBOURHOOD": censored,
     "UNSEEN_DEPENDENCE": in_time,
@@ -81,7 +87,7 @@ def run(study, name, factor, numbers):
 
 if __name__ == "__main__":
     options = arguments(__doc__, 10)
-    names = options.only or [name for name in vars(constants) if name.isupper()]
+    names = options.only or STUDIES
     studies = {name: STUDIES.get(name, with_effects) for name in names}
     jobs = [(study, name, factor) for name, study in studies.items() for factor in FACTORS]
     jobs += [(study, name, 1) for study, name in {s: n for n, s in studies.items()}.items()]

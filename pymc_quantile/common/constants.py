@@ -142,7 +142,7 @@ BORROWED_ROWS = 20.0
 Chosen on the choosing half."""
 
 BORROWED_SHAPE = 3.0
-"""The same for how that density changes with the level."""
+"""The same for how that density changes with the level. Chosen with `ROWS_A_MODE`."""
 
 GROUP_SD_POWER = 0.8
 """The power of a grouping's sd in its gamma prior, which keeps the estimate off zero. Chung and
@@ -156,7 +156,7 @@ ROUGH_SD_POWER = 0.5
 
 FAR_GROUP = 8.0
 """How far a group's sum of squared standardised effects must exceed its degrees of freedom, for its
-prior to widen. For one effect that is three sds. Chosen on the choosing half."""
+prior to widen. For one effect that is three sds, which leaves normal effects alone."""
 
 TURN_SD = 1.0
 """The prior sd of the share of the first mode's effects that belongs in another. It matters only
@@ -173,8 +173,8 @@ FEWEST_MODES = 3
 """A shift, a change of scale, and one of shape."""
 
 ROWS_A_MODE = 7.5
-"""A group gets a mode for every so many rows. Chosen on three populations of groups with shapes of
-their own."""
+"""A group gets a mode for every so many rows. Chosen on the six populations of
+`benchmarks/flexible_populations.py` whose groups have shapes of their own."""
 
 MOST_GROUP_MODES = 8
 """Beyond so many, the modes grow only as the cube root of the rows. More gained nothing there."""

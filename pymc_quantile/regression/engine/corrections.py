@@ -1,6 +1,7 @@
 """What is added to the textbook sandwich, one function for each correction.
 
-`pooling` is one more. docs/benchmarks.md gives what each of them earns on real data.
+Two more work on the scores and the levels: `unit_sums.redrawn_effects` and `pooling`.
+`benchmarks/corrections.py` switches each one off, to show what it earns on real data.
 """
 
 import numpy as np
@@ -106,11 +107,16 @@ def clustered_groups(effects: Effects, mode: int) -> Array:
     """Return the factors on the variances of the groups' effects, for dependent rows in a group.
 
     With the design effect D, the sandwich of an effect that rests on its rows by the share
-    s = H / (H + P) is 1 + (D - 1) s times its variance for independent rows.
+    s = H / (H + P) is 1 + (D - 1) s times its variance for independent rows. D - 1 is measured
+    about the fit, so it is divided by 1 - d / G, for d degrees of freedom and G units.
     """
     system = effects.systems[mode]
-    design = effects.design_effects[mode, system.layout.curve_size :]
-    return 1 + (design - 1) * np.concatenate(system.data_shares(), axis=None)
+    layout = system.layout
+    shares = system.data_shares()
+    units = layout.training.size.units or np.inf
+    absorbed = [min(each[:, 0].sum() / units, constants.MOST_ABSORBED) for each in shares]
+    restored = np.concatenate([each / (1 - d) for each, d in zip(shares, absorbed)], axis=None)
+    return 1 + (effects.design_effects[mode, layout.curve_size :] - 1) * restored
 
 
 def profile_hessian(penalised: Penalised, densities: list[Densities], axes: Array) -> Array:
@@ -157,6 +163,15 @@ def own_densities(penalised: Penalised, number: int, densities: Densities) -> Ar
     shares = np.stack([system.data_shares()[number] for system in penalised.effects.systems], -1)
     departures = (own[:, None, None] * (curvatures - identity))[:, None]
     return np.linalg.inv(identity + shares[..., None] * departures)
+
+
+def uncertain_sds(information: Array, count: int, rng: np.random.Generator) -> Array:
+    """Draw factors (draw, mode) on the groups' sds, from which new groups are drawn.
+
+    The log of an sd that was learned from n groups in effect has the variance 1 / 2n.
+    """
+    log_sds = rng.standard_normal((count, len(information)))
+    return np.exp(log_sds / np.sqrt(2 * np.maximum(information, constants.FEWEST_FREEDOMS - 1)))
 
 
 def students_t(freedom: float, count: int, rng: np.random.Generator) -> Array:

@@ -96,7 +96,8 @@ def _sums(part: Part, quantiles: Quantiles, reduced: Array, samples: list[_Sampl
     """
     x = part.times(reduced)
     values, sds, weights = quantiles.residuals(part)
-    densities = normal_density(values / sds) * weights / sds
+    z = np.clip(values / sds, -8, 8)  # Further out the density would be slow to underflow.
+    densities = normal_density(z) * weights / sds
     sums = []
     for columns, codes, slopes, sample in zip(
         part.groups, part.columns.codes, part.columns.slopes, samples

@@ -115,9 +115,8 @@ def covariance_roots(penalised: Penalised, count: int, rng: np.random.Generator)
             root = _of_own_effects(
                 learned.prior, correlated, fitted[:, block.places], own[:, block.places]
             )
-            log_sds = rng.standard_normal((count, len(root)))
-            log_sds /= np.sqrt(2 * np.maximum(learned.information, 3))
-            roots.append(np.exp(log_sds)[..., None, None] * root)
+            factors = corrections.uncertain_sds(learned.information, count, rng)
+            roots.append(factors[..., None, None] * root)
     return roots
 
 

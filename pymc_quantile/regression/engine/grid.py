@@ -26,15 +26,3 @@ def grid_levels(rows: float, terms: int) -> Array:
 def level_masses(levels: Array) -> Array:
     """Return the share of the unit interval that is nearest to each level."""
     return np.diff(np.concatenate([[0], (levels[1:] + levels[:-1]) / 2, [1]]))
-
-
-def beyond_overfit(levels: Array, rows: float, terms: int) -> Array:
-    """Return the levels at which to fit exact planes, so that they estimate these `levels`.
-
-    A plane is drawn towards its own rows, so more new rows lie beyond it than its level says. With
-    one term that is only the usual gap between a sample's rank and its expected level.
-    """
-    share = (terms - 1) / rows / 2
-    tails = np.minimum(levels, 1 - levels)
-    tails = np.maximum((tails - share / 2) / (1 - share), tails / 2)
-    return np.where(levels < 0.5, tails, 1 - tails)

@@ -57,12 +57,10 @@ def unit_sums(
 ) -> list[UnitSums]:
     """Return the sums for the design's units, and then for each grouping that is not nested.
 
-    Scores are not smoothed here, as that would understate their variance. A row's effects are
-    drawn from their posterior instead, so that it is as far from its fit as a new row would be.
+    Scores are not smoothed here, as that would understate their variance.
     """
-    if (
-        reduction is None and part.loans is None
-    ):  # Only the sides matter, and they are quick to find.
+    if reduction is None and part.loans is None:
+        # Only the sides matter, and they are quick to find.
         below = np.empty((len(part.y), len(levels)), bool)
         for rows in blocks(len(below), 16 * len(levels)):
             np.less(part.y[rows, None], part.x[rows] @ planes.T, out=below[rows])
@@ -71,9 +69,8 @@ def unit_sums(
 
     fitted = part.x @ planes.T
     if reduction is not None:
-        variances = reduction.estimate.variances(part)
         fitted += reduction.estimate.means(part) @ reduction.modes.shapes.T
-        fitted += np.sqrt(variances @ reduction.modes.shapes.T**2) * part.jitter[:, None]
+        fitted += redrawn_effects(part, reduction)
     below = part.y[:, None] < fitted
     unseen = np.zeros(planes.shape)
     expected = None
@@ -103,6 +100,16 @@ def unit_sums(
         if number not in reduction.nested:
             sums.append(sums_of(Scheme(codes % GROUPS, min(count, GROUPS)).loadings(), [number]))
     return sums
+
+
+def redrawn_effects(part: Part, reduction: Reduction) -> Array:
+    """Return a draw (row, level) of the error in each row's effects, from their posterior.
+
+    A row draws its group's or its curve's fit towards itself. With this added, it is as far from
+    its fit as a new row would be.
+    """
+    variances = reduction.estimate.variances(part) @ reduction.modes.shapes.T**2
+    return np.sqrt(variances) * part.jitter[:, None]
 
 
 def _sums(

@@ -14,7 +14,6 @@ from pymc_quantile.common import checks
 from pymc_quantile.common.types import Array, Options
 from pymc_quantile.numerics.workers import Workers
 from pymc_quantile.regression.engine import assembly, draws, solver
-from pymc_quantile.regression.engine.grid import beyond_overfit
 from pymc_quantile.regression.engine.pooling import pooling_of
 from pymc_quantile.regression.engine.posterior import plain_posterior, posterior_with_effects
 from pymc_quantile.regression.engine.rows import Source
@@ -149,8 +148,7 @@ def _from_exact_draws(prepared: Prepared, chosen: Plan, options: Settings) -> Ro
     levels = chosen.levels
     shape = options.shape(_USUAL_SECONDS / chosen.seconds)
     count = math.prod(shape)
-    read_at = beyond_overfit(levels, size.effective_rows, len(prepared.training.design.terms))
-    exact = _exact_planes(prepared, read_at, count, options.rng, options.workers)
+    exact = _exact_planes(prepared, levels, count, options.rng, options.workers)
     mean = exact.planes.mean(axis=0)
     errors = exact.planes - mean
     pooling = pooling_of(mean, errors / np.sqrt(count), exact.heaped, levels, size.effective_rows)
