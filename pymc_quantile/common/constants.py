@@ -162,6 +162,10 @@ TURN_SD = 1.0
 """The prior sd of the share of the first mode's effects that belongs in another. It matters only
 where the effects are weak. Chosen on the choosing half."""
 
+MOST_PROFILED = 0.65
+"""The cap on the share of a slope's curvature that groups take over at some levels. Chosen on a
+simulated panel whose units' own trends are five times its noise."""
+
 GROUP_EVIDENCE = 3.0
 """The squared z-score at which half of the excess of the groups' sandwich over the model's
 variance is kept. Chosen on the choosing half, and on two of the four panels."""

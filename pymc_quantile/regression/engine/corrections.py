@@ -141,7 +141,7 @@ def profile_hessian(penalised: Penalised, densities: list[Densities], axes: Arra
     information = np.einsum("st,st->t", axes, np.linalg.solve(systems[0].inverse, axes))
     lost = lost * modes.sparsity[:, None] / information[:, None, None]
     largest = np.abs(np.linalg.eigvals(lost)).max(axis=1)
-    lost /= np.maximum(largest / constants.MOST_LEVERAGE, 1)[:, None, None]
+    lost /= np.maximum(largest / constants.MOST_PROFILED, 1)[:, None, None]
     return np.linalg.inv(np.eye(len(modes.levels)) - lost)
 
 

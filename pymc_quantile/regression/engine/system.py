@@ -15,6 +15,10 @@ from pymc_quantile.regression.engine.groups import Crossing, GroupSystem
 from pymc_quantile.regression.engine.terms import Layout
 from pymc_quantile.regression.engine.variances import Prior
 
+# Of a group's curvature. Groupings stand in for each other and for the intercept, so with less,
+# rounding would decide between them.
+_LEAST_PENALTY = 1e-8
+
 
 class System:
     """The system, factorised, given each effect's rate and each block's prior in this mode.
@@ -40,6 +44,8 @@ class System:
         ]
         curves = len(layout.blocks) - len(layout.groupings)
         self.group_penalties = self.penalties[curves:]
+        for penalty, within in zip(self.group_penalties, curvature.within):
+            penalty += _LEAST_PENALTY * within
         diagonal = np.zeros(layout.shared)
         for block, penalty in zip(layout.blocks[:curves], self.penalties):
             diagonal[layout.terms + block.places[:, 0]] = penalty[:, 0, 0]

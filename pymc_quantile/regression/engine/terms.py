@@ -143,10 +143,9 @@ class Layout:
         design = self.training.design
         if not (design.fixed and self.curve_size):
             return Within([], [])
-        codes = list(design.fixed_codes(design.frame).values())
-        places = [block.places[:, 0] for block in self.groupings[: len(codes)]]
+        places = [block.places[:, 0] for block in self.groupings[: len(design.fixed)]]
         curves = self.columns(design.frame).curves
-        return Within.of(curves, codes, places, self.training.units.weights)
+        return Within.of(design, curves, places, self.training.units.weights)
 
     def fitted_columns(self, frame: pd.DataFrame) -> Columns:
         """Return training rows' columns as the solver takes them: `within` the groups of `fe`."""

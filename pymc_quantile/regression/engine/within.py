@@ -11,7 +11,10 @@ The last bracket is the group's own effect. Plain terms get the same from hidden
 
 from typing import NamedTuple
 
+import numpy as np
+
 from pymc_quantile.common.types import Array
+from pymc_quantile.regression.formulas.design import Design
 from pymc_quantile.regression.formulas.group_means import fitted_tables
 
 
@@ -25,10 +28,21 @@ class Within(NamedTuple):
     places: list[Array]
 
     @classmethod
-    def of(cls, curves: Array, codes: list[Array], places: list[Array], weights: Array) -> "Within":
-        """Return the means of these columns, whose rows are in the groups with these `codes`."""
+    def of(cls, design: Design, curves: Array, places: list[Array], weights: Array) -> "Within":
+        """Return the means of the training rows' columns `curves`.
+
+        What the hidden terms can fit of a mean is left to them. Otherwise the groups' effects would
+        have a part that those cancel, and a new group, which gets both, would vary too much.
+        """
+        codes = design.fixed_codes(design.frame)
         shares = weights / weights.sum()
-        return cls(fitted_tables(codes, curves - shares @ curves, shares), places)
+        tables = fitted_tables(list(codes.values()), curves - shares @ curves, shares)
+        for (name, of_rows), table in zip(codes.items(), tables):
+            if design.means is not None:
+                hidden = design.means.of_groups(name)
+                roots = np.sqrt(np.bincount(of_rows, shares))[:, None]
+                table -= hidden @ _least_squares(hidden * roots, table * roots)
+        return cls(tables, places)
 
     def centred(self, curves: Array, codes: list[Array]) -> Array:
         """Return some rows' columns less their groups' means."""
@@ -43,3 +57,9 @@ class Within(NamedTuple):
         """
         for means, places in zip(self.means, self.places):
             effects[..., places] -= effects[..., : means.shape[1]] @ means.T.astype(effects.dtype)
+
+
+def _least_squares(x: Array, y: Array) -> Array:
+    """Return the coefficients of y on the columns x, which may be zero or in any units."""
+    sizes = np.maximum(np.linalg.norm(x, axis=0), 1e-300)
+    return np.linalg.lstsq(x / sizes, y)[0] / sizes[:, None]
