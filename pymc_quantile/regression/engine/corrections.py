@@ -68,7 +68,7 @@ def cluster_excess(
     term and each curve is judged by itself, over all levels together.
     """
 
-    def share(ratio: Array, count: Array) -> Array:
+    def share(ratio: Array | float, count: Array | float) -> Array:
         excess = np.maximum(ratio - 1, 0)
         kept = excess**2 / (excess**2 + evidence / count)
         return np.sqrt(kept * excess / np.maximum(ratio, 1e-300))
@@ -76,10 +76,10 @@ def cluster_excess(
     known = sum((noise.planes**2).sum(axis=0) for noise in so_far) + 1e-100
     ratios = level_masses(levels) @ ((by_cluster.planes**2).sum(axis=0) / known)
     known = sum((noise.curves**2).sum(axis=(0, 1)) for noise in so_far) + 1e-100
-    seen = (by_cluster.curves**2).sum(axis=(0, 1))
+    of_effects = (by_cluster.curves**2).sum(axis=(0, 1)) / known
     of_curves = np.zeros(layout.curve_size)
     for places in layout.curve_places.values():
-        of_curves[places] = share(np.mean(seen[places] / known[places]), np.ravel(clusters)[0])
+        of_curves[places] = share(of_effects[places].mean(), np.ravel(clusters)[0])
     return by_cluster.scaled(share(ratios, clusters), of_curves)
 
 
@@ -94,10 +94,11 @@ def two_way_clusters(layout: Layout, levels: Array, scheme: Crossed, by_unit: No
     *clustered, cells = zip(np.split(by_unit.planes, edges), np.split(by_unit.curves, edges))
     noises = [Noise(*cells, np.inf)]
     units = layout.training.units
-    for moves, labels in zip(clustered, (units.clusters, units.crossed)):
+    assert units.clusters is not None and units.crossed is not None
+    for (planes, curves), labels in zip(clustered, (units.clusters, units.crossed)):
         count = np.maximum(effective_number(np.bincount(labels, units.weights)), 2)
         unbiased = np.sqrt(count / (count - 1))
-        by_cluster = Noise(*moves, count - 1).scaled(unbiased, unbiased)
+        by_cluster = Noise(planes, curves, float(count - 1)).scaled(unbiased, unbiased)
         evidence = constants.CROSSED_EVIDENCE
         noises.append(cluster_excess(layout, levels, by_cluster, noises[:1], count, evidence))
     return noises
@@ -200,6 +201,7 @@ def uncertain_variances(effects: Effects, mode: int) -> Array:
     first = effects.estimate.values[0]
     pulls[:, -1] = system.pull(first) * (mode > 0)
     moves = system.solve(pulls).T
-    information = (pulls[layout.terms :, -1] / system.rates) @ (first - moves[-1, layout.terms :])
+    left = layout.within.own_effects(first) - moves[-1, layout.terms :]
+    information = (pulls[layout.terms :, -1] / system.rates) @ left
     moves[-1] /= np.sqrt(max(information, 0) + constants.TURN_SD**-2)
     return moves

@@ -19,7 +19,6 @@ from pymc_quantile.regression.engine.effects import plain_part
 from pymc_quantile.regression.engine.normal import normal_draws
 from pymc_quantile.regression.engine.posterior import Posterior
 from pymc_quantile.regression.engine.solver import Penalised
-from pymc_quantile.regression.engine.variances import Prior
 
 
 def shared_draws(
@@ -80,8 +79,7 @@ def effect_draws(
     if layout.groupings:
         effects[..., layout.curve_size :] += _noise_of_groups(penalised, densities, count, rng)
     plain_parts = plain_part(layout, last.curvature, effects[:, 0])
-    layout.within.restore(effects)
-    return planes, effects, plain_parts
+    return planes, layout.within.own_effects(effects), plain_parts
 
 
 def _noise_of_groups(
@@ -97,38 +95,26 @@ def _noise_of_groups(
         factors = np.sqrt(rates * corrections.clustered_groups(penalised.effects, mode))
         noise[:, mode] = system.groups.draw(count, rng) * factors[:, None].astype(np.float32)
     maps = [corrections.own_densities(penalised, *pair) for pair in enumerate(densities)]
-    maps = np.concatenate([each.reshape(-1, len(systems), len(systems)) for each in maps])
-    return (maps.astype(np.float32) @ noise).T
+    by_effect = np.concatenate([each.reshape(-1, len(systems), len(systems)) for each in maps])
+    return (by_effect.astype(np.float32) @ noise).T
 
 
 def covariance_roots(penalised: Penalised, count: int, rng: np.random.Generator) -> list[Array]:
-    """Return, for each grouping, draws (draw, mode, slope, slope) of a root of its covariance."""
+    """Return, for each grouping, draws (draw, mode, slope, slope) of a root of its covariance.
+
+    That is the covariance of all the groups' effects. The prior's gives far groups little weight.
+    """
     layout = penalised.problem.layout
-    fitted = penalised.estimate.values
-    own = fitted.copy()
-    layout.within.restore(own)
+    values = layout.within.own_effects(penalised.estimate.values)
     roots = []
     for block, correlated, learned in zip(
         layout.blocks, layout.correlated, penalised.effects.learned
     ):
         if block.kind == "groups":
-            root = _of_own_effects(
-                learned.prior, correlated, fitted[:, block.places], own[:, block.places]
-            )
+            prior = learned.prior.roots
+            standard = values[:, block.places] @ np.linalg.inv(prior).mT
+            shares = standard.mT @ standard / len(block.places) + learned.unexplained
+            root = matrix_power(prior @ (shares * correlated) @ prior.mT, 0.5)
             factors = corrections.uncertain_sds(learned.information, count, rng)
             roots.append(factors[..., None, None] * root)
     return roots
-
-
-def _of_own_effects(prior: Prior, correlated: Array, fitted: Array, own: Array) -> Array:
-    """Return a root (mode, slope, slope) of the covariance of the groups' `own` effects.
-
-    The `prior` was learned from the `fitted` ones (mode, group, slope), which differ under `fe`,
-    and it gave far groups little weight. So their squares are exchanged.
-    """
-    white = np.linalg.inv(prior.roots).mT
-    fitted = fitted @ white
-    own = own @ white
-    change = (own.mT @ own - (fitted.mT * prior.weights) @ fitted) / len(prior.weights)
-    covariance = prior.roots @ (np.eye(len(correlated)) + change * correlated) @ prior.roots.mT
-    return matrix_power(covariance, 0.5)

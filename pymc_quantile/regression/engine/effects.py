@@ -153,13 +153,14 @@ def advanced(problem: Problem, begun: Begun, sums: EffectSums, noise: Array) -> 
     )
     moves = steps[:, layout.terms :]
 
+    own = layout.within.own_effects(values + moves)
     marginal = [system.variances() for system in systems]
     learned = [
         variances.updated(
             block.kind,
             correlated,
             prior,
-            ((values + moves)[:, block.places], np.stack(posterior)),
+            (own[:, block.places], np.stack(posterior)),
             problem.spread,
             may_be_far,
         )

@@ -40,8 +40,10 @@ class Quantiles(NamedTuple):
         levels, state, _, penalised = solution
         variances = (state.roots**2).sum(axis=(1, 2))
         shapes = penalised.modes.shapes if penalised else np.zeros((len(levels), 0))
-        of_levels = (field[chosen] for field in (levels, state.planes, variances, shapes))
-        return cls(*of_levels, penalised and penalised.estimate)  # type: ignore[call-arg]
+        estimate = penalised.estimate if penalised else None
+        return cls(
+            levels[chosen], state.planes[chosen], variances[chosen], shapes[chosen], estimate
+        )
 
     def residuals(self, part: Part) -> Residuals:
         """Return one part's residuals."""

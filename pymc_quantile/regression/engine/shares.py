@@ -50,7 +50,7 @@ def misfit_of(source: Source, solution: Solution) -> Misfit | None:
     rows = sums[0][0].max() ** 2 / sums[0][1].max()
     slack = constants.SHARE_SLACK + constants.SHARE_SLACK_A_FREEDOM * freedom / rows
 
-    shares, deviances = zip(*(_deviances(*of_sets, quantiles.levels, slack) for of_sets in sums))
+    shares, deviances = zip(*(_deviances(of_sets, quantiles.levels, slack) for of_sets in sums))
     limit = 2 * np.log(sum(each.size for each in deviances) / constants.SHARE_FALSE_ALARMS)
     are_off = [each.max(axis=1) > limit for each in deviances]
     if not any(is_off.any() for is_off in are_off):
@@ -80,13 +80,12 @@ def _sums(part: Part, quantiles: Quantiles, scale: float) -> list[Array]:
     ]
 
 
-def _deviances(
-    weights: Array, squares: Array, surely: Array, perhaps: Array, levels: Array, slack: float
-) -> tuple[Array, Array]:
+def _deviances(sums: Array, levels: Array, slack: float) -> tuple[Array, Array]:
     """Return the shares (set, level) that are nearest to the levels, and binomial deviances.
 
     A share counts only as far as it is off by more than the `slack`.
     """
+    weights, squares, surely, perhaps = sums
     weights = np.maximum(weights, 1e-150)
     shares = np.clip(levels, surely / weights, perhaps / weights).clip(0, 1)
     off = shares - np.clip(shares - levels, -slack, slack)

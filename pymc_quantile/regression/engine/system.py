@@ -68,7 +68,11 @@ class System:
         return np.vstack([shared, self.groups.solve(of_groups) - self.links @ shared])
 
     def pull(self, effects: Array) -> Array:
-        """Return P times these effects, after a zero for each plain term."""
+        """Return the prior's pull on these effects, after a zero for each plain term.
+
+        It is P times them, or under `fe` times the groups' own (see `within`).
+        """
+        effects = self.layout.within.own_effects(effects)
         pulls = np.zeros(self.layout.terms + self.layout.size)
         for block, penalty in zip(self.layout.blocks, self.penalties):
             products = np.einsum("sab,sb->sa", penalty, effects[block.places])

@@ -143,9 +143,10 @@ class Layout:
         design = self.training.design
         if not (design.fixed and self.curve_size):
             return Within([], [])
-        places = [block.places[:, 0] for block in self.groupings[: len(design.fixed)]]
-        curves = self.columns(design.frame).curves
-        return Within.of(design, curves, places, self.training.units.weights)
+        columns = self.columns(design.frame)
+        codes = columns.codes[: len(design.fixed)]
+        places = [block.places[:, 0] for block in self.groupings[: len(codes)]]
+        return Within.of(columns.curves, codes, places, self.training.units.weights)
 
     def fitted_columns(self, frame: pd.DataFrame) -> Columns:
         """Return training rows' columns as the solver takes them: `within` the groups of `fe`."""

@@ -40,11 +40,14 @@ class Learned(NamedTuple):
     """A block's new `prior`, and its degrees of `freedom` in each mode.
 
     A log variance is known as well as that of a normal sample of `information` values.
+    `unexplained` (mode, effect, effect) is the part of the prior's covariance that the squares of
+    the effects' means do not show, as a share of it.
     """
 
     prior: Prior
     freedom: Array
     information: Array
+    unexplained: Array
 
 
 def updated(
@@ -90,4 +93,5 @@ def updated(
     haste = np.clip(freedom / width / information, 1, _MOST_HASTE)
     ratios = (ratios.clip(1e-9) ** haste[:, None]).clip(1 / _FASTEST_CHANGE, _FASTEST_CHANGE)
     change = (axes * np.sqrt(ratios)[:, None]) @ axes.mT
-    return Learned(Prior(roots @ (change * correlated), weights), freedom, information)
+    unexplained = identity - removed.mean(axis=1) + power / len(weights) * identity
+    return Learned(Prior(roots @ (change * correlated), weights), freedom, information, unexplained)

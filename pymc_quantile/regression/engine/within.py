@@ -5,16 +5,14 @@ differences within groups alone. What it finds for a group, u, then holds m . a 
 
     (c - m) . a + u = c . a + (u - m . a).
 
-The last bracket is the group's own effect. Plain terms get the same from hidden terms instead (see
-`formulas.group_means`), as they are free at every level.
+The last bracket is the group's own effect, and it is what the prior pools. That prior pulls on u
+and never on a. Plain terms get the same from hidden terms instead (see `formulas.group_means`), as
+they are free at every level.
 """
 
 from typing import NamedTuple
 
-import numpy as np
-
 from pymc_quantile.common.types import Array
-from pymc_quantile.regression.formulas.design import Design
 from pymc_quantile.regression.formulas.group_means import fitted_tables
 
 
@@ -28,21 +26,10 @@ class Within(NamedTuple):
     places: list[Array]
 
     @classmethod
-    def of(cls, design: Design, curves: Array, places: list[Array], weights: Array) -> "Within":
-        """Return the means of the training rows' columns `curves`.
-
-        What the hidden terms can fit of a mean is left to them. Otherwise the groups' effects would
-        have a part that those cancel, and a new group, which gets both, would vary too much.
-        """
-        codes = design.fixed_codes(design.frame)
+    def of(cls, curves: Array, codes: list[Array], places: list[Array], weights: Array) -> "Within":
+        """Return the means of these columns, whose rows are in the groups with these `codes`."""
         shares = weights / weights.sum()
-        tables = fitted_tables(list(codes.values()), curves - shares @ curves, shares)
-        for (name, of_rows), table in zip(codes.items(), tables):
-            if design.means is not None:
-                hidden = design.means.of_groups(name)
-                roots = np.sqrt(np.bincount(of_rows, shares))[:, None]
-                table -= hidden @ _least_squares(hidden * roots, table * roots)
-        return cls(tables, places)
+        return cls(fitted_tables(codes, curves - shares @ curves, shares), places)
 
     def centred(self, curves: Array, codes: list[Array]) -> Array:
         """Return some rows' columns less their groups' means."""
@@ -50,16 +37,12 @@ class Within(NamedTuple):
             curves = curves - means[of_rows]
         return curves
 
-    def restore(self, effects: Array) -> None:
-        """Turn what the solver found for the groups into their own effects, in place.
+    def own_effects(self, effects: Array) -> Array:
+        """Return what the solver found, with the groups' own effects in place of their u.
 
         The last axis of `effects` has the curves' effects first.
         """
+        own = effects.copy() if self.means else effects
         for means, places in zip(self.means, self.places):
-            effects[..., places] -= effects[..., : means.shape[1]] @ means.T.astype(effects.dtype)
-
-
-def _least_squares(x: Array, y: Array) -> Array:
-    """Return the coefficients of y on the columns x, which may be zero or in any units."""
-    sizes = np.maximum(np.linalg.norm(x, axis=0), 1e-300)
-    return np.linalg.lstsq(x / sizes, y)[0] / sizes[:, None]
+            own[..., places] -= effects[..., : means.shape[1]] @ means.T.astype(effects.dtype)
+        return own

@@ -111,11 +111,19 @@ def test_a_treatment_beside_shrunk_controls_is_compared_within_groups(rng, tmp_p
     pd.testing.assert_frame_equal(again.predict(rows[:9]), fit.predict(rows[:9]))
 
 
+def test_what_shrunk_columns_predict_of_a_term_is_found_within_groups(rng):
+    rows = confounded_panel(rng).assign(y=0.0, z=rng.normal(size=1200))
+    rows["t"] = 2 * (rows["x"] - rows["mean"]) + rng.normal(0, 0.5, 1200)
+    predicted = Design("y ~ t + shrink(x + z) + fe(g)", rows, {}).x[:, -1]
+    # Within groups the slope is 2, with an sd of 0.03. Over all rows it is 0.4.
+    assert stats.linregress(rows["x"], predicted).slope == pytest.approx(2, abs=SIGMAS * 0.03)
+
+
 def test_under_fe_a_curve_leaves_new_groups_only_their_own_spread(rng):
     """The groups differ greatly along the curve, but their own effects have an sd of 0.5."""
     rows = confounded_panel(rng)
     effects = rng.normal(0, 0.5, 300)
-    rows["y"] = 2 * rows["x"] ** 2 + effects[rows["g"]] + rng.normal(0, 0.3, 1200)
+    rows["y"] = rows["x"] ** 2 + rows["x"] ** 3 + effects[rows["g"]] + rng.normal(0, 0.3, 1200)
     fit = short_fit("y ~ s(x) + fe(g)", rows)
     fitted = fit.group_effects("g", 0.5).mean(DRAWS).values.ravel()
     assert np.std(fitted - effects) < 0.3
