@@ -42,6 +42,9 @@ FAR_VALUE = 50
 FAR_VALUE_MARGIN = 1.8
 """Times the share of such values: how much of their tail is left out."""
 
+MOST_LEFT_OUT = 0.199
+"""The most of a tail that is left out for them, so that the levels from 0.2 to 0.8 stay."""
+
 FAR_LEVEL = 0.02
 """A level further out that does not settle is out of reach, and gets no warning."""
 
@@ -121,6 +124,9 @@ POOLING_MOST_WIDENING = 1.25
 POOLING_PRECISION_WINDOW = 0.8
 """The width in logit(level) over which the levels' precisions are smoothed, to weight them."""
 
+POOLING_MOST_PRECISION = 2
+"""The most that a neighbour's precision counts for, over the level's own."""
+
 POOLING_WILD = 100
 """Times a level's variance: a neighbour that varies more has reached far values, and is ignored."""
 
@@ -158,6 +164,12 @@ FAR_GROUP = 8.0
 """How far a group's sum of squared standardised effects must exceed its degrees of freedom, for its
 prior to widen. For one effect that is three sds, which leaves normal effects alone."""
 
+FAR_GROUP_ROWS = 1.5
+"""The effective rows that a group needs for that. A single far row is likelier a far response."""
+
+PRIOR_INFORMATION = 2
+"""How many values the prior adds to those that a variance was learned from."""
+
 TURN_SD = 1.0
 """The prior sd of the share of the first mode's effects that belongs in another. It matters only
 where the effects are weak. Chosen on the choosing half."""
@@ -172,6 +184,9 @@ variance is kept. Chosen on the choosing half, and on two of the four panels."""
 
 SD_PRIOR_SCALES = {"groups": 3.0, "smooth": 30.0, "rough": 3.0}
 """The scale of the prior on each kind of effect's sd, over the response's spread."""
+
+LEAST_SPREAD = 0.3
+"""The least that this spread may be, over the one that the residuals' quartiles give."""
 
 FEWEST_MODES = 3
 """A shift, a change of scale, and one of shape."""
@@ -332,6 +347,12 @@ censoring."""
 
 FILLINGS = 3
 """How often the censored rows are filled in, each time about the centre that the last gave."""
+
+MOST_ROW_LEVERAGE = 0.8
+"""The cap on a row's leverage, when its centre is found as if it were left out."""
+
+UNIDENTIFIED_WEIGHT = 0.5
+"""Over the root of the rows: the weight that a row keeps where its quantile is unidentified."""
 
 FADING = 0.05
 """As a share of the errors' sd: the width over which a row loses its weight where its quantile

@@ -55,9 +55,8 @@ def choose_span(series: Array, steps: Array, scores: Array) -> float:
         if (correlation := min(correlations.max(), 0.99)) > constants.SERIAL_EVIDENCE / np.sqrt(
             pairs
         ):
-            needed = (
-                run * np.pi * np.sqrt(correlation / (3 * constants.SPAN_BIAS)) / (1 - correlation)
-            )
+            ratio = correlation / (3 * constants.SPAN_BIAS)
+            needed = run * np.pi * np.sqrt(ratio) / (1 - correlation)
             if run > 1:
                 needed = min(needed / 2, length * (series.max() + 1) / constants.FEWEST_STRETCHES)
             span = max(span, needed)

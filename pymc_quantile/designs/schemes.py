@@ -208,10 +208,6 @@ def serial(series: Array, steps: Array, span: float) -> Combined:
 
 def wave_counts(lengths: Array, span: float) -> Array:
     """Return how many cosines each series gets: about one for every `span` steps of its length."""
-    least = (
-        constants.FEWEST_SERIAL_COSINES
-        if len(lengths) == 1
-        else -(-constants.FEWEST_SERIAL_COSINES // len(lengths))
-    )
+    least = -(-constants.FEWEST_SERIAL_COSINES // len(lengths))
     most = np.minimum(lengths - 1, GROUPS * lengths // (4 * lengths.sum()))
     return np.maximum(np.minimum(np.maximum(lengths // span, least), most), 1).astype(np.int64)

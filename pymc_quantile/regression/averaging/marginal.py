@@ -153,12 +153,8 @@ def _corrected(cdf: Array, law: Law, numbers: Array) -> Array:
     fitted = weights @ mean_cdfs[0]
     z = special.logit(fitted.clip(1e-6, 1 - 1e-6))
     logits = special.logit(cdf.clip(0, 1))
-    near = (
-        np.exp(
-            -0.5 * ((logits.clip(z.min(), z.max())[:, None] - z) / constants.MARGINAL_WINDOW) ** 2
-        )
-        + 1e-12
-    )
+    gaps = logits.clip(z.min(), z.max())[:, None] - z
+    near = np.exp(-0.5 * (gaps / constants.MARGINAL_WINDOW) ** 2) + 1e-12
     errors = special.logit(seen.clip(1e-6, 1 - 1e-6)) - z
     return special.expit(logits + near @ errors / near.sum(axis=1))
 

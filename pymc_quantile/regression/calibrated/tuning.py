@@ -81,9 +81,8 @@ def tune(
             covariance = inverse @ _score_variance(rows, loss, basis, None) @ inverse
             sd = np.sqrt(((basis @ covariance) * basis).sum(axis=1))
             # A row that no parameter moves has no sd.
-            wanted = (
-                constants.LOSS_WIDTH * information ** (1 / 6) * np.maximum(sd, 1e-3 * sd.mean())
-            )
+            floored = np.maximum(sd, 1e-3 * sd.mean())
+            wanted = constants.LOSS_WIDTH * information ** (1 / 6) * floored
             loss = loss._replace(bandwidth=np.sqrt(loss.bandwidth * wanted))
         loss = _minimise(rows, loss, basis, 0 * release)
         noise = _score_variance(rows, loss, basis, None)
@@ -220,9 +219,8 @@ def _score_variance(rows: Rows, loss: _Loss, basis: Array, release: Array | None
     """
     weights = rows.weights * loss.rate
     residuals = rows.y - loss.centre
-    least = (
-        constants.LEAST_DESIGN_EFFECT if release is None else 1.0
-    )  # Effects absorb their clusters' scores.
+    # Effects absorb their clusters' scores.
+    least = constants.LEAST_DESIGN_EFFECT if release is None else 1.0
     if release is None:
         reach = (basis @ np.linalg.inv(_curvature(rows, loss, basis)[0]) * basis).sum(axis=1)
         release = weights * reach * (loss.level - special.ndtr(-residuals / loss.bandwidth))
@@ -237,10 +235,8 @@ def _score_variance(rows: Rows, loss: _Loss, basis: Array, release: Array | None
     if size := rows.smallest_design:
         variance = _for_few_units(size, variance, scores.T @ scores, least)
     leverage = rows.weights * (basis @ np.linalg.inv(basis.T * rows.weights @ basis) * basis).sum(1)
-    hidden = (
-        np.minimum(constants.LOSS_OVERFIT * leverage, 4 * rows.level * (1 - rows.level))
-        * weights**2
-    )
+    most = 4 * rows.level * (1 - rows.level)
+    hidden = np.minimum(constants.LOSS_OVERFIT * leverage, most) * weights**2
     return (1 + constants.LOSS_BIAS) * variance + basis.T * hidden @ basis
 
 

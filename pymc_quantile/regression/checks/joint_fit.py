@@ -32,9 +32,8 @@ def check_fit(law: Conditional, prepared: Prepared) -> str:
     if not len(levels) or len(law.coefficients(levels)) < 2:
         return "none, as the rows or draws are too few"
     widest = (training.upper - training.lower).max()
-    is_plain = (
-        not training.design.factors and widest < constants.COARSE_ROUNDING * training.scaling.spread
-    )
+    is_fine = widest < constants.COARSE_ROUNDING * training.scaling.spread
+    is_plain = is_fine and not training.design.factors
     z = _beside_planes(law, prepared, levels) if is_plain else _beside_rows(law, levels)
     level, term = np.unravel_index(np.abs(z).argmax(), z.shape)
     where = f"`{terms[term % len(terms)]}` at level {levels[level]:g}"

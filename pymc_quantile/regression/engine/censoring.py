@@ -105,7 +105,7 @@ def filled(
     first = np.empty(len(sides), int)
     first[owners[::-1]] = np.arange(len(owners))[::-1]
     shares = np.where(sides[owners] == 0, 1, 1 / count)
-    trace = 0.5 * np.sqrt(part.squares.sum()) / part.weights.sum()
+    trace = constants.UNIDENTIFIED_WEIGHT * np.sqrt(part.squares.sum()) / part.weights.sum()
     horizons = np.vstack([horizons, np.full(len(sides), trace)])
     result = replace(
         part.take(owners),

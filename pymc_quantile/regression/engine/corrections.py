@@ -197,7 +197,8 @@ def uncertain_variances(effects: Effects, mode: int) -> Array:
     pulls = np.zeros((len(whole), len(layout.blocks) + 1))
     for number, (block, learned) in enumerate(zip(layout.blocks, effects.learned)):
         places = layout.terms + block.places
-        pulls[places, number] = whole[places] * np.sqrt(2 / (learned.information[mode] + 2))
+        sd = np.sqrt(2 / (learned.information[mode] + constants.PRIOR_INFORMATION))
+        pulls[places, number] = whole[places] * sd
     first = effects.estimate.values[0]
     pulls[:, -1] = system.pull(first) * (mode > 0)
     moves = system.solve(pulls).T

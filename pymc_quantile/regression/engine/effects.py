@@ -14,81 +14,13 @@ import numpy as np
 from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.engine import rates, variances
-from pymc_quantile.regression.engine.effect_sums import Curvature, EffectSums, Totals
+from pymc_quantile.regression.engine.effect_sums import Curvature, EffectSums
 from pymc_quantile.regression.engine.estimate import Estimate
 from pymc_quantile.regression.engine.groups import Crossing
-from pymc_quantile.regression.engine.rows import Source
+from pymc_quantile.regression.engine.problem import Problem
+from pymc_quantile.regression.engine.stride import Stride
 from pymc_quantile.regression.engine.system import System
 from pymc_quantile.regression.engine.terms import Layout
-
-_LEAST_GAIN = 0.03
-
-
-class Problem(NamedTuple):
-    """What stays the same while the effects are found. `spread` is the response's.
-
-    `between` is from `rates.between_shares`. `loosened` may have a mask for each grouping, of the
-    groups that are hardly to be pooled.
-    """
-
-    source: Source
-    layout: Layout
-    totals: Totals
-    spread: float
-    between: Array
-    loosened: list[Array] | None = None
-
-    def borrowed(self, priors: list[variances.Prior]) -> Array:
-        """Return the share of the curvature that each of the most numerous groups borrows.
-
-        It comes from the whole sample, as far as the group's prior takes it to be like the others.
-        """
-        layout = self.layout
-        if not layout.groupings:
-            return np.zeros(0)
-        rows = self.totals.rows(layout.largest)
-        weights = priors[layout.largest - len(layout.groupings)].weights
-        return weights * constants.BORROWED_ROWS / (constants.BORROWED_ROWS + rows)
-
-    def rows_a_group(self) -> float:
-        """Return the size of the median row's group in the largest grouping, if there is one."""
-        if not self.layout.groupings:
-            return 0.0
-        rows = self.totals.rows(self.layout.largest)
-        return float(np.quantile(rows, 0.5, weights=rows, method="inverted_cdf"))
-
-    def may_be_far(self) -> list[Array]:
-        """Return, for each block, which of its sets may escape their prior: the groups' alone.
-
-        A group needs two rows for that, as a single far row is likelier to be a far response.
-        """
-        layout = self.layout
-        curves = [np.zeros(1, bool)] * (len(layout.blocks) - len(layout.groupings))
-        return curves + [self.totals.rows(k) > 1.5 for k in range(len(layout.groupings))]
-
-
-class Stride(NamedTuple):
-    """Newton's step for the effects, and the shares `gains` (mode, 1) of it that were taken.
-
-    The `moves` (mode, effect) come with their `forces`, which are the curvature times them.
-    """
-
-    moves: Array
-    forces: Array
-    gains: Array
-
-    def followed_by(self, moves: Array, forces: Array) -> "Stride":
-        """Return the next stride, whose gains are set by Aitken's method.
-
-        One curvature serves all levels, so a whole step may overshoot. Each gain is that which
-        would have ended the last step where the two steps say that the solution lies. It at most
-        doubles.
-        """
-        change = forces - self.forces
-        along = -np.sum(change * self.moves, axis=1, keepdims=True)
-        turn = np.sum(change * (moves - self.moves), axis=1, keepdims=True)
-        factors = np.where(along > 0, np.minimum(along / np.maximum(turn, 1e-300), 2), 2)
-        return Stride(moves, forces, np.clip(self.gains * factors, _LEAST_GAIN, 1))
 
 
 class Effects(NamedTuple):
@@ -141,52 +73,62 @@ def advanced(problem: Problem, begun: Begun, sums: EffectSums, noise: Array) -> 
     all_rates = np.outer(noise, rates.independent_rates(layout, problem.totals, curvature))
     all_rates *= np.where(layout.smoothed_by_design, design, 1)
     crossing = Crossing(layout, curvature) if layout.groupings else None
-    systems = [
-        System(
-            layout, curvature, crossing, all_rates[mode], [prior.in_mode(mode) for prior in priors]
-        )
-        for mode in range(len(values))
-    ]
-    gradients = sums.scores - [system.pull(effects) for system, effects in zip(systems, values)]
-    steps = np.array(
-        [system.solve(gradient[:, None])[:, 0] for system, gradient in zip(systems, gradients)]
-    )
-    moves = steps[:, layout.terms :]
+    systems = []
+    for mode, of_mode in enumerate(all_rates):
+        in_mode = [prior.in_mode(mode) for prior in priors]
+        systems.append(System(layout, curvature, crossing, of_mode, in_mode))
 
-    own = layout.within.own_effects(values + moves)
-    marginal = [system.variances() for system in systems]
-    learned = [
-        variances.updated(
-            block.kind,
-            correlated,
-            prior,
-            (own[:, block.places], np.stack(posterior)),
-            problem.spread,
-            may_be_far,
-        )
-        for block, correlated, prior, may_be_far, *posterior in zip(
-            layout.blocks, layout.correlated, priors, problem.may_be_far(), *marginal
-        )
-    ]
-    for number, is_loose in enumerate(problem.loosened or (), len(learned) - len(layout.groupings)):
-        weights = learned[number].prior.weights
-        weights[is_loose] = np.minimum(weights[is_loose], constants.LOOSE_WEIGHT)
+    gradients = sums.scores - [system.pull(effects) for system, effects in zip(systems, values)]
+    stride = _newton(systems, curvature, gradients)
+    if before is not None:
+        stride = before.followed_by(stride.moves, stride.forces)
+    learned = _learned(problem, priors, systems, values + stride.moves)
+    freedom = sum(block.freedom.sum() for block in learned)
+    decrement = np.abs(np.sum(stride.moves * stride.forces, axis=1)).sum()
+    return Effects(
+        estimate=Estimate.of(values + stride.gains * stride.moves, systems),
+        learned=learned,
+        systems=systems,
+        curvature=curvature,
+        design_effects=design,
+        absorbed=rates.absorbed_shares(layout, learned, problem.between, problem.totals.squares),
+        stride=stride,
+        shift=-stride.gains * plain_part(layout, curvature, stride.moves),
+        step=float(np.sqrt(decrement / (freedom + 1))),
+    )
+
+
+def _newton(systems: list[System], curvature: Curvature, gradients: Array) -> Stride:
+    """Return Newton's whole step for these `gradients` (mode, coefficient)."""
+    layout = systems[0].layout
     plain = slice(layout.terms)
-    # The gradient of the effects, without what the plain terms would take away alone.
+    steps = [system.solve(gradient[:, None])[:, 0] for system, gradient in zip(systems, gradients)]
+    # The effects' gradient, without what the plain terms would take away alone.
     alone = np.linalg.solve(curvature.shared[plain, plain], gradients[:, plain].T).T
     forces = gradients[:, layout.terms :] - alone @ _with_plain(layout, curvature).T
-    forces /= all_rates.mean(axis=1, keepdims=True)
-    stride = Stride(moves, forces, np.ones((len(moves), 1)))
-    if before is not None:
-        stride = before.followed_by(moves, forces)
-    estimate = Estimate.of(values + stride.gains * moves, systems)
-    shift = -stride.gains * plain_part(layout, curvature, moves)
-    freedom = sum(block.freedom.sum() for block in learned)
-    step = np.sqrt(np.abs(np.sum(moves * forces, axis=1)).sum() / (freedom + 1))
-    absorbed = rates.absorbed_shares(layout, learned, problem.between, problem.totals.squares)
-    return Effects(
-        estimate, learned, systems, curvature, design, absorbed, stride, shift, float(step)
-    )
+    forces /= [[system.rates.mean()] for system in systems]
+    return Stride(np.array(steps)[:, layout.terms :], forces, np.ones((len(systems), 1)))
+
+
+def _learned(
+    problem: Problem, priors: list[variances.Prior], systems: list[System], values: Array
+) -> list[variances.Learned]:
+    """Return what the effects' new `values` (mode, effect) teach of each block's prior."""
+    layout = problem.layout
+    own = layout.within.own_effects(values)
+    covariances = zip(*(system.variances() for system in systems))
+    learned = []
+    for block, correlated, prior, of_block, may_be_far in zip(
+        layout.blocks, layout.correlated, priors, covariances, problem.may_be_far()
+    ):
+        posterior = own[:, block.places], np.stack(of_block)
+        learned.append(
+            variances.updated(block.kind, correlated, prior, posterior, problem.spread, may_be_far)
+        )
+    for grouping, is_loose in zip(learned[-len(layout.groupings) :], problem.loosened or ()):
+        weights = grouping.prior.weights
+        weights[is_loose] = np.minimum(weights[is_loose], constants.LOOSE_WEIGHT)
+    return learned
 
 
 def plain_part(layout: Layout, curvature: Curvature, values: Array) -> Array:
@@ -215,11 +157,8 @@ def main_direction(effects: Effects, sums: EffectSums, values: Array) -> Array:
     planes = plain_part(layout, sums.curvature, fitted)
     moments = fitted @ pulls[:, layout.terms :].T - planes @ pulls[:, : layout.terms].T
     freedom = sum(block.freedom[0] for block in effects.learned)
-    preference = (
-        np.diag(np.pad(constants.MODE_PREFERENCE, (0, len(values) - 2)))
-        * freedom
-        * first.rates.mean()
-    )
+    shares = np.pad(constants.MODE_PREFERENCE, (0, len(values) - 2))
+    preference = np.diag(shares) * freedom * first.rates.mean()
     return np.linalg.eigh((moments + moments.T) / 2 + preference)[1][:, -1]
 
 

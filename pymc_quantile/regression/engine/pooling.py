@@ -75,7 +75,9 @@ def _smoothers(
     distances = gaps * np.cbrt(information)[:, None] / constants.POOLING_WINDOW
     window = np.exp(-0.5 * distances**2) * np.gradient(z)
     # Halfway between the measured precision, which is noisy, and that of a logistic law.
-    relative_precision = np.minimum(precision / precision[:, None], 2)
+    relative_precision = np.minimum(
+        precision / precision[:, None], constants.POOLING_MOST_PRECISION
+    )
     weights = window * np.sqrt(relative_precision * levels * (1 - levels))
     usual = np.maximum(variances, typical_size(variances))[:, None]
     weights *= np.minimum(constants.POOLING_WILD * usual / variances, 1) ** 2

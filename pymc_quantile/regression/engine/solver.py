@@ -6,12 +6,11 @@ a of groups and curves change with the level by the modes G. The solution has
     sum of w x score(t) = 0  at every level,        sum of w z (the modes' scores) = P a,
 
 where score(t) = t - P(y < fit), averaged over the posterior of the row's own fit. No row is
-weighted by its spread, so every formula aims at the least expected check loss. Four pieces enter,
-and none knows of the others:
+weighted by its spread, so every formula aims at the least expected check loss. Four pieces enter:
 
     terms      the columns x and z (`terms`), and the penalty P (`system`)
     response   each row's y: as seen, spread off a heap (`heaps`), or filled in (`censoring`)
-    design     the weights w, and the variance of the sums (`sandwich`)
+    design     the weights w, and the variance of the sums (`sandwich`, `corrections`)
     source     the sums themselves, from `memory` or from Dask's `partitions`
 
 Each pass over the rows gives a Newton step for the planes, and one for the effects. The effects'
@@ -30,13 +29,15 @@ import numpy as np
 from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.engine import effects, planes
-from pymc_quantile.regression.engine.effect_sums import EffectSums, effect_sums
-from pymc_quantile.regression.engine.effects import Effects, Problem
+from pymc_quantile.regression.engine.effect_sums import EffectSums
+from pymc_quantile.regression.engine.effects import Effects
 from pymc_quantile.regression.engine.estimate import Estimate
 from pymc_quantile.regression.engine.modes import Modes, mode_count
+from pymc_quantile.regression.engine.passes import View, pass_sums
 from pymc_quantile.regression.engine.planes import Planes
+from pymc_quantile.regression.engine.problem import Problem
 from pymc_quantile.regression.engine.rows import Part, Source, Sums
-from pymc_quantile.regression.engine.scores import Offsets, PlaneSums, RowScores, smoothed_sums
+from pymc_quantile.regression.engine.scores import PlaneSums
 from pymc_quantile.regression.engine.start import Centre, Start
 from pymc_quantile.regression.engine.terms import Layout
 from pymc_quantile.regression.engine.variances import Prior
@@ -61,6 +62,10 @@ class Penalised(NamedTuple):
         """The effects after the last pass."""
         assert self.last is not None
         return self.last
+
+    def view(self, planes: Array) -> View:
+        """Return what a pass needs of the effects, beside these planes (level, term)."""
+        return View.of(self.problem, self.modes, self.estimate, self.priors, planes)
 
 
 class Solution(NamedTuple):
@@ -181,8 +186,8 @@ def _settle(
         moving = state.take(active)
         variance = levels[active] * (1 - levels[active])
         bandwidths = moving.roots @ moving.roots.mT
-        view = penalised and _View.of(penalised, moving.planes)
-        sums, for_effects = stage.total(_sums, levels[active], moving.planes, bandwidths, view)
+        view = penalised and penalised.view(moving.planes)
+        sums, for_effects = stage.total(pass_sums, levels[active], moving.planes, bandwidths, view)
         noise = sums.noise
         if pilot.horizons is None:  # The plain columns are orthonormal.
             noise = np.eye(noise.shape[1]) * weight**2 / stage.rows
@@ -203,11 +208,9 @@ def _settle(
             sparsity = weight / np.maximum(sums.slope[:, 0, 0], 1e-300)
             direction = effects.main_direction(last, for_effects, before)
             penalised = _reshaped(penalised, sparsity, direction)
-        elif (
-            count > stage.passes.start
-            and last.step < _SETTLED_EFFECTS
-            and moving.misfit.max() <= 1 + (count - stage.passes.start) / 15
-        ):
+            continue
+        done = count - stage.passes.start  # The longer the run, the more misfit is let pass.
+        if done and last.step < _SETTLED_EFFECTS and moving.misfit.max() <= 1 + done / 15:
             break
     return penalised
 
@@ -233,52 +236,3 @@ def _reshaped(penalised: Penalised, sparsity: Array, direction: Array) -> Penali
     new = new.turned(towards / np.linalg.norm(towards))
     estimate = penalised.estimate.mixed(new.readers.T @ old.shapes)
     return penalised._replace(modes=new, estimate=estimate)
-
-
-class _View(NamedTuple):
-    """What a part needs to know of the effects. `spacing` is the plane of the quartiles' gap."""
-
-    modes: Modes
-    estimate: Estimate
-    grouping: int
-    borrowed: Array
-    spacing: Array
-    is_dependent: bool
-
-    @classmethod
-    def of(cls, penalised: Penalised, planes: Array) -> "_View":
-        """Return the view of these effects, beside these planes (level, term)."""
-        problem = penalised.problem
-        low, high = np.searchsorted(penalised.modes.levels, [0.2, 0.8])
-        return cls(
-            penalised.modes,
-            penalised.estimate,
-            problem.layout.largest if problem.layout.groupings else 0,
-            problem.borrowed(penalised.priors),
-            planes[high] - planes[low],
-            problem.source.is_dependent,
-        )
-
-    def steadied(self, part: Part, rows: RowScores) -> RowScores:
-        """Return the rows' scores, with a small group's curvature drawn towards its usual one."""
-        share = np.full(len(part.y), constants.LEAST_BORROWED)
-        if len(self.borrowed):
-            share = np.maximum(share, self.borrowed[part.columns.codes[self.grouping]])
-        usual = 1 / np.clip(
-            part.x @ self.spacing / max(abs(self.spacing[0]), 1e-300),
-            1 / constants.SPREAD_RANGE,
-            constants.SPREAD_RANGE,
-        )
-        usual *= part.weights * (part.weights.sum() / max(part.weights @ usual, 1e-300))
-        return rows._replace(curvatures=rows.curvatures + share * (usual - rows.curvatures))
-
-
-def _sums(
-    part: Part, levels: Array, planes: Array, bandwidths: Array, view: _View | None
-) -> tuple[PlaneSums, EffectSums | None]:
-    """Return all that one pass needs from one part."""
-    if view is None:
-        return smoothed_sums(part, levels, planes, bandwidths)[0], None
-    offsets = Offsets(view.modes, view.estimate.means(part), view.estimate.variances(part))
-    sums, rows = smoothed_sums(part, levels, planes, bandwidths, offsets)
-    return sums, effect_sums(part, view.steadied(part, rows), view.is_dependent)

@@ -12,8 +12,8 @@ import numpy as np
 from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.engine import effect_sums, effects, rates
-from pymc_quantile.regression.engine.effects import Problem
 from pymc_quantile.regression.engine.estimate import Estimate
+from pymc_quantile.regression.engine.problem import Problem
 from pymc_quantile.regression.engine.rows import Part, Source
 from pymc_quantile.regression.engine.scores import RowScores
 from pymc_quantile.regression.engine.terms import Layout
@@ -44,7 +44,7 @@ class Centre(NamedTuple):
     def left_out(self, part: Part) -> Array:
         """Return each row's centre, about as it would be found without that row."""
         residuals, variances = self.residuals(part)
-        leverage = np.minimum(variances / self.cutoff**2, 0.8)
+        leverage = np.minimum(variances / self.cutoff**2, constants.MOST_ROW_LEVERAGE)
         pull = residuals.clip(-self.cutoff, self.cutoff) * leverage / (1 - leverage)
         return self.fitted(part) - pull
 
@@ -78,7 +78,10 @@ def _problem_of(source: Source, layout: Layout) -> Problem:
     """Return what stays fixed while the effects are found. It takes a pass or two."""
     scaling = layout.training.scaling
     pilot = source.samples[0]
-    spread = max(1.5 * typical_size(pilot.y - pilot.x @ scaling.plane), 0.3 * float(scaling.spread))
+    spread = max(
+        1.5 * typical_size(pilot.y - pilot.x @ scaling.plane),
+        constants.LEAST_SPREAD * float(scaling.spread),
+    )
     totals = source.total(effect_sums.totals)
     return Problem(source, layout, totals, spread, rates.between_shares(source, layout))
 

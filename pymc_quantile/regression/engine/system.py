@@ -113,9 +113,8 @@ class System:
                 alone = np.linalg.inv(within + penalty)
                 freedom = np.einsum("gab,gba->g", alone, within)
                 taken = np.einsum("gab,gba->g", inverse - alone, penalty)
-                inverse = (
-                    alone * (1 - taken / np.maximum(freedom, 1e-300)).clip(0, 1)[:, None, None]
-                )
+                kept = np.clip(1 - taken / np.maximum(freedom, 1e-300), 0, 1)
+                inverse = alone * kept[:, None, None]
             variances.append(self.rates[block.places[:, :1, None]] * inverse)
         return variances
 

@@ -72,9 +72,8 @@ class Interaction(Curve):
 
     def _new_bends(self, x: Array, period: float | None, owners: int) -> Products:
         assert self._counts is not None
-        affordable = (
-            min(constants.MOST_PRODUCTS, self._counts.sum() / constants.ROWS_A_PRODUCT) / owners
-        )
+        by_rows = self._counts.sum() / constants.ROWS_A_PRODUCT
+        affordable = min(constants.MOST_PRODUCTS, by_rows) / owners
         first, second = (
             _Margin(values, self._counts, cycle) for values, cycle in zip(x.T, self._periods)
         )

@@ -92,10 +92,8 @@ def fit_growth(
     # A draw's last plane and its residuals' quantile at that level are one and the same thing.
     order = np.argsort(quantiles[:, 0])[np.argsort(np.argsort(heights))]
     rises = np.diff(quantiles[order], prepend=quantiles[order, :1])
-    values = (
-        np.maximum(rises, constants.TAIL_LEAST_RISE * np.median(rises, axis=0)).cumsum(axis=1)
-        + 1e-6 * steps
-    )
+    least = constants.TAIL_LEAST_RISE * np.median(rises, axis=0)
+    values = np.maximum(rises, least).cumsum(axis=1) + 1e-6 * steps
     return Growth(values, joined.base.by_draw[order, 1, 1].clip(constants.TAIL_LEAST_SHAPE))
 
 

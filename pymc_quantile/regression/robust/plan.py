@@ -46,10 +46,9 @@ class Plan(NamedTuple):
     def short_of(self, far_shares: Array) -> "Plan":
         """Return the plan without the levels near far values, whose shares on each side these are.
 
-        It is for fits with effects, as no smooth mode could follow such values. The levels from 0.2
-        to 0.8 always stay.
+        It is for fits with effects, as no smooth mode could follow such values.
         """
-        below, above = np.minimum(constants.FAR_VALUE_MARGIN * far_shares, 0.199)
+        below, above = np.minimum(constants.FAR_VALUE_MARGIN * far_shares, constants.MOST_LEFT_OUT)
         return self._replace(
             levels=self.levels[(self.levels >= below) & (self.levels <= 1 - above)]
         )

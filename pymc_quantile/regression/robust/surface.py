@@ -150,9 +150,8 @@ class Surface:
                 # The growth already varies as the tail's overall scale does, so that is held.
                 of_mean = np.abs(self._heights[:, [-side]] - self._heights[:, [middle]]) + 1e-300
                 spreads = (2 * side - 1) * (values[..., -side] - values[..., middle]) / of_mean
-                scales[..., side] = (
-                    spreads if are_planes else np.maximum(spreads, constants.TAIL_LEAST_SPREAD)
-                )
+                least = -np.inf if are_planes else constants.TAIL_LEAST_SPREAD
+                scales[..., side] = np.maximum(spreads, least)
         return scales
 
     def coefficients(self, levels: Array) -> Array:

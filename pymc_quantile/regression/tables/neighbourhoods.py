@@ -43,9 +43,8 @@ class Neighbourhoods:
         of_centre = np.linalg.lstsq(ranks[:, :1], response)[0]
         of_covariates = np.linalg.lstsq(ranks[:, 1:], response, rcond=0.01)[0]
         # Rounded, so that floating-point error never chooses between rows that are equally near.
-        importance = (
-            np.abs(np.append(of_centre, of_covariates)).round(6) + constants.LEAST_IMPORTANCE
-        )
+        slopes = np.append(of_centre, of_covariates)
+        importance = np.abs(slopes).round(6) + constants.LEAST_IMPORTANCE
         self._kept = np.append(0, 1 + np.argsort(-importance[1:])[: constants.NEIGHBOUR_COVARIATES])
         self._scales = np.sqrt(importance[self._kept])
 
