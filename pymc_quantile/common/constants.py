@@ -90,8 +90,8 @@ END_POINT_MASS_WIDTH = 2.0
 """Times the typical distance of the other rows: the width over which such a tie is spread."""
 
 EFFECT_LOGIT_SD = 3.0
-"""The prior sd of the change in a point mass's logit, when effects shift a row by the response's
-spread. Normal errors would give 1.7. Without it, effects that are only noise get any slope."""
+"""The prior sd of the change in a point mass's logit, when effects shift a row by its errors'
+sd. Normal errors would give 1.7. Without it, effects that are only noise get any slope."""
 
 NEAR_ROWS = 3
 """Times the root of the terms, in sds of the count below a quantile: more rows than this within a

@@ -73,18 +73,28 @@ def _curve_covariance(systems: list[System]) -> tuple[Array, Array]:
     layout = systems[0].layout
     if not layout.curve_size:
         return np.zeros((layout.terms + layout.size, 0)), np.zeros(len(systems))
-    curves = slice(layout.terms, None)
-    scales = np.sqrt([system.rates[: layout.curve_size] for system in systems])
-    inverses = np.array([system.inverse[curves, curves] for system in systems])
-    covariances = inverses * scales[:, None] * scales[:, :, None]
+    following, information = zip(*(system.curves_alone() for system in systems))
+    covariances = np.array(list(map(_sandwich, systems, information)))
     total = covariances.sum(axis=0)
     try:
         root = np.linalg.cholesky(total)
     except np.linalg.LinAlgError:
         root = matrix_power(total, 0.5)
 
-    following, information = zip(*(system.curves_alone() for system in systems))
     sizes = np.maximum((covariances * information).sum(axis=(1, 2)), 0)
     shares = sizes / max((total * information[0]).sum(), sizes.max(), 1e-300)
     shared = np.vstack([following[0] @ root, root])
     return np.vstack([shared, -systems[0].links @ shared]), shares
+
+
+def _sandwich(system: System, information: Array) -> Array:
+    """Return the covariance of one mode's curves, given the curvature that is left to them.
+
+    The effects' rates differ. They scale the sandwich's filling, as on its outside they would turn
+    a direction that no row sees, and whose variance is huge, into one that the rows do see.
+    """
+    layout = system.layout
+    bread = system.inverse[layout.terms :, layout.terms :]
+    scales = np.sqrt(system.rates[: layout.curve_size])
+    filling = (information + np.diag(system.curve_penalties)) * scales * scales[:, None]
+    return bread @ filling @ bread

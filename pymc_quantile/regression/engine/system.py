@@ -49,6 +49,7 @@ class System:
         diagonal = np.zeros(layout.shared)
         for block, penalty in zip(layout.blocks[:curves], self.penalties):
             diagonal[layout.terms + block.places[:, 0]] = penalty[:, 0, 0]
+        self.curve_penalties = diagonal[layout.terms :]
         self.groups = None
         self.links = curvature.cross
         if crossing is not None:

@@ -4,26 +4,38 @@ import numpy as np
 
 from pymc_quantile.common import checks, constants
 from pymc_quantile.regression.engine import solver
+from pymc_quantile.regression.engine.residuals import Quantiles
 from pymc_quantile.regression.engine.rows import Source
 from pymc_quantile.regression.engine.shares import Misfit, misfit_of
 from pymc_quantile.regression.engine.solver import Solution
 from pymc_quantile.regression.tables.training import Training
+
+_ASTRAY = 1.2  # times the first run's check loss
 
 
 def checked(training: Training, source: Source, solution: Solution) -> Solution:
     """Return a solution that has passed the check of its shares, or else warn.
 
     One that fails, or whose effects did not settle, gets a second and gentler run. The groups whose
-    shares were off are hardly pooled in that.
+    shares were off are hardly pooled in that. It is dropped if it goes astray.
     """
     misfit = misfit_of(source, solution)
     if misfit is None and not _is_unsettled(training, solution):
         return solution
     rows = training.size.effective_rows
-    solution = solver.resume(source, solution, rows, misfit.groups if misfit else None)
-    if (misfit := misfit_of(source, solution)) is not None:
+    second = solver.resume(source, solution, rows, misfit.groups if misfit else None)
+    if _check_loss(source, second) < _ASTRAY * _check_loss(source, solution):
+        solution = second
+        misfit = misfit_of(source, solution)
+    if misfit is not None:
         checks.warn(_complaint(training, misfit), checks.ConvergenceWarning)
     return solution
+
+
+def _check_loss(source: Source, solution: Solution) -> float:
+    """Return a solution's check loss over all its levels, on a sample of the rows."""
+    values, *_ = Quantiles.of(solution).residuals(source.samples[0])
+    return float(np.sum(source.samples[0].weights @ (values * (solution.levels - (values < 0)))))
 
 
 def _is_unsettled(training: Training, solution: Solution) -> bool:

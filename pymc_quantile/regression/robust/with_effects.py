@@ -137,7 +137,7 @@ class LawWithEffects(RobustLaw):
         precisions = np.zeros(self.layout.terms + 1)
         if self.plain_parts is not None:
             law = replace(law, plain_parts=self.plain_parts.mean(axis=0, keepdims=True))
-            precisions[-1] = constants.EFFECT_LOGIT_SD**-2
+            precisions[-1] = (constants.EFFECT_LOGIT_SD * self._unit) ** -2
         columns = self.layout.columns(self.training.design.frame)
         sums = law._sums(columns, slice(0, None), [])
         return Features(law._features(columns.x, sums)[0], precisions)

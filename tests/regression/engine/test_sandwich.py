@@ -97,6 +97,12 @@ def test_a_rows_variance_is_that_of_its_whole_fit(terms, rows):
     system = System(layout, curvature, crossing, np.ones(layout.size), priors)
     variances = Estimate.of(np.zeros((1, layout.size)), [system]).variances(part)[:, 0]
 
+    rates = np.ones(layout.size)
+    rates[: layout.curve_size : 2] = 1.2
+    uneven = System(layout, curvature, crossing, rates, priors)
+    with_rates = Estimate.of(np.zeros((1, layout.size)), [uneven]).variances(part)[:, 0]
+    assert 0.9 < with_rates.sum() / variances.sum() < 1.2
+
     columns = dense_columns(part)
     covariance = np.linalg.inv(columns.T @ columns + dense_penalty(system)[0])
     expected = np.einsum("ij,ij->i", columns @ covariance, columns)

@@ -78,3 +78,10 @@ def test_every_fit_by_the_engine_is_checked(rng, monkeypatch):
     rows = grouped_rows(rng)
     fit = pq.fit_regression("y ~ x + (1 | g)", rows, draws=50, random_seed=0)
     assert np.mean(rows["y"] < fit.predict(rows, 0.1)[0.1]) == pytest.approx(0.1, abs=0.03)
+
+
+def test_a_second_run_that_goes_astray_is_dropped(rng, monkeypatch):
+    training, source, solution = solved("y ~ x + (1 | g)", grouped_rows(rng))
+    unsettled = solution._replace(is_rough=solution.levels == 0.5)
+    monkeypatch.setattr(solver, "resume", lambda source, solution, *_: flown_apart(solution))
+    assert checked(training, source, unsettled) is unsettled
