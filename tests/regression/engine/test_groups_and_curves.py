@@ -43,7 +43,8 @@ def panel():
     return data, pq.fit_regression("y ~ x + (x | g)", data, **QUICK)
 
 
-def test_eliminating_the_groups_equals_dense_algebra(panel, rng):
+def test_eliminating_the_groups_equals_dense_algebra(panel, rng, monkeypatch):
+    monkeypatch.setattr("pymc_quantile.regression.engine.system._LEAST_PENALTY", 0)
     rows = panel[0][:500].assign(k=rng.integers(5, size=500))
     training = training_of("y ~ s(x) + (1 | h) + (x | g) + (x | k)", rows)
     layout = Layout(training)

@@ -10,10 +10,10 @@ import statsmodels.formula.api as smf
 from scipy import integrate, special, stats
 
 import pymc_quantile as pq
+from pymc_quantile.common import constants
 from pymc_quantile.designs.units import Units
 from pymc_quantile.numerics.workers import Workers
 from pymc_quantile.regression.exact.bootstrap import bootstrap
-from pymc_quantile.regression.robust import fit as robust
 from tests.support import SIGMAS, assert_mean, assert_right_sd
 
 LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
@@ -84,7 +84,7 @@ def test_linearised_draws_match_exact_ones(option, rng, monkeypatch):
         data["y"] += rng.normal(size=300)[data["extra"]]
     options = QUICK | {"draws": 150} | ({option: "extra"} if option else {})
     linear = pq.fit_regression("y ~ x", data, **options | {"draws": 1000})
-    monkeypatch.setattr(robust, "_CHEAP_SECONDS", np.inf)
+    monkeypatch.setattr(constants, "CHEAP_SECONDS", np.inf)
     exact = pq.fit_regression("y ~ x", data, **options)
     assert "exact" in exact.description["sampling"] and "linear" in linear.description["sampling"]
     exact = exact.summary(LEVELS)
