@@ -238,6 +238,10 @@ SHARE_MOST_NEAR = 0.5
 """Times the typical residual: the furthest that a row may lie from its fit, and count for either
 side."""
 
+SECOND_RUN_BANDWIDTH = 0.15
+"""As a share of the errors' sd: the least that a second run smooths the scores by. It widens a
+normal law's quantiles by 1%."""
+
 LOOSE_WEIGHT = 0.01
 """The weight on the prior of a group that has failed it, which makes its sds ten times as large."""
 

@@ -16,7 +16,10 @@ from pymc_quantile.regression.engine.variances import Prior
 
 
 class View(NamedTuple):
-    """What a part needs to know of the effects. `spacing` is the plane of the quartiles' gap."""
+    """What a part needs to know of the effects. `spacing` is the plane of the quartiles' gap.
+
+    `least_bandwidth` is the sd that smooths every row's score besides its own, in the modes' units.
+    """
 
     modes: Modes
     estimate: Estimate
@@ -24,6 +27,7 @@ class View(NamedTuple):
     borrowed: Array
     spacing: Array
     is_dependent: bool
+    least_bandwidth: float
 
     @classmethod
     def of(
@@ -38,6 +42,7 @@ class View(NamedTuple):
             problem.borrowed(priors),
             planes[high] - planes[low],
             problem.source.is_dependent,
+            problem.least_bandwidth,
         )
 
     def steadied(self, part: Part, rows: RowScores) -> RowScores:
@@ -57,6 +62,8 @@ def pass_sums(
     """Return all that one pass needs from one part."""
     if view is None:
         return smoothed_sums(part, levels, planes, bandwidths)[0], None
-    offsets = Offsets(view.modes, view.estimate.means(part), view.estimate.variances(part))
+    variances = view.estimate.variances(part)
+    variances += view.least_bandwidth**2 / variances.shape[1]
+    offsets = Offsets(view.modes, view.estimate.means(part), variances)
     sums, rows = smoothed_sums(part, levels, planes, bandwidths, offsets)
     return sums, effect_sums(part, view.steadied(part, rows), view.is_dependent)

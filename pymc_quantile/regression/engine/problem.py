@@ -15,8 +15,8 @@ from pymc_quantile.regression.engine.variances import Prior
 class Problem(NamedTuple):
     """The rows, the order of their effects, and some sums over them. `spread` is the response's.
 
-    `between` is from `rates.between_shares`. `loosened` may have a mask for each grouping, of the
-    groups that are hardly to be pooled.
+    `between` is from `rates.between_shares`. The last two fields are for a second run: a mask for
+    each grouping of the groups that are hardly to be pooled, and a floor as in `passes.View`.
     """
 
     source: Source
@@ -25,6 +25,7 @@ class Problem(NamedTuple):
     spread: float
     between: Array
     loosened: list[Array] | None = None
+    least_bandwidth: float = 0.0
 
     def borrowed(self, priors: list[Prior]) -> Array:
         """Return the share of the curvature that each of the most numerous groups borrows.

@@ -40,6 +40,8 @@ class Quantiles(NamedTuple):
         levels, state, _, penalised = solution
         variances = (state.roots**2).sum(axis=(1, 2))
         shapes = penalised.modes.shapes if penalised else np.zeros((len(levels), 0))
+        if penalised is not None:
+            variances += penalised.problem.least_bandwidth**2 * (shapes**2).mean(axis=1)
         estimate = penalised.estimate if penalised else None
         return cls(
             levels[chosen], state.planes[chosen], variances[chosen], shapes[chosen], estimate

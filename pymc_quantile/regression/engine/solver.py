@@ -130,12 +130,15 @@ def resume(
 ) -> Solution:
     """Return the solution after a further, longer run, in which every swing is damped.
 
+    With effects, the scores are smoothed more, as tied responses can leave them too rough to solve.
     `rows` is the effective number of rows, and `loosened` is as in `Problem`.
     """
     levels, state, _, penalised = solution
     state = state.take(np.arange(len(levels)))
     if penalised is not None:
-        penalised = penalised._replace(problem=penalised.problem._replace(loosened=loosened))
+        floor = constants.SECOND_RUN_BANDWIDTH
+        problem = penalised.problem._replace(loosened=loosened, least_bandwidth=floor)
+        penalised = penalised._replace(problem=problem)
     stage = _Stage(source.total, rows, 1.0, range(_MOST_PASSES, 3 * _MOST_PASSES))
     variances = np.einsum("lab,lab->l", state.roots, state.roots)
     penalised = _settle(state, penalised, stage, levels, source.samples[0], variances)

@@ -17,19 +17,31 @@ def checked(training: Training, source: Source, solution: Solution) -> Solution:
     """Return a solution that has passed the check of its shares, or else warn.
 
     One that fails, or whose effects did not settle, gets a second and gentler run. The groups whose
-    shares were off are hardly pooled in that. It is dropped if it goes astray.
+    shares were off are hardly pooled in that.
     """
     misfit = misfit_of(source, solution)
     if misfit is None and not _is_unsettled(training, solution):
         return solution
-    rows = training.size.effective_rows
-    second = solver.resume(source, solution, rows, misfit.groups if misfit else None)
-    if _check_loss(source, second) < _ASTRAY * _check_loss(source, solution):
+    second = _second_run(source, solution, training.size.effective_rows, misfit)
+    if second is not None:
         solution = second
         misfit = misfit_of(source, solution)
     if misfit is not None:
         checks.warn(_complaint(training, misfit), checks.ConvergenceWarning)
     return solution
+
+
+def _second_run(
+    source: Source, solution: Solution, rows: float, misfit: Misfit | None
+) -> Solution | None:
+    """Return the solution after a second run, or None if that diverges or fits much worse."""
+    with np.errstate(all="ignore"):
+        try:
+            second = solver.resume(source, solution, rows, misfit.groups if misfit else None)
+        except ValueError:  # as NumPy's and SciPy's linear algebra raise
+            return None
+        is_sound = _check_loss(source, second) < _ASTRAY * _check_loss(source, solution)
+    return second if is_sound else None
 
 
 def _check_loss(source: Source, solution: Solution) -> float:
