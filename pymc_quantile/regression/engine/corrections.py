@@ -34,13 +34,20 @@ def cluster_leverage(leverage: Array) -> Array:
 
 
 def residual_freedom(penalised: Penalised) -> Array:
-    """Return the factors 1 / sqrt(1 - b d / G) on the sds of the shared coefficients.
+    """Return the factors 1 / sqrt(1 - b d / G - k / n) on the sds of the shared coefficients.
 
     Curves that differ between the design's G units spend d degrees of freedom on following those
     units' noise. That hides it from a coefficient by the share b of its column that lies between
-    units.
+    units. Shrunk columns spend k on the noise of all n rows. Curves spend too few for that to show.
     """
-    return 1 / np.sqrt(1 - penalised.problem.between * penalised.effects.absorbed[0])
+    layout = penalised.problem.layout
+    design = layout.training.design
+    shrunk = {smooth.code.name for smooth in design.smooths if smooth.function == "shrink"}
+    blocks = zip(layout.blocks, penalised.effects.learned)
+    of_rows = sum(learned.freedom[0] for block, learned in blocks if block.name in shrunk)
+    hidden = penalised.problem.between * penalised.effects.absorbed[0]
+    hidden += of_rows / layout.training.size.effective_rows
+    return 1 / np.sqrt(1 - np.minimum(hidden, constants.MOST_ABSORBED))
 
 
 def unidentified_rows(moves: Array, levels: Array) -> Array:

@@ -176,6 +176,14 @@ def test_a_curve_hides_the_clusters_noise_only_if_it_lies_between_them(is_betwee
     np.testing.assert_allclose(corrections.residual_freedom(penalised), expected, atol=0.01)
 
 
+def test_many_shrunk_columns_cost_the_rows_their_degrees_of_freedom(rng):
+    """Thirty strong columns are hardly shrunk, so the factor is that of least squares."""
+    rows = pd.DataFrame(rng.normal(size=(200, 30))).add_prefix("c")
+    rows["y"] = rows @ rng.normal(0, 3, 30) + rng.normal(size=200)
+    factors = corrections.residual_freedom(solved("y ~ shrink(.)", rows)[2].penalised)
+    np.testing.assert_allclose(factors, (200 / 170) ** 0.5, atol=0.005)
+
+
 @pytest.mark.parametrize(("groups", "size"), [(50, 20), (500, 3)])
 @pytest.mark.parametrize("grouping", ["(1 | g)", "fe(g)"])
 def test_a_far_group_keeps_its_own_level(grouping, groups, size, rng):
