@@ -77,15 +77,15 @@ def _sampled(penalised: Penalised, number: int, axes: Array) -> _Sampled:
     """Return a sample of one grouping, for its first varying term. That is mostly its intercept."""
     layout = penalised.problem.layout
     effects = penalised.effects
-    places = layout.groupings[number].places[:, 0] - layout.curve_size
+    places = layout.groupings[number].places - layout.curve_size
     step = -(-len(places) // _MOST_GROUPS)
     within = effects.curvature.within[number][::step, 0, 0]
-    penalty = effects.systems[0].group_penalties[number][::step, 0, 0]
+    penalty = effects.systems[0].group_penalties[number][::step, 0]
     # A group has given way to a column until only its prior's pull is left.
-    pulls = penalty[:, None] * effects.systems[0].links[places[::step]] @ axes
+    pulls = np.einsum("ga,gas->gs", penalty, effects.systems[0].links[places[::step]]) @ axes
     means = pulls / np.maximum(within, 1e-300)[:, None]
     rows = np.maximum(penalised.problem.totals.rows(number)[::step], 2)
-    inverses = 1 / (within + penalty)
+    inverses = 1 / (within + penalty[:, 0])
     return _Sampled(step, means, inverses, inverses * rows / (rows - 1))
 
 

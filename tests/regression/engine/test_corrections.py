@@ -102,6 +102,17 @@ def test_outer_slopes_hold_where_groups_drift_apart(rng):
     assert np.sqrt(np.mean(np.square(z))) == pytest.approx(1, abs=3 * 0.11)
 
 
+def test_a_slope_that_varies_by_group_is_as_certain_as_the_mean_of_those_slopes(rng):
+    """The intercepts go with the slopes, and the model already holds the groups' drift."""
+    g, time = np.divmod(np.arange(600), 12)
+    slopes = rng.normal(size=50)
+    y = slopes[g] * time + rng.normal(0, 0.3, 50)[g] + rng.normal(0, 0.3, 600)
+    fit = short_fit("y ~ time + (1 + time | g)", {"y": y, "time": time, "g": g}, 2000)
+    sds = fit.coefficients(LEVELS).sel(term="time").std(DRAWS)
+    # The groups' own sandwich has an error of 1 / sqrt(2 * 50).
+    np.testing.assert_allclose(sds, stats.sem(slopes), rtol=0.2)
+
+
 def test_a_groups_quantile_is_as_uncertain_as_its_own_density_says(rng):
     """Each group's density is constant in each third of its mass, with a height of its own."""
     widths = rng.lognormal(0, 0.7, (20, 3))
