@@ -15,16 +15,17 @@ from common import QUIET, arguments, in_parallel, show
 from scipy import stats
 
 import pymc_quantile as pq
+from pymc_quantile.numerics.check_loss import check_loss
 
 LEVELS = np.array([0.1, 0.5, 0.9])
 OPTIONS = {"draws": 100, "cores": 1, "random_seed": 1, **QUIET}
 TRAINING_SHARE = 0.7
 
 
-def check_loss(fit, rows):
+def mean_loss(fit, rows):
     """Return a fit's mean check loss on these rows."""
     errors = rows["y"].to_numpy(float)[:, None] - fit.predict(rows, LEVELS).to_numpy()
-    return float((errors * (LEVELS - (errors < 0))).mean())
+    return float(check_loss(errors, LEVELS).mean())
 
 
 def split(rows):
@@ -47,11 +48,11 @@ def trial(mix, rows):
         fit = pq.fit_regression(mix.formula, train, **OPTIONS, **design)
         draws = fit.effect("t", LEVELS, values=(0, 1)).to_numpy().reshape(-1, len(LEVELS))
         line = {"warnings": " | ".join(str(warning.message) for warning in caught)}
-        line["loss"] = check_loss(fit, test)
+        line["loss"] = mean_loss(fit, test)
         line["seconds"] = time.process_time() - began
         if design:
             without = pq.fit_regression(mix.formula, train, **OPTIONS)
-            line["by design"] = line["loss"] / check_loss(without, test)
+            line["by design"] = line["loss"] / mean_loss(without, test)
     z = draws.mean(axis=0) / np.maximum(draws.std(axis=0), 1e-9 * train["y"].std())
     return line | {f"z{level}": value for level, value in zip(LEVELS, z)}
 

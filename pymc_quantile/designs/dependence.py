@@ -52,9 +52,8 @@ def choose_span(series: Array, steps: Array, scores: Array) -> float:
         correlations, pairs = _correlations(series, steps // run, scores)
         if pairs < 10:
             break
-        if (correlation := min(correlations.max(), 0.99)) > constants.SERIAL_EVIDENCE / np.sqrt(
-            pairs
-        ):
+        correlation = min(correlations.max(), 0.99)
+        if correlation > constants.SERIAL_EVIDENCE / np.sqrt(pairs):
             ratio = correlation / (3 * constants.SPAN_BIAS)
             needed = run * np.pi * np.sqrt(ratio) / (1 - correlation)
             if run > 1:

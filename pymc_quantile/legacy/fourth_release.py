@@ -33,7 +33,7 @@ class FourthDesign(Design):
 
     def _new_hidden_terms(self, shrunk: list[Evaluation]) -> HiddenTerms:
         counts = np.ones(len(self.frame)) if self.counts is None else self.counts
-        codes = self.fixed_codes(self.frame)
+        codes = self._fixed_codes(self.frame)
         return _FourthHiddenTerms(self.frame, self.x, self.slopes, counts, codes, shrunk)
 
     def to_plain(self) -> tuple[Settings, dict[str, Array]]:

@@ -108,9 +108,8 @@ def _sums(part: Part, quantiles: Quantiles, reduced: Array, samples: list[_Sampl
         into_groups = first[rows][:, :: sample.step].T
         centred = x[rows] - slopes[rows, :1] * sample.means[groups]
         # A row that was counted several times is as many rows.
-        of_own = (slopes[:, 0] ** 2 * part.squares / part.weights**2)[rows] * sample.unbiased[
-            groups
-        ]
+        per_copy = (slopes[:, 0] ** 2 * part.squares / part.weights**2)[rows]
+        of_own = per_copy * sample.unbiased[groups]
         moments = []
         own = []
         for column in centred.T:

@@ -91,9 +91,8 @@ def _smoothers(
 def _precision(variances: Array, levels: Array) -> Array:
     """Return one over each level's posterior variance, smoothed across levels."""
     z = logit(levels)
-    weights = np.exp(
-        -0.5 * ((z - z[:, None]) / constants.POOLING_PRECISION_WINDOW) ** 2
-    ) * np.gradient(z)
+    distances = (z - z[:, None]) / constants.POOLING_PRECISION_WINDOW
+    weights = np.exp(-0.5 * distances**2) * np.gradient(z)
     return np.exp(-(weights @ np.log(variances)) / weights.sum(axis=1))
 
 

@@ -65,8 +65,8 @@ def design_effects(
     result = np.ones((len(sums.scores), layout.size))
     if not sums.by_unit.size:
         return result
-    by_design = (scheme.root(sums.by_unit.reshape(len(sums.by_unit), -1)) ** 2).sum(axis=0)
-    ratios = by_design.reshape(sums.by_row.shape) / np.maximum(sums.by_row, 1e-300)
+    by_design = (scheme.root(sums.by_unit) ** 2).sum(axis=0)
+    ratios = by_design / np.maximum(sums.by_row, 1e-300)
     for block in layout.blocks:
         if block.kind != "groups":
             places = block.places[:, 0]

@@ -106,7 +106,7 @@ class Layout:
         effects already hold that, none are.
         """
         is_smoothed = np.zeros(self.size, bool)
-        if not self._holds_the_clusters():
+        if self.curve_size and not self._holds_the_clusters():
             for smooth in self.training.design.smooths:
                 is_smoothed[self.curve_places[smooth.code.name]] = smooth.function != "shrink"
         return is_smoothed

@@ -107,7 +107,7 @@ class Design:
         shrunk = [self.curves[term.code.name] for term in self.smooths if term.function == "shrink"]
         if self.slopes and (self.fixed or shrunk):
             self._hidden = self._new_hidden_terms(shrunk)
-            self.x = self._hidden.appended(self.x, frame, self.fixed_codes(frame))
+            self.x = self._hidden.appended(self.x, frame, self._fixed_codes(frame))
             self.slopes = self.slopes + self._hidden.names
 
     def _new_hidden_terms(self, shrunk: list[Evaluation]) -> HiddenTerms:
@@ -115,10 +115,10 @@ class Design:
         weights = np.ones(len(self.frame)) if self.counts is None else self.counts
         if self.sampling is not None:
             weights = weights * self.sampling
-        codes = self.fixed_codes(self.frame)
+        codes = self._fixed_codes(self.frame)
         return HiddenTerms(self.frame, self.x, self.slopes, weights, codes, shrunk)
 
-    def fixed_codes(self, frame: pd.DataFrame) -> dict[str, Array]:
+    def _fixed_codes(self, frame: pd.DataFrame) -> dict[str, Array]:
         """Return each row's position among the groups of each `fe`, or -1 for a new group."""
         labels = dict(zip(self.factors, self.group_labels(frame) if self.fixed else []))
         return {name: self.factors[name].get_indexer(labels[name]) for name in self.fixed}
@@ -330,7 +330,7 @@ class Design:
         x = self._multiply({factor: factor.values(frame) for factor in self._factors}, len(frame))
         if self._hidden is None:
             return x
-        return self._hidden.appended(x, frame, self.fixed_codes(frame))
+        return self._hidden.appended(x, frame, self._fixed_codes(frame))
 
     def in_groups_of(self, changed: pd.DataFrame, frame: pd.DataFrame) -> pd.DataFrame:
         """Return the `changed` rows, which keep the groups that they have in `frame`."""

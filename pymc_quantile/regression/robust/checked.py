@@ -1,8 +1,9 @@
-"""Solve by the engine, check the answer, and go on more carefully if it is off."""
+"""Check the engine's answer, and go on more carefully if it is off."""
 
 import numpy as np
 
 from pymc_quantile.common import checks, constants
+from pymc_quantile.numerics.check_loss import check_loss
 from pymc_quantile.regression.engine import solver
 from pymc_quantile.regression.engine.residuals import Quantiles
 from pymc_quantile.regression.engine.rows import Source
@@ -46,8 +47,9 @@ def _second_run(
 
 def _check_loss(source: Source, solution: Solution) -> float:
     """Return a solution's check loss over all its levels, on a sample of the rows."""
-    values, *_ = Quantiles.of(solution).residuals(source.samples[0])
-    return float(np.sum(source.samples[0].weights @ (values * (solution.levels - (values < 0)))))
+    pilot = source.samples[0]
+    residuals = Quantiles.of(solution).residuals(pilot).values
+    return float(np.sum(pilot.weights @ check_loss(residuals, solution.levels)))
 
 
 def _is_unsettled(training: Training, solution: Solution) -> bool:
