@@ -285,11 +285,14 @@ MARGIN_COSINES = 16
 SHRUNK_COMPONENTS = 300
 """The most principal components of a `shrink`."""
 
+MOST_RIDGE_FREEDOM = 0.5
+"""The most of the rows' degrees of freedom that predicting a plain term from those may use."""
+
 LEAST_DUMMY_SD = 0.25
 """Standardising a rare category by its own sd would give it a huge prior effect."""
 
-MONOTONE_POINTS = 50
-"""The points at which a curve is made monotone."""
+MONOTONE_POINTS = 100
+"""The most points at which a curve is made monotone: over two for each of its cosines."""
 
 # Sampling designs.
 
@@ -376,6 +379,26 @@ TAIL_SHAPE_SD = 0.18
 TAIL_WEIGHT = 0.7
 """The share of draws whose far quantiles are the Pareto tail's, and not the sample's own."""
 
+TAIL_STEADYING = 0.65
+"""The Pareto tail's weight in the other draws, where a few values lie beyond the level."""
+
+TAIL_RULING_VALUES = 3
+"""The values beyond a level from which that weight is whole, and the sample limits the tail."""
+
+TAIL_RULED_OUT = 0.01
+"""The share of the sample's own draws, on each side, that lies beyond those limits."""
+
+TAIL_HUMP_VALUES = 6
+"""The fewest values beyond a gap that make a second hump. Fewer are strays."""
+
+TAIL_HUMP_GAP = 5.0
+"""Times the range of their lower half: the gap that sets them apart. An exponential tail has one
+in under 1% of samples."""
+
+TAIL_STRAY = 30.0
+"""Times the next excess over a threshold, from which a value is a stray. The largest of a Cauchy
+sample is that far out in 3% of samples."""
+
 TAIL_LEAST_SPREAD = 0.2
 """A row's least scale for a learned tail, over that at the mean covariates. It is for rows whose
 fitted quantiles come close or cross."""
@@ -392,6 +415,12 @@ ASSUMED_TAIL_LEAST_SCALE = 0.5
 
 ASSUMED_TAIL_SHAPES = (0.1, 0.6)
 """The range of such a tail's shape. A lighter tail would make one outlier all but impossible."""
+
+# Point predictions.
+
+WILD_DRAW = 6.0
+"""The interquartile ranges from their median, which are 8 sds of a normal, beyond which a draw
+counts as if it lay there."""
 
 # LOO of a robust fit. With these, it matches refits on real data.
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.common import checks
+from pymc_quantile.common.columns import with_pandas_types
 from pymc_quantile.common.types import Array, Column
 
 _HASHED_CODES = 2**31  # Labels are hashed to one of these, so that no worker needs them all.
@@ -141,6 +142,7 @@ def time_ranks(time: Column | None, is_kept: Array) -> Array | None:
     """Return the ranks of the kept rows' times, which may be numbers, dates or dates as text."""
     if time is None:
         return None
+    time = with_pandas_types(time)
     if np.ndim(time) != 1:
         raise ValueError("`time` must be one column, with each row's date or place in the order.")
     values = pd.Series(checks.rows_of(pd.Series(time), is_kept, "time"))

@@ -11,6 +11,7 @@ import io
 import json
 import os
 import re
+import shutil
 import uuid
 from pathlib import Path
 from typing import NamedTuple
@@ -40,8 +41,11 @@ class Record(NamedTuple):
 
 
 def write(path: str | os.PathLike[str], record: Record) -> None:
-    """Write a record to a file. A failure leaves any old file whole."""
-    target = Path(path).expanduser()
+    """Write a record to a file. A failure leaves any old file whole.
+
+    An old file keeps its permissions, and a link to it stays a link.
+    """
+    target = Path(os.path.realpath(Path(path).expanduser()))
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {target}: its folder does not exist. Create it.")
     settings = json.dumps(record.settings, default=lambda value: np.asarray(value).tolist())
@@ -62,6 +66,8 @@ def write(path: str | os.PathLike[str], record: Record) -> None:
     partial = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with partial.open("wb") as file:
+            if target.exists():
+                shutil.copymode(target, partial)
             file.write(content)
             file.write(_seal_of(content))
             file.flush()

@@ -1,13 +1,26 @@
-"""Hidden terms as format version 4 built them. Its saved planes belong to these very columns."""
+"""Terms as format version 4 built them. Its saved draws belong to these very columns."""
+
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
 from pymc_quantile.common.types import Array, Settings
+from pymc_quantile.regression.formulas.covariates import NO_WARP, Warp
 from pymc_quantile.regression.formulas.design import Design
 from pymc_quantile.regression.formulas.evaluation import Evaluation
 from pymc_quantile.regression.formulas.group_means import GroupMeans
 from pymc_quantile.regression.formulas.hidden import HiddenTerms
+from pymc_quantile.regression.formulas.ridge import Predictions, RidgePath
+from pymc_quantile.regression.formulas.shrinkage import Shrunk
+from pymc_quantile.regression.formulas.surfaces import Interaction
+from pymc_quantile.regression.formulas.transforms import Transform
+from pymc_quantile.regression.robust.conditional import AtRows
+from pymc_quantile.regression.robust.monotone import Grid
+from pymc_quantile.regression.robust.monotone_law import MonotoneLaw, with_monotone_curves
+from pymc_quantile.regression.robust.with_effects import LawWithEffects
+
+_MONOTONE_POINTS = 50
 
 
 class _FourthHiddenTerms(HiddenTerms):
@@ -27,9 +40,31 @@ class _FourthHiddenTerms(HiddenTerms):
             self.means = GroupMeans(codes, x, slopes, counts)
             self.names = self.means.names + self.names
 
+    def _chosen(self, path: RidgePath, rows: float, centres: int) -> Predictions:
+        return path.at(path.deviances(rows).argmin(axis=0), [])
+
+
+class _FourthInteraction(Interaction):
+    """A surface whose margins keep their long tails."""
+
+    def _warp_of(self, x: Array) -> Warp:
+        return NO_WARP
+
+
+class _FourthShrunk(Shrunk):
+    """Shrunk terms in which a column varies even if only by rounding."""
+
+    def _varies(self, x: Array) -> Array:
+        return np.ptp(x, axis=0) > 0
+
 
 class FourthDesign(Design):
-    """A design with the hidden terms of format version 4, which ignore sampling weights."""
+    """A design with the terms of format version 4, whose hidden ones ignore sampling weights."""
+
+    def _new_transform(self, function: str, curves: int) -> Transform:
+        if function == "s":
+            return super()._new_transform(function, curves)
+        return _FourthInteraction(self.counts) if function == "te" else _FourthShrunk(self.counts)
 
     def _new_hidden_terms(self, shrunk: list[Evaluation]) -> HiddenTerms:
         counts = np.ones(len(self.frame)) if self.counts is None else self.counts
@@ -38,4 +73,19 @@ class FourthDesign(Design):
 
     def to_plain(self) -> tuple[Settings, dict[str, Array]]:
         settings, arrays = super().to_plain()
-        return settings | {"fourth_hidden": True}, arrays
+        return settings | {"fourth_design": True}, arrays
+
+
+class FourthMonotoneLaw(MonotoneLaw):
+    """A law in which only the planes' values are made monotone, and on an unwarped grid."""
+
+    _joined = LawWithEffects._joined
+    _located = LawWithEffects._located
+
+    def _grid_along(self, x: Array) -> Grid:
+        return Grid.of(x, NO_WARP, _MONOTONE_POINTS)
+
+    def _at_rows(self, frame: pd.DataFrame) -> Callable[[slice], AtRows]:
+        free = LawWithEffects._at_rows(self, frame)
+        monotone = with_monotone_curves(self._free_planes, self._of_planes, frame)
+        return lambda rows: free(rows)._replace(values=monotone(rows))

@@ -5,7 +5,6 @@ import pandas as pd
 
 from pymc_quantile.common.types import Array, Settings
 from pymc_quantile.regression.formulas.design import Design
-from pymc_quantile.regression.formulas.formula import Formula
 from pymc_quantile.regression.formulas.smooths import Bends, Curve, Marks, Waves
 
 
@@ -25,7 +24,7 @@ class _ThirdCurve(Curve):
 class ThirdDesign(Design):
     """A design whose curves have the bases of format version 3."""
 
-    def _new_curve(self, formula: Formula) -> Curve:
+    def _new_transform(self, function: str, curves: int) -> Curve:
         return _ThirdCurve()
 
     def to_plain(self) -> tuple[Settings, dict[str, Array]]:

@@ -17,6 +17,7 @@ from pymc_quantile.regression.formulas.design import Design, rebuild, split_modu
 from pymc_quantile.regression.formulas.formula import Formula
 from pymc_quantile.regression.laws.law import Law, Plain
 from pymc_quantile.regression.robust.conditional import RobustLaw
+from pymc_quantile.regression.robust.monotone_law import MonotoneLaw
 from pymc_quantile.regression.robust.with_effects import LawWithEffects
 from pymc_quantile.regression.tables.index import index_from_plain, index_to_plain
 from pymc_quantile.regression.tables.scaling import Scaling
@@ -89,6 +90,12 @@ def from_record(record: storage.Record, *, is_trusted: bool = False) -> Fit:
 
 def _law(training: Training, posterior: xr.Dataset, plain: Plain) -> Law:
     """Rebuild the law of whichever method the saved arrays belong to."""
+    if training.design.is_monotone:
+        if plain.settings.get("fourth_design", True):
+            from pymc_quantile.legacy.fourth_release import FourthMonotoneLaw
+
+            return FourthMonotoneLaw.from_plain(training, posterior, plain)
+        return MonotoneLaw.from_plain(training, posterior, plain)
     if "effects" in plain.arrays:
         return LawWithEffects.from_plain(training, posterior, plain)
     if "planes" in plain.arrays:
@@ -126,12 +133,13 @@ def _design(
         from pymc_quantile.legacy.third_release import ThirdDesign
 
         design = rebuild(*parts, ThirdDesign)
-    elif settings.get("fourth_hidden", "effects" in arrays):
+    elif settings.get("fourth_design", "effects" in arrays):
         from pymc_quantile.legacy.fourth_release import FourthDesign
 
         design = rebuild(*parts, FourthDesign, counts=arrays["weights"])
     else:
-        design = rebuild(*parts, Design, counts=arrays["weights"], sampling=arrays.get("sampling"))
+        weights = {"counts": arrays["weights"], "sampling": arrays.get("sampling")}
+        design = rebuild(*parts, Design, **weights, booleans=settings.get("booleans"))
     saved = arrays["first_rows"]
     rebuilt = design.x[:_CHECKED_ROWS]
     if rebuilt.shape != saved.shape or not np.allclose(rebuilt, saved, 1e-7, 1e-9):

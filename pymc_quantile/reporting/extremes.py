@@ -5,6 +5,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import xarray as xr
+from scipy import special
 
 from pymc_quantile.common import checks
 from pymc_quantile.common.types import Array, Axes, Column
@@ -14,7 +15,8 @@ Tail: TypeAlias = Literal["upper", "lower"]
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _FURTHEST = 1e-9  # mass; nearer to 1, levels lose their digits
-_DIVERGENT = 0.99  # ratio of one panel's part of the mean to the last one's
+_DIVERGENT = 0.99  # a Pareto shape, from which there is no mean
+_ROUNDING = 1e-13  # of a value
 
 
 def is_upper(tail: Tail) -> bool:
@@ -47,20 +49,32 @@ def shortfall(quantile: Callable[[Array], Array], levels: Array, tail: Tail) -> 
 def _mean_beyond(quantile_at_mass: Callable[[Array], Array], mass: float) -> Array:
     """Return the mean of the quantiles in the upper tail that has this `mass`.
 
-    It integrates by Gauss-Legendre panels of equal width in log(mass). Far out, their parts shrink
-    geometrically, so the rest is the sum of a geometric series.
+    It integrates by Gauss-Legendre panels of equal width in log(mass). Beyond those the tail is
+    taken to be Pareto, with the shape that it has at the `_FURTHEST` masses.
     """
     start = quantile_at_mass(np.array([mass]))
-    count = max(int(np.log(mass / _FURTHEST)), 2)
-    panels = []
+    count = max(int(np.log(mass / _FURTHEST)), 1)
+    total = start[..., 0].copy()
     for panel in range(count):
         shares = np.exp(-panel - (1 + _NODES) / 2)
-        panels.append((quantile_at_mass(mass * shares) - start) @ (_WEIGHTS / 2 * shares))
-    ratio = np.divide(panels[-1], panels[-2], out=np.zeros(panels[0].shape), where=panels[-2] > 0)
-    rest = np.where(
-        ratio < _DIVERGENT, panels[-1] * ratio / (1 - ratio.clip(0, _DIVERGENT)), np.inf
-    )
-    return start[..., 0] + np.sum(panels, axis=0) + rest
+        total += (quantile_at_mass(mass * shares) - start) @ (_WEIGHTS / 2 * shares)
+    shape = _far_shape(quantile_at_mass)
+    before, last = np.moveaxis(quantile_at_mass(mass * np.exp([1.0 - count, -count])), -1, 0)
+    scale = (last - before) / special.exprel(-shape)
+    excess = np.where(shape < _DIVERGENT, scale / (1 - shape.clip(max=_DIVERGENT)), np.inf)
+    return total + np.exp(-count) * (last - start[..., 0] + excess)
+
+
+def _far_shape(quantile_at_mass: Callable[[Array], Array]) -> Array:
+    """Return the Pareto shape of the far tail: the log of the ratio of two successive rises.
+
+    It is zero where the tail has ended, or rises only by rounding error.
+    """
+    values = quantile_at_mass(_FURTHEST * np.exp([2.0, 1.0, 0.0]))
+    rises = np.diff(values)
+    is_rising = rises.min(axis=-1) > _ROUNDING * np.abs(values[..., -1])
+    ratios = np.divide(rises[..., 1], rises[..., 0], out=np.ones(is_rising.shape), where=is_rising)
+    return np.log(ratios)
 
 
 def return_levels(periods: Column, rate: float, tail: Tail) -> tuple[Array, Array]:

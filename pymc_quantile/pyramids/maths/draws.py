@@ -67,26 +67,23 @@ class PyramidDraws:
     base: Base
 
     @cached_property
-    def _cells(self) -> Array:
-        """Each cell's left knot, width and two relative slopes: (4, draw, pyramid, cell)."""
-        padded = pad(self.knots)
-        cells = np.ones((4, *padded[..., 1:].shape))
-        cells[0] = padded[..., :-1]
-        cells[1] = np.diff(padded)
-        if self.smooth:
-            slopes = interpolation.interior_slopes(cells[1], np.diff(pad(self.levels)))
-            cells[2, ..., 1:], cells[3, ..., :-1] = slopes
-        return cells
+    def _slopes(self) -> Array:
+        """A smooth join's two relative slopes in each cell, shape (2, draw, pyramid, cell)."""
+        widths = np.diff(pad(self.knots))
+        slopes = np.ones((2, *widths.shape))
+        interior = interpolation.interior_slopes(widths, np.diff(pad(self.levels)))
+        slopes[0, ..., 1:], slopes[1, ..., :-1] = interior
+        return slopes
 
     def _cell(self, index: Array) -> tuple[Array, ...]:
         """Return the left knot, width, two slopes, level and mass of the cells with this index."""
-        draws = np.arange(len(self.knots))[:, None, None]
+        pyramids = np.arange(len(self.knots))[:, None, None], self.rows[:, None]
+        last = len(self.levels)
+        left = np.where(index > 0, self.knots[*pyramids, index - 1], 0.0)
+        right = np.where(index < last, self.knots[*pyramids, np.minimum(index, last - 1)], 1.0)
+        start, end = self._slopes[:, *pyramids, index] if self.smooth else np.ones((2, 1))
         levels = pad(self.levels)
-        return (
-            *self._cells[:, draws, self.rows[:, None], index],
-            levels[index],
-            np.diff(levels)[index],
-        )
+        return left, right - left, start, end, levels[index], np.diff(levels)[index]
 
     def unit_quantile(self, levels: Array) -> Array:
         """Return Q(level), the quantile on the base's CDF scale."""

@@ -6,6 +6,9 @@ Beyond a threshold t that has the mass p above it, the quantile with the mass m 
 
 No threshold is right, so a third of the draws come from each of three. They leave about sqrt(n)
 values above them, and so move outwards as the sample grows. Each posterior is found on a grid.
+
+A heap, a second hump and a stray far value would each pass for a very heavy tail. So a threshold
+moves past the first two, and the last counts as the value below it.
 """
 
 from typing import NamedTuple
@@ -64,12 +67,13 @@ def fit_pareto(bins: Bins, worth: float, count: int, rng: np.random.Generator) -
     firsts = np.minimum(firsts, len(above) - 2)
     if firsts.min() < 1:
         return None
-    firsts = np.array([_past_any_heap(bins, first) for first in firsts])
+    firsts = np.array([_past_any_heap(bins, _past_any_gap(bins, first)) for first in firsts])
     median = bins.low[np.searchsorted(bins.weight.cumsum(), size / 2)]
     parts = []
     for first, draws in zip(firsts, np.array_split(np.arange(count), len(firsts))):
         threshold = (bins.high[first - 1] + bins.low[first]) / 2
         excesses = (bins.low[first:] + bins.high[first:]) / 2 - threshold
+        excesses = _without_strays(excesses, bins.weight[first:])
         weights = worth * bins.weight[first:]
         heaviest = _heaviest_shape(excesses, weights, threshold - median)
         scale, shape = _draw(excesses, weights, heaviest, len(draws), rng)
@@ -93,6 +97,28 @@ def _past_any_heap(bins: Bins, first: int) -> int:
     return first + heap + 1 if is_large and stands_out and has_room else first
 
 
+def _past_any_gap(bins: Bins, first: int) -> int:
+    """Return the first bin to fit, which is the middle one of any hump that a gap sets apart.
+
+    In a Pareto tail, a gap is seldom wider than the lower half of the values beyond it.
+    """
+    above = bins.weight[::-1].cumsum()[::-1]
+    starts = np.arange(first, len(above) - _FEWEST_BEYOND)
+    starts = starts[above[starts] >= constants.TAIL_HUMP_VALUES]
+    middles = np.searchsorted(-above, -above[starts] / 2).clip(starts + 2, len(above) - 2)
+    gaps = bins.low[starts] - bins.high[starts - 1]
+    is_apart = gaps > constants.TAIL_HUMP_GAP * (bins.high[middles] - bins.low[starts])
+    return int(middles[is_apart].max(initial=first))
+
+
+def _without_strays(excesses: Array, weights: Array) -> Array:
+    """Return rising excesses with any few that lie far beyond the rest put down among those."""
+    above = weights[::-1].cumsum()[::-1]
+    is_few = (above < constants.TAIL_HUMP_VALUES) & (above < weights.sum() / 2)
+    is_stray = is_few[1:] & (excesses[1:] > constants.TAIL_STRAY * excesses[:-1])
+    return excesses.clip(max=excesses[is_stray.argmax()]) if is_stray.any() else excesses
+
+
 def _heaviest_shape(excesses: Array, weights: Array, height: float) -> float:
     """Return the greatest shape to allow, for a threshold at this `height` above the median.
 
@@ -110,7 +136,7 @@ def _draw(
     excesses: Array, weights: Array, heaviest: float, count: int, rng: np.random.Generator
 ) -> Array:
     """Return draws of the scale and the shape. The grid closes in until it resolves them."""
-    unit = excesses[np.searchsorted(weights.cumsum(), weights.sum() / 2)]
+    unit = excesses[np.searchsorted(weights.cumsum(), weights.sum() / 2)] or excesses[-1]
     box = np.array([np.log([0.1, 10]), [_SHAPES[0], heaviest]])
     for _ in range(6):
         cell = np.ptp(box, axis=1, keepdims=True) / _POINTS

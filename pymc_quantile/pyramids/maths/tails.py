@@ -2,10 +2,12 @@
 
 The outermost values are noisy, and a Pareto tail is never quite true. So most draws take their far
 quantiles from the Pareto, and the rest from the sample, which counts the gap between the two as
-uncertainty. A draw passes smoothly from its body to a tail of like rank. Past the furthest value
-all are Pareto.
+uncertainty. Where a few values lie beyond a level, each also checks the other: no Pareto quantile
+goes where the sample rules it out, and the sample's are drawn towards the Pareto's. A draw passes
+smoothly from its body to a tail of like rank. Past the furthest value all are Pareto.
 
-Towards a known bound, the tail is that of minus the log of the distance from the bound.
+Towards a known bound, the tail is that of minus the log of the distance from the bound. That is
+scaled so that it becomes the value itself as the bound recedes.
 """
 
 from dataclasses import replace
@@ -39,13 +41,16 @@ def with_tail(
     sign = 2 * side - 1
     size = bins.weight.sum()
     end = sign * base.x[-side]
-    bound = end + base.tails[side, 2]
+    room = base.tails[side, 2]
     outwards = bins if side else Bins(-bins.high[::-1], -bins.low[::-1], bins.weight[::-1])
-    if size < FEWEST_VALUES or base.tails[side, 0] == 0 or max(outwards.high[-1], end) >= bound:
+    if size < FEWEST_VALUES or base.tails[side, 0] == 0 or max(outwards.high[-1] - end, 0) >= room:
         return None
 
     def freed(values: Array) -> Array:
-        return values if np.isinf(bound) else -np.log(bound - values)
+        return values - end if np.isinf(room) else -room * np.log1p((end - values) / room)
+
+    def bounded(free: Array) -> Array:
+        return end + (free if np.isinf(room) else -room * np.expm1((-free / room).clip(None, 700)))
 
     worth = _worth(draws, side, size)
     free_bins = Bins(freed(outwards.low), freed(outwards.high), outwards.weight)
@@ -57,9 +62,9 @@ def with_tail(
     ranks = np.argsort(np.argsort(sign * draws.unit_quantile(np.abs(side - mass))[:, 0, 0]))
     pareto = pareto.take(np.argsort(pareto.quantile(mass)[:, 0])[ranks])
     by_draw = base.by_draw.copy()
-    by_draw[:, side] = np.hstack([pareto.scale_at(float(freed(end))), pareto.shape])
-    if np.isfinite(bound):
-        by_draw[:, side] = by_draw[:, side].clip(1e-9) * [bound - end, 1]
+    by_draw[:, side] = np.hstack([pareto.scale_at(0.0), pareto.shape])
+    if np.isfinite(room):
+        by_draw[:, side, 1] = by_draw[:, side, 1].clip(1e-9)
     base = replace(base, by_draw=by_draw)
 
     outermost = abs(side - draws.levels[-side])
@@ -68,20 +73,41 @@ def with_tail(
     levels, order = np.unique(np.append(draws.levels, added), return_index=True)
     knots = np.concatenate([draws.knots, draws.unit_quantile(added)], axis=-1)[..., order]
     beyond_held = np.inf if held is None else abs(side - held) * size * worth
-    shares = _tail_shares(np.abs(side - levels) * size * worth, size * worth, beyond_held)
+    beyond = np.abs(side - levels) * size * worth
+    shares = _tail_shares(beyond, size * worth, beyond_held)
     far = shares > 0
-    tail_values = pareto.quantile(np.abs(side - levels[far]))[:, None]
-    tail_values = tail_values if np.isinf(bound) else bound - np.exp(-tail_values.clip(-700))
+    masses = np.abs(side - levels[far])
+    tail_values = bounded(pareto.quantile(masses)[:, None])
     body_values = np.minimum(sign * base.ppf(knots[..., far]), np.maximum(tail_values, end))
-    is_pareto = rng.random((len(knots), 1, 1)) < constants.TAIL_WEIGHT
-    is_pareto = is_pareto & (np.abs(side - levels[far]) < pareto.mass[..., None])
-    knots[..., far] = base.cdf(
-        sign * (body_values + is_pareto * shares[far] * (tail_values - body_values))
-    )
+    tail_values = _within_reason(tail_values, body_values, beyond[far])
+    weights = shares[far] * _pareto_weights(beyond[far], len(knots), rng)
+    weights *= masses < pareto.mass[..., None]
+    knots[..., far] = base.cdf(sign * (body_values + weights * (tail_values - body_values)))
     if held is not None:
         last_held = knots[..., np.searchsorted(levels, [held])]
         knots[..., far] = sign * np.maximum(sign * knots[..., far], sign * last_held)
     return replace(draws, levels=levels, knots=strictly_increasing(knots), base=base)
+
+
+def _within_reason(tail_values: Array, body_values: Array, beyond: Array) -> Array:
+    """Return the Pareto's quantiles (draw, 1, level), held within what the sample's own allow.
+
+    Those hold for any law, but say little at a level with hardly any values `beyond` it.
+    """
+    ends = [constants.TAIL_RULED_OUT, 1 - constants.TAIL_RULED_OUT]
+    held = tail_values.clip(*np.quantile(body_values, ends, axis=0))
+    return np.where(beyond >= constants.TAIL_RULING_VALUES, held, tail_values)
+
+
+def _pareto_weights(beyond: Array, draws: int, rng: np.random.Generator) -> Array:
+    """Draw the Pareto's weight (draw, 1, level) at levels with so many values `beyond` them.
+
+    It is one in most draws. In the others it steadies the sample's quantile, whose upper limit
+    rests on the last value or two. It fades to zero at the furthest value.
+    """
+    fading = np.log(beyond.clip(1, constants.TAIL_RULING_VALUES))
+    steadying = constants.TAIL_STEADYING * fading / np.log(constants.TAIL_RULING_VALUES)
+    return np.where(rng.random((draws, 1, 1)) < constants.TAIL_WEIGHT, 1.0, steadying)
 
 
 def _worth(draws: PyramidDraws, side: int, size: float) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_quantile.common import checks
+from pymc_quantile.common.columns import with_pandas_types
 from pymc_quantile.common.spelling import warn_of_twins
 from pymc_quantile.common.types import Array, Column, Options
 from pymc_quantile.designs.sampling import Sampling
@@ -72,7 +73,8 @@ def fit_groups(
 
 
 def _members(by: Column, is_kept: Array) -> dict[Hashable, Array]:
-    """Return the positions of each group's values, by its label and in sorted order."""
+    """Return the positions of each group's values, by its label and in the labels' own order."""
+    by = with_pandas_types(by)
     if np.ndim(by) != 1:
         raise ValueError("`by` must be one column, with each value's group.")
     codes, labels = pd.factorize(checks.rows_of(pd.Series(by), is_kept, "by"), sort=True)

@@ -16,6 +16,7 @@ from pymc_quantile.common.types import Array
 from pymc_quantile.numerics.check_loss import matrix_power, rank_waves
 from pymc_quantile.numerics.score_test import Finding, chi_squared, orthonormal, standardised
 from pymc_quantile.pyramids.maths.draws import PyramidDraws
+from pymc_quantile.samples.rounding import with_ties_restored
 
 LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 DRAWS = 100  # are enough, as the shares are averaged over rows too
@@ -139,7 +140,7 @@ def _directions(location: Array, spread: Array) -> tuple[Array, Array]:
             parts.append(orthonormal(moves.T, 1e-2)[:, :most])
     fitted = np.column_stack([location.mean(axis=0), spread.mean(axis=0)])
     lines = orthonormal(standardised(np.hstack([fitted, *parts])), 0.15)
-    waves = rank_waves(fitted[:, 0].round(12))[:, :3]
+    waves = rank_waves(with_ties_restored(fitted[:, 0]))[:, :3]
     bends = standardised(np.hstack([lines, lines[:, :4] ** 2, waves]))
     return lines, orthonormal(bends, 0.05)
 

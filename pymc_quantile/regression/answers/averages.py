@@ -54,6 +54,8 @@ def effect(
     is_used = is_moved[: len(fit.terms)] & np.isin(fit.terms, design.terms_of(variable))
     warn_of_thin_levels(fit, asked, is_used)
 
+    effects.warn_if_unfitted(design, rows, variable, compared)
+
     draws = np.stack([effects.average(parts, rows) for parts in changes], axis=-1)
     if compared is None or len(compared) == 2:
         return fit.label(draws, "effect", level=asked)

@@ -13,6 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from pymc_quantile.common.checks import warn
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.averaging.rows import Population
 from pymc_quantile.regression.formulas import frames
@@ -20,6 +21,7 @@ from pymc_quantile.regression.formulas.design import Design
 from pymc_quantile.regression.laws.law import Law, Linear
 
 _STEP = 1e-5  # of a covariate's sd, for a derivative
+_MOST_UNFITTED = 0.1  # of a shrunk variable
 _UNSTEADY = 1.1  # times the mean slope that a step four times as long gives
 
 
@@ -100,3 +102,23 @@ def average(parts: list[Linear], rows: Population) -> Array:
         return draws
     sums = np.array([rows.loadings @ change for change in changes])
     return draws + rows.noise(sums, rows.weights @ changes, len(draws))
+
+
+def warn_if_unfitted(
+    design: Design, rows: Population, variable: str, values: list[object] | None
+) -> None:
+    """Warn if much of a shrunk variable lies outside the components that were fitted."""
+    if variable not in design.shrunk_columns:
+        return
+    if values is None:
+        values = list(np.quantile(design.frame[variable], [0, 1]))
+    before, after = (rows.with_values({variable: value})[:1] for value in values[:2])
+    for name, remainder in design.remainders.items():
+        components = design.curves[name]
+        changes = (evaluate(after) - evaluate(before) for evaluate in (components, remainder))
+        if (share := components.transform.unfitted_share(*changes)) > _MOST_UNFITTED:
+            warn(
+                f"{share:.0%} of `{variable}` lies outside the components that shrink() could "
+                "fit. That part of its effect has only its prior, which is centred on zero. For "
+                "its own effect, write it outside shrink()."
+            )

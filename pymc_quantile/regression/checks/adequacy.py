@@ -17,6 +17,7 @@ from pymc_quantile.designs.units import Units
 from pymc_quantile.numerics import check_loss
 from pymc_quantile.numerics.hypotheses import distance, outcome
 from pymc_quantile.regression.laws.law import Law
+from pymc_quantile.samples.rounding import with_ties_restored
 
 FITTED = "the fitted median"
 _FALSE_ALARMS = 0.05  # over all directions, by Bonferroni's bound
@@ -118,7 +119,8 @@ def _scores(law: Law, rows: Array) -> dict[str, Array]:
 
 def _waves(values: Array, most: int) -> Array:
     """Return up to `most` cosines (row, wave) in the rank of these values."""
-    inverse, counts = np.unique(values.round(12), return_inverse=True, return_counts=True)[1:]
+    tied = with_ties_restored(values)
+    _, inverse, counts = np.unique(tied, return_inverse=True, return_counts=True)
     ranks = (counts.cumsum() - counts / 2)[inverse] / len(values)
     return np.cos(np.pi * np.outer(ranks, np.arange(min(12, most, len(counts) - 1)) + 1))
 

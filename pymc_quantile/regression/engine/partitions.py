@@ -16,12 +16,12 @@ from pymc_quantile.regression.engine import heaps
 from pymc_quantile.regression.engine.memory import sampled
 from pymc_quantile.regression.engine.rows import Part, Sums
 from pymc_quantile.regression.engine.terms import Layout
-from pymc_quantile.regression.formulas import frames, vocabulary
+from pymc_quantile.regression.formulas import vocabulary
 from pymc_quantile.regression.formulas.algebra import require_few_terms
 from pymc_quantile.regression.formulas.evaluation import Evaluation
 from pymc_quantile.regression.formulas.factors import is_coded
 from pymc_quantile.regression.formulas.formula import Formula
-from pymc_quantile.regression.tables import disguises
+from pymc_quantile.regression.tables import gate
 from pymc_quantile.regression.tables.preparation import Prepared, describe_rows, prepare
 from pymc_quantile.regression.tables.reader import Dropped, Reader, RowOptions, Rows
 
@@ -172,9 +172,7 @@ class DaskSource:
 
         formula = self._reader.formula
         options = self._reader.options
-        for factor in formula.factors:
-            if factor.is_column:
-                disguises.check_text(frames.get_column(sample, factor.columns[0]))
+        gate.check_types(formula, sample)
         sampling = type(options.sampling)(sampling_weights=kept, clusters=options.sampling.clusters)
         reader = Reader(formula, self._reader.captured, options._replace(sampling=sampling))
         rows: Rows = reader.read(sample)._replace(named=options.sampling.names(list(sample)))

@@ -1,6 +1,5 @@
 """What the operators of a formula's right side do to its terms."""
 
-import re
 from collections.abc import Collection, Iterable
 from itertools import product
 from typing import NamedTuple, TypeAlias
@@ -9,6 +8,8 @@ from pymc_quantile.common.checks import warn
 from pymc_quantile.regression.formulas.code import Code, arguments_of
 
 MAX_TERMS = 200  # A fit's cost grows as the cube of the terms.
+MAX_SHRUNK = 2000  # columns
+FIXED_EFFECTS = "fixed effects look like fe(firm) + fe(year), or fe(firm:year)"
 _DIRECTIONS = {"increasing": 1, "decreasing": -1}
 
 Term: TypeAlias = tuple[Code, ...]
@@ -19,11 +20,13 @@ class Varying(NamedTuple):
     """One bracket, such as (1 + x | g): the `terms` whose effects vary by `group`.
 
     The effects of one pair of brackets are correlated, and those of different pairs are not.
+    `fe(g)` is (1 | g) that `is_fixed`.
     """
 
     group: Term
     terms: tuple[Term, ...]
     intercept: bool
+    is_fixed: bool = False
 
 
 class Smooth(NamedTuple):
@@ -43,6 +46,13 @@ class Smooth(NamedTuple):
     def function(self) -> str:
         """The name that it was written with: s, te or shrink."""
         return self.code.name.partition("(")[0]
+
+    def inputs(self, columns: Collection[str]) -> list[Code]:
+        """Return the code of the covariates that it is a function of, in a table with `columns`."""
+        if self.function != "shrink":
+            return [self.x]
+        arguments = arguments_of(self.code.text, "shrink") or {}
+        return [Code(text, columns) for text in arguments.values()]
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -68,8 +78,9 @@ def spelled(whole: Sum) -> str:
         return ":".join(factor.text for factor in term)
 
     parts = [*map(text_of, whole.terms)]
-    for group, terms, intercept in whole.groups:
-        parts.append(f"({spelled(Sum(terms, intercept))} | {text_of(group)})")
+    for group, terms, intercept, is_fixed in whole.groups:
+        bracket = f"({spelled(Sum(terms, intercept))} | {text_of(group)})"
+        parts.append(f"fe({text_of(group)})" if is_fixed else bracket)
     return " + ".join(["0", *parts] if whole.intercept is False else parts or ["1"])
 
 
@@ -99,7 +110,7 @@ def combine(operator: str, left: Sum, right: Sum) -> Sum:
             tuple(bracket for bracket in left.groups if bracket not in right.groups),
         )
     if any(side.groups or side.intercept is not None for side in (left, right)):
-        raise SyntaxError(f"{operator!r} joins terms, and not 0, 1 or (1 | group)")
+        raise SyntaxError(f"{operator!r} joins terms, and not 0, 1, (1 | group) or fe(group)")
     whole = (tuple(factor for term in left.terms for factor in term),)
     if operator == "%in%":
         return combine(":", left, Sum((tuple(code for term in right.terms for code in term),)))
@@ -125,26 +136,27 @@ def power(base: Sum, exponent: str) -> Sum:
     return result
 
 
-def varying(effect: Sum, group: Sum) -> Sum:
-    """Return what the bracket (effect | group) stands for."""
+def varying(effect: Sum, group: Sum, *, is_fixed: bool) -> Sum:
+    """Return what the bracket (effect | group) stands for, or fe(group) if it `is_fixed`."""
     is_plain = all(factor.is_column or factor.missing for term in group.terms for factor in term)
     has_effect = effect.terms or effect.intercept is not False
     if effect.groups or not has_effect or group != Sum(group.terms) or not is_plain:
-        raise SyntaxError("varying effects look like (1 + x | column), with columns after the bar")
+        pooled = "varying effects look like (1 + x | column), with columns after the bar"
+        raise SyntaxError(FIXED_EFFECTS if is_fixed else pooled)
     if any(arguments_of(factor.text, "s") is not None for term in effect.terms for factor in term):
         raise SyntaxError("a curve for each group is written s(x, by=group)")
     return Sum(
         groups=tuple(
-            Varying(grouping, effect.terms, effect.intercept is not False)
+            Varying(grouping, effect.terms, effect.intercept is not False, is_fixed)
             for grouping in group.terms
         )
     )
 
 
 def by_grouping(brackets: tuple[Varying, ...]) -> list[list[Varying]]:
-    """Return the brackets that share each grouping, in the order in which they were written."""
+    """Return the brackets that share each grouping, in their order but with `fe` first."""
     sharing: dict[frozenset[Code], list[Varying]] = {}
-    for bracket in brackets:
+    for bracket in sorted(brackets, key=lambda bracket: not bracket.is_fixed):
         sharing.setdefault(frozenset(bracket.group), []).append(bracket)
     return list(sharing.values())
 
@@ -153,29 +165,6 @@ def merged(brackets: list[Varying]) -> Varying:
     """Return all the effects that these brackets give their one grouping."""
     terms = _distinct(term for bracket in brackets for term in bracket.terms)
     return Varying(brackets[0].group, terms, any(bracket.intercept for bracket in brackets))
-
-
-def without_fixed(
-    terms: tuple[Term, ...], columns: Collection[str], shadowed: Collection[str]
-) -> tuple[tuple[Term, ...], tuple[Varying, ...]]:
-    """Return the terms but for each `fe(...)`, and the varying intercepts that those stand for."""
-    plain = []
-    fixed = []
-    for term in terms:
-        arguments = _call_in(term, "fe", shadowed)
-        if arguments is None:
-            plain.append(term)
-            continue
-        parts = re.findall(r"`[^`]*`|[^:`\s]+", arguments.get("0", ""))
-        group = tuple(Code(part, columns) for part in parts)
-        if (
-            len(term) > 1
-            or set(arguments) != {"0"}
-            or not all(factor.is_column or factor.missing for factor in group)
-        ):
-            raise SyntaxError("fixed effects look like fe(firm) + fe(year), or fe(firm:year)")
-        fixed.append(Varying(group, (), True))
-    return tuple(plain), tuple(dict.fromkeys(fixed))
 
 
 def without_curves(
@@ -248,4 +237,13 @@ def require_few_terms(count: int, subject: str, column: str = "column") -> None:
             f"{subject} gives {count} terms or more, and the limit is {MAX_TERMS}. "
             f"For many categories, write fe({column}). If their effects are not correlated with "
             f"the covariates, (1 | {column}) is more precise. For many columns, write shrink(.)."
+        )
+
+
+def require_few_shrunk(count: int) -> None:
+    """Refuse a `shrink` of too many columns, before they are read."""
+    if count > MAX_SHRUNK:
+        raise ValueError(
+            f"shrink() has {count:,} columns, and the limit is {MAX_SHRUNK:,}. Drop some, or pass "
+            "their principal components. For many categories, write (1 | column)."
         )

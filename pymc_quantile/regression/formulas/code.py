@@ -3,6 +3,7 @@
 import ast
 import keyword
 import re
+from collections import Counter
 from collections.abc import Collection
 from typing import Any, TypeAlias
 
@@ -61,6 +62,8 @@ class Code:
             and dotted_name(node.func) in CATEGORICAL
             and getattr(node.args and node.args[0], "id", None) in self.column_of
         ]
+        uses = Counter(self.column_of.values()) - Counter(self.label_columns)
+        self.computed_columns = list(uses)  # those that are not just marked as categories
         source = ast.unparse(self.tree)
         self.bracketed_name = self._restore(source)
         self.name = self.bracketed_name

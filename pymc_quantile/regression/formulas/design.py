@@ -4,6 +4,7 @@ import functools
 import itertools
 import re
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from importlib import import_module
 from types import MappingProxyType, ModuleType
 
@@ -40,14 +41,20 @@ class Design:
         Each grouping's columns, its groups' labels by its name, and the rows' `group_codes`.
     smooths, curves
         Each `s`, `te` and `shrink` as it was written, and by its name what computes its columns.
+    inputs
+        The covariates of those that are no factor of a plain term.
     fixed
         The names of the groupings of `fe(...)`.
+    booleans
+        The columns that held true and false. It is None up to format 4, which knew no booleans.
     """
 
     # The first release's designs, in `legacy`, have none of these.
     counts: Array | None = None
     sampling: Array | None = None
+    booleans: list[str] | None = None
     smooths: Sequence[Smooth] = ()
+    inputs: Sequence[Factor] = ()
     curves: Mapping[str, Evaluation] = MappingProxyType({})
     fixed: Sequence[str] = ()
     _hidden: HiddenTerms | None = None
@@ -60,6 +67,7 @@ class Design:
         captured: dict[str, object],
         counts: Array | None = None,
         sampling: Array | None = None,
+        booleans: list[str] | None = None,
     ) -> None:
         """Build the columns.
 
@@ -73,6 +81,7 @@ class Design:
         self.captured = captured
         self.counts = counts
         self.sampling = sampling
+        self.booleans = booleans
         self.columns = formula.covariates
         self.intercept = formula.intercept
         self._codes = formula.codes
@@ -81,7 +90,7 @@ class Design:
         self._response = Evaluation(formula.response, captured)
         self.y = self.response_of(frame)
 
-        factors = {code: Factor(code, frame, captured) for code in formula.factors}
+        factors = {code: Factor(code, frame, captured, booleans) for code in formula.factors}
         self._factors = list(factors.values())
         self._written = CodedTerms.of(formula.terms, self.intercept, factors)
         self.slopes = self._written.names
@@ -93,6 +102,9 @@ class Design:
         self.curves = {
             curve.code.name: self._learned_curve(curve, formula) for curve in self.smooths
         }
+        self.inputs = [Factor(code, frame, captured) for code in formula.inputs]
+        for factor in self.inputs:
+            factor.take_training_values()
         if repeated := pd.Index(self.terms)[pd.Index(self.terms).duplicated()].tolist():
             raise ValueError(f"Two terms are called `{repeated[0]}`. Rename the column.")
         values = {factor: factor.take_training_values() for factor in self._factors}
@@ -140,6 +152,16 @@ class Design:
         shrunk = [smooth for smooth in self.smooths if smooth.function == "shrink"]
         return {name for smooth in shrunk for name in smooth.code.columns}
 
+    @property
+    def spanned_terms(self) -> list[str]:
+        """The plain terms that are sums of those in `shrink`."""
+        return self._hidden.spanned if self._hidden else []
+
+    def has_varying_slope(self, columns: list[str]) -> bool:
+        """Return whether any of these columns enters a term whose slope varies by group."""
+        factors = [factor for terms in self._varying for factor in terms.factors]
+        return any(set(columns) & set(factor.evaluate.code.columns) for factor in factors)
+
     def _require_clear_directions(self) -> None:
         """Refuse a monotone curve whose covariate could also move the quantile in another way."""
         for smooth in self.smooths:
@@ -161,18 +183,31 @@ class Design:
 
     def _learned_curve(self, curve: Smooth, formula: Formula) -> Evaluation:
         """Return what computes a curve's columns, once it has learned its basis from the rows."""
-        transform: Transform
-        if curve.function == "s":
-            transform = self._new_curve(formula)
-        else:
-            transform = Interaction(self.counts) if curve.function == "te" else Shrunk(self.counts)
+        transform = self._new_transform(curve.function, len(formula.curves))
         evaluate = Evaluation(curve.code, self.captured, transform=transform)
         evaluate(self.frame)
         return evaluate
 
-    def _new_curve(self, formula: Formula) -> Transform:
-        """Return the transform for one `s(...)`. Older formats override this."""
-        return Curve(self.counts, len(formula.curves))
+    def _new_transform(self, function: str, curves: int) -> Transform:
+        """Return the transform of `s`, `te` or `shrink`, in a formula with so many `curves`.
+
+        Older formats override this.
+        """
+        if function == "s":
+            return Curve(self.counts, curves)
+        return Interaction(self.counts) if function == "te" else Shrunk(self.counts)
+
+    @cached_property
+    def remainders(self) -> dict[str, Evaluation]:
+        """For each `shrink` by its name, what computes the `Shrunk.remainder` of any rows."""
+        remainders = {}
+        for smooth in self.smooths:
+            if smooth.function == "shrink":
+                name = smooth.code.name
+                remainder = self.curves[name].transform.remainder
+                remainders[name] = Evaluation(smooth.code, self.captured, transform=remainder)
+                remainders[name](self.frame)  # Summaries such as np.mean(x) come from these rows.
+        return remainders
 
     @property
     def terms(self) -> list[str]:
@@ -201,6 +236,11 @@ class Design:
     def is_mixed(self) -> bool:
         """Whether some effects have a prior: those of groups, or of curves."""
         return bool(self.factors or self.curves)
+
+    @property
+    def is_monotone(self) -> bool:
+        """Whether some curve must rise or fall."""
+        return any(smooth.direction for smooth in self.smooths)
 
     @property
     def varying(self) -> dict[str, list[str]]:
@@ -243,7 +283,9 @@ class Design:
 
     def conform(self, data: Table, names: list[str]) -> pd.DataFrame:
         """Return these columns of new rows, in the types and categories of the training rows."""
-        return frames.frame_like(data, self.frame, names, self.only_groups)
+        in_others = {name for factor in self._factors for name in factor.evaluate.code.columns}
+        only_shrunk = self.shrunk_columns - in_others
+        return frames.frame_like(data, self.frame, names, self.only_groups, only_shrunk)
 
     @property
     def only_groups(self) -> set[str]:
@@ -257,12 +299,17 @@ class Design:
         slopes = self.shown_terms[self.intercept :]
         return [term for term in slopes if used and re.search(rf"(^|:)({pattern})($|:|\[)", term)]
 
+    @property
+    def _every_factor(self) -> list[Factor]:
+        """The factors of the plain terms, and the `inputs` of all others."""
+        return [*self._factors, *self.inputs]
+
     def step_in(self, column: str) -> str | None:
         """Return the name of a factor that changes with this column only by jumps, if any does."""
         frame = self.rows(np.linspace(0, len(self.frame) - 1, 500).astype(int))
         step = np.maximum(1e-7 * frame[column].std(), 64 * np.spacing(frame[column].abs()))
         moved = frame.assign(**{column: frame[column] + step})
-        for factor in self._factors:
+        for factor in self._every_factor:
             if factor.evaluate.code.columns == [column] and factor.is_row_wise:
                 here = factor.values(frame)
                 there = factor.values(moved)
@@ -280,11 +327,8 @@ class Design:
 
     def learning_terms(self) -> list[str]:
         """Return the factors, and the response, whose value for a row depends on other rows."""
-        learns = [
-            factor.name
-            for factor in self._factors
-            if factor.evaluate.has_learned or not factor.is_row_wise
-        ]
+        learns = [factor.name for factor in self._factors if factor.evaluate.has_learned]
+        learns += [factor.name for factor in self._every_factor if not factor.is_row_wise]
         if self._response.has_learned or self._response.has_lag:
             learns.append(self.response)
         return learns
@@ -307,7 +351,7 @@ class Design:
     @property
     def takes_some_rows(self) -> bool:
         """Whether `matrix` can build a part of the training rows."""
-        return all(factor.is_row_wise or factor.evaluate.has_lag for factor in self._factors)
+        return all(factor.is_row_wise or factor.evaluate.has_lag for factor in self._every_factor)
 
     def rows(self, chosen: Array) -> pd.DataFrame:
         """Return some of the training rows, as a frame for `matrix`. It keeps their lags."""
@@ -317,7 +361,7 @@ class Design:
         """Return the design matrix, without its intercept, for these `rows` of a frame."""
         if frame is self.frame:
             return self.x[rows]
-        for factor in self._factors:
+        for factor in self._every_factor:
             if factor.is_row_wise or (factor.evaluate.has_lag and list(frame) == list(self.frame)):
                 continue
             if frame[self.columns].equals(self.frame[self.columns]):
@@ -336,6 +380,15 @@ class Design:
         """Return the `changed` rows, which keep the groups that they have in `frame`."""
         terms_too = set().union(*self.grouping) - self.only_groups
         return groupings.with_held_labels(changed, frame, terms_too)
+
+    def in_groups(self, frame: pd.DataFrame, labels: str | list[str]) -> pd.DataFrame:
+        """Return rows as `read` does, but in the groups with these `labels` under every grouping.
+
+        They need no columns that only label groups. One that is also a term keeps its values there.
+        """
+        read = self.read(frame.assign(**dict.fromkeys(self.only_groups, labels)))
+        labelled = read.assign(**dict.fromkeys(set().union(*self.grouping), labels))
+        return self.in_groups_of(read, labelled)
 
     def group_labels(self, frame: pd.DataFrame) -> list[pd.Index]:
         """Return, for each grouping, the label of each row's group."""
@@ -361,14 +414,17 @@ class Design:
 
     def __reduce__(self) -> Pickled:
         parts = self.text, self.frame, *split_modules(self.captured)
-        weighted = functools.partial(rebuild, counts=self.counts, sampling=self.sampling)
+        weighted = functools.partial(
+            rebuild, counts=self.counts, sampling=self.sampling, booleans=self.booleans
+        )
         return weighted, (*parts, type(self))
 
     def to_plain(self) -> tuple[Settings, dict[str, Array]]:
         """Return the design as settings and arrays. JSON can hold those only if it is saveable."""
         categories, arrays = frames.frame_to_plain(self.frame)
         settings = {"formula": self.text, "categories": categories, "captured": self.captured}
-        older_kinds = "first_parser", "third_curves", "fourth_hidden"
+        settings["booleans"] = self.booleans
+        older_kinds = "first_parser", "third_curves", "fourth_design"
         return settings | dict.fromkeys(older_kinds, False), arrays
 
 
@@ -389,10 +445,11 @@ def rebuild(
     *names: list[str],
     counts: Array | None = None,
     sampling: Array | None = None,
+    booleans: list[str] | None = None,
 ) -> Design:
     """Return a design of this `kind`, from the parts that were saved or pickled."""
     # The second release kept no names for a design of the first.
     if kind.__name__ == "FirstDesign" and not names:
         return import_module(kind.__module__).Unread(text, frame, captured, modules)
     imported = {name: import_module(module) for name, module in modules.items()}
-    return kind(text, frame, captured | imported, *(names or [counts, sampling]))  # type: ignore[arg-type]
+    return kind(text, frame, captured | imported, *(names or [counts, sampling, booleans]))  # type: ignore[arg-type]

@@ -7,6 +7,7 @@ import ast
 import inspect
 import numbers
 import operator
+import textwrap
 from collections.abc import Callable, Mapping
 from functools import reduce
 
@@ -21,6 +22,7 @@ from pymc_quantile.regression.formulas.transforms import Transform
 from pymc_quantile.regression.formulas.vocabulary import NAMESPACE, unwrap
 
 _PROBED_ROWS = 4
+_LONGEST_NAME = 200  # characters of code in an error
 _FAR = 0.05  # of a spline's range, beyond which its end pieces are mere guesses
 
 
@@ -106,7 +108,7 @@ class Evaluation:
         code: Code,
         captured: Mapping[str, Value],
         node: ast.AST | None = None,
-        transform: Transform | None = None,
+        transform: Transform | Callable[..., Array] | None = None,
     ) -> None:
         self._node = node or code.tree
         self.code = code
@@ -123,7 +125,8 @@ class Evaluation:
             with np.errstate(all="ignore"):  # NaN is named later, with its term.
                 value = self._value(self._node, frame)
         except Exception as error:  # The user's own functions may raise anything.
-            raise ValueError(f"Cannot compute `{self.code.name}`: {error}.") from error
+            name = textwrap.shorten(self.code.name, _LONGEST_NAME, placeholder=" ...")
+            raise ValueError(f"Cannot compute `{name}`: {str(error).rstrip('.')}.") from error
         self._is_trained = True
         if _length(value) != len(frame):
             raise ValueError(f"`{self.code.name}` must give one value a row. Make it a column.")

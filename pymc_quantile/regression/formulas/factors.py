@@ -1,6 +1,6 @@
 """A formula's factors as columns of the design matrix."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from itertools import combinations
 
 import numpy as np
@@ -17,15 +17,26 @@ from pymc_quantile.regression.formulas.vocabulary import Categories, unwrap
 
 
 class Factor:
-    """One piece of a formula's code: numbers, or categories in their training order."""
+    """One piece of a formula's code: numbers, or categories in their training order.
 
-    def __init__(self, code: Code, frame: pd.DataFrame, captured: Mapping[str, object]) -> None:
+    One that `is_boolean` is kept as zeros and ones, but is coded as two categories. `booleans` are
+    the columns that held true and false. It is None where no factor is taken for a boolean.
+    """
+
+    def __init__(
+        self,
+        code: Code,
+        frame: pd.DataFrame,
+        captured: Mapping[str, object],
+        booleans: Collection[str] | None = None,
+    ) -> None:
         self.name = code.name
         self.evaluate = Evaluation(code, captured)
         self.categories: list[object] | None = None
         value = self.evaluate(frame)
         given = None
         self._contrast = Treatment()
+        self.is_boolean = False
         if is_coded(value):
             if isinstance(value, Categories):
                 self._contrast = value.contrast or self._contrast
@@ -33,16 +44,19 @@ class Factor:
                 value = value.values
             seen = pd.Categorical(value).remove_unused_categories().categories.tolist()
             self.categories = seen if given is None else list(given)
-            if len(self.categories) == 1:
-                raise ValueError(
-                    f"`{self.name}` is constant, so it has no slope. Drop it from the formula."
-                )
-            require_few_terms(len(self.categories) - 1, f"`{self.name}` alone", code.columns[0])
+        elif booleans is not None and np.ndim(value) == 1:
+            was_boolean = code.is_column and code.columns[0] in booleans
+            self.is_boolean = was_boolean or np.asarray(value).dtype == bool
         self._training = self._convert(value)
         self.width = 1 if self._training.ndim == 1 else self._training.shape[1]
         self.is_row_wise = code.is_column or (
             not self.evaluate.has_lag and is_row_wise(self.values, frame, self._training)
         )
+
+    @property
+    def is_categorical(self) -> bool:
+        """Whether its coding depends on which other terms the formula has."""
+        return self.categories is not None or self.is_boolean
 
     def take_training_values(self) -> Array:
         """Return the `values` at the training rows, once, and free the memory that they took."""
@@ -70,9 +84,17 @@ class Factor:
 
         If the coding `is_full`, every category gets a column.
         """
+        if self.is_boolean and is_full:
+            return np.eye(2), [f"{self.name}[{label}]" for label in (False, True)]
         if self.categories is None:
             numbered = [f"{self.name}[{k}]" for k in range(self.width)]
             return None, numbered if self.width > 1 else [self.name]
+        if len(self.categories) == 1:
+            raise ValueError(
+                f"`{self.name}` is constant, so it has no slope. Drop it from the formula."
+            )
+        column = self.evaluate.code.columns[0]
+        require_few_terms(len(self.categories) - 1, f"`{self.name}` alone", column)
         scheme = self._contrast
         code = scheme.code_with_intercept if is_full else scheme.code_without_intercept
         try:
@@ -83,6 +105,12 @@ class Factor:
             ) from None
         labels = [f"{self.name}[{label.removesuffix('.0')}]" for label in contrast.labels]
         return contrast.matrix.astype(np.float64), labels
+
+    def columns(self, values: Array, contrast: Array | None) -> Array:
+        """Return its columns (row, column) under a `coding`, given its `values`."""
+        if contrast is None:
+            return values
+        return np.hstack([1 - values, values]) if self.is_boolean else contrast[values]
 
 
 def is_coded(value: Value) -> bool:
@@ -108,8 +136,8 @@ def full_rank_products(
         # A main effect comes before its interactions, wherever it was written.
         term = next(t for t in waiting if not any(_is_margin(other, t) for other in waiting))
         waiting.remove(term)
-        numeric = [factor for factor in term if factor.categories is None]
-        coded = [factor for factor in term if factor.categories is not None]
+        numeric = [factor for factor in term if not factor.is_categorical]
+        coded = [factor for factor in term if factor.is_categorical]
         require_few_terms(2 ** len(coded) - 1, "An interaction")
         subsets = [s for size in range(len(coded) + 1) for s in combinations(coded, size)]
         pieces = [dict.fromkeys(s, False) for s in subsets if frozenset([*s, *numeric]) not in used]
@@ -124,7 +152,7 @@ def full_rank_products(
 
 def _is_margin(small: tuple[Factor, ...], large: tuple[Factor, ...]) -> bool:
     """Return whether the `large` term is the `small` one times some categorical factors."""
-    return set(small) < set(large) and all(f.categories is not None for f in {*large} - {*small})
+    return set(small) < set(large) and all(f.is_categorical for f in {*large} - {*small})
 
 
 def _mergeable(pieces: list[dict[Factor, bool]]) -> tuple[dict[Factor, bool], ...] | None:

@@ -16,8 +16,8 @@ class Formula:
     """A formula that has been read, for a table with these `columns`.
 
     A column wins over any other meaning of its name. A dot stands for the columns that are not in
-    the response, label no group, and are not `taken` by another argument. A `shadowed` name, such
-    as `s`, is that of a function of the user's own.
+    the response, label no group, are not shrunk, and are not `taken` by another argument. A
+    `shadowed` name, such as `s`, is that of a function of the user's own.
 
     Attributes
     ----------
@@ -27,10 +27,13 @@ class Formula:
         For each grouping, the brackets that name it, and all their effects together.
     groups, fixed
         Each grouping's columns, and the names of the groupings of `fe(...)`.
-    factors, codes
-        The distinct factors of the terms and of the varying slopes, and all code that is computed.
-    columns, covariates, labels
-        The columns that it uses, those on the right side, and those that may be of any type.
+    factors, inputs, codes
+        The distinct factors of the terms and of the varying slopes, the other covariates of the
+        curves and of `shrink`, and all code that is computed.
+    columns, covariates
+        The columns that it uses, and those on the right side.
+    labels, computed
+        The columns that may be of any type, and those in calls, which may be dates.
     """
 
     def __init__(
@@ -43,13 +46,13 @@ class Formula:
     ) -> None:
         if not isinstance(text, str):
             raise TypeError(f'`formula` must be text such as "y ~ x", not {type(text).__name__}.')
+        columns = dict.fromkeys(columns)  # Each name in the formula is looked up in them.
         try:
             left, right = _sides(text)
             self.response = Code(left, columns)
             taken = {*taken, *self.response.columns}
-            whole = parser.parse(right, columns, taken, has_shrink="shrink" not in shadowed)
-            terms, fixed = algebra.without_fixed(whole.terms, columns, shadowed)
-            self.terms, self.curves = algebra.without_curves(terms, columns, shadowed)
+            whole = parser.parse(right, columns, taken, shadowed)
+            self.terms, self.curves = algebra.without_curves(whole.terms, columns, shadowed)
         except (SyntaxError, RecursionError, MemoryError) as error:
             problem = getattr(error, "msg", "it is nested too deeply")
             raise ValueError(
@@ -63,25 +66,33 @@ class Formula:
         spelled = f"{self.response.text} ~ {algebra.spelled(whole)}"
         self.text = spelled if parser.has_dot(right) else text
 
-        self.brackets = algebra.by_grouping(tuple(dict.fromkeys(fixed + whole.groups)))
+        self.brackets = algebra.by_grouping(whole.groups)
         self.varying = [algebra.merged(brackets) for brackets in self.brackets]
         shared = [factor for term in self.terms for factor in term]
         slopes = [factor for effect in self.varying for term in effect.terms for factor in term]
         labelling = [factor for effect in self.varying for factor in effect.group]
-        curved = [curve.x for curve in self.curves]
+        curved = [code for curve in self.curves for code in curve.inputs(columns)]
         _require_columns([self.response, *shared, *curved, *slopes, *labelling], columns)
 
         self.groups = [[factor.columns[0] for factor in effect.group] for effect in self.varying]
-        self.fixed = [":".join(factor.columns[0] for factor in effect.group) for effect in fixed]
+        self.fixed = [
+            ":".join(names)
+            for names, brackets in zip(self.groups, self.brackets)
+            if brackets[0].is_fixed
+        ]
         self.factors = list(dict.fromkeys(shared + slopes))
+        self.inputs = [code for code in dict.fromkeys(curved) if code not in self.factors]
         _tell_names_apart(self.factors)
         self.codes = [self.response, *self.factors, *(curve.code for curve in self.curves)]
 
         used = [code.columns for code in self.codes[1:]] + self.groups
         self.covariates = list(dict.fromkeys(name for names in used for name in names))
         self.columns = list(dict.fromkeys(self.response.columns + self.covariates))
-        coded = [name for factor in self.factors for name in factor.label_columns]
+        parts = [self.response, *self.factors, *self.inputs]
+        coded = [name for code in parts for name in code.label_columns]
         self.labels = set(coded).union(*self.groups)
+        in_calls = {name for code in parts if not code.is_column for name in code.computed_columns}
+        self.computed = in_calls - {code.columns[0] for code in parts if code.is_column}
 
 
 def _sides(text: str) -> tuple[str, str]:

@@ -1,4 +1,4 @@
-"""Read the columns of any table into one clean form: float64, or ordered categories."""
+"""Read the columns of any table into one clean form: float64, ordered categories, or dates."""
 
 import datetime
 import numbers
@@ -9,8 +9,9 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from pymc_quantile.common import spelling
+from pymc_quantile.common import dates, spelling
 from pymc_quantile.common.checks import as_numbers
+from pymc_quantile.common.columns import with_pandas_types
 from pymc_quantile.common.types import Array, Settings, Table
 
 _EXACT_INTEGERS = 2**53  # float64 holds every whole number up to here
@@ -23,6 +24,8 @@ def _native_names(data: Table) -> list[Hashable]:
     """Return a table's column names in their own types, or refuse what is not a table."""
     if isinstance(data, Mapping | pd.DataFrame):
         return list(data)
+    if hasattr(data, "column_names"):  # The `columns` of Arrow's tables and batches are arrays.
+        return list(data.column_names)
     frame = nw.from_native(data, pass_through=True)
     if isinstance(frame, nw.LazyFrame):
         raise TypeError("`data` is a lazy table. Collect it first, or pass a Dask DataFrame.")
@@ -46,12 +49,7 @@ def get_column(data: Table, name: str) -> pd.Series:
         problem = "no column" if name not in names else "several columns called"
         raise ValueError(f"`data` has {problem} {name!r}. Its columns are {names[:30]}.")
     column = cast(Any, data)[_native_names(data)[names.index(name)]]
-    if isinstance(getattr(column, "dtype", None), pd.ArrowDtype):
-        import pyarrow
-
-        column = pyarrow.chunked_array(pyarrow.array(column))
-    if not isinstance(column, pd.Series):
-        column = _from_other_library(nw.from_native(column, series_only=True, pass_through=True))
+    column = with_pandas_types(column)
     if isinstance(column, np.ma.MaskedArray):
         column = pd.Series(column.data).mask(np.ma.getmaskarray(column))
     is_single = np.isscalar(column) or getattr(column, "ndim", 1) == 0
@@ -59,34 +57,58 @@ def get_column(data: Table, name: str) -> pd.Series:
     return column.reset_index(drop=True)
 
 
-def _from_other_library(column: object) -> object:
-    """Return a Polars or PyArrow column in a form that pandas takes, and any other as it is."""
-    if not isinstance(column, nw.Series):
-        return column
-    if column.dtype in (nw.Categorical, nw.Enum):
-        is_ordered = nw.is_ordered_categorical(column)
-        order = column.cat.get_categories().to_list() if is_ordered else None
-        return pd.Categorical(column.to_list(), order)
-    is_plain = column.dtype.is_float() or (column.dtype.is_integer() and not column.null_count())
-    return column.to_numpy() if is_plain else pd.Series(column.to_list(), dtype=object)
-
-
-def clean_frame(data: Table, names: Iterable[str], labels: Collection[str]) -> pd.DataFrame:
+def clean_frame(
+    data: Table, names: Iterable[str], labels: Collection[str], computed: Collection[str] = ()
+) -> pd.DataFrame:
     """Return these columns with numbers and booleans as float64, and text as categories.
 
-    The columns named in `labels` may be of any type.
+    The columns named in `labels` may be of any type, and the `computed` ones may be dates.
     """
-    return _frame({name: _clean(get_column(data, name), name in labels) for name in names}, data)
+    columns = {}
+    for name in names:
+        column = get_column(data, name)
+        dated = _as_dates(column) if name in computed else None
+        columns[name] = _clean(column, name in labels) if dated is None else dated.array
+    return _frame(columns, data)
+
+
+def is_boolean(column: pd.Series) -> bool:
+    """Return whether a column holds true and false, and perhaps missing values."""
+    return pd.api.types.infer_dtype(column, skipna=True) == "boolean"
+
+
+def _as_dates(column: pd.Series) -> pd.Series | None:
+    """Return a column of dates, periods or durations in pandas' own type, or None for any other.
+
+    In a time zone that has no name, dates keep only their local time, so that they can be saved.
+    """
+    kind = pd.api.types.infer_dtype(column, skipna=True)
+    if kind in ("date", "datetime"):
+        column = pd.to_datetime(column)
+    elif kind == "timedelta":
+        column = pd.to_timedelta(column)
+    if isinstance(column.dtype, pd.DatetimeTZDtype):
+        zone = dates.zone_name(pd.DatetimeIndex(column))
+        return column.dt.tz_localize(None) if zone is None else column.dt.tz_convert(zone)
+    return column if dates.is_dated(column) else None
+
+
+def _dates_like(column: pd.Series, training: pd.Series) -> pd.Series:
+    """Return new dates, or their texts, in the type and the time zone of the `training` column."""
+    if column.dtype.kind in "biuf" and column.notna().any():
+        raise ValueError(f"`{column.name}` held dates or durations in the fit. Pass such values.")
+    if training.dtype.kind == "M":
+        column = pd.to_datetime(column)
+        if column.dt.tz is None or training.dt.tz is None:
+            column = column.dt.tz_localize(training.dt.tz)
+    return column.astype(training.dtype)
 
 
 def without_unused(frame: pd.DataFrame) -> pd.DataFrame:
     """Return some rows of a clean frame, on a plain index and with only their own categories."""
-    columns = {
-        name: column.array.remove_unused_categories()
-        if column.dtype == "category"
-        else column.to_numpy()
-        for name, column in frame.items()
-    }
+    columns = {name: column.array for name, column in frame.items()}
+    for name in frame.select_dtypes("category"):
+        columns[name] = columns[name].remove_unused_categories()
     return pd.DataFrame(columns, copy=False)
 
 
@@ -128,7 +150,7 @@ def _as_floats(column: pd.Series) -> Array:
     """Return a column of numbers or booleans as float64, with NaN where it is missing."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
-    if pd.api.types.infer_dtype(column, skipna=True) == "boolean":
+    if is_boolean(column):
         return column.to_numpy(dtype=float, na_value=np.nan)
     return as_numbers(column, str(column.name), finite=False)
 
@@ -170,15 +192,24 @@ def as_known(column: pd.Series, known: list[object], *, extend: bool) -> pd.Cate
 
 
 def frame_like(
-    data: Table, training: pd.DataFrame, names: Iterable[str], groups: Collection[str]
+    data: Table,
+    training: pd.DataFrame,
+    names: Iterable[str],
+    groups: Collection[str],
+    open_ended: Collection[str],
 ) -> pd.DataFrame:
-    """Return new rows in the training columns' types. Only `groups` may have unseen values."""
+    """Return new rows in the training columns' types.
+
+    Only `groups` and the `open_ended` columns may have unseen categories.
+    """
     columns: dict[str, Array | pd.Categorical] = {}
     for name in names:
         column = get_column(data, name)
         if isinstance(training[name].dtype, pd.CategoricalDtype):
             known = training[name].cat.categories.tolist()
-            columns[name] = as_known(column, known, extend=name in groups)
+            columns[name] = as_known(column, known, extend=name in groups or name in open_ended)
+        elif dates.is_dated(training[name]):
+            columns[name] = _dates_like(column, training[name]).array
         elif name not in groups:
             columns[name] = _as_floats(column)
         elif pd.api.types.is_numeric_dtype(column):
@@ -189,22 +220,34 @@ def frame_like(
 
 
 def frame_to_plain(frame: pd.DataFrame) -> tuple[Settings, dict[str, Array]]:
-    """Return a clean frame as its categories by column, for JSON, and its arrays by position."""
-    categories = {}
+    """Return a clean frame as each column's kind, for JSON, and its arrays by position.
+
+    A kind is None for numbers, the list of the categories, or the name of a type of date.
+    """
+    kinds: Settings = {}
     arrays = {}
     for position, (name, column) in enumerate(frame.items()):
-        is_coded = isinstance(column.dtype, pd.CategoricalDtype)
-        categories[name] = column.cat.categories.tolist() if is_coded else None
-        arrays[f"column_{position}"] = (column.cat.codes if is_coded else column).to_numpy()
-    return categories, arrays
+        kind: list[object] | str | None = None
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            kind = column.cat.categories.tolist()
+            values = column.cat.codes.to_numpy()
+        elif dates.is_dated(column):
+            kind, values = dates.to_plain(column)
+        else:
+            values = column.to_numpy()
+        kinds[name] = kind
+        arrays[f"column_{position}"] = values
+    return kinds, arrays
 
 
-def frame_from_plain(categories: Settings, arrays: dict[str, Array]) -> pd.DataFrame:
+def frame_from_plain(kinds: Settings, arrays: dict[str, Array]) -> pd.DataFrame:
     """Return the frame that `frame_to_plain` took apart."""
     columns = {}
-    for position, (name, known) in enumerate(categories.items()):
+    for position, (name, kind) in enumerate(kinds.items()):
         values = arrays[f"column_{position}"]
-        columns[name] = (
-            values if known is None else pd.Categorical.from_codes(values, known, ordered=True)
-        )
+        if isinstance(kind, str):
+            values = dates.from_plain(kind, values)
+        elif kind is not None:
+            values = pd.Categorical.from_codes(values, kind, ordered=True)
+        columns[name] = values
     return pd.DataFrame(columns)

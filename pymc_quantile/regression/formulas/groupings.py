@@ -17,7 +17,7 @@ def labels_of(frame: pd.DataFrame, columns: list[str]) -> pd.Index:
     for name in columns:
         codes, values = pd.factorize(frame.get(_HELD + name, frame[name]))
         texts = [
-            frames.text_of(value) if isinstance(value, float) else str(value)
+            frames.text_of(value) if isinstance(value, float | pd.Timestamp) else str(value)
             for value in values.tolist()
         ]
         parts.append(np.array(texts, dtype=object)[codes])

@@ -42,15 +42,17 @@ class CodedTerms(NamedTuple):
             names += map(":".join, itertools.product(*labels))
         return cls(intercept, products, names)
 
+    @property
+    def factors(self) -> list[Factor]:
+        """The distinct factors of the products."""
+        return list(dict.fromkeys(factor for product in self.products for factor, _ in product))
+
     def multiply(self, values: Mapping[Factor, Array], rows: int) -> Array:
         """Return the columns (row, name), given each factor's values at so many rows."""
         x = np.empty((rows, len(self.names)), order="F")
         column = 0
         for product in self.products:
-            parts = [
-                values[factor] if contrast is None else contrast[values[factor]]
-                for factor, contrast in product
-            ]
+            parts = [factor.columns(values[factor], contrast) for factor, contrast in product]
             for factor_columns in itertools.product(*(part.T for part in parts)):
                 x[:, column] = functools.reduce(np.multiply, factor_columns)
                 column += 1
@@ -58,7 +60,7 @@ class CodedTerms(NamedTuple):
 
     def with_intercept(self, frame: pd.DataFrame) -> Array:
         """Return the columns at these rows, after a column of ones if there is an intercept."""
-        values = {factor: factor.values(frame) for part in self.products for factor, _ in part}
+        values = {factor: factor.values(frame) for factor in self.factors}
         ones = np.ones((len(frame), int(self.intercept)))
         return np.column_stack([ones, self.multiply(values, len(frame))])
 

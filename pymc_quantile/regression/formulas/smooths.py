@@ -6,18 +6,17 @@ what changes faster than a spline's knots. Neither holds the straight line, whic
 A covariate with a long tail is first drawn in, or its dense end would have no room to bend.
 """
 
-import itertools
 from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import special
 
 from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.numerics.check_loss import weighted_quantiles
 from pymc_quantile.regression.formulas import frames
+from pymc_quantile.regression.formulas.covariates import NO_WARP, Warp, find_warp
 from pymc_quantile.regression.formulas.transforms import Transform
 
 _FEWEST_VALUES = 3
@@ -37,32 +36,6 @@ class Marks(NamedTuple):
 
     values: Array
     ranks: Array
-
-
-class Warp(NamedTuple):
-    """The map asinh((x - centre) / scale). It is a logarithm far from the centre."""
-
-    centre: float
-    scale: float
-
-    def __call__(self, x: Array) -> Array:
-        return np.arcsinh((x - self.centre) / self.scale)
-
-
-def _find_warp(distinct: Array) -> Warp | None:
-    """Return the warp that makes these values most nearly normal, if they have a long tail."""
-    levels = np.linspace(0.01, 0.99, 99)
-    centiles = np.quantile(distinct, levels)
-    middle_half = centiles[74] - centiles[24]
-    if (
-        len(distinct) < constants.CURVE_KNOTS
-        or np.ptp(centiles) < constants.LONG_TAIL * middle_half
-    ):
-        return None
-    centres = np.quantile(distinct, [0, 0.05, 0.25, 0.5, 0.75, 0.95, 1])
-    scales = middle_half * 2.0 ** np.arange(-12, 3)
-    warps = [Warp(*pair) for pair in itertools.product(centres, scales)]
-    return max(warps, key=lambda warp: np.corrcoef(warp(centiles), special.ndtri(levels))[0, 1])
 
 
 def _wave_count(distinct: Array, most: int) -> int:
@@ -102,7 +75,7 @@ class Bends:
     The `distinct` values and the `marks` have already been through any `warp`.
     """
 
-    def __init__(self, distinct: Array, marks: Marks, most: int, warp: Warp | None = None) -> None:
+    def __init__(self, distinct: Array, marks: Marks, most: int, warp: Warp = NO_WARP) -> None:
         from scipy.interpolate import CubicSpline, PchipInterpolator
 
         count = _wave_count(distinct, most)
@@ -116,7 +89,7 @@ class Bends:
         _, stiffness, axes = np.linalg.svd(root, full_matrices=False)
         axes *= np.copysign(1, axes[:, :1])  # Saved effects need the same signs from any LAPACK.
         heights = axes[:-2].T / stiffness[:-2]
-        if warp is not None:
+        if warp != NO_WARP:
             # A line in the warped covariate is then a bend too, and the likeliest.
             line = (knots - knots.mean()) / knots.std()
             heights = np.column_stack([heights, 4 * heights[:, -1].std() * line])
@@ -128,7 +101,7 @@ class Bends:
         self.sizes = [heights.shape[1], count]
 
     def __call__(self, x: Array) -> Array:
-        x = x if self._warp is None else self._warp(x)
+        x = self._warp(x)
         inside = x.clip(*self._ends)  # Beyond its ends a curve goes straight on.
         smooth = self._spline(inside)
         outside = np.flatnonzero(x != inside)
@@ -221,8 +194,8 @@ class Curve(Transform):
         most = int(np.clip(affordable / owners, constants.FEWEST_COSINES, constants.MOST_COSINES))
         if period:
             return Waves(x, period, most)
-        warp = _find_warp(np.unique(x))
-        distinct, places = np.unique(x if warp is None else warp(x), return_inverse=True)
+        warp = find_warp(x)
+        distinct, places = np.unique(warp(x), return_inverse=True)
         return Bends(distinct, marks_of(distinct, np.bincount(places, self._counts)), most, warp)
 
     def _learn(self, x: Array, by: pd.Series | None, is_coded: bool, period: float | None) -> None:

@@ -12,14 +12,16 @@ from numpy.typing import ArrayLike
 
 from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
+from pymc_quantile.regression.formulas.covariates import Warp, find_warp
 from pymc_quantile.regression.formulas.smooths import Curve, marks_of
 
 
 class _Margin:
     """One covariate's waves, in rising order of their `frequencies`."""
 
-    def __init__(self, x: Array, counts: Array, period: float | None) -> None:
-        distinct, places = np.unique(x, return_inverse=True)
+    def __init__(self, x: Array, counts: Array, period: float | None, warp: Warp) -> None:
+        distinct, places = np.unique(warp(x), return_inverse=True)
+        self._warp = warp
         self._period = period
         self._marks = marks_of(distinct, np.bincount(places, counts))
         numbers = np.arange(min(len(distinct) - 1, constants.MARGIN_COSINES))
@@ -31,7 +33,7 @@ class _Margin:
 
         ends = self._marks.values[[0, -1]]
         rank = PchipInterpolator(*self._marks)
-        places = x / self._period if self._period else rank(x.clip(*ends))
+        places = x / self._period if self._period else rank(self._warp(x).clip(*ends))
         return np.cos(np.pi * (np.outer(places, self.frequencies) - self._phases))
 
 
@@ -75,6 +77,11 @@ class Interaction(Curve):
         by_rows = self._counts.sum() / constants.ROWS_A_PRODUCT
         affordable = min(constants.MOST_PRODUCTS, by_rows) / owners
         first, second = (
-            _Margin(values, self._counts, cycle) for values, cycle in zip(x.T, self._periods)
+            _Margin(values, self._counts, cycle, self._warp_of(values))
+            for values, cycle in zip(x.T, self._periods)
         )
         return Products(first, second, int(max(affordable, constants.FEWEST_PRODUCTS)))
+
+    def _warp_of(self, x: Array) -> Warp:
+        """Return what draws in a margin's long tail. Older formats override this."""
+        return find_warp(x)

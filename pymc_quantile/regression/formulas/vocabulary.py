@@ -48,7 +48,14 @@ _NUMPY = {
     )
 }
 _DOTTED_ONLY = ("max", "mean", "median", "min", "pi", "sign", "std", "where")
-_METHODS = ("abs", "between", "clip", "isin", "max", "mean", "median", "min", "std")
+_METHODS = (
+    *("abs", "between", "clip", "isin", "max", "mean", "median", "min", "std"),
+    *("day_name", "month_name", "total_seconds"),
+)
+_DATE_FIELDS = (
+    *("dt", "year", "quarter", "month", "day", "hour", "minute", "second", "days", "weekday"),
+    *("day_of_week", "dayofweek", "day_of_year", "dayofyear", "is_month_start", "is_month_end"),
+)
 _FORMULA_FUNCTIONS: dict[str, object] = {
     "C": _categories,
     "S": lambda data, omit=None, levels=None: _categories(data, Sum(omit), levels),
@@ -156,7 +163,7 @@ def unsaveable(codes: Iterable[Code], captured: Mapping[str, object]) -> list[st
             if name in SAVEABLE and name.split(".")[0] not in captured:
                 continue
             if isinstance(node, ast.Attribute):
-                if node.attr not in _METHODS:
+                if node.attr not in (*_METHODS, *_DATE_FIELDS):
                     unsafe.add(code.show(node))
             elif (name and name not in known) or isinstance(node, ast.Subscript | ast.MatMult):
                 unsafe.add(code.show(node) or "@")

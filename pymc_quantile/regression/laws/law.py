@@ -74,7 +74,10 @@ class Law(ABC):
 
     @abstractmethod
     def mean_quantile(self, frame: pd.DataFrame, levels: Array) -> Array:
-        """Return the mean of `quantile` over draws, shape (row, level), in bounded memory."""
+        """Return the mean of `quantile` over draws, shape (row, level), in bounded memory.
+
+        A few wild draws should not decide it.
+        """
 
     @abstractmethod
     def evaluate(self, frame: pd.DataFrame, y: Array, combine: Combine) -> Array:

@@ -51,24 +51,20 @@ def borrowed_means(factor: str, group: str, draws: int, means: Array) -> Array:
 def typical_rows(design: Design, data: Table | None) -> pd.DataFrame:
     """Return these rows, or the training rows, in a typical group. They need no groups' columns."""
     others = [name for name in design.columns if name not in design.only_groups]
-    if any(design.only_groups.isdisjoint(columns) for columns in design.grouping):
-        raise ValueError(
-            "A column that labels groups is also a term, so rows cannot leave their groups."
-        )
     frame = design.frame[others] if data is None else design.conform(data, others)
-    return design.read(frame.assign(**dict.fromkeys(design.only_groups, TYPICAL)))
+    return design.in_groups(frame, TYPICAL)
 
 
 def in_new_groups(design: Design, frame: pd.DataFrame) -> pd.DataFrame:
     """Return the rows, each in a new group of its own."""
     labels = [f"(new group {row})" for row in range(len(frame))]
-    return design.read(frame.assign(**dict.fromkeys(design.only_groups, labels)))
+    return design.in_groups(frame, labels)
 
 
 def mixed_values(law: Law, frame: pd.DataFrame, y: Array, combine: Combine) -> Array:
     """Return the mean of `law.evaluate` over the groups' law, which suits a CDF or a density."""
     design = law.training.design
-    rows = (design.read(frame.assign(**dict.fromkeys(design.only_groups, k))) for k in POPULATION)
+    rows = (design.in_groups(frame, label) for label in POPULATION)
     return np.divide(sum(law.evaluate(row, y, combine) for row in rows), len(POPULATION))
 
 
@@ -95,9 +91,9 @@ def mixed_quantile(law: Law, frame: pd.DataFrame, levels: Array) -> Array:
 
     def block(rows: slice) -> Array:
         block_rows = frame.iloc[rows]
-        labels = dict.fromkeys(design.only_groups, POPULATION * len(block_rows))
-        in_each_group = block_rows.loc[block_rows.index.repeat(count)].assign(**labels)
-        values = law.quantile(design.read(in_each_group), _LEVELS).reshape(-1, masses.size)
+        repeated = block_rows.loc[block_rows.index.repeat(count)]
+        in_each_group = design.in_groups(repeated, POPULATION * len(block_rows))
+        values = law.quantile(in_each_group, _LEVELS).reshape(-1, masses.size)
         order = np.argsort(values)
         ranks = masses[order].cumsum(axis=1) - masses[order] / 2
         quantiles = [

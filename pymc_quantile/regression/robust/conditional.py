@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from pymc_quantile.regression.robust.heaps import Features, Heaps, find_cuts
 from pymc_quantile.regression.robust.means import mean_quantile
 from pymc_quantile.regression.robust.outer import Growth, fit_growth
 from pymc_quantile.regression.robust.score_tests import ScoreTests
+from pymc_quantile.regression.robust.steady import first_draws
 from pymc_quantile.regression.robust.support import Support
 from pymc_quantile.regression.robust.surface import Surface
 from pymc_quantile.regression.tables.training import Training
@@ -28,7 +29,14 @@ from pymc_quantile.samples.seeds import mixed_seed
 _PREDICT_ROWS = 50_000  # at a time
 _LARGE_FIT = 5000  # rows
 # The draws that a mean is taken over where it has no short cut, in small fits and in large ones.
-_MEAN_DRAWS = (500, 50)
+_MEAN_DRAWS = (500, 100)
+
+
+class AtRows(NamedTuple):
+    """Some rows' `values` (draw, row, level) of the planes, and their heaps' `logits`, if any."""
+
+    values: Array
+    logits: Array
 
 
 @dataclass(frozen=True)
@@ -207,16 +215,26 @@ class RobustLaw(Law):
         x = self._basis(self.training.design.frame)
         return Features(x, np.zeros(x.shape[1]))
 
-    def _at_rows(self, frame: pd.DataFrame) -> Callable[[slice], tuple[Array, Array]]:
-        """Return a function that gives a slice of rows its planes' values and its heaps' features.
-
-        The values have shape (draw, row, level).
-        """
+    def _at_rows(self, frame: pd.DataFrame) -> Callable[[slice], AtRows]:
+        """Return a function that gives a slice of rows all that their law is made of."""
         x = self._basis(frame)
-        return lambda rows: (self.surface.values(x[rows]), x[rows])
+
+        def at(rows: slice) -> AtRows:
+            values = self.surface.values(x[rows])
+            return AtRows(values, self._heaps.logits(x[rows]) if self._heaps else values[..., :0])
+
+        return at
+
+    def _joined(self, levels: Array, values: Array) -> Array:
+        """Return the quantiles (draw, row, point) of rows with these `values`, but for heaps."""
+        return self._surface_for(levels).quantile(levels, values)
+
+    def _located(self, y: Array, values: Array) -> tuple[Array, Array]:
+        """Return logit(CDF) and dQ/dz at y (row, point), which invert `_joined`."""
+        return self.with_tails.logit_and_slope(y, values)
 
     def _by_block(self, frame: pd.DataFrame, points: int, function: Callable[..., Array]) -> Array:
-        """Join function(rows, values, features) over blocks of rows, in bounded memory."""
+        """Join function(rows, values, logits) over blocks of rows, in bounded memory."""
         at = self._at_rows(frame)
         draws, levels, _ = self.surface.planes.shape
         cost = draws * max(4 * points, levels)
@@ -225,10 +243,10 @@ class RobustLaw(Law):
     def coefficients(self, levels: Array) -> Array:
         return self.training.scaling.in_user_terms(self._surface_for(levels).coefficients(levels))
 
-    def _quantile(self, levels: Array, values: Array, features: Array) -> Array:
+    def _quantile(self, levels: Array, values: Array, logits: Array) -> Array:
         """Return the quantiles of rows whose planes have these values, held within their heaps."""
-        smooth = self._surface_for(levels).quantile(levels, values)
-        return self._heaps.quantile(smooth, levels, features) if self._heaps else smooth
+        smooth = self._joined(levels, values)
+        return self._heaps.quantile(smooth, levels, logits) if self._heaps else smooth
 
     def quantile(self, frame: pd.DataFrame, levels: Array) -> Array:
         def block(rows: slice, *at: Array) -> Array:
@@ -238,31 +256,44 @@ class RobustLaw(Law):
 
     def mean_quantile(self, frame: pd.DataFrame, levels: Array) -> Array:
         if self._heaps:
-            return self._mean_over_first_draws(frame, levels)
+            return self._mean_over_few_draws(frame, levels)
         result = np.empty((len(frame), len(levels)))
         exact = self.training.size.rows < _LARGE_FIT
+        surface = self._surface_for(levels).steadied(float(self.training.scaling.spread))
         for start in range(0, len(frame), _PREDICT_ROWS):
             rows = slice(start, start + _PREDICT_ROWS)
-            x = self._basis(frame, rows)
-            result[rows] = mean_quantile(self._surface_for(levels), levels, x, exact=exact)
+            result[rows] = mean_quantile(surface, levels, self._basis(frame, rows), exact=exact)
         return result
 
-    def _mean_over_first_draws(self, frame: pd.DataFrame, levels: Array) -> Array:
-        """Return the mean of `quantile` over enough of the draws, shape (row, level)."""
-        count = min(len(self.surface.planes), _MEAN_DRAWS[self.training.size.rows >= _LARGE_FIT])
-        law = self.of_draws(np.arange(count))
+    def _mean_over_few_draws(self, frame: pd.DataFrame, levels: Array) -> Array:
+        """Return the mean of `quantile` over the `_few_draws`, shape (row, level)."""
+        law = self._few_draws
         return law._by_block(
             frame, len(levels), lambda _, *at: law._quantile(levels, *at).mean(0, keepdims=True)
         )[0]
 
+    @cached_property
+    def _few_draws(self) -> Self:
+        """The law with so few draws that all are formed quickly, and with the mean of all."""
+        count = min(len(self.surface.planes), _MEAN_DRAWS[self.training.size.rows >= _LARGE_FIT])
+        heaps = self._heaps
+        law = self._first_draws(count)
+        return law._with_heaps(heaps and heaps._replace(planes=first_draws(heaps.planes, count)))
+
+    def _first_draws(self, count: int) -> Self:
+        """Return the law of `steady.first_draws`, before its heaps are set."""
+        surface = self.with_tails.steadied(float(self.training.scaling.spread))
+        first = replace(surface.take(np.arange(count)), planes=first_draws(surface.planes, count))
+        return replace(self._of_draws(np.arange(count)), surface=first)
+
     def evaluate(self, frame: pd.DataFrame, y: Array, combine: Combine) -> Array:
         y = np.broadcast_to(y, (len(frame), y.shape[-1]))
 
-        def block(rows: slice, values: Array, features: Array) -> Array:
-            logits, slopes = self.with_tails.logit_and_slope(y[rows], values)
+        def block(rows: slice, values: Array, logits: Array) -> Array:
+            z, slopes = self._located(y[rows], values)
             if self._heaps:
-                logits, slopes = self._heaps.located(logits, slopes, y[rows], features)
-            return combine(logits, slopes, rows)
+                z, slopes = self._heaps.located(z, slopes, y[rows], logits)
+            return combine(z, slopes, rows)
 
         return self._by_block(frame, y.shape[1], block)
 

@@ -23,6 +23,7 @@ from pymc_quantile.regression.exact.bootstrap import PlaneDraws, bootstrap
 from pymc_quantile.regression.robust import description, heaps, reach, support
 from pymc_quantile.regression.robust.checked import checked
 from pymc_quantile.regression.robust.conditional import RobustLaw
+from pymc_quantile.regression.robust.monotone_law import MonotoneLaw
 from pymc_quantile.regression.robust.plan import FEWEST_DRAWS, Plan, bootstrap_seconds, plan
 from pymc_quantile.regression.robust.surface import Surface
 from pymc_quantile.regression.robust.with_effects import LawWithEffects
@@ -118,7 +119,8 @@ def _from_solution(
     roots = draws.covariance_roots(penalised, count, options.rng)
     plain, kept = _law_of(prepared, chosen, posterior.planes + planes, known_reach)
     shapes = penalised.modes.shapes[kept]
-    law = LawWithEffects(
+    kind = MonotoneLaw if prepared.training.design.is_monotone else LawWithEffects
+    law = kind(
         plain.training,
         plain.surface,
         shapes,

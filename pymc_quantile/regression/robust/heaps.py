@@ -61,7 +61,7 @@ class Heaps(NamedTuple):
     """Draws of each row's chance of lying below each cut.
 
     No value lies between the `low` and the `high` of a cut. `planes` (draw, cut, feature) give the
-    chances' logits. The methods' `features` have shape (row, feature), or the draws come first.
+    chances' logits. Their `features` have shape (row, feature), or the draws come first.
     """
 
     low: Array
@@ -100,22 +100,22 @@ class Heaps(NamedTuple):
         noise = normal_draws(root, draws, rng) * units.size.widening(draws, rng)[:, None, None]
         return cls(cuts[0], cuts[1], np.array(planes) + noise)
 
-    def _logits(self, features: Array) -> Array:
-        """Return the logits (draw, row, cut) of the chances, sorted so that they rise."""
-        return np.sort(features @ self.planes.mT, axis=-1)
+    def logits(self, features: Array) -> Array:
+        """Return the logits (draw, row, cut) of the chances, which may not be in order."""
+        return features @ self.planes.mT
 
-    def quantile(self, smooth: Array, levels: Array, features: Array) -> Array:
+    def quantile(self, smooth: Array, levels: Array, logits: Array) -> Array:
         """Return the `smooth` quantiles (draw, row, point), held between their levels' cuts."""
         z = special.logit(levels) - 1e-9  # The level of a cut itself belongs below it.
-        passed = sum(edge[..., None] < z for edge in np.moveaxis(self._logits(features), -1, 0))
+        passed = sum(edge[..., None] < z for edge in np.moveaxis(logits, -1, 0))
         least = np.append(-np.inf, self.high)[passed]
         most = np.append(self.low, np.inf)[passed]
         return smooth.clip(least, most)
 
-    def located(self, z: Array, slope: Array, y: Array, features: Array) -> tuple[Array, Array]:
+    def located(self, z: Array, slope: Array, y: Array, logits: Array) -> tuple[Array, Array]:
         """Return logit(CDF) and dQ/dz at y (row, point), held between the cuts round y."""
         ends = [(0, 0), (0, 0), (1, 1)]
-        logits = np.pad(self._logits(features), ends, constant_values=(-np.inf, np.inf))
+        logits = np.pad(np.sort(logits), ends, constant_values=(-np.inf, np.inf))
         least = np.take_along_axis(logits, np.searchsorted(self.low, y, "right")[None], -1)
         most = np.take_along_axis(logits, np.searchsorted(self.high, y, "right")[None] + 1, -1)
         return z.clip(least, most), np.where((least < z) & (z < most), slope, np.inf)

@@ -1,11 +1,13 @@
 """Curves that may only rise, or only fall.
 
 The fit is free. Each draw's curve at each level is then replaced by the nearest monotone one, by
-least squares over the rows, on a grid that straight lines join. Sorting the levels afterwards keeps
-it monotone. The curve is read along *reference rows*, in which all other covariates are held.
+least squares over the rows, on a grid that straight lines join. A covariate with a long tail is
+drawn in first, as for the free curve. The curve is read along *reference rows*, in which all other
+covariates are held.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,30 +15,53 @@ import pandas as pd
 from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.formulas.algebra import Smooth
+from pymc_quantile.regression.formulas.covariates import Warp, find_warp
 from pymc_quantile.regression.formulas.design import Design
 from pymc_quantile.regression.formulas.evaluation import Evaluation
 from pymc_quantile.regression.laws.new_groups import TYPICAL
 
+Values: TypeAlias = Callable[[pd.DataFrame], Callable[[slice], Array]]
+"""Gives any rows a function from a slice of them to some values (draw, row, level)."""
+
+
+class Grid(NamedTuple):
+    """Increasing `points` among a covariate's values, joined by lines on the scale of a `warp`."""
+
+    points: Array
+    warp: Warp
+
+    @classmethod
+    def of(cls, x: Array, warp: Warp, count: int) -> "Grid":
+        """Return at most `count` points: half at quantiles of x, and half evenly spaced."""
+        distinct = np.unique(x)
+        warped = warp(distinct)
+        shares = np.linspace(0, 1, count // 2)
+        wanted = np.append(np.quantile(warp(x), shares), warped[0] + shares * np.ptp(warped))
+        chosen = np.searchsorted(warped, wanted).clip(0, len(distinct) - 1)
+        return cls(distinct[np.unique(chosen)], warp)
+
+
+def grid_along(x: Array) -> Grid:
+    """Return the grid on which a curve in x is made monotone."""
+    return Grid.of(x, find_warp(x), constants.MONOTONE_POINTS)
+
 
 class MonotoneCurve:
-    """The monotone version of one curve, as a table to interpolate.
+    """The monotone version of some `free` values along one curve, as a table to interpolate.
 
-    `free` gives the unconstrained quantiles (draw, row, level) of any rows. `table` (draw, level,
-    point) holds the monotone ones, for each category's grid in turn.
+    `table` (draw, level, point) holds them for each category's grid in turn.
     """
 
     def __init__(
-        self, design: Design, smooth: Smooth, free: Callable[[pd.DataFrame], Array]
+        self, design: Design, smooth: Smooth, free: Values, grid_of: Callable[[Array], Grid]
     ) -> None:
         self._design = design
         self._smooth = smooth
         self._x = Evaluation(smooth.x, design.captured)
         x = np.asarray(self._x(design.frame), float)
+        self._grid = grid_of(x)
         distinct, firsts = np.unique(x, return_index=True)
-        shares = np.linspace(0, 1, constants.MONOTONE_POINTS // 2)
-        wanted = np.append(np.quantile(x, shares), distinct[0] + shares * np.ptp(distinct))
-        chosen = np.unique(np.searchsorted(distinct, wanted).clip(0, len(distinct) - 1))
-        self._grid = distinct[chosen]
+        chosen = np.searchsorted(distinct, self._grid.points)
         owners = self._owners(design.frame)
         counts = np.ones(len(x)) if design.counts is None else design.counts
         weights = self.hats(design.frame).T @ counts
@@ -45,7 +70,7 @@ class MonotoneCurve:
             rows = design.rows(firsts[chosen])
             for name in smooth.by.columns if smooth.by else ():
                 rows[name] = design.rows(np.full(len(rows), np.argmax(owners == owner)))[name]
-            curves = smooth.direction * free(self.reference(rows)).swapaxes(1, 2)
+            curves = smooth.direction * free(self.reference(rows))(slice(0, None)).swapaxes(1, 2)
             tables.append(smooth.direction * isotonic(curves, masses + 1e-3))
         self.table = np.concatenate(tables, axis=-1)
 
@@ -62,14 +87,15 @@ class MonotoneCurve:
         design = self._design
         held = design.rows(np.zeros(len(frame), int))[design.columns]
         kept = {name: frame[name].array for name in self._smooth.code.columns}
-        return design.read(held.assign(**kept, **dict.fromkeys(design.only_groups, TYPICAL)))
+        return design.in_groups(held.assign(**kept), TYPICAL)
 
     def hats(self, frame: pd.DataFrame) -> Array:
         """Return the weights (row, point) that interpolate the `table`, and go straight on."""
-        x = np.asarray(self._x(frame), float)
-        size = len(self._grid)
-        cells = (np.searchsorted(self._grid, x) - 1).clip(0, size - 2)
-        shares = (x - self._grid[cells]) / np.diff(self._grid)[cells]
+        x = self._grid.warp(np.asarray(self._x(frame), float))
+        points = self._grid.warp(self._grid.points)
+        size = len(points)
+        cells = (np.searchsorted(points, x) - 1).clip(0, size - 2)
+        shares = (x - points[cells]) / np.diff(points)[cells]
         owners = len(self._design.curves[self._smooth.code.name].transform.categories or [0])
         places = self._owners(frame) * size + cells
         hats = np.zeros((len(x), owners * size))

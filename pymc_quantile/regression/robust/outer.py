@@ -14,9 +14,12 @@ from scipy import special
 from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.designs.units import Units
+from pymc_quantile.regression.robust.steady import winsorised
+from pymc_quantile.samples.rounding import with_ties_restored
 from pymc_quantile.samples.sample import SortedSample
 
 _STEP = 0.5  # in logit(level), between the points at which the growth is kept
+_LEAST_SLOPE = 1e-6  # of the residuals' mean size a step, so that a growth can be inverted
 
 
 class Growth(NamedTuple):
@@ -28,6 +31,11 @@ class Growth(NamedTuple):
     def take(self, draws: Array) -> "Growth":
         """Return the growth in these draws alone."""
         return Growth(self.values[draws], self.shapes[draws])
+
+    def steadied(self) -> "Growth":
+        """Return the growth with any wild draws of its rises pulled in."""
+        rises = winsorised(np.diff(self.values, prepend=0)[..., None])[..., 0]
+        return Growth(rises.cumsum(axis=1), self.shapes.clip(max=np.quantile(self.shapes, 0.9)))
 
     @property
     def _end(self) -> tuple[float, Array, Array, Array]:
@@ -71,6 +79,7 @@ def fit_growth(
     from pymc_quantile.pyramids.maths.empirical import EmpiricalBase
 
     size = units.size.effective_rows
+    residuals = with_ties_restored(residuals)
     bins = SortedSample(residuals, units.weights * (size / units.weights.sum())).bins()
     if len(bins.weight) < tails.FEWEST_VALUES:
         return None
@@ -93,7 +102,8 @@ def fit_growth(
     order = np.argsort(quantiles[:, 0])[np.argsort(np.argsort(heights))]
     rises = np.diff(quantiles[order], prepend=quantiles[order, :1])
     least = constants.TAIL_LEAST_RISE * np.median(rises, axis=0)
-    values = np.maximum(rises, least).cumsum(axis=1) + 1e-6 * steps
+    values = np.maximum(rises, least).cumsum(axis=1)
+    values += _LEAST_SLOPE * np.average(np.abs(residuals), weights=units.weights) * steps
     return Growth(values, joined.base.by_draw[order, 1, 1].clip(constants.TAIL_LEAST_SHAPE))
 
 

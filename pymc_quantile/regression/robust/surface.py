@@ -8,7 +8,7 @@ known, as under censoring, dQ/dz grows as exp(tail * distance): a generalised Pa
 `x` (row, term) has orthonormal columns, of which the first gives the height at the mean covariates.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +18,7 @@ from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.robust.inversion import STEEPEST, locate
 from pymc_quantile.regression.robust.outer import Growth
+from pymc_quantile.regression.robust.steady import winsorised
 
 
 def hermite_weights(t: Array) -> tuple[Array, Array, Array]:
@@ -42,6 +43,18 @@ class Surface:
         """Return the surface in these draws alone."""
         lower, upper = (growth and growth.take(draws) for growth in self.growths)
         return Surface(self.levels, self.planes[draws], self.bounds, (lower, upper))
+
+    def unbounded(self) -> "Surface":
+        """Return the surface without its bounds."""
+        return replace(self, bounds=np.array([-np.inf, np.inf]))
+
+    def steadied(self, spread: float) -> "Surface":
+        """Return the surface with any wild draws pulled in. The response has this `spread`."""
+        heights = np.median(self.planes[..., 0], axis=0)
+        distances = np.abs(heights - heights[np.searchsorted(self.levels, 0.5)])
+        planes = winsorised(self.planes, spread + distances[:, None])
+        lower, upper = (growth and growth.steadied() for growth in self.growths)
+        return Surface(self.levels, planes, self.bounds, (lower, upper))
 
     @cached_property
     def z(self) -> Array:
@@ -195,6 +208,10 @@ class Surface:
                 distances, rates = growth.inverse(excess[beyond] / scales, draws)
                 z[beyond] = self.z[-side] + sign * distances
                 slope[beyond] = scales * rates
+        return self.at_bounds(z, y), slope
+
+    def at_bounds(self, z: Array, y: Array) -> Array:
+        """Make logit(CDF) infinite where y (row, point) passes a bound, in place, and return it."""
         z[:, y < self.bounds[0]] = -np.inf
         z[:, y >= self.bounds[1]] = np.inf
-        return z, slope
+        return z

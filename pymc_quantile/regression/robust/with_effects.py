@@ -19,11 +19,12 @@ from pymc_quantile.common.types import Array
 from pymc_quantile.interop import storage
 from pymc_quantile.numerics.hypotheses import Outcome
 from pymc_quantile.regression.engine.terms import Columns, Layout, indicators
+from pymc_quantile.regression.formulas.shrinkage import REMAINDER_COLUMNS
 from pymc_quantile.regression.laws.law import Law, Linear, Plain
 from pymc_quantile.regression.laws.new_groups import borrowed_means, standard_effects
-from pymc_quantile.regression.robust.conditional import RobustLaw
+from pymc_quantile.regression.robust.conditional import AtRows, RobustLaw
 from pymc_quantile.regression.robust.heaps import Features
-from pymc_quantile.regression.robust.monotone import MonotoneCurve
+from pymc_quantile.regression.robust.steady import first_draws
 from pymc_quantile.regression.tables.training import Training
 
 _TESTED_WAVES = 3
@@ -56,6 +57,11 @@ class LawWithEffects(RobustLaw):
             roots=[root[kept] for root in self.roots],
             plain_parts=None if self.plain_parts is None else self.plain_parts[kept],
         )
+
+    def _first_draws(self, count: int) -> Self:
+        parts = None if self.plain_parts is None else first_draws(self.plain_parts, count)
+        effects = first_draws(self.effects, count)
+        return replace(super()._first_draws(count), effects=effects, plain_parts=parts)
 
     def to_plain(self) -> Plain:
         settings, arrays = super().to_plain()
@@ -91,7 +97,7 @@ class LawWithEffects(RobustLaw):
         return Law.tests(self, levels, hypotheses)
 
     def mean_quantile(self, frame: pd.DataFrame, levels: Array) -> Array:
-        return self._mean_over_first_draws(frame, levels)
+        return self._mean_over_few_draws(frame, levels)
 
     def _sums(self, columns: Columns, rows: slice, labels: list[pd.Index]) -> Array:
         """Return the sum of each row's effects, shape (draw, row, mode). New groups' are drawn."""
@@ -143,43 +149,51 @@ class LawWithEffects(RobustLaw):
         return Features(law._features(columns.x, sums)[0], precisions)
 
     @cached_property
-    def _monotone(self) -> list[MonotoneCurve]:
-        """The monotone version of each curve that must rise or fall."""
+    def _remainder_effects(self) -> Array:
+        """Draws (draw, mode, projection) from the prior of what each `shrink` leaves unfitted.
+
+        Each draw's weak components show that prior's variance.
+        """
         design = self.training.design
+        draws, modes, _ = self.effects.shape
+        parts = [np.zeros((draws, modes, 0))]
+        for name in design.remainders:
+            effects = self.effects[..., self.layout.curve_places[name]]
+            weak = effects[..., design.curves[name].transform.part == 1].astype(np.float64)
+            normals = standard_effects(name, "remainder", draws, modes * REMAINDER_COLUMNS)
+            drawn = normals.reshape(draws, modes, -1) * np.sqrt(np.mean(weak**2, 2, keepdims=True))
+            parts.append(drawn - drawn.mean(axis=0))
+        return np.concatenate(parts, axis=-1)
 
-        def free(frame: pd.DataFrame) -> Array:
-            return self._free_at_rows(frame)(slice(0, None))[0]
+    def _remainders(self, frame: pd.DataFrame) -> Array:
+        """Return the columns (row, projection) that go with the `_remainder_effects`."""
+        parts = [evaluate(frame) for evaluate in self.training.design.remainders.values()]
+        return np.hstack([np.zeros((len(frame), 0)), *parts])
 
-        return [
-            MonotoneCurve(design, smooth, free) for smooth in design.smooths if smooth.direction
-        ]
+    def _planes_and_sums(self, frame: pd.DataFrame) -> Callable[[slice], tuple[Array, ...]]:
+        """Return a function from a slice of rows to their planes' values, x and `_sums`."""
+        columns = self.layout.columns(frame)
+        labels = self.training.design.group_labels(frame)
+        remainders = self._remainders(frame)
 
-    def _at_rows(self, frame: pd.DataFrame) -> Callable[[slice], tuple[Array, Array]]:
-        free = self._free_at_rows(frame)
-        swaps = [
-            (curve.table, curve.hats(frame), self._free_at_rows(curve.reference(frame)))
-            for curve in self._monotone
-        ]
-
-        def at(rows: slice) -> tuple[Array, Array]:
-            values, features = free(rows)
-            for table, hats, along_reference in swaps:
-                values += (table @ hats[rows].T).swapaxes(1, 2) - along_reference(rows)[0]
-            return values, features
+        def at(rows: slice) -> tuple[Array, ...]:
+            sums = self._sums(columns, rows, labels)
+            if remainders.size:
+                sums += remainders[rows] @ self._remainder_effects.mT
+            values = self.surface.values(columns.x[rows]) + sums @ self.shapes.T
+            self._add_means_of_new_groups(values, columns, rows, labels)
+            return values, columns.x[rows], sums
 
         return at
 
-    def _free_at_rows(self, frame: pd.DataFrame) -> Callable[[slice], tuple[Array, Array]]:
-        """Return the function of `_at_rows` as it is before any curve is made monotone."""
-        columns = self.layout.columns(frame)
-        labels = self.training.design.group_labels(frame)
+    def _at_rows(self, frame: pd.DataFrame) -> Callable[[slice], AtRows]:
+        planes_and_sums = self._planes_and_sums(frame)
 
-        def at(rows: slice) -> tuple[Array, Array]:
-            x = columns.x[rows]
-            sums = self._sums(columns, rows, labels)
-            values = self.surface.values(x) + sums @ self.shapes.T
-            self._add_means_of_new_groups(values, columns, rows, labels)
-            return values, self._features(x, sums) if self._heaps else x
+        def at(rows: slice) -> AtRows:
+            values, x, sums = planes_and_sums(rows)
+            if self._heaps is None:
+                return AtRows(values, values[..., :0])
+            return AtRows(values, self._heaps.logits(self._features(x, sums)))
 
         return at
 
@@ -217,27 +231,17 @@ class LawWithEffects(RobustLaw):
         return shapes(special.logit(levels).clip(z[0], z[-1]))
 
     def linear(self, frame: pd.DataFrame, levels: Array) -> list[Linear]:
-        parts = self._free_linear(frame, levels)
-        z = self.surface.z
-        between = np.transpose([np.interp(special.logit(levels), z, hat) for hat in np.eye(len(z))])
-        for curve in self._monotone:
-            for k, part in enumerate(self._free_linear(curve.reference(frame), levels)):
-                parts[k] = parts[k]._replace(columns=parts[k].columns - part.columns)
-            parts.append(Linear(curve.hats(frame), curve.table, between))
-        return parts
-
-    def _free_linear(self, frame: pd.DataFrame, levels: Array) -> list[Linear]:
-        """Return the parts of `linear` as they are before any curve is made monotone."""
         columns = self.layout.columns(frame)
         counts = [len(block.places) for block in self.layout.groupings]
         of_groups = list(map(indicators, columns.codes, columns.slopes, counts))
         of_effects = columns.curves
         if of_groups:
             of_effects = sparse.hstack([of_effects, *of_groups], "csr")
-        return [
-            *super().linear(frame, levels),
-            Linear(of_effects, self.effects, self.shapes_at(levels)),
-        ]
+        shapes = self.shapes_at(levels)
+        parts = [*super().linear(frame, levels), Linear(of_effects, self.effects, shapes)]
+        if self.training.design.remainders:
+            parts.append(Linear(self._remainders(frame), self._remainder_effects, shapes))
+        return parts
 
     def bends(self, variable: str, levels: Array) -> Array | None:
         """Return the draws of a variable's curves along their few slowest waves, if it has any."""

@@ -16,7 +16,11 @@ _MONTH_OR_DAY = re.compile(
 _CURRENCY = re.compile(
     r"^\W*(usd|eur|gbp|chf|jpy|cny|inr|cad|aud|sek|nok|kr|rs|r\$|us\$|q(?=\d\W))"
 )
-_BAND = re.compile(r"\s*\d{1,3}\s*(-|\u2013|to)\s*\d{1,3}\s*[a-z/ ]*")  # such as ages "18-24"
+_AMOUNT = r"[^\w\s-]?\s*(?:\d{1,3}(?:,\d{3})+|\d+(?:\.\d+)?)\s*[km%]?"
+_BAND = re.compile(  # such as "18-24", "<= 20" and "$50,000+", but not the month "2020-01"
+    rf"\s*(?!\d{{4}}-\d\d\s*$)(?:{_AMOUNT}\s*(?:-|\u2013|to)\s*{_AMOUNT}"
+    rf"|[<>\u2264\u2265]=?\s*{_AMOUNT}|{_AMOUNT}\s*(?:\+|or |and ))\s*[a-z/ ]*"
+)
 
 
 def _unit(text: str) -> str | None:

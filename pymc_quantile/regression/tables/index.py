@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from pymc_quantile.common import dates
 from pymc_quantile.common.types import Array, Settings
 
 
@@ -18,7 +19,7 @@ def index_to_plain(index: pd.Index) -> tuple[list[Settings], dict[str, Array]]:
         part = pd.Index(part.to_numpy()) if isinstance(part, pd.CategoricalIndex) else part
         level: Settings = {"name": _plain(part.name), "dtype": str(part.dtype)}
         if isinstance(part, pd.DatetimeIndex | pd.TimedeltaIndex | pd.PeriodIndex):
-            values = part.asi8
+            level["dtype"], values = dates.to_plain(part)
         elif isinstance(part.dtype, np.dtype) and part.dtype.kind in "iuf":
             values = part.to_numpy()
         else:
@@ -41,11 +42,9 @@ def index_from_plain(levels: list[Settings], arrays: dict[str, Array]) -> pd.Ind
         values = arrays[f"index_{position}"]
         if "labels" in level:
             part = pd.Index(level["labels"])[values]
-        elif isinstance(kind := pd.api.types.pandas_dtype(level["dtype"]), pd.PeriodDtype):
-            part = pd.PeriodIndex.from_ordinals(values, freq=kind.freq)
-        elif isinstance(kind, pd.DatetimeTZDtype):
-            part = pd.DatetimeIndex(values.view(f"M8[{kind.unit}]"), tz="UTC").tz_convert(kind.tz)
+        elif level["dtype"].startswith(("datetime", "timedelta", "period")):
+            part = dates.from_plain(level["dtype"], values)
         else:
-            part = pd.Index(values.view(kind))
+            part = pd.Index(values)
         parts.append(part.rename(level["name"]))
     return parts[0] if len(parts) == 1 else pd.MultiIndex.from_arrays(parts)

@@ -87,7 +87,7 @@ def _column_or_none(evaluate: Evaluation, frame: pd.DataFrame) -> pd.Series | No
 def _plain_parts(node: ast.AST) -> Iterator[ast.AST]:
     """Yield the largest parts that compute something without a transform, which NaN would break."""
     calls = [inner for inner in ast.walk(node) if isinstance(inner, ast.Call)]
-    if any(dotted_name(call.func) in (*TRANSFORMS, "s") for call in calls):
+    if any(dotted_name(call.func) in (*TRANSFORMS, "s", "te", "shrink") for call in calls):
         for child in ast.iter_child_nodes(node):
             yield from _plain_parts(child)
     elif isinstance(node, ast.Call | ast.BinOp):

@@ -11,6 +11,7 @@ from pymc_quantile.common.spelling import warn_of_twins
 from pymc_quantile.common.types import Array
 from pymc_quantile.designs.units import Units
 from pymc_quantile.regression.formulas.design import Design
+from pymc_quantile.regression.tables import gate
 from pymc_quantile.regression.tables.reader import Reader, Rows
 from pymc_quantile.regression.tables.scaling import Scaling
 from pymc_quantile.regression.tables.training import Training
@@ -50,7 +51,9 @@ class Prepared:
 def prepare(reader: Reader, rows: Rows) -> Prepared:
     """Build the terms, merge equal rows, standardise, and look for rounding."""
     units = rows.units
-    design = Design(reader.formula, rows.frame, reader.captured, units.counts, units.sampling)
+    design = Design(
+        reader.formula, rows.frame, reader.captured, units.counts, units.sampling, rows.booleans
+    )
     for name, column in rows.frame.select_dtypes("category").items():
         warn_of_twins(str(name), column.cat.categories.tolist())
     sides = rows.sides
@@ -64,6 +67,7 @@ def prepare(reader: Reader, rows: Rows) -> Prepared:
     scaling = Scaling.fit(
         design.x[kept], y[kept], kept_units.weights, design.slopes, intercept=design.intercept
     )
+    gate.check_values(design, units.weights)
 
     description = {
         "formula": design.text if len(design.text) <= _LONGEST else f"{design.text[:_LONGEST]}...",

@@ -13,7 +13,7 @@ from pymc_quantile.designs.sampling import Sampling
 from pymc_quantile.designs.units import Units
 from pymc_quantile.regression.formulas import frames, vocabulary
 from pymc_quantile.regression.formulas.formula import Formula
-from pymc_quantile.regression.tables import disguises
+from pymc_quantile.regression.tables import gate
 from pymc_quantile.regression.tables.missing import find_missing
 
 
@@ -72,6 +72,7 @@ class Rows(NamedTuple):
     widths: Array | None
     dropped: Dropped
     named: dict[str, list[str]]
+    booleans: list[str]  # the plain terms' columns that held true and false
 
 
 @dataclass(frozen=True)
@@ -95,9 +96,7 @@ class Reader:
             shadowed=vocabulary.shadowed(scope),
         )
         size = len(frames.get_column(data, formula.columns[0]))
-        for factor in formula.factors:
-            if factor.is_column:
-                disguises.check_text(frames.get_column(data, factor.columns[0]))
+        gate.check_types(formula, data)
         options = options._replace(sampling=_clustered(options.sampling, formula, data))
         return cls(formula, vocabulary.capture(formula.codes, scope, size), options)
 
@@ -131,14 +130,16 @@ class Reader:
         if not is_kept.all():
             frame = frames.without_unused(frame[kept])
         named = self.options.sampling.names(frames.column_names(data))
-        return Rows(frame, index[kept], units, sides, widths, dropped, named)
+        bare = [factor.columns[0] for factor in self.formula.factors if factor.is_column]
+        booleans = [name for name in bare if frames.is_boolean(frames.get_column(data, name))]
+        return Rows(frame, index[kept], units, sides, widths, dropped, named, booleans)
 
     def _columns(self, data: Table) -> pd.DataFrame:
         """Return the columns that the formula uses, cleaned but with their missing values."""
         formula = self.formula
         plain = formula.response.columns if formula.response.is_column else []
         others = [name for name in formula.columns if name not in plain]
-        frame = frames.clean_frame(data, others, formula.labels)
+        frame = frames.clean_frame(data, others, formula.labels, formula.computed)
         for name in plain:
             values = checks.as_numbers(frames.get_column(data, name), name, finite=False)
             if len(values) != len(frame):

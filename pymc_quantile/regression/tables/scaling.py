@@ -5,11 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_quantile.common import constants
-from pymc_quantile.common.checks import warn
 from pymc_quantile.common.types import Array
+from pymc_quantile.regression.formulas.covariates import is_constant
 from pymc_quantile.samples.sample import SortedSample
 
-_DOMINANT = 0.95  # of a term's variance in one row, which is then likely a typing error
 _COLLINEAR = 1e-7  # of a term's spread, left after the earlier terms: R's own tolerance
 _PLANE_ROWS = 3000  # More would not make the rough median plane any more useful.
 _BLOCK_ROWS = 10_000  # factorised at a time, so that the design matrix is never copied
@@ -74,6 +73,11 @@ class Scaling:
                 f"{size:g} rows are too few for {terms} terms. "
                 "Add rows or drop terms. Any `weights` are counts, not shares."
             )
+        for term, column in zip(slopes, x.T):
+            if is_constant(column) and (intercept or not column.any()):
+                raise ValueError(
+                    f"`{term}` is constant, so it has no slope. Drop it from the formula."
+                )
         mean = weights @ x / size
         center = mean * intercept
         triangle = np.zeros((len(slopes), len(slopes)))
@@ -81,13 +85,12 @@ class Scaling:
             rows = slice(start, start + _BLOCK_ROWS)
             block = (x[rows] - center) * np.sqrt(weights[rows] / size)[:, None]
             triangle = np.linalg.qr(np.vstack([triangle, block]), mode="r")
-        whiten = _whitening(triangle, np.abs(center), slopes)
+        whiten = _whitening(triangle, slopes)
         if not intercept:
             rotation = np.linalg.qr(np.column_stack([mean @ whiten, np.eye(terms)]))[0]
             whiten = whiten @ rotation * np.copysign(1, mean @ whiten @ rotation[:, 0])
         if np.ptp(y) == 0:
             raise ValueError("The response is constant, so it has no quantiles to model.")
-        _warn_of_leverage(x, mean, weights, slopes)
 
         if len(y) > _PLANE_ROWS:
             sample = np.random.default_rng(0).integers(len(y), size=_PLANE_ROWS)
@@ -119,31 +122,12 @@ def _quartiles(values: Array, weights: Array) -> Array:
     return values[order[np.searchsorted(totals, totals[-1] * np.array([0.25, 0.5, 0.75]))]]
 
 
-def _warn_of_leverage(x: Array, center: Array, weights: Array, terms: list[str]) -> None:
-    """Warn if one row holds nearly all of a term's variance.
-
-    Such a row also sets the term's unit, and so the width of its prior.
-    """
-    for term, column, mean in zip(terms, x.T, center):
-        squares = weights * (column - mean) ** 2
-        row = squares.argmax()
-        if squares[row] > _DOMINANT * squares.sum() and np.ptp(np.delete(column, row)) > 0:
-            warn(
-                f"One row, where `{term}` is {column[row]:g}, holds over 95% of that term's "
-                "variance and may decide its slope alone. Check the value, or transform the term."
-            )
-
-
-def _whitening(root: Array, sizes: Array, terms: list[str]) -> Array:
+def _whitening(root: Array, terms: list[str]) -> Array:
     """Return the whitening that keeps each column closest to its own term.
 
-    `root` is a root of the terms' covariance. Constant and collinear terms are refused.
+    `root` is a root of the terms' covariance. Collinear terms are refused.
     """
     sds = np.linalg.norm(root, axis=0)
-    if len(constant := np.flatnonzero(sds <= 1e-13 * sizes)):
-        raise ValueError(
-            f"`{terms[constant[0]]}` is constant, so it has no slope. Drop it from the formula."
-        )
     if not terms:
         return np.zeros((0, 0))
     triangle = root / sds
