@@ -3,11 +3,12 @@
 import contextlib
 import inspect
 import numbers
+import re
 import warnings
 from collections.abc import Hashable, Iterator, Mapping
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,8 @@ INDEPENDENT_OPTIONS = ("draws", "tune", "chains", "cores", "random_seed", "progr
 """The options of `pm.sample` that fits with independent draws accept."""
 _IS_QUIET = ContextVar("is_quiet", default=False)
 _PREFIX = ContextVar("prefix", default="")
+_HELD: ContextVar["list[_Held] | None"] = ContextVar("held", default=None)
+_MOST_LISTED = 3
 _NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 
 
@@ -41,14 +44,25 @@ class TooFew(ValueError):
     """The values or units are too few to fit. A small group is then left out."""
 
 
+class _Held(NamedTuple):
+    """A warning that waits, with the `prefix` that says what it is about."""
+
+    prefix: str
+    message: str
+    category: type[Warning]
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the first caller outside this package."""
     if _IS_QUIET.get():
         return
+    if (held := _HELD.get()) is not None:
+        held.append(_Held(_PREFIX.get(), message, category))
+        return
     package = str(Path(__file__).parent.parent)
     frame = inspect.currentframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_code.co_filename.startswith((package, contextlib.__file__)):
         frame = frame.f_back
         level += 1
     warnings.warn(_PREFIX.get() + message, category, stacklevel=level)
@@ -72,6 +86,39 @@ def prefixed(text: str) -> Iterator[None]:
         yield
     finally:
         _PREFIX.reset(token)
+
+
+@contextlib.contextmanager
+def gathered() -> Iterator[None]:
+    """Hold our own warnings until the end, and then raise only the first of each kind.
+
+    Those that differ only in their numbers are one kind. The first lists the others' prefixes.
+    """
+    if _HELD.get() is not None:
+        yield
+        return
+    held: list[_Held] = []
+    token = _HELD.set(held)
+    try:
+        yield
+    finally:
+        _HELD.reset(token)
+        kinds: dict[str, list[_Held]] = {}
+        for warning in held:
+            kinds.setdefault(re.sub(r"[-+\d.,e]*\d", "", warning.message), []).append(warning)
+        for first, *others in kinds.values():
+            with prefixed(first.prefix):
+                warn(first.message + _likewise(first, others), first.category)
+
+
+def _likewise(first: _Held, others: list[_Held]) -> str:
+    """Return a sentence that says what else a warning is about, or nothing."""
+    prefixes = dict.fromkeys(other.prefix for other in others)
+    places = [prefix for prefix in prefixes if prefix not in ("", first.prefix)]
+    listed = [place[0].lower() + place[1:].rstrip(": ") for place in places]
+    if len(listed) > _MOST_LISTED:
+        listed[_MOST_LISTED:] = [f"and in {len(listed) - _MOST_LISTED:,} more"]
+    return f" Likewise {', '.join(listed)}." if listed else ""
 
 
 def as_levels(levels: Column, name: str = "levels", *, closed: bool = False) -> Array:
@@ -182,7 +229,7 @@ def as_weights(weights: Column, size: int) -> Array:
     return array
 
 
-def as_censoring(censored: Column, size: int) -> Array:
+def as_censoring(censored: Column, size: int, *, may_be_all: bool = False) -> Array:
     """Return each row's side: -1 if left-censored, 0 if observed, and 1 if right-censored."""
     flags = pd.Series(np.asarray(censored, dtype=object).ravel())
     if len(flags) != size:
@@ -195,7 +242,7 @@ def as_censoring(censored: Column, size: int) -> Array:
             'or "left", "none" and "right".'
         )
     sides = np.array([codes[flag] for flag in flags])
-    if sides.all():
+    if sides.all() and not may_be_all:
         raise ValueError("`censored` marks every row. True means censored, not observed: flip it?")
     return sides
 

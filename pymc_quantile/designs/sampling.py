@@ -8,7 +8,7 @@ import pandas as pd
 
 from pymc_quantile.common import checks
 from pymc_quantile.common.columns import with_pandas_types
-from pymc_quantile.common.types import Array, Column
+from pymc_quantile.common.types import Array, Column, Options
 
 _HASHED_CODES = 2**31  # Labels are hashed to one of these, so that no worker needs them all.
 _SEVERAL = ("clusters", "crossed_clusters", "strata", "replicate_weights")  # may be several columns
@@ -57,6 +57,16 @@ class Sampling(NamedTuple):
             for name, names in self.names(columns).items()
         }
         return self._replace(**named)
+
+    def of_rows(self, is_kept: Array) -> "Sampling":
+        """Return the design of the kept rows. An argument of any other length stays as it is."""
+        kept: Options = {}
+        for name in set(self.given) - {"replicate_scale"}:
+            columns = columns_of(getattr(self, name))
+            if np.shape(columns[0]) == is_kept.shape:
+                parts = [pd.Series(column)[is_kept] for column in columns]
+                kept[name] = parts if len(parts) > 1 else parts[0]
+        return self._replace(**kept)
 
 
 def _is_list_of_names(argument: object, columns: list[str]) -> bool:

@@ -39,11 +39,19 @@ class Size:
     freedom: float | None = None  # of the variance, for strata, time and replicates
     design: str | None = None
     lone_strata: int = 0
+    is_two_way: bool = False
 
     @property
     def units(self) -> float | None:
         """How many independent values a covariance is learned from, unless they are the rows."""
         return self.effective_clusters if self.freedom is None else self.freedom + 1
+
+    @property
+    def has_few_units(self) -> bool:
+        """Whether `check` warns of too few units. No other warning need then blame their number."""
+        if self.freedom is not None and not self.is_two_way:
+            return self.freedom < _FEW_FREEDOMS
+        return self.units is not None and self.units < constants.FEW_CLUSTERS - 1e-9
 
     @classmethod
     def of(cls, rows: float, effective_rows: float, cluster_weights: Array | None) -> "Size":
@@ -67,7 +75,6 @@ class Size:
         if self.design is not None and self.freedom is not None:
             clusters = f"; {self.clusters:,} clusters" if self.clusters else ""
             lines["design"] = self.design + clusters
-            self._check_design(self.freedom)
         elif self.clusters is not None and self.effective_clusters is not None:
             if self.clusters < 3:
                 raise checks.TooFew(
@@ -76,28 +83,34 @@ class Size:
                 )
             worth = f"worth {self.effective_clusters:,.0f} of equal size"
             lines["clusters"] = f"{self.clusters:,} independent units, {worth}"
-            if self.effective_clusters < constants.FEW_CLUSTERS:
-                checks.warn(
-                    f"There are only {self.clusters} `clusters`, {worth}. With fewer than "
-                    f"{constants.FEW_CLUSTERS}, the intervals may be too narrow. Add clusters "
-                    "if you can."
-                )
-        return lines
-
-    def _check_design(self, freedom: float) -> None:
-        """Warn of too few degrees of freedom, and of strata that have one unit."""
-        if freedom < _FEW_FREEDOMS:
-            checks.warn(
-                f"The design ({self.design}) leaves {freedom:.0f} degrees of freedom, too few to "
-                "show how samples vary, so the intervals are rough. A trend left out of the "
-                "formula looks like a long dependence."
-            )
+        if self.has_few_units:
+            checks.warn(self._complaint())
         if self.lone_strata:
             checks.warn(
                 f"{self.lone_strata} of the `strata` have only one unit, which is compared with "
                 "the whole sample. That errs towards wider intervals. Merge each with a similar "
                 "stratum."
             )
+        return lines
+
+    def _complaint(self) -> str:
+        """Return the warning of too few units."""
+        if self.freedom is None or self.is_two_way:
+            which = f"There are only {self.clusters} `clusters`, worth"
+            if self.is_two_way:
+                which = "The fewer of `clusters` and `crossed_clusters` are worth only"
+            return (
+                f"{which} {self.units:,.0f} of equal size. With fewer than "
+                f"{constants.FEW_CLUSTERS}, the intervals may be too narrow. Add clusters if you "
+                "can."
+            )
+        cure = "Gather more units if you can."
+        if str(self.design).startswith("in time"):
+            cure = "A trend left out of the formula looks like a long dependence."
+        return (
+            f"The design ({self.design}) leaves {self.freedom:.0f} degrees of freedom, too few to "
+            f"show how samples vary, so the intervals are rough. {cure}"
+        )
 
     def widening(self, draws: int, rng: np.random.Generator) -> Array:
         """Draw a factor for each draw's distance from the mean, for a variance from G clusters.

@@ -209,7 +209,7 @@ class Units:
             totals = np.bincount(self.crossed, self.weights)
             fewer = min(float(effective_number(totals)), size.effective_clusters or np.inf)
             line = f"two-way, with {np.count_nonzero(totals):,} crossed clusters"
-            return {"freedom": fewer - 1, "design": line}
+            return {"freedom": fewer - 1, "design": line, "is_two_way": True}
         if self.strata is not None:
             units = np.arange(len(self.counts)) if self.clusters is None else self.clusters
             first = np.unique(units, return_index=True)[1]

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable
 
+import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor.subtensor import indices_from_subtensor
 from pytensor.tensor.type_other import NoneTypeT
@@ -12,6 +13,9 @@ from pymc_quantile.interop.inference_data import PYMC_6 as PYMC_6
 from pymc_quantile.interop.inference_data import groups_of as groups_of
 from pymc_quantile.interop.inference_data import make_idata as make_idata
 from pymc_quantile.interop.tensors import Tensor
+
+ANY_MODEL = (pm.Model, getattr(pm, "FrozenModel", pm.Model))
+"""The classes of PyMC's models. Only PyMC 6 has frozen ones."""
 
 
 class Pullback:

@@ -7,18 +7,32 @@ import contextlib
 import importlib
 import inspect
 import multiprocessing
+import sys
 import threading
 from collections.abc import Iterator
-from types import FrameType
+from types import FrameType, ModuleType
 from typing import Any
 
 import pymc as pm
 import pytensor
 from pymc.model.core import BlockModelAccess
 
+from pymc_quantile.common.checks import warn
 from pymc_quantile.interop.tensors import Tensor
 
 _SETTINGS_LOCK = threading.RLock()
+_HOMES = {  # of the functions that we look for on the call stack
+    "assign_step_methods": "pymc.sampling.mcmc",
+    "compute_log_density": "pymc.stats.log_density",
+    "_get_log_likelihood": "pymc.sampling.jax",
+    "mixture_logprob": "pymc.distributions.mixture",
+    "rv_op": "pymc.distributions.custom",
+    "sample": "pymc.sampling.mcmc",
+    "sample_jax_nuts": "pymc.sampling.jax",
+    "sample_posterior_predictive": "pymc.sampling.forward",
+    "str_for_dist": "pymc.printing",
+    "transformed_conditional_logp": "pymc.logprob.basic",
+}
 
 
 def borrowed(path: str, feature: str) -> Any:
@@ -34,11 +48,37 @@ def borrowed(path: str, feature: str) -> Any:
         ) from error
 
 
+def _exists(name: str) -> bool:
+    """Return whether PyMC has this function. One for JAX counts until its module is imported."""
+    home = sys.modules.get(_HOMES[name])
+    if home is None and _HOMES[name].endswith(".jax"):
+        return True
+    if _defines(home, name):
+        return True
+    loaded = sys.modules.copy().items()
+    return any(_defines(module, name) for path, module in loaded if path.startswith("pymc."))
+
+
+def _defines(module: ModuleType | None, name: str) -> bool:
+    """Return whether a module has a function that runs under this name, or `rv_op` as a method."""
+    holder = getattr(module, "_CustomSymbolicDist", None) if name == "rv_op" else module
+    function = vars(holder).get(name) if holder else None
+    code = getattr(inspect.unwrap(function), "__code__", None) if function else None
+    return getattr(code, "co_name", None) == name
+
+
 def _caller(name: str) -> FrameType | None:
     """Return the frame in which this function of PyMC's is running, or None.
 
-    It is found by its name alone, so that it may move between PyMC's modules.
+    It is found by its name alone, so that it may move between PyMC's modules. If PyMC no longer
+    has it, the refusals that rest on it would stop in silence, so that gets a warning.
     """
+    if not _exists(name):
+        warn(
+            f"PyMC {pm.__version__} has no function `{name}`, by which pymc-quantile tells what is "
+            "being computed. It may now return numbers that it should refuse, such as a "
+            "meaningless log-likelihood. Install an earlier PyMC, or upgrade pymc-quantile."
+        )
     frame = inspect.currentframe()
     while frame is not None:
         if frame.f_code.co_name == name and frame.f_globals["__name__"].startswith("pymc."):

@@ -44,8 +44,9 @@ def coefficient_table(
     terms = dict.fromkeys(term for fit in fits.values() for term in fit.terms)
     rows = pd.MultiIndex.from_product([asked, list(terms)], names=["level", "term"])
     tables = {}
-    for name, fit in fits.items():
-        with checks.prefixed(f"In the fit {name!r}: "):
-            summary = fit.summary(asked, ci_prob=ci_prob)
-        tables[name] = summary[["mean", "sd", "lower", "upper"]].reindex(rows)
+    with checks.gathered():
+        for name, fit in fits.items():
+            with checks.prefixed(f"In the fit {name!r}: "):
+                summary = fit.summary(asked, ci_prob=ci_prob)
+            tables[name] = summary[["mean", "sd", "lower", "upper"]].reindex(rows)
     return pd.concat(tables, axis=1, names=["fit", None])

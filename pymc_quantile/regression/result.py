@@ -170,7 +170,10 @@ class QuantileRegression:
     def predict(
         self, data: Table | None = None, levels: Levels | None = None, *, groups: Groups = "own"
     ) -> pd.DataFrame:
-        """Return the posterior mean quantiles of these rows, with a column for each level."""
+        """Return the posterior mean quantiles of these rows, with a column for each level.
+
+        In a robust fit, a draw that is wildly far from the others counts as if it were nearer.
+        """
         return predictions.predict(self._fit, data, levels, groups)
 
     def quantile(
@@ -233,6 +236,7 @@ class QuantileRegression:
         """Return the level at which each row's own response lies, with dims (chain, draw, obs).
 
         `data` must hold the response too. A value on a heap gets the middle of the heap's levels.
+        So does a censored one, of those that it may have. Rows with missing values are dropped.
         With `z_score`, levels become standard normal scores. Many rows get only some of the draws.
         """
         return predictions.centile(self._fit, data, z_score, groups)
@@ -299,7 +303,8 @@ class QuantileRegression:
 
         `loss` is the mean check loss of `predict`, and `se` its standard error. `share_below`
         should be near the level. `skill` is the share of the loss of the training responses' own
-        quantile that the covariates save. Rows keep their sampling design, as in `effect`.
+        quantile that the covariates save. Rows keep their sampling design, as in `effect`, and
+        those with missing values are dropped.
         """
         return averages.score(self._fit, data, levels, groups)
 
@@ -431,8 +436,8 @@ class QuantileRegression:
         There is a line for each fifth of the rows `along` a numeric column, or "the fitted median".
         A robust fit is right for all rows together by construction, so it is by default shown along
         the direction in which it strays most. With censored rows the share is Kaplan and Meier's,
-        for all rows together, and the plot ends where the data do. Held-out `data` count as
-        independent rows that were all seen.
+        for all rows together, and the plot ends where the data do. Held-out `data` bring the
+        columns that the fit named for its design and its censoring.
         """
         return calibration_plots.plot_calibration(self._fit, along, data, groups, style)
 

@@ -8,12 +8,13 @@ import numpy as np
 import xarray as xr
 
 from pymc_quantile.common import checks
-from pymc_quantile.common.types import Array, Options, TraceGroups
+from pymc_quantile.common.types import Options, TraceGroups
 from pymc_quantile.designs import dependence
 from pymc_quantile.regression.answers.fitted import Fit
 from pymc_quantile.regression.engine.rows import Source
 from pymc_quantile.regression.laws.law import Law
 from pymc_quantile.regression.robust.fit import Settings, fit_robust
+from pymc_quantile.regression.tables.index import trace_labels
 from pymc_quantile.regression.tables.preparation import Prepared
 from pymc_quantile.regression.tables.training import Training
 from pymc_quantile.reporting import labels
@@ -78,15 +79,6 @@ def _with_data(
         name = training.design.response.replace("/", " over ")  # netCDF reads a slash as a path
         if name in (*labels.SAMPLE_DIMS, "obs", "cluster", "repeat"):  # xarray's dims
             name = f"observed {name}"
-        labelled = {"obs": _plain_labels(training)}
+        labelled = {"obs": trace_labels(training.index, len(training.weights))}
         groups["observed_data"] = xr.Dataset({name: ("obs", training.design.y)}, labelled)
     return groups
-
-
-def _plain_labels(training: Training) -> Array:
-    """Return the rows' labels if ArviZ and netCDF can hold them, and otherwise their numbers."""
-    index = training.index
-    plain_kinds = ("integer", "floating", "string")
-    if index is None or not index.is_unique or index.inferred_type not in plain_kinds:
-        return np.arange(len(training.weights))
-    return np.array(index.tolist()) if index.inferred_type == "string" else np.asarray(index)

@@ -52,6 +52,7 @@ def to_record(fit: Fit) -> storage.Record:
         "span": training.span,
         "named": training.named,
         "replicate_scale": training.replicate_scale,
+        "censored": training.censored,
     }
     arrays |= asdict(training.scaling)
     arrays["first_rows"] = training.design.x[:_CHECKED_ROWS]
@@ -175,6 +176,7 @@ def _training(design: Design, settings: Settings, arrays: dict[str, Array]) -> T
         index=index,
         named=settings.get("named"),
         replicate_scale=settings.get("replicate_scale"),
+        censored=settings.get("censored"),
         **sampled,
     )
     for name in ("clusters", "strata", "crossed"):

@@ -6,9 +6,10 @@ from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.distribution import PartialObservedRV, SymbolicRandomVariable
 from pymc.logprob.abstract import _logccdf, _logcdf
 from pymc.pytensorf import normalize_rng_param
+from pymc.variational.minibatch_rv import MinibatchRandomVariable
 from pytensor.graph.op import Op
 from pytensor.tensor.random.utils import normalize_size_param
 
@@ -156,3 +157,9 @@ def unwrap(rv: Tensor) -> tuple[Op, list[Tensor], list[Tensor]]:
     if isinstance(op, pm.Truncated.rv_type):
         return op.base_rv_op, inputs[:-2], inputs[-2:]
     return op, inputs, []
+
+
+def whole_variable(rv: Tensor) -> Tensor:
+    """Return the variable inside any wrapper of PyMC's for missing values or minibatches."""
+    is_wrapped = isinstance(rv.owner.op, PartialObservedRV | MinibatchRandomVariable)
+    return rv.owner.inputs[0] if is_wrapped else rv

@@ -5,6 +5,7 @@ predictors. Its trace then no longer fits its own PyMC model, and `as_sampled` p
 """
 
 import gc
+import re
 import sys
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +13,8 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_quantile.interop import compat
+from pymc_quantile.interop.bambi_models import imported_bambi, name_in_trace
 from pymc_quantile.reporting.labels import SAMPLE_DIMS
 
 if TYPE_CHECKING:
@@ -19,8 +22,9 @@ if TYPE_CHECKING:
 
 
 def is_bambi(model: object) -> bool:
-    """Return whether this is a Bambi model."""
-    return "bambi" in sys.modules and isinstance(model, sys.modules["bambi"].Model)
+    """Return whether this is a Bambi model. One of a version that we cannot read is refused."""
+    is_bambis = "bambi" in sys.modules and isinstance(model, sys.modules["bambi"].Model)
+    return is_bambis and bool(imported_bambi())
 
 
 def pymc_model(model: "pm.Model | bambi.Model | None") -> pm.Model:
@@ -29,7 +33,7 @@ def pymc_model(model: "pm.Model | bambi.Model | None") -> pm.Model:
         if not model.built:
             model.build()
         return model.backend.model
-    if model is not None and not isinstance(model, pm.Model):
+    if model is not None and not isinstance(model, compat.ANY_MODEL):
         raise TypeError(f"`model` must be a pm.Model or a bambi.Model, not {type(model).__name__}.")
     return pm.modelcontext(model)
 
@@ -40,7 +44,20 @@ def owner_of(model: pm.Model) -> "bambi.Model | None":
         return None
     kind = sys.modules["bambi"].Model
     owners = (candidate for candidate in gc.get_objects() if issubclass(type(candidate), kind))
-    return next((owner for owner in owners if getattr(owner.backend, "model", None) is model), None)
+    owner = next((one for one in owners if getattr(one.backend, "model", None) is model), None)
+    return owner if is_bambi(owner) else None
+
+
+def variable_name(model: "pm.Model | bambi.Model | None", name: str) -> str:
+    """Return the name of the likelihood that is meant.
+
+    Bambi calls it by an alias, or by the whole left side, as in "censored(y, status)".
+    """
+    if model is None or not is_bambi(model):
+        return name
+    written = model.response_term.name
+    is_meant = name == written or re.match(rf"\w+\({re.escape(name)},", written)
+    return name_in_trace(model.response_term) if is_meant else name
 
 
 def centred_parameters(owner: "bambi.Model") -> list[Any]:
@@ -63,22 +80,20 @@ def as_sampled(model: pm.Model, groups: dict[str, xr.Dataset]) -> dict[str, xr.D
         )
     draws = groups["posterior"].copy()
     for parameter in centred_parameters(owner):
-        if (intercept := _name(parameter.intercept_term)) in draws:
+        if (intercept := name_in_trace(parameter.intercept_term)) in draws:
             for term in parameter.common_terms.values():
-                slopes = draws[_name(term)].transpose(*SAMPLE_DIMS, ...).values
+                slopes = draws[name_in_trace(term)].transpose(*SAMPLE_DIMS, ...).values
                 means = np.ravel(term.data.mean(axis=0))
                 shift = slopes.reshape(*slopes.shape[:2], -1) @ means
                 draws[intercept] = draws[intercept] + xr.DataArray(shift, dims=SAMPLE_DIMS)
+    for parameter in owner.conditional_parameters.values():
+        for term in parameter.group_specific_terms.values():
+            effects = name_in_trace(term)
+            sd = f"{effects}_{term.hyperprior_alias.get('sigma', 'sigma')}"
+            if f"{effects}_offset" in model.named_vars and {effects, sd} <= set(draws):
+                draws[f"{effects}_offset"] = draws[effects] / draws[sd]
     for name in (rv.name for rv in model.free_RVs):
-        effects = name.removesuffix("_offset")
-        if name not in draws and effects in draws and f"{effects}_sigma" in draws:
-            draws[name] = draws[effects] / draws[f"{effects}_sigma"]
         dims = model.named_vars_to_dims.get(name, ())
         if name in draws and set(dims) <= set(draws[name].dims):
             draws[name] = draws[name].transpose(*SAMPLE_DIMS, *dims, ...)
     return groups | {"posterior": draws}
-
-
-def _name(term: Any) -> str:
-    """Return the name that a term of Bambi's has in a trace."""
-    return term.alias or term.name

@@ -3,10 +3,12 @@
 PyMC pairs arrays by position, so a knot would take another level's name or guess in silence.
 """
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import xarray as xr
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import walk
@@ -77,3 +79,12 @@ def _shown(levels: Array) -> str:
     return ", ".join(f"{level:g}" for level in levels[:4]) + (
         " and so on" if len(levels) > 4 else ""
     )
+
+
+def pyramid_labels(model: pm.Model, name: str | None) -> list[str] | None:
+    """Return the label of each pyramid in a variable's batch, if the model has all their coords."""
+    dims = model.named_vars_to_dims.get(name, ())[:-1]
+    coords = [model.coords.get(dim) for dim in dims]
+    if not dims or None in coords:
+        return None
+    return [", ".join(map(str, labels)) for labels in itertools.product(*coords)]

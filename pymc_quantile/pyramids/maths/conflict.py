@@ -52,11 +52,13 @@ class Conflict(NamedTuple):
     errors: float
     level: float
     pyramid: tuple[int, ...]
+    position: int  # of that pyramid, in the flat batch
     is_beyond_chance: bool
 
-    def message(self, name: str) -> str:
-        """Return the warning for the pyramid or likelihood of this name."""
-        which = f" in pyramid {list(self.pyramid)}" if self.pyramid else ""
+    def message(self, name: str, labels: list[str] | None) -> str:
+        """Return the warning for the variable of this name, whose pyramids may have `labels`."""
+        label = repr(labels[self.position]) if labels else list(self.pyramid)
+        which = f" in pyramid {label}" if self.pyramid else ""
         return (
             f"The prior or the base of {name!r} overrules the data{which}: far "
             f"{'more' if self.errors > 0 else 'fewer'} of the values lie below the knot at level "
@@ -74,4 +76,4 @@ def find_conflict(draws: Array, levels: Array, batch: tuple[int, ...]) -> Confli
     worst = float(errors[pyramid, knot])
     place = tuple(map(int, np.unravel_index(pyramid, batch))) if len(errors) > 1 else ()
     limit = -special.ndtri(_FALSE_ALARMS / 2 / errors.size)
-    return Conflict(worst, float(levels[knot]), place, bool(abs(worst) > limit))
+    return Conflict(worst, float(levels[knot]), place, int(pyramid), bool(abs(worst) > limit))

@@ -1,13 +1,12 @@
 """One learned shape for several variables, and a warning where a shape is left to its prior."""
 
 import pymc as pm
-from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph.op import Op
 
 from pymc_quantile.common import checks
 from pymc_quantile.interop import internals
 from pymc_quantile.interop.tensors import Tensor
-from pymc_quantile.pyramids.distributions.form import unwrap
+from pymc_quantile.pyramids.distributions.form import unwrap, whole_variable
 from pymc_quantile.pyramids.distributions.graphs import depends_on
 from pymc_quantile.pyramids.normal_centred.shape import ShapeRV
 
@@ -30,8 +29,7 @@ def behind(like: Tensor | str) -> tuple[Op | None, list[Tensor]]:
             like = model[observed_part]
     if getattr(like, "owner", None) is None:
         return None, []
-    is_partial = isinstance(like.owner.op, PartialObservedRV)
-    op, inputs, _ = unwrap(like.owner.inputs[0] if is_partial else like)
+    op, inputs, _ = unwrap(whole_variable(like))
     return op, inputs[2:]
 
 

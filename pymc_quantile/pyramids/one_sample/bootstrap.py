@@ -80,7 +80,7 @@ def sound_levels(tally: Tally) -> tuple[float, float]:
     for order in (np.arange(len(weights)), np.arange(len(weights))[::-1]):
         totals = weights[order].cumsum()
         is_sound = totals**2 >= needed * tally.squares[order].cumsum()
-        if tally.by_cluster is not None:
+        if tally.by_cluster is not None and not size.has_few_units:
             by_cluster = tally.by_cluster[tally.by_cluster.sum(axis=1) > 0]
             beyond = effective_number(by_cluster[:, order].toarray().cumsum(axis=1))
             is_sound &= beyond >= clusters_needed(totals / totals[-1], size.effective_clusters or 0)

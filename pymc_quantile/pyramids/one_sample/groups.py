@@ -23,6 +23,7 @@ from pymc_quantile.samples.seeds import mixed_seed
 _MOST_GROUPS = 200
 
 
+@checks.gathered()
 def fit_groups(
     y: Column,
     by: Column,

@@ -47,7 +47,9 @@ def find_ranges(
     return ranges, f"FAILED, so some levels warn; the count below {where}"
 
 
-def warn_of_levels(ranges: Array | None, rows: Array, levels: Array) -> None:
+def warn_of_levels(
+    ranges: Array | None, rows: Array, levels: Array, labels: list[str] | None
+) -> None:
     """Warn if any of these levels is contradicted for one of the rows' pyramids.
 
     The `levels` are the same for all rows, or have the shape (row, level).
@@ -55,7 +57,8 @@ def warn_of_levels(ranges: Array | None, rows: Array, levels: Array) -> None:
     for pyramid, low, high in _of_rows(ranges, rows):
         asked = levels[rows == pyramid] if levels.ndim > 1 else levels
         if len(inside := asked[(low <= asked) & (asked <= high)]):
-            which = f" of pyramid {pyramid:g}" if np.ptp(rows) else ""
+            label = repr(labels[int(pyramid)]) if labels else int(pyramid)
+            which = f" of pyramid {label}" if np.ptp(rows) else ""
             warn(
                 f"The data contradict the model's quantile{which} at level {shown(inside[0])}, so "
                 f"its interval cannot be trusted. {_CURE}"

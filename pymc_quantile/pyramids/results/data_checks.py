@@ -14,6 +14,7 @@ from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions import traces
 from pymc_quantile.pyramids.distributions.form import FormRV
 from pymc_quantile.pyramids.distributions.graphs import depends_on
+from pymc_quantile.pyramids.distributions.level_labels import pyramid_labels
 from pymc_quantile.pyramids.distributions.likelihood_rv import LikelihoodRV, SubstituteRV
 from pymc_quantile.pyramids.maths import conflict
 from pymc_quantile.pyramids.normal_centred.rv import NormalRV
@@ -84,13 +85,15 @@ def _held_to_counts(
     The substitute likelihood leaves that to the data. The exact one is a model, and is checked.
     """
     checked = fitted.at_most(conflict.DRAWS)
-    line = check_counts(likelihood.name, checked, observed, fitted.batch_shape)
+    labels = pyramid_labels(likelihood.model, fitted.reading.knots.name)
+    line = check_counts(likelihood.name, checked, observed, fitted.batch_shape, labels)
     fit = _with_lines(fit, {"prior check": line})
     if not isinstance(likelihood.op, SubstituteRV):
         ranges, line = contradiction.find_ranges(
             checked, observed.lower, observed.upper, observed.weights
         )
-        return replace(_with_lines(fit, {"level check": line}), contradicted=ranges)
+        fit = _with_lines(fit, {"level check": line})
+        return replace(fit, contradicted=ranges, pyramid_labels=labels)
     fit = _with_lines(fit, _check_point_masses(likelihood, observed))
     draws, reach = continue_pyramids(likelihood.draws.whole(), fitted.whole(), observed)
     return replace(

@@ -5,13 +5,12 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 import pymc as pm
 from pymc.distributions.distribution import PartialObservedRV
-from pymc.variational.minibatch_rv import MinibatchRandomVariable
 
 from pymc_quantile.common.types import Array, Trace
 from pymc_quantile.interop import compat
 from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions import from_bambi, traces
-from pymc_quantile.pyramids.distributions.form import FormRV, unwrap
+from pymc_quantile.pyramids.distributions.form import FormRV, unwrap, whole_variable
 from pymc_quantile.pyramids.distributions.graphs import random_ancestors
 from pymc_quantile.pyramids.distributions.likelihood_rv import SubstituteRV
 from pymc_quantile.pyramids.results import readings
@@ -68,6 +67,7 @@ def posterior(
     ...     idata = pm.sample_prior_predictive(100, random_seed=1)
     ...     table = pq.posterior(idata, "y", group="prior").summary([0.1, 0.9])
     """
+    name = from_bambi.variable_name(model, name)
     model = from_bambi.pymc_model(model)
     variable, op, inputs = _find_likelihood(model, name)
     groups = from_bambi.as_sampled(model, compat.groups_of(idata))
@@ -105,14 +105,10 @@ def _find_likelihood(model: pm.Model, name: str) -> tuple[Tensor, FormRV, list[T
     likelihoods = {}
     for rv in model.basic_RVs:
         is_partial = isinstance(rv.owner.op, PartialObservedRV)
-        is_wrapped = is_partial or isinstance(rv.owner.op, MinibatchRandomVariable)
-        op, inputs, _ = unwrap(rv.owner.inputs[0] if is_wrapped else rv)
+        op, inputs, _ = unwrap(whole_variable(rv))
         if readings.knows(op) and not (is_partial and rv.index):
-            likelihoods[rv.name.removesuffix("_observed") if is_partial else rv.name] = (
-                rv,
-                op,
-                inputs,
-            )
+            given_name = rv.name.removesuffix("_observed") if is_partial else rv.name
+            likelihoods[given_name] = rv, op, inputs
     if name not in likelihoods:
         raise ValueError(
             f"{name!r} is not a pyramid likelihood of this model. Choose from {list(likelihoods)}."

@@ -37,7 +37,8 @@ def cdf(fit: PosteriorRecord, x: Column) -> xr.DataArray:
     """Return P(Y <= x) at these values."""
     x = as_numbers(np.atleast_1d(x), "x")
     shares = fit.draws.cdf(x)
-    contradiction.warn_of_levels(fit.contradicted, fit.draws.rows, shares.mean(axis=0))
+    levels = shares.mean(axis=0)
+    contradiction.warn_of_levels(fit.contradicted, fit.draws.rows, levels, fit.pyramid_labels)
     return labelled(fit, shares, "cdf", x=x)
 
 

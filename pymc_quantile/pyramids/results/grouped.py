@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_quantile.common.checks import prefixed
+from pymc_quantile.common.checks import gathered, prefixed
 from pymc_quantile.common.types import Array, Axes, Column, Levels, Pickled, Point, TraceGroups
 from pymc_quantile.interop import storage
 from pymc_quantile.interop.inference_data import groups_of, make_idata
@@ -64,6 +64,7 @@ class GroupedQuantiles(Mapping[Hashable, QuantilePosterior]):
     def _repr_html_(self) -> str:
         return display.as_html(KIND, self.description, self.summary)
 
+    @gathered()
     def _each(self, answer: Callable[[QuantilePosterior], xr.DataArray]) -> xr.DataArray:
         """Return each group's answer, joined along a dim `group`. Warnings name their group."""
         answers = []
@@ -130,6 +131,7 @@ class GroupedQuantiles(Mapping[Hashable, QuantilePosterior]):
         names = [f"{label} {operator} {reference}" for label in self if label != reference]
         return others.assign_coords(contrast=names), draws.isel(group=position, drop=True)
 
+    @gathered()
     def summary(
         self,
         levels: Levels | None = None,
@@ -154,6 +156,7 @@ class GroupedQuantiles(Mapping[Hashable, QuantilePosterior]):
         tables = [labels.summarize(part, ci_prob=ci_prob, point=point) for part in parts]
         return pd.concat(tables).rename_axis(["group", "level"])
 
+    @gathered()
     def plot_quantiles(
         self, levels: Levels | None = None, *, ax: "Axes | None" = None, **style: Any
     ) -> Axes:
@@ -164,6 +167,7 @@ class GroupedQuantiles(Mapping[Hashable, QuantilePosterior]):
         bands.add_legend(panel)
         return panel
 
+    @gathered()
     def plot_tail(self, tail: Tail = "upper", *, ax: "Axes | None" = None, **style: Any) -> Axes:
         """Plot each group's far quantiles and values, as `QuantilePosterior.plot_tail` does."""
         panel = bands.get_axes(ax)

@@ -10,13 +10,12 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.distributions.distribution import PartialObservedRV
-from pymc.variational.minibatch_rv import MinibatchRandomVariable
 
 from pymc_quantile.common import checks
 from pymc_quantile.common.types import Array, TraceGroups
 from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions import traces
-from pymc_quantile.pyramids.distributions.form import unwrap
+from pymc_quantile.pyramids.distributions.form import unwrap, whole_variable
 from pymc_quantile.pyramids.distributions.graphs import evaluate, fixed_value
 from pymc_quantile.pyramids.distributions.likelihood_rv import SubstituteRV
 from pymc_quantile.pyramids.maths.point_masses import stretched_widths
@@ -58,10 +57,8 @@ def read_observed(model: pm.Model, rv: Tensor) -> tuple[Observed | None, Ties]:
     if rv not in model.observed_RVs:
         return None, NO_TIES
     y = evaluate(traces.on_all_rows([pt.as_tensor(model.rvs_to_values[rv])]))[0]
-    is_partial = isinstance(rv.owner.op, PartialObservedRV)
-    is_wrapped = is_partial or isinstance(rv.owner.op, MinibatchRandomVariable)
-    inner = rv.owner.inputs[0] if is_wrapped else rv
-    if is_partial:
+    inner = whole_variable(rv)
+    if isinstance(rv.owner.op, PartialObservedRV):
         is_missing = evaluate([rv.owner.inputs[1]])[0]
         seen = y
         y = np.full(is_missing.shape, np.nan)

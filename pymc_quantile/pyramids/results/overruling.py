@@ -8,10 +8,17 @@ from pymc_quantile.pyramids.maths.draws import PyramidDraws
 from pymc_quantile.pyramids.results.observed import Observed
 
 
-def check_counts(name: str, draws: PyramidDraws, observed: Observed, batch: tuple[int, ...]) -> str:
+def check_counts(
+    name: str,
+    draws: PyramidDraws,
+    observed: Observed,
+    batch: tuple[int, ...],
+    labels: list[str] | None,
+) -> str:
     """Warn if the values below some knot are far from its level, and return a line for printing.
 
-    `observed` has arrays of the shape (row, value).
+    `observed` has arrays of the shape (row, value). The pyramids have a `batch` shape, and perhaps
+    `labels`.
     """
     _, _, weights, lower, upper = observed
     index = draws.rows.repeat(lower.shape[1])
@@ -27,5 +34,5 @@ def check_counts(name: str, draws: PyramidDraws, observed: Observed, batch: tupl
     worst = conflict.find_conflict(np.array(excesses), draws.levels, batch)
     where = f"the count below level {worst.level:g} is {abs(worst.errors):.1f} standard errors off"
     if worst.is_beyond_chance:
-        warn(worst.message(name))
+        warn(worst.message(name, labels))
     return f"{'FAILED;' if worst.is_beyond_chance else 'passed; at worst'} {where}"

@@ -38,6 +38,8 @@ class PosteriorRecord:
     contradicted
         The ranges of levels at which the data contradict the model: (range, 3), with the position
         of the pyramid and the two ends.
+    pyramid_labels
+        What a warning of those calls each pyramid.
     worst, is_independent
         The worst ESS and R-hat of the variables behind the draws, and whether they need none.
     """
@@ -56,6 +58,7 @@ class PosteriorRecord:
     is_independent: bool = False
     reach_by_row: Array | None = None
     contradicted: Array | None = None
+    pyramid_labels: list[str] | None = None
 
     @property
     def levels(self) -> Array:
@@ -75,7 +78,7 @@ class PosteriorRecord:
 def check_levels(fit: PosteriorRecord, levels: Array) -> None:
     """Warn of any of these levels that the data cannot tell, or that they contradict."""
     labels.warn_beyond(levels, fit.reach, fit.sound)
-    contradiction.warn_of_levels(fit.contradicted, fit.draws.rows, levels)
+    contradiction.warn_of_levels(fit.contradicted, fit.draws.rows, levels, fit.pyramid_labels)
 
 
 def labelled(fit: PosteriorRecord, values: Array, name: str, **last: Array) -> xr.DataArray:

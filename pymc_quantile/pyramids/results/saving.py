@@ -33,6 +33,7 @@ def to_record(fit: PosteriorRecord) -> storage.Record:
         "reach": fit.reach,
         "sound": fit.sound,
         "pairing": fit.pairing,
+        "pyramid_labels": fit.pyramid_labels,
         "worst": fit.worst,
         "is_independent": fit.is_independent,
         "drift_along": fit.drift and fit.drift.along,
@@ -73,6 +74,7 @@ def from_record(record: storage.Record, cls: type[Result]) -> Result:
         bool(settings.get("is_independent")),
         arrays.get("reach_by_row"),
         arrays.get("contradicted"),
+        settings.get("pyramid_labels"),
     )
     quantiles = result.draws.quantile(np.array([1e-3, 0.5, 1 - 1e-3]))
     if not np.all(np.diff(quantiles) >= 0):

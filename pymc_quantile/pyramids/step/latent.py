@@ -156,6 +156,16 @@ class CopulaSampler:
         scales = np.full((blocks, members + 1), 0.5)
         return _Tuning(scales, np.arange(scales.size), self._parameters.walks([self._hyper]))
 
+    @property
+    def learned(self) -> Options:
+        """The tuning, and the order in which the rows are summed."""
+        return {"tuning": vars(self._tuning), "order": self._source.rows.order}
+
+    @learned.setter
+    def learned(self, state: Options) -> None:
+        self._tuning = _Tuning(**state["tuning"])
+        self._source.restore(state["order"])
+
     def reset(self) -> None:
         """Forget all tuning."""
         self._tuning = self._untuned()

@@ -1,6 +1,7 @@
 """The PyMC step method."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from pymc_quantile.common.checks import require_choice, warn
 from pymc_quantile.common.types import Array, Options, Seed
 from pymc_quantile.interop import internals
 from pymc_quantile.interop.tensors import Tensor
+from pymc_quantile.pyramids.distributions.level_labels import pyramid_labels
 from pymc_quantile.pyramids.step import adaptation
 from pymc_quantile.pyramids.step.batch import POOL_PERIOD
 from pymc_quantile.pyramids.step.evaluator import Point
@@ -28,6 +30,18 @@ MOVES = (*KNOT_MOVES, "interweave")
 _RATE_STATS = tuple(f"accept_{move}" for move in TALLIED)
 _LARGE_BLOCK = 100  # A random walk needs about as many steps a draw as it has parameters.
 _MOST_KNOT_ROUNDS = 8192  # knots times rounds in a draw, which then takes about 10 ms
+
+
+@dataclass(kw_only=True)
+class PyramidStepState(StepMethodState):
+    """All that the next draws of a `PyramidStep` depend on, besides the point."""
+
+    tune: bool
+    rounds: int
+    _tuned_draws: int
+    _rounds_run: int
+    _window: list[Array]
+    _parts: list[Options]
 
 
 class PyramidStep(BlockedStep):
@@ -69,7 +83,7 @@ class PyramidStep(BlockedStep):
         "conflict": (np.float64, []),
         **{stat: (np.float64, []) for stat in _RATE_STATS},
     }
-    _state_class = StepMethodState
+    _state_class = PyramidStepState
 
     def __new__(cls, vars: Sequence[Tensor] | None = None, **kwargs: Any) -> Self:
         if vars is None:
@@ -119,7 +133,8 @@ class PyramidStep(BlockedStep):
             most = 32 if self.is_compiled else 16
         self._round_limits = (POOL_PERIOD if "pool" in moves else 2, most)
         self._fixed_rounds = rounds
-        self._watch = Watch()
+        names = [rv.name for rv in model.free_RVs if is_pyramid(rv)]
+        self._watch = Watch({name: pyramid_labels(model, name) for name in names})
         self.rng = get_random_generator(rng)
         self.tune = True
         self.rounds = rounds or self._round_limits[0]
@@ -134,6 +149,21 @@ class PyramidStep(BlockedStep):
     def is_compiled(self) -> bool:
         """Whether every term that the pyramids enter runs on the compiled path."""
         return self._sampler.is_compiled
+
+    @property
+    def _parts(self) -> list[Options]:
+        """What each part of the step has learned, for PyMC's `sampling_state`."""
+        return [part.learned for part in self._learners]
+
+    @_parts.setter
+    def _parts(self, states: list[Options]) -> None:
+        for part, state in zip(self._learners, states, strict=True):
+            part.learned = state
+
+    @property
+    def _learners(self) -> list[Any]:
+        """The parts that learn while a chain runs."""
+        return [self._sampler, *self._sampler.batches, *self._copulas, self._watch]
 
     def reset_tuning(self) -> None:
         """Forget all tuning. PyMC calls this before each chain that shares the step."""

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy.special import logit
 
-from pymc_quantile.common.types import Array
+from pymc_quantile.common.types import Array, Options
 from pymc_quantile.pyramids.distributions.transform import StickBreaking
 from pymc_quantile.pyramids.maths.standard_laws import UNIT
 from pymc_quantile.pyramids.maths.tree import pad
@@ -83,6 +83,16 @@ class PyramidBatch:
         usual = _MOVING_REPEATS if self._source.moving else _REPEATS
         repeats = np.where(np.isin(KNOT_MOVES, self._moves), usual, 0)
         return _Tuning(np.full((self.count, padded), 0.5), lattices, repeats, [], np.zeros((2, 4)))
+
+    @property
+    def learned(self) -> Options:
+        """The tuning, and the order in which the rows are summed."""
+        return {"tuning": vars(self._tuning), "order": self._source.rows.order}
+
+    @learned.setter
+    def learned(self, state: Options) -> None:
+        self._tuning = _Tuning(**state["tuning"])
+        self._source.restore(state["order"])
 
     def reset(self) -> None:
         """Forget all tuning."""

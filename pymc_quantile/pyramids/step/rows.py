@@ -62,6 +62,11 @@ class RowSource:
         """Forget the order that an earlier chain left, as it would change how sums are rounded."""
         self._seen = None if self.moving else self._seen
 
+    def restore(self, order: Array) -> None:
+        """Put moving rows back in an earlier `order`, so that sums are rounded as they were."""
+        if self.moving and order.shape == self.rows.order.shape:
+            self.rows.order[:] = order
+
     def load(self, values: list[Array]) -> bool:
         """Write the TRIAL rows if they have changed, and say whether they had."""
         samples = [[values[slot] for slot in slots] for slots in self._slots]

@@ -19,7 +19,7 @@ from pymc_quantile.pyramids.step.ownership import is_claimed
 from pymc_quantile.pyramids.step.pyramids import PyramidBatch
 from pymc_quantile.pyramids.step.reading import read_model
 from pymc_quantile.pyramids.step.sweeps import KNOT_MOVES
-from pymc_quantile.pyramids.step.walks import Parameters
+from pymc_quantile.pyramids.step.walks import Parameters, Walks
 
 TALLIED = (*KNOT_MOVES, "interweave", "parameters", "copula")
 
@@ -92,6 +92,15 @@ class Sampler:
     def is_compiled(self) -> bool:
         """Whether every term that the knots enter is compiled."""
         return self._others is None
+
+    @property
+    def learned(self) -> Options:
+        """The tuning of the parameters' walks. Each of the `batches` has its own."""
+        return self._walks._asdict()
+
+    @learned.setter
+    def learned(self, state: Options) -> None:
+        self._walks = Walks(**state)
 
     def reset(self) -> None:
         """Forget all tuning."""

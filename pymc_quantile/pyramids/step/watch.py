@@ -1,15 +1,17 @@
 """Watch a chain for a prior that overrules the data, and warn in the user's own process."""
 
 import os
-from collections.abc import Sequence
+import uuid
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_quantile.common.checks import warn
-from pymc_quantile.common.types import Array
+from pymc_quantile.common.types import Array, Options
 from pymc_quantile.pyramids.maths import conflict, standard_laws
 from pymc_quantile.pyramids.step.rows import CURRENT, POINTS, WEIGHT, Rows
+
+_SAID: set[tuple[str, str]] = set()  # the run and the variable of each warning so far
 
 
 class _Relayed(float):
@@ -18,16 +20,19 @@ class _Relayed(float):
     PyMC runs chains in other processes, and sends nothing back from them but draws and stats.
     """
 
-    messages: Sequence[str] = ()
+    run: str
+    messages: dict[str, str]
 
     def __reduce__(self) -> tuple[object, ...]:
-        return _warned, (float(self), self.messages)
+        return _warned, (float(self), self.run, self.messages)
 
 
-def _warned(value: float, messages: Sequence[str]) -> float:
-    """Raise these warnings, and return the value."""
-    for message in messages:
-        warn(message)
+def _warned(value: float, run: str, messages: dict[str, str]) -> float:
+    """Raise each variable's warning, unless another chain of this `run` has. Return the value."""
+    for name, message in messages.items():
+        if (run, name) not in _SAID:
+            _SAID.add((run, name))
+            warn(message)
     return value
 
 
@@ -42,12 +47,27 @@ class Snapshot(NamedTuple):
 
 
 class Watch:
-    """Checks the first `conflict.DRAWS` draws after tuning, once in each chain."""
+    """Checks the first `conflict.DRAWS` draws after tuning, once in each chain.
 
-    def __init__(self) -> None:
+    `labels` are those of each variable's pyramids, where the model has some.
+    """
+
+    def __init__(self, labels: dict[str, list[str] | None]) -> None:
+        self._labels = labels
+        self._run = uuid.uuid4().hex
         self._process = os.getpid()
         self._draws: list[list[Array]] = []
         self._worst: float | None = None
+
+    @property
+    def learned(self) -> Options:
+        """What it has seen of this chain."""
+        return {"draws": self._draws, "worst": self._worst}
+
+    @learned.setter
+    def learned(self, state: Options) -> None:
+        self._draws = state["draws"]
+        self._worst = state["worst"]
 
     def reset(self) -> None:
         """Forget the last chain."""
@@ -66,12 +86,15 @@ class Watch:
             for last, draws in zip(snapshots, zip(*self._draws))
         }
         self._worst = max((abs(worst.errors) for worst in conflicts.values()), default=np.nan)
-        messages = [
-            worst.message(name) for name, worst in conflicts.items() if worst.is_beyond_chance
-        ]
+        messages = {
+            name: worst.message(name, self._labels.get(name))
+            for name, worst in conflicts.items()
+            if worst.is_beyond_chance
+        }
         if os.getpid() == self._process:
-            return _warned(self._worst, messages)
+            return _warned(self._worst, self._run, messages)
         relayed = _Relayed(self._worst)
+        relayed.run = self._run
         relayed.messages = messages
         return relayed
 

@@ -50,10 +50,10 @@ def read_rows(fit: Fit, data: Table | None, groups: Groups) -> tuple[pd.DataFram
     checks.require_choice(groups, "groups", ("own", "typical", "population"))
     if groups != "own" and design.factors:
         frame = new_groups.typical_rows(design, data)
-        return frame, _training_index(fit) if data is None else getattr(data, "index", frame.index)
+    else:
+        frame = design.frame if data is None else design.read(data)
     if data is None:
-        return design.frame, _training_index(fit)
-    frame = design.read(data)
+        return frame, _training_index(fit)
     return frame, data.index if isinstance(data, pd.DataFrame) else frame.index
 
 
@@ -63,13 +63,6 @@ def _training_index(fit: Fit) -> pd.Index:
     if fit.training.index is None:  # Earlier formats kept it only in the trace.
         return pd.Index(fit.trace["observed_data"]["obs"].values)
     return fit.training.index
-
-
-def read_responses(design: Design, data: Table | None) -> Array:
-    """Return the responses of `data`, or else those of the training rows."""
-    if data is None:
-        return design.y
-    return design.response_of(design.conform(data, design.response_columns))
 
 
 def mixes_groups(fit: Fit, groups: Groups) -> bool:

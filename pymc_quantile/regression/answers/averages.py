@@ -8,20 +8,23 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_quantile.common.types import Column, Levels, Table
+from pymc_quantile.common.checks import warn
+from pymc_quantile.common.types import Array, Column, Levels, Table
 from pymc_quantile.designs.size import ROWS_BEYOND
+from pymc_quantile.designs.units import Units
 from pymc_quantile.interop.inference_data import make_idata
 from pymc_quantile.numerics.check_loss import check_loss, weighted_quantiles
 from pymc_quantile.regression.answers.arguments import (
     Groups,
     read_levels,
-    read_responses,
+    refuse_swap,
     warn_of_thin_levels,
 )
 from pymc_quantile.regression.answers.fitted import Fit
-from pymc_quantile.regression.answers.predictions import predict
+from pymc_quantile.regression.answers.predictions import mean_quantiles
+from pymc_quantile.regression.answers.responses import Responses
 from pymc_quantile.regression.averaging import effects
-from pymc_quantile.regression.averaging.rows import Population, require_covariate, sampled_as
+from pymc_quantile.regression.averaging.rows import Population, require_covariate
 
 if TYPE_CHECKING:
     from pymc_quantile.pyramids.results.posterior import QuantilePosterior
@@ -99,25 +102,33 @@ def marginal(
 def score(fit: Fit, data: Table, levels: Levels | None, groups: Groups) -> pd.DataFrame:
     """Return the mean check loss on these rows, its standard error, and the fit's skill."""
     training = fit.training
-    if training.sides.any():
-        raise ValueError(
-            "The fit has censored rows, which have no check loss. Compare fits by `loo`."
-        )
-    predicted = predict(fit, data, levels, groups)
-    asked = predicted.columns.to_numpy()
-    units, is_kept = sampled_as(training, data, np.ones(len(predicted), bool))
-    y = read_responses(fit.design, data)[is_kept, None]
-    quantiles = predicted.to_numpy()[is_kept]
+    refuse_swap("score(data, levels)", levels, data)
+    rows, units = Responses.of(fit, data, groups).sampled(training, data)
+    if training.sides.any() or np.any(rows.sides):
+        raise ValueError("Censored rows have no check loss. Compare fits by `loo`.")
+    asked = read_levels(fit, levels, is_used=False)
+    quantiles = mean_quantiles(fit, rows.frame, asked, groups)
+    y = rows.y[:, None]
 
     shares = units.weights / units.weights.sum()
     losses = check_loss(y - quantiles, asked)
     loss = shares @ losses
-    root = units.score_root(losses - loss, np.random.default_rng(0))
     without_covariates = weighted_quantiles(fit.design.y, asked, training.units.weights)
     columns = {
         "loss": loss,
-        "se": np.linalg.norm(root, axis=0) / units.weights.sum(),
+        "se": _standard_errors(losses - loss, units),
         "share_below": shares @ (y < quantiles),
         "skill": 1 - loss / (shares @ check_loss(y - without_covariates, asked)),
     }
     return pd.DataFrame(columns, pd.Index(asked, name="level"))
+
+
+def _standard_errors(deviations: Array, units: Units) -> Array:
+    """Return the standard errors of the weighted means of some centred values (row, column)."""
+    clusterings = [codes for codes in (units.clusters, units.crossed) if codes is not None]
+    counts = [len(np.unique(codes)) for codes in clusterings if units.time is None]
+    if min([units.counts.sum(), *counts]) < 2:
+        warn("The rows of `data` are one row or one cluster, so `se` is NaN. Score several.")
+        return np.full(deviations.shape[1], np.nan)
+    root = units.score_root(deviations, np.random.default_rng(0))
+    return np.linalg.norm(root, axis=0) / units.weights.sum()

@@ -10,6 +10,7 @@ from pymc_quantile.regression.answers.arguments import read_levels, typical_valu
 from pymc_quantile.regression.answers.fitted import Fit
 from pymc_quantile.regression.averaging.rows import require_covariate
 from pymc_quantile.regression.formulas.design import Design
+from pymc_quantile.regression.laws.new_groups import TYPICAL
 
 _CURVE_POINTS = 100
 _CENTRING_LEVELS = (np.arange(50) + 0.5) / 50  # of x, at which a curve is made to average zero
@@ -78,7 +79,7 @@ def _column_that_splits(design: Design, x: str) -> str | None:
 def _unsorted_quantiles(fit: Fit, table: pd.DataFrame, levels: Array) -> Array:
     """Return the draws (draw, level, row) of each level's own surface at these rows."""
     heights = np.zeros((fit.draw_count, len(levels), len(table)))
-    for part in fit.law.linear(fit.design.read(table), levels):
+    for part in fit.law.linear(fit.design.in_groups(table, TYPICAL), levels):
         draws, modes, columns = part.draws.shape
         by_mode = (part.columns @ part.draws.reshape(-1, columns).T).T
         heights += part.shapes @ by_mode.reshape(draws, modes, -1)

@@ -84,8 +84,7 @@ class Fit:
             return self.lines
         if self.finding is None:
             return self.lines | {"fit check": "none, as the terms leave nothing to check"}
-        has_curve = any(self.finding.along in smooth.x.columns for smooth in self.design.smooths)
-        return self.lines | {"fit check": self.finding.line(has_curve)}
+        return self.lines | {"fit check": self.finding.line(self.design)}
 
     def thinned(self, most: int) -> "Fit":
         """Return the fit with about this many draws at most, taken evenly from all chains."""

@@ -13,15 +13,16 @@ from pymc_quantile.regression.answers.arguments import (
     Groups,
     mixes_groups,
     read_levels,
-    read_responses,
     read_rows,
     refuse_swap,
     terms_at,
 )
 from pymc_quantile.regression.answers.fitted import Fit
+from pymc_quantile.regression.answers.responses import Responses, unknown_censoring
 from pymc_quantile.regression.laws import new_groups
 from pymc_quantile.regression.laws.law import Combine, log_density
 from pymc_quantile.regression.laws.sight import warn_of_hidden
+from pymc_quantile.regression.tables.index import is_plain
 from pymc_quantile.reporting import extremes
 
 _MIXED_DRAWS = 100  # are enough for the posterior mean of the population's quantiles
@@ -50,14 +51,20 @@ def predict(fit: Fit, data: Table | None, levels: Levels | None, groups: Groups)
     refuse_swap("predict(data, levels)", levels, data)
     asked = read_levels(fit, levels, is_used=False)
     frame, index = read_rows(fit, data, groups)
-    if mixes_groups(fit, groups):
-        values = _quantiles(fit.thinned(_MIXED_DRAWS), frame, asked, groups).mean(axis=0)
-    else:
-        values = fit.law.mean_quantile(frame, asked)
-    if groups == "own" and data is not None:
-        new_groups.warn_of_new_groups(fit.design, frame)
-    _warn_if_censoring_hides(fit, frame, asked, values)
+    values = mean_quantiles(fit, frame, asked, groups)
     return pd.DataFrame(values, index, pd.Index(asked, name="level"))
+
+
+def mean_quantiles(fit: Fit, frame: pd.DataFrame, levels: Array, groups: Groups) -> Array:
+    """Return the posterior mean quantiles (row, level) of rows that have been read."""
+    if mixes_groups(fit, groups):
+        values = _quantiles(fit.thinned(_MIXED_DRAWS), frame, levels, groups).mean(axis=0)
+    else:
+        values = fit.law.mean_quantile(frame, levels)
+    if groups == "own" and frame is not fit.design.frame:
+        new_groups.warn_of_new_groups(fit.design, frame)
+    _warn_if_censoring_hides(fit, frame, levels, values)
+    return values
 
 
 def shortfall(
@@ -96,15 +103,22 @@ def cdf_at(fit: Fit, frame: pd.DataFrame, y: Array, groups: Groups) -> Array:
 
 def centile(fit: Fit, data: Table | None, z_score: bool, groups: Groups) -> xr.DataArray:
     """Return the level or the z-score of each row's own response, with dims (chain, draw, obs)."""
-    frame, index = read_rows(fit, data, groups)
-    y = read_responses(fit.design, data)
+    frame, index, y, sides, _ = Responses.of(fit, data, groups)
     most = _MOST_CENTILES // (_MIXED_COST if mixes_groups(fit, groups) else 1)
     thinned = fit.thinned(max(most // max(len(y), 1), _FEWEST_DRAWS))
     # Where the CDF has jumps, it is averaged over the two sides of the response.
-    sides = np.column_stack([np.nextafter(y, -np.inf), y] if len(fit.law.cuts) else [y])
+    ends = np.column_stack([np.nextafter(y, -np.inf), y] if len(fit.law.cuts) else [y])
     values = _evaluate(
-        thinned, frame, sides, lambda logits, *_: special.expit(logits).mean(axis=-1), groups
+        thinned, frame, ends, lambda logits, *_: special.expit(logits).mean(axis=-1), groups
     )
+    if sides is None:
+        checks.warn(f"{unknown_censoring(fit.training)} All are taken as seen.")
+    elif sides.any():
+        values = np.where(sides == 0, values, (values + (sides > 0)) / 2)
+        checks.warn(
+            f"{np.count_nonzero(sides):,} of the rows are censored, so each has the middle of the "
+            "levels at which its response may lie."
+        )
     _warn_of_far_rows(values.mean(axis=0), fit.law.reach)
     if z_score:
         special.ndtri(values.clip(1e-15, 1 - 1e-15, out=values), out=values)
@@ -117,7 +131,10 @@ def sample_predictive(fit: Fit, data: Table | None, groups: Groups, seed: Seed) 
     if mixes_groups(fit, groups):
         frame = new_groups.in_new_groups(fit.design, frame)
     levels = checks.as_generator(seed).uniform(2**-53, 1, (fit.draw_count, len(frame), 1))
-    return fit.label(fit.law.quantile(frame, levels), fit.design.response, obs=index)
+    draws = fit.label(fit.law.quantile(frame, levels), fit.design.response, obs=index)
+    # Where `.idata` numbers these rows, their labels must not be aligned with those numbers.
+    is_numbered = index.equals(fit.training.index) and not is_plain(index)
+    return draws.drop_indexes("obs") if is_numbered else draws
 
 
 def _quantiles(fit: Fit, frame: pd.DataFrame, levels: Array, groups: Groups) -> Array:

@@ -4,33 +4,50 @@ import copy
 from collections.abc import Callable
 from typing import Any, NoReturn
 
-import bambi as bmb
-import numpy as np
 import pymc as pm
 
 from pymc_quantile.common.types import Trace
-from pymc_quantile.interop import internals
+from pymc_quantile.interop.bambi_models import Responses, imported_bambi
+from pymc_quantile.regression.calibrated import bambi_priors
 from pymc_quantile.regression.calibrated.loss import NO_DRAWS, NO_LOG_LIKELIHOOD
 from pymc_quantile.regression.calibrated.report import Calibration
 
+Model: Any = imported_bambi().Model
 
-class CalibratedBambiModel(bmb.Model):
+
+class CalibratedBambiModel(Model):
     """What `calibrate` returns for a Bambi model. Its `mu` is the quantile."""
 
     _calibrate: Callable[[pm.Model], pm.Model]
 
     @classmethod
-    def of(
-        cls, model: bmb.Model, calibrate: Callable[[pm.Model], pm.Model]
-    ) -> "CalibratedBambiModel":
-        """Return an unbuilt copy of the `model`, which is left as it is."""
-        result = copy.copy(model)
-        result._added_priors = dict(model._added_priors)
-        result._components = {k: _copied(part, result) for k, part in model._components.items()}
+    def of(cls, model: Model, calibrate: Callable[[pm.Model], pm.Model]) -> "CalibratedBambiModel":
+        """Return an unbuilt copy of the `model`, which is left as it is.
+
+        The copy's response has no weights, as `calibrate` takes those into its design.
+        """
+        result = _copied(model)
         result.__class__ = cls
         result._calibrate = calibrate
-        result.built = False
+        if result._added_priors and result._has_unscaled_defaults:
+            bambi_priors.mark_defaults(result._quantile, result._added_priors)
+        if (responses := Responses.of_model(model)).kind == "weighted":
+            response = result.response_term
+            response.term = copy.copy(response.term)
+            response.term.data = responses.y
+            response.is_weighted = False
         return result
+
+    @property
+    def _quantile(self) -> Any:
+        """The parameter `mu`."""
+        return self.parameters[self.family.likelihood.parent]
+
+    @property
+    def _has_unscaled_defaults(self) -> bool:
+        """Whether Bambi's default priors should be on the response's scale, and are not."""
+        is_identity = self.family.link[self._quantile.name].name == "identity"
+        return self.auto_scale and is_identity and self.family.likelihood.name != "PyramidNormal"
 
     @property
     def calibration(self) -> Calibration:
@@ -39,26 +56,20 @@ class CalibratedBambiModel(bmb.Model):
 
     def build(self) -> None:
         """Build the PyMC model, with default priors on the response's scale, and calibrate it."""
-        self._scale_priors()
+        if self._has_unscaled_defaults:
+            bambi_priors.scale_defaults(self._quantile, Responses.of_model(self).y)
         super().build()
         self.built = False
         self.backend.model = self._calibrate(self.backend.model)
+        # After sampling, Bambi would look for the variables of any formula for the scale.
+        for name in self._other_formulas:
+            del self.backend.components[name]
         self.built = True
 
-    def _scale_priors(self) -> None:
-        """Put the default priors on the response's scale.
-
-        Bambi scales them for Gaussian responses only, and leaves the user's own priors alone.
-        """
-        link = self.family.link[self.family.likelihood.parent]
-        if not self.auto_scale or link.name != "identity":
-            return
-        y = np.asarray(self.response_term.data, float)
-        y = y.reshape(len(y), -1)[:, 0]  # A censored response has its status beside it.
-        self.scaler = internals.borrowed("bambi.priors.scaler.PriorScaler", "Calibrating")(self)
-        self.scaler.response_mean = y.mean()
-        self.scaler.response_std = y.std()
-        self.scaler.scale()
+    @property
+    def _other_formulas(self) -> set[str]:
+        """The parameters besides `mu` that have a formula. Calibrating drops their variables."""
+        return set(self.conditional_parameters) - {self._quantile.name}
 
     def predict(
         self, idata: Trace, kind: str = "response_params", *args: Any, **kwargs: Any
@@ -66,14 +77,13 @@ class CalibratedBambiModel(bmb.Model):
         """Predict the quantile `mu`, as `bambi.Model.predict` does. Responses are refused."""
         if kind == "response":
             raise ValueError(f'{NO_DRAWS} In Bambi, leave out kind="response".')
-        return bmb.Model.predict(self._of_quantile(), idata, kind, *args, **kwargs)
+        return Model.predict(self._of_quantile(), idata, kind, *args, **kwargs)
 
-    def _of_quantile(self) -> bmb.Model:
-        """Return a view without the formulas for a scale, whose variables were dropped."""
+    def _of_quantile(self) -> Model:
+        """Return a view without the `_other_formulas`."""
         view = copy.copy(self)
-        others = set(self.conditional_parameters) - {self.family.likelihood.parent}
         view._components = {
-            name: part for name, part in self._components.items() if name not in others
+            name: part for name, part in self.parameters.items() if name not in self._other_formulas
         }
         return view
 
@@ -82,13 +92,18 @@ class CalibratedBambiModel(bmb.Model):
         raise ValueError(NO_LOG_LIKELIHOOD)
 
 
-def _copied(parameter: Any, owner: bmb.Model) -> Any:
-    """Return a parameter with terms and priors of its own. Its design cannot be copied."""
-    result = copy.copy(parameter)
-    result.spec = owner
-    if hasattr(parameter, "terms"):
-        result.terms = {name: copy.copy(term) for name, term in parameter.terms.items()}
-    for holder in result.terms.values() if hasattr(result, "terms") else [result]:
-        if hasattr(holder, "prior"):
-            holder.prior = copy.deepcopy(holder.prior)
+def _copied(model: Model) -> Model:
+    """Return an unbuilt copy that shares only formulae's design matrices, which nothing changes.
+
+    Those hold the caller's namespace, and so cannot be copied.
+    """
+    holders = [model.response_term, model._response_component, *model.parameters.values()]
+    for parameter in model.conditional_parameters.values():
+        holders += parameter.terms.values()
+    attributes = [value for holder in holders for value in vars(holder).values()]
+    shared = [value for value in attributes if type(value).__module__.startswith("formulae")]
+    known = {id(value): value for value in shared}
+    built = [model.backend, *(getattr(holder, "hsgp", None) for holder in holders)]
+    result = copy.deepcopy(model, known | dict.fromkeys(map(id, built)))
+    result.built = False
     return result

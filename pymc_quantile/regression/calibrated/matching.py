@@ -23,7 +23,7 @@ def mismatch(model: pm.Model, groups: dict[str, xr.Dataset]) -> str | None:
     for name, now in zip(data, evaluate(list(data.values()))):
         for group in (groups.get(key, xr.Dataset()) for key in ("observed_data", "constant_data")):
             then = group[name].values.ravel() if name in group else now.ravel()
-            if then.size != now.size or not np.allclose(then, now.ravel(), equal_nan=True):
+            if then.size != now.size or not np.allclose(then, now.ravel(), atol=0, equal_nan=True):
                 return f"its `{name}` has other values"
     return None if _has_its_density(model, groups) else "its log-densities are not this model's"
 

@@ -12,7 +12,7 @@ from scipy import special
 from pymc_quantile.common.types import Array
 from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.numerics.check_loss import normal_density
-from pymc_quantile.pyramids.distributions.form import unwrap
+from pymc_quantile.pyramids.distributions.form import unwrap, whole_variable
 from pymc_quantile.pyramids.distributions.graphs import evaluate, fixed_value
 from pymc_quantile.pyramids.normal_centred.rv import NormalRV, ScoreLaw
 from pymc_quantile.regression.calibrated.loss import LossRV
@@ -56,15 +56,9 @@ class Likelihood(NamedTuple):
         return flat if self.is_seen.all() else flat[np.flatnonzero(self.is_seen)]
 
 
-def _inner(rv: Tensor) -> Tensor:
-    """Return the variable inside any wrapper of PyMC's for missing values or minibatches."""
-    is_wrapped = isinstance(rv.owner.op, PartialObservedRV | MinibatchRandomVariable)
-    return rv.owner.inputs[0] if is_wrapped else rv
-
-
 def parameters_of(rv: Tensor) -> Parameters | None:
     """Return the parameters of an asymmetric Laplace or a `PyramidNormal`, and otherwise None."""
-    op, inputs, _ = unwrap(_inner(rv))
+    op, inputs, _ = unwrap(whole_variable(rv))
     if isinstance(op, pm.AsymmetricLaplace.rv_type):
         b, kappa, mu = inputs[2:5]
         kappa = kappa.astype("float64")
@@ -103,7 +97,7 @@ def _read(model: pm.Model, rv: Tensor, parameters: Parameters) -> Likelihood:
             f"{rv.name!r} is minibatched, and calibrating needs all of its rows at once. Drop "
             "pm.Minibatch and `total_size`."
         )
-    if isinstance(_inner(rv).owner.op, pm.Truncated.rv_type):
+    if isinstance(whole_variable(rv).owner.op, pm.Truncated.rv_type):
         raise ValueError(
             f"{rv.name!r} is truncated, and no quantile can be told without the number of rows "
             "that were lost. If you have those rows, use pm.Censored."
@@ -123,7 +117,7 @@ def _read(model: pm.Model, rv: Tensor, parameters: Parameters) -> Likelihood:
     if isinstance(rv.owner.op, PartialObservedRV):
         is_seen = ~evaluate([rv.owner.inputs[1]])[0].astype(bool)
     level = np.broadcast_to(level.astype(float).round(6), is_seen.shape).ravel()
-    sides = _sides(rv.name, y, is_seen, unwrap(_inner(rv))[2])
+    sides = _sides(rv.name, y, is_seen, unwrap(whole_variable(rv))[2])
     return Likelihood(rv, y.astype(float), level, is_seen, sides)
 
 

@@ -16,7 +16,9 @@ from pymc_quantile.common.types import Array
 from pymc_quantile.designs.units import Units
 from pymc_quantile.numerics import check_loss
 from pymc_quantile.numerics.hypotheses import distance, outcome
+from pymc_quantile.regression.formulas.design import Design
 from pymc_quantile.regression.laws.law import Law
+from pymc_quantile.regression.tables import cures
 from pymc_quantile.samples.rounding import with_ties_restored
 
 FITTED = "the fitted median"
@@ -34,17 +36,20 @@ class Finding(NamedTuple):
     along: str
     kind: str
 
-    def line(self, has_curve: bool) -> str:
+    def line(self, design: Design) -> str:
         """Return the line that the printed fit shows, with a cure if the check failed."""
         if self.p_value >= _FALSE_ALARMS:
             return f"passed along the covariates and {FITTED} (p = {self.p_value:.2f})"
         where = self.along if self.along == FITTED else f"`{self.along}`"
-        cure = f"It wants a curve: try s({self.along})"
+        has_curve = any(self.along in smooth.x.columns for smooth in design.smooths)
+        cure = f"It wants a curve: try s({self.along})."
         if self.along == FITTED or has_curve:
-            cure = "Try an interaction, or the log of the response"
+            interaction = "try an interaction" if len(design.columns) > 1 else None
+            otherwise = "look for a missing covariate"
+            cure = cures.advice(interaction, cures.log_of_response(design), otherwise=otherwise)
         return (
             f"FAILED; the response's {'centre' if self.kind == 'level' else 'spread'} strays from "
-            f"the fit along {where} (p = {self.p_value:.0e}). {cure}. The coefficients still "
+            f"the fit along {where} (p = {self.p_value:.0e}). {cure} The coefficients still "
             "describe the closest planes."
         )
 

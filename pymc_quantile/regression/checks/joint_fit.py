@@ -15,6 +15,7 @@ from pymc_quantile.common.types import Array
 from pymc_quantile.regression.engine.grid import least_level
 from pymc_quantile.regression.joint.conditional import Conditional
 from pymc_quantile.regression.robust.fit import raw_planes
+from pymc_quantile.regression.tables import cures
 from pymc_quantile.regression.tables.preparation import Prepared
 
 LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
@@ -45,10 +46,8 @@ def check_fit(law: Conditional, prepared: Prepared) -> str:
         cure = 'Use method="robust", whose intervals hold whether or not the formula is true.'
     else:
         finding = f"the share of rows below the quantile is {distance} off, for {where}"
-        cure = (
-            'Transform the response or add terms. Without censoring, method="robust" assumes less, '
-            "and `clusters=` can take the place of random intercepts."
-        )
+        log = cures.log_of_response(training.design)
+        cure = cures.advice(log, "add terms", 'use method="robust", which assumes less')
     checks.warn(f"The joint model does not fit these data: {finding}. {cure}")
     return f"FAILED; {finding}"
 

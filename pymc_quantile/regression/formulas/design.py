@@ -15,6 +15,7 @@ from pymc_quantile.common.checks import as_numbers
 from pymc_quantile.common.types import Array, Pickled, Settings, Table
 from pymc_quantile.regression.formulas import frames, groupings, vocabulary
 from pymc_quantile.regression.formulas.algebra import Smooth
+from pymc_quantile.regression.formulas.code import Code
 from pymc_quantile.regression.formulas.evaluation import Evaluation
 from pymc_quantile.regression.formulas.factors import Factor, is_coded
 from pymc_quantile.regression.formulas.formula import Formula
@@ -215,6 +216,11 @@ class Design:
         return ["Intercept"] * self.intercept + self.slopes
 
     @property
+    def codes(self) -> list[Code]:
+        """All the code that the formula computes, with the response first."""
+        return list(dict.fromkeys([self._response.code, *self._codes]))
+
+    @property
     def response_columns(self) -> list[str]:
         """The columns that the left side uses."""
         return self._response.code.columns
@@ -283,6 +289,11 @@ class Design:
 
     def conform(self, data: Table, names: list[str]) -> pd.DataFrame:
         """Return these columns of new rows, in the types and categories of the training rows."""
+        if absent := sorted(self.only_groups.intersection(names) - set(frames.column_names(data))):
+            raise ValueError(
+                f"`data` has no column {absent[0]!r}. Name each row's group, seen or new, or ask "
+                '`predict` or `quantile` for groups="typical" or groups="population".'
+            )
         in_others = {name for factor in self._factors for name in factor.evaluate.code.columns}
         only_shrunk = self.shrunk_columns - in_others
         return frames.frame_like(data, self.frame, names, self.only_groups, only_shrunk)
@@ -298,6 +309,11 @@ class Design:
         pattern = "|".join(map(re.escape, used))
         slopes = self.shown_terms[self.intercept :]
         return [term for term in slopes if used and re.search(rf"(^|:)({pattern})($|:|\[)", term)]
+
+    @property
+    def plain_factors(self) -> list[Factor]:
+        """The factors of the plain terms and of the varying slopes."""
+        return self._factors
 
     @property
     def _every_factor(self) -> list[Factor]:
@@ -335,11 +351,6 @@ class Design:
 
     def read(self, data: Table) -> pd.DataFrame:
         """Return the covariates of new rows, checked against those of the training rows."""
-        if absent := sorted(self.only_groups - set(frames.column_names(data))):
-            raise ValueError(
-                f"`data` has no column {absent[0]!r}. Name each row's group, seen or new, or ask "
-                '`predict` or `quantile` for groups="typical" or groups="population".'
-            )
         frame = self.conform(data, self.columns)
         for name, column in frame.items():
             if column.isna().any():

@@ -15,6 +15,7 @@ from pymc_quantile.regression.joint.conditional import Conditional
 from pymc_quantile.regression.joint.likelihood import Rows
 from pymc_quantile.regression.joint.start import find_start, plain_geometry
 from pymc_quantile.regression.laws import labelling
+from pymc_quantile.regression.tables import cures
 from pymc_quantile.regression.tables.preparation import Prepared, merge_rows
 from pymc_quantile.reporting import labels
 from pymc_quantile.samples.sample import SortedSample
@@ -81,10 +82,14 @@ def fit_joint(prepared: Prepared, has_varying_slopes: bool, options: Options) ->
     if rerun:
         description["sampling"] += " (in a second, more careful run)"
     if is_spent and not diagnostics.is_good and (at_defaults or 1.5 * steps > budget):
+        advice = cures.advice(
+            cures.log_of_response(prepared.training.design),
+            "add the terms that tell clusters apart",
+            'use method="robust"',
+        )
         checks.warn(
             f"The joint model stopped at its budget of {budget} gradient evaluations a draw. "
-            "Slow chains mean that the data defy it: try the log of the response or of a skewed "
-            'covariate, add the terms that tell clusters apart, or use method="robust".',
+            f"Slow chains mean that the data defy it. {advice}",
             checks.ConvergenceWarning,
         )
     return JointFit(law, stats, description)

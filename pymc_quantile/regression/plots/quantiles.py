@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_quantile.common.checks import require_choice
+from pymc_quantile.common.checks import quietly, require_choice
 from pymc_quantile.common.types import Array, Axes, Levels, Options
 from pymc_quantile.regression.answers.arguments import (
     Groups,
@@ -16,6 +16,8 @@ from pymc_quantile.regression.answers.arguments import (
 )
 from pymc_quantile.regression.answers.fitted import Fit
 from pymc_quantile.regression.answers.predictions import quantile
+from pymc_quantile.regression.formulas import groupings
+from pymc_quantile.regression.formulas.design import Design
 from pymc_quantile.regression.plots.lines import describe_held, line_of
 from pymc_quantile.reporting import bands, extremes
 
@@ -52,12 +54,19 @@ def plot_quantiles(
     grid = seen if is_binary else np.linspace(seen[0], seen[-1], _LINE_POINTS)
     if mixes_groups(fit, groups):
         fit = fit.thinned(_MIXED_DRAWS)
+    elif any(x in grouping for grouping in design.grouping):
+        groups = "typical"  # Only a few points of the line would be in groups of their own.
     draws = quantile(fit, levels, pd.DataFrame(held | {x: grid}), groups)
     draws = draws.assign_coords(obs=grid).sortby("level", ascending=False)
 
     panel = bands.get_axes(ax)
     alpha = min(0.8, 20 / len(design.y) ** 0.5)
-    panel.scatter(design.frame[x], design.y, s=8, color="0.65", linewidth=0, alpha=alpha)
+    is_own = _rows_at(design, held, [x])
+    dots: Options = {"s": 8, "linewidth": 0, "alpha": alpha}
+    panel.scatter(design.frame[x][is_own], design.y[is_own], color="0.55", **dots)
+    if not is_own.all():
+        panel.scatter(design.frame[x][~is_own], design.y[~is_own], color="0.9", zorder=0.5, **dots)
+        bands.add_caption(panel, "Pale: rows of other categories")
     if is_binary:
         style = {"marker": "o"} | style
         panel.set_xticks(seen)
@@ -72,6 +81,20 @@ def plot_quantiles(
         panel.legend(title="Level", frameon=False)
     bands.add_caption(panel, _describe_groups(fit, groups, at), describe_held(design, held, [x]))
     return panel
+
+
+def _rows_at(design: Design, held: Mapping[str, object], varied: list[str]) -> Array:
+    """Return which training rows are in the categories and the groups that a plot holds."""
+    is_there = np.ones(len(design.y), bool)
+    with quietly():
+        row = design.conform({name: [value] for name, value in held.items()}, design.columns)
+    for name in set(design.columns) - set(varied):
+        is_label = design.is_categorical(name) or name in design.only_groups
+        if is_label or design.frame[name].nunique() == 2:
+            labels, (wanted,) = (groupings.labels_of(rows, [name]) for rows in (design.frame, row))
+            if wanted in labels:  # A typical group has no rows of its own.
+                is_there &= labels == wanted
+    return is_there
 
 
 def _draw_centiles(panel: Axes, draws: xr.DataArray, style: Options) -> None:
@@ -126,7 +149,8 @@ def plot_surface(
     panel = bands.get_axes(ax)
     style.setdefault("levels", 14)
     contours = panel.contourf(x_grid, z_grid, values.reshape(x_grid.shape), **style)
-    panel.scatter(rows[x], rows[z], s=2, color="k", alpha=0.3, linewidth=0)
+    own = rows[_rows_at(design, held, [x, z])]
+    panel.scatter(own[x], own[z], s=2, color="k", alpha=0.3, linewidth=0)
     title = f"{level:g} quantile of {bands.plain(design.response)}"
     panel.figure.colorbar(contours, ax=panel, label=title)
     panel.set(xlabel=bands.plain(x), ylabel=bands.plain(z))

@@ -9,6 +9,7 @@ from pymc_quantile.regression.engine.residuals import Quantiles
 from pymc_quantile.regression.engine.rows import Source
 from pymc_quantile.regression.engine.shares import Misfit, misfit_of
 from pymc_quantile.regression.engine.solver import Solution
+from pymc_quantile.regression.tables import cures
 from pymc_quantile.regression.tables.training import Training
 
 _ASTRAY = 1.2  # times the first run's check loss
@@ -67,13 +68,14 @@ def _is_unsettled(training: Training, solution: Solution) -> bool:
 def _complaint(training: Training, misfit: Misfit) -> str:
     """Return the warning for shares that stay off."""
     rows = "the rows"
-    cure = "Try the log of a skewed response, or fewer terms."
+    cure = cures.fewer_terms(training.design)
     if misfit.place is not None:
         grouping, group = misfit.place
         name, labels = list(training.design.factors.items())[grouping]
         rows = f"the rows in the group {labels[group]!r} of `{name}`"
-        cure = "Try the log of a skewed response, or fit that group by itself."
+        cure = "fit that group by itself"
     return (
-        f"The fit does not follow its own rows: a share of {misfit.share:.2f} of {rows} lies below "
-        f"the fitted quantile at level {misfit.level:g}. Its quantiles there are wrong. {cure}"
+        f"The fit does not follow its own rows: a fitted quantile that should have "
+        f"{misfit.level:.1%} of {rows} below it has {misfit.share:.1%}. Its quantiles there are "
+        f"wrong. {cures.advice(cures.log_of_response(training.design), cure)}"
     )

@@ -137,9 +137,10 @@ class RobustLaw(Law):
         return Surface(surface.levels, surface.planes.mean(axis=0, keepdims=True), surface.bounds)
 
     def warn_of_thin_levels(self, levels: Array, is_used: Array) -> None:
-        levels = np.unique(levels.clip(*self.surface.levels[[0, -1]]))  # A tail starts from there.
+        asked = np.unique(levels)
+        levels = asked.clip(*self.surface.levels[[0, -1]])  # A tail starts from there.
         planes = self.training.scaling.in_user_terms(self._mean_surface.coefficients(levels)[0])
-        self._support.warn(levels, planes, is_used)
+        self._support.warn(asked, levels, planes, is_used)
         if self.training.sides.any() and len(levels):
             design = self.training.design
             step = -(-len(design.y) // _LARGE_FIT) if design.takes_some_rows else 1
@@ -150,7 +151,7 @@ class RobustLaw(Law):
             lower, upper = self.horizons(frame)
             is_short = self.training.sides[rows, None] * (design.y[rows, None] - quantiles) < 0
             is_hidden = is_short | (quantiles < lower) | (quantiles > upper)
-            self._support.warn_of_hidden_rows(levels, rows, is_hidden, is_used)
+            self._support.warn_of_hidden_rows(asked, rows, is_hidden, is_used)
 
     def tests(self, levels: Array, hypotheses: list[Array]) -> list[Outcome]:
         training = self.training

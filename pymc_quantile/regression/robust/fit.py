@@ -89,7 +89,8 @@ def fit_robust(prepared: Prepared, options: Settings, source: Source | None = No
             solution = checked(training, source, solution)
             fit = _from_solution(prepared, chosen, source, solution, options)
     fit = fit or _from_exact_draws(prepared, chosen, options)
-    return fit._replace(description=lines | fit.description | {"weakest term": weakest.report()})
+    lines |= fit.description | {"weakest term": weakest.report(training)}
+    return fit._replace(description=lines)
 
 
 def _from_solution(

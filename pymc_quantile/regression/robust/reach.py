@@ -7,6 +7,7 @@ from pymc_quantile.common.types import Array
 from pymc_quantile.regression.engine.rows import Source
 from pymc_quantile.regression.engine.solver import Solution
 from pymc_quantile.regression.engine.visibility import visibility
+from pymc_quantile.regression.tables import cures
 from pymc_quantile.regression.tables.training import Training
 
 
@@ -20,18 +21,14 @@ def settled_reach(
     levels = solution.levels
     is_hidden = _hidden_levels(training, source, solution)
     is_far = np.minimum(levels, 1 - levels) < constants.FAR_LEVEL
-    if len(rough := levels[solution.is_rough & ~is_far & ~is_hidden]):
-        checks.warn(
-            f"The large-sample planes did not settle at levels {rough.tolist()}, so their "
-            "intervals are rough. Merge rare categories, or try the log of a skewed response.",
-            checks.ConvergenceWarning,
-        )
-    elif solution.has_rough_effects:
-        checks.warn(
-            "The groups' and curves' effects did not settle, so their intervals are rough. Try the "
-            "log of a skewed response, or fewer varying slopes.",
-            checks.ConvergenceWarning,
-        )
+    rough = levels[solution.is_rough & ~is_far & ~is_hidden]
+    if len(rough) or solution.has_rough_effects:
+        design = training.design
+        what = "The groups' and curves' effects did not settle"
+        if len(rough):
+            what = f"The large-sample planes did not settle {_whereabouts(rough)}"
+        advice = cures.advice(cures.log_of_response(design), cures.fewer_terms(design))
+        checks.warn(f"{what}, so their intervals are rough. {advice}", checks.ConvergenceWarning)
     far = levels[solution.is_rough & is_far]
     is_within = (levels > far[far < 0.5].max(initial=0)) & (levels < far[far > 0.5].min(initial=1))
     if not (is_known := is_within & ~is_hidden).any():
@@ -41,6 +38,13 @@ def settled_reach(
         )
         is_known[0 if training.sides.max() > 0 else -1] = True
     return None if is_known.all() else (float(levels[is_known][0]), float(levels[is_known][-1]))
+
+
+def _whereabouts(levels: Array) -> str:
+    """Say where some increasing levels lie. No level has been asked for yet, so none is named."""
+    if levels[-1] < 0.5:
+        return "below the median"
+    return "above the median" if levels[0] > 0.5 else "at some levels"
 
 
 def _hidden_levels(training: Training, source: Source, solution: Solution) -> Array:

@@ -6,6 +6,7 @@ gives, it rests on (sum s)^2 / sum s^2 units in effect, which is Kish's effectiv
 """
 
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +15,12 @@ from pymc_quantile.common import checks
 from pymc_quantile.common.types import Array
 from pymc_quantile.designs.schemes import Scheme
 from pymc_quantile.designs.size import ROWS_BEYOND, clusters_needed, effective_number
+from pymc_quantile.designs.units import Units
 from pymc_quantile.numerics.workers import blocks
 from pymc_quantile.regression.engine.grid import least_level
 from pymc_quantile.regression.engine.groups import MOST_OTHERS
 from pymc_quantile.regression.engine.terms import Layout
+from pymc_quantile.regression.tables import cures
 from pymc_quantile.regression.tables.training import Training
 
 _EXAMINED = 2000  # rows are looked at first,
@@ -37,20 +40,24 @@ class Weakest(NamedTuple):
     units: float
     kind: str
 
-    def report(self) -> str:
-        """Return the line to print, and warn if the units are too few."""
-        note = f"`{self.term}` rests on about {self.units:,.0f} {self.kind}"
+    @property
+    def is_too_few(self) -> bool:
+        """Whether the units are too few for the term's intervals at any level."""
         if self.kind.endswith(_STRETCHES):
-            if self.units < _FEW_STRETCHES:
-                checks.warn(
-                    f"{note}, too few for its intervals and tests to hold. Use a longer record, "
-                    "above all after a change."
-                )
-        elif self.units < _FEW_UNITS * (2 if self.kind.startswith("uncensored") else 1):
-            checks.warn(
-                f"{note}, too few for its intervals to hold. Transform a skewed covariate, or "
-                "merge rare categories."
-            )
+            return self.units < _FEW_STRETCHES
+        return self.units < _FEW_UNITS * (2 if self.kind.startswith("uncensored") else 1)
+
+    def report(self, training: Training) -> str:
+        """Return the line to print. It warns if the units are too few, unless the design has."""
+        note = f"`{self.term}` rests on about {self.units:,.0f} {self.kind}"
+        size = training.size
+        is_known = size.has_few_units and not self.kind.endswith("rows")
+        if self.is_too_few and not is_known:
+            cure = cures.of_term(training.design, self.term)
+            if self.kind.endswith(_STRETCHES):
+                cure = "use a longer record, above all after a change"
+            advice = cures.advice(cure, otherwise="gather more in which it varies")
+            checks.warn(f"{note}, too few for its intervals and tests to hold. {advice}")
         return note
 
 
@@ -60,10 +67,16 @@ def _shares(training: Training, to_terms: Array, rows: slice | Array, weights: A
 
 
 def weakest_term(training: Training) -> Weakest:
-    """Return the term whose variance is shared among the fewest units."""
+    """Return the term whose variance is shared among the fewest units, of either clustering."""
+    units = training.units
+    clusterings = [units] + [replace(units, clusters=units.crossed)] * (units.crossed is not None)
+    return min((_weakest_in(training, each) for each in clusterings), key=lambda one: one.units)
+
+
+def _weakest_in(training: Training, units: Units) -> Weakest:
+    """Return the term whose variance is shared among the fewest of these `units`."""
     scaling = training.scaling
     design = training.design
-    units = training.units
     to_terms = scaling.in_user_terms(np.eye(len(design.terms)))
     weights = units.weights
     unit = "rows" if units.clusters is None else "clusters"
@@ -89,11 +102,14 @@ def weakest_term(training: Training) -> Weakest:
 
 def check_groups(layout: Layout) -> None:
     """Warn of a grouping with too few groups, and refuse too many beside the largest one."""
-    for name, _, places in layout.groupings:
-        if len(places) < _FEW_GROUPS:
+    size = layout.training.size
+    for (name, _, places), columns in zip(layout.groupings, layout.training.design.grouping):
+        is_known = size.has_few_units and size.clusters == len(places)
+        if len(places) < _FEW_GROUPS and not is_known:
+            plain = ":".join(f"C({column})" for column in columns)
             checks.warn(
                 f"`{name}` has only {len(places)} groups, too few to show how groups vary, so the "
-                f"intervals of what they share are rough. Make it a plain term: C({name})."
+                f"intervals of what they share are rough. Make it a plain term: {plain}."
             )
     others = layout.size - max((block.places.size for block in layout.groupings), default=0)
     if others > MOST_OTHERS:
@@ -166,10 +182,14 @@ class Support:
             return np.full(len(self.rows), share * (training.size.effective_clusters or 1))
         residuals = self._residuals(plane) * (1 if level > 0.5 else -1)
         beyond = np.flatnonzero(residuals > -1e-9 * training.scaling.spread)
-        clusters = Scheme(training.clusters, training.clusters.max() + 1)
-        loadings = clusters.loadings()[:, beyond] * training.units.weights[beyond]
-        sums = [loadings @ side for side in self._members(beyond)]
-        return self._least(np.array([effective_number(of_side) for of_side in sums]))
+        members = self._members(beyond)
+        numbers = []
+        for codes in (training.clusters, training.crossed):
+            if codes is not None:
+                loadings = Scheme(codes, codes.max() + 1).loadings()[:, beyond]
+                sums = [(loadings * training.units.weights[beyond]) @ side for side in members]
+                numbers.append(self._least(np.array(list(map(effective_number, sums)))))
+        return np.min(numbers, axis=0)
 
     def warn_of_hidden_rows(
         self, levels: Array, rows: Array, is_hidden: Array, is_used: Array
@@ -184,12 +204,16 @@ class Support:
         hidden = is_hidden.T @ shares / shares.sum(axis=0) * is_used
         level, term = np.unravel_index(hidden.argmax(), hidden.shape)
         if hidden[level, term] > _MOST_HIDDEN:
+            design = training.design
+            advice = cures.advice(
+                cures.log_of_response(design),
+                cures.of_term(design, design.terms[term]),
+                "stay with levels further from the censoring",
+            )
             checks.warn(
                 f"At level {levels[level]:g}, censoring hides {hidden[level, term]:.0%} of what "
-                f"the rows say of `{training.design.terms[term]}`. It rests on the other rows, so "
-                "the intervals hold only if the formula is also right for the hidden ones. "
-                "Transform a skewed response or covariate, or stay with levels further from the "
-                "censoring."
+                f"the rows say of `{design.terms[term]}`. It rests on the other rows, so the "
+                f"intervals hold only if the formula is also right for the hidden ones. {advice}"
             )
 
     def _residuals(self, planes: Array, rows: slice = slice(None)) -> Array:
@@ -205,30 +229,47 @@ class Support:
         terms = len(self.rows)
         return max(ROWS_BEYOND / self.rows.min(), least_level(size, terms))
 
-    def warn(self, levels: Array, planes: Array, is_used: Array) -> None:
-        """Warn of the first level at which a used term has too few rows or clusters beyond it."""
-        size = self._training.size.effective_rows
-        terms = self._training.design.terms
-        clusters = (self._training.size.effective_clusters or 0) * self.rows / size
-        for level, plane in zip(levels, planes):
+    @cached_property
+    def _is_known_weak(self) -> Array:
+        """Which term the fit has already warned of, as it has too few units at any level."""
+        weakest = weakest_term(self._training)
+        return np.equal(self._training.design.terms, weakest.term) & weakest.is_too_few
+
+    def warn(self, asked: Array, levels: Array, planes: Array, is_used: Array) -> None:
+        """Warn of the first `asked` level at which a used term has too few units beyond it.
+
+        Each rests on the plane at one of the `levels`, which differ where a tail takes over.
+        """
+        design = self._training.design
+        size = self._training.size
+        rows = size.effective_rows
+        clusters = (size.units if size.is_two_way else size.effective_clusters) or 0
+        for name, level, plane in zip(asked, levels, planes):
             tail = min(level, 1 - level)
-            for kind, least, numbers in (
-                ("rows", ROWS_BEYOND, tail * self.rows),
-                ("clusters", clusters_needed(tail, clusters), self._clusters_beyond(level, plane)),
-            ):
-                thin = np.flatnonzero(is_used & (numbers < least))
-                if len(thin := thin[np.argsort(numbers[thin])]):
-                    others = f", as for {[terms[k] for k in thin[1:6]]}" if len(thin) > 1 else ""
+            needs = [("rows", np.array(ROWS_BEYOND), tail * self.rows)]
+            if not size.has_few_units:
+                needed = clusters_needed(tail, clusters * self.rows / rows)
+                needs.append(("clusters", needed, self._clusters_beyond(level, plane)))
+            for kind, least, numbers in needs:
+                is_thin = is_used & (numbers < least)
+                if is_thin.any() and (is_thin := is_thin & ~self._is_known_weak).any():
+                    order = np.flatnonzero(is_thin)[np.argsort(numbers[is_thin])]
+                    first, *others = (design.terms[term] for term in order[:6])
+                    also = f", as for {others}" if others else ""
+                    advice = cures.advice(
+                        "stay with inner levels" if level != 0.5 else None,
+                        cures.of_term(design, first),
+                        otherwise=f"gather more {kind}",
+                    )
                     checks.warn(
-                        f"Too few {kind} lie beyond level {level:g} for the intervals of "
-                        f"`{terms[thin[0]]}` to hold: about {numbers[thin[0]]:.2g}{others}. Stay "
-                        "with inner levels, or merge rare categories."
+                        f"Too few {kind} lie beyond level {name:g} for the intervals of `{first}` "
+                        f"to hold: about {numbers[order[0]]:.2g}{also}. {advice}"
                     )
                     return
-            if tail < least_level(size, len(terms)):
+            if tail < least_level(rows, len(design.terms)):
                 checks.warn(
-                    f"{size:,.0f} rows are few for {len(terms)} terms at level {level:g}: the "
-                    "sample is too small for the intervals to hold, most of all for those of "
-                    f"`{terms[self.rows.argmin()]}`."
+                    f"{rows:,.0f} rows are few for {len(design.terms)} terms at level {name:g}: "
+                    "the sample is too small for the intervals to hold, most of all for those of "
+                    f"`{design.terms[self.rows[: len(design.shown_terms)].argmin()]}`."
                 )
                 return

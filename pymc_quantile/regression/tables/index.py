@@ -7,6 +7,18 @@ from pymc_quantile.common import dates
 from pymc_quantile.common.types import Array, Settings
 
 
+def is_plain(index: pd.Index) -> bool:
+    """Return whether ArviZ and netCDF can hold these labels."""
+    return index.is_unique and index.inferred_type in ("integer", "floating", "string")
+
+
+def trace_labels(index: pd.Index | None, size: int) -> Array:
+    """Return the labels of so many rows in a trace: their own if plain, and else their numbers."""
+    if index is None or not is_plain(index):
+        return np.arange(size)
+    return np.array(index.tolist()) if index.inferred_type == "string" else np.asarray(index)
+
+
 def index_to_plain(index: pd.Index) -> tuple[list[Settings], dict[str, Array]]:
     """Return an index as settings for each of its levels, and arrays.
 

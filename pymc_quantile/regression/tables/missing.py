@@ -6,7 +6,7 @@ rows, such as knots, comes from those that are fitted.
 """
 
 import ast
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -15,21 +15,23 @@ from pymc_quantile.common.types import Array
 from pymc_quantile.regression.formulas import frames, vocabulary
 from pymc_quantile.regression.formulas.code import Code, dotted_name
 from pymc_quantile.regression.formulas.evaluation import Evaluation, is_row_wise, lag_column
-from pymc_quantile.regression.formulas.formula import Formula
 from pymc_quantile.regression.formulas.transforms import TRANSFORMS
 
 
 def find_missing(
-    formula: Formula, frame: pd.DataFrame, captured: Mapping[str, object]
+    codes: list[Code], labels: Collection[str], frame: pd.DataFrame, captured: Mapping[str, object]
 ) -> dict[str, Array]:
-    """Return a mask of rows for each column or term that lacks some. It adds lags to `frame`."""
-    needed = [name for group in formula.groups for name in group]
-    for code in formula.codes:
+    """Return a mask of rows for each column or term that lacks some. It adds lags to `frame`.
+
+    `codes` are all of a formula's, and `labels` the columns of its groupings.
+    """
+    needed = list(labels)
+    for code in codes:
         needed += _needed_columns(code, code.tree, frame, captured)
     missing = {name.lstrip("="): frame[name].isna().to_numpy() for name in frame if name in needed}
     missing = {name: rows for name, rows in missing.items() if rows.any()}
     is_complete = ~np.any([np.zeros(len(frame), bool), *missing.values()], axis=0)
-    parts = [(code, node) for code in formula.codes for node in _plain_parts(code.tree)]
+    parts = [(code, node) for code in codes for node in _plain_parts(code.tree)]
     complete = frame[is_complete].reset_index(drop=True) if parts and missing else frame
     for code, node in parts:
         values = _column_or_none(Evaluation(code, captured, node), complete)

@@ -89,7 +89,8 @@ def prepare(reader: Reader, rows: Rows) -> Prepared:
         description["ties"] = f"response rounded to a resolution of {width:g} ({source})"
     training = Training.of(design, scaling, *_intervals(y, half, sides), units, rows.index)
     scale = reader.options.sampling.replicate_scale
-    training = replace(training, named=rows.named, replicate_scale=scale)
+    censored = reader.options.censored if isinstance(reader.options.censored, str) else None
+    training = replace(training, named=rows.named, replicate_scale=scale, censored=censored)
     coarsest = 0.0 if widths is None else widths.max()
     prepared = Prepared(training, distinct, events, coarsest, description)
     if units.time is None:

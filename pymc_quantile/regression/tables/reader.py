@@ -40,6 +40,12 @@ class Dropped(NamedTuple):
     where: list[str]
 
     @classmethod
+    def of(cls, missing: Mapping[str, Array], size: int) -> tuple["Dropped", Array]:
+        """Return what `find_missing` leaves out of so many rows, and a mask of the others."""
+        is_complete = ~np.any([np.zeros(size, bool), *missing.values()], axis=0)
+        return cls(size - int(is_complete.sum()), size, list(missing)), is_complete
+
+    @classmethod
     def join(cls, parts: list["Dropped"]) -> "Dropped":
         """Add up what was dropped from several partitions."""
         where = dict.fromkeys(name for part in parts for name in part.where)
@@ -104,9 +110,9 @@ class Reader:
         """Return the clean, complete rows of a table, with how they were sampled."""
         frame = self._columns(data)
         size = len(frame)
-        missing = find_missing(self.formula, frame, self.captured)
-        is_complete = ~np.any([np.zeros(size, bool), *missing.values()], axis=0)
-        dropped = Dropped(size - int(is_complete.sum()), size, list(missing))
+        labels = [name for grouping in self.formula.groups for name in grouping]
+        missing = find_missing(self.formula.codes, labels, frame, self.captured)
+        dropped, is_complete = Dropped.of(missing, size)
         if not self.is_partitioned:
             dropped.warn()
 

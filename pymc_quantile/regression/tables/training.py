@@ -43,6 +43,7 @@ class Training:
     crossed: Array | None = None
     peers: Array | None = None
     replicate_scale: float | None = None  # as it was given
+    censored: str | None = None  # the column that `censored` named
 
     @classmethod
     def of(
@@ -87,6 +88,11 @@ class Training:
     def sides(self) -> Array:
         """Each row's side: -1 if left-censored, 0 if observed, and 1 if right-censored."""
         return np.isinf(self.upper) * 1 - np.isinf(self.lower)
+
+    @property
+    def resolution(self) -> float:
+        """The width that a typical response was rounded to, or zero."""
+        return float(np.median((self.upper - self.lower)[self.sides == 0]))
 
     def require_rows(self, purpose: str, cure: str = "Fit a sample in memory for that.") -> None:
         """Refuse what cannot be done from a sample of the rows."""
