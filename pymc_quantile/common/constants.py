@@ -422,6 +422,9 @@ WILD_DRAW = 6.0
 """The interquartile ranges from their median, which are 8 sds of a normal, beyond which a draw
 counts as if it lay there."""
 
+WILD_SHIFT = 0.1
+"""The interquartile ranges by which such draws must move a mean, for that to be done."""
+
 # LOO of a robust fit. With these, it matches refits on real data.
 
 LOO_MOST_PENALTY = 1.5

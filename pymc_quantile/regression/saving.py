@@ -139,8 +139,13 @@ def _design(
 
         design = rebuild(*parts, FourthDesign, counts=arrays["weights"])
     else:
-        weights = {"counts": arrays["weights"], "sampling": arrays.get("sampling")}
-        design = rebuild(*parts, Design, **weights, booleans=settings.get("booleans"))
+        design = rebuild(
+            *parts,
+            Design,
+            counts=arrays["weights"],
+            sampling=arrays.get("sampling"),
+            booleans=settings.get("booleans"),
+        )
     saved = arrays["first_rows"]
     rebuilt = design.x[:_CHECKED_ROWS]
     if rebuilt.shape != saved.shape or not np.allclose(rebuilt, saved, 1e-7, 1e-9):

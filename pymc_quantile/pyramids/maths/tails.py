@@ -46,11 +46,14 @@ def with_tail(
     if size < FEWEST_VALUES or base.tails[side, 0] == 0 or max(outwards.high[-1] - end, 0) >= room:
         return None
 
+    median = outwards.low[np.searchsorted(outwards.weight.cumsum(), size / 2)]
+    span = end + room - median
+
     def freed(values: Array) -> Array:
-        return values - end if np.isinf(room) else -room * np.log1p((end - values) / room)
+        return values if np.isinf(room) else -span * np.log1p((median - values) / span)
 
     def bounded(free: Array) -> Array:
-        return end + (free if np.isinf(room) else -room * np.expm1((-free / room).clip(None, 700)))
+        return free if np.isinf(room) else median - span * np.expm1((-free / span).clip(None, 700))
 
     worth = _worth(draws, side, size)
     free_bins = Bins(freed(outwards.low), freed(outwards.high), outwards.weight)
@@ -62,8 +65,9 @@ def with_tail(
     ranks = np.argsort(np.argsort(sign * draws.unit_quantile(np.abs(side - mass))[:, 0, 0]))
     pareto = pareto.take(np.argsort(pareto.quantile(mass)[:, 0])[ranks])
     by_draw = base.by_draw.copy()
-    by_draw[:, side] = np.hstack([pareto.scale_at(0.0), pareto.shape])
+    by_draw[:, side] = np.hstack([pareto.scale_at(float(freed(end))), pareto.shape])
     if np.isfinite(room):
+        by_draw[:, side, 0] *= room / span
         by_draw[:, side, 1] = by_draw[:, side, 1].clip(1e-9)
     base = replace(base, by_draw=by_draw)
 

@@ -433,7 +433,11 @@ class Design:
     def to_plain(self) -> tuple[Settings, dict[str, Array]]:
         """Return the design as settings and arrays. JSON can hold those only if it is saveable."""
         categories, arrays = frames.frame_to_plain(self.frame)
-        settings = {"formula": self.text, "categories": categories, "captured": self.captured}
+        settings: Settings = {
+            "formula": self.text,
+            "categories": categories,
+            "captured": self.captured,
+        }
         settings["booleans"] = self.booleans
         older_kinds = "first_parser", "third_curves", "fourth_design"
         return settings | dict.fromkeys(older_kinds, False), arrays

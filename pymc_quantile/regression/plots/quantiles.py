@@ -60,13 +60,7 @@ def plot_quantiles(
     draws = draws.assign_coords(obs=grid).sortby("level", ascending=False)
 
     panel = bands.get_axes(ax)
-    alpha = min(0.8, 20 / len(design.y) ** 0.5)
-    is_own = _rows_at(design, held, [x])
-    dots: Options = {"s": 8, "linewidth": 0, "alpha": alpha}
-    panel.scatter(design.frame[x][is_own], design.y[is_own], color="0.55", **dots)
-    if not is_own.all():
-        panel.scatter(design.frame[x][~is_own], design.y[~is_own], color="0.9", zorder=0.5, **dots)
-        bands.add_caption(panel, "Pale: rows of other categories")
+    _draw_rows(panel, design, x, _rows_at(design, held, [x]))
     if is_binary:
         style = {"marker": "o"} | style
         panel.set_xticks(seen)
@@ -95,6 +89,15 @@ def _rows_at(design: Design, held: Mapping[str, object], varied: list[str]) -> A
             if wanted in labels:  # A typical group has no rows of its own.
                 is_there &= labels == wanted
     return is_there
+
+
+def _draw_rows(panel: Axes, design: Design, x: str, is_own: Array) -> None:
+    """Draw the responses along the column `x`: the plot's own rows on top, and the others pale."""
+    order = np.argsort(is_own, kind="stable")
+    colors = np.empty((len(order), 4))
+    colors[:, :3] = np.where(is_own[order, None], 0.55, 0.9)
+    colors[:, 3] = min(0.8, 20 / max(is_own.sum(), 1) ** 0.5)
+    panel.scatter(design.frame[x].to_numpy()[order], design.y[order], 8, colors, linewidth=0)
 
 
 def _draw_centiles(panel: Axes, draws: xr.DataArray, style: Options) -> None:

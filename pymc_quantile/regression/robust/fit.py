@@ -74,8 +74,9 @@ def fit_robust(prepared: Prepared, options: Settings, source: Source | None = No
         layout = Layout(prepared.training)
     training = prepared.training
     lines = training.size.check()
-    weakest = support.weakest_term(training)
-    chosen = plan(prepared, weakest.units)
+    weakest = support.weakest_terms(training)
+    # The engine allows for a few crossed clusters better than the bootstrap does.
+    chosen = plan(prepared, weakest[-1].units)
     checks.require_room(math.prod(options.shape()), len(chosen.levels) * layout.terms)
 
     fit = None
@@ -89,7 +90,7 @@ def fit_robust(prepared: Prepared, options: Settings, source: Source | None = No
             solution = checked(training, source, solution)
             fit = _from_solution(prepared, chosen, source, solution, options)
     fit = fit or _from_exact_draws(prepared, chosen, options)
-    lines |= fit.description | {"weakest term": weakest.report(training)}
+    lines |= fit.description | {"weakest term": weakest[0].report(training)}
     return fit._replace(description=lines)
 
 

@@ -33,9 +33,9 @@ class Growth(NamedTuple):
         return Growth(self.values[draws], self.shapes[draws])
 
     def steadied(self) -> "Growth":
-        """Return the growth with any wild draws of its rises pulled in."""
-        rises = winsorised(np.diff(self.values, prepend=0)[..., None])[..., 0]
-        return Growth(rises.cumsum(axis=1), self.shapes.clip(max=np.quantile(self.shapes, 0.9)))
+        """Return the growth with any wild draws pulled in, and its heaviest shapes cut."""
+        values = np.maximum.accumulate(winsorised(self.values[..., None])[..., 0], axis=1)
+        return Growth(values, self.shapes.clip(max=np.quantile(self.shapes, 0.9)))
 
     @property
     def _end(self) -> tuple[float, Array, Array, Array]:

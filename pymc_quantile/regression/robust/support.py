@@ -66,11 +66,14 @@ def _shares(training: Training, to_terms: Array, rows: slice | Array, weights: A
     return (training.scaling.basis(training.design.x[rows]) @ to_terms) ** 2 * weights[:, None]
 
 
-def weakest_term(training: Training) -> Weakest:
-    """Return the term whose variance is shared among the fewest units, of either clustering."""
+def weakest_terms(training: Training) -> list[Weakest]:
+    """Return the term whose variance is shared among the fewest units, for each clustering.
+
+    The weakest comes first. Rows that are not clustered count as one clustering.
+    """
     units = training.units
     clusterings = [units] + [replace(units, clusters=units.crossed)] * (units.crossed is not None)
-    return min((_weakest_in(training, each) for each in clusterings), key=lambda one: one.units)
+    return sorted((_weakest_in(training, each) for each in clusterings), key=lambda one: one.units)
 
 
 def _weakest_in(training: Training, units: Units) -> Weakest:
@@ -232,7 +235,7 @@ class Support:
     @cached_property
     def _is_known_weak(self) -> Array:
         """Which term the fit has already warned of, as it has too few units at any level."""
-        weakest = weakest_term(self._training)
+        weakest = weakest_terms(self._training)[0]
         return np.equal(self._training.design.terms, weakest.term) & weakest.is_too_few
 
     def warn(self, asked: Array, levels: Array, planes: Array, is_used: Array) -> None:

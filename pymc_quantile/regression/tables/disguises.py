@@ -17,10 +17,10 @@ _CURRENCY = re.compile(
     r"^\W*(usd|eur|gbp|chf|jpy|cny|inr|cad|aud|sek|nok|kr|rs|r\$|us\$|q(?=\d\W))"
 )
 _AMOUNT = r"[^\w\s-]?\s*(?:\d{1,3}(?:,\d{3})+|\d+(?:\.\d+)?)\s*[km%]?"
-_BAND = re.compile(  # such as "18-24", "<= 20" and "$50,000+", but not the month "2020-01"
-    rf"\s*(?!\d{{4}}-\d\d\s*$)(?:{_AMOUNT}\s*(?:-|\u2013|to)\s*{_AMOUNT}"
-    rf"|[<>\u2264\u2265]=?\s*{_AMOUNT}|{_AMOUNT}\s*(?:\+|or |and ))\s*[a-z/ ]*"
+_BAND = re.compile(  # such as "18-24" and "$10-20k", but not the month "2020-01"
+    rf"\s*(?!\d{{4}}-\d\d\s*$){_AMOUNT}\s*(-|\u2013|to)\s*{_AMOUNT}\s*[a-z/ ]*"
 )
+_OPEN_BAND = re.compile(rf"\s*([<>\u2264\u2265]=?\s*{_AMOUNT}|{_AMOUNT}\s*(\+|or |and )).*", re.I)
 
 
 def _unit(text: str) -> str | None:
@@ -49,6 +49,9 @@ def check_text(column: pd.Series) -> None:
             f"`{column.name}` holds numbers stored as text. Convert it with pd.to_numeric, {cure}"
         )
     units = [_unit(value) for value in values]
+    is_open = [bool(_OPEN_BAND.fullmatch(value)) for value in values]
+    if sum(is_open) <= 2:  # Bands have at most two open ends, such as "<= 20" and "50+".
+        units = [None if is_end else unit for unit, is_end in zip(units, is_open)]
     commonest = Counter(unit for unit in units if unit is not None).most_common(1)
     alike = np.array([bool(commonest) and unit == commonest[0][0] for unit in units])
     if alike.sum() >= 2 and max(alike.mean(), counts[alike].sum() / counts.sum()) > 0.5:

@@ -69,8 +69,9 @@ def _warn_of_far_values(design: Design, weights: Array) -> None:
     """
     values = {name: _far_value(column, weights) for name, column in _numeric_columns(design)}
     if far := [name for name, value in values.items() if value is not None]:
-        others = f" So does one in {far[1 : 1 + _NAMED]}." if len(far) > 1 else ""
+        others = f" So does one value in each of {far[1 : 1 + _NAMED]}." if len(far) > 1 else ""
         warn(
-            f"One value of `{far[0]}`, {values[far[0]]:g}, holds over 95% of that term's variance "
-            f"and may decide its slope alone.{others} Check the value, or transform the term."
+            f"The rows where `{far[0]}` is {values[far[0]]:g} hold over 95% of that term's "
+            f"variance and may decide its slope alone.{others} Check the value, or transform the "
+            "term."
         )
