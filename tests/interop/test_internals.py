@@ -1,6 +1,7 @@
 """Each test fails when a library changes something that we have to lean on."""
 
 import inspect
+import sys
 
 import numpy as np
 import pymc as pm
@@ -73,3 +74,27 @@ def test_inner_kernels_count_no_references():
     """Numba cannot allocate without its runtime, so this fails only while the option works."""
     with pytest.raises((NumbaError, RuntimeError), match="NRT"):
         jit.inner_kernel(lambda size: np.zeros(size).sum())(3)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_pymc_has_every_function_that_we_look_for():
+    assert not any(map(internals._caller, internals._HOMES))
+
+
+def test_a_function_that_has_gone_from_pymc_is_named(monkeypatch):
+    for module in [module for name, module in sys.modules.items() if name.startswith("pymc.")]:
+        monkeypatch.delitem(vars(module), "compute_log_density", raising=False)
+    with pytest.warns(UserWarning, match="has no function `compute_log_density`"):
+        internals.computing_log_likelihood()
+
+
+@pytest.mark.skipif(not hasattr(pm, "FrozenModel"), reason="only PyMC 6 freezes models")
+@pytest.mark.usefixtures("interpreted")
+def test_a_frozen_model_is_a_model():
+    from pymc.model.transform.optimization import freeze_model
+
+    with pm.Model() as model:
+        pq.PyramidNormal("y", pm.Normal("mu"), 1.0)
+    idata = pm.sample_prior_predictive(5, model=model, random_seed=1)
+    medians = pq.posterior(idata, "y", model=freeze_model(model), group="prior").quantile(0.5)
+    np.testing.assert_allclose(medians[..., 0], idata["prior"]["mu"], atol=1e-9)

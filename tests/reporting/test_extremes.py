@@ -77,3 +77,12 @@ def test_a_regression_reads_a_trend_in_its_tail_and_keeps_it_when_saved(rng, tmp
     fit.save(tmp_path / "fit.nc")
     again = pq.load(tmp_path / "fit.nc").return_level(10_000, ends)
     np.testing.assert_allclose(again, answers[np.log(10_000)])
+
+
+@pytest.mark.parametrize("mass", [1e-7, 1e-9, 1e-11])
+def test_the_shortfall_at_a_very_far_level_is_the_closed_forms(mass):
+    level = np.array([1 - mass])
+    for shape in (-0.3, 0.0, 0.5):
+        quantile = stats.genpareto(shape).ppf
+        expected = (quantile(level) + 1) / (1 - shape)
+        np.testing.assert_allclose(extremes.shortfall(quantile, level, "upper"), expected, 1e-3)

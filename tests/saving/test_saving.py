@@ -15,6 +15,7 @@ import pytest
 import xarray as xr
 
 import pymc_quantile as pq
+from pymc_quantile.common import dates
 from pymc_quantile.interop.storage import FORMAT_VERSION
 from tests.saving import make_pickled
 from tests.saving.make_saved import answers
@@ -142,3 +143,25 @@ def test_a_formula_that_the_first_release_misread_opens_as_it_was_fitted():
     row = fit.training.design.frame[:1]
     mass = fit.cdf([y - 0.05, y + 0.05], row).diff("y")[..., 0, 0]
     np.testing.assert_allclose(fit.idata["log_likelihood"]["y"][..., 0], np.log(mass / 0.1))
+
+
+def test_saving_over_a_file_keeps_its_mode_and_follows_its_link(lognormal_fit, tmp_path):
+    path = tmp_path / "fit.nc"
+    path.touch(0o600)
+    (tmp_path / "latest.nc").symlink_to(path)
+    lognormal_fit.save(tmp_path / "latest.nc")
+    assert (tmp_path / "latest.nc").is_symlink() and path.stat().st_mode & 0o777 == 0o600
+    assert answers(pq.load(path)) == answers(lognormal_fit)
+
+
+@pytest.mark.parametrize(
+    ("zone", "read"),
+    [
+        ("tzutc()", "UTC"),
+        ("winter", "UTC"),
+        ("tzfile('/usr/share/zoneinfo/Asia/Tokyo')", "Asia/Tokyo"),
+    ],
+)
+def test_the_time_zones_that_earlier_formats_wrote_are_read(zone, read):
+    instants = dates.from_plain(f"datetime64[s, {zone}]", np.array([86_400]))
+    assert str(instants.tz) == read and instants[0] == pd.Timestamp("1970-01-02", tz="UTC")

@@ -64,9 +64,9 @@ def fit_pareto(bins: Bins, worth: float, count: int, rng: np.random.Generator) -
     wanted = np.sqrt(size / worth) * constants.TAIL_VALUES * np.array([0.5, 1, 2])
     # A threshold lies in the gap below one of these bins, and has two distinct values above it.
     firsts = np.searchsorted(-above, -wanted.clip(_FEWEST_BEYOND, size / 2), "right") - 1
-    firsts = np.minimum(firsts, len(above) - 2)
-    if firsts.min() < 1:
+    if len(above) < 3 or (firsts.min() < 1 and above[1] < _FEWEST_BEYOND):
         return None
+    firsts = firsts.clip(1, len(above) - 2)  # The least value may be a heap of nearly all.
     firsts = np.array([_past_any_heap(bins, _past_any_gap(bins, first)) for first in firsts])
     median = bins.low[np.searchsorted(bins.weight.cumsum(), size / 2)]
     parts = []
@@ -136,7 +136,8 @@ def _draw(
     excesses: Array, weights: Array, heaviest: float, count: int, rng: np.random.Generator
 ) -> Array:
     """Return draws of the scale and the shape. The grid closes in until it resolves them."""
-    unit = excesses[np.searchsorted(weights.cumsum(), weights.sum() / 2)] or excesses[-1]
+    middle = np.searchsorted(weights.cumsum(), 0.4999 * weights.sum())  # Rounding breaks no tie.
+    unit = excesses[middle] or excesses[-1]
     box = np.array([np.log([0.1, 10]), [_SHAPES[0], heaviest]])
     for _ in range(6):
         cell = np.ptp(box, axis=1, keepdims=True) / _POINTS

@@ -23,7 +23,7 @@ from pymc_quantile.regression.robust.steady import first_draws
 from pymc_quantile.regression.robust.support import Support
 from pymc_quantile.regression.robust.surface import Surface
 from pymc_quantile.regression.tables.training import Training
-from pymc_quantile.samples.sample import SortedSample
+from pymc_quantile.samples.sample import Bins, SortedSample
 from pymc_quantile.samples.seeds import mixed_seed
 
 _PREDICT_ROWS = 50_000  # at a time
@@ -67,8 +67,9 @@ class RobustLaw(Law):
             return self.surface
         training = self.training
         levels = self.surface.levels[[0, int(np.searchsorted(self.surface.levels, 0.5)), -1]]
-        lowest, median, highest = self.mean_planes(training.design.frame, levels).T
-        rng = np.random.default_rng(self.surface.planes[:3, :, 0].argsort(axis=None))
+        steady = replace(self, surface=self._steadied(self.surface), open_tails=())
+        lowest, median, highest = steady.mean_planes(training.design.frame, levels).T
+        rng = np.random.default_rng(mixed_seed(0, self._bins))
         growths: list[Growth | None] = [None, None]
         for side in self.open_tails:
             sign = 2 * side - 1
@@ -81,6 +82,15 @@ class RobustLaw(Law):
                 mass = abs(side - levels[-side])
                 growths[side] = fit_growth(residuals, training.units, mass, heights, rng)
         return replace(self.surface, growths=(growths[0], growths[1]))
+
+    def _steadied(self, surface: Surface) -> Surface:
+        """Return a surface of this fit, with any wild draws pulled in."""
+        return surface.steadied(float(self.training.scaling.spread))
+
+    @cached_property
+    def _bins(self) -> Bins:
+        """The responses, in order."""
+        return SortedSample(self.training.design.y, self.training.units.weights).bins()
 
     def _surface_for(self, levels: Array) -> Surface:
         """Return the surface, with its tails only if these levels need them."""
@@ -97,10 +107,9 @@ class RobustLaw(Law):
     def _heaps(self) -> Heaps | None:
         """The model of the response's heaps, if it has any. It is found when first wanted."""
         training = self.training
-        bins = SortedSample(training.design.y, training.units.weights).bins()
-        if training.sides.any() or not (cuts := find_cuts(bins)).size:
+        if training.sides.any() or not (cuts := find_cuts(self._bins)).size:
             return None
-        rng = np.random.default_rng(mixed_seed(0, bins))
+        rng = np.random.default_rng(mixed_seed(0, self._bins))
         count = len(self.surface.planes)
         return Heaps.fit(cuts, self._mean_features(), training.design.y, training.units, count, rng)
 
@@ -260,7 +269,7 @@ class RobustLaw(Law):
             return self._mean_over_few_draws(frame, levels)
         result = np.empty((len(frame), len(levels)))
         exact = self.training.size.rows < _LARGE_FIT
-        surface = self._surface_for(levels).steadied(float(self.training.scaling.spread))
+        surface = self._steadied(self._surface_for(levels))
         for start in range(0, len(frame), _PREDICT_ROWS):
             rows = slice(start, start + _PREDICT_ROWS)
             result[rows] = mean_quantile(surface, levels, self._basis(frame, rows), exact=exact)
@@ -283,7 +292,7 @@ class RobustLaw(Law):
 
     def _first_draws(self, count: int) -> Self:
         """Return the law of `steady.first_draws`, before its heaps are set."""
-        surface = self.with_tails.steadied(float(self.training.scaling.spread))
+        surface = self._steadied(self.with_tails)
         first = replace(surface.take(np.arange(count)), planes=first_draws(surface.planes, count))
         return replace(self._of_draws(np.arange(count)), surface=first)
 

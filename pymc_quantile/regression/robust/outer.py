@@ -99,7 +99,10 @@ def fit_growth(
         return None
     quantiles = joined.quantile(levels)[:, 0]
     # A draw's last plane and its residuals' quantile at that level are one and the same thing.
-    order = np.argsort(quantiles[:, 0])[np.argsort(np.argsort(heights))]
+    ours, planes = (
+        np.argsort(with_ties_restored(draws), kind="stable") for draws in (quantiles[:, 0], heights)
+    )
+    order = ours[np.argsort(planes)]
     rises = np.diff(quantiles[order], prepend=quantiles[order, :1])
     least = constants.TAIL_LEAST_RISE * np.median(rises, axis=0)
     values = np.maximum(rises, least).cumsum(axis=1)

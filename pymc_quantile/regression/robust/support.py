@@ -257,11 +257,12 @@ class Support:
                 is_thin = is_used & (numbers < least)
                 if is_thin.any() and (is_thin := is_thin & ~self._is_known_weak).any():
                     order = np.flatnonzero(is_thin)[np.argsort(numbers[is_thin])]
-                    first, *others = (design.terms[term] for term in order[:6])
+                    names = [design.terms[term] for term in order[:6]]
+                    first, *others = names
                     also = f", as for {others}" if others else ""
                     advice = cures.advice(
                         "stay with inner levels" if level != 0.5 else None,
-                        cures.of_term(design, first),
+                        *(cures.of_term(design, term) for term in names),
                         otherwise=f"gather more {kind}",
                     )
                     checks.warn(

@@ -12,7 +12,7 @@ _RARE = 0.1  # of the rows
 
 def advice(*cures: str | None, otherwise: str = "gather more rows") -> str:
     """Return a sentence that offers those of the `cures` that apply."""
-    sentence = ", or ".join(filter(None, cures)) or otherwise
+    sentence = ", or ".join(dict.fromkeys(filter(None, cures))) or otherwise
     return f"{sentence[0].upper()}{sentence[1:]}."
 
 

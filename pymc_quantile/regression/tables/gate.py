@@ -27,7 +27,11 @@ def check_types(formula: Formula, data: Table) -> None:
 
 
 def check_values(design: Design, weights: Array) -> None:
-    """Warn of far values, and of terms that cannot mean what they seem to."""
+    """Refuse a curve in a constant, and warn of far values and of terms that may mislead."""
+    for factor in design.inputs:  # Plain terms are checked as they are scaled.
+        is_ignored = set(factor.evaluate.code.columns) <= design.shrunk_columns
+        if not is_ignored and is_constant(factor.values(design.frame)):
+            raise ValueError(f"`{factor.name}` is constant, so it has no curve. Drop that.")
     _warn_of_far_values(design, weights)
     for term in design.spanned_terms:
         warn(

@@ -69,3 +69,44 @@ def test_ten_days_of_one_storm_count_as_one_value(rng):
         days = storms.repeat(10) + rng.normal(0, 0.05, 3000)
         ratios.append(spread(days, time=np.arange(3000)) / spread(storms))
     assert_right_sd(ratios, 1)  # Without `time` they are about 0.3.
+
+
+def test_a_second_hump_is_no_power_law(rng):
+    y = np.append(rng.normal(100, 10, 970), rng.normal(1000, 50, 30))
+    low, high = pq.fit_quantiles(y, **QUICK).quantile(0.999).quantile([0.05, 0.95])
+    assert 1000 < low < 1092 < high < 1400
+
+
+def test_one_stray_value_does_not_make_the_tail_heavy(rng):
+    y = rng.normal(size=1000)
+    plain, spoiled = (
+        pq.fit_quantiles(np.append(y, last), **QUICK).quantile(0.994).quantile(0.9)
+        for last in (y.max(), 9999)
+    )
+    assert abs(spoiled - plain) < 0.15
+
+
+@pytest.mark.parametrize("law", [stats.expon(), stats.lognorm(1), stats.t(3)])
+def test_an_ordinary_tail_seldom_seems_to_have_a_hump_or_a_stray(law, rng):
+    fired = []
+    for _ in range(300):
+        bins = SortedSample(law.rvs(500, random_state=rng), None).bins()
+        excesses = bins.low[-30:] - bins.low[-31]
+        has_stray = pareto._without_strays(excesses, np.ones(30))[-1] < excesses[-1]
+        fired.append(has_stray or pareto._past_any_gap(bins, 440) != 440)
+    assert np.mean(fired) < 0.01 + 3 * (0.01 / 300) ** 0.5
+
+
+def test_no_pareto_quantile_goes_where_the_sample_rules_it_out(rng):
+    y = rng.lognormal(0, 3, 5000).clip(max=rng.uniform(1500, 3000, 5000))
+    # The level has 7 values beyond it, so it passes the largest with a chance of exp(-7).
+    assert pq.fit_quantiles(y, **QUICK).quantile(1 - 7 / 5000).quantile(0.99) <= y.max()
+
+
+def test_a_huge_bound_is_as_good_as_none(rng):
+    y = rng.exponential(size=500)
+    free, bounded = (
+        pq.fit_quantiles(y, upper=upper, **QUICK).quantile([0.5, 0.999]).median(("chain", "draw"))
+        for upper in (None, 1e18)
+    )
+    np.testing.assert_allclose(bounded, free, rtol=0.02)

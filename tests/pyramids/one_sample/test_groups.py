@@ -1,9 +1,12 @@
 """`fit_quantiles` with `by`."""
 
 import pickle
+import tracemalloc
 
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 from scipy import stats
 
@@ -56,3 +59,21 @@ def test_true_and_false_are_labels(rng):
     group = np.arange(400) < 200
     gap = pq.fit_quantiles(y + 5 * group, by=group, sampling_weights=1, **QUICK).difference(0.5)
     assert list(gap["contrast"]) == ["True - False"] and abs(gap.mean() - 5) < 4 * gap.std()
+
+
+@pytest.mark.parametrize("library", ["polars", "arrow"])
+def test_groups_keep_the_order_of_their_categories(library, rng):
+    order = ["low", "middle", "high"]
+    by = pl.Series(order * 40, dtype=pl.Enum(order))
+    by = by if library == "polars" else pa.array(pd.Categorical(order * 40, order, ordered=True))
+    assert list(pq.fit_quantiles(rng.normal(size=120), by=by, draws=10)) == order
+
+
+def test_a_summary_keeps_next_to_no_memory(rng):
+    fit = pq.fit_quantiles(rng.lognormal(size=300), by=np.arange(300) % 3, random_seed=0)
+    fit[0].summary(0.5)  # What pandas and xarray load on first use is not the summary's.
+    tracemalloc.start()
+    fit.summary(0.5)
+    kept = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert kept < fit[0].draws.knots.nbytes / 2

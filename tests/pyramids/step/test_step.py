@@ -1,5 +1,6 @@
 """`PyramidStep` inside `pm.sample`: its assignment, seeds, tuning and other terms."""
 
+import pickle
 import signal
 import threading
 
@@ -9,6 +10,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from pymc.sampling.mcmc import assign_step_methods
+from pymc.step_methods.state import equal_dataclass_values
 from scipy import stats
 
 import pymc_quantile as pq
@@ -188,3 +190,40 @@ def test_external_nuts_is_refused(sampler):
 def test_bad_arguments(options):
     with pytest.raises(ValueError, match=f"`{next(iter(options))}`"):
         pq.PyramidStep(model=simple_model(), **options)
+
+
+@pytest.mark.parametrize("is_tuning", [True, False])
+def test_its_sampling_state_repeats_the_draws_in_another_step(is_tuning, rng):
+    with pm.Model() as model:
+        base = pm.Normal.dist(pm.Normal("mu"), 1)
+        q = pq.QuantilePyramid("q", depth=2, concentration=2)
+        pq.PyramidLikelihood("y", q, base=base, observed=rng.normal(size=50))
+        first, second = (pq.PyramidStep(rng=seed) for seed in (1, 2))
+
+    def run(step, point, draws):
+        for _ in range(draws):
+            point, _ = step.step(point)
+        return point
+
+    start = run(first, model.initial_point(), 45)
+    if not is_tuning:
+        first.stop_tuning()
+    second.sampling_state = first.sampling_state
+    assert equal_dataclass_values(second.sampling_state, first.sampling_state)
+    np.testing.assert_equal(run(second, start, 10), run(first, start, 10))
+
+
+@pytest.mark.filterwarnings("ignore::pymc_quantile.ConvergenceWarning")
+def test_a_prior_that_overrules_a_group_names_it_once_for_all_chains(rng):
+    group = np.arange(200) % 2
+    with pm.Model(coords={"school": ["north", "south"]}):
+        q = pq.QuantilePyramid("q", depth=1, concentration=400, dims=("school", "level"))
+        y = rng.normal(size=200) + 1.5 * group
+        pq.PyramidLikelihood("y", q[group], base=pm.Normal.dist(), observed=y)
+        with pytest.warns(UserWarning, match="in pyramid 'south'") as caught:
+            idata = sample(draws=50, tune=50)
+        assert sum("overrules" in str(warning.message) for warning in caught) == 1
+        with pytest.warns(UserWarning, match="in pyramid 'south'"):
+            fit = pq.posterior(idata, "y")
+    with pytest.warns(UserWarning, match="of pyramid 'south'"):
+        pickle.loads(pickle.dumps(fit)).quantile(0.5)

@@ -55,3 +55,15 @@ def test_posterior_reads_a_fit_with_centring_and_groups(rows):
     theirs = model.predict(idata, inplace=False)["posterior"]["mu"]
     ours = pq.posterior(idata, "y", model=model).quantile(0.5)[..., 0]
     np.testing.assert_allclose(ours, theirs, rtol=1e-6)
+
+
+def test_counts_and_a_formula_for_the_scale_give_the_sandwichs_slope(rows):
+    counted = rows.assign(y=rows["y"] / 1000, count=np.arange(400) % 3 + 3)
+    formula = bmb.Formula("weighted(y, count) ~ x", "b ~ x")
+    model = pq.calibrate(
+        bmb.Model(formula, counted, "asymmetriclaplace", {"kappa": 1.0}), random_seed=0
+    )
+    slope = model.fit(**SHORT)["posterior"]["x"]
+    exact = pq.fit_regression("y ~ x", counted, weights="count", random_seed=0).effect("x", 0.5)
+    assert abs(slope.mean() - exact.mean()) < exact.std()
+    assert float(slope.std() / exact.std()) == pytest.approx(1, abs=0.4)  # Without counts it is 2.

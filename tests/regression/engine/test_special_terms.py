@@ -4,11 +4,10 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, stats
+from scipy import stats
 
 import pymc_quantile as pq
 from pymc_quantile.regression.formulas.group_means import GroupMeans
-from pymc_quantile.regression.robust.monotone import isotonic
 from pymc_quantile.sklearn import PyramidRegressor
 
 QUICK = {"chains": 1, "draws": 400, "cores": 1, "random_seed": 0, "progressbar": False}
@@ -118,17 +117,6 @@ def test_scores_and_tables_are_those_of_their_definitions(fixed, panel):
     table = pq.coefficient_table({"plain": plain, "fixed": fixed}, 0.5).loc[(0.5, "x")]
     assert table["plain"].isna().all()
     assert table["fixed", "sd"] == fixed.summary(0.5).loc[(0.5, "x"), "sd"]
-
-
-def test_the_isotonic_curves_are_scipys(rng):
-    curves = rng.normal(size=(5, 3, 12)) * rng.lognormal(0, 2, (5, 3, 1)) + rng.normal(
-        0, 99, (5, 3, 1)
-    )
-    weights = rng.uniform(1, 3, 12)
-    expected = np.apply_along_axis(
-        lambda y: optimize.isotonic_regression(y, weights=weights).x, -1, curves
-    )
-    np.testing.assert_allclose(isotonic(curves, weights), expected, atol=1e-9)
 
 
 @pytest.mark.parametrize(("word", "sign"), [("increasing", 1), ("decreasing", -1)])

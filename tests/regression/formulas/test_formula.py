@@ -20,7 +20,8 @@ _rng = np.random.default_rng(0)
 DATA = pd.DataFrame(_rng.normal(size=(400, 4)), columns=["y", "x", "z", "w"]).assign(
     g=_rng.choice(list("abc"), 400), h=_rng.choice(["u", "v"], 400), k=_rng.integers(3, size=400)
 )
-CLEAN = frames.clean_frame(DATA, DATA.columns, ())
+FLAGGED = DATA.assign(flag=_rng.random(400) < 0.5)
+CLEAN = frames.clean_frame(FLAGGED, FLAGGED.columns, ())
 
 
 def design_of(formula, data=DATA, **scope):
@@ -43,20 +44,52 @@ def joined(parts):
     )
 
 
-FACTORS = st.sampled_from(["x", "z", "g", "h", "C(k)", "I(-x ** 2)", "np.exp(w / 2)"])
+FACTORS = st.sampled_from(
+    ["x", "z", "g", "h", "flag", "I(w > 0)", "C(k)", "I(-x ** 2)", "np.exp(w / 2)"]
+)
 
 
 @settings(max_examples=200)
 @given(st.recursive(FACTORS, joined, max_leaves=5), st.sampled_from(["", " - 1", " + 0", " + 1"]))
 def test_generated_formulas_span_what_patsys_do(terms, ending):
-    theirs = np.asarray(patsy.dmatrix(terms + ending, DATA))
+    theirs = np.asarray(patsy.dmatrix(terms + ending, FLAGGED))
     assume(0 < theirs.shape[1] < 100)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        ours = matrix_of(Design(f"y ~ {terms}{ending}", CLEAN, {}))
+        ours = matrix_of(Design(f"y ~ {terms}{ending}", CLEAN, {}, booleans=["flag"]))
     rank = np.linalg.matrix_rank
     assert ours.shape == theirs.shape
     assert rank(ours) == rank(theirs) == rank(np.hstack([ours, theirs]))
+
+
+@pytest.mark.parametrize(
+    ("terms", "names"),
+    [
+        ("flag * x", ["Intercept", "flag", "x", "flag:x"]),
+        ("flag / x", ["Intercept", "flag", "flag[False]:x", "flag[True]:x"]),
+        ("0 + I(w > 0)", ["I(w > 0)[False]", "I(w > 0)[True]"]),
+    ],
+)
+def test_a_boolean_keeps_its_name_where_it_is_one_column(terms, names):
+    assert design_of(f"y ~ {terms}", FLAGGED).terms == names
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("terms", "slopes", "groups"),
+    [
+        (". + fe(g:h)", ["x", "z"], {"g:h": 6}),
+        (". + fe(g) + (1 | h)", ["x", "z"], {"g": 3, "h": 2}),
+        (". - g - h + fe(g)", ["x", "z"], {"g": 3}),
+        (". - g + shrink(z + h)", ["x"], {}),
+        ("x + shrink(.) + fe(`g`)", ["x"], {"g": 3}),
+    ],
+)
+def test_a_dot_skips_groupings_and_shrunk_columns(terms, slopes, groups):
+    design = design_of(f"y ~ {terms}", DATA[["y", "x", "z", "g", "h"]])
+    for each in (design, Design(design.text, design.frame, {})):
+        assert each.shown_terms[1:] == slopes
+        assert {name: len(labels) for name, labels in each.factors.items()} == groups
 
 
 RECORDED = json.loads(Path(__file__).with_name("recorded_columns.json").read_text())

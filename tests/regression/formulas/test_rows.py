@@ -12,6 +12,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import pymc_quantile as pq
 from tests.regression.formulas.test_formula import DATA, design_of
 
 TABLE = DATA.assign(
@@ -121,3 +122,18 @@ def test_text_that_is_numbers_or_dates_is_named(spelling):
 )
 def test_real_categories_are_left_alone(labels):
     assert len(design_of("y ~ x", DATA.assign(x=np.array(labels)[DATA.k])).terms) == 3
+
+
+@pytest.mark.parametrize("zone", [None, "America/New_York"])
+@pytest.mark.parametrize("container", [pd.DataFrame, pl.from_pandas, pa.RecordBatch.from_pandas])
+def test_a_call_may_take_a_date(zone, container, tmp_path):
+    times = pd.date_range("2021-03-01", periods=400, freq="7h", tz=zone)
+    rows = DATA.assign(time=times, y=DATA["y"] + 5 * (times.day_of_week == 6) + times.hour)
+    formula = "y ~ C(time.dt.day_of_week) + time.dt.hour"
+    pq.fit_regression(formula, container(rows), chains=1, draws=50).save(tmp_path / "fit.nc")
+    sunday_noon = pd.Timestamp("2022-07-03 12:00", tz=zone)
+    for value in (sunday_noon.tz_convert("UTC") if zone else sunday_noon, "2022-07-03 12:00"):
+        median = pq.load(tmp_path / "fit.nc").predict({"time": [value]}, 0.5).iloc[0, 0]
+        assert median == pytest.approx(17, abs=1)
+    with pytest.raises(ValueError, match="`time` holds dates"):
+        design_of("y ~ time", rows)
