@@ -48,7 +48,7 @@ def curve(fit: Fit, x: str, levels: Levels | None, values: Column | None) -> xr.
     asked = read_levels(fit, levels, is_used=False)
     require_covariate(design, x)
     if design.is_categorical(x) or x in design.only_groups:
-        raise ValueError(f"`{x}` holds categories, so it has no curve. Use `effect`.")
+        raise ValueError(f"`{x}` holds categories or dates, so it has no curve. Use `effect`.")
     seen = design.frame[x].to_numpy()
     if values is None:
         grid = np.linspace(seen.min(), seen.max(), _CURVE_POINTS)

@@ -153,8 +153,10 @@ def _evaluate(fit: Fit, frame: pd.DataFrame, y: Array, combine: Combine, groups:
 
 def _warn_if_censoring_hides(fit: Fit, frame: pd.DataFrame, levels: Array, means: Array) -> None:
     """Warn if some posterior mean quantiles (row, level) lie where no response could be seen."""
-    if fit.training.sides.any() and means.size:
-        warn_of_hidden(levels, means, *fit.law.horizons(frame))
+    lowest, highest = fit.law.reach
+    is_within = (lowest <= levels) & (levels <= highest)  # The others have a warning of their own.
+    if fit.training.sides.any() and means[:, is_within].size:
+        warn_of_hidden(levels[is_within], means[:, is_within], *fit.law.horizons(frame))
 
 
 def _warn_of_far_rows(centiles: Array, reach: tuple[float, float]) -> None:

@@ -13,6 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from pymc_quantile.common import dates
 from pymc_quantile.common.checks import warn
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.averaging.rows import Population
@@ -33,6 +34,8 @@ def compared_values(
         if isinstance(values, str) or not hasattr(values, "__len__") or len(values) < 2:
             raise ValueError(f"`values` must be two or more values of `{variable}`, as in (0, 1).")
         return list(values)
+    if dates.is_dated(design.frame[variable]):
+        raise ValueError(f"`{variable}` holds dates, which have no unit. Give `values` to compare.")
     seen = pd.Categorical(design.frame[variable]).remove_unused_categories().categories.tolist()
     return seen if design.is_categorical(variable) or len(seen) == 2 else None
 

@@ -38,10 +38,8 @@ def borrowed_means(factor: str, group: str, draws: int, means: Array) -> Array:
     """Return a row of `means` (group, term) for each draw of a new group under `fe`.
 
     The fitted groups must come in the order of their effects, so that the population's stand-ins
-    are spread evenly over them. The typical group gets the overall mean, which is zero.
+    are spread evenly over them. The typical group needs none, as the overall mean is zero.
     """
-    if TYPICAL in group:
-        return np.zeros((draws, means.shape[1]))
     scores = standard_effects(f"{factor} means", group, draws, 1)[:, 0]
     borrowed = means[(special.ndtr(scores) * len(means)).astype(int).clip(max=len(means) - 1)]
     is_stand_in = np.ptp(scores) == 0

@@ -29,8 +29,14 @@ def line_of(level: float) -> Options:
 
 def describe_held(design: Design, held: Mapping[str, object], varied: Sequence[str]) -> str:
     """Return a caption that says where the covariates are held, other than the `varied` ones."""
+
+    def shown(name: str, value: object) -> str:
+        if name in (design.booleans or ()):
+            return str(bool(value))
+        return f"{value:.4g}" if isinstance(value, float) else str(value).removesuffix(" 00:00:00")
+
     parts = [
-        f"{name} = {value:.4g}" if isinstance(value, float) else f"{name} = {value}"
+        f"{name} = {shown(name, value)}"
         for name, value in held.items()
         if name not in varied and not (name in design.only_groups and str(value).startswith("("))
     ]

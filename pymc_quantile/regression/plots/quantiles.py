@@ -1,6 +1,6 @@
 """Plots of fitted quantiles over the data: along one column, over two, and far into a tail."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,7 @@ from pymc_quantile.reporting import bands, extremes
 
 _FEW_BANDS = 3  # More would hide the lines.
 _MIXED_DRAWS = 200  # are enough for a band, where mixing the groups makes each draw slow
+_FEWEST_DOTS = 20
 _LINE_POINTS = 100
 _SURFACE_POINTS = 45  # along each side
 _TOO_FAR = 0.1  # from the nearest row, in the two columns' ranges
@@ -60,7 +61,7 @@ def plot_quantiles(
     draws = draws.assign_coords(obs=grid).sortby("level", ascending=False)
 
     panel = bands.get_axes(ax)
-    _draw_rows(panel, design, x, _rows_at(design, held, [x]))
+    _draw_rows(panel, design, x, _rows_at(design, held, at, [x]))
     if is_binary:
         style = {"marker": "o"} | style
         panel.set_xticks(seen)
@@ -77,17 +78,24 @@ def plot_quantiles(
     return panel
 
 
-def _rows_at(design: Design, held: Mapping[str, object], varied: list[str]) -> Array:
-    """Return which training rows are in the categories and the groups that a plot holds."""
+def _rows_at(
+    design: Design, held: Mapping[str, object], chosen: Collection[str], varied: list[str]
+) -> Array:
+    """Return which training rows are in the categories and the groups that a plot holds.
+
+    Those of the `chosen` columns always count, and any other only if it leaves enough rows to see.
+    """
     is_there = np.ones(len(design.y), bool)
+    names = [name for name in design.columns if name not in varied]
     with quietly():
-        row = design.conform({name: [value] for name, value in held.items()}, design.columns)
-    for name in set(design.columns) - set(varied):
+        row = design.conform({name: [value] for name, value in held.items()}, names)
+    for name in sorted(names, key=lambda name: name not in chosen):
         is_label = design.is_categorical(name) or name in design.only_groups
         if is_label or design.frame[name].nunique() == 2:
             labels, (wanted,) = (groupings.labels_of(rows, [name]) for rows in (design.frame, row))
-            if wanted in labels:  # A typical group has no rows of its own.
-                is_there &= labels == wanted
+            is_left = is_there & (labels == wanted)
+            if is_left.sum() >= (1 if name in chosen else _FEWEST_DOTS):
+                is_there = is_left
     return is_there
 
 
@@ -152,7 +160,7 @@ def plot_surface(
     panel = bands.get_axes(ax)
     style.setdefault("levels", 14)
     contours = panel.contourf(x_grid, z_grid, values.reshape(x_grid.shape), **style)
-    own = rows[_rows_at(design, held, [x, z])]
+    own = rows[_rows_at(design, held, at, [x, z])]
     panel.scatter(own[x], own[z], s=2, color="k", alpha=0.3, linewidth=0)
     title = f"{level:g} quantile of {bands.plain(design.response)}"
     panel.figure.colorbar(contours, ax=panel, label=title)

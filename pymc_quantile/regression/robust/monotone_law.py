@@ -15,6 +15,7 @@ import pandas as pd
 from scipy import special
 
 from pymc_quantile.common import constants
+from pymc_quantile.common.checks import quietly
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.laws.law import Linear
 from pymc_quantile.regression.robust.conditional import AtRows
@@ -142,7 +143,8 @@ def with_monotone_curves(
 ) -> Callable[[slice], Array]:
     """Return `free(frame)` with each free curve swapped for its monotone version."""
     at = free(frame)
-    swaps = [(curve.table, curve.hats(frame), free(curve.reference(frame))) for curve in curves]
+    with quietly():  # Any extrapolation has just been warned of.
+        swaps = [(curve.table, curve.hats(frame), free(curve.reference(frame))) for curve in curves]
 
     def swapped(rows: slice) -> Array:
         values = at(rows)

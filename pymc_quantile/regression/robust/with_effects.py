@@ -21,7 +21,7 @@ from pymc_quantile.numerics.hypotheses import Outcome
 from pymc_quantile.regression.engine.terms import Columns, Layout, indicators
 from pymc_quantile.regression.formulas.shrinkage import REMAINDER_COLUMNS
 from pymc_quantile.regression.laws.law import Law, Linear, Plain
-from pymc_quantile.regression.laws.new_groups import borrowed_means, standard_effects
+from pymc_quantile.regression.laws.new_groups import TYPICAL, borrowed_means, standard_effects
 from pymc_quantile.regression.robust.conditional import AtRows, RobustLaw
 from pymc_quantile.regression.robust.heaps import Features
 from pymc_quantile.regression.robust.steady import first_draws
@@ -106,11 +106,11 @@ class LawWithEffects(RobustLaw):
         for k, block in enumerate(self.layout.groupings):
             codes = columns.codes[k][rows]
             effects = self.effects[..., block.places[codes]]
-            for row in np.flatnonzero(codes < 0):
-                label = labels[k][rows.start + row]
+            for label, of_group in _new_groups(codes, labels[k][rows]).items():
                 noise = standard_effects(block.name, label, draws, effects[0, :, 0].size)
                 drawn = (self.roots[k] @ noise.reshape(draws, modes, -1, 1))[..., 0]
-                effects[:, :, row] = drawn - drawn.mean(axis=0) * np.ptp(noise, axis=0).any()
+                drawn -= drawn.mean(axis=0) * np.ptp(noise, axis=0).any()
+                effects[:, :, of_group] = drawn[:, :, None]
             sums += np.einsum("dmra,ra->dmr", effects, columns.slopes[k][rows])
         return sums.swapaxes(1, 2)
 
@@ -144,8 +144,9 @@ class LawWithEffects(RobustLaw):
         if self.plain_parts is not None:
             law = replace(law, plain_parts=self.plain_parts.mean(axis=0, keepdims=True))
             precisions[-1] = (constants.EFFECT_LOGIT_SD * self._unit) ** -2
-        columns = self.layout.columns(self.training.design.frame)
-        sums = law._sums(columns, slice(0, None), [])
+        design = self.training.design
+        columns = self.layout.columns(design.frame)
+        sums = law._sums(columns, slice(0, None), design.group_labels(design.frame))
         return Features(law._features(columns.x, sums)[0], precisions)
 
     @cached_property
@@ -206,14 +207,15 @@ class LawWithEffects(RobustLaw):
         """
         design = self.training.design
         for k, factor in enumerate(design.factors):
-            new_rows = np.flatnonzero(columns.codes[k][rows] < 0)
-            if design.means is None or factor not in design.fixed or not new_rows.size:
+            new = _new_groups(columns.codes[k][rows], labels[k][rows])
+            new = {label: of_group for label, of_group in new.items() if TYPICAL not in label}
+            if design.means is None or factor not in design.fixed or not new:
                 continue
             planes = self.training.scaling.in_user_terms(self.surface.planes)
             slopes = planes[..., self._places_of_means]
             means = design.means.of_groups(factor)
             means = means[np.argsort(means @ slopes.mean(axis=(0, 1)))]
-            for label, of_group in pd.Index(new_rows).groupby(labels[k][rows][new_rows]).items():
+            for label, of_group in new.items():
                 borrowed = borrowed_means(factor, label, len(values), means)
                 values[:, of_group] += np.einsum("dlt,dt->dl", slopes, borrowed)[:, None]
 
@@ -276,6 +278,12 @@ class LawWithEffects(RobustLaw):
         number = list(self.training.design.factors).index(factor)
         variances = ((self.layout.whitenings[number] @ self.roots[number]) ** 2).sum(axis=-1)
         return np.sqrt(self.shapes_at(levels) ** 2 @ variances)
+
+
+def _new_groups(codes: Array, labels: pd.Index) -> dict[str, Array]:
+    """Return the positions of the rows in each group that the fit never saw, by its label."""
+    positions = np.flatnonzero(codes < 0)
+    return dict(pd.Index(positions).groupby(labels[positions]))
 
 
 def _first_columns(layout: Layout) -> Array:
