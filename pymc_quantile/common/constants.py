@@ -358,6 +358,9 @@ FILLINGS = 3
 MOST_ROW_LEVERAGE = 0.8
 """The cap on a row's leverage, when its centre is found as if it were left out."""
 
+UNIDENTIFIED_LEAST_SLOPE = 0.25
+"""Of dQ/dz over the identified levels: the least at those beyond, which keeps them from tying."""
+
 UNIDENTIFIED_WEIGHT = 0.5
 """Over the root of the rows: the weight that a row keeps where its quantile is unidentified."""
 

@@ -194,7 +194,7 @@ class RobustLaw(Law):
         for side, growth in enumerate(surface.growths):
             if growth is not None:
                 arrays |= {f"growth_{side}": growth.values, f"growth_shapes_{side}": growth.shapes}
-        return Plain({"told": self.known_reach}, arrays)
+        return Plain({"told": self.known_reach, "identified": surface.identified}, arrays)
 
     @classmethod
     def from_plain(cls, training: Training, posterior: xr.Dataset, plain: Plain) -> "RobustLaw":
@@ -207,14 +207,14 @@ class RobustLaw(Law):
             arrays["planes"],
             arrays["bounds"],
             (lower, upper),
+            _saved_range(plain, "identified"),
         )
         storage.require_shape(
             surface.planes, (count, len(surface.levels), len(training.design.terms)), "planes"
         )
         if surface.bounds.shape != (2,) or not surface.bounds[0] < surface.bounds[1]:
             raise ValueError("its bounds are not in order")
-        reach = plain.settings.get("told")
-        return cls(training, surface, known_reach=reach and (float(reach[0]), float(reach[1])))
+        return cls(training, surface, known_reach=_saved_range(plain, "told"))
 
     def _basis(self, frame: pd.DataFrame, rows: slice = slice(None)) -> Array:
         """Return the orthonormal columns of these rows."""
@@ -265,7 +265,7 @@ class RobustLaw(Law):
         return self._by_block(frame, levels.shape[-1], block)
 
     def mean_quantile(self, frame: pd.DataFrame, levels: Array) -> Array:
-        if self._heaps:
+        if self._heaps or self.surface.identified:
             return self._mean_over_few_draws(frame, levels)
         result = np.empty((len(frame), len(levels)))
         exact = self.training.size.rows < _LARGE_FIT
@@ -306,6 +306,12 @@ class RobustLaw(Law):
             return combine(z, slopes, rows)
 
         return self._by_block(frame, y.shape[1], block)
+
+
+def _saved_range(plain: Plain, name: str) -> tuple[float, float] | None:
+    """Return a range of levels from a file's settings, or None if it has none."""
+    ends = plain.settings.get(name)
+    return ends and (float(ends[0]), float(ends[1]))
 
 
 def _saved_growth(arrays: dict[str, Array], side: int, draws: int) -> Growth | None:

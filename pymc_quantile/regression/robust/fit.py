@@ -141,7 +141,10 @@ def _law_of(
     """Return the law of these draws, and which of the levels it keeps planes for."""
     training, bounds = heaps.marked(prepared.training, prepared.events)
     tails = chosen.tails(known_reach, bounds)
-    surface = Surface(chosen.levels[tails.kept], planes[:, tails.kept], bounds)
+    identified = known_reach if training.sides.any() else None
+    surface = Surface(
+        chosen.levels[tails.kept], planes[:, tails.kept], bounds, identified=identified
+    )
     law = RobustLaw(training, surface, known_reach=tails.reach, open_tails=tails.learned)
     return law, tails.kept
 

@@ -80,7 +80,7 @@ class MonotoneLaw(LawWithEffects):
     @cached_property
     def _growths(self) -> tuple[Array, Array]:
         """How far each tail's further points (draw, 1, point) lie past the grid, at the mean x."""
-        heights = np.sort(self.surface.planes[:, None, :, 0])
+        heights = self.surface.ordered(self.surface.planes[:, None, :, 0])
         values = self.with_tails.unbounded().quantile(special.expit(self._z), heights)
         count = len(_TAIL_STEPS)
         return values[..., :count] - heights[..., :1], values[..., -count:] - heights[..., -1:]
@@ -93,7 +93,7 @@ class MonotoneLaw(LawWithEffects):
         def ordered(rows: slice) -> AtRows:
             edges = np.cumsum([count, len(self.surface.levels), count])
             lower, values, upper, logits = np.split(at(rows), edges, axis=-1)
-            values = np.sort(values)
+            values = self.surface.ordered(values)
             lower = np.sort(np.minimum(lower, values[..., :1] + least[0]))
             upper = np.sort(np.maximum(upper, values[..., -1:] + least[1]))
             return AtRows(np.concatenate([lower, values, upper], axis=-1), -logits)

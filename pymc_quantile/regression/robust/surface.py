@@ -31,18 +31,20 @@ class Surface:
     """Draws of `planes` (draw, level, term) at a grid of `levels`, and how to join them.
 
     No quantile passes the `bounds`, where heaps lie. `growths` are the lower and the upper tail's,
-    where they were learned from the rows.
+    where they were learned from the rows. `identified` is the range of levels whose planes
+    censoring lets the rows tell, if that is not all.
     """
 
     levels: Array
     planes: Array
     bounds: Array
     growths: tuple[Growth | None, Growth | None] = (None, None)
+    identified: tuple[float, float] | None = None
 
     def take(self, draws: Array) -> "Surface":
         """Return the surface in these draws alone."""
         lower, upper = (growth and growth.take(draws) for growth in self.growths)
-        return Surface(self.levels, self.planes[draws], self.bounds, (lower, upper))
+        return replace(self, planes=self.planes[draws], growths=(lower, upper))
 
     def unbounded(self) -> "Surface":
         """Return the surface without its bounds."""
@@ -54,17 +56,40 @@ class Surface:
         distances = np.abs(heights - heights[np.searchsorted(self.levels, 0.5)])
         planes = winsorised(self.planes, spread + distances[:, None])
         lower, upper = (growth and growth.steadied() for growth in self.growths)
-        return Surface(self.levels, planes, self.bounds, (lower, upper))
+        return replace(self, planes=planes, growths=(lower, upper))
 
     @cached_property
     def z(self) -> Array:
         """The logits of the grid's levels."""
         return special.logit(self.levels)
 
+    def _held_apart(self, values: Array) -> Array:
+        """Return the values (draw, row, level) with the unidentified ones beyond all the others.
+
+        Those may be anywhere, and sorting would carry their noise into the levels that are known.
+        """
+        if self.identified is None:
+            return values
+        is_below = self.levels < self.identified[0]
+        is_above = self.levels > self.identified[1]
+        is_known = ~is_below & ~is_above
+        z = self.z[is_known]
+        heights = self.planes[:, None, is_known, 0]
+        slope = np.ptp(heights, axis=-1, keepdims=True) / (np.ptp(z) or 1.0)
+        margins = constants.UNIDENTIFIED_LEAST_SLOPE * slope * (self.z - self.z.clip(z[0], z[-1]))
+        known = values[..., is_known]
+        floors = np.where(is_above, known.max(axis=-1, keepdims=True) + margins, -np.inf)
+        ceilings = np.where(is_below, known.min(axis=-1, keepdims=True) + margins, np.inf)
+        return values.clip(floors, ceilings)
+
+    def ordered(self, values: Array) -> Array:
+        """Return the quantiles at the grid, given the planes' values (draw, row, level)."""
+        return np.sort(self._held_apart(values), axis=-1)
+
     @cached_property
     def _heights(self) -> Array:
-        """The sorted quantiles (draw, level) at the mean covariates."""
-        return np.sort(self.planes[..., 0], axis=1)
+        """The quantiles (draw, level) at the mean covariates."""
+        return self.ordered(self.planes[:, None, :, 0])[:, 0]
 
     def _chord(self, values: Array, first: int, last: int) -> Array:
         """Return the slope in z of the line through the values at two levels of the grid."""
@@ -188,13 +213,14 @@ class Surface:
 
         `levels` is a vector, or has the result's shape.
         """
-        values = np.sort(values, axis=-1)
+        values = self.ordered(values)
         scales = self._scales(values)
         z = special.logit(levels if levels.ndim == 3 else levels[None, None])
         return self._join(values, z, scales).clip(*self.bounds)
 
     def logit_and_slope(self, y: Array, values: Array) -> tuple[Array, Array]:
-        """Return logit(CDF) and dQ/dz at y (row, point). It sorts the `values` in place."""
+        """Return logit(CDF) and dQ/dz at y (row, point). It may sort the `values` in place."""
+        values = np.ascontiguousarray(self._held_apart(values))
         z, slope = np.empty((2, len(values), *y.shape))
         y = np.array(y, dtype=np.float64, order="C")
         locate(values, y, self.z, self.tails, self._least_tail_scales, z, slope)

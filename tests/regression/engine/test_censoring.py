@@ -1,7 +1,12 @@
-"""The choice of donors for censored rows."""
+"""Censored rows: the choice of their donors, and the levels that they leave unidentified."""
+
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
+import pytest
 
+import pymc_quantile as pq
 from pymc_quantile.regression.engine.censoring import donations
 from pymc_quantile.regression.tables.neighbourhoods import Neighbourhoods
 
@@ -20,3 +25,34 @@ def test_floating_point_error_in_the_centres_changes_no_donor(rng):
 
     perturbed = centres * (1 + 4e-16 * rng.integers(-3, 4, 600))
     np.testing.assert_array_equal(donors(perturbed), donors(centres))
+
+
+@pytest.mark.parametrize("terms", ["x", "s(x)", "s(x, decreasing=True)"])
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.filterwarnings("ignore")
+def test_unidentified_levels_leave_the_others_alone(terms, sign, rng, tmp_path):
+    """Half of the rows are censored, so the planes beyond the median may be anywhere."""
+    x = rng.exponential(size=400)
+    y = -sign * x / 2 + rng.normal(size=400)
+    limits = rng.uniform(-0.6, -0.3, 400)
+    rows = pd.DataFrame({"x": x, "y": sign * np.minimum(y, limits)})
+    censored = np.where(y > limits, "right" if sign > 0 else "left", "none")
+    fit = pq.fit_regression(
+        f"y ~ {terms}", rows, censored=censored, chains=1, draws=200, random_seed=1
+    )
+    level = 0.5 - 0.35 * sign
+    new = pd.DataFrame({"x": [0.3, 1.0, 2.0]})
+    draws = fit.quantile(level, new)
+
+    law = fit._fit.law
+    lowest, highest = law.reach
+    is_unidentified = (law.surface.levels < lowest) | (law.surface.levels > highest)
+    assert is_unidentified.any()
+    noisy = law.surface.planes.copy()
+    noisy[:, is_unidentified] += 100 * rng.normal(size=noisy[:, is_unidentified].shape)
+    shaken = replace(law, surface=replace(law.surface, planes=noisy))
+    moved = shaken.quantile(new, np.array([level])).reshape(draws.shape)
+    np.testing.assert_allclose(moved, draws, atol=1e-5)  # Monotone curves have single precision.
+
+    fit.save(tmp_path / "fit.nc")
+    np.testing.assert_allclose(pq.load(tmp_path / "fit.nc").quantile(level, new), draws)
