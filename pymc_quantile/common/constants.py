@@ -89,6 +89,9 @@ TAIL_POINT_MASS_RATIO = 3.0
 END_POINT_MASS_WIDTH = 2.0
 """Times the typical distance of the other rows: the width over which such a tie is spread."""
 
+MOST_DEVIANCE = 1.1
+"""Of a draw of a point mass's logits, over the quadratic one. No move under 0.27 can reach it."""
+
 EFFECT_LOGIT_SD = 3.0
 """The prior sd of the change in a point mass's logit, when effects shift a row by its errors'
 sd. Normal errors would give 1.7. Without it, effects that are only noise get any slope."""

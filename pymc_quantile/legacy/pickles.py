@@ -21,7 +21,7 @@ def law_of(idata: Trace, training: Training, floor_or_surface: Array | Surface) 
     if isinstance(training.design, Unread):
         training = replace(training, design=training.design.read(posterior))
     if isinstance(floor_or_surface, Surface):
-        return RobustLaw(training, floor_or_surface)
+        return RobustLaw(training, floor_or_surface, has_normal_heaps=True)
     return Conditional(training, posterior, floor_or_surface)
 
 

@@ -45,12 +45,14 @@ class RobustLaw(Law):
 
     `known_reach` is the range of levels that the rows can tell, if that is not the surface's grid.
     `open_tails` are the sides (0 for lower, 1 for upper) whose growth has yet to be found.
+    A fit from a file up to format 4 `has_normal_heaps`, in the sense of `Heaps.fit`.
     """
 
     training: Training
     surface: Surface
     known_reach: tuple[float, float] | None = field(default=None, kw_only=True)
     open_tails: tuple[int, ...] = field(default=(), kw_only=True)
+    has_normal_heaps: bool = field(default=False, kw_only=True)
 
     method = "robust"
     has_independent_draws = True
@@ -111,7 +113,8 @@ class RobustLaw(Law):
             return None
         rng = np.random.default_rng(mixed_seed(0, self._bins))
         count = len(self.surface.planes)
-        return Heaps.fit(cuts, self._mean_features(), training.design.y, training.units, count, rng)
+        rows = self._mean_features(), training.design.y, training.units
+        return Heaps.fit(cuts, *rows, count, rng, is_normal=self.has_normal_heaps)
 
     @property
     def cuts(self) -> Array:
@@ -194,7 +197,12 @@ class RobustLaw(Law):
         for side, growth in enumerate(surface.growths):
             if growth is not None:
                 arrays |= {f"growth_{side}": growth.values, f"growth_shapes_{side}": growth.shapes}
-        return Plain({"told": self.known_reach, "identified": surface.identified}, arrays)
+        settings = {
+            "told": self.known_reach,
+            "identified": surface.identified,
+            "normal_heaps": self.has_normal_heaps,
+        }
+        return Plain(settings, arrays)
 
     @classmethod
     def from_plain(cls, training: Training, posterior: xr.Dataset, plain: Plain) -> "RobustLaw":
@@ -214,7 +222,12 @@ class RobustLaw(Law):
         )
         if surface.bounds.shape != (2,) or not surface.bounds[0] < surface.bounds[1]:
             raise ValueError("its bounds are not in order")
-        return cls(training, surface, known_reach=_saved_range(plain, "told"))
+        return cls(
+            training,
+            surface,
+            known_reach=_saved_range(plain, "told"),
+            has_normal_heaps=plain.settings.get("normal_heaps", True),
+        )
 
     def _basis(self, frame: pd.DataFrame, rows: slice = slice(None)) -> Array:
         """Return the orthonormal columns of these rows."""

@@ -15,6 +15,7 @@ from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.designs.units import Units
 from pymc_quantile.regression.engine.normal import normal_draws
+from pymc_quantile.regression.robust.separation import within_likelihood
 from pymc_quantile.regression.tables.training import Training
 from pymc_quantile.samples.sample import Bins, SortedSample
 
@@ -77,8 +78,13 @@ class Heaps(NamedTuple):
         units: Units,
         draws: int,
         rng: np.random.Generator,
+        *,
+        is_normal: bool = False,
     ) -> "Heaps":
-        """Fit a logistic regression at each cut, and draw from its sandwich posterior."""
+        """Fit a logistic regression at each cut, and draw from its sandwich posterior.
+
+        Unless that `is_normal`, the draws are then kept `within_likelihood`.
+        """
         x, precisions = features
         scale = units.size.effective_rows / units.weights.sum()
         scheme = units.scheme.merged(rng)
@@ -98,6 +104,9 @@ class Heaps(NamedTuple):
             planes.append(plane)
         root = np.concatenate([np.stack(roots, axis=1), np.stack(priors, axis=1)])
         noise = normal_draws(root, draws, rng) * units.size.widening(draws, rng)[:, None, None]
+        if not is_normal:
+            for cut, plane in enumerate(planes):
+                noise[:, cut] = within_likelihood(noise[:, cut], x, plane, weights)
         return cls(cuts[0], cuts[1], np.array(planes) + noise)
 
     def logits(self, features: Array) -> Array:
