@@ -11,7 +11,7 @@ from scipy import special
 from pymc_quantile.common.checks import as_generator, as_probability
 from pymc_quantile.common.types import Array, Seed
 from pymc_quantile.interop import internals
-from pymc_quantile.interop.bambi_models import Responses, imported_bambi, name_in_trace
+from pymc_quantile.interop.bambi_models import ResponseTerm, imported_bambi, name_in_trace
 from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.maths.draws import FamilyBase
 from pymc_quantile.pyramids.maths.score_draws import ScoreDraws
@@ -29,7 +29,7 @@ Gaussian: Any = internals.borrowed("bambi.families.univariate.Gaussian", "Pyrami
 class _Values(np.ndarray):
     """The responses' values, which carry all the `responses` through Bambi to the likelihood."""
 
-    responses: Responses | None
+    responses: ResponseTerm | None
 
     def __array_finalize__(self, source: Array | None) -> None:
         self.responses = getattr(source, "responses", None)
@@ -62,7 +62,7 @@ class PyramidFamily(Gaussian):
         """
         response.is_censored = response.is_weighted = False
         response.is_truncated = response.is_constrained = False
-        responses = Responses.of(response.name, response.term.data)
+        responses = ResponseTerm.of(response.name, response.term.data)
         values = responses.y.view(_Values)
         values.responses = responses
         return values
@@ -116,7 +116,7 @@ class PyramidFamily(Gaussian):
         """
         law, mu = self._law(model, posterior)
         levels = as_generator(random_seed).uniform(2**-53, 1, (len(law.knots), mu.shape[-1], 1))
-        kind, _y, lower, upper, _weights = Responses.of_model(model)
+        kind, _y, lower, upper, _weights = ResponseTerm.of_model(model)
         if kind == "constrained":
             least, most = (_cdf(law, bound[:1]) for bound in (lower, upper))
             levels = least + levels * (most - least)
@@ -127,7 +127,7 @@ class PyramidFamily(Gaussian):
     ) -> xr.DataArray:
         """Return the log-likelihood of each response, in the fitted rows or in new `data`."""
         law, mu = self._law(model, posterior)
-        kind, y, lower, upper, weights = Responses.of_model(model, data)
+        kind, y, lower, upper, weights = ResponseTerm.of_model(model, data)
         chances = law.pdf(y[None, :, None])
         if kind == "censored":
             below = _cdf(law, y)

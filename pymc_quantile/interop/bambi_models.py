@@ -43,7 +43,7 @@ def kept_rows(model: Any) -> Array:
     return model.data[used].notna().all(axis=1).to_numpy()
 
 
-class Responses(NamedTuple):
+class ResponseTerm(NamedTuple):
     """A Bambi model's responses `y`, with each row's bounds and weight.
 
     The `kind` is "plain", or the call that the formula's left side makes, such as "censored".
@@ -56,7 +56,7 @@ class Responses(NamedTuple):
     weights: Array
 
     @classmethod
-    def of(cls, name: str, data: Array) -> "Responses":
+    def of(cls, name: str, data: Array) -> "ResponseTerm":
         """Read the data of the response term with this name."""
         y, *others = np.asarray(data, float).reshape(len(data), -1).T.copy()
         kind = name.partition("(")[0] if others else "plain"
@@ -77,7 +77,7 @@ class Responses(NamedTuple):
         return plain._replace(lower=others[0], upper=others[1])
 
     @classmethod
-    def of_model(cls, model: Any, data: pd.DataFrame | None = None) -> "Responses":
+    def of_model(cls, model: Any, data: pd.DataFrame | None = None) -> "ResponseTerm":
         """Read the responses that a Bambi model fits, or those in new `data`."""
         term = model.response_term
         return cls.of(term.name, term.term.data if data is None else term.evaluate_new_data(data))

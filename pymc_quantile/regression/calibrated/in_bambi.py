@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 import pymc as pm
 
 from pymc_quantile.common.types import Trace
-from pymc_quantile.interop.bambi_models import Responses, imported_bambi
+from pymc_quantile.interop.bambi_models import ResponseTerm, imported_bambi
 from pymc_quantile.regression.calibrated import bambi_priors
 from pymc_quantile.regression.calibrated.loss import NO_DRAWS, NO_LOG_LIKELIHOOD
 from pymc_quantile.regression.calibrated.report import Calibration
@@ -31,7 +31,7 @@ class CalibratedBambiModel(Model):
         result._calibrate = calibrate
         if result._added_priors and result._has_unscaled_defaults:
             bambi_priors.mark_defaults(result._quantile, result._added_priors)
-        if (responses := Responses.of_model(model)).kind == "weighted":
+        if (responses := ResponseTerm.of_model(model)).kind == "weighted":
             response = result.response_term
             response.term = copy.copy(response.term)
             response.term.data = responses.y
@@ -57,7 +57,7 @@ class CalibratedBambiModel(Model):
     def build(self) -> None:
         """Build the PyMC model, with default priors on the response's scale, and calibrate it."""
         if self._has_unscaled_defaults:
-            bambi_priors.scale_defaults(self._quantile, Responses.of_model(self).y)
+            bambi_priors.scale_defaults(self._quantile, ResponseTerm.of_model(self).y)
         super().build()
         self.built = False
         self.backend.model = self._calibrate(self.backend.model)
@@ -74,7 +74,7 @@ class CalibratedBambiModel(Model):
     def predict(
         self, idata: Trace, kind: str = "response_params", *args: Any, **kwargs: Any
     ) -> "Trace | None":
-        """Predict the quantile `mu`, as `bambi.Model.predict` does. Responses are refused."""
+        """Predict the quantile `mu`, as `bambi.Model.predict` does. ResponseTerm are refused."""
         if kind == "response":
             raise ValueError(f'{NO_DRAWS} In Bambi, leave out kind="response".')
         return Model.predict(self._of_quantile(), idata, kind, *args, **kwargs)

@@ -12,7 +12,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_quantile.common import checks
 from pymc_quantile.common.types import Array, Column, Options, Trace
 from pymc_quantile.designs.sampling import Sampling
-from pymc_quantile.interop.bambi_models import Responses, kept_rows
+from pymc_quantile.interop.bambi_models import ResponseTerm, kept_rows
 from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions import from_bambi
 from pymc_quantile.pyramids.distributions.graphs import evaluate
@@ -132,7 +132,7 @@ def _of_bambi(
         return model.data[name]
 
     sampling = sampling.resolved(list(model.data), column).of_rows(kept_rows(model))
-    if (responses := Responses.of_model(model)).kind == "weighted":
+    if (responses := ResponseTerm.of_model(model)).kind == "weighted":
         sampling = sampling._replace(weights=responses.weights)
     given = None if pilot is None else _given(from_bambi.pymc_model(model), pilot)
     result = CalibratedBambiModel.of(

@@ -437,8 +437,8 @@ class Design:
             "formula": self.text,
             "categories": categories,
             "captured": self.captured,
+            "booleans": self.booleans,
         }
-        settings["booleans"] = self.booleans
         older_kinds = "first_parser", "third_curves", "fourth_design"
         return settings | dict.fromkeys(older_kinds, False), arrays
 
