@@ -1,7 +1,5 @@
 """Terms as format version 4 built them. Its saved draws belong to these very columns."""
 
-from collections.abc import Callable
-
 import numpy as np
 import pandas as pd
 
@@ -15,12 +13,6 @@ from pymc_quantile.regression.formulas.ridge import Predictions, RidgePath
 from pymc_quantile.regression.formulas.shrinkage import Shrunk
 from pymc_quantile.regression.formulas.surfaces import Interaction
 from pymc_quantile.regression.formulas.transforms import Transform
-from pymc_quantile.regression.robust.conditional import AtRows
-from pymc_quantile.regression.robust.monotone import Grid
-from pymc_quantile.regression.robust.monotone_law import MonotoneLaw, with_monotone_curves
-from pymc_quantile.regression.robust.with_effects import LawWithEffects
-
-_MONOTONE_POINTS = 50
 
 
 class _FourthHiddenTerms(HiddenTerms):
@@ -74,18 +66,3 @@ class FourthDesign(Design):
     def to_plain(self) -> tuple[Settings, dict[str, Array]]:
         settings, arrays = super().to_plain()
         return settings | {"fourth_design": True}, arrays
-
-
-class FourthMonotoneLaw(MonotoneLaw):
-    """A law in which only the planes' values are made monotone, and on an unwarped grid."""
-
-    _joined = LawWithEffects._joined
-    _located = LawWithEffects._located
-
-    def _grid_along(self, x: Array) -> Grid:
-        return Grid.of(x, NO_WARP, _MONOTONE_POINTS)
-
-    def _at_rows(self, frame: pd.DataFrame) -> Callable[[slice], AtRows]:
-        free = LawWithEffects._at_rows(self, frame)
-        monotone = with_monotone_curves(self._free_planes, self._of_planes, frame)
-        return lambda rows: free(rows)._replace(values=monotone(rows))

@@ -8,9 +8,9 @@ import xarray as xr
 from pymc_quantile.common.types import Array, Trace
 from pymc_quantile.interop.inference_data import groups_of
 from pymc_quantile.legacy.first_release import Unread
+from pymc_quantile.legacy.fourth_laws import FourthLaw
 from pymc_quantile.regression.joint.conditional import Conditional
 from pymc_quantile.regression.laws.law import Law
-from pymc_quantile.regression.robust.conditional import RobustLaw
 from pymc_quantile.regression.robust.surface import Surface
 from pymc_quantile.regression.tables.training import Training
 
@@ -21,7 +21,7 @@ def law_of(idata: Trace, training: Training, floor_or_surface: Array | Surface) 
     if isinstance(training.design, Unread):
         training = replace(training, design=training.design.read(posterior))
     if isinstance(floor_or_surface, Surface):
-        return RobustLaw(training, floor_or_surface, has_normal_heaps=True)
+        return FourthLaw(training, floor_or_surface)
     return Conditional(training, posterior, floor_or_surface)
 
 

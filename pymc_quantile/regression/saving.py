@@ -91,19 +91,18 @@ def from_record(record: storage.Record, *, is_trusted: bool = False) -> Fit:
 
 def _law(training: Training, posterior: xr.Dataset, plain: Plain) -> Law:
     """Rebuild the law of whichever method the saved arrays belong to."""
+    if "planes" not in plain.arrays:
+        from pymc_quantile.regression.joint.conditional import Conditional  # It loads PyMC.
+
+        return Conditional.from_plain(training, posterior, plain)
+    kind = LawWithEffects if "effects" in plain.arrays else RobustLaw
     if training.design.is_monotone:
-        if plain.settings.get("fourth_design", True):
-            from pymc_quantile.legacy.fourth_release import FourthMonotoneLaw
+        kind = MonotoneLaw
+    if plain.settings.get("fourth_law", True):
+        from pymc_quantile.legacy.fourth_laws import EARLIER
 
-            return FourthMonotoneLaw.from_plain(training, posterior, plain)
-        return MonotoneLaw.from_plain(training, posterior, plain)
-    if "effects" in plain.arrays:
-        return LawWithEffects.from_plain(training, posterior, plain)
-    if "planes" in plain.arrays:
-        return RobustLaw.from_plain(training, posterior, plain)
-    from pymc_quantile.regression.joint.conditional import Conditional  # It loads PyMC.
-
-    return Conditional.from_plain(training, posterior, plain)
+        kind = EARLIER[kind]
+    return kind.from_plain(training, posterior, plain)
 
 
 def _design(

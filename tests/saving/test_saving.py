@@ -17,6 +17,7 @@ import xarray as xr
 import pymc_quantile as pq
 from pymc_quantile.common import dates
 from pymc_quantile.interop.storage import FORMAT_VERSION
+from pymc_quantile.regression import saving as regression_saving
 from tests.saving import make_pickled
 from tests.saving.make_saved import answers
 from tests.support import SHORT
@@ -143,6 +144,20 @@ def test_a_formula_that_the_first_release_misread_opens_as_it_was_fitted():
     row = fit.training.design.frame[:1]
     mass = fit.cdf([y - 0.05, y + 0.05], row).diff("y")[..., 0, 0]
     np.testing.assert_allclose(fit.idata["log_likelihood"]["y"][..., 0], np.log(mass / 0.1))
+
+
+def test_a_fit_of_format_4_still_predicts_by_its_first_draws(shops):
+    """The kept files have too few draws to show that."""
+    fit = pq.fit_regression("y ~ s(x)", shops, chains=1, draws=600, random_seed=0)
+    record = regression_saving.to_record(fit._fit)
+    del record.settings["fourth_law"]
+    earlier = regression_saving.from_record(record)
+    again = regression_saving.from_record(regression_saving.to_record(earlier))
+    expected = fit.quantile(0.3).values[0, :500].mean(axis=0)
+    for each in (earlier, again):
+        np.testing.assert_allclose(
+            each.law.mean_quantile(each.design.frame, np.array([0.3])), expected
+        )
 
 
 def test_saving_over_a_file_keeps_its_mode_and_follows_its_link(lognormal_fit, tmp_path):

@@ -27,7 +27,7 @@ from pymc_quantile.samples.sample import Bins, SortedSample
 from pymc_quantile.samples.seeds import mixed_seed
 
 _PREDICT_ROWS = 50_000  # at a time
-_LARGE_FIT = 5000  # rows
+LARGE_FIT = 5000  # rows
 # The draws that a mean is taken over where it has no short cut, in small fits and in large ones.
 _MEAN_DRAWS = (500, 100)
 
@@ -45,18 +45,17 @@ class RobustLaw(Law):
 
     `known_reach` is the range of levels that the rows can tell, if that is not the surface's grid.
     `open_tails` are the sides (0 for lower, 1 for upper) whose growth has yet to be found.
-    A fit from a file up to format 4 `has_normal_heaps`, in the sense of `Heaps.fit`.
     """
 
     training: Training
     surface: Surface
     known_reach: tuple[float, float] | None = field(default=None, kw_only=True)
     open_tails: tuple[int, ...] = field(default=(), kw_only=True)
-    has_normal_heaps: bool = field(default=False, kw_only=True)
 
     method = "robust"
     has_independent_draws = True
     fits_shares = True
+    has_normal_heaps = False  # in the sense of `Heaps.fit`. Older formats override this.
 
     @cached_property
     def reach(self) -> tuple[float, float]:
@@ -155,7 +154,7 @@ class RobustLaw(Law):
         self._support.warn(asked, levels, planes, is_used)
         if self.training.sides.any() and len(levels):
             design = self.training.design
-            step = -(-len(design.y) // _LARGE_FIT) if design.takes_some_rows else 1
+            step = -(-len(design.y) // LARGE_FIT) if design.takes_some_rows else 1
             rows = np.arange(0, len(design.y), step)
             frame = design.rows(rows)
             with checks.quietly():
@@ -197,11 +196,7 @@ class RobustLaw(Law):
         for side, growth in enumerate(surface.growths):
             if growth is not None:
                 arrays |= {f"growth_{side}": growth.values, f"growth_shapes_{side}": growth.shapes}
-        settings = {
-            "told": self.known_reach,
-            "identified": surface.identified,
-            "normal_heaps": self.has_normal_heaps,
-        }
+        settings = {"told": self.known_reach, "identified": surface.identified, "fourth_law": False}
         return Plain(settings, arrays)
 
     @classmethod
@@ -222,12 +217,7 @@ class RobustLaw(Law):
         )
         if surface.bounds.shape != (2,) or not surface.bounds[0] < surface.bounds[1]:
             raise ValueError("its bounds are not in order")
-        return cls(
-            training,
-            surface,
-            known_reach=_saved_range(plain, "told"),
-            has_normal_heaps=plain.settings.get("normal_heaps", True),
-        )
+        return cls(training, surface, known_reach=_saved_range(plain, "told"))
 
     def _basis(self, frame: pd.DataFrame, rows: slice = slice(None)) -> Array:
         """Return the orthonormal columns of these rows."""
@@ -281,7 +271,7 @@ class RobustLaw(Law):
         if self._heaps or self.surface.identified:
             return self._mean_over_few_draws(frame, levels)
         result = np.empty((len(frame), len(levels)))
-        exact = self.training.size.rows < _LARGE_FIT
+        exact = self.training.size.rows < LARGE_FIT
         surface = self._steadied(self._surface_for(levels))
         for start in range(0, len(frame), _PREDICT_ROWS):
             rows = slice(start, start + _PREDICT_ROWS)
@@ -298,7 +288,7 @@ class RobustLaw(Law):
     @cached_property
     def _few_draws(self) -> Self:
         """The law with so few draws that all are formed quickly, and with the mean of all."""
-        count = min(len(self.surface.planes), _MEAN_DRAWS[self.training.size.rows >= _LARGE_FIT])
+        count = min(len(self.surface.planes), _MEAN_DRAWS[self.training.size.rows >= LARGE_FIT])
         heaps = self._heaps
         law = self._first_draws(count)
         return law._with_heaps(heaps and heaps._replace(planes=first_draws(heaps.planes, count)))

@@ -90,16 +90,8 @@ class LawWithEffects(RobustLaw):
             raise ValueError("its formula does not give the curves that were fitted")
         if (plain_parts := plain.arrays.get("plain_parts")) is not None:
             storage.require_shape(plain_parts, (first[0], layout.terms), "plain_parts")
-        return cls(
-            training,
-            surface,
-            shapes,
-            effects,
-            roots,
-            plain_parts,
-            known_reach=of_planes.known_reach,
-            has_normal_heaps=of_planes.has_normal_heaps,
-        )
+        reach = of_planes.known_reach
+        return cls(training, surface, shapes, effects, roots, plain_parts, known_reach=reach)
 
     def tests(self, levels: Array, hypotheses: list[Array]) -> list[Outcome]:
         return Law.tests(self, levels, hypotheses)

@@ -74,6 +74,10 @@ def test_a_boolean_keeps_its_name_where_it_is_one_column(terms, names):
     assert design_of(f"y ~ {terms}", FLAGGED).terms == names
 
 
+def test_a_boolean_times_one_is_a_number():
+    np.testing.assert_array_equal(design_of("y ~ 0 + I(1 * flag)", FLAGGED).x, FLAGGED[["flag"]])
+
+
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("terms", "slopes", "groups"),

@@ -137,3 +137,13 @@ def test_a_call_may_take_a_date(zone, container, tmp_path):
         assert median == pytest.approx(17, abs=1)
     with pytest.raises(ValueError, match="`time` holds dates"):
         design_of("y ~ time", rows)
+
+
+@pytest.mark.parametrize("terms", ["C(day.dt.month)", "s(day.dt.day_of_year, period=365)"])
+def test_the_seasons_come_from_a_date(terms, rng):
+    days = pd.DataFrame({"day": pd.date_range("2020-01-01", periods=730)})
+    days["y"] = 3 * np.cos(2 * np.pi * days["day"].dt.day_of_year / 365) + rng.normal(size=730)
+    fit = pq.fit_regression(f"y ~ {terms}", days, chains=1, draws=200, random_seed=0)
+    medians = fit.quantile(0.5, {"day": ["2023-01-15", "2023-07-15"]}).values[0, ..., 0]
+    truth = 3 * np.cos(2 * np.pi * np.array([15, 196]) / 365)
+    np.testing.assert_array_less(np.abs(medians.mean(axis=0) - truth), 4 * medians.std(axis=0))

@@ -1,13 +1,12 @@
 """Point masses whose rows the columns all but separate."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import special
 
 from pymc_quantile.common import constants
+from pymc_quantile.legacy.fourth_laws import FourthLaw
 from pymc_quantile.regression.robust.separation import within_likelihood
 from tests.regression.engine.solving import short_fit
 
@@ -50,4 +49,4 @@ def test_a_count_that_a_column_decides_is_predicted_with_few_clusters(rng):
     def error(law):
         return np.abs(law.mean_quantile(rows, np.array([0.3, 0.7])) - x[:, None]).mean()
 
-    assert error(law) < error(replace(law, has_normal_heaps=True)) / 2
+    assert error(law) < error(FourthLaw(law.training, law.with_tails)) / 2
