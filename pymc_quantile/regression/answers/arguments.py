@@ -7,7 +7,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
-from pymc_quantile.common import checks
+from pymc_quantile.common import checks, dates
 from pymc_quantile.common.types import Array, Levels, Table
 from pymc_quantile.regression.answers.fitted import Fit
 from pymc_quantile.regression.formulas.design import Design
@@ -104,7 +104,7 @@ def typical_values(design: Design) -> dict[str, object]:
         column = design.frame[name]
         if name in design.only_groups:
             values[name] = new_groups.TYPICAL
-        elif design.is_categorical(name):
+        elif design.is_categorical(name) and not dates.is_dated(column):
             values[name] = column.mode()[0]
         else:
             values[name] = column.quantile(0.5, interpolation="nearest")

@@ -1,5 +1,6 @@
 """What the regression's plots share: the levels that they draw, their lines, and their captions."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -10,6 +11,7 @@ from pymc_quantile.regression.laws.law import Law
 from pymc_quantile.reporting import bands
 
 _NAMED_COVARIATES = 4  # in a caption
+_MIDNIGHT = r" 00:00:00([+-]\d\d:\d\d)?$"
 
 
 def sound_levels(law: Law) -> Array:
@@ -33,7 +35,7 @@ def describe_held(design: Design, held: Mapping[str, object], varied: Sequence[s
     def shown(name: str, value: object) -> str:
         if name in (design.booleans or ()):
             return str(bool(value))
-        return f"{value:.4g}" if isinstance(value, float) else str(value).removesuffix(" 00:00:00")
+        return f"{value:.4g}" if isinstance(value, float) else re.sub(_MIDNIGHT, "", str(value))
 
     parts = [
         f"{name} = {shown(name, value)}"

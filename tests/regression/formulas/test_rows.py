@@ -13,6 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pymc_quantile as pq
+from pymc_quantile.regression.answers.arguments import typical_values
 from tests.regression.formulas.test_formula import DATA, design_of
 
 TABLE = DATA.assign(
@@ -147,3 +148,4 @@ def test_the_seasons_come_from_a_date(terms, rng):
     medians = fit.quantile(0.5, {"day": ["2023-01-15", "2023-07-15"]}).values[0, ..., 0]
     truth = 3 * np.cos(2 * np.pi * np.array([15, 196]) / 365)
     np.testing.assert_array_less(np.abs(medians.mean(axis=0) - truth), 4 * medians.std(axis=0))
+    assert typical_values(fit._fit.design)["day"].strftime("%Y-%m") in ("2020-12", "2021-01")
