@@ -48,9 +48,10 @@ def in_time(numbers):
 
 
 def far_out(numbers):
-    """Return the coverage and the score of far quantiles, in samples of 500 from real tails."""
+    """Return the coverage and the score of far quantiles, in samples of 500 from eight tails."""
+    names = list(tails.TAILS)[:8]
     numbers = range(numbers.start, numbers.start + 4 * len(numbers))
-    table = pd.DataFrame(far_quantiles.real_tail(name, 500, numbers) for name in tails.TAILS)
+    table = pd.DataFrame(far_quantiles.real_tail(name, 500, numbers) for name in names)
     coverage = table.filter(regex="^covers").mean(axis=None)
     return coverage, np.exp(np.log(table.filter(like="score")).mean(axis=None))
 
@@ -64,7 +65,9 @@ STUDIES = {
     "DONORS": censored,
     "NEIGHBOURHOOD": censored,
     "UNSEEN_DEPENDENCE": in_time,
-    **dict.fromkeys(("TAIL_VALUES", "TAIL_SHAPE", "TAIL_SHAPE_SD", "TAIL_WEIGHT"), far_out),
+    **dict.fromkeys(
+        ("TAIL_VALUES", "TAIL_SHAPE", "TAIL_SHAPE_SD", "TAIL_WEIGHT", "TAIL_STEADYING"), far_out
+    ),
 }
 
 
