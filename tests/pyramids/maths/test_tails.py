@@ -98,7 +98,7 @@ def test_an_ordinary_tail_seldom_seems_to_have_a_hump_or_a_stray(law, rng):
 
 
 def test_no_pareto_quantile_goes_where_the_sample_rules_it_out(rng):
-    y = rng.lognormal(0, 3, 5000).clip(max=rng.uniform(1500, 3000, 5000))
+    y = rng.pareto(1, 5000).clip(max=rng.uniform(150, 200, 5000))
     # The level has 7 values beyond it, so it passes the largest with a chance of exp(-7).
     assert pq.fit_quantiles(y, **QUICK).quantile(1 - 7 / 5000).quantile(0.99) <= y.max()
 
