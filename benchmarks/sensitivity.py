@@ -66,7 +66,7 @@ STUDIES = {
     "NEIGHBOURHOOD": censored,
     "UNSEEN_DEPENDENCE": in_time,
     **dict.fromkeys(
-        ("TAIL_VALUES", "TAIL_SHAPE", "TAIL_SHAPE_SD", "TAIL_WEIGHT", "TAIL_STEADYING"), far_out
+        ("TAIL_VALUES", "TAIL_SHAPE", "TAIL_SHAPE_SD", "TAIL_WEIGHT", "TAIL_TRIMMED"), far_out
     ),
 }
 

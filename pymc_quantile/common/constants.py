@@ -385,11 +385,12 @@ TAIL_SHAPE_SD = 0.18
 TAIL_WEIGHT = 0.7
 """The share of draws whose far quantiles are the Pareto tail's, and not the sample's own."""
 
-TAIL_STEADYING = 0.65
-"""The Pareto tail's weight in the other draws, where a few values lie beyond the level."""
+TAIL_TRIMMED = 0.2
+"""The share of the sample's own draws that go no further than the others, or than the Pareto's.
+With 0.3, or with all drawn towards the Pareto's, some real tails covered under 0.6."""
 
 TAIL_RULING_VALUES = 3
-"""The values beyond a level from which that weight is whole, and the sample limits the tail."""
+"""The values beyond a level from which the sample and the Pareto tail limit each other."""
 
 TAIL_RULED_OUT = 0.01
 """The share of the sample's own draws, on each side, that lies beyond those limits."""

@@ -3,8 +3,8 @@
 The outermost values are noisy, and a Pareto tail is never quite true. So most draws take their far
 quantiles from the Pareto, and the rest from the sample, which counts the gap between the two as
 uncertainty. Where a few values lie beyond a level, each also checks the other: no Pareto quantile
-goes where the sample rules it out, and the sample's are drawn towards the Pareto's. A draw passes
-smoothly from its body to a tail of like rank. Past the furthest value all are Pareto.
+goes where the sample rules it out, and the sample's furthest draws need the Pareto's support. A
+draw passes smoothly from its body to a tail of like rank. Past the furthest value all are Pareto.
 
 Towards a known bound, the tail is that of minus the log of the distance from the bound. That is
 scaled so that it becomes the value itself as the bound recedes.
@@ -84,9 +84,10 @@ def with_tail(
     tail_values = bounded(pareto.quantile(masses)[:, None])
     body_values = np.minimum(sign * base.ppf(knots[..., far]), np.maximum(tail_values, end))
     tail_values = _within_reason(tail_values, body_values, beyond[far])
-    weights = shares[far] * _pareto_weights(beyond[far], len(knots), rng)
-    weights *= masses < pareto.mass[..., None]
-    knots[..., far] = base.cdf(sign * (body_values + weights * (tail_values - body_values)))
+    is_pareto = rng.random((len(knots), 1, 1)) < constants.TAIL_WEIGHT
+    far_values = np.where(is_pareto, tail_values, _trimmed(body_values, tail_values, beyond[far]))
+    weights = shares[far] * (masses < pareto.mass[..., None])
+    knots[..., far] = base.cdf(sign * (body_values + weights * (far_values - body_values)))
     if held is not None:
         last_held = knots[..., np.searchsorted(levels, [held])]
         knots[..., far] = sign * np.maximum(sign * knots[..., far], sign * last_held)
@@ -103,15 +104,16 @@ def _within_reason(tail_values: Array, body_values: Array, beyond: Array) -> Arr
     return np.where(beyond >= constants.TAIL_RULING_VALUES, held, tail_values)
 
 
-def _pareto_weights(beyond: Array, draws: int, rng: np.random.Generator) -> Array:
-    """Draw the Pareto's weight (draw, 1, level) at levels with so many values `beyond` them.
+def _trimmed(body_values: Array, tail_values: Array, beyond: Array) -> Array:
+    """Return the sample's quantiles (draw, 1, level), without far draws that the Pareto's lack.
 
-    It is one in most draws. In the others it steadies the sample's quantile, whose upper limit
-    rests on the last value or two. It fades to zero at the furthest value.
+    Those rest on the last value or two. The trimming fades out towards the furthest value, at the
+    levels with hardly any values `beyond` them.
     """
+    limit = np.quantile(body_values, 1 - constants.TAIL_TRIMMED, axis=0)
+    excess = np.maximum(body_values - np.maximum(limit, tail_values), 0)
     fading = np.log(beyond.clip(1, constants.TAIL_RULING_VALUES))
-    steadying = constants.TAIL_STEADYING * fading / np.log(constants.TAIL_RULING_VALUES)
-    return np.where(rng.random((draws, 1, 1)) < constants.TAIL_WEIGHT, 1.0, steadying)
+    return body_values - excess * fading / np.log(constants.TAIL_RULING_VALUES)
 
 
 def _worth(draws: PyramidDraws, side: int, size: float) -> float:

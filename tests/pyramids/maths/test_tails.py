@@ -103,6 +103,20 @@ def test_no_pareto_quantile_goes_where_the_sample_rules_it_out(rng):
     assert pq.fit_quantiles(y, **QUICK).quantile(1 - 7 / 5000).quantile(0.99) <= y.max()
 
 
+def test_the_sample_keeps_its_say_where_no_pareto_tail_fits():
+    """The quantile lies in a small cluster of far values, which a Pareto tail falls short of."""
+    level = 1 - 3 / 3000
+    truth = stats.norm(12, 1).ppf(1 - 3 / 4.5)
+    covered = []
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        y = rng.normal(12 * (rng.random(3000) < 4.5 / 3000))
+        lower, upper = pq.fit_quantiles(y, **QUICK).quantile(level).quantile([0.05, 0.95])
+        covered.append(lower < truth < upper)
+    # The interval must reach from the sample's own 5% limit to its 80% limit.
+    assert np.mean(covered) > 0.75 - 2 * np.sqrt(0.75 * 0.25 / 40)
+
+
 def test_a_huge_bound_is_as_good_as_none(rng):
     y = rng.exponential(size=500)
     free, bounded = (
