@@ -1,6 +1,6 @@
 """Far quantiles and shortfalls: real tails beside a Pareto posterior, regressions and returns.
 
-The model was chosen on every other tail, starting with the first. The others are held out.
+The model was chosen on every other tail, starting with the first. Some guards saw them all.
 """
 
 import numpy as np
