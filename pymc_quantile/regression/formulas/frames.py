@@ -22,7 +22,9 @@ _NUMERIC_KINDS = ("boolean", "integer", "floating", "mixed-integer-float", "deci
 
 def _native_names(data: Table) -> list[Hashable]:
     """Return a table's column names in their own types, or refuse what is not a table."""
-    if isinstance(data, Mapping | pd.DataFrame):
+    if isinstance(data, pd.DataFrame):
+        return data.columns.tolist()  # Far quicker than iterating, where Arrow holds the names.
+    if isinstance(data, Mapping):
         return list(data)
     if hasattr(data, "column_names"):  # The `columns` of Arrow's tables and batches are arrays.
         return list(data.column_names)
@@ -44,11 +46,12 @@ def column_names(data: Table) -> list[str]:
 
 def get_column(data: Table, name: str) -> pd.Series:
     """Return one column of any table as a Series, on a plain index and without Arrow types."""
-    names = column_names(data)
+    native_names = _native_names(data)
+    names = [str(native) for native in native_names]
     if names.count(name) != 1:
         problem = "no column" if name not in names else "several columns called"
         raise ValueError(f"`data` has {problem} {name!r}. Its columns are {names[:30]}.")
-    column = cast(Any, data)[_native_names(data)[names.index(name)]]
+    column = cast(Any, data)[native_names[names.index(name)]]
     column = with_pandas_types(column)
     if isinstance(column, np.ma.MaskedArray):
         column = pd.Series(column.data).mask(np.ma.getmaskarray(column))
