@@ -43,6 +43,7 @@ def in_parallel(function, cases):
     Warnings are off, as the studies measure convergence themselves.
     """
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    os.environ["OMP_NUM_THREADS"] = "1"  # Boosted trees slow down many times if they share cores.
     with ProcessPoolExecutor(
         int(os.environ.get("WORKERS", os.cpu_count())),
         multiprocessing.get_context("spawn"),
