@@ -29,23 +29,42 @@ def prepared(build, *arguments):
     return model, step, model.initial_point(), at_point
 
 
-def posterior(build, arguments, data, seed, chains=1):
+@cache
+def _prior_sampler(build, *arguments):
+    """Return a function that draws a prepared model's free variables, and then its "y"."""
+    model = prepared(build, *arguments)[0]
+    variables = [*model.free_RVs, model["y"]]
+    return pm.pytensorf.compile([], variables), pm.pytensorf.find_rng_nodes(variables)
+
+
+def prior_draw(build, arguments, rng):
+    """Return one draw of the free variables and of "y" from the prior."""
+    draw, generators = _prior_sampler(build, *arguments)
+    pm.pytensorf.reseed_rngs(generators, int(rng.integers(2**30)))
+    return draw()
+
+
+def posterior(build, arguments, data, seed, chains=1, tune=TUNE, by=None):
     """Return `pq.posterior` of "y" for these data, and whether a warning said it is overruled."""
     model, step, start, at_point = prepared(build, *arguments)
     pm.set_data(data, model=model)
     step.rng = np.random.default_rng(seed)
     with warnings.catch_warnings(record=True, action="always") as caught:
-        points = [point for _ in range(chains) for point in chain(step, start, DRAWS // chains)]
+        points = [
+            point for _ in range(chains) for point in chain(step, start, DRAWS // chains, tune)
+        ]
         draws = zip(model.free_RVs, zip(*map(at_point, points)))
         variables = {rv.name: _labelled(rv, values, chains) for rv, values in draws}
-        fit = pq.posterior(make_idata({"posterior": xr.Dataset(variables)}), "y", model=model)
+        fit = pq.posterior(
+            make_idata({"posterior": xr.Dataset(variables)}), "y", model=model, by=by
+        )
     return fit, any("overrules" in str(warning.message) for warning in caught)
 
 
-def chain(step, point, draws):
+def chain(step, point, draws, tune=TUNE):
     """Tune the step from this point, and then yield so many points."""
     step.reset_tuning()
-    for _ in range(TUNE):
+    for _ in range(tune):
         point = step.step(point)[0]
     step.stop_tuning()
     for _ in range(draws):

@@ -3,7 +3,7 @@
 The root has the attributes `format`, `format_version`, `kind` and `settings` (JSON). The group
 `arrays` has the result's own arrays, and the groups under `idata` are those of `.idata`.
 From format 4, the SHA-256 of all that follows it as a line of text, which HDF5 ignores. Names are
-then percent-encoded where netCDF would refuse them.
+then percent-encoded where netCDF would refuse them. Many arrays are joined; see `packing.py`.
 """
 
 import hashlib
@@ -21,6 +21,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_quantile.common.types import Array, Settings, Trace
+from pymc_quantile.interop import packing
 from pymc_quantile.interop.inference_data import groups_of, make_idata, renamed
 
 FORMAT = "pymc-quantile"
@@ -55,13 +56,15 @@ def write(path: str | os.PathLike[str], record: Record) -> None:
         "kind": record.kind,
         "settings": settings,
     }
-    arrays = {
+    arrays, layout = packing.pack(record.arrays)
+    root |= {"packed": json.dumps(layout)} if layout else {}
+    variables = {
         name: ([f"{name}_dim_{axis}" for axis in range(np.ndim(values))], values)
-        for name, values in record.arrays.items()
+        for name, values in arrays.items()
     }
     groups = {f"idata/{name}": _plain(group) for name, group in groups_of(record.idata).items()}
     groups["/"] = xr.Dataset(attrs=root)
-    groups["arrays"] = xr.Dataset(arrays)
+    groups["arrays"] = xr.Dataset(variables)
     content = _as_netcdf(groups)
     partial = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
@@ -162,6 +165,7 @@ def read(path: str | os.PathLike[str]) -> Record:
         arrays = {
             decoded(str(name)): array.values for name, array in tree["arrays"].data_vars.items()
         }
+        arrays = packing.unpack(arrays, json.loads(tree.attrs.get("packed", "{}")))
         kind = str(tree.attrs["kind"])
         settings = dict(json.loads(tree.attrs["settings"]))
         return Record(kind, make_idata(groups), settings, arrays, int(version))

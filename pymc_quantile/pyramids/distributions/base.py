@@ -14,7 +14,11 @@ from pytensor.tensor.type_other import NoneConst, NoneTypeT
 
 from pymc_quantile.interop import internals
 from pymc_quantile.interop.tensors import Tensor
-from pymc_quantile.pyramids.distributions.graphs import bisect, is_distribution
+from pymc_quantile.pyramids.distributions.graphs import (
+    bisect,
+    is_distribution,
+    with_implicit_gradient,
+)
 from pymc_quantile.pyramids.maths.families import FAMILIES
 
 
@@ -164,3 +168,11 @@ def icdf(base: Tensor, u: Tensor) -> Tensor:
             return logcdf(recipe.build(inner), pt.sinh(t)) < target
 
         return pt.sinh(bisect(is_below, [pt.log(u), *tensors], logcdf(base, u), 100.0, 70))
+
+
+def icdf_with_gradient(base: Tensor, u: Tensor) -> Tensor:
+    """Return `icdf`, with gradients also where bisection or a special function finds it."""
+    root = icdf(base, u)
+    if family_of(base) not in (None, "beta", "gamma", "t"):
+        return root
+    return with_implicit_gradient(root, lambda x: cdf(base, x) - u, lambda x: pt.exp(logp(base, x)))

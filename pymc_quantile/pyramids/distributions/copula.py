@@ -13,7 +13,11 @@ from pytensor.compile.builders import OpFromGraph
 from pymc_quantile.common.types import Column, Levels
 from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions import splits
-from pymc_quantile.pyramids.distributions.graphs import as_float, current_shape
+from pymc_quantile.pyramids.distributions.graphs import (
+    as_float,
+    current_shape,
+    with_implicit_gradient,
+)
 from pymc_quantile.pyramids.distributions.transform import break_sticks
 from pymc_quantile.pyramids.maths.tree import Tree, dyadic_levels
 
@@ -71,7 +75,18 @@ def copula_pyramid(
     # Invert the nearer tail, since Phi rounds to 1.
     upper = z > 0
     tail = 0.5 * pt.erfc(pt.switch(upper, z, -z) / np.sqrt(2.0))
-    near = pt.betaincinv(pt.switch(upper, beta, alpha), pt.switch(upper, alpha, beta), tail)
+    near = _beta_quantile(pt.switch(upper, beta, alpha), pt.switch(upper, alpha, beta), tail)
     logs = pt.log(near), pt.log1p(-near)
     knots = break_sticks(tree, pt.switch(upper, *logs[::-1]), pt.switch(upper, *logs))
     return CopulaKnots([z, alpha, beta], [knots], tree=tree, inline=True)(*inputs)
+
+
+def _beta_quantile(alpha: Tensor, beta: Tensor, level: Tensor) -> Tensor:
+    """Return the quantile of a Beta law, with gradients in the level and in both shapes."""
+
+    def density(x: Tensor) -> Tensor:
+        powers = (alpha - 1) * pt.log(x) + (beta - 1) * pt.log1p(-x)
+        return pt.exp(powers - pt.betaln(alpha, beta))
+
+    root = pt.betaincinv(alpha, beta, level)
+    return with_implicit_gradient(root, lambda x: pt.betainc(alpha, beta, x) - level, density)

@@ -2,12 +2,14 @@
 
 import contextlib
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_icdf_value
 from pymc.distributions.distribution import PartialObservedRV, SymbolicRandomVariable
-from pymc.logprob.abstract import _logccdf, _logcdf
+from pymc.logprob.abstract import _icdf, _logccdf, _logcdf
 from pymc.pytensorf import normalize_rng_param
 from pymc.variational.minibatch_rv import MinibatchRandomVariable
 from pytensor.graph.op import Op
@@ -20,6 +22,7 @@ from pymc_quantile.interop.tensors import Tensor
 _ON_GRID = 1e-7  # of a step; 0.3 / 0.1 is not 3 in binary
 _TRUNCATED = "pymc.distributions.truncated._truncated", "The CDF of a rounded variable"
 _AT_AN_EDGE = "lower edge"
+_IS_TRUNCATING = ContextVar("is_truncating", default=False)  # a rounded variable
 
 
 class FormRV(SymbolicRandomVariable):
@@ -133,19 +136,42 @@ def register_tails(kind: type[FormRV], log_tail: Callable[..., Tensor]) -> None:
         internals.borrowed(*_TRUNCATED).register(kind)(_truncate_rounded)
 
 
+def register_quantile(kind: type[FormRV], quantile: Callable[..., Tensor]) -> None:
+    """Give `pm.icdf` the function quantile(form, level, inputs).
+
+    It is the quantile before any rounding, as in `pq.posterior`, and so has a gradient. Only the
+    draws of `pm.Truncated`, which come from it, are rounded.
+    """
+
+    def inverse(
+        op: FormRV, level: Tensor, rng: Tensor, size: Tensor, *inputs: Tensor, **_: object
+    ) -> Tensor:
+        value = quantile(op.form, level.astype("float64"), inputs)
+        if _IS_TRUNCATING.get():
+            value = round_to(value, inputs[op.resolution_position])
+        return check_icdf_value(value, level)
+
+    _icdf.register(kind)(inverse)
+
+
 def _truncate_rounded(
     op: FormRV, lower: Tensor, upper: Tensor, size: Tensor, *inputs: Tensor
 ) -> Tensor:
-    """Return a rounded variable truncated so that it keeps its lower bound's own value.
+    """Return a truncated variable that is rounded, and keeps its lower bound's own value.
 
     PyMC takes away P(Y <= lower), so the bound must move to just below that value.
     """
-    if not op.form.rounded or lower is None or getattr(lower, "name", None) == _AT_AN_EDGE:
+    if not op.form.rounded or _IS_TRUNCATING.get():
         raise NotImplementedError  # PyMC's own truncation then takes over.
-    edge = rounding_edge(pt.as_tensor(lower), inputs[2 + op.resolution_position], upper=True)
-    edge.name = _AT_AN_EDGE
-    # The inverse CDF serves for draws, so the limit on rejections is never used.
-    return pm.Truncated.rv_op(op(*inputs), edge, upper, max_n_steps=10_000, size=size)
+    if lower is not None and getattr(lower, "name", None) != _AT_AN_EDGE:
+        lower = rounding_edge(pt.as_tensor(lower), inputs[2 + op.resolution_position], upper=True)
+        lower.name = _AT_AN_EDGE
+    token = _IS_TRUNCATING.set(True)
+    try:
+        # The inverse CDF serves for draws, so the limit on rejections is never used.
+        return pm.Truncated.rv_op(op(*inputs), lower, upper, max_n_steps=10_000, size=size)
+    finally:
+        _IS_TRUNCATING.reset(token)
 
 
 def unwrap(rv: Tensor) -> tuple[Op, list[Tensor], list[Tensor]]:

@@ -9,6 +9,7 @@ from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.pytensorf import constant_fold
 from pytensor.compile.mode import Mode
 from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs
 from pytensor.tensor.random.op import RandomVariable
@@ -90,6 +91,20 @@ def bisect(
     jumps = pt.constant(bound / 2.0 ** np.arange(1, steps + 1))
     start = pt.zeros_like(like, dtype="float64")
     return pytensor.scan(halve, [jumps], [start], inputs, return_updates=False)[-1]
+
+
+def with_implicit_gradient(
+    root: Tensor, residual: Callable[[Tensor], Tensor], slope: Callable[[Tensor], Tensor]
+) -> Tensor:
+    """Return the `root` of residual(x) = 0, with the gradient -d residual / slope(x).
+
+    That is the implicit function theorem. Nothing is asked of the way that found the root, and its
+    value is unchanged.
+    """
+    held = disconnected_grad(root)
+    step = residual(held) / disconnected_grad(slope(held))
+    is_regular = ~(pt.isnan(step) | pt.isinf(step))
+    return held - pt.switch(is_regular, step - disconnected_grad(step), 0.0)
 
 
 def follows_data(tensor: Tensor) -> bool:

@@ -19,6 +19,7 @@ from pymc_quantile.pyramids.distributions.graphs import (
     shape_of,
 )
 from pymc_quantile.pyramids.distributions.pyramid import PyramidRV
+from pymc_quantile.pyramids.distributions.splits import SplitsOf
 
 
 def locate(q: Tensor, levels: Levels | None) -> tuple[Tensor, Tensor, Array]:
@@ -64,6 +65,15 @@ def source_of(knots: Tensor, pyramid_index: Tensor) -> tuple[Tensor, Tensor]:
     if source is knots:
         return knots, pyramid_index
     return source, positions.ravel()[pyramid_index]
+
+
+def centres_of(rv: Tensor) -> tuple[Tensor, Tensor] | None:
+    """Return the knots that a pyramid's `center` is, and which of that batch each pyramid takes."""
+    splits, of_splits = _peel(rv.owner.inputs[3])
+    if not isinstance(getattr(splits.owner, "op", None), SplitsOf):
+        return None
+    knots, of_knots = _peel(splits.owner.inputs[0])
+    return knots, of_knots.ravel()[of_splits]
 
 
 def _peel(q: Tensor, through_names: bool = True) -> tuple[Tensor, Tensor]:

@@ -14,7 +14,7 @@ from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions import observations
 from pymc_quantile.pyramids.distributions.anchor import anchored_base
 from pymc_quantile.pyramids.distributions.base import BaseRecipe, check_base
-from pymc_quantile.pyramids.distributions.graphs import current_shape, random_ancestors, shape_of
+from pymc_quantile.pyramids.distributions.graphs import current_shape, shape_of
 from pymc_quantile.pyramids.distributions.knots import locate
 from pymc_quantile.pyramids.distributions.law import Law, LikelihoodForm
 from pymc_quantile.pyramids.distributions.likelihood_rv import ExactRV, SubstituteRV, law_of
@@ -155,7 +155,8 @@ class SubstituteLikelihood(_Likelihood):
     Parameters
     ----------
     q, base, levels, weights
-        As for `PyramidLikelihood`. Random parameters of the base must not vary by observation.
+        As for `PyramidLikelihood`. Random parameters of the base may differ between pyramids, as
+        `mu[group]` does beside `q[group]`, but not among the rows of one.
     resolution : float or array_like, optional
         The width that the values were rounded to. Each count is spread over its interval. By
         default the values are exact.
@@ -183,12 +184,5 @@ class SubstituteLikelihood(_Likelihood):
     ) -> Tensor:
         """Return the unnamed variable. The arguments are the class's."""
         rv = cls._dist(q, base, levels, resolution, weights, False, None, kwargs)
-        law = law_of(rv)
-        varying = [tensor for tensor in law.base_inputs if not all(tensor.type.broadcastable)]
-        if not all(law.base.type.broadcastable) and random_ancestors(varying):
-            raise ValueError(
-                "`base` has random parameters that vary by observation. The substitute likelihood "
-                "sees only pooled counts, which cannot identify a slope: for any slope, some knots "
-                "fit equally well. Use PyramidLikelihood for covariates."
-            )
+        observations.require_one_base_each(law_of(rv))
         return rv

@@ -5,12 +5,12 @@ from typing import NoReturn
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.dist_math import check_icdf_value
 from pymc.distributions.distribution import _support_point
 from pymc.distributions.transforms import _default_transform
-from pymc.logprob.abstract import _icdf, _logcdf, _logprob
+from pymc.logprob.abstract import _logcdf, _logprob
 from pymc.logprob.transforms import Transform
 
+from pymc_quantile.common.checks import warn
 from pymc_quantile.interop import compat
 from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions import base as bases
@@ -18,9 +18,11 @@ from pymc_quantile.pyramids.distributions.form import (
     ScalarRV,
     refuse_in_mixture,
     refuses_pointwise,
+    register_quantile,
     register_tails,
     round_to,
 )
+from pymc_quantile.pyramids.distributions.graphs import fixed_value
 from pymc_quantile.pyramids.distributions.law import Law, LikelihoodForm
 from pymc_quantile.pyramids.distributions.observations import check_present_data
 from pymc_quantile.pyramids.distributions.ops import count_logp
@@ -100,12 +102,12 @@ def _substitute_logp(
     check_present_data(law, values[0], substitute=True)
     lower, upper = (bases.cdf(law.base, end) for end in law.stretched_interval(values[0]))
     logp = count_logp(law.knots, op.form.levels, law.pyramid_index, lower, upper, law.weights)
-    return logp + support_penalty(law, law.unit_interval(values[0])[2])
+    return logp + support_penalty(law, law.unit_interval(values[0])[2]).sum()
 
 
 def support_penalty(law: Law, base_logp: Tensor) -> Tensor:
-    """Return zero, or minus infinity if the base rules out an observation."""
-    return pt.switch(pt.any(pt.isneginf(law.weigh(base_logp))), -np.inf, 0.0)
+    """Return zero for each row, or minus infinity if the base rules it out."""
+    return pt.switch(pt.isneginf(law.weigh(base_logp)), -np.inf, 0.0)
 
 
 def _log_tail(form: LikelihoodForm, value: Tensor, inputs: Sequence[Tensor], upper: bool) -> Tensor:
@@ -125,14 +127,27 @@ def _no_cdf(*_: object, **__: object) -> NoReturn:
     )
 
 
-@_icdf.register(ExactRV)
-def _exact_icdf(
-    op: ExactRV, level: Tensor, rng: Tensor, size: Tensor, *inputs: Tensor, **_: object
-) -> Tensor:
-    """Return the quantile at this level, for `pm.icdf`."""
-    law = Law(op.form, *inputs)
-    value = round_to(law.icdf(level), law.resolution) if op.form.rounded else law.icdf(level)
-    return check_icdf_value(value, level)
+def _exact_quantile(form: LikelihoodForm, level: Tensor, inputs: Sequence[Tensor]) -> Tensor:
+    """Return the quantile at this level."""
+    law = Law(form, *inputs)
+    return bases.icdf_with_gradient(law.base, law.unit_quantile(level))
+
+
+def _substitute_quantile(form: LikelihoodForm, level: Tensor, inputs: Sequence[Tensor]) -> Tensor:
+    """Return the quantile at this level, with a warning unless the level is a knot's."""
+    asked = fixed_value(level)
+    is_learned = asked is not None and np.isclose(asked[..., None], form.levels).any(axis=-1).all()
+    if not is_learned:
+        warn(
+            "SubstituteLikelihood learns only its knots. At any other level, pm.icdf follows the "
+            "base between them, and may be far off. Put that level among the pyramid's `levels`, "
+            "or read it afterwards from pq.posterior."
+        )
+    return _exact_quantile(form, level, inputs)
+
+
+register_quantile(ExactRV, _exact_quantile)
+register_quantile(SubstituteRV, _substitute_quantile)
 
 
 @_support_point.register(LikelihoodRV)

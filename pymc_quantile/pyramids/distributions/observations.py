@@ -11,6 +11,7 @@ from pymc_quantile.common.checks import as_numbers, warn
 from pymc_quantile.common.types import Array, Column, Options
 from pymc_quantile.interop import internals
 from pymc_quantile.interop.tensors import Tensor, TensorLike
+from pymc_quantile.pyramids.distributions.by_pyramid import is_constant_within
 from pymc_quantile.pyramids.distributions.graphs import (
     as_float,
     fixed_value,
@@ -142,6 +143,25 @@ def check_present_data(law: Law, value: Tensor, *, substitute: bool) -> None:
         check_against(law, values, substitute=substitute)
 
 
+def _has_slopes(law: Law) -> bool:
+    """Return whether random parameters of the base vary among the rows of one pyramid."""
+    if all(law.base.type.broadcastable):
+        return False
+    random = [tensor for tensor in law.base_inputs if random_ancestors([tensor])]
+    return not all(is_constant_within(tensor, law.pyramid_index) for tensor in random)
+
+
+def require_one_base_each(law: Law) -> None:
+    """Refuse a base whose random parameters vary among the rows of one pyramid."""
+    if _has_slopes(law):
+        raise ValueError(
+            "`base` has random parameters that vary by observation within one pyramid. The "
+            "substitute likelihood sees only each pyramid's pooled counts, which cannot identify a "
+            "slope: for any slope, some knots fit equally well. Use PyramidLikelihood for "
+            "covariates. For a base for each group, give each a pyramid too, as in q[group]."
+        )
+
+
 def is_unsized(kwargs: Options) -> bool:
     """Return whether a distribution's arguments leave its shape open."""
     return all(kwargs.get(key) is None for key in ("shape", "size", "dims"))
@@ -161,8 +181,7 @@ def warn_of_many_knots(law: Law) -> None:
 
     A slope can line the residuals up with the bumps of a rough density.
     """
-    by_row = [tensor for tensor in law.base_inputs if not all(tensor.type.broadcastable)]
-    if len(law.form.levels) > _MOST_KNOTS[law.form.smooth] and random_ancestors(by_row):
+    if len(law.form.levels) > _MOST_KNOTS[law.form.smooth] and _has_slopes(law):
         warn(
             f"With {len(law.form.levels)} {'smooth' if law.form.smooth else 'linear'} knots round "
             "a base that varies by row, slopes are too certain: 90% intervals can cover under "

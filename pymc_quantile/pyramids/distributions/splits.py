@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
 
 from pymc_quantile.interop import compat
 from pymc_quantile.interop.tensors import Tensor, TensorLike
@@ -107,6 +108,10 @@ def concentration_by_knot(tree: Tree, concentration: TensorLike | None) -> Tenso
     )
 
 
+class SplitsOf(OpFromGraph):
+    """The Op that takes knots to their splits. By it the step knows one pyramid centres others."""
+
+
 def mean_fractions(tree: Tree, center: Tensor | None) -> Tensor:
     """Return the splits' means that put the knots' means at the quantiles c of `center`.
 
@@ -128,8 +133,9 @@ def mean_fractions(tree: Tree, center: Tensor | None) -> Tensor:
             "the levels. For a guess in the data's units, use the likelihood's `base`."
         )
     if value is None or follows_data(guess):
-        below, above = tree.gaps(pad_with(guess, 0.0, 1.0))
-        return below / (below + above)
+        knots = guess.type()
+        below, above = tree.gaps(pad_with(knots, 0.0, 1.0))
+        return SplitsOf([knots], [below / (below + above)], inline=True)(guess)
     return pt.constant(tree.fractions(value))
 
 

@@ -97,7 +97,8 @@ def substitute_total(
     is spread evenly.
     """
     counts = np.zeros((len(knots), len(levels) - 1))
-    _add_counts(knots, pyramid_index, lower, upper, weights, counts)
+    for i, pyramid in enumerate(pyramid_index):
+        add_count(knots[pyramid], lower[i], upper[i], weights[i], counts[pyramid])
     total = 0.0
     for row in range(len(knots)):
         size = 0.0
@@ -109,20 +110,16 @@ def substitute_total(
     return total
 
 
-@subroutine
-def _add_counts(
-    knots: Array, pyramid_index: Array, lower: Array, upper: Array, weights: Array, counts: Array
-) -> None:
-    """Add each observation's weight to the `counts` (pyramid, cell) of the cells that it meets."""
-    for i in range(len(pyramid_index)):
-        row_knots = knots[pyramid_index[i]]
-        first = find_cell(row_knots, lower[i])
-        if upper[i] <= row_knots[first + 1]:
-            counts[pyramid_index[i], first] += weights[i]
-            continue
-        for cell in range(first, find_cell(row_knots, upper[i]) + 1):
-            overlap = min(upper[i], row_knots[cell + 1]) - max(lower[i], row_knots[cell])
-            counts[pyramid_index[i], cell] += weights[i] * overlap / (upper[i] - lower[i])
+@small_kernel
+def add_count(knots: Array, lower: float, upper: float, weight: float, counts: Array) -> None:
+    """Add an observation's weight to the `counts` of the cells that it meets, in one pyramid."""
+    first = find_cell(knots, lower)
+    if upper <= knots[first + 1]:
+        counts[first] += weight
+        return
+    for cell in range(first, find_cell(knots, upper) + 1):
+        overlap = min(upper, knots[cell + 1]) - max(lower, knots[cell])
+        counts[cell] += weight * overlap / (upper - lower)
 
 
 def rank_table(lower: Array, upper: Array, weights: Array) -> Array:

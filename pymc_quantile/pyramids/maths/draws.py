@@ -124,6 +124,10 @@ class PyramidDraws:
         """Return the draws of one row's distribution alone."""
         return replace(self, rows=self.rows[[row]], base=self.base.of_rows(np.array([row])))
 
+    def alone(self) -> "PyramidDraws":
+        """Return the draws of a single row, without the pyramids that it does not use."""
+        return replace(self, knots=self.knots[:, self.rows], rows=0 * self.rows)
+
     def by_pyramid(self, function: Callable[["PyramidDraws"], Array]) -> Array:
         """Return a function of these draws. `BatchDraws` must take its pyramids one at a time."""
         return function(self)

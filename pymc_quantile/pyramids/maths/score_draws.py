@@ -73,3 +73,7 @@ class ScoreDraws(PyramidDraws):
 
     def of_row(self, row: int) -> "ScoreDraws":
         return replace(self, rows=self.rows[[row]], base=self.base.of_rows(np.array([row])))
+
+    def alone(self) -> "ScoreDraws":
+        points = self.points[:, self.rows]
+        return replace(self, knots=self.knots[:, self.rows], rows=0 * self.rows, points=points)

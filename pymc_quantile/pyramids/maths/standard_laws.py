@@ -10,6 +10,27 @@ from pymc_quantile.numerics.jit import small_kernel, subroutine
 UNIT, NORMAL, LOGISTIC, GUMBEL, MIRRORED_GUMBEL = range(5)
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 _SMALLEST_MASS = 1e-280  # A difference of smaller probabilities would underflow.
+# The coefficients of Wichura's (1988) algorithm AS 241 for the middle, highest power first.
+_NUMERATOR = (
+    2509.0809287301226727,
+    33430.575583588128105,
+    67265.770927008700853,
+    45921.953931549871457,
+    13731.693765509461125,
+    1971.5909503065514427,
+    133.14166789178437745,
+    3.3871328727963666080,
+)
+_DENOMINATOR = (
+    5226.4952788528545610,
+    28729.085735721942674,
+    39307.895800092710610,
+    21213.794301586595867,
+    5394.1960214247511077,
+    687.18700749205790830,
+    42.313330701600911252,
+    1.0,
+)
 
 
 @small_kernel
@@ -30,7 +51,18 @@ def cdf(law: int, z: float) -> float:
 
 @subroutine
 def _normal_ppf(u: float) -> float:
-    """Return the normal quantile, by Hastings's approximation and two of Halley's steps."""
+    """Return the normal quantile: in the middle Wichura's, and beyond it by Halley's steps.
+
+    Those start from Hastings's approximation.
+    """
+    if abs(u - 0.5) <= 0.425:
+        r = 0.180625 - (u - 0.5) ** 2
+        numerator = 0.0
+        denominator = 0.0
+        for power in range(8):
+            numerator = numerator * r + _NUMERATOR[power]
+            denominator = denominator * r + _DENOMINATOR[power]
+        return (u - 0.5) * numerator / denominator
     tail = min(u, 1 - u)
     if not tail > 0:
         return math.copysign(math.inf, u - 0.5) if tail == 0 else math.nan
@@ -56,7 +88,7 @@ def ppf(law: int, u: float) -> float:
     return -math.log(-math.log(u)) if law == GUMBEL else math.log(-math.log1p(-u))
 
 
-@subroutine
+@small_kernel
 def log_pdf(law: int, z: float) -> float:
     """Return the log-density at z, for any law but `UNIT`."""
     if law == NORMAL:

@@ -5,15 +5,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.dist_math import check_icdf_value, check_parameters
+from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import _support_point
-from pymc.logprob.abstract import _icdf, _logprob
+from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Apply
 
 from pymc_quantile.common.types import Array
 from pymc_quantile.interop import compat, internals
 from pymc_quantile.interop.tensors import Tensor
-from pymc_quantile.pyramids.distributions.form import ScalarRV, register_tails, round_to
+from pymc_quantile.pyramids.distributions.form import (
+    ScalarRV,
+    register_quantile,
+    register_tails,
+    round_to,
+)
 from pymc_quantile.pyramids.distributions.graphs import fixed_value
 from pymc_quantile.pyramids.maths import scores
 from pymc_quantile.pyramids.normal_centred.ops import NormalScore, ScoreLogp
@@ -170,14 +175,12 @@ def _log_tail(form: NormalForm, value: Tensor, inputs: Sequence[Tensor], upper: 
 register_tails(NormalRV, _log_tail)
 
 
-@_icdf.register(NormalRV)
-def _inverse(
-    op: NormalRV, level: Tensor, rng: Tensor, size: Tensor, *inputs: Tensor, **_: object
-) -> Tensor:
-    """Return the quantile at this level, for `pm.icdf`."""
-    law = ScoreLaw(op.form, *inputs)
-    value = law.value(-np.sqrt(2) * pt.erfcinv(2 * level.astype("float64")))
-    return check_icdf_value(round_to(value, law.resolution) if op.form.rounded else value, level)
+def _quantile(form: NormalForm, level: Tensor, inputs: Sequence[Tensor]) -> Tensor:
+    """Return the quantile at this level."""
+    return ScoreLaw(form, *inputs).value(-np.sqrt(2) * pt.erfcinv(2 * level))
+
+
+register_quantile(NormalRV, _quantile)
 
 
 @_support_point.register(NormalRV)

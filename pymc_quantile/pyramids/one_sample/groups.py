@@ -15,7 +15,7 @@ from pymc_quantile.pyramids.maths.unit_sample import DETECTED, GIVEN
 from pymc_quantile.pyramids.one_sample.drawing import by_bootstrap, by_sampling
 from pymc_quantile.pyramids.one_sample.preparation import from_tally, prepare
 from pymc_quantile.pyramids.one_sample.tally import GROUPS, in_time, read_values, tally_of
-from pymc_quantile.pyramids.results.grouped import GroupedQuantiles
+from pymc_quantile.pyramids.results.grouped import GroupedQuantiles, plain_labels
 from pymc_quantile.pyramids.results.posterior import QuantilePosterior
 from pymc_quantile.samples.sample import SortedSample
 from pymc_quantile.samples.seeds import mixed_seed
@@ -84,10 +84,8 @@ def _members(by: Column, is_kept: Array) -> dict[Hashable, Array]:
     if len(labels) > _MOST_GROUPS:
         raise ValueError(
             f"`by` has {len(labels):,} groups, and the limit is {_MOST_GROUPS}. For many small "
-            'groups, use pq.fit_regression("y ~ 1 + (1 | group)", ...).'
+            'groups, use pq.fit_regression("y ~ 1 + (1 | group)", ...), or a hierarchical pyramid.'
         )
-    names = [
-        label if isinstance(label, str | int | float) else str(label) for label in labels.tolist()
-    ]
+    names = plain_labels(labels)
     warn_of_twins("by", names)
     return {name: np.flatnonzero(codes == k) for k, name in enumerate(names)}

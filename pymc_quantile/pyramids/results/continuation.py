@@ -61,8 +61,7 @@ def continue_pyramids(
         members = np.flatnonzero(present.rows == position)
         target = present.base.of_rows(members)
         pyramid = _pyramid_at(position, fitted, observed, present.base.of_rows(members[:1]))
-        rng = np.random.default_rng([position, *seed_from_draws(pyramid.knots)])
-        draws, reach = _continue(pyramid, rng)
+        draws, reach = _continue(pyramid, position)
         if not _are_alike(pyramid.base, target):
             base = TransportedBase(draws.base, pyramid.base, target)
             draws = replace(draws, rows=np.zeros_like(members), base=base)
@@ -70,6 +69,22 @@ def continue_pyramids(
         reaches.append(reach)
     batch = pyramids[0] if len(rows) == 1 else BatchDraws(tuple(pyramids), rows)
     return Continuation(batch, np.array(reaches)[rows])
+
+
+def continue_groups(groups: PyramidDraws, index: Array, observed: Observed) -> Continuation:
+    """Return the continuation of draws that have one row a pyramid.
+
+    The fitted rows have the pyramids at this `index`, and the data `observed` (row, value).
+    """
+    continued = []
+    for row, position in enumerate(groups.rows):
+        data = observed.take(np.flatnonzero(index == position))
+        base = groups.base.of_rows(np.array([row]))
+        knots = groups.knots[:, position]
+        pyramid = _Pyramid(groups.levels, knots, base, data.take(data.weights > 0))
+        continued.append(_continue(pyramid, position))
+    pyramids, reaches = zip(*continued)
+    return Continuation(BatchDraws(pyramids, np.arange(len(pyramids))), np.array(reaches))
 
 
 def _pyramid_at(position: int, fitted: PyramidDraws, observed: Observed, spare: Base) -> _Pyramid:
@@ -89,8 +104,9 @@ def _are_alike(one: Base, by_row: Base) -> bool:
     return bool(np.all(one.ppf(_QUARTILES) == by_row.ppf(_QUARTILES)))
 
 
-def _continue(pyramid: _Pyramid, rng: np.random.Generator) -> tuple[PyramidDraws, list[float]]:
-    """Return one pyramid's draws at every level, and the range of levels that they can tell."""
+def _continue(pyramid: _Pyramid, position: int) -> tuple[PyramidDraws, list[float]]:
+    """Return the draws at every level of the pyramid at a `position`, and the levels they tell."""
+    rng = np.random.default_rng([position, *seed_from_draws(pyramid.knots)])
     levels = pyramid.levels
     observed = pyramid.observed
     size = observed.weights.sum()

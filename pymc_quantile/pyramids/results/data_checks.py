@@ -1,6 +1,7 @@
 """Hold the posterior of a user's likelihood to the data that it was fitted to."""
 
 import math
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,11 +21,12 @@ from pymc_quantile.pyramids.maths import conflict
 from pymc_quantile.pyramids.normal_centred.rv import NormalRV
 from pymc_quantile.pyramids.normal_centred.sharing import warn_if_uninformed
 from pymc_quantile.pyramids.results import contradiction, drift, gaps
-from pymc_quantile.pyramids.results.continuation import continue_pyramids
+from pymc_quantile.pyramids.results.continuation import continue_groups, continue_pyramids
 from pymc_quantile.pyramids.results.model_draws import ModelDraws, pyramids_of_rows, read_draws
 from pymc_quantile.pyramids.results.observed import Observed, fitted_data, read_observed
 from pymc_quantile.pyramids.results.overruling import check_counts
 from pymc_quantile.pyramids.results.posterior import QuantilePosterior
+from pymc_quantile.pyramids.results.readings import Reading
 
 
 class SampledLikelihood(NamedTuple):
@@ -38,8 +40,15 @@ class SampledLikelihood(NamedTuple):
     draws: ModelDraws
 
 
+class Groups(NamedTuple):
+    """For draws whose rows are pyramids: the `reading` of the real rows, and the groups' labels."""
+
+    reading: Reading
+    labels: list[Hashable]
+
+
 def held_to_data(
-    fit: QuantilePosterior, likelihood: SampledLikelihood, groups: TraceGroups
+    fit: QuantilePosterior, likelihood: SampledLikelihood, groups: TraceGroups, by: Groups | None
 ) -> QuantilePosterior:
     """Return the result after every check that suits this likelihood, with a line for each."""
     name, model, variable, op, kept, present = likelihood
@@ -49,11 +58,12 @@ def held_to_data(
     with fitted_data(model, groups) as were_replaced:
         observed, ties = read_observed(model, variable)
         fitted = present
-        if were_replaced and observed is not None and isinstance(op, LikelihoodRV):
-            # The exact likelihood needs these draws only for its checks.
-            needed = kept if isinstance(op, SubstituteRV) else traces.thinned(kept, conflict.DRAWS)
-            rows = pyramids_of_rows(model, present.reading, kept)
-            fitted = read_draws(model, present.reading, needed, rows)
+        if (were_replaced or by) and observed is not None and isinstance(op, LikelihoodRV):
+            # Unless later generations are drawn from them, these draws serve only the checks.
+            is_continued = isinstance(op, SubstituteRV) and by is None
+            needed = kept if is_continued else traces.thinned(kept, conflict.DRAWS)
+            reading = present.reading if by is None else by.reading
+            fitted = read_draws(model, reading, needed, pyramids_of_rows(model, reading, kept))
     if observed is None:
         if isinstance(op, SubstituteRV):
             warn(
@@ -65,8 +75,9 @@ def held_to_data(
     if ties:
         fit = _with_lines(fit, {"ties": f"it takes {ties}"})
     if isinstance(op, LikelihoodRV):
-        fit = _held_to_counts(fit, likelihood, fitted, observed.by_row(fitted.shape))
-    if not were_replaced and present.do_rows_differ and _has_enough_rows(observed, present.shape):
+        fit = _held_to_counts(fit, likelihood, fitted, observed.by_row(fitted.shape), by)
+    has_covariates = not were_replaced and by is None and present.has_covariates
+    if has_covariates and _has_enough_rows(observed, present.shape):
         drifts, line = _check_drift(likelihood, observed)
         fit = replace(_with_lines(fit, {"fit check": line}), drift=drifts)
     return fit
@@ -78,7 +89,11 @@ def _with_lines(fit: QuantilePosterior, lines: dict[str, str]) -> QuantilePoster
 
 
 def _held_to_counts(
-    fit: QuantilePosterior, likelihood: SampledLikelihood, fitted: ModelDraws, observed: Observed
+    fit: QuantilePosterior,
+    likelihood: SampledLikelihood,
+    fitted: ModelDraws,
+    observed: Observed,
+    by: Groups | None,
 ) -> QuantilePosterior:
     """Return the result of a count likelihood, with what its data say between the knots.
 
@@ -86,6 +101,7 @@ def _held_to_counts(
     """
     checked = fitted.at_most(conflict.DRAWS)
     labels = pyramid_labels(likelihood.model, fitted.reading.knots.name)
+    labels = labels if by is None else list(map(str, by.labels))
     line = check_counts(likelihood.name, checked, observed, fitted.batch_shape, labels)
     fit = _with_lines(fit, {"prior check": line})
     if not isinstance(likelihood.op, SubstituteRV):
@@ -95,7 +111,10 @@ def _held_to_counts(
         fit = _with_lines(fit, {"level check": line})
         return replace(fit, contradicted=ranges, pyramid_labels=labels)
     fit = _with_lines(fit, _check_point_masses(likelihood, observed))
-    draws, reach = continue_pyramids(likelihood.draws.whole(), fitted.whole(), observed)
+    if by is None:
+        draws, reach = continue_pyramids(likelihood.draws.whole(), fitted.whole(), observed)
+    else:
+        draws, reach = continue_groups(likelihood.draws.whole(), fitted.rows, observed)
     return replace(
         _with_lines(fit, {"other levels": "drawn from the values between and beyond the knots"}),
         draws=draws,

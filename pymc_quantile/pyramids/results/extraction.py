@@ -1,22 +1,28 @@
-"""Build a `QuantilePosterior` from a user's own model."""
+"""Build a `QuantilePosterior`, or one for each group, from a user's own model."""
 
-from typing import TYPE_CHECKING, Literal
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Literal, NamedTuple, overload
 
 import numpy as np
 import pymc as pm
 from pymc.distributions.distribution import PartialObservedRV
 
-from pymc_quantile.common.types import Array, Trace
+from pymc_quantile.common.types import Array, Trace, TraceGroups
 from pymc_quantile.interop import compat
 from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions import from_bambi, traces
 from pymc_quantile.pyramids.distributions.form import FormRV, unwrap, whole_variable
 from pymc_quantile.pyramids.distributions.graphs import random_ancestors
 from pymc_quantile.pyramids.distributions.likelihood_rv import SubstituteRV
-from pymc_quantile.pyramids.results import readings
-from pymc_quantile.pyramids.results.data_checks import SampledLikelihood, held_to_data
+from pymc_quantile.pyramids.results import by_group, readings
+from pymc_quantile.pyramids.results.data_checks import Groups, SampledLikelihood, held_to_data
+from pymc_quantile.pyramids.results.grouped import GroupedQuantiles
 from pymc_quantile.pyramids.results.model_draws import pyramids_of_rows, read_draws
+from pymc_quantile.pyramids.results.observed import fitted_data
 from pymc_quantile.pyramids.results.posterior import QuantilePosterior
+from pymc_quantile.pyramids.results.readings import Reading
+from pymc_quantile.pyramids.results.record import labelled
 from pymc_quantile.reporting import labels
 
 if TYPE_CHECKING:
@@ -27,13 +33,48 @@ _FEWEST_DRAWS = 100
 _ROWS_A_CONTINUATION = 25  # One pyramid's later generations count as so many rows.
 
 
+class _Source(NamedTuple):
+    """Where the draws come from: a `group` of the trace, and a likelihood of the model."""
+
+    idata: Trace
+    groups: TraceGroups
+    group: str
+    name: str
+    model: pm.Model
+    variable: Tensor
+    op: FormRV
+
+
+@overload
 def posterior(
     idata: Trace,
     name: str,
     *,
     model: "pm.Model | bambi.Model | None" = None,
     group: Literal["posterior", "prior"] = "posterior",
-) -> QuantilePosterior:
+    by: None = None,
+) -> QuantilePosterior: ...
+
+
+@overload
+def posterior(
+    idata: Trace,
+    name: str,
+    *,
+    model: "pm.Model | bambi.Model | None" = None,
+    group: Literal["posterior", "prior"] = "posterior",
+    by: str | Sequence[str],
+) -> GroupedQuantiles: ...
+
+
+def posterior(
+    idata: Trace,
+    name: str,
+    *,
+    model: "pm.Model | bambi.Model | None" = None,
+    group: Literal["posterior", "prior"] = "posterior",
+    by: str | Sequence[str] | None = None,
+) -> QuantilePosterior | GroupedQuantiles:
     """Return the distribution behind any likelihood of this package, in the data's units.
 
     It warns if the chains have not converged, or if the prior or the base overrules the data. Where
@@ -59,6 +100,9 @@ def posterior(
         By default, the model of the enclosing `with` block.
     group : str, default "posterior"
         Use "prior" for the result of `pm.sample_prior_predictive`.
+    by : str or sequence of str, optional
+        The dim, or the dims, of a batch of pyramids. The result is then a `GroupedQuantiles`, with
+        one distribution for each label. A label that has no rows is a new group.
 
     Examples
     --------
@@ -78,7 +122,23 @@ def posterior(
         raise ValueError(
             f"The pyramid of each row of {name!r} is random, so it has no one posterior."
         )
-    rows = pyramids_of_rows(model, reading, groups[group])
+    source = _Source(idata, groups, group, name, model, variable, op)
+    if by is None:
+        return _read(source, reading, pyramids_of_rows(model, reading, groups[group]))
+    with fitted_data(model, groups):
+        names = by_group.group_labels(model, reading, by)
+        of_pyramids = by_group.of_pyramids(reading, len(names))
+        known = by_group.known_groups(model, of_pyramids, groups[group], names)
+        fit = _read(source, by_group.at(of_pyramids, known), known, Groups(reading, names))
+        sizes = by_group.sizes_of(model, variable, reading, len(names))
+    return by_group.split(fit, known, names, sizes)
+
+
+def _read(
+    source: _Source, reading: Reading, rows: Array, by: Groups | None = None
+) -> QuantilePosterior:
+    """Return the checked distributions of the reading's rows, whose pyramids are the `rows`."""
+    idata, groups, group, name, model, variable, op = source
     numbers = rows.size
     if isinstance(op, SubstituteRV):
         numbers = max(numbers, _ROWS_A_CONTINUATION * len(np.unique(rows)))
@@ -87,17 +147,24 @@ def posterior(
 
     lines = reading.lines | {"likelihood": f"{name}, {reading.lines['likelihood']}"}
     if kept.sizes["draw"] < groups[group].sizes["draw"]:
-        lines["draws"] = f"{len(present.knots):,} are kept, for {rows.size:,} rows"
+        unit = "rows" if by is None else "groups"
+        lines["draws"] = f"{len(present.knots):,} are kept, for {rows.size:,} {unit}"
     axes = labels.sample_axes(kept) | _observation_axes(model, name, rows.shape)
+    fit = QuantilePosterior(idata, present.whole(), axes, lines)
     sampled = [groups[group][rv.name] for rv in present.sources if rv in model.free_RVs]
     if group != "posterior" or not sampled:
-        return QuantilePosterior(idata, present.whole(), axes, lines)
+        return fit
 
+    if by is not None:  # A group's base and knots trade off, and only its quantiles are identified.
+        sampled = [labelled(fit, fit.draws.quantile(fit.levels), "quantile", level=fit.levels)]
     diagnostics = labels.Diagnostics.of(sampled, groups.get("sample_stats"))
-    lines["sampling"] = diagnostics.report()
-    worst = (float(diagnostics.ess), float(diagnostics.r_hat))
-    fit = QuantilePosterior(idata, present.whole(), axes, lines, worst=worst)
-    return held_to_data(fit, SampledLikelihood(name, model, variable, op, kept, present), groups)
+    fit = replace(
+        fit,
+        description=lines | {"sampling": diagnostics.report()},
+        worst=(float(diagnostics.ess), float(diagnostics.r_hat)),
+    )
+    likelihood = SampledLikelihood(name, model, variable, op, kept, present)
+    return held_to_data(fit, likelihood, groups, by)
 
 
 def _find_likelihood(model: pm.Model, name: str) -> tuple[Tensor, FormRV, list[Tensor]]:

@@ -1,7 +1,7 @@
-"""The distributions of several groups, from one sample."""
+"""The distributions of several groups, from one sample or one model."""
 
 import os
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,10 +26,11 @@ _SHARED = "design", "clusters", "sampling weights", "ties", "support"  # lines o
 
 @dataclass(frozen=True, repr=False, eq=False)
 class GroupedQuantiles(Mapping[Hashable, QuantilePosterior]):
-    """The groups of `fit_quantiles(y, by=groups)`. `fit[label]` is one's `QuantilePosterior`.
+    """The groups of `fit_quantiles(by=)` or `posterior(by=)`. `fit[label]` is one's own result.
 
     Methods return DataArrays with dims (chain, draw, group, ...). The groups' draws go together, so
-    their differences are right under any design.
+    their differences are right under any design, and under pooling. For some of the groups, build
+    `GroupedQuantiles({label: fit[label] for label in chosen})`.
 
     Examples
     --------
@@ -55,6 +56,8 @@ class GroupedQuantiles(Mapping[Hashable, QuantilePosterior]):
     def description(self) -> dict[str, str]:
         """Each group's size, and how the draws were made."""
         first = next(iter(self.values())).description
+        if "groups" in first:  # They come from one model.
+            return {key: line for key, line in first.items() if key != "sample"}
         shared = {key: first[key] for key in _SHARED if key in first}
         return {f"group {label}": fit.description["sample"] for label, fit in self.items()} | shared
 
@@ -205,27 +208,45 @@ class GroupedQuantiles(Mapping[Hashable, QuantilePosterior]):
         return unpickle, tuple(to_record(self))
 
 
+def plain_labels(labels: Iterable[Any]) -> list[Hashable]:
+    """Return labels as Python's own numbers and text, which can be saved."""
+    values = pd.Index(labels, tupleize_cols=False).tolist()
+    return [label if isinstance(label, str | int | float) else str(label) for label in values]
+
+
 def to_record(fit: GroupedQuantiles) -> storage.Record:
-    """Return one record that holds all the groups' own, with each one's number before its names."""
+    """Return one record that holds all the groups' own, with each one's number before its names.
+
+    A trace that all the groups share is kept once, under its own names.
+    """
     records = [saving.to_record(posterior) for posterior in fit.values()]
+    has_one_trace = all(record.idata is records[0].idata for record in records)
     arrays: dict[str, Array] = {}
     groups: TraceGroups = {}
     for number, record in enumerate(records):
         prefix = f"group{number}_"
         arrays |= {prefix + name: array for name, array in record.arrays.items()}
-        groups |= {prefix + name: group for name, group in groups_of(record.idata).items()}
-    settings = {"labels": list(fit), "groups": [record.settings for record in records]}
-    return storage.Record(KIND, make_idata(groups), settings, arrays)
+        if not has_one_trace:
+            groups |= {prefix + name: group for name, group in groups_of(record.idata).items()}
+    settings = {
+        "labels": list(fit),
+        "groups": [record.settings for record in records],
+        "has_one_trace": has_one_trace,
+    }
+    idata = records[0].idata if has_one_trace else make_idata(groups)
+    return storage.Record(KIND, idata, settings, arrays)
 
 
 def from_record(record: storage.Record) -> GroupedQuantiles:
     """Return the groups that `to_record` put together."""
     fits = {}
+    groups = groups_of(record.idata)
     for number, label in enumerate(record.settings["labels"]):
-        groups = under(f"group{number}_", groups_of(record.idata))
+        idata = record.idata
+        if not record.settings.get("has_one_trace"):
+            idata = make_idata(under(f"group{number}_", groups))
         arrays = under(f"group{number}_", record.arrays)
-        settings = record.settings["groups"][number]
-        of_group = storage.Record(saving.KIND, make_idata(groups), settings, arrays)
+        of_group = storage.Record(saving.KIND, idata, record.settings["groups"][number], arrays)
         fits[label] = saving.from_record(of_group, QuantilePosterior)
     return GroupedQuantiles(fits)
 

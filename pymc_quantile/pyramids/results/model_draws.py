@@ -39,9 +39,15 @@ class ModelDraws(NamedTuple):
         return self.at_most(len(self.knots))
 
     @property
-    def do_rows_differ(self) -> bool:
-        """Whether any parameter differs between rows."""
-        return any(np.ptp(draws[0]) > 0 for draws in self.parameters)
+    def has_covariates(self) -> bool:
+        """Whether any parameter differs between rows that share a pyramid."""
+        _, first, places = np.unique(self.rows, return_index=True, return_inverse=True)
+        for draws in self.parameters:
+            is_by_row = draws[0].shape == self.shape
+            values = draws[0].ravel()
+            if np.any(values != values[first][places]) if is_by_row else np.ptp(values) > 0:
+                return True
+        return False
 
 
 def pyramids_of_rows(model: pm.Model, reading: Reading, group: xr.Dataset) -> Array:

@@ -7,6 +7,10 @@ import numpy as np
 from pymc_quantile.common.types import Array
 
 _TARGET_AUTOCORRELATION = 0.35
+# A hierarchy's rounds are costly. It aims at independent draws up to this many, and beyond them
+# only at a quarter of that.
+_CHEAP_ROUNDS = 8
+_MOST_EFFORT = 6
 
 
 def is_window_end(draw: int) -> bool:
@@ -23,6 +27,19 @@ def thinning_needed(draws: Array) -> float:
     # A slow mode under fast noise shows only at longer lags, which count if they are beyond chance.
     rate = 1e-9
     for lag, chance in ((1, 0.0), (3, 2.0), (9, 3.0)):
-        correlation = ((centred[lag:] * centred[:-lag]).sum(axis=0) / variance).max()
+        correlation = ((centred[lag:] * centred[:-lag]).sum(axis=0) / variance).max(initial=0)
         rate = max(rate, max(correlation - chance / math.sqrt(len(draws)), 0) ** (1 / lag))
     return math.log(_TARGET_AUTOCORRELATION) / math.log(min(rate, 0.999))
+
+
+def effort_in_hierarchy(
+    rounds: int, of_parameters: float, of_pyramids: Array, limits: tuple[int, int]
+) -> tuple[int, Array]:
+    """Return the rounds, and each pyramid's effort, from the thinning that these `rounds` needed.
+
+    A few groups have several modes, as knots settle on clumps of values, and need several times the
+    moves of the rest. They get those alone.
+    """
+    needed = rounds * max(of_parameters, np.median(of_pyramids))
+    chosen = round(float(np.clip(max(min(needed, _CHEAP_ROUNDS), needed / 4), *limits)))
+    return chosen, np.round(of_pyramids * rounds / chosen).clip(1, _MOST_EFFORT)

@@ -11,6 +11,7 @@ from pymc.distributions.distribution import PartialObservedRV
 
 from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions import base as bases
+from pymc_quantile.pyramids.distributions.by_pyramid import by_pyramid, mean_by_pyramid
 from pymc_quantile.pyramids.distributions.form import rounding_edge, unwrap
 from pymc_quantile.pyramids.distributions.graphs import depends_on
 from pymc_quantile.pyramids.distributions.knots import source_of
@@ -20,6 +21,7 @@ from pymc_quantile.pyramids.distributions.likelihood_rv import (
     SubstituteRV,
     support_penalty,
 )
+from pymc_quantile.pyramids.distributions.observations import require_one_base_each
 from pymc_quantile.pyramids.maths.standard_laws import (
     GUMBEL,
     LOGISTIC,
@@ -65,8 +67,9 @@ class CountTerm:
     knots: Tensor  # as in the model, before random variables are replaced by their values
     substitute: bool
     samples: list[Observations]
-    base_logp: Tensor  # Unless `law` is UNIT, the kernels add the intervals' part.
-    frame: Frame | None
+    base_logp: Tensor  # by row. Unless `law` is UNIT, the kernels add the intervals' part.
+    frame: Frame | None  # with parameters by pyramid
+    values: Tensor  # on the data's scale, or their logs if the frame's law is of those
     law: int = UNIT
     standardised: "CountTerm | None" = None  # the same term under another law, which is quicker
 
@@ -108,7 +111,9 @@ def _read_count(model: pm.Model, rv: Tensor) -> CountTerm | None:
     is_censored = isinstance(rv.owner.op, pm.Censored.rv_type)
     samples, logp = _on_data_scale(law, value, bounds, is_censored)
     substitute = isinstance(op, SubstituteRV)
+    law_in_model = Law(op.form, knots, pyramid_index, *inputs[4:])
     if substitute:
+        require_one_base_each(law_in_model)  # `pm.set_data` may have changed the covariates.
         lower, upper = law.stretched_interval(value)
         samples = [samples[0]._replace(lower=lower, upper=upper, is_point=pt.eq(lower, upper))]
     is_outside = (value < bounds[0]) | (value > bounds[1]) if bounds else np.array(False)
@@ -122,28 +127,51 @@ def _read_count(model: pm.Model, rv: Tensor) -> CountTerm | None:
         cdf = bases.cdf(law.base, x)
         return pt.switch(pt.isinf(x), x > 0, cdf) if bounds else cdf
 
-    family = bases.family_of(law.base)
-    frame = Frame(family, UNIT, bases.parameters_of(law.base)) if family else None
-    base_logp = support_penalty(law, logp) if substitute else law.weigh(logp).sum()
-    term = CountTerm(variables, knots, substitute, _mapped(samples, to_unit), base_logp, frame)
-    if not frame or family not in _STANDARD:
+    base_logp = support_penalty(law, logp) if substitute else law.weigh(logp)
+    frame, is_by_pyramid = _read_frame(model, law_in_model)
+    on_unit_scale = _mapped(samples, to_unit)
+    term = CountTerm(variables, knots, substitute, on_unit_scale, base_logp, frame, value)
+    if not frame or frame.family not in _STANDARD or not has_fixed_kinds:
         return term
 
-    standard, is_logged, location, scale = _STANDARD[family](*frame.parameters)
-    term.frame = Frame(frame.family, standard, [location, scale])
-    if has_fixed_kinds and not substitute:
+    standard, is_logged, location, scale = _STANDARD[frame.family](*bases.parameters_of(law.base))
+    if is_logged:
+        samples = _mapped(samples, _log)
+        term.values = _log(value)
+    if not substitute:
         density = pt.switch(samples[0].is_point, bases.logp(law.base, value), 0.0)
-        density = law.weigh(pt.switch(is_outside, -np.inf, density)).sum()
+        density = law.weigh(pt.switch(is_outside, -np.inf, density))
         term.standardised = replace(
             term,
             law=standard,
-            samples=_mapped(
-                samples,
-                lambda x: ((pt.log(pt.maximum(x, 0)) if is_logged else x) - location) / scale,
-            ),
-            base_logp=pt.switch(pt.all(scale > 0), density, -np.inf),
+            samples=_mapped(samples, lambda x: (x - location) / scale),
+            base_logp=pt.switch(scale > 0, density, -np.inf),
         )
+    elif is_by_pyramid and not depends_on(samples[0], model.continuous_value_vars):
+        # These families' supports are fixed, so PyMC's check of the start covers the penalty.
+        term.standardised = replace(term, law=standard, samples=samples, base_logp=pt.zeros(()))
     return term
+
+
+def _read_frame(model: pm.Model, law: Law) -> tuple[Frame | None, bool]:
+    """Return the base's frame, and whether all the rows of each pyramid have just that base.
+
+    If they have not, the frame is their mean. The `law` is in the model's random variables.
+    """
+    family = bases.family_of(law.base)
+    if family is None:
+        return None, False
+    standard = UNIT
+    by_row = bases.parameters_of(law.base)
+    if family in _STANDARD:
+        standard, _, *by_row = _STANDARD[family](*by_row)
+    exact = [by_pyramid(tensor, law.pyramid_index, law.knots, 1.0) for tensor in by_row]
+    parameters = [
+        mean_by_pyramid(tensor, law.pyramid_index, law.knots, 1.0) if own is None else own
+        for tensor, own in zip(by_row, exact)
+    ]
+    frame = Frame(family, standard, model.replace_rvs_by_values(parameters))
+    return frame, all(own is not None for own in exact)
 
 
 def _on_data_scale(
@@ -186,6 +214,11 @@ def _on_data_scale(
         between = pt.switch(pt.isinf(bounds[1]), above, bases.log_probability(law.base, *edges))
         logp -= pt.switch(pt.isinf(bounds[0]), below, between)
     return [Observations(lower, upper, law.weights, law.pyramid_index, is_point), *truncation], logp
+
+
+def _log(x: Tensor) -> Tensor:
+    """Return log x, which is minus infinity for an interval's end below zero."""
+    return pt.log(pt.maximum(x, 0))
 
 
 def _mapped(

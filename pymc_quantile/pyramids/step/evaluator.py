@@ -4,9 +4,10 @@ from collections.abc import Callable, Iterable
 from typing import TypeAlias
 
 import numpy as np
+import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, io_toposort
 
 from pymc_quantile.common.types import Array, Options
 from pymc_quantile.interop.tensors import Tensor
@@ -29,22 +30,16 @@ class Evaluator:
         unique = list(dict.fromkeys(tensors))
         varying = [tensor for tensor in unique if depends_on([tensor], variables)]
         fixed = [tensor for tensor in unique if tensor not in varying]
-        # These take a sort, which is too slow to repeat at each point.
-        stretches = [
-            tensor
-            for tensor in ancestors(varying)
-            if isinstance(getattr(tensor.owner, "op", None), StretchedWidths)
-            and not depends_on([tensor], variables)
-        ]
+        prepared = _prepared(varying, variables)
         self._slots = {tensor: slot for slot, tensor in enumerate(fixed + varying)}
         self._fixed_count = len(fixed)
         inputs = [value for value in variables if depends_on(varying, [value])]
         self.names = [value.name for value in inputs]
-        self._fixed = compile_graph([], fixed + stretches, mode=INTERPRETED)
+        self._fixed = compile_graph([], fixed + prepared, mode=INTERPRETED)
         self._varying = None
         if varying:
             self._varying = compile_graph(
-                inputs + stretches, varying, on_unused_input="ignore", **options
+                inputs + prepared, varying, on_unused_input="ignore", **options
             )
             self._varying.trust_input = True
         self._data = [
@@ -52,7 +47,7 @@ class Evaluator:
         ]
         self._seen: list[Array] | None = None
         self._fixed_values: list[Array] = []
-        self._stretches: list[Array] = []
+        self._prepared: list[Array] = []
 
     def slot(self, tensor: Tensor) -> int:
         """Return the position of this tensor's value."""
@@ -70,7 +65,7 @@ class Evaluator:
         with np.errstate(all="ignore"):
             values = list(self._fixed())
         self._fixed_values = values[: self._fixed_count]
-        self._stretches = values[self._fixed_count :]
+        self._prepared = values[self._fixed_count :]
         self._seen = now
         return True
 
@@ -80,8 +75,35 @@ class Evaluator:
             self.refresh()
         fixed = self._fixed_values
         varying = self._varying
-        inputs = [point[name] for name in self.names] + self._stretches
+        inputs = [point[name] for name in self.names] + self._prepared
         return lambda: fixed + varying(*inputs) if varying else fixed
 
     def __call__(self, point: Point) -> list[Array]:
         return self.bind(point)()
+
+
+def _prepared(varying: list[Tensor], variables: list[Tensor]) -> list[Tensor]:
+    """Return what these tensors compute from data alone, and PyTensor would not fold.
+
+    Those follow `pm.Data`, or hold the stretches of ties, which take a sort.
+    """
+    moving = set(variables)
+    inputs = []
+    for node in io_toposort(variables, varying):
+        if not moving.isdisjoint(node.inputs):
+            moving.update(node.outputs)
+            inputs += [tensor for tensor in node.inputs if tensor not in moving]
+    return [
+        tensor
+        for tensor in dict.fromkeys(inputs)
+        if isinstance(tensor, pt.TensorVariable) and tensor.owner
+        if tensor.dtype.startswith("float") or not all(tensor.type.broadcastable)  # no length
+        if any(map(_is_unfolded, ancestors([tensor])))
+    ]
+
+
+def _is_unfolded(tensor: Tensor) -> bool:
+    """Return whether this is an array of data that can change, or the stretches of ties."""
+    if isinstance(tensor, SharedVariable):
+        return getattr(tensor, "ndim", 0) > 0
+    return isinstance(getattr(tensor.owner, "op", None), StretchedWidths)

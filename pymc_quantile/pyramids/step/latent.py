@@ -122,7 +122,7 @@ class CopulaSampler:
         self.name = driver.name
         tree = counts[0].knots.owner.op.tree
         variables = model.basic_RVs + model.potentials
-        terms = dict(zip(variables, model_terms(model, variables)))
+        terms = {rv: term.sum() for rv, term in zip(variables, model_terms(model, variables))}
         observed = [rv for count in counts for rv in count.variables]
         priors = [term for rv, term in terms.items() if rv not in observed]
         law = [normals, *(term for term in priors if depends_on([term], [driver]))]
@@ -154,7 +154,8 @@ class CopulaSampler:
         """Return the tuning with which each chain starts."""
         blocks, members = self.probe.normal_index.shape
         scales = np.full((blocks, members + 1), 0.5)
-        return _Tuning(scales, np.arange(scales.size), self._parameters.walks([self._hyper]))
+        hyper_walk = walks.Walks.on([self._parameters.positions(self._hyper)])
+        return _Tuning(scales, np.arange(scales.size), hyper_walk)
 
     @property
     def learned(self) -> Options:
@@ -236,7 +237,7 @@ class CopulaSampler:
         the data, and the move holds the white noise behind the normals' law given those copies.
         """
         vector = self._parameters.flatten(state.point)
-        walks.propose(self._tuning.walks, 0, vector, rng.standard_normal(len(vector) + 1))
+        walks.propose(self._tuning.walks, 0, vector, rng)
         point = state.point | self._parameters.point(vector)
         old = state.law
         new = self.probe(point)

@@ -71,7 +71,9 @@ def set_states(layer: Layer, normals: Array, states: Array) -> float:
             low = state[KNOT, layer.tree[LEFT, knot]]
             high = state[KNOT, layer.tree[RIGHT, knot]]
             state[KNOT, knot] = low + (high - low) / (1 + math.exp(-state[KNOT, knot]))
-        target = target_of(layer.rows, pyramid, layer.tree, layer.nodes, (False, False), 0)
+        target = target_of(
+            layer.rows, pyramid, layer.tree, layer.nodes, (False, False), 0, 0.0, 1.0
+        )
         if not compiled.start(target, state, trial) > -np.inf:
             return -np.inf
         total += _score(target, state, 0, last)
@@ -87,7 +89,9 @@ def _try_normals(
     for i in range(first, stop):
         pyramid = layer.pyramids[block, i]
         knot = layer.knots[block, i]
-        target = target_of(layer.rows, pyramid, layer.tree, layer.nodes, (False, False), 0)
+        target = target_of(
+            layer.rows, pyramid, layer.tree, layer.nodes, (False, False), 0, 0.0, 1.0
+        )
         trial = states[TRIAL, pyramid]
         left = layer.tree[LEFT, knot]
         right = layer.tree[RIGHT, knot]

@@ -21,14 +21,15 @@ from pymc_quantile.pyramids.step import adaptation
 from pymc_quantile.pyramids.step.batch import POOL_PERIOD
 from pymc_quantile.pyramids.step.evaluator import Point
 from pymc_quantile.pyramids.step.latent import find_copulas
-from pymc_quantile.pyramids.step.ownership import is_pyramid, owned_variables
+from pymc_quantile.pyramids.step.ownership import is_in_hierarchy, is_pyramid, owned_variables
 from pymc_quantile.pyramids.step.sampler import TALLIED, Sampler, State
 from pymc_quantile.pyramids.step.sweeps import KNOT_MOVES
 from pymc_quantile.pyramids.step.watch import Snapshot, Watch
 
-MOVES = (*KNOT_MOVES, "interweave")
+MOVES = (*KNOT_MOVES, "interweave", "group")
 _RATE_STATS = tuple(f"accept_{move}" for move in TALLIED)
 _LARGE_BLOCK = 100  # A random walk needs about as many steps a draw as it has parameters.
+_MANY_ALONE = 10  # pyramids, whose draws then take about a tenth of a second
 _MOST_KNOT_ROUNDS = 8192  # knots times rounds in a draw, which then takes about 10 ms
 
 
@@ -55,8 +56,9 @@ class PyramidStep(BlockedStep):
     vars : list of variables, optional
         By default, every pyramid and every continuous variable that a count likelihood uses.
     moves : sequence of str, optional
-        Any of "coordinate" (the paper's sweep), "subtree", "relocate", "pool" and "interweave".
-        By default all of them; those that are seldom accepted are dropped while tuning.
+        Any of "coordinate" (the paper's sweep), "subtree", "relocate", "pool", "interweave" and
+        "group", which moves all groups' own parameters side by side. By default all of them; those
+        that are seldom accepted are dropped while tuning.
     rounds : int, optional
         A fixed number of rounds a draw.
     compiled : bool, default True
@@ -122,22 +124,20 @@ class PyramidStep(BlockedStep):
         taken = [variable for copula in self._copulas for variable in copula.variables]
         remaining = [variable for variable in self.vars if variable not in taken]
         self._sampler = Sampler(model, remaining, point, moves, compiled, options)
-        if max(self._sampler.block_sizes, default=0) > _LARGE_BLOCK:
-            warn(
-                f"Over {_LARGE_BLOCK} parameters enter a count likelihood, and a random walk on so "
-                'many is slow. Use interpolation="smooth", which NUTS can sample.'
-            )
+        _warn_if_slow(self._sampler, compiled)
         knots = sum(batch.count * batch.shape[-1] for batch in self._sampler.batches)
-        most = int(np.clip(_MOST_KNOT_ROUNDS // max(knots, 1), 32, 128))
+        least = 24 if self._sampler.is_hierarchy else 32
+        most = int(np.clip(_MOST_KNOT_ROUNDS // max(knots, 1), least, 128))
         if self._copulas or not self.is_compiled:  # Their rounds cost several times more.
             most = 32 if self.is_compiled else 16
         self._round_limits = (POOL_PERIOD if "pool" in moves else 2, most)
         self._fixed_rounds = rounds
+        self._tuning_rounds = rounds or (2 if self._sampler.is_hierarchy else self._round_limits[0])
         names = [rv.name for rv in model.free_RVs if is_pyramid(rv)]
         self._watch = Watch({name: pyramid_labels(model, name) for name in names})
         self.rng = get_random_generator(rng)
         self.tune = True
-        self.rounds = rounds or self._round_limits[0]
+        self.rounds = self._tuning_rounds
         self._tuned_draws = 0
         self._rounds_run = 0
         self._window: list[Array] = []  # the tuning draws, from which the rounds are chosen
@@ -168,7 +168,7 @@ class PyramidStep(BlockedStep):
     def reset_tuning(self) -> None:
         """Forget all tuning. PyMC calls this before each chain that shares the step."""
         self.tune = True
-        self.rounds = self._fixed_rounds or self._round_limits[0]
+        self.rounds = self._tuning_rounds
         self._tuned_draws = 0
         self._rounds_run = 0
         self._window = []
@@ -209,31 +209,44 @@ class PyramidStep(BlockedStep):
     def _learn(self, point: Point, state: State) -> None:
         """Keep a tuning draw, and retune the moves at the end of each window."""
         self._tuned_draws += 1
-        batches = self._sampler.batches
-        knots = [batch.record(batch_state) for batch, batch_state in zip(batches, state.batches)]
-        names = [
-            value.name for value in self.vars if all(value.name != other.name for other in batches)
-        ]
-        columns = knots + [point[name] for name in names]
-        self._window.append(np.concatenate([column.ravel() for column in columns]))
-        if not adaptation.is_window_end(self._tuned_draws):
-            return
-        for batch in batches:
-            batch.retune(settled=self._tuned_draws >= 100)
+        self._sampler.record(state)
+        knots = [batch.name for batch in self._sampler.batches]
+        columns = [point[value.name] for value in self.vars if value.name not in knots]
+        self._window.append(np.concatenate([np.zeros(0), *columns], axis=None))
+        if adaptation.is_window_end(self._tuned_draws):
+            self._sampler.retune()
 
     def stop_tuning(self) -> None:
         """Freeze the moves, and choose the rounds from how fast the last tuning draws mixed."""
+        batches = self._sampler.batches
+        efforts = np.ones(sum(batch.count for batch in batches))
         if self.tune and self._fixed_rounds is None and len(self._window) >= 30:
-            needed = adaptation.thinning_needed(np.array(self._window[len(self._window) // 3 :]))
-            self.rounds = round(float(np.clip(self.rounds * needed, *self._round_limits)))
+            self.rounds, efforts = self._effort_needed()
+        for batch in batches if self.tune else []:
+            batch.end_tuning(efforts[batch.first : batch.first + batch.count])
         self.tune = False
         self._window = []
 
+    def _effort_needed(self) -> tuple[int, Array]:
+        """Return the rounds and each pyramid's effort that would make draws nearly independent."""
+        start = len(self._window) // 3
+        of_parameters = adaptation.thinning_needed(np.array(self._window[start:]))
+        pyramids = [draws for batch in self._sampler.batches for draws in batch.tuning_draws()]
+        of_pyramids = np.array([adaptation.thinning_needed(draws[start:]) for draws in pyramids])
+        if self._sampler.is_hierarchy:
+            limits = self._round_limits
+            return adaptation.effort_in_hierarchy(self.rounds, of_parameters, of_pyramids, limits)
+        needed = self.rounds * of_pyramids.max(initial=of_parameters)
+        return round(float(np.clip(needed, *self._round_limits))), np.ones(len(pyramids))
+
     @staticmethod
     def competence(var: Tensor, has_grad: bool) -> Competence:
-        """Return IDEAL where a count likelihood leaves no gradient. Leave other models alone."""
-        model = None if has_grad else internals.model_being_assigned()
-        is_ours = var in owned_variables(model) if model else is_pyramid(var) and not has_grad
+        """Return IDEAL in a hierarchy, and wherever a count likelihood leaves no gradient."""
+        model = internals.model_being_assigned()
+        if model is None:
+            is_ours = is_pyramid(var) and not has_grad
+        else:
+            is_ours = is_in_hierarchy(model, var) if has_grad else var in owned_variables(model)
         return Competence.IDEAL if is_ours else Competence.INCOMPATIBLE
 
     @staticmethod
@@ -253,6 +266,22 @@ class PyramidStep(BlockedStep):
     def _make_progressbar_update_functions() -> tuple[Callable[..., dict[str, float]]]:
         """Return the function that picks those columns' values from a draw's stats."""
         return (lambda stats: {key: stats[key] for key in ("rounds", "accept_rate")},)
+
+
+def _warn_if_slow(sampler: Sampler, compiled: bool) -> None:
+    """Warn of a model whose draws will be slow, with the way to a quicker one."""
+    if sampler.shared_count > _LARGE_BLOCK:
+        warn(
+            f"Over {_LARGE_BLOCK} parameters enter a count likelihood, and a random walk on so "
+            "many is slow. Groups' own parameters are quick if their priors are independent, as "
+            'under pm.Normal. Otherwise use interpolation="smooth", which NUTS can sample.'
+        )
+    if compiled and sampler.alone_count > _MANY_ALONE:
+        warn(
+            f"A term that is not compiled reads {sampler.alone_count} pyramids, as a second "
+            "likelihood of their quantiles does. They must then move one at a time, which is slow. "
+            'PyramidLikelihood with interpolation="smooth" lets NUTS sample such a model.'
+        )
 
 
 def _check_moves(moves: Sequence[str] | None) -> tuple[str, ...]:

@@ -7,7 +7,16 @@ import numpy as np
 
 from pymc_quantile.common.types import Array
 from pymc_quantile.numerics.jit import small_kernel
-from pymc_quantile.pyramids.step.target import KNOT, LEFT, RIGHT, Target, log_prior
+from pymc_quantile.pyramids.step.target import (
+    BETA,
+    CENTER,
+    CONCENTRATION,
+    KNOT,
+    LEFT,
+    RIGHT,
+    Target,
+    log_prior,
+)
 
 
 class Proposal(NamedTuple):
@@ -62,6 +71,10 @@ def propose_subtree(target: Target, state: Array, trial: Array, knot: int, jump:
     if target.adaptive:
         return Proposal(left, right, (knot - left) * lower + (right - knot) * upper, False)
     # The descendants' prior factors cancel against the Jacobian of the stretch.
+    if target.family == BETA:  # and the knot's own factor needs no further logarithm
+        a = target.nodes[CONCENTRATION, knot]
+        center = target.nodes[CENTER, knot]
+        return Proposal(left, right, a * (center * lower + (1 - center) * upper), True)
     prior_gain = log_prior(target, trial[KNOT], knot) - log_prior(target, state[KNOT], knot)
     return Proposal(left, right, lower + upper + prior_gain, True)
 

@@ -37,16 +37,36 @@ def _competence(method: type[BlockedStep], rv: Tensor) -> int:
 
 def owned_variables(model: pm.Model) -> list[Tensor]:
     """Return every pyramid, and every continuous variable that a count likelihood depends on."""
-    counts = [
-        variable
-        for variable in ancestors(model.basic_RVs + model.potentials)
-        if _is_count(variable)
+    behind = _variables_behind(model, _counts_of(model))
+    return [rv for rv in model.free_RVs if is_pyramid(rv) or rv in behind]
+
+
+def is_in_hierarchy(model: pm.Model, rv: Tensor) -> bool:
+    """Return whether this variable lies behind a count likelihood on a batch of pyramids.
+
+    NUTS could take those that enter only priors. But each of its steps would score all the rows,
+    and it could not carry the groups along.
+    """
+    on_batches = [
+        count
+        for count in _counts_of(model)
+        if any(is_pyramid(tensor) and tensor.ndim > 1 for tensor in ancestors([count]))
     ]
+    return rv in _variables_behind(model, on_batches)
+
+
+def _counts_of(model: pm.Model) -> list[Tensor]:
+    """Return the model's count likelihoods."""
+    return list(filter(_is_count, ancestors(model.basic_RVs + model.potentials)))
+
+
+def _variables_behind(model: pm.Model, counts: list[Tensor]) -> list[Tensor]:
+    """Return the continuous free variables that these depend on, less other libraries' own."""
     behind = set(ancestors([value for count in counts for value in count.owner.inputs]))
     return [
         rv
         for rv in model.free_RVs
-        if is_pyramid(rv) or (rv in behind and rv.dtype.startswith("float") and not is_claimed(rv))
+        if rv in behind and rv.dtype.startswith("float") and not is_claimed(rv)
     ]
 
 

@@ -30,10 +30,10 @@ from pymc_quantile.pyramids.step.target import (
     Target,
     is_used,
     log_factorial,
+    substitute_rank,
 )
 
 VALUE, LOG_WEIGHT, EXACT, SUBSTITUTE = range(4)
-_POOL_SIZE = 16  # candidates for each knot
 _NEVER = -1e300  # finite, so that differences of impossible terms are not NaN
 
 
@@ -47,13 +47,13 @@ class PoolRoom(NamedTuple):
     chosen: Array  # each knot's candidate
 
     @classmethod
-    def of(cls, knots: int) -> "PoolRoom":
-        """Return the room for so many knots, with the two ends."""
+    def of(cls, knots: int, size: int) -> "PoolRoom":
+        """Return the room for so many knots, with the two ends, and `size` candidates for each."""
         return cls(
-            pools=np.zeros((4, knots, _POOL_SIZE)),
-            sides=np.zeros((knots, 2, _POOL_SIZE, _POOL_SIZE)),
+            pools=np.zeros((4, knots, size)),
+            sides=np.zeros((knots, 2, size, size)),
             powers=np.zeros((knots, 2)),
-            matrices=np.zeros((3, _POOL_SIZE, _POOL_SIZE)),
+            matrices=np.zeros((3, size, size)),
             chosen=np.zeros(knots, dtype=np.int64),
         )
 
@@ -85,7 +85,7 @@ def _fill_pools(
             weight = math.log(x * (1 - x)) + 1.5 * math.log(2 + t * t) if inside else _NEVER
             pools[LOG_WEIGHT, knot, i] = weight
             pools[EXACT, knot, i] = rank(target.tables, target.spread, x)
-            pools[SUBSTITUTE, knot, i] = rank(target.tables, target.substitute, x)
+            pools[SUBSTITUTE, knot, i] = substitute_rank(target, x)
 
 
 @subroutine
@@ -197,7 +197,7 @@ def propose_pool(
         left = target.tree[LEFT, knot]
         right = target.tree[RIGHT, knot]
         best = -np.inf
-        for k in range(_POOL_SIZE):
+        for k in range(pools.shape[2]):
             score = sides[knot, 0, chosen[left], k] + sides[knot, 1, k, chosen[right]]
             score -= math.log(rng.standard_exponential())  # Gumbel noise: the top is a draw
             if score > best:

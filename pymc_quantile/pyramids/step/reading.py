@@ -13,6 +13,7 @@ import pytensor.tensor as pt
 
 from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions.graphs import depends_on
+from pymc_quantile.pyramids.distributions.knots import centres_of
 from pymc_quantile.pyramids.distributions.pyramid import PriorForm, PyramidRV
 from pymc_quantile.pyramids.distributions.transform import StickBreaking
 from pymc_quantile.pyramids.step.count_terms import CountTerm, Frame, Observations, read_counts
@@ -28,15 +29,29 @@ class PyramidTerms:
     transformed: bool
     concentration: Tensor
     center: Tensor
+    centres: Tensor | None = None  # If the batch before is the `center`, each pyramid's among it.
     counts: list[CountTerm] = field(default_factory=list)
-    frame: Frame | None = None  # of a base that the step moves, averaged for each pyramid
+    frame: Frame | None = None  # of a base that the step moves
+
+    @property
+    def prior(self) -> list[Tensor]:
+        """The concentration, and the `center` or the `centres` that stand for it."""
+        return [self.concentration, self.center if self.centres is None else self.centres]
+
+    @property
+    def substitute_rows(self) -> list[Tensor]:
+        """The values, weights and pyramids of the substitute likelihood's rows, if it has one."""
+        for count in self.counts:
+            if count.substitute:
+                return [count.values, count.samples[0].weights, count.samples[0].pyramid_index]
+        return []
 
     @property
     def tensors(self) -> list[Tensor]:
         """All that the kernels are given."""
         columns = [column for count in self.counts for column in count.columns]
         frame = self.frame.parameters if self.frame else []
-        return [self.concentration, self.center, *columns, *frame]
+        return [*self.prior, *columns, *self.substitute_rows, *frame]
 
 
 @dataclass
@@ -52,20 +67,20 @@ class Reading:
 
 
 def model_terms(model: pm.Model, variables: list[Tensor]) -> list[Tensor]:
-    """Return the summed log-density of these variables and Potentials, in the value variables."""
-    return [term.sum() for term in model.logp(variables, sum=False)] if variables else []
+    """Return the log-density of each of these variables and Potentials, in the value variables."""
+    return model.logp(variables, sum=False) if variables else []
 
 
 def read_model(
     model: pm.Model, values: list[Tensor], point: Point, *, compiled: bool, standardise: bool
 ) -> Reading:
     """Read the model for a step that updates these value variables."""
-    read = {model.values_to_rvs[value]: _read_pyramid(model, value) for value in values}
-    candidates = [pyramid.value for pyramid in read.values() if pyramid]
+    every = {model.values_to_rvs[value]: _read_pyramid(model, value) for value in values}
+    read = {rv: pyramid for rv, pyramid in every.items() if pyramid}
+    priors = [tensor for pyramid in read.values() for tensor in pyramid.prior]
+    # A pyramid that other pyramids' priors rest on is their parameter, or their compiled centre.
     pyramids = {
-        rv: pyramid
-        for rv, pyramid in read.items()
-        if pyramid and not depends_on([pyramid.concentration, pyramid.center], candidates)
+        rv: pyramid for rv, pyramid in read.items() if not depends_on(priors, [pyramid.value])
     }
     knots = [pyramid.value for pyramid in pyramids.values()]
     uncompiled = [rv for rv in model.basic_RVs + model.potentials if rv not in pyramids]
@@ -79,21 +94,31 @@ def read_model(
         pyramid.counts.append(count)
         uncompiled = [rv for rv in uncompiled if rv not in count.variables]
 
-    reading = Reading(list(pyramids.values()), [], [])
+    terms = dict(zip(uncompiled, model_terms(model, uncompiled)))
+    reading = Reading([], [], [])
+    for rv, pyramid in pyramids.items():
+        found = _compiled_centres(model, rv, read, terms)
+        if found is not None:
+            parent, pyramid.centres = found
+            reading.pyramids.append(read[parent])
+            del terms[parent]
+        reading.pyramids.append(pyramid)
+
     for pyramid in reading.pyramids:
         size = math.prod(point[pyramid.value.name].shape[:-1])
         counts = pyramid.counts
         moving = [
             count for count in counts if count.frame and depends_on(count.frame.parameters, values)
         ]
-        pyramid.frame = _mean_frame(moving[0], size) if moving else None
+        pyramid.frame = moving[0].frame if moving else None
         quicker = [count.standardised for count in counts if count.standardised]
         has_one_law = len(quicker) == len(counts) and len({count.law for count in quicker}) == 1
-        if standardise and moving and has_one_law:
+        is_mixed = len(counts) > 1 and any(count.substitute for count in counts)
+        if standardise and moving and has_one_law and not is_mixed:
             counts = quicker
         pyramid.counts = [_with_fixed_pyramids(count, size, model) for count in counts]
         reading.knot_free += [count.base_logp for count in counts]
-    for term in model_terms(model, uncompiled):
+    for term in terms.values():
         (reading.others if depends_on([term], knots) else reading.knot_free).append(term)
     return reading
 
@@ -108,21 +133,25 @@ def _read_pyramid(model: pm.Model, value: Tensor) -> PyramidTerms | None:
     return PyramidTerms(value, rv.owner.op.form, transform is not None, *parameters)
 
 
-def _mean_frame(count: CountTerm, size: int) -> Frame:
-    """Return the base's frame, with parameters that vary by row averaged over each pyramid."""
+def _compiled_centres(
+    model: pm.Model, rv: Tensor, read: dict[Tensor, PyramidTerms], terms: dict[Tensor, Tensor]
+) -> tuple[Tensor, Tensor] | None:
+    """Return the pyramids that centre this batch and do nothing else, and which centres each.
 
-    def mean(parameter: Tensor) -> Tensor:
-        if size == 1 or all(parameter.type.broadcastable):
-            return parameter.mean() if parameter.ndim else parameter
-        index, by_row = (tensor.ravel() for tensor in pt.broadcast_arrays(pyramid_index, parameter))
-        # A sliver of a row at the overall mean gives a pyramid with no data a base too.
-        sliver = pt.full((size,), 1e-9, "float64")
-        return (sliver * by_row.mean())[index].inc(by_row) / sliver[index].inc(pt.ones_like(by_row))
-
-    assert count.frame is not None
-    pyramid_index = count.samples[0].pyramid_index
-    means = [mean(parameter) for parameter in count.frame.parameters]
-    return count.frame._replace(parameters=means)
+    `read` has all the step's pyramids, and `terms` the log-densities that are not compiled.
+    """
+    parent, index = centres_of(rv) or (None, None)
+    if parent not in read or read[parent].form.adaptive or read[rv].form.adaptive:
+        return None
+    (index,) = model.replace_rvs_by_values([index])
+    rest = [term for variable, term in terms.items() if variable is not parent]
+    rest += [read[rv].concentration]
+    for pyramid in read.values():
+        rest += [tensor for count in pyramid.counts for tensor in count.tensors]
+        rest += [] if pyramid is read[rv] else pyramid.prior
+    if depends_on(rest, [read[parent].value]) or depends_on([index], model.continuous_value_vars):
+        return None
+    return parent, index
 
 
 def _with_fixed_pyramids(count: CountTerm, size: int, model: pm.Model) -> CountTerm:

@@ -1,7 +1,8 @@
 """The observations of a batch of pyramids, in the arrays that the kernels work on.
 
 Where the base is a standard law after a change of scale, a row that is a single point stays on
-that law's scale. The knots are then mapped to the rows, which saves a CDF for every row.
+that law's scale. The knots are then mapped to the rows, which saves a CDF for every row. The
+substitute likelihood's rows then stay on the data's own scale; see `placed.py`.
 """
 
 import itertools
@@ -31,9 +32,8 @@ class Rows(NamedTuple):
     law: int
     moving: bool  # whether any variable of the model changes the rows
     columns: Array  # LOWER, UPPER and WEIGHT of each row
-    log_mass: Array  # the standard law's log-probability of the intervals
+    log_mass: Array  # the standard law's log-probability of each pyramid's intervals
     pyramid_index: Array
-    first_substitute: int  # The substitute likelihood's rows come last.
     order: Array  # row numbers by kind and pyramid, and within those by LOWER and by UPPER
     starts: Array  # (kind, pyramid): where each begins in `order`
     tables: Array  # the current rows, sorted; see `tables.py`
@@ -97,7 +97,7 @@ class RowSource:
         return [
             (slot, place)
             for k, (slot, place) in enumerate(self._places())
-            if self._varies(slot) or (self._law != UNIT and k % 3 != WEIGHT)
+            if self._varies(slot) or (self.moving and self._law != UNIT and k % 3 != WEIGHT)
         ]
 
     def _places(self) -> list[tuple[int, Array]]:
@@ -140,12 +140,11 @@ def arrange(
         law=law,
         moving=moving,
         columns=np.zeros((2, 3, len(index))),
-        log_mass=np.zeros(2),
+        log_mass=np.zeros((2, pyramids)),
         pyramid_index=index,
-        first_substitute=exact,
         order=np.ascontiguousarray(np.concatenate(orders, axis=1)),
         starts=np.array(starts),
-        tables=np.empty((3, 2 * used)),
+        tables=np.empty((4, 2 * used)),
         offsets=np.zeros(TABLES * pyramids + 1, dtype=np.int64),
         keys=np.empty(len(index)),
     )

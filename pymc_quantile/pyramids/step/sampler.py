@@ -1,40 +1,44 @@
 """One draw of the pyramids, and of the other parameters of their likelihoods."""
 
-import math
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 
 from pymc_quantile.common.types import Array, Options
 from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions.graphs import depends_on
-from pymc_quantile.pyramids.step import interweaving, rounds
+from pymc_quantile.pyramids.step import approach, following, locality, rounds, schedule
 from pymc_quantile.pyramids.step.batch import Batch, empty_batch, move_knots
 from pymc_quantile.pyramids.step.callback import Callbacks
-from pymc_quantile.pyramids.step.evaluator import Evaluator, Point
+from pymc_quantile.pyramids.step.centres import take_centres
+from pymc_quantile.pyramids.step.effects import EffectCarrier
+from pymc_quantile.pyramids.step.evaluator import Point
+from pymc_quantile.pyramids.step.graph import ModelGraph
+from pymc_quantile.pyramids.step.interweaving import HOLD_KNOTS
 from pymc_quantile.pyramids.step.ownership import is_claimed
-from pymc_quantile.pyramids.step.pyramids import PyramidBatch
+from pymc_quantile.pyramids.step.pyramids import lay_out
 from pymc_quantile.pyramids.step.reading import read_model
+from pymc_quantile.pyramids.step.rounds import Position
+from pymc_quantile.pyramids.step.rows import CURRENT, TRIAL
+from pymc_quantile.pyramids.step.schedule import CARRY, FIRST, SHARED, STOP, Schedule
 from pymc_quantile.pyramids.step.sweeps import KNOT_MOVES
 from pymc_quantile.pyramids.step.walks import Parameters, Walks
 
-TALLIED = (*KNOT_MOVES, "interweave", "parameters", "copula")
+TALLIED = (*KNOT_MOVES, "interweave", "group", "parameters", "copula")
 
 
 class State(NamedTuple):
     """Where a draw is, in the kernels' terms."""
 
     batches: tuple[Batch, ...]
-    vector: Array
-    knot_free: float
-    others: int
+    position: Position
 
 
 class Sampler:
-    """Updates `variables`: pyramids by the moves on their knots, and the rest by block walks."""
+    """Updates `variables`: pyramids by the moves on their knots, and the rest by random walks."""
 
     def __init__(
         self,
@@ -49,133 +53,215 @@ class Sampler:
         standardise = "subtree" in moves or "pool" not in moves
         reading = read_model(model, variables, point, compiled=compiled, standardise=standardise)
         pyramids = reading.pyramids
-        parameters = [
-            value for value in variables if all(value is not pyramid.value for pyramid in pyramids)
-        ]
-        priors = [term for pyramid in pyramids for term in (pyramid.concentration, pyramid.center)]
+        self._interweaves = "interweave" in moves
+        self._has_frame = self._interweaves and any(pyramid.frame for pyramid in pyramids)
+
+        knots = [pyramid.value for pyramid in pyramids]
+        assigned = [value for value in variables if value not in knots]
         # Whichever step owns a prior's parameters cannot move the knots with them, so we do.
-        hyper = [value for value in model.continuous_value_vars if depends_on(priors, [value])]
-        hyper = [
+        priors = [tensor for pyramid in pyramids for tensor in pyramid.prior]
+        of_priors = [
             value
-            for value in hyper
-            if "interweave" in moves and not is_claimed(model.values_to_rvs[value])
+            for value in (model.continuous_value_vars if self._interweaves else [])
+            if depends_on(priors, [value]) and not is_claimed(model.values_to_rvs[value])
         ]
-
-        moved = list(dict.fromkeys(parameters + hyper))
-        knot_free = pt.sum([term for term in reading.knot_free if depends_on([term], moved)])
-        tensors = [tensor for pyramid in pyramids for tensor in pyramid.tensors]
-        self._evaluator = Evaluator([knot_free, *tensors], model.value_vars, options)
-        self._knot_free_slot = self._evaluator.slot(knot_free)
-        self._others = None
-        if reading.others:
-            self._others = Evaluator([pt.sum(reading.others)], model.value_vars, options)
-        self.batches = [PyramidBatch(terms, self._evaluator, point, moves) for terms in pyramids]
-
-        has_frame = "interweave" in moves and any(pyramid.frame for pyramid in pyramids)
-        blocks = {
-            interweaving.HOLD_KNOTS: parameters,
-            interweaving.HOLD_DATA_SCALE: parameters if has_frame else [],
-            interweaving.HOLD_STANDARDISED: hyper,
-        }
-        self._carries = [carry for carry, block in blocks.items() if block]
+        moved = list(dict.fromkeys(assigned + of_priors))
         self._parameters = Parameters(moved, point)
-        self._blocks = [blocks[carry] for carry in self._carries]
-        self._walks = self._parameters.walks(self._blocks)
-        self.block_sizes = self._walks.members.sum(axis=1).astype(int).tolist()
-        # Larger blocks take smaller steps, so they take more.
-        repeats = [min(size, 1 + 2 * math.isqrt(size)) for size in self.block_sizes]
-        if has_frame:  # The data pin the knots, so holding them is the weaker move.
-            repeats[0] = (repeats[0] + 1) // 2
-        self._schedule = np.repeat(list(enumerate(self._carries)), repeats, axis=0)
+
+        shapes = [point[value.name].shape[:-1] for value in knots]
+        self._candidates = locality.candidates(moved, point, shapes) if "group" in moves else []
+        self._graph = ModelGraph(model, reading, moved, self._candidates, options)
+        self.batches = lay_out(pyramids, self._graph.inputs, point, moves)
+        self._count = sum(batch.count for batch in self.batches)
+        self._graph.refresh()
+        self._read_locality(point)
+
+        places = self._parameters.views(self._owners)
+        own = [value for value in self._candidates if np.all(places[value.name] != SHARED)]
+        has_centres = any(batch.has_centres for batch in self.batches)
+        self.is_hierarchy = has_centres or bool(own) or (self._count > 1 and bool(of_priors))
+        # Only arrays of doubles can be carried where they lie.
+        carried = own if self._interweaves and self._parameters.are_doubles else []
+        self._effects = EffectCarrier(model, carried, moved, options)
+        bases = [tensor for pyramid in pyramids for tensor in pyramid.tensors]
+        of_bases = [value for value in moved if depends_on(bases, [value])]
+        roles = assigned, of_priors, of_bases, self._effects.parameters
+        self._roles = schedule.Roles(*map(self._parameters.positions, roles))
+        self._schedule = self._untuned()
+        self._vectors: list[Array] = []  # the parameters in each draw of tuning
+
+    def _read_locality(self, point: Point) -> None:
+        """Find each pyramid's own parameters, and the pyramids that uncompiled terms read."""
+        probe = locality.Probe(self._graph, self.batches, self._parameters, point)
+        self._owners, self._graph.term_owners = probe.owners(self._candidates)
+        self._is_read = probe.read_by_others(self._owners)
+
+    def _untuned(self) -> Schedule:
+        """Return the schedule with which each chain starts."""
+        is_alone = np.append(self._is_read, False)
+        if self.is_hierarchy:
+            return schedule.in_hierarchy(self._roles, self._owners, self._interweaves, is_alone)
+        return schedule.in_blocks(self._roles, self._owners, self._has_frame, is_alone)
 
     @property
     def is_compiled(self) -> bool:
         """Whether every term that the knots enter is compiled."""
-        return self._others is None
+        return self._graph.others is None
+
+    @property
+    def shared_count(self) -> int:
+        """The number of parameters that belong to no one pyramid."""
+        return int(np.count_nonzero(self._owners == SHARED))
+
+    @property
+    def alone_count(self) -> int:
+        """The number of pyramids that must move while all others rest."""
+        return int(self._schedule.is_alone.sum())
 
     @property
     def learned(self) -> Options:
         """The tuning of the parameters' walks. Each of the `batches` has its own."""
-        return self._walks._asdict()
+        fields = self._schedule._asdict() | {"walks": self._schedule.walks._asdict()}
+        return {"schedule": fields, "vectors": self._vectors}
 
     @learned.setter
     def learned(self, state: Options) -> None:
-        self._walks = Walks(**state)
+        fields = state["schedule"]
+        self._schedule = Schedule(**fields | {"walks": Walks(**fields["walks"])})
+        self._vectors = state["vectors"]
 
     def reset(self) -> None:
         """Forget all tuning."""
         for batch in self.batches:
             batch.reset()
-        self._walks = self._parameters.walks(self._blocks)
+        self._schedule = self._untuned()
+        self._vectors = []
 
-    def begin(self, point: Point, callbacks: Callbacks) -> State:
-        """Return the state in which a draw starts at this point."""
-        for evaluator in filter(None, (self._evaluator, self._others)):
-            evaluator.refresh()
-        values = self._evaluator(point)
+    def record(self, state: State) -> None:
+        """Keep a draw of tuning."""
+        self._vectors.append(state.position.vectors[CURRENT].copy())
+        for layout, batch in zip(self.batches, state.batches):
+            layout.record(batch, state.batches)
+        if self.is_hierarchy and len(self._vectors) == approach.DRAWS:
+            self._schedule = self._schedule._replace(walks=self._untuned().walks)
+
+    def retune(self) -> None:
+        """Fit the moves to the draws of tuning so far."""
+        is_settled = len(self._vectors) >= 100
+        for batch in self.batches:
+            batch.retune(is_settled)
+        if self.is_hierarchy and is_settled:
+            start = len(self._vectors) // 3
+            held = [draws[start:] for batch in self.batches for draws in batch.held_draws()]
+            with np.errstate(all="ignore"):
+                following.learn_slopes(self._schedule, np.array(self._vectors[start:]), held)
+            schedule.favour_longest_steps(self._schedule)
+
+    def begin(self, point: Point, callbacks: Callbacks, approaches: bool = False) -> State:
+        """Return the state in which a draw starts at this point. See `approach.py` for the flag."""
+        if self._graph.refresh() and (self._candidates or not self.is_compiled):
+            owners = self._owners
+            self._read_locality(point)
+            if not np.array_equal(owners, self._owners):
+                self._schedule = self._untuned()
+        values = self._graph.inputs(point)
         batches = tuple(batch.begin(point, values, callbacks) for batch in self.batches)
-        vector = self._parameters.flatten(point)
-        state = State(batches or (empty_batch(),), vector, float(values[self._knot_free_slot]), 0)
-        if (others := self._others) is None:
-            return state
-        address = callbacks.address(lambda: float(others(self._point_at(point, state))[0]))
-        return state._replace(others=address)
+        for centres, children in itertools.pairwise(batches):
+            if len(children.centres):
+                take_centres(children, centres, CURRENT)
+        position = Position.at(self._parameters.flatten(point), self._count)
+        state = State(batches or (empty_batch(),), position)
+        write = self._trial_writer(point, state, approaches)
+        write(values)
+        position.knot_free[CURRENT] = position.knot_free[TRIAL]
+
+        current, trial = (point | self._parameters.views(side) for side in position.vectors)
+        values_now = self._values_at(point, position.vectors[TRIAL])
+        others = self._graph.score_others
+        position = position._replace(
+            evaluate=callbacks.address(lambda: write(values_now())),
+            carry_effects=callbacks.address(self._effects.bind(current, trial)),
+            others=callbacks.address(
+                None if self.is_compiled else lambda: others(self._point_at(point, state))
+            ),
+        )
+        return state._replace(position=position)
+
+    def _values_at(self, point: Point, vector: Array) -> Callable[[], list[Array]]:
+        """Return a function that evaluates the kernels' inputs at a vector, as that changes."""
+        if self._parameters.are_doubles:
+            return self._graph.inputs.bind(point | self._parameters.views(vector))
+        return lambda: self._graph.inputs(point | self._parameters.point(vector))
+
+    def _trial_writer(
+        self, point: Point, state: State, approaches: bool
+    ) -> Callable[[list[Array]], float]:
+        """Return a function that writes the evaluated inputs to every TRIAL side."""
+        pairs = list(zip(self.batches, state.batches))
+        places = [place for layout, batch in pairs for place in layout.moving_places(batch)]
+        scores = state.position.knot_free[TRIAL]
+        write_scores = self._graph.scorer(scores)
+        pulls = []
+        for layout, batch in pairs if approaches else []:
+            if pull := layout.pull(batch, self._graph.inputs(point)):
+                pulls.append((scores[batch.first : batch.first + layout.count], pull))
+
+        def write(values: list[Array]) -> float:
+            for slot, place in places:
+                place[...] = values[slot]
+            write_scores(values)
+            for own_scores, pull in pulls:
+                own_scores += pull()
+            return 0.0
+
+        return write
 
     def draw(
         self, point: Point, first: int, stop: int, gain: float, rng: np.random.Generator
     ) -> tuple[Point, State]:
         """Run the rounds from `first` to `stop`, and return where they end. A `gain` tunes them."""
-        self._walks.tally[:] = 0
+        self._schedule.walks.tally[:] = 0
+        approaches = self.is_hierarchy and gain > 0 and len(self._vectors) < approach.DRAWS
         with Callbacks() as callbacks:
-            state = self.begin(point, callbacks)
-            batches, vector, knot_free, others = state
-            if self._carries:
-                evaluate = callbacks.address(self.trial_writer(point, state))
-                moving = self._walks, self._schedule, vector, knot_free, evaluate, others
-                rounds.run_rounds(batches, *moving, first, stop, gain, rng)
-            else:
-                for batch in batches[: len(self.batches)]:
-                    move_knots(batch, first, stop, gain, others, rng)
-        return self._point_at(point, state), state
+            state = self.begin(point, callbacks, approaches)
+            is_sound = self._run(state, first, stop, gain, rng)
+        if is_sound or self._schedule.is_alone[:-1].all():
+            return self._point_at(point, state), state
+        # A term ties pyramids together, though it did not at the probe, as a constraint may.
+        self._schedule.is_alone[:-1] = True
+        return self.draw(point, first, stop, gain, rng)
+
+    def _run(
+        self, state: State, first: int, stop: int, gain: float, rng: np.random.Generator
+    ) -> bool:
+        """Run the rounds, and return whether pyramids that moved side by side were independent."""
+        batches, position = state
+        if self.is_hierarchy or len(self._schedule.turns):
+            has_centres = any(batch.has_centres for batch in self.batches) or None
+            return rounds.run_rounds(
+                batches, self._schedule, position, first, stop, gain, has_centres, rng
+            )
+        is_alone = self._schedule.is_alone
+        return all(
+            move_knots(batch, first, stop, gain, position.others, is_alone[batch.first :], rng)
+            for batch in batches[: len(self.batches)]
+        )
 
     def tally(self, state: State) -> Array:
         """Return the last draw's accepted proposals and all its proposals, by move of `TALLIED`."""
         tally = np.zeros((2, len(TALLIED)))
         for batch in state.batches:
             tally[:, : len(KNOT_MOVES)] += batch.tally
-        for carry, counts in zip(self._carries, self._walks.tally):
-            move = "parameters" if carry == interweaving.HOLD_KNOTS else "interweave"
-            tally[:, TALLIED.index(move)] += counts
+        for first, stop, carry in {*map(tuple, self._schedule.turns[:, [FIRST, STOP, CARRY]])}:
+            move = "parameters" if carry == HOLD_KNOTS else "interweave"
+            move = move if self._schedule.walk_owners[first] == SHARED else "group"
+            tally[:, TALLIED.index(move)] += self._schedule.walks.tally[first:stop].sum(axis=0)
         return tally
 
     def _point_at(self, point: Point, state: State) -> Point:
-        """Return the model's point with the state's parameters and knots in it."""
+        """Return the model's point with the state's TRIAL parameters and knots in it."""
         knots = {
             layout.name: layout.value_of(batch)
             for layout, batch in zip(self.batches, state.batches)
         }
-        return point | self._parameters.point(state.vector) | knots
-
-    def trial_writer(self, point: Point, state: State) -> Callable[[], float]:
-        """Return the `evaluate` of `run_rounds`, which writes every batch's TRIAL side."""
-        places = [
-            slot_and_place
-            for layout, batch in zip(self.batches, state.batches)
-            for slot_and_place in layout.moving_places(batch)
-        ]
-        parameters = self._parameters
-        knot_free = self._knot_free_slot
-        values_now = self._evaluator.bind(point | parameters.views(state.vector))
-        is_double = set(parameters.dtypes.values()) == {"float64"}
-
-        def write() -> float:
-            values = (
-                values_now()
-                if is_double
-                else self._evaluator(point | parameters.point(state.vector))
-            )
-            for slot, place in places:
-                place[...] = values[slot]
-            return float(values[knot_free])
-
-        return write
+        return point | self._parameters.point(state.position.vectors[TRIAL]) | knots

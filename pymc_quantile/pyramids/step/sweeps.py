@@ -31,7 +31,7 @@ from pymc_quantile.pyramids.step.target import (
 KNOT_MOVES = ("coordinate", "subtree", "relocate", "pool")
 COORDINATE, SUBTREE, RELOCATE, POOL = range(4)
 _LEAP = 3.0  # times the step that is tuned within one mode
-_SUBTREE_ACCEPTANCE = 0.3  # the best rate for the two-humped proposal
+SUBTREE_ACCEPTANCE = 0.3  # the best rate for the two-humped proposal
 
 
 class Steps(NamedTuple):
@@ -76,7 +76,7 @@ def sweep(
             continue
         accepted += is_accepted * knots_moved
         if move == SUBTREE and steps.gain > 0:
-            steps.scales[knot] *= math.exp(steps.gain * (is_accepted - _SUBTREE_ACCEPTANCE))
+            steps.scales[knot] *= math.exp(steps.gain * (is_accepted - SUBTREE_ACCEPTANCE))
     return accepted / size
 
 

@@ -7,12 +7,14 @@ from pymc_quantile.numerics.jit import inlined_kernel, inner_kernel, subroutine
 from pymc_quantile.pyramids.maths.counts import fill_ranks
 from pymc_quantile.pyramids.maths.standard_laws import UNIT
 from pymc_quantile.pyramids.maths.tree import Tree, pad
+from pymc_quantile.pyramids.step.placed import Placement, accumulate
 from pymc_quantile.pyramids.step.row_scores import intervals_to_unit
 from pymc_quantile.pyramids.step.rows import (
     CURRENT,
     INTERVALS,
     LOWER,
     POINTS,
+    SUBSTITUTE,
     TABLES,
     TRIAL,
     UPPER,
@@ -104,6 +106,10 @@ def build_tables(rows: Rows) -> None:
                 stop = _fill_intervals(rows.tables, stop, columns, by_lower)
                 rows.offsets[table] = stop
                 stop = _fill_intervals(rows.tables, stop, columns, by_upper)
+            elif kind == SUBSTITUTE and rows.law != UNIT:
+                start = stop
+                stop = _fill_intervals(rows.tables, stop, columns, by_lower)
+                accumulate(rows.tables, start, stop)
             else:
                 ends = lower if kind == POINTS else upper
                 stop = fill_ranks(rows.tables, stop, lower, ends, weights, by_lower, by_upper)
@@ -122,16 +128,23 @@ def take_up(rows: Rows) -> None:
 
 @inlined_kernel
 def target_of(
-    rows: Rows, pyramid: int, tree: Array, nodes: Array, prior: tuple[int, bool], others: int
+    rows: Rows,
+    pyramid: int,
+    tree: Array,
+    nodes: Array,
+    prior: tuple[int, bool],
+    others: int,
+    location: float,
+    scale: float,
 ) -> Target:
-    """Return one pyramid's view of the tables."""
+    """Return one pyramid's view of the tables. Only a placed base has a location and a scale."""
     offsets = rows.offsets[TABLES * pyramid :]
     return Target(
         tree,
         nodes,
         prior[0],
         prior[1],
-        rows.law,
+        Placement(rows.law, location, scale),
         rows.tables,
         (offsets[0], offsets[1]),
         (offsets[1], offsets[2]),

@@ -19,8 +19,9 @@ from pymc_quantile.pyramids.maths.counts import (
     rank,
     weight_below,
 )
-from pymc_quantile.pyramids.maths.standard_laws import ppf
+from pymc_quantile.pyramids.maths.standard_laws import UNIT, ppf
 from pymc_quantile.pyramids.maths.tree import WEAK_CONCENTRATION, WEAK_SHARE
+from pymc_quantile.pyramids.step.placed import Placement, placed_rank
 
 Span: TypeAlias = tuple[int, int]
 KNOT, EXACT_RANK, SUBSTITUTE_RANK, CELL_TERM = range(4)
@@ -39,12 +40,12 @@ class Target(NamedTuple):
     nodes: Array  # LEVEL, LOG_MASS of the cell to the left, and the prior's parameters
     family: int  # For MEDIAN_DIRICHLET, CENTER is a shift of logit V; otherwise the mean of V.
     adaptive: bool
-    law: int  # the standard law on whose scale the points lie
+    base: Placement  # The points lie on its law's standard scale.
     tables: Array  # The next five are spans of its columns.
     points: Span  # rank table of the exact likelihood's points
     by_lower: Span  # its intervals (lower, upper, weight), sorted by lower end
     by_upper: Span  # the same, sorted by upper end
-    substitute: Span  # rank table of the substitute likelihood
+    substitute: Span  # the substitute likelihood's rank table, or its table of `placed.py`
     spread: Span  # rank table of the exact likelihood with each interval spread evenly
     others: int  # address of a function that scores the trial knots on all other terms, or 0
 
@@ -65,7 +66,7 @@ def add_log(total: float, product: float, value: float, weight: float) -> tuple[
     return total + math.log(product), value
 
 
-@subroutine
+@small_kernel
 def log_factorial(count: float) -> float:
     """Return log(count!), from a table or by Stirling's series, which both beat lgamma."""
     if 0 <= count < len(_LOG_FACTORIALS) and count == int(count):
@@ -109,19 +110,30 @@ def _robust_factor(below: float, above: float, a: float, center: float, log_odds
 
 
 @subroutine
-def _log_factor(
-    below: float, above: float, a: float, center: float, family: int, constant: bool
+def split_constants(a: float, center: float, family: int) -> tuple[float, float]:
+    """Return what `split_factor` leaves out, and the `log_odds` that it takes."""
+    if family == ROBUST:
+        weak = math.log(WEAK_SHARE) + _beta_constant(WEAK_CONCENTRATION, center)
+        return weak, _strong_log_odds(a, center)
+    return _beta_constant(a, center) if family == BETA else 0.0, 0.0
+
+
+@small_kernel
+def split_factor(
+    below: float, above: float, a: float, center: float, family: int, log_odds: float
 ) -> float:
-    """Return the log prior factor of a knot at these distances from its parents (eq. 15)."""
+    """Return the log prior factor of a knot at these distances from its parents (eq. 15).
+
+    Its constant is costly, and most moves do not change it. See `split_constants`.
+    """
     if family == MEDIAN_DIRICHLET:
         tilt = math.exp(center)
         total = below + tilt * above
         jacobian = math.log(tilt * (below + above) / (total * total))
         return median_dirichlet.log_density(below / total, a) + jacobian
     if family == ROBUST:
-        weak_constant = math.log(WEAK_SHARE) + _beta_constant(WEAK_CONCENTRATION, center)
-        return weak_constant + _robust_factor(below, above, a, center, _strong_log_odds(a, center))
-    return _beta_factor(below, above, a, center) + (_beta_constant(a, center) if constant else 0.0)
+        return _robust_factor(below, above, a, center, log_odds)
+    return _beta_factor(below, above, a, center)
 
 
 @small_kernel
@@ -141,45 +153,50 @@ def log_prior(target: Target, knots: Array, knot: int) -> float:
     above = knots[target.tree[RIGHT, knot]] - knots[knot]
     a = target.nodes[CONCENTRATION, knot]
     center = target.nodes[CENTER, knot]
+    constant = 0.0
+    log_odds = target.nodes[STRONG_LOG_ODDS, knot]
     if target.adaptive:
         a /= below + above
-    elif target.family == ROBUST:
-        return _robust_factor(below, above, a, center, target.nodes[STRONG_LOG_ODDS, knot])
-    return _log_factor(below, above, a, center, target.family, target.adaptive)
+        constant, log_odds = split_constants(a, center, target.family)
+    return constant + split_factor(below, above, a, center, target.family, log_odds)
 
 
 @subroutine
-def total_log_prior(
-    tree: Array,
-    knots: Array,
-    a: Array,
-    center: Array,
-    family: int,
-    adaptive: bool,
-    constant: bool,
-) -> float:
-    """Return the log prior of a table of padded pyramids (eq. 15), with its `constant` if asked."""
-    total = 0.0
-    for pyramid in range(len(knots)):
-        for knot in range(1, knots.shape[1]):
-            width = knots[pyramid, knot] - knots[pyramid, knot - 1]
-            if not width > MIN_WIDTH * knots[pyramid, knot]:
-                return -np.inf
-        for knot in range(1, knots.shape[1] - 1):
-            below = knots[pyramid, knot] - knots[pyramid, tree[LEFT, knot]]
-            above = knots[pyramid, tree[RIGHT, knot]] - knots[pyramid, knot]
-            strength = a[pyramid, knot - 1] / (below + above) if adaptive else a[pyramid, knot - 1]
-            if not strength > 0:
-                return -np.inf
-            total += _log_factor(
-                below,
-                above,
-                strength,
-                center[pyramid, knot - 1],
-                family,
-                constant or adaptive,
-            )
-    return total
+def add_log_priors(
+    tree: Array, states: Array, prior: Array, family: tuple[int, bool], constant: bool, out: Array
+) -> None:
+    """Add each pyramid's log prior (eq. 15) to `out`. Unless asked, a `constant` may be left out.
+
+    `prior` has the concentrations and the centres, by pyramid and knot.
+    """
+    kind, adaptive = family
+    needs_constants = constant or adaptive or kind == ROBUST
+    for knot in range(1, states.shape[2] - 1):
+        last = (np.nan, np.nan)
+        constants = (0.0, 0.0)
+        for pyramid in range(len(states)):
+            knots = states[pyramid, KNOT]
+            below = knots[knot] - knots[tree[LEFT, knot]]
+            above = knots[tree[RIGHT, knot]] - knots[knot]
+            a = prior[0, pyramid, knot - 1] / (below + above if adaptive else 1.0)
+            center = prior[1, pyramid, knot - 1]
+            is_apart = knots[knot] - knots[knot - 1] > MIN_WIDTH * knots[knot]
+            is_apart &= knots[knot + 1] - knots[knot] > MIN_WIDTH * knots[knot + 1]
+            if not (is_apart and a > 0):
+                out[pyramid] = -np.inf
+                continue
+            if needs_constants and (a, center) != last:  # Most batches share one prior.
+                last = (a, center)
+                constants = split_constants(a, center, kind)
+            out[pyramid] += constants[0] + split_factor(below, above, a, center, kind, constants[1])
+
+
+@small_kernel
+def substitute_rank(target: Target, knot: float) -> float:
+    """Return the weight of the substitute likelihood's rows below a knot."""
+    if target.base.law == UNIT:
+        return rank(target.tables, target.substitute, knot)
+    return placed_rank(target.tables, target.substitute, target.base, knot)
 
 
 @small_kernel
@@ -195,13 +212,13 @@ def score_cells(target: Target, state: Array, left: int, right: int) -> float:
         log_mass = target.nodes[LOG_MASS, knot]
         if is_used(target.points):
             if knot < right:
-                on_scale = ppf(target.law, x)
+                on_scale = ppf(target.base.law, x)
                 state[EXACT_RANK, knot] = weight_below(target.tables, target.points, on_scale)
             count = state[EXACT_RANK, knot] - state[EXACT_RANK, knot - 1]
             term += count * (log_mass - math.log(width))
         if is_used(target.substitute):
             if knot < right:
-                state[SUBSTITUTE_RANK, knot] = rank(target.tables, target.substitute, x)
+                state[SUBSTITUTE_RANK, knot] = substitute_rank(target, x)
             count = state[SUBSTITUTE_RANK, knot] - state[SUBSTITUTE_RANK, knot - 1]
             term += count * log_mass - log_factorial(count)
         state[CELL_TERM, knot] = term
@@ -258,6 +275,23 @@ def likelihood_change(target: Target, state: Array, trial: Array, left: int, rig
     return change
 
 
+@small_kernel
+def _factor_change(target: Target, old: Array, new: Array, knot: int) -> float:
+    """Return the gain in one knot's `log_prior`. A Beta's is a sum over the gaps that changed."""
+    if target.family != BETA or target.adaptive:
+        return log_prior(target, new, knot) - log_prior(target, old, knot)
+    left = target.tree[LEFT, knot]
+    right = target.tree[RIGHT, knot]
+    a = target.nodes[CONCENTRATION, knot]
+    alpha = a * target.nodes[CENTER, knot]
+    change = 0.0
+    gaps = (left, knot, alpha - 1), (knot, right, a - alpha - 1), (left, right, 1 - a)
+    for low, high, power in gaps:
+        ratio = (new[high] - new[low]) / (old[high] - old[low])
+        change += power * math.log(ratio) if new[low] != old[low] or new[high] != old[high] else 0.0
+    return change
+
+
 @subroutine
 def prior_change(target: Target, state: Array, trial: Array, left: int, right: int) -> float:
     """Return the gain in log-prior from a trial that differs only between two knots."""
@@ -268,7 +302,7 @@ def prior_change(target: Target, state: Array, trial: Array, left: int, right: i
             or left < target.tree[LEFT, knot] < right
             or left < target.tree[RIGHT, knot] < right
         ):
-            change += log_prior(target, trial[KNOT], knot) - log_prior(target, state[KNOT], knot)
+            change += _factor_change(target, state[KNOT], trial[KNOT], knot)
     return change
 
 
@@ -285,7 +319,7 @@ def start(target: Target, state: Array, trial: Array) -> float:
     """Complete a state whose knots are set, and make the trial equal to it. Score its cells."""
     last = state.shape[1] - 1
     state[EXACT_RANK, last] = rank(target.tables, target.points, 1.0)
-    state[SUBSTITUTE_RANK, last] = rank(target.tables, target.substitute, 1.0)
+    state[SUBSTITUTE_RANK, last] = substitute_rank(target, 1.0)
     total = score_cells(target, state, 0, last)
     copy_knots(state, trial, 0, last)
     return total

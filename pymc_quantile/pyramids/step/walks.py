@@ -4,6 +4,7 @@ The rule uses acceptance alone, so it learns the shape of whichever conditional 
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,14 +21,30 @@ _TARGET_ACCEPTANCE = 0.27
 class Walks(NamedTuple):
     """Several random walks on one vector of parameters, with their tuning.
 
-    Each array has a first axis over the walks, and the rest over the flat parameters.
+    The walks differ in size, so their `positions`, `directions` and `roots` lie end to end.
     """
 
-    members: Array  # 1 for the parameters that the walk moves, and 0 for the others
-    roots: Array  # a jump is root @ direction, times a length near 1
+    starts: Array  # (2, walk + 1): where each walk begins in `positions`, and in `roots`
+    positions: Array  # in the vector, of the parameters that each walk moves
+    roots: Array  # square matrices by rows. A jump is root @ direction, times a length near 1.
     directions: Array  # of the last proposals
     updates: Array
-    tally: Array  # accepted and tried, in this draw
+    tally: Array  # (walk, 2): accepted and tried, in this draw
+
+    @classmethod
+    def on(cls, blocks: Sequence[Array]) -> "Walks":
+        """Return an untuned walk on each block of positions."""
+        sizes = np.array([0, *map(len, blocks)])
+        positions = np.concatenate([np.zeros(0, np.int64), *blocks])
+        roots = np.concatenate([np.zeros(0), *map(np.eye, sizes)], axis=None)
+        return cls(
+            starts=np.cumsum([sizes, sizes**2], axis=1),
+            positions=positions,
+            roots=_FIRST_STEP * roots,
+            directions=np.zeros(len(positions)),
+            updates=np.zeros(len(blocks)),
+            tally=np.zeros((len(blocks), 2)),
+        )
 
 
 class Parameters:
@@ -38,6 +55,7 @@ class Parameters:
         self._shapes = [point[name].shape for name in self._names]
         self._sizes = [math.prod(shape) for shape in self._shapes]
         self.dtypes = {variable.name: variable.dtype for variable in variables}
+        self.are_doubles = set(self.dtypes.values()) <= {"float64"}
 
     def flatten(self, point: Point) -> Array:
         """Return the variables' values at a point, as one vector."""
@@ -56,33 +74,30 @@ class Parameters:
         """Return each variable's part of the vector, as a copy in the variable's own dtype."""
         return {name: view.astype(self.dtypes[name]) for name, view in self.views(vector).items()}
 
-    def walks(self, blocks: list[list[Tensor]]) -> Walks:
-        """Return an untuned walk on each block of variables."""
-        members = np.zeros((len(blocks), sum(self._sizes)))
-        for member, block in zip(members, blocks):
-            for variable in block:
-                self.views(member)[variable.name][...] = 1
-        roots = _FIRST_STEP * members[..., None] * np.eye(members.shape[1])
-        return Walks(members, roots, 0 * members, np.zeros(len(blocks)), np.zeros((len(blocks), 2)))
+    def positions(self, variables: list[Tensor]) -> Array:
+        """Return where these variables' entries lie in the vector."""
+        places = self.views(np.arange(sum(self._sizes)))
+        chosen = [places[variable.name] for variable in variables]
+        return np.concatenate([np.zeros(0, np.int64), *chosen], axis=None)
 
 
 @inner_kernel
-def propose(walks: Walks, walk: int, vector: Array, noise: Array) -> None:
-    """Move the vector in place, given a normal for each entry and one for the length.
-
-    Jumps keep clear of zero length, which would be wasted.
-    """
-    direction = walks.directions[walk]
+def propose(walks: Walks, walk: int, vector: Array, rng: np.random.Generator) -> None:
+    """Move the vector in place. Jumps keep clear of zero length, which would be wasted."""
+    positions = walks.positions[walks.starts[0, walk] : walks.starts[0, walk + 1]]
+    direction = walks.directions[walks.starts[0, walk] : walks.starts[0, walk + 1]]
+    root = walks.roots[walks.starts[1, walk] :]
+    size = len(positions)
     square = 0.0
-    length = 1 + 0.3 * noise[-1]
-    for i in range(len(vector)):
-        direction[i] = walks.members[walk, i] * noise[i]
+    for i in range(size):
+        direction[i] = rng.standard_normal()
         square += direction[i] ** 2
-    for j in range(len(vector)):
-        direction[j] /= math.sqrt(square)
-    for i in range(len(vector)):
-        for j in range(len(vector)):
-            vector[i] += length * walks.roots[walk, i, j] * direction[j]
+    for i in range(size):
+        direction[i] /= math.sqrt(square)
+    length = 1 + 0.3 * rng.standard_normal()
+    for i in range(size):
+        for j in range(size):
+            vector[positions[i]] += length * root[i * size + j] * direction[j]
 
 
 @inner_kernel
@@ -90,20 +105,18 @@ def decide(walks: Walks, walk: int, log_ratio: float, tune: bool, uniform: float
     """Accept or reject the last proposal. While tuning, stretch or shrink along its direction."""
     chance = math.exp(min(log_ratio, 0.0)) if log_ratio > -np.inf else 0.0
     if tune:
-        root = walks.roots[walk]
-        direction = walks.directions[walk]
-        size = 0.0
-        for member in walks.members[walk]:
-            size += member
+        direction = walks.directions[walks.starts[0, walk] : walks.starts[0, walk + 1]]
+        root = walks.roots[walks.starts[1, walk] :]
+        size = len(direction)
         walks.updates[walk] += 1
         gain = min(1.0, 2 * (walks.updates[walk] / size) ** -0.55)
         stretch = math.sqrt(1 + gain * (chance - _TARGET_ACCEPTANCE)) - 1
-        for i in range(len(root)):
+        for i in range(size):
             along = 0.0
-            for j in range(len(root)):
-                along += root[i, j] * direction[j]
-            for j in range(len(root)):
-                root[i, j] += stretch * along * direction[j]
+            for j in range(size):
+                along += root[i * size + j] * direction[j]
+            for j in range(size):
+                root[i * size + j] += stretch * along * direction[j]
     accepted = uniform < chance
     walks.tally[walk, 0] += accepted
     walks.tally[walk, 1] += 1

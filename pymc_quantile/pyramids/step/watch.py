@@ -37,7 +37,10 @@ def _warned(value: float, run: str, messages: dict[str, str]) -> float:
 
 
 class Snapshot(NamedTuple):
-    """A batch of pyramids at one draw: its `knots` (pyramid, knot), and the rows that they meet."""
+    """A batch of pyramids at one draw: its `knots` (pyramid, knot), and the rows that they meet.
+
+    Round a placed base the knots are on the data's scale, as the rows are.
+    """
 
     name: str
     levels: Array
@@ -108,7 +111,7 @@ def _excesses(snapshot: Snapshot) -> Array:
     is_point[rows.order[0, rows.starts[POINTS, 0] : rows.starts[POINTS, -1]]] = True
     # Points lie on the standard law's scale, and all other rows on the unit interval.
     on_scale = knots
-    if rows.law != standard_laws.UNIT:
+    if rows.law != standard_laws.UNIT and is_point.any():
         on_scale = np.reshape([standard_laws.ppf(rows.law, u) for u in knots.ravel()], knots.shape)
     counts = [
         conflict.count_below(edges, rows.pyramid_index[kind], *rows.columns[CURRENT][:, kind])

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.dist_math import check_icdf_value, check_parameters
+from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import _support_point
-from pymc.logprob.abstract import _icdf, _logprob
+from pymc.logprob.abstract import _logprob
 
 from pymc_quantile.common.types import Array
 from pymc_quantile.interop import compat
@@ -15,6 +15,7 @@ from pymc_quantile.interop.tensors import Tensor, TensorLike
 from pymc_quantile.pyramids.distributions.form import (
     ScalarRV,
     refuse_in_mixture,
+    register_quantile,
     register_tails,
     round_to,
 )
@@ -101,13 +102,12 @@ def _log_tail(form: CurveForm, value: Tensor, inputs: Sequence[Tensor], upper: b
 register_tails(RegressionRV, _log_tail)
 
 
-@_icdf.register(RegressionRV)
-def _inverse(
-    op: RegressionRV, level: Tensor, rng: Tensor, size: Tensor, *inputs: Tensor, **_: object
-) -> Tensor:
-    """Return the quantile at this level, for `pm.icdf`."""
-    value = _quantile(op.form, pt.log(level) - pt.log1p(-level), *inputs)
-    return check_icdf_value(round_to(value, inputs[5]) if op.form.rounded else value, level)
+def _inverse(form: CurveForm, level: Tensor, inputs: Sequence[Tensor]) -> Tensor:
+    """Return the quantile at this level."""
+    return _quantile(form, pt.log(level) - pt.log1p(-level), *inputs)
+
+
+register_quantile(RegressionRV, _inverse)
 
 
 @_support_point.register(RegressionRV)

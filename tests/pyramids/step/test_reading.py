@@ -1,5 +1,7 @@
 """The kernels' density is the model's own, so no term is dropped or counted twice."""
 
+import ctypes
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -30,10 +32,10 @@ BASES = {
 }
 COMPILED = [
     *("plain", "substitute", "zeros", "censored", "truncated", "truncated below", "missing"),
-    "weighted",
+    *("weighted", "knots in a prior"),
     *("rounded and censored", "rounded and truncated", "two kinds", "change point", "far out"),
 ]
-NOT_COMPILED = ["two substitutes", "potential", "knots in the base", "knots in a prior"]
+NOT_COMPILED = ["two substitutes", "potential", "knots in the base"]
 
 
 def terms(kind, q, base):
@@ -98,7 +100,7 @@ def test_the_sampler_scores_exactly_the_models_density(kind, base, rng):
         point = {name: np.asarray(x + rng.normal(0, 0.2, x.shape)) for name, x in start.items()}
         with np.errstate(all="ignore"), Callbacks() as callbacks:
             state = sampler.begin(point, callbacks)
-            scored = rounds.log_density(state.batches, CURRENT, state.knot_free, state.others)
+            scored = rounds.log_density(state.batches, state.position, CURRENT)
             assert np.isfinite(scored) and scored == pytest.approx(logp(point), abs=1e-6)
 
 
@@ -109,15 +111,17 @@ def carried(model, new, carry):
     callbacks = Callbacks()
     state = sampler.begin(old, callbacks)
     (batch,) = state.batches
-    state.vector[:] = new
-    sampler.trial_writer(old, state)()
+    state.position.vectors[TRIAL] = new
+    ctypes.CFUNCTYPE(ctypes.c_double)(state.position.evaluate)()
     knots = batch.states[CURRENT, 0, KNOT, 1:-1]
     moved = batch.states[TRIAL, 0, KNOT, 1:-1]
     start = [0.2, 0.55, 0.7]
 
     def at(values):
         knots[:] = values
-        return carry(batch), moved.copy()
+        jacobians = np.zeros(1)
+        carry(batch, jacobians)
+        return jacobians[0], moved.copy()
 
     columns = [(at(start + h)[1] - at(start - h)[1]) / 2e-4 for h in 1e-4 * np.eye(3)]
     jacobian, result = at(start)
