@@ -1,4 +1,4 @@
-"""The hierarchical pyramid of docs/pooling.md, on 32 real groups from each of six populations.
+"""The hierarchical pyramid of docs/pooling.md, on the real groups of six populations.
 
 Coverage and interval scores are for `pq.posterior(by=)`, beside `fit_quantiles(by=)`, which pools
 nothing. The first three populations are also shown apart. Sections: coverage, new_groups,
@@ -14,7 +14,7 @@ import own_models
 import pandas as pd
 import pymc as pm
 from common import QUIET, arguments, in_parallel, run_sections, show, show_halves, worst
-from flexible_populations import GROUPS, GROUPS_KEPT, OCTILES, SHAPED_GROUPS, groups, scores
+from flexible_populations import GROUPS, OCTILES, SHAPED_GROUPS, groups, scores
 from scipy import stats
 
 import pymc_quantile as pq
@@ -43,10 +43,10 @@ def pooled_pyramids(y, index, count, likelihood=pq.SubstituteLikelihood, units=N
     likelihood("y", q[index], base=pm.Logistic.dist(location[index], scale[index]), observed=y)
 
 
-def replaceable(size, seen):
-    """Add that model for data that `pm.set_data` replaces. Only the first `seen` groups have any."""
+def replaceable(size, seen, count):
+    """Add that model for data that `pm.set_data` replaces. The first `seen` groups have some."""
     y = pm.Data("values", np.random.default_rng(0).normal(size=seen * size))
-    pooled_pyramids(y, np.arange(seen * size) // size, GROUPS_KEPT)
+    pooled_pyramids(y, np.arange(seen * size) // size, count)
 
 
 def sample(name, size, replicate):
@@ -57,9 +57,9 @@ def sample(name, size, replicate):
     return np.array([rng.choice(part, size) for part in parts]), parts
 
 
-def fitted(values, replicate):
+def fitted(values, replicate, new=0):
     """Return the pooled fit to values (group, row), and whether it warned of being overruled."""
-    shape = values.shape[::-1]
+    shape = values.shape[1], len(values), len(values) + new
     data = {"values": values.ravel()}
     return own_models.posterior(replaceable, shape, data, replicate, tune=TUNE, by="group")
 
@@ -93,7 +93,7 @@ def coverage(replicates):
     for kind in KINDS:
         table[f"{kind} score"] /= table.pop(f"{kind} apart")
     for size in SIZES:
-        show_halves(f"32 groups of {size}", table.loc[size].reset_index())
+        show_halves(f"Groups of {size}", table.loc[size].reset_index())
     listed = table[table.index.get_level_values("name").isin(GROUPS)]
     show("The first three populations", listed.agg(["mean", "min", "max"]))
 
@@ -101,10 +101,10 @@ def coverage(replicates):
 def one_with_new_groups(name, replicate):
     """Return the coverage for eight groups, chosen at random, that have no values."""
     values, parts = sample(name, 60, replicate)
-    order = np.random.default_rng(replicate).permutation(GROUPS_KEPT)
-    fit, _ = fitted(values[order[:24]], replicate)
+    order = np.random.default_rng(replicate).permutation(len(parts))
+    fit, _ = fitted(values[order[:-8]], replicate, new=8)
     parts = [parts[position] for position in order]
-    found = {kind: scored(fit, parts, levels, slice(24, None)) for kind, levels in KINDS.items()}
+    found = {kind: scored(fit, parts, levels, slice(-8, None)) for kind, levels in KINDS.items()}
     return {"name": name} | {kind: row["coverage"] for kind, row in found.items()}
 
 

@@ -86,7 +86,7 @@ def _beta_quantile(alpha: Tensor, beta: Tensor, level: Tensor) -> Tensor:
 
     def density(x: Tensor) -> Tensor:
         powers = (alpha - 1) * pt.log(x) + (beta - 1) * pt.log1p(-x)
-        return pt.exp(powers - pt.betaln(alpha, beta))
+        return pt.exp(powers + pt.gammaln(alpha + beta) - pt.gammaln(alpha) - pt.gammaln(beta))
 
     root = pt.betaincinv(alpha, beta, level)
     return with_implicit_gradient(root, lambda x: pt.betainc(alpha, beta, x) - level, density)

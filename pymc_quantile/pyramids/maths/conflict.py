@@ -15,6 +15,7 @@ from pymc_quantile.common.types import Array
 DRAWS = 40  # of the posterior, which are enough for the check
 _FALSE_ALARMS = 0.05  # over all knots of all pyramids, by Bonferroni's bound
 _LEAST_VARIANCE = 0.35  # of that mean. Var(z) differs between samples, so one says little of it.
+_FAR_GROUP = " If that group lies far from the others, give their locations a heavier-tailed prior."
 
 
 class Counts(NamedTuple):
@@ -40,10 +41,17 @@ def count_below(knots: Array, index: Array, lower: Array, upper: Array, weights:
 
 
 def excesses(counts: Counts, levels: Array) -> Array:
-    """Return the standardised counts (pyramid, knot). A value that may lie on either side helps."""
+    """Return the standardised counts (pyramid, knot). A value that may lie on either side helps.
+
+    They are deviance residuals, which stay nearly normal where a count is small and so skewed.
+    """
     expected = counts.total * levels
     nearest = expected.clip(counts.least, counts.most)
-    return (nearest - expected) / np.sqrt(np.maximum(expected * (1 - levels), 1))
+    above = np.maximum(counts.total - nearest, 0)
+    half_deviance = special.kl_div(nearest, expected) + special.kl_div(
+        above, counts.total - expected
+    )
+    return np.sign(nearest - expected) * np.sqrt(2 * np.maximum(half_deviance, 0))
 
 
 class Conflict(NamedTuple):
@@ -64,7 +72,7 @@ class Conflict(NamedTuple):
             f"{'more' if self.errors > 0 else 'fewer'} of the values lie below the knot at level "
             f"{self.level:g} than that level says, so its intervals cannot be trusted. Use "
             'concentration="robust" (2 in a copula) and a base nearer to the data. If only the '
-            "quantiles matter, use SubstituteLikelihood."
+            f"quantiles matter, use SubstituteLikelihood.{_FAR_GROUP if self.pyramid else ''}"
         )
 
 

@@ -13,7 +13,7 @@ from pymc_quantile.common.checks import gathered, prefixed
 from pymc_quantile.common.types import Array, Axes, Column, Levels, Pickled, Point, TraceGroups
 from pymc_quantile.interop import storage
 from pymc_quantile.interop.inference_data import groups_of, make_idata
-from pymc_quantile.pyramids.results import saving
+from pymc_quantile.pyramids.results import group_plots, saving
 from pymc_quantile.pyramids.results.posterior import QuantilePosterior
 from pymc_quantile.pyramids.results.saved_draws import under
 from pymc_quantile.reporting import bands, display, labels
@@ -163,8 +163,14 @@ class GroupedQuantiles(Mapping[Hashable, QuantilePosterior]):
     def plot_quantiles(
         self, levels: Levels | None = None, *, ax: "Axes | None" = None, **style: Any
     ) -> Axes:
-        """Plot each group's quantile function, with a band."""
+        """Plot each group's quantile function, with a band if there are ten at most.
+
+        A single level gives each group's interval instead.
+        """
         panel = bands.get_axes(ax)
+        if len(self) > group_plots.MOST_TOLD_APART or (levels is not None and np.size(levels) == 1):
+            draws = self.quantile(self._common_levels() if levels is None else levels)
+            return group_plots.plot_groups(draws, "Quantile", panel, **style)
         for label, fit in self.items():
             fit.plot_quantiles(levels, ax=panel, label=str(label), **style)
         bands.add_legend(panel)
@@ -176,7 +182,8 @@ class GroupedQuantiles(Mapping[Hashable, QuantilePosterior]):
         panel = bands.get_axes(ax)
         for label, fit in self.items():
             fit.plot_tail(tail, ax=panel, label=str(label), **style)
-        bands.add_legend(panel)
+        if len(self) <= group_plots.MOST_TOLD_APART:
+            bands.add_legend(panel)
         return panel
 
     def plot_difference(
@@ -188,17 +195,19 @@ class GroupedQuantiles(Mapping[Hashable, QuantilePosterior]):
         ax: "Axes | None" = None,
         **style: Any,
     ) -> Axes:
-        """Plot each group's `difference` from the `reference`, or its `ratio`, by level."""
-        ranges = [limits for fit in self.values() for limits in (fit.reach, fit.sound)]
-        levels = bands.level_grid(*ranges) if levels is None else levels
+        """Plot each group's `difference` from the `reference`, or its `ratio`, as for quantiles."""
+        levels = self._common_levels() if levels is None else levels
         draws = (self.ratio if ratio else self.difference)(levels, reference=reference)
-        panel = bands.get_axes(ax)
-        names = "Level", f"{'Ratio' if ratio else 'Difference'} of quantiles"
-        for name in draws["contrast"].values:
-            bands.plot_band(draws.sel(contrast=name), *names, ax=panel, **{"label": name} | style)
-        panel.axhline(float(ratio), **bands.REFERENCE)
-        bands.add_legend(panel)
+        name = f"{'Ratio' if ratio else 'Difference'} of quantiles"
+        panel = group_plots.plot_groups(draws, name, bands.get_axes(ax), **style)
+        draw_line = panel.axvline if draws.sizes["level"] == 1 else panel.axhline
+        draw_line(float(ratio), **bands.REFERENCE)
         return panel
+
+    def _common_levels(self) -> Array:
+        """Return the levels at which to draw curves, within all the groups' ranges."""
+        ranges = [limits for fit in self.values() for limits in (fit.reach, fit.sound)]
+        return bands.level_grid(*ranges)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one netCDF file, for `pq.load`."""

@@ -11,7 +11,9 @@ import numpy as np
 
 from pymc_quantile.common.types import Array
 
-DRAWS = 40  # Steps grow while they go downhill, so this crosses thousands of spreads.
+# A walk that forgets its history grows by 5% a step on a slope, so these cross any distance.
+DRAWS = 40
+ROUNDS = 8
 _QUARTILES = np.array([0.25, 0.75])
 _STRONGEST = 30  # per spread. That beats a prior's pull, unless its scale is far smaller.
 

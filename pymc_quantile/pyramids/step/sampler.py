@@ -222,6 +222,9 @@ class Sampler:
         """Run the rounds from `first` to `stop`, and return where they end. A `gain` tunes them."""
         self._schedule.walks.tally[:] = 0
         approaches = self.is_hierarchy and gain > 0 and len(self._vectors) < approach.DRAWS
+        if approaches:
+            self._schedule.walks.updates[:] = 0
+            stop = max(stop, first + approach.ROUNDS)
         with Callbacks() as callbacks:
             state = self.begin(point, callbacks, approaches)
             is_sound = self._run(state, first, stop, gain, rng)

@@ -32,7 +32,7 @@ BASES = {
 }
 COMPILED = [
     *("plain", "substitute", "zeros", "censored", "truncated", "truncated below", "missing"),
-    *("weighted", "knots in a prior"),
+    *("weighted", "knots in a prior", "rounded substitute"),
     *("rounded and censored", "rounded and truncated", "two kinds", "change point", "far out"),
 ]
 NOT_COMPILED = ["two substitutes", "potential", "knots in the base"]
@@ -60,6 +60,8 @@ def terms(kind, q, base):
         pq.PyramidLikelihood("y", q[0], base=base, resolution=0.1, observed=[-40, 0.3, 50])
     elif kind == "zeros":
         pq.SubstituteLikelihood("y", q[0], base=base, observed=pm.Data("data", Y * (GROUP == 0)))
+    elif kind == "rounded substitute":
+        pq.SubstituteLikelihood("y", q[GROUP], resolution=Y, weights=GROUP + 1, **shared)
     elif kind == "plain":
         pq.PyramidLikelihood("y", q[GROUP], **shared)
     else:
@@ -84,6 +86,7 @@ def terms(kind, q, base):
         4,
         [(kind, "Normal") for kind in COMPILED + NOT_COMPILED]
         + [("censored", base) for base in list(BASES)[1:]]
+        + [("rounded substitute", base) for base in ("LogNormal", "Weibull", "Gamma")]
         + [("rounded and truncated", base) for base in ("Gumbel", "Weibull")],
     ),
 )
@@ -91,10 +94,30 @@ def test_the_sampler_scores_exactly_the_models_density(kind, base, rng):
     with pm.Model() as model:
         q = pq.QuantilePyramid("q", 2, concentration=pm.Gamma("a", 8, 1), shape=(3, 3))
         terms(kind, q, BASES[base](pm.Normal("mu", 0.3, 0.2), pm.HalfNormal("sigma", 0.4)))
+    assert_scores_the_density(model, kind in COMPILED, rng)
+
+
+@pytest.mark.parametrize("concentration", ["robust", 8])
+@pytest.mark.parametrize("kind", ["rounded substitute", "weighted"])
+def test_so_it_does_with_centres_and_a_base_for_each_group(kind, concentration, rng):
+    with pm.Model() as model:
+        common = pq.QuantilePyramid("common", 2, concentration=pm.Gamma("a", 8, 1), shape=(2, 3))
+        q = pq.QuantilePyramid("q", 2, center=common[[1, 0, 1]], concentration=concentration)
+        mu = pm.Normal("mu", pm.Normal("m"), shape=3)
+        terms(kind, q, pm.Normal.dist(mu[GROUP], pt.exp(pm.Normal("z", shape=3)[GROUP])))
+    assert_scores_the_density(model, True, rng)
+
+
+def assert_scores_the_density(model, is_compiled, rng):
+    """Assert that the kernels give the model's density, as one of the knots themselves."""
     start = model.initial_point(0)
-    sampler = Sampler(model, model.value_vars, start, ("subtree",), True, {"mode": INTERPRETED})
-    assert sampler.is_compiled == (kind in COMPILED)
-    jacobian = model.logp(q) - model.logp(q, jacobian=False)
+    sampler = Sampler(
+        model, model.value_vars, start, ("subtree", "group"), True, {"mode": INTERPRETED}
+    )
+    assert sampler.is_compiled == is_compiled
+    names = [batch.name for batch in sampler.batches]
+    pyramids = [rv for rv in model.free_RVs if model.rvs_to_values[rv].name in names]
+    jacobian = model.logp(pyramids) - model.logp(pyramids, jacobian=False)
     logp = model.compile_fn(model.logp() - jacobian, mode=INTERPRETED)
     for _ in range(4):
         point = {name: np.asarray(x + rng.normal(0, 0.2, x.shape)) for name, x in start.items()}
