@@ -20,6 +20,8 @@ nav:
       - large-data.md
       - calibrate.md
       - composing.md
+      - pooling.md
+      - errors.md
       - choosing.md
       - ties.md
       - diagnostics.md
@@ -34,6 +36,7 @@ nav:
       - notebooks/survival_one_sample.md
       - notebooks/survival_regression.md
       - notebooks/normal_centred.md
+      - notebooks/pooled_groups.md
       - notebooks/random_intercepts.md
       - notebooks/varying_effects.md
       - notebooks/rainfall.md

@@ -21,7 +21,7 @@ import pymc_quantile as pq
 
 QUIET = {"progressbar": False}
 SHORT = {"chains": 1, "draws": 500, "cores": 1, **QUIET}
-# The pyramid that docs/composing.md advises round a base that is not normal.
+# The pyramid that docs/errors.md advises round a base that is not normal.
 FIVE_KNOTS = {"levels": [0.01, 0.1, 0.5, 0.9, 0.99], "concentration": 20}
 logging.getLogger("pymc").setLevel(logging.ERROR)
 

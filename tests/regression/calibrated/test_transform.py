@@ -330,3 +330,25 @@ def test_a_top_code_leaves_the_median_plane_unbiased():
     slope = sample(model, draws=400)["posterior"]["b"]
     assert abs(slope.mean() - 2) < 4 * slope.std() < 0.8  # Ignoring the censoring gives 1.4.
     assert "censored: " in repr(model.calibration)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*pooled")
+@pytest.mark.parametrize("has_groups", [False, True])
+def test_a_median_with_positive_gaps_never_crosses_and_holds_the_truth(has_groups):
+    levels = np.array([0.1, 0.5, 0.9])
+    with pm.Model():
+        intercepts = pt.stack([pm.Normal("median", 0, 3), *pm.HalfNormal("gaps", 3, shape=2)])
+        linear = intercepts + X[:, None] @ pm.Normal("slopes", 0, 3, shape=(1, 3))
+        if has_groups:
+            linear += (pm.HalfNormal("sds", 0.5, shape=3) * pm.Normal("z", shape=(20, 3)))[GROUP]
+        gaps = pt.softplus(50 * linear[:, 1:]) / 50
+        median = linear[:, 0]
+        mu = pm.Deterministic("mu", pt.stack([median - gaps[:, 0], median, median + gaps[:, 1]], 1))
+        b = 1 / pm.HalfNormal("scale", shape=3)
+        pm.AsymmetricLaplace("y", mu=mu, b=b, q=levels, observed=np.tile(Y[:, None], 3))
+        with pq.calibrate(**PILOT):
+            draws = sample(chains=1, draws=300)["posterior"]["mu"].values[0]
+    assert np.all(np.diff(draws) >= 0)
+    truth = (1 + 2 * X)[:, None] + np.outer(1.2 + X, stats.norm.ppf(levels))
+    np.testing.assert_array_less(np.abs(draws.mean(axis=0) - truth), 4 * draws.std(axis=0))
