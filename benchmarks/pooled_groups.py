@@ -30,7 +30,7 @@ def pooled_pyramids(y, index, count, likelihood=pq.SubstituteLikelihood, units=N
     """Add the documented model, for `count` groups. Its `units` are y's own mean and sd."""
     center, spread = units or (y.mean(), y.std())
     pm.modelcontext(None).add_coord("group", range(count))
-    common = pq.QuantilePyramid("common", depth=3, dims="level")
+    common = pq.QuantilePyramid("common", depth=3, concentration=10, dims="level")
     a = pm.Gamma("a", 4, 0.25, shape=3)
     q = pq.QuantilePyramid("q", depth=3, center=common, concentration=a, dims=("group", "level"))
     m = pm.Normal("m")

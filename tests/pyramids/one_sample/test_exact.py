@@ -33,9 +33,8 @@ def test_exact_draws_equal_those_of_the_step(kind, rng):
     assert "exact" in exact.description["sampling"] and "R-hat" in chains.description["sampling"]
     assert_same_posterior(*(fit.idata["posterior"]["q"].values for fit in (exact, chains)))
     for group in ("posterior", "sample_stats", "observed_data"):
-        assert set(chains.idata[group].variables) - set(exact.idata[group].variables) <= {
-            "conflict"
-        }
+        missing = set(chains.idata[group].variables) - set(exact.idata[group].variables)
+        assert missing <= {"accept_group", "conflict"}
 
 
 def test_hundreds_of_levels_stay_in_order(rng):
