@@ -213,6 +213,7 @@ def speed(replicates):
         for sampler in ("pymc", "nutpie"):
             seconds = sampled(student_t, values, replicates.start, nuts_sampler=sampler)[2]
             rows[name][f"over NUTS by {sampler}"] = rows[name]["seconds"] / seconds
+        print(name, pd.Series(rows[name]).round(3).to_dict(), flush=True)
     show("32 groups of 60", pd.DataFrame(rows).T)
 
 

@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_quantile.common.types import Axes, Point
+from pymc_quantile.common.types import Axes, Options, Point
 from pymc_quantile.reporting import bands, labels
 
 MOST_TOLD_APART = 10  # groups, as Matplotlib has ten colours
 _MOST_LABELLED = 50  # intervals
+_THIN: Options = {"color": "C0", "alpha": 0.4, "linewidth": 0.8}
+_DOTS: Options = {"marker": ".", "linestyle": ""}
 
 
 def plot_groups(draws: xr.DataArray, name: str, ax: Axes, **style: Any) -> Axes:
@@ -37,7 +39,7 @@ def _plot_lines(
 ) -> Axes:
     """Plot each group's curve alone. The options of a band are taken, and have no effect."""
     curves = getattr(draws.sortby("level"), point)(labels.SAMPLE_DIMS)
-    ax.plot(curves["level"], curves.T, **{"color": "C0", "alpha": 0.4, "linewidth": 0.8} | line)
+    ax.plot(curves["level"], curves.T, **_THIN | line)
     bands.add_caption(ax, f"Lines: the posterior {point}s of {len(curves)} groups")
     ax.set(xlabel="Level", ylabel=name)
     return ax
@@ -58,7 +60,7 @@ def _plot_intervals(
     estimates = getattr(np, point)(by_group, axis=0)
     order = np.argsort(estimates)
     places = np.arange(len(order))
-    (drawn,) = ax.plot(estimates[order], places, **{"marker": ".", "linestyle": ""} | line)
+    (drawn,) = ax.plot(estimates[order], places, **_DOTS | line)
     limits = bands.band(by_group[:, order], ci_prob, simultaneous)
     ax.hlines(places, *limits, color=drawn.get_color(), alpha=0.5)
     names = [bands.plain(label) for label in draws[draws.dims[2]].values[order]]
