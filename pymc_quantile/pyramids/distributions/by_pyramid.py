@@ -82,7 +82,7 @@ def _rebuilt(tensor: Tensor, index: Tensor, count: int, fill: float) -> Tensor |
     positions = fixed_value(index)
     assert positions is not None
     rows = _one_row_each(index, count)
-    variables = _variables_behind([tensor])
+    variables = _nearest_variables([tensor])
     random = set(variables)
     swaps: dict[Tensor, Tensor] = {}
     has_covariates = False
@@ -125,7 +125,7 @@ def _are_equal(first: Array, second: Array) -> bool:
     return np.allclose(first, second, rtol=1e-12, atol=0, equal_nan=True)
 
 
-def _variables_behind(tensors: list[Tensor]) -> list[Tensor]:
+def _nearest_variables(tensors: list[Tensor]) -> list[Tensor]:
     """Return the nearest random variables that these tensors are computed from."""
 
     def inputs_of(tensor: Tensor) -> list[Tensor]:
@@ -140,7 +140,7 @@ def _at_arbitrary_values(tensors: list[Tensor]) -> list[Array]:
     Draws from the prior would not do: it may be improper, or switch a slope off.
     """
     rng = np.random.default_rng(0)
-    variables = _variables_behind(tensors)
+    variables = _nearest_variables(tensors)
     values = []
     for variable in variables:
         shape = [length or 1 for length in current_shape(variable)]

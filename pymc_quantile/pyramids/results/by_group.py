@@ -52,8 +52,8 @@ def group_labels(model: pm.Model, reading: Reading, by: str | Sequence[str]) -> 
     return coords[0] if len(dims) == 1 else [", ".join(map(str, label)) for label in product]
 
 
-def of_pyramids(reading: Reading, count: int) -> Reading:
-    """Return the reading whose rows are the `count` pyramids. An unknown base is NaN."""
+def parameters_by_pyramid(reading: Reading) -> list[Tensor]:
+    """Return the base's parameters with a value for each pyramid, or NaN where that is unknown."""
     parameters = [
         by_pyramid(tensor, reading.pyramid_index, reading.knots, np.nan)
         for tensor in reading.parameters
@@ -63,17 +63,16 @@ def of_pyramids(reading: Reading, count: int) -> Reading:
             "The rows of one pyramid have different bases, so a group has no one distribution. "
             "Leave out `by`, and pick a row with `.observation(position)`."
         )
-    rows = pt.arange(count)
-    return reading._replace(pyramid_index=rows, parameters=parameters, by_row=rows)
+    return parameters
 
 
 def known_groups(
-    model: pm.Model, reading: Reading, draws: xr.Dataset, labels: list[Hashable]
+    model: pm.Model, parameters: list[Tensor], draws: xr.Dataset, labels: list[Hashable]
 ) -> Array:
     """Return the positions of the pyramids whose base is known, and warn of any others."""
-    first = traces.read_sources(model, reading.parameters, draws.isel(chain=[0], draw=[0]))
+    first = traces.read_sources(model, parameters, draws.isel(chain=[0], draw=[0]))
     is_known = np.ones(len(labels), bool)
-    for tensor in reading.parameters:
+    for tensor in parameters:
         is_known &= ~np.isnan(traces.over_draws(tensor, first)[0])
     if not is_known.all():
         warn(
@@ -84,11 +83,11 @@ def known_groups(
     return np.flatnonzero(is_known)
 
 
-def at(reading: Reading, positions: Array) -> Reading:
-    """Return the reading of pyramids with only those at these positions as its rows."""
+def reading_of_groups(reading: Reading, parameters: list[Tensor], positions: Array) -> Reading:
+    """Return the reading whose rows are the pyramids at these positions, given their parameters."""
     rows = pt.constant(positions)
-    parameters = [tensor[rows] if tensor.ndim else tensor for tensor in reading.parameters]
-    return reading._replace(pyramid_index=rows, parameters=parameters, by_row=rows)
+    chosen = [tensor[rows] if tensor.ndim else tensor for tensor in parameters]
+    return reading._replace(pyramid_index=rows, parameters=chosen, by_row=rows)
 
 
 def sizes_of(model: pm.Model, rv: Tensor, reading: Reading, count: int) -> Array | None:

@@ -127,9 +127,10 @@ def posterior(
         return _read(source, reading, pyramids_of_rows(model, reading, groups[group]))
     with fitted_data(model, groups):
         names = by_group.group_labels(model, reading, by)
-        of_pyramids = by_group.of_pyramids(reading, len(names))
-        known = by_group.known_groups(model, of_pyramids, groups[group], names)
-        fit = _read(source, by_group.at(of_pyramids, known), known, Groups(reading, names))
+        parameters = by_group.parameters_by_pyramid(reading)
+        known = by_group.known_groups(model, parameters, groups[group], names)
+        of_groups = by_group.reading_of_groups(reading, parameters, known)
+        fit = _read(source, of_groups, known, Groups(reading, names))
         sizes = by_group.sizes_of(model, variable, reading, len(names))
     return by_group.split(fit, known, names, sizes)
 

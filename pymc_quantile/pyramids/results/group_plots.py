@@ -14,20 +14,7 @@ _THIN: Options = {"color": "C0", "alpha": 0.4, "linewidth": 0.8}
 _DOTS: Options = {"marker": ".", "linestyle": ""}
 
 
-def plot_groups(draws: xr.DataArray, name: str, ax: Axes, **style: Any) -> Axes:
-    """Plot a band for each of a few groups, a line for each of many, or intervals at one level."""
-    dim = draws.dims[2]
-    if draws.sizes["level"] == 1:
-        return _plot_intervals(draws, name, ax, **style)
-    if draws.sizes[dim] > MOST_TOLD_APART:
-        return _plot_lines(draws, name, ax, **style)
-    for label in draws[dim].values:
-        bands.plot_band(draws.sel({dim: label}), "Level", name, ax=ax, **{"label": label} | style)
-    bands.add_legend(ax)
-    return ax
-
-
-def _plot_lines(
+def plot_groups(
     draws: xr.DataArray,
     name: str,
     ax: Axes,
@@ -37,7 +24,21 @@ def _plot_lines(
     point: Point = "mean",
     **line: Any,
 ) -> Axes:
-    """Plot each group's curve alone. The options of a band are taken, and have no effect."""
+    """Plot a band for each of a few groups, a line for each of many, or intervals at one level."""
+    dim = draws.dims[2]
+    if draws.sizes["level"] == 1:
+        return _plot_intervals(draws, name, ax, ci_prob, simultaneous, point, line)
+    if draws.sizes[dim] > MOST_TOLD_APART:
+        return _plot_lines(draws, name, ax, point, line)
+    style = {"ci_prob": ci_prob, "simultaneous": simultaneous, "point": point, **line}
+    for label in draws[dim].values:
+        bands.plot_band(draws.sel({dim: label}), "Level", name, ax=ax, **{"label": label} | style)
+    bands.add_legend(ax)
+    return ax
+
+
+def _plot_lines(draws: xr.DataArray, name: str, ax: Axes, point: Point, line: Options) -> Axes:
+    """Plot each group's curve, without a band."""
     curves = getattr(draws.sortby("level"), point)(labels.SAMPLE_DIMS)
     ax.plot(curves["level"], curves.T, **_THIN | line)
     bands.add_caption(ax, f"Lines: the posterior {point}s of {len(curves)} groups")
@@ -49,11 +50,10 @@ def _plot_intervals(
     draws: xr.DataArray,
     name: str,
     ax: Axes,
-    *,
-    ci_prob: float = 0.9,
-    simultaneous: bool = False,
-    point: Point = "mean",
-    **line: Any,
+    ci_prob: float,
+    simultaneous: bool,
+    point: Point,
+    line: Options,
 ) -> Axes:
     """Plot each group's interval at the one level, in the order of the estimates."""
     by_group = bands.curves_of(draws.isel(level=0))

@@ -113,9 +113,8 @@ def _try_split(
     state = centres.states[CURRENT, centre]
     trial = centres.states[TRIAL, centre]
     left, right, gain, _ = propose_subtree(target, state, trial, knot, jump)
-    gain += score_cells(
-        target, trial, left, right
-    )  # It has no rows, but its cells may be too thin.
+    # A centre has no rows, but its cells may be too thin.
+    gain += score_cells(target, trial, left, right)
     if with_children:
         gain -= call(others)
         gain += _shift_children(children, centre, knot, jump)

@@ -37,7 +37,7 @@ def _competence(method: type[BlockedStep], rv: Tensor) -> int:
 
 def owned_variables(model: pm.Model) -> list[Tensor]:
     """Return every pyramid, and every continuous variable that a count likelihood depends on."""
-    behind = _variables_behind(model, _counts_of(model))
+    behind = _unclaimed_parameters(model, _counts_of(model))
     return [rv for rv in model.free_RVs if is_pyramid(rv) or rv in behind]
 
 
@@ -52,7 +52,7 @@ def is_in_hierarchy(model: pm.Model, rv: Tensor) -> bool:
         for count in _counts_of(model)
         if any(is_pyramid(tensor) and tensor.ndim > 1 for tensor in ancestors([count]))
     ]
-    return rv in _variables_behind(model, on_batches)
+    return rv in _unclaimed_parameters(model, on_batches)
 
 
 def _counts_of(model: pm.Model) -> list[Tensor]:
@@ -60,7 +60,7 @@ def _counts_of(model: pm.Model) -> list[Tensor]:
     return list(filter(_is_count, ancestors(model.basic_RVs + model.potentials)))
 
 
-def _variables_behind(model: pm.Model, counts: list[Tensor]) -> list[Tensor]:
+def _unclaimed_parameters(model: pm.Model, counts: list[Tensor]) -> list[Tensor]:
     """Return the continuous free variables that these depend on, less other libraries' own."""
     behind = set(ancestors([value for count in counts for value in count.owner.inputs]))
     return [

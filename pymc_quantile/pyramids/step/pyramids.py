@@ -96,20 +96,21 @@ class PyramidBatch:
         self._substitute_slots = [evaluator.slot(tensor) for tensor in terms.substitute_rows]
 
         base_moves = self._source.moving or terms.frame is not None
-        self._is_in_hierarchy = self.count > 1 and (base_moves or self._prior_moves)
-        self._base_moves = base_moves
+        is_in_hierarchy = self.count > 1 and (base_moves or self._prior_moves)
         # The pool's lattices are fixed, and would seldom be where a moving base puts the knots. But
         # in a hierarchy the knots stay near their centre, and only the pool frees them from clumps.
         if "subtree" in moves and (self._source.moving or (base_moves and self.count == 1)):
             moves = tuple(move for move in moves if move != "pool")
         self._source.spread = "pool" in moves
-        self._moves = moves
+        usual = _MOVING_REPEATS if base_moves else _REPEATS
+        usual = _REPEATS_IN_HIERARCHY if is_in_hierarchy else usual
+        self._first_repeats = np.where(np.isin(KNOT_MOVES, moves), usual, 0)
         # The density jumps most at the first knots, which gives them several modes. Without the
         # pool, leaps cross between those: two for the first generation, and one for the second.
         self._has_jumps = base_moves and not self._substitute_slots
         leaps = np.maximum(3 - self.form.tree.generation, 0) * self._has_jumps
         self._leaps = np.repeat(np.arange(1, len(leaps) + 1), leaps)
-        pool_size = _POOL_SIZE_IN_HIERARCHY if self._is_in_hierarchy else _POOL_SIZE
+        pool_size = _POOL_SIZE_IN_HIERARCHY if is_in_hierarchy else _POOL_SIZE
         self._pool_room = PoolRoom.of(self.shape[-1] + 2, pool_size)
         self._tuning = self._untuned()
 
@@ -118,12 +119,10 @@ class PyramidBatch:
         padded = self.shape[-1] + 2
         lattices = np.ones((self.count, 2, padded))
         lattices[:, 0, 1:-1] = logit(self.form.tree.levels)
-        usual = _MOVING_REPEATS if self._base_moves else _REPEATS
-        usual = _REPEATS_IN_HIERARCHY if self._is_in_hierarchy else usual
         return _Tuning(
             scales=np.full((self.count, padded), 0.5),
             lattices=lattices,
-            repeats=np.where(np.isin(KNOT_MOVES, self._moves), usual, 0),
+            repeats=self._first_repeats.copy(),
             efforts=np.ones(self.count, np.int64),
             knots=[],
             quantiles=[],
