@@ -36,7 +36,7 @@ def pooled_pyramids(y, index, count, likelihood=pq.SubstituteLikelihood, units=N
     m = pm.Normal("m")
     shift = pm.StudentT("shift", 3, mu=m, sigma=pm.LogNormal("s", -1, 0.7), dims="group")
     t = pm.LogNormal("t", -1.3, 0.5)
-    stretch = pm.StudentT("stretch", 3, mu=pm.Normal("l"), sigma=t, dims="group")
+    stretch = pm.Normal("stretch", mu=pm.Normal("l"), sigma=t, dims="group")
     stretch += pm.Normal("b", 0, 0.5) * pm.math.tanh(shift - m)
     location = center + spread * shift
     scale = spread / 2 * pm.math.exp(stretch)

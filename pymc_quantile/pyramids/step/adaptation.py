@@ -9,7 +9,7 @@ from pymc_quantile.common.types import Array
 _TARGET_AUTOCORRELATION = 0.35
 # A hierarchy's rounds are costly. It aims at independent draws up to this many, and beyond them
 # only at a quarter of that.
-_CHEAP_ROUNDS = 8
+_CHEAP_ROUNDS = 10
 _MOST_EFFORT = 6
 
 

@@ -55,7 +55,7 @@ def knots_of(splits):
 
 
 def weighted_prior(kind, rng):
-    """Return draws from that model's prior by NumPy alone, and their likelihoods."""
+    """Return draws from that model's prior by NumPy alone, and their log-likelihoods."""
     size = (PRIOR_DRAWS, 4)
     means = rng.beta(5, 5, (PRIOR_DRAWS, 3))
     draws = {
@@ -70,35 +70,70 @@ def weighted_prior(kind, rng):
     draws["q"] = knots_of(rng.beta(a * means[:, None], a * (1 - means[:, None]), (*size, 3)))
     draws["mu"] = rng.normal(draws["m"][:, None], draws["s"][:, None], size)
     scale = np.exp(draws["t"][:, None] * draws["z"]) / 2
-    cdf = (lambda z: special.stdtr(4, z)) if kind == "a base with a shape" else special.expit
+    term = TERMS.get(kind, TERMS["plain"])(draws["common"], draws["q"], draws["mu"])
+    return draws, term + log_likelihood(kind, draws["q"], draws["mu"], scale)
 
-    log_weights = TERMS.get(kind, TERMS["plain"])(draws["common"], draws["q"], draws["mu"])
-    counts = np.zeros((*size, 4))
+
+def log_likelihood(kind, q, mu, scale):
+    """Return the log-likelihood of draws of the groups' knots, locations and scales."""
+    cdf = (lambda z: special.stdtr(4, z)) if kind == "a base with a shape" else special.expit
+    exact = np.zeros(len(q))
+    counts = np.zeros((*mu.shape, 4))
     for y, group in zip(Y, GROUP):
         ends = y + np.array([-ROUNDING, ROUNDING]) / 2
-        low, high = cdf((ends - draws["mu"][:, [group]]) / scale[:, [group]]).T[..., None]
-        edges = pad(draws["q"][:, group])
+        low, high = cdf((ends - mu[:, [group]]) / scale[:, [group]]).T[..., None]
+        edges = pad(q[:, group])
         overlaps = np.diff(edges.clip(low, high))
         counts[:, group] += overlaps / (high - low)
-        if kind == "exact":
-            log_weights += np.log((overlaps / np.diff(edges)).sum(axis=1))
-    if kind != "exact":
-        log_weights -= special.gammaln(counts + 1).sum(axis=(1, 2))
-    return draws, np.nan_to_num(np.exp(log_weights - np.nanmax(log_weights)))
+        exact += np.log((overlaps / np.diff(edges)).sum(axis=1))
+    return exact if kind == "exact" else -special.gammaln(counts + 1).sum(axis=(1, 2))
 
 
-@pytest.mark.filterwarnings("ignore:.*overrules", "ignore::RuntimeWarning")
-@pytest.mark.parametrize("kind", slow_after(0, [*TERMS, "exact", "a base with a shape"]))
-def test_the_posterior_is_that_of_importance_sampling(kind, rng):
-    prior, weights = weighted_prior(kind, rng)
+def assert_is_the_posterior(model, prior, log_weights):
+    """Assert that the step's draws have the moments of these weighted draws from the prior."""
+    weights = np.nan_to_num(np.exp(log_weights - np.nanmax(log_weights)))
     assert weights.sum() ** 2 / np.sum(weights**2) > 20_000  # so its own error is negligible
-    with hierarchy(kind):
+    with model:
         posterior = sample(step=pq.PyramidStep(rounds=4), chains=1, draws=1500)["posterior"]
     for name, values in prior.items():
         values = np.nan_to_num(values)
         mean = np.average(values, axis=0, weights=weights)
         sd = np.average((values - mean) ** 2, axis=0, weights=weights) ** 0.5
         assert_moments(posterior[name], mean, sd)
+
+
+@pytest.mark.filterwarnings("ignore:.*overrules", "ignore::RuntimeWarning")
+@pytest.mark.parametrize("kind", slow_after(0, [*TERMS, "exact", "a base with a shape"]))
+def test_the_posterior_is_that_of_importance_sampling(kind, rng):
+    assert_is_the_posterior(hierarchy(kind), *weighted_prior(kind, rng))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*overrules", "ignore::RuntimeWarning")
+def test_the_manuals_other_forms_have_the_posterior_of_importance_sampling(rng):
+    kind = np.array([0, 1, 1, 0])
+    covariate = np.array([-1.0, 1.0, 0.0, 0.5])
+    with pm.Model() as model:
+        common = pq.QuantilePyramid("common", 2, concentration=10, shape=(2, 3))
+        a = pm.Gamma("a", 8, 1, shape=4)
+        q = pq.QuantilePyramid("q", 2, center=common[kind], concentration=a[:, None])
+        mu = pm.ZeroSumNormal("effects", 0.4, shape=4) + pm.Normal("slope", 0, 0.4) * covariate
+        base = pm.Logistic.dist(mu[GROUP], 0.5)
+        pq.SubstituteLikelihood("y", q[GROUP], base=base, resolution=ROUNDING, observed=Y)
+
+    means = rng.beta(5, 5, (PRIOR_DRAWS, 2, 3))
+    effects = rng.normal(0, 0.4, (PRIOR_DRAWS, 4))
+    prior = {
+        "common": knots_of(means),
+        "a": rng.gamma(8, size=(PRIOR_DRAWS, 4)),
+        "effects": effects - effects.mean(axis=1, keepdims=True),
+        "slope": rng.normal(0, 0.4, PRIOR_DRAWS),
+    }
+    a = prior["a"][..., None]
+    prior["q"] = knots_of(rng.beta(a * means[:, kind], a * (1 - means[:, kind])))
+    mu = prior["effects"] + prior["slope"][:, None] * covariate
+    log_weights = log_likelihood("plain", prior["q"], mu, np.full(mu.shape, 0.5))
+    assert_is_the_posterior(model, prior, log_weights)
 
 
 def test_plain_sampling_gives_the_step_a_whole_hierarchy():
