@@ -26,8 +26,9 @@ def ordered_levels(y, x, group):
         standardised = (x - x.mean(axis=0)) / x.std(axis=0)
         linear = intercepts + standardised @ pm.Normal("slopes", shape=(x.shape[1], 3))
     else:
-        offsets = pm.Normal("offsets", shape=(group.max() + 1, 3))
-        linear = intercepts + (pm.HalfNormal("sds", 0.5, shape=3) * offsets)[group]
+        effects = pm.HalfNormal("sds", 0.5, shape=3) * pm.Normal("z", shape=(group.max() + 1, 3))
+        effects += effects[:, :1] * pt.stack([0, *pm.Normal("links", shape=2)])
+        linear = intercepts + effects[group]
     gaps = pt.softplus(SHARPNESS * linear[:, 1:]) / SHARPNESS
     median = linear[:, 0]
     mu = pm.Deterministic("mu", pt.stack([median - gaps[:, 0], median, median + gaps[:, 1]], 1))

@@ -14,6 +14,7 @@ _HOMES = {
     "regression.calibrated.transform": ["calibrate"],
     "common.checks": ["ConvergenceWarning"],
     "reporting.labels": ["summarize"],
+    "pyramids.brackets.published": ["brackets_from_quantiles"],
     "pyramids.distributions.copula": ["copula_pyramid"],
     "pyramids.distributions.likelihood": ["PyramidLikelihood", "SubstituteLikelihood"],
     "pyramids.distributions.pyramid": ["QuantilePyramid"],
@@ -49,6 +50,9 @@ if TYPE_CHECKING:  # for editors and the API reference
     from pymc_quantile import datasets as datasets
     from pymc_quantile.common.checks import ConvergenceWarning as ConvergenceWarning
     from pymc_quantile.loading import load as load
+    from pymc_quantile.pyramids.brackets.published import (
+        brackets_from_quantiles as brackets_from_quantiles,
+    )
     from pymc_quantile.pyramids.distributions.copula import copula_pyramid as copula_pyramid
     from pymc_quantile.pyramids.distributions.likelihood import (
         PyramidLikelihood as PyramidLikelihood,

@@ -20,6 +20,7 @@ ORDER = [
     "reporting",
     "designs",
     "pyramids.maths",
+    "pyramids.brackets",
     "pyramids.distributions",
     "pyramids.normal_centred",
     "pyramids.step",

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pymc_quantile.common.bracket_text import advice_on_brackets
 from pymc_quantile.common.types import Array, Column, Seed
 
 MAX_DEPTH = 10
@@ -22,6 +23,11 @@ _MOST_NUMBERS = 2 * 10**8  # in all the draws of a fit
 DEFAULT_LEVELS = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)
 INDEPENDENT_OPTIONS = ("draws", "tune", "chains", "cores", "random_seed", "progressbar", "quiet")
 """The options of `pm.sample` that fits with independent draws accept."""
+FOR_INTERVALS = (
+    "Pass pandas intervals to pq.fit_quantiles, or with covariates as `observed` to "
+    "pq.PyramidNormal or pq.PyramidLikelihood"
+)
+"""The calls that take intervals, for the messages of those that cannot."""
 _IS_QUIET = ContextVar("is_quiet", default=False)
 _PREFIX = ContextVar("prefix", default="")
 _HELD: ContextVar["list[_Held] | None"] = ContextVar("held", default=None)
@@ -163,7 +169,10 @@ def as_numbers(values: Column, name: str, *, finite: bool = True) -> Array:
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
     if array.ndim != 1:
-        raise ValueError(f"`{name}` must be one column of numbers, but has shape {array.shape}.")
+        raise ValueError(
+            f"`{name}` must be one column of numbers, but has shape {array.shape}."
+            + (_advice_on_ends(array) if array.shape[1:] == (2,) and name == "y" else "")
+        )
     if array.size == 0:
         raise ValueError(f"`{name}` is empty. Pass at least one value.")
     if array.dtype.kind not in "iuf":
@@ -178,6 +187,17 @@ def as_numbers(values: Column, name: str, *, finite: bool = True) -> Array:
     return array
 
 
+def _advice_on_ends(ends: Array) -> str:
+    """Return how to make intervals of two columns, and what would keep pandas from doing so."""
+    lower, upper = (pd.to_numeric(column, errors="coerce") for column in ends.T)
+    advice = " If they are the ends of intervals, pass pd.IntervalIndex.from_arrays(lower, upper)."
+    if missing := np.count_nonzero(np.isnan(lower) | np.isnan(upper)):
+        advice += f" First give the {missing} rows with missing ends -np.inf or np.inf."
+    if backwards := np.count_nonzero(lower > upper):
+        advice += f" First correct the {backwards} rows with reversed ends."
+    return advice
+
+
 def _require_numeric(array: Array, name: str) -> None:
     """Raise a ValueError that says what the array holds, unless it holds numbers."""
     kind = pd.api.types.infer_dtype(array, skipna=True)
@@ -187,9 +207,18 @@ def _require_numeric(array: Array, name: str) -> None:
         problem = "booleans, which have no useful quantiles. Use a Bernoulli model for yes/no data"
     elif kind.startswith(("date", "time", "period")):
         problem = "dates or durations. Convert them to a number, such as days since a start date"
+    elif any(isinstance(value, pd.Interval) for value in array):
+        problem = f"intervals, which cannot be taken here. {FOR_INTERVALS}"
+    elif kind == "string" and (advice := advice_on_brackets(_distinct_text(array))):
+        raise ValueError(f"`{name}` holds {advice}")
     else:
         problem = "text or other objects, not numbers. Convert it, for example with pd.to_numeric"
     raise ValueError(f"`{name}` holds {problem}.")
+
+
+def _distinct_text(array: Array) -> list[str]:
+    """Return the distinct entries that are not missing."""
+    return [str(label) for label in pd.unique(array[~pd.isna(array)].astype(object))]
 
 
 def rows_of(values: Any, is_kept: Array, name: str) -> Any:

@@ -471,3 +471,51 @@ LOSS_MISFIT = 2.0
 
 LEAST_DESIGN_EFFECT = 0.2
 """The least that a design may leave of the variance with independent rows."""
+
+# Intervals in `fit_quantiles`. The numbers of the slope's prior were chosen by interval score and
+# coverage on every other population of `benchmarks/brackets.py`, starting with the first.
+
+BRACKET_NORMALITY = (0.8, 0.3)
+"""The mean and sd of the weight of the normal law's log slope. At zero the law is logistic."""
+
+BRACKET_TILT_LENGTH = 2.0
+"""The logits over which the log slope's tilt levels off."""
+
+BRACKET_CURVE = 0.5
+"""The prior median of the sd of the log slope's smooth part."""
+
+BRACKET_CURVE_LENGTH = 1.3
+"""That part's length scale, in logits."""
+
+BRACKET_NOISE = 0.025
+"""The prior median of the sd of its rough part, as a mean over one logit."""
+
+BRACKET_SIZE_DOUBT = 0.5
+"""The prior sd of the logs of those two sds."""
+
+BRACKET_CLUMPS = 0.08
+"""The sd of the roughness that is added inside brackets whatever the counts, on that same scale."""
+
+BRACKET_TURN = 0.55
+"""The sd by which the log slope may also turn beyond the last edge, as a tail's kind changes."""
+
+BRACKET_HEAP_CHANCE = 0.2
+"""The chance that values heap on a bracket's closed edge, as they do on round numbers."""
+
+BRACKET_HEAPS = 4.0
+"""The most such heaps that are expected in a table of many brackets."""
+
+BRACKET_HEAP_WIDTH = 0.07
+"""The mean width of such a heap, in logits of the level."""
+
+BRACKET_TRIMMED = 0.02
+"""The share of the draws of a tail's slope that are cut down to the next steepest."""
+
+BRACKET_HEAVIEST = 0.8
+"""The greatest Pareto shape far out in an assumed tail. From 1 it would have no mean."""
+
+BRACKET_TIE = (3.0, 0.25)
+"""Seen values are a point mass from this count, and from this times the root of the sample size."""
+
+OVERLAPPED_PIECES = 2.0
+"""The pieces for overlapping intervals, over the cube root of the sample size."""

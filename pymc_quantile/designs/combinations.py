@@ -43,6 +43,7 @@ REFUSED = (
         "Fit them, or a sample of them, in memory.",
     ),
     Refusal(ONE_SAMPLE_CENSORED, _DESIGNS, 'Use pq.fit_regression("y ~ 1", ...).'),
+    Refusal("intervals", ("`censored`",), "Give a censored value an infinite end."),
     Refusal(
         JOINT,
         (
@@ -92,9 +93,14 @@ def require_design(sampling: Sampling, *, is_on_dask: bool = False) -> None:
 
 
 def require_one_sample(
-    sampling: Sampling, *, is_on_dask: bool, is_censored: bool, is_grouped: bool
+    sampling: Sampling,
+    *,
+    is_on_dask: bool,
+    is_censored: bool,
+    is_grouped: bool,
+    has_intervals: bool,
 ) -> None:
     """Refuse what `fit_quantiles` cannot take together."""
     features = features_of(sampling, is_on_dask=is_on_dask)
     features += [ONE_SAMPLE_CENSORED, "`censored`"] * is_censored
-    require_compatible(features + ["`by`"] * is_grouped)
+    require_compatible(features + ["`by`"] * is_grouped + ["intervals"] * has_intervals)

@@ -58,12 +58,12 @@ class Units:
 
     @classmethod
     def read(
-        cls, given: Sampling, is_used: Array, *, hashed: bool = False
+        cls, given: Sampling, is_used: Array, *, hashed: bool = False, is_table: bool = False
     ) -> tuple["Units", Array]:
         """Return the design of the used rows, and a mask of those among them that have weight.
 
         If `hashed`, the rows are one partition's: weights keep their scale, and a cluster gets the
-        same number in every partition.
+        same number in every partition. The counts of what `is_table` need not be whole.
         """
         combinations.require_design(given)
         is_kept = is_used.copy()
@@ -102,7 +102,7 @@ class Units:
             return units, is_kept
         if clusters is not None and crossed is None:
             _warn_of_crossed_columns(given.clusters, clusters, is_kept)
-        if given.weights is not None:
+        if given.weights is not None and not is_table:
             warn_of_survey_weights(counts.sum(), len(counts), bool(np.any(counts % 1)))
         return units.normalised(), is_kept
 

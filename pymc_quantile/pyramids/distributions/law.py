@@ -17,6 +17,7 @@ from pymc_quantile.common.types import Array
 from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions import base as bases
 from pymc_quantile.pyramids.distributions.graphs import pad_with
+from pymc_quantile.pyramids.distributions.intervals import ObservedIntervals, intervals_at
 from pymc_quantile.pyramids.distributions.ops import count_logp, knot_table
 from pymc_quantile.pyramids.distributions.stretch import stretched_widths
 from pymc_quantile.pyramids.maths import interpolation
@@ -33,6 +34,7 @@ class LikelihoodForm:
     rounded: bool
     weighted: bool
     checked_data: str | None = None  # their fingerprint, for a variable of a model
+    intervals: ObservedIntervals | None = None
 
 
 class Cell(NamedTuple):
@@ -57,6 +59,14 @@ class Law:
 
     def unit_interval(self, value: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return a value's two ends on the base's CDF scale, and its logp under the base alone."""
+        as_value = self._around(value)
+        if (intervals := intervals_at(self.form.intervals, value)) is None:
+            return as_value
+        lower, upper, logp = map(intervals.either, as_value, intervals.under(self.base))
+        return lower, upper, logp
+
+    def _around(self, value: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return `unit_interval` for a value that was seen, and perhaps rounded."""
         density = bases.logp(self.base, value)
         if not self.form.rounded:
             point = bases.cdf(self.base, value)
@@ -90,11 +100,11 @@ class Law:
     def _smooth_log_density(self, lower: Tensor, upper: Tensor) -> Tensor:
         """Return the log of the smooth pyramid's mean density between these points of (0, 1)."""
         ends = lower
-        if self.form.rounded:
+        if upper is not lower:
             ends = pt.stack(pt.broadcast_arrays(lower, upper, self.pyramid_index)[:2])
         cell, t = self._find(ends)
         density = cell.mass / cell.width * interpolation.density(t, cell.start, cell.end)
-        if not self.form.rounded:
+        if upper is lower:
             return pt.log(density)
         cdf = cell.level + cell.mass * t * interpolation.chord(t, cell.start, cell.end)
         wide = upper - lower > 1e-7  # Across less, the difference of the CDFs would be noise.

@@ -15,10 +15,13 @@ from pymc_quantile.pyramids.distributions import observations
 from pymc_quantile.pyramids.distributions.anchor import anchored_base
 from pymc_quantile.pyramids.distributions.base import BaseRecipe, check_base
 from pymc_quantile.pyramids.distributions.graphs import current_shape, shape_of
+from pymc_quantile.pyramids.distributions.intervals import ObservedIntervals, take_counts
 from pymc_quantile.pyramids.distributions.knots import locate
 from pymc_quantile.pyramids.distributions.law import Law, LikelihoodForm
 from pymc_quantile.pyramids.distributions.likelihood_rv import ExactRV, SubstituteRV, law_of
+from pymc_quantile.pyramids.distributions.support import known_bounds
 from pymc_quantile.pyramids.maths.interpolation import INTERPOLATIONS
+from pymc_quantile.samples.intervals import read_intervals
 
 
 class _Likelihood(Continuous):
@@ -27,6 +30,12 @@ class _Likelihood(Continuous):
     def __new__(
         cls, name: str, q: Tensor, *, observed: Column | Tensor = None, **kwargs: Any
     ) -> Tensor:
+        observed = take_counts(observed, kwargs)
+        intervals = None if cls.rv_type is SubstituteRV else read_intervals(observed, "observed")
+        if intervals is not None:
+            bounds = known_bounds(check_base(kwargs.get("base")))
+            kwargs["_intervals"] = ObservedIntervals.of(intervals, bounds)
+            observed = kwargs["_intervals"].stand_ins
         values = None if observed is None else observations.observed_values(observed)
         if values is not None:
             options = ("base", "levels", "interpolation", "anchor", "resolution", "weights")
@@ -34,7 +43,10 @@ class _Likelihood(Continuous):
             substitute = cls.rv_type is SubstituteRV
             if substitute and np.isnan(values).any():
                 raise ValueError("`observed` has NaN, which counts cannot impute. Drop those rows.")
-            observations.check_against(law_of(dist), values, substitute=substitute)
+            seen = values if intervals is None else kwargs["_intervals"].seen_values
+            observations.check_against(law_of(dist), seen, substitute=substitute)
+            if intervals is not None:
+                observations.check_intervals(law_of(dist), intervals)
             observed = observations.as_observed(observed, values)
             observations.warn_of_many_knots(law_of(dist))
             observations.unweigh_missing(kwargs, values)
@@ -67,6 +79,7 @@ class _Likelihood(Continuous):
         if internals.inside_custom_dist():
             checked_data = observations.fingerprint(None)
         form = LikelihoodForm(levels, recipe, smooth, is_rounded, is_weighted, checked_data)
+        form = replace(form, intervals=kwargs.pop("_intervals", None))
         resolution = observations.nonnegative(resolution, "resolution", 0.0)
         weights = observations.nonnegative(weights, "weights", 1.0)
         parameters = [knots, pyramid_index, resolution, weights, *base_inputs]
@@ -111,6 +124,9 @@ class PyramidLikelihood(_Likelihood):
         and random draws are rounded too. Tied data need it.
     weights : array_like, optional
         How many times each row was seen.
+    observed : array_like, optional
+        Values, or pandas intervals as for `fit_quantiles`. An interval scores its probability.
+        Random draws are still values.
 
     Examples
     --------

@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 from pymc.pytensorf import convert_observed_data
 from pytensor.graph.traversal import explicit_graph_inputs
 
-from pymc_quantile.common.checks import as_numbers, warn
+from pymc_quantile.common.checks import as_numbers, gathered, warn
 from pymc_quantile.common.types import Array, Column, Options
 from pymc_quantile.interop import internals
 from pymc_quantile.interop.tensors import Tensor, TensorLike
@@ -20,6 +20,7 @@ from pymc_quantile.pyramids.distributions.graphs import (
 from pymc_quantile.pyramids.distributions.law import Law
 from pymc_quantile.pyramids.distributions.support import check_support
 from pymc_quantile.pyramids.maths.point_masses import stretched_widths
+from pymc_quantile.samples.intervals import Intervals, check_not_cumulative
 from pymc_quantile.samples.sample import SortedSample
 
 _MOST_KNOTS = {False: 5, True: 15}  # round a regression, if linear and if smooth
@@ -78,6 +79,18 @@ def check_against(law: Law, values: Array, *, substitute: bool) -> None:
         raise ValueError("`observed` is constant. If it was rounded, give the `resolution`.")
     if not substitute and len(values):
         _warn_of_ties(values, resolution, weights, index, has_one_base)
+
+
+def check_intervals(law: Law, intervals: Intervals) -> None:
+    """Warn of counts that look cumulative."""
+    index = fixed_value(law.pyramid_index)
+    weights = fixed_value(law.weights)
+    if index is None or weights is None or _has_slopes(law):
+        return
+    _, index, weights = np.broadcast_arrays(intervals.lower, index, weights)
+    with gathered():
+        for pyramid in np.unique(index):
+            check_not_cumulative(intervals.take(index == pyramid), weights[index == pyramid])
 
 
 def _warn_of_ties(

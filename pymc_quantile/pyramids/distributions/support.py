@@ -58,7 +58,7 @@ def check_support(law: Law, values: Array, is_seen: Array) -> None:
 
 def _is_outside(law: Law, values: Array) -> Array:
     """Return whether each value is known to lie outside the base's support."""
-    lower, upper = _known_bounds(law.base)
+    lower, upper = known_bounds(law.base)
     is_unbounded = bases.family_of(law.base) and np.all(np.isinf(lower) & np.isinf(upper))
     resolution = fixed_value(law.resolution)
     if is_unbounded or resolution is None:
@@ -69,7 +69,7 @@ def _is_outside(law: Law, values: Array) -> Array:
     return (room < 0) | ((room == 0) & ((resolution > 0) | _is_open(law.base)))
 
 
-def _known_bounds(base: Tensor) -> tuple[Array, Array]:
+def known_bounds(base: Tensor) -> tuple[Array, Array]:
     """Return the ends of the base's support, which are infinite where they are random."""
     transform = _default_transform(base.owner.op, base)
     ends = [np.array(-np.inf), np.array(np.inf)]

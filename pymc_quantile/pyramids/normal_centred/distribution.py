@@ -1,5 +1,6 @@
 """A replacement for `pm.Normal` whose errors may have any shape."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from pymc.distributions.distribution import Continuous
 from pymc.distributions.shape_utils import rv_size_is_none
 from scipy import special
 
-from pymc_quantile.common.checks import as_probability
+from pymc_quantile.common.checks import as_probability, as_weights
 from pymc_quantile.common.types import Array, Column, Levels
 from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions import named_axes, observations
@@ -20,12 +21,14 @@ from pymc_quantile.pyramids.distributions.graphs import (
     depends_on,
     shape_of,
 )
+from pymc_quantile.pyramids.distributions.intervals import ObservedIntervals, take_counts
 from pymc_quantile.pyramids.distributions.knots import locate
 from pymc_quantile.pyramids.maths import scores
 from pymc_quantile.pyramids.normal_centred import prior, shape, sharing
 from pymc_quantile.pyramids.normal_centred.ops import DefaultTables
 from pymc_quantile.pyramids.normal_centred.rv import NormalForm, NormalRV, ScoreLaw
 from pymc_quantile.pyramids.normal_centred.ties import NO_TIES, Ties, find_ties
+from pymc_quantile.samples.intervals import read_intervals
 
 _DECILE_RANGE = float(np.ptp(special.ndtri(DECILES)))  # 2.563
 
@@ -57,6 +60,9 @@ class PyramidNormal(Continuous):
         The levels of your `knots`, where they cannot be traced.
     resolution : float or array_like, optional
         The width that the values were rounded to. By default, rounding and heaps are detected.
+    observed, weights : array_like, optional
+        Values, or pandas intervals as for `fit_quantiles`. Only intervals can have `weights`, which
+        are their counts. Random draws are still values.
 
     Examples
     --------
@@ -83,10 +89,15 @@ class PyramidNormal(Continuous):
         mu, sigma, tau, observed = tensors
         kwargs = kwargs | {"dims": dims}
         sigma = _sigma_of(sigma, tau)
+        observed = take_counts(observed, kwargs)
+        intervals, counts = _intervals_and_counts(observed, kwargs.pop("weights", None))
+        observed = observed if intervals is None else intervals.stand_ins
+        kwargs |= {"_intervals": intervals, "_counts": counts}
         values = None if observed is None else observations.observed_values(observed)
         if kwargs.get("resolution") is None:
+            seen = values if intervals is None else intervals.seen_values
             kwargs["_name"] = name
-            kwargs["_ties"] = NO_TIES if values is None else find_ties(name, values)
+            kwargs["_ties"] = NO_TIES if seen is None else find_ties(name, seen)
         if values is not None:
             observed = observations.as_observed(observed, values)
             by_row = as_float(mu) + as_float(sigma)
@@ -118,6 +129,8 @@ class PyramidNormal(Continuous):
         prefix: str = "errors",
         _name: str | None = None,
         _ties: Ties = NO_TIES,
+        _intervals: ObservedIntervals | None = None,
+        _counts: Array | None = None,
         **kwargs: Any,
     ) -> Tensor:
         """Return the unnamed variable, for `pm.Censored` and the like.
@@ -148,6 +161,7 @@ class PyramidNormal(Continuous):
             batch, pyramid_index, knot_levels = locate(knots, levels)
             tables = _tables_of(batch, knot_levels)
         form = NormalForm(knot_levels, is_rounded, level, ties=_ties, name=_name)
+        form = replace(form, intervals=_intervals, counts=_counts)
         each = pt.arange(tables[0].shape[0])[:, None]
         standard = ScoreLaw(form, *tables, each, 0.0, 1.0, resolution)
 
@@ -169,6 +183,22 @@ class PyramidNormal(Continuous):
         if kwargs.get("shape") is None and rv_size_is_none(kwargs.get("size")):
             kwargs["size"] = shape_of(mu + sigma + pyramid_index + resolution)
         return super().dist([*tables, pyramid_index, mu, sigma, resolution], form=form, **kwargs)
+
+
+def _intervals_and_counts(
+    observed: Column | Tensor, weights: Column | None
+) -> tuple[ObservedIntervals | None, Array | None]:
+    """Return the intervals that the data hold, if any, and their checked counts."""
+    intervals = read_intervals(observed, "observed")
+    if intervals is None:
+        if weights is not None:
+            raise TypeError(
+                "PyramidNormal takes `weights` only as the counts of intervals. For values, repeat "
+                "the rows, or use PyramidLikelihood."
+            )
+        return None, None
+    counts = None if weights is None else as_weights(weights, len(intervals.lower))
+    return ObservedIntervals.of(intervals, (np.array(-np.inf), np.array(np.inf))), counts
 
 
 def _shared_shape(like: Tensor | str, knots: Tensor | None) -> tuple[NormalForm, list[Tensor]]:

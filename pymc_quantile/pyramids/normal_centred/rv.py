@@ -20,6 +20,7 @@ from pymc_quantile.pyramids.distributions.form import (
     round_to,
 )
 from pymc_quantile.pyramids.distributions.graphs import fixed_value
+from pymc_quantile.pyramids.distributions.intervals import ObservedIntervals, intervals_at
 from pymc_quantile.pyramids.maths import scores
 from pymc_quantile.pyramids.normal_centred.ops import NormalScore, ScoreLogp
 from pymc_quantile.pyramids.normal_centred.sharing import shapes_of, warn_if_uninformed
@@ -33,6 +34,13 @@ def _log_ndtr(z: Tensor) -> Tensor:
     return pt.switch(z < 0, small, pt.log1p(-pt.exp(small)))
 
 
+def _log_between(low: Tensor, high: Tensor) -> Tensor:
+    """Return log(Phi(high) - Phi(low)), from the nearer tail, as the other rounds to one."""
+    large = _log_ndtr(pt.switch(low > 0, -low, high))
+    small = _log_ndtr(pt.switch(low > 0, -high, low))
+    return large + pt.log1mexp(small - large)
+
+
 @dataclass(frozen=True)
 class NormalForm:
     """The parts of the distribution that are not tensors."""
@@ -43,10 +51,14 @@ class NormalForm:
     weighted: bool = False
     ties: Ties = NO_TIES  # of the data that the variable was made with
     name: str | None = None  # It has one only if it looks for ties in its data.
+    intervals: ObservedIntervals | None = None
+    counts: Array | None = None  # of those intervals
 
     def for_data(self, values: Array | None) -> "NormalForm":
         """Return the form with the ties of these data, which may have replaced the first ones."""
         if self.name is None or values is None:
+            return self
+        if self.intervals is not None and self.intervals.stand_for(values):
             return self
         return replace(self, ties=find_ties(self.name, values, known=self.ties))
 
@@ -92,6 +104,18 @@ class ScoreLaw:
         return values if t.ndim == 1 else values.reshape(t.shape, ndim=t.ndim)
 
     def logp(self, value: Tensor) -> Tensor:
+        """Return each row's term, as a value or as the interval that it stands for."""
+        logp = self._logp_of_values(value)
+        if (intervals := intervals_at(self.form.intervals, value)) is not None:
+            # Seen rows get a dummy interval: an empty one would put NaN into the gradient.
+            upper = pt.constant(np.where(intervals.is_seen, np.inf, intervals.upper))
+            ends = self.score(pt.constant(intervals.lower)), self.score(upper)
+            logp = intervals.either(logp, _log_between(*ends))
+            if self.form.counts is not None:
+                logp = pt.switch(self.form.counts > 0, self.form.counts * logp, 0.0)
+        return check_parameters(logp, self.sigma > 0, msg="sigma > 0")
+
+    def _logp_of_values(self, value: Tensor) -> Tensor:
         """Return each value's log-density, or for a rounded one its interval's log-probability.
 
         A value on a tie that was only detected scores the mean density over its interval.
@@ -115,16 +139,12 @@ class ScoreLaw:
             safe = pt.switch(width > 0, width, self.sigma)
             mass = self._log_mass(value, safe) - (0 if self.form.rounded else pt.log(safe))
             logp = mass if ties.width else pt.switch(width > 0, mass, logp)
-        return check_parameters(logp, self.sigma > 0, msg="sigma > 0")
+        return logp
 
     def _log_mass(self, value: Tensor, width: Tensor) -> Tensor:
         """Return the log-probability of the interval of this width round each value."""
         ends = ((value + end - self.mu) / self.sigma for end in (-width / 2, width / 2))
-        low, high = (self._each(NormalScore(), end) for end in ends)
-        # Work in the nearer tail, as the other rounds to one.
-        large = _log_ndtr(pt.switch(low > 0, -low, high))
-        small = _log_ndtr(pt.switch(low > 0, -high, low))
-        return large + pt.log1mexp(small - large)
+        return _log_between(*(self._each(NormalScore(), end) for end in ends))
 
 
 class NormalRV(ScalarRV):

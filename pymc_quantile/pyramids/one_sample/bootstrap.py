@@ -4,6 +4,8 @@ The substitute likelihood takes the cells' counts as multinomial, which they the
 independent, equally weighted values the two posteriors are nearly the same.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import special
 
@@ -16,46 +18,62 @@ _NARROWEST = 1e-12  # of a cell, so that the knots stay strictly in order
 _ABREAST = 250  # draws
 
 
-def bootstrap_knots(
-    tally: Tally, levels: Array, draws: int, rng: np.random.Generator, clusters: Array | None = None
-) -> Array:
-    """Draw the knots (draw, knot), on the scale of the sample's own CDF.
+class Shared(NamedTuple):
+    """The `seed` and all the `clusters` of a whole sample, whose parts share their weights."""
 
-    Parts of one sample share their units' weights given one seed, and all its `clusters`.
-    """
+    seed: int
+    clusters: Array | None
+
+
+def bootstrap_knots(
+    tally: Tally, levels: Array, draws: int, rng: np.random.Generator, shared: Shared | None = None
+) -> Array:
+    """Draw the knots (draw, knot), on the scale of the sample's own CDF."""
+    rng = rng if shared is None else np.random.default_rng(shared.seed)
+    if tally.root is None:
+        # The knots are where the new CDF reaches the levels.
+        cdfs = _reweighted(tally, levels, draws, rng, shared)
+        z = special.logit([np.interp(levels, pad(cdf), pad(levels)) for cdf in cdfs])
+    else:
+        z = special.logit(levels) - _normal_errors(tally, levels, draws, rng)
+    return _widened(z, tally, rng)
+
+
+def bootstrap_masses(
+    tally: Tally, levels: Array, draws: int, rng: np.random.Generator, shared: Shared | None = None
+) -> Array:
+    """Draw the masses (draw, cell) between the sample's own quantiles at these levels."""
+    rng = rng if shared is None else np.random.default_rng(shared.seed)
+    if tally.root is None:
+        z = special.logit(_reweighted(tally, levels, draws, rng, shared))
+    else:
+        z = special.logit(levels) + _normal_errors(tally, levels, draws, rng)
+    return np.diff(pad(_widened(z, tally, rng)))
+
+
+def _shares_in_cells(tally: Tally, levels: Array) -> Array:
+    """Return the share (bin, cell) of each bin that lies in each cell between the levels."""
     weights = tally.bins.weight
     ranks = np.append(0, weights.cumsum()) / weights.sum()
     below = (pad(levels) - ranks[:-1, None]) / np.diff(ranks)[:, None].clip(1e-300)
-    shares = np.diff(below.clip(0, 1))  # of each bin that lies in each cell
-    if tally.root is None:
-        z = special.logit(_reweighted(tally, shares, levels, draws, rng, clusters))
-    else:
-        # The CDF's error is normal, and moves a knot the other way.
-        root = (tally.root @ shares).cumsum(axis=1)[:, :-1] / (levels * (1 - levels))
-        z = special.logit(levels) - rng.standard_normal((draws, len(root))) @ root
-    z += (z - z.mean(axis=0)) * (tally.size.widening(draws, rng)[:, None] - 1)
-    return np.sort(special.expit(z.clip(-25, 25)) * (1 - _NARROWEST * np.arange(len(levels))[::-1]))
+    return np.diff(below.clip(0, 1))
 
 
 def _reweighted(
-    tally: Tally,
-    shares: Array,
-    levels: Array,
-    draws: int,
-    rng: np.random.Generator,
-    clusters: Array | None,
+    tally: Tally, levels: Array, draws: int, rng: np.random.Generator, shared: Shared | None
 ) -> Array:
-    """Draw the knots by giving each independent unit a Dirichlet weight.
+    """Draw the CDF at the sample's own quantiles, by giving each independent unit a new weight.
 
-    That weight multiplies its sampling weight. Each cell so gets a new mass, and the knots are
-    where the new CDF reaches the levels.
+    That weight is Dirichlet, and multiplies the unit's sampling weight.
     """
+    shares = _shares_in_cells(tally, levels)
     if tally.by_cluster is None:
         # A cell's weighted sum of exponentials is taken as the Gamma of that mean and variance.
         mean = tally.bins.weight @ shares
         variance = tally.squares @ shares
         masses = rng.gamma(mean**2 / variance, variance / mean, (draws, len(mean)))
     else:
+        clusters = None if shared is None else shared.clusters
         clusters = np.flatnonzero(tally.by_cluster.sum(axis=1)) if clusters is None else clusters
         by_cell = tally.by_cluster[clusters] @ shares
         blocks = np.array_split(np.arange(draws), -(-draws // _ABREAST))
@@ -63,9 +81,21 @@ def _reweighted(
             [rng.exponential(size=(len(block), len(by_cell))) @ by_cell for block in blocks]
         )
     totals = (masses + _NARROWEST * masses.mean()).cumsum(axis=1)
-    return np.array(
-        [np.interp(levels, np.append(0, total / total[-1]), pad(levels)) for total in totals]
-    )
+    return totals[:, :-1] / totals[:, -1:]
+
+
+def _normal_errors(tally: Tally, levels: Array, draws: int, rng: np.random.Generator) -> Array:
+    """Draw the errors of the logit of the CDF at the sample's own quantiles, from the `root`."""
+    by_cell = tally.root @ _shares_in_cells(tally, levels)
+    root = by_cell.cumsum(axis=1)[:, :-1] / (levels * (1 - levels))
+    return rng.standard_normal((draws, len(root))) @ root
+
+
+def _widened(z: Array, tally: Tally, rng: np.random.Generator) -> Array:
+    """Return increasing probabilities from draws of their logits, widened for few units."""
+    z = z + (z - z.mean(axis=0)) * (tally.size.widening(len(z), rng)[:, None] - 1)
+    apart = 1 - _NARROWEST * np.arange(z.shape[1])[::-1]
+    return np.sort(special.expit(z.clip(-25, 25)) * apart)
 
 
 def sound_levels(tally: Tally) -> tuple[float, float]:

@@ -14,7 +14,7 @@ from pymc_quantile.pyramids.maths import tails
 from pymc_quantile.pyramids.maths.generations import continued, finer_levels
 from pymc_quantile.pyramids.maths.tree import Tree
 from pymc_quantile.pyramids.maths.unit_sample import UnitSample
-from pymc_quantile.pyramids.one_sample.bootstrap import bootstrap_knots, sound_levels
+from pymc_quantile.pyramids.one_sample.bootstrap import Shared, bootstrap_knots, sound_levels
 from pymc_quantile.pyramids.one_sample.exact import exact_knots
 from pymc_quantile.pyramids.one_sample.knot_levels import choose_levels
 from pymc_quantile.pyramids.one_sample.tally import Tally
@@ -34,23 +34,14 @@ def by_bootstrap(
     counted: Tally,
     asked: Array | None,
     options: Options,
-    shared: tuple[int, Array | None] | None = None,
+    shared: Shared | None = None,
 ) -> QuantilePosterior:
-    """Return the posterior of a sample with a design, from the Bayesian bootstrap.
-
-    `shared` has the seed and the clusters of a whole sample, of which this is a part.
-    """
-    if unknown := sorted(set(options) - _OPTIONS):
-        raise TypeError(
-            f"Independent draws do not go through pm.sample, so they take no {unknown}."
-        )
-    shape = _shape_of(options)
+    """Return the posterior of a sample with a design, from the Bayesian bootstrap."""
+    shape = shape_of_independent(options)
     description = counted.size.check()
     rng = np.random.default_rng(mixed_seed(options.get("random_seed"), sample.bins))
     levels = finer_levels(choose_levels(asked, 2 / sample.size), sample.size)
-    unit_rng = rng if shared is None else np.random.default_rng(shared[0])
-    clusters = None if shared is None else shared[1]
-    knots = bootstrap_knots(counted, levels, math.prod(shape), unit_rng, clusters)
+    knots = bootstrap_knots(counted, levels, math.prod(shape), rng, shared)
     description["sampling"] = f"{len(knots):,} independent draws of the Bayesian bootstrap"
     idata = knots_idata(knots, levels, shape)
     sound = sound_levels(counted)
@@ -86,7 +77,7 @@ def by_sampling(sample: UnitSample, asked: Array | None, options: Options) -> Qu
         "likelihood": "exact, for the censoring" if sample.censored else "substitute",
     }
     if not sample.censored and set(options) <= _OPTIONS:
-        shape = _shape_of(options)
+        shape = shape_of_independent(options)
         rng = np.random.default_rng(mixed_seed(options.get("random_seed"), sample.bins))
         intervals = sample.lower, sample.upper, sample.weights
         if (knots := exact_knots(intervals, levels, math.prod(shape), rng)) is not None:
@@ -103,8 +94,12 @@ def by_sampling(sample: UnitSample, asked: Array | None, options: Options) -> Qu
     return replace(result, is_independent=False)
 
 
-def _shape_of(options: Options) -> tuple[int, int]:
-    """Return the numbers of chains and of draws that the user's options ask for."""
+def shape_of_independent(options: Options) -> tuple[int, int]:
+    """Return the numbers of chains and of draws that are asked for, or refuse other options."""
+    if unknown := sorted(set(options) - _OPTIONS):
+        raise TypeError(
+            f"Independent draws do not go through pm.sample, so they take no {unknown}."
+        )
     chains = checks.as_count(options, "chains", 4)
     draws = checks.as_count(options, "draws", 1000)
     checks.require_room(chains * draws, _MOST_KNOTS)

@@ -9,11 +9,13 @@ from pymc_quantile.designs import combinations, dependence, partitioned
 from pymc_quantile.designs.sampling import Sampling
 from pymc_quantile.pyramids.one_sample.drawing import by_bootstrap, by_sampling
 from pymc_quantile.pyramids.one_sample.groups import fit_groups
+from pymc_quantile.pyramids.one_sample.intervals import fit_intervals
 from pymc_quantile.pyramids.one_sample.knot_levels import asked_levels
-from pymc_quantile.pyramids.one_sample.preparation import from_tally, prepare
+from pymc_quantile.pyramids.one_sample.preparation import Recording, from_tally, prepare
 from pymc_quantile.pyramids.one_sample.tally import in_time, read_values, tally
 from pymc_quantile.pyramids.results.grouped import GroupedQuantiles
 from pymc_quantile.pyramids.results.posterior import QuantilePosterior
+from pymc_quantile.samples.intervals import read_intervals, split_counts
 
 
 def fit_quantiles(
@@ -40,7 +42,9 @@ def fit_quantiles(
     Parameters
     ----------
     y : array_like or Dask Series
-        Real values in any units.
+        Real values in any units, or pandas intervals that hold them. An end may be infinite, and an
+        interval of no width is a value that was seen. A Series named "count" that is indexed by
+        intervals, as from `value_counts`, gives both the intervals and their `weights`.
     by : array_like, optional
         Each value's group. The result is then a `GroupedQuantiles`.
     levels : array_like, optional
@@ -64,6 +68,7 @@ def fit_quantiles(
         those of the values before rounding. Pass 0 for values that are exact, such as counts.
     lower, upper : float, optional
         Known bounds. If no value is negative, `lower` is 0 by default; pass `-np.inf` to lift it.
+        For intervals they are the outermost ends by default.
     censored : array_like, optional
         Booleans (true: right-censored), or "left", "none" and "right".
     **sample_kwargs
@@ -77,6 +82,8 @@ def fit_quantiles(
     >>> table = fit.summary([0.1, 0.5, 0.9])
     """
     asked = asked_levels(levels)
+    y, weights = split_counts(y, weights)
+    intervals = read_intervals(y, "y")
     sampling = Sampling(
         weights=weights,
         sampling_weights=sampling_weights,
@@ -93,9 +100,12 @@ def fit_quantiles(
         is_on_dask=partitioned.is_dask(y),
         is_censored=censored is not None,
         is_grouped=by is not None,
+        has_intervals=intervals is not None,
     )
+    recording = Recording(resolution, lower, upper)
+    if intervals is not None:
+        return fit_intervals(y, intervals, by, sampling, recording, asked, sample_kwargs)
     if by is not None:
-        recording = resolution, lower, upper
         return fit_groups(y, by, sampling, censored, recording, asked, sample_kwargs)
     if not is_surveyed and not partitioned.is_dask(y):
         sample = prepare(y, weights, resolution, lower, upper, censored)

@@ -1,5 +1,7 @@
 """Read the values of `fit_quantiles`, or their tally, into a `UnitSample`."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pymc_quantile.common import checks
@@ -8,6 +10,14 @@ from pymc_quantile.designs.sampling import Sampling
 from pymc_quantile.pyramids.maths.unit_sample import UnitSample, bounds_of, to_unit_sample
 from pymc_quantile.pyramids.one_sample.tally import Tally, read_values
 from pymc_quantile.samples.sample import SortedSample
+
+
+class Recording(NamedTuple):
+    """What the user says of how the values were rounded, and of their bounds."""
+
+    resolution: float | None
+    lower: float | None
+    upper: float | None
 
 
 def prepare(

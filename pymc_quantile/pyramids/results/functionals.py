@@ -14,13 +14,15 @@ from pymc_quantile.common.checks import as_levels, as_numbers, warn
 from pymc_quantile.common.types import Array, Column, Levels, Point
 from pymc_quantile.pyramids.maths import integrals
 from pymc_quantile.pyramids.maths.derived_bases import SplicedBase
-from pymc_quantile.pyramids.maths.draws import PyramidDraws
+from pymc_quantile.pyramids.maths.drawn_base import DrawnBase
+from pymc_quantile.pyramids.maths.draws import Base, PyramidDraws
 from pymc_quantile.pyramids.maths.empirical import EmpiricalBase
 from pymc_quantile.pyramids.maths.tree import pad
 from pymc_quantile.pyramids.results import contradiction
 from pymc_quantile.pyramids.results.record import PosteriorRecord, check_levels, labelled
 from pymc_quantile.reporting import extremes, labels
 
+_OF_SAMPLES = EmpiricalBase, SplicedBase, DrawnBase  # the bases whose tails are assumed
 _HEAVY_SHAPE = 0.7  # about a standard error below one, where a Pareto tail's mean ends
 _ASSUMED_SHARE = 0.101  # of the mass, beyond the data, from which the mean is mostly assumption
 _NEGLIGIBLE = 1e-6  # of the mass, which cannot move a Lorenz curve
@@ -120,16 +122,20 @@ def _partial_means(fit: PosteriorRecord, levels: Array) -> Array:
     if infinite:
         warn(f"The mean is infinite or undefined in {infinite:.1%} of the draws.")
     contradiction.warn_of_any(fit.contradicted, fit.draws.rows)
-    bases = [base for base in fit.draws.bases if isinstance(base, EmpiricalBase | SplicedBase)]
-    if not infinite and any(isinstance(base, EmpiricalBase) and _is_heavy(base) for base in bases):
+    bases = [base for base in fit.draws.bases if isinstance(base, _OF_SAMPLES)]
+    if not infinite and any(map(_is_heavy, bases)):
         warn("A tail is so heavy that the mean may be infinite. Quantiles are safer.")
     if bases and fit.reach[0] + 1 - fit.reach[1] > _ASSUMED_SHARE:
         warn("Over 10% of the distribution is an assumed tail, and the mean rests on it.")
     return totals
 
 
-def _is_heavy(base: EmpiricalBase) -> bool:
+def _is_heavy(base: Base) -> bool:
     """Return whether an unbounded tail has a shape near that at which its mean ends."""
+    if isinstance(base, DrawnBase):
+        return bool(np.any(np.isinf(base.bounds) & (base.by_draw[..., 1].mean(0) > _HEAVY_SHAPE)))
+    if not isinstance(base, EmpiricalBase):
+        return False
     shapes = base.tails[:, 1] if base.by_draw is None else base.by_draw[..., 1].mean(axis=0)
     is_open = (base.tails[:, 0] > 0) & np.isinf(base.tails[:, 2])
     return bool(np.any(is_open & (shapes > _HEAVY_SHAPE)))

@@ -17,6 +17,7 @@ from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions import traces
 from pymc_quantile.pyramids.distributions.form import unwrap, whole_variable
 from pymc_quantile.pyramids.distributions.graphs import evaluate, fixed_value
+from pymc_quantile.pyramids.distributions.intervals import intervals_at
 from pymc_quantile.pyramids.distributions.likelihood_rv import SubstituteRV
 from pymc_quantile.pyramids.maths.point_masses import stretched_widths
 from pymc_quantile.pyramids.normal_centred.rv import NormalRV
@@ -72,6 +73,9 @@ def read_observed(model: pm.Model, rv: Tensor) -> tuple[Observed | None, Ties]:
     resolution, weights, *limits = known
     with checks.quietly():
         ties = op.form.for_data(y).ties if isinstance(op, NormalRV) else NO_TIES
+    intervals = intervals_at(getattr(op.form, "intervals", None), pt.as_tensor(y))
+    if intervals is not None and getattr(op.form, "counts", None) is not None:
+        weights = op.form.counts
     weights = np.where(np.isnan(y), 0, weights)
     y = np.nan_to_num(y).astype(np.float64)
     widths = resolution
@@ -83,6 +87,9 @@ def read_observed(model: pm.Model, rv: Tensor) -> tuple[Observed | None, Ties]:
         widths = stretched_widths(*columns).reshape(y.shape)
     lower = y - np.divide(widths, 2)
     upper = y + np.divide(widths, 2)
+    if intervals is not None:
+        lower = np.where(intervals.is_seen, lower, intervals.lower)
+        upper = np.where(intervals.is_seen, upper, intervals.upper)
     if limits:
         lower = np.where(y == limits[0], -np.inf, lower)
         upper = np.where(y == limits[1], np.inf, upper)

@@ -3,13 +3,14 @@
 import numpy as np
 from scipy import stats
 
-from pymc_quantile.common.checks import as_numbers, as_probability
+from pymc_quantile.common.checks import as_numbers, as_probability, as_weights
 from pymc_quantile.common.types import Array, Axes, Column, Levels, Options
 from pymc_quantile.designs.units import Units
 from pymc_quantile.pyramids.maths.empirical import EmpiricalBase
 from pymc_quantile.pyramids.results import calibration, drift, functionals
 from pymc_quantile.pyramids.results.record import PosteriorRecord
 from pymc_quantile.reporting import bands, extremes
+from pymc_quantile.samples.intervals import read_intervals, split_counts
 
 _VALUES_AT_ONCE = 500
 
@@ -70,20 +71,24 @@ def plot_lorenz(fit: PosteriorRecord, levels: Levels | None, style: Options) -> 
 
 
 def plot_calibration(fit: PosteriorRecord, y: Column, style: Options) -> Axes:
-    """Draw the share of the values `y` below each predictive quantile, against chance."""
-    y = as_numbers(y, "y")
+    """Draw the share of the values or intervals `y` below each predictive quantile."""
+    y, counts = split_counts(y, None)
+    intervals = read_intervals(y, "y")
+    lower, upper = [as_numbers(y, "y")] * 2 if intervals is None else intervals[:2]
     rows = len(fit.draws.rows)
-    if rows not in (1, len(y)):
-        raise ValueError(f"`y` has {len(y)} values, and the posterior has {rows} observations.")
-    parts = [y[:, None]] if rows > 1 else np.array_split(y, 1 + len(y) // _VALUES_AT_ONCE)
+    if rows not in (1, len(lower)):
+        raise ValueError(f"`y` has {len(lower)} values, and the posterior has {rows} observations.")
 
-    def levels_beside(side: float) -> Array:
-        """Return the posterior mean CDF just to this side of each value."""
-        cdfs = [fit.draws.cdf(np.nextafter(part, side)).mean(axis=0).ravel() for part in parts]
-        return np.concatenate(cdfs)
+    def levels_beside(ends: Array, side: float) -> Array:
+        """Return the posterior mean CDF just to this side of each end."""
+        ends = np.nextafter(ends, side).clip(-1e150, 1e150)
+        blocks = 1 + len(ends) // _VALUES_AT_ONCE
+        parts = [ends[:, None]] if rows > 1 else np.array_split(ends, blocks)
+        return np.concatenate([fit.draws.cdf(part).mean(axis=0).ravel() for part in parts])
 
-    units = Units(np.ones(len(y)))
-    return calibration.plot_coverage(levels_beside(-np.inf), levels_beside(np.inf), units, **style)
+    units = Units(as_weights(1.0 if counts is None else counts, len(lower)))
+    levels = levels_beside(lower, -np.inf), levels_beside(upper, np.inf)
+    return calibration.plot_coverage(*levels, units, **style)
 
 
 def plot_fit_check(fit: PosteriorRecord, ax: "Axes | None", ci_prob: float) -> Axes:

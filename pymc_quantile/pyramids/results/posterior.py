@@ -122,7 +122,7 @@ class QuantilePosterior(PosteriorRecord):
         return plots.plot_lorenz(self, levels, style)
 
     def plot_calibration(self, y: Column, **style: Any) -> Axes:
-        """Plot how often `y`, best held out, falls below each quantile, against chance."""
+        """Plot how often values or intervals `y`, best held out, fall below each quantile."""
         return plots.plot_calibration(self, y, style)
 
     def plot_fit_check(self, *, ax: "Axes | None" = None, ci_prob: float = 0.9) -> Axes:

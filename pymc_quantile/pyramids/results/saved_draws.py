@@ -9,6 +9,7 @@ from pymc_quantile.common.types import Array, Settings
 from pymc_quantile.interop import storage
 from pymc_quantile.pyramids.maths.batch_draws import BatchDraws
 from pymc_quantile.pyramids.maths.derived_bases import SplicedBase, TransportedBase
+from pymc_quantile.pyramids.maths.drawn_base import DrawnBase
 from pymc_quantile.pyramids.maths.draws import Base, FamilyBase, PyramidDraws
 from pymc_quantile.pyramids.maths.empirical import EmpiricalBase
 from pymc_quantile.pyramids.maths.score_draws import ScoreDraws
@@ -67,6 +68,8 @@ def _save_base(base: Base) -> Saved:
     if isinstance(base, EmpiricalBase):
         arrays = {name: array for name, array in vars(base).items() if array is not None}
         return {"family": "empirical"}, arrays
+    if isinstance(base, DrawnBase):
+        return {"family": "drawn"}, dict(vars(base))
     if isinstance(base, FamilyBase):
         arrays = {f"parameter_{i}": value for i, value in enumerate(base.parameters)}
         return {"family": base.family}, arrays
@@ -90,6 +93,10 @@ def _load_base(saved: Saved) -> Base:
         storage.require_shape(arrays["x"], storage.require_levels(arrays["u"]).shape, "x")
     if family == "empirical":
         return EmpiricalBase(arrays["u"], arrays["x"], arrays["tails"], arrays.get("by_draw"))
+    if family == "drawn":
+        storage.require_shape(arrays["x"], arrays["logits"].shape, "x")
+        storage.require_shape(arrays["by_draw"], (len(arrays["x"]), 2, 2), "by_draw")
+        return DrawnBase(arrays["logits"], arrays["x"], arrays["bounds"], arrays["by_draw"])
     if family == "spliced":
         return SplicedBase(arrays["u"], arrays["x"], _load_base(_inside(saved, "outer")))
     if family == "transported":

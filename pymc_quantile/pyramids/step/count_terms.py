@@ -14,6 +14,7 @@ from pymc_quantile.pyramids.distributions import base as bases
 from pymc_quantile.pyramids.distributions.by_pyramid import by_pyramid, mean_by_pyramid
 from pymc_quantile.pyramids.distributions.form import rounding_edge, unwrap
 from pymc_quantile.pyramids.distributions.graphs import depends_on
+from pymc_quantile.pyramids.distributions.intervals import intervals_at
 from pymc_quantile.pyramids.distributions.knots import source_of
 from pymc_quantile.pyramids.distributions.law import Law
 from pymc_quantile.pyramids.distributions.likelihood_rv import (
@@ -125,7 +126,7 @@ def _read_count(model: pm.Model, rv: Tensor) -> CountTerm | None:
 
     def to_unit(x: Tensor) -> Tensor:
         cdf = bases.cdf(law.base, x)
-        return pt.switch(pt.isinf(x), x > 0, cdf) if bounds else cdf
+        return pt.switch(pt.isinf(x), x > 0, cdf) if bounds or op.form.intervals else cdf
 
     base_logp = support_penalty(law, logp) if substitute else law.weigh(logp)
     frame, is_by_pyramid = _read_frame(model, law_in_model)
@@ -193,6 +194,10 @@ def _on_data_scale(
         edges = [
             rounding_edge(bound, law.resolution, upper=side) for bound, side in zip(bounds, sides)
         ]
+    if (intervals := intervals_at(law.form.intervals, value)) is not None:
+        lower = intervals.either(lower, intervals.lower)
+        upper = intervals.either(upper, intervals.upper)
+        is_point &= intervals.is_seen
     if is_censored:
         left = pt.eq(value, bounds[0])
         right = pt.eq(value, bounds[1])
