@@ -10,12 +10,18 @@ import pandas as pd
 import populations
 import pymc as pm
 from bracketed_populations import LEVELS, LISTED, generator, inspected, sample, values_of
+from brackets import fitted
 from common import QUIET, arguments, covers, in_parallel, run_sections, show, show_halves, worst
 from flexible_populations import GROUPS, groups
 
 import pymc_quantile as pq
 
-PRIORS = {"robust": "robust", "the paper's": None}
+PRIORS = {
+    "robust": {"concentration": "robust"},
+    "concentration 10": {"concentration": 10},
+    "robust, depth 3": {"concentration": "robust", "depth": 3},
+    "the paper's": {},
+}
 STUDY_SIZE = 40
 QUARTILES = [0.25, 0.5, 0.75]
 
@@ -28,27 +34,34 @@ def base_for(edges):
     return (pm.LogNormal if edges[0] == 0 else pm.Normal).dist(location, scale)
 
 
+def width_of(draws):
+    """Return the mean width of the 90% intervals."""
+    return np.ptp(np.quantile(draws, [0.05, 0.95], axis=(0, 1)), axis=0).mean()
+
+
 def one_table(name, prior, replicate):
     """Return the coverage and convergence for 20,000 counts in eight brackets, at the defaults."""
     edges, counts = sample(name, 20_000, 8, replicate)
     brackets = pd.IntervalIndex.from_breaks(edges)
     with pm.Model(), warnings.catch_warnings(record=True, action="always") as caught:
-        q = pq.QuantilePyramid("q", concentration=PRIORS[prior])
+        q = pq.QuantilePyramid("q", **PRIORS[prior])
         pq.PyramidLikelihood("y", q, base=base_for(edges), observed=brackets, weights=counts)
         idata = pm.sample(chains=2, cores=1, random_seed=replicate, **QUIET)
         draws = pq.posterior(idata, "y").quantile(LEVELS)
     coverage = covers(draws, np.quantile(values_of(name), LEVELS)).mean()
     warned = any("inside" in str(warning.message) for warning in caught)
-    return {"name": name, "prior": prior, "coverage": coverage, "warned": warned} | worst(draws)
+    free = fitted(edges, counts, replicate).quantile(LEVELS)
+    scores = {"coverage": coverage, "width score": width_of(draws) / width_of(free), "warned": warned}
+    return {"name": name, "prior": prior} | scores | worst(draws)
 
 
 def counts(replicates):
-    """Print that under each prior. A fit is long, so a tenth of the replicates serve."""
+    """Print that, and the width over `fit_quantiles`', from a tenth of the replicates."""
     cases = [(name, prior, r) for prior in PRIORS for name in LISTED for r in replicates[::10]]
     table = in_parallel(one_table, cases).groupby(["prior", "name"], sort=False)
-    table = table.agg({"coverage": "mean", "warned": "mean", "ess": "min", "r_hat": "max"})
+    table = table.mean().assign(ess=table["ess"].min(), r_hat=table["r_hat"].max())
     for prior in PRIORS:
-        show_halves(f"Concentration: {prior}", table.loc[prior].reset_index())
+        show_halves(f"Prior: {prior}", table.loc[prior].reset_index())
 
 
 def one_regression(name, replicate):

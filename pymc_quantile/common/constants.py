@@ -491,7 +491,10 @@ BRACKET_NOISE = 0.025
 """The prior median of the sd of its rough part, as a mean over one logit."""
 
 BRACKET_SIZE_DOUBT = 0.5
-"""The prior sd of the logs of those two sds."""
+"""The prior scale of the logs of those two sds."""
+
+BRACKET_SIZE_FREEDOM = 5.0
+"""That prior's degrees of freedom."""
 
 BRACKET_CLUMPS = 0.08
 """The sd of the roughness that is added inside brackets whatever the counts, on that same scale."""

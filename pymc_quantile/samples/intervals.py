@@ -124,17 +124,17 @@ def _of_objects(values: Column, name: str) -> Intervals:
 
 
 def check_not_cumulative(intervals: Intervals, weights: Array) -> None:
-    """Refuse intervals that all start at one end, and warn of counts that only rise."""
+    """Refuse growing counts of intervals from one end, and warn of brackets' that only rise."""
     distinct, positions = intervals.take(weights > 0).distinct()
-    counts = np.bincount(positions, weights[weights > 0])
     lower, upper, _ = distinct
-    cure = "Pass brackets from each edge to the next, with np.diff(counts, prepend=0) as counts."
-    if len(counts) > 2 and (np.all(lower == lower[0]) or np.all(upper == upper[0])):
-        raise ValueError(f"All the intervals share one end, as cumulative counts do. {cure}")
-    is_table = len(counts) >= _FEWEST_CUMULATIVE and np.array_equal(lower[1:], upper[:-1])
-    rises = np.diff(counts)
+    rises = np.diff(np.bincount(positions, weights[weights > 0]))
+    if len(rises) < 2 or not rises.any():
+        return
+    cure = "pass brackets from each edge to the next, with the differences of the counts"
+    is_from_below = np.all(lower == lower[0]) and rises.min() >= 0
+    is_from_above = np.all(upper == upper[0]) and rises.max() <= 0
+    if (is_from_below or is_from_above) and len(positions) == len(lower):
+        raise ValueError(f"The intervals share one end, and their counts are cumulative: {cure}.")
+    is_table = len(lower) >= _FEWEST_CUMULATIVE and np.array_equal(lower[1:], upper[:-1])
     if is_table and rises.min() >= 0 and rises[-1] < rises.max():
-        checks.warn(
-            f"The counts rise from each bracket to the next, as cumulative ones do. If they are: "
-            f"{cure[0].lower()}{cure[1:]}"
-        )
+        checks.warn(f"The counts only rise, as cumulative ones do. If that is what they are, {cure}.")

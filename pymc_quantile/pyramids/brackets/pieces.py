@@ -13,6 +13,7 @@ from pymc_quantile.common.types import Array
 from pymc_quantile.samples.intervals import Intervals
 
 Bounds = tuple[float, float]
+_OPEN = 20  # times the span of all the inner pieces
 _MOST_PIECES = 100
 _MOST_OVERLAPPED = 40  # pieces. Their masses take a time that grows with the cube of this.
 
@@ -28,6 +29,11 @@ class Pieces(NamedTuple):
     def count(self) -> int:
         """The number of pieces."""
         return len(self.edges) - 1
+
+    @property
+    def is_open(self) -> Array:
+        """Whether each end piece, the lower first, is unbounded or as good as that."""
+        return np.diff(self.edges)[[0, -1]] > _OPEN * (self.edges[-2] - self.edges[1])
 
     @property
     def overlap(self) -> bool:

@@ -13,7 +13,7 @@ from scipy import special
 from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 
-_SCORES = np.linspace(-2.5, 2.5, 9)  # at which each size's lognormal prior is tried
+_SCORES = np.linspace(-2.25, 6.75, 13)  # at which the log of each size is tried
 _FREE = 10.0  # the prior sd of the mean log slope
 _NARROWEST = 0.01  # in logits. A narrower cell has no more noise.
 _JITTER = 1e-8
@@ -87,8 +87,13 @@ def _trend(logits: Array) -> tuple[Array, Array]:
 
 
 def _sizes() -> tuple[Array, Array]:
-    """Return the three parts' sizes (case, part) on a grid, and each case's log prior."""
+    """Return the three parts' sizes (case, part) on a grid, and each case's log prior.
+
+    That prior has Student's tails, so that counts which are plainly rough can say so.
+    """
     scores = np.array(np.meshgrid(_SCORES, _SCORES)).reshape(2, -1).T
     medians = np.array([constants.BRACKET_CURVE, constants.BRACKET_NOISE])
     sizes = medians * np.exp(constants.BRACKET_SIZE_DOUBT * scores)
-    return np.column_stack([np.ones(len(sizes)), sizes]), -(scores**2).sum(axis=1) / 2
+    freedom = constants.BRACKET_SIZE_FREEDOM
+    log_prior = -(freedom + 1) / 2 * np.log1p(scores**2 / freedom).sum(axis=1)
+    return np.column_stack([np.ones(len(sizes)), sizes]), log_prior

@@ -14,6 +14,7 @@ from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions import observations
 from pymc_quantile.pyramids.distributions.anchor import anchored_base
 from pymc_quantile.pyramids.distributions.base import BaseRecipe, check_base
+from pymc_quantile.pyramids.distributions.bracket_checks import check_brackets
 from pymc_quantile.pyramids.distributions.graphs import current_shape, shape_of
 from pymc_quantile.pyramids.distributions.intervals import ObservedIntervals, take_counts
 from pymc_quantile.pyramids.distributions.knots import locate
@@ -46,7 +47,7 @@ class _Likelihood(Continuous):
             seen = values if intervals is None else kwargs["_intervals"].seen_values
             observations.check_against(law_of(dist), seen, substitute=substitute)
             if intervals is not None:
-                observations.check_intervals(law_of(dist), intervals)
+                check_brackets(law_of(dist), intervals)
             observed = observations.as_observed(observed, values)
             observations.warn_of_many_knots(law_of(dist))
             observations.unweigh_missing(kwargs, values)

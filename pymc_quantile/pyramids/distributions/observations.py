@@ -19,8 +19,8 @@ from pymc_quantile.pyramids.distributions.graphs import (
 )
 from pymc_quantile.pyramids.distributions.law import Law
 from pymc_quantile.pyramids.distributions.support import check_support
-from pymc_quantile.pyramids.maths.point_masses import stretched_widths
-from pymc_quantile.samples.intervals import Intervals, check_not_cumulative
+from pymc_quantile.pyramids.maths.point_masses import rows_by_pyramid, stretched_widths
+from pymc_quantile.samples.coarseness import warn_if_coarse
 from pymc_quantile.samples.sample import SortedSample
 
 _MOST_KNOTS = {False: 5, True: 15}  # round a regression, if linear and if smooth
@@ -77,20 +77,19 @@ def check_against(law: Law, values: Array, *, substitute: bool) -> None:
     has_one_base = all(law.base.type.broadcastable)
     if has_one_base and np.count_nonzero(resolution == 0) > 1 and np.ptp(values) == 0:
         raise ValueError("`observed` is constant. If it was rounded, give the `resolution`.")
-    if not substitute and len(values):
+    if substitute:
+        _warn_of_coarse_rounding(values, resolution, weights, index)
+    elif len(values):
         _warn_of_ties(values, resolution, weights, index, has_one_base)
 
 
-def check_intervals(law: Law, intervals: Intervals) -> None:
-    """Warn of counts that look cumulative."""
-    index = fixed_value(law.pyramid_index)
-    weights = fixed_value(law.weights)
-    if index is None or weights is None or _has_slopes(law):
-        return
-    _, index, weights = np.broadcast_arrays(intervals.lower, index, weights)
+def _warn_of_coarse_rounding(
+    values: Array, resolution: Array, weights: Array, index: Array
+) -> None:
+    """Warn if the substitute likelihood would take a bracket's even spread for data."""
     with gathered():
-        for pyramid in np.unique(index):
-            check_not_cumulative(intervals.take(index == pyramid), weights[index == pyramid])
+        for rows in rows_by_pyramid(index) if resolution.any() else []:
+            warn_if_coarse(values[rows], resolution[rows], weights[rows], "SubstituteLikelihood")
 
 
 def _warn_of_ties(
@@ -156,7 +155,7 @@ def check_present_data(law: Law, value: Tensor, *, substitute: bool) -> None:
         check_against(law, values, substitute=substitute)
 
 
-def _has_slopes(law: Law) -> bool:
+def has_slopes(law: Law) -> bool:
     """Return whether random parameters of the base vary among the rows of one pyramid."""
     if all(law.base.type.broadcastable):
         return False
@@ -166,7 +165,7 @@ def _has_slopes(law: Law) -> bool:
 
 def require_one_base_each(law: Law) -> None:
     """Refuse a base whose random parameters vary among the rows of one pyramid."""
-    if _has_slopes(law):
+    if has_slopes(law):
         raise ValueError(
             "`base` has random parameters that vary by observation within one pyramid. The "
             "substitute likelihood sees only each pyramid's pooled counts, which cannot identify a "
@@ -194,7 +193,7 @@ def warn_of_many_knots(law: Law) -> None:
 
     A slope can line the residuals up with the bumps of a rough density.
     """
-    if len(law.form.levels) > _MOST_KNOTS[law.form.smooth] and _has_slopes(law):
+    if len(law.form.levels) > _MOST_KNOTS[law.form.smooth] and has_slopes(law):
         warn(
             f"With {len(law.form.levels)} {'smooth' if law.form.smooth else 'linear'} knots round "
             "a base that varies by row, slopes are too certain: 90% intervals can cover under "

@@ -17,6 +17,12 @@ _LEAST_TIE = 0.5  # in sds of the count below it. A smaller tie hardly moves an 
 _LEAST_WIDENING = 2.5  # of a value's rounding. Chance alone widens a grid's values by two steps.
 
 
+def rows_by_pyramid(index: Array) -> list[Array]:
+    """Return the positions of each pyramid's rows, given each row's pyramid."""
+    order = np.argsort(index, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(index[order])) + 1)
+
+
 def stretched_widths(values: Array, resolution: Array, weights: Array, index: Array) -> Array:
     """Return each row's width: its `resolution`, or on a large tie, that tie's stretch.
 
@@ -24,8 +30,8 @@ def stretched_widths(values: Array, resolution: Array, weights: Array, index: Ar
     """
     widths = np.array(resolution, dtype=np.float64)
     counted = np.flatnonzero((weights > 0) & np.isfinite(values))
-    counted = counted[np.argsort(index[counted], kind="stable")]
-    for rows in np.split(counted, np.flatnonzero(np.diff(index[counted])) + 1):
+    for positions in rows_by_pyramid(index[counted]):
+        rows = counted[positions]
         if weights[rows].sum() < _FEWEST_TIED:
             continue
         bins = SortedSample(values[rows], weights[rows]).bins()

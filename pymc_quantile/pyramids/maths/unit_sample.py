@@ -62,7 +62,10 @@ def to_unit_sample(
     _require_spread(events)
     detected = resolution is None
     if resolution is not None and np.ndim(resolution):
-        raise ValueError("`resolution` must be one number. For mixed rounding, give the finest.")
+        raise ValueError(
+            "`resolution` must be one number. For mixed rounding or brackets, pass each row as an "
+            "interval, by pd.IntervalIndex.from_arrays(y - resolution / 2, y + resolution / 2)."
+        )
     if resolution is None:
         width = events.resolution()
     else:

@@ -111,9 +111,10 @@ def fit_quantiles(
         sample = prepare(y, weights, resolution, lower, upper, censored)
         if isinstance(y, pd.Series) and dependence.dates_of(y.index):
             in_time(*read_values(y, sampling), y.index)
-        return by_sampling(sample, asked, sample_kwargs)
-    counted = tally(y, sampling)
-    sample = from_tally(counted, resolution, lower, upper, is_surveyed)
+    else:
+        counted = tally(y, sampling)
+        sample = from_tally(counted, resolution, lower, upper, is_surveyed)
+    recording.check(sample)
     if is_surveyed:
         return by_bootstrap(sample, counted, asked, sample_kwargs)
     return by_sampling(sample, asked, sample_kwargs)

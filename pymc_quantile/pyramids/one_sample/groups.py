@@ -57,6 +57,7 @@ def fit_groups(
             lost = None if sides is None else sides[rows]
             sample = prepare(values[rows], units.counts[rows], resolution, lower, upper, lost)
             posterior = by_sampling(sample, asked, sampler)
+        recording.check(sample)
         lines = posterior.description
         if recording.resolution is None and "ties" in lines:
             lines = lines | {"ties": lines["ties"].replace(GIVEN, DETECTED)}

@@ -132,10 +132,9 @@ def _under_design(
 
 def _reach(pieces: Pieces, levels: Array, size: float) -> tuple[float, float]:
     """Return the levels beyond which the tails are assumed, given those of the inner edges."""
-    is_open = np.isinf(pieces.edges[[0, -1]])
     last_value = 1 / (size + 1)
-    low = levels[0] if is_open[0] else 0.0
-    high = levels[-1] if is_open[1] else 1.0
+    low = levels[0] if pieces.is_open[0] else 0.0
+    high = levels[-1] if pieces.is_open[1] else 1.0
     return float(max(low, last_value)), float(min(high, 1 - last_value))
 
 
@@ -150,6 +149,6 @@ def _described(distinct: Intervals, size: float, pieces: Pieces) -> dict[str, st
         "support": f"{lower:g} to {upper:g}",
         "between edges": f"drawn round a smooth curve through {pieces.count - 1} edges",
     }
-    tails = [f"below {pieces.edges[1]:g}"] if np.isinf(lower) else []
-    tails += [f"above {pieces.edges[-2]:g}"] if np.isinf(upper) else []
+    tails = [f"below {pieces.edges[1]:g}"] if pieces.is_open[0] else []
+    tails += [f"above {pieces.edges[-2]:g}"] if pieces.is_open[1] else []
     return lines | ({"tails": f"assumed {' and '.join(tails)}"} if tails else {})

@@ -9,6 +9,7 @@ from pymc_quantile.common.types import Column
 from pymc_quantile.designs.sampling import Sampling
 from pymc_quantile.pyramids.maths.unit_sample import UnitSample, bounds_of, to_unit_sample
 from pymc_quantile.pyramids.one_sample.tally import Tally, read_values
+from pymc_quantile.samples.coarseness import warn_if_coarse
 from pymc_quantile.samples.sample import SortedSample
 
 
@@ -18,6 +19,13 @@ class Recording(NamedTuple):
     resolution: float | None
     lower: float | None
     upper: float | None
+
+    def check(self, sample: UnitSample) -> None:
+        """Warn if the resolution that was given makes brackets of this sample's values."""
+        if self.resolution:
+            bins = sample.bins
+            widths = self.resolution * (bins.tied > 0)
+            warn_if_coarse(bins.low, widths, bins.weight, "A fit to numbers")
 
 
 def prepare(

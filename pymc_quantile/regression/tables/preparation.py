@@ -16,6 +16,7 @@ from pymc_quantile.regression.tables.reader import Reader, Rows
 from pymc_quantile.regression.tables.scaling import Scaling
 from pymc_quantile.regression.tables.training import Training
 from pymc_quantile.samples.rounding import censoring_edges
+from pymc_quantile.samples.coarseness import warn_if_coarse
 from pymc_quantile.samples.sample import SortedSample
 
 _LONGEST = 300  # characters of a formula are printed
@@ -81,6 +82,7 @@ def prepare(reader: Reader, rows: Rows) -> Prepared:
         half = widths / 2
         width = np.median(widths)
         source = "as given"
+        warn_if_coarse(y, widths * (sides == 0), units.counts, "fit_regression")
     else:
         width = events.resolution()
         source = "detected"

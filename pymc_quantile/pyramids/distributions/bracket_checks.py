@@ -1,0 +1,51 @@
+"""Checks on counts in brackets that a model is given, where a pyramid's rows share one law."""
+
+import numpy as np
+
+from pymc_quantile.common.checks import gathered, warn
+from pymc_quantile.common.types import Array
+from pymc_quantile.pyramids.distributions.graphs import fixed_value
+from pymc_quantile.pyramids.distributions.law import Law
+from pymc_quantile.pyramids.distributions.observations import has_slopes
+from pymc_quantile.pyramids.distributions.pyramid import PyramidRV
+from pymc_quantile.pyramids.maths.point_masses import rows_by_pyramid
+from pymc_quantile.samples.coarseness import is_coarse
+from pymc_quantile.samples.intervals import Intervals, check_not_cumulative
+
+_FEWEST_KNOTS = 31
+_MOST_CONCENTRATION = 20
+
+
+def check_brackets(law: Law, intervals: Intervals) -> None:
+    """Check the intervals of a `PyramidLikelihood` for cumulative counts, and against its prior."""
+    index = fixed_value(law.pyramid_index)
+    weights = fixed_value(law.weights)
+    if index is None or weights is None or has_slopes(law):
+        return
+    _, index, weights = np.broadcast_arrays(intervals.lower, index, weights)
+    with gathered():
+        for rows in rows_by_pyramid(index):
+            check_not_cumulative(intervals.take(rows), weights[rows])
+    if not _leaves_room(law):
+        warn_of_assumed_shape(intervals, weights, index)
+
+
+def warn_of_assumed_shape(intervals: Intervals, weights: Array, index: Array) -> None:
+    """Warn if some pyramid's counts are so large that a firm shape would decide its quantiles."""
+    if any(is_coarse(intervals.take(rows), weights[rows]) for rows in rows_by_pyramid(index)):
+        warn(
+            "Counts say nothing of the shape inside a bracket, and this prior is too sure of it, "
+            "so the intervals will be too narrow. Use PyramidLikelihood with "
+            'QuantilePyramid(depth=5, concentration="robust"), or pq.fit_quantiles.'
+        )
+
+
+def _leaves_room(law: Law) -> bool:
+    """Return whether the pyramid has several knots in each bracket, and holds them loosely."""
+    op = getattr(law.knots.owner, "op", None)
+    if len(law.form.levels) < _FEWEST_KNOTS:
+        return False
+    if not isinstance(op, PyramidRV) or op.form.family == "robust":
+        return True
+    concentration = fixed_value(law.knots.owner.inputs[2])
+    return concentration is None or concentration.max() <= _MOST_CONCENTRATION
