@@ -85,7 +85,9 @@ def by_fixed_splits(edges, counts, rng, draws=400):
 def turnbull(intervals, x):
     """Return Turnbull's estimate of the CDF at x, by plain EM steps on the intervals' ends."""
     ends = np.unique(intervals.right)
-    holds = (intervals.left.to_numpy()[:, None] < ends) & (ends <= intervals.right.to_numpy()[:, None])
+    holds = (intervals.left.to_numpy()[:, None] < ends) & (
+        ends <= intervals.right.to_numpy()[:, None]
+    )
     holds = holds.astype(float)
     masses = np.full(len(ends), 1 / len(ends))
     for _ in range(2000):

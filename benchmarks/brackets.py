@@ -1,7 +1,9 @@
 """`fit_quantiles` on real populations that are seen only through intervals.
 
-The truth is the population's own. Sections: tables, gini, quartiles, overlaps and speed.
+The truth is the population's own. Sections: tables, gini, quartiles, overlaps, alarms and speed.
 """
+
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -133,11 +135,55 @@ def one_with_overlaps(name, size, times, replicate):
 
 
 def overlaps(replicates):
-    """Print that with one inspection a row, and with three."""
+    """Print that with one inspection a row, and with three, from half of the replicates."""
     kinds = [(size, times) for size in (SIZES[0], 5000) for times in (1, 3)]
-    cases = [(name, *kind, r) for name in LISTED for kind in kinds for r in replicates]
+    cases = [(name, *kind, r) for name in LISTED for kind in kinds for r in replicates[::2]]
     table = in_parallel(one_with_overlaps, cases).groupby("name", sort=False).mean()
     show_halves("Overlapping intervals, by rows and inspections", table.reset_index())
+
+
+def warns(text, *arguments, **options):
+    """Return the fit to these data, and whether it warned with this text."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        fit = pq.fit_quantiles(*arguments, **SHORT, **options)
+    return fit, any(text in str(warning.message) for warning in caught)
+
+
+def one_cumulative(name, size, brackets, replicate):
+    """Return whether a table's counts are taken for cumulative ones, and whether their sums are."""
+    edges, counts = sample(name, size, brackets, replicate)
+    kinds = {"plain": counts, "cumulative": counts.cumsum()}
+    table = pd.IntervalIndex.from_breaks(edges)
+    fired = {kind: warns("cumulative", table, weights=given)[1] for kind, given in kinds.items()}
+    return {"brackets": brackets} | fired
+
+
+def one_rounded(name, size, step, replicate):
+    """Return the coverage of a fit to values in steps of so many sds, and whether it warned."""
+    rng = generator(name, size, replicate)
+    population = values_of(name)
+    population = population + rng.normal(0, 0.02 * population.std(), len(population))
+    width = step * population.std()
+    y = width * np.round(rng.choice(population, size) / width)
+    fit, warned = warns("is coarse", y, resolution=width, lower=-np.inf, random_seed=replicate)
+    coverage = covers(fit.quantile(LEVELS), np.quantile(population, LEVELS)).mean()
+    return {"name": name, "size": size, "step": step, "coverage": coverage, "warned": warned}
+
+
+def alarms(replicates):
+    """Print how often the warnings of cumulative counts and of a coarse resolution fire."""
+    few = replicates[::5]
+    cells = [(name, n, k) for name in LISTED for n in SIZES for k in (5, 10, 20)]
+    table = in_parallel(one_cumulative, [(*cell, r) for cell in cells for r in few])
+    show("Taken for cumulative", table.groupby("brackets").mean())
+    cells = [(name, n, step) for name in LISTED for n in SIZES for step in (0.03, 0.1, 0.3, 1)]
+    table = in_parallel(one_rounded, [(*cell, r) for cell in cells for r in few])
+    show(
+        "Coverage, by whether it warned", table.groupby("warned")["coverage"].agg(["mean", "size"])
+    )
+    cells = table.groupby(["name", "size", "step"]).mean()
+    kinds = pd.cut(cells["coverage"], [-1, 0.6, 0.8, 1])
+    show("Warned, by coverage", cells.groupby(kinds, observed=True)["warned"].agg(["mean", "size"]))
 
 
 def speed(replicates):
@@ -145,7 +191,9 @@ def speed(replicates):
     edges, counts = sample("wages", 300, 10, replicates.start)
     brackets = pd.IntervalIndex.from_breaks(edges)
     seconds = {
-        300 * factor: min(timed(pq.fit_quantiles, brackets, weights=factor * counts)[1] for _ in range(3))
+        300 * factor: min(
+            timed(pq.fit_quantiles, brackets, weights=factor * counts)[1] for _ in range(3)
+        )
         for factor in (1, 10**3, 10**7)
     }
     table = pd.Series(seconds, name="seconds").to_frame()
@@ -153,4 +201,4 @@ def speed(replicates):
 
 
 if __name__ == "__main__":
-    run_sections(arguments(__doc__, 30), tables, gini, quartiles, overlaps, speed)
+    run_sections(arguments(__doc__, 30), tables, gini, quartiles, overlaps, alarms, speed)

@@ -51,7 +51,11 @@ def one_table(name, prior, replicate):
     coverage = covers(draws, np.quantile(values_of(name), LEVELS)).mean()
     warned = any("inside" in str(warning.message) for warning in caught)
     free = fitted(edges, counts, replicate).quantile(LEVELS)
-    scores = {"coverage": coverage, "width score": width_of(draws) / width_of(free), "warned": warned}
+    scores = {
+        "coverage": coverage,
+        "width score": width_of(draws) / width_of(free),
+        "warned": warned,
+    }
     return {"name": name, "prior": prior} | scores | worst(draws)
 
 
@@ -96,7 +100,9 @@ def one_meta_analysis(name, replicate):
     study = np.arange(len(tables)).repeat([len(table) for table in tables])
     with pm.Model(coords={"study": range(len(tables))}):
         common = pq.QuantilePyramid("common", depth=2, concentration=10)
-        q = pq.QuantilePyramid("q", depth=2, center=common, concentration=30, dims=("study", "level"))
+        q = pq.QuantilePyramid(
+            "q", depth=2, center=common, concentration=30, dims=("study", "level")
+        )
         shift = pm.Normal("shift", pm.Normal("m"), pm.HalfNormal("s"), dims="study")
         stretch = pm.Normal("stretch", pm.Normal("l"), pm.HalfNormal("t", 0.5), dims="study")
         location = published.mean() + published.std() * shift

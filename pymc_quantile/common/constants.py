@@ -520,5 +520,5 @@ BRACKET_HEAVIEST = 0.8
 BRACKET_TIE = (3.0, 0.25)
 """Seen values are a point mass from this count, and from this times the root of the sample size."""
 
-OVERLAPPED_PIECES = 2.0
+OVERLAPPED_PIECES = 4.0
 """The pieces for overlapping intervals, over the cube root of the sample size."""

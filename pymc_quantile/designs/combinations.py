@@ -44,6 +44,7 @@ REFUSED = (
     ),
     Refusal(ONE_SAMPLE_CENSORED, _DESIGNS, 'Use pq.fit_regression("y ~ 1", ...).'),
     Refusal("intervals", ("`censored`",), "Give a censored value an infinite end."),
+    Refusal("intervals", (DASK,), "Count them first, by y.value_counts().compute()."),
     Refusal(
         JOINT,
         (

@@ -52,9 +52,9 @@ class Intervals(NamedTuple):
 
 def split_counts(y: Column, weights: Column | None) -> tuple[Column, Column | None]:
     """Return the data and their weights, where `y` may be a Series of counts of intervals."""
-    if not isinstance(y, pd.Series) or not _has_interval_type(y.index) or _has_interval_type(y):
+    if not isinstance(y, pd.Series) or not has_interval_type(y.index) or has_interval_type(y):
         return y, weights
-    if y.name == COUNTS and weights is None:
+    if weights is None and (y.name == COUNTS or (y.name is None and y.dtype.kind in "iu")):
         return y.index, y
     checks.warn(
         "The data are indexed by intervals, and are taken as values. If they are those intervals' "
@@ -65,7 +65,9 @@ def split_counts(y: Column, weights: Column | None) -> tuple[Column, Column | No
 
 def read_intervals(values: Column, name: str) -> Intervals | None:
     """Return a column's checked intervals, or None if it holds none."""
-    if _has_interval_type(values):
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    if has_interval_type(values):
         intervals = _of_interval_type(values)
     elif _mixes_intervals(values):
         intervals = _of_objects(values, name)
@@ -82,11 +84,11 @@ def read_intervals(values: Column, name: str) -> Intervals | None:
     return Intervals(lower, upper, intervals.closed)
 
 
-def _has_interval_type(values: Column) -> bool:
+def has_interval_type(values: Column) -> bool:
     """Return whether a column's type is pandas' intervals, or categories of them."""
     dtype = getattr(values, "dtype", None)
     dtype = dtype.categories.dtype if isinstance(dtype, pd.CategoricalDtype) else dtype
-    return isinstance(dtype, pd.IntervalDtype) and not hasattr(values, "dask")
+    return isinstance(dtype, pd.IntervalDtype)
 
 
 def categories_of(values: Column) -> Intervals | None:
@@ -137,4 +139,6 @@ def check_not_cumulative(intervals: Intervals, weights: Array) -> None:
         raise ValueError(f"The intervals share one end, and their counts are cumulative: {cure}.")
     is_table = len(lower) >= _FEWEST_CUMULATIVE and np.array_equal(lower[1:], upper[:-1])
     if is_table and rises.min() >= 0 and rises[-1] < rises.max():
-        checks.warn(f"The counts only rise, as cumulative ones do. If that is what they are, {cure}.")
+        checks.warn(
+            f"The counts only rise, as cumulative ones do. If that is what they are, {cure}."
+        )

@@ -15,7 +15,7 @@ from pymc_quantile.pyramids.one_sample.preparation import Recording, from_tally,
 from pymc_quantile.pyramids.one_sample.tally import in_time, read_values, tally
 from pymc_quantile.pyramids.results.grouped import GroupedQuantiles
 from pymc_quantile.pyramids.results.posterior import QuantilePosterior
-from pymc_quantile.samples.intervals import read_intervals, split_counts
+from pymc_quantile.samples.intervals import has_interval_type, read_intervals, split_counts
 
 
 def fit_quantiles(
@@ -43,8 +43,9 @@ def fit_quantiles(
     ----------
     y : array_like or Dask Series
         Real values in any units, or pandas intervals that hold them. An end may be infinite, and an
-        interval of no width is a value that was seen. A Series named "count" that is indexed by
-        intervals, as from `value_counts`, gives both the intervals and their `weights`.
+        interval of no width is a value that was seen. A Series of counts that is indexed by
+        intervals gives both those and their `weights`, if it is named "count" or holds unnamed
+        integers.
     by : array_like, optional
         Each value's group. The result is then a `GroupedQuantiles`.
     levels : array_like, optional
@@ -83,7 +84,11 @@ def fit_quantiles(
     """
     asked = asked_levels(levels)
     y, weights = split_counts(y, weights)
-    intervals = read_intervals(y, "y")
+    is_on_dask = partitioned.is_dask(y)
+    intervals = None if is_on_dask else read_intervals(y, "y")
+    if intervals is not None and intervals.is_seen.all():
+        y = intervals.lower
+        intervals = None
     sampling = Sampling(
         weights=weights,
         sampling_weights=sampling_weights,
@@ -97,17 +102,17 @@ def fit_quantiles(
     is_surveyed = bool(sampling.given)
     combinations.require_one_sample(
         sampling,
-        is_on_dask=partitioned.is_dask(y),
+        is_on_dask=is_on_dask,
         is_censored=censored is not None,
         is_grouped=by is not None,
-        has_intervals=intervals is not None,
+        has_intervals=intervals is not None or has_interval_type(y),
     )
     recording = Recording(resolution, lower, upper)
     if intervals is not None:
         return fit_intervals(y, intervals, by, sampling, recording, asked, sample_kwargs)
     if by is not None:
         return fit_groups(y, by, sampling, censored, recording, asked, sample_kwargs)
-    if not is_surveyed and not partitioned.is_dask(y):
+    if not is_surveyed and not is_on_dask:
         sample = prepare(y, weights, resolution, lower, upper, censored)
         if isinstance(y, pd.Series) and dependence.dates_of(y.index):
             in_time(*read_values(y, sampling), y.index)

@@ -12,7 +12,13 @@ from pymc_quantile.designs.units import Units
 from pymc_quantile.interop.inference_data import make_idata
 from pymc_quantile.pyramids.brackets.inside import draw_base
 from pymc_quantile.pyramids.brackets.masses import draw_masses
-from pymc_quantile.pyramids.brackets.pieces import Bounds, Pieces, cut_into_pieces, support_of, within
+from pymc_quantile.pyramids.brackets.pieces import (
+    Bounds,
+    Pieces,
+    cut_into_pieces,
+    support_of,
+    within,
+)
 from pymc_quantile.pyramids.maths.generations import one_pyramid
 from pymc_quantile.pyramids.one_sample.bootstrap import Shared, bootstrap_masses
 from pymc_quantile.pyramids.one_sample.drawing import shape_of_independent

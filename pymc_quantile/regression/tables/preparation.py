@@ -15,8 +15,8 @@ from pymc_quantile.regression.tables import gate
 from pymc_quantile.regression.tables.reader import Reader, Rows
 from pymc_quantile.regression.tables.scaling import Scaling
 from pymc_quantile.regression.tables.training import Training
-from pymc_quantile.samples.rounding import censoring_edges
 from pymc_quantile.samples.coarseness import warn_if_coarse
+from pymc_quantile.samples.rounding import censoring_edges
 from pymc_quantile.samples.sample import SortedSample
 
 _LONGEST = 300  # characters of a formula are printed

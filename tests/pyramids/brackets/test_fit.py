@@ -58,7 +58,9 @@ def test_rough_counts_leave_more_doubt_than_smooth_ones():
     smooth = 1e6 * np.diff(stats.norm.cdf(np.linspace(-3, 3, 13)))
     rough = smooth * np.resize([1, 2.5, 0.4], 12)
     sds = [
-        pq.fit_quantiles(brackets, weights=counts, **QUICK).cdf(0.25).std() * counts.sum() / counts[6]
+        pq.fit_quantiles(brackets, weights=counts, **QUICK).cdf(0.25).std()
+        * counts.sum()
+        / counts[6]
         for counts in (smooth, rough)
     ]
     assert sds[1] > 1.5 * sds[0]
@@ -119,7 +121,8 @@ def test_every_form_of_a_table_gives_one_fit(rng):
     counts = column.value_counts()
     expected = pq.fit_quantiles(counts.index, weights=counts, **QUICK).quantile(INSIDE)
     array = pd.arrays.IntervalArray(column.tolist())
-    for form in (counts, column, column.array, column.tolist(), array, pd.Series(array)):
+    forms = [counts, counts.rename(None), column, column.to_frame(), column.array, column.tolist()]
+    for form in [*forms, array, pd.Series(array)]:
         xr.testing.assert_equal(pq.fit_quantiles(form, **QUICK).quantile(INSIDE), expected)
 
 

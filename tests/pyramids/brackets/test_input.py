@@ -1,5 +1,6 @@
 """Data that are brackets but come in another form, or go to a call that cannot take them."""
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -59,6 +60,22 @@ def test_bad_brackets_are_named(y, options, message):
         pq.fit_quantiles(y, **options)
 
 
+def test_intervals_on_dask_are_counted_first():
+    y = dd.from_pandas(pd.Series(pd.Categorical(BRACKETS.repeat(COUNTS))), 2)
+    with pytest.raises(ValueError, match=r"value_counts\(\).compute"):
+        pq.fit_quantiles(y)
+    fit = pq.fit_quantiles(y.value_counts().compute(), draws=5)
+    assert fit.description["sample"] == "1,930 values, in 5 brackets"
+
+
+def test_intervals_of_no_width_are_plain_values(rng):
+    y = rng.normal(size=100)
+    fits = [
+        pq.fit_quantiles(data, random_seed=1) for data in (y, pd.IntervalIndex.from_arrays(y, y))
+    ]
+    np.testing.assert_array_equal(fits[0].quantile(), fits[1].quantile())
+
+
 def test_counts_that_look_cumulative_warn():
     pq.fit_quantiles(BRACKETS, weights=COUNTS, draws=5)
     with pytest.warns(UserWarning, match="as cumulative ones do"):
@@ -67,7 +84,7 @@ def test_counts_that_look_cumulative_warn():
 
 def test_a_series_indexed_by_intervals_is_never_taken_for_values_in_silence():
     with pytest.warns(UserWarning) as caught:
-        pq.fit_quantiles(pd.Series(COUNTS, BRACKETS), draws=5)
+        pq.fit_quantiles(pd.Series(COUNTS, BRACKETS, name="households"), draws=5)
     assert "pass the index as the data" in str(caught[0].message)
 
 

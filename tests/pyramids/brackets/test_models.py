@@ -117,7 +117,9 @@ def test_the_step_finds_the_posterior_of_quadrature(name):
     weights = np.exp(log_likelihood.sum(axis=-1) - 2 * mu**2) * knot * (1 - knot)
     for variable, grid in (("mu", mu), ("q", knot)):
         mean = np.average(grid, weights=weights)
-        assert_moments(posterior[variable], mean, np.average((grid - mean) ** 2, None, weights) ** 0.5)
+        assert_moments(
+            posterior[variable], mean, np.average((grid - mean) ** 2, None, weights) ** 0.5
+        )
 
 
 @pytest.mark.slow
