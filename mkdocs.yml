@@ -12,6 +12,7 @@ nav:
   - Guide:
       - one-sample.md
       - tails.md
+      - brackets.md
       - regression.md
       - formulas.md
       - groups-and-curves.md
@@ -35,6 +36,7 @@ nav:
       - notebooks/difference_in_differences.md
       - notebooks/survival_one_sample.md
       - notebooks/survival_regression.md
+      - notebooks/inspections.md
       - notebooks/normal_centred.md
       - notebooks/pooled_groups.md
       - notebooks/random_intercepts.md

@@ -1,6 +1,6 @@
 """Read data that are intervals: brackets, times between inspections, or a mix with seen values."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -91,32 +91,32 @@ def has_interval_type(values: Column) -> bool:
     return isinstance(dtype, pd.IntervalDtype)
 
 
-def categories_of(values: Column) -> Intervals | None:
+def categories_of(values: Any) -> Intervals | None:
     """Return all the intervals that a categorical column could hold, or None for any other."""
     if not isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
         return None
     return read_intervals(values.dtype.categories, "y")
 
 
-def _of_interval_type(values: Column) -> Intervals:
+def _of_interval_type(values: Any) -> Intervals:
     """Return the ends of such a column, which are NaN where a row is missing."""
     if not isinstance(values.dtype, pd.CategoricalDtype):
         array = pd.arrays.IntervalArray(values)
         return Intervals(np.asarray(array.left), np.asarray(array.right), array.closed)
     codes = pd.Categorical(values).codes
     lower, upper, closed = _of_interval_type(values.dtype.categories)
-    ends = (pd.Series(end).reindex(codes).to_numpy() for end in (lower, upper))
-    return Intervals(next(ends), next(ends), closed)
+    lower, upper = (pd.Series(ends).reindex(codes).to_numpy() for ends in (lower, upper))
+    return Intervals(lower, upper, closed)
 
 
-def _mixes_intervals(values: Column) -> bool:
+def _mixes_intervals(values: Any) -> bool:
     """Return whether this is a sequence of Python objects, with an interval among them."""
     is_typed = isinstance(values, np.ndarray | pd.Series | pd.Index | pd.Categorical)
     has_objects = values.dtype.kind == "O" if is_typed else isinstance(values, list | tuple)
     return has_objects and any(isinstance(value, pd.Interval) for value in values)
 
 
-def _of_objects(values: Column, name: str) -> Intervals:
+def _of_objects(values: Any, name: str) -> Intervals:
     """Return the ends of intervals and numbers. The commonest closed side stands for all."""
     lower = [getattr(value, "left", value) for value in values]
     upper = [getattr(value, "right", value) for value in values]

@@ -26,7 +26,7 @@ class Pieces(NamedTuple):
     last: Array
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         """The number of pieces."""
         return len(self.edges) - 1
 
@@ -90,7 +90,7 @@ def cut_into_pieces(intervals: Intervals, weights: Array, bounds: Bounds) -> Pie
 
     edges = positions[chosen]
     inner = edges[(edges > bounds[0]) & (edges < bounds[1])]
-    if len(np.unique(inner)) < 2 or first.max() == last.min() == first.min() == last.max():
+    if len(np.unique(inner)) < 2 or first.min() == last.max():
         raise checks.TooFew(
             "`y` has too few brackets to show a spread. It needs counts in two brackets or more, "
             "and two edges besides its bounds."

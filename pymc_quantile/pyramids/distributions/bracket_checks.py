@@ -34,8 +34,8 @@ def warn_of_assumed_shape(intervals: Intervals, weights: Array, index: Array) ->
     """Warn if some pyramid's counts are so large that a firm shape would decide its quantiles."""
     if any(is_coarse(intervals.take(rows), weights[rows]) for rows in rows_by_pyramid(index)):
         warn(
-            "Counts say nothing of the shape inside a bracket, and this prior is too sure of it, "
-            "so the intervals will be too narrow. Use PyramidLikelihood with "
+            "Counts say nothing of the shape inside a bracket, and this prior is too sure of it. "
+            "Away from the edges, the intervals may be too narrow. Use PyramidLikelihood with "
             'QuantilePyramid(depth=5, concentration="robust"), or pq.fit_quantiles.'
         )
 

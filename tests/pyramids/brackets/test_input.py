@@ -1,5 +1,7 @@
 """Data that are brackets but come in another form, or go to a call that cannot take them."""
 
+from contextlib import nullcontext
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -136,6 +138,7 @@ def test_other_calls_name_those_that_take_intervals(call):
 def test_only_a_coarse_resolution_warns(call, rng):
     y = rng.normal(0, 10, 3000)
     call(np.round(y), resolution=1)
-    with pytest.warns(UserWarning, match=r"`resolution` is coarse.*pq\.fit_quantiles"):
-        with pytest.raises(ValueError, match="joint") if call is regression else np.errstate():
-            call(np.round(y, -1), resolution=10)
+    # A regression then also needs the joint model.
+    refusal = pytest.raises(ValueError, match="joint") if call is regression else nullcontext()
+    with pytest.warns(UserWarning, match=r"`resolution` is coarse.*pq\.fit_quantiles"), refusal:
+        call(np.round(y, -1), resolution=10)

@@ -341,7 +341,9 @@ def test_a_median_with_positive_gaps_never_crosses_and_holds_the_truth(has_group
         intercepts = pt.stack([pm.Normal("median", 0, 3), *pm.HalfNormal("gaps", 3, shape=2)])
         linear = intercepts + X[:, None] @ pm.Normal("slopes", 0, 3, shape=(1, 3))
         if has_groups:
-            linear += (pm.HalfNormal("sds", 0.5, shape=3) * pm.Normal("z", shape=(20, 3)))[GROUP]
+            effects = pm.HalfNormal("sds", 0.5, shape=3) * pm.Normal("z", shape=(20, 3))
+            effects += effects[:, :1] * pt.stack([0, *pm.Normal("links", shape=2)])
+            linear += effects[GROUP]
         gaps = pt.softplus(50 * linear[:, 1:]) / 50
         median = linear[:, 0]
         mu = pm.Deterministic("mu", pt.stack([median - gaps[:, 0], median, median + gaps[:, 1]], 1))
