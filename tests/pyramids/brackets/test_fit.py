@@ -191,7 +191,7 @@ def test_a_design_gives_an_edge_its_textbook_variance(design, rng):
         y = 500 * np.exp(0.5 * rng.normal(size=100)[unit] + 0.5 * rng.normal(size=1500))
         is_below = y <= 600
         if design == "sampling_weights":
-            column = rng.exponential(size=1500) + 0.1
+            column = np.where(y <= 300, 8, 1)
             share = np.average(is_below, weights=column)
             sd = np.linalg.norm(column * (is_below - share)) / column.sum()
         elif design == "clusters":

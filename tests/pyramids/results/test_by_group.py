@@ -79,9 +79,10 @@ def test_the_groups_are_those_that_were_fitted_after_set_data():
     before = pq.posterior(idata, "y", model=built, by="site")
     groups = {"posterior": xr.Dataset(idata["posterior"].data_vars)}
     groups["constant_data"] = xr.Dataset({"index": ("row", SITE)})
-    pm.set_data({"index": SITE[::-1]}, model=built)
+    pm.set_data({"index": 0 * SITE}, model=built)
     after = pq.posterior(make_idata(groups), "y", model=built, by="site")
     xr.testing.assert_equal(after.quantile(0.4), before.quantile(0.4))
+    assert after.description == before.description
 
 
 def test_a_covariate_of_the_groups_may_come_by_row_but_then_hides_a_new_group():
