@@ -44,7 +44,7 @@ class Intervals(NamedTuple):
         pairs, positions = np.unique(pairs, return_inverse=True)
         return Intervals(ends[pairs // len(ends)], ends[pairs % len(ends)], self.closed), positions
 
-    def rounded_to(self, resolution: float) -> "Intervals":
+    def rounded_to(self, resolution: Array | float) -> "Intervals":
         """Return the intervals, with each seen value widened to all that rounds to it."""
         half = self.is_seen * resolution / 2
         return Intervals(self.lower - half, self.upper + half, self.closed)

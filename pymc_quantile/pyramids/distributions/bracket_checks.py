@@ -17,17 +17,16 @@ _MOST_CONCENTRATION = 20
 
 
 def check_brackets(law: Law, intervals: Intervals) -> None:
-    """Check the intervals of a `PyramidLikelihood` for cumulative counts, and against its prior."""
-    index = fixed_value(law.pyramid_index)
-    weights = fixed_value(law.weights)
-    if index is None or weights is None or has_slopes(law):
+    """Check the rows of a `PyramidLikelihood`. A seen value is as wide as its rounding."""
+    index, weights, resolution = map(fixed_value, (law.pyramid_index, law.weights, law.resolution))
+    if index is None or weights is None or resolution is None or has_slopes(law):
         return
     _, index, weights = np.broadcast_arrays(intervals.lower, index, weights)
     with gathered():
-        for rows in rows_by_pyramid(index):
+        for rows in [] if intervals.is_seen.all() else rows_by_pyramid(index):
             check_not_cumulative(intervals.take(rows), weights[rows])
     if not _leaves_room(law):
-        warn_of_assumed_shape(intervals, weights, index)
+        warn_of_assumed_shape(intervals.rounded_to(resolution), weights, index)
 
 
 def warn_of_assumed_shape(intervals: Intervals, weights: Array, index: Array) -> None:

@@ -37,11 +37,15 @@ class ObservedIntervals(NamedTuple):
                 "the data, such as base=pm.Normal.dist(mu, sigma)."
             )
         inside = Intervals(lower.clip(*bounds), upper.clip(*bounds), closed)
-        return cls(
-            np.where(is_wide, inside.stand_ins, lower),
-            np.where(is_wide & (lower <= bounds[0]), -np.inf, lower),
-            np.where(is_wide & (upper >= bounds[1]), np.inf, upper),
-        )
+        stand_ins = np.where(is_wide, inside.stand_ins, lower)
+        lower = np.where(is_wide & (lower <= bounds[0]), -np.inf, lower)
+        upper = np.where(is_wide & (upper >= bounds[1]), np.inf, upper)
+        # A row that says nothing would stand on a bound, where the density has no gradient.
+        is_blank = np.isinf(lower) & np.isinf(upper)
+        if is_blank.all():
+            raise ValueError("Every interval of `observed` covers the whole support. Correct them.")
+        stand_ins[is_blank] = np.median(stand_ins[~is_blank])
+        return cls(stand_ins, lower, upper)
 
     @property
     def is_seen(self) -> Array:

@@ -22,7 +22,7 @@ from pymc_quantile.pyramids.distributions.law import Law, LikelihoodForm
 from pymc_quantile.pyramids.distributions.likelihood_rv import ExactRV, SubstituteRV, law_of
 from pymc_quantile.pyramids.distributions.support import known_bounds
 from pymc_quantile.pyramids.maths.interpolation import INTERPOLATIONS
-from pymc_quantile.samples.intervals import read_intervals
+from pymc_quantile.samples.intervals import Intervals, read_intervals
 
 
 class _Likelihood(Continuous):
@@ -31,8 +31,9 @@ class _Likelihood(Continuous):
     def __new__(
         cls, name: str, q: Tensor, *, observed: Column | Tensor = None, **kwargs: Any
     ) -> Tensor:
+        substitute = cls.rv_type is SubstituteRV
         observed = take_counts(observed, kwargs)
-        intervals = None if cls.rv_type is SubstituteRV else read_intervals(observed, "observed")
+        intervals = None if substitute else read_intervals(observed, "observed")
         if intervals is not None:
             bounds = known_bounds(check_base(kwargs.get("base")))
             kwargs["_intervals"] = ObservedIntervals.of(intervals, bounds)
@@ -41,13 +42,12 @@ class _Likelihood(Continuous):
         if values is not None:
             options = ("base", "levels", "interpolation", "anchor", "resolution", "weights")
             dist = cls.dist(q, **{key: kwargs[key] for key in options if key in kwargs})
-            substitute = cls.rv_type is SubstituteRV
             if substitute and np.isnan(values).any():
                 raise ValueError("`observed` has NaN, which counts cannot impute. Drop those rows.")
             seen = values if intervals is None else kwargs["_intervals"].seen_values
             observations.check_against(law_of(dist), seen, substitute=substitute)
-            if intervals is not None:
-                check_brackets(law_of(dist), intervals)
+            if not substitute and values.ndim == 1 and not np.isnan(values).any():
+                check_brackets(law_of(dist), intervals or Intervals(values, values))
             observed = observations.as_observed(observed, values)
             observations.warn_of_many_knots(law_of(dist))
             observations.unweigh_missing(kwargs, values)

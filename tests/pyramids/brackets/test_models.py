@@ -11,7 +11,7 @@ import pymc_quantile as pq
 from tests.support import assert_moments, sample, slow_after
 
 INF = np.inf
-LOWER = np.array([-INF, 0, 0.5, 1.2, 1.0, 2.5, 0.8])
+LOWER = np.array([-INF, 0, 0.5, 1.2, 1.0, 0, 0.8])
 UPPER = np.array([0.7, 0.4, 1.5, 1.2, INF, INF, 30])  # The fourth value was seen.
 ROWS = pd.IntervalIndex.from_arrays(LOWER, UPPER)
 COUNTS = np.array([3, 1, 4, 1, 2, 0, 2.0])
@@ -153,6 +153,9 @@ def test_a_firm_shape_warns_only_under_large_counts():
     for prior in ({}, {"depth": 3, "concentration": "robust"}):
         with pytest.warns(UserWarning, match="too sure of it"):
             build(TABLE_COUNTS, **prior)
+    with pm.Model(), pytest.warns(UserWarning, match="too sure of it"):
+        rounded = {"observed": [0.1, 0.3, 0.5], "resolution": 0.2, "weights": [900, 3000, 700]}
+        pq.PyramidLikelihood("y", pq.QuantilePyramid("q"), **rounded)
     with pm.Model(), pytest.warns(UserWarning, match="too sure of it"):
         pq.PyramidNormal("y", pm.Normal("mu"), 300, observed=TABLE, weights=TABLE_COUNTS)
     with pytest.warns(UserWarning, match="cumulative"):
