@@ -473,7 +473,8 @@ LEAST_DESIGN_EFFECT = 0.2
 """The least that a design may leave of the variance with independent rows."""
 
 # Intervals in `fit_quantiles`. The numbers of the slope's prior were chosen by interval score and
-# coverage on every other population of `benchmarks/brackets.py`, starting with the first.
+# coverage on every other population of `benchmarks/brackets.py`, starting with the first, and on
+# birth weights, house prices, returns and medical costs.
 
 BRACKET_NORMALITY = (0.8, 0.3)
 """The mean and sd of the weight of the normal law's log slope. At zero the law is logistic."""

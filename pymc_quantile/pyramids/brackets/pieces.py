@@ -14,6 +14,7 @@ from pymc_quantile.samples.intervals import Intervals
 
 Bounds = tuple[float, float]
 _OPEN = 20  # times the span of all the inner pieces
+_FEWEST_EDGES = 5  # with the bounds
 _MOST_PIECES = 100
 _MOST_OVERLAPPED = 40  # pieces. Their masses take a time that grows with the cube of this.
 
@@ -71,12 +72,7 @@ def cut_into_pieces(intervals: Intervals, weights: Array, bounds: Bounds) -> Pie
     tally = np.bincount(np.append(starts, stops), np.tile(weights, 2), len(positions))
     tally[[0, -1]] = 0  # The bounds are edges in any case.
     ranks = (tally.cumsum() - tally / 2) / max(tally.sum(), 1e-300)
-    if np.any(stops - starts > 1):
-        wanted = constants.OVERLAPPED_PIECES * np.cbrt(weights.sum())
-        chosen = _spaced(tally, round(np.clip(wanted, 8, _MOST_OVERLAPPED)))
-    else:
-        is_short = len(positions) <= _MOST_PIECES + 1
-        chosen = np.arange(len(positions)) if is_short else _spaced(tally, _MOST_PIECES)
+    chosen = _chosen(positions, tally, weights.sum(), overlap=bool(np.any(stops - starts > 1)))
 
     halfway = (ranks[chosen[1:]] + ranks[chosen[:-1]]) / 2
     first = np.searchsorted(halfway, ranks[starts])
@@ -116,6 +112,18 @@ def _positions(intervals: Intervals, weights: Array, bounds: Bounds) -> tuple[Ar
     starts = place(lower, is_seen | (closed in ("left", "both")))
     stops = place(upper, ~is_seen & (closed in ("left", "neither")))
     return positions, starts, stops
+
+
+def _chosen(positions: Array, tally: Array, size: float, *, overlap: bool) -> Array:
+    """Return which positions are edges, given the `tally` of the ends at each."""
+    if not overlap and len(positions) <= _MOST_PIECES + 1:
+        return np.arange(len(positions))
+    wanted = np.clip(constants.OVERLAPPED_PIECES * np.cbrt(size), 8, _MOST_OVERLAPPED)
+    count = round(wanted) if overlap else _MOST_PIECES
+    chosen = _spaced(tally, count)
+    if len(np.unique(positions[chosen])) < _FEWEST_EDGES:  # One row has nearly all the weight.
+        return np.union1d(chosen, _spaced(np.sign(tally), count // 2))
+    return chosen
 
 
 def _spaced(tally: Array, count: int) -> Array:

@@ -89,7 +89,7 @@ class DrawnBase:
         start, stop, low, high = self._cell(self.x, x)
         with np.errstate(all="ignore"):
             rate = (stop - start) / (high - low)
-            logits = start + (x - low) * rate
+            logits = start + (stop - start) * ((x - low) / (high - low))
             for side, sign in enumerate((-1, 1)):
                 logit, end, scale, shape = self._tail(side)
                 excess = sign * (x - end)

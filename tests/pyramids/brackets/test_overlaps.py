@@ -1,5 +1,7 @@
 """Intervals that overlap, against closed forms and plain EM steps."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,7 @@ import pymc_quantile as pq
 from pymc_quantile.pyramids.brackets.masses import draw_masses, most_likely_counts
 from tests.support import assert_moments
 
+CASES = 60
 QUICK = {"random_seed": 0, "chains": 1, "draws": 500}
 
 
@@ -76,3 +79,36 @@ def test_two_tables_with_different_edges_each_fix_their_own():
     shares = stats.norm.cdf(x)
     draws = pq.fit_quantiles(brackets, weights=counts, **QUICK).cdf(x)
     assert_moments(draws, shares, np.sqrt(shares * (1 - shares) / 1e8))
+
+
+def any_mix(rng):
+    """Return a few intervals of every kind on a small grid, their counts, and perhaps bounds."""
+    lower = rng.integers(rng.choice([-3, 0]), 8, rng.integers(3, 15)).astype(float)
+    upper = lower + rng.choice([0, 1, 1, 3, np.inf], len(lower))
+    lower[rng.random(len(lower)) < 0.1] = -np.inf
+    closed = str(rng.choice(["left", "right", "both", "neither"]))
+    counts = rng.choice([0, 1, 1, 5, 10 ** rng.integers(1, 9)], len(lower))
+    bounds = [{}, {"lower": -3}, {"lower": -3, "upper": 10}][rng.integers(3)]
+    return pd.IntervalIndex.from_arrays(lower, upper, closed), counts, bounds
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning", "error::RuntimeWarning")
+def test_any_mix_of_intervals_gives_a_distribution_that_they_allow(rng):
+    fitted = 0
+    for _ in range(CASES):
+        intervals, counts, bounds = any_mix(rng)
+        try:
+            fit = pq.fit_quantiles(intervals, weights=counts, **bounds, **QUICK | {"draws": 50})
+        except ValueError as error:
+            assert re.search("too few brackets|all zero|add up to|cumulative|constant", str(error))
+            continue
+        fitted += 1
+        quantiles = fit.quantile([1e-6, 0.01, 0.3, 0.5, 0.7, 0.99, 1 - 1e-6]).values
+        assert np.isfinite(quantiles).all() and np.all(np.diff(quantiles) >= 0)
+        assert bounds.get("lower", -np.inf) <= quantiles.min()
+        assert not np.isnan(fit.cdf(np.arange(-3, 11))).any()
+        heaviest = intervals[counts.argmax()]
+        if counts.max() >= 1000 and counts.max() > counts.sum() / 2:
+            ends = np.clip([heaviest.left - 1e-9, heaviest.right], -1e300, 1e300)
+            assert np.diff(fit.cdf(ends)).mean() > 0.45
+    assert fitted > CASES / 2
