@@ -11,6 +11,7 @@ from pymc_quantile.common.types import Array
 from pymc_quantile.samples.intervals import Intervals
 
 _BEND = 1 / 16
+_SHOWN = 0.5  # times an interval's own weight. So many other ends inside it show its shape.
 _LEAST_SHARE = 0.05  # The outermost intervals are wide in logits however fine they are.
 
 
@@ -19,13 +20,25 @@ def is_coarse(intervals: Intervals, weights: Array) -> bool:
     if intervals.is_seen.all():
         return False
     distinct, positions = intervals.distinct()
+    totals = np.bincount(positions, weights)
+    size = max(totals.sum(), 1e-300)
     order = np.argsort(distinct.stand_ins, kind="stable")
-    shares = np.bincount(positions, weights)[order] / max(weights.sum(), 1e-300)
-    levels = shares.cumsum() - shares / 2
-    counts = (shares >= _LEAST_SHARE) & ~distinct.is_seen[order]
-    variances = (levels * (1 - levels))[counts]
-    bends = _BEND * (shares[counts] / variances) ** 2
-    return bool(np.any(bends**2 * weights.sum() * variances > 1))
+    shares = totals / size
+    levels = np.empty(len(shares))
+    levels[order] = shares[order].cumsum() - shares[order] / 2
+    large = np.flatnonzero((shares >= _LEAST_SHARE) & ~distinct.is_seen)
+    blind = [row for row in large if _ends_inside(distinct, totals, row) < _SHOWN * totals[row]]
+    variances = levels[blind] * (1 - levels[blind])
+    bends = _BEND * (shares[blind] / variances) ** 2
+    return bool(np.any(bends**2 * size * variances > 1))
+
+
+def _ends_inside(intervals: Intervals, weights: Array, row: int) -> float:
+    """Return the weight of all the ends that lie inside one row's interval, and not on its edge."""
+    ends = np.stack([intervals.lower, intervals.upper])
+    lower, upper = ends[:, row]
+    on_edge = np.isclose(ends, lower, 1e-12, 0) | np.isclose(ends, upper, 1e-12, 0)
+    return float(np.sum(weights * ((lower < ends) & (ends < upper) & ~on_edge)))
 
 
 def warn_if_coarse(values: Array, resolution: Array | float, weights: Array, caller: str) -> None:

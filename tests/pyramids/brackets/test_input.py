@@ -141,4 +141,4 @@ def test_only_a_coarse_resolution_warns(call, rng):
     # A regression then also needs the joint model.
     refusal = pytest.raises(ValueError, match="joint") if call is regression else nullcontext()
     with pytest.warns(UserWarning, match=r"`resolution` is coarse.*pq\.fit_quantiles"), refusal:
-        call(np.round(y, -1), resolution=10)
+        call(np.round(y, -1) / 100, resolution=0.1)

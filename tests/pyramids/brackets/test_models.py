@@ -66,7 +66,7 @@ def test_a_smooth_law_has_the_mass_of_its_own_cdf_and_a_gradient(name):
         base = BASES[name][0](pm.Normal("mu"))
         pq.PyramidLikelihood("y", KNOTS[1:-1], base=base, observed=ROWS, **options)
     law = pq.PyramidLikelihood.dist(KNOTS[1:-1], base=BASES[name][0](0.3), **options)
-    lower, upper = np.exp(pm.logcdf(law, np.clip([LOWER, UPPER], -1e3, 1e3)).eval())
+    lower, upper = np.exp(pm.logcdf(law, np.clip([LOWER, UPPER], -1e9, 1e9)).eval())
     is_wide = LOWER < UPPER
     terms = terms_of(model, {"mu": np.array(0.3)})
     np.testing.assert_allclose(terms[is_wide], np.log((upper - lower)[is_wide]), 1e-6)
@@ -143,13 +143,16 @@ def test_large_counts_converge_and_cover(ax):
 @pytest.mark.usefixtures("interpreted")
 @pytest.mark.filterwarnings("error")
 def test_a_firm_shape_warns_only_under_large_counts():
-    def build(counts, **prior):
+    def build(counts, rows=TABLE, **prior):
         with pm.Model():
             q = pq.QuantilePyramid("q", **prior)
-            pq.PyramidLikelihood("y", q, base=pm.LogNormal.dist(6), observed=TABLE, weights=counts)
+            pq.PyramidLikelihood("y", q, base=pm.LogNormal.dist(6), observed=rows, weights=counts)
 
     build(TABLE_COUNTS / 200)
     build(TABLE_COUNTS, concentration=10)
+    times = np.linspace(200, 900, 8)  # Each row has one inspection, and those show the shape.
+    inspected = pd.IntervalIndex.from_arrays(np.r_[0 * times, times], np.r_[times, INF + times])
+    build(500 * np.r_[LAW.cdf(times), LAW.sf(times)], inspected)
     for prior in ({}, {"depth": 3, "concentration": "robust"}):
         with pytest.warns(UserWarning, match="too sure of it"):
             build(TABLE_COUNTS, **prior)
