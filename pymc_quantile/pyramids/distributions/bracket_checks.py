@@ -35,7 +35,7 @@ def warn_of_assumed_shape(intervals: Intervals, weights: Array, index: Array) ->
         warn(
             "Counts say nothing of the shape inside a bracket, and this prior is too sure of it. "
             "Away from the edges, the intervals may be too narrow. Use PyramidLikelihood with "
-            'QuantilePyramid(depth=5, concentration="robust"), or pq.fit_quantiles.'
+            "QuantilePyramid(depth=5, concentration=10), or pq.fit_quantiles."
         )
 
 

@@ -126,7 +126,7 @@ def test_the_step_finds_the_posterior_of_quadrature(name):
 @pytest.mark.filterwarnings("error::pymc_quantile.ConvergenceWarning", "error:Counts say nothing")
 def test_large_counts_converge_and_cover(ax):
     with pm.Model():
-        q = pq.QuantilePyramid("q", concentration="robust")
+        q = pq.QuantilePyramid("q", concentration=10)
         base = pm.LogNormal.dist(pm.Normal("mu", 6, 1), 0.7)
         counts = pd.Series(TABLE_COUNTS, TABLE, name="count")
         pq.PyramidLikelihood("y", q, base=base, observed=counts)
