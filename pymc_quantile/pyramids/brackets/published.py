@@ -36,7 +36,7 @@ def brackets_from_quantiles(
     >>> brackets = pq.brackets_from_quantiles([0.25, 0.5, 0.75], [4, 7, 13], n=80, lower=0)
     >>> brackets.tolist()
     [20.0, 20.0, 20.0, 20.0]
-    >>> mean = pq.summarize(pq.fit_quantiles(brackets, random_seed=1).quantile(0.6))
+    >>> table = pq.fit_quantiles(brackets, random_seed=1).summary([0.5, 0.6])
     """
     levels = checks.as_levels(levels, closed=True)
     values = checks.as_numbers(np.atleast_1d(values), "values")
