@@ -17,6 +17,7 @@ from mixed_populations import scores
 from scipy import stats
 
 import pymc_quantile as pq
+from pymc_quantile.pyramids.step import watch
 
 NAMES = "wages", "diamonds", "flights", "air_time", "earnings", "wealth", "weather", "light_chain"
 LEVELS = np.arange(1, 16) / 16
@@ -59,6 +60,7 @@ def fit(kind, concentration, y, width, seed):
     model, step, quantiles = compiled(kind, concentration, len(y))
     pm.set_data({"values": y, "width": width}, model=model)
     step.rng = np.random.default_rng(seed)
+    watch._SAID.clear()  # A step warns only once, and this one serves every sample.
     with warnings.catch_warnings(record=True, action="always") as caught:
         draws = [quantiles(point) for point in own_models.chain(step, start_of(model), DRAWS)]
     return np.array(draws), any("overrules" in str(w.message) for w in caught)
