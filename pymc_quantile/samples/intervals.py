@@ -44,6 +44,10 @@ class Intervals(NamedTuple):
         pairs, positions = np.unique(pairs, return_inverse=True)
         return Intervals(ends[pairs // len(ends)], ends[pairs % len(ends)], self.closed), positions
 
+    def clip(self, least: Array | float, most: Array | float) -> "Intervals":
+        """Return the intervals, cut off at these bounds."""
+        return Intervals(self.lower.clip(least, most), self.upper.clip(least, most), self.closed)
+
     def rounded_to(self, resolution: Array | float) -> "Intervals":
         """Return the intervals, with each seen value widened to all that rounds to it."""
         half = self.is_seen * resolution / 2
@@ -70,7 +74,7 @@ def read_intervals(values: Column, name: str) -> Intervals | None:
     if has_interval_type(values):
         intervals = _of_interval_type(values)
     elif _mixes_intervals(values):
-        intervals = _of_objects(values, name)
+        intervals = _of_objects(values)
     else:
         return None
     lower, upper = (checks.as_numbers(ends, name, finite=False) for ends in intervals[:2])
@@ -116,7 +120,7 @@ def _mixes_intervals(values: Any) -> bool:
     return has_objects and any(isinstance(value, pd.Interval) for value in values)
 
 
-def _of_objects(values: Any, name: str) -> Intervals:
+def _of_objects(values: Any) -> Intervals:
     """Return the ends of intervals and numbers. The commonest closed side stands for all."""
     lower = [getattr(value, "left", value) for value in values]
     upper = [getattr(value, "right", value) for value in values]

@@ -63,7 +63,7 @@ def within(intervals: Intervals, bounds: Bounds) -> Intervals:
             f"`y` has the interval from {lower[0]:g} to {upper[0]:g}, outside `lower`="
             f"{bounds[0]:g} and `upper`={bounds[1]:g}. Widen the bounds, or correct the data."
         )
-    return Intervals(intervals.lower.clip(*bounds), intervals.upper.clip(*bounds), intervals.closed)
+    return intervals.clip(*bounds)
 
 
 def cut_into_pieces(intervals: Intervals, weights: Array, bounds: Bounds) -> Pieces:

@@ -18,20 +18,30 @@ _MOST_CONCENTRATION = 20
 
 def check_brackets(law: Law, intervals: Intervals) -> None:
     """Check the rows of a `PyramidLikelihood`. A seen value is as wide as its rounding."""
+    if intervals.is_seen.all() and not law.form.rounded:
+        return
     index, weights, resolution = map(fixed_value, (law.pyramid_index, law.weights, law.resolution))
     if index is None or weights is None or resolution is None or has_slopes(law):
         return
-    _, index, weights = np.broadcast_arrays(intervals.lower, index, weights)
+    check_tables(intervals, weights, index, resolution, is_firm=not _leaves_room(law))
+
+
+def check_tables(
+    intervals: Intervals,
+    weights: Array | float,
+    index: Array | int = 0,
+    resolution: Array | float = 0.0,
+    *,
+    is_firm: bool,
+) -> None:
+    """Check each pyramid's counts: that they are not cumulative, nor too large for a firm shape."""
+    _, pyramids, counts = np.broadcast_arrays(intervals.lower, index, weights)
+    tables = rows_by_pyramid(pyramids)
     with gathered():
-        for rows in [] if intervals.is_seen.all() else rows_by_pyramid(index):
-            check_not_cumulative(intervals.take(rows), weights[rows])
-    if not _leaves_room(law):
-        warn_of_assumed_shape(intervals.rounded_to(resolution), weights, index)
-
-
-def warn_of_assumed_shape(intervals: Intervals, weights: Array, index: Array) -> None:
-    """Warn if some pyramid's counts are so large that a firm shape would decide its quantiles."""
-    if any(is_coarse(intervals.take(rows), weights[rows]) for rows in rows_by_pyramid(index)):
+        for rows in [] if intervals.is_seen.all() else tables:
+            check_not_cumulative(intervals.take(rows), counts[rows])
+    rounded = intervals.rounded_to(resolution)
+    if is_firm and any(is_coarse(rounded.take(rows), counts[rows]) for rows in tables):
         warn(
             "Counts say nothing of the shape inside a bracket, and this prior is too sure of it. "
             "Away from the edges, the intervals may be too narrow. Use PyramidLikelihood with "

@@ -28,7 +28,7 @@ class ObservedIntervals(NamedTuple):
     @classmethod
     def of(cls, intervals: Intervals, bounds: tuple[Array, Array]) -> "ObservedIntervals":
         """Return the intervals under a law with these bounds, or refuse any that lie outside."""
-        lower, upper, closed = intervals
+        lower, upper, _ = intervals
         is_wide = ~intervals.is_seen
         if (is_outside := is_wide & ((upper <= bounds[0]) | (lower >= bounds[1]))).any():
             raise ValueError(
@@ -36,8 +36,7 @@ class ObservedIntervals(NamedTuple):
                 f"as {lower[is_outside][0]:g} to {upper[is_outside][0]:g}. Pass a base that covers "
                 "the data, such as base=pm.Normal.dist(mu, sigma)."
             )
-        inside = Intervals(lower.clip(*bounds), upper.clip(*bounds), closed)
-        stand_ins = np.where(is_wide, inside.stand_ins, lower)
+        stand_ins = np.where(is_wide, intervals.clip(*bounds).stand_ins, lower)
         lower = np.where(is_wide & (lower <= bounds[0]), -np.inf, lower)
         upper = np.where(is_wide & (upper >= bounds[1]), np.inf, upper)
         # A row that says nothing would stand on a bound, where the density has no gradient.

@@ -79,8 +79,10 @@ class _Likelihood(Continuous):
         checked_data = kwargs.pop("_checked_data", None)
         if internals.inside_custom_dist():
             checked_data = observations.fingerprint(None)
-        form = LikelihoodForm(levels, recipe, smooth, is_rounded, is_weighted, checked_data)
-        form = replace(form, intervals=kwargs.pop("_intervals", None))
+        intervals = kwargs.pop("_intervals", None)
+        form = LikelihoodForm(
+            levels, recipe, smooth, is_rounded, is_weighted, checked_data, intervals
+        )
         resolution = observations.nonnegative(resolution, "resolution", 0.0)
         weights = observations.nonnegative(weights, "weights", 1.0)
         parameters = [knots, pyramid_index, resolution, weights, *base_inputs]

@@ -1,6 +1,5 @@
 """A replacement for `pm.Normal` whose errors may have any shape."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from pymc_quantile.common.types import Array, Column, Levels
 from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions import named_axes, observations
 from pymc_quantile.pyramids.distributions.anchor import DECILES, anchored
-from pymc_quantile.pyramids.distributions.bracket_checks import warn_of_assumed_shape
+from pymc_quantile.pyramids.distributions.bracket_checks import check_tables
 from pymc_quantile.pyramids.distributions.graphs import (
     as_float,
     current_shape,
@@ -29,7 +28,7 @@ from pymc_quantile.pyramids.normal_centred import prior, shape, sharing
 from pymc_quantile.pyramids.normal_centred.ops import DefaultTables
 from pymc_quantile.pyramids.normal_centred.rv import NormalForm, NormalRV, ScoreLaw
 from pymc_quantile.pyramids.normal_centred.ties import NO_TIES, Ties, find_ties
-from pymc_quantile.samples.intervals import Intervals, check_not_cumulative, read_intervals
+from pymc_quantile.samples.intervals import Intervals, read_intervals
 
 _DECILE_RANGE = float(np.ptp(special.ndtri(DECILES)))  # 2.563
 
@@ -93,7 +92,8 @@ class PyramidNormal(Continuous):
         observed = take_counts(observed, kwargs)
         intervals, counts = _intervals_and_counts(observed, kwargs.pop("weights", None))
         if intervals is not None and (as_float(mu) + as_float(sigma)).ndim == 0:
-            _check_one_table(intervals, counts)
+            table = Intervals(intervals.lower, intervals.upper)
+            check_tables(table, 1.0 if counts is None else counts, is_firm=True)
         observed = observed if intervals is None else intervals.stand_ins
         kwargs |= {"_intervals": intervals, "_counts": counts}
         values = None if observed is None else observations.observed_values(observed)
@@ -163,8 +163,15 @@ class PyramidNormal(Continuous):
         else:
             batch, pyramid_index, knot_levels = locate(knots, levels)
             tables = _tables_of(batch, knot_levels)
-        form = NormalForm(knot_levels, is_rounded, level, ties=_ties, name=_name)
-        form = replace(form, intervals=_intervals, counts=_counts)
+        form = NormalForm(
+            knot_levels,
+            is_rounded,
+            level,
+            ties=_ties,
+            name=_name,
+            intervals=_intervals,
+            counts=_counts,
+        )
         each = pt.arange(tables[0].shape[0])[:, None]
         standard = ScoreLaw(form, *tables, each, 0.0, 1.0, resolution)
 
@@ -202,14 +209,6 @@ def _intervals_and_counts(
         return None, None
     counts = None if weights is None else as_weights(weights, len(intervals.lower))
     return ObservedIntervals.of(intervals, (np.array(-np.inf), np.array(np.inf))), counts
-
-
-def _check_one_table(observed: ObservedIntervals, counts: Array | None) -> None:
-    """Check intervals that all have one `mu` and `sigma`. The errors' shape is a firm one."""
-    intervals = Intervals(observed.lower, observed.upper)
-    weights = np.ones(len(observed.lower)) if counts is None else counts
-    check_not_cumulative(intervals, weights)
-    warn_of_assumed_shape(intervals, weights, np.zeros(len(weights), int))
 
 
 def _shared_shape(like: Tensor | str, knots: Tensor | None) -> tuple[NormalForm, list[Tensor]]:

@@ -63,10 +63,8 @@ def fit_intervals(
 ) -> QuantilePosterior | GroupedQuantiles:
     """Return the posterior from the `intervals` that `y` holds, or that of each group."""
     bounds = support_of(categories_of(y) or intervals, recording.lower, recording.upper)
-    rows = len(intervals.lower)
-    groups = 1 if by is None else len(pd.unique(np.asarray(by, object).ravel()))
-    is_table = rows <= groups * min(len(intervals.distinct()[0].lower), _LONGEST_TABLE)
-    units, is_kept = Units.read(sampling, np.ones(rows, bool), is_table=is_table)
+    is_table = sampling.weights is not None and _is_table(intervals, by)
+    units, is_kept = Units.read(sampling, np.ones(len(intervals.lower), bool), is_table=is_table)
     intervals = intervals.take(is_kept)
     if recording.resolution is not None:
         width = checks.as_nonnegative(recording.resolution, 1, "resolution")[0]
@@ -80,6 +78,13 @@ def fit_intervals(
         return fit(np.arange(len(units.counts)), options, None)
     whole = SortedSample(intervals.stand_ins, units.counts).bins()
     return each_group(fit, members_of(by, is_kept), units, whole, options)
+
+
+def _is_table(intervals: Intervals, by: Column | None) -> bool:
+    """Return whether the rows are few enough to list each interval once in each group."""
+    groups = 1 if by is None else len(pd.unique(np.asarray(by, object).ravel()))
+    distinct, _ = intervals.distinct()
+    return len(intervals.lower) <= groups * min(len(distinct.lower), _LONGEST_TABLE)
 
 
 def _fit(
