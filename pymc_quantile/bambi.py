@@ -26,7 +26,7 @@ bmb: Any = imported_bambi()
 Gaussian: Any = internals.borrowed("bambi.families.univariate.Gaussian", "PyramidFamily")
 
 
-class _Values(np.ndarray):
+class _ResponseValues(np.ndarray):
     """The responses' values, which carry all the `responses` through Bambi to the likelihood."""
 
     responses: ResponseTerm | None
@@ -63,11 +63,13 @@ class PyramidFamily(Gaussian):
         response.is_censored = response.is_weighted = False
         response.is_truncated = response.is_constrained = False
         responses = ResponseTerm.of(response.name, response.term.data)
-        values = responses.y.view(_Values)
+        values = responses.y.view(_ResponseValues)
         values.responses = responses
         return values
 
-    def _variable(self, name: str, observed: _Values, dims: Any, **parameters: Tensor) -> Tensor:
+    def _variable(
+        self, name: str, observed: _ResponseValues, dims: Any, **parameters: Tensor
+    ) -> Tensor:
         """Add the likelihood to Bambi's PyMC model, with a named dim for the shape's effects."""
         assert observed.responses is not None
         kind, y, lower, upper, weights = observed.responses

@@ -90,36 +90,36 @@ class PyramidRegressor(RegressorMixin, BaseEstimator):
         x = dense(x)  # A formula's columns are limited, so there is little to lose.
         weights = np.ones(len(x)) if sample_weight is None else as_weights(sample_weight, len(x))
         self.result_: QuantileRegression | None = None
-        fitter = self._shrunk_planes if self.shrink else self._planes
-        planes = fitter(x, np.asarray(y), weights, levels)
-        planes = planes if np.ndim(self.quantile) else planes[0]
-        self.intercept_ = planes[..., 0]
-        self.coef_ = planes[..., 1:]
+        fitter = self._shrunk_coefficients if self.shrink else self._coefficients
+        coefficients = fitter(x, np.asarray(y), weights, levels)
+        coefficients = coefficients if np.ndim(self.quantile) else coefficients[0]
+        self.intercept_ = coefficients[..., 0]
+        self.coef_ = coefficients[..., 1:]
         return self
 
-    def _planes(self, x: Array, y: Array, weights: Array, levels: Array) -> Array:
-        """Fit the columns that add something. Return the planes (level, 1 + column)."""
+    def _coefficients(self, x: Array, y: Array, weights: Array, levels: Array) -> Array:
+        """Fit the columns that add something. Return the coefficients (level, 1 + column)."""
         kept = _independent_columns(np.column_stack([x, y])[weights > 0])
         is_noisy = x.shape[1] in kept
         kept = kept[: len(kept) - is_noisy]
         if dropped := [f"x{k}" for k in range(x.shape[1]) if k not in kept]:
             warn(f"Columns {dropped} add nothing to the others, so their coefficients are zero.")
-        planes = np.zeros((len(levels), 1 + x.shape[1]))
+        coefficients = np.zeros((len(levels), 1 + x.shape[1]))
         terms = [0, *(1 + k for k in kept)]
         if is_noisy:
             self.result_ = self._fitted(" + ".join(f"x{k}" for k in kept) or "1", x, y, weights)
-            planes[:, terms] = self.result_.coefficients(levels).mean(SAMPLE_DIMS)
+            coefficients[:, terms] = self.result_.coefficients(levels).mean(SAMPLE_DIMS)
         else:
-            warn("The columns fit `y` exactly, so every level has that plane. Is `y` among them?")
+            warn("The columns fit `y` exactly, so every level has that fit. Is `y` among them?")
             design = np.column_stack([np.ones(len(x)), x[:, kept]])
-            planes[:, terms] = np.linalg.lstsq(design[weights > 0], y[weights > 0])[0]
-        return planes
+            coefficients[:, terms] = np.linalg.lstsq(design[weights > 0], y[weights > 0])[0]
+        return coefficients
 
-    def _shrunk_planes(self, x: Array, y: Array, weights: Array, levels: Array) -> Array:
-        """Fit all columns under one prior. The planes are read at zero and at each unit vector."""
+    def _shrunk_coefficients(self, x: Array, y: Array, weights: Array, levels: Array) -> Array:
+        """Fit all columns under one prior, and read the coefficients off at unit vectors."""
         self.result_ = self._fitted("shrink(.)", x, y, weights)
         corners = pd.DataFrame(np.eye(1 + x.shape[1])[:, 1:]).add_prefix("x")
-        heights = self.result_._fit.law.mean_planes(corners, levels)
+        heights = self.result_._fit.law.mean_predictors(corners, levels)
         return np.vstack([heights[0], heights[1:] - heights[0]]).T
 
     def _fitted(self, terms: str, x: Array, y: Array, weights: Array) -> QuantileRegression:

@@ -35,7 +35,8 @@ def advice_on_brackets(labels: list[str]) -> str | None:
     unread = [label for label in labels if label not in ends]
     rest = f" Add or drop {unread}, which it leaves missing." if unread else ""
     return (
-        f"brackets as text. `pq.fit_quantiles` and the likelihoods take them as intervals.{rest} "
+        f"brackets as text. `pq.fit_quantiles`, `pq.PyramidNormal` and `pq.PyramidLikelihood` "
+        f"take them as intervals.{rest} "
         f"Check this line, and convert them by it: pd.Series(y).map({{{', '.join(entries)}}})"
     )
 

@@ -118,7 +118,7 @@ def gathered() -> Iterator[None]:
 
 
 def _likewise(first: _Held, others: list[_Held]) -> str:
-    """Return a sentence that says what else a warning is about, or nothing."""
+    """Return a sentence that lists the other groups or responses with this warning, if any."""
     prefixes = dict.fromkeys(other.prefix for other in others)
     places = [prefix for prefix in prefixes if prefix not in ("", first.prefix)]
     listed = [place[0].lower() + place[1:].rstrip(": ") for place in places]

@@ -12,8 +12,8 @@ the public distributions.
 # The plan of a robust fit: its estimator, its levels and its tails.
 
 NORMAL_ROWS = 25
-"""The rows a term, and behind each term, from which the normal approximation does as well as the
-bootstrap."""
+"""The rows for each term, and the effective sample size of each term, from which the normal
+approximation does as well as the bootstrap."""
 
 CHEAP_SECONDS = 0.4
 """If the default bootstrap is expected to take less, it is used even where it is not needed."""
@@ -28,7 +28,8 @@ FURTHER_LEVELS = (0.0016, 0.0075, 0.015, 0.02, 0.03, 0.04, 0.06, 0.125, 0.175, 0
 """The levels that a large sample has as well."""
 
 FURTHER_LEVELS_FROM = 20_000
-"""The rows a term from which the error of interpolating between levels could rival the data's."""
+"""The rows for each term from which the error of interpolating between levels could rival the
+sampling error."""
 
 USUAL_LEVEL = 0.05
 """Any sample is fitted at least this far into each tail."""
@@ -40,13 +41,13 @@ FAR_VALUE = 50
 """Times the typical residual: values so far out are another population, as timeouts are."""
 
 FAR_VALUE_MARGIN = 1.8
-"""Times the share of such values: how much of their tail is left out."""
+"""Times the share of such values: the share of their tail in which no level is fitted."""
 
 MOST_LEFT_OUT = 0.199
 """The most of a tail that is left out for them, so that the levels from 0.2 to 0.8 stay."""
 
 FAR_LEVEL = 0.02
-"""A level further out that does not settle is out of reach, and gets no warning."""
+"""A level further out that does not converge is left out of the fit's reach, with no warning."""
 
 LEAST_IDENTIFIED = 0.3
 """The share of the rows whose quantile censoring must leave identified, for a level to count."""
@@ -60,8 +61,8 @@ TAIL_ROWS_A_TERM = 2
 FEWEST_ROWS_FOR_A_TAIL = 40
 """A smaller sample learns no tail."""
 
-TAIL_REACH = 0.2
-"""The rows that are expected beyond the furthest level that a tail can tell."""
+ROWS_BEYOND_REACH = 0.2
+"""The rows that are expected beyond the furthest level that is within a learned tail's reach."""
 
 # Ties. A rule is the least share of the sample, and the least number of values.
 
@@ -90,7 +91,8 @@ END_POINT_MASS_WIDTH = 2.0
 """Times the typical distance of the other rows: the width over which such a tie is spread."""
 
 MOST_DEVIANCE = 1.1
-"""Of a draw of a point mass's logits, over the quadratic one. No move under 0.27 can reach it."""
+"""The most deviance that a draw of a point mass's logits may have, over its quadratic
+approximation. No move under 0.27 has that much."""
 
 EFFECT_LOGIT_SD = 3.0
 """The prior sd of the change in a point mass's logit, when effects shift a row by its errors'
@@ -119,7 +121,8 @@ POOLING_BIAS = 0.08
 """The share of variance that is added for the bias that pooling leaves."""
 
 POOLING_OVERFIT = 0.5
-"""A further share, times terms / (rows level (1 - level)), for a plane that follows its rows."""
+"""A further share, times terms / (rows level (1 - level)), for a fit that follows its rows'
+noise."""
 
 POOLING_MOST_WIDENING = 1.25
 """The most that those two shares may multiply an sd by."""
@@ -130,18 +133,18 @@ POOLING_PRECISION_WINDOW = 0.8
 POOLING_MOST_PRECISION = 2
 """The most that a neighbour's precision counts for, over the level's own."""
 
-POOLING_WILD = 100
-"""Times a level's variance: a neighbour that varies more has reached far values, and is ignored."""
+POOLING_ERRATIC = 100
+"""Times a level's variance: a neighbour that varies more lies among far values, and is ignored."""
 
 POOLING_TIED = 1.5
 """The tied weight, in sds of the count below a quantile, from which a level is not pooled."""
 
 # Groups and curves.
 
-MODE_NUGGET = 0.3
-"""The share of each level's variance that is taken as independent when the levels are combined,
-so that no mode rests on fine detail of the density. Chosen on twelve populations of groups or
-curves alone."""
+LEVEL_NUGGET = 0.3
+"""The share of each level's variance that is taken as independent when the levels are combined, so
+that no basis function of the level rests on fine detail of the density. Chosen on twelve
+populations of groups or curves alone."""
 
 SPARSITY_WINDOW = 0.6
 """The width, in normal scores, over which the log of the sparsity is smoothed. Chosen likewise."""
@@ -151,11 +154,11 @@ BORROWED_ROWS = 20.0
 Chosen on the choosing half."""
 
 BORROWED_SHAPE = 3.0
-"""The same for how that density changes with the level. Chosen with `ROWS_A_MODE`."""
+"""The same for how that density changes with the level. Chosen with `ROWS_A_COMPONENT`."""
 
 GROUP_SD_POWER = 0.8
 """The power of a grouping's sd in its gamma prior, which keeps the estimate off zero. Chung and
-others (2013) advise 1. This and the next two were chosen with `MODE_NUGGET`."""
+others (2013) advise 1. This and the next two were chosen with `LEVEL_NUGGET`."""
 
 SMOOTH_SD_POWER = 0.75
 """The same for the smooth part of a curve."""
@@ -174,8 +177,8 @@ PRIOR_INFORMATION = 2
 """How many values the prior adds to those that a variance was learned from."""
 
 TURN_SD = 1.0
-"""The prior sd of the share of the first mode's effects that belongs in another. It matters only
-where the effects are weak. Chosen on the choosing half."""
+"""The prior sd of the share of the effects' first component that belongs in another. It matters
+only where the effects are weak. Chosen on the choosing half."""
 
 MOST_PROFILED = 0.65
 """The cap on the share of a slope's curvature that groups take over at some levels. Chosen on a
@@ -191,25 +194,26 @@ SD_PRIOR_SCALES = {"groups": 3.0, "smooth": 30.0, "rough": 3.0}
 LEAST_SPREAD = 0.3
 """The least that this spread may be, over the one that the residuals' quartiles give."""
 
-FEWEST_MODES = 3
-"""A shift, a change of scale, and one of shape."""
+FEWEST_COMPONENTS = 3
+"""The fewest basis functions of the level: a shift, a change of scale, and one of shape."""
 
-ROWS_A_MODE = 7.5
-"""A group gets a mode for every so many rows. Chosen on the six populations of
-`benchmarks/flexible_populations.py` whose groups have shapes of their own."""
+ROWS_A_COMPONENT = 7.5
+"""A group gets a basis function of the level for every so many rows. Chosen on the six populations
+of `benchmarks/flexible_populations.py` whose groups have shapes of their own."""
 
-MOST_GROUP_MODES = 8
-"""Beyond so many, the modes grow only as the cube root of the rows. More gained nothing there."""
+MOST_GROUP_COMPONENTS = 8
+"""Beyond so many, their number grows only as the cube root of the rows. More gained nothing
+there."""
 
-MODES_OUTERMOST_LEVEL = 0.025
-"""Levels further out do not inform the modes: a few rows a group are nothing like a normal
+EFFECTS_OUTERMOST_LEVEL = 0.025
+"""Levels further out do not inform the effects: a few rows a group are nothing like a normal
 score."""
 
 SPARSITY_RANGE = 25.0
 """The most that the median sparsity may be over the least, which a point mass would make zero."""
 
 SHAPING_PASSES = 4
-"""The solver's first passes, after each of which the modes are renewed."""
+"""The solver's first passes, after each of which the basis functions of the level are renewed."""
 
 LEAST_BORROWED = 0.02
 """The least share of a row's density that is the whole sample's, so that a group which is far from
@@ -219,12 +223,12 @@ SPREAD_RANGE = 3
 """The most that the plain terms may make a row's borrowed density differ from the usual, as a
 factor."""
 
-MODE_PREFERENCE = (1, 0.3)
-"""As shares of the effects' noise: what is added to the first two modes when the main one is
+COMPONENT_PREFERENCE = (1, 0.3)
+"""As shares of the effects' noise: what is added to the first two components when the main one is
 chosen, so that weak effects are taken for shifts."""
 
 HUBER_CUTOFF = 1.5
-"""Times the typical residual: beyond it, a row pulls no harder on the starting fit."""
+"""Times the typical residual: the cutoff of Huber's loss in the starting fit."""
 
 # The check of the shares of rows below the fitted quantiles.
 
@@ -267,7 +271,7 @@ ROWS_A_COSINE = 12
 """With fewer rows for each, the roughness could not be told from noise."""
 
 LONG_TAIL = 5.0
-"""Interquartile ranges between a covariate's 1st and 99th centiles, from which it is drawn in. An
+"""Interquartile ranges between a covariate's 1st and 99th centiles, from which it is compressed. An
 exponential has 4.2."""
 
 MOST_PRODUCTS = 120
@@ -330,8 +334,8 @@ SPAN_BIAS = 0.03
 SERIAL_EVIDENCE = 2.5
 """The standard errors up to which a serial correlation is taken for noise."""
 
-FEWEST_STRETCHES = 12
-"""The independent stretches of time that a correlation between long runs must leave."""
+FEWEST_TIME_BLOCKS = 12
+"""The fewest effectively independent blocks of time that a long-lasting correlation may leave."""
 
 FEWEST_SERIAL_COSINES = 6
 """The fewest cosines from which a series' variance is estimated."""
@@ -355,8 +359,8 @@ LEAST_IMPORTANCE = 0.02
 """A covariate's least weight in that distance, as it may change only the spread or the
 censoring."""
 
-FILLINGS = 3
-"""How often the censored rows are filled in, each time about the centre that the last gave."""
+IMPUTATION_ROUNDS = 3
+"""How often the censored rows are imputed, each time about the centre that the last gave."""
 
 MOST_ROW_LEVERAGE = 0.8
 """The cap on a row's leverage, when its centre is found as if it were left out."""
@@ -395,15 +399,15 @@ TAIL_RULING_VALUES = 3
 TAIL_RULED_OUT = 0.01
 """The share of the sample's own draws, on each side, that lies beyond those limits."""
 
-TAIL_HUMP_VALUES = 6
-"""The fewest values beyond a gap that make a second hump. Fewer are strays."""
+TAIL_MODE_VALUES = 6
+"""The fewest values beyond a gap that make a second mode. Fewer are outliers."""
 
-TAIL_HUMP_GAP = 5.0
+TAIL_MODE_GAP = 5.0
 """Times the range of their lower half: the gap that sets them apart. An exponential tail has one
 in under 1% of samples."""
 
-TAIL_STRAY = 30.0
-"""Times the next excess over a threshold, from which a value is a stray. The largest of a Cauchy
+TAIL_OUTLIER = 30.0
+"""Times the next excess over a threshold, from which a value is an outlier. The largest of a Cauchy
 sample is that far out in 3% of samples."""
 
 TAIL_LEAST_SPREAD = 0.2
@@ -411,7 +415,7 @@ TAIL_LEAST_SPREAD = 0.2
 fitted quantiles come close or cross."""
 
 TAIL_LEAST_RISE = 0.2
-"""A draw's least rise in a step of such a tail, over the median draw's. A flat stretch would be a
+"""A draw's least rise in a step of such a tail, over the median draw's. A flat part would be a
 point mass."""
 
 TAIL_LEAST_SHAPE = 0.02
@@ -425,11 +429,11 @@ ASSUMED_TAIL_SHAPES = (0.1, 0.6)
 
 # Point predictions.
 
-WILD_DRAW = 6.0
-"""The interquartile ranges from their median, which are 8 sds of a normal, beyond which a draw
-counts as if it lay there."""
+OUTLYING_DRAW = 6.0
+"""The interquartile ranges from their median, which are 8 sds of a normal, at which draws are
+winsorised."""
 
-WILD_SHIFT = 0.1
+OUTLYING_SHIFT = 0.1
 """The interquartile ranges by which such draws must move a mean, for that to be done."""
 
 # LOO of a robust fit. With these, it matches refits on real data.
@@ -452,19 +456,20 @@ MARGINAL_WINDOW = 0.12
 # `calibrate`. Chosen on real populations. Interval scores hardly change within 30% of them.
 
 LOSS_WIDTH = 1.0
-"""The width over which the check loss is rounded, in (rows beyond a term)^(-1/3) / rate."""
+"""The bandwidth that smooths the check loss, in units of (rows beyond the level, for each
+term)^(-1/3) / learning rate."""
 
 POOLED_LOSS_WIDTH = 0.4
 """The same for a model with pooled effects."""
 
 SHARP_LOSS_SHARE = 0.4
-"""The share of that width for the finer count that sets the level."""
+"""The share of that bandwidth for the finer count that sets the level."""
 
 LOSS_BIAS = 0.1
-"""The share of variance that is added for the rounding's bias."""
+"""The share of variance that is added for the smoothing's bias."""
 
 LOSS_OVERFIT = 0.9
-"""Times a row's leverage: the variance of its score that fitting hides."""
+"""Times a row's leverage: the variance of its score that the fit absorbs."""
 
 LOSS_MISFIT = 2.0
 """The variance that is added along a direction that pooled effects can mimic."""
@@ -491,7 +496,7 @@ BRACKET_CURVE_LENGTH = 1.3
 BRACKET_NOISE = 0.025
 """The prior median of the sd of its rough part, as a mean over one logit."""
 
-BRACKET_SIZE_DOUBT = 0.5
+BRACKET_SIZE_SCALE = 0.5
 """The prior scale of the logs of those two sds."""
 
 BRACKET_SIZE_FREEDOM = 5.0
@@ -503,14 +508,14 @@ BRACKET_CLUMPS = 0.08
 BRACKET_TURN = 0.55
 """The sd by which the log slope may also turn beyond the last edge, as a tail's kind changes."""
 
-BRACKET_HEAP_CHANCE = 0.2
-"""The chance that values heap on a bracket's closed edge, as they do on round numbers."""
+BRACKET_MASS_CHANCE = 0.2
+"""The chance of a point mass on a bracket's closed edge, as there often is on round numbers."""
 
-BRACKET_HEAPS = 4.0
-"""The most such heaps that are expected in a table of many brackets."""
+BRACKET_MASSES = 4.0
+"""The most such point masses that are expected in a table of many brackets."""
 
-BRACKET_HEAP_WIDTH = 0.07
-"""The mean width of such a heap, in logits of the level."""
+BRACKET_MASS_WIDTH = 0.07
+"""The mean width of such a point mass, in logits of the level."""
 
 BRACKET_TRIMMED = 0.02
 """The share of the draws of a tail's slope that are cut down to the next steepest."""

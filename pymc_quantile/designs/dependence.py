@@ -1,7 +1,7 @@
 """Measure how long the scores of rows in time stay dependent.
 
 The variance of a sum over time is the spectrum of its terms at frequency zero. It is estimated from
-the series' slowest cosines (see `schemes.serial`), one for every `span` steps. For an
+the series' cosines of lowest frequency (see `schemes.serial`), one for every `span` steps. For an
 autoregression with correlation r, the share of the variance that this misses is about
 
     bias = pi^2 r / (3 span^2 (1 - r)^2),
@@ -57,7 +57,7 @@ def choose_span(series: Array, steps: Array, scores: Array) -> float:
             ratio = correlation / (3 * constants.SPAN_BIAS)
             needed = run * np.pi * np.sqrt(ratio) / (1 - correlation)
             if run > 1:
-                needed = min(needed / 2, length * (series.max() + 1) / constants.FEWEST_STRETCHES)
+                needed = min(needed / 2, length * (series.max() + 1) / constants.FEWEST_TIME_BLOCKS)
             span = max(span, needed)
         run *= 4
     return float(min(span, length))

@@ -39,7 +39,7 @@ class Scheme:
     def root(self, sums: Array) -> Array:
         """Return R, where R'R is the covariance of the total of `sums` (unit, score).
 
-        That total must be about zero, as it is for scores at a fitted plane. The scores may have
+        That total must be about zero, as it is for scores at the solution. The scores may have
         several axes.
         """
         return sums
@@ -184,21 +184,21 @@ def _mixed(mix: sparse.sparray | Array, draws: int, rng: np.random.Generator) ->
 def serial(series: Array, steps: Array, span: float) -> Combined:
     """Return the scheme of rows in time, which depend on those within about `span` steps.
 
-    The rows are at these `steps` of their `series`. A series' slowest cosines, one for each span,
-    are nearly independent and vary as its sum does (Lazarus and others, 2018). A series shorter
-    than that is a cluster.
+    The rows are at these `steps` of their `series`. A series' cosines of lowest frequency, one for
+    each span, are nearly independent and vary as its sum does (Lazarus and others, 2018). A series
+    shorter than that is a cluster.
     """
     lengths = np.zeros(series.max() + 1, np.int64)
     np.maximum.at(lengths, series, steps + 1)
-    waves = wave_counts(lengths, span)
-    pieces = np.where(waves > 1, np.minimum(lengths, 4 * waves), 1)
+    per_series = cosine_counts(lengths, span)
+    pieces = np.where(per_series > 1, np.minimum(lengths, 4 * per_series), 1)
     codes = (pieces.cumsum() - pieces)[series] + steps * pieces[series] // lengths[series]
     first = int(len(lengths) == 1)  # The scores of a lone series add up to zero.
     # A dependence that was found is seldom found whole.
     unseen = constants.UNSEEN_DEPENDENCE if span > 1.001 * lengths.max() ** (1 / 3) else 1
-    inflation = unseen if waves.max() > 1 else 1
+    inflation = unseen if per_series.max() > 1 else 1
     cosines = []
-    for count, size in zip(waves, pieces):
+    for count, size in zip(per_series, pieces):
         frequencies = first + np.arange(count)[:, None]
         norms = np.sqrt((2 - (frequencies == 0)) / count * inflation)
         angles = np.pi * frequencies * (np.arange(size) + 0.5) / size
@@ -206,7 +206,7 @@ def serial(series: Array, steps: Array, span: float) -> Combined:
     return Combined(codes, int(pieces.sum()), mix=sparse.block_diag(cosines, "csr"))
 
 
-def wave_counts(lengths: Array, span: float) -> Array:
+def cosine_counts(lengths: Array, span: float) -> Array:
     """Return how many cosines each series gets: about one for every `span` steps of its length."""
     least = -(-constants.FEWEST_SERIAL_COSINES // len(lengths))
     most = np.minimum(lengths - 1, GROUPS * lengths // (4 * lengths.sum()))

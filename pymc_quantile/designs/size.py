@@ -1,4 +1,4 @@
-"""How much a sample holds, in rows and in independent units, and whether that is enough."""
+"""The effective sample size, in rows and in independent units, and whether it is enough."""
 
 from dataclasses import dataclass
 
@@ -30,7 +30,7 @@ def clusters_needed(tail: Array | float, clusters: Array | float) -> Array:
 
 @dataclass(frozen=True)
 class Size:
-    """How much a sample holds. The effective numbers allow for uneven weights."""
+    """The size of a sample. The effective numbers allow for uneven weights."""
 
     rows: float
     effective_rows: float
@@ -65,12 +65,13 @@ class Size:
         """Warn if few units matter, and return the lines that describe the sampling."""
         lines = {}
         if self.effective_rows < self.rows * (1 - 1e-9):
-            worth = f"worth {self.effective_rows:,.0f} equally weighted rows"
-            lines["sampling weights"] = worth
+            effective = f"an effective sample size of {self.effective_rows:,.0f}"
+            lines["sampling weights"] = f"give {effective}"
             if self.effective_rows < max(_FEW_ROWS, _UNEVEN * self.rows):
                 checks.warn(
-                    f"`sampling_weights` are so uneven that the {self.rows:,.0f} rows are {worth}. "
-                    "A few rows may decide the result. Check the largest weights, or trim them."
+                    f"`sampling_weights` are so uneven that the {self.rows:,.0f} rows have "
+                    f"{effective}. A few rows may decide the result. Check the largest weights, or "
+                    "trim them."
                 )
         if self.design is not None and self.freedom is not None:
             clusters = f"; {self.clusters:,} clusters" if self.clusters else ""
@@ -81,8 +82,8 @@ class Size:
                     f"`clusters` has {self.clusters} cluster(s), too few to show how clusters "
                     "differ. Use at least 3, and preferably 30."
                 )
-            worth = f"worth {self.effective_clusters:,.0f} of equal size"
-            lines["clusters"] = f"{self.clusters:,} independent units, {worth}"
+            effective = f"an effective sample size of {self.effective_clusters:,.0f}"
+            lines["clusters"] = f"{self.clusters:,} independent units, with {effective}"
         if self.has_few_units:
             checks.warn(self._complaint())
         if self.lone_strata:
@@ -96,11 +97,11 @@ class Size:
     def _complaint(self) -> str:
         """Return the warning of too few units."""
         if self.freedom is None or self.is_two_way:
-            which = f"There are only {self.clusters} `clusters`, worth"
+            which = f"There are only {self.clusters} `clusters`, with"
             if self.is_two_way:
-                which = "The fewer of `clusters` and `crossed_clusters` are worth only"
+                which = "The fewer of `clusters` and `crossed_clusters` have"
             return (
-                f"{which} {self.units:,.0f} of equal size. With fewer than "
+                f"{which} an effective sample size of {self.units:,.0f}. With fewer than "
                 f"{constants.FEW_CLUSTERS}, the intervals may be too narrow. Add clusters if you "
                 "can."
             )

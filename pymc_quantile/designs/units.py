@@ -147,15 +147,15 @@ class Units:
         return series, dependence.steps_of(series, self.time)
 
     @cached_property
-    def _steps_per_part(self) -> float:
+    def _steps_per_block(self) -> float:
         """The number of steps that one independent part of a series stands for."""
         parts = self.scheme.mix.shape[0] if isinstance(self.scheme, schemes.Combined) else 1
         return (combined(*self._in_time).max() + 1) / parts
 
-    def stretches(self) -> Array:
-        """Return each row's number among the stretches of time that count as one part."""
+    def time_blocks(self) -> Array:
+        """Return each row's number among the blocks of time that count as independent."""
         series, steps = self._in_time
-        return combined(series, (steps // self._steps_per_part).astype(np.int64))
+        return combined(series, (steps // self._steps_per_block).astype(np.int64))
 
     def with_span(self, scores: Array) -> "Units":
         """Return the design with the span of time that these weighted scores (row, score) show."""
@@ -189,7 +189,7 @@ class Units:
 
     @cached_property
     def size(self) -> Size:
-        """How many rows, and how many independent units, the sample is worth."""
+        """The sample's size and its effective size, in rows and in independent units."""
         rows = float(self.counts.sum())
         effective = rows
         if self.sampling is not None:
@@ -224,9 +224,7 @@ class Units:
         if not isinstance(self.scheme, schemes.Combined):
             return {}
         count = self.scheme.mix.shape[0]
-        line = (
-            f"in time; {count:,} independent parts, one for every {self._steps_per_part:,.0f} steps"
-        )
+        line = f"in time; {count:,} independent blocks of {self._steps_per_block:,.0f} steps"
         return {"freedom": count - (self.clusters is not None), "design": line}
 
     def draw_weights(self, draws: int, rng: np.random.Generator) -> Array:

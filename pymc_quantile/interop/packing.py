@@ -10,14 +10,14 @@ import numpy as np
 
 from pymc_quantile.common.types import Array
 
-Layout = dict[str, dict[str, tuple[int, ...]]]
+PackedLayout = dict[str, dict[str, tuple[int, ...]]]
 _MOST_APART = 100  # Fewer arrays are quick enough, and easier to find in the file.
 
 
-def pack(arrays: dict[str, Array]) -> tuple[dict[str, Array], Layout]:
+def pack(arrays: dict[str, Array]) -> tuple[dict[str, Array], PackedLayout]:
     """Return the arrays to write, and the layout of any that were joined."""
     kept: dict[str, Array] = {}
-    layout: Layout = {}
+    layout: PackedLayout = {}
     for name, values in arrays.items():
         dtype = np.asarray(values).dtype
         if len(arrays) > _MOST_APART and dtype.kind in "iuf":
@@ -29,7 +29,7 @@ def pack(arrays: dict[str, Array]) -> tuple[dict[str, Array], Layout]:
     return kept, layout
 
 
-def unpack(written: dict[str, Array], layout: Layout) -> dict[str, Array]:
+def unpack(written: dict[str, Array], layout: PackedLayout) -> dict[str, Array]:
     """Return the arrays that `pack` was given. A layout that does not fit raises a ValueError."""
     arrays = {name: values for name, values in written.items() if name not in layout}
     for joined, parts in layout.items():

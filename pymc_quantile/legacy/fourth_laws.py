@@ -13,7 +13,7 @@ from pymc_quantile.regression.laws.law import Plain
 from pymc_quantile.regression.robust.conditional import LARGE_FIT, AtRows, RobustLaw
 from pymc_quantile.regression.robust.monotone import Grid
 from pymc_quantile.regression.robust.monotone_law import MonotoneLaw, with_monotone_curves
-from pymc_quantile.regression.robust.surface import Surface
+from pymc_quantile.regression.robust.process import QuantileProcess
 from pymc_quantile.regression.robust.with_effects import LawWithEffects
 
 _MEAN_DRAWS = (500, 50)  # in small fits and in large ones
@@ -23,15 +23,15 @@ _MONOTONE_POINTS = 50
 class FourthLaw(RobustLaw):
     """A law whose means and point masses take their draws as they come."""
 
-    has_normal_heaps = True
+    has_normal_point_masses = True
 
-    def _steadied(self, surface: Surface) -> Surface:
-        return surface
+    def _winsorised(self, process: QuantileProcess) -> QuantileProcess:
+        return process
 
     @cached_property
     def _few_draws(self) -> Self:
         count = _MEAN_DRAWS[self.training.size.rows >= LARGE_FIT]
-        return self.of_draws(np.arange(min(count, len(self.surface.planes))))
+        return self.of_draws(np.arange(min(count, len(self.process.coefficients))))
 
     def to_plain(self) -> Plain:
         settings, arrays = super().to_plain()
@@ -43,7 +43,7 @@ class FourthLawWithEffects(FourthLaw, LawWithEffects):
 
 
 class FourthMonotoneLaw(FourthLaw, MonotoneLaw):
-    """A law in which only the planes' values are made monotone, and on an unwarped grid."""
+    """A law in which only the linear predictors are made monotone, and on an unwarped grid."""
 
     _joined = LawWithEffects._joined
     _located = LawWithEffects._located
@@ -53,7 +53,7 @@ class FourthMonotoneLaw(FourthLaw, MonotoneLaw):
 
     def _at_rows(self, frame: pd.DataFrame) -> Callable[[slice], AtRows]:
         free = LawWithEffects._at_rows(self, frame)
-        monotone = with_monotone_curves(self._free_planes, self._of_planes, frame)
+        monotone = with_monotone_curves(self._free_predictors, self._of_predictors, frame)
         return lambda rows: free(rows)._replace(values=monotone(rows))
 
 

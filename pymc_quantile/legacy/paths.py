@@ -45,6 +45,18 @@ MOVED = {
     **_under("regression.robust.", "regression.engine.", "grid normal pooling"),
     **_under("regression.robust.", "regression.exact.", "bootstrap simplex"),
     "regression.robust.exact": "regression.exact.planes",
+    "regression.exact.planes": "regression.exact.solutions",
+    "regression.engine.heaps": "regression.engine.end_masses",
+    "regression.engine.modes": "regression.engine.level_basis",
+    "regression.engine.planes": "regression.engine.plain_terms",
+    "regression.engine.rates": "regression.engine.dispersions",
+    "regression.engine.visibility": "regression.engine.identification",
+    "regression.laws.sight": "regression.laws.censoring_limits",
+    "regression.robust.heaps": "regression.robust.point_masses",
+    "regression.robust.support": "regression.robust.effective_sizes",
+    "regression.robust.surface": "regression.robust.process",
+    "regression.joint.curve_walk": "regression.joint.curve_search",
+    "regression.calibrated.rows": "regression.calibrated.scored_rows",
     **_under("core.", "regression.joint.", "curve_draws curve_prior curves"),
     **_under("models.", "one_sample.", "elicitation large_sample priors"),
     "results.labels": "reporting.labels",
@@ -84,6 +96,11 @@ MOVED_FOLDERS = {
     "pyramid": "pyramids.maths",
     **_under("", "pyramids.", "distributions normal_centred one_sample results step"),
 }
+RENAMED = {
+    "regression.robust.process": {"Surface": "QuantileProcess"},
+    "regression.calibrated.scored_rows": {"Rows": "ScoredRows"},
+}
+"""The classes that pickles ask a moved module for by an earlier name, with today's."""
 
 
 def current_path(path: str) -> str:
@@ -117,9 +134,10 @@ class _Alias:
         if current_path(path) == path:
             vars(module)["__getattr__"] = partial(_member, module.__name__)
         else:
-            sys.modules[module.__name__] = importlib.import_module(
-                f"{_PACKAGE}.{current_path(path)}"
-            )
+            moved = importlib.import_module(f"{_PACKAGE}.{current_path(path)}")
+            for old, new in RENAMED.get(current_path(path), {}).items():
+                setattr(moved, old, getattr(moved, new))
+            sys.modules[module.__name__] = moved
 
 
 def _member(folder: str, name: str) -> ModuleType:

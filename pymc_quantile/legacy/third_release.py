@@ -5,20 +5,27 @@ import pandas as pd
 
 from pymc_quantile.common.types import Array, Settings
 from pymc_quantile.regression.formulas.design import Design
-from pymc_quantile.regression.formulas.smooths import Bends, Curve, Marks, Waves
+from pymc_quantile.regression.formulas.smooths import (
+    Curve,
+    FourierBasis,
+    RankTable,
+    SplineAndCosines,
+)
 
 
 class _ThirdCurve(Curve):
     """A curve whose basis ignores counts, long tails and the formula's other curves."""
 
-    def _new_bends(self, x: Array, period: float | None, owners: int) -> Bends | Waves:
-        most = int(np.clip(min(250, len(x) / 12) / owners, 8, 40))
+    def _new_basis(
+        self, x: Array, period: float | None, curves: int
+    ) -> SplineAndCosines | FourierBasis:
+        most = int(np.clip(min(250, len(x) / 12) / curves, 8, 40))
         if period:
-            return Waves(x, period, most)
+            return FourierBasis(x, period, most)
         distinct = pd.unique(x)
         places = np.linspace(0, 1, 9)
         ranks = 0.9 * np.quantile(x, places) + 0.1 * (x.min() + places * np.ptp(x))
-        return Bends(distinct, Marks(ranks, places), most)
+        return SplineAndCosines(distinct, RankTable(ranks, places), most)
 
 
 class ThirdDesign(Design):

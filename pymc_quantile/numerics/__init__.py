@@ -1,1 +1,1 @@
-"""Numerical tools without a subject of their own: the check loss, tests, threads and Numba."""
+"""Numerical tools that both halves share: the check loss, hypothesis tests, threads and Numba."""

@@ -1,7 +1,7 @@
-"""The check loss, rounded by a normal kernel, and how much a row is worth under it.
+"""The check loss, its smoothed form, and the sparsity and local spread of residuals.
 
-The loss of a residual r is r (level - 1[r < 0]). As a log-likelihood it needs the rate
-f / (level (1 - level)), where f is the residuals' density at zero: its curvature then equals its
+The loss of a residual r is r (level - 1[r < 0]). As a log-likelihood it needs the learning rate f /
+(level (1 - level)), where f is the residuals' density at zero: its curvature then equals its
 score's variance, as §8 shows for the substitute likelihood.
 """
 
@@ -12,7 +12,7 @@ from scipy import special
 
 from pymc_quantile.common.types import Array
 
-_RANK_WAVES = 8  # cosines in the rank of the fitted value, along which the spread may change
+_RANK_COSINES = 8  # cosines in the rank of the fitted value, along which the spread may change
 _NEAR_ZERO = 0.25  # of the spread, added to each distance so that its log has no long tail
 
 
@@ -26,7 +26,7 @@ def check_loss(residuals: Array, level: Array | float) -> Array:
     return residuals * (level - (residuals < 0))
 
 
-def rounded_loss(residuals: Array, level: Array | float, bandwidth: Array) -> Array:
+def smoothed_loss(residuals: Array, level: Array | float, bandwidth: Array) -> Array:
     """Return the mean check loss of normal variables with these means, and `bandwidth` as sd."""
     z = residuals / bandwidth
     return bandwidth * (normal_density(z) + z * (level - special.ndtr(-z)))
@@ -51,12 +51,12 @@ def sparsity(residuals: Array, level: float, weights: Array, rows: float) -> flo
     return float(high - low) / (2 * half)
 
 
-def rank_waves(fitted: Array) -> Array:
-    """Return cosines (row, wave) in the rank of the fitted values, the rougher ones smaller."""
+def rank_cosines(fitted: Array) -> Array:
+    """Return cosines (row, frequency) in the fitted values' rank, smaller as frequency rises."""
     inverse, counts = np.unique(fitted, return_inverse=True, return_counts=True)[1:]
     ranks = (counts.cumsum() - counts / 2)[inverse] / len(fitted)
-    waves = np.arange(_RANK_WAVES) + 1
-    return np.cos(np.pi * np.outer(ranks, waves)) / waves**1.5
+    frequencies = np.arange(_RANK_COSINES) + 1
+    return np.cos(np.pi * np.outer(ranks, frequencies)) / frequencies**1.5
 
 
 def local_spread(residuals: Array, blocks: list[Array], groups: Sequence[Array] = ()) -> Array:

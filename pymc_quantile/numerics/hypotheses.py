@@ -39,7 +39,7 @@ def distance(mean: Array, root: Array) -> tuple[float, int]:
     _, sds, axes = np.linalg.svd(root, full_matrices=False)
     along = axes @ mean
     varies = sds > 1e-9 + 1e-6 * sds.max()
-    if np.any(np.abs(along[~varies]) > 1e-5):  # Planes on heaps do not vary at all.
+    if np.any(np.abs(along[~varies]) > 1e-5):  # Coefficients on a point mass do not vary.
         return np.inf, int(varies.sum())
     return float(((along[varies] / sds[varies]) ** 2).sum()), int(varies.sum())
 

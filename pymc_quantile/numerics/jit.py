@@ -63,10 +63,10 @@ def _read(module: str) -> tuple[bytes, list[str]]:
 @cache
 def source_version(module: str) -> int:
     """Return a cache key that changes with this module, and with any of ours that it rests on."""
-    reached = [module]
-    for dependency in reached:
-        reached += [name for name in _read(dependency)[1] if name not in reached]
-    sources = b"".join(_read(dependency)[0] for dependency in reached)
+    modules = [module]
+    for dependency in modules:
+        modules += [name for name in _read(dependency)[1] if name not in modules]
+    sources = b"".join(_read(dependency)[0] for dependency in modules)
     return int(hashlib.sha256(sources).hexdigest()[:12], 16)
 
 

@@ -15,7 +15,7 @@ _FURTHEST = 2.5  # sds; one row far out along a direction would have no normal s
 
 
 def standardised(columns: Array) -> Array:
-    """Centre and scale columns, and draw their far values in. Constant ones become zero."""
+    """Centre and scale columns, and winsorise them. Constant ones become zero."""
     sd = columns.std(axis=0)
     is_constant = sd <= 1e-9 * np.abs(columns).max(axis=0, initial=0)
     scaled = (columns - columns.mean(axis=0)) / np.where(is_constant, np.inf, sd)
@@ -30,7 +30,7 @@ def orthonormal(columns: Array, least: float = 1e-6) -> Array:
     return columns @ (axes[:, kept] / np.sqrt(values[kept]))
 
 
-class Finding(NamedTuple):
+class ScoreTestResult(NamedTuple):
     """A score test's result. `weights` combine the directions into the one of greatest drift."""
 
     p_value: float
@@ -42,9 +42,9 @@ class Finding(NamedTuple):
         return float(-special.ndtri(max(self.p_value, 1e-300) / 2))
 
 
-def chi_squared(sums: Array, covariance: Array) -> Finding:
+def chi_squared(sums: Array, covariance: Array) -> ScoreTestResult:
     """Test that `sums` with this `covariance` have a mean of zero."""
     inverse = np.linalg.pinv(covariance, rtol=1e-9, hermitian=True)
     rank = round(float(np.trace(inverse @ covariance)))
     weights = inverse @ sums
-    return Finding(float(special.chdtrc(rank, sums @ weights)) if rank else 1.0, weights)
+    return ScoreTestResult(float(special.chdtrc(rank, sums @ weights)) if rank else 1.0, weights)

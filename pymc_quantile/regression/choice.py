@@ -61,7 +61,7 @@ def _needs_robust(options: RowOptions, prepared: Prepared) -> str | None:
 def _needs_joint(slopes: str, prepared: Prepared) -> str | None:
     """Return the first feature of the call that the robust method cannot take, if any.
 
-    It warns of any grouping that the rows cannot tell from the rest of the formula.
+    It warns of any grouping whose effects are not identified.
     """
     training = prepared.training
     features = []
@@ -74,7 +74,7 @@ def _needs_joint(slopes: str, prepared: Prepared) -> str | None:
             fault = "one group" if len(groups) == 1 else "one row in each group"
             features.append(f"`{name}`, which has {fault}")
             checks.warn(
-                f"`{name}` has {fault}, so the rows cannot tell its effects from the rest, and "
-                "the fit is slow and rests on their prior. Drop it from the formula."
+                f"`{name}` has {fault}, so its effects are not identified, and the fit is slow and "
+                "rests on their prior. Drop it from the formula."
             )
     return features[0] if features else None

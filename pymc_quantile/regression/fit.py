@@ -42,18 +42,19 @@ def fit_regression(
     Parameters
     ----------
     formula : str
-        Such as `"np.log(wage) ~ education * region + s(age) + (1 | firm)"`.
+        Such as `"np.log(wage) ~ education * region + s(age) + (1 | firm)"`. It is run as Python
+        code, so never take one from a source that you do not trust.
     data : table
         pandas, Polars, PyArrow, Dask or a dict of columns. Rows with missing values are dropped,
         with a warning that counts them.
     method : {"auto", "robust", "joint"}
-        "robust" aims at each level's own plane, and assumes nothing about the density. "joint" is
-        one likelihood for the whole density: more precise if the formula is exactly true, and
-        wrong otherwise. "auto" takes the robust method unless the call needs the joint model:
-        for constant slopes, or a coarse `resolution`.
+        "robust" aims at each level's regression quantile, and assumes nothing about the density.
+        "joint" is one likelihood for the whole density: more precise if the formula is exactly
+        true, and wrong otherwise. "auto" takes the robust method unless the call needs the joint
+        model: for constant slopes, or a coarse `resolution`.
     slopes : {"varying", "constant"}
-        Whether slopes change with the level. "constant" is the paper's §9.2: one plane, and errors
-        from one pyramid centred on the normal.
+        Whether slopes change with the level. "constant" is the paper's §9.2: one linear predictor,
+        and errors from one pyramid centred on the normal.
     weights : array_like or column name, optional
         How many times each row was seen.
     sampling_weights : array_like or column name, optional

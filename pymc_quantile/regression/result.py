@@ -33,7 +33,7 @@ from pymc_quantile.regression.answers.fitted import Fit
 from pymc_quantile.regression.plots import calibration as calibration_plots
 from pymc_quantile.regression.plots import quantiles as quantile_plots
 from pymc_quantile.regression.plots import terms as term_plots
-from pymc_quantile.regression.robust.surface import Surface
+from pymc_quantile.regression.robust.process import QuantileProcess
 from pymc_quantile.regression.tables.training import Training
 from pymc_quantile.reporting import display, extremes, labels
 
@@ -57,11 +57,15 @@ class QuantileRegression:
     """
 
     def __init__(
-        self, idata: Trace, training: Training, floor: Array | Surface, description: dict[str, str]
+        self,
+        idata: Trace,
+        training: Training,
+        floor: Array | QuantileProcess,
+        description: dict[str, str],
     ) -> None:
         """Make a result from its parts, as the first releases did. Prefer `fit_regression`.
 
-        `floor` is that of the joint model's link. A robust fit gives its surface instead.
+        `floor` is that of the joint model's link. A robust fit gives its quantile process instead.
         """
         from pymc_quantile.legacy.pickles import law_of
 
@@ -115,7 +119,7 @@ class QuantileRegression:
 
     @property
     def reach(self) -> tuple[float, float]:
-        """The levels beyond which the rows show too little, and an assumed tail takes over."""
+        """The range of levels that the rows support. Beyond it, an assumed tail takes over."""
         return self._fit.law.reach
 
     # Terms
@@ -134,9 +138,9 @@ class QuantileRegression:
     def coefficients(self, levels: Levels | None = None) -> xr.DataArray:
         """Return the draws of beta(level), with dims (chain, draw, level, term).
 
-        For a robust fit they are each level's own plane, and may cross where `quantile` does not.
-        For a joint fit they are the least-squares plane of each quantile over the training rows,
-        which is the quantile itself unless it had to bend to avoid crossing.
+        For a robust fit they are each level's regression quantile, and may cross where `quantile`
+        does not. For a joint fit they are the least-squares fit to each quantile over the training
+        rows, which is the quantile itself unless it had to bend to avoid crossing.
         """
         return coefficients.coefficients(self._fit, levels)
 
@@ -172,7 +176,7 @@ class QuantileRegression:
     ) -> pd.DataFrame:
         """Return the posterior mean quantiles of these rows, with a column for each level.
 
-        In a robust fit, a draw that is wildly far from the others counts as if it were nearer.
+        In a robust fit, draws that lie very far from the others are winsorised.
         """
         return predictions.predict(self._fit, data, levels, groups)
 
@@ -235,9 +239,10 @@ class QuantileRegression:
     ) -> xr.DataArray:
         """Return the level at which each row's own response lies, with dims (chain, draw, obs).
 
-        `data` must hold the response too. A value on a heap gets the middle of the heap's levels.
-        So does a censored one, of those that it may have. Rows with missing values are dropped.
-        With `z_score`, levels become standard normal scores. Many rows get only some of the draws.
+        `data` must hold the response too. A value on a point mass gets the middle of that mass's
+        levels. So does a censored one, of those that it may have. Rows with missing values are
+        dropped. With `z_score`, levels become standard normal scores. Many rows get only some of
+        the draws.
         """
         return predictions.centile(self._fit, data, z_score, groups)
 

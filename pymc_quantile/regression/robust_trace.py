@@ -11,32 +11,32 @@ from pymc_quantile.regression.robust.conditional import RobustLaw
 from pymc_quantile.reporting.labels import SAMPLE_DIMS
 
 _OF_NUTS = ("energy", "depth", "step_size", "mean_tree_accept")
-_STEP = 0.1  # in logit(level), for the derivatives of the planes
+_STEP = 0.1  # in logit(level), for the derivatives of the coefficients
 
 
 def robust_groups(law: RobustLaw, pivots: Array) -> dict[str, xr.Dataset]:
     """Return the posterior and the sample stats of a robust fit, under the joint model's names.
 
-    Those parameters describe any quantile surface, so they are derived from each draw: `spacing` is
+    Those parameters describe any quantile process, so they are derived from each draw: `spacing` is
     dQ/dz at the mean covariates, `variation` its relative change with each whitened covariate, and
     `scales` the root mean square of each one's departure from a normal law with constant slopes.
     """
-    surface = law.with_tails
+    process = law.with_tails
     scaling = law.training.scaling
     knot_levels = curve_prior.default_levels(0, 0)
     z = special.logit(knot_levels)
-    rates = surface.coefficients(special.expit(z + _STEP))
-    rates -= surface.coefficients(special.expit(z - _STEP))
-    spacing = np.maximum(rates[..., 0], 0) / (2 * _STEP * scaling.spread)
+    rises = process.coefficients_at(special.expit(z + _STEP))
+    rises -= process.coefficients_at(special.expit(z - _STEP))
+    spacing = np.maximum(rises[..., 0], 0) / (2 * _STEP * scaling.spread)
     is_flat = spacing < 1e-9
-    variation = rates[..., 1:] / np.where(is_flat, np.inf, rates[..., 0])[..., None]
+    variation = rises[..., 1:] / np.where(is_flat, np.inf, rises[..., 0])[..., None]
     departure = np.log(np.maximum(spacing, 1e-9)) - curve_prior.normal_log_spacing(z)
-    location = (surface.coefficients(np.array([0.5]))[:, 0] - scaling.plane) / scaling.spread
+    location = (process.coefficients_at(np.array([0.5]))[:, 0] - scaling.beta) / scaling.spread
     named = {
         "location": location,
         "spacing": spacing,
         "variation": variation,
-        "tails": surface.tails,
+        "tails": process.tails,
         "scales": np.column_stack([departure.std(axis=1), np.sqrt((variation**2).mean(axis=1))]),
     }
     named = {name: draws.reshape(*pivots.shape, *draws.shape[1:]) for name, draws in named.items()}

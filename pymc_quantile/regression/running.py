@@ -13,7 +13,7 @@ from pymc_quantile.designs import dependence
 from pymc_quantile.regression.answers.fitted import Fit
 from pymc_quantile.regression.engine.rows import Source
 from pymc_quantile.regression.laws.law import Law
-from pymc_quantile.regression.robust.fit import Settings, fit_robust
+from pymc_quantile.regression.robust.fit import SamplerOptions, fit_robust
 from pymc_quantile.regression.tables.index import trace_labels
 from pymc_quantile.regression.tables.preparation import Prepared
 from pymc_quantile.regression.tables.training import Training
@@ -27,11 +27,11 @@ def robust(prepared: Prepared, source: Source | None, options: Options) -> Fit:
             f"The robust method runs no NUTS, so {unused} have no effect. Leave them out, or pass "
             'method="joint".'
         )
-    law, pivots, lines = fit_robust(prepared, Settings.of(options), source)
+    law, pivots, lines = fit_robust(prepared, SamplerOptions.of(options), source)
     _check_dates(law)
     if "ties" in prepared.description:
         ties = prepared.description["ties"]
-        lines["ties"] = f"{ties}; the planes are those of the values as recorded"
+        lines["ties"] = f"{ties}; the quantiles are those of the values as recorded"
     axes = dict(zip(labels.SAMPLE_DIMS, map(np.arange, pivots.shape)))
 
     def groups() -> TraceGroups:
@@ -47,7 +47,7 @@ def _check_dates(law: Law) -> None:
     training = law.training
     if not training.units.is_dependent and (dates := dependence.dates_of(training.index)):
         with checks.quietly():
-            median = law.mean_planes(training.design.frame, np.array([0.5]))[:, 0]
+            median = law.mean_predictors(training.design.frame, np.array([0.5]))[:, 0]
         dependence.warn_if_dependent(*dates, training.scores(training.design.y - median))
 
 

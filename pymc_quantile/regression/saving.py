@@ -1,6 +1,6 @@
 """Turn a fitted regression into the settings and arrays of a saved record, and back."""
 
-from dataclasses import asdict, fields
+from dataclasses import asdict, astuple
 
 import numpy as np
 import pandas as pd
@@ -35,6 +35,7 @@ _COLUMNS = (
     "crossed",
     "peers",
 )
+_SCALING = ("center", "whiten", "plane", "spread")  # the file's names for the fields of `Scaling`
 _CHECKED_ROWS = 100  # of the design matrix are saved, to show that it is rebuilt as it was
 
 
@@ -54,7 +55,7 @@ def to_record(fit: Fit) -> storage.Record:
         "replicate_scale": training.replicate_scale,
         "censored": training.censored,
     }
-    arrays |= asdict(training.scaling)
+    arrays |= dict(zip(_SCALING, astuple(training.scaling)))
     arrays["first_rows"] = training.design.x[:_CHECKED_ROWS]
     for name in (*_COLUMNS, "replicates"):
         if getattr(training, name) is not None:
@@ -156,11 +157,11 @@ def _training(design: Design, settings: Settings, arrays: dict[str, Array]) -> T
     """Rebuild the training rows, and refuse arrays that no fit could have saved."""
     size, slopes = design.x.shape
     terms = len(design.terms)
-    for field, shape in zip(fields(Scaling), [(slopes,), (slopes, slopes), (terms,), ()]):
-        require_shape(arrays[field.name], shape, field.name)
+    for name, shape in zip(_SCALING, [(slopes,), (slopes, slopes), (terms,), ()]):
+        require_shape(arrays[name], shape, name)
     for column in set(_COLUMNS).intersection(arrays):
         require_shape(arrays[column], (size,), column, finite=column not in ("lower", "upper"))
-    scaling = Scaling(*(arrays[field.name] for field in fields(Scaling)))
+    scaling = Scaling(*(arrays[name] for name in _SCALING))
     whole = Size(**settings["whole"]) if settings.get("whole") else None
     lower, upper, weights = (arrays[column] for column in _COLUMNS[:3])
     sampled: Options = {name: arrays.get(name) for name in DESIGN_FIELDS}

@@ -182,7 +182,7 @@ def warn_beyond(
     """Warn if levels lie beyond the data's `reach`, or outside the range of `sound` intervals."""
     if len(beyond := levels[(levels < reach[0]) | (levels > reach[1])]):
         warn(
-            f"The data can tell levels from {shown(reach[0])} to {shown(reach[1])} at best. The "
+            f"The data support levels from {shown(reach[0])} to {shown(reach[1])} at best. The "
             f"quantile at {beyond[0]:.10g} is extrapolated from an assumed tail, and may be far "
             "off."
         )

@@ -1,1 +1,1 @@
-"""A sample of values: its sorted bins, its rounding, and the seed that it gives."""
+"""A sample of values or intervals: its sorted bins, its rounding, and the seed that it gives."""

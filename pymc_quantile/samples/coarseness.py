@@ -27,9 +27,11 @@ def is_coarse(intervals: Intervals, weights: Array) -> bool:
     levels = np.empty(len(shares))
     levels[order] = shares[order].cumsum() - shares[order] / 2
     large = np.flatnonzero((shares >= _LEAST_SHARE) & ~distinct.is_seen).tolist()
-    blind = [row for row in large if _ends_inside(distinct, totals, row) < _SHOWN * totals[row]]
-    variances = levels[blind] * (1 - levels[blind])
-    bends = _BEND * (shares[blind] / variances) ** 2
+    unresolved = [
+        row for row in large if _ends_inside(distinct, totals, row) < _SHOWN * totals[row]
+    ]
+    variances = levels[unresolved] * (1 - levels[unresolved])
+    bends = _BEND * (shares[unresolved] / variances) ** 2
     return bool(np.any(bends**2 * size * variances > 1))
 
 

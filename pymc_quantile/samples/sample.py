@@ -84,10 +84,10 @@ def spread_evenly(lower: Array, upper: Array, weights: Array) -> SortedSample:
     ends, places = np.unique(lower + 1j * upper, return_inverse=True)
     totals = np.bincount(places, weights)
     counts = np.ceil(totals * min(1, _MOST_SPREAD / max(totals.sum(), 1))).astype(int)
-    owners = np.arange(len(ends)).repeat(counts)
-    shares = (np.arange(len(owners)) - (counts.cumsum() - counts)[owners] + 0.5) / counts[owners]
-    values = ends.real[owners] + shares * (ends.imag - ends.real)[owners]
-    return SortedSample(values, (totals / counts)[owners])
+    origins = np.arange(len(ends)).repeat(counts)
+    shares = (np.arange(len(origins)) - (counts.cumsum() - counts)[origins] + 0.5) / counts[origins]
+    values = ends.real[origins] + shares * (ends.imag - ends.real)[origins]
+    return SortedSample(values, (totals / counts)[origins])
 
 
 def redistribute_censored(events: Bins, left: Bins, right: Bins) -> Array:

@@ -1,5 +1,5 @@
 """One distribution that is seen through intervals, on plain arrays and without PyMC.
 
-The intervals' ends cut the line into `pieces`. The counts give the pieces' `masses`, and only a
-prior speaks of the `inside` of each.
+The intervals' ends cut the line into `pieces`. The counts give the pieces' `masses`, and only the
+prior informs the `inside` of each.
 """

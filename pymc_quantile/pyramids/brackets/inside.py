@@ -11,7 +11,7 @@ from scipy import special
 from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.pyramids.brackets.scale import FreeScale
-from pymc_quantile.pyramids.brackets.slopes import Seen, draw_log_slopes
+from pymc_quantile.pyramids.brackets.slopes import BracketSlopes, draw_log_slopes
 from pymc_quantile.pyramids.maths.drawn_base import DrawnBase
 
 _MOST_POINTS = 500  # about, in a draw
@@ -21,25 +21,27 @@ _TAIL_CELLS = len(_TAIL_STEPS)
 _FREE_TAIL = 2.0  # logits beyond the last edge, in which a tail may be too heavy for a mean
 
 
-def draw_base(edges: Array, masses: Array, heaped_side: int, rng: np.random.Generator) -> DrawnBase:
+def draw_base(
+    edges: Array, masses: Array, point_mass_side: int, rng: np.random.Generator
+) -> DrawnBase:
     """Return the distributions that have these `masses` (draw, piece) between the `edges`.
 
-    Values may heap on the pieces' lower edges (-1), on their upper edges (1), or on neither (0).
+    Point masses may lie on the pieces' lower edges (-1), their upper edges (1), or neither (0).
     """
     is_wide = np.diff(edges) > 0
     wide_edges = np.unique(edges)
     below = _logits_below(_with_ties_shared(masses, is_wide))
     cells = int(np.clip(_MOST_POINTS // len(wide_edges), *_CELLS))
-    logits, owners = _grid(below.mean(axis=0), cells)
-    shares = _shares_of_pieces(logits, owners)
+    logits, pieces_of_cells = _grid(below.mean(axis=0), cells)
+    shares = _shares_of_pieces(logits, pieces_of_cells)
 
     scale = FreeScale.around(wide_edges[1:-1], edges[0], edges[-1])
     free_edges = scale.free(wide_edges[1:-1])
-    slopes = np.exp(draw_log_slopes(logits, _seen(free_edges, below, logits, owners), rng))
-    _tame_tails(slopes, scale)
+    slopes = np.exp(draw_log_slopes(logits, _seen(free_edges, below, logits, pieces_of_cells), rng))
+    _winsorise_tails(slopes, scale)
     rises = slopes * np.diff(logits)
-    if heaped_side:
-        rises[_in_heaps(logits, owners, heaped_side, len(rises), rng)] = 0
+    if point_mass_side:
+        rises[_in_point_masses(logits, pieces_of_cells, point_mass_side, len(rises), rng)] = 0
     values = _values(rises, free_edges, wide_edges, scale)
     return _assembled(edges, masses, values, shares, scale)
 
@@ -66,27 +68,29 @@ def _grid(at_edges: Array, cells: int) -> tuple[Array, Array]:
     return logits, np.arange(len(sizes)).repeat(sizes)
 
 
-def _shares_of_pieces(logits: Array, owners: Array) -> list[Array]:
+def _shares_of_pieces(logits: Array, pieces_of_cells: Array) -> list[Array]:
     """Return how each piece's mass is shared among its cells, and any tail beyond them."""
     start = np.append(-np.inf, logits)
     stop = np.append(logits, np.inf)
     masses = special.expit(stop) * special.expit(-start) * -np.expm1(start - stop) + 1e-300
-    parts = np.split(masses, np.flatnonzero(np.diff(owners)) + 2)
+    parts = np.split(masses, np.flatnonzero(np.diff(pieces_of_cells)) + 2)
     return [part / part.sum() for part in parts]
 
 
-def _seen(free_edges: Array, below: Array, logits: Array, owners: Array) -> Seen:
+def _seen(free_edges: Array, below: Array, logits: Array, pieces_of_cells: Array) -> BracketSlopes:
     """Return what the inner pieces show of the slopes."""
     widths = np.diff(below) + 1e-12
     variance = widths.var(axis=0) / widths.mean(axis=0) ** 2  # about one over the count
     # Half a value more keeps the slope across an empty piece finite.
     log_slopes = np.log(np.diff(free_edges) / (widths + widths.mean(axis=0) * variance / 2))
-    weights = (owners == np.arange(1, len(free_edges))[:, None]) * (np.diff(logits) + 1e-12)
-    return Seen(log_slopes, variance, weights / weights.sum(axis=1, keepdims=True))
+    weights = (pieces_of_cells == np.arange(1, len(free_edges))[:, None]) * (
+        np.diff(logits) + 1e-12
+    )
+    return BracketSlopes(log_slopes, variance, weights / weights.sum(axis=1, keepdims=True))
 
 
-def _tame_tails(slopes: Array, scale: FreeScale) -> None:
-    """Cut off the steepest draws of the tails, of which a few would decide every mean.
+def _winsorise_tails(slopes: Array, scale: FreeScale) -> None:
+    """Winsorise the tails' steepest draws, of which a few would decide every mean.
 
     On a log scale a slope is a Pareto shape. Far out, that must also leave the tail a mean.
     """
@@ -99,19 +103,19 @@ def _tame_tails(slopes: Array, scale: FreeScale) -> None:
         np.minimum(tail, limits, out=tail)
 
 
-def _in_heaps(
-    logits: Array, owners: Array, side: int, count: int, rng: np.random.Generator
+def _in_point_masses(
+    logits: Array, pieces_of_cells: Array, side: int, count: int, rng: np.random.Generator
 ) -> Array:
-    """Draw whether each (draw, cell) lies in a heap on its piece's edge, on this side."""
+    """Draw whether each (draw, cell) lies in a point mass on its piece's edge, on this side."""
     widths = np.diff(logits)
-    totals = np.bincount(owners, widths)
-    to_upper_edge = totals.cumsum()[owners] - widths.cumsum() + widths / 2
-    distances = to_upper_edge if side > 0 else totals[owners] - to_upper_edge
-    chance = min(constants.BRACKET_HEAP_CHANCE, constants.BRACKET_HEAPS / len(totals))
-    heaps = rng.exponential(constants.BRACKET_HEAP_WIDTH, (count, len(totals)))
-    heaps = np.minimum(heaps, 0.9 * totals) * (rng.random(heaps.shape) < chance)
-    heaps[:, -1 if side > 0 else 0] = 0  # That edge is a bound.
-    return distances.clip(0) < heaps[:, owners]
+    totals = np.bincount(pieces_of_cells, widths)
+    to_upper_edge = totals.cumsum()[pieces_of_cells] - widths.cumsum() + widths / 2
+    distances = to_upper_edge if side > 0 else totals[pieces_of_cells] - to_upper_edge
+    chance = min(constants.BRACKET_MASS_CHANCE, constants.BRACKET_MASSES / len(totals))
+    sizes = rng.exponential(constants.BRACKET_MASS_WIDTH, (count, len(totals)))
+    sizes = np.minimum(sizes, 0.9 * totals) * (rng.random(sizes.shape) < chance)
+    sizes[:, -1 if side > 0 else 0] = 0  # That edge is a bound.
+    return distances.clip(0) < sizes[:, pieces_of_cells]
 
 
 def _values(rises: Array, free_edges: Array, edges: Array, scale: FreeScale) -> list[Array]:
@@ -120,7 +124,7 @@ def _values(rises: Array, free_edges: Array, edges: Array, scale: FreeScale) -> 
     inner = inner.reshape(len(rises), len(free_edges) - 1, -1).cumsum(axis=2) + 1e-300
     fractions = inner / inner[..., -1:]
     free = free_edges[:-1, None] + np.diff(free_edges)[:, None] * fractions
-    # A heap must lie on its edge to the last digit.
+    # A point mass must lie on its edge to the last digit.
     low = edges[1:-2, None]
     high = edges[2:-1, None]
     inside = np.select([fractions < 1e-12, fractions == 1], [low, high], scale.bounded(free))

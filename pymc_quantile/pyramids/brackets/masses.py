@@ -15,7 +15,7 @@ from pymc_quantile.numerics.workers import blocks
 
 _UNSEEN = 0.5  # values in each end piece
 _LEAST_WEIGHT = 1e-6  # values, so that no piece is wholly empty
-_BARRIER_RATE = 0.2  # by which the barrier falls in a step
+_BARRIER_FACTOR = 0.2  # by which the barrier falls in a step
 _TO_BOUNDARY = 0.95  # the share of the way to zero that a step may go
 _TOLERANCE = 1e-3  # of the squared error, in standard errors
 _MOST_STEPS = 100
@@ -52,7 +52,7 @@ def most_likely_counts(own: Array, shared: Array, first: Array, last: Array) -> 
     counts = own + barrier
     slacks = np.ones(own.shape)
     for _ in range(_MOST_STEPS):
-        barrier *= _BARRIER_RATE
+        barrier *= _BARRIER_FACTOR
         totals = counts @ covers.T
         targets = (own + barrier) / counts
         gradient = targets + (shared / totals) @ covers - 1

@@ -19,10 +19,10 @@ class FreeScale(NamedTuple):
     @classmethod
     def around(cls, inner: Array, lower: float, upper: float) -> "FreeScale":
         """Return the scale for these sorted values, which ignores a bound that is very far off."""
-        reach = _FAR * (inner[-1] - inner[0])
+        furthest = _FAR * (inner[-1] - inner[0])
         return cls(
-            lower if inner[0] - lower < reach else -np.inf,
-            upper if upper - inner[-1] < reach else np.inf,
+            lower if inner[0] - lower < furthest else -np.inf,
+            upper if upper - inner[-1] < furthest else np.inf,
         )
 
     def free(self, x: Array) -> Array:

@@ -19,7 +19,7 @@ _NARROWEST = 0.01  # in logits. A narrower cell has no more noise.
 _JITTER = 1e-8
 
 
-class Seen(NamedTuple):
+class BracketSlopes(NamedTuple):
     """Draws (draw, bracket) of the brackets' log slopes, with each one's sampling `variance`.
 
     A bracket's is the mean of its cells', under the `weights` (bracket, cell).
@@ -30,7 +30,7 @@ class Seen(NamedTuple):
     weights: Array
 
 
-def draw_log_slopes(logits: Array, seen: Seen, rng: np.random.Generator) -> Array:
+def draw_log_slopes(logits: Array, seen: BracketSlopes, rng: np.random.Generator) -> Array:
     """Return draws (draw, cell) of the log slope, in the cells between these `logits`."""
     count = len(seen.log_slopes)
     middles = (logits[1:] + logits[:-1]) / 2
@@ -93,7 +93,7 @@ def _sizes() -> tuple[Array, Array]:
     """
     scores = np.array(np.meshgrid(_SCORES, _SCORES)).reshape(2, -1).T
     medians = np.array([constants.BRACKET_CURVE, constants.BRACKET_NOISE])
-    sizes = medians * np.exp(constants.BRACKET_SIZE_DOUBT * scores)
+    sizes = medians * np.exp(constants.BRACKET_SIZE_SCALE * scores)
     freedom = constants.BRACKET_SIZE_FREEDOM
     log_prior = -(freedom + 1) / 2 * np.log1p(scores**2 / freedom).sum(axis=1)
     return np.column_stack([np.ones(len(sizes)), sizes]), log_prior

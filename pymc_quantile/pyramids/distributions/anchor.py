@@ -16,7 +16,7 @@ import pytensor.tensor as pt
 
 from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions import base as bases
-from pymc_quantile.pyramids.distributions.law import Law
+from pymc_quantile.pyramids.distributions.law import PyramidLaw
 
 DECILES = (0.1, 0.9)
 _LOCATION_SCALE = ("cauchy", "gumbel", "laplace", "logistic", "normal", "t")
@@ -34,7 +34,7 @@ def anchored(
     return location - matched_scale * quantile(level), matched_scale
 
 
-def anchored_base(law: Law, level: float) -> Tensor:
+def anchored_base(law: PyramidLaw, level: float) -> Tensor:
     """Return the base under which the law's `level` quantile is the location of `law.base`."""
     if bases.family_of(law.base) not in _LOCATION_SCALE:
         raise ValueError(

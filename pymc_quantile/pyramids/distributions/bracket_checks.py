@@ -5,7 +5,7 @@ import numpy as np
 from pymc_quantile.common.checks import gathered, warn
 from pymc_quantile.common.types import Array
 from pymc_quantile.pyramids.distributions.graphs import fixed_value
-from pymc_quantile.pyramids.distributions.law import Law
+from pymc_quantile.pyramids.distributions.law import PyramidLaw
 from pymc_quantile.pyramids.distributions.observations import has_slopes
 from pymc_quantile.pyramids.distributions.pyramid import PyramidRV
 from pymc_quantile.pyramids.maths.point_masses import rows_by_pyramid
@@ -16,14 +16,14 @@ _FEWEST_KNOTS = 31
 _MOST_CONCENTRATION = 20
 
 
-def check_brackets(law: Law, intervals: Intervals) -> None:
+def check_brackets(law: PyramidLaw, intervals: Intervals) -> None:
     """Check the rows of a `PyramidLikelihood`. A seen value is as wide as its rounding."""
     if intervals.is_seen.all() and not law.form.rounded:
         return
     index, weights, resolution = map(fixed_value, (law.pyramid_index, law.weights, law.resolution))
     if index is None or weights is None or resolution is None or has_slopes(law):
         return
-    check_tables(intervals, weights, index, resolution, is_firm=not _leaves_room(law))
+    check_tables(intervals, weights, index, resolution, is_firm=not _is_flexible(law))
 
 
 def check_tables(
@@ -49,7 +49,7 @@ def check_tables(
         )
 
 
-def _leaves_room(law: Law) -> bool:
+def _is_flexible(law: PyramidLaw) -> bool:
     """Return whether the pyramid has several knots in each bracket, and holds them loosely."""
     op = getattr(law.knots.owner, "op", None)
     if len(law.form.levels) < _FEWEST_KNOTS:

@@ -19,7 +19,7 @@ from pymc_quantile.pyramids.distributions import base as bases
 from pymc_quantile.pyramids.distributions.graphs import pad_with
 from pymc_quantile.pyramids.distributions.intervals import ObservedIntervals, intervals_at
 from pymc_quantile.pyramids.distributions.ops import count_logp, knot_table
-from pymc_quantile.pyramids.distributions.stretch import stretched_widths
+from pymc_quantile.pyramids.distributions.tie_widths import tie_widths
 from pymc_quantile.pyramids.maths import interpolation
 from pymc_quantile.pyramids.maths.tree import pad
 
@@ -49,7 +49,7 @@ class Cell(NamedTuple):
     index: Tensor
 
 
-class Law:
+class PyramidLaw:
     """A likelihood's inputs by name, with the graphs of its logp, its tails and its quantiles."""
 
     def __init__(self, form: LikelihoodForm, *inputs: Tensor) -> None:
@@ -79,9 +79,9 @@ class Law:
         logp = pt.switch(is_rounded, mass, density)
         return bases.cdf(self.base, lower), bases.cdf(self.base, upper), logp
 
-    def stretched_interval(self, value: Tensor) -> tuple[Tensor, Tensor]:
+    def counted_interval(self, value: Tensor) -> tuple[Tensor, Tensor]:
         """Return the ends between which the substitute likelihood spreads each value's count."""
-        half = stretched_widths(value, self.resolution, self.weights, self.pyramid_index) / 2
+        half = tie_widths(value, self.resolution, self.weights, self.pyramid_index) / 2
         return value - half, value + half
 
     def logp(self, value: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ from pymc_quantile.pyramids.distributions.bracket_checks import check_brackets
 from pymc_quantile.pyramids.distributions.graphs import current_shape, shape_of
 from pymc_quantile.pyramids.distributions.intervals import ObservedIntervals, take_counts
 from pymc_quantile.pyramids.distributions.knots import locate
-from pymc_quantile.pyramids.distributions.law import Law, LikelihoodForm
+from pymc_quantile.pyramids.distributions.law import LikelihoodForm, PyramidLaw
 from pymc_quantile.pyramids.distributions.likelihood_rv import ExactRV, SubstituteRV, law_of
 from pymc_quantile.pyramids.distributions.support import known_bounds
 from pymc_quantile.pyramids.maths.interpolation import INTERPOLATIONS
@@ -87,7 +87,7 @@ class _Likelihood(Continuous):
         weights = observations.nonnegative(weights, "weights", 1.0)
         parameters = [knots, pyramid_index, resolution, weights, *base_inputs]
         if anchor is not None:
-            base = anchored_base(Law(form, *parameters), as_probability(anchor, "anchor"))
+            base = anchored_base(PyramidLaw(form, *parameters), as_probability(anchor, "anchor"))
             recipe, parameters[4:] = BaseRecipe.split(base)
             form = replace(form, base=recipe)
         if kwargs.get("shape") is None and rv_size_is_none(kwargs.get("size")):

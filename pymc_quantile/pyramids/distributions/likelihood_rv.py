@@ -23,14 +23,14 @@ from pymc_quantile.pyramids.distributions.form import (
     round_to,
 )
 from pymc_quantile.pyramids.distributions.graphs import fixed_value
-from pymc_quantile.pyramids.distributions.law import Law, LikelihoodForm
+from pymc_quantile.pyramids.distributions.law import LikelihoodForm, PyramidLaw
 from pymc_quantile.pyramids.distributions.observations import check_present_data
 from pymc_quantile.pyramids.distributions.ops import count_logp
 from pymc_quantile.pyramids.distributions.support import transform_of
 
 
 class LikelihoodRV(ScalarRV):
-    """The variable of either likelihood, drawn by inversion. Its parameters are `Law`'s."""
+    """The variable of either likelihood, drawn by inversion. Its parameters are `PyramidLaw`'s."""
 
     ndim_supp = 0
     form: LikelihoodForm
@@ -40,7 +40,7 @@ class LikelihoodRV(ScalarRV):
     def draws(
         cls, form: LikelihoodForm, size: Tensor, rng: Tensor, *inputs: Tensor
     ) -> tuple[Tensor, Tensor]:
-        law = Law(form, *inputs)
+        law = PyramidLaw(form, *inputs)
         next_rng, level = compat.draw(pt.random.uniform, size=size, rng=rng)
         value = law.icdf(level)
         return next_rng, round_to(value, law.resolution) if form.rounded else value
@@ -65,9 +65,9 @@ class SubstituteRV(LikelihoodRV):
     _print_name = ("SubstituteLikelihood", "\\operatorname{SubstituteLikelihood}")
 
 
-def law_of(rv: Tensor) -> Law:
+def law_of(rv: Tensor) -> PyramidLaw:
     """Return the law of a likelihood's random variable."""
-    return Law(rv.owner.op.form, *rv.owner.inputs[2:])
+    return PyramidLaw(rv.owner.op.form, *rv.owner.inputs[2:])
 
 
 @_logprob.register(ExactRV)
@@ -77,7 +77,7 @@ def _exact_logp(
     """Return each value's term of the exact likelihood (eq. 10)."""
     if op.form.weighted:
         refuse_in_mixture("A likelihood with `weights`")
-    law = Law(op.form, *inputs)
+    law = PyramidLaw(op.form, *inputs)
     check_present_data(law, values[0], substitute=False)
     return law.logp(values[0])
 
@@ -98,21 +98,21 @@ def _substitute_logp(
         "is no log-likelihood for LOO or WAIC. Compare PyramidLikelihood models instead."
     ):
         return pt.full_like(values[0], np.nan, dtype="float64")
-    law = Law(op.form, *inputs)
+    law = PyramidLaw(op.form, *inputs)
     check_present_data(law, values[0], substitute=True)
-    lower, upper = (bases.cdf(law.base, end) for end in law.stretched_interval(values[0]))
+    lower, upper = (bases.cdf(law.base, end) for end in law.counted_interval(values[0]))
     logp = count_logp(law.knots, op.form.levels, law.pyramid_index, lower, upper, law.weights)
     return logp + support_penalty(law, law.unit_interval(values[0])[2]).sum()
 
 
-def support_penalty(law: Law, base_logp: Tensor) -> Tensor:
+def support_penalty(law: PyramidLaw, base_logp: Tensor) -> Tensor:
     """Return zero for each row, or minus infinity if the base rules it out."""
     return pt.switch(pt.isneginf(law.weigh(base_logp)), -np.inf, 0.0)
 
 
 def _log_tail(form: LikelihoodForm, value: Tensor, inputs: Sequence[Tensor], upper: bool) -> Tensor:
     """Return the log CDF at this value, or if `upper` the log survival function."""
-    return Law(form, *inputs).log_tail(value, upper=upper)
+    return PyramidLaw(form, *inputs).log_tail(value, upper=upper)
 
 
 register_tails(ExactRV, _log_tail)
@@ -129,7 +129,7 @@ def _no_cdf(*_: object, **__: object) -> NoReturn:
 
 def _exact_quantile(form: LikelihoodForm, level: Tensor, inputs: Sequence[Tensor]) -> Tensor:
     """Return the quantile at this level."""
-    law = Law(form, *inputs)
+    law = PyramidLaw(form, *inputs)
     return bases.icdf_with_gradient(law.base, law.unit_quantile(level))
 
 
@@ -153,7 +153,7 @@ register_quantile(SubstituteRV, _substitute_quantile)
 @_support_point.register(LikelihoodRV)
 def _median(op: LikelihoodRV, rv: Tensor, rng: Tensor, size: Tensor, *inputs: Tensor) -> Tensor:
     """Return the median, as the point at which PyMC starts."""
-    return pt.full(tuple(size), Law(op.form, *inputs).icdf(pt.constant(np.float64(0.5))))
+    return pt.full(tuple(size), PyramidLaw(op.form, *inputs).icdf(pt.constant(np.float64(0.5))))
 
 
 @_default_transform.register(ExactRV)

@@ -17,9 +17,9 @@ from pymc_quantile.pyramids.distributions.graphs import (
     fixed_value,
     random_ancestors,
 )
-from pymc_quantile.pyramids.distributions.law import Law
+from pymc_quantile.pyramids.distributions.law import PyramidLaw
 from pymc_quantile.pyramids.distributions.support import check_support
-from pymc_quantile.pyramids.maths.point_masses import rows_by_pyramid, stretched_widths
+from pymc_quantile.pyramids.maths.point_masses import rows_by_pyramid, tie_widths
 from pymc_quantile.samples.coarseness import warn_if_coarse
 from pymc_quantile.samples.sample import SortedSample
 
@@ -55,7 +55,7 @@ def as_observed(observed: Column | Tensor, values: Array | None) -> TensorLike:
     return observed if isinstance(observed, pt.TensorVariable) else convert_observed_data(values)
 
 
-def check_against(law: Law, values: Array, *, substitute: bool) -> None:
+def check_against(law: PyramidLaw, values: Array, *, substitute: bool) -> None:
     """Refuse data that the likelihood cannot have produced, and warn of ties."""
     index = fixed_value(law.pyramid_index)
     weights = fixed_value(law.weights)
@@ -102,7 +102,7 @@ def _warn_of_ties(
     is_exact = resolution == 0
     step = SortedSample(values[is_exact], weights[is_exact]).resolution() if is_exact.any() else 0
     rounding = np.where(is_exact, step, resolution)
-    on_point_mass = stretched_widths(values, rounding, weights, index) > rounding
+    on_point_mass = tie_widths(values, rounding, weights, index) > rounding
     distinct = np.unique((values + 1j * index)[is_exact])
     tied, places = np.unique(values[on_point_mass], return_inverse=True)
     counts = np.bincount(places, weights[on_point_mass])
@@ -129,7 +129,7 @@ def fingerprint(values: Array | None) -> str:
     return hashlib.sha256(values.astype(np.float64).tobytes()).hexdigest()
 
 
-def check_present_data(law: Law, value: Tensor, *, substitute: bool) -> None:
+def check_present_data(law: PyramidLaw, value: Tensor, *, substitute: bool) -> None:
     """Check a model's variable against the value that its logp is being built for.
 
     `pm.observe` and `pm.set_data` give a variable data without asking it. So does `pm.CustomDist`.
@@ -155,7 +155,7 @@ def check_present_data(law: Law, value: Tensor, *, substitute: bool) -> None:
         check_against(law, values, substitute=substitute)
 
 
-def has_slopes(law: Law) -> bool:
+def has_slopes(law: PyramidLaw) -> bool:
     """Return whether random parameters of the base vary among the rows of one pyramid."""
     if all(law.base.type.broadcastable):
         return False
@@ -163,7 +163,7 @@ def has_slopes(law: Law) -> bool:
     return not all(is_constant_within(tensor, law.pyramid_index) for tensor in random)
 
 
-def require_one_base_each(law: Law) -> None:
+def require_one_base_each(law: PyramidLaw) -> None:
     """Refuse a base whose random parameters vary among the rows of one pyramid."""
     if has_slopes(law):
         raise ValueError(
@@ -188,7 +188,7 @@ def unweigh_missing(kwargs: Options, values: Array) -> None:
         kwargs["weights"] = pt.switch(np.isnan(values), 1.0, as_float(kwargs["weights"]))
 
 
-def warn_of_many_knots(law: Law) -> None:
+def warn_of_many_knots(law: PyramidLaw) -> None:
     """Warn if a base that varies by row has so many knots that slopes would be too certain.
 
     A slope can line the residuals up with the bumps of a rough density.

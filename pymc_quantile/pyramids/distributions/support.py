@@ -8,7 +8,7 @@ from pymc_quantile.common.types import Array
 from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions import base as bases
 from pymc_quantile.pyramids.distributions.graphs import as_float, evaluate, fixed_value
-from pymc_quantile.pyramids.distributions.law import Law, LikelihoodForm
+from pymc_quantile.pyramids.distributions.law import LikelihoodForm, PyramidLaw
 
 # At a bound, these have a density of zero or infinity for almost all values of their parameters.
 _OPEN_AT_BOUNDS = ("beta", "gamma", "invgamma", "kumaraswamy", "lognormal", "wald", "weibull")
@@ -26,7 +26,7 @@ class BaseTransform(Transform):
 
     def _base_inputs(self, inputs: tuple[Tensor, ...]) -> list[Tensor]:
         """Return the inputs of the base. The likelihood's start with a generator and a size."""
-        return Law(self.form, *inputs[2:]).base.owner.inputs
+        return PyramidLaw(self.form, *inputs[2:]).base.owner.inputs
 
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return self.of_base.forward(value, *self._base_inputs(inputs))
@@ -38,13 +38,13 @@ class BaseTransform(Transform):
         return self.of_base.log_jac_det(value, *self._base_inputs(inputs))
 
 
-def transform_of(law: Law) -> Transform | None:
+def transform_of(law: PyramidLaw) -> Transform | None:
     """Return an unobserved variable's transform. A rounded one can pass a bound, so has none."""
     of_base = None if law.form.rounded else _default_transform(law.base.owner.op, law.base)
     return None if of_base is None else BaseTransform(law.form, of_base)
 
 
-def check_support(law: Law, values: Array, is_seen: Array) -> None:
+def check_support(law: PyramidLaw, values: Array, is_seen: Array) -> None:
     """Raise an error if any value that `is_seen` is impossible, whatever the base's parameters."""
     is_outside = _is_outside(law, values) & is_seen
     if is_outside.any():
@@ -56,7 +56,7 @@ def check_support(law: Law, values: Array, is_seen: Array) -> None:
         )
 
 
-def _is_outside(law: Law, values: Array) -> Array:
+def _is_outside(law: PyramidLaw, values: Array) -> Array:
     """Return whether each value is known to lie outside the base's support."""
     lower, upper = known_bounds(law.base)
     is_unbounded = bases.family_of(law.base) and np.all(np.isinf(lower) & np.isinf(upper))
@@ -65,8 +65,8 @@ def _is_outside(law: Law, values: Array) -> Array:
         return np.zeros(values.shape, dtype=bool)
     if all(fixed_value(tensor) is not None for tensor in law.base_inputs):
         return np.isneginf(evaluate([law.unit_interval(as_float(values))[2]])[0])
-    room = np.minimum(values - lower, upper - values) + resolution / 2
-    return (room < 0) | ((room == 0) & ((resolution > 0) | _is_open(law.base)))
+    margin = np.minimum(values - lower, upper - values) + resolution / 2
+    return (margin < 0) | ((margin == 0) & ((resolution > 0) | _is_open(law.base)))
 
 
 def known_bounds(base: Tensor) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""See whether a prior or a base has overruled the data.
+"""Check for prior-data conflict: whether a prior or a base has overruled the data.
 
 Whatever the true law, the number of values below its quantile is binomial at that level. So in a
 sound posterior the standardised count z has a mean near zero: if the data came from the prior,

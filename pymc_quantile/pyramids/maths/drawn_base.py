@@ -84,11 +84,11 @@ class DrawnBase:
             x += sign * scale * beyond * special.exprel(shape * beyond)
         return x.clip(*self.bounds)
 
-    def _logit_and_rate(self, x: Array) -> tuple[Array, Array]:
+    def _logit_and_derivative(self, x: Array) -> tuple[Array, Array]:
         """Return the logit of the CDF at x, and its derivative."""
         start, stop, low, high = self._cell(self.x, x)
         with np.errstate(all="ignore"):
-            rate = (stop - start) / (high - low)
+            derivative = (stop - start) / (high - low)
             logits = start + (stop - start) * ((x - low) / (high - low))
             for side, sign in enumerate((-1, 1)):
                 logit, end, scale, shape = self._tail(side)
@@ -99,17 +99,19 @@ class DrawnBase:
                 is_outside = x >= end if side else x < end
                 beyond = np.where(is_possible, beyond, np.inf)
                 logits = np.where(is_outside, logit + sign * beyond, logits)
-                rate = np.where(is_outside, np.where(is_possible, 1 / local_scale, 0), rate)
-        return logits, rate
+                derivative = np.where(
+                    is_outside, np.where(is_possible, 1 / local_scale, 0), derivative
+                )
+        return logits, derivative
 
     def cdf(self, x: Array) -> Array:
         """Return P(X <= x)."""
-        return special.expit(self._logit_and_rate(x)[0])
+        return special.expit(self._logit_and_derivative(x)[0])
 
     def pdf(self, x: Array) -> Array:
         """Return the density of the continuous part."""
-        logits, rate = self._logit_and_rate(x)
-        return special.expit(logits) * special.expit(-logits) * rate
+        logits, derivative = self._logit_and_derivative(x)
+        return special.expit(logits) * special.expit(-logits) * derivative
 
     def of_rows(self, rows: Array) -> "DrawnBase":
         """Return this same base, which all rows share."""

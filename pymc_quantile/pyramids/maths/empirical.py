@@ -15,11 +15,12 @@ from pymc_quantile.common.types import Array
 
 _TOLERANCE = 0.5  # in standard errors of the empirical CDF
 _TAIL_SHAPE_SD = 0.6  # of the prior that shrinks a fitted shape towards the exponential's zero
-_SHAPE_DOUBT = 0.2  # about the standard error of a shape that was fitted to a few dozen values
-_SCALE_DOUBT = (-1.0, 1.5)  # the mean and sd of the log of a factor on the fitted scale
+_SHAPE_ERROR = 0.2  # about the standard error of a shape that was fitted to a few dozen values
+_SCALE_ERROR = (-1.0, 1.5)  # the mean and sd of the log of a factor on the fitted scale
 _LARGEST_FACTOR = 5.0  # The 4% of draws beyond it would swamp the sd of the mean.
-# Doubt alone should not take away the variance, which ends at a shape of 0.5, nor ever the mean.
-_HEAVIEST_DOUBT = (0.5, 0.85)
+# That uncertainty alone should not take away the variance, which ends at a shape of 0.5, nor ever
+# the mean.
+_HEAVIEST_BY_ERROR = (0.5, 0.85)
 _LIGHTEST = 1e-9  # the exponential tail
 
 
@@ -44,10 +45,10 @@ class EmpiricalBase:
         large by chance would otherwise have them counted twice, in its mean and its Gini index.
         """
         scale, shape, _ = self.tails.T
-        heaviest = np.clip(shape + _SHAPE_DOUBT, *_HEAVIEST_DOUBT)
-        room = np.maximum(heaviest - shape, 1e-9) / _SHAPE_DOUBT
-        shapes = shape + _SHAPE_DOUBT * ndtri(rng.random((draws, 2)) * ndtr(room))
-        scales = scale * np.minimum(rng.lognormal(*_SCALE_DOUBT, (draws, 2)), _LARGEST_FACTOR)
+        heaviest = np.clip(shape + _SHAPE_ERROR, *_HEAVIEST_BY_ERROR)
+        to_bound = np.maximum(heaviest - shape, 1e-9) / _SHAPE_ERROR
+        shapes = shape + _SHAPE_ERROR * ndtri(rng.random((draws, 2)) * ndtr(to_bound))
+        scales = scale * np.minimum(rng.lognormal(*_SCALE_ERROR, (draws, 2)), _LARGEST_FACTOR)
         return replace(self, by_draw=np.stack([scales, np.maximum(shapes, _LIGHTEST)], axis=-1))
 
     def _tail(self, side: int, where: Array) -> tuple[Array, Array, float]:
@@ -67,12 +68,12 @@ class EmpiricalBase:
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
             x = np.interp(logit(u), logit(self.u), self.x)
             for side, share in enumerate((u / self.u[0], (1 - u) / (1 - self.u[-1]))):
-                scale, shape, room = self._tail(side, share < 1)
-                if self.tails[side, 0] > 0 and room > 0:
+                scale, shape, to_bound = self._tail(side, share < 1)
+                if self.tails[side, 0] > 0 and to_bound > 0:
                     free = scale * np.expm1(-shape * np.log(share[share < 1])) / shape
-                    # Halfway to a bound, the tail starts to bend so as never to reach it.
-                    bent = room * (1 - np.exp(1 - 2 * free / room) / 2)
-                    x[share < 1] += (2 * side - 1) * np.where(free > room / 2, bent, free)
+                    # Halfway to a bound, the tail starts to bend so as never to touch it.
+                    bent = to_bound * (1 - np.exp(1 - 2 * free / to_bound) / 2)
+                    x[share < 1] += (2 * side - 1) * np.where(free > to_bound / 2, bent, free)
         return x
 
     def _cdf_and_pdf(self, x: Array, side: str) -> tuple[Array, Array]:
@@ -82,17 +83,21 @@ class EmpiricalBase:
         after = np.searchsorted(self.x, x, side)  # type: ignore[call-overload]
         i = np.clip(after - 1, 0, len(z) - 2)
         with np.errstate(all="ignore"):
-            rate = (z[i + 1] - z[i]) / (self.x[i + 1] - self.x[i])
-            cdf = expit(z[i] + (x - self.x[i]) * rate)
-            pdf = cdf * (1 - cdf) * rate
+            derivative = (z[i + 1] - z[i]) / (self.x[i + 1] - self.x[i])
+            cdf = expit(z[i] + (x - self.x[i]) * derivative)
+            pdf = cdf * (1 - cdf) * derivative
             for end, outside in enumerate((after == 0, after == len(z))):
-                scale, shape, room = self._tail(end, outside)
+                scale, shape, to_bound = self._tail(end, outside)
                 excess = np.abs(x[outside] - self.x[-end])
-                bent = excess > room / 2
-                free = np.where(bent, room / 2 * (1 - np.log(2 * (1 - excess / room))), excess)
-                possible = (excess < room) & (scale > 0) & (scale + shape * free > 0)
+                bent = excess > to_bound / 2
+                free = np.where(
+                    bent, to_bound / 2 * (1 - np.log(2 * (1 - excess / to_bound))), excess
+                )
+                possible = (excess < to_bound) & (scale > 0) & (scale + shape * free > 0)
                 mass = abs(end - self.u[-end]) * np.exp(-np.log1p(shape * free / scale) / shape)
-                density = mass / (scale + shape * free) / np.where(bent, 2 * (1 - excess / room), 1)
+                density = (
+                    mass / (scale + shape * free) / np.where(bent, 2 * (1 - excess / to_bound), 1)
+                )
                 cdf[outside] = np.abs(end - np.where(possible, mass, 0))
                 pdf[outside] = np.where(possible, density, 0)
         return cdf, pdf
@@ -154,7 +159,7 @@ def _fit_tail(mass: Array, x: Array, size: float) -> tuple[float, float]:
     the slope of the log lengths. It is shrunk towards an exponential tail, and kept above it.
     """
     if x[1] == x[0] and (mass[1] - mass[0]) * size > 2:
-        return 0.0, 1.0  # A heap at the very end is a bound.
+        return 0.0, 1.0  # A point mass at the very end is a bound.
     most = max(min(0.25, 6 / np.sqrt(size)), min(2 * mass[0], mass[-1]))
     edges = np.geomspace(mass[0], most, 1 + max(1, round(np.log2(most / mass[0]))))
     lengths = -np.diff(np.interp(np.log(edges), np.log(mass), x)) / np.diff(np.log(edges))

@@ -60,7 +60,7 @@ def one_pyramid(levels: Array, knots: Array, base: Base) -> PyramidDraws:
 def finer_levels(levels: Array, size: float) -> Array:
     """Return these levels and more, so that interpolation hides little of a quantile's variance.
 
-    No new cell expects less than one of the `size` values, as its density would be wild.
+    No new cell expects less than one of the `size` values, as its density would be erratic.
     """
     chosen = list(pad(levels))
     cells = list(pairwise(chosen))

@@ -33,7 +33,7 @@ class Verdict(NamedTuple):
 
 
 def level_grid(size: float) -> Array:
-    """Return levels that are evenly spaced in their logit, and reach past a sample of this size."""
+    """Return levels that are evenly spaced in their logit, and go past a sample of this size."""
     steps = np.ceil(np.log(max(size, 1) / _FURTHEST) / _STEP)
     return special.expit(_STEP * np.arange(-steps, steps + 1))
 
@@ -84,6 +84,6 @@ def judge(counts: Array, sizes: Array, levels: Array) -> Verdict:
     limit = _RATIO_LIMIT + _RATIO_STEP * log_pyramids
     fails = (errors**2).sum(axis=1) > limit * variances.sum(axis=1)
     fails |= (errors**2).max(axis=1) > _GROSS_ERROR**2 + 2 * log_pyramids
-    # Chains can settle in different modes, so the interval is not taken from the sd.
+    # Chains can stick in different modes, so the interval is not taken from the sd.
     chance = np.ptp(chance_below(np.quantile(counts, [0.05, 0.95], axis=0)), axis=0)
     return Verdict(fails[:, None] & (chance < _LEAST_CHANCE), errors)

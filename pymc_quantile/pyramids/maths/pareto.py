@@ -7,7 +7,7 @@ Beyond a threshold t that has the mass p above it, the quantile with the mass m 
 No threshold is right, so a third of the draws come from each of three. They leave about sqrt(n)
 values above them, and so move outwards as the sample grows. Each posterior is found on a grid.
 
-A heap, a second hump and a stray far value would each pass for a very heavy tail. So a threshold
+A point mass, a second mode and an outlier would each pass for a very heavy tail. So a threshold
 moves past the first two, and the last counts as the value below it.
 """
 
@@ -24,11 +24,11 @@ _SHAPES = (-1.0, 2.5)
 _POINTS = 24  # on each side of the grid
 _NEGLIGIBLE = 10.0  # below the greatest log-density
 _PRIOR_FREEDOM = 6.0
-_HEAVIEST_FINITE = 0.8  # shape, where the values do not reach far enough for a tail without a mean
+_HEAVIEST_FINITE = 0.8  # shape, where the values are too near for a tail without a mean
 _LAST_FINITE = 0.9  # Shapes near 1 have means so large that one draw would swamp the rest.
 # With less of a threshold's posterior beyond that shape, the mean is taken to exist. This is 5% of
-# all three thresholds' draws, and fewer infinite ones could not reach a 90% interval.
-_DOUBT = 0.15
+# all three thresholds' draws, and fewer infinite ones could not enter a 90% interval.
+_LEAST_INFINITE_SHARE = 0.15
 
 
 class Pareto(NamedTuple):
@@ -53,83 +53,87 @@ class Pareto(NamedTuple):
         return Pareto(*(field[draws] for field in self))
 
 
-def fit_pareto(bins: Bins, worth: float, count: int, rng: np.random.Generator) -> Pareto | None:
+def fit_pareto(
+    bins: Bins, efficiency: float, count: int, rng: np.random.Generator
+) -> Pareto | None:
     """Return `count` draws, or None if the values are too few or too tied to show a tail.
 
-    The `bins` add up to the effective number of values. In the tail, each is `worth` this share of
-    an independent one.
+    The `bins` add up to the effective number of values. In the tail, the effective sample size is
+    their number times the `efficiency`.
     """
     size = bins.weight.sum()
     above = bins.weight[::-1].cumsum()[::-1]
-    wanted = np.sqrt(size / worth) * constants.TAIL_VALUES * np.array([0.5, 1, 2])
+    wanted = np.sqrt(size / efficiency) * constants.TAIL_VALUES * np.array([0.5, 1, 2])
     # A threshold lies in the gap below one of these bins, and has two distinct values above it.
     firsts = np.searchsorted(-above, -wanted.clip(_FEWEST_BEYOND, size / 2), "right") - 1
     if len(above) < 3 or (firsts.min() < 1 and above[1] < _FEWEST_BEYOND):
         return None
-    firsts = firsts.clip(1, len(above) - 2)  # The least value may be a heap of nearly all.
-    firsts = np.array([_past_any_heap(bins, _past_any_gap(bins, first)) for first in firsts])
+    firsts = firsts.clip(1, len(above) - 2)  # The least value may be a point mass of nearly all.
+    firsts = np.array([_past_any_point_mass(bins, _past_any_gap(bins, first)) for first in firsts])
     median = bins.low[np.searchsorted(bins.weight.cumsum(), size / 2)]
     parts = []
     for first, draws in zip(firsts, np.array_split(np.arange(count), len(firsts))):
         threshold = (bins.high[first - 1] + bins.low[first]) / 2
         excesses = (bins.low[first:] + bins.high[first:]) / 2 - threshold
-        excesses = _without_strays(excesses, bins.weight[first:])
-        weights = worth * bins.weight[first:]
+        excesses = _without_outliers(excesses, bins.weight[first:])
+        weights = efficiency * bins.weight[first:]
         heaviest = _heaviest_shape(excesses, weights, threshold - median)
         scale, shape = _draw(excesses, weights, heaviest, len(draws), rng)
-        mass = rng.beta(worth * above[first] + 0.5, worth * (size - above[first]) + 0.5, len(draws))
+        mass = rng.beta(
+            efficiency * above[first] + 0.5, efficiency * (size - above[first]) + 0.5, len(draws)
+        )
         parts.append([np.full(len(draws), threshold), mass, scale, shape])
     return Pareto(*np.hstack(parts)[:, rng.permutation(count), None])
 
 
-def _past_any_heap(bins: Bins, first: int) -> int:
-    """Return the first bin to fit, which lies past any heap that stands out among the later ones.
+def _past_any_point_mass(bins: Bins, first: int) -> int:
+    """Return the first bin to fit, which lies past any large point mass among the later ones.
 
-    A heap just above the threshold, such as a top code that a few values escape, would make the
-    scale tiny and the shape huge.
+    A point mass just above the threshold, such as a top code that a few values escape, would make
+    the scale tiny and the shape huge.
     """
     later = Bins(*(field[first:] for field in bins))
-    heap = int(later.tied.argmax())
-    is_large = later.is_point_mass(*constants.TAIL_POINT_MASS)[heap]
-    stands_out = later.tied[heap] >= constants.TAIL_POINT_MASS_RATIO * np.sort(later.tied)[-2]
-    beyond = later.weight[heap + 1 :]
+    largest = int(later.tied.argmax())
+    is_large = later.is_point_mass(*constants.TAIL_POINT_MASS)[largest]
+    stands_out = later.tied[largest] >= constants.TAIL_POINT_MASS_RATIO * np.sort(later.tied)[-2]
+    beyond = later.weight[largest + 1 :]
     has_room = len(beyond) >= 2 and beyond.sum() >= _FEWEST_BEYOND
-    return first + heap + 1 if is_large and stands_out and has_room else first
+    return first + largest + 1 if is_large and stands_out and has_room else first
 
 
 def _past_any_gap(bins: Bins, first: int) -> int:
-    """Return the first bin to fit, which is the middle one of any hump that a gap sets apart.
+    """Return the first bin to fit, which is the middle one of any mode that a gap sets apart.
 
     In a Pareto tail, a gap is seldom wider than the lower half of the values beyond it.
     """
     above = bins.weight[::-1].cumsum()[::-1]
     starts = np.arange(first, len(above) - _FEWEST_BEYOND)
-    starts = starts[above[starts] >= constants.TAIL_HUMP_VALUES]
+    starts = starts[above[starts] >= constants.TAIL_MODE_VALUES]
     middles = np.searchsorted(-above, -above[starts] / 2).clip(starts + 2, len(above) - 2)
     gaps = bins.low[starts] - bins.high[starts - 1]
-    is_apart = gaps > constants.TAIL_HUMP_GAP * (bins.high[middles] - bins.low[starts])
+    is_apart = gaps > constants.TAIL_MODE_GAP * (bins.high[middles] - bins.low[starts])
     return int(middles[is_apart].max(initial=first))
 
 
-def _without_strays(excesses: Array, weights: Array) -> Array:
+def _without_outliers(excesses: Array, weights: Array) -> Array:
     """Return rising excesses with any few that lie far beyond the rest put down among those."""
     above = weights[::-1].cumsum()[::-1]
-    is_few = (above < constants.TAIL_HUMP_VALUES) & (above < weights.sum() / 2)
-    is_stray = is_few[1:] & (excesses[1:] > constants.TAIL_STRAY * excesses[:-1])
-    return excesses.clip(max=excesses[is_stray.argmax()]) if is_stray.any() else excesses
+    is_few = (above < constants.TAIL_MODE_VALUES) & (above < weights.sum() / 2)
+    is_outlier = is_few[1:] & (excesses[1:] > constants.TAIL_OUTLIER * excesses[:-1])
+    return excesses.clip(max=excesses[is_outlier.argmax()]) if is_outlier.any() else excesses
 
 
 def _heaviest_shape(excesses: Array, weights: Array, height: float) -> float:
     """Return the greatest shape to allow, for a threshold at this `height` above the median.
 
-    Heaps and near ties can suggest any shape. A tail without a mean must also reach far, as Hill's
-    estimate shows: the mean log of the values' heights over the threshold's.
+    Point masses and near ties can suggest any shape. A tail without a mean must also have far
+    values, as Hill's estimate shows: the mean log of the values' heights over the threshold's.
     """
     if height <= 0:
         return _SHAPES[1]
     hill = np.average(np.log1p(excesses / height), weights=weights)
-    reaches_far = hill * (1 + 2 / np.sqrt(weights.sum())) > _LAST_FINITE
-    return _SHAPES[1] if reaches_far else _HEAVIEST_FINITE
+    has_far_values = hill * (1 + 2 / np.sqrt(weights.sum())) > _LAST_FINITE
+    return _SHAPES[1] if has_far_values else _HEAVIEST_FINITE
 
 
 def _draw(
@@ -151,7 +155,7 @@ def _draw(
         box = closer.clip(np.array([[-30], [_SHAPES[0]]]), np.array([[30], [heaviest]]))
     chances = np.exp(logs - logs.max())
     is_heavy = points[1] + cell[1] / 2 > _LAST_FINITE
-    if chances[is_heavy].sum() < _DOUBT * chances.sum():
+    if chances[is_heavy].sum() < _LEAST_INFINITE_SHARE * chances.sum():
         chances[is_heavy] = 0
     chosen = rng.choice(len(chances), count, p=chances / chances.sum())
     log_scale, shape = points[:, chosen] + cell * rng.uniform(-0.5, 0.5, (2, count))

@@ -1,10 +1,10 @@
-"""Give each large tie a stretch of the base's scale, so that a knot can lie on it.
+"""Give each large tie an interval of the base's scale, so that a knot can lie on it.
 
-A knot has a continuous prior, so it never falls on a tied value. The count below it would jump
-over the whole tie, and a tie that outweighs a cell would push all the other knots off their levels.
-So the substitute likelihood spreads a tie evenly over an interval that holds about half as many
-other values. On a grid that is the step of the grid. `pq.posterior` reads a knot in such a stretch
-by its rank, which puts it back on the tie.
+A knot has a continuous prior, so it never falls on a tied value. The count below it would jump over
+the whole tie, and a tie that outweighs a cell would push all the other knots off their levels. So
+the substitute likelihood spreads a tie evenly over an interval that holds about half as many other
+values. On a grid that is the step of the grid. `pq.posterior` reads a knot in such an interval by
+its rank, which puts it back on the tie.
 """
 
 import numpy as np
@@ -23,8 +23,8 @@ def rows_by_pyramid(index: Array) -> list[Array]:
     return np.split(order, np.flatnonzero(np.diff(index[order])) + 1)
 
 
-def stretched_widths(values: Array, resolution: Array, weights: Array, index: Array) -> Array:
-    """Return each row's width: its `resolution`, or on a large tie, that tie's stretch.
+def tie_widths(values: Array, resolution: Array, weights: Array, index: Array) -> Array:
+    """Return each row's width: its `resolution`, or on a large tie, that of the tie's interval.
 
     The arguments are flat, and `index` gives each row's pyramid.
     """
@@ -36,16 +36,16 @@ def stretched_widths(values: Array, resolution: Array, weights: Array, index: Ar
             continue
         bins = SortedSample(values[rows], weights[rows]).bins()
         places = np.searchsorted((bins.high[:-1] + bins.low[1:]) / 2, values[rows])
-        stretches = _stretches(bins)[places]
+        of_bins = _widths_of_bins(bins)[places]
         if len(bins.weight) == 1:  # Only the other pyramids' values can give it a scale.
             distances = np.abs(values[counted] - bins.low[0])
-            stretches[:] = np.median(distances[distances > 0]) if distances.any() else 0.0
-        widths[rows] = np.where(stretches > _LEAST_WIDENING * widths[rows], stretches, widths[rows])
+            of_bins[:] = np.median(distances[distances > 0]) if distances.any() else 0.0
+        widths[rows] = np.where(of_bins > _LEAST_WIDENING * widths[rows], of_bins, widths[rows])
     return widths
 
 
-def _stretches(bins: Bins) -> Array:
-    """Return the width of each bin's stretch, which is zero unless the bin is a large tie.
+def _widths_of_bins(bins: Bins) -> Array:
+    """Return the width of each bin's interval, which is zero unless the bin is a large tie.
 
     It is the distance within which half as many values lie, on the nearer side that has so many.
     If a side has fewer values than the tie, it is the distance to their median.

@@ -34,7 +34,7 @@ class ScoreDraws(PyramidDraws):
         knots, knot_scores = self.points.reshape(-1, 2, len(self.levels)).swapaxes(0, 1)
         return knots, scores.knot_slopes(np, knots, knot_scores), knot_scores
 
-    def _nearest(self, values: Array, axis: int) -> scores.Cell:
+    def _nearest(self, values: Array, axis: int) -> scores.ScoreCell:
         """Return the cells of values that are knots (`axis` 0) or scores (`axis` 1)."""
         draws, pyramids, _, size = self.points.shape
         rows = self.rows if pyramids > 1 else self.rows[:1]
@@ -62,8 +62,8 @@ class ScoreDraws(PyramidDraws):
         mu, sigma = self.base.parameters
         t = (x - mu) / sigma
         with np.errstate(over="ignore"):
-            score, log_rate = scores.score_of(np, t, self._nearest(t, 0))
-            return score, np.exp(log_rate - score**2 / 2) / (np.sqrt(2 * np.pi) * sigma)
+            score, log_derivative = scores.score_of(np, t, self._nearest(t, 0))
+            return score, np.exp(log_derivative - score**2 / 2) / (np.sqrt(2 * np.pi) * sigma)
 
     def cdf(self, x: Array) -> Array:
         return self._in_blocks(lambda points: special.ndtr(self._score(points)[0]), x)

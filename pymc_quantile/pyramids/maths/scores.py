@@ -15,7 +15,7 @@ from pymc_quantile.common.types import ArrayOrTensor
 from pymc_quantile.pyramids.maths import interpolation
 
 
-class Cell(NamedTuple):
+class ScoreCell(NamedTuple):
     """A cell's first knot and its width, its first score and their rise, and its end slopes."""
 
     left: ArrayOrTensor
@@ -43,17 +43,17 @@ def cell_at(
     scores: ArrayOrTensor,
     pyramid: ArrayOrTensor,
     index: ArrayOrTensor,
-) -> Cell:
+) -> ScoreCell:
     """Return the cells with this `index`, from tables that have one pyramid a row."""
     left = knots[pyramid, index]
     width = knots[pyramid, index + 1] - knots[pyramid, index]
     score = scores[pyramid, index]
     rise = scores[pyramid, index + 1] - scores[pyramid, index]
     start, end = (slopes[pyramid, index + k] * width / rise for k in (0, 1))
-    return Cell(left, width, score, rise, start, end)
+    return ScoreCell(left, width, score, rise, start, end)
 
 
-def _tail(xp: ModuleType, share: ArrayOrTensor, cell: Cell) -> tuple[ArrayOrTensor, ...]:
+def _tail(xp: ModuleType, share: ArrayOrTensor, cell: ScoreCell) -> tuple[ArrayOrTensor, ...]:
     """Return a share clipped to its cell, and the side, distance, slope and power beyond it."""
     inside = xp.clip(share, 0, 1)
     side = xp.where(share < 0, -1.0, 1.0)
@@ -61,23 +61,25 @@ def _tail(xp: ModuleType, share: ArrayOrTensor, cell: Cell) -> tuple[ArrayOrTens
     return inside, side, side * (share - inside), slope, slope * slope
 
 
-def score_of(xp: ModuleType, t: ArrayOrTensor, cell: Cell) -> tuple[ArrayOrTensor, ArrayOrTensor]:
+def score_of(
+    xp: ModuleType, t: ArrayOrTensor, cell: ScoreCell
+) -> tuple[ArrayOrTensor, ArrayOrTensor]:
     """Return S(t) and log dS/dt, given the nearest cell."""
     share, side, beyond, slope, power = _tail(xp, (t - cell.left) / cell.width, cell)
     risen = share * interpolation.chord(share, cell.start, cell.end)
     risen = risen + side * slope * xp.expm1(power * xp.log1p(beyond)) / power
-    rate = cell.rise / cell.width * interpolation.density(share, cell.start, cell.end)
-    return cell.score + cell.rise * risen, xp.log(rate) + (power - 1) * xp.log1p(beyond)
+    derivative = cell.rise / cell.width * interpolation.density(share, cell.start, cell.end)
+    return cell.score + cell.rise * risen, xp.log(derivative) + (power - 1) * xp.log1p(beyond)
 
 
-def value_of(xp: ModuleType, score: ArrayOrTensor, cell: Cell) -> ArrayOrTensor:
+def value_of(xp: ModuleType, score: ArrayOrTensor, cell: ScoreCell) -> ArrayOrTensor:
     """Return the t whose normal score is `score`, given the nearest cell."""
     share, side, beyond, slope, power = _tail(xp, (score - cell.score) / cell.rise, cell)
     further = side * xp.expm1(xp.log1p(beyond * power / slope) / power)
     return cell.left + cell.width * (interpolation.inverse(share, cell.start, cell.end) + further)
 
 
-def value_inside(score: ArrayOrTensor, cell: Cell) -> ArrayOrTensor:
+def value_inside(score: ArrayOrTensor, cell: ScoreCell) -> ArrayOrTensor:
     """Return `value_of` for a score between the end knots, as a smaller graph."""
     share = interpolation.inverse((score - cell.score) / cell.rise, cell.start, cell.end)
     return cell.left + cell.width * share

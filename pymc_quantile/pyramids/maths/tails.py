@@ -22,7 +22,9 @@ from pymc_quantile.pyramids.maths.pareto import fit_pareto
 from pymc_quantile.samples.sample import Bins
 
 FEWEST_VALUES = 20
-REACH = 0.1  # values are expected beyond the furthest level at which intervals were found to hold
+VALUES_BEYOND_REACH = (
+    0.1  # values are expected beyond the furthest level at which intervals were found to hold
+)
 _LAST_KNOT = 1 / 64  # values are expected beyond it
 _JOIN = (40.0, 10.0)  # values beyond a level where the tail's weight starts, and is whole, at most
 
@@ -33,31 +35,37 @@ def with_tail(
     """Return the draws with their lower (0) or upper (1) tail joined on, if the sample shows one.
 
     Their base is empirical, and has tails by draw. The `bins` add up to the effective number of
-    values. A heap at the end, or a value on a bound, is the end of the distribution. Given the
-    level `held`, the knots up to that level stay as they are.
+    values. A point mass at the end, or a value on a bound, is the end of the distribution. Given
+    the level `held`, the knots up to that level stay as they are.
     """
     base = draws.base
     assert isinstance(base, EmpiricalBase) and base.by_draw is not None
     sign = 2 * side - 1
     size = bins.weight.sum()
     end = sign * base.x[-side]
-    room = base.tails[side, 2]
+    to_bound = base.tails[side, 2]
     outwards = bins if side else Bins(-bins.high[::-1], -bins.low[::-1], bins.weight[::-1])
-    if size < FEWEST_VALUES or base.tails[side, 0] == 0 or max(outwards.high[-1] - end, 0) >= room:
+    if (
+        size < FEWEST_VALUES
+        or base.tails[side, 0] == 0
+        or max(outwards.high[-1] - end, 0) >= to_bound
+    ):
         return None
 
     median = outwards.low[np.searchsorted(outwards.weight.cumsum(), size / 2)]
-    span = end + room - median
+    span = end + to_bound - median
 
     def freed(values: Array) -> Array:
-        return values if np.isinf(room) else -span * np.log1p((median - values) / span)
+        return values if np.isinf(to_bound) else -span * np.log1p((median - values) / span)
 
     def bounded(free: Array) -> Array:
-        return free if np.isinf(room) else median - span * np.expm1((-free / span).clip(None, 700))
+        return (
+            free if np.isinf(to_bound) else median - span * np.expm1((-free / span).clip(None, 700))
+        )
 
-    worth = _worth(draws, side, size)
+    efficiency = _relative_efficiency(draws, side, size)
     free_bins = Bins(freed(outwards.low), freed(outwards.high), outwards.weight)
-    pareto = fit_pareto(free_bins, worth, len(draws.knots), rng)
+    pareto = fit_pareto(free_bins, efficiency, len(draws.knots), rng)
     if pareto is None:
         return None
     # The draw with the kth highest tail goes with the one whose far knots are kth highest.
@@ -66,8 +74,8 @@ def with_tail(
     pareto = pareto.take(np.argsort(pareto.quantile(mass)[:, 0])[ranks])
     by_draw = base.by_draw.copy()
     by_draw[:, side] = np.hstack([pareto.scale_at(float(freed(end))), pareto.shape])
-    if np.isfinite(room):
-        by_draw[:, side, 0] *= room / span
+    if np.isfinite(to_bound):
+        by_draw[:, side, 0] *= to_bound / span
         by_draw[:, side, 1] = by_draw[:, side, 1].clip(1e-9)
     base = replace(base, by_draw=by_draw)
 
@@ -76,9 +84,9 @@ def with_tail(
     added = np.abs(side - further)
     levels, order = np.unique(np.append(draws.levels, added), return_index=True)
     knots = np.concatenate([draws.knots, draws.unit_quantile(added)], axis=-1)[..., order]
-    beyond_held = np.inf if held is None else abs(side - held) * size * worth
-    beyond = np.abs(side - levels) * size * worth
-    shares = _tail_shares(beyond, size * worth, beyond_held)
+    beyond_held = np.inf if held is None else abs(side - held) * size * efficiency
+    beyond = np.abs(side - levels) * size * efficiency
+    shares = _tail_shares(beyond, size * efficiency, beyond_held)
     far = shares > 0
     masses = np.abs(side - levels[far])
     tail_values = bounded(pareto.quantile(masses)[:, None])
@@ -116,8 +124,8 @@ def _trimmed(body_values: Array, tail_values: Array, beyond: Array) -> Array:
     return body_values - excess * fading / np.log(constants.TAIL_RULING_VALUES)
 
 
-def _worth(draws: PyramidDraws, side: int, size: float) -> float:
-    """Return what a value in the tail is worth, from how much the mass out there varies.
+def _relative_efficiency(draws: PyramidDraws, side: int, size: float) -> float:
+    """Return one over the design effect in the tail, from how much the mass out there varies.
 
     Under a sampling design extremes come in clusters, and that mass varies more than a binomial.
     """
@@ -141,5 +149,5 @@ def _tail_shares(beyond: Array, size: float, most: float) -> Array:
 def strictly_increasing(knots: Array) -> Array:
     """Return the knots sorted, and nudged apart so that no cell is empty."""
     count = knots.shape[-1]
-    room = 1e-15 * (np.arange(count) + 1)
-    return np.sort(knots) * (1 - 2e-15 * (count + 1)) + room
+    to_bound = 1e-15 * (np.arange(count) + 1)
+    return np.sort(knots) * (1 - 2e-15 * (count + 1)) + to_bound

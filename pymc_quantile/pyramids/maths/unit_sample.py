@@ -48,7 +48,7 @@ def to_unit_sample(
     events: SortedSample,
     bins: Bins,
     counts: Array,
-    lost: list[Bins],
+    censored_bins: list[Bins],
     resolution: float | None,
     bounds: tuple[float, float],
     is_lower_guessed: bool,
@@ -56,7 +56,7 @@ def to_unit_sample(
 ) -> UnitSample:
     """Fit the base to a sample in bins, and return the sample on that base's CDF scale.
 
-    `counts` are the bins' numbers of values, and `lost` the left- and right-censored bins.
+    `counts` are the bins' numbers of values, and `censored_bins` the left- and right-censored bins.
     `unseen` is the weight that is supposed to lie beyond each end of the sample.
     """
     _require_spread(events)
@@ -72,7 +72,7 @@ def to_unit_sample(
         width = checks.as_nonnegative(resolution, 1, "resolution")[0]
     size = bins.weight.sum()
     counted = bins._replace(weight=counts)
-    half = np.where(_heaps(counted, width, bounds), 0.0, width / 2)
+    half = np.where(_point_masses(counted, width, bounds), 0.0, width / 2)
     middles = (bins.high[:-1] + bins.low[1:]) / 2
     cells = Bins(
         np.maximum(bins.low - half, np.append(bounds[0], middles)),
@@ -80,23 +80,23 @@ def to_unit_sample(
         bins.weight,
     )
     mass = np.concatenate([[0], bins.weight, [0]])
-    if lost:
-        lost = [
+    if censored_bins:
+        censored_bins = [
             _at_edges(censored_values, side, width, events.values)
-            for censored_values, side in zip(lost, (-1, 1))
+            for censored_values, side in zip(censored_bins, (-1, 1))
         ]
-        mass = redistribute_censored(bins, *lost)
+        mass = redistribute_censored(bins, *censored_bins)
         size = mass.sum()
 
     base = EmpiricalBase.through(*order_statistics(counted, cells, mass, unseen), size, bounds)
-    columns = [_event_intervals(base, cells, size, bool(lost))]
+    columns = [_event_intervals(base, cells, size, bool(censored_bins))]
     columns += [
         _censored_intervals(base, censored_values, side)
-        for censored_values, side in zip(lost, (-1, 1))
+        for censored_values, side in zip(censored_bins, (-1, 1))
     ]
     description = {
-        "sample": f"{size if lost else events.size:,.10g} values"
-        + (f", {size - events.size:,.10g} censored" if lost else ""),
+        "sample": f"{size if censored_bins else events.size:,.10g} values"
+        + (f", {size - events.size:,.10g} censored" if censored_bins else ""),
         "ties": _describe_ties(counted, half, width, detected),
         "support": f"{bounds[0]:g} to {bounds[1]:g}"
         + (", as no value is negative" if is_lower_guessed and bounds[0] == 0 else ""),
@@ -138,12 +138,12 @@ def _require_spread(events: SortedSample) -> None:
         )
 
 
-def _heaps(bins: Bins, width: float, bounds: tuple[float, float]) -> Array:
+def _point_masses(bins: Bins, width: float, bounds: tuple[float, float]) -> Array:
     """Return a mask of the values that are too common beside their neighbours to be rounding."""
     adjacent = bins.low[1:] - bins.high[:-1] < 1.5 * width
     before = np.append(0, bins.weight[:-1] * adjacent)
     after = np.append(bins.weight[1:] * adjacent, 0)
-    # A value on a bound has half an interval to round from, so any excess there is a heap.
+    # A value on a bound has half an interval to round from, so any excess there is a point mass.
     factor = np.select([np.isin(bins.low, bounds), bins.low == 0], [1, 3], default=5)
     neighbours = np.maximum(np.maximum(before, after), 2)
     return bins.tied > factor * neighbours
@@ -178,10 +178,10 @@ def _event_intervals(base: EmpiricalBase, cells: Bins, size: float, exact: bool)
     return np.stack([lower, np.where(upper - lower > 1e-11, upper, lower), cells.weight])
 
 
-def _at_edges(lost: Bins, side: int, width: float, seen: Array) -> Bins:
+def _at_edges(censored_bins: Bins, side: int, width: float, seen: Array) -> Bins:
     """Return censored bins moved to where their half-lines start, given the rounding's width."""
-    low, high = (rounding.censoring_edges(end, side, width / 2, seen) for end in lost[:2])
-    return Bins(low, high, lost.weight)
+    low, high = (rounding.censoring_edges(end, side, width / 2, seen) for end in censored_bins[:2])
+    return Bins(low, high, censored_bins.weight)
 
 
 def _censored_intervals(base: EmpiricalBase, bins: Bins, side: int) -> Array:
@@ -202,9 +202,7 @@ def _describe_ties(bins: Bins, half: Array, width: float, detected: bool) -> str
     if not width:
         return "kept as point masses" if bins.tied.max() > 1 else "none"
     source = DETECTED if detected else GIVEN
-    heaps = np.count_nonzero(half == 0)
-    kept = (
-        "heaped value kept as a point mass" if heaps == 1 else "heaped values kept as point masses"
-    )
-    note = f"; {heaps} {kept}" if heaps else ""
+    count = np.count_nonzero(half == 0)
+    kept = "value kept as a point mass" if count == 1 else "values kept as point masses"
+    note = f"; {count} {kept}" if count else ""
     return f"values taken as rounded to a resolution of {width:g} ({source}){note}"

@@ -59,7 +59,8 @@ class PyramidNormal(Continuous):
     levels : array_like, optional
         The levels of your `knots`, where they cannot be traced.
     resolution : float or array_like, optional
-        The width that the values were rounded to. By default, rounding and heaps are detected.
+        The width that the values were rounded to. By default, rounding and point masses are
+        detected.
     observed, weights : array_like, optional
         Values, or pandas intervals as for `fit_quantiles`. Only intervals can have `weights`, which
         are their counts. Random draws are still values.

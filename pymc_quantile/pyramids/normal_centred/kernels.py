@@ -75,17 +75,17 @@ def _evaluate(
         if 0 <= t <= 1:
             inverse = 1 / (1 + (a + b - 2) * t * (1 - t))
             risen = t * (t + a * (1 - t)) * inverse
-            rate = (b * t * t + 2 * t * (1 - t) + a * (1 - t) ** 2) * inverse * inverse
+            derivative = (b * t * t + 2 * t * (1 - t) + a * (1 - t) ** 2) * inverse * inverse
         else:
             slope, beyond = (a, -t) if t < 0 else (b, t - 1)
             grown = math.expm1(slope * slope * math.log1p(beyond))
             risen = -grown / slope if t < 0 else 1 + grown / slope
-            rate = slope * (1 + grown) / (1 + beyond)
+            derivative = slope * (1 + grown) / (1 + beyond)
         score = scores[pyramid_index[i], cell] + rise * risen
         if not is_density:
             result[i] = score
             continue
-        logp = math.log(rate * rise / width) - score * score / 2 - LOG_ROOT_TWO_PI
+        logp = math.log(derivative * rise / width) - score * score / 2 - LOG_ROOT_TWO_PI
         result[i] = -np.inf if abs(score) == np.inf else logp
     return result
 
@@ -98,11 +98,11 @@ def _pull_back(
     slopes: Array,
     scores: Array,
     weights: Array,
-    of_rate: float,
+    of_derivative: float,
 ) -> tuple[Array, Array, Array, Array]:
     """Return the derivatives of either function, by the values, knots, slopes and scores.
 
-    `of_rate` is one for the log-density, which holds log dS/dt, and zero for the score.
+    `of_derivative` is one for the log-density, which holds log dS/dt, and zero for the score.
     """
     by_values = np.empty(len(values))
     by_knots = np.zeros(knots.shape)
@@ -120,27 +120,31 @@ def _pull_back(
             top = b * t * t + 2 * both + a * (1 - t) ** 2
             risen = (t * t + a * both) * inverse
             score = scores[row, cell] + rise * risen
-            by_score = -score if of_rate else 1.0
-            pull = by_score * rise * inverse
+            by_score = -score if of_derivative else 1.0
+            gradient = by_score * rise * inverse
             by_t = 2 * (1 - a + bend * t) / top - 2 * bend * (1 - 2 * t) * inverse
-            by_t = pull * top * inverse + of_rate * by_t
-            by_a = pull * both * (1 - risen) + of_rate * ((1 - t) ** 2 / top - 2 * both * inverse)
-            by_b = -pull * both * risen + of_rate * (t * t / top - 2 * both * inverse)
+            by_t = gradient * top * inverse + of_derivative * by_t
+            by_a = gradient * both * (1 - risen) + of_derivative * (
+                (1 - t) ** 2 / top - 2 * both * inverse
+            )
+            by_b = -gradient * both * risen + of_derivative * (t * t / top - 2 * both * inverse)
         else:
             side, slope, beyond = (-1.0, a, -t) if t < 0 else (1.0, b, t - 1)
             log = math.log1p(beyond)
             power = slope * slope
             grown = math.expm1(power * log)
             risen = (t > 0) + side * grown / slope
-            by_score = -(scores[row, cell] + rise * risen) if of_rate else 1.0
-            pull = by_score * rise * side
-            by_t = side * (pull * slope * (1 + grown) + of_rate * (power - 1)) / (1 + beyond)
-            by_slope = pull * (2 * log * (1 + grown) - grown / power)
-            by_slope += of_rate * (1 / slope + 2 * slope * log)
+            by_score = -(scores[row, cell] + rise * risen) if of_derivative else 1.0
+            gradient = by_score * rise * side
+            by_t = (
+                side * (gradient * slope * (1 + grown) + of_derivative * (power - 1)) / (1 + beyond)
+            )
+            by_slope = gradient * (2 * log * (1 + grown) - grown / power)
+            by_slope += of_derivative * (1 / slope + 2 * slope * log)
             by_a, by_b = (by_slope, 0.0) if t < 0 else (0.0, by_slope)
         by_value = weight * by_t / width
-        by_width = weight * (by_a * a + by_b * b - of_rate) / width - by_value * t
-        by_rise = weight * ((of_rate - by_a * a - by_b * b) / rise + by_score * risen)
+        by_width = weight * (by_a * a + by_b * b - of_derivative) / width - by_value * t
+        by_rise = weight * ((of_derivative - by_a * a - by_b * b) / rise + by_score * risen)
         by_values[i] = by_value
         by_scores[row, cell] += weight * by_score - by_rise
         by_scores[row, cell + 1] += by_rise

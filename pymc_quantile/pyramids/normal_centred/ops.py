@@ -20,7 +20,7 @@ from pymc_quantile.numerics.jit import source_version
 from pymc_quantile.pyramids.maths import scores
 from pymc_quantile.pyramids.normal_centred import kernels, prior, prior_kernels
 
-Shape: TypeAlias = Sequence[Tensor | int]
+ArrayShape: TypeAlias = Sequence[Tensor | int]
 _TABLE = pt.TensorType("float64", (1, len(prior.NORMAL_KNOTS)))
 
 
@@ -34,8 +34,8 @@ def plain_score(
 
 def plain_log_density(*inputs: Tensor) -> Tensor:
     """Return `kernels.log_density` as a graph."""
-    score, log_rate = plain_score(*inputs)
-    return log_rate - (score**2 + np.log(2 * np.pi)) / 2
+    score, log_derivative = plain_score(*inputs)
+    return log_derivative - (score**2 + np.log(2 * np.pi)) / 2
 
 
 class Fused(Pullback, Op):
@@ -88,7 +88,7 @@ class ScoreLogp(Fused):
         """Return the Op that gives this one's derivatives."""
         return ScorePullback()
 
-    def infer_shape(self, *arguments: Sequence[Shape]) -> list[Shape]:
+    def infer_shape(self, *arguments: Sequence[ArrayShape]) -> list[ArrayShape]:
         return [arguments[-1][0]]
 
     def pullback(
@@ -114,7 +114,7 @@ class ScorePullback(Fused):
         by_values, _, *by_tables = _plain_pull_back(self.forwards(), inputs[:5], inputs[5:])
         return [by_values, *by_tables]
 
-    def infer_shape(self, *arguments: Sequence[Shape]) -> list[Shape]:
+    def infer_shape(self, *arguments: Sequence[ArrayShape]) -> list[ArrayShape]:
         return [arguments[-1][k] for k in (0, 2, 3, 4)]
 
 
@@ -150,7 +150,7 @@ class DefaultTables(Fused):
     def plain(self, *inputs: Tensor) -> list[Tensor]:
         return prior.plain_tables(*inputs)
 
-    def infer_shape(self, *arguments: Sequence[Shape]) -> list[Shape]:
+    def infer_shape(self, *arguments: Sequence[ArrayShape]) -> list[ArrayShape]:
         return [_TABLE.shape] * 3
 
     def pullback(
@@ -172,7 +172,7 @@ class TablesPullback(Fused):
     def plain(self, *inputs: Tensor) -> list[Tensor]:
         return _plain_pull_back(DefaultTables(), inputs[:2], inputs[2:])[:1]
 
-    def infer_shape(self, *arguments: Sequence[Shape]) -> list[Shape]:
+    def infer_shape(self, *arguments: Sequence[ArrayShape]) -> list[ArrayShape]:
         return [arguments[-1][0]]
 
 

@@ -2,9 +2,10 @@
 
 Its knots are the quantiles at 0.02, 0.1, 0.9 and 0.98, and ten more between the deciles. Two
 effects, skew and tail weight, set the cells' widths. Ten more are cosines of rising frequency,
-which move mass between the inner cells. So a gap between two humps is a cell with little mass, and
-it can lie at any level. If those ten moved widths instead, the gap would have to fall at one of the
-knots' levels, and each choice of knot would be a mode that NUTS cannot leave.
+which move mass between the inner cells. So a gap between two modes of the errors is a cell with
+little mass, and it can lie at any level. If those ten moved widths instead, the gap would have to
+fall at one of the knots' levels, and each choice of knot would be a posterior mode that NUTS cannot
+leave.
 
 No effects give the normal, and the skew alone gives nearly a lognormal.
 """
@@ -33,14 +34,14 @@ EFFECTS = 2 + len(FREQUENCIES)
 def _loadings() -> Array:
     """Return how each effect moves the logs of the cells' widths and rises: (2, cell, effect).
 
-    Finer waves are smaller, since a rough density slows NUTS.
+    Higher frequencies are smaller, since a rough density slows NUTS.
 
     Smaller scales throughout would slow it too, by a funnel round the normal.
     """
-    waves = np.cos(np.pi * np.outer(np.arange(CELLS) - 0.5, FREQUENCIES) / (CELLS - 2))
+    cosines = np.cos(np.pi * np.outer(np.arange(CELLS) - 0.5, FREQUENCIES) / (CELLS - 2))
     result = np.zeros((2, CELLS, EFFECTS))
     result[0, :, :2] = 0.15 * _SKEW_AND_TAILS
-    result[1, :, 2:] = -0.1 * _IS_INNER[:, None] * waves / FREQUENCIES**1.5
+    result[1, :, 2:] = -0.1 * _IS_INNER[:, None] * cosines / FREQUENCIES**1.5
     return result
 
 
@@ -72,7 +73,7 @@ def plain_tables(effects: Tensor, anchor: Tensor) -> list[Tensor]:
     of_version_2 = VERSION_2_LOADINGS[..., :-1] @ first + VERSION_2_LOADINGS[..., -1] * last
     logs = pt.switch(effects.shape[0] > EFFECTS, of_version_2, LOADINGS @ first)
     widths, rises = (np.diff(NORMAL_KNOTS) * pt.exp(logs[k]) for k in range(2))
-    # Each set of steps is added up from the lower decile, and scaled to reach the upper one.
+    # Each set of steps is added up from the lower decile, and scaled to end at the upper one.
     from_decile = np.tri(CELLS + 1, CELLS, -1) - np.eye(1, CELLS)
     knots = (from_decile @ widths * (2 * DECILE / (_IS_INNER @ widths)) - DECILE)[None]
     inner = (from_decile * _IS_INNER) @ rises * (2 * DECILE / (_IS_INNER @ rises))

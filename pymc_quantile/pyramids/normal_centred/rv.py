@@ -88,7 +88,7 @@ class ScoreLaw:
         """Return the value that has this normal score."""
         return self.mu + self.sigma * scores.value_of(pt, score, self.cell_of(score))
 
-    def cell_of(self, score: Tensor) -> scores.Cell:
+    def cell_of(self, score: Tensor) -> scores.ScoreCell:
         """Return the cell that holds each normal score, or the nearest."""
         index = (score[..., None] > self.scores[:, 1:-1][self.pyramid_index]).sum(axis=-1)
         return scores.cell_at(*self.tables, self.pyramid_index, index)
@@ -123,16 +123,16 @@ class ScoreLaw:
         logp = self._each(ScoreLogp(), (value - self.mu) / self.sigma) - pt.log(self.sigma)
         ties = self.form.ties
         is_vector = value.type.broadcastable == (False,) and logp.ndim == 1
-        if ties.heaps and not ties.width and is_vector:
-            # Few rows lie on heaps, so only those are scored again.
+        if ties.point_masses and not ties.width and is_vector:
+            # Few rows lie on point masses, so only those are scored again.
             rows = pt.nonzero(ties.widths(value))[0]
-            heap_parameters = (
+            mass_parameters = (
                 parameter[rows] if parameter.type.broadcastable == (False,) else parameter
                 for parameter in self._by_row
             )
-            heaped = ScoreLaw(self.form, *self.tables, *heap_parameters)
+            on_masses = ScoreLaw(self.form, *self.tables, *mass_parameters)
             widths = ties.widths(value[rows])
-            logp = logp[rows].set(heaped._log_mass(value[rows], widths) - pt.log(widths))
+            logp = logp[rows].set(on_masses._log_mass(value[rows], widths) - pt.log(widths))
         elif self.form.rounded or ties:
             width = self.resolution if self.form.rounded else ties.widths(value)
             # Unrounded rows get a dummy interval: an empty one would put NaN into the gradient.

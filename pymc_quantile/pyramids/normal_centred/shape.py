@@ -1,8 +1,8 @@
 """The model's variable `<name>_shape`: the default pyramid's effects, and their prior.
 
 They follow one multivariate t. That holds a nearly normal law close to the normal, and frees all
-the effects once the data move one. Separate heavy tails would give a mode for each effect that
-could stand in for another.
+the effects once the data move one. Separate heavy tails would give a posterior mode for each effect
+that could stand in for another.
 """
 
 from collections.abc import Sequence

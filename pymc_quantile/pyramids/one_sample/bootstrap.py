@@ -15,7 +15,7 @@ from pymc_quantile.pyramids.maths.tree import pad
 from pymc_quantile.pyramids.one_sample.tally import Tally
 
 _NARROWEST = 1e-12  # of a cell, so that the knots stay strictly in order
-_ABREAST = 250  # draws
+_BATCH = 250  # draws
 
 
 class Shared(NamedTuple):
@@ -31,7 +31,7 @@ def bootstrap_knots(
     """Draw the knots (draw, knot), on the scale of the sample's own CDF."""
     rng = rng if shared is None else np.random.default_rng(shared.seed)
     if tally.root is None:
-        # The knots are where the new CDF reaches the levels.
+        # The knots are where the new CDF crosses the levels.
         cdfs = _reweighted(tally, levels, draws, rng, shared)
         z = special.logit([np.interp(levels, pad(cdf), pad(levels)) for cdf in cdfs])
     else:
@@ -76,7 +76,7 @@ def _reweighted(
         clusters = None if shared is None else shared.clusters
         clusters = np.flatnonzero(tally.by_cluster.sum(axis=1)) if clusters is None else clusters
         by_cell = tally.by_cluster[clusters] @ shares
-        blocks = np.array_split(np.arange(draws), -(-draws // _ABREAST))
+        blocks = np.array_split(np.arange(draws), -(-draws // _BATCH))
         masses = np.vstack(
             [rng.exponential(size=(len(block), len(by_cell))) @ by_cell for block in blocks]
         )
@@ -104,7 +104,7 @@ def sound_levels(tally: Tally) -> tuple[float, float]:
     tails = []
     size = tally.size
     needed = ROWS_BEYOND
-    if tally.root is not None and tally.by_cluster is None:  # Several values may be worth one.
+    if tally.root is not None and tally.by_cluster is None:  # They may be dependent.
         variance = np.sum(tally.root.cumsum(axis=1) ** 2, axis=0).max()
         needed *= max(1, 4 * variance * size.effective_rows)
     for order in (np.arange(len(weights)), np.arange(len(weights))[::-1]):
@@ -115,6 +115,6 @@ def sound_levels(tally: Tally) -> tuple[float, float]:
             beyond = effective_number(by_cluster[:, order].toarray().cumsum(axis=1))
             is_sound &= beyond >= clusters_needed(totals / totals[-1], size.effective_clusters or 0)
         first = np.append(is_sound, True).argmax()
-        before = totals[first - 1] if first else 0.0  # A heap is sound from where it starts.
+        before = totals[first - 1] if first else 0.0  # A point mass is sound from where it starts.
         tails.append(min(max(before, needed) / totals[-1], 0.5))
     return float(tails[0]), float(1 - tails[1])

@@ -129,7 +129,7 @@ def make_result(
     reaches = list(reach or sample.reach)
     sounds = list(sound or (least, 1 - least))
     for side in np.flatnonzero(has_tail).tolist():
-        reaches[side] = abs(side - tails.REACH / sample.size)
+        reaches[side] = abs(side - tails.VALUES_BEYOND_REACH / sample.size)
         sounds[side] = sounds[side] if has_clusters else reaches[side]
     reach = reaches[0], reaches[1]
     sound = sounds[0], sounds[1]

@@ -36,7 +36,7 @@ def elicit(
     guesses : mapping
         From a level to a value, or to (value, give or take). "Give or take" is one prior standard
         deviation. At least two levels are needed. Those with none are about as sure as their
-        neighbours; with none at all, the guesses are worth about ten observations.
+        neighbours; with none at all, the guesses count as about ten observations.
     positive : bool, default False
         Use a lognormal base in place of a normal one.
     depth : int, default 4
@@ -104,7 +104,7 @@ def _matching_concentration(
     sds = guessed.sds[is_stated]
 
     def concentration(sizes: Array | float) -> Array:
-        # A concentration in proportion to the parent's width is worth that many observations.
+        # A concentration in proportion to the parent's width counts as that many observations.
         return sizes * sum(tree.gaps(pad(center))) * tree.generation**2
 
     if not is_stated.any():

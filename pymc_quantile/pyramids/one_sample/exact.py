@@ -24,7 +24,7 @@ _MOST_PIECES = 1500  # in one knot's window
 _LONGEST_RUN = 12
 
 
-class _Pieces(NamedTuple):
+class _Partition(NamedTuple):
     """Pieces of the unit interval: their `edges`, and the weight below each one's middle."""
 
     edges: Array
@@ -60,7 +60,7 @@ def exact_knots(
     return np.sort(rng.uniform(pieces.edges[chosen], pieces.edges[chosen + 1]), axis=1)
 
 
-def _cut(intervals: tuple[Array, Array, Array], windows: Array, steps: Array) -> _Pieces:
+def _cut(intervals: tuple[Array, Array, Array], windows: Array, steps: Array) -> _Partition:
     """Return pieces that hold at most `steps` values each, within each of the `windows` of rank."""
     lower, upper, weights = intervals
     ends = np.concatenate([[0], np.column_stack([lower, upper]).ravel(), [1]])
@@ -74,7 +74,7 @@ def _cut(intervals: tuple[Array, Array, Array], windows: Array, steps: Array) ->
     exact = [ends[(low <= ranks) & (ranks <= high)] for low, high in windows[steps <= 1]]
     of_marks = np.interp(np.concatenate(marks), ranks, ends)
     edges = np.unique(np.concatenate([[0, 1], of_marks, *exact]))
-    return _Pieces(edges, np.interp((edges[1:] + edges[:-1]) / 2, ends, ranks))
+    return _Partition(edges, np.interp((edges[1:] + edges[:-1]) / 2, ends, ranks))
 
 
 def _poisson(counts: Array, mean: float) -> Array:
@@ -82,7 +82,7 @@ def _poisson(counts: Array, mean: float) -> Array:
     return np.exp(counts * np.log(mean) - mean - special.gammaln(np.maximum(counts, 0) + 1))
 
 
-def _moves(pieces: _Pieces, after: Array, before: Array, mean: float) -> Array:
+def _moves(pieces: _Partition, after: Array, before: Array, mean: float) -> Array:
     """Return a cell's factors (after, before) for knots in different pieces, in the right order."""
     is_ordered = after[:, None] > before
     factors = np.zeros(is_ordered.shape)
@@ -91,7 +91,7 @@ def _moves(pieces: _Pieces, after: Array, before: Array, mean: float) -> Array:
     return factors
 
 
-def _filter(pieces: _Pieces, places: list[Array], expected: Array) -> list[Array]:
+def _filter(pieces: _Partition, places: list[Array], expected: Array) -> list[Array]:
     """Return each knot's law (run, piece) given the cells to its left."""
     lengths = np.diff(pieces.edges)
     messages: list[Array] = []
@@ -111,7 +111,7 @@ def _filter(pieces: _Pieces, places: list[Array], expected: Array) -> list[Array
 
 
 def _sample_backwards(
-    pieces: _Pieces,
+    pieces: _Partition,
     places: list[Array],
     expected: Array,
     messages: list[Array],
@@ -134,9 +134,9 @@ def _sample_backwards(
     return chosen
 
 
-def _choose(chances: Array, lines: Array, rng: np.random.Generator) -> Array:
-    """Return a column for each of these `lines` of `chances`, in proportion to that line."""
+def _choose(chances: Array, rows: Array, rng: np.random.Generator) -> Array:
+    """Return a column for each of these `rows` of `chances`, in proportion to that row."""
     totals = chances.cumsum(axis=1)
     table = totals / np.maximum(totals[:, -1:], 1e-300) + np.arange(len(chances))[:, None]
-    places = np.searchsorted(table.ravel(), lines + rng.random(len(lines)))
-    return (places - lines * chances.shape[1]).clip(0, chances.shape[1] - 1)
+    places = np.searchsorted(table.ravel(), rows + rng.random(len(rows)))
+    return (places - rows * chances.shape[1]).clip(0, chances.shape[1] - 1)

@@ -54,8 +54,10 @@ def fit_groups(
             sample = from_tally(counted, resolution, lower, upper, is_surveyed=True)
             posterior = by_bootstrap(sample, counted, asked, sampler, shared)
         else:
-            lost = None if sides is None else sides[rows]
-            sample = prepare(values[rows], units.counts[rows], resolution, lower, upper, lost)
+            censored_bins = None if sides is None else sides[rows]
+            sample = prepare(
+                values[rows], units.counts[rows], resolution, lower, upper, censored_bins
+            )
             posterior = by_sampling(sample, asked, sampler)
         recording.check(sample)
         lines = posterior.description

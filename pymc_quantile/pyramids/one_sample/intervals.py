@@ -36,10 +36,10 @@ from pymc_quantile.samples.seeds import mixed_seed
 
 _FEWEST_DRAWS = 200  # from which the masses' variances are known well enough
 _LONGEST_TABLE = 100  # brackets. Fractional counts on more rows are likely survey weights.
-_HEAPED_SIDES = {"left": -1, "neither": 0, "right": 1, "both": 1}
+_POINT_MASS_SIDES = {"left": -1, "neither": 0, "right": 1, "both": 1}
 
 
-class _Design(NamedTuple):
+class _PartOfDesign(NamedTuple):
     """The design of some `rows` of a `whole` sample, with what its other parts have `shared`."""
 
     whole: Units
@@ -72,7 +72,9 @@ def fit_intervals(
     units = in_time(intervals.stand_ins, units, is_kept, getattr(y, "index", None))
 
     def fit(rows: Array, sampler: Options, shared: Shared | None) -> QuantilePosterior:
-        return _fit(intervals.take(rows), _Design(units, rows, shared), bounds, asked, sampler)
+        return _fit(
+            intervals.take(rows), _PartOfDesign(units, rows, shared), bounds, asked, sampler
+        )
 
     if by is None:
         return fit(np.arange(len(units.counts)), options, None)
@@ -89,7 +91,7 @@ def _is_table(intervals: Intervals, by: Column | None) -> bool:
 
 def _fit(
     intervals: Intervals,
-    design: _Design,
+    design: _PartOfDesign,
     bounds: Bounds,
     asked: Array | None,
     options: Options,
@@ -109,7 +111,7 @@ def _fit(
     count = max(math.prod(shape), _FEWEST_DRAWS)
     masses, design_lines = _draw_masses(pieces, positions, weights, design, count, rng)
     is_table = not pieces.overlap and len(weights) <= pieces.size
-    base = draw_base(pieces.edges, masses, is_table * _HEAPED_SIDES[intervals.closed], rng)
+    base = draw_base(pieces.edges, masses, is_table * _POINT_MASS_SIDES[intervals.closed], rng)
     base = base.take(slice(math.prod(shape)))
 
     is_exact = units.is_plain and not pieces.overlap
@@ -133,7 +135,7 @@ def _draw_masses(
     pieces: Pieces,
     positions: Array,
     weights: Array,
-    design: _Design,
+    design: _PartOfDesign,
     count: int,
     rng: np.random.Generator,
 ) -> tuple[Array, dict[str, str]]:

@@ -53,8 +53,12 @@ def prepare(
 
     events = part(0)
     bins = events.bins()
-    lost = [part(side).bins() for side in (-1, 1)] if sides is not None and sides.any() else []
-    return to_unit_sample(events, bins, bins.weight, lost, resolution, bounds, lower is None, 0.5)
+    censored_bins = (
+        [part(side).bins() for side in (-1, 1)] if sides is not None and sides.any() else []
+    )
+    return to_unit_sample(
+        events, bins, bins.weight, censored_bins, resolution, bounds, lower is None, 0.5
+    )
 
 
 def from_tally(

@@ -85,10 +85,10 @@ def plot_censored(
     rows that are still at risk at each level.
     """
     place = np.where(sides > 0, lower, np.where(sides < 0, upper, (lower + upper) / 2))
-    events, *lost = (
+    events, *censored_bins = (
         SortedSample(place[sides == side], counts[sides == side]).bins() for side in (0, -1, 1)
     )
-    mass = redistribute_censored(events, *lost)
+    mass = redistribute_censored(events, *censored_bins)
     levels = np.linspace(*reach, 52)[1:-1]
     shares = (mass.cumsum() / mass.sum())[np.searchsorted(events.high, levels)]
 

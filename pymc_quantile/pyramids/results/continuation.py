@@ -32,7 +32,7 @@ _FURTHEST = 0.01  # values are expected beyond a knot that lies past the sample,
 
 
 class Continuation(NamedTuple):
-    """The draws at every level, and by row the range of levels that the data or the knots tell."""
+    """The draws at every level, and each row's reach: the range of levels that they support."""
 
     draws: PyramidDraws | BatchDraws
     reach: Array
@@ -105,7 +105,7 @@ def _are_alike(one: Base, by_row: Base) -> bool:
 
 
 def _continue(pyramid: _Pyramid, position: int) -> tuple[PyramidDraws, list[float]]:
-    """Return the draws at every level of the pyramid at a `position`, and the levels they tell."""
+    """Return the draws at every level of the pyramid at a `position`, and their reach."""
     rng = np.random.default_rng([position, *seed_from_draws(pyramid.knots)])
     levels = pyramid.levels
     observed = pyramid.observed
@@ -121,7 +121,9 @@ def _continue(pyramid: _Pyramid, position: int) -> tuple[PyramidDraws, list[floa
         levels[is_held], knots[:, is_held], sample, rng, learns_tails=True, holds_knots=True
     )
     for side in (0, 1):
-        reach[side] = abs(side - (tails.REACH / size if has_tail[side] else outermost))
+        reach[side] = abs(
+            side - (tails.VALUES_BEYOND_REACH / size if has_tail[side] else outermost)
+        )
     return draws, reach
 
 
@@ -163,10 +165,10 @@ def _bounds(values: Array, base: Base) -> tuple[float, float]:
     lower, upper = bounds_of(values, None, None)
     with np.errstate(all="ignore"):
         support = base.ppf(np.array([[[0.0, 1.0]]]))
-    room = _FURTHEST_BOUND * np.ptp(values)
-    if (start := support[..., 0].min()) > max(lower, values[0] - room):
+    margin = _FURTHEST_BOUND * np.ptp(values)
+    if (start := support[..., 0].min()) > max(lower, values[0] - margin):
         lower = min(start, values[0])
-    if (end := support[..., 1].max()) < values[-1] + room:
+    if (end := support[..., 1].max()) < values[-1] + margin:
         upper = max(end, values[-1])
     return lower, upper
 
@@ -174,23 +176,23 @@ def _bounds(values: Array, base: Base) -> tuple[float, float]:
 def _on_scale_of(scale: Base, pyramid: _Pyramid) -> Array:
     """Return the sampled knots (draw, knot) on the CDF scale of a base that follows the sample.
 
-    A knot keeps its value. But in the stretch of a large tie it keeps its rank, as the likelihood
+    A knot keeps its value. But in the interval of a large tie it keeps its rank, as the likelihood
     counted it, which puts it on the tie whenever the tie holds its level.
     """
     _, knots, base, observed = pyramid
     size = observed.weights.sum()
     values = base.ppf(knots[:, None])
-    is_stretched = observed.is_stretched
-    ranks = _before_rounding(observed.take(~is_stretched)).weight_below(values)
-    is_in_stretch = np.zeros(values.shape, dtype=bool)
-    ends = np.column_stack([observed.lower, observed.upper])[is_stretched]
-    stretches, places = np.unique(ends, axis=0, return_inverse=True)
-    for stretch, weight in zip(stretches, np.bincount(places, observed.weights[is_stretched])):
-        start, stop = np.split(base.cdf(stretch[None, None]), 2, axis=-1)
+    is_widened = observed.is_widened
+    ranks = _before_rounding(observed.take(~is_widened)).weight_below(values)
+    is_in_tie = np.zeros(values.shape, dtype=bool)
+    ends = np.column_stack([observed.lower, observed.upper])[is_widened]
+    ties, places = np.unique(ends, axis=0, return_inverse=True)
+    for tie, weight in zip(ties, np.bincount(places, observed.weights[is_widened])):
+        start, stop = np.split(base.cdf(tie[None, None]), 2, axis=-1)
         share = (knots[:, None] - start) / np.maximum(stop - start, 1e-300)
         ranks += weight * share.clip(0, 1)
-        is_in_stretch |= (share > 0) & (share < 1)
-    carried = np.where(is_in_stretch, (ranks + 0.5) / (size + 1), scale.cdf(values))[:, 0]
+        is_in_tie |= (share > 0) & (share < 1)
+    carried = np.where(is_in_tie, (ranks + 0.5) / (size + 1), scale.cdf(values))[:, 0]
     if not isinstance(scale, SplicedBase):
         carried = carried.clip(_FURTHEST / size, 1 - _FURTHEST / size)
     return tails.strictly_increasing(carried)

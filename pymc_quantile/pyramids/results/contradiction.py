@@ -38,8 +38,8 @@ def find_ranges(
 
     # A level takes the verdict of the nearest one that was checked.
     edges = np.concatenate([[0], (levels[1:] + levels[:-1]) / 2, [1]])
-    owners, changes = np.nonzero(np.diff(is_contradicted, prepend=False, append=False))
-    ranges = np.column_stack([owners[::2], edges[changes[::2]], edges[changes[1::2]]])
+    of_ranges, changes = np.nonzero(np.diff(is_contradicted, prepend=False, append=False))
+    ranges = np.column_stack([of_ranges[::2], edges[changes[::2]], edges[changes[1::2]]])
     if not len(ranges):
         return ranges, "passed"
     worst = np.abs(errors).max(axis=0)

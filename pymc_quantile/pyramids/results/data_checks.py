@@ -40,7 +40,7 @@ class SampledLikelihood(NamedTuple):
     draws: ModelDraws
 
 
-class Groups(NamedTuple):
+class GroupedRows(NamedTuple):
     """For draws whose rows are pyramids: the `reading` of the real rows, and the groups' labels."""
 
     reading: Reading
@@ -48,7 +48,10 @@ class Groups(NamedTuple):
 
 
 def held_to_data(
-    fit: QuantilePosterior, likelihood: SampledLikelihood, groups: TraceGroups, by: Groups | None
+    fit: QuantilePosterior,
+    likelihood: SampledLikelihood,
+    groups: TraceGroups,
+    by: GroupedRows | None,
 ) -> QuantilePosterior:
     """Return the result after every check that suits this likelihood, with a line for each."""
     name, model, variable, op, kept, present = likelihood
@@ -93,7 +96,7 @@ def _held_to_counts(
     likelihood: SampledLikelihood,
     fitted: ModelDraws,
     observed: Observed,
-    by: Groups | None,
+    by: GroupedRows | None,
 ) -> QuantilePosterior:
     """Return the result of a count likelihood, with what its data say between the knots.
 
@@ -125,8 +128,8 @@ def _held_to_counts(
 
 
 def _check_point_masses(likelihood: SampledLikelihood, observed: Observed) -> dict[str, str]:
-    """Warn if the model reads knots that lie in the stretch of a tie. Return any line to print."""
-    is_tied = observed.is_stretched & (observed.weights > 0)
+    """Warn if the model reads knots that lie in the interval of a tie. Return any line to print."""
+    is_tied = observed.is_widened & (observed.weights > 0)
     if not is_tied.any():
         return {}
     share = observed.weights[is_tied].sum() / observed.weights.sum()
@@ -147,7 +150,7 @@ def _check_point_masses(likelihood: SampledLikelihood, observed: Observed) -> di
 
 
 def _check_shape(likelihood: SampledLikelihood, rows: int) -> dict[str, str]:
-    """Warn if a `PyramidNormal`'s shape has no data, or has humps. Return any line to print."""
+    """Warn if a `PyramidNormal`'s shape has no data, or is multimodal. Return any line to print."""
     if not likelihood.model.potentials:
         warn_if_uninformed(likelihood.model, [likelihood.draws.reading.knots])
     finding = gaps.check_gap(likelihood.name, likelihood.draws.at_most(drift.DRAWS), rows)

@@ -13,8 +13,13 @@ import numpy as np
 
 from pymc_quantile.common.checks import warn
 from pymc_quantile.common.types import Array
-from pymc_quantile.numerics.check_loss import matrix_power, rank_waves
-from pymc_quantile.numerics.score_test import Finding, chi_squared, orthonormal, standardised
+from pymc_quantile.numerics.check_loss import matrix_power, rank_cosines
+from pymc_quantile.numerics.score_test import (
+    ScoreTestResult,
+    chi_squared,
+    orthonormal,
+    standardised,
+)
 from pymc_quantile.pyramids.maths.draws import PyramidDraws
 from pymc_quantile.samples.rounding import with_ties_restored
 
@@ -140,25 +145,25 @@ def _directions(location: Array, spread: Array) -> tuple[Array, Array]:
             parts.append(orthonormal(moves.T, 1e-2)[:, :most])
     fitted = np.column_stack([location.mean(axis=0), spread.mean(axis=0)])
     lines = orthonormal(standardised(np.hstack([fitted, *parts])), 0.15)
-    waves = rank_waves(with_ties_restored(fitted[:, 0]))[:, :3]
-    bends = standardised(np.hstack([lines, lines[:, :4] ** 2, waves]))
+    cosines = rank_cosines(with_ties_restored(fitted[:, 0]))[:, :3]
+    bends = standardised(np.hstack([lines, lines[:, :4] ** 2, cosines]))
     return lines, orthonormal(bends, 0.05)
 
 
-def _test(scores: Array, variance: float, directions: Array, weights: Array) -> Finding:
+def _test(scores: Array, variance: float, directions: Array, weights: Array) -> ScoreTestResult:
     """Test that the scores' sums along these directions are zero.
 
     `scores` is (draw, row), and `variance` that of one which is neither rounded nor censored.
     """
     if not directions.size:
-        return Finding(1.0, np.zeros(0))
+        return ScoreTestResult(1.0, np.zeros(0))
     sums = scores @ (directions * weights[:, None])
     squares = (scores**2).mean(axis=0)
     # A few rows far out can leave the sum of squares below what chance gives.
     squares = (squares + max(np.average(squares, weights=weights), variance / 2)) / 2
     chance = directions.T * (weights * squares) @ directions
-    white = matrix_power(chance, -0.5)
-    taken, axes = np.linalg.eigh(np.atleast_2d(np.cov((sums @ white).T, bias=True)))
+    whitened = matrix_power(chance, -0.5)
+    taken, axes = np.linalg.eigh(np.atleast_2d(np.cov((sums @ whitened).T, bias=True)))
     root = matrix_power(chance, 0.5) @ axes * np.sqrt(np.maximum(1 - taken, _LEAST_VARIANCE))
     return chi_squared(sums.mean(axis=0), root @ root.T)
 

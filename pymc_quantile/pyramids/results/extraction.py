@@ -16,7 +16,7 @@ from pymc_quantile.pyramids.distributions.form import FormRV, unwrap, whole_vari
 from pymc_quantile.pyramids.distributions.graphs import random_ancestors
 from pymc_quantile.pyramids.distributions.likelihood_rv import SubstituteRV
 from pymc_quantile.pyramids.results import by_group, readings
-from pymc_quantile.pyramids.results.data_checks import Groups, SampledLikelihood, held_to_data
+from pymc_quantile.pyramids.results.data_checks import GroupedRows, SampledLikelihood, held_to_data
 from pymc_quantile.pyramids.results.grouped import GroupedQuantiles
 from pymc_quantile.pyramids.results.model_draws import pyramids_of_rows, read_draws
 from pymc_quantile.pyramids.results.observed import fitted_data
@@ -33,7 +33,7 @@ _FEWEST_DRAWS = 100
 _ROWS_A_CONTINUATION = 25  # One pyramid's later generations count as so many rows.
 
 
-class _Source(NamedTuple):
+class _TraceGroup(NamedTuple):
     """Where the draws come from: a `group` of the trace, and a likelihood of the model."""
 
     idata: Trace
@@ -122,7 +122,7 @@ def posterior(
         raise ValueError(
             f"The pyramid of each row of {name!r} is random, so it has no one posterior."
         )
-    source = _Source(idata, groups, group, name, model, variable, op)
+    source = _TraceGroup(idata, groups, group, name, model, variable, op)
     if by is None:
         return _read(source, reading, pyramids_of_rows(model, reading, groups[group]))
     with fitted_data(model, groups):
@@ -130,13 +130,13 @@ def posterior(
         parameters = by_group.parameters_by_pyramid(reading)
         known = by_group.known_groups(model, parameters, groups[group], names)
         of_groups = by_group.reading_of_groups(reading, parameters, known)
-        fit = _read(source, of_groups, known, Groups(reading, names))
+        fit = _read(source, of_groups, known, GroupedRows(reading, names))
         sizes = by_group.sizes_of(model, variable, reading, len(names))
     return by_group.split(fit, known, names, sizes)
 
 
 def _read(
-    source: _Source, reading: Reading, rows: Array, by: Groups | None = None
+    source: _TraceGroup, reading: Reading, rows: Array, by: GroupedRows | None = None
 ) -> QuantilePosterior:
     """Return the checked distributions of the reading's rows, whose pyramids are the `rows`."""
     idata, groups, group, name, model, variable, op = source

@@ -29,7 +29,7 @@ _NEGLIGIBLE = 1e-6  # of the mass, which cannot move a Lorenz curve
 
 
 def quantile(fit: PosteriorRecord, levels: Levels | None) -> xr.DataArray:
-    """Return the quantiles at these levels, and warn of any that the data cannot tell."""
+    """Return the quantiles at these levels, and warn of any that the data do not support."""
     levels = as_levels(fit.default_levels if levels is None else levels)
     check_levels(fit, levels)
     return labelled(fit, fit.draws.quantile(levels), "quantile", level=levels)

@@ -1,4 +1,4 @@
-"""A check on `PyramidNormal`: do its errors fall into humps that it cannot follow?"""
+"""A check on `PyramidNormal`: do its errors have separate modes that it cannot follow?"""
 
 import numpy as np
 from scipy import special
@@ -7,7 +7,7 @@ from pymc_quantile.common.checks import warn
 from pymc_quantile.pyramids.maths.draws import PyramidDraws
 
 _LEVELS = special.ndtr(special.ndtri(0.9) * np.linspace(-1, 1, 23))  # two steps a default cell
-# Two normal humps reach these at about three and nine sds apart.
+# Two normal modes give these at about three and nine sds apart.
 _SHALLOW = 1.5
 _DEEP = 24.0
 _AMPLE = 1000  # rows
@@ -27,8 +27,8 @@ def check_gap(name: str, draws: PyramidDraws, rows: int) -> str | None:
         return None
     cause = "that lie far apart" if depth >= _DEEP else f"that {rows:,} rows may not map well"
     warn(
-        f"The errors of {name!r} fall into separate humps {cause}. Slopes are sound, but the "
+        f"The errors of {name!r} have separate modes {cause}. Slopes are sound, but the "
         "intervals of the intercept and the quantiles can miss a third of the time or more. Add "
-        "the covariate that separates the humps, or use pq.fit_regression."
+        "the covariate that separates the modes, or use pq.fit_regression."
     )
-    return "in separate humps, so the quantiles' intervals may be too narrow"
+    return "multimodal, so the quantiles' intervals may be too narrow"

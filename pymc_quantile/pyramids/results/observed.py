@@ -19,7 +19,7 @@ from pymc_quantile.pyramids.distributions.form import unwrap, whole_variable
 from pymc_quantile.pyramids.distributions.graphs import evaluate, fixed_value
 from pymc_quantile.pyramids.distributions.intervals import intervals_at
 from pymc_quantile.pyramids.distributions.likelihood_rv import SubstituteRV
-from pymc_quantile.pyramids.maths.point_masses import stretched_widths
+from pymc_quantile.pyramids.maths.point_masses import tie_widths
 from pymc_quantile.pyramids.normal_centred.rv import NormalRV
 from pymc_quantile.pyramids.normal_centred.ties import NO_TIES, Ties
 
@@ -34,7 +34,7 @@ class Observed(NamedTuple):
     upper: Array
 
     @property
-    def is_stretched(self) -> Array:
+    def is_widened(self) -> Array:
         """Whether each value is spread beyond its rounding, as one on a large tie is."""
         return self.upper - self.lower > 1.5 * self.resolution
 
@@ -84,7 +84,7 @@ def read_observed(model: pm.Model, rv: Tensor) -> tuple[Observed | None, Ties]:
     if isinstance(op, SubstituteRV):
         index = evaluate(traces.on_all_rows([inputs[3]]))[0]
         columns = map(np.ravel, np.broadcast_arrays(y, resolution, weights, index))
-        widths = stretched_widths(*columns).reshape(y.shape)
+        widths = tie_widths(*columns).reshape(y.shape)
     lower = y - np.divide(widths, 2)
     upper = y + np.divide(widths, 2)
     if intervals is not None:

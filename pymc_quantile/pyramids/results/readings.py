@@ -12,7 +12,7 @@ from pymc_quantile.common.types import Array
 from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions import base as bases
 from pymc_quantile.pyramids.distributions.knots import source_of
-from pymc_quantile.pyramids.distributions.law import Law
+from pymc_quantile.pyramids.distributions.law import PyramidLaw
 from pymc_quantile.pyramids.distributions.likelihood_rv import LikelihoodRV, SubstituteRV
 from pymc_quantile.pyramids.maths.draws import FamilyBase, PyramidDraws
 from pymc_quantile.pyramids.maths.score_draws import ScoreDraws
@@ -73,7 +73,7 @@ def _normal(op: NormalRV, inputs: list[Tensor]) -> Reading:
 @read.register
 def _pyramid(op: LikelihoodRV, inputs: list[Tensor]) -> Reading:
     """Return the reading of a `PyramidLikelihood` or a `SubstituteLikelihood`."""
-    law = Law(op.form, *inputs)
+    law = PyramidLaw(op.form, *inputs)
     form = op.form
     kind = "substitute" if isinstance(op, SubstituteRV) else "smooth" if form.smooth else "exact"
     family = bases.family_of(law.base)

@@ -26,7 +26,7 @@ class PosteriorRecord:
     description, default_levels
         What printing shows, and the levels that an answer has if none are asked for.
     reach, sound
-        The range of levels that the data can tell, and the range with enough units beyond it.
+        The range of levels that the data support, and the range with enough units beyond it.
     sampled_levels
         The levels of the knots that were sampled, if `draws` has more knots than those.
     drift
@@ -76,7 +76,7 @@ class PosteriorRecord:
 
 
 def check_levels(fit: PosteriorRecord, levels: Array) -> None:
-    """Warn of any of these levels that the data cannot tell, or that they contradict."""
+    """Warn of any of these levels that the data do not support, or that they contradict."""
     labels.warn_beyond(levels, fit.reach, fit.sound)
     contradiction.warn_of_levels(fit.contradicted, fit.draws.rows, levels, fit.pyramid_labels)
 

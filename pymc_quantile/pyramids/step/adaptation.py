@@ -24,12 +24,13 @@ def thinning_needed(draws: Array) -> float:
     variance = (centred**2).sum(axis=0)
     if not variance.all():
         return np.inf
-    # A slow mode under fast noise shows only at longer lags, which count if they are beyond chance.
-    rate = 1e-9
+    # A slow drift under fast noise shows only at longer lags, which count if they are beyond
+    # chance.
+    decay = 1e-9
     for lag, chance in ((1, 0.0), (3, 2.0), (9, 3.0)):
         correlation = ((centred[lag:] * centred[:-lag]).sum(axis=0) / variance).max(initial=0)
-        rate = max(rate, max(correlation - chance / math.sqrt(len(draws)), 0) ** (1 / lag))
-    return math.log(_TARGET_AUTOCORRELATION) / math.log(min(rate, 0.999))
+        decay = max(decay, max(correlation - chance / math.sqrt(len(draws)), 0) ** (1 / lag))
+    return math.log(_TARGET_AUTOCORRELATION) / math.log(min(decay, 0.999))
 
 
 def effort_in_hierarchy(
@@ -37,7 +38,7 @@ def effort_in_hierarchy(
 ) -> tuple[int, Array]:
     """Return the rounds, and each pyramid's effort, from the thinning that these `rounds` needed.
 
-    A few groups have several modes, as knots settle on clumps of values, and need several times the
+    A few groups have several modes, as knots stick to clumps of values, and need several times the
     moves of the rest. They get those alone.
     """
     needed = rounds * max(of_parameters, np.median(of_pyramids))

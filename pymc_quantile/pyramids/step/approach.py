@@ -2,7 +2,7 @@
 
 The substitute likelihood is flat wherever all of a group's values lie in one end cell. A group far
 from the others would never be found by a walk that starts among them. So for a few draws each
-pyramid's score gains a pull, which no later draw has.
+pyramid's score gains a penalty on that distance, which no later draw has.
 """
 
 from collections.abc import Callable
@@ -15,10 +15,10 @@ from pymc_quantile.common.types import Array
 DRAWS = 40
 ROUNDS = 8
 _QUARTILES = np.array([0.25, 0.75])
-_STRONGEST = 30  # per spread. That beats a prior's pull, unless its scale is far smaller.
+_STRONGEST = 30  # per spread. That beats a prior, unless its scale is far smaller.
 
 
-def pull_on_bases(
+def penalty_on_bases(
     rows: list[Array], count: int, quantiles_of: Callable[[Array], Array]
 ) -> Callable[[], Array]:
     """Return a function that scores `count` bases on how near their quartiles are to their rows'.

@@ -14,9 +14,9 @@ from pymc_quantile.numerics.jit import (
 from pymc_quantile.pyramids.maths.standard_laws import UNIT
 from pymc_quantile.pyramids.step import target as compiled
 from pymc_quantile.pyramids.step.callback import call
-from pymc_quantile.pyramids.step.pool import PoolRoom
+from pymc_quantile.pyramids.step.pool import PoolWorkspace
 from pymc_quantile.pyramids.step.row_scores import accept_rows, add_row_scores
-from pymc_quantile.pyramids.step.rows import CURRENT, TRIAL, Rows, arrange
+from pymc_quantile.pyramids.step.rows import CURRENT, TRIAL, RowArrays, arrange
 from pymc_quantile.pyramids.step.sweeps import Steps, sweep
 from pymc_quantile.pyramids.step.tables import target_of
 
@@ -26,7 +26,7 @@ POOL_PERIOD = 4  # The pool move costs more, so it runs once in this many rounds
 class Batch(NamedTuple):
     """All that the kernels need of one batch of pyramids, for one draw.
 
-    `states`, `prior` and `frame` have a first axis of CURRENT and TRIAL.
+    `states`, `prior` and `base_parameters` have a first axis of CURRENT and TRIAL.
     """
 
     first: int  # the number of its first pyramid, among those of all the batches
@@ -37,16 +37,16 @@ class Batch(NamedTuple):
     prior: Array  # concentrations and centres, by pyramid and knot
     prior_moves: bool  # If not, its normalising constants are left out.
     centres: Array  # which pyramid of the batch before this is each one's centre, if any is
-    rows: Rows
-    frame: Array  # the base's parameters, averaged over each pyramid's rows
-    frame_law: int  # Unless this is UNIT, the frame is that law's location and scale.
-    carry: int  # otherwise, the address of a function that carries the knots with the frame
+    rows: RowArrays
+    base_parameters: Array  # the base's, averaged over each pyramid's rows
+    base_law: int  # Unless this is UNIT, those are that law's location and scale.
+    carry: int  # otherwise, the address of a function that carries the knots with the base
     log_jacobians: Array  # which that function writes, by pyramid
     scales: Array  # of the subtree moves
     leaps: Array  # the knots that also try longer ones
     lattices: Array  # of the pool move
-    pool_room: PoolRoom
-    work: Array  # room for scoring the rows
+    pool_workspace: PoolWorkspace
+    work: Array  # scratch space for scoring the rows
     repeats: Array  # of each move, in a round
     efforts: Array  # how many times each pyramid takes those repeats
     tally: Array  # acceptance rates and sweeps, by move
@@ -66,14 +66,14 @@ def empty_batch() -> Batch:
         prior_moves=False,
         centres=np.zeros(0, dtype=np.int64),
         rows=arrange([], 0, 0, law=UNIT, moving=False, spread=False),
-        frame=empty[3],
-        frame_law=UNIT,
+        base_parameters=empty[3],
+        base_law=UNIT,
         carry=0,
         log_jacobians=empty[1],
         leaps=np.zeros(0, dtype=np.int64),
         scales=empty[2],
         lattices=empty[3],
-        pool_room=PoolRoom.of(2, 4),
+        pool_workspace=PoolWorkspace.of(2, 4),
         work=empty[2],
         repeats=np.zeros(4, dtype=np.int64),
         efforts=np.zeros(0, dtype=np.int64),
@@ -87,11 +87,13 @@ def score_batch(batch: Batch, side: int, out: Array) -> None:
     states = batch.states[side]
     prior = batch.prior[side]
     compiled.add_log_priors(batch.tree, states, prior, batch.family, batch.prior_moves, out)
-    add_row_scores(batch.rows, side, states, batch.nodes, batch.frame[side], batch.work, out)
+    add_row_scores(
+        batch.rows, side, states, batch.nodes, batch.base_parameters[side], batch.work, out
+    )
 
 
 @subroutine
-def settle(batch: Batch, is_accepted: Array) -> None:
+def accept_marked(batch: Batch, is_accepted: Array) -> None:
     """Make the marked pyramids' TRIAL side the CURRENT one, and give the others their knots back.
 
     All else that a proposal changes, the next writes anew.
@@ -105,8 +107,8 @@ def settle(batch: Batch, is_accepted: Array) -> None:
             batch.states[dropped, pyramid, compiled.KNOT, knot] = value
         if not is_accepted[pyramid]:
             continue
-        for k in range(batch.frame.shape[1]):
-            batch.frame[CURRENT, k, pyramid] = batch.frame[TRIAL, k, pyramid]
+        for k in range(batch.base_parameters.shape[1]):
+            batch.base_parameters[CURRENT, k, pyramid] = batch.base_parameters[TRIAL, k, pyramid]
         for k in range(2):
             for knot in range(batch.prior.shape[3]):
                 batch.prior[CURRENT, k, pyramid, knot] = batch.prior[TRIAL, k, pyramid, knot]
@@ -115,8 +117,8 @@ def settle(batch: Batch, is_accepted: Array) -> None:
 @inlined_kernel
 def target_in(batch: Batch, pyramid: int, others: int) -> compiled.Target:
     """Return one pyramid's target, with its CURRENT base."""
-    location = batch.frame[CURRENT, 0, pyramid] if batch.frame_law != UNIT else 0.0
-    scale = batch.frame[CURRENT, 1, pyramid] if batch.frame_law != UNIT else 1.0
+    location = batch.base_parameters[CURRENT, 0, pyramid] if batch.base_law != UNIT else 0.0
+    scale = batch.base_parameters[CURRENT, 1, pyramid] if batch.base_law != UNIT else 1.0
     return target_of(
         batch.rows, pyramid, batch.tree, batch.nodes, batch.family, others, location, scale
     )
@@ -153,7 +155,7 @@ def move_knots(
         compiled.start(target, state, trial)
         state[compiled.CELL_TERM, 0] = other_terms if is_alone[pyramid] else 0.0
         steps = Steps(
-            batch.scales[pyramid], batch.leaps, batch.lattices[pyramid], batch.pool_room, gain
+            batch.scales[pyramid], batch.leaps, batch.lattices[pyramid], batch.pool_workspace, gain
         )
         for index in range(first, stop):
             for _ in range(batch.efforts[pyramid]):

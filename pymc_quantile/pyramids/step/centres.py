@@ -15,7 +15,7 @@ from pymc_quantile.pyramids.maths.standard_laws import UNIT
 from pymc_quantile.pyramids.step.batch import Batch, target_in
 from pymc_quantile.pyramids.step.callback import call
 from pymc_quantile.pyramids.step.interweaving import shift_and_stretch
-from pymc_quantile.pyramids.step.moves import propose_subtree, stretch_subtrees, two_humped
+from pymc_quantile.pyramids.step.moves import bactrian_jump, propose_subtree, stretch_subtrees
 from pymc_quantile.pyramids.step.rows import CURRENT, TRIAL
 from pymc_quantile.pyramids.step.sweeps import SUBTREE, SUBTREE_ACCEPTANCE
 from pymc_quantile.pyramids.step.target import (
@@ -144,7 +144,7 @@ def move_centres(
             for with_children in (True, False):
                 step = centres.scales[centre, knot]
                 step = step if with_children else _step_alone(children, centre, knot)
-                jump = step * two_humped(rng.standard_normal(), rng.random())
+                jump = step * bactrian_jump(rng.standard_normal(), rng.random())
                 least = -rng.standard_exponential()
                 is_kept = _try_split(
                     centres, children, centre, knot, jump, with_children, others, least
@@ -164,17 +164,20 @@ def hold_centres(centres: Batch, children: Batch) -> float:
     knots shift back. The data see nothing of that ridge, and this follows its curve.
     """
     log_jacobian = 0.0
-    for centre in range(centres.states.shape[1] if children.frame_law != UNIT else 0):
+    for centre in range(centres.states.shape[1] if children.base_law != UNIT else 0):
         shift = 0.0
         old_scale = 0.0
         new_scale = 0.0
         for child in range(len(children.centres)):
             if children.centres[child] == centre:
-                shift += children.frame[CURRENT, 0, child] - children.frame[TRIAL, 0, child]
-                old_scale += children.frame[CURRENT, 1, child]
-                new_scale += children.frame[TRIAL, 1, child]
+                shift += (
+                    children.base_parameters[CURRENT, 0, child]
+                    - children.base_parameters[TRIAL, 0, child]
+                )
+                old_scale += children.base_parameters[CURRENT, 1, child]
+                new_scale += children.base_parameters[TRIAL, 1, child]
         if old_scale:
             log_jacobian += shift_and_stretch(
-                centres, centre, children.frame_law, shift / new_scale, old_scale / new_scale
+                centres, centre, children.base_law, shift / new_scale, old_scale / new_scale
             )
     return log_jacobian

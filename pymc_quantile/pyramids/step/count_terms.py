@@ -16,7 +16,7 @@ from pymc_quantile.pyramids.distributions.form import rounding_edge, unwrap
 from pymc_quantile.pyramids.distributions.graphs import depends_on
 from pymc_quantile.pyramids.distributions.intervals import intervals_at
 from pymc_quantile.pyramids.distributions.knots import source_of
-from pymc_quantile.pyramids.distributions.law import Law
+from pymc_quantile.pyramids.distributions.law import PyramidLaw
 from pymc_quantile.pyramids.distributions.likelihood_rv import (
     LikelihoodRV,
     SubstituteRV,
@@ -52,8 +52,8 @@ class Observations(NamedTuple):
     is_point: Tensor
 
 
-class Frame(NamedTuple):
-    """What places a base: a standard law's location and scale, or else the family's parameters."""
+class BaseParameters(NamedTuple):
+    """A base's parameters: a standard law's location and scale, or else the family's own."""
 
     family: str
     law: int
@@ -69,8 +69,8 @@ class CountTerm:
     substitute: bool
     samples: list[Observations]
     base_logp: Tensor  # by row. Unless `law` is UNIT, the kernels add the intervals' part.
-    frame: Frame | None  # with parameters by pyramid
-    values: Tensor  # on the data's scale, or their logs if the frame's law is of those
+    base_parameters: BaseParameters | None  # with parameters by pyramid
+    values: Tensor  # on the data's scale, or their logs if the base's standard law is of those
     law: int = UNIT
     standardised: "CountTerm | None" = None  # the same term under another law, which is quicker
 
@@ -108,14 +108,14 @@ def _read_count(model: pm.Model, rv: Tensor) -> CountTerm | None:
     knots, pyramid_index = source_of(*inputs[2:4])
     value, *tensors = model.replace_rvs_by_values([value, *bounds, pyramid_index, *inputs[4:]])
     bounds = tensors[: len(bounds)]
-    law = Law(op.form, knots, *tensors[len(bounds) :])
+    law = PyramidLaw(op.form, knots, *tensors[len(bounds) :])
     is_censored = isinstance(rv.owner.op, pm.Censored.rv_type)
     samples, logp = _on_data_scale(law, value, bounds, is_censored)
     substitute = isinstance(op, SubstituteRV)
-    law_in_model = Law(op.form, knots, pyramid_index, *inputs[4:])
+    law_in_model = PyramidLaw(op.form, knots, pyramid_index, *inputs[4:])
     if substitute:
         require_one_base_each(law_in_model)  # `pm.set_data` may have changed the covariates.
-        lower, upper = law.stretched_interval(value)
+        lower, upper = law.counted_interval(value)
         samples = [samples[0]._replace(lower=lower, upper=upper, is_point=pt.eq(lower, upper))]
     is_outside = (value < bounds[0]) | (value > bounds[1]) if bounds else np.array(False)
     logp = pt.switch(is_outside, -np.inf, logp)
@@ -129,13 +129,15 @@ def _read_count(model: pm.Model, rv: Tensor) -> CountTerm | None:
         return pt.switch(pt.isinf(x), x > 0, cdf) if bounds or op.form.intervals else cdf
 
     base_logp = support_penalty(law, logp) if substitute else law.weigh(logp)
-    frame, is_by_pyramid = _read_frame(model, law_in_model)
+    base_parameters, is_by_pyramid = _read_base_parameters(model, law_in_model)
     on_unit_scale = _mapped(samples, to_unit)
-    term = CountTerm(variables, knots, substitute, on_unit_scale, base_logp, frame, value)
-    if not frame or frame.family not in _STANDARD or not has_fixed_kinds:
+    term = CountTerm(variables, knots, substitute, on_unit_scale, base_logp, base_parameters, value)
+    if not base_parameters or base_parameters.family not in _STANDARD or not has_fixed_kinds:
         return term
 
-    standard, is_logged, location, scale = _STANDARD[frame.family](*bases.parameters_of(law.base))
+    standard, is_logged, location, scale = _STANDARD[base_parameters.family](
+        *bases.parameters_of(law.base)
+    )
     if is_logged:
         samples = _mapped(samples, _log)
         term.values = _log(value)
@@ -154,10 +156,10 @@ def _read_count(model: pm.Model, rv: Tensor) -> CountTerm | None:
     return term
 
 
-def _read_frame(model: pm.Model, law: Law) -> tuple[Frame | None, bool]:
-    """Return the base's frame, and whether all the rows of each pyramid have just that base.
+def _read_base_parameters(model: pm.Model, law: PyramidLaw) -> tuple[BaseParameters | None, bool]:
+    """Return the base's parameters, and whether all the rows of each pyramid have just that base.
 
-    If they have not, the frame is their mean. The `law` is in the model's random variables.
+    If they have not, those are their means. The `law` is in the model's random variables.
     """
     family = bases.family_of(law.base)
     if family is None:
@@ -171,12 +173,12 @@ def _read_frame(model: pm.Model, law: Law) -> tuple[Frame | None, bool]:
         mean_by_pyramid(tensor, law.pyramid_index, law.knots, 1.0) if own is None else own
         for tensor, own in zip(by_row, exact)
     ]
-    frame = Frame(family, standard, model.replace_rvs_by_values(parameters))
-    return frame, all(own is not None for own in exact)
+    base_parameters = BaseParameters(family, standard, model.replace_rvs_by_values(parameters))
+    return base_parameters, all(own is not None for own in exact)
 
 
 def _on_data_scale(
-    law: Law, value: Tensor, bounds: list[Tensor], is_censored: bool
+    law: PyramidLaw, value: Tensor, bounds: list[Tensor], is_censored: bool
 ) -> tuple[list[Observations], Tensor]:
     """Return the rows in the data's units, and their log-probabilities under the base alone."""
     lower = value

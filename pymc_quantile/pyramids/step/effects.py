@@ -18,13 +18,13 @@ from pymc_quantile.common.types import Options
 from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions.base import family_of, parameters_of
 from pymc_quantile.pyramids.distributions.graphs import depends_on
-from pymc_quantile.pyramids.step.evaluator import Point
+from pymc_quantile.pyramids.step.evaluator import ModelPoint
 
 # Each family's value variable has its last two parameters as location and scale, under a transform.
 _TRANSFORMS = dict.fromkeys(("cauchy", "laplace", "logistic", "normal", "t")) | {"lognormal": log}
 
 
-class _Effects(NamedTuple):
+class _CentredEffects(NamedTuple):
     """A value variable, with its prior's location and scale."""
 
     value: Tensor
@@ -60,7 +60,7 @@ class EffectCarrier:
         self._carry = compile_graph(inputs, outputs, on_unused_input="ignore", **options)
         self._carry.trust_input = True
 
-    def bind(self, current: Point, trial: Point) -> Callable[[], float] | None:
+    def bind(self, current: ModelPoint, trial: ModelPoint) -> Callable[[], float] | None:
         """Return a function that writes the effects into `trial`, and returns the log Jacobian."""
         if not self._names:
             return None
@@ -75,10 +75,10 @@ class EffectCarrier:
         return carry
 
 
-def _read(model: pm.Model, value: Tensor) -> _Effects | None:
+def _read(model: pm.Model, value: Tensor) -> _CentredEffects | None:
     """Return a value variable with its location and scale, or None if its prior has none."""
     rv = model.values_to_rvs[value]
     family = family_of(rv)
     if family not in _TRANSFORMS or model.rvs_to_transforms[rv] is not _TRANSFORMS[family]:
         return None
-    return _Effects(value, *model.replace_rvs_by_values(parameters_of(rv)[-2:]))
+    return _CentredEffects(value, *model.replace_rvs_by_values(parameters_of(rv)[-2:]))

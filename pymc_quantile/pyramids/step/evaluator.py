@@ -12,9 +12,9 @@ from pytensor.graph.traversal import ancestors, io_toposort
 from pymc_quantile.common.types import Array, Options
 from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions.graphs import INTERPRETED, depends_on
-from pymc_quantile.pyramids.distributions.stretch import StretchedWidths
+from pymc_quantile.pyramids.distributions.tie_widths import TieWidths
 
-Point: TypeAlias = dict[str, Array]
+ModelPoint: TypeAlias = dict[str, Array]
 
 
 class Evaluator:
@@ -69,7 +69,7 @@ class Evaluator:
         self._seen = now
         return True
 
-    def bind(self, point: Point) -> Callable[[], list[Array]]:
+    def bind(self, point: ModelPoint) -> Callable[[], list[Array]]:
         """Return a function that gives the values at a point whose arrays may change in place."""
         if self._seen is None:
             self.refresh()
@@ -78,14 +78,14 @@ class Evaluator:
         inputs = [point[name] for name in self.names] + self._prepared
         return lambda: fixed + varying(*inputs) if varying else fixed
 
-    def __call__(self, point: Point) -> list[Array]:
+    def __call__(self, point: ModelPoint) -> list[Array]:
         return self.bind(point)()
 
 
 def _prepared(varying: list[Tensor], variables: list[Tensor]) -> list[Tensor]:
     """Return what these tensors compute from data alone, and PyTensor would not fold.
 
-    Those follow `pm.Data`, or hold the stretches of ties, which take a sort.
+    Those follow `pm.Data`, or hold the widths of ties' intervals, which take a sort.
     """
     moving = set(variables)
     inputs = []
@@ -103,7 +103,7 @@ def _prepared(varying: list[Tensor], variables: list[Tensor]) -> list[Tensor]:
 
 
 def _is_unfolded(tensor: Tensor) -> bool:
-    """Return whether this is an array of data that can change, or the stretches of ties."""
+    """Return whether this is an array of data that can change, or the widths of ties' intervals."""
     if isinstance(tensor, SharedVariable):
         return getattr(tensor, "ndim", 0) > 0
-    return isinstance(getattr(tensor.owner, "op", None), StretchedWidths)
+    return isinstance(getattr(tensor.owner, "op", None), TieWidths)

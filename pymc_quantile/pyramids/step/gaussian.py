@@ -17,7 +17,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pymc_quantile.common.types import Array, Options
 from pymc_quantile.interop.tensors import Tensor
-from pymc_quantile.pyramids.step.evaluator import Evaluator, Point
+from pymc_quantile.pyramids.step.evaluator import Evaluator, ModelPoint
 
 _PROBES = "probes of the driver"
 _AT_ONCE = 64  # probes, while looking for the blocks
@@ -55,8 +55,8 @@ class Gaussian(NamedTuple):
     def given(self, noisy: Array, weight: Array) -> tuple[Array, Array]:
         """Return the mean and each axis's precision, after seeing Normal(normals, 1 / weight)."""
         precision = self.eigenvalues + weight
-        pull = times(self.axes, noisy - self.mean) * weight / precision
-        return self.mean + times(self.axes.mT, pull), precision
+        shift = times(self.axes, noisy - self.mean) * weight / precision
+        return self.mean + times(self.axes.mT, shift), precision
 
     def stretch(self, vectors: Array, factors: Array) -> Array:
         """Multiply each block's vector by these factors along the axes."""
@@ -82,7 +82,7 @@ class GaussianProbe:
         normals: Tensor,
         prior: Tensor,
         driver: Tensor,
-        point: Point,
+        point: ModelPoint,
         options: Options,
     ) -> None:
         self._shape = point[driver.name].shape
@@ -110,12 +110,12 @@ class GaussianProbe:
         np.put_along_axis(probes.reshape(len(probes), -1)[1:], ones, 1, axis=1)
         return probes
 
-    def _evaluate(self, point: Point, probes: Array) -> list[Array]:
+    def _evaluate(self, point: ModelPoint, probes: Array) -> list[Array]:
         """Return the normals, the prior's gradient and the prior, at each of these drivers."""
         values = self._evaluator(point | {_PROBES: probes})
         return [values[slot].reshape(len(probes), -1) for slot in self._slots]
 
-    def _find_blocks(self, point: Point) -> tuple[Array, Array]:
+    def _find_blocks(self, point: ModelPoint) -> tuple[Array, Array]:
         """Return the driver's and the normals' positions, in independent blocks of equal size.
 
         All the blocks can then be probed at once.
@@ -137,7 +137,7 @@ class GaussianProbe:
         normal_index, driver_index = np.argsort(by_side, kind="stable").reshape(2, count, -1)
         return driver_index, normal_index
 
-    def _read(self, point: Point) -> tuple[Array, Array, Array, Array, float]:
+    def _read(self, point: ModelPoint) -> tuple[Array, Array, Array, Array, float]:
         """Return the slope, the prior's curvature, and the normals, gradient and prior at zero."""
         normals, gradient, prior = self._evaluate(point, self._probes)
         slope = normals[:, self.normal_index[self._distinct]].transpose(1, 2, 0)
@@ -150,7 +150,7 @@ class GaussianProbe:
             float(prior[0, 0]),
         )
 
-    def __call__(self, point: Point) -> Gaussian | None:
+    def __call__(self, point: ModelPoint) -> Gaussian | None:
         """Return the normals' law given the other variables, or None if it is singular."""
         slope, curvature, offset, gradient, prior = self._read(point)
         try:

@@ -9,8 +9,8 @@ import pytensor.tensor as pt
 from pymc_quantile.common.types import Array, Options
 from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions.graphs import depends_on
-from pymc_quantile.pyramids.step.evaluator import Evaluator, Point
-from pymc_quantile.pyramids.step.reading import Reading
+from pymc_quantile.pyramids.step.evaluator import Evaluator, ModelPoint
+from pymc_quantile.pyramids.step.reading import SortedTerms
 from pymc_quantile.pyramids.step.schedule import SHARED
 
 
@@ -25,7 +25,7 @@ class ModelGraph:
     def __init__(
         self,
         model: pm.Model,
-        reading: Reading,
+        reading: SortedTerms,
         moved: list[Tensor],
         candidates: list[Tensor],
         options: Options,
@@ -53,7 +53,7 @@ class ModelGraph:
         """Return the terms that are kept entry by entry, from the values of `inputs`."""
         return values[self._entries_slot]
 
-    def score_others(self, point: Point) -> float:
+    def score_others(self, point: ModelPoint) -> float:
         """Return the sum of the terms that are not compiled."""
         return float(self.others(point)[0]) if self.others else 0.0
 

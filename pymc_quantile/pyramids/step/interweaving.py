@@ -47,30 +47,34 @@ def hold_data_scale(batch: Batch, out: Array) -> None:
 
     The base's location and scale trade off against the knots, so the two must move together.
     """
-    frame = batch.frame
+    base_parameters = batch.base_parameters
     call(batch.carry)
     for pyramid in range(batch.states.shape[1]):
-        if batch.frame_law == UNIT:
+        if batch.base_law == UNIT:
             out[pyramid] += batch.log_jacobians[pyramid]
             continue
-        shift = (frame[CURRENT, 0, pyramid] - frame[TRIAL, 0, pyramid]) / frame[TRIAL, 1, pyramid]
-        ratio = frame[CURRENT, 1, pyramid] / frame[TRIAL, 1, pyramid]
-        out[pyramid] += shift_and_stretch(batch, pyramid, batch.frame_law, shift, ratio)
+        shift = (
+            base_parameters[CURRENT, 0, pyramid] - base_parameters[TRIAL, 0, pyramid]
+        ) / base_parameters[TRIAL, 1, pyramid]
+        ratio = base_parameters[CURRENT, 1, pyramid] / base_parameters[TRIAL, 1, pyramid]
+        out[pyramid] += shift_and_stretch(batch, pyramid, batch.base_law, shift, ratio)
 
 
 @inner_kernel
-def to_data_scale(law: int, frame: Array, knots: Array) -> None:
-    """Overwrite a table of knots with what `hold_data_scale` holds, for one side's `frame`."""
+def to_data_scale(law: int, base_parameters: Array, knots: Array) -> None:
+    """Overwrite a table of knots with what `hold_data_scale` holds, for one side's bases."""
     for pyramid in range(len(knots)):
         for knot in range(knots.shape[1]):
             z = ppf(law, knots[pyramid, knot])
-            knots[pyramid, knot] = frame[0, pyramid] + frame[1, pyramid] * z
+            knots[pyramid, knot] = base_parameters[0, pyramid] + base_parameters[1, pyramid] * z
 
 
-def hold_data_scale_by_scipy(family: str, frame: Array, states: Array, out: Array) -> float:
+def hold_data_scale_by_scipy(
+    family: str, base_parameters: Array, states: Array, out: Array
+) -> float:
     """Do as `hold_data_scale` for a family that has no standard law, but overwrite `out`."""
-    has_moved = (frame[CURRENT] != frame[TRIAL]).any(axis=0)
-    before, after = (list(side[:, has_moved, None]) for side in frame)
+    has_moved = (base_parameters[CURRENT] != base_parameters[TRIAL]).any(axis=0)
+    before, after = (list(side[:, has_moved, None]) for side in base_parameters)
     held = families.evaluate(family, "ppf", states[CURRENT, has_moved, KNOT, 1:-1], before)
     states[TRIAL, has_moved, KNOT, 1:-1] = families.evaluate(family, "cdf", held, after)
     gain = families.evaluate(family, "logpdf", held, after)

@@ -21,12 +21,12 @@ from pymc_quantile.pyramids.distributions.copula import CopulaKnots
 from pymc_quantile.pyramids.distributions.graphs import current_shape, depends_on, fixed_value
 from pymc_quantile.pyramids.step import walks
 from pymc_quantile.pyramids.step.count_terms import CountTerm, read_counts
-from pymc_quantile.pyramids.step.evaluator import Evaluator, Point
+from pymc_quantile.pyramids.step.evaluator import Evaluator, ModelPoint
 from pymc_quantile.pyramids.step.gaussian import Gaussian, GaussianProbe
 from pymc_quantile.pyramids.step.latent_moves import (
     LONGEST_STEP,
     NORMAL_RANGE,
-    Layer,
+    CopulaLayout,
     move_normals,
     set_states,
 )
@@ -46,7 +46,7 @@ _STIFFNESS = 4.3  # scale² x members x the likelihood's curvature, where 30% of
 
 
 def find_copulas(
-    model: pm.Model, variables: list[Tensor], point: Point, options: Options
+    model: pm.Model, variables: list[Tensor], point: ModelPoint, options: Options
 ) -> list["CopulaSampler"]:
     """Return a sampler for each copula with fixed concentrations and one normal a driver entry."""
     ops = (getattr(variable.owner, "op", None) for variable in ancestors(model.observed_RVs))
@@ -79,10 +79,10 @@ def find_copulas(
     return samplers
 
 
-class _State(NamedTuple):
+class _CopulaState(NamedTuple):
     """Where a run is: the model's point, the normals with their law, and their likelihood."""
 
-    point: Point  # Its driver is stale during a run.
+    point: ModelPoint  # Its driver is stale during a run.
     law: Gaussian
     normals: Array
     log_likelihood: float
@@ -94,7 +94,7 @@ class _State(NamedTuple):
 
 
 @dataclass
-class _Tuning:
+class _CopulaTuning:
     """What a chain learns: the moves' `scales` and `visits`, and the parameters' `walks`.
 
     `agreement` is about the share of whole runs that the model would accept.
@@ -116,7 +116,7 @@ class CopulaSampler:
         normals: Tensor,
         shapes: list[Tensor],
         driver: Tensor,
-        point: Point,
+        point: ModelPoint,
         options: Options,
     ) -> None:
         self.name = driver.name
@@ -134,7 +134,7 @@ class CopulaSampler:
             if not is_claimed(model.values_to_rvs[value])
         ]
         self.variables = [driver, *self._hyper]
-        self._parameters = walks.Parameters(self._hyper, point)
+        self._parameters = walks.ParameterVector(self._hyper, point)
         prior = pt.sum([term for term in priors if depends_on([term], self.variables)])
         self.probe = GaussianProbe(model, normals, prior, driver, point, options)
         self._logp = Evaluator([pt.sum(list(terms.values()))], model.value_vars, options)
@@ -150,12 +150,12 @@ class CopulaSampler:
         self._places = _tabulate_logits(*shapes), pyramids, knots + 1
         self._tuning = self._untuned()
 
-    def _untuned(self) -> _Tuning:
+    def _untuned(self) -> _CopulaTuning:
         """Return the tuning with which each chain starts."""
         blocks, members = self.probe.normal_index.shape
         scales = np.full((blocks, members + 1), 0.5)
         hyper_walk = walks.Walks.on([self._parameters.positions(self._hyper)])
-        return _Tuning(scales, np.arange(scales.size), hyper_walk)
+        return _CopulaTuning(scales, np.arange(scales.size), hyper_walk)
 
     @property
     def learned(self) -> Options:
@@ -164,7 +164,7 @@ class CopulaSampler:
 
     @learned.setter
     def learned(self, state: Options) -> None:
-        self._tuning = _Tuning(**state["tuning"])
+        self._tuning = _CopulaTuning(**state["tuning"])
         self._source.restore(state["order"])
 
     def reset(self) -> None:
@@ -173,8 +173,8 @@ class CopulaSampler:
         self._source.reset()
 
     def run(
-        self, point: Point, rounds: int, gain: float, rng: np.random.Generator
-    ) -> tuple[Point, float]:
+        self, point: ModelPoint, rounds: int, gain: float, rng: np.random.Generator
+    ) -> tuple[ModelPoint, float]:
         """Run these rounds. Return the new point, and the share of runs that the model accepted."""
         law = self.probe(point)
         if law is None:
@@ -182,9 +182,9 @@ class CopulaSampler:
         self._data.refresh()
         if self._source.load(self._data(point)):
             take_up(self._source.rows)
-        layer = Layer(*self._tree, self._source.rows, *self._places)
+        layout = CopulaLayout(*self._tree, self._source.rows, *self._places)
         normals = law.normals(point[self.name].ravel()[self.probe.driver_index])
-        state = _State(point, law, normals, set_states(layer, normals, self._states))
+        state = _CopulaState(point, law, normals, set_states(layout, normals, self._states))
         excess = float(self._logp(point)[0]) - state.log_density
 
         if gain > 0:
@@ -196,7 +196,7 @@ class CopulaSampler:
         for sequence in runs:
             trial = state
             for move in sequence:
-                trial = move(layer, trial, gain, rng)
+                trial = move(layout, trial, gain, rng)
             driver = np.empty_like(point[self.name], order="C")
             driver.flat[self.probe.driver_index] = trial.law.driver(trial.normals)
             trial = trial._replace(point=trial.point | {self.name: driver})
@@ -217,20 +217,20 @@ class CopulaSampler:
         return Snapshot(self.name, self._levels, knots.shape[:1], knots, self._source.rows)
 
     def _move_normals(
-        self, layer: Layer, state: _State, gain: float, rng: np.random.Generator
-    ) -> _State:
+        self, layout: CopulaLayout, state: _CopulaState, gain: float, rng: np.random.Generator
+    ) -> _CopulaState:
         """Return the state after a sweep of compiled moves on the normals."""
         law = state.law
         normals = state.normals.copy()
         prior = law.mean, law.precision, law.axes, law.eigenvalues**-0.5
         tuning = (self._tuning.scales, self._tuning.visits)
         work = np.empty((2, normals.shape[1]))
-        score = move_normals(layer, self._states, normals, *prior, *tuning, work, gain, rng)
+        score = move_normals(layout, self._states, normals, *prior, *tuning, work, gain, rng)
         return state._replace(normals=normals, log_likelihood=score)
 
     def _move_dependence(
-        self, layer: Layer, state: _State, gain: float, rng: np.random.Generator
-    ) -> _State:
+        self, layout: CopulaLayout, state: _CopulaState, gain: float, rng: np.random.Generator
+    ) -> _CopulaState:
         """Return the state after a move on the dependence, by Murray and Adams' surrogate data.
 
         The data fix some normals and say little of others. Noisy copies of the normals stand in for
@@ -248,9 +248,9 @@ class CopulaSampler:
             noisy = state.normals + rng.standard_normal(state.normals.shape) / np.sqrt(weight)
             mean, precision = old.given(noisy, weight)
             new_mean, new_precision = new.given(noisy, weight)
-            white = old.stretch(state.normals - mean, precision**0.5)
-            normals = new_mean + new.stretch(white, new_precision**-0.5)
-            trial = _State(point, new, normals, set_states(layer, normals, self._states))
+            whitened = old.stretch(state.normals - mean, precision**0.5)
+            normals = new_mean + new.stretch(whitened, new_precision**-0.5)
+            trial = _CopulaState(point, new, normals, set_states(layout, normals, self._states))
             misfit = weight * ((noisy - state.normals) ** 2 - (noisy - normals) ** 2)
             log_ratio = trial.log_density - state.log_density + new.log_volume - old.log_volume
             log_ratio += (misfit + np.log(precision / new_precision)).sum() / 2
@@ -279,7 +279,7 @@ def _visits(scales: Array, law: Gaussian, cells: Array) -> Array:
 
 
 def _tabulate_logits(alpha: Array, beta: Array) -> Array:
-    """Return `Layer.logits`: logit BetaQuantile(Phi(normal)), each from its nearer tail."""
+    """Return `CopulaLayout.logits`: logit BetaQuantile(Phi(normal)), each from its nearer tail."""
     grid = np.linspace(-NORMAL_RANGE, NORMAL_RANGE, 1025)
     fraction = special.betaincinv(alpha[:, None], beta[:, None], special.ndtr(grid))
     remainder = special.betaincinv(beta[:, None], alpha[:, None], special.ndtr(-grid))

@@ -12,8 +12,8 @@ import numpy as np
 from pymc_quantile.common.types import Array
 from pymc_quantile.numerics.jit import inner_kernel, small_kernel, subroutine
 from pymc_quantile.pyramids.step import target as compiled
-from pymc_quantile.pyramids.step.moves import stretch_subtrees, two_humped
-from pymc_quantile.pyramids.step.rows import CURRENT, TRIAL, Rows
+from pymc_quantile.pyramids.step.moves import bactrian_jump, stretch_subtrees
+from pymc_quantile.pyramids.step.rows import CURRENT, TRIAL, RowArrays
 from pymc_quantile.pyramids.step.tables import target_of
 from pymc_quantile.pyramids.step.target import KNOT, LEFT, ORDER, RIGHT
 
@@ -21,12 +21,12 @@ NORMAL_RANGE = 8.0
 LONGEST_STEP = 2.3  # in sds; the best for a Gaussian
 
 
-class Layer(NamedTuple):
+class CopulaLayout(NamedTuple):
     """What stays fixed while the normals move."""
 
     tree: Array
     nodes: Array
-    rows: Rows
+    rows: RowArrays
     logits: Array  # (knot, grid): logit V at normals equally spaced over +-NORMAL_RANGE
     pyramids: Array  # (block, member): the pyramid that each normal drives
     knots: Array  # and which of its padded knots
@@ -54,25 +54,25 @@ def _score(target: compiled.Target, state: Array, left: int, right: int) -> floa
 
 
 @inner_kernel
-def set_states(layer: Layer, normals: Array, states: Array) -> float:
+def set_states(layout: CopulaLayout, normals: Array, states: Array) -> float:
     """Fill in both sides of `states` for these normals, and return their log-likelihood."""
     for block in range(len(normals)):
         for i in range(normals.shape[1]):
-            knot = layer.knots[block, i]
-            logit = _logit(layer.logits[knot - 1], normals[block, i])
-            states[CURRENT, layer.pyramids[block, i], KNOT, knot] = logit
+            knot = layout.knots[block, i]
+            logit = _logit(layout.logits[knot - 1], normals[block, i])
+            states[CURRENT, layout.pyramids[block, i], KNOT, knot] = logit
     total = 0.0
     last = states.shape[3] - 1
     for pyramid in range(states.shape[1]):
         state = states[CURRENT, pyramid]
         trial = states[TRIAL, pyramid]
         state[KNOT, last] = 1.0
-        for knot in layer.tree[ORDER, 1:-1]:
-            low = state[KNOT, layer.tree[LEFT, knot]]
-            high = state[KNOT, layer.tree[RIGHT, knot]]
+        for knot in layout.tree[ORDER, 1:-1]:
+            low = state[KNOT, layout.tree[LEFT, knot]]
+            high = state[KNOT, layout.tree[RIGHT, knot]]
             state[KNOT, knot] = low + (high - low) / (1 + math.exp(-state[KNOT, knot]))
         target = target_of(
-            layer.rows, pyramid, layer.tree, layer.nodes, (False, False), 0, 0.0, 1.0
+            layout.rows, pyramid, layout.tree, layout.nodes, (False, False), 0, 0.0, 1.0
         )
         if not compiled.start(target, state, trial) > -np.inf:
             return -np.inf
@@ -82,21 +82,27 @@ def set_states(layer: Layer, normals: Array, states: Array) -> float:
 
 @small_kernel
 def _try_normals(
-    layer: Layer, states: Array, block: int, first: int, stop: int, proposal: Array, least: float
+    layout: CopulaLayout,
+    states: Array,
+    block: int,
+    first: int,
+    stop: int,
+    proposal: Array,
+    least: float,
 ) -> float:
     """Keep these members' proposals if the log-likelihood gains over `least`. Return the gain."""
     gain = 0.0
     for i in range(first, stop):
-        pyramid = layer.pyramids[block, i]
-        knot = layer.knots[block, i]
+        pyramid = layout.pyramids[block, i]
+        knot = layout.knots[block, i]
         target = target_of(
-            layer.rows, pyramid, layer.tree, layer.nodes, (False, False), 0, 0.0, 1.0
+            layout.rows, pyramid, layout.tree, layout.nodes, (False, False), 0, 0.0, 1.0
         )
         trial = states[TRIAL, pyramid]
-        left = layer.tree[LEFT, knot]
-        right = layer.tree[RIGHT, knot]
+        left = layout.tree[LEFT, knot]
+        right = layout.tree[RIGHT, knot]
         gain -= _score(target, trial, left, right)
-        stretch_subtrees(target, trial, trial, knot, _logit(layer.logits[knot - 1], proposal[i]))
+        stretch_subtrees(target, trial, trial, knot, _logit(layout.logits[knot - 1], proposal[i]))
         gain += compiled.score_cells(target, trial, left, right)
         if not gain > -np.inf:
             break
@@ -104,10 +110,10 @@ def _try_normals(
             gain += compiled.score_intervals(target, trial[KNOT], left, right)
     kept, dropped = (TRIAL, CURRENT) if gain > least else (CURRENT, TRIAL)
     for i in range(first, stop):
-        pyramid = layer.pyramids[block, i]
-        knot = layer.knots[block, i]
-        left = layer.tree[LEFT, knot]
-        right = layer.tree[RIGHT, knot]
+        pyramid = layout.pyramids[block, i]
+        knot = layout.knots[block, i]
+        left = layout.tree[LEFT, knot]
+        right = layout.tree[RIGHT, knot]
         compiled.copy_knots(states[kept, pyramid], states[dropped, pyramid], left, right)
     return gain
 
@@ -134,7 +140,7 @@ def _along_axes(
 
 @inner_kernel
 def move_normals(
-    layer: Layer,
+    layout: CopulaLayout,
     states: Array,
     normals: Array,
     mean: Array,
@@ -154,7 +160,7 @@ def move_normals(
     `visits`, which are flat positions in `scales`.
     """
     members = normals.shape[1]
-    total = set_states(layer, normals, states)
+    total = set_states(layout, normals, states)
     proposal = work[0]
     noise = work[1]
     for _ in range(len(visits)):
@@ -179,14 +185,14 @@ def move_normals(
         else:
             # The prior's conditional sd changes with the dependence, and caps the step.
             curvature = precisions[coordinate, chosen, chosen]
-            jump = scale * two_humped(rng.standard_normal(), rng.random())
+            jump = scale * bactrian_jump(rng.standard_normal(), rng.random())
             jump /= math.sqrt(1 + curvature * scale**2 / LONGEST_STEP**2)
             proposal[chosen] = normals[block, chosen] + jump
             least += curvature * jump**2 / 2
             for j in range(members):
                 deviation = normals[block, j] - mean[block, j]
                 least += jump * precisions[coordinate, chosen, j] * deviation
-        change = _try_normals(layer, states, block, first, stop, proposal, least)
+        change = _try_normals(layout, states, block, first, stop, proposal, least)
         if change > least:
             total += change
             for i in range(first, stop):

@@ -17,18 +17,20 @@ import numpy as np
 from pymc_quantile.common.types import Array
 from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.step.callback import Callbacks
-from pymc_quantile.pyramids.step.evaluator import Point
+from pymc_quantile.pyramids.step.evaluator import ModelPoint
 from pymc_quantile.pyramids.step.graph import ModelGraph
 from pymc_quantile.pyramids.step.pyramids import PyramidBatch
 from pymc_quantile.pyramids.step.rows import TRIAL
 from pymc_quantile.pyramids.step.schedule import SHARED
-from pymc_quantile.pyramids.step.walks import Parameters
+from pymc_quantile.pyramids.step.walks import ParameterVector
 
-Shape = tuple[int, ...]
+ArrayShape = tuple[int, ...]
 _NUDGE = 1e-3  # It leaves a starting point's zeros, which hide products, but not its support.
 
 
-def candidates(variables: list[Tensor], point: Point, batch_shapes: list[Shape]) -> list[Tensor]:
+def candidates(
+    variables: list[Tensor], point: ModelPoint, batch_shapes: list[ArrayShape]
+) -> list[Tensor]:
     """Return the variables that have an entry, or several, for each pyramid of some batch."""
     return [
         variable
@@ -37,7 +39,7 @@ def candidates(variables: list[Tensor], point: Point, batch_shapes: list[Shape])
     ]
 
 
-def _labellings(shape: Shape, batch_shapes: list[Shape]) -> Iterator[Array]:
+def _labellings(shape: ArrayShape, batch_shapes: list[ArrayShape]) -> Iterator[Array]:
     """Yield each way to give the entries of an array to a batch's pyramids, by their numbers."""
     first = 0
     for batch_shape in batch_shapes:
@@ -54,7 +56,11 @@ class Probe:
     """Nudges the parameters near a point, and sees what changes."""
 
     def __init__(
-        self, graph: ModelGraph, layouts: list[PyramidBatch], parameters: Parameters, point: Point
+        self,
+        graph: ModelGraph,
+        layouts: list[PyramidBatch],
+        parameters: ParameterVector,
+        point: ModelPoint,
     ) -> None:
         self._graph = graph
         self._layouts = layouts
@@ -108,7 +114,7 @@ class Probe:
                 is_read.append(self._graph.score_others(point | {layout.name: knots}) != reference)
         return np.array(is_read, bool)
 
-    def _point_with(self, nudged: Array) -> Point:
+    def _point_with(self, nudged: Array) -> ModelPoint:
         """Return the point near the start at which the parameters at these positions are nudged."""
         vector = self._start.copy()
         vector[nudged] = self._nudged[nudged]
@@ -122,7 +128,7 @@ class Probe:
         for layout, batch in zip(self._layouts, self._batches):
             for slot, place in layout.moving_places(batch):
                 place[...] = values[slot]
-            inputs += [batch.prior[TRIAL], batch.frame[TRIAL], batch.rows.columns[TRIAL]]
+            inputs += [batch.prior[TRIAL], batch.base_parameters[TRIAL], batch.rows.columns[TRIAL]]
         return np.concatenate([*inputs, self._graph.entries(values)], axis=None)
 
     def _owners_of_inputs(self) -> Array:
@@ -132,7 +138,7 @@ class Probe:
             numbers = batch.first + np.arange(batch.states.shape[1])
             owners += [
                 np.broadcast_to(numbers[:, None], batch.prior[TRIAL].shape),
-                np.broadcast_to(numbers, batch.frame[TRIAL].shape),
+                np.broadcast_to(numbers, batch.base_parameters[TRIAL].shape),
                 np.broadcast_to(numbers[batch.rows.pyramid_index], batch.rows.columns[TRIAL].shape),
             ]
         return np.concatenate(owners, axis=None)

@@ -19,7 +19,7 @@ from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions.level_labels import pyramid_labels
 from pymc_quantile.pyramids.step import adaptation
 from pymc_quantile.pyramids.step.batch import POOL_PERIOD
-from pymc_quantile.pyramids.step.evaluator import Point
+from pymc_quantile.pyramids.step.evaluator import ModelPoint
 from pymc_quantile.pyramids.step.latent import find_copulas
 from pymc_quantile.pyramids.step.ownership import is_in_hierarchy, is_pyramid, owned_variables
 from pymc_quantile.pyramids.step.sampler import TALLIED, Sampler, State
@@ -102,7 +102,7 @@ class PyramidStep(BlockedStep):
         compiled: bool = True,
         model: pm.Model | None = None,
         rng: Seed = None,
-        initial_point: Point | None = None,
+        initial_point: ModelPoint | None = None,
         compile_kwargs: Options | None = None,
         blocked: bool = True,
     ) -> None:
@@ -177,20 +177,20 @@ class PyramidStep(BlockedStep):
         for copula in self._copulas:
             copula.reset()
 
-    def step(self, point: Point) -> tuple[Point, list[dict[str, float]]]:
+    def step(self, point: ModelPoint) -> tuple[ModelPoint, list[dict[str, float]]]:
         """Return the next draw after this point, and its sampler stats."""
         gain = 0.5 / np.sqrt(1 + self._tuned_draws) if self.tune else 0.0
         first = self._rounds_run
         self._rounds_run += self.rounds
         with np.errstate(all="ignore"):
-            copula_rates = []
+            copula_acceptances = []
             for copula in self._copulas:
-                point, rate = copula.run(point, self.rounds, gain, self.rng)
-                copula_rates.append(rate)
+                point, acceptance = copula.run(point, self.rounds, gain, self.rng)
+                copula_acceptances.append(acceptance)
             point, state = self._sampler.draw(point, first, self._rounds_run, gain, self.rng)
 
             tally = self._sampler.tally(state)
-            tally[:, TALLIED.index("copula")] = sum(copula_rates), len(copula_rates)
+            tally[:, TALLIED.index("copula")] = sum(copula_acceptances), len(copula_acceptances)
             accepted, tried = tally
             stats = dict(zip(_RATE_STATS, accepted / tried))
             stats["accept_rate"] = accepted.sum() / tried.sum()
@@ -206,7 +206,7 @@ class PyramidStep(BlockedStep):
         of_pyramids = [pyramid.snapshot(batch) for pyramid, batch in pairs]
         return of_pyramids + [copula.snapshot() for copula in self._copulas]
 
-    def _learn(self, point: Point, state: State) -> None:
+    def _learn(self, point: ModelPoint, state: State) -> None:
         """Keep a tuning draw, and retune the moves at the end of each window."""
         self._tuned_draws += 1
         self._sampler.record(state)

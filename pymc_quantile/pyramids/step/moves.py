@@ -80,7 +80,7 @@ def propose_subtree(target: Target, state: Array, trial: Array, knot: int, jump:
 
 
 @small_kernel
-def two_humped(normal: float, uniform: float) -> float:
+def bactrian_jump(normal: float, uniform: float) -> float:
     """Return a symmetric jump that is seldom tiny, the Bactrian proposal of Yang and Rodriguez."""
     return 0.31 * normal + (0.95 if uniform < 0.5 else -0.95)
 

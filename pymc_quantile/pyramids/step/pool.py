@@ -37,7 +37,7 @@ VALUE, LOG_WEIGHT, EXACT, SUBSTITUTE = range(4)
 _NEVER = -1e300  # finite, so that differences of impossible terms are not NaN
 
 
-class PoolRoom(NamedTuple):
+class PoolWorkspace(NamedTuple):
     """The working arrays of the pool move, which all the pyramids of a batch use in turn."""
 
     pools: Array  # VALUE, LOG_WEIGHT and the two ranks, by knot and candidate
@@ -47,8 +47,8 @@ class PoolRoom(NamedTuple):
     chosen: Array  # each knot's candidate
 
     @classmethod
-    def of(cls, knots: int, size: int) -> "PoolRoom":
-        """Return the room for so many knots, with the two ends, and `size` candidates for each."""
+    def of(cls, knots: int, size: int) -> "PoolWorkspace":
+        """Return the arrays for so many knots, the two ends included, with `size` candidates."""
         return cls(
             pools=np.zeros((4, knots, size)),
             sides=np.zeros((knots, 2, size, size)),
@@ -178,12 +178,12 @@ def propose_pool(
     state: Array,
     trial: Array,
     lattice: Array,
-    room: PoolRoom,
+    workspace: PoolWorkspace,
     rng: np.random.Generator,
 ) -> Proposal:
     """Draw every knot from its pool of candidates, by the stand-in for the posterior."""
     last = state.shape[1] - 1
-    pools, sides, powers, matrices, chosen = room
+    pools, sides, powers, matrices, chosen = workspace
     # With a fixed CDF the knots could never leave the lattices that they started on.
     shift = 0.2 * rng.standard_normal()
     # Now and then a wide one, to reach and to leave modes that tuning did not see.

@@ -16,8 +16,13 @@ from pymc_quantile.pyramids.distributions.graphs import depends_on
 from pymc_quantile.pyramids.distributions.knots import centres_of
 from pymc_quantile.pyramids.distributions.pyramid import PriorForm, PyramidRV
 from pymc_quantile.pyramids.distributions.transform import StickBreaking
-from pymc_quantile.pyramids.step.count_terms import CountTerm, Frame, Observations, read_counts
-from pymc_quantile.pyramids.step.evaluator import Point
+from pymc_quantile.pyramids.step.count_terms import (
+    BaseParameters,
+    CountTerm,
+    Observations,
+    read_counts,
+)
+from pymc_quantile.pyramids.step.evaluator import ModelPoint
 
 
 @dataclass
@@ -31,7 +36,7 @@ class PyramidTerms:
     center: Tensor
     centres: Tensor | None = None  # If the batch before is the `center`, each pyramid's among it.
     counts: list[CountTerm] = field(default_factory=list)
-    frame: Frame | None = None  # of a base that the step moves
+    base_parameters: BaseParameters | None = None  # of a base that the step moves
 
     @property
     def prior(self) -> list[Tensor]:
@@ -50,12 +55,12 @@ class PyramidTerms:
     def tensors(self) -> list[Tensor]:
         """All that the kernels are given."""
         columns = [column for count in self.counts for column in count.columns]
-        frame = self.frame.parameters if self.frame else []
-        return [*self.prior, *columns, *self.substitute_rows, *frame]
+        base_parameters = self.base_parameters.parameters if self.base_parameters else []
+        return [*self.prior, *columns, *self.substitute_rows, *base_parameters]
 
 
 @dataclass
-class Reading:
+class SortedTerms:
     """A model's log-density, as the `pyramids`' compiled terms and two kinds of other term.
 
     No knot enters the `knot_free` ones. The `others` are scored by the model's own graph.
@@ -72,8 +77,8 @@ def model_terms(model: pm.Model, variables: list[Tensor]) -> list[Tensor]:
 
 
 def read_model(
-    model: pm.Model, values: list[Tensor], point: Point, *, compiled: bool, standardise: bool
-) -> Reading:
+    model: pm.Model, values: list[Tensor], point: ModelPoint, *, compiled: bool, standardise: bool
+) -> SortedTerms:
     """Read the model for a step that updates these value variables."""
     every = {model.values_to_rvs[value]: _read_pyramid(model, value) for value in values}
     read = {rv: pyramid for rv, pyramid in every.items() if pyramid}
@@ -95,7 +100,7 @@ def read_model(
         uncompiled = [rv for rv in uncompiled if rv not in count.variables]
 
     terms = dict(zip(uncompiled, model_terms(model, uncompiled)))
-    reading = Reading([], [], [])
+    reading = SortedTerms([], [], [])
     for rv, pyramid in pyramids.items():
         found = _compiled_centres(model, rv, read, terms)
         if found is not None:
@@ -108,9 +113,11 @@ def read_model(
         size = math.prod(point[pyramid.value.name].shape[:-1])
         counts = pyramid.counts
         moving = [
-            count for count in counts if count.frame and depends_on(count.frame.parameters, values)
+            count
+            for count in counts
+            if count.base_parameters and depends_on(count.base_parameters.parameters, values)
         ]
-        pyramid.frame = moving[0].frame if moving else None
+        pyramid.base_parameters = moving[0].base_parameters if moving else None
         quicker = [count.standardised for count in counts if count.standardised]
         has_one_law = len(quicker) == len(counts) and len({count.law for count in quicker}) == 1
         is_mixed = len(counts) > 1 and any(count.substitute for count in counts)

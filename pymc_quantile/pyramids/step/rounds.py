@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_quantile.common.types import Array
 from pymc_quantile.numerics.jit import inner_kernel, subroutine
-from pymc_quantile.pyramids.step.batch import Batch, move_knots, score_batch, settle
+from pymc_quantile.pyramids.step.batch import Batch, accept_marked, move_knots, score_batch
 from pymc_quantile.pyramids.step.callback import call
 from pymc_quantile.pyramids.step.centres import hold_centres, move_centres, take_centres
 from pymc_quantile.pyramids.step.interweaving import (
@@ -45,7 +45,7 @@ class Position(NamedTuple):
 
     @classmethod
     def at(cls, vector: Array, pyramids: int) -> "Position":
-        """Return the position with these parameters on both sides, and room for the scores."""
+        """Return the position with these parameters on both sides, and space for the scores."""
         return cls(
             vectors=np.array([vector, vector]),
             knot_free=np.zeros((2, pyramids + 1)),
@@ -123,7 +123,7 @@ def _keep_accepted(batches: tuple[Batch, ...], position: Position, owners: Array
             position.scores[CURRENT, i] = position.scores[TRIAL, i]
             position.knot_free[CURRENT, i] = position.knot_free[TRIAL, i]
     for batch in batches:
-        settle(batch, position.is_accepted[batch.first :])
+        accept_marked(batch, position.is_accepted[batch.first :])
 
 
 @subroutine

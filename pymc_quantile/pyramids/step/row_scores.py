@@ -13,7 +13,7 @@ from pymc_quantile.numerics.jit import (
 )
 from pymc_quantile.pyramids.maths import counts
 from pymc_quantile.pyramids.maths.standard_laws import UNIT, interval, ppf
-from pymc_quantile.pyramids.step.placed import Placement, placed_rank
+from pymc_quantile.pyramids.step.location_scale import LocationScale, location_scale_rank
 from pymc_quantile.pyramids.step.rows import (
     CURRENT,
     INTERVALS,
@@ -24,19 +24,19 @@ from pymc_quantile.pyramids.step.rows import (
     TRIAL,
     UPPER,
     WEIGHT,
-    Rows,
+    RowArrays,
 )
 from pymc_quantile.pyramids.step.target import KNOT, LEVEL, LOG_MASS, add_log, log_factorial
 
 
 @inlined_kernel
-def _members(rows: Rows, kind: int, pyramid: int) -> Array:
+def _members(rows: RowArrays, kind: int, pyramid: int) -> Array:
     """Return the numbers of one pyramid's rows of this kind, in the order of their lower ends."""
     return rows.order[0, rows.starts[kind, pyramid] : rows.starts[kind, pyramid + 1]]
 
 
 @inner_kernel
-def intervals_to_unit(rows: Rows) -> None:
+def intervals_to_unit(rows: RowArrays) -> None:
     """Take the TRIAL intervals from the standard law's scale to (0, 1), and set their mass."""
     if rows.law == UNIT:
         return
@@ -54,7 +54,7 @@ def intervals_to_unit(rows: Rows) -> None:
 
 
 @subroutine
-def accept_rows(rows: Rows, is_accepted: Array) -> None:
+def accept_rows(rows: RowArrays, is_accepted: Array) -> None:
     """Make the TRIAL rows the CURRENT ones, for the pyramids that are marked."""
     accepted = 0
     for pyramid in range(rows.log_mass.shape[1]):
@@ -101,7 +101,7 @@ def _count_points(
 
 @subroutine
 def _score_exact(
-    rows: Rows,
+    rows: RowArrays,
     side: int,
     pyramid: int,
     knots: Array,
@@ -139,7 +139,9 @@ def _score_exact(
 
 
 @subroutine
-def _count_spread(rows: Rows, side: int, pyramid: int, knots: Array, cell_counts: Array) -> None:
+def _count_spread(
+    rows: RowArrays, side: int, pyramid: int, knots: Array, cell_counts: Array
+) -> None:
     """Write the substitute likelihood's counts for one pyramid, from rows on the unit interval."""
     lower = rows.columns[side, LOWER]
     upper = rows.columns[side, UPPER]
@@ -150,26 +152,33 @@ def _count_spread(rows: Rows, side: int, pyramid: int, knots: Array, cell_counts
 
 
 @small_kernel
-def _count_placed(
-    rows: Rows, pyramid: int, knots: Array, base: Placement, cell_counts: Array
+def _count_location_scale(
+    rows: RowArrays, pyramid: int, knots: Array, base: LocationScale, cell_counts: Array
 ) -> None:
-    """Write the substitute likelihood's counts for one pyramid, round a placed base."""
+    """Write the substitute likelihood's counts for one pyramid, round a location-scale base."""
     table = TABLES * pyramid + SUBSTITUTE + 1
     span = (rows.offsets[table], rows.offsets[table + 1])
     below = 0.0
     for cell in range(len(knots) - 1):
-        rank = placed_rank(rows.tables, span, base, knots[cell + 1])
+        rank = location_scale_rank(rows.tables, span, base, knots[cell + 1])
         cell_counts[cell] = rank - below
         below = rank
 
 
 @subroutine
 def add_row_scores(
-    rows: Rows, side: int, states: Array, nodes: Array, frame: Array, work: Array, out: Array
+    rows: RowArrays,
+    side: int,
+    states: Array,
+    nodes: Array,
+    base_parameters: Array,
+    work: Array,
+    out: Array,
 ) -> None:
     """Add the log-likelihood of each pyramid's rows on one side to `out`, where that is finite.
 
-    `states` and `frame` are that side's, and `work` is room for two numbers a padded knot.
+    `states` and `base_parameters` are that side's, and `work` is space for two numbers a padded
+    knot.
     """
     edges = work[0]
     cell_counts = work[1, 1:]
@@ -188,9 +197,9 @@ def add_row_scores(
             continue
         if rows.law == UNIT:
             _count_spread(rows, side, pyramid, knots, cell_counts)
-        elif 0 < frame[1, pyramid] < np.inf and abs(frame[0, pyramid]) < np.inf:
-            base = Placement(rows.law, frame[0, pyramid], frame[1, pyramid])
-            _count_placed(rows, pyramid, knots, base, cell_counts)
+        elif 0 < base_parameters[1, pyramid] < np.inf and abs(base_parameters[0, pyramid]) < np.inf:
+            base = LocationScale(rows.law, base_parameters[0, pyramid], base_parameters[1, pyramid])
+            _count_location_scale(rows, pyramid, knots, base, cell_counts)
         else:
             out[pyramid] = -np.inf
             continue

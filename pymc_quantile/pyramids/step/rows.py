@@ -1,8 +1,8 @@
 """The observations of a batch of pyramids, in the arrays that the kernels work on.
 
-Where the base is a standard law after a change of scale, a row that is a single point stays on
-that law's scale. The knots are then mapped to the rows, which saves a CDF for every row. The
-substitute likelihood's rows then stay on the data's own scale; see `placed.py`.
+Where the base is a standard law after a change of scale, a row that is a single point stays on that
+law's scale. The knots are then mapped to the rows, which saves a CDF for every row. The substitute
+likelihood's rows then stay on the data's own scale; see `location_scale.py`.
 """
 
 import itertools
@@ -23,8 +23,8 @@ POINTS, INTERVALS, SUBSTITUTE, SPREAD = range(4)  # SPREAD is the first two toge
 TABLES = 5  # for each pyramid: one for each kind, and the intervals again by upper end
 
 
-class Rows(NamedTuple):
-    """The rows of one batch of pyramids, with room for the kernels to sort them.
+class RowArrays(NamedTuple):
+    """The rows of one batch of pyramids, with space for the kernels to sort them.
 
     `columns` and `log_mass` have a first axis of CURRENT and TRIAL.
     """
@@ -38,7 +38,7 @@ class Rows(NamedTuple):
     starts: Array  # (kind, pyramid): where each begins in `order`
     tables: Array  # the current rows, sorted; see `tables.py`
     offsets: Array  # where each table begins
-    keys: Array  # room for sorting
+    keys: Array  # space for sorting
 
 
 class RowSource:
@@ -114,8 +114,8 @@ class RowSource:
 
 def arrange(
     samples: list[list[Array]], exact: int, pyramids: int, *, law: int, moving: bool, spread: bool
-) -> Rows:
-    """Return room for these rows, of which the first `exact` are the exact likelihood's."""
+) -> RowArrays:
+    """Return arrays for these rows, of which the first `exact` are the exact likelihood's."""
     flat = [np.broadcast_arrays(*sample) for sample in samples] or [tuple(np.zeros((5, 0)))]
     lower, upper, _, index, is_point = (np.concatenate(column, None) for column in zip(*flat))
     index = index.astype(np.int64)
@@ -136,7 +136,7 @@ def arrange(
         orders.append(order)
         starts.append(used + np.searchsorted(index[order[0]], np.arange(pyramids + 1)))
         used += len(chosen)
-    return Rows(
+    return RowArrays(
         law=law,
         moving=moving,
         columns=np.zeros((2, 3, len(index))),

@@ -15,7 +15,7 @@ from pymc_quantile.pyramids.step.batch import Batch, empty_batch, move_knots
 from pymc_quantile.pyramids.step.callback import Callbacks
 from pymc_quantile.pyramids.step.centres import take_centres
 from pymc_quantile.pyramids.step.effects import EffectCarrier
-from pymc_quantile.pyramids.step.evaluator import Point
+from pymc_quantile.pyramids.step.evaluator import ModelPoint
 from pymc_quantile.pyramids.step.graph import ModelGraph
 from pymc_quantile.pyramids.step.interweaving import HOLD_KNOTS
 from pymc_quantile.pyramids.step.ownership import is_claimed
@@ -25,7 +25,7 @@ from pymc_quantile.pyramids.step.rounds import Position
 from pymc_quantile.pyramids.step.rows import CURRENT, TRIAL
 from pymc_quantile.pyramids.step.schedule import CARRY, FIRST, SHARED, STOP, Schedule
 from pymc_quantile.pyramids.step.sweeps import KNOT_MOVES
-from pymc_quantile.pyramids.step.walks import Parameters, Walks
+from pymc_quantile.pyramids.step.walks import ParameterVector, Walks
 
 TALLIED = (*KNOT_MOVES, "interweave", "group", "parameters", "copula")
 
@@ -44,7 +44,7 @@ class Sampler:
         self,
         model: pm.Model,
         variables: list[Tensor],
-        point: Point,
+        point: ModelPoint,
         moves: tuple[str, ...],
         compiled: bool,
         options: Options,
@@ -54,7 +54,9 @@ class Sampler:
         reading = read_model(model, variables, point, compiled=compiled, standardise=standardise)
         pyramids = reading.pyramids
         self._interweaves = "interweave" in moves
-        self._has_frame = self._interweaves and any(pyramid.frame for pyramid in pyramids)
+        self._has_moving_base = self._interweaves and any(
+            pyramid.base_parameters for pyramid in pyramids
+        )
 
         knots = [pyramid.value for pyramid in pyramids]
         assigned = [value for value in variables if value not in knots]
@@ -66,7 +68,7 @@ class Sampler:
             if depends_on(priors, [value]) and not is_claimed(model.values_to_rvs[value])
         ]
         moved = list(dict.fromkeys(assigned + of_priors))
-        self._parameters = Parameters(moved, point)
+        self._parameters = ParameterVector(moved, point)
 
         shapes = [point[value.name].shape[:-1] for value in knots]
         self._candidates = locality.candidates(moved, point, shapes) if "group" in moves else []
@@ -90,7 +92,7 @@ class Sampler:
         self._schedule = self._untuned()
         self._vectors: list[Array] = []  # the parameters in each draw of tuning
 
-    def _read_locality(self, point: Point) -> None:
+    def _read_locality(self, point: ModelPoint) -> None:
         """Find each pyramid's own parameters, and the pyramids that uncompiled terms read."""
         probe = locality.Probe(self._graph, self.batches, self._parameters, point)
         self._owners, self._graph.term_owners = probe.owners(self._candidates)
@@ -101,7 +103,7 @@ class Sampler:
         is_alone = np.append(self._is_read, False)
         if self.is_hierarchy:
             return schedule.in_hierarchy(self._roles, self._owners, self._interweaves, is_alone)
-        return schedule.in_blocks(self._roles, self._owners, self._has_frame, is_alone)
+        return schedule.in_blocks(self._roles, self._owners, self._has_moving_base, is_alone)
 
     @property
     def is_compiled(self) -> bool:
@@ -147,17 +149,17 @@ class Sampler:
 
     def retune(self) -> None:
         """Fit the moves to the draws of tuning so far."""
-        is_settled = len(self._vectors) >= 100
+        is_done = len(self._vectors) >= 100
         for batch in self.batches:
-            batch.retune(is_settled)
-        if self.is_hierarchy and is_settled:
+            batch.retune(is_done)
+        if self.is_hierarchy and is_done:
             start = len(self._vectors) // 3
             held = [draws[start:] for batch in self.batches for draws in batch.held_draws()]
             with np.errstate(all="ignore"):
                 following.learn_slopes(self._schedule, np.array(self._vectors[start:]), held)
             schedule.favour_longest_steps(self._schedule)
 
-    def begin(self, point: Point, callbacks: Callbacks, approaches: bool = False) -> State:
+    def begin(self, point: ModelPoint, callbacks: Callbacks, approaches: bool = False) -> State:
         """Return the state in which a draw starts at this point. See `approach.py` for the flag."""
         if self._graph.refresh() and (self._candidates or not self.is_compiled):
             owners = self._owners
@@ -187,38 +189,40 @@ class Sampler:
         )
         return state._replace(position=position)
 
-    def _values_at(self, point: Point, vector: Array) -> Callable[[], list[Array]]:
+    def _values_at(self, point: ModelPoint, vector: Array) -> Callable[[], list[Array]]:
         """Return a function that evaluates the kernels' inputs at a vector, as that changes."""
         if self._parameters.are_doubles:
             return self._graph.inputs.bind(point | self._parameters.views(vector))
         return lambda: self._graph.inputs(point | self._parameters.point(vector))
 
     def _trial_writer(
-        self, point: Point, state: State, approaches: bool
+        self, point: ModelPoint, state: State, approaches: bool
     ) -> Callable[[list[Array]], float]:
         """Return a function that writes the evaluated inputs to every TRIAL side."""
         pairs = list(zip(self.batches, state.batches))
         places = [place for layout, batch in pairs for place in layout.moving_places(batch)]
         scores = state.position.knot_free[TRIAL]
         write_scores = self._graph.scorer(scores)
-        pulls = []
+        start_penalties = []
         for layout, batch in pairs if approaches else []:
-            if pull := layout.pull(batch, self._graph.inputs(point)):
-                pulls.append((scores[batch.first : batch.first + layout.count], pull))
+            if start_penalty := layout.start_penalty(batch, self._graph.inputs(point)):
+                start_penalties.append(
+                    (scores[batch.first : batch.first + layout.count], start_penalty)
+                )
 
         def write(values: list[Array]) -> float:
             for slot, place in places:
                 place[...] = values[slot]
             write_scores(values)
-            for own_scores, pull in pulls:
-                own_scores += pull()
+            for own_scores, start_penalty in start_penalties:
+                own_scores += start_penalty()
             return 0.0
 
         return write
 
     def draw(
-        self, point: Point, first: int, stop: int, gain: float, rng: np.random.Generator
-    ) -> tuple[Point, State]:
+        self, point: ModelPoint, first: int, stop: int, gain: float, rng: np.random.Generator
+    ) -> tuple[ModelPoint, State]:
         """Run the rounds from `first` to `stop`, and return where they end. A `gain` tunes them."""
         self._schedule.walks.tally[:] = 0
         approaches = self.is_hierarchy and gain > 0 and len(self._vectors) < approach.DRAWS
@@ -261,7 +265,7 @@ class Sampler:
             tally[:, TALLIED.index(move)] += self._schedule.walks.tally[first:stop].sum(axis=0)
         return tally
 
-    def _point_at(self, point: Point, state: State) -> Point:
+    def _point_at(self, point: ModelPoint, state: State) -> ModelPoint:
         """Return the model's point with the state's TRIAL parameters and knots in it."""
         knots = {
             layout.name: layout.value_of(batch)

@@ -51,12 +51,14 @@ class _Walk(NamedTuple):
     repeats: int = 1
 
 
-def in_blocks(roles: Roles, owners: Array, has_frame: bool, is_alone: Array) -> Schedule:
+def in_blocks(roles: Roles, owners: Array, has_moving_base: bool, is_alone: Array) -> Schedule:
     """Return the schedule of a model with no hierarchy, whose few parameters move all at once."""
     repeats = _repeats(roles.assigned)
     # The data pin the knots, so holding them is the weaker move.
-    walks = [_Walk([roles.assigned], HOLD_KNOTS, (repeats + 1) // 2 if has_frame else repeats)]
-    walks += [_Walk([roles.assigned], HOLD_DATA_SCALE, repeats)] if has_frame else []
+    walks = [
+        _Walk([roles.assigned], HOLD_KNOTS, (repeats + 1) // 2 if has_moving_base else repeats)
+    ]
+    walks += [_Walk([roles.assigned], HOLD_DATA_SCALE, repeats)] if has_moving_base else []
     walks += [_Walk([roles.of_priors], HOLD_STANDARDISED, _repeats(roles.of_priors))]
     return _schedule([walk for walk in walks if walk.repeats], owners, is_alone)
 

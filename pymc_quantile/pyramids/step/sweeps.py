@@ -13,12 +13,12 @@ from pymc_quantile.numerics.jit import inlined_kernel
 from pymc_quantile.pyramids.step.callback import call
 from pymc_quantile.pyramids.step.moves import (
     Proposal,
+    bactrian_jump,
     propose_coordinate,
     propose_relocation,
     propose_subtree,
-    two_humped,
 )
-from pymc_quantile.pyramids.step.pool import PoolRoom, propose_pool
+from pymc_quantile.pyramids.step.pool import PoolWorkspace, propose_pool
 from pymc_quantile.pyramids.step.target import (
     CELL_TERM,
     KNOT,
@@ -31,7 +31,7 @@ from pymc_quantile.pyramids.step.target import (
 KNOT_MOVES = ("coordinate", "subtree", "relocate", "pool")
 COORDINATE, SUBTREE, RELOCATE, POOL = range(4)
 _LEAP = 3.0  # times the step that is tuned within one mode
-SUBTREE_ACCEPTANCE = 0.3  # the best rate for the two-humped proposal
+SUBTREE_ACCEPTANCE = 0.3  # the best rate for the Bactrian proposal
 
 
 class Steps(NamedTuple):
@@ -40,7 +40,7 @@ class Steps(NamedTuple):
     scales: Array  # of the subtree move, by knot
     leaps: Array  # the knots that then try a longer jump, to another mode
     lattice: Array  # of the pool move
-    room: PoolRoom
+    workspace: PoolWorkspace
     gain: float
 
 
@@ -60,12 +60,12 @@ def sweep(
             proposal = propose_coordinate(state, trial, knot, rng.random())
         elif move == SUBTREE:
             scale = steps.scales[knot] * (_LEAP if is_leap else 1.0)
-            jump = scale * two_humped(rng.standard_normal(), rng.random())
+            jump = scale * bactrian_jump(rng.standard_normal(), rng.random())
             proposal = propose_subtree(target, state, trial, knot, jump)
         elif move == RELOCATE:
             proposal = propose_relocation(state, trial, rng)
         else:
-            proposal = propose_pool(target, state, trial, steps.lattice, steps.room, rng)
+            proposal = propose_pool(target, state, trial, steps.lattice, steps.workspace, rng)
             knots_moved = 0
             for other in range(1, size + 1):
                 knots_moved += trial[KNOT, other] != state[KNOT, other]

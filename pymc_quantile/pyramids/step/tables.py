@@ -7,7 +7,7 @@ from pymc_quantile.numerics.jit import inlined_kernel, inner_kernel, subroutine
 from pymc_quantile.pyramids.maths.counts import fill_ranks
 from pymc_quantile.pyramids.maths.standard_laws import UNIT
 from pymc_quantile.pyramids.maths.tree import Tree, pad
-from pymc_quantile.pyramids.step.placed import Placement, accumulate
+from pymc_quantile.pyramids.step.location_scale import LocationScale, accumulate
 from pymc_quantile.pyramids.step.row_scores import intervals_to_unit
 from pymc_quantile.pyramids.step.rows import (
     CURRENT,
@@ -19,7 +19,7 @@ from pymc_quantile.pyramids.step.rows import (
     TRIAL,
     UPPER,
     WEIGHT,
-    Rows,
+    RowArrays,
 )
 from pymc_quantile.pyramids.step.target import LEVEL, LOG_MASS, Target
 
@@ -85,7 +85,7 @@ def _fill_intervals(tables: Array, stop: int, columns: Array, order: Array) -> i
 
 
 @inner_kernel
-def build_tables(rows: Rows) -> None:
+def build_tables(rows: RowArrays) -> None:
     """Fill `rows.tables` and `rows.offsets`, in the order of the spans of `Target`."""
     columns = rows.columns[CURRENT]
     stop = 0
@@ -117,7 +117,7 @@ def build_tables(rows: Rows) -> None:
             rows.offsets[table] = stop
 
 
-def take_up(rows: Rows) -> None:
+def take_up(rows: RowArrays) -> None:
     """Make the TRIAL rows the CURRENT ones, and build their tables."""
     if rows.law != UNIT:  # Most models then never compile it.
         intervals_to_unit(rows)
@@ -128,7 +128,7 @@ def take_up(rows: Rows) -> None:
 
 @inlined_kernel
 def target_of(
-    rows: Rows,
+    rows: RowArrays,
     pyramid: int,
     tree: Array,
     nodes: Array,
@@ -137,14 +137,14 @@ def target_of(
     location: float,
     scale: float,
 ) -> Target:
-    """Return one pyramid's view of the tables. Only a placed base has a location and a scale."""
+    """Return one pyramid's view of the tables, with any location and scale of its base."""
     offsets = rows.offsets[TABLES * pyramid :]
     return Target(
         tree,
         nodes,
         prior[0],
         prior[1],
-        Placement(rows.law, location, scale),
+        LocationScale(rows.law, location, scale),
         rows.tables,
         (offsets[0], offsets[1]),
         (offsets[1], offsets[2]),

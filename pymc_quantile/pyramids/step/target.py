@@ -21,7 +21,7 @@ from pymc_quantile.pyramids.maths.counts import (
 )
 from pymc_quantile.pyramids.maths.standard_laws import UNIT, ppf
 from pymc_quantile.pyramids.maths.tree import WEAK_CONCENTRATION, WEAK_SHARE
-from pymc_quantile.pyramids.step.placed import Placement, placed_rank
+from pymc_quantile.pyramids.step.location_scale import LocationScale, location_scale_rank
 
 Span: TypeAlias = tuple[int, int]
 KNOT, EXACT_RANK, SUBSTITUTE_RANK, CELL_TERM = range(4)
@@ -40,12 +40,12 @@ class Target(NamedTuple):
     nodes: Array  # LEVEL, LOG_MASS of the cell to the left, and the prior's parameters
     family: int  # For MEDIAN_DIRICHLET, CENTER is a shift of logit V; otherwise the mean of V.
     adaptive: bool
-    base: Placement  # The points lie on its law's standard scale.
+    base: LocationScale  # The points lie on its law's standard scale.
     tables: Array  # The next five are spans of its columns.
     points: Span  # rank table of the exact likelihood's points
     by_lower: Span  # its intervals (lower, upper, weight), sorted by lower end
     by_upper: Span  # the same, sorted by upper end
-    substitute: Span  # the substitute likelihood's rank table, or its table of `placed.py`
+    substitute: Span  # the substitute likelihood's rank table, or its table of `location_scale.py`
     spread: Span  # rank table of the exact likelihood with each interval spread evenly
     others: int  # address of a function that scores the trial knots on all other terms, or 0
 
@@ -196,7 +196,7 @@ def substitute_rank(target: Target, knot: float) -> float:
     """Return the weight of the substitute likelihood's rows below a knot."""
     if target.base.law == UNIT:
         return rank(target.tables, target.substitute, knot)
-    return placed_rank(target.tables, target.substitute, target.base, knot)
+    return location_scale_rank(target.tables, target.substitute, target.base, knot)
 
 
 @small_kernel

@@ -12,7 +12,7 @@ import numpy as np
 from pymc_quantile.common.types import Array
 from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.numerics.jit import inner_kernel
-from pymc_quantile.pyramids.step.evaluator import Point
+from pymc_quantile.pyramids.step.evaluator import ModelPoint
 
 _FIRST_STEP = 0.1
 _TARGET_ACCEPTANCE = 0.27
@@ -47,21 +47,21 @@ class Walks(NamedTuple):
         )
 
 
-class Parameters:
+class ParameterVector:
     """Lays some variables out as one vector."""
 
-    def __init__(self, variables: list[Tensor], point: Point) -> None:
+    def __init__(self, variables: list[Tensor], point: ModelPoint) -> None:
         self._names = [variable.name for variable in variables]
         self._shapes = [point[name].shape for name in self._names]
         self._sizes = [math.prod(shape) for shape in self._shapes]
         self.dtypes = {variable.name: variable.dtype for variable in variables}
         self.are_doubles = set(self.dtypes.values()) <= {"float64"}
 
-    def flatten(self, point: Point) -> Array:
+    def flatten(self, point: ModelPoint) -> Array:
         """Return the variables' values at a point, as one vector."""
         return np.concatenate([np.zeros(0), *(point[name] for name in self._names)], axis=None)
 
-    def views(self, vector: Array) -> Point:
+    def views(self, vector: Array) -> ModelPoint:
         """Return each variable's part of the vector, as a view that changes with it."""
         views = {}
         start = 0
@@ -70,7 +70,7 @@ class Parameters:
             start += size
         return views
 
-    def point(self, vector: Array) -> Point:
+    def point(self, vector: Array) -> ModelPoint:
         """Return each variable's part of the vector, as a copy in the variable's own dtype."""
         return {name: view.astype(self.dtypes[name]) for name, view in self.views(vector).items()}
 

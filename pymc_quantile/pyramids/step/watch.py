@@ -1,4 +1,4 @@
-"""Watch a chain for a prior that overrules the data, and warn in the user's own process."""
+"""Watch a chain for prior-data conflict, and warn in the user's own process."""
 
 import os
 import uuid
@@ -9,7 +9,7 @@ import numpy as np
 from pymc_quantile.common.checks import warn
 from pymc_quantile.common.types import Array, Options
 from pymc_quantile.pyramids.maths import conflict, standard_laws
-from pymc_quantile.pyramids.step.rows import CURRENT, POINTS, WEIGHT, Rows
+from pymc_quantile.pyramids.step.rows import CURRENT, POINTS, WEIGHT, RowArrays
 
 _SAID: set[tuple[str, str]] = set()  # the run and the variable of each warning so far
 
@@ -39,14 +39,14 @@ def _warned(value: float, run: str, messages: dict[str, str]) -> float:
 class Snapshot(NamedTuple):
     """A batch of pyramids at one draw: its `knots` (pyramid, knot), and the rows that they meet.
 
-    Round a placed base the knots are on the data's scale, as the rows are.
+    Round a location-scale base the knots are on the data's scale, as the rows are.
     """
 
     name: str
     levels: Array
     batch_shape: tuple[int, ...]
     knots: Array
-    rows: Rows
+    rows: RowArrays
 
 
 class Watch:

@@ -21,7 +21,7 @@ TermNames: TypeAlias = str | Sequence[str]
 
 
 def read_levels(fit: Fit, levels: Levels | None, is_used: Array | bool = True) -> Array:
-    """Return the levels as a vector, and warn of any that the data cannot tell.
+    """Return the levels as a vector, and warn of any that the data do not support.
 
     `is_used` says which terms' intervals the answer rests on.
     """

@@ -77,10 +77,10 @@ def _column_that_splits(design: Design, x: str) -> str | None:
 
 
 def _unsorted_quantiles(fit: Fit, table: pd.DataFrame, levels: Array) -> Array:
-    """Return the draws (draw, level, row) of each level's own surface at these rows."""
+    """Return the draws (draw, level, row) of each level's linear predictor at these rows."""
     heights = np.zeros((fit.draw_count, len(levels), len(table)))
     for part in fit.law.linear(fit.design.in_groups(table, TYPICAL), levels):
-        draws, modes, columns = part.draws.shape
-        by_mode = (part.columns @ part.draws.reshape(-1, columns).T).T
-        heights += part.shapes @ by_mode.reshape(draws, modes, -1)
+        draws, components, columns = part.draws.shape
+        by_component = (part.columns @ part.draws.reshape(-1, columns).T).T
+        heights += part.level_functions @ by_component.reshape(draws, components, -1)
     return heights

@@ -44,7 +44,7 @@ def zero_terms(fit: Fit, terms: TermNames, levels: Levels | None) -> pd.DataFram
         slopes = fit.law.coefficients(asked)[..., np.isin(fit.design.terms, chosen)]
         outcomes = _test_curves(np.concatenate([slopes, *bends], axis=-1), fit.training.size.units)
     elif chosen:
-        outcomes = _test_planes(fit, chosen, asked)
+        outcomes = _test_coefficients(fit, chosen, asked)
     else:
         raise ValueError(f"{names} enter no term that all rows share, so there is nothing to test.")
     rows = asked.tolist() + ["(any)"] * (len(asked) > 1)
@@ -63,7 +63,7 @@ def _testable_terms(fit: Fit, name: str) -> list[str]:
     return terms
 
 
-def _test_planes(fit: Fit, terms: list[str], levels: Array) -> list[Outcome]:
+def _test_coefficients(fit: Fit, terms: list[str], levels: Array) -> list[Outcome]:
     """Test that the terms are zero at each level, and if there are several, at all at once."""
     level_sets = [*levels[:, None], levels] if len(levels) > 1 else [levels]
     return [

@@ -9,7 +9,7 @@ from pymc_quantile.common.types import Array
 from pymc_quantile.interop.inference_data import groups_of, make_idata
 from pymc_quantile.regression.answers.fitted import Fit
 from pymc_quantile.regression.laws.law import Law, log_density
-from pymc_quantile.regression.robust.fit import Settings, fit_robust
+from pymc_quantile.regression.robust.fit import SamplerOptions, fit_robust
 from pymc_quantile.regression.tables.preparation import reweighted
 from pymc_quantile.regression.tables.training import Training
 
@@ -68,7 +68,7 @@ def _by_observation(law: Law) -> Array:
     """Return the log-likelihoods (draw, observation). A repeated row appears once for each."""
     training = law.training
     count = _repeats(training)
-    terms = law.steadied(_log_densities(law, training.design.frame, slice(None)))
+    terms = law.floored(_log_densities(law, training.design.frame, slice(None)))
     terms *= training.units.weights / count
     return terms if np.all(count == 1) else np.repeat(terms, count, axis=1)
 
@@ -87,7 +87,7 @@ def _by_cluster(law: Law, draws: int) -> Array:
         is_out = folds == fold
         with checks.quietly():
             others = reweighted(training, np.where(is_out, _LEFT_OUT, 1))
-            refit = fit_robust(others, Settings.of(_REFIT)).law
+            refit = fit_robust(others, SamplerOptions.of(_REFIT)).law
             logs = _log_densities(refit, training.design.rows(is_out), is_out)
         terms[is_out] = special.logsumexp(logs, axis=0, b=1 / len(logs))
     totals = np.bincount(training.clusters, terms * training.units.weights)

@@ -20,8 +20,8 @@ from pymc_quantile.regression.answers.arguments import (
 from pymc_quantile.regression.answers.fitted import Fit
 from pymc_quantile.regression.answers.responses import Responses, unknown_censoring
 from pymc_quantile.regression.laws import new_groups
+from pymc_quantile.regression.laws.censoring_limits import warn_of_unidentified
 from pymc_quantile.regression.laws.law import Combine, log_density
-from pymc_quantile.regression.laws.sight import warn_of_hidden
 from pymc_quantile.regression.tables.index import is_plain
 from pymc_quantile.reporting import extremes
 
@@ -42,7 +42,7 @@ def quantile(fit: Fit, levels: Levels | None, data: Table | None, groups: Groups
     frame, index = read_rows(fit, data, groups)
     asked = read_levels(fit, levels, terms_at(fit, frame))
     values = _quantiles(fit, frame, asked, groups)
-    _warn_if_censoring_hides(fit, frame, asked, values.mean(axis=0))
+    _warn_if_unidentified(fit, frame, asked, values.mean(axis=0))
     return fit.label(values, "quantile", obs=index, level=asked)
 
 
@@ -63,7 +63,7 @@ def mean_quantiles(fit: Fit, frame: pd.DataFrame, levels: Array, groups: Groups)
         values = fit.law.mean_quantile(frame, levels)
     if groups == "own" and frame is not fit.design.frame:
         new_groups.warn_of_new_groups(fit.design, frame)
-    _warn_if_censoring_hides(fit, frame, levels, values)
+    _warn_if_unidentified(fit, frame, levels, values)
     return values
 
 
@@ -76,7 +76,7 @@ def shortfall(
     asked = read_levels(fit, levels, terms_at(fit, frame))
     side = 1 if extremes.is_upper(tail) else -1
     if np.any(fit.training.sides == side):
-        checks.warn(f"Censoring hides the far {tail} tail, so the shortfall assumes one.")
+        checks.warn(f"The far {tail} tail is censored, so the shortfall assumes one.")
     values = extremes.shortfall(lambda at: _quantiles(fit, frame, at, groups), asked, tail)
     return fit.label(values, "shortfall", obs=index, level=asked)
 
@@ -151,12 +151,14 @@ def _evaluate(fit: Fit, frame: pd.DataFrame, y: Array, combine: Combine, groups:
     return fit.law.evaluate(frame, y, combine)
 
 
-def _warn_if_censoring_hides(fit: Fit, frame: pd.DataFrame, levels: Array, means: Array) -> None:
-    """Warn if some posterior mean quantiles (row, level) lie where no response could be seen."""
+def _warn_if_unidentified(fit: Fit, frame: pd.DataFrame, levels: Array, means: Array) -> None:
+    """Warn if some posterior mean quantiles (row, level) lie past their censoring limits."""
     lowest, highest = fit.law.reach
     is_within = (lowest <= levels) & (levels <= highest)  # The others have a warning of their own.
     if fit.training.sides.any() and means[:, is_within].size:
-        warn_of_hidden(levels[is_within], means[:, is_within], *fit.law.horizons(frame))
+        warn_of_unidentified(
+            levels[is_within], means[:, is_within], *fit.law.censoring_limits(frame)
+        )
 
 
 def _warn_of_far_rows(centiles: Array, reach: tuple[float, float]) -> None:
@@ -167,5 +169,5 @@ def _warn_of_far_rows(centiles: Array, reach: tuple[float, float]) -> None:
     if beyond > 2 * expected + 3 * expected**0.5:
         checks.warn(
             f"{beyond:,} of the rows lie beyond the levels {lowest:.3g} to {highest:.3g} that the "
-            "data can tell. Their centiles are extrapolated from an assumed tail."
+            "data support. Their centiles are extrapolated from an assumed tail."
         )

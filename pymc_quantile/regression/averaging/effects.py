@@ -23,7 +23,7 @@ from pymc_quantile.regression.laws.law import Law, Linear
 
 _STEP = 1e-5  # of a covariate's sd, for a derivative
 _MOST_UNFITTED = 0.1  # of a shrunk variable
-_UNSTEADY = 1.1  # times the mean slope that a step four times as long gives
+_DIVERGING = 1.1  # times the mean slope that a step four times as long gives
 
 
 def compared_values(
@@ -74,7 +74,7 @@ def slope(law: Law, rows: Population, variable: str, levels: Array) -> list[Line
     near, far = (_difference(here, at(x + k * steps), (x + k * steps) - x) for k in (1, 4))
     near_sizes = rows.weights @ np.abs(near[0].columns)
     far_sizes = rows.weights @ np.abs(far[0].columns)
-    if np.any(near_sizes > _UNSTEADY * far_sizes + 1e-3 * near_sizes.max()):
+    if np.any(near_sizes > _DIVERGING * far_sizes + 1e-3 * near_sizes.max()):
         raise ValueError(
             f"A term's slope in `{variable}` is infinite at some rows, as a root's is at zero, so "
             "it has no average. Compare two of its values, as in values=(1, 2)."
@@ -92,7 +92,9 @@ def _difference(before: list[Linear], after: list[Linear], steps: Array) -> list
 
 def average(parts: list[Linear], rows: Population) -> Array:
     """Return the draws (draw, level) of a change's mean over the rows, with sampling noise."""
-    draws = sum(part.draws @ (rows.weights @ part.columns) @ part.shapes.T for part in parts)
+    draws = sum(
+        part.draws @ (rows.weights @ part.columns) @ part.level_functions.T for part in parts
+    )
     assert isinstance(draws, np.ndarray)
 
     def at_rows(kept: slice) -> Array:
@@ -110,7 +112,7 @@ def average(parts: list[Linear], rows: Population) -> Array:
 def warn_if_unfitted(
     design: Design, rows: Population, variable: str, values: list[object] | None
 ) -> None:
-    """Warn if much of a shrunk variable lies outside the components that were fitted."""
+    """Warn if much of a shrunk variable lies outside the principal components that were fitted."""
     if variable not in design.shrunk_columns:
         return
     if values is None:
@@ -121,7 +123,7 @@ def warn_if_unfitted(
         changes = (evaluate(after) - evaluate(before) for evaluate in (components, remainder))
         if (share := components.transform.unfitted_share(*changes)) > _MOST_UNFITTED:
             warn(
-                f"{share:.0%} of `{variable}` lies outside the components that shrink() could "
-                "fit. That part of its effect has only its prior, which is centred on zero. For "
-                "its own effect, write it outside shrink()."
+                f"{share:.0%} of `{variable}` lies outside the principal components that shrink() "
+                "could fit. That part of its effect has only its prior, which is centred on zero. "
+                "For its own effect, write it outside shrink()."
             )

@@ -93,14 +93,14 @@ def _subsample(rows: Population, frame: pd.DataFrame, count: int) -> tuple[pd.Da
 def _values_to_try(law: Law, rows: Population, frame: pd.DataFrame, least: float) -> Array:
     """Return the values at which to compute the centre, near its quantiles at `_POINTS`.
 
-    A heap comes with the value just below it, so that the CDF's jump is seen.
+    A point mass comes with the value just below it, so that the CDF's jump is seen.
     """
     sample, weights = _subsample(rows, frame, 500)
     values = law.quantile(sample, _POINTS)[0].clip(least, None)
     masses = np.outer(weights, np.gradient(_POINTS))
     y = np.quantile(values, _POINTS, weights=masses, method="inverted_cdf")
     seen = np.unique(law.training.design.y)
-    heaps = np.concatenate(
+    jumps = np.concatenate(
         [
             law.cuts,
             seen[np.searchsorted(seen, law.cuts, "right")],
@@ -108,7 +108,7 @@ def _values_to_try(law: Law, rows: Population, frame: pd.DataFrame, least: float
             y[y == least],
         ]
     )
-    return np.unique(np.concatenate([y, heaps, np.nextafter(heaps, -np.inf)]))
+    return np.unique(np.concatenate([y, jumps, np.nextafter(jumps, -np.inf)]))
 
 
 def _centre(
@@ -137,7 +137,7 @@ def _centre(
 def _corrected(cdf: Array, law: Law, numbers: Array) -> Array:
     """Return the CDF less the bias that the training rows' own marginal shows near each level.
 
-    Planes that are right for each row are noisy, so their mixture is too wide by terms / rows.
+    The rows' fitted quantiles are noisy, so their mixture is too wide by terms / rows.
     """
     training = law.training
     rows = len(law.training.weights)
@@ -176,8 +176,8 @@ def _base(y: Array, cdf: Array, least: float) -> EmpiricalBase:
     """Return the law that has this CDF at the values y, and no mass below `least`."""
     rising = np.maximum.accumulate(np.where(y < least, 0, cdf))
     levels = rising * (1 - 1e-6) + np.linspace(1e-8, 1e-7, len(y))
-    is_just_below_heap = np.append(np.nextafter(y[:-1], np.inf) == y[1:], False)
-    values = np.where(is_just_below_heap, np.nextafter(y, np.inf), y)
+    is_just_below_mass = np.append(np.nextafter(y[:-1], np.inf) == y[1:], False)
+    values = np.where(is_just_below_mass, np.nextafter(y, np.inf), y)
     return EmpiricalBase.through(levels, values.clip(least, None), 1e9, (least, np.inf))
 
 
@@ -213,7 +213,7 @@ def _shifts(
         hats = sparse.csc_array((*entries, starts), (len(levels), len(sample)))
         totals += hats.sum(axis=1)
         for part, total in zip(parts, sums):
-            total += part.shapes[k, :, None] * dense(hats @ part.columns)[:, None]
+            total += part.level_functions[k, :, None] * dense(hats @ part.columns)[:, None]
     is_used = totals > 1e-9
     for part, total in zip(parts, sums):
         by_level = total.reshape(len(levels), -1).T.astype(part.draws.dtype)
@@ -225,7 +225,7 @@ def _shifts(
 def _moves_at_cuts(
     law: Law, rows: Population, frame: pd.DataFrame, base: EmpiricalBase, kept: Array
 ) -> tuple[Array, Array]:
-    """Return the levels of the heaps' edges, and how each draw moves them, in logits."""
+    """Return the levels of the point masses' edges, and how each draw moves them, in logits."""
     sample, weights = _subsample(rows, frame, _CUT_ROWS)
     shares = weights @ law.evaluate(sample, law.cuts, lambda z, *_: special.expit(z))
     z = special.logit(shares.clip(1e-9, 1 - 1e-9))

@@ -92,13 +92,15 @@ def _left_out(name: str, calibration: Calibration, model: pm.Model, idata: Trace
             f"The trace of {name!r} is another model's: {problem}. Pass what sampling the "
             "calibrated model returned."
         )
-    seen = pt.concatenate(
+    adjusted = pt.concatenate(
         [model[variable].owner.inputs[2].ravel() for variable in calibration.variables]
     )
     draws = traces.thinned(groups["posterior"], min(2000, _VALUES // len(rows.y)))
-    moved = traces.over_draws(seen, traces.read_sources(model, [seen], draws)) - tuning.centre
-    undo = np.linalg.inv(np.eye(len(tuning.stretch)) + tuning.stretch @ tuning.basis)
-    mu = tuning.centre + moved - moved @ tuning.stretch.T @ undo.T @ tuning.basis.T
+    moved = (
+        traces.over_draws(adjusted, traces.read_sources(model, [adjusted], draws)) - tuning.centre
+    )
+    undo = np.linalg.inv(np.eye(len(tuning.adjustment)) + tuning.adjustment @ tuning.basis)
+    mu = tuning.centre + moved - moved @ tuning.adjustment.T @ undo.T @ tuning.basis.T
     members = sparse.csr_array((np.ones(len(rows.y)), (np.arange(len(rows.y)), rows.units)))
     losses = (tuning.rate * check_loss(rows.y - mu, rows.level)) @ members
     centre = mu.mean(axis=0)

@@ -14,17 +14,17 @@ from pymc_quantile.common.types import Array
 from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions import traces
 from pymc_quantile.pyramids.distributions.graphs import random_ancestors
-from pymc_quantile.regression.calibrated.rows import Rows
+from pymc_quantile.regression.calibrated.scored_rows import ScoredRows
 
 _MOST_DIRECTIONS = 80  # for each level; they take this many numbers a row
 _SHORT = 20  # entries of a vector, for each level
 _STEP = 0.1  # of a parameter's posterior sd
 
 
-class _Probe:
+class _MuProbe:
     """Evaluates `mu` near the `point`, which is the pilot's most central draw."""
 
-    def __init__(self, mu: Tensor, sources: traces.Sources, draws: Array, rows: Rows) -> None:
+    def __init__(self, mu: Tensor, sources: traces.Sources, draws: Array, rows: ScoredRows) -> None:
         used, self._function = traces.function_of(mu, sources)
         central = ((draws - draws.mean(axis=0)) ** 2).sum(axis=1).argmin()
         self.point = {rv: sources[rv][central % len(sources[rv])] for rv in used}
@@ -71,13 +71,13 @@ class _Probe:
 
 
 def shared_directions(
-    model: pm.Model, mu: Tensor, sources: traces.Sources, draws: Array, rows: Rows
+    model: pm.Model, mu: Tensor, sources: traces.Sources, draws: Array, rows: ScoredRows
 ) -> tuple[Array, Array | None]:
     """Return the shared directions (row, direction) of `mu`, and the pooled rest of its `draws`.
 
     The directions are its Jacobian at a central draw. The rest is None if nothing is pooled.
     """
-    probe = _Probe(mu, sources, draws, rows)
+    probe = _MuProbe(mu, sources, draws, rows)
     free = sorted((rv for rv in probe.point if rv in model.free_RVs), key=probe.size)
     jacobians = _candidates(probe, free)
     scaled_effects, scales = _scaled_effects(probe, free, jacobians)
@@ -94,21 +94,21 @@ def shared_directions(
     return directions, rest
 
 
-def _candidates(probe: _Probe, free: list[Tensor]) -> dict[Tensor, Array]:
+def _candidates(probe: _MuProbe, free: list[Tensor]) -> dict[Tensor, Array]:
     """Return the Jacobians of the variables that may be shared, for as many as there is room."""
     jacobians = {}
-    room = _MOST_DIRECTIONS * probe.levels
+    spare = _MOST_DIRECTIONS * probe.levels
     for rv in free:
         is_learned = probe.size(rv) > probe.levels and random_ancestors(rv.owner.inputs)
-        is_usable = rv.dtype.startswith("float") and probe.size(rv) <= room
+        is_usable = rv.dtype.startswith("float") and probe.size(rv) <= spare
         if is_usable and (not is_learned or probe.is_widely_used(rv)):
             jacobians[rv] = np.nan_to_num(probe.jacobian(rv))
-            room -= probe.size(rv)
+            spare -= probe.size(rv)
     return jacobians
 
 
 def _scaled_effects(
-    probe: _Probe, free: list[Tensor], jacobians: dict[Tensor, Array]
+    probe: _MuProbe, free: list[Tensor], jacobians: dict[Tensor, Array]
 ) -> tuple[set[Tensor], set[Tensor]]:
     """Return the effects that are pooled in a non-centred form, and all the scales of effects."""
     pooled = set()

@@ -74,7 +74,7 @@ class CalibratedBambiModel(Model):
     def predict(
         self, idata: Trace, kind: str = "response_params", *args: Any, **kwargs: Any
     ) -> "Trace | None":
-        """Predict the quantile `mu`, as `bambi.Model.predict` does. ResponseTerm are refused."""
+        """Predict the quantile `mu`, as `bambi.Model.predict` does. New responses are refused."""
         if kind == "response":
             raise ValueError(f'{NO_DRAWS} In Bambi, leave out kind="response".')
         return Model.predict(self._of_quantile(), idata, kind, *args, **kwargs)

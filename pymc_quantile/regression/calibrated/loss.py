@@ -18,8 +18,8 @@ from pymc_quantile.pyramids.distributions.graphs import as_float, fixed_value
 from pymc_quantile.regression.calibrated.tuning import Tuning
 
 NO_LOG_LIKELIHOOD = (
-    "A calibrated loss is no density, and each model has its own rate, so LOO on it would compare "
-    "the rates. Use pq.compare_quantiles, which scores the left-out check loss."
+    "A calibrated loss is no density, and each model has its own learning rate, so LOO on it "
+    "would compare those. Use pq.compare_quantiles, which scores the left-out check loss."
 )
 NO_DRAWS = (
     "A calibrated likelihood knows one quantile, and so has no predictive distribution. Predict "
@@ -28,43 +28,43 @@ NO_DRAWS = (
 )
 
 
-def pilot_worth(level: Array) -> Array:
-    """Return the share of its claimed information that the Laplace has, under normal errors."""
+def pilot_tempering(level: Array) -> Array:
+    """Return the learning rate that is right under normal errors, over the Laplace's own."""
     return normal_density(special.ndtri(level)) ** 2 / (level * (1 - level))
 
 
 def pilot_terms(residuals: Tensor, level: Array, weights: Tensor, sides: Tensor = 0) -> Tensor:
     """Return the pilot's log-likelihood terms: the Laplace's, with its scales integrated out.
 
-    They are weighted by the `pilot_worth`. A censored row counts only while `mu` is short of its
-    limit.
+    They are weighted by the `pilot_tempering`. A censored row counts only while `mu` is short of
+    its limit.
     """
     loss = weights * residuals * (level - (residuals < 0)) * (sides * residuals >= 0)
     logs = sum(
         (level == value) * pt.log((loss * (level == value)).sum())
         for value in np.unique(level).tolist()
     )
-    return -pilot_worth(level) * weights * logs
+    return -pilot_tempering(level) * weights * logs
 
 
-def stretched(mu: Tensor, tuning: Tuning) -> Tensor:
-    """Return `mu` as the calibrated loss sees it, for all rows end to end."""
-    return mu + pt.dot(tuning.basis, pt.dot(tuning.stretch, mu - tuning.centre))
+def adjusted(mu: Tensor, tuning: Tuning) -> Tensor:
+    """Return `mu` with the curvature adjustment, for all rows end to end."""
+    return mu + pt.dot(tuning.basis, pt.dot(tuning.adjustment, mu - tuning.centre))
 
 
 def calibrated_terms(residuals: Tensor, level: Tensor, rate: Tensor, bandwidth: Tensor) -> Tensor:
-    """Return each row's log-likelihood: minus the rate times `check_loss.rounded_loss`."""
+    """Return each row's log-likelihood: minus the rate times `check_loss.smoothed_loss`."""
     z = residuals / bandwidth
-    rounded = pt.exp(-z * z / 2) / np.sqrt(2 * np.pi) + z * (level - pt.erfc(z / np.sqrt(2)) / 2)
-    return -rate * bandwidth * rounded
+    smoothed = pt.exp(-z * z / 2) / np.sqrt(2 * np.pi) + z * (level - pt.erfc(z / np.sqrt(2)) / 2)
+    return -rate * bandwidth * smoothed
 
 
 def checksum(data: Tensor) -> Tensor:
     """Return two numbers that change with the values, with their order and with their count."""
     values = as_float(data).ravel()
     values = pt.switch(pt.isnan(values) | pt.isinf(values), 0.5, values)
-    waves = pt.cos(pt.arange(values.size, dtype="float64") ** 1.5)
-    return pt.stack([((values - values.mean()) * waves).sum(), values.sum() + values.size])
+    cosines = pt.cos(pt.arange(values.size, dtype="float64") ** 1.5)
+    return pt.stack([((values - values.mean()) * cosines).sum(), values.sum() + values.size])
 
 
 @dataclass(frozen=True)
@@ -119,7 +119,7 @@ class PilotRV(LossRV):
 
 
 class CalibratedRV(LossRV):
-    """The tuned loss, on the stretched `mu`, level, rate, bandwidth, checksums and plain `mu`."""
+    """The tuned loss, on the adjusted `mu`, level, rate, bandwidth, checksums and plain `mu`."""
 
     name = "calibrated_loss"
     extended_signature = "[rng],[size],(),(),(),(),(s),()->[rng],()"

@@ -14,9 +14,9 @@ from pymc_quantile.numerics.check_loss import check_loss
 from pymc_quantile.pyramids.distributions import from_bambi, traces
 from pymc_quantile.regression.calibrated import loss
 from pymc_quantile.regression.calibrated.matching import mismatch
-from pymc_quantile.regression.calibrated.reading import Likelihood, parameters_of
+from pymc_quantile.regression.calibrated.reading import QuantileLikelihood, parameters_of
 from pymc_quantile.regression.calibrated.rewriting import with_likelihoods
-from pymc_quantile.regression.calibrated.rows import Rows
+from pymc_quantile.regression.calibrated.scored_rows import ScoredRows
 from pymc_quantile.reporting import labels
 
 _DEFAULTS = {"chains": 2, "tune": 300, "draws": 200, "cores": 1}
@@ -41,8 +41,8 @@ class Pilot(NamedTuple):
         return self._replace(sources=sources)
 
 
-def all_rows(likelihoods: list[Likelihood], name: str) -> Tensor:
-    """Return one of the user's `Parameters`, for all rows end to end."""
+def all_rows(likelihoods: list[QuantileLikelihood], name: str) -> Tensor:
+    """Return one of the user's `QuantileParameters`, for all rows end to end."""
     return pt.concatenate(
         [
             likelihood.by_row(getattr(parameters_of(likelihood.variable), name))
@@ -51,12 +51,14 @@ def all_rows(likelihoods: list[Likelihood], name: str) -> Tensor:
     )
 
 
-def all_sides(likelihoods: list[Likelihood]) -> Array:
+def all_sides(likelihoods: list[QuantileLikelihood]) -> Array:
     """Return how each row is censored, for all rows end to end."""
     return np.concatenate([likelihood.sides for likelihood in likelihoods])
 
 
-def by_variable(likelihoods: list[Likelihood], values: ArrayOrTensor) -> list[ArrayOrTensor]:
+def by_variable(
+    likelihoods: list[QuantileLikelihood], values: ArrayOrTensor
+) -> list[ArrayOrTensor]:
     """Cut values that stand end to end into pieces, each in the shape of one variable's data."""
     ends = np.cumsum([0, *(likelihood.y.size for likelihood in likelihoods)]).tolist()
     return [
@@ -66,7 +68,7 @@ def by_variable(likelihoods: list[Likelihood], values: ArrayOrTensor) -> list[Ar
 
 
 def run_pilot(
-    model: pm.Model, likelihoods: list[Likelihood], rows: Rows, options: Options
+    model: pm.Model, likelihoods: list[QuantileLikelihood], rows: ScoredRows, options: Options
 ) -> Pilot:
     """Sample the model under the check loss, for longer if its first chains disagree.
 
@@ -105,14 +107,14 @@ def run_pilot(
             f"The pilot run did not converge: {line}. Check that your model samples well, and "
             "pass pq.calibrate more `tune` and `draws`."
         )
-    rate = loss.pilot_worth(rows.level)
+    rate = loss.pilot_tempering(rows.level)
     for part in rows.parts:
         losses = check_loss(rows.y[part] - draws[::10, part], rows.level[part])
         rate[part] /= np.average(losses.mean(axis=0), weights=rows.weights[part]) + 1e-300
     return Pilot(sources, draws, rate * rows.weights, line)
 
 
-def given_pilot(model: pm.Model, likelihoods: list[Likelihood], idata: Trace) -> Pilot:
+def given_pilot(model: pm.Model, likelihoods: list[QuantileLikelihood], idata: Trace) -> Pilot:
     """Return the pilot in the user's trace of their own model, once that has been checked."""
     is_trace = isinstance(idata, xr.DataTree) or hasattr(idata, "groups")
     groups = from_bambi.as_sampled(model, compat.groups_of(idata)) if is_trace else {}

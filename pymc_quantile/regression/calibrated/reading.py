@@ -20,7 +20,7 @@ from pymc_quantile.regression.calibrated.loss import LossRV
 _LEAST_SEEN = 0.1  # of a variable's rows, which are not censored
 
 
-class Parameters(NamedTuple):
+class QuantileParameters(NamedTuple):
     """A quantile likelihood's `mu`, its `level`, and the `rate` that it gives the check loss."""
 
     mu: Tensor
@@ -28,7 +28,7 @@ class Parameters(NamedTuple):
     rate: Tensor
 
 
-class Likelihood(NamedTuple):
+class QuantileLikelihood(NamedTuple):
     """An observed variable. `is_seen` has the shape of its data, missing values included.
 
     `all_levels` are flat, and include those too. `sides` say how each value of `y` is censored.
@@ -56,22 +56,24 @@ class Likelihood(NamedTuple):
         return flat if self.is_seen.all() else flat[np.flatnonzero(self.is_seen)]
 
 
-def parameters_of(rv: Tensor) -> Parameters | None:
+def parameters_of(rv: Tensor) -> QuantileParameters | None:
     """Return the parameters of an asymmetric Laplace or a `PyramidNormal`, and otherwise None."""
     op, inputs, _ = unwrap(whole_variable(rv))
     if isinstance(op, pm.AsymmetricLaplace.rv_type):
         b, kappa, mu = inputs[2:5]
         kappa = kappa.astype("float64")
-        return Parameters(mu, kappa**2 / (1 + kappa**2), b * (kappa + 1 / kappa))
+        return QuantileParameters(mu, kappa**2 / (1 + kappa**2), b * (kappa + 1 / kappa))
     if isinstance(op, NormalRV):
         law = ScoreLaw(op.form, *inputs[2:])
         level = op.form.level
         density = normal_density(special.ndtri(level))
-        return Parameters(law.mu, pt.constant(level), density / (level * (1 - level) * law.sigma))
+        return QuantileParameters(
+            law.mu, pt.constant(level), density / (level * (1 - level) * law.sigma)
+        )
     return None
 
 
-def find_likelihoods(model: pm.Model) -> list[Likelihood]:
+def find_likelihoods(model: pm.Model) -> list[QuantileLikelihood]:
     """Return the model's quantile likelihoods. One that cannot be calibrated is refused."""
     if any(isinstance(rv.owner.op, LossRV) for rv in model.observed_RVs):
         raise ValueError("This model is calibrated already. Pass the model that it came from.")
@@ -90,7 +92,7 @@ def find_likelihoods(model: pm.Model) -> list[Likelihood]:
     return likelihoods
 
 
-def _read(model: pm.Model, rv: Tensor, parameters: Parameters) -> Likelihood:
+def _read(model: pm.Model, rv: Tensor, parameters: QuantileParameters) -> QuantileLikelihood:
     """Return one observed variable's data, or raise an error if it cannot be calibrated."""
     if isinstance(rv.owner.op, MinibatchRandomVariable):
         raise ValueError(
@@ -99,7 +101,7 @@ def _read(model: pm.Model, rv: Tensor, parameters: Parameters) -> Likelihood:
         )
     if isinstance(whole_variable(rv).owner.op, pm.Truncated.rv_type):
         raise ValueError(
-            f"{rv.name!r} is truncated, and no quantile can be told without the number of rows "
+            f"{rv.name!r} is truncated, and no quantile is identified without the number of rows "
             "that were lost. If you have those rows, use pm.Censored."
         )
     level = fixed_value(parameters.level)
@@ -118,7 +120,7 @@ def _read(model: pm.Model, rv: Tensor, parameters: Parameters) -> Likelihood:
         is_seen = ~evaluate([rv.owner.inputs[1]])[0].astype(bool)
     level = np.broadcast_to(level.astype(float).round(6), is_seen.shape).ravel()
     sides = _sides(rv.name, y, is_seen, unwrap(whole_variable(rv))[2])
-    return Likelihood(rv, y.astype(float), level, is_seen, sides)
+    return QuantileLikelihood(rv, y.astype(float), level, is_seen, sides)
 
 
 def _sides(name: str, y: Array, is_seen: Array, bounds: list[Tensor]) -> Array:

@@ -9,14 +9,14 @@ from pymc_quantile.common.types import Array
 from pymc_quantile.numerics.check_loss import check_loss
 from pymc_quantile.regression.calibrated.pilot import Pilot
 from pymc_quantile.regression.calibrated.rewriting import Rewritten
-from pymc_quantile.regression.calibrated.rows import Rows
+from pymc_quantile.regression.calibrated.scored_rows import ScoredRows
 from pymc_quantile.regression.calibrated.tuning import Tuning
 from pymc_quantile.reporting import display
 
 _SPARE_ROWS = 3  # beyond the quantile, besides one for each direction
-_HIDDEN = 0.01  # of the mean weight, below which a row counts for nothing
-_HEAP_ROWS = 10
-_HEAP_ERRORS = 3.0  # standard errors of the number of rows below
+_NEGLIGIBLE = 0.01  # of the mean weight, below which a row counts for nothing
+_POINT_MASS_ROWS = 10
+_POINT_MASS_ERRORS = 3.0  # standard errors of the number of rows below
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -25,7 +25,7 @@ class Calibration:
 
     description: dict[str, str]
     variables: list[str]
-    rows: Rows
+    rows: ScoredRows
     tuning: Tuning
 
     def __repr__(self) -> str:
@@ -35,10 +35,10 @@ class Calibration:
         return display.as_html("Calibration", self.description, None)
 
 
-def require_no_heap(names: list[str], rows: Rows, sides: Array, mu: Array) -> None:
-    """Raise an error if the pilot's `mu` lies on a heap of tied values.
+def require_no_point_mass(names: list[str], rows: ScoredRows, sides: Array, mu: Array) -> None:
+    """Raise an error if the pilot's `mu` lies on a point mass.
 
-    On a heap the density is infinite, and so would be the rate.
+    There the density is infinite, and so would be the learning rate.
     """
     centre = mu.mean(axis=0)
     sd = mu.std(axis=0)
@@ -48,19 +48,21 @@ def require_no_heap(names: list[str], rows: Rows, sides: Array, mu: Array) -> No
         is_on = (np.abs(rows.y - centre) <= 2 * sd) & (sides == 0)
         values, counts = np.unique(y[is_on[part]], return_counts=True)
         others = is_on[part].sum() - counts.max(initial=0)
-        least = max(_HEAP_ROWS, _HEAP_ERRORS * np.sqrt(len(y) * level * (1 - level)), others)
+        least = max(
+            _POINT_MASS_ROWS, _POINT_MASS_ERRORS * np.sqrt(len(y) * level * (1 - level)), others
+        )
         if counts.max(initial=0) >= least:
             raise ValueError(
-                f"At level {level:g}, `mu` lies on a heap: {counts.max()} rows of {name!r} are "
-                f"tied there, at {values[counts.argmax()]:g}. That value is their quantile. If "
+                f"At level {level:g}, `mu` lies on a point mass: {counts.max()} rows of {name!r} "
+                f"are tied at {values[counts.argmax()]:g}. That value is their quantile. If "
                 "they were rounded, add uniform noise of the rounding's width. Otherwise use "
-                "pq.fit_regression, which keeps heaps."
+                "pq.fit_regression, which keeps point masses."
             )
 
 
 def describe(
     names: list[str],
-    rows: Rows,
+    rows: ScoredRows,
     pilot: Pilot,
     tuning: Tuning,
     result: Rewritten,
@@ -73,29 +75,32 @@ def describe(
     if len(rows.parts) > 1:
         lines["samples"] = f"{len(rows.samples)} independent, for {len(rows.parts)} levels in all"
     if sides.any():
-        lines["censored"] = f"{np.count_nonzero(sides):,} rows, each filled in from one near it"
+        lines["censored"] = f"{np.count_nonzero(sides):,} rows, each imputed from one near it"
     for name, part in zip(names, rows.parts):
         level = rows.level[part[0]]
         weights = rows.weights[part]
         loss = np.average(check_loss(rows.y - tuning.centre, level)[part], weights=weights)
         lines[f"{name} at level {level:g}"] = (
-            f"{len(part):,} rows, each worth {tuning.rate[part].mean() * loss:.2f} of what an "
-            "asymmetric Laplace takes it for"
+            f"{len(part):,} rows, with {tuning.rate[part].mean() * loss:.2f} times the learning "
+            "rate of an asymmetric Laplace"
         )
         if sides[part].any() and weights.mean() < 0.5:
             warn(
-                f"Censoring hides the quantile at level {level:g} for most rows of {name!r}, so "
+                f"Censoring leaves level {level:g} unidentified for most rows of {name!r}, so "
                 "there `mu` is extrapolated. Use a level further from the censoring."
             )
         terms = np.linalg.matrix_rank(tuning.basis[part])
-        if np.sum(weights > _HIDDEN * weights.mean()) * min(level, 1 - level) < terms + _SPARE_ROWS:
+        if (
+            np.sum(weights > _NEGLIGIBLE * weights.mean()) * min(level, 1 - level)
+            < terms + _SPARE_ROWS
+        ):
             warn(
                 f"Too few rows of {name!r} lie beyond level {level:g} for the {terms} parameters "
                 "of `mu`, so its intervals may not hold. Use more rows, or pool the parameters."
             )
-    lines["directions"] = f"{directions} that many rows share have the spread of a sandwich"
+    lines["directions"] = f"{directions} that many rows share have a sandwich covariance"
     if is_pooled:
-        lines["pooled effects"] = "each row's worth follows the spread of its group or its place"
+        lines["pooled effects"] = "the learning rate follows the spread of a row's group or curve"
     if is_pooled and len(rows.parts) > 1 and len(np.unique(rows.units)) < len(rows.units):
         warn(
             "The model has several levels and pooled effects, such as groups, a curve or trees. "
@@ -104,10 +109,10 @@ def describe(
         )
     if result.dropped:
         lines["dropped"] = f"{', '.join(result.dropped)}, which the data no longer inform"
-    if result.adrift:
+    if result.uninformed:
         warn(
-            f"The data no longer inform {result.adrift}, which stay in the model for a Potential. "
-            "Their draws are not a posterior: ignore them."
+            f"The data no longer inform {result.uninformed}, which stay in the model for a "
+            "Potential. Their draws are not a posterior: ignore them."
         )
     variables = [
         name if name in result.model.named_vars else f"{name}_observed"

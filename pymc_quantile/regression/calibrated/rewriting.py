@@ -12,18 +12,18 @@ from pytensor.graph.traversal import ancestors
 from pymc_quantile.interop import internals
 from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions.graphs import depends_on, fixed_value
-from pymc_quantile.regression.calibrated.reading import Likelihood, parameters_of
+from pymc_quantile.regression.calibrated.reading import QuantileLikelihood, parameters_of
 
 
 class Rewritten(NamedTuple):
     """A rewritten model, with the names of the variables that lost their data.
 
-    The `dropped` ones are gone. The `adrift` ones stay for the sake of a Potential.
+    The `dropped` ones are gone. The `uninformed` ones stay for the sake of a Potential.
     """
 
     model: pm.Model
     dropped: list[str]
-    adrift: list[str]
+    uninformed: list[str]
 
 
 def _require_free_quantile(
@@ -41,7 +41,7 @@ def _require_free_quantile(
 
 def with_likelihoods(
     model: pm.Model,
-    likelihoods: list[Likelihood],
+    likelihoods: list[QuantileLikelihood],
     make: Callable[[list[Tensor]], list[Tensor]],
     *,
     deterministics: bool = True,
@@ -69,9 +69,9 @@ def with_likelihoods(
     if siblings & informed:
         raise ValueError("The model uses imputed responses, and a loss has none. Drop those rows.")
     binding = [candidate for candidate in potentials if depends_on([candidate], set(free) - unused)]
-    adrift = unused.intersection(ancestors(binding))
+    uninformed = unused.intersection(ancestors(binding))
     _require_free_quantile(binding, set(free).intersection(ancestors(mus)), unused)
-    gone = [output for output in graph.outputs if depends_on([output], unused - adrift)]
+    gone = [output for output in graph.outputs if depends_on([output], unused - uninformed)]
     if not deterministics:
         recorded = [named[deterministic.name] for deterministic in model.deterministics]
         gone += [output for output in recorded if output not in gone]
@@ -90,4 +90,4 @@ def with_likelihoods(
         value = fixed_value(value) if isinstance(value, Variable) else value
         if rv.name in result.named_vars:
             result.set_initval(result[rv.name], value)
-    return Rewritten(result, [output.name for output in gone], sorted(rv.name for rv in adrift))
+    return Rewritten(result, [output.name for output in gone], sorted(rv.name for rv in uninformed))

@@ -10,21 +10,21 @@ from pymc_quantile.common import checks
 from pymc_quantile.common.types import Array, Column, Options
 from pymc_quantile.designs.sampling import Sampling, columns_of
 from pymc_quantile.designs.units import Units
-from pymc_quantile.regression.calibrated.reading import Likelihood
-from pymc_quantile.regression.calibrated.rows import Rows, Sample
+from pymc_quantile.regression.calibrated.reading import QuantileLikelihood
+from pymc_quantile.regression.calibrated.scored_rows import Sample, ScoredRows
 
 _FEWEST_BEYOND = 5  # rows; fewer cannot show the density at a quantile
 _BEYOND_CHANCE = 4.0  # standard errors of a rank correlation
 
 
-class _Part(NamedTuple):
+class _LevelOfVariable(NamedTuple):
     """One level of one variable.
 
     Its values are the loss's `rows`. They stand at the `places` of `y`, which has NaN for missing
     ones, and at the `cells` of the whole variable.
     """
 
-    likelihood: Likelihood
+    likelihood: QuantileLikelihood
     level: float
     rows: Array
     cells: Array
@@ -32,7 +32,9 @@ class _Part(NamedTuple):
     y: Array
 
 
-def read_rows(likelihoods: list[Likelihood], given: Sampling, same_rows: bool | None) -> Rows:
+def read_rows(
+    likelihoods: list[QuantileLikelihood], given: Sampling, same_rows: bool | None
+) -> ScoredRows:
     """Return the rows end to end. Designs that are too small are refused."""
     parts = _parts(likelihoods)
     y = np.concatenate([likelihood.y.ravel() for likelihood in likelihoods])
@@ -48,21 +50,21 @@ def read_rows(likelihoods: list[Likelihood], given: Sampling, same_rows: bool | 
         if units.time is None:
             with checks.quietly():
                 units.size.check()
-        owners = np.cumsum(is_kept) - 1
+        observations = np.cumsum(is_kept) - 1
         kept = [
             (part.rows[is_kept[part.places]], part.places[is_kept[part.places]]) for part in members
         ]
         for part, (rows, places) in zip(members, kept):
-            weights[rows] = units.weights[owners[places]]
+            weights[rows] = units.weights[observations[places]]
             _require_rows_beyond(part, weights[rows].sum() ** 2 / np.sum(weights[rows] ** 2))
             weights[rows] /= weights[part.rows].mean()
         rows, places = map(np.concatenate, zip(*kept))
-        blocks[rows] = blocks.max() + bool(samples) + _blocks(units)[owners[places]]
-        samples.append(Sample(units, rows, owners[places]))
-    return Rows(y, level, weights, blocks, [part.rows for part in parts], tuple(samples))
+        blocks[rows] = blocks.max() + bool(samples) + _blocks(units)[observations[places]]
+        samples.append(Sample(units, rows, observations[places]))
+    return ScoredRows(y, level, weights, blocks, [part.rows for part in parts], tuple(samples))
 
 
-def _parts(likelihoods: list[Likelihood]) -> list[_Part]:
+def _parts(likelihoods: list[QuantileLikelihood]) -> list[_LevelOfVariable]:
     """Split the likelihoods into one part for each level of each variable."""
     parts = []
     start = 0
@@ -73,14 +75,16 @@ def _parts(likelihoods: list[Likelihood]) -> list[_Part]:
             places = np.flatnonzero(likelihood.is_seen.ravel()[cells])
             y = np.full(len(cells), np.nan)
             y[places] = likelihood.y.ravel()[rows]
-            parts.append(_Part(likelihood, float(level), start + rows, cells, places, y))
+            parts.append(_LevelOfVariable(likelihood, float(level), start + rows, cells, places, y))
         start += likelihood.y.size
     return parts
 
 
-def _sharing_rows(parts: list[_Part], same_rows: bool | None) -> list[list[_Part]]:
+def _sharing_rows(
+    parts: list[_LevelOfVariable], same_rows: bool | None
+) -> list[list[_LevelOfVariable]]:
     """Return the sets of parts that score the same observations, in the same order."""
-    sets: list[list[_Part]] = []
+    sets: list[list[_LevelOfVariable]] = []
     for part in parts:
         for members in sets:
             if len(members[0].y) == len(part.y) and _share_rows(members[0], part, same_rows):
@@ -91,7 +95,7 @@ def _sharing_rows(parts: list[_Part], same_rows: bool | None) -> list[list[_Part
     return sets
 
 
-def _share_rows(first: _Part, second: _Part, same_rows: bool | None) -> bool:
+def _share_rows(first: _LevelOfVariable, second: _LevelOfVariable, same_rows: bool | None) -> bool:
     """Return whether two parts of one length score the same rows. It warns if that is in doubt."""
     in_both = ~np.isnan(first.y + second.y)
     one = first.y[in_both]
@@ -111,7 +115,7 @@ def _share_rows(first: _Part, second: _Part, same_rows: bool | None) -> bool:
     return False
 
 
-def _design_of(part: _Part, given: Sampling) -> Sampling:
+def _design_of(part: _LevelOfVariable, given: Sampling) -> Sampling:
     """Return the user's design for the rows of one part.
 
     An argument may have a value for each row of a level, or for each of the whole variable.
@@ -147,7 +151,7 @@ def _blocks(units: Units) -> Array:
     return np.arange(len(units.counts))
 
 
-def _require_rows_beyond(part: _Part, rows: float) -> None:
+def _require_rows_beyond(part: _LevelOfVariable, rows: float) -> None:
     """Raise an error if too few of these effective `rows` lie beyond the part's level."""
     if (beyond := rows * min(part.level, 1 - part.level)) < _FEWEST_BEYOND - 1e-6:
         raise ValueError(

@@ -17,7 +17,7 @@ from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.distributions import from_bambi
 from pymc_quantile.pyramids.distributions.graphs import evaluate
 from pymc_quantile.regression.calibrated import loss, report
-from pymc_quantile.regression.calibrated.censoring import fill_and_tune
+from pymc_quantile.regression.calibrated.censoring import impute_and_tune
 from pymc_quantile.regression.calibrated.directions import shared_directions
 from pymc_quantile.regression.calibrated.model import CalibratedModel
 from pymc_quantile.regression.calibrated.pilot import (
@@ -28,7 +28,7 @@ from pymc_quantile.regression.calibrated.pilot import (
     given_pilot,
     run_pilot,
 )
-from pymc_quantile.regression.calibrated.reading import Likelihood, find_likelihoods
+from pymc_quantile.regression.calibrated.reading import QuantileLikelihood, find_likelihoods
 from pymc_quantile.regression.calibrated.rewriting import with_likelihoods
 from pymc_quantile.regression.calibrated.sampling import read_rows
 from pymc_quantile.regression.calibrated.tuning import Tuning
@@ -156,24 +156,24 @@ def _of_pymc(
     sides = all_sides(likelihoods)
     pilot = given.of_model(model) if given else run_pilot(model, likelihoods, rows, options)
     names = [likelihood.name for likelihood in likelihoods for _ in np.unique(likelihood.level)]
-    report.require_no_heap(names, rows, sides, pilot.mu)
+    report.require_no_point_mass(names, rows, sides, pilot.mu)
 
     rows = rows.with_spans(pilot.mu.mean(axis=0), np.zeros((len(sides), 0)))
     mu = all_rows(likelihoods, "mu")
     directions, pooled = shared_directions(model, mu, pilot.sources, pilot.mu, rows)
-    filled, tuning = fill_and_tune(rows, sides, pilot.mu, pilot.rate, directions, pooled)
-    make_variables = partial(_variables, likelihoods, tuning, filled.y - rows.y)
+    imputed, tuning = impute_and_tune(rows, sides, pilot.mu, pilot.rate, directions, pooled)
+    make_variables = partial(_variables, likelihoods, tuning, imputed.y - rows.y)
     result = with_likelihoods(model, likelihoods, make_variables)
-    calibration = report.describe(names, filled, pilot, tuning, result, sides, pooled is not None)
+    calibration = report.describe(names, imputed, pilot, tuning, result, sides, pooled is not None)
     return CalibratedModel.adopt(result.model, model, calibration)
 
 
 def _variables(
-    likelihoods: list[Likelihood], tuning: Tuning, fills: Array, mus: list[Tensor]
+    likelihoods: list[QuantileLikelihood], tuning: Tuning, imputed_excess: Array, mus: list[Tensor]
 ) -> list[Tensor]:
     """Return the calibrated variable that takes the place of each likelihood.
 
-    `fills` are how far beyond its limit each censored response was put.
+    `imputed_excess` are how far beyond its limit each censored response was put.
     """
     data = [
         variable
@@ -181,13 +181,13 @@ def _variables(
         if isinstance(variable, SharedVariable) and isinstance(variable.type, pt.TensorType)
     ]
     sums = pt.concatenate([pt.zeros(0, "float64"), *map(loss.checksum, data)])
-    seen = loss.stretched(pt.concatenate(mus), tuning) - fills
+    adjusted = loss.adjusted(pt.concatenate(mus), tuning) - imputed_excess
     columns = (
         by_variable(likelihoods, values) for values in (tuning.level, tuning.rate, tuning.bandwidth)
     )
     variables = []
-    seen_mus = by_variable(likelihoods, seen)
-    for likelihood, plain, mu, *fixed in zip(likelihoods, mus, seen_mus, *columns):
+    adjusted_mus = by_variable(likelihoods, adjusted)
+    for likelihood, plain, mu, *fixed in zip(likelihoods, mus, adjusted_mus, *columns):
         (recorded,) = evaluate([pt.concatenate([sums, loss.checksum(likelihood.y)])])
         form = loss.LossForm((*(str(shared.name) for shared in data), likelihood.name), recorded)
         parameters = mu, *map(pt.constant, fixed), sums, plain.reshape(likelihood.y.shape)

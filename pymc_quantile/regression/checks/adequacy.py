@@ -1,9 +1,9 @@
 """Check that the formula follows the data, along each covariate and along the fitted median.
 
 If it does, a row's own level is uniform wherever the row lies. A fit makes that true on average
-along its own terms, so the check takes waves in each covariate's rank, less what the terms explain.
-Along those it tests the mean level, which a missed curve moves, and its distance from a half,
-which a missed change of spread moves.
+along its own terms, so the check takes cosine basis functions of each covariate's rank, less what
+the terms explain. Along those it tests the mean level, which a missed curve moves, and its distance
+from a half, which a missed change of spread moves.
 """
 
 from typing import NamedTuple
@@ -24,9 +24,9 @@ from pymc_quantile.samples.rounding import with_ties_restored
 FITTED = "the fitted median"
 _FALSE_ALARMS = 0.05  # over all directions, by Bonferroni's bound
 _MOST_ROWS = 10_000
-_WAVES = {"level": (3, 12), "spread": (3,)}  # Few waves find a bend, and more find ripples.
-_ROWS_A_WAVE = 8
-_FEWEST_WAVES = 3  # A line explains the first.
+_COSINES = {"level": (3, 12), "spread": (3,)}  # Few cosines find a bend, and more find ripples.
+_ROWS_A_COSINE = 8
+_FEWEST_COSINES = 3  # A line explains the first.
 
 
 class Finding(NamedTuple):
@@ -50,7 +50,7 @@ class Finding(NamedTuple):
         return (
             f"FAILED; the response's {'centre' if self.kind == 'level' else 'spread'} strays from "
             f"the fit along {where} (p = {self.p_value:.0e}). {cure} The coefficients still "
-            "describe the closest planes."
+            "describe the best linear approximation."
         )
 
 
@@ -79,25 +79,25 @@ def check(law: Law) -> Finding | None:
     units = training.units.take(rows)
     scores = _scores(law, rows)
 
-    # The terms explain the part of a wave that their columns span, under the rows' densities.
+    # The terms explain the part of a cosine that their columns span, under the rows' densities.
     x = training.scaling.basis(training.design.x[rows])
     median = along[FITTED]
     residuals = training.design.y[rows] - median
-    spread = check_loss.local_spread(residuals, [x, check_loss.rank_waves(median)])
+    spread = check_loss.local_spread(residuals, [x, check_loss.rank_cosines(median)])
     root_weights = np.sqrt(units.weights / spread)[:, None]
     explained = np.linalg.qr(x * root_weights)[0]
 
     independent = units.size.units or units.size.effective_rows
-    most_waves = int(max(independent / _ROWS_A_WAVE, min(_FEWEST_WAVES, independent / 3)))
+    most_cosines = int(max(independent / _ROWS_A_COSINE, min(_FEWEST_COSINES, independent / 3)))
     if training.design.factors:
         del along[FITTED]  # A row moves its own group's fit, so the two go together by chance.
     findings = []
     for name, values in along.items():
-        waves = _waves(values, most_waves) * root_weights
-        waves = (waves - explained @ (explained.T @ waves)) / root_weights
-        for kind, counts in _WAVES.items():
-            for count in {min(count, waves.shape[1]) for count in counts} - {0}:
-                if (p_value := _drift(waves[:, :count], scores[kind], units)) is not None:
+        cosines = _rank_basis(values, most_cosines) * root_weights
+        cosines = (cosines - explained @ (explained.T @ cosines)) / root_weights
+        for kind, counts in _COSINES.items():
+            for count in {min(count, cosines.shape[1]) for count in counts} - {0}:
+                if (p_value := _drift(cosines[:, :count], scores[kind], units)) is not None:
                     # The fitted median only repeats a covariate that bends, so that one is named.
                     findings.append(Finding(p_value ** (0.8 if name == FITTED else 1), name, kind))
     if not findings:
@@ -122,17 +122,17 @@ def _scores(law: Law, rows: Array) -> dict[str, Array]:
     }
 
 
-def _waves(values: Array, most: int) -> Array:
-    """Return up to `most` cosines (row, wave) in the rank of these values."""
+def _rank_basis(values: Array, most: int) -> Array:
+    """Return a basis of up to `most` cosines (row, frequency) in the rank of these values."""
     tied = with_ties_restored(values)
     _, inverse, counts = np.unique(tied, return_inverse=True, return_counts=True)
     ranks = (counts.cumsum() - counts / 2)[inverse] / len(values)
     return np.cos(np.pi * np.outer(ranks, np.arange(min(12, most, len(counts) - 1)) + 1))
 
 
-def _drift(waves: Array, score: Array, units: Units) -> float | None:
-    """Return the p-value of the score's sums along the waves, or None if those have vanished."""
-    axes, sizes, _ = np.linalg.svd(waves / np.sqrt(len(waves)), full_matrices=False)
+def _drift(cosines: Array, score: Array, units: Units) -> float | None:
+    """Return the p-value of the score's sums along the cosines, or None if those have vanished."""
+    axes, sizes, _ = np.linalg.svd(cosines / np.sqrt(len(cosines)), full_matrices=False)
     if not (axes := axes[:, sizes > 0.02]).size:
         return None
     score = score - np.average(score, weights=units.weights)

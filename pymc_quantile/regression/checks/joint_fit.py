@@ -1,8 +1,8 @@
 """Check a joint fit against its data.
 
-A likelihood for the whole density goes to least-false planes when the formula is not exactly true
-(§9.4), and its intervals shrink round them. Two estimates that agree when the model is true, of
-which the joint one is the more precise, differ with the difference of their variances (Hausman).
+A likelihood for the whole density goes to least-false coefficients when the formula is not exactly
+true (§9.4), and its intervals shrink round them. Two estimates that agree when the model is true,
+of which the joint one is the more precise, differ with the difference of their variances (Hausman).
 """
 
 from dataclasses import replace
@@ -14,7 +14,7 @@ from pymc_quantile.common import checks, constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.engine.grid import least_level
 from pymc_quantile.regression.joint.conditional import Conditional
-from pymc_quantile.regression.robust.fit import raw_planes
+from pymc_quantile.regression.robust.fit import unpooled_draws
 from pymc_quantile.regression.tables import cures
 from pymc_quantile.regression.tables.preparation import Prepared
 
@@ -35,14 +35,14 @@ def check_fit(law: Conditional, prepared: Prepared) -> str:
     widest = (training.upper - training.lower).max()
     is_fine = widest < constants.COARSE_ROUNDING * training.scaling.spread
     is_plain = is_fine and not training.design.factors
-    z = _beside_planes(law, prepared, levels) if is_plain else _beside_rows(law, levels)
+    z = _beside_robust_fit(law, prepared, levels) if is_plain else _beside_rows(law, levels)
     level, term = np.unravel_index(np.abs(z).argmax(), z.shape)
     where = f"`{terms[term % len(terms)]}` at level {levels[level]:g}"
     distance = f"{abs(z[level, term]):.1f} standard errors"
     if abs(z[level, term]) < -special.ndtri(_FALSE_ALARMS / 2 / z.size):
         return f"passed; the furthest from the data is {where}, by {distance}"
     if is_plain:
-        finding = f"the coefficient of {where} is {distance} from the exact plane's"
+        finding = f"the coefficient of {where} is {distance} from the regression quantile's"
         cure = 'Use method="robust", whose intervals hold whether or not the formula is true.'
     else:
         finding = f"the share of rows below the quantile is {distance} off, for {where}"
@@ -57,28 +57,28 @@ def _hausman(difference: Array, variance: Array, joint_variance: Array) -> Array
     return difference / np.sqrt(np.maximum(variance - joint_variance, _LEAST_VARIANCE * variance))
 
 
-def _beside_planes(law: Conditional, prepared: Prepared, levels: Array) -> Array:
-    """Return the z-scores (level, term) of the joint planes' distance from the exact ones.
+def _beside_robust_fit(law: Conditional, prepared: Prepared, levels: Array) -> Array:
+    """Return the z-scores (level, term) of the joint fit's distance from the robust one.
 
     A last column is for the height at the mean covariates, and counts as the intercept's.
     """
     scaling = law.training.scaling
     rng = np.random.default_rng(0)
-    exact = raw_planes(prepared, LEVELS, _DRAWS, rng)[:, np.isin(LEVELS, levels)]
+    exact = unpooled_draws(prepared, LEVELS, _DRAWS, rng)[:, np.isin(LEVELS, levels)]
     exact = _with_height(scaling.in_user_terms(exact), scaling.center)
     joint = _with_height(law.coefficients(levels), scaling.center)
-    # On a heap the exact planes do not vary at all.
+    # On a point mass the bootstrap's draws do not vary at all.
     variance = np.maximum(exact.var(axis=0), joint.var(axis=0))
     return _hausman(joint.mean(axis=0) - exact.mean(axis=0), variance, joint.var(axis=0))
 
 
-def _with_height(planes: Array, center: Array) -> Array:
-    """Return planes (..., term) with one more entry, their height at the covariates `center`."""
-    return np.concatenate([planes, planes @ np.append(1, center)[:, None]], axis=-1)
+def _with_height(coefficients: Array, center: Array) -> Array:
+    """Return coefficients (..., term) with one more entry, their fit at the covariates `center`."""
+    return np.concatenate([coefficients, coefficients @ np.append(1, center)[:, None]], axis=-1)
 
 
 def _beside_rows(law: Conditional, levels: Array) -> Array:
-    """Return z-scores (level, term) of the sum of x (level - 1[below]), zero at an exact plane.
+    """Return z-scores (level, term) of the sum of x (level - 1[below]), which should be zero.
 
     A censored or rounded row counts by its chance of being below, given its interval.
     """

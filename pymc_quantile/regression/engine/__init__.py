@@ -1,1 +1,1 @@
-"""The one solver behind every large-sample regression. `solver` has its equations."""
+"""The solver and the covariance behind the normal approximation. `solver` has the equations."""

@@ -9,7 +9,8 @@ from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.designs.units import Units
 from pymc_quantile.numerics.workers import Workers
-from pymc_quantile.regression.engine import censoring, heaps
+from pymc_quantile.regression.engine import censoring
+from pymc_quantile.regression.engine.end_masses import find_end_masses, spread_out
 from pymc_quantile.regression.engine.memory import MemorySource
 from pymc_quantile.regression.engine.rows import Part
 from pymc_quantile.regression.engine.start import Start
@@ -28,11 +29,11 @@ def in_memory(
     training = prepared.training
     design = training.design
     rows, units = prepared.distinct or (slice(None), training.units)
-    end_heaps = []
+    end_masses = []
     if layout.size:
-        end_heaps = heaps.find_end_heaps(design.y, training.units.weights, training.sides)
+        end_masses = find_end_masses(design.y, training.units.weights, training.sides)
     is_censored = training.sides.any()
-    if is_censored or end_heaps:
+    if is_censored or end_masses:
         rows, units = _copied(np.arange(len(design.y))[rows], units)
     scheme = units.scheme.merged(rng)
     source_of = partial(
@@ -44,18 +45,18 @@ def in_memory(
 
     y = _recorded(training, rows, rng) if is_censored else design.y[rows]
     columns = layout.fitted_columns(design.frame).take(rows)
-    part = Part.of(columns, heaps.spread_out(y, end_heaps), units, scheme, layout)
+    part = Part.of(columns, spread_out(y, end_masses), units, scheme, layout)
     source = source_of(part)
-    # The centres say which rows are neighbours. They are found again once the rows are filled in.
+    # The centres say which rows are neighbours. They are found again once the rows are imputed.
     typical = part
-    for _ in range(constants.FILLINGS if is_censored else 0):
+    for _ in range(constants.IMPUTATION_ROUNDS if is_censored else 0):
         centre = Start.of(source, layout).centre
         sides = training.sides[rows]
         centres = centre.left_out(typical) if layout.groupings else centre.fitted(typical)
         near = Neighbourhoods(design.x[rows], centres, part.y, sides, units.counts)
-        filled = censoring.filled(part, sides, centres, near, rng)
-        typical = replace(part, y=filled.typical)
-        source = source_of(filled.part)
+        imputed = censoring.impute(part, sides, centres, near, rng)
+        typical = replace(part, y=imputed.typical)
+        source = source_of(imputed.part)
     return source
 
 
@@ -73,10 +74,10 @@ def with_span_of_errors(training: Training, layout: Layout, workers: Workers) ->
 
 
 def _copied(rows: Array, units: Units) -> tuple[Array, Units]:
-    """Return counted rows as copies of themselves, so that each copy can be moved on its own."""
+    """Return counted rows as copies of themselves, so that each copy can get a value of its own."""
     copies = np.ceil(units.counts * min(1, _MOST_COPIES / units.counts.sum())).astype(int)
-    owners = np.arange(len(rows)).repeat(copies)
-    return rows[owners], replace(units.take(owners), counts=(units.counts / copies)[owners])
+    origins = np.arange(len(rows)).repeat(copies)
+    return rows[origins], replace(units.take(origins), counts=(units.counts / copies)[origins])
 
 
 def _recorded(training: Training, rows: slice | Array, rng: np.random.Generator) -> Array:

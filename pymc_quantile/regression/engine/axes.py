@@ -2,8 +2,8 @@
 
 Some corrections scale each term's error by a factor of its own. Where two terms can stand in for
 each other, their errors are large and cancel, and two different factors would undo that. So those
-corrections work on each mode's errors times sd C^(-1/2) sd^-1, where C is their correlation. Of all
-uncorrelated coordinates these stay closest to the user's own terms (Kessy and others, 2018).
+corrections work on each component's errors times sd C^(-1/2) sd^-1, where C is their correlation.
+Of all uncorrelated coordinates these stay closest to the user's own terms (Kessy and others, 2018).
 """
 
 from typing import NamedTuple
@@ -13,24 +13,24 @@ from scipy import linalg
 
 from pymc_quantile.common.types import Array
 from pymc_quantile.numerics.check_loss import matrix_power
-from pymc_quantile.regression.engine.modes import Modes
+from pymc_quantile.regression.engine.level_basis import LevelBasis
 from pymc_quantile.regression.engine.normal import Noise
 from pymc_quantile.regression.engine.solver import Penalised
 
 
-class Axes(NamedTuple):
+class UncorrelatedAxes(NamedTuple):
     """A linear map of the errors.
 
-    `of_modes` (mode, shared, shared) is for their part along each mode, and `of_terms` for what the
-    planes' errors have besides.
+    `of_components` (component, shared, shared) is for their part along each basis function of the
+    level, and `of_terms` for the rest of the plain terms' errors.
     """
 
-    modes: Modes
-    of_modes: Array
+    level_basis: LevelBasis
+    of_components: Array
     of_terms: Array
 
     @classmethod
-    def uncorrelated(cls, penalised: Penalised) -> "Axes":
+    def of_effects(cls, penalised: Penalised) -> "UncorrelatedAxes":
         """Return the map to the uncorrelated coordinates."""
         layout = penalised.problem.layout
         scaling = layout.training.scaling
@@ -42,18 +42,22 @@ class Axes(NamedTuple):
         covariances = to_shared.T @ inverses @ to_shared
         sds = np.sqrt(np.abs(np.einsum("mss->ms", covariances)))
         whitening = matrix_power(covariances / sds[:, None] / sds[..., None], -0.5)
-        of_modes = to_shared @ (whitening * sds[:, None] / sds[..., None])
-        return cls(penalised.modes, of_modes, to_terms)
+        of_components = to_shared @ (whitening * sds[:, None] / sds[..., None])
+        return cls(penalised.level_basis, of_components, to_terms)
 
-    def inverse(self) -> "Axes":
+    def inverse(self) -> "UncorrelatedAxes":
         """Return the map that leads back."""
-        return Axes(self.modes, np.linalg.inv(self.of_modes), np.linalg.inv(self.of_terms))
+        return UncorrelatedAxes(
+            self.level_basis, np.linalg.inv(self.of_components), np.linalg.inv(self.of_terms)
+        )
 
     def of(self, noise: Noise) -> Noise:
         """Return a noise in the new coordinates."""
-        along = self.modes.readers.T @ noise.planes
-        rest = noise.planes - self.modes.shapes @ along
+        along = self.level_basis.duals.T @ noise.coefficients
+        rest = noise.coefficients - self.level_basis.functions @ along
         shared = np.concatenate([along, noise.curves], axis=-1)
-        shared = (shared.swapaxes(0, 1) @ self.of_modes).swapaxes(0, 1)
+        shared = (shared.swapaxes(0, 1) @ self.of_components).swapaxes(0, 1)
         along, curves = np.split(shared, [len(self.of_terms)], axis=-1)
-        return Noise(rest @ self.of_terms + self.modes.shapes @ along, curves, noise.freedom)
+        return Noise(
+            rest @ self.of_terms + self.level_basis.functions @ along, curves, noise.freedom
+        )

@@ -1,4 +1,4 @@
-"""Fill in censored responses from their neighbours, as a step before the solver.
+"""Impute censored responses from their neighbours, as a step before the solver.
 
 A censored row shares its weight among the nearest rows that are known to lie beyond it, and those
 that are censored pass it on. That is Efron's (1967) redistribution to the right, among neighbours
@@ -9,8 +9,8 @@ responses passed on, as distances from a rough centre, which matters only where 
 The donors are then counted more than once. So for the variance, a share keeps only the score that
 its limit lets one expect, and the rest is put down to its donor's unit.
 
-Where no neighbour lies further out, the rest of the weight is put beyond that *horizon*, and
-`visibility` leaves out the rows whose fit passes it.
+Where no neighbour lies further out, the rest of the weight is put beyond that censoring limit, and
+`identification` leaves out the rows whose fit passes it.
 """
 
 from dataclasses import replace
@@ -21,8 +21,8 @@ from scipy import spatial
 
 from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
-from pymc_quantile.regression.engine.rows import Loans, Part
-from pymc_quantile.regression.exact.planes import typical_size
+from pymc_quantile.regression.engine.rows import Imputation, Part
+from pymc_quantile.regression.exact.solutions import typical_size
 from pymc_quantile.regression.tables.neighbourhoods import Neighbourhoods
 from pymc_quantile.samples import rounding
 
@@ -30,32 +30,32 @@ _GROWTH = 1.2  # of the sets of furthest rows, in each of which some censored ro
 _TIED = 1e-6  # of a coordinate; noise this small picks among rows that are equally near
 
 
-class Filled(NamedTuple):
+class ImputedRows(NamedTuple):
     """Rows with shares in place of the censored ones, and a `typical` value of each old row."""
 
     part: Part
     typical: Array
 
 
-class Donations(NamedTuple):
-    """What censored rows are given: their `donors`' positions, and the `values` from those.
+class DonorValues(NamedTuple):
+    """What censored rows are imputed from: their `donors`' positions, and the `values` from those.
 
-    `horizons` (3, row) are the first three of `visibility`'s, for all rows.
+    `censoring_limits` (3, row) are the first three of `identified_weights`'s, for all rows.
     """
 
     donors: Array
     values: Array
-    horizons: Array
+    censoring_limits: Array
 
 
-def donations(
+def donor_values(
     y: Array,
     sides: Array,
     centres: Array,
     weights: Array,
     near: Neighbourhoods,
     rng: np.random.Generator,
-) -> Donations:
+) -> DonorValues:
     """Choose each censored row's donors, and return them with their values.
 
     `sides` are those of `Training`, and `centres` are the rows' rough fitted values.
@@ -69,68 +69,74 @@ def donations(
     for side in np.unique(sides[sides != 0]):
         rows = np.flatnonzero(sides != -side)
         rows = rows[np.argsort(-side * residuals[rows], kind="stable")]
-        is_lost = sides[rows] == side
+        is_censored = sides[rows] == side
         nearest = _nearest_beyond(
-            points[rows], side * residuals[rows], is_lost, around.radius[rows], count
+            points[rows], side * residuals[rows], is_censored, around.radius[rows], count
         )
-        donors[rows[is_lost]] = rows[_by_weight(nearest, weights[rows], rng)]
+        donors[rows[is_censored]] = rows[_by_weight(nearest, weights[rows], rng)]
     while not np.array_equal(passed := np.take_along_axis(donors, donors, 0), donors):
         donors = passed
 
-    lost = np.flatnonzero(sides != 0)
-    donors = donors[lost]
-    # Past a horizon the values only keep a plane finite, so any plausible tail will do.
+    censored = np.flatnonzero(sides != 0)
+    donors = donors[censored]
+    # Past a censoring limit the values only keep the fit finite, so any plausible tail will do.
     tail = -np.log((np.arange(count) + 0.5) / count) * scale / 2
-    values = centres[lost, None] + residuals[donors] + sides[donors] * tail
-    horizons = np.array(np.broadcast_arrays(around.lower, around.upper, constants.FADING * scale))
-    return Donations(donors, values, horizons)
+    values = centres[censored, None] + residuals[donors] + sides[donors] * tail
+    censoring_limits = np.array(
+        np.broadcast_arrays(around.lower, around.upper, constants.FADING * scale)
+    )
+    return DonorValues(donors, values, censoring_limits)
 
 
-def filled(
+def impute(
     part: Part,
     sides: Array,
     centres: Array,
     near: Neighbourhoods,
     rng: np.random.Generator,
-) -> Filled:
+) -> ImputedRows:
     """Return the rows with each censored one split into shares that have its donors' values."""
-    donors, values, horizons = donations(part.y, sides, centres, part.weights, near, rng)
+    donors, values, censoring_limits = donor_values(part.y, sides, centres, part.weights, near, rng)
     count = donors.shape[1]
     seen = np.flatnonzero(sides == 0)
-    lost = np.flatnonzero(sides != 0)
+    censored = np.flatnonzero(sides != 0)
     typical = part.y.copy()
-    typical[lost] = np.median(values, axis=1)
+    typical[censored] = np.median(values, axis=1)
 
-    owners = np.append(seen, lost.repeat(count))
+    origins = np.append(seen, censored.repeat(count))
     first = np.empty(len(sides), int)
-    first[owners[::-1]] = np.arange(len(owners))[::-1]
-    shares = np.where(sides[owners] == 0, 1, 1 / count)
-    trace = constants.UNIDENTIFIED_WEIGHT * np.sqrt(part.squares.sum()) / part.weights.sum()
-    horizons = np.vstack([horizons, np.full(len(sides), trace)])
+    first[origins[::-1]] = np.arange(len(origins))[::-1]
+    shares = np.where(sides[origins] == 0, 1, 1 / count)
+    least_weight = constants.UNIDENTIFIED_WEIGHT * np.sqrt(part.squares.sum()) / part.weights.sum()
+    censoring_limits = np.vstack([censoring_limits, np.full(len(sides), least_weight)])
     result = replace(
-        part.take(owners),
+        part.take(origins),
         y=np.append(part.y[seen], values),
-        weights=part.weights[owners] * shares,
-        squares=part.squares[owners] * shares,
-        horizons=horizons[:, owners],
-        loans=Loans(part.y[owners], sides[owners], np.append(first[seen], first[donors])),
+        weights=part.weights[origins] * shares,
+        squares=part.squares[origins] * shares,
+        censoring_limits=censoring_limits[:, origins],
+        imputation=Imputation(
+            part.y[origins], sides[origins], np.append(first[seen], first[donors])
+        ),
     )
-    return Filled(result, typical)
+    return ImputedRows(result, typical)
 
 
-def _nearest_beyond(points: Array, y: Array, is_lost: Array, radius: Array, count: int) -> Array:
-    """Return, for each lost row, the nearest rows within its `radius` that have a greater y.
+def _nearest_beyond(
+    points: Array, y: Array, is_censored: Array, radius: Array, count: int
+) -> Array:
+    """Return, for each censored row, the nearest rows within its `radius` that have a greater y.
 
     The rows come in falling order of y. A row with fewer such rows has its own position in the
     places that are left.
     """
-    lost = np.flatnonzero(is_lost)
-    beyond = np.searchsorted(-y, -y[lost])  # how many rows lie further out
-    nearest = np.tile(lost[:, None], count)
+    censored = np.flatnonzero(is_censored)
+    beyond = np.searchsorted(-y, -y[censored])  # how many rows lie further out
+    nearest = np.tile(censored[:, None], count)
     start = np.searchsorted(beyond, 1)
-    while start < len(lost):
+    while start < len(censored):
         stop = np.searchsorted(beyond, _GROWTH * beyond[start], "right")
-        rows = lost[start:stop]
+        rows = censored[start:stop]
         # The rows that lie beyond all of these are searched by a tree, as are the few in between.
         edges = [0, beyond[start], beyond[stop - 1]]
         matches = [
@@ -145,7 +151,7 @@ def _nearest_beyond(points: Array, y: Array, is_lost: Array, radius: Array, coun
         candidates = np.where(is_usable, places, rows[:, None])
         nearest[start:stop] = np.take_along_axis(candidates, order, 1)
         start = stop
-    return np.column_stack([nearest, lost])
+    return np.column_stack([nearest, censored])
 
 
 def _query(points: Array, first: int, last: int, targets: Array, count: int) -> tuple[Array, Array]:

@@ -42,7 +42,7 @@ class _Sampled(NamedTuple):
     unbiased: Array
 
 
-class _Sums(NamedTuple):
+class _DensitySums(NamedTuple):
     """One grouping's sums over rows, with d = x - mean.
 
     `of_groups` (group, level) is of w f. For the sampled groups, `moments` (term, group, level) is
@@ -62,7 +62,7 @@ def group_densities(source: Source, solution: Solution, axes: Array) -> list[Den
     assert penalised is not None
     by_group = penalised.problem.totals.by_group
     samples = [_sampled(penalised, number, axes) for number in range(len(by_group))]
-    reduced = np.vstack([axes, -penalised.effects.systems[0].links @ axes])
+    reduced = np.vstack([axes, -penalised.effects.systems[0].profile_slopes @ axes])
     all_sums = source.total(_sums, Quantiles.of(solution), reduced, samples) if samples else []
     densities = []
     for sums, sample, (weights, *_) in zip(all_sums, samples, by_group):
@@ -81,15 +81,19 @@ def _sampled(penalised: Penalised, number: int, axes: Array) -> _Sampled:
     step = -(-len(places) // _MOST_GROUPS)
     within = effects.curvature.within[number][::step, 0, 0]
     penalty = effects.systems[0].group_penalties[number][::step, 0]
-    # A group has given way to a column until only its prior's pull is left.
-    pulls = np.einsum("ga,gas->gs", penalty, effects.systems[0].links[places[::step]]) @ axes
-    means = pulls / np.maximum(within, 1e-300)[:, None]
+    # The group's effect absorbs a column until only the gradient of its penalty is left.
+    gradients = (
+        np.einsum("ga,gas->gs", penalty, effects.systems[0].profile_slopes[places[::step]]) @ axes
+    )
+    means = gradients / np.maximum(within, 1e-300)[:, None]
     rows = np.maximum(penalised.problem.totals.rows(number)[::step], 2)
     inverses = 1 / (within + penalty[:, 0])
     return _Sampled(step, means, inverses, inverses * rows / (rows - 1))
 
 
-def _sums(part: Part, quantiles: Quantiles, reduced: Array, samples: list[_Sampled]) -> list[_Sums]:
+def _sums(
+    part: Part, quantiles: Quantiles, reduced: Array, samples: list[_Sampled]
+) -> list[_DensitySums]:
     """Return one part's sums for each grouping.
 
     Its columns times `reduced` are the terms, less what the groups' effects take over of them.
@@ -118,6 +122,6 @@ def _sums(part: Part, quantiles: Quantiles, reduced: Array, samples: list[_Sampl
             own.append((products.T * of_own) @ products)
         squares = into_groups.power(2) @ (centred**2 * part.squares[rows, None])
         sums.append(
-            _Sums(first.power(2).T @ densities, np.array(moments), squares.T, np.array(own))
+            _DensitySums(first.power(2).T @ densities, np.array(moments), squares.T, np.array(own))
         )
     return sums

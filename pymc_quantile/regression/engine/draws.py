@@ -1,11 +1,11 @@
 """Independent draws from a posterior that is normal, given its variances.
 
-The planes and the curves, which all rows share, are drawn first, from the sandwich covariance of
-`sandwich`. The groups' effects are then drawn given those. In the notation of `system`,
+The plain terms and the curves, which all rows share, are drawn first, from the sandwich covariance
+of `sandwich`. The groups' effects are then drawn given those. In the notation of `system`,
 
-    groups = their estimate - links (error of the shared coefficients) + Normal(0, rate F^-1),
+    groups = their estimate - B (error of the shared coefficients) + Normal(0, dispersion F^-1),
 
-where F is the groups' own part of the penalised curvature.
+where F is the groups' own part of the penalised curvature, and B are the `profile_slopes`.
 """
 
 import numpy as np
@@ -24,15 +24,17 @@ from pymc_quantile.regression.engine.solver import Penalised
 def shared_draws(
     posterior: Posterior, size: Size, count: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Return the errors of the planes (draw, level, term) and of the curves (draw, mode, effect).
+    """Return the errors of the plain terms and of the curves.
+
+    Their shapes are (draw, level, term) and (draw, component, effect).
 
     A noise whose size was learned from few units is Student's t.
     """
     errors = []
-    for planes, curves, freedom in posterior.noises:
-        if not len(planes):
+    for coefficients, curves, freedom in posterior.noises:
+        if not len(coefficients):
             continue
-        root = planes.reshape(len(planes), -1)
+        root = coefficients.reshape(len(coefficients), -1)
         if curves.size:
             root = np.hstack([root, curves.reshape(len(curves), -1)])
         draws = normal_draws(root, count, rng)
@@ -41,68 +43,76 @@ def shared_draws(
         elif freedom is not None and np.isfinite(freedom):
             draws *= corrections.students_t(freedom, count, rng)[:, None]
         errors.append(draws)
-    plane_errors, curve_errors = np.split(
-        sum(errors[1:], errors[0]), [posterior.planes.size], axis=1
+    plain_errors, curve_errors = np.split(
+        sum(errors[1:], errors[0]), [posterior.coefficients.size], axis=1
     )
     curves = curve_errors.reshape(count, *posterior.noises[0].curves.shape[1:])
-    return plane_errors.reshape(count, *posterior.planes.shape), curves
+    return plain_errors.reshape(count, *posterior.coefficients.shape), curves
 
 
 def effect_draws(
     penalised: Penalised,
     densities: list[Densities],
-    planes: Array,
+    coefficients: Array,
     curves: Array,
     rng: np.random.Generator,
 ) -> tuple[Array, Array, Array]:
-    """Return the planes' errors, the effects (draw, mode, effect), and the first mode's plain part.
+    """Return the plain terms' errors, the effects, and the `plain_part` of their first component.
 
-    `planes` and `curves` are from `shared_draws`. The groups give way to those, and have noise of
-    their own. Each prior variance is uncertain too, and moves the whole fit with it.
+    `coefficients` and `curves` are the errors from `shared_draws`. The effects have shape (draw,
+    component, effect). The groups' are drawn given those errors. Each prior variance is uncertain
+    too, and moves the whole fit with it.
     """
     layout = penalised.problem.layout
-    modes = penalised.modes
+    level_basis = penalised.level_basis
     last = penalised.effects
-    count = len(planes)
-    shared = np.concatenate([modes.readers.T @ planes, curves], axis=-1).astype(np.float32)
+    count = len(coefficients)
+    shared = np.concatenate([level_basis.duals.T @ coefficients, curves], axis=-1).astype(
+        np.float32
+    )
     effects = np.empty((count, len(last.systems), layout.size), np.float32)
-    for mode, (system, values) in enumerate(zip(last.systems, last.estimate.values)):
-        moves = corrections.uncertain_variances(last, mode)
+    for component, (system, values) in enumerate(zip(last.systems, last.estimate.values)):
+        moves = corrections.uncertain_variances(last, component)
         normals = rng.standard_normal((count, len(moves)), np.float32)
-        planes += modes.shapes[:, mode, None] * (normals @ moves[:, : layout.terms])[:, None]
+        coefficients += (
+            level_basis.functions[:, component, None]
+            * (normals @ moves[:, : layout.terms])[:, None]
+        )
 
-        # One product gives the mean, those moves, the curves' errors and the groups' giving way.
-        following = np.hstack([np.eye(layout.shared)[:, layout.terms :], -system.links.T])
-        factors = np.column_stack([np.ones(count, np.float32), normals, shared[:, mode]])
-        lines = np.vstack([values, moves[:, layout.terms :], following]).astype(np.float32)
-        effects[:, mode] = factors @ lines
+        # One product gives the mean, those moves, the curves' errors and the groups' conditional
+        # mean.
+        following = np.hstack([np.eye(layout.shared)[:, layout.terms :], -system.profile_slopes.T])
+        factors = np.column_stack([np.ones(count, np.float32), normals, shared[:, component]])
+        loadings = np.vstack([values, moves[:, layout.terms :], following]).astype(np.float32)
+        effects[:, component] = factors @ loadings
     if layout.groupings:
         effects[..., layout.curve_size :] += _noise_of_groups(penalised, densities, count, rng)
     plain_parts = plain_part(layout, last.curvature, effects[:, 0])
-    return planes, layout.within.own_effects(effects), plain_parts
+    return coefficients, layout.within.own_effects(effects), plain_parts
 
 
 def _noise_of_groups(
     penalised: Penalised, densities: list[Densities], count: int, rng: np.random.Generator
 ) -> Array:
-    """Draw the groups' own errors (draw, mode, effect), given the shared coefficients."""
+    """Draw the groups' own errors (draw, component, effect), given the shared coefficients."""
     layout = penalised.problem.layout
     systems = penalised.effects.systems
     noise = np.empty((layout.size - layout.curve_size, len(systems), count), np.float32)
-    for mode, system in enumerate(systems):
+    for component, system in enumerate(systems):
         assert system.groups is not None
-        rates = system.rates[layout.curve_size :]
-        factors = np.sqrt(rates * corrections.clustered_groups(penalised.effects, mode))
-        noise[:, mode] = system.groups.draw(count, rng) * factors[:, None].astype(np.float32)
+        dispersions = system.dispersions[layout.curve_size :]
+        factors = np.sqrt(dispersions * corrections.clustered_groups(penalised.effects, component))
+        noise[:, component] = system.groups.draw(count, rng) * factors[:, None].astype(np.float32)
     maps = [corrections.own_densities(penalised, *pair) for pair in enumerate(densities)]
     by_effect = np.concatenate([each.reshape(-1, len(systems), len(systems)) for each in maps])
     return (by_effect.astype(np.float32) @ noise).T
 
 
 def covariance_roots(penalised: Penalised, count: int, rng: np.random.Generator) -> list[Array]:
-    """Return, for each grouping, draws (draw, mode, slope, slope) of a root of its covariance.
+    """Return, for each grouping, draws of a root of its effects' covariance.
 
-    That is the covariance of all the groups' effects. The prior's gives far groups little weight.
+    The shape is (draw, component, slope, slope). It is the covariance of all the groups' effects,
+    as the prior's gives far groups little weight.
     """
     layout = penalised.problem.layout
     values = layout.within.own_effects(penalised.estimate.values)

@@ -12,7 +12,7 @@ from pymc_quantile.regression.engine.scores import RowScores
 PROBES = 4  # columns of random signs that stand for a grouping's, to find its design effect
 
 
-class Totals(NamedTuple):
+class RowTotals(NamedTuple):
     """Sums over the rows that stay the same throughout the iteration.
 
     `squares` is the diagonal of the sum of w^2 z z' over the effects' columns. `by_group` has for
@@ -35,8 +35,8 @@ class Totals(NamedTuple):
         return bool(within < 1e-9 * second.sum())
 
 
-def totals(part: Part) -> Totals:
-    """Return one part's `Totals`."""
+def totals(part: Part) -> RowTotals:
+    """Return one part's `RowTotals`."""
     squares = [part.squares @ part.columns.curves**2]
     squares += [part.squares @ columns.power(2) for columns in part.groups]
     marks = np.random.default_rng(0).normal(size=part.loadings.shape[0]) @ part.loadings
@@ -45,7 +45,7 @@ def totals(part: Part) -> Totals:
         np.array([np.bincount(codes, column, count) for column in values])
         for codes, count in zip(part.columns.codes, part.group_counts)
     ]
-    return Totals(np.concatenate(squares), by_group)
+    return RowTotals(np.concatenate(squares), by_group)
 
 
 class Curvature(NamedTuple):
@@ -73,11 +73,11 @@ class Curvature(NamedTuple):
 
 
 class EffectSums(NamedTuple):
-    """One pass's sums for the effects: their scores, their curvature and their dependence.
+    """One pass's sums for the effects: their scores, their curvature and their design effects.
 
-    `scores` has shape (mode, coefficient), for the plain terms and then all the effects. If rows
-    are dependent, `by_unit` (unit, mode, column) has the units' scores along the curves' columns
-    and the probes, and `by_row` the sum of the squares of the rows' own.
+    `scores` has shape (component, coefficient), for the plain terms and then all the effects. If
+    rows are dependent, `by_unit` (unit, component, column) has the units' scores along the curves'
+    columns and the probes, and `by_row` the sum of the squares of the rows' own.
     """
 
     scores: Array
@@ -115,6 +115,6 @@ def _along_directions(part: Part, scores: Array) -> tuple[Array, Array]:
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (count, PROBES))
         columns.append(signs[codes] * slopes[:, :1])
     directions = np.hstack(columns)
-    by_mode = [part.loadings @ (directions * score[:, None]) for score in scores.T]
-    by_unit = np.stack(by_mode, axis=1)
+    by_component = [part.loadings @ (directions * score[:, None]) for score in scores.T]
+    by_unit = np.stack(by_component, axis=1)
     return by_unit, (scores.T**2 * (part.squares / part.weights**2)) @ directions**2

@@ -1,8 +1,8 @@
-"""Newton's method for the effects of groups and curves, one linear system for each mode.
+"""Newton's method for the effects of groups and curves, one linear system for each component.
 
 With the effects a, their scores S, the curvature H and the penalty P, a round takes the step
 
-    a <- a + gain (H + P)^-1 (S - P a),
+    a <- a + size (H + P)^-1 (S - P a),
 
 and then updates each block's prior variance, and with it P (see `variances`).
 """
@@ -13,12 +13,12 @@ import numpy as np
 
 from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
-from pymc_quantile.regression.engine import rates, variances
+from pymc_quantile.regression.engine import dispersions, variances
 from pymc_quantile.regression.engine.effect_sums import Curvature, EffectSums
 from pymc_quantile.regression.engine.estimate import Estimate
 from pymc_quantile.regression.engine.groups import Crossing
+from pymc_quantile.regression.engine.newton_step import NewtonStep
 from pymc_quantile.regression.engine.problem import Problem
-from pymc_quantile.regression.engine.stride import Stride
 from pymc_quantile.regression.engine.system import System
 from pymc_quantile.regression.engine.terms import Layout
 
@@ -26,10 +26,10 @@ from pymc_quantile.regression.engine.terms import Layout
 class Effects(NamedTuple):
     """The effects after a round, with that round's systems and what it learned of each block.
 
-    `shift` (mode, term) is how the plain terms must move to make room for the effects' step.
-    `step` is that step's size, in posterior sds. `design_effects` have shape (mode, effect).
-    `absorbed` is the share of each mode's noise between the design's units that the curves have
-    followed, and so hidden.
+    `shift` (component, term) is how the plain terms must move with the effects' step. `step` is
+    that step's length, in posterior sds. `design_effects` have shape (component, effect).
+    `absorbed` is the share of each component's noise between the design's units that the curves
+    have fitted.
     """
 
     estimate: Estimate
@@ -38,7 +38,7 @@ class Effects(NamedTuple):
     curvature: Curvature
     design_effects: Array
     absorbed: Array
-    stride: Stride
+    newton_step: NewtonStep
     shift: Array
     step: float
 
@@ -48,72 +48,80 @@ class Effects(NamedTuple):
         return [block.prior for block in self.learned]
 
 
-class Begun(NamedTuple):
+class LastRound(NamedTuple):
     """What a round takes over from the last: the effects, their `priors`, and `absorbed`.
 
-    Given the last round's `stride`, it may take only a part of Newton's step.
+    Given the last round's `newton_step`, it may take only a part of the next.
     """
 
     values: Array
     priors: list[variances.Prior]
     absorbed: Array
-    stride: Stride | None = None
+    newton_step: NewtonStep | None = None
 
 
-def advanced(problem: Problem, begun: Begun, sums: EffectSums, noise: Array) -> Effects:
+def advanced(problem: Problem, last_round: LastRound, sums: EffectSums, noise: Array) -> Effects:
     """Return the effects after one round.
 
-    `noise` is the variance of a row's score in each mode.
+    `noise` is the variance of a row's score in each component.
     """
     layout = problem.layout
-    values, priors, absorbed, before = begun
+    values, priors, absorbed, before = last_round
     curvature = sums.curvature
-    hidden = np.outer(absorbed, problem.between[layout.terms :])
-    design = rates.design_effects(layout, problem.totals, sums, problem.source.scheme, hidden)
-    all_rates = np.outer(noise, rates.independent_rates(layout, problem.totals, curvature))
-    all_rates *= np.where(layout.smoothed_by_design, design, 1)
+    absorbed_by_effect = np.outer(absorbed, problem.between[layout.terms :])
+    design = dispersions.design_effects(
+        layout, problem.totals, sums, problem.source.scheme, absorbed_by_effect
+    )
+    all_dispersions = np.outer(
+        noise, dispersions.for_independent_rows(layout, problem.totals, curvature)
+    )
+    all_dispersions *= np.where(layout.smoothed_by_design, design, 1)
     crossing = Crossing(layout, curvature) if layout.groupings else None
     systems = []
-    for mode, of_mode in enumerate(all_rates):
-        in_mode = [prior.in_mode(mode) for prior in priors]
-        systems.append(System(layout, curvature, crossing, of_mode, in_mode))
+    for component, of_component in enumerate(all_dispersions):
+        in_component = [prior.in_component(component) for prior in priors]
+        systems.append(System(layout, curvature, crossing, of_component, in_component))
 
-    gradients = sums.scores - [system.pull(effects) for system, effects in zip(systems, values)]
-    stride = _newton(systems, curvature, gradients)
+    gradients = sums.scores - [
+        system.penalty_gradient(effects) for system, effects in zip(systems, values)
+    ]
+    newton_step = _newton(systems, curvature, gradients)
     if before is not None:
-        stride = before.followed_by(stride.moves, stride.forces)
-    learned = _learned(problem, priors, systems, values + stride.moves)
+        newton_step = before.followed_by(newton_step.moves, newton_step.gradients)
+    learned = _learned(problem, priors, systems, values + newton_step.moves)
     freedom = sum(block.freedom.sum() for block in learned)
-    decrement = np.abs(np.sum(stride.moves * stride.forces, axis=1)).sum()
+    decrement = np.abs(np.sum(newton_step.moves * newton_step.gradients, axis=1)).sum()
     return Effects(
-        estimate=Estimate.of(values + stride.gains * stride.moves, systems),
+        estimate=Estimate.of(values + newton_step.step_sizes * newton_step.moves, systems),
         learned=learned,
         systems=systems,
         curvature=curvature,
         design_effects=design,
-        absorbed=rates.absorbed_shares(layout, learned, problem.between, problem.totals.squares),
-        stride=stride,
-        shift=-stride.gains * plain_part(layout, curvature, stride.moves),
+        absorbed=dispersions.absorbed_shares(
+            layout, learned, problem.between, problem.totals.squares
+        ),
+        newton_step=newton_step,
+        shift=-newton_step.step_sizes * plain_part(layout, curvature, newton_step.moves),
         step=float(np.sqrt(decrement / (freedom + 1))),
     )
 
 
-def _newton(systems: list[System], curvature: Curvature, gradients: Array) -> Stride:
-    """Return Newton's whole step for these `gradients` (mode, coefficient)."""
+def _newton(systems: list[System], curvature: Curvature, gradients: Array) -> NewtonStep:
+    """Return Newton's whole step for these `gradients` (component, coefficient)."""
     layout = systems[0].layout
     plain = slice(layout.terms)
     steps = [system.solve(gradient[:, None])[:, 0] for system, gradient in zip(systems, gradients)]
     # The effects' gradient, without what the plain terms would take away alone.
     alone = np.linalg.solve(curvature.shared[plain, plain], gradients[:, plain].T).T
-    forces = gradients[:, layout.terms :] - alone @ _with_plain(layout, curvature).T
-    forces /= [[system.rates.mean()] for system in systems]
-    return Stride(np.array(steps)[:, layout.terms :], forces, np.ones((len(systems), 1)))
+    profiled = gradients[:, layout.terms :] - alone @ _with_plain(layout, curvature).T
+    profiled /= [[system.dispersions.mean()] for system in systems]
+    return NewtonStep(np.array(steps)[:, layout.terms :], profiled, np.ones((len(systems), 1)))
 
 
 def _learned(
     problem: Problem, priors: list[variances.Prior], systems: list[System], values: Array
 ) -> list[variances.Learned]:
-    """Return what the effects' new `values` (mode, effect) teach of each block's prior."""
+    """Return what the effects' new `values` (component, effect) teach of each block's prior."""
     layout = problem.layout
     own = layout.within.own_effects(values)
     covariances = zip(*(system.variances() for system in systems))
@@ -132,10 +140,10 @@ def _learned(
 
 
 def plain_part(layout: Layout, curvature: Curvature, values: Array) -> Array:
-    """Return the planes (mode, term) that come closest to these effects (mode, effect)."""
+    """Return the plain coefficients (component, term) whose fit is closest to these effects'."""
     plain = slice(layout.terms)
-    pulls = values @ _with_plain(layout, curvature)
-    return np.linalg.solve(curvature.shared[plain, plain], pulls.T).T
+    products = values @ _with_plain(layout, curvature)
+    return np.linalg.solve(curvature.shared[plain, plain], products.T).T
 
 
 def _with_plain(layout: Layout, curvature: Curvature) -> Array:
@@ -145,20 +153,22 @@ def _with_plain(layout: Layout, curvature: Curvature) -> Array:
 
 
 def main_direction(effects: Effects, sums: EffectSums, values: Array) -> Array:
-    """Return the mix of modes in which the effects are largest, in a round begun at `values`.
+    """Return the mix of components in which the effects are largest, in a round begun at `values`.
 
-    Every mode is shrunk as the first is, so that noise favours none. A slight preference for the
-    present order settles it when the effects are small.
+    Every component is shrunk as the first is, so that noise favours none. A slight preference for
+    the present order decides it when the effects are small.
     """
     first = effects.systems[0]
     layout = first.layout
-    pulls = sums.scores + [_times_curvature(layout, sums.curvature, mode) for mode in values]
-    fitted = first.solve(pulls.T).T[:, layout.terms :]
-    planes = plain_part(layout, sums.curvature, fitted)
-    moments = fitted @ pulls[:, layout.terms :].T - planes @ pulls[:, : layout.terms].T
+    products = sums.scores + [
+        _times_curvature(layout, sums.curvature, component) for component in values
+    ]
+    fitted = first.solve(products.T).T[:, layout.terms :]
+    coefficients = plain_part(layout, sums.curvature, fitted)
+    moments = fitted @ products[:, layout.terms :].T - coefficients @ products[:, : layout.terms].T
     freedom = sum(block.freedom[0] for block in effects.learned)
-    shares = np.pad(constants.MODE_PREFERENCE, (0, len(values) - 2))
-    preference = np.diag(shares) * freedom * first.rates.mean()
+    shares = np.pad(constants.COMPONENT_PREFERENCE, (0, len(values) - 2))
+    preference = np.diag(shares) * freedom * first.dispersions.mean()
     return np.linalg.eigh((moments + moments.T) / 2 + preference)[1][:, -1]
 
 

@@ -1,4 +1,4 @@
-"""The levels at which planes are found. Others are read between them."""
+"""The levels at which coefficients are fitted. Others are interpolated between them."""
 
 import numpy as np
 
@@ -9,12 +9,12 @@ _MOST_FINE_TERMS = 30  # With more, the finer grid's draws would fill the memory
 
 
 def least_level(rows: float, terms: int) -> float:
-    """Return how far into either tail a plane has enough rows beyond it for its intervals."""
+    """Return how far into either tail a level has enough rows beyond it for its intervals."""
     return (terms + constants.SPARE_ROWS) / rows
 
 
 def grid_levels(rows: float, terms: int) -> Array:
-    """Return the levels that get planes. They reach out to the `least_level`."""
+    """Return the levels that are fitted. They go out to the `least_level`."""
     lower = np.array(constants.LOWER_LEVELS)
     if rows >= constants.FURTHER_LEVELS_FROM * terms and terms <= _MOST_FINE_TERMS:
         lower = np.union1d(lower, constants.FURTHER_LEVELS)

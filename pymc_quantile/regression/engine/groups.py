@@ -17,7 +17,7 @@ MOST_OTHERS = 3000  # effects besides those of the largest grouping
 
 
 class Crossing:
-    """The curvature between groupings, which all modes share: C, and O off its diagonal.
+    """The curvature between groupings, which all components share: C, and O off its diagonal.
 
     `inner` and `outer` are the places of the largest grouping's effects, and of all the others'.
     """
@@ -47,7 +47,7 @@ class Crossing:
 
 
 class GroupSystem:
-    """One mode's F, factorised. `blocks` (group, slope, slope) are each grouping's diagonal."""
+    """One component's F, factorised. `blocks` (group, slope, slope) are on its diagonal."""
 
     def __init__(self, crossing: Crossing, blocks: list[Array]) -> None:
         self._crossing = crossing
@@ -56,10 +56,10 @@ class GroupSystem:
         schur = crossing.among_others.copy()
         self._factor = schur  # With one grouping, this and its inverse are empty.
         self._outer = schur
-        if (links := crossing.with_largest) is not None:
+        if (cross := crossing.with_largest) is not None:
             for k, places in zip(crossing.others, crossing.sets):
                 schur[places[:, :, None], places[:, None]] = blocks[k]
-            _eliminate(links.indptr, links.indices, links.data, self._inner, schur)
+            _eliminate(cross.indptr, cross.indices, cross.data, self._inner, schur)
             self._factor = linalg.cholesky(schur.T, lower=True, overwrite_a=True)
             half = linalg.lapack.dpotri(self._factor, lower=True)[0]
             self._outer = half + half.T
@@ -76,10 +76,10 @@ class GroupSystem:
         crossing = self._crossing
         if crossing.with_largest is None:
             return inner
-        links = crossing.with_largest.astype(outer.dtype, copy=False)
+        cross = crossing.with_largest.astype(outer.dtype, copy=False)
         result = np.empty((len(inner) + len(outer), inner.shape[1]), inner.dtype)
         result[crossing.outer] = outer
-        result[crossing.inner.ravel()] = inner - self._by_inner(self._inner, links @ outer)
+        result[crossing.inner.ravel()] = inner - self._by_inner(self._inner, cross @ outer)
         return result
 
     def solve(self, values: Array) -> Array:
@@ -95,9 +95,9 @@ class GroupSystem:
         """Return each grouping's diagonal blocks of F^-1."""
         crossing = self._crossing
         largest = self._inner
-        if (links := crossing.with_largest) is not None:
+        if (cross := crossing.with_largest) is not None:
             passed = np.zeros(largest.shape)
-            _quadratic_forms(links.indptr, links.indices, links.data, self._outer, passed)
+            _quadratic_forms(cross.indptr, cross.indices, cross.data, self._outer, passed)
             largest = largest + largest @ passed @ largest
         blocks = [self._outer[places[:, :, None], places[:, None]] for places in crossing.sets]
         blocks.insert(crossing.largest, largest)
@@ -123,10 +123,10 @@ def _eliminate(starts: Array, columns: Array, values: Array, inner: Array, schur
                 first = group * width + slope
                 second = group * width + other_slope
                 for i in range(starts[first], starts[first + 1]):
-                    line = schur[columns[i]]
+                    row = schur[columns[i]]
                     factor = values[i] * inner[group, slope, other_slope]
                     for j in range(starts[second], starts[second + 1]):
-                        line[columns[j]] -= factor * values[j]
+                        row[columns[j]] -= factor * values[j]
 
 
 @summing_kernel
@@ -142,7 +142,7 @@ def _quadratic_forms(
                 second = group * width + other_slope
                 total = 0.0
                 for i in range(starts[first], starts[first + 1]):
-                    line = outer[columns[i]]
+                    row = outer[columns[i]]
                     for j in range(starts[second], starts[second + 1]):
-                        total += values[i] * line[columns[j]] * values[j]
+                        total += values[i] * row[columns[j]] * values[j]
                 out[group, slope, other_slope] = total

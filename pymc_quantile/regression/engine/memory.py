@@ -18,7 +18,7 @@ _STAGE = 16  # The rows are this many times those of the sample that starts them
 
 
 def pilot_rows(terms: int) -> int:
-    """Return how many rows the first planes are fitted to."""
+    """Return how many rows the starting values are fitted to."""
     return max(1200, 40 * terms)
 
 
@@ -51,7 +51,7 @@ class MemorySource:
         self._basis = basis
         size = len(whole.y)
         step = _PART_VALUES // max(whole.x.shape[1], 16)
-        if size <= 2 * step or whole.loans is not None:
+        if size <= 2 * step or whole.imputation is not None:
             whole = self._whitened(whole)
             self._basis = None
             self._parts = [whole]

@@ -10,22 +10,23 @@ from pymc_quantile.common.types import Array
 class Noise(NamedTuple):
     """One source of error, as a root of its covariance.
 
-    `planes` has shape (line, level, term), and `curves` (line, mode, effect). It was learned with
-    so many degrees of `freedom`, where None stands for the sampling design's.
+    `coefficients` has shape (rank, level, term), and `curves` (rank, component, effect). The
+    covariance was estimated with so many degrees of `freedom`, where None stands for the sampling
+    design's.
     """
 
-    planes: Array
+    coefficients: Array
     curves: Array
     freedom: float | None
 
     @classmethod
-    def of_planes(cls, planes: Array) -> "Noise":
+    def of_coefficients(cls, coefficients: Array) -> "Noise":
         """Return the noise of a fit without effects, with the design's degrees of freedom."""
-        return cls(planes, np.zeros((len(planes), 0, 0)), None)
+        return cls(coefficients, np.zeros((len(coefficients), 0, 0)), None)
 
     def scaled(self, of_terms: Array | float, of_effects: Array | float) -> "Noise":
-        """Return the noise with its planes and its curves multiplied by these factors."""
-        return Noise(self.planes * of_terms, self.curves * of_effects, self.freedom)
+        """Return the noise with its plain terms and its curves multiplied by these factors."""
+        return Noise(self.coefficients * of_terms, self.curves * of_effects, self.freedom)
 
 
 def _unit_columns(flat: Array) -> tuple[Array, Array]:
@@ -35,7 +36,7 @@ def _unit_columns(flat: Array) -> tuple[Array, Array]:
 
 
 def compressed(root: Array) -> Array:
-    """Return a root of the same covariance, with not many more lines than there are variables."""
+    """Return a root of the same covariance, with not many more rows than there are variables."""
     flat = root.reshape(len(root), -1)
     if flat.shape[0] <= 1.5 * flat.shape[1]:
         return root

@@ -12,7 +12,7 @@ from pymc_quantile.designs import combinations, partitioned
 from pymc_quantile.designs.schemes import GROUPS, Scheme
 from pymc_quantile.designs.size import Size
 from pymc_quantile.designs.units import Units, warn_of_survey_weights
-from pymc_quantile.regression.engine import heaps
+from pymc_quantile.regression.engine.end_masses import EndMass, find_end_masses, spread_out
 from pymc_quantile.regression.engine.memory import sampled
 from pymc_quantile.regression.engine.rows import Part, Sums
 from pymc_quantile.regression.engine.terms import Layout
@@ -21,7 +21,7 @@ from pymc_quantile.regression.formulas.algebra import require_few_terms
 from pymc_quantile.regression.formulas.evaluation import Evaluation
 from pymc_quantile.regression.formulas.factors import is_coded
 from pymc_quantile.regression.formulas.formula import Formula
-from pymc_quantile.regression.tables import gate
+from pymc_quantile.regression.tables import validation
 from pymc_quantile.regression.tables.preparation import Prepared, describe_rows, prepare
 from pymc_quantile.regression.tables.reader import Dropped, Reader, RowOptions, Rows
 
@@ -30,7 +30,7 @@ _STAGE = 16  # The passes start from one row in so many,
 _MOST_SAMPLED = 400_000  # up to this number.
 
 
-class _Survey(NamedTuple):
+class _Scan(NamedTuple):
     """What the first pass learns of one partition."""
 
     sample: pd.DataFrame
@@ -65,7 +65,7 @@ def _first_of_groups(formula: Formula, frame: pd.DataFrame) -> Array:
     return np.any([np.zeros(len(frame), bool), *firsts], axis=0)
 
 
-def _survey(partition: pd.DataFrame, reader: Reader, count: int, seed: list[int]) -> _Survey | None:
+def _scan(partition: pd.DataFrame, reader: Reader, count: int, seed: list[int]) -> _Scan | None:
     """Return a sample of one partition's rows and its totals. There are `count` partitions."""
     if not len(partition):
         return None
@@ -79,7 +79,7 @@ def _survey(partition: pd.DataFrame, reader: Reader, count: int, seed: list[int]
     chosen = np.random.default_rng(seed).random(len(weights)) < chance
     sample = partition.iloc[rows.index[chosen]]
     totals = partitioned.Totals.of(rows.units)
-    return _Survey(sample, (weights / chance)[chosen], is_special[chosen], totals, rows.dropped)
+    return _Scan(sample, (weights / chance)[chosen], is_special[chosen], totals, rows.dropped)
 
 
 class _Builder(NamedTuple):
@@ -87,13 +87,13 @@ class _Builder(NamedTuple):
 
     reader: Reader
     layout: Layout
-    end_heaps: list[heaps.EndHeap]
+    end_masses: list[EndMass]
 
     def part(self, frame: pd.DataFrame, units: Units, rng: np.random.Generator) -> Part:
         """Return these rows as the solver takes them."""
         design = self.layout.training.design
         frame = design.conform(frame, [name for name in frame if name in design.frame])
-        y = heaps.spread_out(design.response_of(frame), self.end_heaps)
+        y = spread_out(design.response_of(frame), self.end_masses)
         scheme = partitioned.scheme_of(units, rng)
         return Part.of(self.layout.fitted_columns(frame), y, units, scheme, self.layout)
 
@@ -142,28 +142,28 @@ class DaskSource:
         self._reader = Reader(formula, captured, options, is_partitioned=True)
         self._partitions = data[list(dict.fromkeys(used))].to_delayed()
 
-        survey = dask.delayed(_survey)
+        scan = dask.delayed(_scan)
         reader = dask.delayed(self._reader, traverse=False)
         jobs = [
-            survey(delayed, reader, len(self._partitions), [seed, k])
+            scan(delayed, reader, len(self._partitions), [seed, k])
             for k, delayed in enumerate(self._partitions)
         ]
-        surveys = [partition for partition in dask.compute(*jobs) if partition is not None]
-        dropped = Dropped.join([partition.dropped for partition in surveys])
+        scans = [partition for partition in dask.compute(*jobs) if partition is not None]
+        dropped = Dropped.join([partition.dropped for partition in scans])
         dropped.warn()
-        totals = partitioned.Totals.join([partition.totals for partition in surveys])
+        totals = partitioned.Totals.join([partition.totals for partition in scans])
         warn_of_survey_weights(totals.counts, totals.rows, totals.is_fractional)
-        self.prepared, self._builder, self.samples = self._start_from(surveys, totals, dropped)
+        self.prepared, self._builder, self.samples = self._start_from(scans, totals, dropped)
 
     def _start_from(
-        self, surveys: list[_Survey], totals: partitioned.Totals, dropped: Dropped
+        self, scans: list[_Scan], totals: partitioned.Totals, dropped: Dropped
     ) -> tuple[Prepared, _Builder, list[Part]]:
         """Return the prepared sample, the workers' builder of parts, and the solver's samples."""
-        tables = [partition.sample for partition in surveys if len(partition.sample)]
+        tables = [partition.sample for partition in scans if len(partition.sample)]
         sample = pd.concat(tables, ignore_index=True)
-        weights = np.concatenate([partition.weights for partition in surveys])
+        weights = np.concatenate([partition.weights for partition in scans])
         weights *= totals.weights / weights.sum()
-        is_special = np.concatenate([partition.is_special for partition in surveys])
+        is_special = np.concatenate([partition.is_special for partition in scans])
         is_special |= _first_of_groups(self._reader.formula, sample)
         chosen, stands_for = sampled(weights, _KEPT_ROWS, np.random.default_rng(self._seed))
         kept = np.zeros(len(weights))
@@ -172,7 +172,7 @@ class DaskSource:
 
         formula = self._reader.formula
         options = self._reader.options
-        gate.check_types(formula, sample)
+        validation.check_types(formula, sample)
         sampling = type(options.sampling)(sampling_weights=kept, clusters=options.sampling.clusters)
         reader = Reader(formula, self._reader.captured, options._replace(sampling=sampling))
         rows: Rows = reader.read(sample)._replace(named=options.sampling.names(list(sample)))
@@ -185,10 +185,10 @@ class DaskSource:
                 "partition by partition. Give a spline its `knots` and bounds, use plain powers "
                 "and numbers, or compute the term as a column."
             )
-        end_heaps = []
+        end_masses = []
         if design.is_mixed:
-            end_heaps = heaps.find_end_heaps(design.y, training.units.weights, training.sides)
-        builder = _Builder(self._reader, Layout(training), end_heaps)
+            end_masses = find_end_masses(design.y, training.units.weights, training.sides)
+        builder = _Builder(self._reader, Layout(training), end_masses)
         rng = np.random.default_rng(self._seed)
         units = Units(kept[kept > 0] * (totals.weights / kept.sum()))
         samples = [builder.part(sample[kept > 0], units, rng)]

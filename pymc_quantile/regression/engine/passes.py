@@ -8,20 +8,21 @@ from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.engine.effect_sums import EffectSums, effect_sums
 from pymc_quantile.regression.engine.estimate import Estimate
-from pymc_quantile.regression.engine.modes import Modes
+from pymc_quantile.regression.engine.level_basis import LevelBasis
 from pymc_quantile.regression.engine.problem import Problem
 from pymc_quantile.regression.engine.rows import Part
-from pymc_quantile.regression.engine.scores import Offsets, PlaneSums, RowScores, smoothed_sums
+from pymc_quantile.regression.engine.scores import Offsets, RowScores, ScoreSums, smoothed_sums
 from pymc_quantile.regression.engine.variances import Prior
 
 
-class View(NamedTuple):
-    """What a part needs to know of the effects. `spacing` is the plane of the quartiles' gap.
+class EffectState(NamedTuple):
+    """What a part needs to know of the effects. `spacing` are the coefficients of the spread.
 
-    `least_bandwidth` is the sd that smooths every row's score besides its own, in the modes' units.
+    The spread is the gap between the quantiles at 0.2 and 0.8. `least_bandwidth` is the sd that
+    smooths every row's score besides its own, in the components' units.
     """
 
-    modes: Modes
+    level_basis: LevelBasis
     estimate: Estimate
     grouping: int
     borrowed: Array
@@ -31,22 +32,27 @@ class View(NamedTuple):
 
     @classmethod
     def of(
-        cls, problem: Problem, modes: Modes, estimate: Estimate, priors: list[Prior], planes: Array
-    ) -> "View":
-        """Return the view of these effects, beside these planes (level, term)."""
-        low, high = np.searchsorted(modes.levels, [0.2, 0.8])
+        cls,
+        problem: Problem,
+        level_basis: LevelBasis,
+        estimate: Estimate,
+        priors: list[Prior],
+        coefficients: Array,
+    ) -> "EffectState":
+        """Return what a part needs of these effects, beside these `coefficients` (level, term)."""
+        low, high = np.searchsorted(level_basis.levels, [0.2, 0.8])
         return cls(
-            modes,
+            level_basis,
             estimate,
             problem.layout.largest if problem.layout.groupings else 0,
             problem.borrowed(priors),
-            planes[high] - planes[low],
+            coefficients[high] - coefficients[low],
             problem.source.is_dependent,
             problem.least_bandwidth,
         )
 
-    def steadied(self, part: Part, rows: RowScores) -> RowScores:
-        """Return the rows' scores, with a small group's curvature drawn towards its usual one."""
+    def with_shrunk_curvature(self, part: Part, rows: RowScores) -> RowScores:
+        """Return the rows' scores, with a small group's curvature shrunk towards its usual one."""
         share = np.full(len(part.y), constants.LEAST_BORROWED)
         if len(self.borrowed):
             share = np.maximum(share, self.borrowed[part.columns.codes[self.grouping]])
@@ -57,13 +63,13 @@ class View(NamedTuple):
 
 
 def pass_sums(
-    part: Part, levels: Array, planes: Array, bandwidths: Array, view: View | None
-) -> tuple[PlaneSums, EffectSums | None]:
+    part: Part, levels: Array, coefficients: Array, bandwidths: Array, view: EffectState | None
+) -> tuple[ScoreSums, EffectSums | None]:
     """Return all that one pass needs from one part."""
     if view is None:
-        return smoothed_sums(part, levels, planes, bandwidths)[0], None
+        return smoothed_sums(part, levels, coefficients, bandwidths)[0], None
     variances = view.estimate.variances(part)
     variances += view.least_bandwidth**2 / variances.shape[1]
-    offsets = Offsets(view.modes, view.estimate.means(part), variances)
-    sums, rows = smoothed_sums(part, levels, planes, bandwidths, offsets)
-    return sums, effect_sums(part, view.steadied(part, rows), view.is_dependent)
+    offsets = Offsets(view.level_basis, view.estimate.means(part), variances)
+    sums, rows = smoothed_sums(part, levels, coefficients, bandwidths, offsets)
+    return sums, effect_sums(part, view.with_shrunk_curvature(part, rows), view.is_dependent)

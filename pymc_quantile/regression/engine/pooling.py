@@ -9,7 +9,7 @@ variance v,
     draw = smooth + kept * m + sqrt(kept) * (d - m),    kept = m^2 / (m^2 + 3 v),
 
 which is the posterior of d under a normal prior that shrinks it by `kept`. A kink stands out more
-as rows accumulate, so its bias fades. A plane on a heap of tied values is kept whole.
+as rows accumulate, so its bias fades. A level that lies on a point mass is not smoothed.
 """
 
 from typing import NamedTuple
@@ -19,7 +19,7 @@ from scipy.special import logit
 
 from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
-from pymc_quantile.regression.exact.planes import typical_size
+from pymc_quantile.regression.exact.solutions import typical_size
 
 
 class Pooling(NamedTuple):
@@ -38,10 +38,10 @@ def across_levels(change: Array, errors: Array) -> Array:
     return (change @ np.ascontiguousarray(errors.transpose(2, 1, 0))).transpose(2, 1, 0)
 
 
-def pooling_of(mean: Array, root: Array, heaped: Array, levels: Array, rows: float) -> Pooling:
-    """Return the pooling for planes with this `mean`, and this `root` of their covariance.
+def pooling_of(mean: Array, root: Array, tied: Array, levels: Array, rows: float) -> Pooling:
+    """Return the pooling for coefficients with this `mean`, and this `root` of their covariance.
 
-    The first term is the height at the mean covariates. `heaped` is as in `planes.Planes`.
+    The first term is the height at the mean covariates. `tied` is as in `plain_terms.Iterate`.
     """
     terms = mean.shape[1]
     identity = np.eye(len(levels))
@@ -49,15 +49,15 @@ def pooling_of(mean: Array, root: Array, heaped: Array, levels: Array, rows: flo
     covariances = by_term @ by_term.mT
     information = rows * levels * (1 - levels) / terms
     variances = np.einsum("tll->l", covariances)
-    calm = np.quantile(np.append(variances[heaped < 1], variances.max()), 0.25)
-    is_wild = variances > constants.POOLING_WILD**2 * calm
-    of_heights, of_slopes = _smoothers(mean[:, 0], variances, is_wild, levels, information)
+    usual_variance = np.quantile(np.append(variances[tied < 1], variances.max()), 0.25)
+    is_erratic = variances > constants.POOLING_ERRATIC**2 * usual_variance
+    of_heights, of_slopes = _smoothers(mean[:, 0], variances, is_erratic, levels, information)
     rough = identity - np.stack([of_heights, *[of_slopes] * (terms - 1)])
     departure = (rough @ mean.T[..., None])[..., 0]
     variance = ((rough @ covariances) * rough).sum(axis=-1)
     total = departure**2 + constants.POOLING_EVIDENCE * variance
     kept = np.divide(departure**2, total, out=np.ones_like(departure), where=total > 0)
-    kept = np.maximum(kept, np.minimum(heaped / constants.POOLING_TIED + is_wild, 1) ** 2)
+    kept = np.maximum(kept, np.minimum(tied / constants.POOLING_TIED + is_erratic, 1) ** 2)
     added = (1 - kept) * (constants.POOLING_BIAS + constants.POOLING_OVERFIT / information)
     widening = np.minimum(np.sqrt(1 + added), constants.POOLING_MOST_WIDENING)
     change = widening[..., None] * (identity - (1 - np.sqrt(kept))[..., None] * rough)
@@ -65,7 +65,7 @@ def pooling_of(mean: Array, root: Array, heaped: Array, levels: Array, rows: flo
 
 
 def _smoothers(
-    heights: Array, variances: Array, is_wild: Array, levels: Array, information: Array
+    heights: Array, variances: Array, is_erratic: Array, levels: Array, information: Array
 ) -> tuple[Array, Array]:
     """Return the two matrices (level, level) that smooth the heights, and the slopes."""
     variances = variances + 1e-6 * typical_size(variances)
@@ -80,8 +80,8 @@ def _smoothers(
     )
     weights = window * np.sqrt(relative_precision * levels * (1 - levels))
     usual = np.maximum(variances, typical_size(variances))[:, None]
-    weights *= np.minimum(constants.POOLING_WILD * usual / variances, 1) ** 2
-    weights[np.ix_(~is_wild, is_wild)] = 0.0
+    weights *= np.minimum(constants.POOLING_ERRATIC * usual / variances, 1) ** 2
+    weights[np.ix_(~is_erratic, is_erratic)] = 0.0
     of_heights = _smoother(gaps[..., None] ** np.arange(4), weights)
     rises = heights - (of_heights @ heights)[:, None]
     rises /= np.abs(rises * np.sqrt(weights)).max(axis=1, keepdims=True).clip(1e-300)

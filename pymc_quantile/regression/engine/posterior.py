@@ -9,7 +9,7 @@ from pymc_quantile.common.types import Array
 from pymc_quantile.designs.schemes import Crossed
 from pymc_quantile.designs.size import effective_number
 from pymc_quantile.regression.engine import corrections, effects
-from pymc_quantile.regression.engine.axes import Axes
+from pymc_quantile.regression.engine.axes import UncorrelatedAxes
 from pymc_quantile.regression.engine.densities import Densities, group_densities
 from pymc_quantile.regression.engine.normal import Noise
 from pymc_quantile.regression.engine.pooling import Pooling, across_levels, pooling_of
@@ -20,12 +20,12 @@ from pymc_quantile.regression.engine.terms import Layout
 
 
 class Posterior(NamedTuple):
-    """The mean `planes` (level, term), and the independent `noises` that add up to their error.
+    """The mean `coefficients` (level, term), and the independent `noises` that make up their error.
 
     `densities` are each grouping's, which the draws of its effects need.
     """
 
-    planes: Array
+    coefficients: Array
     noises: list[Noise]
     densities: list[Densities]
 
@@ -38,15 +38,15 @@ def plain_posterior(
     parts = plain_sandwich(source, solution)
     unidentified = corrections.unidentified_rows(parts.unidentified, levels)
     root = np.concatenate([parts.root(), unidentified])
-    pooling = Pooling(state.planes, None)
+    pooling = Pooling(state.coefficients, None)
     if pool:
         rows = layout.training.size.effective_rows
-        pooling = pooling_of(state.planes, root, state.heaped, levels, rows)
-    noises = [Noise.of_planes(pooling.of(root))]
+        pooling = pooling_of(state.coefficients, root, state.tied, levels, rows)
+    noises = [Noise.of_coefficients(pooling.of(root))]
     if isinstance(source.scheme, Crossed):
-        by_unit = Noise.of_planes(pooling.of(parts.by_unit()))
+        by_unit = Noise.of_coefficients(pooling.of(parts.by_unit()))
         noises = corrections.two_way_clusters(layout, levels, source.scheme, by_unit)
-        noises.append(Noise.of_planes(pooling.of(unidentified)))
+        noises.append(Noise.of_coefficients(pooling.of(unidentified)))
     return Posterior(pooling.mean, noises, [])
 
 
@@ -55,23 +55,27 @@ def posterior_with_effects(source: Source, solution: Solution) -> Posterior:
     levels, state, _, penalised = solution
     assert penalised is not None
     layout = penalised.problem.layout
-    axes = Axes.uncorrelated(penalised)
+    axes = UncorrelatedAxes.of_effects(penalised)
     back = axes.inverse()
-    directions = back.of_modes[0, : layout.terms].T
+    directions = back.of_components[0, : layout.terms].T
     parts = sandwich(source, solution, directions)
     unidentified = corrections.unidentified_rows(parts.unidentified, levels)
 
-    # What is pooled is the plane of the whole fit, which the effects leave as it was.
+    # What is pooled is the whole fit's projection on the plain terms, which the effects leave as it
+    # was.
     closest = effects.plain_part(layout, penalised.effects.curvature, penalised.estimate.values)
-    taken = penalised.modes.shapes @ closest
-    root = np.concatenate([source.scheme.root(parts.by_design.planes), unidentified])
+    taken = penalised.level_basis.functions @ closest
+    root = np.concatenate([source.scheme.root(parts.by_design.coefficients), unidentified])
     rows = layout.training.size.effective_rows
-    pooling = pooling_of(state.planes + taken, root, state.heaped, levels, rows)
+    pooling = pooling_of(state.coefficients + taken, root, state.tied, levels, rows)
 
     noises = _corrected(source, penalised, parts, axes, pooling)
     if densities := group_densities(source, solution, directions):
         change = corrections.profile_hessian(penalised, densities, directions)
-        noises = [noise._replace(planes=across_levels(change, noise.planes)) for noise in noises]
+        noises = [
+            noise._replace(coefficients=across_levels(change, noise.coefficients))
+            for noise in noises
+        ]
     noises = [back.of(noise) for noise in noises]
     no_curves = np.zeros((len(unidentified), *noises[0].curves.shape[1:]))
     noises.append(Noise(pooling.of(unidentified), no_curves, None))
@@ -79,18 +83,18 @@ def posterior_with_effects(source: Source, solution: Solution) -> Posterior:
 
 
 def _corrected(
-    source: Source, penalised: Penalised, parts: Sandwich, axes: Axes, pooling: Pooling
+    source: Source, penalised: Penalised, parts: Sandwich, axes: UncorrelatedAxes, pooling: Pooling
 ) -> list[Noise]:
     """Return the sandwich's noises along the `axes`, with the corrections that go term by term."""
     layout = penalised.problem.layout
-    modes = penalised.modes
+    level_basis = penalised.level_basis
 
-    def noise_of(shared: Array, freedom: float | None, planes: Array | float = 0.0) -> Noise:
+    def noise_of(shared: Array, freedom: float | None, coefficients: Array | float = 0.0) -> Noise:
         plain, curves = np.split(shared, [layout.terms], axis=-1)
-        return axes.of(Noise(planes + modes.shapes @ plain, curves, freedom))
+        return axes.of(Noise(coefficients + level_basis.functions @ plain, curves, freedom))
 
     def of_units(influence: Influence, freedom: float | None) -> Noise:
-        noise = noise_of(influence.shared, freedom, pooling.of(influence.planes))
+        noise = noise_of(influence.shared, freedom, pooling.of(influence.coefficients))
         if not influence.leverage.size:
             return noise
         return noise.scaled(corrections.cluster_leverage(influence.leverage)[:, None], 1.0)
@@ -99,12 +103,14 @@ def _corrected(
     by_unit = by_unit.scaled(*np.split(corrections.residual_freedom(penalised), [layout.terms]))
     scheme = source.scheme
     if isinstance(scheme, Crossed):
-        noises = corrections.two_way_clusters(layout, modes.levels, scheme, by_unit)
+        noises = corrections.two_way_clusters(layout, level_basis.levels, scheme, by_unit)
     else:
         # With their leverage corrected, the units' variance needs only Student's t.
         units = layout.training.size.units if parts.by_design.leverage.size else None
         noises = [
-            Noise(scheme.root(by_unit.planes), scheme.root(by_unit.curves), units and units - 1)
+            Noise(
+                scheme.root(by_unit.coefficients), scheme.root(by_unit.curves), units and units - 1
+            )
         ]
 
     for number, influence in parts.by_group.items():
@@ -113,7 +119,7 @@ def _corrected(
         groups = effective_number(corrections.leverage_shares(influence.leverage))
         by_group = of_units(influence, groups.min() - 1)
         excess = corrections.cluster_excess(
-            layout, modes.levels, by_group, noises, groups, constants.GROUP_EVIDENCE
+            layout, level_basis.levels, by_group, noises, groups, constants.GROUP_EVIDENCE
         )
         noises.append(excess)
     if parts.of_curves is not None:

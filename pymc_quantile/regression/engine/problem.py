@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
-from pymc_quantile.regression.engine.effect_sums import Totals
+from pymc_quantile.regression.engine.effect_sums import RowTotals
 from pymc_quantile.regression.engine.rows import Source
 from pymc_quantile.regression.engine.terms import Layout
 from pymc_quantile.regression.engine.variances import Prior
@@ -15,13 +15,14 @@ from pymc_quantile.regression.engine.variances import Prior
 class Problem(NamedTuple):
     """The rows, the order of their effects, and some sums over them. `spread` is the response's.
 
-    `between` is from `rates.between_shares`. The last two fields are for a second run: a mask for
-    each grouping of the groups that are hardly to be pooled, and a floor as in `passes.View`.
+    `between` is from `dispersions.between_shares`. The last two fields are for a second run: a mask
+    for each grouping of the groups that are hardly to be pooled, and a floor as in
+    `passes.EffectState`.
     """
 
     source: Source
     layout: Layout
-    totals: Totals
+    totals: RowTotals
     spread: float
     between: Array
     loosened: list[Array] | None = None

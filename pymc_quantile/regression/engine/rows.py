@@ -17,13 +17,13 @@ from pymc_quantile.regression.engine.terms import Columns, Layout, indicators
 Sums = TypeVar("Sums")
 
 
-class Loans(NamedTuple):
-    """What `censoring` did to some rows: their limits, their sides and their donors' positions.
+class Imputation(NamedTuple):
+    """What `censoring` did to some rows: where and on which side each was censored, and its donor.
 
     A row that was seen has the side 0, and is its own donor.
     """
 
-    limits: Array
+    censored_at: Array
     sides: Array
     donors: Array
 
@@ -33,7 +33,7 @@ class Loans(NamedTuple):
         Beyond a limit at the level u, a response is below the level t with the chance
         (t - u) / (1 - u), and likewise on the left (Portnoy, 2003).
         """
-        limit_levels = (fitted < self.limits[:, None]) @ level_masses(levels)
+        limit_levels = (fitted < self.censored_at[:, None]) @ level_masses(levels)
         place = limit_levels[:, None].clip(1e-9, 1 - 1e-9)
         right = (levels - place).clip(0) / (1 - place)
         left = np.minimum(levels / place, 1)
@@ -47,7 +47,7 @@ class Part:
 
     A row's weighted score has the variance `squares` times that of its score, if rows are
     independent. `loadings` (unit, row) are the sampling design's. `group_counts` has each
-    grouping's number of groups. `visibility` explains the `horizons`.
+    grouping's number of groups. `identification` explains the `censoring_limits`.
     """
 
     columns: Columns
@@ -56,8 +56,8 @@ class Part:
     squares: Array
     loadings: Matrix
     group_counts: tuple[int, ...] = ()
-    horizons: Array | None = None
-    loans: Loans | None = None
+    censoring_limits: Array | None = None
+    imputation: Imputation | None = None
 
     @classmethod
     def of(cls, columns: Columns, y: Array, units: Units, scheme: Scheme, layout: Layout) -> "Part":
@@ -100,7 +100,7 @@ class Part:
         return product
 
     def take(self, rows: slice | Array) -> "Part":
-        """Return these rows, without their loans."""
+        """Return these rows, without their `imputation`."""
         return replace(
             self,
             columns=self.columns.take(rows),
@@ -108,8 +108,10 @@ class Part:
             weights=self.weights[rows],
             squares=self.squares[rows],
             loadings=self.loadings[:, rows],
-            horizons=None if self.horizons is None else self.horizons[:, rows],
-            loans=None,
+            censoring_limits=None
+            if self.censoring_limits is None
+            else self.censoring_limits[:, rows],
+            imputation=None,
         )
 
     def weighted(self, weights: Array) -> "Part":

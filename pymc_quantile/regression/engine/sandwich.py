@@ -1,12 +1,12 @@
-"""The textbook covariance of the planes and the curves, with nothing tuned.
+"""The textbook covariance of the plain terms and the curves, with nothing tuned.
 
 The solution moves linearly with its scores, so its covariance is the sandwich
 
     (H + P)^-1 (V + P v P) (H + P)^-1,
 
 where H is the loss's curvature, P the penalty, V the scores' covariance under the sampling design,
-and v the effects' prior covariance. Each part is kept as a root, whose lines are independent
-sources of error. `corrections` has what is added to it.
+and v the effects' prior covariance. Each part is kept as a root, whose rows are independent sources
+of error. `corrections` has what is added to it.
 """
 
 from typing import NamedTuple
@@ -25,12 +25,12 @@ from pymc_quantile.regression.engine.unit_sums import Reduction, UnitSums, unit_
 class Influence(NamedTuple):
     """How far each independent unit's scores move the solution.
 
-    `planes` (unit, level, term) are J^-1 times the scores, as if the effects were held. `shared`
-    (unit, mode, shared) is what the effects add by moving too. Where the units are whole groups,
-    `leverage` (unit, term) is each one's share in the information on a plain term.
+    `coefficients` (unit, level, term) are J^-1 times the scores, as if the effects were held.
+    `shared` (unit, component, shared) is what the effects add by moving too. Where the units are
+    whole groups, `leverage` (unit, term) is each one's share in the information on a plain term.
     """
 
-    planes: Array
+    coefficients: Array
     shared: Array
     leverage: Array
 
@@ -38,10 +38,10 @@ class Influence(NamedTuple):
 class Sandwich(NamedTuple):
     """The parts of the covariance.
 
-    `by_design` gives V. For each grouping that the design's units do not hold whole,
-    `of_groups` has a root (line, mode, shared) of its part in P v P, and `by_group` the influence
-    of its groups. `of_curves` is the root for the curves. `unidentified` (level, term) is J^-1
-    times the weight of the rows whose quantile the censoring hides.
+    `by_design` gives V. For each grouping that the design's units do not hold whole, `of_groups`
+    has a root (rank, component, shared) of its part in P v P, and `by_group` the influence of its
+    groups. `of_curves` is the root for the curves. `unidentified` (level, term) is J^-1 times the
+    weight of the rows whose quantile is unidentified.
     """
 
     by_design: Influence
@@ -63,20 +63,20 @@ class PlainSandwich(NamedTuple):
     unidentified: Array
 
     def root(self) -> Array:
-        """Return a root (line, level, term) of the covariance."""
+        """Return a root (rank, level, term) of the covariance."""
         return _times_inverses(compressed(self.scheme.root(self.scores)), self.inverses)
 
     def by_unit(self) -> Array:
-        """Return how far each unit moves the planes, shape (unit, level, term)."""
+        """Return each unit's influence on the coefficients, shape (unit, level, term)."""
         return _times_inverses(self.scores, self.inverses)
 
 
 def plain_sandwich(source: Source, solution: Solution) -> PlainSandwich:
     """Return the sandwich of a fit without effects. It takes one more pass over the rows."""
     levels, state, *_ = solution
-    (sums,) = source.total(unit_sums, levels, state.planes, None)
-    unidentified = _times_inverses(sums.unseen[None], state.inverses)[0]
-    return PlainSandwich(source.scheme, sums.planes, state.inverses, unidentified)
+    (sums,) = source.total(unit_sums, levels, state.coefficients, None)
+    unidentified = _times_inverses(sums.unidentified[None], state.inverses)[0]
+    return PlainSandwich(source.scheme, sums.coefficients, state.inverses, unidentified)
 
 
 def sandwich(source: Source, solution: Solution, axes: Array) -> Sandwich:
@@ -87,7 +87,7 @@ def sandwich(source: Source, solution: Solution, axes: Array) -> Sandwich:
     levels, state, _, penalised = solution
     assert penalised is not None
     reduction = _reduction(penalised, axes)
-    by_design, *by_group = source.total(unit_sums, levels, state.planes, reduction)
+    by_design, *by_group = source.total(unit_sums, levels, state.coefficients, reduction)
     layout = penalised.problem.layout
     curves = len(layout.blocks) - len(layout.groupings)
     others = [k for k in range(len(layout.groupings)) if k not in reduction.nested]
@@ -96,26 +96,31 @@ def sandwich(source: Source, solution: Solution, axes: Array) -> Sandwich:
         {k: _influence(sums, state.inverses, penalised) for k, sums in zip(others, by_group)},
         {k: _prior_root(penalised, [curves + k]) for k in others},
         _prior_root(penalised, list(range(curves))) if curves else None,
-        _times_inverses(by_design.unseen[None], state.inverses)[0],
+        _times_inverses(by_design.unidentified[None], state.inverses)[0],
     )
 
 
 def _reduction(penalised: Penalised, axes: Array) -> Reduction:
-    """Return what a pass needs to reduce each row's scores, once the groups have given way."""
+    """Return what a pass needs to profile the groups out of each row's scores."""
     layout = penalised.problem.layout
     totals = penalised.problem.totals
     systems = penalised.effects.systems
-    links = np.array([system.links for system in systems])
-    pulls = np.array(
-        [system.pull(values) for system, values in zip(systems, penalised.estimate.values)]
+    profile_slopes = np.array([system.profile_slopes for system in systems])
+    gradients = np.array(
+        [
+            system.penalty_gradient(values)
+            for system, values in zip(systems, penalised.estimate.values)
+        ]
     )
     priors = []
     for block, (weights, *_) in zip(layout.groupings, totals.by_group):
-        of_block = links[:, block.places - layout.curve_size]
-        prior = np.einsum("mga,mgas->gms", pulls[:, layout.terms + block.places], of_block)
+        of_block = profile_slopes[:, block.places - layout.curve_size]
+        prior = np.einsum("mga,mgas->gms", gradients[:, layout.terms + block.places], of_block)
         priors.append(prior / np.maximum(weights, 1e-300)[:, None, None])
     nested = [number for number in range(len(priors)) if totals.is_nested(number)]
-    return Reduction(penalised.modes, penalised.estimate, links, axes, priors, nested)
+    return Reduction(
+        penalised.level_basis, penalised.estimate, profile_slopes, axes, priors, nested
+    )
 
 
 def _times_inverses(scores: Array, inverses: Array) -> Array:
@@ -123,35 +128,35 @@ def _times_inverses(scores: Array, inverses: Array) -> Array:
     return (np.ascontiguousarray(scores.swapaxes(0, 1)) @ inverses).swapaxes(0, 1)
 
 
-def _influence(sums: UnitSums, of_planes: Array, penalised: Penalised) -> Influence:
-    """Return the moves that these units' scores cause. `of_planes` is each level's J^-1."""
+def _influence(sums: UnitSums, plain_inverses: Array, penalised: Penalised) -> Influence:
+    """Return the influence of these units' scores. `plain_inverses` are each level's J^-1."""
     effects = penalised.effects
     plain = slice(penalised.problem.layout.terms)
     inverses = np.array([system.inverse for system in effects.systems])
     shared = (sums.reduced.swapaxes(0, 1) @ inverses).swapaxes(0, 1)
     alone = np.linalg.inv(effects.curvature.shared[plain, plain])
-    shared[..., plain] -= penalised.modes.of_scores.T @ sums.planes @ alone
-    return Influence(_times_inverses(sums.planes, of_planes), shared, sums.leverage)
+    shared[..., plain] -= penalised.level_basis.of_scores.T @ sums.coefficients @ alone
+    return Influence(_times_inverses(sums.coefficients, plain_inverses), shared, sums.leverage)
 
 
 def _prior_root(penalised: Penalised, blocks: list[int]) -> Array:
-    """Return a root (line, mode, shared) of these blocks' part in (H + P)^-1 P v P (H + P)^-1."""
+    """Return a root (rank, component, shared) of these blocks' (H + P)^-1 P v P (H + P)^-1."""
     layout = penalised.problem.layout
     systems = penalised.effects.systems
     moves = []
-    for mode, system in enumerate(systems):
+    for component, system in enumerate(systems):
         parts = []
         for number in blocks:
             block = layout.blocks[number]
             prior = system.priors[number]
             root = system.penalties[number] @ prior.roots / np.sqrt(prior.weights)[:, None, None]
             if block.kind == "groups":
-                pulls = root.mT @ system.links[block.places - layout.curve_size]
-                pulls = pulls.reshape(-1, layout.shared) @ system.inverse
-                parts.append(matrix_power(pulls.T @ pulls + 1e-300, 0.5))
+                gradients = root.mT @ system.profile_slopes[block.places - layout.curve_size]
+                gradients = gradients.reshape(-1, layout.shared) @ system.inverse
+                parts.append(matrix_power(gradients.T @ gradients + 1e-300, 0.5))
             else:
                 parts.append(root[:, 0] * system.inverse[layout.terms + block.places[:, 0]])
-        in_mode = np.zeros((sum(map(len, parts)), len(systems), layout.shared))
-        in_mode[:, mode] = np.vstack(parts)
-        moves.append(in_mode)
+        in_component = np.zeros((sum(map(len, parts)), len(systems), layout.shared))
+        in_component[:, component] = np.vstack(parts)
+        moves.append(in_component)
     return np.concatenate(moves)

@@ -13,25 +13,25 @@ from scipy.special import ndtr
 from pymc_quantile.common.types import Array
 from pymc_quantile.numerics.check_loss import normal_density
 from pymc_quantile.numerics.jit import summing_kernel
-from pymc_quantile.regression.engine.modes import Modes
+from pymc_quantile.regression.engine.identification import identified_weights
+from pymc_quantile.regression.engine.level_basis import LevelBasis
 from pymc_quantile.regression.engine.rows import Part
-from pymc_quantile.regression.engine.visibility import visibility
 
-_REACH = 3.8  # in bandwidths; a row further from a plane is wholly on one side of it
+_CUTOFF = 3.8  # in bandwidths; a row further from its fit is wholly on one side of it
 
 _PIECE = 1024  # rows, whose work stays in the cache
 _STEPS = 100  # a bandwidth, in the table of Phi(-z) and phi(z), which is far quicker than they are
-_Z = np.arange(2 * round(_REACH * _STEPS) + 2) / _STEPS - _REACH
-_TABLE = np.column_stack([ndtr(-_Z), normal_density(_Z) * (np.abs(_Z) < _REACH - 0.01)])
+_Z = np.arange(2 * round(_CUTOFF * _STEPS) + 2) / _STEPS - _CUTOFF
+_TABLE = np.column_stack([ndtr(-_Z), normal_density(_Z) * (np.abs(_Z) < _CUTOFF - 0.01)])
 _TABLE[0, 0] = 1.0
 _TABLE[-2:, 0] = 0.0
 
 
-class PlaneSums(NamedTuple):
-    """One pass's sums for the planes: their scores, their slopes, and the weight near each.
+class ScoreSums(NamedTuple):
+    """One pass's sums for the plain terms: their scores, their slopes, and the weight near each.
 
     `score` is the sum of w x score, and `slope` is minus its derivative. `noise` is the sum of w^2
-    x x' over the rows that censoring leaves in sight, or zero without censoring.
+    x x' over the rows whose quantile is identified, or zero without censoring.
     """
 
     score: Array
@@ -41,47 +41,53 @@ class PlaneSums(NamedTuple):
 
 
 class Offsets(NamedTuple):
-    """What the effects add to some rows: means and variances (row, mode) of these `modes`."""
+    """What the effects add to some rows: means and variances (row, component) in this basis."""
 
-    modes: Modes
+    level_basis: LevelBasis
     means: Array
     variances: Array
 
 
 class RowScores(NamedTuple):
-    """The rows' weighted scores (row, mode) for the modes, and their weighted curvatures."""
+    """The rows' weighted scores (row, component), and their weighted curvatures."""
 
     scores: Array
     curvatures: Array
 
 
 def smoothed_sums(
-    part: Part, levels: Array, planes: Array, bandwidths: Array, offsets: Offsets | None = None
-) -> tuple[PlaneSums, RowScores]:
-    """Return the sums for the planes, and the rows' scores for any effects.
+    part: Part,
+    levels: Array,
+    coefficients: Array,
+    bandwidths: Array,
+    offsets: Offsets | None = None,
+) -> tuple[ScoreSums, RowScores]:
+    """Return the sums for the plain terms, and the rows' scores for any effects.
 
-    `bandwidths` (level, term, term) are the planes' covariances.
+    `bandwidths` (level, term, term) are the coefficients' covariances.
     """
-    count, terms = planes.shape
+    count, terms = coefficients.shape
     square = count, terms, terms
-    sums = PlaneSums(np.zeros(planes.shape), np.zeros(square), np.zeros(count), np.zeros(square))
+    sums = ScoreSums(
+        np.zeros(coefficients.shape), np.zeros(square), np.zeros(count), np.zeros(square)
+    )
     shape = (0, 0) if offsets is None else offsets.means.shape
     by_row = RowScores(np.empty(shape), np.empty(shape[0]))
-    widest = _REACH**2 * np.linalg.eigvalsh(bandwidths)[:, -1]
+    widest = _CUTOFF**2 * np.linalg.eigvalsh(bandwidths)[:, -1]
     scratch = np.empty(_PIECE, np.int64), np.empty((terms + 3, _PIECE))
     for start in range(0, len(part.y), _PIECE):
         rows = slice(start, start + _PIECE)
         x = part.x[rows]
-        fitted = planes @ x.T
+        fitted = coefficients @ x.T
         weights = part.weights[None, rows]
         variances = np.zeros((0, 0))
         if offsets is not None:
-            fitted += offsets.modes.shapes @ offsets.means[rows].T
-            variances = offsets.modes.shapes**2 @ offsets.variances[rows].T
-        if part.horizons is not None:
-            visible = visibility(fitted, part.horizons[:, rows])
-            weights = weights * visible
-            sums.noise[:] += (x.T * (visible**2 * part.squares[rows])[:, None]) @ x
+            fitted += offsets.level_basis.functions @ offsets.means[rows].T
+            variances = offsets.level_basis.functions**2 @ offsets.variances[rows].T
+        if part.censoring_limits is not None:
+            identified = identified_weights(fitted, part.censoring_limits[:, rows])
+            weights = weights * identified
+            sums.noise[:] += (x.T * (identified**2 * part.squares[rows])[:, None]) @ x
         at_rows = x, part.y[rows], weights, np.einsum("ij,ij->i", x, x)
         of_levels = levels, widest, bandwidths
         _score(*at_rows, *of_levels, fitted, variances, sums.slope, sums.close, _TABLE, *scratch)
@@ -90,8 +96,8 @@ def smoothed_sums(
         densities = variances
         sums.score[:] += scores @ x
         if offsets is not None:
-            by_row.scores[rows] = scores.T @ offsets.modes.of_scores
-            by_row.curvatures[rows] = offsets.modes.of_densities @ densities
+            by_row.scores[rows] = scores.T @ offsets.level_basis.of_scores
+            by_row.curvatures[rows] = offsets.level_basis.of_densities @ densities
     return sums, by_row
 
 
@@ -114,8 +120,8 @@ def _score(
 ) -> None:
     """Replace `fitted` (level, row) by weighted scores, and any `variances` by weighted densities.
 
-    `weights` has one line, or one for each level. The rows near a plane are gathered into `work`,
-    a term to a line, for vector instructions.
+    `weights` has one row, or one for each level. The observations near a level's fit are gathered
+    into `work`, term by term, for vector instructions.
     """
     rows, terms = x.shape
     residual = work[terms]
@@ -136,7 +142,7 @@ def _score(
                 variance[count] = added[row] + 1e-300
                 count += (
                     distance[row] ** 2
-                    < widest[level] * squared_lengths[row] + _REACH**2 * added[row]
+                    < widest[level] * squared_lengths[row] + _CUTOFF**2 * added[row]
                 )
                 added[row] = 0.0
         else:
@@ -158,18 +164,18 @@ def _score(
                     variance[slot] += factor * first[slot] * second[slot]
         for slot in range(count):
             variance[slot] = 1 / math.sqrt(abs(variance[slot]))
-        sharpness = variance
+        inverse_sd = variance
         densities = distance
         for slot in range(count):
             row = near[slot]
-            z = residual[slot] * sharpness[slot]
-            place = (min(max(z, -_REACH), _REACH) + _REACH) * _STEPS
+            z = residual[slot] * inverse_sd[slot]
+            place = (min(max(z, -_CUTOFF), _CUTOFF) + _CUTOFF) * _STEPS
             cell = int(place)
             share = place - cell
             below = table[cell, 0] + share * (table[cell + 1, 0] - table[cell, 0])
             density = table[cell, 1] + share * (table[cell + 1, 1] - table[cell, 1])
             scores[row] = weight[row] * (levels[level] - below)
-            densities[slot] = weight[row] * density * sharpness[slot]
+            densities[slot] = weight[row] * density * inverse_sd[slot]
             close[level] += weight[row] * (abs(z) < 1)
         if has_effects:
             for slot in range(count):

@@ -1,8 +1,8 @@
 """Check a solution by the share of its own rows that lie below each fitted quantile.
 
-At a solution that share is near the level, overall and in each large group. A row within the sd
-of its fit counts for either side, as a tied one must, but a large sd is no excuse. And a fit with
-d degrees of freedom may draw some of d rows onto itself.
+At a solution that share is near the level, overall and in each large group. A row within the sd of
+its fit counts for either side, as a tied one must, but a large sd is no excuse. And a fit with d
+degrees of freedom may interpolate up to d rows.
 """
 
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from pymc_quantile.regression.engine.residuals import Quantiles
 from pymc_quantile.regression.engine.rows import Part, Source
 from pymc_quantile.regression.engine.solver import Solution
 from pymc_quantile.regression.engine.terms import indicators
-from pymc_quantile.regression.exact.planes import typical_size
+from pymc_quantile.regression.exact.solutions import typical_size
 
 _LEVELS = (0.1, 0.25, 0.5, 0.75, 0.9)
 
@@ -44,7 +44,7 @@ def misfit_of(source: Source, solution: Solution) -> Misfit | None:
         sums = _sums(source.samples[-1], quantiles, scale)
     else:
         sums = source.total(_sums, quantiles, scale)
-    freedom = quantiles.planes.shape[1]
+    freedom = quantiles.coefficients.shape[1]
     if penalised is not None:
         freedom += sum(block.freedom.sum() for block in penalised.effects.learned)
     rows = sums[0][0].max() ** 2 / sums[0][1].max()

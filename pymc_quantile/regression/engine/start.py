@@ -1,4 +1,4 @@
-"""Where the effects start: a robust fit of the centre alone, by Huber's loss with one mode.
+"""Where the effects start: a robust fit of the centre alone, by Huber's loss.
 
 It begins with no effects. So the design effects are first measured about a straight fit, and a
 curve bends only as far as the design lets it tell a signal from the clusters' noise. The first
@@ -11,24 +11,24 @@ import numpy as np
 
 from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
-from pymc_quantile.regression.engine import effect_sums, effects, rates
+from pymc_quantile.regression.engine import dispersions, effect_sums, effects
 from pymc_quantile.regression.engine.estimate import Estimate
 from pymc_quantile.regression.engine.problem import Problem
 from pymc_quantile.regression.engine.rows import Part, Source
 from pymc_quantile.regression.engine.scores import RowScores
 from pymc_quantile.regression.engine.terms import Layout
 from pymc_quantile.regression.engine.variances import Prior
-from pymc_quantile.regression.exact.planes import typical_size
+from pymc_quantile.regression.exact.solutions import typical_size
 
 _UNPOOLED = 1e-9  # a weight on a prior that leaves it no say
 _MOST_ROUNDS = 12
-_SETTLED = 0.1  # in the log of the errors' scale, and three times that in posterior sds
+_CONVERGED = 0.1  # in the log of the errors' scale, and three times that in posterior sds
 
 
 class Centre(NamedTuple):
-    """A `plane` and one mode of effects, with their `priors` and Huber's `cutoff`."""
+    """The centre's coefficients `beta`, its effects with their `priors`, and Huber's `cutoff`."""
 
-    plane: Array
+    beta: Array
     estimate: Estimate
     priors: list[Prior]
     cutoff: float
@@ -39,14 +39,14 @@ class Centre(NamedTuple):
 
     def fitted(self, part: Part) -> Array:
         """Return each row's centre."""
-        return part.x @ self.plane + self.estimate.means(part)[:, 0]
+        return part.x @ self.beta + self.estimate.means(part)[:, 0]
 
     def left_out(self, part: Part) -> Array:
         """Return each row's centre, about as it would be found without that row."""
         residuals, variances = self.residuals(part)
         leverage = np.minimum(variances / self.cutoff**2, constants.MOST_ROW_LEVERAGE)
-        pull = residuals.clip(-self.cutoff, self.cutoff) * leverage / (1 - leverage)
-        return self.fitted(part) - pull
+        influence = residuals.clip(-self.cutoff, self.cutoff) * leverage / (1 - leverage)
+        return self.fitted(part) - influence
 
 
 class Start(NamedTuple):
@@ -79,11 +79,11 @@ def _problem_of(source: Source, layout: Layout) -> Problem:
     scaling = layout.training.scaling
     pilot = source.samples[0]
     spread = max(
-        1.5 * typical_size(pilot.y - pilot.x @ scaling.plane),
+        1.5 * typical_size(pilot.y - pilot.x @ scaling.beta),
         constants.LEAST_SPREAD * float(scaling.spread),
     )
     totals = source.total(effect_sums.totals)
-    return Problem(source, layout, totals, spread, rates.between_shares(source, layout))
+    return Problem(source, layout, totals, spread, dispersions.between_shares(source, layout))
 
 
 def _huber_sums(part: Part, centre: Centre, is_dependent: bool) -> effect_sums.EffectSums:
@@ -104,27 +104,27 @@ def _find_centre(problem: Problem) -> Centre:
         Prior(problem.spread * root[None], np.where(is_free, _UNPOOLED, np.ones(len(block.places))))
         for block, root, is_free in zip(layout.blocks, layout.unit_roots(), problem.may_be_far())
     ]
-    plane = layout.training.scaling.plane
-    centre = Centre(plane, Estimate.zero(layout), priors, problem.spread)
+    beta = layout.training.scaling.beta
+    centre = Centre(beta, Estimate.zero(layout), priors, problem.spread)
     step = np.inf
     absorbed = np.zeros(1)
     for _ in range(_MOST_ROUNDS):
         residuals, variances = centre.residuals(pilot)
         errors = residuals + np.sqrt(variances) * pilot.jitter
         cutoff = constants.HUBER_CUTOFF * max(typical_size(errors), 1e-4 * problem.spread)
-        if max(abs(np.log(cutoff / centre.cutoff)), step / 3) < _SETTLED:
+        if max(abs(np.log(cutoff / centre.cutoff)), step / 3) < _CONVERGED:
             break
         centre = centre._replace(cutoff=cutoff)
         sums = source.total(_huber_sums, centre, source.is_dependent)
         move = np.linalg.solve(sums.curvature.shared[plain, plain], sums.scores[0, plain])
-        centre = centre._replace(plane=centre.plane + move)
+        centre = centre._replace(beta=centre.beta + move)
         step = 0.0
         if layout.size:
             noise = np.mean(errors.clip(-cutoff, cutoff) ** 2, keepdims=True) * 1.3
-            begun = effects.Begun(centre.estimate.values, centre.priors, absorbed)
-            state = effects.advanced(problem, begun, sums, noise)
+            last_round = effects.LastRound(centre.estimate.values, centre.priors, absorbed)
+            state = effects.advanced(problem, last_round, sums, noise)
             absorbed = state.absorbed
-            plane = centre.plane + state.shift[0]
-            centre = Centre(plane, state.estimate, state.priors, cutoff)
+            beta = centre.beta + state.shift[0]
+            centre = Centre(beta, state.estimate, state.priors, cutoff)
             step = state.step
     return centre

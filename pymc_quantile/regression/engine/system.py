@@ -1,8 +1,9 @@
-"""One mode's linear system (H + P) theta = scores, for the plain terms and all the effects.
+"""One component's linear system (H + P) theta = scores, for the plain terms and all the effects.
 
 The loss is never weighted by the rows' spread, which would change its target. The spread goes into
 the penalty instead. An effect whose score has the variance V and the slope H is measured with the
-variance V / H^2, so a prior variance v calls for the penalty P = rate / v, where rate = V / H.
+variance V / H^2, so a prior variance v calls for the penalty P = dispersion / v, where the
+dispersion is V / H.
 """
 
 from functools import cached_property
@@ -21,10 +22,11 @@ _LEAST_PENALTY = 1e-8
 
 
 class System:
-    """The system, factorised, given each effect's rate and each block's prior in this mode.
+    """One component's system, factorised, given each effect's dispersion and each block's prior.
 
-    The groups are eliminated first. `links` (group effect, shared) say how far they give way when
-    a shared coefficient moves, and `inverse` is the shared coefficients' part of (H + P)^-1.
+    The groups are profiled out first. `profile_slopes` (group effect, shared) say how far their
+    effects fall when a shared coefficient rises, and `inverse` is the shared coefficients' part of
+    (H + P)^-1.
     """
 
     def __init__(
@@ -32,14 +34,14 @@ class System:
         layout: Layout,
         curvature: Curvature,
         crossing: Crossing | None,
-        rates: Array,
+        dispersions: Array,
         priors: list[Prior],
     ) -> None:
         self.layout = layout
-        self.rates = rates
+        self.dispersions = dispersions
         self.priors = priors
         self.penalties = [
-            rates[block.places[:, :1, None]] * weights[:, None, None] * _precision(root)
+            dispersions[block.places[:, :1, None]] * weights[:, None, None] * _precision(root)
             for block, (root, weights) in zip(layout.blocks, priors)
         ]
         curves = len(layout.blocks) - len(layout.groupings)
@@ -51,34 +53,34 @@ class System:
             diagonal[layout.terms + block.places[:, 0]] = penalty[:, 0, 0]
         self.curve_penalties = diagonal[layout.terms :]
         self.groups = None
-        self.links = curvature.cross
+        self.profile_slopes = curvature.cross
         if crossing is not None:
             blocks = list(map(np.add, curvature.within, self.group_penalties))
             self.groups = GroupSystem(crossing, blocks)
-            self.links = self.groups.solve(curvature.cross)
+            self.profile_slopes = self.groups.solve(curvature.cross)
         self._within = curvature.within
-        self._reduced = curvature.shared - curvature.cross.T @ self.links
+        self._reduced = curvature.shared - curvature.cross.T @ self.profile_slopes
         self.inverse = np.linalg.inv(self._reduced + np.diag(diagonal))
 
     def solve(self, scores: Array) -> Array:
         """Return (H + P)^-1 `scores`, which have shape (coefficient, case)."""
         of_shared, of_groups = np.split(scores, [self.layout.shared])
-        shared = self.inverse @ (of_shared - self.links.T @ of_groups)
+        shared = self.inverse @ (of_shared - self.profile_slopes.T @ of_groups)
         if self.groups is None:
             return shared
-        return np.vstack([shared, self.groups.solve(of_groups) - self.links @ shared])
+        return np.vstack([shared, self.groups.solve(of_groups) - self.profile_slopes @ shared])
 
-    def pull(self, effects: Array) -> Array:
-        """Return the prior's pull on these effects, after a zero for each plain term.
+    def penalty_gradient(self, effects: Array) -> Array:
+        """Return the penalty's gradient at these effects, after a zero for each plain term.
 
         It is P times them, or under `fe` times the groups' own (see `within`).
         """
         effects = self.layout.within.own_effects(effects)
-        pulls = np.zeros(self.layout.terms + self.layout.size)
+        gradient = np.zeros(self.layout.terms + self.layout.size)
         for block, penalty in zip(self.layout.blocks, self.penalties):
             products = np.einsum("sab,sb->sa", penalty, effects[block.places])
-            pulls[self.layout.terms + block.places] = products
-        return pulls
+            gradient[self.layout.terms + block.places] = products
+        return gradient
 
     @cached_property
     def _group_inverses(self) -> list[Array]:
@@ -86,24 +88,28 @@ class System:
         return self.groups.inverse_blocks() if self.groups else []
 
     def variances(self) -> list[Array]:
-        """Return each block's posterior covariances (set, effect, effect): rate (H + P)^-1."""
+        """Return each block's posterior covariances (set, effect, effect), dispersion / (H + P)."""
         layout = self.layout
-        diagonal = self.inverse.diagonal()[layout.terms :] * self.rates[: layout.curve_size]
+        diagonal = self.inverse.diagonal()[layout.terms :] * self.dispersions[: layout.curve_size]
         curves = [block for block in layout.blocks if block.kind != "groups"]
         variances = [diagonal[block.places[..., None]] for block in curves]
         for block, inverse in zip(layout.groupings, self._group_inverses):
-            links = self.links[block.places - layout.curve_size]
-            passed = (links.reshape(-1, layout.shared) @ self.inverse).reshape(links.shape)
-            rates = self.rates[block.places[:, :1, None]]
-            variances.append(rates * (inverse + np.einsum("gas,gbs->gab", passed, links)))
+            profile_slopes = self.profile_slopes[block.places - layout.curve_size]
+            passed = (profile_slopes.reshape(-1, layout.shared) @ self.inverse).reshape(
+                profile_slopes.shape
+            )
+            dispersions = self.dispersions[block.places[:, :1, None]]
+            variances.append(
+                dispersions * (inverse + np.einsum("gas,gbs->gab", passed, profile_slopes))
+            )
         return variances
 
     def variances_in_rows(self) -> list[Array]:
         """Return, for each grouping, the covariances (group, slope, slope) that its rows inherit.
 
-        With one grouping they are rate F^-1. Several can stand in for each other. So each group's
-        covariance is that given all other effects, scaled to the degrees of freedom tr(I - F^-1 P)
-        that it has beside them.
+        With one grouping they are dispersion F^-1. Several can stand in for each other. So each
+        group's covariance is that given all other effects, scaled to the degrees of freedom tr(I -
+        F^-1 P) that it has beside them.
         """
         groupings = self.layout.groupings
         variances = []
@@ -116,7 +122,7 @@ class System:
                 taken = np.einsum("gab,gba->g", inverse - alone, penalty)
                 kept = np.clip(1 - taken / np.maximum(freedom, 1e-300), 0, 1)
                 inverse = alone * kept[:, None, None]
-            variances.append(self.rates[block.places[:, :1, None]] * inverse)
+            variances.append(self.dispersions[block.places[:, :1, None]] * inverse)
         return variances
 
     def data_shares(self) -> list[Array]:
@@ -132,7 +138,7 @@ class System:
     def curves_alone(self) -> tuple[Array, Array]:
         """Return how the plain terms follow the curves' effects, and the curvature left to those.
 
-        The shapes are (term, effect) and (effect, effect). The groups have given way in both.
+        The shapes are (term, effect) and (effect, effect). The groups are profiled out of both.
         """
         terms = self.layout.terms
         reduced = self._reduced

@@ -132,9 +132,9 @@ class Layout:
         curves = len(self.blocks) - len(self.groupings)
         roots = [np.ones((1, 1))] * curves
         for whitening, correlated in zip(self.whitenings, self.correlated[curves:]):
-            to_white = np.linalg.inv(whitening)
-            moments = to_white.T @ to_white * correlated
-            roots.append(to_white @ np.linalg.inv(np.linalg.cholesky(moments)).T)
+            to_whitened = np.linalg.inv(whitening)
+            moments = to_whitened.T @ to_whitened * correlated
+            roots.append(to_whitened @ np.linalg.inv(np.linalg.cholesky(moments)).T)
         return roots
 
     @cached_property
@@ -162,7 +162,7 @@ class Layout:
             self.training.scaling.basis(design.matrix(frame)),
             np.hstack([np.zeros((len(frame), 0)), *curves]),
             [known.get_indexer(seen) for known, seen in zip(design.factors.values(), labels)],
-            [z @ white for z, white in zip(design.varying_columns(frame), self.whitenings)],
+            [z @ whitening for z, whitening in zip(design.varying_columns(frame), self.whitenings)],
         )
 
 

@@ -1,7 +1,7 @@
 """The scores at the solution, added up within each independent unit.
 
 A unit's score at a level is the sum of w x (level - 1[y < fit]) over its rows. The sampling design
-turns these sums into the scores' covariance V, the filling of the sandwich.
+turns these sums into the scores' covariance V, the meat of the sandwich.
 """
 
 from typing import NamedTuple
@@ -15,83 +15,87 @@ from pymc_quantile.designs.schemes import GROUPS, Scheme
 from pymc_quantile.numerics.jit import summing_kernel
 from pymc_quantile.numerics.workers import blocks
 from pymc_quantile.regression.engine.estimate import Estimate
-from pymc_quantile.regression.engine.modes import Modes
+from pymc_quantile.regression.engine.identification import identified_weights
+from pymc_quantile.regression.engine.level_basis import LevelBasis
 from pymc_quantile.regression.engine.rows import Part
-from pymc_quantile.regression.engine.visibility import visibility
 
 
 class UnitSums(NamedTuple):
-    """Each unit's scores for the `planes` (unit, level, term), and its `reduced` ones.
+    """Each unit's scores for the `coefficients` (unit, level, term), and its `reduced` ones.
 
-    Those (unit, mode, shared) are the modes' scores for the shared coefficients, once the groups
-    have given way. Where units are whole groups, `leverage` (unit, term) is each one's share in the
-    slope of a plain term's score. `unseen` (level, term) is the sum of w x over the rows beyond
-    their horizons.
+    Those (unit, component, shared) are the scores for the shared coefficients, with the groups
+    profiled out. Where units are whole groups, `leverage` (unit, term) is each one's share in the
+    slope of a plain term's score. `unidentified` (level, term) is the sum of w x over the rows
+    whose fit passes their censoring limits.
     """
 
-    planes: Array
+    coefficients: Array
     reduced: Array
     leverage: Array
-    unseen: Array
+    unidentified: Array
 
 
 class Reduction(NamedTuple):
-    """What turns a row's scores into reduced ones. `links` has shape (mode, group effect, shared).
+    """What profiles the groups out of a row's scores. `profile_slopes` are each component's.
 
-    When a whole group is sampled, its prior comes with it. So each grouping's `priors`
-    (group, mode, shared) are that prior's pull for each unit of the group's weight. `nested` are
-    the groupings that lie within the design's units. `axes` (shared, term) are the directions along
-    which leverage is measured.
+    When a whole group is sampled, its prior comes with it. So each grouping's `priors` (group,
+    component, shared) are the gradient of its penalty for each unit of the group's weight. `nested`
+    are the groupings that lie within the design's units. `axes` (shared, term) are the directions
+    along which leverage is measured.
     """
 
-    modes: Modes
+    level_basis: LevelBasis
     estimate: Estimate
-    links: Array
+    profile_slopes: Array
     axes: Array
     priors: list[Array]
     nested: list[int]
 
 
 def unit_sums(
-    part: Part, levels: Array, planes: Array, reduction: Reduction | None
+    part: Part, levels: Array, coefficients: Array, reduction: Reduction | None
 ) -> list[UnitSums]:
     """Return the sums for the design's units, and then for each grouping that is not nested.
 
     Scores are not smoothed here, as that would understate their variance.
     """
-    if reduction is None and part.loans is None:
+    if reduction is None and part.imputation is None:
         # Only the sides matter, and they are quick to find.
         below = np.empty((len(part.y), len(levels)), bool)
         for rows in blocks(len(below), 16 * len(levels)):
-            np.less(part.y[rows, None], part.x[rows] @ planes.T, out=below[rows])
-        of_planes = _plane_sums(_weighted(part.loadings, part.weights), part.x, levels, below)
-        return [UnitSums(of_planes, np.zeros(0), np.zeros(0), np.zeros(planes.shape))]
+            np.less(part.y[rows, None], part.x[rows] @ coefficients.T, out=below[rows])
+        of_plain = _plain_sums(_weighted(part.loadings, part.weights), part.x, levels, below)
+        return [UnitSums(of_plain, np.zeros(0), np.zeros(0), np.zeros(coefficients.shape))]
 
-    fitted = part.x @ planes.T
+    fitted = part.x @ coefficients.T
     if reduction is not None:
-        fitted += reduction.estimate.means(part) @ reduction.modes.shapes.T
+        fitted += reduction.estimate.means(part) @ reduction.level_basis.functions.T
         fitted += redrawn_effects(part, reduction)
     below = part.y[:, None] < fitted
-    unseen = np.zeros(planes.shape)
+    unidentified = np.zeros(coefficients.shape)
     expected = None
-    if part.horizons is not None and part.loans is not None:
-        visible = visibility(fitted.T, part.horizons).T
-        expected = part.loans.expected_scores(levels, fitted) * visible
-        below = levels - ((levels - below) * visible - expected)
-        unseen = (1 - visible).T @ (part.x * (part.weights * part.horizons[3])[:, None])
+    if part.censoring_limits is not None and part.imputation is not None:
+        identified = identified_weights(fitted.T, part.censoring_limits).T
+        expected = part.imputation.expected_scores(levels, fitted) * identified
+        below = levels - ((levels - below) * identified - expected)
+        unidentified = (1 - identified).T @ (
+            part.x * (part.weights * part.censoring_limits[3])[:, None]
+        )
 
     def sums_of(loadings: Matrix, sampled: list[int]) -> UnitSums:
         leverage = np.zeros(0)
         if reduction is not None and sampled and sparse.issparse(loadings):
             leverage = abs(loadings) @ _leverages(part, reduction)
-        if expected is None or part.loans is None:
+        if expected is None or part.imputation is None:
             sums = _sums(part, loadings, levels, below, reduction, sampled)
         else:
-            of_donors = _sums(part, loadings[:, part.loans.donors], levels, below, reduction, [])
+            of_donors = _sums(
+                part, loadings[:, part.imputation.donors], levels, below, reduction, []
+            )
             sums = added(
                 _sums(part, loadings, levels, levels - expected, reduction, sampled), of_donors
             )
-        return UnitSums(*sums, leverage, unseen)
+        return UnitSums(*sums, leverage, unidentified)
 
     if reduction is None:
         return [sums_of(part.loadings, [])]
@@ -108,7 +112,7 @@ def redrawn_effects(part: Part, reduction: Reduction) -> Array:
     A row draws its group's or its curve's fit towards itself. With this added, it is as far from
     its fit as a new row would be.
     """
-    variances = reduction.estimate.variances(part) @ reduction.modes.shapes.T**2
+    variances = reduction.estimate.variances(part) @ reduction.level_basis.functions.T**2
     return np.sqrt(variances) * part.jitter[:, None]
 
 
@@ -120,14 +124,14 @@ def _sums(
     reduction: Reduction | None,
     sampled: list[int],
 ) -> tuple[Array, Array]:
-    """Return the `planes` and the `reduced` sums of the scores `levels` - `below`."""
+    """Return the `coefficients` and the `reduced` sums of the scores `levels` - `below`."""
     weighted = _weighted(loadings, part.weights)
     reduced = (
         np.zeros(0)
         if reduction is None
         else _reduced(part, weighted, levels - below, reduction, sampled)
     )
-    return _plane_sums(weighted, part.x, levels, below), reduced
+    return _plain_sums(weighted, part.x, levels, below), reduced
 
 
 def _weighted(loadings: Matrix, weights: Array) -> Matrix:
@@ -139,15 +143,17 @@ def _weighted(loadings: Matrix, weights: Array) -> Matrix:
     return by_row
 
 
-def _reduced_columns(part: Part, links: Array) -> Array:
+def _reduced_columns(part: Part, profile_slopes: Array) -> Array:
     """Return the shared columns, less what the groups' effects take over of them."""
     edges = np.cumsum([columns.shape[1] for columns in part.groups])
-    return part.shared - sum(z @ link for z, link in zip(part.groups, np.split(links, edges)))
+    return part.shared - sum(
+        z @ link for z, link in zip(part.groups, np.split(profile_slopes, edges))
+    )
 
 
 def _leverages(part: Part, reduction: Reduction) -> Array:
     """Return each row's part (row, term) in the `leverage` of `UnitSums`."""
-    reduced = _reduced_columns(part, reduction.links[0]) @ reduction.axes
+    reduced = _reduced_columns(part, reduction.profile_slopes[0]) @ reduction.axes
     return part.shared @ reduction.axes * reduced * part.weights[:, None]
 
 
@@ -156,15 +162,15 @@ def _reduced(
 ) -> Array:
     """Return the units' reduced scores, where the groups of the `sampled` groupings are whole."""
     sums = []
-    for mode, score in enumerate((scores @ reduction.modes.of_scores).T):
-        by_row = _reduced_columns(part, reduction.links[mode]) * score[:, None]
+    for component, score in enumerate((scores @ reduction.level_basis.of_scores).T):
+        by_row = _reduced_columns(part, reduction.profile_slopes[component]) * score[:, None]
         for number in sampled:
-            by_row += reduction.priors[number][part.columns.codes[number], mode]
+            by_row += reduction.priors[number][part.columns.codes[number], component]
         sums.append(loadings @ by_row)
     return np.stack(sums, axis=1)
 
 
-def _plane_sums(loadings: Matrix, x: Array, levels: Array, below: Array) -> Array:
+def _plain_sums(loadings: Matrix, x: Array, levels: Array, below: Array) -> Array:
     """Return each unit's sum (unit, level, term) of loading x (level - below)."""
     if not isinstance(loadings, sparse.csc_array):
         return np.stack([loadings @ (x * score[:, None]) for score in (levels - below).T], axis=1)
@@ -180,8 +186,8 @@ def _add_to_units(
 ) -> None:
     """Add up loading (level - below) x for each unit, from the loadings' compressed columns.
 
-    A row is above the planes up to some level, and below them from there on. So only the changes
-    from level to level are added at first, and the last line of `sums` takes the total of x.
+    A row is above the fits up to some level, and below them from there on. So only the changes from
+    level to level are added at first, and the last entry of `sums` takes the total of x.
     """
     count = len(levels)
     for row in range(len(x)):

@@ -5,9 +5,9 @@ differences within groups alone. What it finds for a group, u, then holds m . a 
 
     (c - m) . a + u = c . a + (u - m . a).
 
-The last bracket is the group's own effect, and it is what the prior pools. That prior pulls on u
-and never on a. Plain terms get the same from hidden terms instead (see `formulas.group_means`), as
-they are free at every level.
+The last bracket is the group's own effect, and it is what the prior pools. That prior shrinks u and
+never a. Plain terms get the same from hidden terms instead (see `formulas.group_means`), as they
+are free at every level.
 """
 
 from typing import NamedTuple

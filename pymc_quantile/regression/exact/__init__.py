@@ -1,1 +1,1 @@
-"""Exact quantile planes by the simplex method, and their Bayesian bootstrap."""
+"""Exact regression quantiles by the simplex method, and their Bayesian bootstrap."""

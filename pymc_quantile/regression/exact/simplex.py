@@ -1,8 +1,8 @@
-"""The plane of least weighted check loss, by a simplex walk from vertex to vertex.
+"""The coefficients of least weighted check loss, by the simplex method of Barrodale and Roberts.
 
-The loss is sum_i w_i r_i (level - 1[r_i < 0]), with r = y - x . plane. Some best plane passes
+The loss is sum_i w_i r_i (level - 1[r_i < 0]), with r = y - x . beta. Some optimal fit passes
 through as many rows as it has terms, and those rows are its vertex. A pivot lets go of one of them
-and tilts the plane until the loss stops falling, which is on another row (Barrodale and Roberts).
+and tilts the fit until the loss stops falling, which is on another row.
 
 The loops are plain on purpose: they compile in seconds, and to vector instructions.
 """
@@ -14,14 +14,14 @@ from pymc_quantile.numerics.jit import inner_kernel, small_kernel
 
 LANES = 32  # Rows are dealt into this many lanes, and each lane remembers its nearest row.
 _FLAT = 1e-10  # a slope of the loss, for weights of about one, that is rounding error
-_PIVOTS_A_TERM = 500  # some hundred times what a walk needs
+_PIVOTS_A_TERM = 500  # some hundred times what a run needs
 
 
 @inner_kernel
-def walk(
+def pivot_to_optimum(
     x: Array,
     start: tuple[Array, Array, Array],
-    pulls: Array,
+    scores: Array,
     weights: Array,
     order: Array,
     level: float,
@@ -30,56 +30,57 @@ def walk(
     out: tuple[Array, Array, Array],
     scratch: tuple[Array, Array, Array],
 ) -> None:
-    """Walk from one start to the best vertex under each row of `weights`.
+    """Pivot from one start to the optimal vertex under each row of `weights`.
 
     `x` is (term, row), padded with zeros to a multiple of `LANES`, and row i has the weight in
     column `order[i]`. `start` holds the vertex, the inverse of its rows (one direction a row), and
-    the residuals, which are infinite on the vertex and the padding. `pulls` is the sum of
-    w x (level - 1[r < 0]) off the vertex. Only the first `near` rows are watched; a walk that
-    turns out to have passed a later one is made again with more.
+    the residuals, which are infinite on the vertex and the padding. `scores` is the sum of w x
+    (level - 1[r < 0]) off the vertex. Only the first `near` rows are active; a run that turns out
+    to have passed a later one is made again with more.
 
-    `out` receives the plane through `y` at each final vertex, that vertex, and the pivots, or -1
-    if there was no end. `scratch` has shapes (3, row), (term + 3, term) and (LANES,).
+    `out` receives the coefficients of the fit through `y` at each final vertex, that vertex, and
+    the pivots, or -1 if there was no end. `scratch` has shapes (3, row), (term + 3, term) and
+    (LANES,).
     """
     terms, rows = x.shape
-    planes, vertices, pivots = out
+    coefficients, vertices, pivots = out
     residual = scratch[0][0]
     speed = scratch[0][1]
     keeps = scratch[0][2]
     fastest = scratch[2]
     inverse = scratch[1]
-    pull = scratch[1][-1]
+    score = scratch[1][-1]
     shift = scratch[1][-2]
     entering = scratch[1][-3]
     draw = 0
-    watched = near
+    active = near
     while draw < len(weights):
         weight = weights[draw]
         vertex = vertices[draw]
         count = 0
         is_best = False
-        for i in range(watched):
+        for i in range(active):
             residual[i] = start[2][i]
             keeps[i] = 1.0
         for k in range(terms):
             vertex[k] = start[0][k]
-            pull[k] = pulls[draw, k]
+            score[k] = scores[draw, k]
             shift[k] = 0.0
             for j in range(terms):
                 inverse[k, j] = start[1][k, j]
 
         while count < _PIVOTS_A_TERM * terms:
-            leaving, sign, slope = _steepest_edge(inverse, pull, weight, order, vertex, level)
+            leaving, sign, slope = _steepest_edge(inverse, score, weight, order, vertex, level)
             if leaving < 0:
                 is_best = True
                 break
-            _find_speeds(x, inverse, leaving, sign, watched, residual, speed, fastest)
+            _find_speeds(x, inverse, leaving, sign, active, residual, speed, fastest)
             row, step = _pass_rows(
-                x, weight, order, level, slope, watched, residual, speed, keeps, fastest, pull
+                x, weight, order, level, slope, active, residual, speed, keeps, fastest, score
             )
             if row < 0:
                 break
-            for i in range(watched):
+            for i in range(active):
                 left = keeps[i] - step * speed[i]
                 residual[i] *= left if left > 1e-15 else 1e-15
                 keeps[i] = 1.0
@@ -89,26 +90,26 @@ def walk(
             vertex[leaving] = row
             change = weight[order[left_behind]] * (level - 1 if sign > 0 else level)
             for k in range(terms):
-                pull[k] += change * x[k, left_behind]
+                score[k] += change * x[k, left_behind]
                 shift[k] += sign * step * inverse[leaving, k]
             _exchange(x, row, leaving, inverse, entering)
             count += 1
 
-        if watched < rows and (not is_best or _count_strays(x, start, shift, watched, speed) > 0):
-            watched = 2 * watched if 2 * watched < rows else rows
+        if active < rows and (not is_best or _count_crossed(x, start, shift, active, speed) > 0):
+            active = 2 * active if 2 * active < rows else rows
             continue
         for j in range(terms):
-            planes[draw, j] = 0.0
+            coefficients[draw, j] = 0.0
             for k in range(terms):
-                planes[draw, j] += inverse[k, j] * y[vertex[k]]
+                coefficients[draw, j] += inverse[k, j] * y[vertex[k]]
         pivots[draw] = count if is_best else -1
         draw += 1
-        watched = near
+        active = near
 
 
 @small_kernel
 def _steepest_edge(
-    inverse: Array, pull: Array, weight: Array, order: Array, vertex: Array, level: float
+    inverse: Array, score: Array, weight: Array, order: Array, vertex: Array, level: float
 ) -> tuple[int, float, float]:
     """Return which row of the vertex to let go, to which side, and the loss's slope that way.
 
@@ -123,7 +124,7 @@ def _steepest_edge(
         dual = 0.0
         length = 0.0
         for j in range(terms):
-            dual += pull[j] * inverse[k, j]
+            dual += score[j] * inverse[k, j]
             length += inverse[k, j] * inverse[k, j]
         row_weight = weight[order[vertex[k]]]
         up = row_weight * (1 - level) - dual
@@ -143,25 +144,25 @@ def _find_speeds(
     inverse: Array,
     leaving: int,
     sign: float,
-    watched: int,
+    active: int,
     residual: Array,
     speed: Array,
     fastest: Array,
 ) -> None:
-    """Fill in each row's `speed`, one over the step at which the tilting plane reaches it."""
+    """Fill in each row's `speed`, one over the step at which the tilting fit meets it."""
     terms = len(x)
-    for i in range(watched):
+    for i in range(active):
         speed[i] = 0.0
     for j in range(terms):
         column = x[j]
         along = sign * inverse[leaving, j]
-        for i in range(watched):
+        for i in range(active):
             speed[i] += along * column[i]
-    for i in range(watched):
+    for i in range(active):
         speed[i] /= residual[i]
     for lane in range(LANES):
         fastest[lane] = 0.0
-    for first in range(watched // LANES):
+    for first in range(active // LANES):
         for lane in range(LANES):
             value = speed[np.uint64(first * LANES + lane)]
             fastest[lane] = value if value > fastest[lane] else fastest[lane]
@@ -174,12 +175,12 @@ def _pass_rows(
     order: Array,
     level: float,
     slope: float,
-    watched: int,
+    active: int,
     residual: Array,
     speed: Array,
     keeps: Array,
     fastest: Array,
-    pull: Array,
+    score: Array,
 ) -> tuple[int, float]:
     """Pass rows until the loss stops falling. Return the row that stops it, and the step."""
     terms = len(x)
@@ -197,7 +198,7 @@ def _pass_rows(
             break
         row = -1
         second = 0.0
-        for i in range(chosen, watched, LANES):
+        for i in range(chosen, active, LANES):
             value = speed[np.uint64(i)]
             if value == top and row < 0:
                 row = i
@@ -212,8 +213,8 @@ def _pass_rows(
         if slope >= -_FLAT:
             change = -row_weight * (level if is_above else level - 1)
         for j in range(terms):
-            pull[j] += change * x[j, row]
-        # With these, the update below carries the row to the plane's other side.
+            score[j] += change * x[j, row]
+        # With these, the update below carries the row to the fit's other side.
         residual[row] = -residual[row]
         speed[row] = -top
         keeps[row] = -1.0
@@ -237,21 +238,21 @@ def _exchange(x: Array, row: int, leaving: int, inverse: Array, entering: Array)
 
 
 @small_kernel
-def _count_strays(
-    x: Array, start: tuple[Array, Array, Array], shift: Array, watched: int, speed: Array
+def _count_crossed(
+    x: Array, start: tuple[Array, Array, Array], shift: Array, active: int, speed: Array
 ) -> int:
-    """Return how many of the rows that were not watched the plane has passed."""
+    """Return how many of the inactive rows have changed sides."""
     terms = len(x)
-    unwatched = speed[watched:]
-    rest = start[2][watched:]
-    strays = 0
+    inactive = speed[active:]
+    rest = start[2][active:]
+    crossed = 0
     for i in range(len(rest)):
-        unwatched[i] = rest[i]
+        inactive[i] = rest[i]
     for j in range(terms):
-        column = x[j][watched:]
+        column = x[j][active:]
         along = shift[j]
         for i in range(len(rest)):
-            unwatched[i] -= along * column[i]
+            inactive[i] -= along * column[i]
     for i in range(len(rest)):
-        strays += unwatched[i] * rest[i] < 0
-    return strays
+        crossed += inactive[i] * rest[i] < 0
+    return crossed

@@ -63,7 +63,7 @@ class Smooth(NamedTuple):
         )
 
 
-class Sum(NamedTuple):
+class TermList(NamedTuple):
     """What a part of the right side stands for."""
 
     terms: tuple[Term, ...] = ()
@@ -71,7 +71,7 @@ class Sum(NamedTuple):
     groups: tuple[Varying, ...] = ()
 
 
-def spelled(whole: Sum) -> str:
+def spelled(whole: TermList) -> str:
     """Return the right side of a formula that stands for this sum, without dots or operators."""
 
     def text_of(term: Term) -> str:
@@ -79,7 +79,7 @@ def spelled(whole: Sum) -> str:
 
     parts = [*map(text_of, whole.terms)]
     for group, terms, intercept, is_fixed in whole.groups:
-        bracket = f"({spelled(Sum(terms, intercept))} | {text_of(group)})"
+        bracket = f"({spelled(TermList(terms, intercept))} | {text_of(group)})"
         parts.append(f"fe({text_of(group)})" if is_fixed else bracket)
     return " + ".join(["0", *parts] if whole.intercept is False else parts or ["1"])
 
@@ -93,18 +93,18 @@ def _distinct(terms: Iterable[Iterable[Code]]) -> tuple[Term, ...]:
     return tuple(distinct.values())
 
 
-def combine(operator: str, left: Sum, right: Sum) -> Sum:
+def combine(operator: str, left: TermList, right: TermList) -> TermList:
     """Return what a binary operator, such as + or *, makes of its two sides."""
     if operator == "+":
         intercept = left.intercept if right.intercept is None else right.intercept
         terms = _distinct(left.terms + right.terms)
-        return Sum(terms, intercept, tuple(dict.fromkeys(left.groups + right.groups)))
+        return TermList(terms, intercept, tuple(dict.fromkeys(left.groups + right.groups)))
     if operator == "-":
         intercept = left.intercept if right.intercept is None else not right.intercept
         terms = _without(left.terms, right.terms)
         if right.terms and terms == left.terms:
             warn("A minus in `formula` removes no term. For a difference, write I(a - b).")
-        return Sum(
+        return TermList(
             terms,
             intercept,
             tuple(bracket for bracket in left.groups if bracket not in right.groups),
@@ -113,10 +113,10 @@ def combine(operator: str, left: Sum, right: Sum) -> Sum:
         raise SyntaxError(f"{operator!r} joins terms, and not 0, 1, (1 | group) or fe(group)")
     whole = (tuple(factor for term in left.terms for factor in term),)
     if operator == "%in%":
-        return combine(":", left, Sum((tuple(code for term in right.terms for code in term),)))
+        return combine(":", left, TermList((tuple(code for term in right.terms for code in term),)))
     products = [a + b for a, b in product(whole if operator == "/" else left.terms, right.terms)]
     kept = {":": (), "/": left.terms, "*": left.terms + right.terms}[operator]
-    return Sum(_distinct([*kept, *products]))
+    return TermList(_distinct([*kept, *products]))
 
 
 def _without(terms: tuple[Term, ...], removed: tuple[Term, ...]) -> tuple[Term, ...]:
@@ -124,7 +124,7 @@ def _without(terms: tuple[Term, ...], removed: tuple[Term, ...]) -> tuple[Term, 
     return tuple(term for term in terms if set(term) not in map(set, removed))
 
 
-def power(base: Sum, exponent: str) -> Sum:
+def power(base: TermList, exponent: str) -> TermList:
     """Return all interactions of up to `exponent` terms of the `base`."""
     if not exponent.isdecimal() or int(exponent) < 1:
         raise SyntaxError("a power of terms must be a whole number from 1")
@@ -136,16 +136,16 @@ def power(base: Sum, exponent: str) -> Sum:
     return result
 
 
-def varying(effect: Sum, group: Sum, *, is_fixed: bool) -> Sum:
+def varying(effect: TermList, group: TermList, *, is_fixed: bool) -> TermList:
     """Return what the bracket (effect | group) stands for, or fe(group) if it `is_fixed`."""
     is_plain = all(factor.is_column or factor.missing for term in group.terms for factor in term)
     has_effect = effect.terms or effect.intercept is not False
-    if effect.groups or not has_effect or group != Sum(group.terms) or not is_plain:
+    if effect.groups or not has_effect or group != TermList(group.terms) or not is_plain:
         pooled = "varying effects look like (1 + x | column), with columns after the bar"
         raise SyntaxError(FIXED_EFFECTS if is_fixed else pooled)
     if any(arguments_of(factor.text, "s") is not None for term in effect.terms for factor in term):
         raise SyntaxError("a curve for each group is written s(x, by=group)")
-    return Sum(
+    return TermList(
         groups=tuple(
             Varying(grouping, effect.terms, effect.intercept is not False, is_fixed)
             for grouping in group.terms

@@ -1,6 +1,6 @@
 """Run a formula's code on a table, and remember what it learned from the training rows.
 
-The tree is walked here and never handed to `eval`, so code can reach only the names given to it.
+The tree is walked here and never handed to `eval`, so code can use only the names given to it.
 """
 
 import ast

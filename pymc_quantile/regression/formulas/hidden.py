@@ -1,4 +1,4 @@
-"""Plain terms that the user did not write, and never sees. They keep the written slopes honest.
+"""Plain terms that the user did not write, and never sees. They control for confounding.
 
 `fe` adds the groups' means of each term (see `group_means`), and `shrink` adds what its columns
 can predict of each term (see `ridge`). With both, that prediction is made within groups, and

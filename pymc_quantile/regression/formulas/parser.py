@@ -9,7 +9,7 @@ from collections.abc import Collection
 from itertools import pairwise
 
 from pymc_quantile.regression.formulas import algebra
-from pymc_quantile.regression.formulas.algebra import Sum
+from pymc_quantile.regression.formulas.algebra import TermList
 from pymc_quantile.regression.formulas.code import Code, arguments_of
 from pymc_quantile.regression.formulas.tokens import OPERATOR, tokens
 
@@ -20,7 +20,7 @@ _BARS = ("|", _FIXED_BAR)
 
 def parse(
     text: str, columns: Collection[str], taken: Collection[str], shadowed: Collection[str]
-) -> Sum:
+) -> TermList:
     """Return what the right side of a formula stands for, or raise a SyntaxError.
 
     A dot stands for the table's `columns` that label no group, are not shrunk and are not `taken`.
@@ -118,7 +118,7 @@ class _Parser:
         self.waiting = written[::-1]
         self._columns = columns
 
-    def expression(self, least_precedence: int) -> Sum:
+    def expression(self, least_precedence: int) -> TermList:
         """Read operands for as long as the operators between them bind at least this tightly."""
         result = self._operand()
         while self.waiting and _PRECEDENCE.get(self.waiting[-1], 0) >= least_precedence:
@@ -136,24 +136,24 @@ class _Parser:
             raise SyntaxError("it ends too soon")
         return self.waiting.pop()
 
-    def _operand(self) -> Sum:
+    def _operand(self) -> TermList:
         """Read one factor, a 0 or a 1, something in brackets, or any of those after a sign."""
         token = self._next()
         if token in ("+", "-"):
             inner = self.expression(2)
             if token == "-" and (inner.terms or inner.groups):
                 raise SyntaxError("a minus removes a term, and there is none before it")
-            return inner if token == "+" else Sum(intercept=not inner.intercept)
+            return inner if token == "+" else TermList(intercept=not inner.intercept)
         if token == "(":
             return self._bracket()
         if token in ("0", "1"):
-            return Sum(intercept=token == "1")
+            return TermList(intercept=token == "1")
         if OPERATOR.fullmatch(token) or token[0].isdigit():
             raise SyntaxError(f"{token!r} is not a term")
         factor = Code(f"I({token[1:-1]})" if token[0] == "{" else token, self._columns)
-        return Sum(((factor,),))
+        return TermList(((factor,),))
 
-    def _bracket(self) -> Sum:
+    def _bracket(self) -> TermList:
         """Read up to the closing bracket: a plain expression, or varying effects with a bar."""
         inner = self.expression(1)
         token = self._next()

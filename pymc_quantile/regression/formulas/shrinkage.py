@@ -41,7 +41,7 @@ class Shrunk(Transform):
         self._axes = np.zeros(0)  # (standardised column, component), orthonormal
         self._scales = np.zeros(0)
         self.part = np.zeros(0, int)
-        self.owner = np.zeros(0, int)
+        self.category = np.zeros(0, int)
 
     def __call__(self, *terms: Value) -> Array:
         """Return the components (row, component). The first call learns them."""
@@ -94,7 +94,7 @@ class Shrunk(Transform):
         if count < 2:
             raise ValueError("it needs two terms that vary apart. Write a single one as it is")
         self.part = 1 * (np.arange(count) >= max(count // 10, 1))
-        self.owner = np.zeros(count, int)
+        self.category = np.zeros(count, int)
         axes = axes[:count]
         axes *= np.sign(axes @ np.sin(np.arange(x.shape[1]) + 1.0))[:, None]  # as any LAPACK would
         self._axes = axes.T

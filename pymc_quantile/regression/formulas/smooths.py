@@ -2,8 +2,9 @@
 
 A curve has two parts, each with a variance that the data choose. The smooth part is a cubic spline
 whose second derivative is white noise. The rough part is a random walk in the covariate's rank, for
-what changes faster than a spline's knots. Neither holds the straight line, which is a plain term.
-A covariate with a long tail is first drawn in, or its dense end would have no room to bend.
+what changes faster than a spline's knots. Neither holds the straight line, which is a plain term. A
+covariate with a long tail is first compressed by a warp, or its dense end would have no room to
+bend.
 """
 
 from typing import NamedTuple, Protocol
@@ -31,27 +32,27 @@ class Basis(Protocol):
         """Return the columns at these values, the smooth ones first."""
 
 
-class Marks(NamedTuple):
+class RankTable(NamedTuple):
     """Increasing `values` of a covariate, and their `ranks` from 0 to 1."""
 
     values: Array
     ranks: Array
 
 
-def _wave_count(distinct: Array, most: int) -> int:
-    """Return how many waves these distinct values can tell apart, up to `most`."""
+def _function_count(distinct: Array, most: int) -> int:
+    """Return how many basis functions these distinct values can tell apart, up to `most`."""
     if len(distinct) < _FEWEST_VALUES:
         raise ValueError(f"a curve needs {_FEWEST_VALUES} distinct values. Make it a plain term")
     return min(len(distinct) - 1, most)
 
 
-class Waves:
-    """The basis of a periodic curve: sines and cosines, which shrink as they get quicker."""
+class FourierBasis:
+    """The basis of a periodic curve: sines and cosines, which shrink as their frequency rises."""
 
     def __init__(self, x: Array, period: float, most: int) -> None:
         self._period = period
         self._start = x.min()
-        count = _wave_count(np.unique(self._phase(x).round(9)), most)
+        count = _function_count(np.unique(self._phase(x).round(9)), most)
         self._frequencies = np.arange(max(count // 2, 1)) + 1
         self.sizes = [
             2 * min(len(self._frequencies), constants.CURVE_KNOTS // 2),
@@ -64,21 +65,23 @@ class Waves:
 
     def __call__(self, x: Array) -> Array:
         angles = 2 * np.pi * np.outer(self._phase(x), self._frequencies)
-        waves = np.stack([np.cos(angles), np.sin(angles)], -1).reshape(len(x), self.sizes[1])
+        functions = np.stack([np.cos(angles), np.sin(angles)], -1).reshape(len(x), self.sizes[1])
         frequencies = self._frequencies.repeat(2)
-        return np.hstack([(waves / frequencies**2)[:, : self.sizes[0]], waves / frequencies])
+        return np.hstack(
+            [(functions / frequencies**2)[:, : self.sizes[0]], functions / frequencies]
+        )
 
 
-class Bends:
+class SplineAndCosines:
     """The basis of a curve without a period: a natural spline, and cosines in the rank of x.
 
     The `distinct` values and the `marks` have already been through any `warp`.
     """
 
-    def __init__(self, distinct: Array, marks: Marks, most: int, warp: Warp = NO_WARP) -> None:
+    def __init__(self, distinct: Array, marks: RankTable, most: int, warp: Warp = NO_WARP) -> None:
         from scipy.interpolate import CubicSpline, PchipInterpolator
 
-        count = _wave_count(distinct, most)
+        count = _function_count(distinct, most)
         places = np.linspace(0, 1, min(count + 1, constants.CURVE_KNOTS))
         evenly = distinct.min() + places * np.ptp(distinct)
         knots = 0.75 * np.quantile(distinct, places) + 0.25 * evenly
@@ -110,14 +113,14 @@ class Bends:
         return np.hstack([smooth, rough])
 
 
-def marks_of(distinct: Array, counts: Array) -> Marks:
+def rank_table(distinct: Array, counts: Array) -> RankTable:
     """Return ranks that follow the rows, but leave room between any two distinct values."""
     places = np.linspace(0, 1, min(len(distinct), 9))
     shares = 0.5 * counts / counts.sum() + 0.5 / len(distinct)
     values = weighted_quantiles(distinct, places, shares)
     if len(distinct) == len(places):
         values = distinct
-    return Marks(0.9 * values + 0.1 * (distinct[0] + places * np.ptp(distinct)), places)
+    return RankTable(0.9 * values + 0.1 * (distinct[0] + places * np.ptp(distinct)), places)
 
 
 class Curve(Transform):
@@ -125,19 +128,19 @@ class Curve(Transform):
 
     `counts` say how often each training row was seen, and `curves` is how many the formula has.
     After the first call, `part` says of each column whether it is smooth (0) or rough (1), and
-    `owner` which of the `categories` it belongs to.
+    `category` which of the `categories` it belongs to.
     """
 
     def __init__(self, counts: Array | None = None, curves: int = 1) -> None:
         self._counts = counts
         self._curves = curves
-        self._bends: Basis | None = None
+        self._basis: Basis | None = None
         self._unit = 1.0
         self._lines = np.zeros(0)
         self._scales = np.zeros(0)
         self.categories: list[object] | None = None
         self.part = np.zeros(0, int)
-        self.owner = np.zeros(0, int)
+        self.category = np.zeros(0, int)
 
     def __call__(
         self, x: ArrayLike, by: object = None, period: float | None = None, **_direction: bool
@@ -154,11 +157,11 @@ class Curve(Transform):
             raise ValueError("some of its values are NaN or infinite")
         is_coded = isinstance(by, tuple)  # what `C` returns, with the values first
         labels = None if by is None else pd.Series(by[0] if isinstance(by, tuple) else by)
-        if self._bends is None:
+        if self._basis is None:
             self._learn(values, labels, is_coded, period)
-        assert self._bends is not None
-        codes, factors = self._owners(labels, len(values))
-        bends = self._bends(values)
+        assert self._basis is not None
+        codes, factors = self._categories_and_factors(labels, len(values))
+        bends = self._basis(values)
         line = self._line(values)
         columns = np.zeros((len(values), len(self._lines), bends.shape[1]))
         for code, coefficients in enumerate(self._lines):
@@ -172,31 +175,35 @@ class Curve(Transform):
             return np.ones((len(x), 1))
         return np.vander((x - self.span[0]) / np.ptp(self.span), 2)
 
-    def owners_of(self, by: ArrayLike) -> Array:
+    def categories_of(self, by: ArrayLike) -> Array:
         """Return the position of each row's category among the `categories`."""
         labels = pd.Series(by[0] if isinstance(by, tuple) else by)
-        return self._owners(labels, len(labels))[0].astype(int)
+        return self._categories_and_factors(labels, len(labels))[0].astype(int)
 
-    def _owners(self, by: pd.Series | None, size: int) -> tuple[Array, Array | float]:
-        """Return each row's curve, and the factor on it."""
+    def _categories_and_factors(
+        self, by: pd.Series | None, size: int
+    ) -> tuple[Array, Array | float]:
+        """Return each row's category, which names its curve, and the factor on that curve."""
         if by is None:
             return np.zeros(size, int), 1.0
         if self.categories is None:
             return np.zeros(size, int), by.to_numpy(float)[:, None] / self._unit
         return frames.as_known(by, self.categories, extend=False).codes, 1.0
 
-    def _new_bends(self, x: Array, period: float | None, owners: int) -> Basis:
-        """Return a basis with as many waves as the rows can bear, for so many `owners`."""
+    def _new_basis(self, x: Array, period: float | None, curves: int) -> Basis:
+        """Return a basis with as many functions as the rows can bear, for so many `curves`."""
         assert self._counts is not None
         affordable = min(
             constants.COSINES_IN_ALL / self._curves, self._counts.sum() / constants.ROWS_A_COSINE
         )
-        most = int(np.clip(affordable / owners, constants.FEWEST_COSINES, constants.MOST_COSINES))
+        most = int(np.clip(affordable / curves, constants.FEWEST_COSINES, constants.MOST_COSINES))
         if period:
-            return Waves(x, period, most)
+            return FourierBasis(x, period, most)
         warp = find_warp(x)
         distinct, places = np.unique(warp(x), return_inverse=True)
-        return Bends(distinct, marks_of(distinct, np.bincount(places, self._counts)), most, warp)
+        return SplineAndCosines(
+            distinct, rank_table(distinct, np.bincount(places, self._counts)), most, warp
+        )
 
     def _learn(self, x: Array, by: pd.Series | None, is_coded: bool, period: float | None) -> None:
         """Find the categories, the basis and the columns' scales from the training rows."""
@@ -209,20 +216,20 @@ class Curve(Transform):
             self.categories = pd.Categorical(by).remove_unused_categories().categories.tolist()
         elif by is not None:
             self._unit = np.sqrt(np.average(by**2, weights=counts))
-        owners = len(self.categories or [0])
-        self._bends = self._new_bends(x, period, owners)
+        curves = len(self.categories or [0])
+        self._basis = self._new_basis(x, period, curves)
         self.span = None if period else (float(x.min()), float(x.max()))
 
-        codes = self._owners(by, len(x))[0]
-        bends = self._bends(x) * np.sqrt(counts)[:, None]
+        codes = self._categories_and_factors(by, len(x))[0]
+        bends = self._basis(x) * np.sqrt(counts)[:, None]
         line = self._line(x) * np.sqrt(counts)[:, None]
-        members = [codes == code for code in range(owners)]
+        members = [codes == code for code in range(curves)]
         self._lines = np.stack([np.linalg.lstsq(line[rows], bends[rows])[0] for rows in members])
         for rows, coefficients in zip(members, self._lines):
             bends[rows] -= line[rows] @ coefficients
-        part = np.repeat([0, 1], self._bends.sizes)
+        part = np.repeat([0, 1], self._basis.sizes)
         # With unit variances, each part has a mean square of one.
         squares = np.bincount(part, (bends**2).sum(axis=0) / counts.sum())
         self._scales = 1 / np.sqrt(squares + 1e-300)[part]
-        self.part = np.tile(part, owners)
-        self.owner = np.repeat(np.arange(owners), len(part))
+        self.part = np.tile(part, curves)
+        self.category = np.repeat(np.arange(curves), len(part))

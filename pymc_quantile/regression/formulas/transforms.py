@@ -140,7 +140,7 @@ class BSplines(_Spline):
             ends = np.repeat(span, degree + 1)
             inner = _inner_knots(values, df, knots, others, span)
             if np.unique(np.append(ends, inner), return_counts=True)[1].max() > degree + 1:
-                # So many knots on one heap would leave a spline with nowhere to be.
+                # So many knots on one tied value would leave a spline with no support.
                 inner = _inner_knots(np.unique(values), df, knots, others, span)
             self.span = span
             self._knots = np.sort(np.append(ends, inner))

@@ -75,16 +75,16 @@ class Conditional(Law):
         return np.concatenate([*columns, np.zeros((len(self._draws("location")), 1))], axis=1)
 
     @cached_property
-    def _planes(self) -> Array:
-        """The least-squares plane of each knot's link, over the training rows."""
+    def _link_coefficients(self) -> Array:
+        """The least-squares coefficients of each knot's link, over the training rows."""
         x = self.training.scaling.covariates(self.training.design.x)
         weights = self.training.weights
         # The whitened design is orthonormal under the weights, so it is its own projector.
         projector = np.column_stack([np.ones(len(x)), x]) * (weights / weights.sum())[:, None]
-        return self.residuals.planes(projector, x)
+        return self.residuals.link_coefficients(projector, x)
 
     def coefficients(self, levels: Array) -> Array:
-        offsets = self.residuals.coefficients(levels, self._planes)
+        offsets = self.residuals.coefficients(levels, self._link_coefficients)
         return self.training.scaling.coefficients(self._draws("location")[:, None] + offsets)
 
     def _new_intercept(self, factor: str, group: str) -> Array:

@@ -13,19 +13,19 @@ import numpy as np
 
 from pymc_quantile.common.types import Array
 from pymc_quantile.numerics.jit import kernel, subroutine
-from pymc_quantile.regression.joint.curve_walk import (
+from pymc_quantile.regression.joint.curve_search import (
     BLOCK,
     BY_DISTANCE,
     BY_SLOPE,
     DISTANCE,
     EXCESS,
     SLOPE,
-    Block,
-    Curve,
+    CurveParameters,
+    RowBlock,
+    backpropagate,
     load_block,
     new_block,
-    walk_back,
-    walk_out,
+    search_outwards,
 )
 from pymc_quantile.regression.joint.vector_math import decay, log_in_place
 
@@ -61,7 +61,7 @@ def curve_density(
     by_tails = np.empty((rows, 2))
     by_spacing = np.zeros((rows, size))
     by_argument = np.zeros((rows, size))
-    curve = Curve(logits, floor, spacing, variation, tails)
+    curve = CurveParameters(logits, floor, spacing, variation, tails)
     block = new_block(size, x.shape[1])
     for first in range(0, rows, BLOCK):
         chunk = slice(first, first + BLOCK)
@@ -72,7 +72,7 @@ def curve_density(
             by_median[row] = block.by_median[i]
             by_tails[row, 0] = block.by_tails[0, i]
             by_tails[row, 1] = block.by_tails[1, i]
-            for knot in range(block.reach[0], block.reach[2] + 1):
+            for knot in range(block.touched[0], block.touched[2] + 1):
                 by_spacing[row, knot] = block.by_slope[knot, i] * block.link[knot, i]
                 by_link = block.by_slope[knot, i] * block.link_derivative[knot, i]
                 by_argument[row, knot] = by_link * spacing[knot]
@@ -81,8 +81,8 @@ def curve_density(
 
 @subroutine
 def score_block(
-    curve: Curve,
-    block: Block,
+    curve: CurveParameters,
+    block: RowBlock,
     lower: Array,
     upper: Array,
     weights: Array,
@@ -97,25 +97,25 @@ def score_block(
     ends = 1 if points == rows else 2
     for end in range(ends):
         y = upper if end else lower
-        excess = block.walks[end, EXCESS]
+        excess = block.tables[end, EXCESS]
         for i in range(rows):
             excess[i] = 0.0 if abs(y[i]) == np.inf else y[i] - median[i]
-        walk_out(curve, block, block.walks[end], rows)
+        search_outwards(curve, block, block.tables[end], rows)
     if points:
-        _score_points(block.walks[0], weights, logp[:rows])
+        _score_points(block.tables[0], weights, logp[:rows])
     if ends == 2:
-        _score_intervals(block.walks, lower, upper, weights, logp)
+        _score_intervals(block.tables, lower, upper, weights, logp)
     for end in range(ends):
-        walk_back(curve, block, block.walks[end], rows)
+        backpropagate(curve, block, block.tables[end], rows)
 
 
 @subroutine
-def _score_points(walk: Array, weights: Array, logp: Array) -> None:
-    """Write each row's weighted log-density, and leave its derivatives in the `walk`."""
-    distance = walk[DISTANCE]
-    slope = walk[SLOPE]
-    by_distance = walk[BY_DISTANCE]
-    by_slope = walk[BY_SLOPE]
+def _score_points(table: Array, weights: Array, logp: Array) -> None:
+    """Write each row's weighted log-density, and leave its derivatives in the `table`."""
+    distance = table[DISTANCE]
+    slope = table[SLOPE]
+    by_distance = table[BY_DISTANCE]
+    by_slope = table[BY_SLOPE]
     decay(distance[: len(logp)], by_distance)
     for i in range(len(logp)):
         odds = by_distance[i]
@@ -129,35 +129,40 @@ def _score_points(walk: Array, weights: Array, logp: Array) -> None:
 
 
 @subroutine
-def _score_intervals(walks: Array, lower: Array, upper: Array, weights: Array, logp: Array) -> None:
+def _score_intervals(
+    tables: Array, lower: Array, upper: Array, weights: Array, logp: Array
+) -> None:
     """Write the weighted log-probability of each row that is an interval, and its derivatives.
 
     expit(b) - expit(a) is taken as expit(b) expit(-a) (1 - exp(a - b)), which never cancels.
     """
     for i in range(len(lower)):
-        walks[1, BY_DISTANCE, i] = 0.0
-        walks[1, BY_SLOPE, i] = 0.0
+        tables[1, BY_DISTANCE, i] = 0.0
+        tables[1, BY_SLOPE, i] = 0.0
         if upper[i] - lower[i] == 0:
             continue
-        walks[0, BY_DISTANCE, i] = 0.0
-        walks[0, BY_SLOPE, i] = 0.0
+        tables[0, BY_DISTANCE, i] = 0.0
+        tables[0, BY_SLOPE, i] = 0.0
         if not lower[i] < upper[i]:
             logp[i] = -np.inf
             continue
-        signs = (1.0 if walks[0, EXCESS, i] < 0 else -1.0, -1.0 if walks[1, EXCESS, i] < 0 else 1.0)
+        signs = (
+            1.0 if tables[0, EXCESS, i] < 0 else -1.0,
+            -1.0 if tables[1, EXCESS, i] < 0 else 1.0,
+        )
         share = 1.0
         by_gap = 0.0
         total = 0.0
         if math.isfinite(upper[i] - lower[i]):
-            gap = signs[0] * walks[0, DISTANCE, i] + signs[1] * walks[1, DISTANCE, i]
+            gap = signs[0] * tables[0, DISTANCE, i] + signs[1] * tables[1, DISTANCE, i]
             share = -math.expm1(-gap)
             by_gap = (1 - share) / share
         for end in range(2):
             if math.isfinite(upper[i] if end else lower[i]):
-                z = signs[end] * walks[end, DISTANCE, i]
+                z = signs[end] * tables[end, DISTANCE, i]
                 odds = math.exp(-abs(z))
                 total = total + min(z, 0.0)
                 share = share / (1 + odds)
                 by_z = (odds if z > 0 else 1.0) / (1 + odds) + by_gap
-                walks[end, BY_DISTANCE, i] = weights[i] * signs[end] * by_z
+                tables[end, BY_DISTANCE, i] = weights[i] * signs[end] * by_z
         logp[i] = weights[i] * (total + math.log(share))

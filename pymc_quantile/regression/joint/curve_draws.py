@@ -60,35 +60,35 @@ class CurveDraws:
         for knot in range(len(self.logits)):
             variation = self.variation[:, knot]
             mean = variation.mean(axis=0)
-            white, spread, axes = np.linalg.svd(variation - mean, full_matrices=False)
-            furthest_draw = np.linalg.norm(white, axis=1).max()
-            reach = np.linalg.norm(x @ axes.T * spread, axis=1) * furthest_draw
-            rows = np.flatnonzero(1 + x @ mean - reach < 2 * self.floor[knot])
+            standardised, spread, axes = np.linalg.svd(variation - mean, full_matrices=False)
+            furthest_draw = np.linalg.norm(standardised, axis=1).max()
+            radius = np.linalg.norm(x @ axes.T * spread, axis=1) * furthest_draw
+            rows = np.flatnonzero(1 + x @ mean - radius < 2 * self.floor[knot])
             by_draw = np.ascontiguousarray(variation.T)
             for block in blocks(len(rows), 4 * len(variation)):
                 bend = x[rows[block]] @ by_draw
                 _replace_by_bend(bend.ravel(), self.floor[knot])
                 yield knot, rows[block], bend
 
-    def _linear_planes(self) -> Array:
-        """Return the planes 1 + x . variation, shape (draw, knot, 1 + term)."""
+    def _unbent_links(self) -> Array:
+        """Return the coefficients of 1 + x . variation, shape (draw, knot, 1 + term)."""
         return np.concatenate([np.ones((*self.spacing.shape, 1)), self.variation], axis=-1)
 
-    def planes(self, projector: Array, x: Array) -> Array:
-        """Return the least-squares plane of each knot's link, shape (draw, knot, 1 + term)."""
-        planes = self._linear_planes()
+    def link_coefficients(self, projector: Array, x: Array) -> Array:
+        """Return each knot's link as a least-squares fit, shape (draw, knot, 1 + term)."""
+        of_links = self._unbent_links()
         for knot, rows, bend in self._bends(x):
-            planes[:, knot] += bend.T @ projector[rows]
-        return planes
+            of_links[:, knot] += bend.T @ projector[rows]
+        return of_links
 
-    def coefficients(self, levels: Array, planes: Array) -> Array:
-        """Return the least-squares plane of each quantile, shape (draw, level, 1 + term)."""
-        return self._weights(levels)[:, 0] * self.spacing[:, None] @ planes
+    def coefficients(self, levels: Array, of_links: Array) -> Array:
+        """Return each quantile's least-squares coefficients, shape (draw, level, 1 + term)."""
+        return self._weights(levels)[:, 0] * self.spacing[:, None] @ of_links
 
     def mean_quantile(self, levels: Array, x: Array) -> Array:
         """Return the mean of `quantile` over draws (row, level), without forming the draws."""
-        plane = self.coefficients(levels, self._linear_planes()).mean(axis=0)
-        total = x @ plane[:, 1:].T + plane[:, 0]
+        beta = self.coefficients(levels, self._unbent_links()).mean(axis=0)
+        total = x @ beta[:, 1:].T + beta[:, 0]
         weights = self._weights(levels)[:, 0] * self.spacing[:, None] / len(self.spacing)
         by_knot = np.ascontiguousarray(np.moveaxis(weights, -1, 0))
         for knot, rows, bend in self._bends(x):

@@ -11,7 +11,7 @@ from scipy import special, stats
 from pymc_quantile.common.types import Array
 from pymc_quantile.pyramids.maths.tree import Tree
 
-_REACH = 4.0  # the z at which the tilt and the tail weight are about one
+_UNIT_LOGIT = 4.0  # the z at which the tilt and the tail weight are about one
 MEDIAN_SD = 10.0
 LOG_TAIL_MEAN = -2.5
 LOG_TAIL_SD = 1.0
@@ -29,8 +29,8 @@ _VARIATION_SD = np.array([1.0, 0.5, 2.0, 0.7, 0.5, 0.6])
 
 def default_levels(rows: float, terms: int) -> Array:
     """Return the knots' levels: closer near the median, and more for larger samples."""
-    count, reach, bend = (9, _REACH, 1.2) if rows < 1000 or terms > 50 else (17, 6.5, 2.4)
-    return special.expit(reach * np.sinh(bend * np.linspace(-1, 1, count)) / np.sinh(bend))
+    count, outermost, bend = (9, _UNIT_LOGIT, 1.2) if rows < 1000 or terms > 50 else (17, 6.5, 2.4)
+    return special.expit(outermost * np.sinh(bend * np.linspace(-1, 1, count)) / np.sinh(bend))
 
 
 def normal_log_spacing(logits: Array) -> Array:
@@ -42,16 +42,17 @@ def displacement_bases(logits: Array, terms: int) -> tuple[Array, Array]:
     """Return the matrices (knot, effect) that turn effects into log(spacing) and variation."""
     size = len(logits)
     tree = Tree(np.arange(1, size - 1) / (size - 1))
-    shapes = [np.ones(size), logits / _REACH]
+    functions = [np.ones(size), logits / _UNIT_LOGIT]
     for knot in tree.order:
         corners = logits[[tree.left[knot], knot + 1, tree.right[knot]]]
-        shapes.append(np.interp(logits, corners, [0, 1, 0]))
-    of_spacing = np.column_stack(shapes)
-    of_variation = np.column_stack(shapes)
+        functions.append(np.interp(logits, corners, [0, 1, 0]))
+    of_spacing = np.column_stack(functions)
+    of_variation = np.column_stack(functions)
     # Tail weight: smooth at the median, and linear in z far out, as for Pareto tails.
-    of_spacing[:, 2] = (np.sqrt(1 + logits**2) - 1.5) / (_REACH - 1)
+    of_spacing[:, 2] = (np.sqrt(1 + logits**2) - 1.5) / (_UNIT_LOGIT - 1)
     kind = np.concatenate([[0, 1], np.minimum(tree.generation[tree.order] + 1, 5)])
-    # The terms share one budget for changes of shape, or with many of them the prior would be wild.
+    # The terms share one budget for changes of shape, or with many of them the prior would be too
+    # diffuse.
     share = np.where(kind > 0, max(terms, 1) ** -0.5, 1.0)
     return of_spacing * _SPACING_SD[kind], of_variation * _VARIATION_SD[kind] * share
 

@@ -1,10 +1,10 @@
 """The joint model's whole log-posterior and its gradient, compiled once for all data sets.
 
-The parameter vector holds, in order: the coefficients of an anchor plane, the log tail shapes,
-the curve effects, the random intercepts, and the log scales. Three changes of variable flatten
-the geometry and leave the posterior as it is:
+The parameter vector holds, in order: the coefficients of an anchor, the log tail shapes, the curve
+effects, the random intercepts, and the log scales. Three changes of variable flatten the geometry
+and leave the posterior as it is:
 
-- The anchor is a weighted mean of the knots' planes, where the data pin the location best. At a
+- The anchor is a weighted mean of the knots' quantiles, where the data pin the location best. At a
   hard edge that is far from the median, and the median would lie along a curved ridge.
 - The first effect, which scales every spacing, is shifted so that it alone sets a weighted sum of
   them. Between two hard edges the data pin that sum, and the spacings would lie on a thin shell.
@@ -21,8 +21,8 @@ import numpy as np
 from pymc_quantile.common.types import Array
 from pymc_quantile.numerics.jit import kernel
 from pymc_quantile.regression.joint.curve_prior import LOG_TAIL_MEAN, LOG_TAIL_SD, MEDIAN_SD
-from pymc_quantile.regression.joint.curve_walk import Curve
-from pymc_quantile.regression.joint.likelihood import Rows, log_likelihood
+from pymc_quantile.regression.joint.curve_search import CurveParameters
+from pymc_quantile.regression.joint.likelihood import StandardRows, log_likelihood
 from pymc_quantile.regression.joint.vector_math import dot
 
 
@@ -32,7 +32,7 @@ class Geometry(NamedTuple):
     logits: Array
     basis: Array  # (effect, knot, curve): log(spacing), then the variations if slopes vary
     log_spacing: Array
-    anchor: Array  # the anchor plane is the median plus anchor . slopes
+    anchor: Array  # the anchor is the median plus anchor . slopes
     span: Array  # the first entry for the effects sets span . spacing
     scale_index: Array  # each effect's prior sd is this scale; scale 0 is fixed at one
     scale_mean: Array  # of the exponential priors of scales 1, 2, ...
@@ -64,12 +64,12 @@ def unpack(position: Array, geometry: Geometry, terms: int) -> tuple[Array, ...]
     variation = np.zeros((size, terms))
     coefficients = position[: terms + 1].copy()
     for knot in range(size):
-        for shape in range(size):
-            first = shape * curves
-            spacing[knot] += geometry.basis[shape, knot, 0] * effects[first]
+        for function in range(size):
+            first = function * curves
+            spacing[knot] += geometry.basis[function, knot, 0] * effects[first]
             for term in range(curves - 1):
                 variation[knot, term] += (
-                    geometry.basis[shape, knot, 1 + term] * effects[first + 1 + term]
+                    geometry.basis[function, knot, 1 + term] * effects[first + 1 + term]
                 )
         spacing[knot] = math.exp(spacing[knot])
 
@@ -87,14 +87,14 @@ def unpack(position: Array, geometry: Geometry, terms: int) -> tuple[Array, ...]
 
 @kernel
 def log_posterior(
-    position: Array, rows: Rows, geometry: Geometry, prior: float
+    position: Array, rows: StandardRows, geometry: Geometry, prior: float
 ) -> tuple[float, Array]:
     """Return the log-likelihood plus `prior` times the log-prior, and the gradient of that."""
     terms = rows.x.shape[1]
     size, _, curves = geometry.basis.shape
     coefficients, spacing, variation, tails, effects, units, sds = unpack(position, geometry, terms)
     first_intercept = size * curves
-    curve = Curve(geometry.logits, geometry.floor, spacing, variation, tails)
+    curve = CurveParameters(geometry.logits, geometry.floor, spacing, variation, tails)
     total, derivatives = log_likelihood(rows, curve, coefficients, effects[first_intercept:])
 
     gradient = np.zeros(len(position))
@@ -115,21 +115,21 @@ def log_posterior(
         for term in range(terms):
             by_log_spacing -= shift * variation[knot, term] * gradient[1 + term]
             derivatives.variation[knot, term] -= shift * gradient[1 + term]
-        for shape in range(size):
-            first = shape * curves
-            by_effect[first] += geometry.basis[shape, knot, 0] * by_log_spacing
+        for function in range(size):
+            first = function * curves
+            by_effect[first] += geometry.basis[function, knot, 0] * by_log_spacing
             for term in range(curves - 1):
                 by_effect[first + 1 + term] += (
-                    geometry.basis[shape, knot, 1 + term] * derivatives.variation[knot, term]
+                    geometry.basis[function, knot, 1 + term] * derivatives.variation[knot, term]
                 )
 
     # The other effects on the spacings also shift the first, whose prior sd is one.
     by_excess = (by_effect[0] - prior * effects[0]) / geometry.basis[0, 0, 0]
     by_excess /= dot(geometry.span, spacing, size)
     for knot in range(size):
-        pull = by_excess * geometry.span[knot] * spacing[knot]
-        for shape in range(1, size):
-            by_effect[shape * curves] -= geometry.basis[shape, knot, 0] * pull
+        by_share = by_excess * geometry.span[knot] * spacing[knot]
+        for function in range(1, size):
+            by_effect[function * curves] -= geometry.basis[function, knot, 0] * by_share
 
     scales_start = terms + 3 + len(effects)
     for effect in range(len(effects)):
@@ -152,13 +152,13 @@ def log_posterior(
 
 @kernel
 def whitened_log_posterior(
-    white: Array, mode: Array, root: Array, rows: Rows, geometry: Geometry
+    whitened: Array, mode: Array, root: Array, rows: StandardRows, geometry: Geometry
 ) -> tuple[float, Array]:
-    """Return `log_posterior` at mode + root @ white. An identity block completes `root`."""
+    """Return `log_posterior` at mode + root @ whitened. An identity block completes `root`."""
     leading = root.shape[1]
-    position = mode + white
+    position = mode + whitened
     position[:leading] = mode[:leading]
-    position[: len(root)] += root @ white[:leading]
+    position[: len(root)] += root @ whitened[:leading]
     total, gradient = log_posterior(position, rows, geometry, 1.0)
     gradient[:leading] = gradient[: len(root)] @ root
     return total, gradient

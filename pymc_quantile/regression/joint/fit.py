@@ -12,7 +12,7 @@ from pymc_quantile.common import checks
 from pymc_quantile.common.types import Array, Options
 from pymc_quantile.regression.joint import curve_prior, curves, model, nuts
 from pymc_quantile.regression.joint.conditional import Conditional
-from pymc_quantile.regression.joint.likelihood import Rows
+from pymc_quantile.regression.joint.likelihood import StandardRows
 from pymc_quantile.regression.joint.start import find_start, plain_geometry
 from pymc_quantile.regression.laws import labelling
 from pymc_quantile.regression.tables import cures
@@ -22,7 +22,7 @@ from pymc_quantile.samples.sample import SortedSample
 
 _RERUN_THIN = 4
 _HOPELESS_R_HAT = 1.3  # Chains so far apart would not meet in a longer run either.
-_HEAP_SHARE = 0.15  # of the rows, beyond what rounding explains
+_POINT_MASS_SHARE = 0.15  # of the rows, beyond what rounding explains
 
 
 class JointFit(NamedTuple):
@@ -95,7 +95,7 @@ def fit_joint(prepared: Prepared, has_varying_slopes: bool, options: Options) ->
     return JointFit(law, stats, description)
 
 
-def standard_rows(prepared: Prepared) -> Rows:
+def standard_rows(prepared: Prepared) -> StandardRows:
     """Return the distinct rows, with whitened covariates and a standardised response."""
     training = prepared.training
     design = training.design
@@ -108,11 +108,13 @@ def standard_rows(prepared: Prepared) -> Rows:
     ends = (ends - scaling.baseline(x)) / scaling.spread
     # Rounding off the last digits gives the same chains whatever the units were.
     low, high = np.round(ends, 8)
-    return Rows(low, high, units.counts, np.ascontiguousarray(np.round(x, 8)), design.groups[rows])
+    return StandardRows(
+        low, high, units.counts, np.ascontiguousarray(np.round(x, 8)), design.groups[rows]
+    )
 
 
 def _warn_of_data(prepared: Prepared, size: float, terms: int) -> None:
-    """Warn if the rows are few for the terms, or if the response has a heap."""
+    """Warn if the rows are few for the terms, or if the response has a point mass."""
     training = prepared.training
     if size < 10 * terms:
         checks.warn(
@@ -120,20 +122,20 @@ def _warn_of_data(prepared: Prepared, size: float, terms: int) -> None:
         )
     widths = training.upper - training.lower
     widest = widths[np.isfinite(widths)].max() / training.scaling.spread
-    _warn_of_heap(prepared.events, training.design.response, widest)
+    _warn_of_point_mass(prepared.events, training.design.response, widest)
 
 
-def _warn_of_heap(events: SortedSample, name: str, relative_width: float) -> None:
-    """Warn of a heap of tied values that rounding to this `relative_width` does not explain."""
+def _warn_of_point_mass(events: SortedSample, name: str, relative_width: float) -> None:
+    """Warn of a point mass that rounding to this `relative_width` does not explain."""
     bins = events.bins()
-    is_heap = bins.is_point_mass(_HEAP_SHARE + relative_width, 0)
+    is_point_mass = bins.is_point_mass(_POINT_MASS_SHARE + relative_width, 0)
     for end, neighbour in ((0, 1), (-1, -2)) if len(bins.weight) > 1 else ():
-        # A limit or a top code: even a small heap can make an end cell collapse.
-        is_heap[end] |= bins.weight[end] > 5 * bins.weight[neighbour]
-    heaps = bins.tied * is_heap
-    if heaps.max() >= 10:
+        # A limit or a top code: even a small point mass can make an end cell collapse.
+        is_point_mass[end] |= bins.weight[end] > 5 * bins.weight[neighbour]
+    sizes = bins.tied * is_point_mass
+    if sizes.max() >= 10:
         checks.warn(
-            f"{heaps.max() / events.size:.1%} of `{name}` equals {bins.low[heaps.argmax()]:g}, "
+            f"{sizes.max() / events.size:.1%} of `{name}` equals {bins.low[sizes.argmax()]:g}, "
             "which no density can fit. Mark those rows as `censored` if that value is a limit, "
             'give the `resolution`, or use method="robust".'
         )
@@ -154,7 +156,7 @@ def _describe_model(levels: Array, floor: Array, varying: int, has_groups: bool)
     ]
     if has_groups:
         priors.append(f"sd of random intercepts ~ Exponential(mean {curve_prior.GROUP_SCALE:g})")
-    assumes = "that every quantile is a plane in the terms, with a smooth density between them"
+    assumes = "that every quantile is linear in the terms, with a smooth density between them"
     return {
         "model": model,
         "assumes": assumes,

@@ -1,4 +1,4 @@
-"""What the data can tell of the regression's parameters, near a given position."""
+"""The Fisher information on the regression's parameters, near a given position."""
 
 import numpy as np
 from scipy import linalg, sparse, special
@@ -8,16 +8,16 @@ from pymc_quantile.common.types import Array
 from pymc_quantile.regression.joint import curve_prior as prior
 from pymc_quantile.regression.joint import curves
 from pymc_quantile.regression.joint.density import Geometry, log_posterior, unpack
-from pymc_quantile.regression.joint.likelihood import Rows
+from pymc_quantile.regression.joint.likelihood import StandardRows
 
 _CHUNKS = 2000
 
 
-def median_at(position: Array, rows: Rows, geometry: Geometry) -> Array:
+def median_at(position: Array, rows: StandardRows, geometry: Geometry) -> Array:
     """Return each row's conditional median at this position of the sampler."""
-    plane, _, _, _, effects, _, _ = unpack(position, geometry, rows.x.shape[1])
+    beta, _, _, _, effects, _, _ = unpack(position, geometry, rows.x.shape[1])
     intercepts = effects[geometry.basis[0].size :]
-    return plane[0] + rows.x @ plane[1:] + intercepts[rows.groups].sum(axis=1)
+    return beta[0] + rows.x @ beta[1:] + intercepts[rows.groups].sum(axis=1)
 
 
 def inverse_root(precision: Array) -> Array:
@@ -28,7 +28,7 @@ def inverse_root(precision: Array) -> Array:
 
 
 def expected_information(
-    position: Array, rows: Rows, geometry: Geometry, coupling: Array
+    position: Array, rows: StandardRows, geometry: Geometry, coupling: Array
 ) -> tuple[Array, Array]:
     """Return the score's covariance: its leading block, and its diagonal for the intercepts.
 
@@ -39,7 +39,7 @@ def expected_information(
     """
     rng = np.random.default_rng(0)
     copies = -(-_CHUNKS // len(rows.x))
-    rows = Rows(*(np.repeat(column, copies, axis=0) for column in rows))
+    rows = StandardRows(*(np.repeat(column, copies, axis=0) for column in rows))
     _, spacing, variation, tails, _, _, _ = unpack(position, geometry, rows.x.shape[1])
     z = rng.logistic(size=len(rows.x))
     weights = curves.integration_weights(np, geometry.logits, z, *tails)
@@ -62,19 +62,19 @@ def expected_information(
     return scores.T @ scores, diagonal
 
 
-def intercept_coupling(rows: Rows, information: Array) -> Array:
+def intercept_coupling(rows: StandardRows, information: Array) -> Array:
     """Return how the intercepts, in prior sds, best make up for a step in each coefficient.
 
-    Left behind, they would hold the plane on a narrow ridge. This is a ridge regression of the
-    covariates on the groups, with rows that share the intercepts' total `information`.
+    Left behind, they would hold the coefficients on a narrow ridge. This is a ridge regression of
+    the covariates on the groups, with rows that share the intercepts' total `information`.
     """
     size, factors = rows.groups.shape
     entries = np.repeat(np.arange(size), factors), rows.groups.ravel()
     member = sparse.csc_array((np.ones(size * factors), entries), (size, len(information)))
     weighted = member.T * (rows.weights * information.sum() / (factors * rows.weights.sum()))
     precision = (weighted @ member + sparse.eye_array(len(information))).tocsc()
-    plane = np.column_stack([np.ones(size), rows.x])
-    return -splu(precision).solve(weighted @ plane) / prior.GROUP_SCALE
+    design = np.column_stack([np.ones(size), rows.x])
+    return -splu(precision).solve(weighted @ design) / prior.GROUP_SCALE
 
 
 def best_location_and_scale(logits: Array, spacing: Array) -> tuple[Array, Array]:

@@ -7,11 +7,17 @@ import numpy as np
 from pymc_quantile.common.types import Array
 from pymc_quantile.numerics.jit import kernel, subroutine
 from pymc_quantile.regression.joint.curve_density import score_block
-from pymc_quantile.regression.joint.curve_walk import BLOCK, Block, Curve, load_block, new_block
+from pymc_quantile.regression.joint.curve_search import (
+    BLOCK,
+    CurveParameters,
+    RowBlock,
+    load_block,
+    new_block,
+)
 from pymc_quantile.regression.joint.vector_math import dot
 
 
-class Rows(NamedTuple):
+class StandardRows(NamedTuple):
     """Standardised rows, each an interval. `groups` (row, factor) indexes the random intercepts."""
 
     lower: Array
@@ -20,9 +26,9 @@ class Rows(NamedTuple):
     x: Array
     groups: Array
 
-    def take(self, index: Array) -> "Rows":
+    def take(self, index: Array) -> "StandardRows":
         """Return these rows, in this order."""
-        return Rows(*(column[index] for column in self))
+        return StandardRows(*(column[index] for column in self))
 
 
 class Gradient(NamedTuple):
@@ -37,9 +43,9 @@ class Gradient(NamedTuple):
 
 @kernel
 def log_likelihood(
-    rows: Rows, curve: Curve, coefficients: Array, intercepts: Array
+    rows: StandardRows, curve: CurveParameters, coefficients: Array, intercepts: Array
 ) -> tuple[float, Gradient]:
-    """Return the log-likelihood and its gradient. The median is a plane plus random intercepts."""
+    """Return the log-likelihood and its gradient. The median is linear, with random intercepts."""
     size, terms = curve.variation.shape
     gradient = Gradient(
         np.zeros(terms + 1),
@@ -55,11 +61,11 @@ def log_likelihood(
 
 @subroutine
 def _sum_blocks(
-    rows: Rows,
-    curve: Curve,
+    rows: StandardRows,
+    curve: CurveParameters,
     coefficients: Array,
     intercepts: Array,
-    block: Block,
+    block: RowBlock,
     work: Array,
     gradient: Gradient,
 ) -> float:
@@ -97,7 +103,7 @@ def _sum_blocks(
                 gradient.intercepts[groups[i, factor]] += block.by_median[i]
         for side in range(2):
             gradient.tails[side] += dot(block.by_tails[side], ones, count)
-        for knot in range(block.reach[0], block.reach[2] + 1):
+        for knot in range(block.touched[0], block.touched[2] + 1):
             by_slope = block.by_slope[knot]
             derivative = block.link_derivative[knot]
             gradient.spacing[knot] += dot(by_slope, block.link[knot], count)

@@ -12,7 +12,7 @@ from pymc_quantile.interop import compat
 from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.regression.joint import curve_prior
 from pymc_quantile.regression.joint.distribution import PyramidRegression, curve_priors
-from pymc_quantile.regression.joint.likelihood import Rows
+from pymc_quantile.regression.joint.likelihood import StandardRows
 from pymc_quantile.regression.joint.nuts import thin_stats
 from pymc_quantile.regression.joint.rv import interval_logp
 
@@ -24,22 +24,22 @@ DEFAULTS = {
 }
 
 
-def _location(rows: Rows, group_sizes: list[int]) -> Tensor:
-    """Add the priors of the median's plane and random intercepts, and return each row's median."""
+def _location(rows: StandardRows, group_sizes: list[int]) -> Tensor:
+    """Add the priors of the median's coefficients and random intercepts, and return the medians."""
     location = pm.Normal("location", 0, curve_prior.MEDIAN_SD, shape=1 + rows.x.shape[1])
     center = location[0] + pt.dot(pm.Data("x", rows.x), location[1:])
     if group_sizes:
         scales = pm.Exponential(
             "group_scales", scale=curve_prior.GROUP_SCALE, shape=len(group_sizes)
         )
-        white = pm.Normal("group_effects", shape=sum(group_sizes))
+        whitened = pm.Normal("group_effects", shape=sum(group_sizes))
         factor = np.repeat(np.arange(len(group_sizes)), group_sizes)
-        center += pm.Deterministic("intercepts", scales[factor] * white)[rows.groups].sum(axis=1)
+        center += pm.Deterministic("intercepts", scales[factor] * whitened)[rows.groups].sum(axis=1)
     return center
 
 
 def build_model(
-    rows: Rows, varying: int, group_sizes: list[int], levels: Array, floor: Array
+    rows: StandardRows, varying: int, group_sizes: list[int], levels: Array, floor: Array
 ) -> pm.Model:
     """Return a model with the posterior of `density`, built from `PyramidRegression`."""
     with pm.Model(model=None) as model:
@@ -47,8 +47,10 @@ def build_model(
         curve = curve_priors("curve", varying, levels=levels)
         law = PyramidRegression.dist(median, rows.x[:, :varying], **curve, floor=floor).owner
         value = np.where(np.isfinite(rows.lower), rows.lower, rows.upper)
-        reach = value - rows.lower, rows.upper - value
-        pm.Potential("y", interval_logp(law.op.form, value, *reach, *law.inputs[2:]) @ rows.weights)
+        widths = value - rows.lower, rows.upper - value
+        pm.Potential(
+            "y", interval_logp(law.op.form, value, *widths, *law.inputs[2:]) @ rows.weights
+        )
     return model
 
 

@@ -8,7 +8,7 @@ from pymc_quantile.common.checks import as_generator
 from pymc_quantile.common.types import Array, Seed
 from pymc_quantile.interop import compat, internals
 from pymc_quantile.regression.joint.density import unpack, whitened_log_posterior
-from pymc_quantile.regression.joint.start import Start
+from pymc_quantile.regression.joint.start import Whitening
 
 OPTIONS = ("draws", "tune", "chains", "cores", "random_seed", "progressbar", "target_accept")
 _LOW_RANK_SIZE = 100
@@ -16,7 +16,7 @@ _MANY_ROWS = 2000  # with fewer, threads spend longer passing Python's lock than
 
 
 def sample(
-    start: Start,
+    start: Whitening,
     *,
     draws: int = 1000,
     tune: int = 400,
@@ -32,17 +32,17 @@ def sample(
     rows = start.rows
     size = len(start.mode)
 
-    def log_density(white: Array) -> tuple[float, Array]:
-        return whitened_log_posterior(white, start.mode, start.root, rows, start.geometry)
+    def log_density(whitened: Array) -> tuple[float, Array]:
+        return whitened_log_posterior(whitened, start.mode, start.root, rows, start.geometry)
 
     log_density(np.zeros(size))  # Compile here, where Ctrl-C and errors can reach the user.
     model = internals.borrowed("nutpie.compiled_pyfunc.from_pyfunc", 'method="joint"')(
         size,
         lambda: log_density,
-        lambda *_: lambda white: {"white": white},
+        lambda *_: lambda whitened: {"whitened": whitened},
         [np.dtype(np.float64)],
         [(size,)],
-        ["white"],
+        ["whitened"],
         make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-1, 1, size),
     )
 
@@ -71,13 +71,13 @@ def sample(
     except BaseException:
         sampler.cancel()
         raise
-    positions = start.positions(trace.posterior["white"].values[:, ::thin])
+    positions = start.positions(trace.posterior["whitened"].values[:, ::thin])
     kept = ["diverging", "energy", "depth", "n_steps", "step_size", "mean_tree_accept"]
     stats = thin_stats(compat.groups_of(trace)["sample_stats"][kept], thin)
     return _by_name(positions, start), stats
 
 
-def _by_name(positions: Array, start: Start) -> dict[str, Array]:
+def _by_name(positions: Array, start: Whitening) -> dict[str, Array]:
     """Return the model's parameters at these positions (chain, draw, coordinate)."""
     geometry = start.geometry
     chains, draws, size = positions.shape

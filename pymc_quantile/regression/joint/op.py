@@ -19,8 +19,8 @@ from pymc_quantile.regression.joint import curve_density
 class CurveLogp(Pullback, Op):
     """The Op of `curve_density`: each row's logp, and the derivatives that make its gradient.
 
-    Inputs: the knots' logits, floor, the response, how far its interval reaches below and above
-    it, median, x, spacing, variation and tails.
+    Inputs: the knots' logits, floor, the response, how far its interval extends below and above it,
+    median, x, spacing, variation and tails.
     """
 
     __props__ = ()

@@ -16,27 +16,27 @@ from pymc_quantile.regression.joint.information import (
     inverse_root,
     median_at,
 )
-from pymc_quantile.regression.joint.likelihood import Rows
+from pymc_quantile.regression.joint.likelihood import StandardRows
 
 _LOWER_FLOORS = (0.07, 0.02)
 _ROWS_FOR_LOW_FLOOR = 100  # beyond a knot, for each coefficient
 
 
 @dataclass(frozen=True)
-class Start:
+class Whitening:
     """The mode, and a linear map around it under which the posterior is about a standard normal."""
 
-    rows: Rows  # in the order of their levels at the mode, which the kernels walk fastest
+    rows: StandardRows  # in the order of their levels at the mode, where the kernels are fastest
     geometry: Geometry
     mode: Array
     root: Array  # the map's leading columns; it has further rows for the random intercepts
 
-    def positions(self, white: Array) -> Array:
+    def positions(self, whitened: Array) -> Array:
         """Return the sampler's positions for these whitened ones, on the last axis."""
         rows, leading = self.root.shape
-        steps = white.copy()
+        steps = whitened.copy()
         steps[..., :leading] = 0
-        steps[..., :rows] += white[..., :leading] @ self.root.T
+        steps[..., :rows] += whitened[..., :leading] @ self.root.T
         return self.mode + steps
 
 
@@ -59,7 +59,7 @@ def plain_geometry(logits: Array, varying: int, group_sizes: list[int]) -> Geome
     )
 
 
-def find_start(rows: Rows, geometry: Geometry) -> Start:
+def find_start(rows: StandardRows, geometry: Geometry) -> Whitening:
     """Return the mode, with the scales at typical values, and the posterior's shape there."""
     search = _Search(rows, geometry)
     search.climb_to_mode()
@@ -76,7 +76,7 @@ class _Search:
     random intercepts, and from `free` the log scales.
     """
 
-    def __init__(self, rows: Rows, geometry: Geometry) -> None:
+    def __init__(self, rows: StandardRows, geometry: Geometry) -> None:
         self.terms = rows.x.shape[1]
         size, _, count = geometry.basis.shape
         first = self.terms + 3
@@ -145,8 +145,8 @@ class _Search:
         span *= np.exp(geometry.basis[0, 0, 0] * effects[0]) / (span @ spacing)
         self.geometry = geometry._replace(anchor=anchor, span=span)
         self.position[self.first] = effects[0]
-        planes = np.column_stack([np.ones(len(spacing)), variation])
-        self.position[: self.terms + 1] += (anchor * spacing) @ planes
+        of_links = np.column_stack([np.ones(len(spacing)), variation])
+        self.position[: self.terms + 1] += (anchor * spacing) @ of_links
         self.root, self.of_intercepts = self._shape()
         if self.free > self.dense:
             self.coupling[:, : self.terms + 1] = intercept_coupling(self.rows, self.of_intercepts)
@@ -162,15 +162,15 @@ class _Search:
         size, _, count = self.geometry.basis.shape
         scales = self.geometry.scale_index[: size * count].reshape(size, count)
         for curve, scale in sorted({pair for row in scales for pair in enumerate(row)}):
-            shapes = np.flatnonzero(scales[:, curve] == scale)
-            position = self.first + shapes * count + curve
+            functions = np.flatnonzero(scales[:, curve] == scale)
+            position = self.first + functions * count + curve
             rotation = linalg.eigh(self.root[position] @ self.root[position].T)[1].T
-            basis[shapes, :, curve] = rotation @ basis[shapes, :, curve]
+            basis[functions, :, curve] = rotation @ basis[functions, :, curve]
             self.position[position] = rotation @ self.position[position]
             self.root[position] = rotation @ self.root[position]
         self.geometry = self.geometry._replace(basis=basis)
 
-    def start(self) -> Start:
+    def start(self) -> Whitening:
         """Centre each effect by how much the data say of it, and whiten."""
         first = self.first
         count = self.dense - self.first
@@ -181,7 +181,7 @@ class _Search:
         root[first:] *= np.sqrt(gain[:count, None])
         root = inverse_root(np.linalg.inv(root @ root.T))
         root = np.vstack([root, np.sqrt(gain[count:, None]) * self.coupling @ root])
-        return Start(self.rows, geometry, self.position, np.ascontiguousarray(root))
+        return Whitening(self.rows, geometry, self.position, np.ascontiguousarray(root))
 
 
 def _safe_floor(logits: Array, rows: int, terms: int) -> Array:
@@ -190,7 +190,7 @@ def _safe_floor(logits: Array, rows: int, terms: int) -> Array:
     return np.where(is_safe, _LOWER_FLOORS[0], curves.DEFAULT_FLOOR)
 
 
-def _order_by_level(position: Array, rows: Rows, geometry: Geometry) -> Rows:
+def _order_by_level(position: Array, rows: StandardRows, geometry: Geometry) -> StandardRows:
     """Return the rows in the order of their levels, with points before intervals.
 
     Points are cheaper than intervals in a block of their own.
@@ -203,7 +203,7 @@ def _order_by_level(position: Array, rows: Rows, geometry: Geometry) -> Rows:
 
 
 def _climb(
-    position: Array, rows: Rows, geometry: Geometry, root: Array, free: int
+    position: Array, rows: StandardRows, geometry: Geometry, root: Array, free: int
 ) -> tuple[Array, float]:
     """Return the best position and its log-posterior, moving only the first `free` entries.
 

@@ -1,1 +1,1 @@
-"""What every method of regression returns: draws of the response's law at any row."""
+"""What every method of regression returns: draws of the response's distribution at any row."""

@@ -1,4 +1,4 @@
-"""The interface that each method of regression returns: draws of the response's law at any rows.
+"""The interface that each method of regression returns: draws of the conditional distribution.
 
 A law is described on the scale z = logit(CDF). Its quantile function is Q(z), so its density at
 Q(z) is expit(z) expit(-z) / (dQ/dz).
@@ -17,7 +17,7 @@ from pymc_quantile.common import checks
 from pymc_quantile.common.types import Array, Settings
 from pymc_quantile.numerics.hypotheses import Outcome, wald
 from pymc_quantile.numerics.workers import blocks
-from pymc_quantile.regression.laws.sight import Sight
+from pymc_quantile.regression.laws.censoring_limits import CensoringLimits
 from pymc_quantile.regression.tables.training import Training
 
 Combine: TypeAlias = Callable[[Array, Array, slice], Array]
@@ -40,17 +40,17 @@ class Plain(NamedTuple):
 class Linear(NamedTuple):
     """A part of some rows' quantiles that is linear in its coefficients.
 
-    It is `columns` (row, column) times each level's coefficients. Those are `shapes` (level, mode)
-    times `draws` (draw, mode, column).
+    It is `columns` (row, column) times each level's coefficients. Those are `level_functions`
+    (level, component) times `draws` (draw, component, column).
     """
 
     columns: "Array | sparse.sparray"
     draws: Array
-    shapes: Array
+    level_functions: Array
 
     def mean(self, kept: Array | slice = slice(None)) -> Array:
         """Return the part's value (row, level), averaged over the `kept` draws."""
-        return self.columns @ (self.shapes @ self.draws[kept].mean(axis=0)).T
+        return self.columns @ (self.level_functions @ self.draws[kept].mean(axis=0)).T
 
 
 class Law(ABC):
@@ -66,7 +66,7 @@ class Law(ABC):
 
     @abstractmethod
     def coefficients(self, levels: Array) -> Array:
-        """Return the draws of each level's plane, shape (draw, level, term)."""
+        """Return the draws of each level's coefficients, shape (draw, level, term)."""
 
     @abstractmethod
     def quantile(self, frame: pd.DataFrame, levels: Array) -> Array:
@@ -76,7 +76,7 @@ class Law(ABC):
     def mean_quantile(self, frame: pd.DataFrame, levels: Array) -> Array:
         """Return the mean of `quantile` over draws, shape (row, level), in bounded memory.
 
-        A few wild draws should not decide it.
+        A few outlying draws should not decide it.
         """
 
     @abstractmethod
@@ -121,7 +121,7 @@ class Law(ABC):
         return [Linear(columns, self.coefficients(levels), np.eye(len(levels)))]
 
     def bends(self, variable: str, levels: Array) -> Array | None:
-        """Return draws (draw, level, summary) that are zero if a column's curves are straight."""
+        """Return draws (draw, level, summary) of a column's nonlinearity, zero if it is linear."""
         return None
 
     @property
@@ -137,8 +137,8 @@ class Law(ABC):
         """Return the law whose density scores the training rows."""
         return self
 
-    def steadied(self, log_densities: Array) -> Array:
-        """Return pointwise log-densities (draw, row) as LOO should weight them."""
+    def floored(self, log_densities: Array) -> Array:
+        """Return pointwise log-densities (draw, row), with any floor that LOO's weights need."""
         return log_densities
 
     def row_levels(self) -> Array:
@@ -150,21 +150,21 @@ class Law(ABC):
             lambda z, *_: special.expit(z).mean(axis=0, keepdims=True),
         )[0]
 
-    def horizons(self, frame: pd.DataFrame) -> tuple[Array, Array]:
-        """Return the values (row, 1) below and above which censoring hides their responses."""
-        return self._sight.horizons(frame, self._medians(frame))
+    def censoring_limits(self, frame: pd.DataFrame) -> tuple[Array, Array]:
+        """Return the limits (row, 1) below and above which such rows' responses are censored."""
+        return self._censoring_limits.at(frame, self._medians(frame))
 
     @cached_property
-    def _sight(self) -> Sight:
-        """What censoring lets the training rows show."""
-        return Sight(self.training, self._medians(self.training.design.frame))
+    def _censoring_limits(self) -> CensoringLimits:
+        """The censoring limits among the training rows."""
+        return CensoringLimits(self.training, self._medians(self.training.design.frame))
 
     def _medians(self, frame: pd.DataFrame) -> Array:
         """Return the posterior mean of each row's median."""
-        return self.mean_planes(frame, np.array([0.5]))[:, 0]
+        return self.mean_predictors(frame, np.array([0.5]))[:, 0]
 
-    def mean_planes(self, frame: pd.DataFrame, levels: Array) -> Array:
-        """Return the posterior mean (row, level) of the `linear` parts' sum."""
+    def mean_predictors(self, frame: pd.DataFrame, levels: Array) -> Array:
+        """Return the posterior mean (row, level) of the linear predictor, before any sorting."""
         with checks.quietly():
             parts = self.linear(frame, levels)
         return np.sum([part.mean() for part in parts], axis=0)

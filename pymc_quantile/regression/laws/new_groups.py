@@ -1,4 +1,4 @@
-"""Groups that a fit never saw, and the stand-ins for a typical group and for all of them."""
+"""Groups that a fit never saw: new ones, a typical one, and a quadrature over the population."""
 
 import zlib
 
@@ -13,23 +13,25 @@ from pymc_quantile.regression.laws.law import Combine, Law, by_blocks_of_rows
 
 TYPICAL = "(typical group)"
 POPULATION = [f"(population {k})" for k in range(48)]
-_LEVELS = special.ndtr(np.linspace(-3.2, 3.2, 33))  # at which each stand-in's quantiles are pooled
+_LEVELS = special.ndtr(
+    np.linspace(-3.2, 3.2, 33)
+)  # at which each quadrature group's quantiles are pooled
 
 
 def standard_effects(factor: str, group: str, draws: int, size: int) -> Array:
     """Return standard normals (draw, size), the same whenever this group is asked for.
 
-    They are zero for the typical group. The population's stand-ins are spread evenly over the
-    groups' law, and alike in all draws, so that they add no uncertainty of their own.
+    They are zero for the typical group. The population's quadrature groups are spread evenly over
+    the groups' law, and alike in all draws, so that they add no uncertainty of their own.
     """
     if TYPICAL in group:
         return np.zeros((draws, size))
-    if (stand_in := next((label for label in POPULATION if label in group), None)) is not None:
+    if (node := next((label for label in POPULATION if label in group), None)) is not None:
         rng = np.random.default_rng(zlib.crc32(factor.encode()))
         count = len(POPULATION)
         points = special.ndtri((np.argsort(rng.random((count, size)), axis=0) + 0.5) / count)
         left, _, right = np.linalg.svd(points, full_matrices=False)
-        return np.tile((left @ right)[POPULATION.index(stand_in)] * count**0.5, (draws, 1))
+        return np.tile((left @ right)[POPULATION.index(node)] * count**0.5, (draws, 1))
     rng = np.random.default_rng(zlib.crc32(f"{factor}|{group}".encode()))
     return rng.standard_normal((draws, size))
 
@@ -37,13 +39,13 @@ def standard_effects(factor: str, group: str, draws: int, size: int) -> Array:
 def borrowed_means(factor: str, group: str, draws: int, means: Array) -> Array:
     """Return a row of `means` (group, term) for each draw of a new group under `fe`.
 
-    The fitted groups must come in the order of their effects, so that the population's stand-ins
-    are spread evenly over them. The typical group needs none, as the overall mean is zero.
+    The fitted groups must come in the order of their effects, so that the population's quadrature
+    groups are spread evenly over them. The typical group needs none, as the overall mean is zero.
     """
     scores = standard_effects(f"{factor} means", group, draws, 1)[:, 0]
     borrowed = means[(special.ndtr(scores) * len(means)).astype(int).clip(max=len(means) - 1)]
-    is_stand_in = np.ptp(scores) == 0
-    return borrowed if is_stand_in else borrowed - borrowed.mean(axis=0)
+    is_node = np.ptp(scores) == 0
+    return borrowed if is_node else borrowed - borrowed.mean(axis=0)
 
 
 def typical_rows(design: Design, data: Table | None) -> pd.DataFrame:

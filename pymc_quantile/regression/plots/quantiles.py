@@ -191,8 +191,8 @@ def _responses_moved_to(fit: Fit, row: pd.DataFrame, tail: extremes.Tail) -> tup
     Each row's median and its decile in the `tail` are mapped to those of the given row.
     """
     levels = np.array([0.5, 0.9 if extremes.is_upper(tail) else 0.1])
-    medians, deciles = fit.law.mean_planes(fit.design.frame, levels).T
-    new_median, new_decile = fit.law.mean_planes(fit.design.read(row), levels)[0]
+    medians, deciles = fit.law.mean_predictors(fit.design.frame, levels).T
+    new_median, new_decile = fit.law.mean_predictors(fit.design.read(row), levels)[0]
     with np.errstate(divide="ignore", invalid="ignore"):
         scales = (deciles - medians) / (new_decile - new_median)
     values = new_decile + (fit.design.y - deciles) / np.nan_to_num(scales, nan=1).clip(0.2, 1e6)

@@ -37,7 +37,7 @@ def plot_coefficients(
 ) -> Panels:
     """Draw each term's coefficient against the level, with a band, in a panel of its own."""
     chosen = read_terms(fit, terms, default=fit.terms)
-    mean_plane = _least_squares(fit.training) if least_squares else None
+    of_mean = _least_squares(fit.training) if least_squares else None
     if ax is None:
         ax = _new_panels(len(chosen))
     panels = np.ravel(np.array(ax))
@@ -57,8 +57,8 @@ def plot_coefficients(
         _zoom_to_inner_levels(panel, draws.sel(term=term))
         if len(chosen) > _FEW_PANELS:
             _make_small(panel, is_first=panel is panels[0])
-        if mean_plane is not None:
-            panel.axhline(mean_plane[fit.terms.index(term)], color="C3", label="least squares")
+        if of_mean is not None:
+            panel.axhline(of_mean[fit.terms.index(term)], color="C3", label="least squares")
         bottom, top = panel.get_ylim()
         if term != "Intercept" and bottom < 0 < top:
             panel.axhline(0, **bands.REFERENCE)
@@ -68,7 +68,7 @@ def plot_coefficients(
 
 
 def _least_squares(training: Training) -> Array:
-    """Return the coefficients of the weighted least-squares plane."""
+    """Return the coefficients of weighted least squares."""
     training.require_rows("The least-squares line")
     if training.sides.any():
         raise ValueError("Least squares would take censored rows as seen. Drop `least_squares`.")

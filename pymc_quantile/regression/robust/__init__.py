@@ -1,1 +1,1 @@
-"""The robust method: each level's own plane, from the bootstrap or the sandwich, then pooled."""
+"""The robust method: regression quantiles from the bootstrap or the sandwich, pooled by level."""

@@ -12,17 +12,17 @@ from pymc_quantile.regression.engine.solver import Solution
 from pymc_quantile.regression.tables import cures
 from pymc_quantile.regression.tables.training import Training
 
-_ASTRAY = 1.2  # times the first run's check loss
+_MUCH_WORSE = 1.2  # times the first run's check loss
 
 
 def checked(training: Training, source: Source, solution: Solution) -> Solution:
     """Return a solution that has passed the check of its shares, or else warn.
 
-    One that fails, or whose effects did not settle, gets a second and gentler run. The groups whose
+    One that fails, or whose effects did not converge, gets a second, damped run. The groups whose
     shares were off are hardly pooled in that.
     """
     misfit = misfit_of(source, solution)
-    if misfit is None and not _is_unsettled(training, solution):
+    if misfit is None and not _is_unconverged(training, solution):
         return solution
     second = _second_run(source, solution, training.size.effective_rows, misfit)
     if second is not None:
@@ -42,7 +42,7 @@ def _second_run(
             second = solver.resume(source, solution, rows, misfit.groups if misfit else None)
         except ValueError:  # as NumPy's and SciPy's linear algebra raise
             return None
-        is_sound = _check_loss(source, second) < _ASTRAY * _check_loss(source, solution)
+        is_sound = _check_loss(source, second) < _MUCH_WORSE * _check_loss(source, solution)
     return second if is_sound else None
 
 
@@ -53,16 +53,16 @@ def _check_loss(source: Source, solution: Solution) -> float:
     return float(np.sum(pilot.weights @ check_loss(residuals, solution.levels)))
 
 
-def _is_unsettled(training: Training, solution: Solution) -> bool:
-    """Return whether a fit with effects failed to settle at a level where it should have.
+def _is_unconverged(training: Training, solution: Solution) -> bool:
+    """Return whether a fit with effects failed to converge at a level where it should have.
 
-    Far levels need not, nor any that the censoring may hide.
+    Far levels need not, nor any that censoring may leave unidentified.
     """
     if solution.penalised is None:
         return False
     is_inner = np.minimum(solution.levels, 1 - solution.levels) >= constants.FAR_LEVEL
-    has_rough_planes = solution.is_rough[is_inner].any() and not training.sides.any()
-    return solution.has_rough_effects or bool(has_rough_planes)
+    has_unconverged_levels = solution.is_unconverged[is_inner].any() and not training.sides.any()
+    return solution.has_unconverged_effects or bool(has_unconverged_levels)
 
 
 def _complaint(training: Training, misfit: Misfit) -> str:

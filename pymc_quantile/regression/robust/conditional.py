@@ -15,13 +15,13 @@ from pymc_quantile.common.types import Array
 from pymc_quantile.interop import storage
 from pymc_quantile.numerics.hypotheses import Outcome
 from pymc_quantile.regression.laws.law import Combine, Law, Plain, by_blocks_of_rows
-from pymc_quantile.regression.robust.heaps import Features, Heaps, find_cuts
+from pymc_quantile.regression.robust.effective_sizes import EffectiveSizes
 from pymc_quantile.regression.robust.means import mean_quantile
 from pymc_quantile.regression.robust.outer import Growth, fit_growth
+from pymc_quantile.regression.robust.point_masses import Features, PointMasses, find_cuts
+from pymc_quantile.regression.robust.process import QuantileProcess
 from pymc_quantile.regression.robust.score_tests import ScoreTests
-from pymc_quantile.regression.robust.steady import first_draws
-from pymc_quantile.regression.robust.support import Support
-from pymc_quantile.regression.robust.surface import Surface
+from pymc_quantile.regression.robust.winsorising import first_draws
 from pymc_quantile.regression.tables.training import Training
 from pymc_quantile.samples.sample import Bins, SortedSample
 from pymc_quantile.samples.seeds import mixed_seed
@@ -33,7 +33,7 @@ _MEAN_DRAWS = (500, 100)
 
 
 class AtRows(NamedTuple):
-    """Some rows' `values` (draw, row, level) of the planes, and their heaps' `logits`, if any."""
+    """Some rows' linear predictors `values` (draw, row, level), and any point masses' `logits`."""
 
     values: Array
     logits: Array
@@ -41,35 +41,35 @@ class AtRows(NamedTuple):
 
 @dataclass(frozen=True)
 class RobustLaw(Law):
-    """The law of a robust fit, whose coefficients are the planes themselves.
+    """The law of a robust fit, whose coefficients are the regression quantiles themselves.
 
-    `known_reach` is the range of levels that the rows can tell, if that is not the surface's grid.
+    `known_reach` is the range of levels that the rows support, if that is not the process's grid.
     `open_tails` are the sides (0 for lower, 1 for upper) whose growth has yet to be found.
     """
 
     training: Training
-    surface: Surface
+    process: QuantileProcess
     known_reach: tuple[float, float] | None = field(default=None, kw_only=True)
     open_tails: tuple[int, ...] = field(default=(), kw_only=True)
 
     method = "robust"
     has_independent_draws = True
     fits_shares = True
-    has_normal_heaps = False  # in the sense of `Heaps.fit`. Older formats override this.
+    has_normal_point_masses = False  # Older formats override this; see `PointMasses.fit`.
 
     @cached_property
     def reach(self) -> tuple[float, float]:
-        return self.known_reach or (float(self.surface.levels[0]), float(self.surface.levels[-1]))
+        return self.known_reach or (float(self.process.levels[0]), float(self.process.levels[-1]))
 
     @cached_property
-    def with_tails(self) -> Surface:
-        """The surface with its tails. They are found when first wanted, and always alike."""
+    def with_tails(self) -> QuantileProcess:
+        """The process with its tails. They are found when first wanted, and always alike."""
         if not self.open_tails:
-            return self.surface
+            return self.process
         training = self.training
-        levels = self.surface.levels[[0, int(np.searchsorted(self.surface.levels, 0.5)), -1]]
-        steady = replace(self, surface=self._steadied(self.surface), open_tails=())
-        lowest, median, highest = steady.mean_planes(training.design.frame, levels).T
+        levels = self.process.levels[[0, int(np.searchsorted(self.process.levels, 0.5)), -1]]
+        winsorised = replace(self, process=self._winsorised(self.process), open_tails=())
+        lowest, median, highest = winsorised.mean_predictors(training.design.frame, levels).T
         rng = np.random.default_rng(mixed_seed(0, self._bins))
         growths: list[Growth | None] = [None, None]
         for side in self.open_tails:
@@ -79,79 +79,85 @@ class RobustLaw(Law):
             if (usual := np.average(spreads, weights=training.units.weights)) > 0:
                 relative_spreads = np.maximum(spreads / usual, constants.TAIL_LEAST_SPREAD)
                 residuals = sign * (training.design.y - last) / relative_spreads
-                heights = sign * self.surface.planes[:, -side, 0]
+                heights = sign * self.process.coefficients[:, -side, 0]
                 mass = abs(side - levels[-side])
                 growths[side] = fit_growth(residuals, training.units, mass, heights, rng)
-        return replace(self.surface, growths=(growths[0], growths[1]))
+        return replace(self.process, growths=(growths[0], growths[1]))
 
-    def _steadied(self, surface: Surface) -> Surface:
-        """Return a surface of this fit, with any wild draws pulled in."""
-        return surface.steadied(float(self.training.scaling.spread))
+    def _winsorised(self, process: QuantileProcess) -> QuantileProcess:
+        """Return a process of this fit, with any outlying draws winsorised."""
+        return process.winsorised(float(self.training.scaling.spread))
 
     @cached_property
     def _bins(self) -> Bins:
         """The responses, in order."""
         return SortedSample(self.training.design.y, self.training.units.weights).bins()
 
-    def _surface_for(self, levels: Array) -> Surface:
+    def _process_for(self, levels: Array) -> QuantileProcess:
         """Return the surface, with its tails only if these levels need them."""
-        grid = self.surface.levels
+        grid = self.process.levels
         is_within = not levels.size or (grid[0] <= levels.min() and levels.max() <= grid[-1])
-        return self.surface if is_within else self.with_tails
+        return self.process if is_within else self.with_tails
 
     @cached_property
-    def _support(self) -> Support:
-        """How many independent units stand behind each term."""
-        return Support(self.training)
+    def _effective_sizes(self) -> EffectiveSizes:
+        """The effective sample size behind each term."""
+        return EffectiveSizes(self.training)
 
     @cached_property
-    def _heaps(self) -> Heaps | None:
-        """The model of the response's heaps, if it has any. It is found when first wanted."""
+    def _point_masses(self) -> PointMasses | None:
+        """The model of any point masses in the response. It is found when first wanted."""
         training = self.training
         if training.sides.any() or not (cuts := find_cuts(self._bins)).size:
             return None
         rng = np.random.default_rng(mixed_seed(0, self._bins))
-        count = len(self.surface.planes)
+        count = len(self.process.coefficients)
         rows = self._mean_features(), training.design.y, training.units
-        return Heaps.fit(cuts, *rows, count, rng, is_normal=self.has_normal_heaps)
+        return PointMasses.fit(cuts, *rows, count, rng, is_normal=self.has_normal_point_masses)
 
     @property
     def cuts(self) -> Array:
-        return self._heaps.low if self._heaps else np.zeros(0)
+        return self._point_masses.low if self._point_masses else np.zeros(0)
 
-    def _with_heaps(self, heaps: Heaps | None) -> Self:
-        """Set the model of the heaps in place of finding it, and return this law."""
-        vars(self)["_heaps"] = heaps
+    def _with_point_masses(self, masses: PointMasses | None) -> Self:
+        """Set the model of the point masses in place of finding it, and return this law."""
+        vars(self)["_point_masses"] = masses
         return self
 
     def of_draws(self, kept: Array) -> Self:
         chosen = kept.ravel()
-        heaps = self._heaps
+        masses = self._point_masses
         law = self._of_draws(chosen)
-        return law._with_heaps(heaps and heaps._replace(planes=heaps.planes[chosen]))
+        return law._with_point_masses(
+            masses and masses._replace(coefficients=masses.coefficients[chosen])
+        )
 
     def _of_draws(self, kept: Array) -> Self:
-        """Return the law with only these draws, before its heaps are set."""
-        return replace(self, surface=self.with_tails.take(kept), open_tails=())
+        """Return the law with only these draws, before its point masses are set."""
+        return replace(self, process=self.with_tails.take(kept), open_tails=())
 
     def for_scoring(self) -> Self:
-        return replace(self, surface=self.with_tails, open_tails=())._with_heaps(None)
+        return replace(self, process=self.with_tails, open_tails=())._with_point_masses(None)
 
     @property
     def least_level(self) -> float:
-        return self._support.least_level
+        return self._effective_sizes.least_level
 
     @cached_property
-    def _mean_surface(self) -> Surface:
+    def _mean_process(self) -> QuantileProcess:
         """The surface with one draw, which is the posterior mean."""
-        surface = self.surface
-        return Surface(surface.levels, surface.planes.mean(axis=0, keepdims=True), surface.bounds)
+        process = self.process
+        return QuantileProcess(
+            process.levels, process.coefficients.mean(axis=0, keepdims=True), process.bounds
+        )
 
     def warn_of_thin_levels(self, levels: Array, is_used: Array) -> None:
         asked = np.unique(levels)
-        levels = asked.clip(*self.surface.levels[[0, -1]])  # A tail starts from there.
-        planes = self.training.scaling.in_user_terms(self._mean_surface.coefficients(levels)[0])
-        self._support.warn(asked, levels, planes, is_used)
+        levels = asked.clip(*self.process.levels[[0, -1]])  # A tail starts from there.
+        coefficients = self.training.scaling.in_user_terms(
+            self._mean_process.coefficients_at(levels)[0]
+        )
+        self._effective_sizes.warn(asked, levels, coefficients, is_used)
         if self.training.sides.any() and len(levels):
             design = self.training.design
             step = -(-len(design.y) // LARGE_FIT) if design.takes_some_rows else 1
@@ -159,25 +165,27 @@ class RobustLaw(Law):
             frame = design.rows(rows)
             with checks.quietly():
                 quantiles = self.mean_quantile(frame, levels)
-            lower, upper = self.horizons(frame)
+            lower, upper = self.censoring_limits(frame)
             is_short = self.training.sides[rows, None] * (design.y[rows, None] - quantiles) < 0
-            is_hidden = is_short | (quantiles < lower) | (quantiles > upper)
-            self._support.warn_of_hidden_rows(asked, rows, is_hidden, is_used)
+            is_unidentified = is_short | (quantiles < lower) | (quantiles > upper)
+            self._effective_sizes.warn_of_unidentified_rows(asked, rows, is_unidentified, is_used)
 
     def tests(self, levels: Array, hypotheses: list[Array]) -> list[Outcome]:
         training = self.training
-        is_far = levels.min() < self.surface.levels[0] or levels.max() > self.surface.levels[-1]
-        if training.whole is not None or training.sides.any() or self._heaps or is_far:
+        is_far = levels.min() < self.process.levels[0] or levels.max() > self.process.levels[-1]
+        if training.whole is not None or training.sides.any() or self._point_masses or is_far:
             return super().tests(levels, hypotheses)
-        planes = self._mean_surface.coefficients(np.append(levels, 0.5))[0]
-        return list(map(ScoreTests(training, levels, planes[:-1], planes[-1]), hypotheses))
+        coefficients = self._mean_process.coefficients_at(np.append(levels, 0.5))[0]
+        return list(
+            map(ScoreTests(training, levels, coefficients[:-1], coefficients[-1]), hypotheses)
+        )
 
-    def steadied(self, log_densities: Array) -> Array:
+    def floored(self, log_densities: Array) -> Array:
         """Put a floor under the few rows that some draws all but rule out.
 
         LOO weights each draw by one over the row's density, since leaving the row out would favour
-        those draws in a posterior that came from that density. A robust posterior did not: a row
-        pulls on a plane equally hard however far away it is, so such weights would be too large.
+        those draws in a posterior that came from that density. A robust posterior did not: a row's
+        influence is the same however far away it is, so such weights would be too large.
         """
         terms = log_densities
         mean, inverse = (special.logsumexp(t, axis=0, b=1 / len(terms)) for t in (terms, -terms))
@@ -186,17 +194,18 @@ class RobustLaw(Law):
             np.maximum(terms, mean - constants.LOO_FLOOR),
             terms,
         )
-        # ArviZ fits a tail to the largest weights, and fails if they tie, as on a floor or a heap.
+        # ArviZ fits a tail to the largest weights, and fails if they tie, as on a floor or a point
+        # mass.
         is_tied = np.count_nonzero(terms == terms.min(axis=0), axis=0) > 1
         return terms + 1e-9 * np.outer(np.random.default_rng(0).random(len(terms)), is_tied)
 
     def to_plain(self) -> Plain:
-        surface = self.with_tails
-        arrays = {"grid": surface.levels, "planes": surface.planes, "bounds": surface.bounds}
-        for side, growth in enumerate(surface.growths):
+        process = self.with_tails
+        arrays = {"grid": process.levels, "planes": process.coefficients, "bounds": process.bounds}
+        for side, growth in enumerate(process.growths):
             if growth is not None:
                 arrays |= {f"growth_{side}": growth.values, f"growth_shapes_{side}": growth.shapes}
-        settings = {"told": self.known_reach, "identified": surface.identified, "fourth_law": False}
+        settings = {"told": self.known_reach, "identified": process.identified, "fourth_law": False}
         return Plain(settings, arrays)
 
     @classmethod
@@ -205,7 +214,7 @@ class RobustLaw(Law):
         arrays = plain.arrays
         count = posterior.sizes["chain"] * posterior.sizes["draw"]
         lower, upper = (_saved_growth(arrays, side, count) for side in (0, 1))
-        surface = Surface(
+        process = QuantileProcess(
             storage.require_levels(arrays["grid"]),
             arrays["planes"],
             arrays["bounds"],
@@ -213,18 +222,18 @@ class RobustLaw(Law):
             _saved_range(plain, "identified"),
         )
         storage.require_shape(
-            surface.planes, (count, len(surface.levels), len(training.design.terms)), "planes"
+            process.coefficients, (count, len(process.levels), len(training.design.terms)), "planes"
         )
-        if surface.bounds.shape != (2,) or not surface.bounds[0] < surface.bounds[1]:
+        if process.bounds.shape != (2,) or not process.bounds[0] < process.bounds[1]:
             raise ValueError("its bounds are not in order")
-        return cls(training, surface, known_reach=_saved_range(plain, "told"))
+        return cls(training, process, known_reach=_saved_range(plain, "told"))
 
     def _basis(self, frame: pd.DataFrame, rows: slice = slice(None)) -> Array:
         """Return the orthonormal columns of these rows."""
         return self.training.scaling.basis(self.training.design.matrix(frame, rows))
 
     def _mean_features(self) -> Features:
-        """Return what the heaps' chances may depend on, for the training rows."""
+        """Return what the point masses' chances may depend on, for the training rows."""
         x = self._basis(self.training.design.frame)
         return Features(x, np.zeros(x.shape[1]))
 
@@ -233,14 +242,17 @@ class RobustLaw(Law):
         x = self._basis(frame)
 
         def at(rows: slice) -> AtRows:
-            values = self.surface.values(x[rows])
-            return AtRows(values, self._heaps.logits(x[rows]) if self._heaps else values[..., :0])
+            values = self.process.values(x[rows])
+            return AtRows(
+                values,
+                self._point_masses.logits(x[rows]) if self._point_masses else values[..., :0],
+            )
 
         return at
 
     def _joined(self, levels: Array, values: Array) -> Array:
-        """Return the quantiles (draw, row, point) of rows with these `values`, but for heaps."""
-        return self._surface_for(levels).quantile(levels, values)
+        """Return the quantiles (draw, row, point) of rows with these `values`, ignoring ties."""
+        return self._process_for(levels).quantile(levels, values)
 
     def _located(self, y: Array, values: Array) -> tuple[Array, Array]:
         """Return logit(CDF) and dQ/dz at y (row, point), which invert `_joined`."""
@@ -249,17 +261,19 @@ class RobustLaw(Law):
     def _by_block(self, frame: pd.DataFrame, points: int, function: Callable[..., Array]) -> Array:
         """Join function(rows, values, logits) over blocks of rows, in bounded memory."""
         at = self._at_rows(frame)
-        draws, levels, _ = self.surface.planes.shape
+        draws, levels, _ = self.process.coefficients.shape
         cost = draws * max(4 * points, levels)
         return by_blocks_of_rows(lambda rows: function(rows, *at(rows)), len(frame), cost)
 
     def coefficients(self, levels: Array) -> Array:
-        return self.training.scaling.in_user_terms(self._surface_for(levels).coefficients(levels))
+        return self.training.scaling.in_user_terms(
+            self._process_for(levels).coefficients_at(levels)
+        )
 
     def _quantile(self, levels: Array, values: Array, logits: Array) -> Array:
-        """Return the quantiles of rows whose planes have these values, held within their heaps."""
+        """Return the quantiles of rows with these linear predictors, with their point masses."""
         smooth = self._joined(levels, values)
-        return self._heaps.quantile(smooth, levels, logits) if self._heaps else smooth
+        return self._point_masses.quantile(smooth, levels, logits) if self._point_masses else smooth
 
     def quantile(self, frame: pd.DataFrame, levels: Array) -> Array:
         def block(rows: slice, *at: Array) -> Array:
@@ -268,14 +282,14 @@ class RobustLaw(Law):
         return self._by_block(frame, levels.shape[-1], block)
 
     def mean_quantile(self, frame: pd.DataFrame, levels: Array) -> Array:
-        if self._heaps or self.surface.identified:
+        if self._point_masses or self.process.identified:
             return self._mean_over_few_draws(frame, levels)
         result = np.empty((len(frame), len(levels)))
         exact = self.training.size.rows < LARGE_FIT
-        surface = self._steadied(self._surface_for(levels))
+        process = self._winsorised(self._process_for(levels))
         for start in range(0, len(frame), _PREDICT_ROWS):
             rows = slice(start, start + _PREDICT_ROWS)
-            result[rows] = mean_quantile(surface, levels, self._basis(frame, rows), exact=exact)
+            result[rows] = mean_quantile(process, levels, self._basis(frame, rows), exact=exact)
         return result
 
     def _mean_over_few_draws(self, frame: pd.DataFrame, levels: Array) -> Array:
@@ -288,24 +302,30 @@ class RobustLaw(Law):
     @cached_property
     def _few_draws(self) -> Self:
         """The law with so few draws that all are formed quickly, and with the mean of all."""
-        count = min(len(self.surface.planes), _MEAN_DRAWS[self.training.size.rows >= LARGE_FIT])
-        heaps = self._heaps
+        count = min(
+            len(self.process.coefficients), _MEAN_DRAWS[self.training.size.rows >= LARGE_FIT]
+        )
+        masses = self._point_masses
         law = self._first_draws(count)
-        return law._with_heaps(heaps and heaps._replace(planes=first_draws(heaps.planes, count)))
+        return law._with_point_masses(
+            masses and masses._replace(coefficients=first_draws(masses.coefficients, count))
+        )
 
     def _first_draws(self, count: int) -> Self:
-        """Return the law of `steady.first_draws`, before its heaps are set."""
-        surface = self._steadied(self.with_tails)
-        first = replace(surface.take(np.arange(count)), planes=first_draws(surface.planes, count))
-        return replace(self._of_draws(np.arange(count)), surface=first)
+        """Return the law of `winsorising.first_draws`, before its point masses are set."""
+        process = self._winsorised(self.with_tails)
+        first = replace(
+            process.take(np.arange(count)), coefficients=first_draws(process.coefficients, count)
+        )
+        return replace(self._of_draws(np.arange(count)), process=first)
 
     def evaluate(self, frame: pd.DataFrame, y: Array, combine: Combine) -> Array:
         y = np.broadcast_to(y, (len(frame), y.shape[-1]))
 
         def block(rows: slice, values: Array, logits: Array) -> Array:
             z, slopes = self._located(y[rows], values)
-            if self._heaps:
-                z, slopes = self._heaps.located(z, slopes, y[rows], logits)
+            if self._point_masses:
+                z, slopes = self._point_masses.located(z, slopes, y[rows], logits)
             return combine(z, slopes, rows)
 
         return self._by_block(frame, y.shape[1], block)

@@ -7,31 +7,35 @@ from pymc_quantile.regression.engine.solver import Penalised
 from pymc_quantile.regression.robust.conditional import RobustLaw
 from pymc_quantile.regression.robust.with_effects import LawWithEffects
 
+BOOTSTRAP = "the Bayesian bootstrap"
+NORMAL_APPROXIMATION = "the normal approximation"
 
-def of_planes(law: RobustLaw, on_heaps: Array, kind: str) -> dict[str, str]:
+
+def of_any_fit(law: RobustLaw, tied_levels: Array, kind: str) -> dict[str, str]:
     """Return the lines for any robust fit, whose draws are of this `kind`.
 
-    `on_heaps` are the levels whose planes lie on tied values.
+    `tied_levels` are those whose regression quantiles lie on a point mass.
     """
-    levels = law.surface.levels
+    levels = law.process.levels
     size = law.training.size
-    count = len(law.surface.planes)
+    count = len(law.process.coefficients)
     unit = "independent rows" if size.clusters is None else "independent clusters"
     lines = {
-        "model": f"each level's own plane, at {_range_of(levels)}, pooled with its neighbours",
+        "model": f"regression quantiles at {_range_of(levels)}, smoothed across levels",
         "assumes": f"{'that design' if size.design else unit}, and nothing about the density",
-        "sampling": f"{count:,} independent draws of {kind}; no chains to converge",
+        "sampling": f"{count:,} independent draws from {kind}; no chains to converge",
     }
-    if len(on_heaps):
+    if len(tied_levels):
         lines["heaps"] = (
-            f"planes lie on tied values at {_range_of(on_heaps)}, where intervals may have no width"
+            f"the fit lies on point masses at {_range_of(tied_levels)}, "
+            "where intervals may have no width"
         )
     if law.open_tails:
-        lines["tails"] = "beyond the planes, Pareto tails whose scale follows the covariates"
+        lines["tails"] = "beyond those levels, Pareto tails whose scale follows the covariates"
     if law.training.sides.any():
         low, high = law.reach
         lines["censoring"] = (
-            f"may depend on the covariates; it leaves levels {low:g} to {high:g} in sight"
+            f"may depend on the covariates; levels {low:g} to {high:g} are identified"
         )
     return lines
 
@@ -39,10 +43,10 @@ def of_planes(law: RobustLaw, on_heaps: Array, kind: str) -> dict[str, str]:
 def of_effects(law: LawWithEffects, penalised: Penalised) -> dict[str, str]:
     """Return the lines for a fit with groups or curves."""
     design = law.training.design
-    levels = law.surface.levels
-    lines = of_planes(law, np.zeros(0), "the linear form")
+    levels = law.process.levels
+    lines = of_any_fit(law, np.zeros(0), NORMAL_APPROXIMATION)
     lines["model"] = (
-        f"planes at {_range_of(levels)}, and effects that can shift, stretch and skew the response"
+        f"regression quantiles at {_range_of(levels)}, with effects on location, scale and shape"
     )
     if set(design.factors) - set(design.fixed):
         lines["assumes"] = (
@@ -55,7 +59,7 @@ def of_effects(law: LawWithEffects, penalised: Penalised) -> dict[str, str]:
     for smooth in design.smooths:
         name = smooth.code.name
         freedom = sum(learned.freedom[0] for block, learned in blocks if block.name == name)
-        freedom += (design.curves[name].transform.owner.max() + 1) * (not smooth.is_periodic)
+        freedom += (design.curves[name].transform.category.max() + 1) * (not smooth.is_periodic)
         is_shrunk = smooth.function == "shrink"
         title = f"{len(smooth.code.columns):,} shrunk columns" if is_shrunk else name
         lines[title] = f"{freedom:.1f} effective degrees of freedom"

@@ -1,4 +1,4 @@
-"""Find a value's level on a `Surface`: one compiled pass for each draw and row."""
+"""Find a value's level on a `QuantileProcess`: one compiled pass for each draw and row."""
 
 import math
 
@@ -24,9 +24,9 @@ def locate(
                 for k in range(last + 1):
                     passed += row_values[k] <= at
                 if 0 < passed <= last:
-                    logit, rate = _in_cell(row_values, grid, passed - 1, at)
+                    logit, derivative = _in_cell(row_values, grid, passed - 1, at)
                     z[draw, row, point] = logit
-                    slope[draw, row, point] = rate
+                    slope[draw, row, point] = derivative
                     continue
                 side, end, inner = (1, last, last - 2) if passed else (0, 0, 2)
                 scale = (row_values[end] - row_values[inner]) / (grid[end] - grid[inner])
@@ -40,7 +40,7 @@ def locate(
 
 @small_kernel
 def _sort(values: Array) -> None:
-    """Sort in place by insertion, which is quickest where few planes cross."""
+    """Sort in place by insertion, which is quickest where few levels cross."""
     for first in range(1, len(values)):
         value = values[first]
         place = first

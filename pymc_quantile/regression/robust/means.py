@@ -1,8 +1,8 @@
-"""The posterior mean of a `Surface`'s quantiles at many rows, without forming every draw.
+"""The posterior mean of a `QuantileProcess` at many rows, without forming every draw.
 
-Where no plane crosses another and no cubic is limited, a quantile is linear in x, and its mean
-follows from the mean planes. A bound shows that for all draws at once. Where it cannot, only the
-planes that might cross are sorted.
+Where no level crosses another and no cubic is limited, a quantile is linear in x, and its mean
+follows from the mean coefficients. A bound shows that for all draws at once. Where it cannot, only
+the levels that might cross are sorted.
 """
 
 from itertools import pairwise
@@ -14,14 +14,16 @@ from pymc_quantile.common.types import Array
 from pymc_quantile.numerics.jit import kernel, subroutine, summing_kernel
 from pymc_quantile.numerics.workers import blocks
 from pymc_quantile.regression.robust.inversion import STEEPEST
-from pymc_quantile.regression.robust.surface import Surface, hermite_weights
+from pymc_quantile.regression.robust.process import QuantileProcess, hermite_weights
 
 _RARE_SDS = 3.2
-_ABREAST = 250  # draws, whose planes stay in the cache
+_BATCH = 250  # draws, whose coefficients stay in the cache
 _FEW_ROWS = 200  # Forming every draw for these takes less time than compiling the kernel.
 
 
-def mean_quantile(surface: Surface, levels: Array, x: Array, *, exact: bool = True) -> Array:
+def mean_quantile(
+    process: QuantileProcess, levels: Array, x: Array, *, exact: bool = True
+) -> Array:
     """Return the posterior mean quantiles (row, level) at the rows with the basis x.
 
     Unless it is `exact`, a crossing that is rarer than `_RARE_SDS` is ignored, which moves a mean
@@ -29,22 +31,22 @@ def mean_quantile(surface: Surface, levels: Array, x: Array, *, exact: bool = Tr
     """
     result = np.empty((len(x), len(levels)))
     is_direct = (
-        (levels < surface.levels[0])
-        | (levels > surface.levels[-1])
+        (levels < process.levels[0])
+        | (levels > process.levels[-1])
         | (exact and len(x) <= _FEW_ROWS)
     )
-    for rows in blocks(len(x) * is_direct.any(), surface.planes[..., 0].size):
-        draws = surface.quantile(levels[is_direct], surface.values(x[rows]))
+    for rows in blocks(len(x) * is_direct.any(), process.coefficients[..., 0].size):
+        draws = process.quantile(levels[is_direct], process.values(x[rows]))
         result[rows, is_direct] = draws.mean(axis=0)
     if not is_direct.all():
-        result[:, ~is_direct] = _screened(surface, levels[~is_direct], x, exact)
+        result[:, ~is_direct] = _screened(process, levels[~is_direct], x, exact)
     return result
 
 
-def _screened(surface: Surface, levels: Array, x: Array, exact: bool) -> Array:
+def _screened(process: QuantileProcess, levels: Array, x: Array, exact: bool) -> Array:
     """Return the mean quantiles within the grid, forming draws only where a bound fails."""
-    cell, t = surface.cell(special.logit(levels))
-    knots, widths = surface.stencil(cell)
+    cell, t = process.cell(special.logit(levels))
+    knots, widths = process.stencil(cell)
     is_between = (t > 1e-12) & (t < 1 - 1e-12)
     knots[~is_between] = (cell + t.round().astype(int))[~is_between, None]
     # A cell's end slopes, and the chords beside it, as weights on its three gaps.
@@ -55,32 +57,34 @@ def _screened(surface: Surface, levels: Array, x: Array, exact: bool) -> Array:
     chord_shares[widths[:, ::2] == 0] = 1
     cubics = np.column_stack([*hermite_weights(t), beside, chord_shares])
 
-    planes = surface.planes.transpose(1, 2, 0)
-    plane_radii = np.array([_radius(plane, exact) for plane in planes])
-    gap_radii = np.array([_radius(upper - lower, exact) for lower, upper in pairwise(planes)])
-    mean_planes = planes.mean(axis=2)
+    coefficients = process.coefficients.transpose(1, 2, 0)
+    level_radii = np.array([_radius(beta, exact) for beta in coefficients])
+    gap_radii = np.array([_radius(upper - lower, exact) for lower, upper in pairwise(coefficients)])
+    mean_coefficients = coefficients.mean(axis=2)
     result = np.empty((len(x), len(levels)))
-    scratch = np.empty((len(planes) + 1, _ABREAST))
-    batches = [planes[..., k : k + _ABREAST].copy() for k in range(0, planes.shape[2], _ABREAST)]
-    for rows in blocks(len(x), 8 * len(planes)):
-        means = x[rows] @ mean_planes.T
+    scratch = np.empty((len(coefficients) + 1, _BATCH))
+    batches = [
+        coefficients[..., k : k + _BATCH].copy() for k in range(0, coefficients.shape[2], _BATCH)
+    ]
+    for rows in blocks(len(x), 8 * len(coefficients)):
+        means = x[rows] @ mean_coefficients.T
         length = np.linalg.norm(x[rows], axis=1)[:, None]
         least = np.diff(means) - length * gap_radii
         most = np.diff(means) + length * gap_radii
         first, last = _blocks_of_levels(least, knots)
         is_open = last - first > knots[:, 3] - knots[:, 0]
         is_open |= _may_be_limited(least, most, knots, cubics) & is_between
-        is_open |= (means - length * plane_radii)[:, knots[:, 0]] < surface.bounds[0]
-        is_open |= (means + length * plane_radii)[:, knots[:, 3]] > surface.bounds[1]
+        is_open |= (means - length * level_radii)[:, knots[:, 0]] < process.bounds[0]
+        is_open |= (means + length * level_radii)[:, knots[:, 3]] > process.bounds[1]
         is_open = np.ascontiguousarray(is_open)
-        rest = knots, cubics, surface.bounds, scratch
+        rest = knots, cubics, process.bounds, scratch
         none_open = np.zeros_like(is_open)
         result[rows] = _average(x[rows], batches[0], means, first, last, none_open, *rest)
         open_rows = np.flatnonzero(is_open.any(axis=1))
         part = x[rows][open_rows]
         spans = (means[open_rows], first[open_rows], last[open_rows], is_open[open_rows])
         sums = sum(_average(part, batch, *spans, *rest) * batch.shape[2] for batch in batches)
-        result[rows][open_rows] = sums / planes.shape[2]
+        result[rows][open_rows] = sums / coefficients.shape[2]
     return result
 
 
@@ -95,7 +99,7 @@ def _radius(draws: Array, exact: bool) -> float:
 def _blocks_of_levels(least: Array, knots: Array) -> tuple[Array, Array]:
     """Return, for each row and stencil, the first and last level that could be sorted into it.
 
-    No plane crosses a gap if, with every gap at its `least`, all that is above it stays above.
+    No level crosses a gap if, with every gap at its `least`, all that is above it stays above.
     """
     heights = np.pad(least.cumsum(axis=1), [(0, 0), (1, 0)])
     below = np.maximum.accumulate(heights, axis=1)[:, :-1]
@@ -121,7 +125,7 @@ def _may_be_limited(least: Array, most: Array, knots: Array, cubics: Array) -> A
 @kernel
 def _average(
     x: Array,
-    planes: Array,
+    coefficients: Array,
     means: Array,
     first: Array,
     last: Array,
@@ -131,11 +135,11 @@ def _average(
     bounds: Array,
     values: Array,
 ) -> Array:
-    """Return the mean quantile (row, stencil) over these draws of the planes.
+    """Return the mean quantile (row, stencil) over these draws of the coefficients.
 
-    Where `is_open`, sort and join every draw, all draws abreast; elsewhere join the means.
+    Where `is_open`, sort and join every draw, all draws at once; elsewhere join the means.
     """
-    draws = planes.shape[2]
+    draws = coefficients.shape[2]
     result = np.empty(is_open.shape)
     for row in range(len(x)):
         done = -1
@@ -151,7 +155,9 @@ def _average(
                 or last[row, stencil] > last[row, done]
             ):
                 lowest = first[row, stencil]
-                _sort_planes(x[row], planes[lowest : last[row, stencil] + 1], values[lowest:])
+                _sorted_predictors(
+                    x[row], coefficients[lowest : last[row, stencil] + 1], values[lowest:]
+                )
                 done = stencil
             first_knot = values[knots[stencil, 0]]
             left_knot = values[knots[stencil, 1]]
@@ -189,22 +195,22 @@ def _total(values: Array, count: int) -> float:
 
 
 @subroutine
-def _sort_planes(x: Array, planes: Array, values: Array) -> None:
-    """Fill `values` (level, draw) with the planes at one row, sorted for all draws abreast."""
-    for level in range(len(planes)):
+def _sorted_predictors(x: Array, coefficients: Array, values: Array) -> None:
+    """Fill `values` (level, draw) with one row's linear predictors, sorted in every draw."""
+    for level in range(len(coefficients)):
         at_level = values[level]
-        for draw in range(planes.shape[2]):
+        for draw in range(coefficients.shape[2]):
             at_level[draw] = 0.0
         for term in range(len(x)):
-            plane = planes[level, term]
+            beta = coefficients[level, term]
             along = x[term]
-            for draw in range(planes.shape[2]):
-                at_level[draw] += along * plane[draw]
+            for draw in range(coefficients.shape[2]):
+                at_level[draw] += along * beta[draw]
         for upper in range(level, 0, -1):
             low = values[upper - 1]
             high = values[upper]
             swaps = 0
-            for draw in range(planes.shape[2]):
+            for draw in range(coefficients.shape[2]):
                 lower_value = low[draw]
                 upper_value = high[draw]
                 swaps += upper_value < lower_value

@@ -2,8 +2,8 @@
 
 The fit is free. Each draw's curve at each level is then replaced by the nearest monotone one, by
 least squares over the rows, on a grid that straight lines join. A covariate with a long tail is
-drawn in first, as for the free curve. The curve is read along *reference rows*, in which all other
-covariates are held.
+compressed first, as for the free curve. The curve is read along *reference rows*, in which all
+other covariates are held.
 """
 
 from collections.abc import Callable
@@ -62,25 +62,27 @@ class MonotoneCurve:
         self._grid = grid_of(x)
         distinct, firsts = np.unique(x, return_index=True)
         chosen = np.searchsorted(distinct, self._grid.points)
-        owners = self._owners(design.frame)
+        categories = self._categories(design.frame)
         counts = np.ones(len(x)) if design.counts is None else design.counts
         weights = self.hats(design.frame).T @ counts
         tables = []
-        for owner, masses in enumerate(weights.reshape(-1, len(chosen))):
+        for category, masses in enumerate(weights.reshape(-1, len(chosen))):
             rows = design.rows(firsts[chosen])
             for name in smooth.by.columns if smooth.by else ():
-                rows[name] = design.rows(np.full(len(rows), np.argmax(owners == owner)))[name]
+                rows[name] = design.rows(np.full(len(rows), np.argmax(categories == category)))[
+                    name
+                ]
             curves = smooth.direction * free(self.reference(rows))(slice(0, None)).swapaxes(1, 2)
             tables.append(smooth.direction * isotonic(curves, masses + 1e-3))
         self.table = np.concatenate(tables, axis=-1)
 
-    def _owners(self, frame: pd.DataFrame) -> Array:
+    def _categories(self, frame: pd.DataFrame) -> Array:
         """Return the position of each row's category, under the curve's `by`."""
         evaluate = self._design.curves[self._smooth.code.name]
         if self._smooth.by is None:
             return np.zeros(len(frame), int)
         labels = Evaluation(self._smooth.by, self._design.captured)(frame)
-        return evaluate.transform.owners_of(labels)
+        return evaluate.transform.categories_of(labels)
 
     def reference(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Return the rows in a typical group, with the first training row's other covariates."""
@@ -90,15 +92,15 @@ class MonotoneCurve:
         return design.in_groups(held.assign(**kept), TYPICAL)
 
     def hats(self, frame: pd.DataFrame) -> Array:
-        """Return the weights (row, point) that interpolate the `table`, and go straight on."""
+        """Return the hat functions (row, point) that interpolate and extrapolate the `table`."""
         x = self._grid.warp(np.asarray(self._x(frame), float))
         points = self._grid.warp(self._grid.points)
         size = len(points)
         cells = (np.searchsorted(points, x) - 1).clip(0, size - 2)
         shares = (x - points[cells]) / np.diff(points)[cells]
-        owners = len(self._design.curves[self._smooth.code.name].transform.categories or [0])
-        places = self._owners(frame) * size + cells
-        hats = np.zeros((len(x), owners * size))
+        categories = len(self._design.curves[self._smooth.code.name].transform.categories or [0])
+        places = self._categories(frame) * size + cells
+        hats = np.zeros((len(x), categories * size))
         hats[np.arange(len(x)), places] = 1 - shares
         hats[np.arange(len(x)), places + 1] = shares
         return hats

@@ -1,7 +1,7 @@
 """The law of a robust fit with a monotone curve, in which every quantile is monotone.
 
-All that a row's law is made of is linear in its columns: the planes' values, further ones along the
-tails, and the logits of the point masses' chances. Each is made monotone (see `monotone`). What
+All that a row's law is made of is linear in its columns: the linear predictors, further ones along
+the tails, and the logits of the point masses' chances. Each is made monotone (see `monotone`). What
 joins them then only sorts, clips and takes weighted means, which keeps that. A cubic between the
 levels would not, so the joins are straight in z = logit(level).
 """
@@ -40,25 +40,25 @@ class MonotoneLaw(LawWithEffects):
         return [MonotoneCurve(design, smooth, free, self._grid_along) for smooth in smooths]
 
     @cached_property
-    def _of_planes(self) -> list[MonotoneCurve]:
-        """The monotone curves of the planes' values alone, which need no tails."""
-        return self._curves_of(self._free_planes)
+    def _of_predictors(self) -> list[MonotoneCurve]:
+        """The monotone curves of the linear predictors alone, which need no tails."""
+        return self._curves_of(self._free_predictors)
 
     @cached_property
     def _of_all(self) -> list[MonotoneCurve]:
         """The monotone curves of all that `_free_values` gives."""
         return self._curves_of(self._free_values)
 
-    def _free_planes(self, frame: pd.DataFrame) -> Callable[[slice], Array]:
-        """Return a function that gives a slice of rows its planes' values (draw, row, level)."""
-        at = self._planes_and_sums(frame)
+    def _free_predictors(self, frame: pd.DataFrame) -> Callable[[slice], Array]:
+        """Return a function that gives a slice of rows its linear predictors (draw, row, level)."""
+        at = self._predictors_and_sums(frame)
         return lambda rows: at(rows)[0]
 
     def _free_values(self, frame: pd.DataFrame) -> Callable[[slice], Array]:
         """Return such a function for the values at all `_z`, followed by minus any logits."""
         at = super()._at_rows(frame)
-        heights = self.surface.planes[:, None, :, 0]
-        middle = np.searchsorted(self.surface.levels, 0.5)
+        heights = self.process.coefficients[:, None, :, 0]
+        middle = np.searchsorted(self.process.levels, 0.5)
 
         def tail(values: Array, side: int) -> Array:
             usual = np.abs(heights[..., [-side]] - heights[..., [middle]]) + 1e-300
@@ -74,13 +74,13 @@ class MonotoneLaw(LawWithEffects):
     @cached_property
     def _z(self) -> Array:
         """The logits of the grid's levels, and of further ones along both tails."""
-        z = self.surface.z
+        z = self.process.z
         return np.concatenate([z[0] - _TAIL_STEPS[::-1], z, z[-1] + _TAIL_STEPS])
 
     @cached_property
     def _growths(self) -> tuple[Array, Array]:
         """How far each tail's further points (draw, 1, point) lie past the grid, at the mean x."""
-        heights = self.surface.ordered(self.surface.planes[:, None, :, 0])
+        heights = self.process.ordered(self.process.coefficients[:, None, :, 0])
         values = self.with_tails.unbounded().quantile(special.expit(self._z), heights)
         count = len(_TAIL_STEPS)
         return values[..., :count] - heights[..., :1], values[..., -count:] - heights[..., -1:]
@@ -91,9 +91,9 @@ class MonotoneLaw(LawWithEffects):
         least = [constants.TAIL_LEAST_SPREAD * growth for growth in self._growths]
 
         def ordered(rows: slice) -> AtRows:
-            edges = np.cumsum([count, len(self.surface.levels), count])
+            edges = np.cumsum([count, len(self.process.levels), count])
             lower, values, upper, logits = np.split(at(rows), edges, axis=-1)
-            values = self.surface.ordered(values)
+            values = self.process.ordered(values)
             lower = np.sort(np.minimum(lower, values[..., :1] + least[0]))
             upper = np.sort(np.maximum(upper, values[..., -1:] + least[1]))
             return AtRows(np.concatenate([lower, values, upper], axis=-1), -logits)
@@ -114,7 +114,7 @@ class MonotoneLaw(LawWithEffects):
         left, right = (np.take_along_axis(values, cell + k, -1) for k in (0, 1))
         share = (inside - self._z[cell]) / np.diff(self._z)[cell]
         beyond = (z - inside) * np.where(z < inside, *self._end_slopes)
-        return (left + share * (right - left) + beyond).clip(*self.surface.bounds)
+        return (left + share * (right - left) + beyond).clip(*self.process.bounds)
 
     def _located(self, y: Array, values: Array) -> tuple[Array, Array]:
         passed = sum(values[..., [point]] <= y for point in range(len(self._z)))
@@ -125,13 +125,13 @@ class MonotoneLaw(LawWithEffects):
         z = self._z[cell] + (inside - left) / slopes
         slopes = np.where(y == inside, slopes, np.where(y < inside, *self._end_slopes))
         with np.errstate(over="ignore"):
-            return self.surface.at_bounds(z + (y - inside) / slopes, y), slopes
+            return self.process.at_bounds(z + (y - inside) / slopes, y), slopes
 
     def linear(self, frame: pd.DataFrame, levels: Array) -> list[Linear]:
         parts = super().linear(frame, levels)
-        z = self.surface.z
+        z = self.process.z
         between = np.transpose([np.interp(special.logit(levels), z, hat) for hat in np.eye(len(z))])
-        for curve in self._of_planes:
+        for curve in self._of_predictors:
             for k, part in enumerate(super().linear(curve.reference(frame), levels)):
                 parts[k] = parts[k]._replace(columns=parts[k].columns - part.columns)
             parts.append(Linear(curve.hats(frame), curve.table, between))

@@ -1,9 +1,9 @@
-"""A regression's quantiles beyond its outermost plane.
+"""A regression's quantiles beyond its outermost fitted level.
 
-There a row's quantile is that at the last plane, plus a growth g(level) times the row's *spread*:
-the distance of that plane from its median, over the same at the mean covariates. So the tail's
-scale follows the covariates. The growth is the tail of all rows' standardised residuals, by the
-model of `pyramids.maths.tails`.
+There a row's quantile is that at the last fitted level, plus a growth g(level) times the row's
+spread. The spread is the distance of that quantile from the row's median, over the same at the mean
+covariates. So the tail's scale follows the covariates. The growth is the quantile function of the
+excesses of all rows' standardised residuals, by the model of `pyramids.maths.tails`.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from scipy import special
 from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.designs.units import Units
-from pymc_quantile.regression.robust.steady import winsorised
+from pymc_quantile.regression.robust.winsorising import winsorised
 from pymc_quantile.samples.rounding import with_ties_restored
 from pymc_quantile.samples.sample import SortedSample
 
@@ -32,8 +32,8 @@ class Growth(NamedTuple):
         """Return the growth in these draws alone."""
         return Growth(self.values[draws], self.shapes[draws])
 
-    def steadied(self) -> "Growth":
-        """Return the growth with any wild draws pulled in, and its heaviest shapes cut."""
+    def winsorised(self) -> "Growth":
+        """Return the growth with any outlying draws winsorised, and its heaviest shapes cut."""
         values = np.maximum.accumulate(winsorised(self.values[..., None])[..., 0], axis=1)
         return Growth(values, self.shapes.clip(max=np.quantile(self.shapes, 0.9)))
 
@@ -55,15 +55,17 @@ class Growth(NamedTuple):
         return inside + slope * np.expm1(shape * np.maximum(distances - end, 0)) / shape
 
     def inverse(self, growth: Array, draws: Array) -> tuple[Array, Array]:
-        """Return the distances at which these `draws` reach this `growth`, and g's slope there."""
+        """Return the distances at which these `draws` have this `growth`, and g's slope there."""
         end, last, slope, shape = self._end
         cell = sum(self.values[draws, k] <= growth for k in range(1, self.values.shape[1] - 1))
         low = self.values[draws, cell]
-        rate = (self.values[draws, cell + 1] - low) / _STEP
+        in_cell = (self.values[draws, cell + 1] - low) / _STEP
         shape = shape[draws, 0, 0]
         excess = shape * np.maximum(growth - last[draws, 0, 0], 0)
         beyond = end + np.log1p(excess / slope[draws, 0, 0]) / shape
-        return np.where(excess > 0, beyond, _STEP * cell + (growth - low) / rate), rate + excess
+        return np.where(
+            excess > 0, beyond, _STEP * cell + (growth - low) / in_cell
+        ), in_cell + excess
 
 
 def fit_growth(
@@ -71,7 +73,8 @@ def fit_growth(
 ) -> Growth | None:
     """Return the upper tail's growth, or None if the standardised `residuals` show no tail.
 
-    The last plane has this `mass` beyond it, and `heights` are its draws at the mean covariates.
+    The last fitted level has this `mass` beyond it, and `heights` are the draws of its quantile at
+    the mean covariates.
     """
     # These load much of SciPy, which a plain fit should not wait for.
     from pymc_quantile.pyramids.maths import tails
@@ -85,11 +88,11 @@ def fit_growth(
         return None
     ranks = (bins.weight.cumsum() - bins.weight / 2 + 0.5) / (size + 1)
     base = EmpiricalBase.through(ranks, (bins.low + bins.high) / 2, size, (-np.inf, np.inf))
-    steps = np.arange(np.ceil(np.log(mass * size / tails.REACH) / _STEP) + 4)
+    steps = np.arange(np.ceil(np.log(mass * size / tails.VALUES_BEYOND_REACH) / _STEP) + 4)
     levels = special.expit(special.logit(1 - mass) + _STEP * steps)
     inner = 1 - np.geomspace(0.5, mass, 8, endpoint=False)
     knot_levels = np.append(inner, levels[(1 - levels) * size >= min(1, mass * size)])
-    independent = size * _worth(residuals, units, rng)
+    independent = size * _relative_efficiency(residuals, units, rng)
     cells = np.diff(knot_levels, prepend=0, append=1) * independent
     knots = rng.dirichlet(cells + 0.1, len(heights)).cumsum(axis=1)[:, None, :-1]
     base = base.with_uncertain_tails(len(heights), rng)
@@ -98,11 +101,11 @@ def fit_growth(
     if joined is None or not isinstance(joined.base, EmpiricalBase) or joined.base.by_draw is None:
         return None
     quantiles = joined.quantile(levels)[:, 0]
-    # A draw's last plane and its residuals' quantile at that level are one and the same thing.
-    ours, planes = (
+    # A draw's last fitted quantile and its residuals' quantile at that level are the same thing.
+    ours, theirs = (
         np.argsort(with_ties_restored(draws), kind="stable") for draws in (quantiles[:, 0], heights)
     )
-    order = ours[np.argsort(planes)]
+    order = ours[np.argsort(theirs)]
     rises = np.diff(quantiles[order], prepend=quantiles[order, :1])
     least = constants.TAIL_LEAST_RISE * np.median(rises, axis=0)
     values = np.maximum(rises, least).cumsum(axis=1)
@@ -110,7 +113,7 @@ def fit_growth(
     return Growth(values, joined.base.by_draw[order, 1, 1].clip(constants.TAIL_LEAST_SHAPE))
 
 
-def _worth(residuals: Array, units: Units, rng: np.random.Generator) -> float:
+def _relative_efficiency(residuals: Array, units: Units, rng: np.random.Generator) -> float:
     """Return one over the design effect of being among the furthest rows, and at most one."""
     if not units.is_dependent:
         return 1.0

@@ -18,7 +18,7 @@ _DEFAULT_DRAWS = 4000
 
 
 class Tails(NamedTuple):
-    """The levels that keep their planes, the sides that get a learned tail, and the `reach`."""
+    """The levels that keep their coefficients, the sides with a learned tail, and the `reach`."""
 
     kept: slice
     learned: tuple[int, ...]
@@ -28,9 +28,9 @@ class Tails(NamedTuple):
 class Plan(NamedTuple):
     """How some rows are to be fitted.
 
-    There are two estimators: the Bayesian bootstrap of exact planes, and the engine's normal
-    approximation. `seconds` is what one draw of the first is expected to take. It is infinite if
-    the bootstrap cannot take the rows, or would take too long.
+    There are two estimators: the Bayesian bootstrap of exact regression quantiles, and the engine's
+    normal approximation. `seconds` is what one draw of the first is expected to take. It is
+    infinite if the bootstrap cannot take the rows, or would take too long.
     """
 
     training: Training
@@ -46,7 +46,8 @@ class Plan(NamedTuple):
     def short_of(self, far_shares: Array) -> "Plan":
         """Return the plan without the levels near far values, whose shares on each side these are.
 
-        It is for fits with effects, as no smooth mode could follow such values.
+        It is for fits with effects, as no smooth basis function of the level could follow such
+        values.
         """
         below, above = np.minimum(constants.FAR_VALUE_MARGIN * far_shares, constants.MOST_LEFT_OUT)
         return self._replace(
@@ -54,12 +55,12 @@ class Plan(NamedTuple):
         )
 
     def falls_back(self, solution: Solution) -> bool:
-        """Return whether the bootstrap must take over, as planes lie on ties or did not settle."""
-        is_tied = solution.state.heaped.max() >= 1
-        return self.can_bootstrap and bool(is_tied or solution.is_rough.any())
+        """Return whether the bootstrap must take over, as levels are tied or did not converge."""
+        is_tied = solution.state.tied.max() >= 1
+        return self.can_bootstrap and bool(is_tied or solution.is_unconverged.any())
 
     def tails(self, known_reach: tuple[float, float] | None, bounds: Array) -> Tails:
-        """Return where the planes end and tails begin, given the `known_reach` of the rows.
+        """Return where the fitted levels end and tails begin, given the rows' `known_reach`.
 
         A side gets no tail if censoring, a point mass at its end or far values cut it short, or on
         Dask, where the furthest rows are not at hand.
@@ -79,7 +80,7 @@ class Plan(NamedTuple):
             is_uncut = levels[-side] == grid_levels(rows, terms)[-side] and np.isinf(bounds[side])
             if is_whole and is_uncut and sign * reach[side] >= sign * levels[edges[side] - side]:
                 learned.append(side)
-                reach[side] = abs(side - constants.TAIL_REACH / rows)
+                reach[side] = abs(side - constants.ROWS_BEYOND_REACH / rows)
             else:
                 edges[side] = side * len(levels)
         return Tails(slice(*edges), tuple(learned), (float(reach[0]), float(reach[1])))

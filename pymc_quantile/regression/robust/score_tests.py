@@ -1,8 +1,9 @@
-"""Tests on the planes by their scores, as Gutenbrunner and Jurečková's rank tests are.
+"""Score tests of regression quantiles, like Gutenbrunner and Jurečková's rank tests.
 
-A Wald test leans on each plane's density, which is too noisy for many terms. The scores' covariance
-needs none. So the planes are moved to the hypothesis, and the test asks how far the rows pull them
-back. The density only points the way, so a plain one serves: a level's own, over the row's spread.
+A Wald test leans on the density at each level, which is too noisy for many terms. The scores'
+covariance needs none. So the coefficients are moved to the hypothesis, and the test asks how large
+the score is there. The density only sets the direction of that move, so a plain one serves: a
+level's own, over the row's spread.
 """
 
 import numpy as np
@@ -17,23 +18,25 @@ _STEPS = 4
 
 
 class ScoreTests:
-    """Tests at these `levels`, whose fitted `planes` (level, term) are on the scaling's basis."""
+    """Tests at these `levels`, whose `coefficients` (level, term) are on the scaling's basis."""
 
-    def __init__(self, training: Training, levels: Array, planes: Array, median: Array) -> None:
+    def __init__(
+        self, training: Training, levels: Array, coefficients: Array, median: Array
+    ) -> None:
         x = training.scaling.basis(training.design.x)
         self._x = x
         self._y = training.design.y
         self._units = training.units
         self._levels = levels
-        self._planes = planes
+        self._coefficients = coefficients
         self._to_terms = training.scaling.in_user_terms(np.eye(x.shape[1]))
         weights = self._units.weights
         size = training.size
         centres = x @ median
-        spread = check_loss.local_spread(self._y - centres, [x, check_loss.rank_waves(centres)])
+        spread = check_loss.local_spread(self._y - centres, [x, check_loss.rank_cosines(centres)])
         sparsities = [
-            check_loss.sparsity((self._y - x @ plane) / spread, level, weights, size.effective_rows)
-            for level, plane in zip(levels, planes)
+            check_loss.sparsity((self._y - x @ beta) / spread, level, weights, size.effective_rows)
+            for level, beta in zip(levels, coefficients)
         ]
         self._sparsities = np.maximum(sparsities, 1e-3)
         self._inverse = np.linalg.inv((x.T * (weights / spread)) @ x)
@@ -44,9 +47,9 @@ class ScoreTests:
             linalg.cholesky(squares) @ self._inverse,
         )
 
-    def _sides(self, planes: Array) -> Array:
-        """Return each row's score (row, level) at these planes: level - 1[y < plane]."""
-        return self._levels - (self._y[:, None] < self._x @ planes.T)
+    def _scores(self, coefficients: Array) -> Array:
+        """Return each row's score (row, level) at these coefficients: level - 1[y < fit]."""
+        return self._levels - (self._y[:, None] < self._x @ coefficients.T)
 
     def __call__(self, hypothesis: Array) -> Outcome:
         """Test that the sums of coefficients in `hypothesis` (constraint, level, term) are zero."""
@@ -54,23 +57,23 @@ class ScoreTests:
         sums /= np.linalg.norm(self._root @ sums.T, axis=0)[:, None]
         root = self._root @ sums.T
         back = self._root.T @ np.linalg.pinv(root).T  # the least move that meets the hypothesis
-        free = self._planes
-        null = self._planes
+        free = self._coefficients
+        null = self._coefficients
         for step in range(_STEPS):
             target = free - (back @ (sums @ free.ravel())).reshape(free.shape)
             null = target if step < 2 else (null + target) / 2
-            sides = self._sides(null) * self._sparsities
-            free = null + (sides.T * self._units.weights) @ self._x @ self._inverse
+            scores = self._scores(null) * self._sparsities
+            free = null + (scores.T * self._units.weights) @ self._x @ self._inverse
         if self._units.is_plain:
             return outcome(*distance(sums @ free.ravel(), root))
-        return self._by_design(sums, free, sides)
+        return self._by_design(sums, free, scores)
 
-    def _by_design(self, sums: Array, free: Array, sides: Array) -> Outcome:
+    def _by_design(self, sums: Array, free: Array, scores: Array) -> Outcome:
         """Return Hotelling's test, with the covariance that the design's units themselves show."""
         scheme = self._units.scheme.merged(np.random.default_rng(0))
         loadings = scheme.loadings()
-        pulls = self._x @ self._inverse * self._units.weights[:, None]
-        totals = np.hstack([loadings @ (pulls * side[:, None]) for side in sides.T]) @ sums.T
+        influence = self._x @ self._inverse * self._units.weights[:, None]
+        totals = np.hstack([loadings @ (influence * score[:, None]) for score in scores.T]) @ sums.T
         statistic, df = distance(sums @ free.ravel(), scheme.root(totals))
         size = self._units.size
         units = min(size.units or size.effective_rows, scheme.count + 1)

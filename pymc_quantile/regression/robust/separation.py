@@ -1,4 +1,4 @@
-"""Keep draws of a logistic plane where its likelihood is, if the columns all but separate the rows.
+"""Keep draws of logistic coefficients within their likelihood, under near separation.
 
 The likelihood is then flat on one side and steep on the other, which no normal law can follow. A
 normal draw may put rows that lie far below a cut above it, and a mean over draws would follow.
@@ -15,13 +15,13 @@ _RISKED_SDS = np.array([[1], [2], [4]])  # A move of each size chooses a third o
 _BISECTIONS = 8
 
 
-def within_likelihood(errors: Array, x: Array, plane: Array, weights: Array) -> Array:
-    """Return a plane's `errors` (draw, feature), shortened where the likelihood rules them out.
+def within_likelihood(errors: Array, x: Array, beta: Array, weights: Array) -> Array:
+    """Return the `errors` (draw, feature) of `beta`, shortened where the likelihood rules them out.
 
     That is where the deviance exceeds `constants.MOST_DEVIANCE` times its quadratic approximation.
     The excess is estimated from a few rows, which are sampled in proportion to what they may add.
     """
-    logits = x @ plane
+    logits = x @ beta
     variances = special.expit(logits) * special.expit(-logits)
     curvature = (x.T * (weights * variances)) @ x
     quadratic = np.sum(errors @ curvature * errors, axis=1)
@@ -39,9 +39,9 @@ def within_likelihood(errors: Array, x: Array, plane: Array, weights: Array) -> 
         return excess > (constants.MOST_DEVIANCE - shares**2) * quadratic[draws]
 
     kept = np.ones(len(errors))
-    wild = np.flatnonzero(is_ruled_out(np.arange(len(errors)), kept))
+    ruled_out = np.flatnonzero(is_ruled_out(np.arange(len(errors)), kept))
     for step in 0.5 ** np.arange(1, _BISECTIONS + 1):
-        kept[wild] -= step * is_ruled_out(wild, kept[wild] - step)
+        kept[ruled_out] -= step * is_ruled_out(ruled_out, kept[ruled_out] - step)
     return errors * kept[:, None]
 
 

@@ -1,7 +1,8 @@
 """The law of a robust fit with groups or curves.
 
-A row's quantile at level t is x . beta(t) + sum over modes m of G_m(t) (z . a_m), where z holds its
-columns for the groups and the curves, and a_m their effects in mode m.
+A row's quantile at level t is x . beta(t) + the sum over components m of G_m(t) (z . a_m). Here z
+holds its columns for the groups and the curves, G_m is a basis function of the level, and a_m the
+effects' coefficients on it.
 """
 
 from collections.abc import Callable
@@ -23,24 +24,24 @@ from pymc_quantile.regression.formulas.shrinkage import REMAINDER_COLUMNS
 from pymc_quantile.regression.laws.law import Law, Linear, Plain
 from pymc_quantile.regression.laws.new_groups import TYPICAL, borrowed_means, standard_effects
 from pymc_quantile.regression.robust.conditional import AtRows, RobustLaw
-from pymc_quantile.regression.robust.heaps import Features
-from pymc_quantile.regression.robust.steady import first_draws
+from pymc_quantile.regression.robust.point_masses import Features
+from pymc_quantile.regression.robust.winsorising import first_draws
 from pymc_quantile.regression.tables.training import Training
 
-_TESTED_WAVES = 3
+_TESTED_FREQUENCIES = 3
 _CHECKED_ROWS = 5
 
 
 @dataclass(frozen=True)
 class LawWithEffects(RobustLaw):
-    """A robust law whose rows add the modes' `shapes` (level, mode) times their effects.
+    """A robust law whose rows add the `level_functions` (level, component) times their effects.
 
-    `effects` has shape (draw, mode, effect). `roots` are as from `draws.covariance_roots`.
-    `plain_parts` (draw, term) are the planes that come closest to the first mode's effects. Files
-    up to format 4 have none.
+    `effects` has shape (draw, component, effect). `roots` are as from `draws.covariance_roots`.
+    `plain_parts` (draw, term) are the plain coefficients whose fit is closest to the effects' first
+    component. Files up to format 4 have none.
     """
 
-    shapes: Array
+    level_functions: Array
     effects: Array
     roots: list[Array]
     plain_parts: Array | None = None
@@ -69,19 +70,21 @@ class LawWithEffects(RobustLaw):
         arrays["first_columns"] = _first_columns(self.layout)
         if self.plain_parts is not None:
             arrays["plain_parts"] = self.plain_parts
-        return Plain(settings, arrays | {"shapes": self.shapes, "effects": self.effects} | roots)
+        return Plain(
+            settings, arrays | {"shapes": self.level_functions, "effects": self.effects} | roots
+        )
 
     @classmethod
     def from_plain(
         cls, training: Training, posterior: xr.Dataset, plain: Plain
     ) -> "LawWithEffects":
-        of_planes = RobustLaw.from_plain(training, posterior, plain)
-        surface = of_planes.surface
+        of_plain_terms = RobustLaw.from_plain(training, posterior, plain)
+        process = of_plain_terms.process
         layout = Layout(training)
-        shapes = plain.arrays["shapes"]
+        level_functions = plain.arrays["shapes"]
         effects = plain.arrays["effects"]
-        first = len(surface.planes), shapes.shape[1]
-        storage.require_shape(shapes, (len(surface.levels), first[1]), "shapes")
+        first = len(process.coefficients), level_functions.shape[1]
+        storage.require_shape(level_functions, (len(process.levels), first[1]), "shapes")
         storage.require_shape(effects, (*first, layout.size), "effects")
         roots = [plain.arrays[f"root_{k}"] for k in range(len(layout.groupings))]
         for root, block in zip(roots, layout.groupings):
@@ -90,8 +93,10 @@ class LawWithEffects(RobustLaw):
             raise ValueError("its formula does not give the curves that were fitted")
         if (plain_parts := plain.arrays.get("plain_parts")) is not None:
             storage.require_shape(plain_parts, (first[0], layout.terms), "plain_parts")
-        reach = of_planes.known_reach
-        return cls(training, surface, shapes, effects, roots, plain_parts, known_reach=reach)
+        reach = of_plain_terms.known_reach
+        return cls(
+            training, process, level_functions, effects, roots, plain_parts, known_reach=reach
+        )
 
     def tests(self, levels: Array, hypotheses: list[Array]) -> list[Outcome]:
         return Law.tests(self, levels, hypotheses)
@@ -100,15 +105,15 @@ class LawWithEffects(RobustLaw):
         return self._mean_over_few_draws(frame, levels)
 
     def _sums(self, columns: Columns, rows: slice, labels: list[pd.Index]) -> Array:
-        """Return the sum of each row's effects, shape (draw, row, mode). New groups' are drawn."""
-        draws, modes, _ = self.effects.shape
-        sums = (self._of_curves @ columns.curves[rows].T).reshape(draws, modes, -1)
+        """Return the sum of each row's effects (draw, row, component). New groups' are drawn."""
+        draws, components, _ = self.effects.shape
+        sums = (self._of_curves @ columns.curves[rows].T).reshape(draws, components, -1)
         for k, block in enumerate(self.layout.groupings):
             codes = columns.codes[k][rows]
             effects = self.effects[..., block.places[codes]]
             for label, of_group in _new_groups(codes, labels[k][rows]).items():
                 noise = standard_effects(block.name, label, draws, effects[0, :, 0].size)
-                drawn = (self.roots[k] @ noise.reshape(draws, modes, -1, 1))[..., 0]
+                drawn = (self.roots[k] @ noise.reshape(draws, components, -1, 1))[..., 0]
                 drawn -= drawn.mean(axis=0) * np.ptp(noise, axis=0).any()
                 effects[:, :, of_group] = drawn[:, :, None]
             sums += np.einsum("dmra,ra->dmr", effects, columns.slopes[k][rows])
@@ -116,16 +121,16 @@ class LawWithEffects(RobustLaw):
 
     @cached_property
     def _of_curves(self) -> Array:
-        """The curves' effects as a matrix (draw * mode, effect), in double precision."""
-        draws, modes, _ = self.effects.shape
+        """The curves' effects as a matrix (draw * component, effect), in double precision."""
+        draws, components, _ = self.effects.shape
         size = self.layout.curve_size
-        return self.effects[..., :size].reshape(draws * modes, size).astype(np.float64)
+        return self.effects[..., :size].reshape(draws * components, size).astype(np.float64)
 
     def _features(self, x: Array, sums: Array) -> Array:
-        """Return what the heaps' chances depend on: the plain columns, and the first mode's sum.
+        """Return what the point masses' chances depend on: x, and the sum of the first components.
 
         The part of that sum which plain terms could take over is left out. It may be all but
-        unknown, as the planes make up for it.
+        unknown, as they make up for it.
         """
         first = sums[..., 0]
         if self.plain_parts is not None:
@@ -135,8 +140,8 @@ class LawWithEffects(RobustLaw):
 
     @cached_property
     def _unit(self) -> float:
-        """The size of a first mode's effect that shifts the response by its own spread."""
-        return float(self.training.scaling.spread / abs(self.shapes[:, 0]).mean())
+        """The size of a first component that shifts the response by its own spread."""
+        return float(self.training.scaling.spread / abs(self.level_functions[:, 0]).mean())
 
     def _mean_features(self) -> Features:
         law = replace(self, effects=self.effects.mean(axis=0, keepdims=True))
@@ -151,18 +156,20 @@ class LawWithEffects(RobustLaw):
 
     @cached_property
     def _remainder_effects(self) -> Array:
-        """Draws (draw, mode, projection) from the prior of what each `shrink` leaves unfitted.
+        """Draws (draw, component, projection) from the prior of what each `shrink` leaves unfitted.
 
-        Each draw's weak components show that prior's variance.
+        Each draw's effects on the weak principal components show that prior's variance.
         """
         design = self.training.design
-        draws, modes, _ = self.effects.shape
-        parts = [np.zeros((draws, modes, 0))]
+        draws, components, _ = self.effects.shape
+        parts = [np.zeros((draws, components, 0))]
         for name in design.remainders:
             effects = self.effects[..., self.layout.curve_places[name]]
             weak = effects[..., design.curves[name].transform.part == 1].astype(np.float64)
-            normals = standard_effects(name, "remainder", draws, modes * REMAINDER_COLUMNS)
-            drawn = normals.reshape(draws, modes, -1) * np.sqrt(np.mean(weak**2, 2, keepdims=True))
+            normals = standard_effects(name, "remainder", draws, components * REMAINDER_COLUMNS)
+            drawn = normals.reshape(draws, components, -1) * np.sqrt(
+                np.mean(weak**2, 2, keepdims=True)
+            )
             parts.append(drawn - drawn.mean(axis=0))
         return np.concatenate(parts, axis=-1)
 
@@ -171,8 +178,8 @@ class LawWithEffects(RobustLaw):
         parts = [evaluate(frame) for evaluate in self.training.design.remainders.values()]
         return np.hstack([np.zeros((len(frame), 0)), *parts])
 
-    def _planes_and_sums(self, frame: pd.DataFrame) -> Callable[[slice], tuple[Array, ...]]:
-        """Return a function from a slice of rows to their planes' values, x and `_sums`."""
+    def _predictors_and_sums(self, frame: pd.DataFrame) -> Callable[[slice], tuple[Array, ...]]:
+        """Return a function from a slice of rows to their linear predictors, x and `_sums`."""
         columns = self.layout.columns(frame)
         labels = self.training.design.group_labels(frame)
         remainders = self._remainders(frame)
@@ -181,20 +188,20 @@ class LawWithEffects(RobustLaw):
             sums = self._sums(columns, rows, labels)
             if remainders.size:
                 sums += remainders[rows] @ self._remainder_effects.mT
-            values = self.surface.values(columns.x[rows]) + sums @ self.shapes.T
+            values = self.process.values(columns.x[rows]) + sums @ self.level_functions.T
             self._add_means_of_new_groups(values, columns, rows, labels)
             return values, columns.x[rows], sums
 
         return at
 
     def _at_rows(self, frame: pd.DataFrame) -> Callable[[slice], AtRows]:
-        planes_and_sums = self._planes_and_sums(frame)
+        predictors_and_sums = self._predictors_and_sums(frame)
 
         def at(rows: slice) -> AtRows:
-            values, x, sums = planes_and_sums(rows)
-            if self._heaps is None:
+            values, x, sums = predictors_and_sums(rows)
+            if self._point_masses is None:
                 return AtRows(values, values[..., :0])
-            return AtRows(values, self._heaps.logits(self._features(x, sums)))
+            return AtRows(values, self._point_masses.logits(self._features(x, sums)))
 
         return at
 
@@ -211,8 +218,8 @@ class LawWithEffects(RobustLaw):
             new = {label: of_group for label, of_group in new.items() if TYPICAL not in label}
             if design.means is None or factor not in design.fixed or not new:
                 continue
-            planes = self.training.scaling.in_user_terms(self.surface.planes)
-            slopes = planes[..., self._places_of_means]
+            coefficients = self.training.scaling.in_user_terms(self.process.coefficients)
+            slopes = coefficients[..., self._places_of_means]
             means = design.means.of_groups(factor)
             means = means[np.argsort(means @ slopes.mean(axis=(0, 1)))]
             for label, of_group in new.items():
@@ -226,11 +233,11 @@ class LawWithEffects(RobustLaw):
         start = len(design.shown_terms)
         return slice(start, start + (len(design.means.names) if design.means else 0))
 
-    def shapes_at(self, levels: Array) -> Array:
-        """Return the modes (level, mode) at any levels. Beyond the grid they stay constant."""
-        z = self.surface.z
-        shapes = interpolate.PchipInterpolator(z, self.shapes)
-        return shapes(special.logit(levels).clip(z[0], z[-1]))
+    def level_functions_at(self, levels: Array) -> Array:
+        """Return the basis functions (level, component) at any levels, constant past the grid."""
+        z = self.process.z
+        level_functions = interpolate.PchipInterpolator(z, self.level_functions)
+        return level_functions(special.logit(levels).clip(z[0], z[-1]))
 
     def linear(self, frame: pd.DataFrame, levels: Array) -> list[Linear]:
         columns = self.layout.columns(frame)
@@ -239,14 +246,14 @@ class LawWithEffects(RobustLaw):
         of_effects = columns.curves
         if of_groups:
             of_effects = sparse.hstack([of_effects, *of_groups], "csr")
-        shapes = self.shapes_at(levels)
-        parts = [*super().linear(frame, levels), Linear(of_effects, self.effects, shapes)]
+        level_functions = self.level_functions_at(levels)
+        parts = [*super().linear(frame, levels), Linear(of_effects, self.effects, level_functions)]
         if self.training.design.remainders:
-            parts.append(Linear(self._remainders(frame), self._remainder_effects, shapes))
+            parts.append(Linear(self._remainders(frame), self._remainder_effects, level_functions))
         return parts
 
     def bends(self, variable: str, levels: Array) -> Array | None:
-        """Return the draws of a variable's curves along their few slowest waves, if it has any."""
+        """Return the draws of a variable's curves along their lowest frequencies, if it has any."""
         design = self.training.design
         summaries = []
         for smooth in design.smooths:
@@ -256,17 +263,21 @@ class LawWithEffects(RobustLaw):
             evaluate = design.curves[smooth.code.name]
             columns = evaluate(design.frame)
             curve = evaluate.transform
-            for owner in np.unique(curve.owner):
-                waves = columns[:, (curve.owner == owner) & (curve.part == 1)][:, :_TESTED_WAVES]
+            for category in np.unique(curve.category):
+                lowest = columns[:, (curve.category == category) & (curve.part == 1)][
+                    :, :_TESTED_FREQUENCIES
+                ]
                 effects = self.effects[..., self.layout.curve_places[smooth.code.name]]
-                summaries.append(self.shapes_at(levels) @ effects @ (columns.T @ waves))
+                summaries.append(self.level_functions_at(levels) @ effects @ (columns.T @ lowest))
         return np.concatenate(summaries, axis=-1) if summaries else None
 
     def group_effects(self, factor: str, levels: Array) -> tuple[Array, Array]:
         number = list(self.training.design.factors).index(factor)
         effects = self.effects[..., self.layout.groupings[number].places]
         effects = effects @ self.layout.whitenings[number].T
-        by_level = np.einsum("lm,dmga->dgla", self.shapes_at(levels), effects, optimize=True)
+        by_level = np.einsum(
+            "lm,dmga->dgla", self.level_functions_at(levels), effects, optimize=True
+        )
         design = self.training.design
         if design.means is not None and factor in design.fixed:
             slopes = self.coefficients(levels)[..., self._places_of_means]
@@ -277,7 +288,7 @@ class LawWithEffects(RobustLaw):
         """Return the sds (draw, level, term) of this factor's effects."""
         number = list(self.training.design.factors).index(factor)
         variances = ((self.layout.whitenings[number] @ self.roots[number]) ** 2).sum(axis=-1)
-        return np.sqrt(self.shapes_at(levels) ** 2 @ variances)
+        return np.sqrt(self.level_functions_at(levels) ** 2 @ variances)
 
 
 def _new_groups(codes: Array, labels: pd.Index) -> dict[str, Array]:

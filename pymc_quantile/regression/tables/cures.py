@@ -34,7 +34,7 @@ def fewer_terms(design: Design) -> str | None:
 
 
 def of_term(design: Design, term: str) -> str | None:
-    """Return how to give a term more rows: by merging a rare category, or drawing in a tail."""
+    """Return how to give a term more rows: by merging a rare category, or by a transformation."""
     column = design.terms.index(term) - design.intercept
     if column < 0:
         return None

@@ -38,7 +38,7 @@ def check_text(column: pd.Series) -> None:
     The second may be meant as categories, so it is not refused.
     """
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return  # Its owner has said that it holds categories.
+        return  # The user has said that it holds categories.
     if pd.api.types.infer_dtype(column, skipna=True) != "string":
         return
     counts = column.value_counts().head(1000)

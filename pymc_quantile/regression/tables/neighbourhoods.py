@@ -1,4 +1,4 @@
-"""Which rows are near one another, and how far censoring lets the response be seen there.
+"""Which rows are near one another, and the limits at which their responses are censored.
 
 Distances are in the ranks of the rows' fitted centres and of their main covariates, each scaled by
 how much it says of the response. No formula has to be true for near rows to be alike.
@@ -17,9 +17,9 @@ _MOST_ANCHORS = 2000
 
 
 class Surroundings(NamedTuple):
-    """For some points: the radius of their neighbourhood, and its lower and upper horizon.
+    """For some points: the radius of their neighbourhood, and its lower and upper censoring limit.
 
-    A horizon is the furthest value in the neighbourhood if that is censored, and else infinite.
+    A limit is the furthest value in the neighbourhood if that is censored, and else infinite.
     """
 
     radius: Array
@@ -52,7 +52,7 @@ class Neighbourhoods:
         anchors = np.random.default_rng(0).permutation(len(y))[:_MOST_ANCHORS]
         self._anchors = spatial.KDTree(np.unique(self.points[anchors], axis=0))
         cells = self._anchors.query(self.points)[1]
-        self._of_anchors = self._survey(cells, y, sides, counts)
+        self._of_anchors = self._surroundings(cells, y, sides, counts)
 
     def coordinates(self, x: Array, centre: Array) -> Array:
         """Return the points (row, coordinate) of any rows."""
@@ -65,7 +65,7 @@ class Neighbourhoods:
         radius, lower, upper = (values[nearest] for values in self._of_anchors)
         return Surroundings(radius + distances, lower, upper)
 
-    def _survey(self, cells: Array, y: Array, sides: Array, counts: Array) -> Surroundings:
+    def _surroundings(self, cells: Array, y: Array, sides: Array, counts: Array) -> Surroundings:
         """Return each anchor's surroundings. Each row is in the cell of its nearest anchor."""
         size = self._anchors.n
         wanted = max(constants.NEIGHBOURHOOD * np.sqrt(counts.sum()), constants.FEWEST_NEIGHBOURS)
@@ -79,13 +79,13 @@ class Neighbourhoods:
             np.maximum.at(by_cell, cells, values)
             return np.where(is_near, by_cell[nearest], -np.inf).max(axis=1)
 
-        horizons = []
+        limits = []
         for side in (-1, 1):
             censored = furthest(np.where(sides == side, side * y, -np.inf))
             seen = furthest(np.where(sides == 0, side * y, -np.inf))
-            is_hidden = (censored >= seen) & (censored > -np.inf)
-            horizons.append(side * np.where(is_hidden, censored, np.inf))
-        return Surroundings((distances * is_near).max(axis=1), *horizons)
+            is_limited = (censored >= seen) & (censored > -np.inf)
+            limits.append(side * np.where(is_limited, censored, np.inf))
+        return Surroundings((distances * is_near).max(axis=1), *limits)
 
 
 def _rank_table(values: Array, counts: Array) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from pymc_quantile.common.spelling import warn_of_twins
 from pymc_quantile.common.types import Array
 from pymc_quantile.designs.units import Units
 from pymc_quantile.regression.formulas.design import Design
-from pymc_quantile.regression.tables import gate
+from pymc_quantile.regression.tables import validation
 from pymc_quantile.regression.tables.reader import Reader, Rows
 from pymc_quantile.regression.tables.scaling import Scaling
 from pymc_quantile.regression.tables.training import Training
@@ -68,7 +68,7 @@ def prepare(reader: Reader, rows: Rows) -> Prepared:
     scaling = Scaling.fit(
         design.x[kept], y[kept], kept_units.weights, design.slopes, intercept=design.intercept
     )
-    gate.check_values(design, units.weights)
+    validation.check_values(design, units.weights)
 
     description = {
         "formula": design.text if len(design.text) <= _LONGEST else f"{design.text[:_LONGEST]}...",
@@ -97,7 +97,7 @@ def prepare(reader: Reader, rows: Rows) -> Prepared:
     prepared = Prepared(training, distinct, events, coarsest, description)
     if units.time is None:
         return prepared
-    residuals = y - scaling.basis(design.x) @ scaling.plane
+    residuals = y - scaling.basis(design.x) @ scaling.beta
     return prepared.of(training.sampled_as(units.with_span(training.scores(residuals))))
 
 
@@ -138,7 +138,7 @@ def _distinct(columns: list[Array | None], units: Units, always: bool) -> Distin
         return Distinct(np.arange(count), units) if count <= MANY_ROWS else None
     given = [column for column in (*columns, units.sampling, units.clusters) if column is not None]
     if len(units.counts) > MANY_ROWS and not always:
-        for rows in (slice(2 * MANY_ROWS), slice(None)):  # The first rows mostly settle it.
+        for rows in (slice(2 * MANY_ROWS), slice(None)):  # The first rows mostly suffice.
             hashes = np.zeros(len(units.counts[rows]), dtype=np.uint64)
             for column in given:
                 bits = column[rows].astype(np.float64).view(np.uint64)

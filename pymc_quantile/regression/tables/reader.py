@@ -13,7 +13,7 @@ from pymc_quantile.designs.sampling import Sampling
 from pymc_quantile.designs.units import Units
 from pymc_quantile.regression.formulas import frames, vocabulary
 from pymc_quantile.regression.formulas.formula import Formula
-from pymc_quantile.regression.tables import gate
+from pymc_quantile.regression.tables import validation
 from pymc_quantile.regression.tables.missing import find_missing
 
 
@@ -102,7 +102,7 @@ class Reader:
             shadowed=vocabulary.shadowed(scope),
         )
         size = len(frames.get_column(data, formula.columns[0]))
-        gate.check_types(formula, data)
+        validation.check_types(formula, data)
         options = options._replace(sampling=_clustered(options.sampling, formula, data))
         return cls(formula, vocabulary.capture(formula.codes, scope, size), options)
 

@@ -10,7 +10,7 @@ from pymc_quantile.regression.formulas.covariates import is_constant
 from pymc_quantile.samples.sample import SortedSample
 
 _COLLINEAR = 1e-7  # of a term's spread, left after the earlier terms: R's own tolerance
-_PLANE_ROWS = 3000  # More would not make the rough median plane any more useful.
+_HUBER_ROWS = 3000  # More would not make the rough fit of the median any more useful.
 _BLOCK_ROWS = 10_000  # factorised at a time, so that the design matrix is never copied
 
 
@@ -19,19 +19,19 @@ class Scaling:
     """The standardisation of a regression's covariates and of its response.
 
     Covariates become (x - center) whiten, which is orthonormal over the rows. The response, less a
-    rough median `plane`, is divided by `spread`. Without an intercept nothing is centred, and the
-    first whitened column holds all of the mean.
+    rough fit of its median with the coefficients `beta`, is divided by `spread`. Without an
+    intercept nothing is centred, and the first whitened column holds all of the mean.
     """
 
     center: Array
     whiten: Array
-    plane: Array
+    beta: Array
     spread: Array
 
     @property
     def intercept(self) -> bool:
         """Whether the formula has an intercept."""
-        return len(self.plane) > len(self.center)
+        return len(self.beta) > len(self.center)
 
     def covariates(self, x: Array) -> Array:
         """Return the whitened covariates of these rows."""
@@ -39,27 +39,27 @@ class Scaling:
 
     def basis(self, x: Array) -> Array:
         """Return orthonormal columns for the terms. The first gives the height at the mean of x."""
-        columns = np.zeros((len(self.whiten), len(self.plane)))
+        columns = np.zeros((len(self.whiten), len(self.beta)))
         columns[:, self.intercept :] = self.whiten
         basis = (x - self.center) @ columns
         if self.intercept:
             basis[:, 0] = 1.0
         return basis
 
-    def baseline(self, white: Array) -> Array:
+    def baseline(self, whitened: Array) -> Array:
         """Return the rough median at these whitened covariates."""
-        return self.plane[0] + white @ self.plane[1:]
+        return self.beta[0] + whitened @ self.beta[1:]
 
-    def in_user_terms(self, planes: Array) -> Array:
+    def in_user_terms(self, on_basis: Array) -> Array:
         """Return the terms' coefficients, given those of the `basis` on the last axis."""
         if not self.intercept:
-            return planes @ self.whiten.T
-        slopes = planes[..., 1:] @ self.whiten.T
-        return np.concatenate([planes[..., :1] - slopes @ self.center[:, None], slopes], axis=-1)
+            return on_basis @ self.whiten.T
+        slopes = on_basis[..., 1:] @ self.whiten.T
+        return np.concatenate([on_basis[..., :1] - slopes @ self.center[:, None], slopes], axis=-1)
 
     def coefficients(self, standardised: Array) -> Array:
         """Return the terms' coefficients, given those for the standardised response."""
-        return self.in_user_terms(self.plane + self.spread * standardised)
+        return self.in_user_terms(self.beta + self.spread * standardised)
 
     @classmethod
     def fit(
@@ -92,27 +92,28 @@ class Scaling:
         if np.ptp(y) == 0:
             raise ValueError("The response is constant, so it has no quantiles to model.")
 
-        if len(y) > _PLANE_ROWS:
-            sample = np.random.default_rng(0).integers(len(y), size=_PLANE_ROWS)
+        if len(y) > _HUBER_ROWS:
+            sample = np.random.default_rng(0).integers(len(y), size=_HUBER_ROWS)
             sample[:2] = y.argmin(), y.argmax()
             x = x[sample]
             y = y[sample]
             weights = weights[sample]
         design = cls(center, whiten, np.zeros(terms), np.ones(())).basis(x)
         middle = _quartiles(y, weights)[1] * intercept
-        plane, residuals = _median_plane(design, y - middle, weights)
+        beta, residuals = _huber_fit(design, y - middle, weights)
         low, _, high = _quartiles(residuals, weights)
         typical = np.average(np.abs(residuals), weights=weights)
         if typical < 1e-12 * np.abs(y - middle).max():
             raise ValueError("The covariates fit the response exactly. Is it among the terms too?")
-        plane[0] += middle
-        # A heap leaves no quartiles' range, and a few far values would make any range look small.
+        beta[0] += middle
+        # A point mass leaves no quartiles' range, and a few far values would make any range look
+        # small.
         bins = SortedSample(y, weights).bins()
         of_median = np.searchsorted(bins.weight.cumsum(), bins.weight.sum() / 2)
-        is_heaped = bins.is_point_mass(*constants.MEDIAN_POINT_MASS)[of_median]
-        is_flat = high - low <= (1e-3 if is_heaped else 1e-30) * typical
+        is_tied = bins.is_point_mass(*constants.MEDIAN_POINT_MASS)[of_median]
+        is_flat = high - low <= (1e-3 if is_tied else 1e-30) * typical
         spread = typical if is_flat else (high - low) / 1.349
-        return cls(center, whiten, plane, np.asarray(spread))
+        return cls(center, whiten, beta, np.asarray(spread))
 
 
 def _quartiles(values: Array, weights: Array) -> Array:
@@ -142,15 +143,15 @@ def _whitening(root: Array, terms: list[str]) -> Array:
     return (axes.T / values) @ axes / sds[:, None]
 
 
-def _median_plane(design: Array, y: Array, weights: Array) -> tuple[Array, Array]:
-    """Return a plane by Huber's loss and its residuals. Outliers cannot drag it away."""
+def _huber_fit(design: Array, y: Array, weights: Array) -> tuple[Array, Array]:
+    """Return coefficients by Huber's loss, which outliers cannot drag away, and the residuals."""
     residuals = y
     for _ in range(25):
         cutoff = _quartiles(np.abs(residuals), weights)[1] or np.abs(residuals).mean() or 1.0
         weighted = design.T * (weights / np.maximum(np.abs(residuals) / cutoff, 1))
-        plane = np.linalg.lstsq(weighted @ design, weighted @ y)[0]
+        beta = np.linalg.lstsq(weighted @ design, weighted @ y)[0]
         before = residuals
-        residuals = y - design @ plane
+        residuals = y - design @ beta
         if np.abs(residuals - before).mean() < 1e-3 * cutoff:
             break
-    return plane, residuals
+    return beta, residuals

@@ -70,8 +70,8 @@ class Training:
     def scores(self, residuals: Array) -> Array:
         """Return weighted scores (row, score) in which to look for serial dependence.
 
-        They are those of three planes parallel to the one with these residuals, for the first few
-        terms.
+        They are those of three fits that are parallel to the one with these residuals, for the
+        first few terms.
         """
         levels = np.array([0.2, 0.5, 0.8])
         weights = self.units.weights

@@ -13,31 +13,35 @@ from pymc_quantile.designs.units import Units
 class Sample(NamedTuple):
     """A set of observations that is independent of all others, and may be scored several times.
 
-    The score of the loss's row `rows[k]` belongs to the observation `owners[k]` of the `units`.
+    The score of the loss's row `rows[k]` belongs to the one of the `units`' rows that
+    `observations[k]` names.
     """
 
     units: Units
     rows: Array
-    owners: Array
+    observations: Array
 
     def sums(self, scores: Array) -> Array:
         """Return each observation's total of these `scores` (row, score)."""
         shape = len(self.units.counts), len(scores)
-        return sparse.csr_array((np.ones(len(self.rows)), (self.owners, self.rows)), shape) @ scores
+        return (
+            sparse.csr_array((np.ones(len(self.rows)), (self.observations, self.rows)), shape)
+            @ scores
+        )
 
 
-class Rows(NamedTuple):
+class ScoredRows(NamedTuple):
     """The rows of all levels, end to end. Each of the `parts` holds one level of one variable."""
 
     y: Array
     level: Array
-    weights: Array  # with a mean of one in each part, before censoring hides any
+    weights: Array  # with a mean of one in each part, before censoring lowers any
     units: Array  # Rows with one number are left out together, to compare models.
     parts: list[Array]
     samples: tuple[Sample, ...]
 
     @classmethod
-    def of(cls, y: Array, level: float, units: Units) -> "Rows":
+    def of(cls, y: Array, level: float, units: Units) -> "ScoredRows":
         """Return the rows of one variable at one level."""
         rows = np.arange(len(y))
         weights = units.weights / units.weights.mean()
@@ -49,7 +53,7 @@ class Rows(NamedTuple):
         sizes = [sample.units.size for sample in self.samples if sample.units.size.units]
         return min(sizes, key=lambda size: size.units or 0, default=None)
 
-    def with_spans(self, centre: Array, directions: Array) -> "Rows":
+    def with_spans(self, centre: Array, directions: Array) -> "ScoredRows":
         """Return the rows with the span in time that the scores about this `centre` show."""
         if all(sample.units.time is None for sample in self.samples):
             return self

@@ -1,4 +1,4 @@
-"""The stretches of large ties, as an Op, so that they follow `pm.set_data` and `pm.observe`."""
+"""The widths of large ties' intervals, as an Op that follows `pm.set_data` and `pm.observe`."""
 
 from collections.abc import Callable
 
@@ -14,8 +14,8 @@ from pymc_quantile.interop.tensors import Tensor
 from pymc_quantile.pyramids.maths import point_masses
 
 
-class StretchedWidths(Op):
-    """The Op of `point_masses.stretched_widths`."""
+class TieWidths(Op):
+    """The Op of `point_masses.tie_widths`."""
 
     __props__ = ()
 
@@ -23,15 +23,15 @@ class StretchedWidths(Op):
         return Apply(self, list(inputs), [pt.tensor(dtype="float64", shape=inputs[0].type.shape)])
 
     def perform(self, node: Apply, inputs: list[Array], outputs: list[list[Array]]) -> None:
-        outputs[0][0] = point_masses.stretched_widths(*inputs)
+        outputs[0][0] = point_masses.tie_widths(*inputs)
 
     def infer_shape(self, *arguments: list[tuple[Tensor, ...]]) -> list[tuple[Tensor, ...]]:
         """Return the shape of the values. The inputs' shapes come last in every PyTensor."""
         return [arguments[-1][0]]
 
 
-@numba_funcify.register(StretchedWidths)
-def _stretched_widths_in_numba(op: StretchedWidths, **_: object) -> Callable[..., Array]:
+@numba_funcify.register(TieWidths)
+def _tie_widths_in_numba(op: TieWidths, **_: object) -> Callable[..., Array]:
     """Return a Numba function that calls back into Python, without PyTensor's warning of that.
 
     The step computes the widths once for each set of data, so their speed does not matter here.
@@ -40,14 +40,14 @@ def _stretched_widths_in_numba(op: StretchedWidths, **_: object) -> Callable[...
     @numba.njit
     def widths_of(values: Array, resolution: Array, weights: Array, index: Array) -> Array:
         with numba.objmode(widths="float64[::1]"):
-            widths = point_masses.stretched_widths(values, resolution, weights, index)
+            widths = point_masses.tie_widths(values, resolution, weights, index)
         return widths
 
     return widths_of
 
 
-def stretched_widths(value: Tensor, resolution: Tensor, weights: Tensor, index: Tensor) -> Tensor:
+def tie_widths(value: Tensor, resolution: Tensor, weights: Tensor, index: Tensor) -> Tensor:
     """Return the width of each value's interval under the substitute likelihood."""
     columns = pt.broadcast_arrays(value.astype(np.float64), resolution, weights, index)
-    widths = StretchedWidths()(*(column.ravel() for column in columns))
+    widths = TieWidths()(*(column.ravel() for column in columns))
     return widths.reshape(columns[0].shape, ndim=columns[0].ndim)

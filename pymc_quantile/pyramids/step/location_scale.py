@@ -1,8 +1,8 @@
 """The substitute likelihood round a base that has one location and one scale for each pyramid.
 
-Such a base is placed: it is a standard law, shifted and scaled. The rows then stay on the data's
-scale, sorted once, and each knot is mapped to them. So a move of the base's parameters costs a
-binary search for each knot, and no pass over the rows.
+Such a base is a standard law, shifted and scaled. The rows then stay on the data's scale, sorted
+once, and each knot is mapped to them. So a move of the base's parameters costs a binary search for
+each knot, and no pass over the rows.
 """
 
 from typing import NamedTuple
@@ -18,7 +18,7 @@ from pymc_quantile.pyramids.maths.standard_laws import cdf, ppf
 LOWER, UPPER, WEIGHT_SO_FAR, UPPER_SO_FAR = range(4)
 
 
-class Placement(NamedTuple):
+class LocationScale(NamedTuple):
     """A base's standard `law`, with its location and its scale."""
 
     law: int
@@ -39,7 +39,9 @@ def accumulate(tables: Array, start: int, stop: int) -> None:
 
 
 @small_kernel
-def placed_rank(tables: Array, span: tuple[int, int], base: Placement, u: float) -> float:
+def location_scale_rank(
+    tables: Array, span: tuple[int, int], base: LocationScale, u: float
+) -> float:
     """Return the weight below the knot u, with each interval's spread evenly in the base's CDF."""
     start, stop = span
     if not u < 1:

@@ -1,8 +1,8 @@
-"""Count the independent units behind each coefficient, and warn where they are too few.
+"""The effective sample size behind each coefficient, with warnings where it is too small.
 
 Independent draws have no chains that could fail to converge. What can go wrong is that a
 coefficient rests on a handful of rows or clusters. With s_i the part of its variance that unit i
-gives, it rests on (sum s)^2 / sum s^2 units in effect, which is Kish's effective number.
+gives, Kish's effective sample size is (sum s)^2 / sum s^2.
 """
 
 from dataclasses import replace
@@ -24,12 +24,12 @@ from pymc_quantile.regression.tables import cures
 from pymc_quantile.regression.tables.training import Training
 
 _EXAMINED = 2000  # rows are looked at first,
-_ENOUGH = 200  # and settle it if every term rests on so many.
-_LEAST_PULL = 0.1  # of that of the side's typical row, below which a row does not count
+_ENOUGH = 200  # and suffice if every term rests on so many.
+_LEAST_INFLUENCE = 0.1  # of the side's typical influence, below which a row does not count
 _FEW_UNITS = 4  # Resampling so few cannot show how they vary.
-_FEW_STRETCHES = 5
-_STRETCHES = "independent stretches of time"
-_MOST_HIDDEN = 0.55  # of a term's variance
+_FEW_TIME_BLOCKS = 5
+_TIME_BLOCKS = "independent blocks of time"
+_MOST_UNIDENTIFIED = 0.55  # of a term's variance
 _FEW_GROUPS = 5
 
 
@@ -43,18 +43,18 @@ class Weakest(NamedTuple):
     @property
     def is_too_few(self) -> bool:
         """Whether the units are too few for the term's intervals at any level."""
-        if self.kind.endswith(_STRETCHES):
-            return self.units < _FEW_STRETCHES
+        if self.kind.endswith(_TIME_BLOCKS):
+            return self.units < _FEW_TIME_BLOCKS
         return self.units < _FEW_UNITS * (2 if self.kind.startswith("uncensored") else 1)
 
     def report(self, training: Training) -> str:
         """Return the line to print. It warns if the units are too few, unless the design has."""
-        note = f"`{self.term}` rests on about {self.units:,.0f} {self.kind}"
+        note = f"`{self.term}` has an effective sample size of {self.units:,.0f} {self.kind}"
         size = training.size
         is_known = size.has_few_units and not self.kind.endswith("rows")
         if self.is_too_few and not is_known:
             cure = cures.of_term(training.design, self.term)
-            if self.kind.endswith(_STRETCHES):
+            if self.kind.endswith(_TIME_BLOCKS):
                 cure = "use a longer record, above all after a change"
             advice = cures.advice(cure, otherwise="gather more in which it varies")
             checks.warn(f"{note}, too few for its intervals and tests to hold. {advice}")
@@ -84,9 +84,9 @@ def _weakest_in(training: Training, units: Units) -> Weakest:
     weights = units.weights
     unit = "rows" if units.clusters is None else "clusters"
     if units.time is not None:
-        unit = _STRETCHES
-        units = replace(units, clusters=units.stretches())
-    weights = weights * (training.sides == 0)  # A censored row cannot hold a plane in place.
+        unit = _TIME_BLOCKS
+        units = replace(units, clusters=units.time_blocks())
+    weights = weights * (training.sides == 0)  # A censored row cannot fix a quantile.
     sums = np.zeros((2 if units.clusters is None else units.clusters.max() + 1, len(to_terms)))
     for rows in blocks(len(design.y), 4 * len(to_terms)):
         shares = _shares(training, to_terms, rows, weights[rows])
@@ -122,24 +122,24 @@ def check_groups(layout: Layout) -> None:
         )
 
 
-class Support:
+class EffectiveSizes:
     """How many independent units stand behind each term, beyond a level.
 
     A coefficient weighs rows on one side against rows on the other, as a category against its
-    reference. The side that carries most of its variance needs enough units beyond the plane.
+    reference. The side that carries most of its variance needs enough units beyond the level.
     """
 
     def __init__(self, training: Training) -> None:
         self._training = training
         size = len(training.weights)
         self._to_terms = training.scaling.in_user_terms(np.eye(len(training.design.terms)))
-        # Some of the rows settle it, unless a term rests on few of those.
+        # Some of the rows suffice, unless a term rests on few of those.
         for step in sorted({-(-size // _EXAMINED), 1}, reverse=True):
             rows = np.arange(0, size, step)
             parts = [rows[block] for block in blocks(len(rows), 4 * len(self._to_terms))]
             sums, squares = np.sum([self._moments(part) for part in parts], axis=0)
             self._is_main = squares == squares.max(axis=0)
-            self._least_pull = _LEAST_PULL * squares / np.maximum(sums, 1e-300)
+            self._least_influence = _LEAST_INFLUENCE * squares / np.maximum(sums, 1e-300)
             self.rows = self._count(parts)
             if self.rows.min() >= _ENOUGH:
                 break
@@ -157,33 +157,33 @@ class Support:
         sums, squares = np.sum(totals, axis=0).swapaxes(0, 1)
         return self._least(sums**2 / np.maximum(squares, 1e-300))
 
-    def _pulls(self, rows: slice | Array) -> Array:
+    def _influence(self, rows: slice | Array) -> Array:
         """Return how far each row moves each coefficient up, and down: shape (side, row, term)."""
-        pulls = self._training.scaling.basis(self._training.design.x[rows]) @ self._to_terms
-        return np.maximum([pulls, -pulls], 0)
+        influence = self._training.scaling.basis(self._training.design.x[rows]) @ self._to_terms
+        return np.maximum([influence, -influence], 0)
 
     def _moments(self, rows: Array) -> Array:
-        """Return the weighted sums of these rows' pulls and of their squares, by side and term."""
-        pulls = self._pulls(rows)
+        """Return the weighted sums of the rows' influence and of its squares, by side and term."""
+        influence = self._influence(rows)
         weights = self._training.units.weights[rows]
-        return np.stack([weights @ pulls, weights @ pulls**2])
+        return np.stack([weights @ influence, weights @ influence**2])
 
     def _members(self, rows: slice | Array) -> Array:
-        """Return one where a row pulls enough to count for a side, shape (side, row, term)."""
-        return 1.0 * (self._pulls(rows) > self._least_pull[:, None])
+        """Return one where a row has the influence to count for a side, shape (side, row, term)."""
+        return 1.0 * (self._influence(rows) > self._least_influence[:, None])
 
     def _least(self, numbers: Array) -> Array:
         """Return the `numbers` (side, term) of the side with most of each term's variance."""
         return np.where(self._is_main, numbers, np.inf).min(axis=0)
 
-    def _clusters_beyond(self, level: float, plane: Array) -> Array:
-        """Return, for each term, the effective number of clusters with rows beyond this plane."""
+    def _clusters_beyond(self, level: float, beta: Array) -> Array:
+        """Return, for each term, the effective number of clusters with rows beyond this fit."""
         training = self._training
         if training.clusters is None or training.whole is not None or training.time is not None:
             has_distant_clusters = training.whole and training.whole.clusters
             share = min(level, 1 - level) if has_distant_clusters else np.inf
             return np.full(len(self.rows), share * (training.size.effective_clusters or 1))
-        residuals = self._residuals(plane) * (1 if level > 0.5 else -1)
+        residuals = self._residuals(beta) * (1 if level > 0.5 else -1)
         beyond = np.flatnonzero(residuals > -1e-9 * training.scaling.spread)
         members = self._members(beyond)
         numbers = []
@@ -194,19 +194,19 @@ class Support:
                 numbers.append(self._least(np.array(list(map(effective_number, sums)))))
         return np.min(numbers, axis=0)
 
-    def warn_of_hidden_rows(
-        self, levels: Array, rows: Array, is_hidden: Array, is_used: Array
+    def warn_of_unidentified_rows(
+        self, levels: Array, rows: Array, is_unidentified: Array, is_used: Array
     ) -> None:
-        """Warn if a slope that `is_used` rests on rows whose quantile the censoring hides.
+        """Warn if a slope that `is_used` rests on rows whose quantile is unidentified.
 
-        `is_hidden` (row, level) is for these training `rows`. They were censored short of the
-        plane, or it passes their horizon, so it is the best plane for the rest.
+        `is_unidentified` (row, level) is for these training `rows`. They were censored short of the
+        fit, or it passes their censoring limit, so it is the best fit for the rest.
         """
         training = self._training
         shares = _shares(training, self._to_terms, rows, training.units.weights[rows])
-        hidden = is_hidden.T @ shares / shares.sum(axis=0) * is_used
-        level, term = np.unravel_index(hidden.argmax(), hidden.shape)
-        if hidden[level, term] > _MOST_HIDDEN:
+        removed = is_unidentified.T @ shares / shares.sum(axis=0) * is_used
+        level, term = np.unravel_index(removed.argmax(), removed.shape)
+        if removed[level, term] > _MOST_UNIDENTIFIED:
             design = training.design
             advice = cures.advice(
                 cures.log_of_response(design),
@@ -214,16 +214,16 @@ class Support:
                 "stay with levels further from the censoring",
             )
             checks.warn(
-                f"At level {levels[level]:g}, censoring hides {hidden[level, term]:.0%} of what "
-                f"the rows say of `{design.terms[term]}`. It rests on the other rows, so the "
-                f"intervals hold only if the formula is also right for the hidden ones. {advice}"
+                f"At level {levels[level]:g}, censoring removes {removed[level, term]:.0%} of the "
+                f"information on `{design.terms[term]}`. It rests on the other rows, so the "
+                f"intervals hold only if the formula is also right for the censored ones. {advice}"
             )
 
-    def _residuals(self, planes: Array, rows: slice = slice(None)) -> Array:
-        """Return the rows' residuals from one plane, or several, given in the user's terms."""
+    def _residuals(self, coefficients: Array, rows: slice = slice(None)) -> Array:
+        """Return the rows' residuals at one level or several, from the user's coefficients."""
         design = self._training.design
-        fitted = planes[..., design.intercept :] @ design.x[rows].T
-        return design.y[rows] - fitted - planes[..., :1] * design.intercept
+        fitted = coefficients[..., design.intercept :] @ design.x[rows].T
+        return design.y[rows] - fitted - coefficients[..., :1] * design.intercept
 
     @property
     def least_level(self) -> float:
@@ -238,21 +238,21 @@ class Support:
         weakest = weakest_terms(self._training)[0]
         return np.equal(self._training.design.terms, weakest.term) & weakest.is_too_few
 
-    def warn(self, asked: Array, levels: Array, planes: Array, is_used: Array) -> None:
+    def warn(self, asked: Array, levels: Array, coefficients: Array, is_used: Array) -> None:
         """Warn of the first `asked` level at which a used term has too few units beyond it.
 
-        Each rests on the plane at one of the `levels`, which differ where a tail takes over.
+        Each rests on the fit at one of the `levels`, which differ where a tail takes over.
         """
         design = self._training.design
         size = self._training.size
         rows = size.effective_rows
         clusters = (size.units if size.is_two_way else size.effective_clusters) or 0
-        for name, level, plane in zip(asked, levels, planes):
+        for name, level, beta in zip(asked, levels, coefficients):
             tail = min(level, 1 - level)
             needs = [("rows", np.array(ROWS_BEYOND), tail * self.rows)]
             if not size.has_few_units:
                 needed = clusters_needed(tail, clusters * self.rows / rows)
-                needs.append(("clusters", needed, self._clusters_beyond(level, plane)))
+                needs.append(("clusters", needed, self._clusters_beyond(level, beta)))
             for kind, least, numbers in needs:
                 is_thin = is_used & (numbers < least)
                 if is_thin.any() and (is_thin := is_thin & ~self._is_known_weak).any():

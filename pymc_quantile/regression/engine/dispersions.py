@@ -1,8 +1,8 @@
-"""Each effect's rate: the variance of its score over that score's slope, under the design.
+"""Each effect's dispersion: the variance of its score over that score's slope, under the design.
 
 For independent rows the variance follows from their weights. Dependent rows multiply it by a design
-effect, which differs between a curve's slow and quick waves. It is measured along the effects' own
-directions, so that a curve does not follow what a cluster's rows, or neighbours in time, share.
+effect, which differs between a curve's low and high frequencies. It is measured along the effects'
+own directions, so that a curve does not follow what a cluster's rows, or neighbours in time, share.
 """
 
 import numpy as np
@@ -10,14 +10,14 @@ import numpy as np
 from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.designs.schemes import Scheme
-from pymc_quantile.regression.engine.effect_sums import PROBES, Curvature, EffectSums, Totals
+from pymc_quantile.regression.engine.effect_sums import PROBES, Curvature, EffectSums, RowTotals
 from pymc_quantile.regression.engine.rows import Part, Source
 from pymc_quantile.regression.engine.terms import Layout
 from pymc_quantile.regression.engine.variances import Learned
 
 
-def independent_rates(layout: Layout, totals: Totals, curvature: Curvature) -> Array:
-    """Return the rates for independent rows whose scores have unit variance."""
+def for_independent_rows(layout: Layout, totals: RowTotals, curvature: Curvature) -> Array:
+    """Return the dispersions for independent rows whose scores have unit variance."""
     usual = totals.squares.sum() / (
         curvature.shared.diagonal()[layout.terms :].sum()
         + sum(np.einsum("gaa->", blocks) for blocks in curvature.within)
@@ -54,13 +54,13 @@ def _column_sums(part: Part) -> tuple[Array, Array]:
 
 
 def design_effects(
-    layout: Layout, totals: Totals, sums: EffectSums, scheme: Scheme, absorbed: Array
+    layout: Layout, totals: RowTotals, sums: EffectSums, scheme: Scheme, absorbed: Array
 ) -> Array:
-    """Return the design effects (mode, effect), which are at least one.
+    """Return the design effects (component, effect), which are at least one.
 
-    The curves have `absorbed` (mode, effect) shares of the noise that is measured. It is put back
-    as generalised cross-validation does, or a curve that had followed the noise would see none, and
-    follow more.
+    The curves have `absorbed` (component, effect) shares of the noise that is measured. It is put
+    back as generalised cross-validation does, or a curve that had followed the noise would see
+    none, and follow more.
     """
     result = np.ones((len(sums.scores), layout.size))
     if not sums.by_unit.size:
@@ -82,7 +82,7 @@ def design_effects(
 
 
 def absorbed_shares(layout: Layout, learned: list[Learned], between: Array, sizes: Array) -> Array:
-    """Return the curves' degrees of freedom between units in each mode, over the number of units.
+    """Return each component's degrees of freedom of curves between units, over the units.
 
     `between` is from `between_shares`, and `sizes` are the columns' sums of squares.
     """

@@ -1,9 +1,10 @@
-"""Draws of a whole conditional distribution, from draws of planes at a grid of levels.
+"""The quantile regression process: a whole conditional distribution, from a grid of levels.
 
-Real planes cross, so at each x their values are sorted, which never moves them further from the
-truth (Chernozhukov, Fernández-Val and Galichon, 2010). A monotone cubic in z = logit(level) joins
-the sorted values. Beyond the grid, a tail has the growth that `outer` describes. Where that is not
-known, as under censoring, dQ/dz grows as exp(tail * distance): a generalised Pareto tail.
+Regression quantiles cross on real data, so at each x their values are sorted, which never moves
+them further from the truth (Chernozhukov, Fernández-Val and Galichon, 2010). A monotone cubic in z
+= logit(level) joins the sorted values. Beyond the grid, a tail has the growth that `outer`
+describes. Where that is not known, as under censoring, dQ/dz grows as exp(tail * distance): a
+generalised Pareto tail.
 
 `x` (row, term) has orthonormal columns, of which the first gives the height at the mean covariates.
 """
@@ -18,7 +19,7 @@ from pymc_quantile.common import constants
 from pymc_quantile.common.types import Array
 from pymc_quantile.regression.robust.inversion import STEEPEST, locate
 from pymc_quantile.regression.robust.outer import Growth
-from pymc_quantile.regression.robust.steady import winsorised
+from pymc_quantile.regression.robust.winsorising import winsorised
 
 
 def hermite_weights(t: Array) -> tuple[Array, Array, Array]:
@@ -27,36 +28,36 @@ def hermite_weights(t: Array) -> tuple[Array, Array, Array]:
 
 
 @dataclass(frozen=True)
-class Surface:
-    """Draws of `planes` (draw, level, term) at a grid of `levels`, and how to join them.
+class QuantileProcess:
+    """Draws of `coefficients` (draw, level, term) at a grid of `levels`, and how to join them.
 
-    No quantile passes the `bounds`, where heaps lie. `growths` are the lower and the upper tail's,
-    where they were learned from the rows. `identified` is the range of levels whose planes
-    censoring lets the rows tell, if that is not all.
+    No quantile passes the `bounds`, where point masses lie. `growths` are the lower and the upper
+    tail's, where they were learned from the rows. `identified` is the range of levels that
+    censoring leaves identified, if that is not all.
     """
 
     levels: Array
-    planes: Array
+    coefficients: Array
     bounds: Array
     growths: tuple[Growth | None, Growth | None] = (None, None)
     identified: tuple[float, float] | None = None
 
-    def take(self, draws: Array) -> "Surface":
+    def take(self, draws: Array) -> "QuantileProcess":
         """Return the surface in these draws alone."""
         lower, upper = (growth and growth.take(draws) for growth in self.growths)
-        return replace(self, planes=self.planes[draws], growths=(lower, upper))
+        return replace(self, coefficients=self.coefficients[draws], growths=(lower, upper))
 
-    def unbounded(self) -> "Surface":
+    def unbounded(self) -> "QuantileProcess":
         """Return the surface without its bounds."""
         return replace(self, bounds=np.array([-np.inf, np.inf]))
 
-    def steadied(self, spread: float) -> "Surface":
-        """Return the surface with any wild draws pulled in. The response has this `spread`."""
-        heights = np.median(self.planes[..., 0], axis=0)
+    def winsorised(self, spread: float) -> "QuantileProcess":
+        """Return the process with any outlying draws winsorised. The response has this `spread`."""
+        heights = np.median(self.coefficients[..., 0], axis=0)
         distances = np.abs(heights - heights[np.searchsorted(self.levels, 0.5)])
-        planes = winsorised(self.planes, spread + distances[:, None])
-        lower, upper = (growth and growth.steadied() for growth in self.growths)
-        return replace(self, planes=planes, growths=(lower, upper))
+        coefficients = winsorised(self.coefficients, spread + distances[:, None])
+        lower, upper = (growth and growth.winsorised() for growth in self.growths)
+        return replace(self, coefficients=coefficients, growths=(lower, upper))
 
     @cached_property
     def z(self) -> Array:
@@ -74,7 +75,7 @@ class Surface:
         is_above = self.levels > self.identified[1]
         is_known = ~is_below & ~is_above
         z = self.z[is_known]
-        heights = self.planes[:, None, is_known, 0]
+        heights = self.coefficients[:, None, is_known, 0]
         slope = np.ptp(heights, axis=-1, keepdims=True) / (np.ptp(z) or 1.0)
         margins = constants.UNIDENTIFIED_LEAST_SLOPE * slope * (self.z - self.z.clip(z[0], z[-1]))
         known = values[..., is_known]
@@ -83,13 +84,13 @@ class Surface:
         return values.clip(floors, ceilings)
 
     def ordered(self, values: Array) -> Array:
-        """Return the quantiles at the grid, given the planes' values (draw, row, level)."""
+        """Return the quantiles at the grid, given the linear predictors (draw, row, level)."""
         return np.sort(self._held_apart(values), axis=-1)
 
     @cached_property
     def _heights(self) -> Array:
         """The quantiles (draw, level) at the mean covariates."""
-        return self.ordered(self.planes[:, None, :, 0])[:, 0]
+        return self.ordered(self.coefficients[:, None, :, 0])[:, 0]
 
     def _chord(self, values: Array, first: int, last: int) -> Array:
         """Return the slope in z of the line through the values at two levels of the grid."""
@@ -152,7 +153,7 @@ class Surface:
             if limit:
                 slope = np.minimum(slope, STEEPEST * np.minimum(chord, beside))
             else:
-                slope = np.where(beside * chord == 0, 0.0, slope)  # A plane on a heap stays there.
+                slope = np.where(beside * chord == 0, 0.0, slope)  # A point mass stays flat.
             slopes.append(slope * width)
         return left, right - left, *slopes
 
@@ -177,10 +178,10 @@ class Surface:
         """Return dQ/dz over the two outermost cells at each end, on a last axis."""
         return np.stack([self._chord(values, 0, 2), self._chord(values, -3, -1)], axis=-1)
 
-    def _scales(self, values: Array, *, are_planes: bool = False) -> Array:
-        """Return what each tail's growth is multiplied by, for sorted values or for the planes."""
+    def _scales(self, values: Array, *, are_coefficients: bool = False) -> Array:
+        """Return the factor on each tail's growth, for sorted values or for coefficients."""
         scales = self._end_slopes(values)
-        floored = scales[:, :1] if are_planes else scales
+        floored = scales[:, :1] if are_coefficients else scales
         np.maximum(floored, self._least_tail_scales[:, None], out=floored)
         middle = np.searchsorted(self.levels, 0.5)
         for side, growth in enumerate(self.growths):
@@ -188,28 +189,28 @@ class Surface:
                 # The growth already varies as the tail's overall scale does, so that is held.
                 of_mean = np.abs(self._heights[:, [-side]] - self._heights[:, [middle]]) + 1e-300
                 spreads = (2 * side - 1) * (values[..., -side] - values[..., middle]) / of_mean
-                least = -np.inf if are_planes else constants.TAIL_LEAST_SPREAD
+                least = -np.inf if are_coefficients else constants.TAIL_LEAST_SPREAD
                 scales[..., side] = np.maximum(spreads, least)
         return scales
 
-    def coefficients(self, levels: Array) -> Array:
-        """Return the planes (draw, level, term) at any levels, joined by cubics but not sorted."""
-        by_term = self.planes.swapaxes(1, 2)
+    def coefficients_at(self, levels: Array) -> Array:
+        """Return the coefficients (draw, level, term) at any levels, joined by cubics, unsorted."""
+        by_term = self.coefficients.swapaxes(1, 2)
         z = special.logit(levels)
         if np.isin(levels, self.levels).all():
-            return self.planes[:, np.searchsorted(self.levels, levels)]
-        scales = self._scales(by_term, are_planes=True) * np.isinf(self.bounds)
+            return self.coefficients[:, np.searchsorted(self.levels, levels)]
+        scales = self._scales(by_term, are_coefficients=True) * np.isinf(self.bounds)
         result = np.empty((len(by_term), len(z), by_term.shape[1]))
         for k, point in enumerate(z[:, None, None, None]):
             result[:, k] = self._join(by_term, point, scales, limit=False)[..., 0]
         return result
 
     def values(self, x: Array) -> Array:
-        """Return the planes' values at these rows, shape (draw, row, level)."""
-        return x @ self.planes.swapaxes(1, 2)
+        """Return the linear predictors at these rows, shape (draw, row, level)."""
+        return x @ self.coefficients.swapaxes(1, 2)
 
     def quantile(self, levels: Array, values: Array) -> Array:
-        """Return quantiles (draw, row, point), given the planes' `values` at those rows.
+        """Return quantiles (draw, row, point), given the linear predictors `values` at those rows.
 
         `levels` is a vector, or has the result's shape.
         """
@@ -231,9 +232,9 @@ class Surface:
                 beyond = np.nonzero(excess > 0)
                 draws, rows, _ = beyond
                 scales = self._scales(values)[draws, rows, side]
-                distances, rates = growth.inverse(excess[beyond] / scales, draws)
+                distances, derivatives = growth.inverse(excess[beyond] / scales, draws)
                 z[beyond] = self.z[-side] + sign * distances
-                slope[beyond] = scales * rates
+                slope[beyond] = scales * derivatives
         return self.at_bounds(z, y), slope
 
     def at_bounds(self, z: Array, y: Array) -> Array:

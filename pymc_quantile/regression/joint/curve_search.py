@@ -1,8 +1,8 @@
 """Invert the curves of `regression.joint.curves` at a block of rows, and pass derivatives back.
 
-The rows walk out from the median together, one knot at a time, in loops without branches that the
-compiler turns into vector instructions. A block stops at its furthest row, so rows in the order
-of their levels touch few knots.
+The search goes out from the median for all rows together, one knot at a time, in loops without
+branches that the compiler turns into vector instructions. A block stops at its furthest row, so
+rows in the order of their levels touch few knots.
 """
 
 import math
@@ -15,13 +15,13 @@ from pymc_quantile.numerics.jit import kernel, subroutine
 
 BLOCK = 256
 
-# The rows of a walk's table. EXCESS starts as y - median, and ends as what is left beyond the last
-# knot passed. DISTANCE is |z| at y, SLOPE is dQ/dz there, and BY_... are derivatives by them.
+# The rows of a search's table. EXCESS starts as y - median, and ends as what is left beyond the
+# last knot passed. DISTANCE is |z| at y, SLOPE is dQ/dz there, and BY_... are derivatives by them.
 EXCESS, DISTANCE, SLOPE, BY_DISTANCE, BY_SLOPE = range(5)
 _STOP, _NEAR, _FAR, _WIDTH, _GROWTH, _BEYOND, _BY_HEIGHT, _BY_NEAR, _BY_FAR = range(5, 14)
 
 
-class Curve(NamedTuple):
+class CurveParameters(NamedTuple):
     """The parameters that all rows share, as in `regression.joint.curves`."""
 
     logits: Array
@@ -31,8 +31,8 @@ class Curve(NamedTuple):
     tails: Array
 
 
-class Block(NamedTuple):
-    """Scratch space for a block of rows. Every array but `reach` has the rows on its last axis."""
+class RowBlock(NamedTuple):
+    """Scratch space for a block of rows. All but `touched` have the rows on their last axis."""
 
     x: Array  # (term, row)
     link: Array  # (knot, row), like the next two
@@ -40,15 +40,15 @@ class Block(NamedTuple):
     by_slope: Array
     by_median: Array
     by_tails: Array
-    walks: Array  # a table for each end of an interval
-    reach: Array  # the lowest knot touched, the median's, and the highest
+    tables: Array  # a table for each end of an interval
+    touched: Array  # the lowest knot touched, the median's, and the highest
 
 
 @kernel
-def new_block(size: int, terms: int) -> Block:
+def new_block(size: int, terms: int) -> RowBlock:
     """Return scratch space for curves with `size` knots."""
     by_knot = np.empty((3, size, BLOCK))
-    return Block(
+    return RowBlock(
         np.empty((terms, BLOCK)),
         by_knot[0],
         by_knot[1],
@@ -61,7 +61,7 @@ def new_block(size: int, terms: int) -> Block:
 
 
 @subroutine
-def load_block(curve: Curve, block: Block, x: Array) -> None:
+def load_block(curve: CurveParameters, block: RowBlock, x: Array) -> None:
     """Reset the block for the rows whose covariates are x (row, term)."""
     for term in range(x.shape[1]):
         for i in range(len(x)):
@@ -74,13 +74,13 @@ def load_block(curve: Curve, block: Block, x: Array) -> None:
     while curve.logits[middle] < 0:
         middle += 1
     for place in range(3):
-        block.reach[place] = middle
+        block.touched[place] = middle
     _open_knot(curve, block, middle, len(x))
 
 
 @subroutine
-def _open_knot(curve: Curve, block: Block, knot: int, rows: int) -> None:
-    """Compute one knot's link and its derivative for the block's rows, as a walk reaches it."""
+def _open_knot(curve: CurveParameters, block: RowBlock, knot: int, rows: int) -> None:
+    """Compute one knot's link and its derivative for the block's rows, as a search gets there."""
     link = block.link[knot]
     derivative = block.link_derivative[knot]
     by_slope = block.by_slope[knot]
@@ -101,33 +101,33 @@ def _open_knot(curve: Curve, block: Block, knot: int, rows: int) -> None:
 
 
 @subroutine
-def walk_out(curve: Curve, block: Block, walk: Array, rows: int) -> None:
-    """Walk each row out from the median, to find its DISTANCE and SLOPE from its EXCESS."""
+def search_outwards(curve: CurveParameters, block: RowBlock, table: Array, rows: int) -> None:
+    """Search outwards from the median, to find each row's DISTANCE and SLOPE from its EXCESS."""
     logits = curve.logits
-    middle = block.reach[1]
+    middle = block.touched[1]
     last = len(curve.logits) - 1
-    excess = walk[EXCESS]
-    stop = walk[_STOP]
-    near = walk[_NEAR]
-    far = walk[_FAR]
-    width = walk[_WIDTH]
-    distance = walk[DISTANCE]
-    slope = walk[SLOPE]
-    growth = walk[_GROWTH]
-    beyond = walk[_BEYOND]
+    excess = table[EXCESS]
+    stop = table[_STOP]
+    near = table[_NEAR]
+    far = table[_FAR]
+    width = table[_WIDTH]
+    distance = table[DISTANCE]
+    slope = table[SLOPE]
+    growth = table[_GROWTH]
+    beyond = table[_BEYOND]
     for i in range(rows):
         stop[i] = middle
     for step in (-1, 1):
         knot = middle
-        walking = 0
+        searching = 0
         for i in range(rows):
-            walking += (excess[i] < 0) == (step < 0)
-        while walking and 0 < knot < last:
-            if step * (knot + step - block.reach[1 + step]) > 0:
+            searching += (excess[i] < 0) == (step < 0)
+        while searching and 0 < knot < last:
+            if step * (knot + step - block.touched[1 + step]) > 0:
                 _open_knot(curve, block, knot + step, rows)
-                block.reach[1 + step] = knot + step
+                block.touched[1 + step] = knot + step
             half = (logits[knot + step] - logits[knot]) / 2
-            walking = 0
+            searching = 0
             inner = block.link[knot]
             outer = block.link[knot + step]
             of_inner = half * curve.spacing[knot]
@@ -137,7 +137,7 @@ def walk_out(curve: Curve, block: Block, walk: Array, rows: int) -> None:
                 passes = (stop[i] == knot) & (step * left > 0)
                 excess[i] = left if passes else excess[i]
                 stop[i] += step * passes
-                walking += passes
+                searching += passes
             knot += step
 
     for i in range(rows):
@@ -153,7 +153,7 @@ def walk_out(curve: Curve, block: Block, walk: Array, rows: int) -> None:
         slope[i] = math.sqrt(near[i] * near[i] + 2 * growth[i] * abs(excess[i]))
     for i in range(rows):
         beyond[i] = 2 * abs(excess[i]) / (near[i] + slope[i])
-    for i in range(rows if _may_reach_tails(curve, block) else 0):
+    for i in range(rows if _touches_end_knot(curve, block) else 0):
         if width[i] == 0:
             shape = curve.tails[int(excess[i] > 0)]
             slope[i] = near[i] + shape * abs(excess[i])
@@ -164,29 +164,29 @@ def walk_out(curve: Curve, block: Block, walk: Array, rows: int) -> None:
 
 
 @subroutine
-def _may_reach_tails(curve: Curve, block: Block) -> bool:
-    """Return whether any row of the block has walked to an end knot."""
-    return block.reach[0] == 0 or block.reach[2] == len(curve.logits) - 1
+def _touches_end_knot(curve: CurveParameters, block: RowBlock) -> bool:
+    """Return whether any row of the block has passed an end knot."""
+    return block.touched[0] == 0 or block.touched[2] == len(curve.logits) - 1
 
 
 @subroutine
-def walk_back(curve: Curve, block: Block, walk: Array, rows: int) -> None:
+def backpropagate(curve: CurveParameters, block: RowBlock, table: Array, rows: int) -> None:
     """Add what BY_DISTANCE and BY_SLOPE imply to the block's derivatives."""
     logits = curve.logits
-    middle = block.reach[1]
+    middle = block.touched[1]
     last = len(curve.logits) - 1
-    excess = walk[EXCESS]
-    stop = walk[_STOP]
-    near = walk[_NEAR]
-    width = walk[_WIDTH]
-    slope = walk[SLOPE]
-    growth = walk[_GROWTH]
-    beyond = walk[_BEYOND]
-    by_distance = walk[BY_DISTANCE]
-    by_slope = walk[BY_SLOPE]
-    by_height = walk[_BY_HEIGHT]
-    by_near = walk[_BY_NEAR]
-    by_far = walk[_BY_FAR]
+    excess = table[EXCESS]
+    stop = table[_STOP]
+    near = table[_NEAR]
+    width = table[_WIDTH]
+    slope = table[SLOPE]
+    growth = table[_GROWTH]
+    beyond = table[_BEYOND]
+    by_distance = table[BY_DISTANCE]
+    by_slope = table[BY_SLOPE]
+    by_height = table[_BY_HEIGHT]
+    by_near = table[_BY_NEAR]
+    by_far = table[_BY_FAR]
     for i in range(rows):  # The height is that of the curve, away from the median.
         by_height[i] = -(by_distance[i] + by_slope[i] * growth[i]) / slope[i]
     for i in range(rows):
@@ -195,7 +195,7 @@ def walk_back(curve: Curve, block: Block, walk: Array, rows: int) -> None:
         by_far[i] = (by_height[i] * beyond[i] / 2 + by_slope[i]) * beyond[i] / width[i]
     for i in range(rows):
         by_near[i] = by_height[i] * beyond[i] + by_slope[i] - by_far[i]
-    for i in range(rows if _may_reach_tails(curve, block) else 0):
+    for i in range(rows if _touches_end_knot(curve, block) else 0):
         if width[i] == 0:
             side = int(excess[i] > 0)
             t = beyond[i]
@@ -211,7 +211,7 @@ def walk_back(curve: Curve, block: Block, walk: Array, rows: int) -> None:
         block.by_slope[np.uint64(stop[i]), i] += by_near[i]
         block.by_slope[after, i] += by_far[i]
     for step in (-1, 1):
-        for knot in range(middle, block.reach[1 + step], step):
+        for knot in range(middle, block.touched[1 + step], step):
             half = abs(logits[knot + step] - logits[knot]) / 2
             inner = block.by_slope[knot]
             outer = block.by_slope[knot + step]

@@ -1,4 +1,4 @@
-"""Exact quantile planes under many sets of weights: setting up the walks of `simplex`."""
+"""Exact regression quantiles under many sets of weights: setting up the runs of `simplex`."""
 
 from typing import NamedTuple
 
@@ -6,28 +6,28 @@ import numpy as np
 from scipy import linalg
 
 from pymc_quantile.common.types import Array
-from pymc_quantile.regression.exact.simplex import LANES, walk
+from pymc_quantile.regression.exact.simplex import LANES, pivot_to_optimum
 
 _JITTER = 1e-9  # of the response's typical distance from its median
-_WATCHED_SDS = 4.0  # A plane seldom moves further at any row, and a walk that does is made again.
+_NEAR_SDS = 4.0  # A fit seldom moves further at any row, and a run that does is repeated.
 
 
 class Solutions(NamedTuple):
-    """The best planes under several sets of weights, with their rows and the pivots taken."""
+    """The optimal coefficients under several sets of weights, with their vertices and pivots."""
 
-    planes: Array
+    coefficients: Array
     vertices: Array
     pivots: Array
 
 
 def break_ties(x: Array, y: Array) -> Array:
-    """Return a response with the same best vertices, but no extra row on any plane.
+    """Return a response with the same optimal vertices, none of which is degenerate.
 
-    Such a row would stall a walk.
+    A degenerate vertex fits more rows than it has terms, which would stall the simplex method.
     """
     centred = y - np.median(y) if _spans_constant(x) else y
     residuals = centred
-    for _ in range(3):  # A steep plane would hide its residuals under the jitter.
+    for _ in range(3):  # A steep fit would hide its residuals under the jitter.
         is_near = np.abs(residuals) <= 10 * typical_size(residuals)
         residuals = residuals - x @ np.linalg.lstsq(x[is_near], residuals[is_near])[0]
         if typical_size(residuals) > 0.3 * typical_size(centred):
@@ -50,12 +50,12 @@ def _spans_constant(x: Array) -> bool:
     return bool(np.abs(x @ np.linalg.lstsq(x, one)[0] - one).max() < 1e-10)
 
 
-class Walker:
-    """Finds one level's planes, starting each walk from `vertex`.
+class Simplex:
+    """Solves one level's regression quantile under any weights, starting from `vertex`.
 
-    `x` (row, term) should have about orthonormal columns. The walk follows `untied`, from
-    `break_ties`, but the planes pass through `y` itself, so a plane on a heap is exactly flat.
-    Given the planes' `covariance`, only rows near the plane are watched (Portnoy and Koenker).
+    `x` (row, term) should have about orthonormal columns. The pivots follow `untied`, from
+    `break_ties`, but the fits pass through `y` itself, so one on a point mass is exactly flat.
+    Given the coefficients' `covariance`, only rows near the fit take part (Portnoy and Koenker).
     """
 
     def __init__(
@@ -78,7 +78,7 @@ class Walker:
             distance = np.abs(residuals) / sds
             distance[vertex] = -1
             order = np.argsort(distance, kind="stable")
-            near = np.count_nonzero(distance < _WATCHED_SDS) + 2 * terms
+            near = np.count_nonzero(distance < _NEAR_SDS) + 2 * terms
         residuals[vertex] = np.inf
         self._scores = x * np.where(np.isinf(residuals), 0, level - (residuals < 0))[:, None]
         padding = -size % LANES
@@ -94,42 +94,42 @@ class Walker:
         self.near = int(min(near + -near % LANES, size + padding))
 
     def __call__(self, weights: Array) -> Solutions:
-        """Return the best plane for each row of `weights` (draw, row), which average one."""
+        """Return the solution for each row of `weights` (draw, row), which average one."""
         terms, rows = self._x.shape
         count = len(weights)
-        planes = np.empty((count, terms))
+        coefficients = np.empty((count, terms))
         vertices = np.empty((count, terms), np.int64)
         pivots = np.empty(count, np.int64)
         scratch = np.empty((3, rows)), np.empty((terms + 3, terms)), np.empty(LANES)
-        pulls = weights @ self._scores
+        scores = weights @ self._scores
         weights = np.ascontiguousarray(weights)
-        walk(
+        pivot_to_optimum(
             self._x,
             self._start,
-            pulls,
+            scores,
             weights,
             self._order,
             self._level,
             self.near,
             self._y,
-            (planes, vertices, pivots),
+            (coefficients, vertices, pivots),
             scratch,
         )
         if pivots.min() < 0:
             raise ValueError(
-                f"No plane could be found at level {self._level:g}, as the terms are too nearly "
-                "collinear. Drop a term, or merge rare categories."
+                f"No regression quantile could be found at level {self._level:g}, as the terms are "
+                "too nearly collinear. Drop a term, or merge rare categories."
             )
-        return Solutions(planes, self._order[vertices], pivots)
+        return Solutions(coefficients, self._order[vertices], pivots)
 
 
-def exact_planes(x: Array, y: Array, weights: Array, levels: Array) -> Solutions:
-    """Return the plane of least weighted check loss at each level. Each starts from the last."""
+def regression_quantiles(x: Array, y: Array, weights: Array, levels: Array) -> Solutions:
+    """Return the coefficients of least weighted check loss at each level, solved in order."""
     untied = break_ties(x, y)
     weights = weights[None] / weights.mean()
     vertex = linalg.qr(x.T, pivoting=True, mode="r")[1][: x.shape[1]].astype(np.int64)
     solutions = []
     for level in levels:
-        solutions.append(Walker(x, y, untied, level, vertex)(weights))
+        solutions.append(Simplex(x, y, untied, level, vertex)(weights))
         vertex = solutions[-1].vertices[0]
     return Solutions(*map(np.concatenate, zip(*solutions)))
