@@ -5,6 +5,7 @@ import graphlib
 import importlib
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -38,11 +39,13 @@ ORDER = [
     "regression.answers",
     "regression.plots",
     "regression.calibrated",
-    "regression",
     "legacy",
+    "regression",
     "",
 ]
 ROOT = Path(pq.__file__).parent
+# PyMC must know the step before any model holds a pyramid.
+REGISTRATION = ("pyramids.distributions.__init__", "pyramids.step.method")
 
 
 def place(module):
@@ -52,39 +55,59 @@ def place(module):
     )
 
 
-def imports(path):
-    """Yield the names that a file imports as it is itself imported."""
-    for node in ast.parse(path.read_text()).body:
+def modules():
+    """Return each module's syntax tree, by its dotted name within the package."""
+    return {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_text())
+        for path in ROOT.rglob("*.py")
+    }
+
+
+def imported_names(tree):
+    """Yield all that a module imports: at its top, inside functions, or by `import_module`."""
+    for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
         elif isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith("import_module"):
+            yield from (name.value for name in node.args if isinstance(name, ast.Constant))
+
+
+def imports():
+    """Return the pairs of a module and a name that it imports from the package."""
+    return {
+        (module, name.removeprefix("pymc_quantile."))
+        for module, tree in modules().items()
+        for name in imported_names(tree)
+        if name.startswith("pymc_quantile.")
+    }
 
 
 def test_imports_are_one_way():
-    pairs = [
-        (
-            ".".join(path.relative_to(ROOT).with_suffix("").parts),
-            name.removeprefix("pymc_quantile."),
-        )
-        for path in ROOT.rglob("*.py")
-        for name in imports(path)
-        if name.startswith("pymc_quantile")
-    ]
-    assert len(pairs) > 300 and not [pair for pair in pairs if place(pair[1]) > place(pair[0])]
+    assert {pair for pair in imports() if place(pair[1]) > place(pair[0])} == {REGISTRATION}
 
 
 def test_no_modules_import_each_other_in_a_circle():
-    paths = {
-        ".".join(path.relative_to(ROOT.parent).with_suffix("").parts): path
-        for path in ROOT.rglob("*.py")
-    }
-    needs = {
-        module: {part for name in imports(path) for part in (name, name.rpartition(".")[0])}
-        for module, path in paths.items()
-    }
+    needs = {module: set() for module in modules()}
+    for module, name in imports():
+        needs[module] |= {name, name.rpartition(".")[0]}
     # The sorter raises a CycleError at any circle.
-    assert set(graphlib.TopologicalSorter(needs).static_order()) >= set(paths)
+    assert set(graphlib.TopologicalSorter(needs).static_order()) >= set(needs)
+
+
+def type_names(tree):
+    """Yield the names of a module's classes and type aliases, without leading underscores."""
+    for node in tree.body:
+        if isinstance(node, ast.ClassDef):
+            yield node.name.lstrip("_")
+        elif isinstance(node, ast.AnnAssign) and ast.unparse(node.annotation) == "TypeAlias":
+            yield node.target.id.lstrip("_")
+
+
+def test_each_class_name_has_one_home():
+    homes = Counter(name for tree in modules().values() for name in type_names(tree))
+    assert homes["Law"] and not [name for name, count in homes.items() if count > 1]
 
 
 def run(script):
@@ -140,3 +163,11 @@ def test_first_release_paths_still_import():
     from pymc_quantile.results.regression import QuantileRegression
 
     assert QuantileRegression is pq.QuantileRegression
+
+
+def test_a_class_that_old_pickles_name_is_found_under_that_name():
+    from pymc_quantile.calibrated.rows import Rows
+
+    from pymc_quantile.regression.calibrated.scored_rows import ScoredRows
+
+    assert Rows is ScoredRows

@@ -1,4 +1,4 @@
-"""Heaps, thin tails, lags and odd names, each with its right value."""
+"""Point masses, thin tails, lags and odd names, each with its right value."""
 
 from concurrent.futures import ThreadPoolExecutor
 

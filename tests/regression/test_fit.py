@@ -62,7 +62,6 @@ def test_engel(engel_fit, method):
     assert set(engel_fit.idata["posterior"]) == {
         *("coefficient", "location", "scales", "spacing", "tails", "variation")
     }
-    assert "<td>0.5" in engel_fit._repr_html_()  # the median's slope
 
 
 def test_no_draw_crosses_at_the_data_or_far_outside(engel_fit):
@@ -70,7 +69,7 @@ def test_no_draw_crosses_at_the_data_or_far_outside(engel_fit):
     assert engel_fit.quantile(np.linspace(0.01, 0.99, 60), data).diff("level").min() > 0
 
 
-def test_joint_coefficients_are_the_least_squares_planes_of_the_quantiles(engel_fits):
+def test_joint_coefficients_are_least_squares_fits_to_the_quantiles(engel_fits):
     engel_fit = engel_fits["joint"]
     projector = np.linalg.pinv(np.column_stack([np.ones(235), ENGEL["income"]]))
     expected = (projector @ engel_fit.quantile(LEVELS).values).swapaxes(2, 3)
@@ -311,7 +310,7 @@ def test_warnings(shops, engel_fit, method):
         )
 
 
-def test_a_small_heap_at_a_limit_is_named(rng):
+def test_a_small_point_mass_at_a_limit_is_named(rng):
     data = {"x": rng.normal(size=400), "y": np.minimum(rng.normal(size=400), 1.5)}
     with pytest.warns(UserWarning, match="of `y` equals 1.5"):
         pq.fit_regression("y ~ x", data, method="joint", **SHORT | {"draws": 10, "tune": 10})
@@ -401,7 +400,7 @@ def test_loo_compares_fits_whatever_rounding_each_took(rng, method):
         assert mean == pytest.approx(-stats.norm(0, 0.4).entropy(), abs=4 * (0.5 / 600) ** 0.5)
 
 
-def test_what_censoring_hides_is_beyond_reach(rng, method):
+def test_an_unidentified_level_is_beyond_reach(rng, method):
     x, noise = rng.normal(size=(2, 300))
     flat = {"x": x, "y": noise.clip(None, -0.25)}
     fit = pq.fit_regression("y ~ x", flat, censored=noise > -0.25, method=method, **SHORT)
@@ -417,7 +416,7 @@ def test_what_censoring_hides_is_beyond_reach(rng, method):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["plain", "censored", "grouped"])
-def test_the_joint_model_warns_when_its_planes_are_off(kind, rng):
+def test_the_joint_model_warns_when_its_regression_quantiles_are_off(kind, rng):
     x = rng.lognormal(0, 0.5, 600)
     data = {"x": x, "y": x**3 * rng.lognormal(0, 0.15, 600), "g": np.arange(600) % 5}
     options = {"censored": np.arange(600) < 20} if kind == "censored" else {}

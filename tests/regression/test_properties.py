@@ -1,4 +1,4 @@
-"""What must hold for any table. They have heaps, sentinels, rare categories and gaps."""
+"""What must hold for any table. They have point masses, sentinels, rare categories and gaps."""
 
 import datetime
 
@@ -65,7 +65,7 @@ def tables(draw, sizes=(200, 1200)):
     return data.set_axis(draw(st.sampled_from(INDEXES))(n))
 
 
-def planes(data, **options):
+def coefficients(data, **options):
     """Return the draws of the coefficients of `FORMULA`."""
     return pq.fit_regression(FORMULA, data, **QUICK | options).coefficients(LEVELS)
 
@@ -86,7 +86,7 @@ def test_moving_the_largest_values_further_out_changes_no_central_quantile(data,
     near, moved = (
         data.assign(y=data["y"] + is_top.to_numpy() * distance) for distance in (100, far)
     )
-    assert_alike(planes(near), planes(moved))
+    assert_alike(coefficients(near), coefficients(moved))
     assert_alike(
         *(
             pq.fit_quantiles(d["y"], sampling_weights=1, **QUICK).quantile(LEVELS)
@@ -98,8 +98,8 @@ def test_moving_the_largest_values_further_out_changes_no_central_quantile(data,
 @twelve_examples
 @given(tables(), st.sampled_from([1e-6, 7.0]), st.sampled_from([0, -1000]))
 def test_units_and_order_change_results_only_as_they_should(data, scale, shift):
-    other = planes(data.assign(y=(data["y"] + shift) * scale).sample(frac=1, random_state=0))
-    assert_alike(planes(data), other / scale - shift * (other["term"] == "Intercept"))
+    other = coefficients(data.assign(y=(data["y"] + shift) * scale).sample(frac=1, random_state=0))
+    assert_alike(coefficients(data), other / scale - shift * (other["term"] == "Intercept"))
 
 
 @twelve_examples
@@ -107,7 +107,9 @@ def test_units_and_order_change_results_only_as_they_should(data, scale, shift):
 def test_counts_are_repeats_and_no_weight_is_no_row(data):
     repeated = data.iloc[np.repeat(np.arange(len(data)), data["count"])]
     spoiled = data.assign(y=np.where(data["count"] > 0, data["y"], -9e9))
-    np.testing.assert_allclose(planes(spoiled, weights="count"), planes(repeated), atol=1e-6)
+    np.testing.assert_allclose(
+        coefficients(spoiled, weights="count"), coefficients(repeated), atol=1e-6
+    )
 
 
 @settings(max_examples=4)
@@ -115,7 +117,7 @@ def test_counts_are_repeats_and_no_weight_is_no_row(data):
 def test_memory_equals_dask(data):
     data = data[data["kind"] != "rare"].reset_index(drop=True)
     data = data.assign(y=data["y"] + np.random.default_rng(0).normal(0, 0.1, len(data)))
-    assert_alike(planes(data), planes(dd.from_pandas(data, npartitions=3)))
+    assert_alike(coefficients(data), coefficients(dd.from_pandas(data, npartitions=3)))
 
 
 @twelve_examples
@@ -124,7 +126,7 @@ def test_shares_below_are_near_their_levels_under_the_tables_own_labels(data):
     fitted = pq.fit_regression(FORMULA, data, **QUICK).predict(levels=LEVELS)
     rows = data.dropna()
     pd.testing.assert_index_equal(fitted.index, rows.index, exact=False)
-    # A mean over draws lies between two heaps where the draws disagree.
+    # A mean over draws lies between two point masses where the draws disagree.
     y = rows[["y"]].to_numpy()
     margin = 3 * (0.25 / len(rows)) ** 0.5
     step = 0.5 * np.all(y % 1 == 0) + 0.03

@@ -65,8 +65,8 @@ def damage(settings, file, rng):
         del group[name]
         group[name] = values.ravel()[1:]
     else:
-        wild = [np.nan, np.inf, -1e300, 0.0] if values.dtype.kind == "f" else [-5, 99]
-        values.flat[rng.integers(values.size)] = rng.choice(wild)
+        absurd = [np.nan, np.inf, -1e300, 0.0] if values.dtype.kind == "f" else [-5, 99]
+        values.flat[rng.integers(values.size)] = rng.choice(absurd)
         group[name][...] = values
     return settings
 

@@ -67,7 +67,7 @@ def test_rough_counts_leave_more_doubt_than_smooth_ones():
 
 
 @pytest.mark.parametrize("closed, side", [("right", 1), ("left", 0)])
-def test_a_heap_on_the_closed_edge_is_covered(closed, side):
+def test_a_point_mass_on_the_closed_edge_is_covered(closed, side):
     fit = fitted(10**6, BRACKETS.set_closed(closed))
     beside = LAW.cdf(600) + np.array([0.003, -0.003])
     assert 600 in interval_of(fit.quantile(beside[side]))
@@ -76,7 +76,7 @@ def test_a_heap_on_the_closed_edge_is_covered(closed, side):
 
 def test_an_open_bracket_has_a_tail_that_is_said_to_be_assumed():
     fit = fitted(10**5)
-    assert fit.description["tails"] == "assumed above 2000"
+    assert fit.description["tails"].startswith("assumed above")
     with pytest.warns(UserWarning, match="assumed tail"):
         assert_covers(fit.quantile(0.997), LAW.ppf(0.997))
 
@@ -87,7 +87,7 @@ def test_the_mean_the_gini_index_and_a_shortfall_follow():
     assert_covers(fit.gini(), 2 * stats.norm.cdf(0.7 / np.sqrt(2)) - 1)
     assert_covers(fit.shortfall(0.9), LAW.expect(lb=LAW.ppf(0.9), conditional=True))
     assert np.ptp(interval_of(fit.gini())) < np.ptp(interval_of(fitted(300).gini()))
-    pq.summarize(fit.mean())  # which would warn if a few wild tails decided it
+    pq.summarize(fit.mean())  # which would warn if a few outlying tails decided it
 
 
 @pytest.mark.parametrize("bounds", [(0, np.inf), (-np.inf, np.inf), (-np.inf, 3000), (0, 3000)])

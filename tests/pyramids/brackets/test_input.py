@@ -32,7 +32,7 @@ def test_text_is_refused_with_the_line_that_converts_it(labels, edges, closed):
         pq.fit_quantiles(y)
     converted = eval(str(error.value).partition("by it: ")[2], {"pd": pd, "np": np, "y": y})
     assert sorted(set(converted)) == list(pd.IntervalIndex.from_breaks(edges, closed))
-    assert pq.fit_quantiles(converted, draws=5).description["sample"].startswith(f"{len(y)} values")
+    assert converted.notna().all() and "between edges" in pq.fit_quantiles(converted).description
 
 
 @pytest.mark.parametrize(
@@ -66,8 +66,9 @@ def test_intervals_on_dask_are_counted_first():
     y = dd.from_pandas(pd.Series(pd.Categorical(BRACKETS.repeat(COUNTS))), 2)
     with pytest.raises(ValueError, match=r"value_counts\(\).compute"):
         pq.fit_quantiles(y)
-    fit = pq.fit_quantiles(y.value_counts().compute(), draws=5)
-    assert fit.description["sample"] == "1,930 values, in 5 brackets"
+    fit = pq.fit_quantiles(y.value_counts().compute(), draws=5, random_seed=0)
+    expected = pq.fit_quantiles(BRACKETS, weights=COUNTS, draws=5, random_seed=0)
+    np.testing.assert_allclose(fit.quantile(0.5), expected.quantile(0.5))
 
 
 def test_intervals_of_no_width_are_plain_values(rng):

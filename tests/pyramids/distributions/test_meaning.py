@@ -154,14 +154,14 @@ def test_the_exact_likelihood_names_ties_and_cures_that_work(rng):
             kind("y", pq.QuantilePyramid("q", 2), base=pm.Normal.dist(5, 2), observed=y, **options)
 
     rounded = rng.normal(5, 2, 500).round(1)
-    heaped = np.where(np.arange(500) < 100, 5.0, rounded)
+    with_mass = np.where(np.arange(500) < 100, 5.0, rounded)
     with pytest.warns(UserWarning, match=r"`resolution=0\.1`"):
         build(pq.PyramidLikelihood, rounded)
     with pytest.warns(UserWarning, match=r"tied at 5, .*SubstituteLikelihood"):
-        build(pq.PyramidLikelihood, heaped, resolution=0.1)
+        build(pq.PyramidLikelihood, with_mass, resolution=0.1)
     with warnings.catch_warnings(action="error"):
         build(pq.PyramidLikelihood, rounded, resolution=0.1)
-        build(pq.SubstituteLikelihood, heaped)
+        build(pq.SubstituteLikelihood, with_mass)
 
 
 def test_a_dim_keeps_its_levels():

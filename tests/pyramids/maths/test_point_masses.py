@@ -5,11 +5,11 @@ import pytest
 from scipy import special
 
 from pymc_quantile.pyramids.maths.outer_knots import held_knots
-from pymc_quantile.pyramids.maths.point_masses import stretched_widths
+from pymc_quantile.pyramids.maths.point_masses import tie_widths
 
 
 def widths_of(values, resolution=0.0, weights=1.0, index=0):
-    return stretched_widths(*np.broadcast_arrays(values, resolution, weights, index))
+    return tie_widths(*np.broadcast_arrays(values, resolution, weights, index))
 
 
 def test_a_grid_is_stretched_by_its_step_unless_that_is_its_resolution():

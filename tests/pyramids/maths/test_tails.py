@@ -71,7 +71,7 @@ def test_ten_days_of_one_storm_count_as_one_value(rng):
     assert_right_sd(ratios, 1)  # Without `time` they are about 0.3.
 
 
-def test_a_second_hump_is_no_power_law(rng):
+def test_a_second_mode_is_no_power_law(rng):
     y = np.append(rng.normal(100, 10, 970), rng.normal(1000, 50, 30))
     low, high = pq.fit_quantiles(y, **QUICK).quantile(0.999).quantile([0.05, 0.95])
     assert 1000 < low < 1092 < high < 1400
@@ -87,12 +87,12 @@ def test_one_stray_value_does_not_make_the_tail_heavy(rng):
 
 
 @pytest.mark.parametrize("law", [stats.expon(), stats.lognorm(1), stats.t(3)])
-def test_an_ordinary_tail_seldom_seems_to_have_a_hump_or_a_stray(law, rng):
+def test_an_ordinary_tail_seldom_seems_to_have_a_mode_or_an_outlier(law, rng):
     fired = []
     for _ in range(300):
         bins = SortedSample(law.rvs(500, random_state=rng), None).bins()
         excesses = bins.low[-30:] - bins.low[-31]
-        has_stray = pareto._without_strays(excesses, np.ones(30))[-1] < excesses[-1]
+        has_stray = pareto._without_outliers(excesses, np.ones(30))[-1] < excesses[-1]
         fired.append(has_stray or pareto._past_any_gap(bins, 440) != 440)
     assert np.mean(fired) < 0.01 + 3 * (0.01 / 300) ** 0.5
 

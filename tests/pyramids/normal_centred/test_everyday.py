@@ -22,12 +22,12 @@ def prior_of(model, draws=20):
     return pm.sample_prior_predictive(draws, model=model, var_names=names, random_seed=0)
 
 
-def test_rounding_and_heaps_are_found_and_smooth_values_left_alone(rng):
+def test_rounding_and_point_masses_are_found_and_smooth_values_left_alone(rng):
     y = rng.normal(68, 4, 1000)
     assert not find_ties("y", y) and not find_ties("y", y.round(2))
     assert find_ties("y", np.where(rng.random(1000) < 0.8, y.round(), y)) == (1.0, ())
-    ((heap, width),) = find_ties("y", np.where(np.arange(1000) < 40, 68, y)).heaps
-    assert heap == 68 and width == pytest.approx(40 / 960 / 0.1, rel=0.5)  # The density is 0.1.
+    ((tied, width),) = find_ties("y", np.where(np.arange(1000) < 40, 68, y)).point_masses
+    assert tied == 68 and width == pytest.approx(40 / 960 / 0.1, rel=0.5)  # The density is 0.1.
     with pytest.warns(UserWarning, match="30% of `observed` is 0"):
         find_ties("y", np.where(np.arange(1000) < 300, 0, y - 68))
 
@@ -46,15 +46,15 @@ def test_detected_rounding_scores_a_density_that_no_cell_can_inflate(rng):
     )  # all the mass, over a width of one
 
 
-def test_only_a_heaps_rows_score_their_interval(rng):
+def test_only_the_rows_of_a_point_mass_score_their_interval(rng):
     y = np.where(np.arange(300) < 12, 0.5, rng.normal(size=300))
     with pm.Model() as model:
         rv = pq.PyramidNormal("y", np.linspace(0, 1, 300), 2.0, observed=y)
     logp = pytensor.function(model.free_RVs, pm.logp(rv, y, warn_rvs=False))(np.zeros(EFFECTS))
     law = stats.norm(np.linspace(0, 1, 300), 2)
-    ((_, width),) = rv.owner.op.form.ties.heaps
-    heaped = np.log((law.cdf(0.5 + width / 2) - law.cdf(0.5 - width / 2)) / width)
-    np.testing.assert_allclose(logp, np.where(y == 0.5, heaped, law.logpdf(y)))
+    ((_, width),) = rv.owner.op.form.ties.point_masses
+    with_mass = np.log((law.cdf(0.5 + width / 2) - law.cdf(0.5 - width / 2)) / width)
+    np.testing.assert_allclose(logp, np.where(y == 0.5, with_mass, law.logpdf(y)))
 
 
 @pytest.mark.filterwarnings("error::UserWarning")

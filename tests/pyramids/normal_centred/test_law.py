@@ -135,7 +135,7 @@ def test_jax_gives_the_same_density_and_gradient(rng):
     ("apart", "rows", "warns"),
     [(0, 200, False), (4, 200, True), (6, 2000, False), (14, 2000, True)],
 )
-def test_humps_warn_if_far_apart_or_in_few_rows(apart, rows, warns, recwarn):
+def test_modes_warn_if_far_apart_or_in_few_rows(apart, rows, warns, recwarn):
     scores = prior.NORMAL_KNOTS
     x = np.linspace(-12, 12, 2001)
     knots = np.interp(special.ndtr(scores), special.ndtr([x - apart / 2, x + apart / 2]).mean(0), x)
@@ -143,7 +143,7 @@ def test_humps_warn_if_far_apart_or_in_few_rows(apart, rows, warns, recwarn):
     points = np.stack([knots, scores])[None, None]
     draws = ScoreDraws.of(special.ndtr(scores), points, np.zeros(1, int), base)
     finding = check_gap("y", draws, rows)
-    assert bool(finding) == any("separate humps" in str(w.message) for w in recwarn) == warns
+    assert bool(finding) == any("separate modes" in str(w.message) for w in recwarn) == warns
 
 
 def test_the_fit_check_never_blames_a_parameter_that_moves_all_rows_alike(rng):

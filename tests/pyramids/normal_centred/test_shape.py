@@ -94,7 +94,7 @@ def test_a_trace_of_format_2_keeps_its_meaning():
 
 
 @pytest.mark.slow
-def test_chains_agree_on_two_humps_and_find_their_shares(rng):
+def test_chains_agree_on_two_modes_and_find_their_shares(rng):
     y = np.where(rng.random(1000) < 0.6, rng.normal(-2, 0.5, 1000), rng.normal(2, 1, 1000))
     with pm.Model():
         pq.PyramidNormal("y", pm.Normal("a", 0, 10), pm.HalfNormal("sigma", 5), observed=y)

@@ -24,10 +24,10 @@ def test_few_values_give_the_posterior_found_by_weighting_prior_draws(rng):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["small", "rounded", "heaped", "large"])
+@pytest.mark.parametrize("kind", ["small", "rounded", "point mass", "large"])
 def test_exact_draws_equal_those_of_the_step(kind, rng):
     y = rng.lognormal(2, 0.6, {"small": 40, "large": 50_000}.get(kind, 400))
-    y = {"rounded": y.round(), "heaped": np.where(y < 5, 0, y)}.get(kind, y)
+    y = {"rounded": y.round(), "point mass": np.where(y < 5, 0, y)}.get(kind, y)
     exact = pq.fit_quantiles(y, **OPTIONS)
     chains = pq.fit_quantiles(y, discard_tuned_samples=True, **OPTIONS)
     assert "exact" in exact.description["sampling"] and "R-hat" in chains.description["sampling"]

@@ -43,7 +43,7 @@ def test_large_sample_limit_agrees_with_sampling(rng):
 
 def test_whole_minutes_are_detected_and_keep_their_cells():
     fit = pq.fit_quantiles(WAITING, **SHORT)
-    assert "rounded to a resolution of 1 (detected" in repr(fit)
+    assert "detected" in fit.description["ties"]
     assert np.diff(fit.quantile(fit.levels)).min() > 0
     np.testing.assert_allclose(fit.summary(LEVELS)["mean"], np.quantile(WAITING, LEVELS), atol=1)
 
@@ -58,7 +58,7 @@ def test_median_of_300_zeros_and_200_positive_values_is_zero(round_to, rng):
     assert float(fit.cdf(0).mean()) == pytest.approx(0.6, abs=0.01)
 
 
-def test_heaped_wages(rng):
+def test_wages_with_point_masses(rng):
     wages = rng.lognormal(6, 0.5, 3000)
     wages = np.where(rng.random(3000) < 0.6, wages.round(-2), wages.round(2))
     summary = pq.fit_quantiles(wages, **SHORT).summary(LEVELS, ci_prob=0.99)

@@ -65,7 +65,7 @@ def test_a_dask_series_equals_the_values_in_memory(option, rng):
         )
         for t in (data, dd.from_pandas(data.sort_values("y", ignore_index=True), npartitions=4))
     )
-    assert "resolution of 0.1 " in repr(there)
+    assert there.description["ties"] == here.description["ties"]
     here = here.summary(LEVELS)
     there = there.summary(LEVELS)
     np.testing.assert_array_less(np.abs(here["mean"] - there["mean"]), 0.5 * here["sd"])

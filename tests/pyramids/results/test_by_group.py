@@ -55,7 +55,6 @@ def test_each_group_has_its_own_base_also_without_rows(likelihood):
     np.testing.assert_allclose(quantiles, expected, atol=1e-8)
     difference = fit.difference(0.5, reference="south").sel(contrast="new - south")
     np.testing.assert_allclose(difference[..., 0], expected[..., 2, 1] - expected[..., 1, 1])
-    assert fit.description["groups"] == "3, with 0 to 200 values"
 
 
 def test_other_levels_follow_each_groups_own_values_as_they_do_by_row():

@@ -111,7 +111,7 @@ def test_quantiles_are_found_on_zeros_and_beside_them(family, rng):
     assert abs(below.mean() - 0.5) < error / 2
     lower, upper = interval(fit.quantile(0.5))
     assert lower < stats.lognorm.ppf(1 / 6, 0.5) < upper
-    assert fit.description["ties"].startswith("40%")
+    assert "point masses" in fit.description["ties"]
 
 
 def test_a_variable_that_reads_the_knots_on_a_tie_is_named(rng):

@@ -11,7 +11,7 @@ import pymc_quantile as pq
 from pymc_quantile.regression.joint import curve_prior, curves
 from pymc_quantile.regression.joint import nuts as regression_nuts
 from pymc_quantile.regression.joint.density import unpack
-from pymc_quantile.regression.joint.likelihood import Rows
+from pymc_quantile.regression.joint.likelihood import StandardRows
 from pymc_quantile.regression.joint.start import find_start, plain_geometry
 from tests.support import assert_uniform, rank, run_steps
 
@@ -128,7 +128,7 @@ def test_joint_regression(rng):
             + x @ location[1:]
             + (weights * curves.slopes(np, x, spacing, variation, geometry.floor)).sum(axis=1)
         )
-        rows = Rows(y, y.copy(), np.ones(60), x, np.zeros((60, 0), dtype=np.int64))
+        rows = StandardRows(y, y.copy(), np.ones(60), x, np.zeros((60, 0), dtype=np.int64))
         start = find_start(rows, geometry)
         start = dataclasses.replace(start, geometry=start.geometry._replace(floor=geometry.floor))
         named, _ = regression_nuts.sample(

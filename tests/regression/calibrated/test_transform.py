@@ -9,14 +9,14 @@ from scipy import stats
 
 import pymc_quantile as pq
 from pymc_quantile.interop import compat
-from pymc_quantile.numerics.check_loss import rounded_loss
+from pymc_quantile.numerics.check_loss import smoothed_loss
 from tests.support import assert_moments, assert_same_posterior, sample
 
 _rng = np.random.default_rng(3)
 X = _rng.uniform(-1, 1, 400)
 GROUP = np.arange(400) % 20
 Y = 1 + 2 * X + (1.2 + X) * _rng.normal(size=400)
-PLANE = np.array([1, 2]) + stats.norm.ppf(0.9) * np.array([1.2, 1])
+BETA = np.array([1, 2]) + stats.norm.ppf(0.9) * np.array([1.2, 1])
 PILOT = {"random_seed": 0, "tune": 150, "draws": 100}
 WITH_PYMC_6 = pytest.mark.skipif(not compat.PYMC_6, reason="installed with PyMC 6 only")
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
@@ -80,7 +80,7 @@ def on_a_grid(fit):
     grid = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
     mu = grid @ x.T + (grid @ x.T - tuning.centre) @ tuning.stretch.T @ tuning.basis.T
     logs = (
-        -rounded_loss(Y - mu, tuning.level, tuning.bandwidth) @ tuning.rate
+        -smoothed_loss(Y - mu, tuning.level, tuning.bandwidth) @ tuning.rate
         - (grid**2).sum(axis=1) / 200
     )
     return grid, grid @ x.T, np.exp(logs - logs.max())
@@ -93,7 +93,7 @@ def test_the_posterior_is_that_of_the_stated_loss_and_holds_the_truth(fit):
     draws = idata["posterior"]["b"].values
     mean = np.average(grid, 0, weights)
     assert_moments(draws, mean, np.average((grid - mean) ** 2, 0, weights) ** 0.5)
-    assert np.all(np.abs(mean - PLANE) < 4 * draws.std(axis=(0, 1)))
+    assert np.all(np.abs(mean - BETA) < 4 * draws.std(axis=(0, 1)))
     assert_moments(idata["posterior"]["c"], 1.5, 0.5**0.5)
 
 
@@ -105,7 +105,7 @@ def test_all_but_the_scale_is_kept_and_the_users_model_is_untouched(user_model, 
     for version in (user_model, model):
         assert list(version.rvs_to_initial_values[version["b"]]) == [1, 1]
     assert idata["posterior"]["mu"].dims[2:] == idata["observed_data"]["y"].dims == ("row",)
-    for words in ("R-hat", "each worth 0.", "dropped: scale, rate"):
+    for words in ("R-hat", "learning rate", "dropped: scale, rate"):
         assert words in repr(model.calibration)
 
 
@@ -156,10 +156,10 @@ def test_a_pilot_of_the_users_own_serves_and_another_models_is_refused():
         return model
 
     pilot = sample(build(X), draws=200)
-    assert pilot["posterior"]["b"].mean() < PLANE[1] - 0.5  # One sigma hides the fan.
+    assert pilot["posterior"]["b"].mean() < BETA[1] - 0.5  # One sigma hides the fan.
     model = pq.calibrate(build(X), pilot=pilot)
     slope = sample(model, draws=300)["posterior"]["b"]
-    assert abs(slope.mean() - PLANE[1]) < 4 * slope.std() < 1.2
+    assert abs(slope.mean() - BETA[1]) < 4 * slope.std() < 1.2
     assert {rv.name for rv in model.free_RVs} == {"a", "b"}
     with pytest.raises(ValueError, match="compare_quantiles"):
         pm.compute_log_likelihood(pilot, model=model)
@@ -216,8 +216,8 @@ def test_bart_keeps_none_of_the_pilots_trees():
 
 
 @pytest.mark.slow
-def test_a_heap_is_refused():
-    with pm.Model(), pytest.raises(ValueError, match=r"lies on a heap.*at 0"):
+def test_a_point_mass_is_refused():
+    with pm.Model(), pytest.raises(ValueError, match=r"lies on a point mass.*at 0"):
         pm.AsymmetricLaplace("y", mu=line(), b=1, q=0.1, observed=(Y * (GROUP < 12)).clip(0))
         pq.calibrate(**PILOT)
 
@@ -268,8 +268,8 @@ def test_what_cannot_be_calibrated_is_refused_before_any_sampling(
 
 @pytest.mark.usefixtures("interpreted")
 def test_the_original_variables_stand_for_the_new_ones(user_model):
-    model = pq.calibrate(user_model, pilot=pilot_near({"b": PLANE, "c": 1.5, "scale": 1.0}))
-    idata = pilot_near({"b": PLANE, "c": 1.5})
+    model = pq.calibrate(user_model, pilot=pilot_near({"b": BETA, "c": 1.5, "scale": 1.0}))
+    idata = pilot_near({"b": BETA, "c": 1.5})
     with model:
         pm.Deterministic("total", user_model["b"].sum())
         with pytest.raises(ValueError, match=r"\['scale'\], which pq.calibrate dropped"):
@@ -292,7 +292,7 @@ def test_prior_draws_lie_round_the_quantile(fit):
 def test_asking_the_sampler_for_a_log_likelihood_loses_no_draws():
     with pm.Model():
         laplace()
-        model = pq.calibrate(pilot=pilot_near({"a": PLANE[0], "b": PLANE[1]}))
+        model = pq.calibrate(pilot=pilot_near({"a": BETA[0], "b": BETA[1]}))
     with pytest.warns(UserWarning, match="log-likelihood is NaN"):
         idata = sample(model, draws=20, idata_kwargs={"log_likelihood": True})
     assert np.isnan(idata["log_likelihood"]["y"]).all() and idata["posterior"].sizes["draw"] == 20
@@ -322,7 +322,7 @@ def test_two_responses_share_rows_only_if_the_user_says_so():
 
 
 @pytest.mark.slow
-def test_a_top_code_leaves_the_median_plane_unbiased():
+def test_a_top_code_leaves_the_median_unbiased():
     with pm.Model():
         inner = pm.AsymmetricLaplace.dist(mu=line(), b=pm.HalfNormal("s"), q=0.5)
         pm.Censored("y", inner, None, 1.8, observed=Y.clip(None, 1.8))

@@ -6,7 +6,7 @@ from scipy import stats
 
 from pymc_quantile.designs.units import Units
 from pymc_quantile.numerics import check_loss
-from pymc_quantile.regression.calibrated.rows import Rows, Sample
+from pymc_quantile.regression.calibrated.scored_rows import Sample, ScoredRows
 from pymc_quantile.regression.calibrated.tuning import tune
 from tests.support import assert_right_sd
 
@@ -16,7 +16,7 @@ def posterior_of(x, rows, rng, pooled=None):
     y = rows.y
     mu = (np.linalg.lstsq(x, y)[0] + rng.normal(0, 0.02, (30, x.shape[1]))) @ x.T
     tuning = tune(rows.with_spans(mu[0], x), mu, np.ones(len(y)), x, pooled)
-    seen = x + tuning.basis @ (tuning.stretch @ x)
+    seen = x + tuning.basis @ (tuning.adjustment @ x)
     curvature = seen.T * (tuning.rate * stats.norm.pdf(y, tuning.centre, tuning.bandwidth)) @ seen
     return np.linalg.lstsq(x, tuning.centre)[0], np.linalg.inv(curvature)
 
@@ -38,7 +38,7 @@ def test_intervals_cover_under_skewed_errors_of_changing_spread(design, rng):
         y = x @ truth + (0.3 + x[:, 1]) * (errors.ppf(u) - errors.ppf(0.85))
         clusters = units if design == "clustered" else None
         mean, covariance = posterior_of(
-            x, Rows.of(y, 0.85, Units(np.ones(600), weights, clusters)), rng
+            x, ScoredRows.of(y, 0.85, Units(np.ones(600), weights, clusters)), rng
         )
         covered.append(np.abs(mean - truth) < 1.645 * np.sqrt(covariance.diagonal()))
     np.testing.assert_allclose(np.mean(covered, axis=0), 0.9, atol=3 * (0.09 / 150) ** 0.5)
@@ -51,7 +51,9 @@ def test_two_levels_have_the_correlation_of_sample_quantiles(rng):
     y = np.tile(rng.normal(size=n), 2)
     rows = np.arange(n)
     sample = Sample(Units(np.ones(n)), np.arange(2 * n), np.tile(rows, 2))
-    both = Rows(y, np.repeat(levels, n), np.ones(2 * n), sample.owners, [rows, n + rows], (sample,))
+    both = ScoredRows(
+        y, np.repeat(levels, n), np.ones(2 * n), sample.observations, [rows, n + rows], (sample,)
+    )
     mean, covariance = posterior_of(x, both, rng)
     density = stats.norm.pdf(stats.norm.ppf(levels))
     bridge = np.minimum.outer(levels, levels) - np.outer(levels, levels)
@@ -66,14 +68,14 @@ def test_two_levels_have_the_correlation_of_sample_quantiles(rng):
 def test_the_local_spread_follows_a_change_and_invents_none(rng):
     x = rng.uniform(size=2000)
     noise = rng.standard_t(4, 2000)
-    waves = [check_loss.rank_waves(x)]
-    assert np.log(check_loss.local_spread(noise, waves)).std() < 0.06
-    assert (np.log(check_loss.local_spread(noise * np.exp(3 * x), waves)) - 3 * x).std() < 0.1
+    cosines = [check_loss.rank_cosines(x)]
+    assert np.log(check_loss.local_spread(noise, cosines)).std() < 0.06
+    assert (np.log(check_loss.local_spread(noise * np.exp(3 * x), cosines)) - 3 * x).std() < 0.1
 
 
 def test_pooled_effects_of_noise_leave_the_target_of_a_wrong_line(rng):
     x = np.column_stack([np.ones(3000), rng.uniform(0, 3, 3000)])
-    rows = Rows.of(np.exp(x[:, 1] + 0.3 * rng.normal(size=3000)), 0.5, Units(np.ones(3000)))
+    rows = ScoredRows.of(np.exp(x[:, 1] + 0.3 * rng.normal(size=3000)), 0.5, Units(np.ones(3000)))
     noise = rng.normal(0, 0.01, (30, 20))[:, np.arange(3000) % 20]
     plain, covariance = posterior_of(x, rows, rng)
     pooled = posterior_of(x, rows, rng, noise)[0]
@@ -84,7 +86,7 @@ def test_rows_in_time_have_the_variance_of_their_runs(rng):
     sds = []
     for _ in range(8):
         y = rng.normal(size=2000).repeat(5) + rng.normal(0, 0.01, 10_000)
-        rows = Rows.of(y, 0.5, Units(np.ones(10_000), time=np.arange(10_000)))
+        rows = ScoredRows.of(y, 0.5, Units(np.ones(10_000), time=np.arange(10_000)))
         sds.append(posterior_of(np.ones((10_000, 1)), rows, rng)[1].item() ** 0.5)
     # A tenth is added on purpose, and a factor of 1.15 for dependence that goes unseen.
     assert_right_sd(sds, np.sqrt(1.1 * 1.15 * np.pi / 2 / 2000))

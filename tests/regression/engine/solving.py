@@ -38,6 +38,12 @@ def solved(formula, rows, **design):
     return prepared.training, source, solver.solve(source, layout, levels, start)
 
 
+def curve_freedom(rows, **design):
+    """Return the effective degrees of freedom of y ~ s(x), with its straight line."""
+    effects = solved("y ~ s(x)", rows, **design)[2].penalised.effects
+    return 1 + sum(block.freedom[0] for block in effects.learned)
+
+
 def whole_part(source):
     """Return the one part of a small source."""
     return source.total(lambda part: part)
@@ -56,5 +62,5 @@ def dense_penalty(system):
         for places, weight in zip(block.places, weights):
             square = np.ix_(layout.terms + places, layout.terms + places)
             prior[square] = root @ root.T / weight
-            penalty[square] = system.rates[places[0]] * np.linalg.inv(prior[square])
+            penalty[square] = system.dispersions[places[0]] * np.linalg.inv(prior[square])
     return penalty, prior

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import pymc_quantile as pq
-from pymc_quantile.regression.engine.censoring import donations
+from pymc_quantile.regression.engine.censoring import donor_values
 from pymc_quantile.regression.tables.neighbourhoods import Neighbourhoods
 
 
@@ -21,7 +21,7 @@ def test_floating_point_error_in_the_centres_changes_no_donor(rng):
 
     def donors(centres):
         near = Neighbourhoods(x, centres, y, sides, counts)
-        return donations(y, sides, centres, counts, near, np.random.default_rng(0)).donors
+        return donor_values(y, sides, centres, counts, near, np.random.default_rng(0)).donors
 
     perturbed = centres * (1 + 4e-16 * rng.integers(-3, 4, 600))
     np.testing.assert_array_equal(donors(perturbed), donors(centres))
@@ -31,7 +31,7 @@ def test_floating_point_error_in_the_centres_changes_no_donor(rng):
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.filterwarnings("ignore")
 def test_unidentified_levels_leave_the_others_alone(terms, sign, rng, tmp_path):
-    """Half of the rows are censored, so the planes beyond the median may be anywhere."""
+    """Half of the rows are censored, so the fits beyond the median may be anywhere."""
     x = rng.exponential(size=400)
     y = -sign * x / 2 + rng.normal(size=400)
     limits = rng.uniform(-0.6, -0.3, 400)
@@ -46,11 +46,11 @@ def test_unidentified_levels_leave_the_others_alone(terms, sign, rng, tmp_path):
 
     law = fit._fit.law
     lowest, highest = law.reach
-    is_unidentified = (law.surface.levels < lowest) | (law.surface.levels > highest)
+    is_unidentified = (law.process.levels < lowest) | (law.process.levels > highest)
     assert is_unidentified.any()
-    noisy = law.surface.planes.copy()
+    noisy = law.process.coefficients.copy()
     noisy[:, is_unidentified] += 100 * rng.normal(size=noisy[:, is_unidentified].shape)
-    shaken = replace(law, surface=replace(law.surface, planes=noisy))
+    shaken = replace(law, process=replace(law.process, coefficients=noisy))
     moved = shaken.quantile(new, np.array([level])).reshape(draws.shape)
     np.testing.assert_allclose(moved, draws, atol=1e-5)  # Monotone curves have single precision.
 

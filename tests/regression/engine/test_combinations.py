@@ -14,6 +14,7 @@ import pymc_quantile as pq
 from pymc_quantile.designs.combinations import REFUSED
 from pymc_quantile.designs.sampling import Sampling
 from pymc_quantile.designs.units import Units
+from tests.regression.engine.solving import curve_freedom
 from tests.support import assert_right_sd
 
 QUICK = {"chains": 1, "draws": 1000, "cores": 1, "random_seed": 0, "progressbar": False}
@@ -22,7 +23,7 @@ TERMS = ["", " + s(t)", " + s(t, period=3)", " + (1 | g)", " + (x | g) + (1 | h)
 
 
 def table(size, rng):
-    """Return rows with a slope, a wave in `t`, effects of `g`, and an idle grouping `h`."""
+    """Return rows with a slope, a sine in `t`, effects of `g`, and an idle grouping `h`."""
     rows = pd.DataFrame({"x": rng.uniform(0, 2, size), "t": rng.uniform(0, 6, size).round(1)})
     rows = rows.assign(g=rng.integers(40, size=size), h=rng.integers(12, size=size))
     effects = np.sin(rows["t"]) + rng.normal(size=40)[rows["g"]]
@@ -30,7 +31,7 @@ def table(size, rng):
 
 
 @pytest.mark.parametrize("noise", ["(1 | g)", "s(t)"])
-def test_a_term_that_is_only_noise_leaves_the_plane_of_least_loss(noise, rng):
+def test_a_term_that_is_only_noise_leaves_the_regression_quantile_of_least_loss(noise, rng):
     """The truth bends and the spread grows, so any weighting would find another line."""
     rows = table(4000, rng)
     rows["y"] = np.exp(1.5 * rows["x"] + rng.normal(0, 0.3, 4000))
@@ -124,7 +125,7 @@ def test_crossed_clusters_give_the_two_way_variance(rng):
 
 @pytest.mark.parametrize("rounding", [9, 0])
 def test_both_fits_take_crossed_clusters(rounding, rng, tmp_path):
-    """Whole numbers send the regression to the exact planes."""
+    """Whole numbers send the regression to the bootstrap."""
     firm, year = np.indices((60, 50)).reshape(2, -1)
     design = {"clusters": firm, "crossed_clusters": year}
     sds = []
@@ -154,8 +155,7 @@ def test_a_flat_curve_does_not_follow_the_clusters():
         cluster = np.arange(1000) // 25
         rows = {"x": rng.uniform(size=40)[cluster], "y": rng.normal(size=40)[cluster]}
         rows["y"] += rng.normal(size=1000)
-        fit = pq.fit_regression("y ~ s(x)", rows, clusters=cluster, **QUICK | {"draws": 20})
-        freedoms.append(float(fit.description["s(x)"].split()[0]))
+        freedoms.append(curve_freedom(rows, clusters=cluster))
     assert np.median(freedoms) < 6  # Taken as independent, the rows give about 30.
 
 

@@ -53,7 +53,7 @@ def test_pooling_adds_variance_for_its_bias_and_for_overfitting(rows, added):
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_a_category_that_censoring_hides_is_less_certain_than_one_that_is_seen(rng):
+def test_a_censored_category_is_less_certain_than_one_that_is_seen(rng):
     """Its filled-in values alone would make it look as certain."""
     kind = np.arange(1200) % 3
     y = 4 * (kind == 2) + rng.normal(size=1200)
@@ -126,7 +126,7 @@ def test_a_groups_quantile_is_as_uncertain_as_its_own_density_says(rng):
         logs = np.log(values) - np.log(values).mean(axis=0)
         return (logs - logs.mean(axis=1, keepdims=True)).ravel()
 
-    # An sd is in proportion to the width, so the slope is one, but for the modes' smoothing.
+    # An sd is in proportion to the width, so the slope is one, but for the basis's smoothing.
     assert 0.5 < stats.linregress(own_part(widths), own_part(sds)).slope < 1.1
 
 
@@ -138,9 +138,14 @@ def test_an_uncertain_variance_moves_the_fit_by_its_derivative(rng):
     root, weights = system.priors[0]
     crossing = system.groups._crossing
     wider = [Prior(root * np.exp(1e-6 / 2), weights)]
-    nearby = System(system.layout, effects.curvature, crossing, system.rates, wider)
+    nearby = System(system.layout, effects.curvature, crossing, system.dispersions, wider)
     values = effects.estimate.values[0]
-    derivative = nearby.solve((system.pull(values) - nearby.pull(values))[:, None])[:, 0] / 1e-6
+    derivative = (
+        nearby.solve((system.penalty_gradient(values) - nearby.penalty_gradient(values))[:, None])[
+            :, 0
+        ]
+        / 1e-6
+    )
     sd = np.sqrt(2 / (effects.learned[0].information[0] + 2))
     moves = corrections.uncertain_variances(effects, 0)[0]
     np.testing.assert_allclose(moves, derivative * sd, rtol=1e-4, atol=1e-7)
@@ -171,12 +176,13 @@ def test_ten_copies_of_a_row_tell_a_groups_quantile_as_well_as_one(rng):
         short_fit("y ~ (1 | g)", table, **design).quantile(0.5, {"g": range(20)}).std(DRAWS).mean()
         for table, design in ((rows, {}), (pd.concat([rows] * 10), {"clusters": "unit"}))
     )
-    # The copies bring more modes, which take a median from a mean's sd towards its own, 25% more.
+    # The copies bring more components, which take a median from a mean's sd towards its own, 25%
+    # more.
     assert 0.8 < often / once < 1.4
 
 
 @pytest.mark.parametrize("is_between", [True, False])
-def test_a_curve_hides_the_clusters_noise_only_if_it_lies_between_them(is_between, rng):
+def test_a_curve_absorbs_the_clusters_noise_only_if_it_lies_between_them(is_between, rng):
     cluster = np.arange(900) // 30
     x = rng.uniform(0, 6, 900)[cluster if is_between else slice(None)]
     y = 2 * np.sin(x) + rng.normal(0, 0.3, 30)[cluster] + rng.normal(size=900)

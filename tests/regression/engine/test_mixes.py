@@ -74,7 +74,7 @@ def sweep():
     return pd.DataFrame(lines)
 
 
-def test_every_mix_covers_and_predicts_and_settles(sweep):
+def test_every_mix_covers_and_predicts_and_converges(sweep):
     z = np.concatenate(sweep["z"])
     # The two levels of a fit count as one. The effect is where a prior is centred, so z is small.
     assert np.mean(z < stats.norm.ppf(0.95)) > 0.9 - 3 * 0.3 / len(sweep) ** 0.5

@@ -49,7 +49,7 @@ def test_a_dask_fit_is_saved_and_says_what_it_lacks(data, tmp_path):
     gappy = dd.from_pandas(data.assign(x=data["x"][7:]), npartitions=5)
     with pytest.warns(UserWarning, match=r"Dropped 7 of 40000 rows.*'x'"):
         fit = pq.fit_regression("y ~ x + kind", gappy[gappy["unit"] >= 0], **QUICK)
-    assert len(fit.training.design.frame) < 10_000 and "39,993" in repr(fit)
+    assert len(fit.training.design.frame) < 10_000 and fit.training.size.rows == 39_993
     fit.save(tmp_path / "fit.nc")
     for again in (pq.load(tmp_path / "fit.nc"), pickle.loads(pickle.dumps(fit))):
         pd.testing.assert_frame_equal(again.predict(data[:3]), fit.predict(data[:3]))

@@ -33,10 +33,10 @@ def test_the_plain_sandwich_is_the_textbooks(rows):
     _, source, solution = solved("y ~ x + t", normal, clusters="cluster")
     part = whole_part(source)
     root = plain_sandwich(source, solution).root()
-    for place, (level, plane, inverse) in enumerate(
-        zip(solution.levels, solution.state.planes, solution.state.inverses)
+    for place, (level, beta, inverse) in enumerate(
+        zip(solution.levels, solution.state.coefficients, solution.state.inverses)
     ):
-        scores = part.loadings @ (part.x * (level - (part.y < part.x @ plane))[:, None])
+        scores = part.loadings @ (part.x * (level - (part.y < part.x @ beta))[:, None])
         expected = inverse @ scores.T @ scores @ inverse
         np.testing.assert_allclose(root[:, place].T @ root[:, place], expected, atol=1e-12)
     # At the median J is n f, where f rests on the 150 or so rows that lie within its bandwidth.
@@ -49,25 +49,27 @@ def test_the_sandwich_with_effects_is_the_textbooks(rows, monkeypatch):
     _, source, solution = solved("y ~ x + s(t) + (x | g) + (1 | h)", rows, clusters="cluster")
     penalised = solution.penalised
     layout = penalised.problem.layout
-    modes = penalised.modes
+    level_basis = penalised.level_basis
     parts = sandwich(source, solution, np.eye(layout.shared, layout.terms))
 
     part = whole_part(source)
     columns = dense_columns(part)
     effects = columns[:, layout.terms :] @ penalised.estimate.values.T
-    fitted = part.x @ solution.state.planes.T + effects @ modes.shapes.T
-    scores = (solution.levels - (part.y[:, None] < fitted)) @ modes.of_scores
+    fitted = part.x @ solution.state.coefficients.T + effects @ level_basis.functions.T
+    scores = (solution.levels - (part.y[:, None] < fitted)) @ level_basis.of_scores
     curvature = _dense_curvature(penalised)
     alone = np.linalg.inv(curvature[: layout.terms, : layout.terms])
-    for mode, system in enumerate(penalised.effects.systems):
+    for component, system in enumerate(penalised.effects.systems):
         penalty, prior = dense_penalty(system)
-        by_cluster = part.loadings @ (columns * scores[:, [mode]])
+        by_cluster = part.loadings @ (columns * scores[:, [component]])
         bread = np.linalg.inv(curvature + penalty)[: layout.shared]
         expected = bread @ (by_cluster.T @ by_cluster + penalty @ prior @ penalty) @ bread.T
 
-        moves = parts.by_design.shared[:, mode].copy()
-        moves[:, : layout.terms] += by_cluster[:, : layout.terms] @ alone  # the planes' own part
-        of_priors = [root[:, mode] for root in (*parts.of_groups.values(), parts.of_curves)]
+        moves = parts.by_design.shared[:, component].copy()
+        moves[:, : layout.terms] += (
+            by_cluster[:, : layout.terms] @ alone
+        )  # the plain terms' own part
+        of_priors = [root[:, component] for root in (*parts.of_groups.values(), parts.of_curves)]
         root = np.vstack([moves, *of_priors])
         sds = np.sqrt(expected.diagonal())
         np.testing.assert_allclose((root.T @ root - expected) / sds / sds[:, None], 0, atol=1e-5)
@@ -97,16 +99,16 @@ def test_a_rows_variance_is_that_of_its_whole_fit(terms, rows):
     system = System(layout, curvature, crossing, np.ones(layout.size), priors)
     variances = Estimate.of(np.zeros((1, layout.size)), [system]).variances(part)[:, 0]
 
-    rates = np.ones(layout.size)
-    rates[: layout.curve_size : 2] = 1.2
-    uneven = System(layout, curvature, crossing, rates, priors)
-    with_rates = Estimate.of(np.zeros((1, layout.size)), [uneven]).variances(part)[:, 0]
-    assert 0.9 < with_rates.sum() / variances.sum() < 1.2
+    dispersions = np.ones(layout.size)
+    dispersions[: layout.curve_size : 2] = 1.2
+    uneven = System(layout, curvature, crossing, dispersions, priors)
+    with_dispersions = Estimate.of(np.zeros((1, layout.size)), [uneven]).variances(part)[:, 0]
+    assert 0.9 < with_dispersions.sum() / variances.sum() < 1.2
 
     columns = dense_columns(part)
     covariance = np.linalg.inv(columns.T @ columns + dense_penalty(system)[0])
     expected = np.einsum("ij,ij->i", columns @ covariance, columns)
-    # The planes add their own part. The groups' part counts the intercept once more.
+    # The plain terms add their own part. The groups' part counts the intercept once more.
     variances += (part.x**2).mean(axis=1) * layout.terms / len(rows)
     assert variances.sum() == pytest.approx(expected.sum(), abs=1.01)
     np.testing.assert_allclose(variances, expected, rtol=0.15)

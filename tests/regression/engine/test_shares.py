@@ -20,9 +20,11 @@ def grouped_rows(rng):
 
 def flown_apart(solution):
     """Return the solution with its levels three times as far apart."""
-    planes = solution.state.planes
-    median = planes[solution.levels == 0.5]
-    return solution._replace(state=solution.state._replace(planes=3 * planes - 2 * median))
+    coefficients = solution.state.coefficients
+    median = coefficients[solution.levels == 0.5]
+    return solution._replace(
+        state=solution.state._replace(coefficients=3 * coefficients - 2 * median)
+    )
 
 
 def with_first_group_moved(solution):
@@ -59,9 +61,9 @@ def test_a_wrong_answer_is_found_and_solved_again(terms, spoil, place, rng):
     mended = checked(training, source, spoiled)
     assert misfit_of(source, mended) is None
     is_inner = np.abs(solution.levels - 0.5) < 0.41
-    # A plane's sd is about 0.05.
+    # A coefficient's sd is about 0.05.
     np.testing.assert_allclose(
-        mended.state.planes[is_inner], solution.state.planes[is_inner], atol=0.05
+        mended.state.coefficients[is_inner], solution.state.coefficients[is_inner], atol=0.05
     )
 
 

@@ -155,7 +155,7 @@ def test_a_treatment_beside_more_shrunk_confounders_than_rows(rng, tmp_path):
         fit.test("c0")
 
 
-def test_the_estimator_shrinks_to_planes_that_it_predicts_by(rng):
+def test_the_estimator_shrinks_to_coefficients_that_it_predicts_by(rng):
     x = rng.normal(size=(200, 30))
     slopes = rng.normal(size=30)
     model = PyramidRegressor(shrink=True, chains=1, draws=200, random_state=0)

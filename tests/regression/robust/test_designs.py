@@ -93,11 +93,8 @@ def test_clusters_named_by_two_columns(rng):
     data = pd.DataFrame(
         {"a": np.arange(300) // 12, "b": np.arange(300) % 2, "y": rng.normal(size=300)}
     )
-    assert (
-        pq.fit_regression("y ~ 1", data, clusters=["a", "b"], **QUICK)
-        .description["clusters"]
-        .startswith("50 ")
-    )
+    fit = pq.fit_regression("y ~ 1", data, clusters=["a", "b"], **QUICK)
+    assert fit.training.size.clusters == 50
 
 
 @pytest.mark.slow
@@ -198,7 +195,7 @@ def test_censoring_does_not_need_the_formula_to_be_true(side, rng):
 
 @pytest.mark.parametrize("side", [1, -1])
 @pytest.mark.parametrize("is_uneven", [True, False])
-def test_it_warns_when_censoring_hides_the_rows_that_set_a_slope(side, is_uneven, rng, recwarn):
+def test_it_warns_when_censoring_removes_the_rows_that_set_a_slope(side, is_uneven, rng, recwarn):
     x = rng.lognormal(0, 0.5, 1000)
     y = x**2 + rng.normal(size=1000)
     limits = rng.uniform(0, 4, 1000) if is_uneven else x**2 + rng.uniform(-1, 2, 1000)

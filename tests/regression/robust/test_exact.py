@@ -1,4 +1,4 @@
-"""The exact planes against linear programming."""
+"""The exact regression quantiles against linear programming."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scipy import optimize
 
-from pymc_quantile.regression.exact.planes import Walker, break_ties, exact_planes
+from pymc_quantile.regression.exact.solutions import Simplex, break_ties, regression_quantiles
 from pymc_quantile.regression.tables.scaling import Scaling
 
 RESPONSES = {
@@ -25,14 +25,14 @@ COVARIATES = {
 }
 
 
-def loss(x, y, weights, level, plane):
-    """Return a plane's weighted check loss."""
-    residuals = y - x @ plane
+def loss(x, y, weights, level, beta):
+    """Return some coefficients' weighted check loss."""
+    residuals = y - x @ beta
     return weights @ (residuals * (level - (residuals < 0)))
 
 
 def least_loss(x, y, weights, level):
-    """Return the least check loss of any plane, by the dual linear programme."""
+    """Return the least check loss of any coefficients, by the dual linear programme."""
     bounds = np.outer(weights, [level - 1, level])
     return -optimize.linprog(-y, A_eq=x.T, b_eq=np.zeros(x.shape[1]), bounds=bounds).fun
 
@@ -46,7 +46,7 @@ def least_loss(x, y, weights, level):
     level=st.sampled_from([0.01, 0.1, 0.25, 0.5, 0.63, 0.95]),
     seed=st.integers(0, 10**6),
 )
-def test_planes_reach_the_least_loss_of_linprog(n, columns, response, level, seed):
+def test_regression_quantiles_reach_the_least_loss_of_linprog(n, columns, response, level, seed):
     rng = np.random.default_rng(seed)
     plain = np.column_stack([np.ones(n), *(COVARIATES[kind](n, rng) for kind in columns)])
     y = RESPONSES[response](plain @ rng.normal(size=plain.shape[1]) + rng.standard_t(3, n), rng)
@@ -56,13 +56,13 @@ def test_planes_reach_the_least_loss_of_linprog(n, columns, response, level, see
     scaling = Scaling.fit(plain[:, 1:] * units, y, np.ones(n), columns)
     x = scaling.basis(plain[:, 1:] * units)
     untied = break_ties(plain, y)
-    start = exact_planes(x, y, np.ones(n), np.array([0.5, level]))
+    start = regression_quantiles(x, y, np.ones(n), np.array([0.5, level]))
     weights = rng.exponential(size=(2, n))
     # So small a covariance watches too few rows, which the walk must notice.
-    walked = Walker(x, y, untied, level, start.vertices[1], 1e-6 * np.eye(x.shape[1]))(weights)
-    for row_weights, plane in zip([np.ones(n), *weights], [start.planes[1], *walked.planes]):
-        ours = loss(
-            plain, y, row_weights, level, scaling.in_user_terms(plane) * np.append(1, units)
-        )
+    solved = Simplex(x, y, untied, level, start.vertices[1], 1e-6 * np.eye(x.shape[1]))(weights)
+    for row_weights, beta in zip(
+        [np.ones(n), *weights], [start.coefficients[1], *solved.coefficients]
+    ):
+        ours = loss(plain, y, row_weights, level, scaling.in_user_terms(beta) * np.append(1, units))
         theirs = least_loss(plain, y - np.median(y), row_weights, level)
         assert ours == pytest.approx(theirs, rel=1e-6, abs=1e-6)

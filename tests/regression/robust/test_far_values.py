@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pymc_quantile.regression.robust import steady
+from pymc_quantile.regression.robust import winsorising
 from tests.regression.engine.solving import DRAWS, short_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -27,14 +27,14 @@ def test_one_far_response_leaves_a_prediction_alone(terms, rng):
     np.testing.assert_allclose(predicted, 1.5 + np.array([2.33, 2.58]), atol=1)
 
 
-def test_normal_draws_are_left_alone_and_wild_ones_keep_their_direction(rng):
+def test_normal_draws_are_left_alone_and_outlying_ones_keep_their_direction(rng):
     draws = rng.normal(size=(4000, 3))
-    np.testing.assert_array_equal(steady.winsorised(draws), draws)
+    np.testing.assert_array_equal(winsorising.winsorised(draws), draws)
     draws[:20] = [1e4, 2e4, 0]
-    pulled = steady.winsorised(draws)
-    np.testing.assert_array_equal(pulled[20:], draws[20:])
-    assert pulled[0, 1] == pytest.approx(6 * 1.349, rel=0.1)
-    assert pulled[0, 1] / pulled[0, 0] == pytest.approx(2, rel=0.05)
+    moved = winsorising.winsorised(draws)
+    np.testing.assert_array_equal(moved[20:], draws[20:])
+    assert moved[0, 1] == pytest.approx(6 * 1.349, rel=0.1)
+    assert moved[0, 1] / moved[0, 0] == pytest.approx(2, rel=0.05)
 
 
 def test_a_large_fit_predicts_the_mean_of_all_its_draws(rng):

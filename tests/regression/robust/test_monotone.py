@@ -1,4 +1,4 @@
-"""Every quantile of a monotone fit is monotone: between the levels, in the tails and on heaps."""
+"""A monotone fit's quantiles are monotone: between the levels, in the tails and on point masses."""
 
 import numpy as np
 import pandas as pd

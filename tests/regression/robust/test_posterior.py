@@ -28,7 +28,7 @@ def fan(n, rng):
 
 
 def sandwich_sds(x, density, level, inflation=1.0):
-    """Return the large-sample sds of an exact plane."""
+    """Return the large-sample sds of a regression quantile."""
     inverse = np.linalg.inv(x.T @ (x * density[:, None]))
     return np.sqrt(level * (1 - level) * np.diag(inverse @ (x.T * inflation) @ x @ inverse))
 
@@ -42,12 +42,12 @@ def test_the_rank_of_one_samples_quantile_is_binomial(rng):
     )
     ranks = np.array([6, 9, 12])
     assert_mean(
-        1.0 * (draws.planes[None, :, 0] <= ranks + 0.5), stats.binom.cdf(ranks - 1, 29, level)
+        1.0 * (draws.coefficients[None, :, 0] <= ranks + 0.5), stats.binom.cdf(ranks - 1, 29, level)
     )
 
 
 @pytest.mark.slow
-def test_intervals_cover_the_planes_of_a_curved_population(rng):
+def test_intervals_cover_the_regression_quantiles_of_a_curved_population(rng):
     x = rng.lognormal(0, 0.5, 4000)
     population = pd.DataFrame({"x": x, "y": x**2 * rng.lognormal(0, 0.3, 4000)})
     truth = np.concatenate([smf.quantreg("y ~ x", population).fit(q).params for q in LEVELS])
@@ -63,7 +63,7 @@ def test_intervals_cover_the_planes_of_a_curved_population(rng):
 def test_many_rows_give_the_sandwich(n, rng):
     data = fan(n, rng)
     fit = pq.fit_regression("y ~ x", data, **QUICK)
-    assert "linear form" in fit.description["sampling"]
+    assert "normal approximation" in fit.description["sampling"]
     x = np.column_stack([np.ones(n), data["x"]])
     levels = [0.1, 0.43, 0.75]
     for level in levels:
@@ -71,7 +71,7 @@ def test_many_rows_give_the_sandwich(n, rng):
         table = fit.summary([level])
         sds = sandwich_sds(x, stats.norm.pdf(z) / (1 + x[:, 1] / 2), level)
         np.testing.assert_array_less(np.abs(table["mean"] - [1 + z, 2 + z / 2]), 4 * sds)
-        # A density is estimated from the rows near a plane, with a relative error of n^(-1/4).
+        # A density is estimated from the rows near a fit, with a relative error of n^(-1/4).
         np.testing.assert_allclose(table["sd"], sds, rtol=0.05 + 2.5 * n**-0.25)
 
 
@@ -83,16 +83,17 @@ def test_linearised_draws_match_exact_ones(option, rng, monkeypatch):
         data["extra"] = rng.integers(300, size=20_000)
         data["y"] += rng.normal(size=300)[data["extra"]]
     options = QUICK | {"draws": 150} | ({option: "extra"} if option else {})
-    linear = pq.fit_regression("y ~ x", data, **options | {"draws": 1000})
+    normal = pq.fit_regression("y ~ x", data, **options | {"draws": 1000})
     monkeypatch.setattr(constants, "CHEAP_SECONDS", np.inf)
     exact = pq.fit_regression("y ~ x", data, **options)
-    assert "exact" in exact.description["sampling"] and "linear" in linear.description["sampling"]
+    assert "bootstrap" in exact.description["sampling"]
+    assert "normal approximation" in normal.description["sampling"]
     exact = exact.summary(LEVELS)
-    linear = linear.summary(LEVELS)
+    normal = normal.summary(LEVELS)
     np.testing.assert_array_less(
-        np.abs(exact["mean"] - linear["mean"]) / exact["sd"], 0.1 + 3 / 600**0.5
+        np.abs(exact["mean"] - normal["mean"]) / exact["sd"], 0.1 + 3 / 600**0.5
     )
-    np.testing.assert_allclose(linear["sd"], exact["sd"], rtol=0.1 + 3 / 1200**0.5)
+    np.testing.assert_allclose(normal["sd"], exact["sd"], rtol=0.1 + 3 / 1200**0.5)
 
 
 @pytest.mark.parametrize("n", [600, 60_000])
@@ -103,7 +104,7 @@ def test_the_median_of_mostly_zeros_is_zero(n, rng):
     rows = {"x": [-1.0, 1.0]}
     assert np.all(fit.coefficients([0.1, 0.33]) == 0) and np.mean(fit.coefficients(0.5) == 0) > 0.99
     assert fit.sample_predictive(rows).min() == 0 and fit.cdf(-1e-9, rows).max() == 0
-    assert np.all(fit.predict(rows, 0.9) > 0.5) and "tied values" in repr(fit)
+    assert np.all(fit.predict(rows, 0.9) > 0.5) and "heaps" in fit.description
 
 
 def test_the_draws_do_not_depend_on_cores(rng):
@@ -145,13 +146,15 @@ def test_no_intercept(rng):
         np.testing.assert_array_less(np.abs(table["mean"] - truth.ravel()), 4 * table["sd"])
 
 
-def test_quantiles_are_the_sorted_planes_and_predict_is_their_mean(engel_fits):
+def test_quantiles_are_the_sorted_regression_quantiles_and_predict_is_their_mean(engel_fits):
     fit = engel_fits["robust"]
     grid = fit._fit.law.surface.levels
     rows = {"income": np.linspace(-500, 6000, 260)}
     six_rows = {"income": rows["income"][::50]}
-    planes = fit.coefficients(grid).values @ np.stack([np.ones(6), six_rows["income"]])
-    np.testing.assert_allclose(fit.quantile(grid, six_rows), np.sort(planes, axis=2).swapaxes(2, 3))
+    predictors = fit.coefficients(grid).values @ np.stack([np.ones(6), six_rows["income"]])
+    np.testing.assert_allclose(
+        fit.quantile(grid, six_rows), np.sort(predictors, axis=2).swapaxes(2, 3)
+    )
     levels = [0.001, 0.03, 0.1, 0.43, 0.5, 0.96]
     means = fit.quantile(levels, rows).mean(("chain", "draw"))
     np.testing.assert_allclose(fit.predict(rows, levels), means, rtol=1e-9)
@@ -180,7 +183,7 @@ def test_loo_agrees_with_refitting(engel_fits):
 
 
 def test_clusters_give_the_design_effect(rng):
-    """Ten copies of a row are worth one."""
+    """Ten copies of a row count as one."""
     ratios = []
     for _ in range(24):
         data = fan(400, rng).rename_axis("unit").reset_index()
@@ -189,7 +192,7 @@ def test_clusters_give_the_design_effect(rng):
         expected = sandwich_sds(x, stats.norm.pdf(0) / (1 + x[:, 1] / 2), 0.5)
         ratios.append(fit.summary(0.5)["sd"] / expected)
     assert_right_sd(ratios, 1)
-    assert fit.idata["log_likelihood"].sizes["cluster"] == 400 and "400 independent" in repr(fit)
+    assert fit.idata["log_likelihood"].sizes["cluster"] == 400 == fit.training.size.clusters
 
 
 def test_sampling_weights_undo_selection_whatever_their_scale(rng):
@@ -211,7 +214,7 @@ def test_sampling_weights_undo_selection_whatever_their_scale(rng):
     ("formula", "options", "message"),
     [
         ("y ~ x", {"clusters": np.arange(200) % 6}, "only 6 `clusters`"),
-        ("y ~ x", {"sampling_weights": np.r_[500, np.ones(199)]}, "worth 2 equally"),
+        ("y ~ x", {"sampling_weights": np.r_[500, np.ones(199)]}, "effective sample size of 2"),
         ("y ~ x", {"weights": np.linspace(500, 900, 200)}, "pass `sampling_weights`"),
         ("y ~ I(x > 1.97)", {}, r"`I\(x > 1.97\)` rests on about 3 rows"),
     ],

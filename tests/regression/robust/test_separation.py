@@ -11,26 +11,28 @@ from pymc_quantile.regression.robust.separation import within_likelihood
 from tests.regression.engine.solving import short_fit
 
 
-def deviances(errors, x, plane):
+def deviances(errors, x, beta):
     """Return each error's deviance over all the rows, and its quadratic approximation."""
-    chances = special.expit(x @ plane)
-    moved = (plane + errors) @ x.T
-    of_ones = special.log_expit(x @ plane) - special.log_expit(moved)
-    of_zeros = special.log_expit(-x @ plane) - special.log_expit(-moved)
+    chances = special.expit(x @ beta)
+    moved = (beta + errors) @ x.T
+    of_ones = special.log_expit(x @ beta) - special.log_expit(moved)
+    of_zeros = special.log_expit(-x @ beta) - special.log_expit(-moved)
     exact = 2 * (chances * of_ones + (1 - chances) * of_zeros).sum(axis=1)
     return exact, (errors @ x.T) ** 2 @ (chances * (1 - chances))
 
 
 def test_errors_are_shortened_to_the_deviance_that_a_normal_law_promised(rng):
     x = np.column_stack([np.ones(1000), rng.normal(size=1000)])
-    plane = np.array([0.0, 20.0])
+    beta = np.array([0.0, 20.0])
     errors = rng.normal(size=(400, 2)) * [1, 12]
-    before, promised = deviances(errors, x, plane)
-    after, _ = deviances(within_likelihood(errors, x, plane, np.ones(1000)), x, plane)
+    before, promised = deviances(errors, x, beta)
+    after, _ = deviances(within_likelihood(errors, x, beta, np.ones(1000)), x, beta)
     assert (before / promised).max() > 10
-    is_wild = before > 2 * promised
+    is_outlying = before > 2 * promised
     # The rows are sampled, so the deviance is only estimated.
-    np.testing.assert_allclose(after[is_wild], constants.MOST_DEVIANCE * promised[is_wild], 0.25)
+    np.testing.assert_allclose(
+        after[is_outlying], constants.MOST_DEVIANCE * promised[is_outlying], 0.25
+    )
 
 
 def test_small_errors_are_left_alone(rng):
