@@ -23,7 +23,7 @@ from pymc_quantile.designs.units import Units
 from pymc_quantile.numerics.check_loss import check_loss
 from pymc_quantile.regression.calibrated import loss
 from pymc_quantile.regression.calibrated.censoring import fill_and_tune
-from pymc_quantile.regression.calibrated.rows import Rows
+from pymc_quantile.regression.calibrated.scored_rows import Rows
 from pymc_quantile.regression.calibrated.tuning import Tuning
 
 LEVELS = (0.1, 0.5, 0.9)
