@@ -19,7 +19,16 @@ from bracketed_populations import (
     turnbull,
     values_of,
 )
-from common import arguments, covers, in_parallel, run_sections, show, show_halves, timed
+from common import (
+    arguments,
+    covers,
+    has_warned,
+    in_parallel,
+    run_sections,
+    show,
+    show_halves,
+    timed,
+)
 
 import pymc_quantile as pq
 
@@ -146,7 +155,7 @@ def warns(text, *arguments, **options):
     """Return the fit to these data, and whether it warned with this text."""
     with warnings.catch_warnings(record=True, action="always") as caught:
         fit = pq.fit_quantiles(*arguments, **SHORT, **options)
-    return fit, any(text in str(warning.message) for warning in caught)
+    return fit, has_warned(caught, text)
 
 
 def one_cumulative(name, size, brackets, replicate):

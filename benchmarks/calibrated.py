@@ -16,14 +16,14 @@ import nutpie
 import pandas as pd
 import populations
 import pymc as pm
-from common import arguments, in_parallel, show, show_halves
+from common import arguments, few, in_parallel, show, show_halves
 from scipy import interpolate
 
 from pymc_quantile.designs.units import Units
 from pymc_quantile.numerics.check_loss import check_loss
 from pymc_quantile.regression.calibrated import loss
-from pymc_quantile.regression.calibrated.censoring import fill_and_tune
-from pymc_quantile.regression.calibrated.scored_rows import Rows
+from pymc_quantile.regression.calibrated.censoring import impute_and_tune
+from pymc_quantile.regression.calibrated.scored_rows import ScoredRows
 from pymc_quantile.regression.calibrated.tuning import Tuning
 
 LEVELS = (0.1, 0.5, 0.9)
@@ -61,7 +61,7 @@ def compiled(kind, level, fixed, penalised, is_curved):
             tuning = Tuning(
                 *(pm.Data(k, np.ones(shape)) for k, shape in zip(Tuning._fields, shapes))
             )
-            residuals = y - loss.stretched(mu, tuning)
+            residuals = y - loss.adjusted(mu, tuning)
             pm.Potential(
                 "r", loss.calibrated_terms(residuals, tuning.level, tuning.rate, tuning.bandwidth)
             )
@@ -101,14 +101,14 @@ def coefficients(
             [saturating(np, at + s, x) - saturating(np, at, x) for s in 1e-6 * np.eye(2)]
         )
     pooled = None if z is None else (pilot - pilot.mean(axis=0))[:, x.shape[1] :] @ z.T
-    rows = Rows.of(y, level, Units(np.ones(n), weights, clusters, time=time))
-    rate = weights * loss.pilot_worth(level) / (weights * check_loss(y - mu, level)).mean()
-    filled, tuning = fill_and_tune(rows, sides, mu, rate, x, pooled)
+    rows = ScoredRows.of(y, level, Units(np.ones(n), weights, clusters, time=time))
+    rate = weights * loss.pilot_tempering(level) / (weights * check_loss(y - mu, level)).mean()
+    filled, tuning = impute_and_tune(rows, sides, mu, rate, x, pooled)
     return run("calibrated", None, 500, seed, **data | {"y": filled.y}, **tuning._asdict())
 
 
-def plane_draws(rows, level, seed, **options):
-    """Return draws of a plane, in the units of a table whose first column is y."""
+def coefficient_draws(rows, level, seed, **options):
+    """Return draws of the coefficients, in the units of a table whose first column is y."""
     y = rows["y"].to_numpy()
     x = rows.assign(y=1.0).to_numpy()
     basis, triangle = np.linalg.qr(x)
@@ -122,14 +122,16 @@ def bounds(draws):
     return [draws.mean(axis=0), *np.quantile(draws, [0.05, 0.95], axis=0)]
 
 
-def plane(name, n, level, first, count):
+def plain_terms(name, n, level, first, count):
     """Return one population's coverage, and its interval score over the classical one."""
     reference = populations.reference(name)
     position = populations.LEVELS.index(level)
     numbers = range(first, first + (count or reference[str(n)]["replicates"]))
-    intervals = [bounds(plane_draws(populations.sample(name, n, r), level, r)) for r in numbers]
+    intervals = [
+        bounds(coefficient_draws(populations.sample(name, n, r), level, r)) for r in numbers
+    ]
     ours = populations.scores(
-        np.array(reference["planes"][position]), *np.swapaxes(intervals, 0, 1)
+        np.array(reference["coefficients"][position]), *np.swapaxes(intervals, 0, 1)
     )
     theirs = {k: np.array(reference[str(n)][k][position]) for k in ours}
     coverage, _, score = populations.beside_classical(ours, theirs)
@@ -204,19 +206,28 @@ def summary(table, by):
 if __name__ == "__main__":
     options = arguments(__doc__, 0)
     which = options.first, options.replicates
-    if "planes" in (options.only or ["planes"]):
+    if "plain" in (options.only or ["plain"]):
         cells = [(n, level) for level in LEVELS for n in (300, 2000)]
         table = in_parallel(
-            plane, [(p, *c, *which) for c in cells for p in populations.POPULATIONS]
+            plain_terms, [(p, *c, *which) for c in cells for p in few(populations.POPULATIONS)]
         )
         show("Coverage", table.pivot(index="name", columns=["n", "level"], values="coverage"))
-        show("Planes; the interval score is over the classical", summary(table, ["n", "level"]))
+        show(
+            "Plain terms; the interval score is over the classical", summary(table, ["n", "level"])
+        )
     if "flexible" in (options.only or ["flexible"]):
-        jobs = [(p, level, plain, *which) for plain in (0, 1) for p in QGAM for level in (0.5, 0.9)]
+        jobs = [
+            (p, level, plain, *which)
+            for plain in (0, 1)
+            for p in few(QGAM)
+            for level in few((0.5, 0.9))
+        ]
         table = in_parallel(curve, jobs)
         show("Each", table.pivot(index="name", columns=["kind", "level"]))
         show("Groups and curves; the score is over qgam's", summary(table, ["kind", "level"]))
     if "mixed" in (options.only or ["mixed"]):
-        table = in_parallel(with_covariates, [(p, t, *which) for p in MIXED for t in (0.5, 0.9)])
+        table = in_parallel(
+            with_covariates, [(p, t, *which) for p in few(MIXED) for t in few((0.5, 0.9))]
+        )
         for level, at_level in table.groupby("level"):
             show_halves(f"With covariates, at level {level}", at_level.drop(columns="level"))

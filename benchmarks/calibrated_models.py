@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import surveys
-from calibrated import LEVELS, coefficients, plane_draws, saturating
-from common import QUIET, arguments, compare_scripts, in_parallel, show, timed
+from calibrated import LEVELS, coefficient_draws, coefficients, saturating
+from common import QUIET, arguments, compare_scripts, few, in_parallel, show, timed
 from populations import LEVELS as FIVE
 from populations import sample
 from scipy import signal, stats
@@ -63,14 +63,14 @@ def schools(level, replicate):
     rows = surveys.sample_schools(replicate)
     columns = rows[["y", "SES", "MEANSES"]]
     clusters = rows["unit"].to_numpy()
-    draws = plane_draws(columns, level, replicate, clusters=clusters)
+    draws = coefficient_draws(columns, level, replicate, clusters=clusters)
     return draws, surveys.pupils()[1][FIVE.index(level)]
 
 
 def wages(level, replicate):
     """Return draws and the truth for a weighted sample of wages."""
     rows, weights = surveys.sample_wages(replicate)
-    draws = plane_draws(rows, level, replicate, weights=weights)
+    draws = coefficient_draws(rows, level, replicate, weights=weights)
     return draws, surveys.wages()[1][FIVE.index(level)]
 
 
@@ -90,7 +90,7 @@ def public():
         pm.AsymmetricLaplace("y", mu=mu, b=1 / pm.HalfNormal("s", 500), q=0.9, observed=rows["y"])
         idata = pm.sample(model=pq.calibrate(random_seed=0), random_seed=0, **QUIET)
     both = {"public": idata["posterior"]["b"].values.reshape(-1, 3)}
-    both["precompiled"] = np.vstack([plane_draws(rows, 0.9, seed) for seed in range(4)])
+    both["precompiled"] = np.vstack([coefficient_draws(rows, 0.9, seed) for seed in range(4)])
     show("Means, and sds", pd.DataFrame({k: np.r_[v.mean(0), v.std(0)] for k, v in both.items()}))
 
 
@@ -130,13 +130,15 @@ def peak(rows):
 
 def memory():
     """Print the time and the memory as the rows grow."""
-    show("100 rows a group", pd.concat(in_parallel(peak, [(n,)]) for n in (1000, 25_000, 10**5)))
+    show(
+        "100 rows a group", pd.concat(in_parallel(peak, [(n,)]) for n in few((1000, 25_000, 10**5)))
+    )
 
 
 if __name__ == "__main__":
     options = arguments(__doc__, 100)
     designs = [d for d in DESIGNS if d in (options.only or [d])]
-    if jobs := [(d, level, r) for d in designs for level in LEVELS for r in options.numbers]:
+    if jobs := [(d, level, r) for d in designs for level in few(LEVELS) for r in options.numbers]:
         table = in_parallel(coverage, jobs).pivot_table("covers", "design", "level", margins=True)
         show("Coverage", table)
     for section in (public, script, memory):

@@ -8,7 +8,16 @@ import warnings
 import numpy as np
 import pandas as pd
 import populations
-from common import SHORT, arguments, covers, in_parallel, run_sections, show, show_halves
+from common import (
+    SHORT,
+    arguments,
+    covers,
+    has_warned,
+    in_parallel,
+    run_sections,
+    show,
+    show_halves,
+)
 from peers import in_r
 from scipy import stats
 
@@ -37,8 +46,8 @@ def sample(name, replicate):
 
 
 def scores(name, bounds):
-    """Return the scores of intervals against a population's planes at `LEVELS`."""
-    return populations.scores(np.array(populations.reference(name)["planes"][:3]), *bounds)
+    """Return the scores of intervals against a population's coefficients at `LEVELS`."""
+    return populations.scores(np.array(populations.reference(name)["coefficients"][:3]), *bounds)
 
 
 def ours(name, numbers):
@@ -89,21 +98,21 @@ def warned(name, replicate):
     fit = pq.fit_regression(
         "y ~ .", sample(name, replicate), censored="lost", random_seed=replicate, **SHORT
     )
-    for level, truth in zip(levels, populations.reference(name)["planes"]):
+    for level, truth in zip(levels, populations.reference(name)["coefficients"]):
         with warnings.catch_warnings(record=True, action="always") as caught:
             outcomes["covers", level] = covers(fit.coefficients([level]), truth).mean()
-        outcomes["warns", level] = any(
-            "censoring hid" in str(w.message) or "can tell" in str(w.message) for w in caught
+        outcomes["warns", level] = has_warned(
+            caught, "censoring removes", "censoring leaves", "The data support"
         )
     return pd.Series(outcomes, name=name)
 
 
-def hidden(numbers):
+def unidentified(numbers):
     """Print how the warning of hidden rows goes with poor coverage."""
     names = populations.POPULATIONS
     runs = in_parallel(warned, [(name, r) for name in names for r in numbers]).astype(float)
     cells = runs.groupby(level=0, sort=False).mean().stack()
-    show("The warning of hidden rows", cells.unstack(sort=False))
+    show("The warnings of censoring", cells.unstack(sort=False))
     show("Mean coverage", cells["covers"].unstack().mean())
     show("Cells that cover under 0.75, and others", cells.groupby(cells["covers"] < 0.75).mean())
     each = runs.stack()
@@ -151,4 +160,4 @@ def simulated(numbers):
 
 
 if __name__ == "__main__":
-    run_sections(arguments(__doc__, 40), beside_crq, hidden, simulated)
+    run_sections(arguments(__doc__, 40), beside_crq, unidentified, simulated)

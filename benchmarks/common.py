@@ -1,6 +1,7 @@
 """What the benchmark scripts share."""
 
 import argparse
+import functools
 import logging
 import multiprocessing
 import os
@@ -11,6 +12,7 @@ import time
 import tracemalloc
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -23,6 +25,7 @@ QUIET = {"progressbar": False}
 SHORT = {"chains": 1, "draws": 500, "cores": 1, **QUIET}
 # The pyramid that docs/errors.md advises round a base that is not normal.
 FIVE_KNOTS = {"levels": [0.01, 0.1, 0.5, 0.9, 0.99], "concentration": 20}
+IS_TRIAL = "--trial" in sys.argv
 logging.getLogger("pymc").setLevel(logging.ERROR)
 
 
@@ -32,16 +35,29 @@ def arguments(description, replicates):
     parser.add_argument("--replicates", type=int, default=replicates)
     parser.add_argument("--first", type=int, default=0, help="the first replicate's number")
     parser.add_argument("--only", nargs="*", help="names of the cases to run")
+    parser.add_argument(
+        "--trial", action="store_true", help="one replicate, and few of any slow cases"
+    )
     options = parser.parse_args()
+    if options.trial:
+        options.replicates = 1
     options.numbers = range(options.first, options.first + options.replicates)
     return options
+
+
+def few(cases):
+    """Return these cases, which are slow, or in a trial only the first of them."""
+    return list(cases)[: 1 if IS_TRIAL else None]
 
 
 def in_parallel(function, cases):
     """Return a table with the function's result for each case, from a process a core.
 
-    Warnings are off, as the studies measure convergence themselves.
+    Warnings are off, as the studies measure convergence themselves. A trial runs in this process.
     """
+    if IS_TRIAL:
+        with warnings.catch_warnings(action="ignore"):
+            return pd.DataFrame([function(*case) for case in cases])
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     os.environ["OMP_NUM_THREADS"] = "1"  # Boosted trees slow down many times if they share cores.
     with ProcessPoolExecutor(
@@ -51,6 +67,23 @@ def in_parallel(function, cases):
         initargs=("ignore",),
     ) as pool:
         return pd.DataFrame(pool.map(function, *zip(*cases)))
+
+
+@functools.cache
+def in_source(text):
+    """Return this part of a message, once it is known to be one that the package can give.
+
+    A study that looked for an outdated wording would count no warnings, and not fail.
+    """
+    if not any(text in path.read_text() for path in Path(pq.__file__).parent.rglob("*.py")):
+        raise LookupError(f"No message of the package has the words {text!r}.")
+    return text
+
+
+def has_warned(caught, *texts):
+    """Return whether any of the `caught` warnings has any of these `texts`."""
+    wanted = list(map(in_source, texts))
+    return any(text in str(warning.message) for text in wanted for warning in caught)
 
 
 def timed(function, *args, **kwargs):
@@ -75,8 +108,8 @@ def covers(draws, truth):
     return (lower <= truth) & (truth <= upper)
 
 
-def exact_planes(x, y, levels):
-    """Return the planes (level, term) of least check loss, by SciPy's linear programme."""
+def regression_quantiles(x, y, levels):
+    """Return the coefficients (level, term) of least check loss, by SciPy's linear programme."""
     programmes = (
         optimize.linprog(-y, A_eq=x.T, b_eq=np.zeros(x.shape[1]), bounds=(level - 1, level))
         for level in levels
@@ -141,17 +174,18 @@ def cpu_seconds(command, env):
 
 
 def compare_scripts(scripts, seconds=wall_seconds):
-    """Print the times of whole scripts in new processes, with cold and warm caches."""
+    """Print the times of whole scripts in new processes, with cold and warm caches.
+
+    A trial runs each once, with the caches that it finds.
+    """
     engel = os.path.join(os.path.dirname(pq.__file__), "data", "engel.csv")
     rows = {}
     for name, script in scripts.items():
         with tempfile.TemporaryDirectory() as cache:
-            env = os.environ | {
-                "NUMBA_CACHE_DIR": cache,
-                "PYTENSOR_FLAGS": f"base_compiledir={cache}",
-            }
+            empty = {"NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
+            env = os.environ | ({} if IS_TRIAL else empty)
             command = [sys.executable, "-c", script.replace("ENGEL", repr(engel))]
-            times = [seconds(command, env) for _ in range(4)]
-        rows[name] = {"cold s": times[0], "warm s": min(times[1:])}
+            times = [seconds(command, env) for _ in few(range(4))]
+        rows[name] = {"cold s": times[0], "warm s": min(times[1:] or times)}
     table = pd.DataFrame(rows).T
     show("Start-up", table.join((table / table.iloc[0]).add_suffix(", ratio")))

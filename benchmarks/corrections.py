@@ -14,7 +14,7 @@ import pandas as pd
 from common import arguments, in_parallel, show
 
 from pymc_quantile.common import constants
-from pymc_quantile.regression.engine import corrections, rates, unit_sums
+from pymc_quantile.regression.engine import corrections, dispersions, unit_sums
 
 
 class Switch(NamedTuple):
@@ -25,13 +25,13 @@ class Switch(NamedTuple):
     neutral: dict
 
 
-def _no_moves(effects, mode):
+def _no_moves(effects, component):
     """Stand in for `uncertain_variances`."""
-    layout = effects.systems[mode].layout
+    layout = effects.systems[component].layout
     return np.zeros((1, layout.terms + layout.size))
 
 
-def _same_modes(penalised, number, _):
+def _common_density(penalised, number, _):
     """Stand in for `own_densities`."""
     places = penalised.problem.layout.groupings[number].places
     return np.tile(np.eye(len(penalised.effects.systems)), (*places.shape, 1, 1))
@@ -57,15 +57,17 @@ SWITCHES = {
     **_without("students_t", studies.small_panel, lambda _, count, __: np.ones(count)),
     "redrawn_effects": Switch(studies.small_panel, unit_sums, {"redrawn_effects": lambda *_: 0}),
     "cluster_excess": Switch(studies.panel, constants, {"GROUP_EVIDENCE": np.inf}),
-    **_without("profile_hessian", studies.placebo, lambda fit, *_: np.eye(len(fit.modes.levels))),
-    **_without("own_densities", studies.shapes, _same_modes),
+    **_without(
+        "profile_hessian", studies.placebo, lambda fit, *_: np.eye(len(fit.level_basis.levels))
+    ),
+    **_without("own_densities", studies.shapes, _common_density),
     **_without("uncertain_variances", studies.fitted, _no_moves),
     **_without("uncertain_sds", studies.spread_of_groups, lambda sds, n, _: np.ones((n, len(sds)))),
     **_without("clustered_groups", studies.school_groups, lambda *_: 1.0),
     **_without(
         "residual_freedom", studies.school_curve, lambda fit: np.ones(fit.problem.layout.shared)
     ),
-    "design_effects": Switch(studies.school_curve, rates, {"design_effects": _independent}),
+    "design_effects": Switch(studies.school_curve, dispersions, {"design_effects": _independent}),
     "sd_priors": Switch(studies.fitted, constants, _FLAT_PRIORS),
     "heavy_tails": Switch(studies.far_group, constants, {"FAR_GROUP": 1e12}),
 }

@@ -6,7 +6,7 @@ from importlib import metadata
 
 import numpy as np
 import pandas as pd
-from common import QUIET, arguments, covers, in_parallel, run_sections, show
+from common import QUIET, arguments, covers, few, has_warned, in_parallel, run_sections, show
 from peers import in_r
 from scipy import signal, stats
 
@@ -41,8 +41,8 @@ def trial(correlation, series, replicate):
         "covers": covers(timed, truth).mean(),
         "without time": covers(plain, truth).mean(),
         "width over that": np.mean(widths[0] / widths[1]),
-        "that warns": any("serially" in str(w.message) for w in caught),
-        "too short": any("stretches" in str(w.message) for w in with_time),
+        "that warns": has_warned(caught, "serially"),
+        "too short": has_warned(with_time, "blocks of time"),
         "one sample covers": covers(
             pq.fit_quantiles(errors, **design, **options).quantile(LEVELS), z
         ).mean(),
@@ -161,7 +161,7 @@ def beside_survey(name):
 
 def surveys(_):
     """Print the comparison with R's survey package."""
-    table = in_parallel(beside_survey, [(name,) for name in SURVEYS]).set_index("name")
+    table = in_parallel(beside_survey, [(name,) for name in few(SURVEYS)]).set_index("name")
     show("Our sd over survey's standard error, as a median over five levels", table)
 
 
@@ -198,7 +198,7 @@ def domain(name, kind):
 
 def domains(_):
     """Print the comparison for domains, under each kind of design."""
-    jobs = [(name, kind) for name in SURVEYS for kind in ("design", "JKn", "subbootstrap")]
+    jobs = [(name, kind) for name in few(SURVEYS) for kind in ("design", "JKn", "subbootstrap")]
     table = in_parallel(domain, [*jobs, ("NHANES", "BRR")])
     show("The same for a domain's quantiles", table.pivot(index="name", columns="kind"))
 

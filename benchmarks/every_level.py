@@ -12,7 +12,16 @@ import own_models
 import populations
 import pymc as pm
 import real_pyramids
-from common import arguments, in_parallel, run_sections, show, show_halves, summarised
+from common import (
+    arguments,
+    few,
+    has_warned,
+    in_parallel,
+    run_sections,
+    show,
+    show_halves,
+    summarised,
+)
 from mixed_populations import scores
 from scipy import stats
 
@@ -84,8 +93,8 @@ def substitute(numbers):
     """Print the substitute likelihood's figures by size and base, by depth, and by population."""
     jobs = [
         (name, n, depth, base, numbers)
-        for depth in DEPTHS
-        for name in populations.POPULATIONS
+        for depth in few(DEPTHS)
+        for name in few(populations.POPULATIONS)
         for n in SIZES
         for base in WIDTHS
     ]
@@ -115,7 +124,9 @@ def small_cell(name, n, numbers):
 
 def small_samples(numbers):
     """Print the figures for samples that are too small to show a tail."""
-    jobs = [(name, n, range(3 * len(numbers))) for name in populations.POPULATIONS for n in (8, 15)]
+    jobs = [
+        (name, n, range(3 * len(numbers))) for name in few(populations.POPULATIONS) for n in (8, 15)
+    ]
     table = in_parallel(small_cell, jobs)
     show("Small samples, at depth 2", table.groupby("n")[table.columns[1:]].apply(summarised))
 
@@ -183,9 +194,9 @@ def exact_table(names, numbers, keys):
     """Print the means of `exact_run` by each of these keys, and the silent quantiles' coverage."""
     jobs = [
         (name, n, depth, number)
-        for depth in (2, 3, 4)
-        for name in names
-        for n in SIZES
+        for depth in few((2, 3, 4))
+        for name in few(names)
+        for n in few(SIZES)
         for number in numbers[: len(numbers) // (2 if n > 1000 else 1)]
     ]
     runs = in_parallel(exact_run, jobs)
@@ -219,7 +230,7 @@ def point_mass_cell(n, share, numbers):
         with pm.Model(), warnings.catch_warnings(record=True, action="always") as caught:
             q = pq.QuantilePyramid("q", 2)
             pq.PyramidLikelihood("y", q, base=pm.Normal.dist(0, 20), resolution=1, observed=y)
-        warned.append(any("point mass" in str(warning.message) for warning in caught))
+        warned.append(has_warned(caught, "such a point mass"))
     return {"n": n, "share": share, "warns": np.mean(warned)}
 
 

@@ -11,7 +11,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import planted_tables
-from common import QUIET, arguments, in_parallel, show
+from common import QUIET, arguments, in_parallel, in_source, show
 from scipy import stats
 
 import pymc_quantile as pq
@@ -87,9 +87,9 @@ def sweep(numbers):
 def scores(lines):
     """Return the scores of some fits.
 
-    `covers` should be 0.9, and `z scale` 1, which is less if the sds are too wide. `wild` is the
-    share of effects that are over 4 sds out. `worse` is the share of fits that predict 25% worse
-    than the plain one, and `moved` of those that the design alone makes 10% worse.
+    `covers` should be 0.9, and `z scale` 1, which is less if the sds are too wide. `gross errors`
+    is the share of effects that are over 4 sds out. `worse` is the share of fits that predict 25%
+    worse than the plain one, and `moved` of those that the design alone makes 10% worse.
     """
     z = np.abs(lines.filter(regex="^z").dropna().to_numpy())
     lines = lines.reindex(columns=["error", "loss", "by design", "warnings"])
@@ -100,12 +100,12 @@ def scores(lines):
             "errors": lines["error"].count(),
             "covers": (z < stats.norm.ppf(0.95)).mean(),
             "z scale": np.median(z) / stats.norm.ppf(0.75),
-            "wild": (z > 4).mean(),
+            "gross errors": (z > 4).mean(),
             "loss": np.exp(np.log(lines["loss"]).mean()),
             "worse": (lines["loss"] > 1.25).mean(),
             "moved": (lines["by design"] > 1.1).mean(),
             "warned": (messages != "").mean(),
-            "unsettled": messages.str.contains("settle").mean(),
+            "not converged": messages.str.contains(in_source("did not converge")).mean(),
         }
     )
 

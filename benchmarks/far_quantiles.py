@@ -12,8 +12,9 @@ from common import (
     SHORT,
     arguments,
     covers,
-    exact_planes,
+    few,
     in_parallel,
+    regression_quantiles,
     run_sections,
     show,
     summarised,
@@ -56,7 +57,7 @@ def real_tail(name, n, numbers):
 def one_sample(numbers):
     """Print the results on all real tails."""
     table = in_parallel(
-        real_tail, [(name, n, numbers) for n in (100, 500, 5000) for name in tails.TAILS]
+        real_tail, [(name, n, numbers) for n in (100, 500, 5000) for name in few(tails.TAILS)]
     )
     columns = list(table.columns[2:])
     title = "By the values expected beyond the level; scores are over the Pareto posterior's"
@@ -82,11 +83,11 @@ def trend(name, replicate):
     return result | {"slope 0.999": covers(slope, 1 + LAWS[name].ppf(0.999)).mean()}
 
 
-def real_planes(name, numbers):
+def real_coefficients(name, numbers):
     """Return the coverage of a population's coefficients at levels 0.01 and 0.99."""
     whole = populations.table(*populations.POPULATIONS[name]).sample(frac=1, random_state=0)[:6000]
     levels = [0.01, 0.99]
-    truth = exact_planes(whole.assign(y=1.0).to_numpy(), whole["y"].to_numpy(), levels)
+    truth = regression_quantiles(whole.assign(y=1.0).to_numpy(), whole["y"].to_numpy(), levels)
     covered = []
     for replicate in numbers:
         rows = whole.sample(1000, replace=True, random_state=replicate)
@@ -100,7 +101,7 @@ def regression(numbers):
     jobs = [(name, number + 1000 * k) for name in LAWS for number in numbers for k in range(3)]
     show("A trend in scale, 1,000 rows", in_parallel(trend, jobs).groupby("errors").mean())
     table = in_parallel(
-        real_planes, [(name, numbers) for name in populations.POPULATIONS]
+        real_coefficients, [(name, numbers) for name in few(populations.POPULATIONS)]
     ).set_index("name")
     show("Real coefficients, 1,000 rows", pd.concat([table, table.mean().to_frame("ALL").T]))
 
@@ -112,7 +113,7 @@ def returns(_):
     days["volatility"] = np.sqrt((days["y"] ** 2).ewm(alpha=0.06).mean()).shift()
     days = days.dropna().reset_index(drop=True)
     breaches = []
-    for start in range(2000, len(days), 250):
+    for start in few(range(2000, len(days), 250)):
         past = days[start - 2000 : start]
         year = days[start : start + 250]
         fit = pq.fit_regression("y ~ volatility", past, random_seed=0, **SHORT)

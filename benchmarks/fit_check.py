@@ -1,4 +1,4 @@
-"""PyramidNormal's planes on real populations, and how often pq.posterior's fit check fires.
+"""PyramidNormal's coefficients on real populations, and how often pq.posterior's fit check fires.
 
 The true models keep a real sample's covariates, and get errors of one skewed law.
 """
@@ -9,7 +9,7 @@ import numpy as np
 import nutpie
 import populations
 import pymc as pm
-from common import arguments, in_parallel, show
+from common import arguments, few, in_parallel, show
 
 import pymc_quantile as pq
 
@@ -46,7 +46,7 @@ def trial(level, is_modelled, name, is_true, replicate):
     check = pq.posterior(idata, "response", model=model).description["fit check"]
     draws = idata["posterior"]["b"].values[0] @ np.linalg.inv(triangle).T * y.std() * ROWS**0.5
     draws[:, 0] += y.mean()
-    truth = np.array(populations.reference(name)["planes"][populations.LEVELS.index(level)])
+    truth = np.array(populations.reference(name)["coefficients"][populations.LEVELS.index(level)])
     low, high = np.quantile(draws, [0.05, 0.95], axis=0)
     is_off = not is_true and np.any(np.abs(draws.mean(axis=0) - truth) > 3 * draws.std(axis=0))
     return {
@@ -62,7 +62,7 @@ if __name__ == "__main__":
     jobs = [
         (*case, name, is_true, replicate + 1000 * k * is_true)
         for case in ((0.9, False), (0.9, True), (0.5, False))
-        for k, name in enumerate(populations.POPULATIONS)
+        for k, name in enumerate(few(populations.POPULATIONS))
         for is_true in (False, True)
         for replicate in options.numbers
     ]

@@ -6,7 +6,7 @@ from unittest import mock
 import numpy as np
 import populations
 import tails
-from common import SHORT, arguments, in_parallel, run_sections, show
+from common import SHORT, arguments, has_warned, in_parallel, run_sections, show
 
 import pymc_quantile as pq
 from pymc_quantile.pyramids.maths import pareto
@@ -29,7 +29,7 @@ def coded(name, replicate):
         with warnings.catch_warnings(record=True, action="always") as caught:
             for terms in TERMS:
                 pq.fit_regression(f"y ~ {terms}", spoiled, random_seed=replicate, **SHORT)
-        shares[case] = sum("decide its slope" in str(w.message) for w in caught) / len(TERMS)
+        shares[case] = sum(has_warned([w], "decide its slope") for w in caught) / len(TERMS)
     return {"name": name, **shares}
 
 
@@ -60,18 +60,18 @@ def guarded(name, replicate):
     """Return which guards act on a sample from a real tail, and on its spoiled copies."""
     rng = np.random.default_rng([38, replicate])
     y = tails.sample(name, ROWS, replicate)
-    reach = y.max() - np.median(y)
-    hump = y.max() + reach * rng.normal(5, 0.25, ROWS // 50)
+    distance = y.max() - np.median(y)
+    second_mode = y.max() + distance * rng.normal(5, 0.25, ROWS // 50)
     return {
-        "hump, as it is": acts("_past_any_gap", y, rng),
-        "hump, planted": acts("_past_any_gap", np.append(y, hump), rng),
-        "stray, as it is": acts("_without_strays", y, rng),
-        "stray, planted": acts("_without_strays", np.append(y, y.max() + 100 * reach), rng),
+        "second mode, as it is": acts("_past_any_gap", y, rng),
+        "second mode, planted": acts("_past_any_gap", np.append(y, second_mode), rng),
+        "outlier, as it is": acts("_without_outliers", y, rng),
+        "outlier, planted": acts("_without_outliers", np.append(y, y.max() + 100 * distance), rng),
     }
 
 
 def far_responses(numbers):
-    """Print how often a tail's fit finds a second hump, or a stray value."""
+    """Print how often a tail's fit finds a second mode, or an outlier."""
     jobs = [(name, number) for name in tails.TAILS for number in numbers]
     show("The share of samples in which a guard acts", in_parallel(guarded, jobs).mean())
 

@@ -11,7 +11,18 @@ import populations
 import pymc as pm
 from bracketed_populations import LEVELS, LISTED, generator, inspected, sample, values_of
 from brackets import fitted
-from common import QUIET, arguments, covers, in_parallel, run_sections, show, show_halves, worst
+from common import (
+    QUIET,
+    arguments,
+    covers,
+    few,
+    has_warned,
+    in_parallel,
+    run_sections,
+    show,
+    show_halves,
+    worst,
+)
 from flexible_populations import GROUPS, groups
 
 import pymc_quantile as pq
@@ -49,7 +60,7 @@ def one_table(name, prior, replicate):
         idata = pm.sample(chains=2, cores=1, random_seed=replicate, **QUIET)
         draws = pq.posterior(idata, "y").quantile(LEVELS)
     coverage = covers(draws, np.quantile(values_of(name), LEVELS)).mean()
-    warned = any("inside" in str(warning.message) for warning in caught)
+    warned = has_warned(caught, "inside a bracket")
     free = fitted(edges, counts, replicate).quantile(LEVELS)
     scores = {
         "coverage": coverage,
@@ -61,10 +72,12 @@ def one_table(name, prior, replicate):
 
 def counts(replicates):
     """Print that, and the width over `fit_quantiles`', from a tenth of the replicates."""
-    cases = [(name, prior, r) for prior in PRIORS for name in LISTED for r in replicates[::10]]
+    cases = [
+        (name, prior, r) for prior in few(PRIORS) for name in few(LISTED) for r in replicates[::10]
+    ]
     table = in_parallel(one_table, cases).groupby(["prior", "name"], sort=False)
     table = table.mean().assign(ess=table["ess"].min(), r_hat=table["r_hat"].max())
-    for prior in PRIORS:
+    for prior in few(PRIORS):
         show_halves(f"Prior: {prior}", table.loc[prior].reset_index())
 
 
@@ -81,13 +94,15 @@ def one_regression(name, replicate):
         pq.PyramidNormal("y", mu, y.std() * pm.math.exp(spread), observed=intervals)
         idata = pm.sample(400, tune=400, chains=1, random_seed=replicate, **QUIET)
     draws = idata["posterior"]["slopes"] * y.std() / rows.std().to_numpy()
-    truth = np.array(populations.reference(name)["planes"])[2, 1:]
+    truth = np.array(populations.reference(name)["coefficients"])[2, 1:]
     return {"name": name, "coverage": covers(draws, truth).mean()}
 
 
 def slopes(replicates):
     """Print that for each population, from a fifth of the replicates."""
-    table = in_parallel(one_regression, [(name, r) for name in LISTED for r in replicates[::5]])
+    table = in_parallel(
+        one_regression, [(name, r) for name in few(LISTED) for r in replicates[::5]]
+    )
     show_halves("Slopes", table.groupby("name", sort=False).mean().reset_index())
 
 
@@ -117,7 +132,9 @@ def one_meta_analysis(name, replicate):
 
 def studies(replicates):
     """Print that for three populations, from a fifth of the replicates."""
-    table = in_parallel(one_meta_analysis, [(name, r) for name in GROUPS for r in replicates[::5]])
+    table = in_parallel(
+        one_meta_analysis, [(name, r) for name in few(GROUPS) for r in replicates[::5]]
+    )
     show("Twelve studies", table.groupby("name", sort=False).mean())
 
 

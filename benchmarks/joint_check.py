@@ -2,7 +2,7 @@
 
 import numpy as np
 import populations
-from common import QUIET, arguments, covers, in_parallel, show
+from common import QUIET, arguments, covers, few, in_parallel, show
 from populations import LEVELS
 
 import pymc_quantile as pq
@@ -13,7 +13,7 @@ def score(name, replicate):
     rows = populations.sample(name, 300, replicate)
     options = {"chains": 1, "draws": 400, "tune": 150, "random_seed": replicate, **QUIET}
     fit = pq.fit_regression(populations.formula(rows), rows, method="joint", **options)
-    truth = np.array(populations.reference(name)["planes"])
+    truth = np.array(populations.reference(name)["coefficients"])
     return {
         "name": name,
         "coverage": covers(fit.coefficients(LEVELS), truth).mean(),
@@ -24,5 +24,5 @@ def score(name, replicate):
 if __name__ == "__main__":
     options = arguments(__doc__, 30)
     names = options.only or ["log_wages", "wages", "diamonds", "wealth"]
-    runs = in_parallel(score, [(name, r) for name in names for r in options.numbers])
+    runs = in_parallel(score, [(name, r) for name in few(names) for r in options.numbers])
     show("n = 300", runs.groupby("name", sort=False).mean())

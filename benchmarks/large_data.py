@@ -1,10 +1,9 @@
-"""The robust regression on many rows, on one core. Name sections to run only those."""
+"""The robust regression on many rows, on one core."""
 
 import os
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-import sys
 import tempfile
 import time
 import warnings
@@ -13,7 +12,7 @@ import numpy as np
 import pandas as pd
 import populations
 import statsmodels.api as sm
-from common import QUIET, compare_scripts, peak_bytes, show, timed
+from common import QUIET, arguments, compare_scripts, few, peak_bytes, run_sections, show, timed
 from peers import in_r
 from populations import LEVELS
 
@@ -54,11 +53,11 @@ def quant_reg(data):
     return [sm.QuantReg(data["y"], data.assign(y=1.0)).fit(level) for level in LEVELS]
 
 
-def peers():
+def peers(_):
     """Print our time for all levels and their intervals, over the peers' for five levels."""
     whole_fit(simulate(30_000))
     rows = {}
-    for n in (1000, 10**4, 21_000, 10**5, 10**6):
+    for n in few((1000, 10**4, 21_000, 10**5, 10**6)):
         data = simulate(n)
         repeats = 3 if n < 10**6 else 1
         seconds = least_seconds(3, whole_fit, data)
@@ -84,12 +83,12 @@ print(pq.fit_regression("foodexp ~ income", pq.datasets.engel()).summary())
 }
 
 
-def script():
+def script(_):
     """Print the time of a whole first script, beside statsmodels."""
     compare_scripts(SCRIPTS)
 
 
-def on_dask():
+def on_dask(_):
     """Print the time for 10^7 rows, on workers that each have less memory than the data."""
     import dask.dataframe as dd
     from distributed import Client, LocalCluster
@@ -101,7 +100,7 @@ def on_dask():
         "host": "127.0.0.1",
     }
     with tempfile.TemporaryDirectory() as folder:
-        for part in range(100):
+        for part in few(range(100)):
             simulate(10**5, seed=part).to_parquet(f"{folder}/{part}.parquet")
         with LocalCluster(dashboard_address=None, **cluster) as workers, Client(workers) as client:
             data = dd.read_parquet(folder)
@@ -129,6 +128,4 @@ def on_dask():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for section in (peers, script, on_dask):
-        if section.__name__ in sys.argv[1:] or len(sys.argv) == 1:
-            section()
+    run_sections(arguments(__doc__, 1), peers, script, on_dask)

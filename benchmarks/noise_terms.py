@@ -33,7 +33,7 @@ def bounds(name, variant, replicate):
 
 def population(name, numbers):
     """Return each variant's coverage on one population, and its score over the plain fit."""
-    truth = np.array(populations.reference(name)["planes"])
+    truth = np.array(populations.reference(name)["coefficients"])
     scores = {
         variant: populations.scores(
             truth, *np.swapaxes([bounds(name, variant, replicate) for replicate in numbers], 0, 1)

@@ -8,14 +8,14 @@ import functools
 import numpy as np
 import nutpie
 import pymc as pm
-from common import arguments, covers, in_parallel, show, timed, worst
-from quantile_calibration import TwoHumps
+from common import arguments, covers, few, in_parallel, show, timed, worst
+from quantile_calibration import TwoModes
 from scipy import stats
 
 import pymc_quantile as pq
 
 SLOPE = 2.0
-ERRORS = {"normal": stats.norm(), "gamma": stats.gamma(3), "t": stats.t(3), "humps": TwoHumps()}
+ERRORS = {"normal": stats.norm(), "gamma": stats.gamma(3), "t": stats.t(3), "bimodal": TwoModes()}
 
 
 def simulate(errors, n, replicate):
@@ -70,7 +70,7 @@ if __name__ == "__main__":
     cases = [("pyramid", 0.5, errors, n) for n in (200, 2000) for errors in ERRORS]
     cases += [(kind, 0.9, "gamma", n) for n in (200, 2000) for kind in ("pyramid", "laplace")]
     cases = [case for case in cases if not options.only or set(options.only) <= {*map(str, case)}]
-    runs = in_parallel(score, [(*case, r) for case in cases for r in options.numbers])
+    runs = in_parallel(score, [(*case, r) for case in few(cases) for r in options.numbers])
     table = runs.groupby("case", sort=False).mean()
     table[["intercept RMSE", "slope RMSE", "least squares"]] **= 0.5
     table["slope over least squares"] = table["slope RMSE"] / table.pop("least squares")

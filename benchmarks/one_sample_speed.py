@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from common import compare_scripts, show, timed
+from common import arguments, compare_scripts, few, show, timed
 from scipy import stats
 
 import pymc_quantile as pq
@@ -32,8 +32,9 @@ def scipys(y):
 
 
 if __name__ == "__main__":
+    arguments(__doc__, 1)
     rows = {}
-    for n in (100, 1000, 10**4):
+    for n in few((100, 1000, 10**4)):
         y = np.random.default_rng(n).lognormal(size=n)
         seconds, theirs = (min(timed(fit, y)[1] for _ in range(3)) for fit in (ours, scipys))
         rows[n] = {"seconds": seconds, "over SciPy's": seconds / theirs}

@@ -9,7 +9,7 @@ import numpy as np
 import populations
 import pymc as pm
 import pytensor.tensor as pt
-from common import QUIET, arguments, covers, in_parallel, run_sections, show
+from common import QUIET, arguments, covers, few, in_parallel, run_sections, show
 
 import pymc_quantile as pq
 
@@ -50,8 +50,8 @@ def scored(name, y, x, group, truth, seed):
 def one_regression(name, replicate):
     """Return the scores on one sample with covariates."""
     rows = populations.sample(name, ROWS, replicate)
-    planes = np.array(populations.reference(name)["planes"])[::2]
-    truth = rows.assign(y=1.0).to_numpy() @ planes.T
+    coefficients = np.array(populations.reference(name)["coefficients"])[::2]
+    truth = rows.assign(y=1.0).to_numpy() @ coefficients.T
     return scored(name, rows["y"].to_numpy(), rows.to_numpy()[:, 1:], None, truth, replicate)
 
 
@@ -66,13 +66,13 @@ def one_with_groups(name, replicate):
 
 def regressions(replicates):
     """Print the coverage with covariates."""
-    table = in_parallel(one_regression, [(name, r) for name in NAMES for r in replicates])
+    table = in_parallel(one_regression, [(name, r) for name in few(NAMES) for r in replicates])
     show(f"{ROWS} rows", table.groupby("name", sort=False).mean())
 
 
 def groups(replicates):
     """Print the coverage with groups. A sample has many, so a fifth of the replicates serve."""
-    cases = [(name, r) for name in flexible.GROUPS for r in replicates[::5]]
+    cases = [(name, r) for name in few(flexible.GROUPS) for r in replicates[::5]]
     show("32 groups of 15", in_parallel(one_with_groups, cases).groupby("name", sort=False).mean())
 
 

@@ -9,6 +9,7 @@ from functools import cache
 import numpy as np
 import pymc as pm
 import xarray as xr
+from common import has_warned
 
 import pymc_quantile as pq
 from pymc_quantile.interop.inference_data import make_idata
@@ -58,7 +59,7 @@ def posterior(build, arguments, data, seed, chains=1, tune=TUNE, by=None):
         fit = pq.posterior(
             make_idata({"posterior": xr.Dataset(variables)}), "y", model=model, by=by
         )
-    return fit, any("overrules" in str(warning.message) for warning in caught)
+    return fit, has_warned(caught, "overrules")
 
 
 def chain(step, point, draws, tune=TUNE):

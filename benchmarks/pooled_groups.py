@@ -13,7 +13,7 @@ import numpy as np
 import own_models
 import pandas as pd
 import pymc as pm
-from common import QUIET, arguments, in_parallel, run_sections, show, show_halves, worst
+from common import QUIET, arguments, few, in_parallel, run_sections, show, show_halves, worst
 from flexible_populations import GROUPS, OCTILES, SHAPED_GROUPS, groups, scores
 from scipy import stats
 
@@ -88,11 +88,11 @@ def one_sample(name, size, replicate):
 
 def coverage(replicates):
     """Print the coverage, and the interval score over that without pooling."""
-    cases = [(name, n, r) for n in SIZES for name in SHAPED_GROUPS for r in replicates]
+    cases = [(name, n, r) for n in few(SIZES) for name in few(SHAPED_GROUPS) for r in replicates]
     table = in_parallel(one_sample, cases).groupby(["size", "name"], sort=False).mean()
     for kind in KINDS:
         table[f"{kind} score"] /= table.pop(f"{kind} apart")
-    for size in SIZES:
+    for size in few(SIZES):
         show_halves(f"Groups of {size}", table.loc[size].reset_index())
     listed = table[table.index.get_level_values("name").isin(GROUPS)]
     show("The first three populations", listed.agg(["mean", "min", "max"]))
@@ -110,7 +110,9 @@ def one_with_new_groups(name, replicate):
 
 def new_groups(replicates):
     """Print how often a new group's intervals cover its quantiles."""
-    table = in_parallel(one_with_new_groups, [(n, r) for n in SHAPED_GROUPS for r in replicates])
+    table = in_parallel(
+        one_with_new_groups, [(n, r) for n in few(SHAPED_GROUPS) for r in replicates]
+    )
     show_halves("New groups", table.groupby("name", sort=False).mean().reset_index())
 
 
@@ -144,7 +146,7 @@ def calibration(replicates):
     """Print simulation-based calibration, from 20 simulations for each replicate."""
     numbers = range(20 * replicates.start, 20 * replicates.stop)
     kinds = [("SubstituteLikelihood", n) for n in SIZES] + [("PyramidLikelihood", 15)]
-    table = in_parallel(one_simulation, [(*kind, r) for kind in kinds for r in numbers])
+    table = in_parallel(one_simulation, [(*kind, r) for kind in few(kinds) for r in few(numbers)])
     table = table.set_index(["likelihood", "size"])
     show("Warnings of being overruled", table.pop("warned").groupby(level=[0, 1]).mean())
     ranks = table.groupby(level=[0, 1])
@@ -167,7 +169,7 @@ def one_far_group(size, distance, replicate):
 
 def far_group(replicates):
     """Print what becomes of a group far from the others."""
-    cases = [(n, distance, r) for n in SIZES for distance in (5, 30) for r in replicates]
+    cases = [(n, distance, r) for n in few(SIZES) for distance in few((5, 30)) for r in replicates]
     show("A far group", in_parallel(one_far_group, cases).groupby(["size", "sds"]).mean())
 
 
@@ -207,7 +209,7 @@ def speed(replicates):
     """Print the defaults' convergence, and their CPU time over the Student t model's."""
     warm_up(sample("earnings_by_cell", 60, 0)[0])
     rows = {}
-    for name in SHAPED_GROUPS:
+    for name in few(SHAPED_GROUPS):
         values, _ = sample(name, 60, replicates.start)
         rows[name] = timing(values, replicates.start)
         for sampler in ("pymc", "nutpie"):
@@ -219,7 +221,7 @@ def speed(replicates):
 
 def many_groups(replicates):
     """Print the time for ten times as many groups."""
-    tens = [sample("earnings_by_cell", 60, replicates.start + k)[0] for k in range(10)]
+    tens = [sample("earnings_by_cell", 60, replicates.start + k)[0] for k in few(range(10))]
     sampled(pooled_pyramids, tens[0], 0, draws=5, tune=5)
     table = pd.DataFrame([timing(tens[0], 0), timing(np.vstack(tens), 0)], [32, 320])
     show("Groups of 60", table.assign(ratio=table["seconds"] / table["seconds"].iloc[0]))

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import populations
-from common import QUIET, arguments, exact_planes, in_parallel, show
+from common import QUIET, arguments, in_parallel, regression_quantiles, show
 from populations import LEVELS, OTHERS, POPULATIONS
 
 import pymc_quantile as pq
@@ -25,11 +25,11 @@ def score(name, n, bounds):
     """Return a population's coverage, and its ratios to the classical scores if on file."""
     if name in OTHERS:
         rows = populations.table(*OTHERS[name])
-        truth = exact_planes(rows.assign(y=1.0).to_numpy(), rows["y"].to_numpy(), LEVELS)
-        bounds = bounds + np.array([0, -1e-8, 1e-8])[:, None, None, None]  # Planes on heaps tie.
+        truth = regression_quantiles(rows.assign(y=1.0).to_numpy(), rows["y"].to_numpy(), LEVELS)
+        bounds = bounds + np.array([0, -1e-8, 1e-8])[:, None, None, None]  # Point masses tie.
         return {"coverage": populations.scores(truth, *bounds)["coverage"].mean()}
     reference = populations.reference(name)
-    ours = populations.scores(np.array(reference["planes"]), *bounds)
+    ours = populations.scores(np.array(reference["coefficients"]), *bounds)
     ratios = populations.beside_classical(ours, reference[str(n)])
     return dict(zip(("coverage", "RMSE over classical", "interval score over classical"), ratios))
 

@@ -12,7 +12,7 @@ import pandas as pd
 import populations
 import pymc as pm
 import pytensor.tensor as pt
-from common import arguments, in_parallel, run_sections, show, summarised
+from common import arguments, few, has_warned, in_parallel, run_sections, show, summarised
 from mixed_populations import scores
 from scipy import stats
 
@@ -63,7 +63,7 @@ def fit(kind, concentration, y, width, seed):
     watch._SAID.clear()  # A step warns only once, and this one serves every sample.
     with warnings.catch_warnings(record=True, action="always") as caught:
         draws = [quantiles(point) for point in own_models.chain(step, start_of(model), DRAWS)]
-    return np.array(draws), any("overrules" in str(w.message) for w in caught)
+    return np.array(draws), has_warned(caught, "overrules")
 
 
 @cache
@@ -112,11 +112,11 @@ def report(title, table, by):
 
 def priors(numbers):
     """Print the comparison of priors for one sample."""
-    cases = [(width, name, numbers) for width in (1.0, 5.0) for name in NAMES]
+    cases = [(width, name, numbers) for width in (1.0, 5.0) for name in few(NAMES)]
     cases.append((1.0, "normal", range(5 * len(numbers))))
     jobs = [
         ("one sample", concentration, n, *case)
-        for n in (50, 200, 2000)
+        for n in few((50, 200, 2000))
         for concentration in ("robust", 2, None)
         for case in cases
     ]
@@ -126,7 +126,7 @@ def priors(numbers):
 def other_models(numbers):
     """Print the comparison of priors for groups."""
     jobs = [
-        (kind, concentration, 400, 1.0, name, numbers[: len(numbers) // 3])
+        (kind, concentration, 400, 1.0, name, numbers[: max(len(numbers) // 3, 1)])
         for kind in ("groups", "dependent")
         for concentration in ("robust", 2, None)
         for name in ("wages", "diamonds", "earnings", "light_chain")
@@ -148,7 +148,7 @@ def from_prior(n, numbers):
 
 def false_alarms(numbers):
     """Print that rate at three sample sizes."""
-    jobs = [(n, range(8 * len(numbers))) for n in (50, 200, 2000)]
+    jobs = [(n, range(8 * len(numbers))) for n in few((50, 200, 2000))]
     show("Where the data come from the paper's prior", in_parallel(from_prior, jobs))
 
 

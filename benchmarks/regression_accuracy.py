@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from common import QUIET, arguments, covers, in_parallel, show
+from common import QUIET, arguments, covers, few, in_parallel, show
 from designs import DESIGNS, LEVELS, OTHER_DESIGNS, PEER_RMSE, simulate_case
 
 import pymc_quantile as pq
@@ -31,7 +31,7 @@ if __name__ == "__main__":
     cases = options.only or [*DESIGNS, *(f"{name}_60" for name in DESIGNS), *OTHER_DESIGNS]
     jobs = [
         (case, method, replicate)
-        for case in cases
+        for case in few(cases)
         for method in SHORT
         for replicate in options.numbers
         if method == "robust" or case.removesuffix("_60") in DESIGNS or case == "one_sided_5000"

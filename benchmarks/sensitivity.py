@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import populations
 import tails
-from common import SHORT, arguments, in_parallel, show, summarised
+from common import SHORT, arguments, few, in_parallel, show, summarised
 
 import pymc_quantile as pq
 from pymc_quantile.common import constants
@@ -90,7 +90,7 @@ def run(study, name, factor, numbers):
 
 if __name__ == "__main__":
     options = arguments(__doc__, 10)
-    names = options.only or STUDIES
+    names = few(options.only or STUDIES)
     studies = {name: STUDIES.get(name, with_effects) for name in names}
     jobs = [(study, name, factor) for name, study in studies.items() for factor in FACTORS]
     jobs += [(study, name, 1) for study, name in {s: n for n, s in studies.items()}.items()]

@@ -16,9 +16,9 @@ from pymc_quantile.regression.robust import fit
 
 def spread(solution, factor):
     """Return the solution with its levels so many times as far apart."""
-    planes = solution.state.planes
-    median = planes[solution.levels == 0.5]
-    state = solution.state._replace(planes=median + factor * (planes - median))
+    coefficients = solution.state.coefficients
+    median = coefficients[solution.levels == 0.5]
+    state = solution.state._replace(coefficients=median + factor * (coefficients - median))
     return solution._replace(state=state)
 
 
@@ -26,9 +26,9 @@ def moved(solution, ranges):
     """Return the solution with one group moved up by so many of its interquartile ranges."""
     penalised = solution.penalised
     quartiles = np.isin(solution.levels, [0.25, 0.75])
-    shift = ranges * np.diff(solution.state.planes[quartiles, 0])
+    shift = ranges * np.diff(solution.state.coefficients[quartiles, 0])
     values = penalised.estimate.values.copy()
-    values[:, 0] += shift * penalised.modes.readers.sum(axis=0)
+    values[:, 0] += shift * penalised.level_basis.duals.sum(axis=0)
     estimate = penalised.estimate._replace(values=values)
     return solution._replace(penalised=penalised._replace(estimate=estimate))
 

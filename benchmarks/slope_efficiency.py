@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import nutpie
 import pymc as pm
-from common import FIVE_KNOTS, QUIET, arguments, covers, in_parallel, show
+from common import FIVE_KNOTS, QUIET, arguments, covers, few, in_parallel, show
 
 import pymc_quantile as pq
 from pymc_quantile.interop.compat import low_rank_adaptation
@@ -71,7 +71,7 @@ def score(case, errors, replicate):
 
 if __name__ == "__main__":
     options = arguments(__doc__, 100)
-    jobs = [(c, e, r) for c in options.only or CASES for e in ERRORS for r in options.numbers]
+    jobs = [(c, e, r) for c in few(options.only or CASES) for e in ERRORS for r in options.numbers]
     runs = in_parallel(score, jobs).groupby(["case", "errors"], sort=False)
     table = {
         "RMSE over least squares": (runs["ours"].mean() / runs["least squares"].mean()) ** 0.5,

@@ -1,10 +1,9 @@
-"""Speed and memory, as ratios within this run. Name sections to run only those.
+"""Speed and memory, as ratios within this run.
 
 ESS is the least bulk ESS of the reported quantities. Times include tuning and, but for the
 start-up section, leave out compiling.
 """
 
-import sys
 import warnings
 from pathlib import Path
 
@@ -12,13 +11,24 @@ import numpy as np
 import nutpie
 import pandas as pd
 import pymc as pm
-from common import QUIET, compare_scripts, cpu_seconds, peak_bytes, show, timed, worst
+from common import (
+    QUIET,
+    arguments,
+    compare_scripts,
+    cpu_seconds,
+    few,
+    peak_bytes,
+    run_sections,
+    show,
+    timed,
+    worst,
+)
 from designs import DESIGNS, LEVELS, simulate_case
 
 import pymc_quantile as pq
 
 
-def steps():
+def steps(_):
     """Print the step's ESS a second beside simpler samplers, at depth 5 and n = 10^4."""
     y = np.random.default_rng(0).beta(2, 5, 10**4)
     rows = {}
@@ -27,7 +37,7 @@ def steps():
         "paper's sweep": lambda: pq.PyramidStep(moves=["coordinate"]),
         "pm.Metropolis": pm.Metropolis,
     }
-    for likelihood in (pq.SubstituteLikelihood, pq.PyramidLikelihood):
+    for likelihood in few((pq.SubstituteLikelihood, pq.PyramidLikelihood)):
         rates = {}
         for name, make in samplers.items():
             with pm.Model():
@@ -49,12 +59,12 @@ def steps():
     show("Step method", pd.DataFrame(rows).T)
 
 
-def one_sample():
+def one_sample(_):
     """Print the time and the memory of `fit_quantiles` as n grows."""
     rng = np.random.default_rng(0)
     cost = {}
     pq.fit_quantiles(rng.lognormal(size=100), **QUIET)
-    for n in (10**3, 10**6, 10**7):
+    for n in few((10**3, 10**6, 10**7)):
         y = rng.lognormal(size=n)
         fit, seconds = timed(pq.fit_quantiles, y, random_seed=0, **QUIET)
         cost[n] = seconds / fit.summary()["ess_bulk"].min()
@@ -108,11 +118,11 @@ def regression_rate(formula, data, **options):
     return fit.summary(LEVELS)["ess_bulk"].min() / seconds, fit
 
 
-def regression():
+def regression(_):
     """Print the joint model's ESS a second for seven levels, on each design."""
     rows = {}
     regression_rate("foodexp ~ income", pq.datasets.engel())
-    for design in DESIGNS:
+    for design in few(DESIGNS):
         data, formula, _ = simulate_case(design, 0)
         rows[design] = {
             "ours": regression_rate(formula, data)[0],
@@ -153,12 +163,12 @@ with pm.Model():
 """
 
 
-def start_up():
+def start_up(_):
     """Print the times of whole first scripts."""
     compare_scripts(SCRIPTS)
 
 
-def one_line():
+def one_line(_):
     """Print the time of a script with `PyramidNormal` in place of `pm.Normal`."""
     normal = LINE.format("sys", "pm.Normal")
     ours = LINE.format("pymc_quantile as pq", "pq.PyramidNormal")
@@ -177,7 +187,7 @@ print(pm.stats.summary(idata))
 """
 
 
-def first_script():
+def first_script(_):
     """Print the CPU time of the README's first script, beside the same with `pm.Normal`."""
     readme = Path(__file__).parents[1].joinpath("README.md").read_text()
     ours = readme.split("```python")[1].split("```")[0]
@@ -187,6 +197,5 @@ def first_script():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print(f"PyMC {pm.__version__}")
-    for section in (steps, one_sample, regression, start_up, one_line, first_script):
-        if section.__name__ in sys.argv[1:] or len(sys.argv) == 1:
-            section()
+    sections = steps, one_sample, regression, start_up, one_line, first_script
+    run_sections(arguments(__doc__, 1), *sections)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 import textbook
-from common import QUIET, arguments, exact_planes, in_parallel, show, timed
+from common import QUIET, arguments, few, in_parallel, regression_quantiles, show, timed
 from populations import LEVELS
 
 import pymc_quantile as pq
@@ -41,7 +41,7 @@ def bootstrap_seconds(x, y):
 
 
 def run(case):
-    """Return one case's time, and its loss over that of the exact planes."""
+    """Return one case's time, and its loss over that of the exact regression quantiles."""
     formula = case.split(": ")[1]
     options = {"cores": 1, "random_seed": 0, **QUIET}
     pq.fit_regression("foodexp ~ income", pq.datasets.engel(), draws=10, **options)
@@ -56,7 +56,7 @@ def run(case):
     folds = np.random.default_rng(0).permutation(len(y)) % FOLDS
     for out in (folds == fold for fold in range(FOLDS)):
         of_fold = pq.fit_regression(plain, data.assign(y=y)[~out], draws=100, **options)
-        theirs = x[out] @ exact_planes(x[~out], y[~out], LEVELS).T
+        theirs = x[out] @ regression_quantiles(x[~out], y[~out], LEVELS).T
         losses += (
             pinball(y[out], of_fold.predict(data[out], LEVELS).values),
             pinball(y[out], theirs),
@@ -67,13 +67,13 @@ def run(case):
         "rows a term": len(y) / x.shape[1],
         "seconds": seconds,
         "over bootstrap": seconds / bootstrap_seconds(x, y),
-        "in sample": in_sample / pinball(y, x @ exact_planes(x, y, LEVELS).T),
+        "in sample": in_sample / pinball(y, x @ regression_quantiles(x, y, LEVELS).T),
         "held out": losses[0] / losses[1],
     }
 
 
 if __name__ == "__main__":
     only = arguments(__doc__, 1).only
-    table = in_parallel(run, [(c,) for c in CASES if not only or c.split(":")[0] in only])
-    show("Time, and pinball loss over the exact planes'", table.set_index("case"))
+    table = in_parallel(run, [(c,) for c in few(CASES) if not only or c.split(":")[0] in only])
+    show("Time, and pinball loss over the exact regression quantiles'", table.set_index("case"))
     print(np.exp(np.log(table[["over bootstrap", "held out"]]).mean()).round(3).to_string())

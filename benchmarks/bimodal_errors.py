@@ -1,4 +1,4 @@
-"""PyramidNormal on errors in two humps, ever further apart: coverage, mixing, and who warns.
+"""PyramidNormal on bimodal errors, ever further apart: coverage, mixing, and who warns.
 
 The last law is real: the waiting times of Old Faithful, with their rounding jittered away.
 """
@@ -8,7 +8,7 @@ import warnings
 import numpy as np
 import nutpie
 import pymc as pm
-from common import arguments, covers, in_parallel, show, worst
+from common import arguments, covers, few, in_parallel, show, worst
 from normal_centred import SLOPE, compiled
 
 import pymc_quantile as pq
@@ -18,7 +18,7 @@ APART = (0, 4, 6, 8, 12, 20)
 
 
 def errors(law, rng, n):
-    """Return n errors: real waiting times, or two humps given as (share, distance)."""
+    """Return n errors: real waiting times, or two normals given as (share, distance)."""
     if law == "faithful":
         return (rng.choice(pq.datasets.old_faithful()["waiting"], n) + rng.random(n) - 70) / 5
     share, apart = law
@@ -26,9 +26,9 @@ def errors(law, rng, n):
 
 
 def score(apart, n, replicate):
-    """Return one sample's coverage and mixing, and whether it warns of humps.
+    """Return one sample's coverage and mixing, and whether it warns of two modes.
 
-    The lower hump's share is drawn anew each time, so the gap falls at any level.
+    The lower mode's share is drawn anew each time, so the gap falls at any level.
     """
     rng = np.random.default_rng([n, replicate])
     law = apart if apart == "faithful" else (rng.uniform(0.2, 0.8), apart)
@@ -50,7 +50,7 @@ def score(apart, n, replicate):
         "quartiles cover": covers(fit.observation(0).quantile(LEVELS), truth)[::2].mean(),
         "slope covers": float(covers(b, SLOPE)),
         "R-hat over 1.05": worst(a, b)["r_hat"] > 1.05,
-        "warns of humps": "errors" in fit.description,
+        "warns of two modes": "errors" in fit.description,
     }
 
 
@@ -58,6 +58,6 @@ if __name__ == "__main__":
     options = arguments(__doc__, 10)
     laws = [law for law in (*APART, "faithful") if str(law) in (options.only or [str(law)])]
     runs = in_parallel(
-        score, [(a, n, r) for n in (200, 2000) for a in laws for r in options.numbers]
+        score, [(a, n, r) for n in few((200, 2000)) for a in few(laws) for r in options.numbers]
     )
     show("Sds apart", runs.groupby(["apart", "n"], sort=False).mean())
