@@ -16,7 +16,7 @@ import nutpie
 import pandas as pd
 import populations
 import pymc as pm
-from common import arguments, few, in_parallel, show, show_halves
+from common import arguments, few, in_parallel, show, show_halves, summarised
 from scipy import interpolate
 
 from pymc_quantile.designs.units import Units
@@ -212,9 +212,10 @@ if __name__ == "__main__":
             plain_terms, [(p, *c, *which) for c in cells for p in few(populations.POPULATIONS)]
         )
         show("Coverage", table.pivot(index="name", columns=["n", "level"], values="coverage"))
-        show(
-            "Plain terms; the interval score is over the classical", summary(table, ["n", "level"])
-        )
+        title = "Plain terms; the interval score is over the classical"
+        show(title, summary(table, ["n", "level"]))
+        by_population = table.groupby(["n", "name"])[["coverage", "score"]].apply(summarised)
+        show(f"{title}, and levels are averaged", summary(by_population, "n"))
     if "flexible" in (options.only or ["flexible"]):
         jobs = [
             (p, level, plain, *which)

@@ -1,7 +1,7 @@
 """Run the Python blocks of each page, and the docstrings' examples: `./run examples`.
 
-Name pages to run only those. With `--write`, the text block that follows a Python block is replaced
-by what that block prints.
+The text block that follows a Python block must be what that block prints, within Monte Carlo error;
+see `outputs.py`. With `--write` it is replaced instead. Name pages to run only those.
 """
 
 import argparse
@@ -16,11 +16,13 @@ from pathlib import Path
 
 import numpy as np
 import pymc as pm
+from outputs import differences
 
 import pymc_quantile as pq
 import pymc_quantile.bambi
 import pymc_quantile.sklearn
 
+DOCS = Path(__file__).resolve().parent
 BLOCK = re.compile(r"^```(python|text)\n(.*?)^```", re.M | re.S)
 
 
@@ -41,6 +43,17 @@ def run_page(page):
         return "\n".join(["```text", *lines, "```"])
 
     return BLOCK.sub(run_or_fill, page.read_text())
+
+
+def check_page(page, text):
+    """Show where today's `text` disagrees with the page's outputs, and return how often."""
+    blocks = zip(BLOCK.findall(page.read_text()), BLOCK.findall(text))
+    pairs = [
+        pair for old, new in blocks if old[0] == "text" for pair in differences(old[1], new[1])
+    ]
+    for shown, printed in pairs:
+        print(f"{page.name} shows\n    {shown}\nbut its example prints\n    {printed}", flush=True)
+    return len(pairs)
 
 
 def run_docstrings():
@@ -67,11 +80,13 @@ if __name__ == "__main__":
     parser.add_argument("pages", nargs="*", type=lambda name: Path(name).resolve())
     parser.add_argument("--write", action="store_true")
     options = parser.parse_args()
+    failures = 0
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        for page in options.pages or sorted(Path(__file__).resolve().parent.glob("*.md")):
+        for page in options.pages or [DOCS.with_name("README.md"), *sorted(DOCS.glob("*.md"))]:
             print(page.name, flush=True)
             text = run_page(page)
             if options.write:
                 page.write_text(text)
-        failures = 0 if options.pages else run_docstrings()
-    sys.exit(failures)
+            failures += check_page(page, text)
+        failures += 0 if options.pages else run_docstrings()
+    sys.exit(failures > 0)

@@ -165,6 +165,14 @@ def test_first_release_paths_still_import():
     assert QuantileRegression is pq.QuantileRegression
 
 
+def test_results_keep_their_released_attributes():
+    from pymc_quantile.regression.calibrated.tuning import Tuning
+
+    scaling = pq.fit_regression("foodexp ~ income", pq.datasets.engel(), draws=5).training.scaling
+    assert scaling.plane is scaling.beta
+    assert Tuning(*range(6)).stretch == 5
+
+
 def test_a_class_that_old_pickles_name_is_found_under_that_name():
     from pymc_quantile.calibrated.rows import Rows
 

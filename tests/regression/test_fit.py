@@ -410,7 +410,7 @@ def test_an_unidentified_level_is_beyond_reach(rng, method):
     assert fit.plot_calibration().lines[-1].get_xdata().max() < fit.reach[1]
     steep = {"x": x, "y": (3 * x + noise).clip(None, 1)}
     fit = pq.fit_regression("y ~ x", steep, censored=steep["y"] == 1, method=method, **SHORT)
-    with pytest.warns(UserWarning, match="censoring hid"):
+    with pytest.warns(UserWarning, match="censoring leaves"):
         fit.predict({"x": [2.0]}, 0.5)
 
 

@@ -150,7 +150,9 @@ def test_slopes_of_awkward_columns(rows):
 
 def test_a_short_period_after_a_change_warns(rows):
     table = rows.assign(after=rows["day"] >= 920, y=rows["y"].ewm(alpha=0.2).mean())
-    with pytest.warns(UserWarning, match="`after` rests on about . independent stretches"):
+    with pytest.warns(
+        UserWarning, match="`after` has an effective sample size of . independent blocks"
+    ):
         pq.fit_regression("y ~ after", table, time="day", **QUICK)
 
 

@@ -54,7 +54,10 @@ def test_few_clusters_give_one_warning(design, panel):
 @pytest.mark.parametrize("design", both_orders("firm", "year"))
 def test_a_term_in_few_clusters_of_either_kind_gives_one_warning(design, panel):
     (said,) = heard(lambda: short_fit("y ~ t", panel, draws=50, **design).summary(0.5))
-    assert said.startswith("`t` rests on about 2 clusters") and "merge" not in said.lower()
+    assert (
+        said.startswith("`t` has an effective sample size of 2 clusters")
+        and "merge" not in said.lower()
+    )
 
 
 def test_a_thin_level_is_named_as_it_was_asked_for(rng):
@@ -67,7 +70,7 @@ def test_a_thin_level_is_named_as_it_was_asked_for(rng):
 def test_groups_share_one_warning_that_names_them(rng):
     fit = pq.fit_quantiles(rng.normal(size=240), by=list("abcdef") * 40, **QUICK)
     (said,) = heard(lambda: fit.summary(0.9999, differences=True, point="median"))
-    assert said.startswith("In the group 'a': The data can tell")
+    assert said.startswith("In the group 'a': The data support")
     assert said.endswith("in the group 'c', in the group 'd', and in 2 more.")
 
 

@@ -47,6 +47,11 @@ class Tuning(NamedTuple):
     basis: Array
     adjustment: Array
 
+    @property
+    def stretch(self) -> Array:
+        """The `adjustment`, under the name that was released."""
+        return self.adjustment
+
 
 class _Loss(NamedTuple):
     """A smoothed loss and its minimiser. A row's `rate` does not yet include its weight."""

@@ -33,6 +33,11 @@ class Scaling:
         """Whether the formula has an intercept."""
         return len(self.beta) > len(self.center)
 
+    @property
+    def plane(self) -> Array:
+        """`beta`, under the name that was released."""
+        return self.beta
+
     def covariates(self, x: Array) -> Array:
         """Return the whitened covariates of these rows."""
         return (x - self.center) @ self.whiten

@@ -1,4 +1,4 @@
-"""The stretches that let a knot lie on a tie, and the choice of the knots to go on from."""
+"""The intervals that let a knot lie on a tie, and the choice of the knots to go on from."""
 
 import numpy as np
 import pytest

@@ -68,7 +68,7 @@ def test_other_levels_follow_each_groups_own_values_as_they_do_by_row():
         own = np.sort(Y[SITE[row] == SITE])
         low, middle, high = np.searchsorted(own, fit[label].quantile([0.25, 0.375, 0.5])).T
         assert_mean((middle - (low + high) / 2).T, 0)
-    with pytest.warns(UserWarning, match="In the group 'new': The data can tell levels from 0.25"):
+    with pytest.warns(UserWarning, match="In the group 'new': The data support levels from 0.25"):
         fit.quantile(0.95)
 
 

@@ -78,7 +78,7 @@ def on_a_grid(fit):
     draws = idata["posterior"]["b"].values
     axes = [np.linspace(m - 1.2, m + 1.2, 61) for m in draws.mean(axis=(0, 1))]
     grid = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
-    mu = grid @ x.T + (grid @ x.T - tuning.centre) @ tuning.stretch.T @ tuning.basis.T
+    mu = grid @ x.T + (grid @ x.T - tuning.centre) @ tuning.adjustment.T @ tuning.basis.T
     logs = (
         -smoothed_loss(Y - mu, tuning.level, tuning.bandwidth) @ tuning.rate
         - (grid**2).sum(axis=1) / 200

@@ -84,6 +84,6 @@ def test_every_fit_by_the_engine_is_checked(rng, monkeypatch):
 
 def test_a_second_run_that_goes_astray_is_dropped(rng, monkeypatch):
     training, source, solution = solved("y ~ x + (1 | g)", grouped_rows(rng))
-    unsettled = solution._replace(is_rough=solution.levels == 0.5)
+    unconverged = solution._replace(is_unconverged=solution.levels == 0.5)
     monkeypatch.setattr(solver, "resume", lambda source, solution, *_: flown_apart(solution))
-    assert checked(training, source, unsettled) is unsettled
+    assert checked(training, source, unconverged) is unconverged

@@ -119,7 +119,7 @@ def test_what_the_rows_cannot_tell_of_a_shrunk_effect_keeps_its_prior(rng):
     heights = fit.quantile(0.5, corners).isel(level=0)
     z = errors_in_sds(heights.isel(obs=slice(1, None)) - heights.isel(obs=0, drop=True), slopes)
     assert np.sqrt(np.mean(z**2)) == pytest.approx(1, abs=0.3)
-    with pytest.warns(UserWarning, match="of `c0` lies outside the components"):
+    with pytest.warns(UserWarning, match="of `c0` lies outside the principal components"):
         fit.effect("c0", 0.5)
 
 

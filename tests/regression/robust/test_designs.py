@@ -202,7 +202,7 @@ def test_it_warns_when_censoring_removes_the_rows_that_set_a_slope(side, is_unev
     data = {"x": x, "y": side * np.minimum(y, limits)}
     flags = np.where(y > limits, "right" if side > 0 else "left", "none")
     pq.fit_regression("y ~ x", data, censored=flags, **QUICK).coefficients([0.5])
-    assert any("rows say of `x`" in str(warning.message) for warning in recwarn) == is_uneven
+    assert any("information on `x`" in str(warning.message) for warning in recwarn) == is_uneven
 
 
 def test_a_median_that_one_arm_never_reaches_warns_for_that_arm_alone(rng, recwarn):
@@ -213,5 +213,5 @@ def test_a_median_that_one_arm_never_reaches_warns_for_that_arm_alone(rng, recwa
     fit = pq.fit_regression("t ~ arm", data, censored=times > limits, **QUICK)
     assert fit.predict({"arm": [0]}, 0.5).iloc[0, 0] == pytest.approx(2 * np.log(2), abs=0.35)
     assert not recwarn
-    with pytest.warns(UserWarning, match="censoring hid the quantile of 1 of these 2 rows"):
+    with pytest.warns(UserWarning, match="the quantile of 1 of these 2 rows unidentified"):
         fit.predict({"arm": [0, 1]}, 0.5)

@@ -148,7 +148,7 @@ def test_no_intercept(rng):
 
 def test_quantiles_are_the_sorted_regression_quantiles_and_predict_is_their_mean(engel_fits):
     fit = engel_fits["robust"]
-    grid = fit._fit.law.surface.levels
+    grid = fit._fit.law.process.levels
     rows = {"income": np.linspace(-500, 6000, 260)}
     six_rows = {"income": rows["income"][::50]}
     predictors = fit.coefficients(grid).values @ np.stack([np.ones(6), six_rows["income"]])
@@ -216,7 +216,7 @@ def test_sampling_weights_undo_selection_whatever_their_scale(rng):
         ("y ~ x", {"clusters": np.arange(200) % 6}, "only 6 `clusters`"),
         ("y ~ x", {"sampling_weights": np.r_[500, np.ones(199)]}, "effective sample size of 2"),
         ("y ~ x", {"weights": np.linspace(500, 900, 200)}, "pass `sampling_weights`"),
-        ("y ~ I(x > 1.97)", {}, r"`I\(x > 1.97\)` rests on about 3 rows"),
+        ("y ~ I(x > 1.97)", {}, r"`I\(x > 1.97\)` has an effective sample size of 3 rows"),
     ],
 )
 def test_what_can_go_wrong_is_said(formula, options, message, rng):
