@@ -51,6 +51,7 @@ nav:
       - benchmarks.md
       - paper.md
       - references.md
+      - glossary.md
       - architecture.md
 plugins:
   - search
