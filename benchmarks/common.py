@@ -26,6 +26,8 @@ SHORT = {"chains": 1, "draws": 500, "cores": 1, **QUIET}
 # The pyramid that docs/errors.md advises round a base that is not normal.
 FIVE_KNOTS = {"levels": [0.01, 0.1, 0.5, 0.9, 0.99], "concentration": 20}
 IS_TRIAL = "--trial" in sys.argv
+# For a sampler that is timed: its default lengths, or in a trial short ones.
+LENGTHS = {"draws": 100, "tune": 100} if IS_TRIAL else {}
 logging.getLogger("pymc").setLevel(logging.ERROR)
 
 

@@ -13,7 +13,17 @@ import numpy as np
 import own_models
 import pandas as pd
 import pymc as pm
-from common import QUIET, arguments, few, in_parallel, run_sections, show, show_halves, worst
+from common import (
+    LENGTHS,
+    QUIET,
+    arguments,
+    few,
+    in_parallel,
+    run_sections,
+    show,
+    show_halves,
+    worst,
+)
 from flexible_populations import GROUPS, OCTILES, SHAPED_GROUPS, groups, scores
 from scipy import stats
 
@@ -187,7 +197,7 @@ def sampled(build, values, seed, **options):
     with pm.Model() as model:
         build(values.ravel(), np.arange(values.size) // values.shape[1], len(values))
         start = time.process_time()
-        idata = pm.sample(chains=2, cores=1, random_seed=seed, **QUIET, **options)
+        idata = pm.sample(chains=2, cores=1, random_seed=seed, **QUIET, **LENGTHS | options)
     return model, idata, time.process_time() - start
 
 

@@ -12,6 +12,7 @@ import nutpie
 import pandas as pd
 import pymc as pm
 from common import (
+    LENGTHS,
     QUIET,
     arguments,
     compare_scripts,
@@ -51,7 +52,7 @@ def steps(_):
                     **QUIET,
                 }
                 pm.sample(5, tune=5, **options)
-                posterior = pm.sample(**options)["posterior"]
+                posterior = pm.sample(**LENGTHS, **options)["posterior"]
             rates[name] = worst(posterior["q"])["ess"] / posterior.attrs["sampling_time"]
         rows[likelihood.__name__] = {"ESS/s": rates["ours"]} | {
             f"over {name}": rates["ours"] / rates[name] for name in list(rates)[1:]
