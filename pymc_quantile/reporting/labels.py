@@ -187,7 +187,12 @@ def warn_beyond(
             "off."
         )
     elif len(thin := levels[(levels < sound[0] - 1e-9) | (levels > sound[1] + 1e-9)]):
+        cure = "No level has enough, so gather more data."
+        if sound[0] <= sound[1]:
+            cure = (
+                f"Stay between levels {shown(sound[0])} and {shown(sound[1])}, or gather more data."
+            )
         warn(
             f"Too few independent units lie beyond level {thin[0]:g} for its interval to hold. "
-            f"Stay between levels {shown(sound[0])} and {shown(sound[1])}, or gather more data."
+            + cure
         )
