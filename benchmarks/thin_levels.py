@@ -2,7 +2,7 @@
 
 Errors are exponential or normal by turns, and both tails are scored. "Beyond" is the least number
 of independent units that any term expects beyond the level. Each design returns a fit, the true
-curve of each scored term, and the number of units that its weakest term rests on.
+curve of each scored term, and the least effective sample size of any term.
 """
 
 import warnings

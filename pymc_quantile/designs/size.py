@@ -7,7 +7,7 @@ import numpy as np
 from pymc_quantile.common import checks, constants
 from pymc_quantile.common.types import Array
 
-ROWS_BEYOND = 3.2  # a quantile, in effect, from which its intervals hold
+ROWS_BEYOND = 3.2  # the effective sample size beyond a quantile that its intervals need
 _FEW_FREEDOMS = 8
 _FEW_ROWS = 30  # effective rows
 _UNEVEN = 0.1  # effective rows, as a share of the rows
@@ -19,7 +19,7 @@ def effective_number(shares: Array) -> Array:
 
 
 def clusters_needed(tail: Array | float, clusters: Array | float) -> Array:
-    """Return how many clusters must in effect have rows beyond a quantile with this `tail` mass.
+    """Return the effective number of clusters needed beyond a quantile with this `tail` mass.
 
     Where few whole clusters are expected there, a sample can look even just for lacking one.
     """

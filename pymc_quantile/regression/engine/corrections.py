@@ -180,7 +180,7 @@ def own_densities(penalised: Penalised, number: int, densities: Densities) -> Ar
 def uncertain_sds(information: Array, count: int, rng: np.random.Generator) -> Array:
     """Draw factors (draw, component) on the groups' sds, from which new groups are drawn.
 
-    The log of an sd that was learned from n groups in effect has the variance 1 / 2n.
+    The log of an sd that was learned from an effective number n of groups has the variance 1 / 2n.
     """
     log_sds = rng.standard_normal((count, len(information)))
     return np.exp(log_sds / np.sqrt(2 * np.maximum(information, constants.FEWEST_FREEDOMS - 1)))

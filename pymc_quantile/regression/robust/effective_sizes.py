@@ -23,8 +23,8 @@ from pymc_quantile.regression.engine.terms import Layout
 from pymc_quantile.regression.tables import cures
 from pymc_quantile.regression.tables.training import Training
 
-_EXAMINED = 2000  # rows are looked at first,
-_ENOUGH = 200  # and suffice if every term rests on so many.
+_EXAMINED = 2000  # rows that are looked at first
+_ENOUGH = 200  # Those suffice if they give every term this effective sample size.
 _LEAST_INFLUENCE = 0.1  # of the side's typical influence, below which a row does not count
 _FEW_UNITS = 4  # Resampling so few cannot show how they vary.
 _FEW_TIME_BLOCKS = 5
@@ -34,7 +34,7 @@ _FEW_GROUPS = 5
 
 
 class Weakest(NamedTuple):
-    """The `term` that rests on the fewest `units`, and what `kind` of units those are."""
+    """The `term` with the least effective sample size: so many `units`, of this `kind`."""
 
     term: str
     units: float
@@ -123,7 +123,7 @@ def check_groups(layout: Layout) -> None:
 
 
 class EffectiveSizes:
-    """How many independent units stand behind each term, beyond a level.
+    """Each term's effective sample size beyond a level, in independent units.
 
     A coefficient weighs rows on one side against rows on the other, as a category against its
     reference. The side that carries most of its variance needs enough units beyond the level.

@@ -87,7 +87,7 @@ class Plan(NamedTuple):
 
 
 def plan(prepared: Prepared, fewest_units: float) -> Plan:
-    """Return the plan for these rows, whose weakest term rests on the `fewest_units`.
+    """Return the plan for these rows, given the least effective sample size of any term.
 
     The bootstrap earns its cost where a term has few rows, and wherever it is cheap.
     """
