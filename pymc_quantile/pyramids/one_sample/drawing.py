@@ -24,7 +24,7 @@ from pymc_quantile.samples.seeds import mixed_seed, seed_from_draws
 
 _OPTIONS = {*INDEPENDENT_OPTIONS, "compute_convergence_checks"}
 _MOVES = ("coordinate", "subtree", "relocate", "pool", "interweave", "parameters", "copula", "rate")
-_VALUES_BEYOND = 2.1  # a level, from which its intervals hold
+_VALUES_BEYOND = 2.1  # the number expected beyond a level that its intervals need
 
 _MOST_KNOTS = 500  # about, in a draw
 
